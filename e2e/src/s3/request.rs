@@ -1,0 +1,225 @@
+//! Builds, signs and sends one request, which need not be a valid one.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use http::Method;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::{Frame, Incoming};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::signer::{Signer, sha256_hex};
+use super::{Body, Chunked, Response, S3Client, S3Error};
+
+const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
+const PAYLOAD_HASH: &str = "x-amz-content-sha256";
+const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
+
+#[derive(Clone)]
+enum Signature {
+    InHeader,
+    InQuery { seconds: u64 },
+    None,
+}
+
+/// Header names are given in lower case.
+#[derive(Clone)]
+#[must_use]
+pub struct Request {
+    client: S3Client,
+    method: Method,
+    path: String,
+    query: BTreeMap<String, String>,
+    headers: BTreeMap<String, String>,
+    unsigned_headers: Vec<(String, String)>,
+    body: Bytes,
+    chunked: Option<Chunked>,
+    signature: Signature,
+    region: String,
+    signed_at: SystemTime,
+}
+
+impl Request {
+    pub(super) fn new(client: S3Client, method: Method, bucket: &str, key: &str) -> Self {
+        let path = if key.is_empty() { format!("/{bucket}") } else { format!("/{bucket}/{key}") };
+        Self {
+            method,
+            path: utf8_percent_encode(&path, IN_PATH).to_string(),
+            query: BTreeMap::new(),
+            headers: BTreeMap::from([("host".into(), client.authority.to_string())]),
+            unsigned_headers: Vec::new(),
+            body: Bytes::new(),
+            chunked: None,
+            signature: Signature::InHeader,
+            region: "us-east-1".into(),
+            signed_at: SystemTime::now(),
+            client,
+        }
+    }
+
+    pub fn query(mut self, name: &str, value: impl ToString) -> Self {
+        self.query.insert(name.into(), value.to_string());
+        self
+    }
+
+    pub fn header(mut self, name: &str, value: impl ToString) -> Self {
+        self.headers.insert(name.into(), value.to_string());
+        self
+    }
+
+    /// A header that the signature does not cover.
+    pub fn unsigned_header(mut self, name: &str, value: impl ToString) -> Self {
+        self.unsigned_headers.push((name.into(), value.to_string()));
+        self
+    }
+
+    pub fn body(self, body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
+    /// Makes the signature cover the body given so far. By default it does not.
+    pub fn sign_body(self) -> Self {
+        let hash = sha256_hex(&self.body);
+        self.header(PAYLOAD_HASH, hash)
+    }
+
+    pub fn chunked(self, chunked: Chunked) -> Self {
+        Self { chunked: Some(chunked), ..self }
+    }
+
+    /// Signs in the query string, as a presigned URL does.
+    pub fn presigned(self, seconds: u64) -> Self {
+        Self { signature: Signature::InQuery { seconds }, ..self }
+    }
+
+    pub fn anonymous(self) -> Self {
+        Self { signature: Signature::None, ..self }
+    }
+
+    pub fn region(self, region: &str) -> Self {
+        Self { region: region.into(), ..self }
+    }
+
+    pub fn signed_at(self, signed_at: SystemTime) -> Self {
+        Self { signed_at, ..self }
+    }
+
+    /// A status of 300 or more is an error.
+    pub async fn send(self) -> Result<Response, S3Error> {
+        succeeded(self.exchange().await?)
+    }
+
+    /// Any status is an answer.
+    pub async fn exchange(self) -> Result<Response, S3Error> {
+        Response::collect(self.start().await?).await
+    }
+
+    pub async fn send_stream(
+        self,
+        length: u64,
+        body: impl Stream<Item = Bytes> + Send + 'static,
+    ) -> Result<Response, S3Error> {
+        let client = self.client.clone();
+        let body = StreamBody::new(body.map(|piece| Ok(Frame::data(piece)))).boxed_unsync();
+        let request = self.header("content-length", length).build().map(|_| body);
+        succeeded(Response::collect(client.http.request(request).await.map_err(S3Error::transport)?).await?)
+    }
+
+    /// Returns once the head of the response is in.
+    pub async fn start(self) -> Result<http::Response<Incoming>, S3Error> {
+        let client = self.client.clone();
+        let request = self.build().map(|body| Body::new(Full::new(body).map_err(|never| match never {})));
+        client.http.request(request).await.map_err(S3Error::transport)
+    }
+
+    /// The head and the body as they would cross the socket.
+    pub fn wire(self) -> (Vec<u8>, Bytes) {
+        let (head, body) = self.build().into_parts();
+        let mut text = format!("{} {} HTTP/1.1\r\n", head.method, head.uri.path_and_query().unwrap()).into_bytes();
+        for (name, value) in &head.headers {
+            text.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+        }
+        text.extend(b"\r\n");
+        (text, body)
+    }
+
+    fn build(mut self) -> http::Request<Bytes> {
+        let signer = Signer::new(&self.client.secret_key, &self.region, self.signed_at);
+        match self.signature {
+            Signature::InHeader => self.sign_in_header(&signer),
+            Signature::InQuery { seconds } => self.sign_in_query(&signer, seconds),
+            Signature::None => {}
+        }
+        if self.method == Method::PUT || self.method == Method::POST {
+            self.default_header("content-length", self.body.len());
+        }
+        let mark = if self.query.is_empty() { "" } else { "?" };
+        let uri = format!("http://{}{}{mark}{}", self.client.authority, self.path, self.query_string());
+        let mut request = http::Request::builder().method(self.method).uri(uri);
+        for (name, value) in self.headers.into_iter().chain(self.unsigned_headers) {
+            request = request.header(name, value.as_bytes());
+        }
+        request.body(self.body).unwrap()
+    }
+
+    fn sign_in_header(&mut self, signer: &Signer) {
+        if let Some(chunked) = self.chunked.clone() {
+            self.default_header(PAYLOAD_HASH, chunked.payload_hash());
+            self.default_header("content-encoding", "aws-chunked");
+            self.default_header("x-amz-decoded-content-length", self.body.len());
+            if let Some(name) = chunked.promised_trailer {
+                self.default_header("x-amz-trailer", name);
+            }
+        }
+        self.default_header(PAYLOAD_HASH, UNSIGNED_PAYLOAD);
+        self.default_header("x-amz-date", &signer.time);
+        let signature = self.sign(signer, &self.headers[PAYLOAD_HASH]);
+        let (credential, names) = (format!("{}/{}", self.client.access_key, signer.scope), self.signed_names());
+        self.default_header(
+            "authorization",
+            format!("AWS4-HMAC-SHA256 Credential={credential}, SignedHeaders={names}, Signature={signature}"),
+        );
+        if let Some(chunked) = &self.chunked {
+            self.body = chunked.encode(&self.body, signer, signature);
+        }
+    }
+
+    fn sign_in_query(&mut self, signer: &Signer, seconds: u64) {
+        let fields = [
+            ("X-Amz-Algorithm", "AWS4-HMAC-SHA256".to_owned()),
+            ("X-Amz-Credential", format!("{}/{}", self.client.access_key, signer.scope)),
+            ("X-Amz-Date", signer.time.clone()),
+            ("X-Amz-Expires", seconds.to_string()),
+            ("X-Amz-SignedHeaders", self.signed_names()),
+        ];
+        self.query.extend(fields.map(|(name, value)| (name.to_owned(), value)));
+        self.query.insert("X-Amz-Signature".into(), self.sign(signer, UNSIGNED_PAYLOAD));
+    }
+
+    fn sign(&self, signer: &Signer, payload_hash: &str) -> String {
+        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
+        let (query, names) = (self.query_string(), self.signed_names());
+        let canonical = [self.method.as_str(), &self.path, &query, &headers, &names, payload_hash].join("\n");
+        signer.sign("", &sha256_hex(canonical))
+    }
+
+    fn default_header(&mut self, name: &str, value: impl ToString) {
+        self.headers.entry(name.into()).or_insert_with(|| value.to_string());
+    }
+
+    fn signed_names(&self) -> String {
+        self.headers.keys().map(String::as_str).collect::<Vec<_>>().join(";")
+    }
+
+    fn query_string(&self) -> String {
+        let pair = |(name, value): (&String, &String)| format!("{name}={}", utf8_percent_encode(value, IN_QUERY));
+        self.query.iter().map(pair).collect::<Vec<_>>().join("&")
+    }
+}
+
+fn succeeded(response: Response) -> Result<Response, S3Error> {
+    if response.status < 300 { Ok(response) } else { Err(response.error()) }
+}

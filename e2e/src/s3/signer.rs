@@ -1,0 +1,35 @@
+//! AWS Signature Version 4.
+
+use std::time::SystemTime;
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::{Digest, Sha256};
+
+pub struct Signer {
+    key: Vec<u8>,
+    /// As in `20260102T030405Z`.
+    pub time: String,
+    pub scope: String,
+}
+
+impl Signer {
+    pub fn new(secret: &str, region: &str, at: SystemTime) -> Self {
+        let time = humantime::format_rfc3339_seconds(at).to_string().replace(['-', ':'], "");
+        let scope = format!("{}/{region}/s3/aws4_request", &time[..8]);
+        let key = scope.split('/').fold(format!("AWS4{secret}").into_bytes(), |key, step| hmac(&key, step));
+        Self { key, time, scope }
+    }
+
+    /// `kind` is empty for a request, `-PAYLOAD` for a chunk and `-TRAILER` for a trailer.
+    pub fn sign(&self, kind: &str, subject: &str) -> String {
+        hex::encode(hmac(&self.key, &format!("AWS4-HMAC-SHA256{kind}\n{}\n{}\n{subject}", self.time, self.scope)))
+    }
+}
+
+pub fn sha256_hex(data: impl AsRef<[u8]>) -> String {
+    hex::encode(Sha256::digest(data))
+}
+
+fn hmac(key: &[u8], text: &str) -> Vec<u8> {
+    Hmac::<Sha256>::new_from_slice(key).unwrap().chain_update(text).finalize().into_bytes().to_vec()
+}
