@@ -1,0 +1,54 @@
+//! Every message that ozone-rs sends or stores, generated from `ozone/v1/*.proto`.
+
+mod refusal;
+
+#[allow(clippy::large_enum_variant)]
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/ozone.v1.rs"));
+}
+
+use std::fmt;
+
+pub use generated::*;
+pub use refusal::required;
+
+/// Written by hand so that no log can hold the secret.
+impl fmt::Debug for AccessKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AccessKey").field("id", &self.id).field("user", &self.user).finish_non_exhaustive()
+    }
+}
+
+impl Role {
+    /// The name that commands, logs and JSON use.
+    pub fn name(self) -> &'static str {
+        match self {
+            Role::Unspecified => "unknown",
+            Role::Scm => "scm",
+            Role::Om => "om",
+            Role::Datanode => "datanode",
+            Role::Gateway => "s3g",
+            Role::Recon => "recon",
+            Role::Admin => "admin",
+        }
+    }
+}
+
+/// Gives an enum a `name` without the prefix that protobuf asks for.
+macro_rules! short_names {
+    ($($kind:ident: $prefix:literal),*) => {$(
+        impl $kind {
+            pub fn name(self) -> &'static str {
+                self.as_str_name().trim_start_matches($prefix)
+            }
+        }
+    )*};
+}
+
+short_names!(
+    ContainerState: "CONTAINER_STATE_",
+    FailureCause: "FAILURE_CAUSE_",
+    NodeHealth: "NODE_HEALTH_",
+    Reason: "REASON_",
+    ReplicaState: "REPLICA_STATE_"
+);

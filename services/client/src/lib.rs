@@ -1,0 +1,47 @@
+//! Clients that follow the leaders of SCM and OM, and read and write blocks on datanodes.
+
+pub mod blocks;
+mod group;
+mod om;
+mod scm;
+mod status;
+
+use std::time::Duration;
+
+pub use om::Om;
+use ozone_core::members::Members;
+use ozone_core::node::Node;
+use ozone_core::token::Credential;
+pub use scm::Scm;
+pub use status::{Capacity, ClusterStatus, NodeStatus};
+
+/// The handle on one cluster. Clones share their connections.
+#[derive(Clone)]
+pub struct Cluster {
+    scm: Scm,
+    om: Om,
+}
+
+impl Cluster {
+    pub fn new(scm: Members, om: Members, credential: Credential) -> Self {
+        Self { scm: Scm::new(&scm, credential.clone()), om: Om::new(&om, credential) }
+    }
+
+    /// The cluster that `node` belongs to.
+    pub fn of(node: &Node) -> Self {
+        Self::new(node.scm.clone(), node.om.clone(), node.credential.clone())
+    }
+
+    /// A handle whose calls look for a leader for this long, in place of 30 seconds.
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { scm: Scm(self.scm.0.with_patience(patience)), om: Om(self.om.0.with_patience(patience)) }
+    }
+
+    pub fn scm(&self) -> &Scm {
+        &self.scm
+    }
+
+    pub fn om(&self) -> &Om {
+        &self.om
+    }
+}

@@ -1,0 +1,14 @@
+//! What every ozone-rs process shares: ids, checksums, versions, tokens, settings, transport and telemetry.
+
+pub mod checksum;
+pub mod clock;
+pub mod disk;
+pub mod ids;
+pub mod limits;
+pub mod members;
+pub mod node;
+pub mod settings;
+pub mod telemetry;
+pub mod token;
+pub mod transport;
+pub mod version;

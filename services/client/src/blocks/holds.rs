@@ -1,0 +1,52 @@
+//! Tells OM which objects are being read, so that deleting one does not cut its readers off.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::Om;
+
+type Readers = Arc<Mutex<HashMap<u64, usize>>>;
+
+pub(super) struct Holds(Readers);
+
+impl Holds {
+    /// OM keeps deleted blocks for `delete_after` anyway, so a short read costs no call.
+    pub fn start(om: Om, delete_after: Duration) -> Self {
+        let readers = Readers::default();
+        let watched = Arc::downgrade(&readers);
+        tokio::spawn(async move {
+            while let Some(held) = watched.upgrade().map(|readers| readers.lock().keys().copied().collect::<Vec<_>>()) {
+                if !held.is_empty()
+                    && let Err(refusal) = om.hold_objects(held).await
+                {
+                    tracing::warn!(%refusal, "cannot tell OM which objects are being read");
+                }
+                tokio::time::sleep(delete_after / 4).await;
+            }
+        });
+        Self(readers)
+    }
+
+    pub fn hold(&self, generation: u64) -> Hold {
+        *self.0.lock().entry(generation).or_default() += 1;
+        Hold { readers: self.0.clone(), generation }
+    }
+}
+
+pub(super) struct Hold {
+    readers: Readers,
+    generation: u64,
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut readers = self.readers.lock();
+        match readers.get_mut(&self.generation) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(readers.remove(&self.generation)),
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The block leases that a writer holds: getting them ahead of need, renewing them and giving them back.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::Duration;
+
+use ozone_proto::{BlockLease, LeaseRequest, Reason, Refusal};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{Recent, Shared};
+use crate::Om;
+
+const MAX_SPREAD: usize = 8;
+const PREFETCH_BACKOFF: Duration = Duration::from_secs(1);
+
+/// Stays valid at OM for as long as anything holds it, and is released after that.
+pub(super) struct Lease {
+    pub grant: BlockLease,
+    usage: Arc<Usage>,
+    acquired: Instant,
+    failure_reported: AtomicBool,
+    _release: DropGuard,
+}
+
+/// What a lease shares with the task that renews it.
+struct Usage {
+    token: Mutex<String>,
+    taken: AtomicU32,
+    retired: AtomicBool,
+}
+
+impl Lease {
+    fn start(shared: &Shared, grant: BlockLease, acquired: Instant) -> Arc<Self> {
+        let usage = Arc::new(Usage { token: Mutex::new(grant.token.clone()), taken: 0.into(), retired: false.into() });
+        let dropped = CancellationToken::new();
+        let duration = Duration::from_millis(grant.duration_ms);
+        shared.tasks.spawn(maintain(shared.cluster.om().clone(), grant.first_local_id, duration, usage.clone(), dropped.clone()));
+        Arc::new(Self { grant, usage, acquired, failure_reported: false.into(), _release: dropped.drop_guard() })
+    }
+
+    pub fn token(&self) -> String {
+        self.usage.token.lock().clone()
+    }
+
+    /// No new chunk goes to a retired lease's container.
+    pub fn retire(&self) {
+        self.usage.retired.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.usage.retired.load(Ordering::Relaxed)
+    }
+
+    /// True for the first caller only.
+    pub fn first_failure(&self) -> bool {
+        !self.failure_reported.swap(true, Ordering::Relaxed)
+    }
+
+    fn ids_left(&self) -> u32 {
+        self.grant.count.saturating_sub(self.usage.taken.load(Ordering::Relaxed))
+    }
+
+    /// An old lease starts no new block, so that what was written under it and never committed gets reclaimed.
+    fn starts_blocks(&self) -> bool {
+        !self.is_retired() && self.ids_left() > 0 && self.acquired.elapsed() < self.fresh_for()
+    }
+
+    fn fresh_for(&self) -> Duration {
+        Duration::from_millis(self.grant.duration_ms) / 2
+    }
+}
+
+async fn maintain(om: Om, first_local_id: u64, duration: Duration, usage: Arc<Usage>, dropped: CancellationToken) {
+    let renew = async {
+        loop {
+            tokio::time::sleep(duration / 4).await;
+            match om.renew_lease(first_local_id).await {
+                Ok(token) => *usage.token.lock() = token,
+                Err(refusal) => {
+                    tracing::warn!(%refusal, "cannot renew a block lease");
+                    usage.retired.store(true, Ordering::Relaxed);
+                    if refusal.reason() == Reason::LeaseExpired {
+                        return;
+                    }
+                }
+            }
+        }
+    };
+    if dropped.run_until_cancelled(renew).await.is_none()
+        && let Err(refusal) = om.release_lease(first_local_id, usage.taken.load(Ordering::Relaxed)).await
+    {
+        tracing::warn!(%refusal, "cannot release a block lease, so it will expire");
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Pool {
+    held: Mutex<Held>,
+    /// One request at a time. Holds the last refusal, which answers those who were waiting behind it.
+    acquiring: Arc<tokio::sync::Mutex<Option<(Instant, Refusal)>>>,
+    pub left_containers: Recent<u64>,
+}
+
+#[derive(Default)]
+struct Held {
+    leases: Vec<Arc<Lease>>,
+    turn: usize,
+}
+
+impl Pool {
+    pub fn clear(&self) {
+        self.held.lock().leases.clear();
+    }
+
+    /// Also says whether another lease should be fetched.
+    fn try_take(&self) -> Option<(Arc<Lease>, u64, bool)> {
+        let mut held = self.held.lock();
+        held.leases.retain(|lease| lease.starts_blocks());
+        held.turn = held.turn.wrapping_add(1);
+        let lease = held.leases.get(held.turn.checked_rem(held.leases.len())?)?.clone();
+        let local_id = lease.grant.first_local_id + u64::from(lease.usage.taken.fetch_add(1, Ordering::Relaxed));
+        let ample = held.leases.iter().filter(|lease| lease.ids_left() > lease.grant.count / 4).count();
+        let wanted = (lease.grant.spread as usize).clamp(1, MAX_SPREAD);
+        Some((lease, local_id, ample < wanted))
+    }
+}
+
+impl Shared {
+    /// A block id that nobody has written, and its lease.
+    pub(super) async fn take_block_id(self: &Arc<Self>) -> Result<(Arc<Lease>, u64), Refusal> {
+        let asked = Instant::now();
+        let mut turn = None;
+        loop {
+            if let Some((lease, local_id, running_low)) = self.leases.try_take() {
+                drop(turn);
+                if running_low {
+                    self.prefetch();
+                }
+                return Ok((lease, local_id));
+            }
+            let Some(last_refusal) = &mut turn else {
+                turn = Some(self.leases.acquiring.lock().await);
+                continue;
+            };
+            match &**last_refusal {
+                Some((at, refusal)) if *at > asked => return Err(refusal.clone()),
+                _ => self.acquire(last_refusal).await?,
+            }
+        }
+    }
+
+    fn prefetch(self: &Arc<Self>) {
+        if let Ok(mut last_refusal) = self.leases.acquiring.clone().try_lock_owned()
+            && last_refusal.as_ref().is_none_or(|(at, _)| at.elapsed() > PREFETCH_BACKOFF)
+        {
+            let shared = self.clone();
+            // A failure reaches the writer that finds the pool empty.
+            tokio::spawn(async move { shared.acquire(&mut last_refusal).await });
+        }
+    }
+
+    async fn acquire(self: &Arc<Self>, last_refusal: &mut Option<(Instant, Refusal)>) -> Result<(), Refusal> {
+        let request =
+            LeaseRequest { avoid_containers: self.leases.left_containers.list(), avoid_nodes: self.failed_nodes.list() };
+        let answer = self.cluster.om().acquire_lease(request).await;
+        *last_refusal = answer.as_ref().err().map(|refusal| (Instant::now(), refusal.clone()));
+        let lease = Lease::start(self, answer?, Instant::now());
+        let (shared, fresh_for) = (Arc::downgrade(self), lease.fresh_for());
+        self.leases.held.lock().leases.push(lease);
+        // Without this, an idle gateway would renew its last leases for ever.
+        tokio::spawn(async move {
+            tokio::time::sleep(fresh_for).await;
+            if let Some(shared) = shared.upgrade() {
+                shared.leases.held.lock().leases.retain(|lease| lease.starts_blocks());
+            }
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,43 @@
+//! Remembers which datanodes hold each container.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ozone_core::ids::ContainerId;
+use ozone_proto::{ContainerLocation, Refusal};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::Shared;
+
+const MAX_ENTRIES: usize = 16_384;
+/// Well within the life of the token in an entry.
+const REFRESH_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(super) struct Cache(Mutex<HashMap<ContainerId, (Instant, Arc<ContainerLocation>)>>);
+
+impl Shared {
+    /// An old entry is still used while it is refreshed, so that reads do not wait for SCM.
+    pub(super) fn known_location(self: &Arc<Self>, id: ContainerId) -> Option<Arc<ContainerLocation>> {
+        let mut entries = self.locations.0.lock();
+        let (fetched, location) = entries.get_mut(&id)?;
+        if fetched.elapsed() > REFRESH_AFTER {
+            *fetched = Instant::now();
+            let shared = self.clone();
+            tokio::spawn(async move { shared.locate(id).await });
+        }
+        Some(location.clone())
+    }
+
+    pub(super) async fn locate(&self, id: ContainerId) -> Result<Arc<ContainerLocation>, Refusal> {
+        let location = Arc::new(self.cluster.scm().locate_container(id).await?);
+        let mut entries = self.locations.0.lock();
+        if entries.len() >= MAX_ENTRIES {
+            entries.retain(|_, _| rand::random_bool(0.75));
+        }
+        entries.insert(id, (Instant::now(), location.clone()));
+        Ok(location)
+    }
+}

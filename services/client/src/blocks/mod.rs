@@ -1,0 +1,118 @@
+//! Writes objects' bytes to datanodes and reads them back, in bounded memory.
+
+mod holds;
+mod leases;
+mod locations;
+mod reader;
+mod replicate;
+mod writer;
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use ozone_core::limits::MAX_MESSAGE_BYTES;
+use ozone_core::settings::Settings;
+use ozone_core::transport::Channels;
+use ozone_proto::chunks_client::ChunksClient;
+use ozone_proto::{Block, Refusal};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+use tokio_util::task::TaskTracker;
+use tonic::transport::Channel;
+pub use writer::{ObjectWriter, Written};
+
+use crate::Cluster;
+
+const CHUNK_BYTES: usize = 1 << 20;
+/// How long a read or a write keeps trying while datanodes fail.
+const PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// Clones share their leases, caches and memory budget.
+#[derive(Clone)]
+pub struct Blocks(Arc<Shared>);
+
+struct Shared {
+    cluster: Cluster,
+    channels: Channels,
+    leases: leases::Pool,
+    locations: locations::Cache,
+    holds: holds::Holds,
+    failed_nodes: Recent<u64>,
+    /// In bytes. Reads have their own, so that slow readers cannot stall writers.
+    write_budget: Arc<Semaphore>,
+    read_ahead_budget: Arc<Semaphore>,
+    /// Work that a graceful stop waits for: late copies, and releases of leases.
+    tasks: TaskTracker,
+}
+
+impl Blocks {
+    /// Needs a Tokio runtime.
+    pub fn new(cluster: Cluster, settings: &Settings) -> Self {
+        let budget = || Arc::new(Semaphore::new(settings.s3g_buffer_bytes as usize / 2));
+        Self(Arc::new(Shared {
+            holds: holds::Holds::start(cluster.om().clone(), settings.delete_after),
+            cluster,
+            channels: Channels::default(),
+            leases: leases::Pool::default(),
+            locations: locations::Cache::default(),
+            failed_nodes: Recent::default(),
+            write_budget: budget(),
+            read_ahead_budget: budget(),
+            tasks: TaskTracker::new(),
+        }))
+    }
+
+    /// Starts an object or a part. If it is never committed, its blocks are reclaimed when their leases end.
+    pub fn writer(&self) -> ObjectWriter {
+        ObjectWriter::new(self.0.clone())
+    }
+
+    /// Streams a range of the key with this generation and these blocks. Every byte has passed its write-time
+    /// checksum. The stream ends after its first error: `DataLost`, or `Unavailable` if a datanode may yet answer.
+    pub fn read(&self, generation: u64, blocks: Vec<Block>, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Refusal>> {
+        reader::stream(self.0.clone(), generation, blocks, range)
+    }
+
+    /// Gives the leases back, and waits briefly for copies that are still on their way.
+    pub async fn close(&self) {
+        self.0.leases.clear();
+        self.0.tasks.close();
+        // What is left over expires by itself.
+        let _ = tokio::time::timeout(Duration::from_secs(3), self.0.tasks.wait()).await;
+    }
+}
+
+/// A client for the chunks of one datanode.
+pub fn chunks_client(channels: &Channels, address: &str) -> Result<ChunksClient<Channel>, Refusal> {
+    Ok(ChunksClient::new(channels.to(address)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
+}
+
+/// What failed in the last few seconds.
+struct Recent<T>(Mutex<HashMap<T, Instant>>);
+
+impl<T> Default for Recent<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T: Copy + Eq + Hash> Recent<T> {
+    const MEMORY: Duration = Duration::from_secs(3);
+
+    fn note(&self, item: T) {
+        self.0.lock().insert(item, Instant::now());
+    }
+
+    fn list(&self) -> Vec<T> {
+        let mut items = self.0.lock();
+        items.retain(|_, at| at.elapsed() < Self::MEMORY);
+        items.keys().copied().collect()
+    }
+}

@@ -1,0 +1,219 @@
+//! Cuts a stream of bytes into chunks and blocks, and keeps several chunks in flight.
+//!
+//! Each chunk is acknowledged by itself. When one misses its quorum, its block ends just before it, and the stream
+//! goes on in a fresh block of another container. So no more than the chunks in flight are ever held in memory.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use ozone_core::checksum::with_checksums;
+use ozone_core::limits::MAX_BLOCK_BYTES;
+use ozone_proto::{Block, ChunkData, ChunkId, Reason, Refusal, WriteChunkRequest};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::leases::Lease;
+use super::{CHUNK_BYTES, PATIENCE, RETRY_PAUSE, Shared};
+
+const WINDOW_CHUNKS: usize = 8;
+/// Made even when one slow attempt has used up the patience.
+const MIN_ATTEMPTS: u32 = 3;
+
+/// Durable blocks. Keep this value until OM has answered the commit: dropping it lets their leases end.
+pub struct Written {
+    pub blocks: Vec<Block>,
+    pub size: u64,
+    _leases: Vec<Arc<Lease>>,
+}
+
+/// A chunk that has to be sent again, because it or one before it in its block failed.
+struct Returned {
+    content: ChunkData,
+    refusal: Option<Refusal>,
+}
+
+struct OpenBlock {
+    lease: Arc<Lease>,
+    local_id: u64,
+    sent: u64,
+    acknowledged: u64,
+    /// Resolves once every chunk sent so far is durable, and is dropped if one is not.
+    durable_so_far: Option<oneshot::Receiver<()>>,
+}
+
+pub struct ObjectWriter {
+    shared: Arc<Shared>,
+    /// Pieces that do not make a chunk yet. A lone piece is sent without a copy.
+    first_piece: Option<Bytes>,
+    filling: BytesMut,
+    unsent: VecDeque<ChunkData>,
+    in_flight: VecDeque<oneshot::Receiver<Result<u64, Returned>>>,
+    open: Option<OpenBlock>,
+    written: Written,
+    /// Since when, and how many times in a row, nothing has worked.
+    failing: Option<(Instant, u32)>,
+}
+
+impl ObjectWriter {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            shared,
+            first_piece: None,
+            filling: BytesMut::new(),
+            unsent: VecDeque::new(),
+            in_flight: VecDeque::new(),
+            open: None,
+            written: Written { blocks: Vec::new(), size: 0, _leases: Vec::new() },
+            failing: None,
+        }
+    }
+
+    /// Fails with `NoSpace`, `TooFewDatanodes` or `Unavailable`. The writer is of no use after that.
+    pub async fn write(&mut self, mut bytes: Bytes) -> Result<(), Refusal> {
+        if self.first_piece.is_none() && self.filling.is_empty() && bytes.len() < CHUNK_BYTES {
+            self.first_piece = Some(bytes);
+            return Ok(());
+        }
+        self.filling.extend_from_slice(&self.first_piece.take().unwrap_or_default());
+        while !bytes.is_empty() {
+            let piece = bytes.split_to(bytes.len().min(CHUNK_BYTES - self.filling.len()));
+            if self.filling.len() + piece.len() > self.filling.capacity() && self.filling.len() >= CHUNK_BYTES / 16 {
+                // Doubling from here would copy much, and overshoot the chunk.
+                let mut whole = BytesMut::with_capacity(CHUNK_BYTES);
+                whole.extend_from_slice(&self.filling);
+                self.filling = whole;
+            }
+            self.filling.extend_from_slice(&piece);
+            if self.filling.len() == CHUNK_BYTES {
+                self.unsent.push_back(with_checksums(std::mem::take(&mut self.filling).freeze()));
+                self.pump(WINDOW_CHUNKS).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns once every byte is synced on a write quorum.
+    pub async fn finish(mut self) -> Result<Written, Refusal> {
+        let rest = self.first_piece.take().unwrap_or_else(|| std::mem::take(&mut self.filling).freeze());
+        if !rest.is_empty() {
+            self.unsent.push_back(with_checksums(rest));
+        }
+        self.pump(0).await?;
+        self.end_block();
+        Ok(self.written)
+    }
+
+    /// Sends what is unsent, and waits until at most `leave_in_flight` chunks are unacknowledged.
+    async fn pump(&mut self, leave_in_flight: usize) -> Result<(), Refusal> {
+        while !self.unsent.is_empty() || self.in_flight.len() > leave_in_flight {
+            let has_room = self.open.as_ref().is_some_and(|open| open.sent < MAX_BLOCK_BYTES && !open.lease.is_retired());
+            if has_room && !self.unsent.is_empty() && self.in_flight.len() < WINDOW_CHUNKS {
+                self.send_next().await?;
+            } else if self.in_flight.is_empty() {
+                self.start_block().await?;
+            } else {
+                self.settle_oldest().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn start_block(&mut self) -> Result<(), Refusal> {
+        self.end_block();
+        match self.shared.take_block_id().await {
+            Ok((lease, local_id)) => {
+                self.open = Some(OpenBlock { lease, local_id, sent: 0, acknowledged: 0, durable_so_far: None });
+                Ok(())
+            }
+            Err(refusal) if refusal.reason() == Reason::TooFewDatanodes => self.note_failure(refusal).await,
+            Err(refusal) => Err(refusal),
+        }
+    }
+
+    fn end_block(&mut self) {
+        if let Some(OpenBlock { lease, local_id, acknowledged: length @ 1.., .. }) = self.open.take() {
+            let container = lease.grant.container;
+            self.written.blocks.push(Block { container, local_id, length, chunk_size: CHUNK_BYTES as u32 });
+            self.written.size += length;
+            self.written._leases.push(lease);
+        }
+    }
+
+    async fn send_next(&mut self) -> Result<(), Refusal> {
+        let (Some(open), Some(content)) = (&mut self.open, self.unsent.pop_front()) else { return Ok(()) };
+        let length = content.data.len() as u64;
+        let budget = self.shared.write_budget.clone().acquire_many_owned(length as u32).await;
+        let budget = budget.map_err(|closed| Reason::Internal.because(closed))?;
+        let request = WriteChunkRequest {
+            chunk: Some(ChunkId { container: open.lease.grant.container, local_id: open.local_id, offset: open.sent }),
+            content: Some(content.clone()),
+            write_version: open.lease.grant.write_version,
+        };
+        open.sent += length;
+
+        let (mark_durable, durable) = oneshot::channel();
+        let earlier = open.durable_so_far.replace(durable);
+        let (send_outcome, outcome) = oneshot::channel();
+        self.in_flight.push_back(outcome);
+        let (shared, lease) = (self.shared.clone(), open.lease.clone());
+        // The task frees the chunk by itself, so a client that stalls holds none of the budget.
+        self.shared.tasks.spawn(async move {
+            let (send_verdict, verdict) = oneshot::channel::<Result<(), Refusal>>();
+            let decide = async {
+                let Ok(verdict) = verdict.await else { return };
+                let after_durable = match earlier {
+                    Some(earlier) => earlier.await.is_ok(),
+                    None => true,
+                };
+                // Nobody listens once the upload is abandoned.
+                if after_durable && verdict.is_ok() {
+                    let _ = (mark_durable.send(()), send_outcome.send(Ok(length)));
+                } else {
+                    let _ = send_outcome.send(Err(Returned { content, refusal: verdict.err() }));
+                }
+            };
+            tokio::join!(shared.replicate(&lease, request, send_verdict), decide);
+            drop(budget);
+        });
+        Ok(())
+    }
+
+    /// Takes the oldest chunk's outcome. After a failure, that of every later chunk too.
+    async fn settle_oldest(&mut self) -> Result<(), Refusal> {
+        let (mut again, mut cause) = (VecDeque::new(), None);
+        while let Some(outcome) = self.in_flight.pop_front() {
+            match outcome.await.map_err(|_| Reason::Unavailable.because("the process is stopping"))? {
+                Ok(length) => {
+                    if let Some(open) = &mut self.open {
+                        open.acknowledged += length;
+                    }
+                    self.failing = None;
+                    return Ok(());
+                }
+                Err(Returned { content, refusal }) => {
+                    again.push_back(content);
+                    cause = cause.or(refusal);
+                }
+            }
+        }
+        again.append(&mut self.unsent);
+        self.unsent = again;
+        self.end_block();
+        let cause = cause.unwrap_or_default();
+        let reason = if cause.reason() == Reason::NoSpace { Reason::NoSpace } else { Reason::Unavailable };
+        self.note_failure(reason.because(format!("a chunk missed its write quorum ({cause})"))).await
+    }
+
+    async fn note_failure(&mut self, refusal: Refusal) -> Result<(), Refusal> {
+        let (since, attempts) = self.failing.get_or_insert((Instant::now(), 0));
+        *attempts += 1;
+        if *attempts >= MIN_ATTEMPTS {
+            if since.elapsed() > PATIENCE {
+                return Err(refusal);
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+        Ok(())
+    }
+}

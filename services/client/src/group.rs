@@ -1,0 +1,120 @@
+//! Finds a Raft group's leader, and repeats a call until a leader answers it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures::future::join_all;
+use ozone_core::members::Members;
+use ozone_core::token::Credential;
+use ozone_core::transport::{Channels, within};
+use ozone_proto::{Reason, Refusal, Role};
+use tokio::time::Instant;
+use tonic::transport::Channel;
+use tonic::{Request, Response, Status};
+
+/// Long enough for several elections.
+const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const ATTEMPT_LIMIT: Duration = Duration::from_secs(12);
+const EACH_LIMIT: Duration = Duration::from_secs(3);
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+#[derive(Clone)]
+pub(crate) struct Group {
+    shared: Arc<Shared>,
+    patience: Duration,
+}
+
+struct Shared {
+    role: Role,
+    members: Members,
+    channels: Channels,
+    credential: Credential,
+    leader: AtomicUsize,
+}
+
+impl Group {
+    pub fn new(role: Role, members: &Members, credential: Credential) -> Self {
+        let shared = Shared { role, members: members.clone(), channels: Channels::default(), credential, leader: 0.into() };
+        Self { shared: Arc::new(shared), patience: PATIENCE }
+    }
+
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { shared: self.shared.clone(), patience }
+    }
+
+    /// The call must be safe to repeat: a read, or a write with a request id.
+    pub async fn call<M: Clone, R, F>(
+        &self,
+        limit: Duration,
+        message: M,
+        send: impl Fn(Channel, Request<M>) -> F,
+    ) -> Result<R, Refusal>
+    where
+        F: Future<Output = Result<Response<R>, Status>>,
+    {
+        let Shared { role, members, channels, credential, leader } = &*self.shared;
+        let peers = members.peers();
+        let deadline = Instant::now() + self.patience;
+        let (mut at, mut pause, mut attempts) = (leader.load(Ordering::Relaxed), FIRST_PAUSE, 0);
+        loop {
+            let call = send(channels.to(&peers[at].address)?, credential.request(message.clone()));
+            let refusal = match within(limit, call).await {
+                Err(refusal) if refusal.is_transient() => refusal,
+                answer => {
+                    leader.store(at, Ordering::Relaxed);
+                    return answer;
+                }
+            };
+            attempts += 1;
+            if attempts > peers.len() && Instant::now() >= deadline {
+                let (group, last) = (role.name().to_uppercase(), &peers[at].name);
+                return Err(Reason::Unavailable.because(format!("no {group} leader answers (last, {last}: {refusal})")));
+            }
+            let hinted = peers.iter().position(|peer| peer.name == refusal.leader);
+            at = hinted.filter(|hint| *hint != at).unwrap_or((at + 1) % peers.len());
+            if attempts % (peers.len() + 1) == 0 {
+                // A member that is cut off keeps naming an old leader, so each round starts somewhere new.
+                at = rand::random_range(0..peers.len());
+                tokio::time::sleep(pause).await;
+                pause = LONGEST_PAUSE.min(pause * 2);
+            }
+        }
+    }
+
+    /// Asks every member once.
+    pub async fn each<M: Clone, R, F>(
+        &self,
+        message: M,
+        send: impl Fn(Channel, Request<M>) -> F,
+    ) -> Vec<(String, Result<R, Refusal>)>
+    where
+        F: Future<Output = Result<Response<R>, Status>>,
+    {
+        let Shared { members, channels, credential, .. } = &*self.shared;
+        let calls = members.peers().iter().map(|peer| {
+            let call = channels.to(&peer.address).map(|channel| send(channel, credential.request(message.clone())));
+            async move { (peer.name.clone(), async { within(EACH_LIMIT, call?).await }.await) }
+        });
+        join_all(calls.collect::<Vec<_>>()).await
+    }
+}
+
+/// The closure that sends one gRPC method.
+macro_rules! method {
+    ($client:ident::$method:ident) => {
+        |channel, request| async move {
+            $client::new(channel).max_decoding_message_size(ozone_core::limits::MAX_MESSAGE_BYTES).$method(request).await
+        }
+    };
+}
+
+/// Calls one gRPC method on the leader.
+macro_rules! on_leader {
+    ($group:expr, $client:ident::$method:ident, $message:expr) => {
+        $group.call($crate::group::ATTEMPT_LIMIT, $message, $crate::group::method!($client::$method)).await
+    };
+}
+
+pub(crate) use {method, on_leader};

@@ -1,0 +1,100 @@
+//! The calls to the Storage Container Manager.
+
+use std::time::Duration;
+
+use ozone_core::ids::ContainerId;
+use ozone_core::members::Members;
+use ozone_core::node::Node;
+use ozone_core::token::Credential;
+use ozone_core::version::Version;
+use ozone_proto::scm_admin_client::ScmAdminClient;
+use ozone_proto::scm_blocks_client::ScmBlocksClient;
+use ozone_proto::scm_clients_client::ScmClientsClient;
+use ozone_proto::{
+    Announcement, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRequest,
+    DeleteBlocksRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest, Reconciliation, Refusal, Role,
+    ScmOverview,
+};
+
+use crate::group::{Group, method, on_leader};
+
+/// For a call that reads whole containers. Pings still notice a leader that is gone.
+const JOB_LIMIT: Duration = Duration::from_secs(6 * 3600);
+
+#[derive(Clone)]
+pub struct Scm(pub(crate) Group);
+
+impl Scm {
+    pub fn new(members: &Members, credential: Credential) -> Self {
+        Self(Group::new(Role::Scm, members, credential))
+    }
+
+    pub async fn allocate_lease(&self, request: LeaseRequest) -> Result<BlockLease, Refusal> {
+        on_leader!(self.0, ScmBlocksClient::allocate_lease, request)
+    }
+
+    pub async fn delete_blocks(&self, deletions: Vec<BlockDeletion>) -> Result<(), Refusal> {
+        on_leader!(self.0, ScmBlocksClient::delete_blocks, DeleteBlocksRequest { deletions }).map(drop)
+    }
+
+    pub async fn locate_container(&self, id: ContainerId) -> Result<ContainerLocation, Refusal> {
+        on_leader!(self.0, ScmClientsClient::locate_container, ContainerRequest { container: id.0 })
+    }
+
+    pub(crate) async fn report_failed_write(&self, id: ContainerId, cause: String) -> Result<(), Refusal> {
+        on_leader!(self.0, ScmClientsClient::report_failed_write, FailedWrite { container: id.0, cause }).map(drop)
+    }
+
+    pub async fn overview(&self) -> Result<ScmOverview, Refusal> {
+        on_leader!(self.0, ScmClientsClient::overview, Empty {})
+    }
+
+    /// The page of containers after `after`, which is empty after the last. Ids start at 1.
+    pub async fn list_containers(&self, after: ContainerId) -> Result<Vec<ContainerInfo>, Refusal> {
+        Ok(on_leader!(self.0, ScmClientsClient::list_containers, ListContainersRequest { after: after.0 })?.containers)
+    }
+
+    /// Refused with `NoSuchContainer` for an unknown id.
+    pub async fn container_info(&self, id: ContainerId) -> Result<ContainerInfo, Refusal> {
+        on_leader!(self.0, ScmClientsClient::describe_container, ContainerRequest { container: id.0 })
+    }
+
+    /// Starts closing a container. Its state shows when that is done.
+    pub async fn close_container(&self, id: ContainerId) -> Result<(), Refusal> {
+        on_leader!(self.0, ScmAdminClient::close_container, ContainerRequest { container: id.0 }).map(drop)
+    }
+
+    pub async fn scan_container(&self, id: ContainerId, wait: bool) -> Result<ContainerInfo, Refusal> {
+        let request = ContainerJobRequest { container: id.0, wait };
+        self.0.call(JOB_LIMIT, request, method!(ScmAdminClient::scan_container)).await
+    }
+
+    /// Scans and repairs every replica, and waits for the outcome. Refused with `NoSuchContainer` for an unknown or
+    /// deleted container, and with `ContainerOpen` for one that still takes writes.
+    pub async fn reconcile_container(&self, id: ContainerId) -> Result<Reconciliation, Refusal> {
+        let request = ContainerJobRequest { container: id.0, wait: true };
+        self.0.call(JOB_LIMIT, request, method!(ScmAdminClient::reconcile_container)).await
+    }
+
+    /// Like [`Self::reconcile_container`], but does not wait.
+    pub async fn start_reconciling(&self, id: ContainerId) -> Result<(), Refusal> {
+        let request = ContainerJobRequest { container: id.0, wait: false };
+        on_leader!(self.0, ScmAdminClient::reconcile_container, request).map(drop)
+    }
+
+    /// Keeps a node without data in `admin status` until it stops, and then takes it out.
+    pub async fn announce_until_stopped(&self, node: &Node, role: Role) {
+        loop {
+            let leaving = node.stop.is_cancelled();
+            let versions = Some(Version::SOFTWARE.reported());
+            let announcement = Announcement { name: node.name.clone(), role: role.into(), versions, leaving };
+            let answers = self.0.each(announcement, method!(ScmClientsClient::announce)).await;
+            if leaving {
+                return;
+            }
+            let heard_by_all = answers.iter().all(|(_, answer)| answer.is_ok());
+            let pause = node.settings.heartbeat_interval / if heard_by_all { 1 } else { 4 };
+            node.stop.run_until_cancelled(tokio::time::sleep(pause)).await;
+        }
+    }
+}

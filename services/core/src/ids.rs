@@ -1,0 +1,38 @@
+//! Identifiers that must not be mixed up.
+
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ContainerId(pub u64);
+
+impl fmt::Display for ContainerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Made when a node's disk is formatted, so a node with an emptied disk is a new node under an old name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub u64);
+
+impl NodeId {
+    pub fn generate() -> Self {
+        Self(rand::random_range(1..=u64::MAX))
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Sent again with each retry of a write, so that the write takes effect once.
+pub fn request_id() -> Vec<u8> {
+    rand::random::<[u8; 16]>().to_vec()
+}
+
+/// A random access key id and secret key, shaped like those of AWS so that every client takes them.
+pub fn access_key_pair() -> (String, String) {
+    (format!("OZ{}", hex::encode_upper(rand::random::<[u8; 9]>())), hex::encode(rand::random::<[u8; 20]>()))
+}

@@ -1,0 +1,64 @@
+//! What every role is started with.
+
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+pub use tokio_util::sync::CancellationToken;
+
+use crate::members::Members;
+use crate::settings::Settings;
+use crate::telemetry::Telemetry;
+use crate::token::Credential;
+
+#[derive(Clone)]
+pub struct Node {
+    pub name: String,
+    pub cluster_id: String,
+    pub scm: Members,
+    pub om: Members,
+    pub credential: Credential,
+    pub settings: Settings,
+    pub telemetry: Telemetry,
+    /// Cancelled when the process is asked to stop.
+    pub stop: CancellationToken,
+}
+
+impl Node {
+    /// Runs `pass` in the background, with `pause` between passes, until the node stops.
+    pub fn every<F>(&self, pause: Duration, mut pass: impl FnMut() -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send,
+    {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(async move {
+            loop {
+                pass().await;
+                tokio::time::sleep(pause).await;
+            }
+        }));
+    }
+}
+
+/// A token that SIGINT or SIGTERM cancels.
+pub fn stop_on_signal() -> std::io::Result<CancellationToken> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let stop = CancellationToken::new();
+    let cancel = stop.clone();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        cancel.cancel();
+    });
+    Ok(stop)
+}
+
+/// Runs disk work off the async threads.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(value) => value,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop the caller too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}

@@ -1,0 +1,175 @@
+//! The settings that an admin may change, with their defaults and bounds. Every role takes the same list.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::limits::{GIB, MIB};
+
+const MAX_TEXT_BYTES: usize = 64 << 10;
+const HOUR: Duration = Duration::from_secs(3600);
+const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
+
+const fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SettingError {
+    #[error("the setting `{0}` is not of the form NAME=VALUE")]
+    NoValue(String),
+    #[error("there is no setting `{0}`; the settings are {names}", names = Settings::NAMES.join(", "))]
+    Unknown(String),
+    #[error("the setting {name} cannot be `{value}`: it takes {expected}")]
+    BadValue { name: &'static str, value: String, expected: String },
+    #[error("scm.dead-after must be at least three times datanode.heartbeat-interval")]
+    DeadTooSoon,
+    #[error("the settings take more than {MAX_TEXT_BYTES} bytes")]
+    TooLong,
+}
+
+/// How one kind of value is read. The error says what was expected.
+mod read {
+    use super::{Duration, RangeInclusive};
+
+    pub fn size(text: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
+        let show = |bytes: &u64| bytesize::ByteSize(*bytes);
+        let value = text.parse::<bytesize::ByteSize>().ok().map(|size| size.0).filter(|size| range.contains(size));
+        value.ok_or_else(|| format!("a size such as 64MiB, from {} to {}", show(range.start()), show(range.end())))
+    }
+
+    pub fn time(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+        let show = |time: &Duration| humantime::format_duration(*time);
+        // In lower case, `5M` is five minutes and not five months.
+        let value = humantime::parse_duration(&text.to_ascii_lowercase()).ok().filter(|time| range.contains(time));
+        value.ok_or_else(|| format!("a time such as 5s, from {} to {}", show(range.start()), show(range.end())))
+    }
+
+    pub fn count(text: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
+        let value = text.parse().ok().filter(|count| range.contains(count));
+        value.ok_or_else(|| format!("a whole number from {} to {}", range.start(), range.end()))
+    }
+
+    pub fn switch(text: &str, (): ()) -> Result<bool, String> {
+        text.to_ascii_lowercase().parse().map_err(|_| "true or false".to_owned())
+    }
+}
+
+macro_rules! settings {
+    ($($name:literal $field:ident: $kind:ty = $default:expr, $read:ident($bounds:expr);)*) => {
+        #[derive(Clone, Debug, PartialEq, Eq)]
+        pub struct Settings {
+            $(pub $field: $kind,)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+
+        impl Settings {
+            pub const NAMES: &[&str] = &[$($name),*];
+
+            fn set(&mut self, name: &str, value: &str) -> Result<(), SettingError> {
+                match name.to_ascii_lowercase().as_str() {
+                    $($name => {
+                        self.$field = read::$read(value, $bounds).map_err(|expected| {
+                            SettingError::BadValue { name: $name, value: value.to_owned(), expected }
+                        })?;
+                    })*
+                    _ => return Err(SettingError::Unknown(name.to_owned())),
+                }
+                Ok(())
+            }
+        }
+    };
+}
+
+// docs/settings.md says what each one means.
+settings! {
+    "datanode.capacity" datanode_capacity: u64 = 1 << 60, size(32 * MIB..=1 << 60);
+    "datanode.heartbeat-interval" heartbeat_interval: Duration = ms(1000), time(ms(50)..=ms(60_000));
+    "datanode.scan-interval" scan_interval: Duration = ms(7 * 24 * 3_600_000), time(ms(1000)..=YEAR);
+    "datanode.scan-rate" scan_bytes_per_second: u64 = 32 * MIB, size(MIB..=100 * GIB);
+    "om.delete-after" delete_after: Duration = ms(60_000), time(ms(1000)..=YEAR);
+    "om.lease-duration" lease_duration: Duration = ms(600_000), time(ms(2000)..=24 * HOUR);
+    "om.log-retain-entries" om_log_retain_entries: u64 = 50_000, count(0..=100_000_000);
+    "s3g.buffer-memory" s3g_buffer_bytes: u64 = 64 * MIB, size(16 * MIB..=64 * GIB);
+    "s3g.drain-time" s3g_drain_time: Duration = ms(3000), time(ms(0)..=ms(300_000));
+    "s3g.max-connections" s3g_max_connections: u64 = 1024, count(1..=1_000_000);
+    "scm.auto-reconcile" auto_reconcile: bool = true, switch(());
+    "scm.container-size" container_bytes: u64 = 5 * GIB, size(4 * MIB..=64 * GIB);
+    "scm.dead-after" dead_after: Duration = ms(600_000), time(ms(500)..=YEAR);
+    "scm.log-retain-entries" scm_log_retain_entries: u64 = 10_000, count(0..=100_000_000);
+    "scm.reconcile-interval" reconcile_interval: Duration = ms(30 * 24 * 3_600_000), time(ms(1000)..=YEAR);
+    "scm.replication-factor" replication_factor: u64 = 3, count(1..=3);
+    "scm.stale-after" stale_after: Duration = ms(10_000), time(ms(500)..=HOUR);
+}
+
+impl Settings {
+    /// Reads `NAME=VALUE` pairs, split by commas or line ends. A later pair overrides an earlier one.
+    pub fn parse(text: &str) -> Result<Self, SettingError> {
+        if text.len() > MAX_TEXT_BYTES {
+            return Err(SettingError::TooLong);
+        }
+        let mut settings = Self::default();
+        let pairs = text.trim_start_matches('\u{feff}').split([',', '\n', '\r']).map(str::trim);
+        for pair in pairs.filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').ok_or_else(|| SettingError::NoValue(pair.to_owned()))?;
+            settings.set(name.trim(), value.trim())?;
+        }
+        if settings.dead_after < 3 * settings.heartbeat_interval {
+            // Someone who sets only a short `scm.dead-after` wants heartbeats to match.
+            if settings.heartbeat_interval != Self::default().heartbeat_interval {
+                return Err(SettingError::DeadTooSoon);
+            }
+            settings.heartbeat_interval = settings.dead_after / 4;
+        }
+        settings.stale_after = settings.stale_after.clamp(3 * settings.heartbeat_interval, settings.dead_after);
+        Ok(settings)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_take_units() {
+        let settings = Settings::parse("datanode.capacity=64MiB,scm.dead-after=5s,om.log-retain-entries=7").unwrap();
+        assert_eq!(settings.datanode_capacity, 64 << 20);
+        assert_eq!((settings.dead_after, settings.stale_after), (ms(5000), ms(5000)));
+        assert_eq!(settings.om_log_retain_entries, 7);
+        assert_eq!(Settings::parse("datanode.capacity=1Gi").unwrap().datanode_capacity, GIB);
+    }
+
+    #[test]
+    fn text_as_people_save_it_reads_like_clean_text() {
+        let messy = Settings::parse("\u{feff}SCM.Auto-Reconcile = FALSE\r\n\r\nscm.dead-after=5M\r\n").unwrap();
+        assert_eq!(messy, Settings::parse("scm.auto-reconcile=false,scm.dead-after=300s").unwrap());
+        assert!(!messy.auto_reconcile);
+    }
+
+    #[test]
+    fn a_wrong_setting_is_named() {
+        for (text, named) in [
+            ("scm.dead-aftr=5s", "`scm.dead-aftr`"),
+            ("scm.dead-after=5", "scm.dead-after cannot be `5`"),
+            ("datanode.capacity=-1", "datanode.capacity"),
+            ("datanode.capacity=1KiB", "from 32.0 MiB"),
+            ("scm.auto-reconcile", "NAME=VALUE"),
+            ("scm.dead-after=5s,datanode.heartbeat-interval=2s", "three times"),
+        ] {
+            let error = Settings::parse(text).unwrap_err().to_string();
+            assert!(error.contains(named), "{text}: {error}");
+        }
+    }
+
+    #[test]
+    fn the_manual_lists_every_setting() {
+        let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/settings.md")).unwrap();
+        for name in Settings::NAMES {
+            assert!(manual.contains(&format!("| `{name}` |")), "docs/settings.md lacks {name}");
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Logs, metrics, and the `/livez`, `/readyz` and `/metrics` endpoints of a process.
+
+use std::io::IsTerminal;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+pub use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+pub use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::registry::{Metric, Registry};
+use tokio::net::TcpListener;
+use tracing_subscriber::EnvFilter;
+
+/// Logs to standard error, filtered by `OZONE_LOG`.
+pub fn start_logging() {
+    let wanted = std::env::var("OZONE_LOG").unwrap_or_default();
+    // openraft logs each failed call to a peer as an error, and the members report those themselves.
+    // s3s logs whole requests, signatures included, so no filter may turn it on.
+    let filter = EnvFilter::new(format!("info,openraft=off,{wanted},s3s=off"));
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    // Fails only if a logger is installed already, which serves as well.
+    let _ = logger.with_ansi(std::io::stderr().is_terminal()).try_init();
+}
+
+/// Gauges that differ in one label.
+pub type Gauges = Family<[(&'static str, String); 1], Gauge>;
+
+pub fn set_gauge(gauge: &Gauge, value: u64) {
+    gauge.set(i64::try_from(value).unwrap_or(i64::MAX));
+}
+
+struct Shared {
+    registry: Registry,
+    not_ready: Option<String>,
+}
+
+/// What a process tells its supervisor about itself.
+#[derive(Clone)]
+pub struct Telemetry(Arc<Mutex<Shared>>);
+
+impl Default for Telemetry {
+    fn default() -> Self {
+        let shared = Shared { registry: Registry::with_prefix("ozone"), not_ready: Some("starting".to_owned()) };
+        Self(Arc::new(Mutex::new(shared)))
+    }
+}
+
+impl Telemetry {
+    fn shared(&self) -> MutexGuard<'_, Shared> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Exports `metric` as `ozone_<name>`, and hands it back.
+    pub fn register<M: Metric + Clone>(&self, name: &str, help: &str, metric: M) -> M {
+        self.shared().registry.register(name, help, metric.clone());
+        metric
+    }
+
+    pub fn counter(&self, name: &str, help: &str) -> Counter {
+        self.register(name, help, Counter::default())
+    }
+
+    pub fn gauge(&self, name: &str, help: &str) -> Gauge {
+        self.register(name, help, Gauge::default())
+    }
+
+    pub fn gauges(&self, name: &str, help: &str) -> Gauges {
+        self.register(name, help, Gauges::default())
+    }
+
+    pub fn set_ready(&self) {
+        self.shared().not_ready = None;
+    }
+
+    pub fn set_not_ready(&self, why: impl Into<String>) {
+        self.shared().not_ready = Some(why.into());
+    }
+
+    /// Serves the endpoints until the process ends.
+    pub fn serve(&self, listener: TcpListener) {
+        let router = Router::new()
+            .route("/", get(async || "ozone-rs: see /livez, /readyz and /metrics\n"))
+            .route("/livez", get(async || "ok\n"))
+            .route("/readyz", get(readiness))
+            .route("/metrics", get(metrics))
+            .with_state(self.clone());
+        tokio::spawn(axum::serve(listener, router).into_future());
+    }
+}
+
+async fn readiness(State(telemetry): State<Telemetry>) -> (StatusCode, String) {
+    match &telemetry.shared().not_ready {
+        None => (StatusCode::OK, "ok\n".to_owned()),
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
+    }
+}
+
+async fn metrics(State(telemetry): State<Telemetry>) -> impl IntoResponse {
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &telemetry.shared().registry)
+        .map(|()| ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+}

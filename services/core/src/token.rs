@@ -1,0 +1,229 @@
+//! Tokens: claims signed with HMAC-SHA256 under a key that SCM, OM and the datanodes hold, and gateways do not.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hmac::{Hmac, KeyInit, Mac};
+use ozone_proto::claims::Grant;
+use ozone_proto::{BlockGrant, Claims, Reason, Refusal, Role};
+use prost::Message;
+use sha2::Sha256;
+use tonic::metadata::MetadataMap;
+use tonic::service::Interceptor;
+use tonic::{Request, Status};
+
+use crate::clock;
+
+const HEADER: &str = "ozone-token";
+const KEY_BYTES: usize = 32;
+const MAC_BYTES: usize = 32;
+const MAX_KEYS: usize = 8;
+const MAX_TOKEN_CHARS: usize = 256;
+/// Added to every lifetime, because the clocks of the signer and the checker differ.
+const CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);
+
+#[derive(Debug, thiserror::Error)]
+#[error("token keys are 1 to {MAX_KEYS} lines of {} hexadecimal digits", 2 * KEY_BYTES)]
+pub struct BadKeys;
+
+#[derive(Clone)]
+struct Key {
+    secret: [u8; KEY_BYTES],
+    mac: Hmac<Sha256>,
+}
+
+impl Key {
+    fn new(secret: [u8; KEY_BYTES]) -> Self {
+        // HMAC pads a short key with zeros to its block size.
+        let mut block = hmac::digest::Key::<Hmac<Sha256>>::default();
+        block[..KEY_BYTES].copy_from_slice(&secret);
+        Self { secret, mac: Hmac::new(&block) }
+    }
+}
+
+/// The first key signs, and any of them verifies, so that keys can be replaced one node at a time.
+#[derive(Clone)]
+pub struct TokenKeys {
+    signing: Arc<Key>,
+    older: Arc<[Key]>,
+}
+
+impl fmt::Debug for TokenKeys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("TokenKeys(..)")
+    }
+}
+
+impl TokenKeys {
+    pub fn generate() -> Self {
+        Self { signing: Arc::new(Key::new(rand::random())), older: Arc::new([]) }
+    }
+
+    pub fn parse(text: &str) -> Result<Self, BadKeys> {
+        let mut keys = text.trim_start_matches('\u{feff}').split_whitespace().map(|line| {
+            let mut secret = [0; KEY_BYTES];
+            hex::decode_to_slice(line, &mut secret).map(|()| Key::new(secret)).map_err(|_| BadKeys)
+        });
+        let signing = Arc::new(keys.next().ok_or(BadKeys)??);
+        let older: Arc<[Key]> = keys.take(MAX_KEYS).collect::<Result<_, _>>()?;
+        if older.len() < MAX_KEYS { Ok(Self { signing, older }) } else { Err(BadKeys) }
+    }
+
+    pub fn to_text(&self) -> String {
+        self.all().map(|key| hex::encode(key.secret) + "\n").collect()
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Key> {
+        std::iter::once(&*self.signing).chain(&*self.older)
+    }
+
+    fn sign(&self, claims: &Claims) -> String {
+        let mut bytes = claims.encode_to_vec();
+        let tag = self.signing.mac.clone().chain_update(&bytes).finalize().into_bytes();
+        bytes.extend_from_slice(&tag);
+        URL_SAFE_NO_PAD.encode(bytes)
+    }
+
+    pub fn mint(&self, grant: Grant, lifetime: Duration) -> String {
+        let expires_at = clock::now_ms() / 1000 + (lifetime + CLOCK_SKEW).as_secs();
+        self.sign(&Claims { expires_at, grant: Some(grant) })
+    }
+
+    /// A role token for a process that holds no key. It is valid until its key is dropped.
+    pub fn standing_token(&self, role: Role) -> String {
+        self.sign(&Claims { expires_at: 0, grant: Some(Grant::Role(role.into())) })
+    }
+
+    pub fn write_token(&self, container: u64, first_local_id: u64, count: u32, lifetime: Duration) -> String {
+        let last_local_id = first_local_id.saturating_add(u64::from(count).saturating_sub(1));
+        self.mint(Grant::Blocks(BlockGrant { container, first_local_id, last_local_id, write: true }), lifetime)
+    }
+
+    pub fn verify(&self, token: &str) -> Result<Grant, Refusal> {
+        let malformed = || Reason::BadToken.because("the token is malformed");
+        if token.len() > MAX_TOKEN_CHARS {
+            return Err(malformed());
+        }
+        let bytes = URL_SAFE_NO_PAD.decode(token).map_err(|_| malformed())?;
+        let (signed, tag) = bytes.split_last_chunk::<MAC_BYTES>().ok_or_else(malformed)?;
+        if !self.all().any(|key| key.mac.clone().chain_update(signed).verify_slice(tag).is_ok()) {
+            return Err(Reason::BadToken.because("the token was not signed with this cluster's key"));
+        }
+        let claims = Claims::decode(signed).map_err(|_| malformed())?;
+        if claims.expires_at != 0 && claims.expires_at < clock::now_ms() / 1000 {
+            return Err(Reason::BadToken.because("the token has expired; check that the nodes' clocks agree"));
+        }
+        claims.grant.ok_or_else(malformed)
+    }
+
+    /// What the token of a call grants.
+    pub fn grant_of(&self, metadata: &MetadataMap) -> Result<Grant, Refusal> {
+        let token = metadata.get(HEADER).and_then(|value| value.to_str().ok());
+        self.verify(token.ok_or_else(|| Reason::BadToken.because("the call carries no token"))?)
+    }
+
+    /// Guards every call of a service.
+    pub fn admit(&self, roles: &[Role]) -> RoleGuard {
+        RoleGuard { keys: self.clone(), roles: roles.into() }
+    }
+}
+
+#[derive(Clone)]
+pub struct RoleGuard {
+    keys: TokenKeys,
+    roles: Arc<[Role]>,
+}
+
+impl Interceptor for RoleGuard {
+    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
+        match self.keys.grant_of(request.metadata())? {
+            Grant::Role(role) if self.roles.iter().any(|admitted| i32::from(*admitted) == role) => Ok(request),
+            _ => Err(Reason::AccessDenied.because("the caller's role may not make this call").into()),
+        }
+    }
+}
+
+/// Makes a call that carries `token`.
+pub fn request_with<T>(token: &str, message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    // A token that is not a header value is not valid either, and the server says so.
+    if let Ok(value) = token.parse() {
+        request.metadata_mut().insert(HEADER, value);
+    }
+    request
+}
+
+/// How a process proves its role.
+#[derive(Clone)]
+pub enum Credential {
+    Minted(TokenKeys, Role),
+    Given(Arc<str>),
+}
+
+impl Credential {
+    pub fn minted(keys: TokenKeys, role: Role) -> Self {
+        Self::Minted(keys, role)
+    }
+
+    pub fn given(token: &str) -> Self {
+        Self::Given(token.trim_start_matches('\u{feff}').trim().into())
+    }
+
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        match self {
+            Self::Minted(keys, role) => request_with(&keys.mint(Grant::Role((*role).into()), Duration::ZERO), message),
+            Self::Given(token) => request_with(token, message),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn admitted(keys: &TokenKeys, request: Request<()>) -> Result<(), Reason> {
+        keys.admit(&[Role::Om]).call(request).map(drop).map_err(|status| Refusal::from(status).reason())
+    }
+
+    #[test]
+    fn a_guard_admits_only_its_roles_from_its_cluster() {
+        let keys = TokenKeys::generate();
+        let as_role = |keys: &TokenKeys, role| Credential::minted(keys.clone(), role).request(());
+        assert_eq!(admitted(&keys, as_role(&keys, Role::Om)), Ok(()));
+        assert_eq!(admitted(&keys, as_role(&keys, Role::Gateway)), Err(Reason::AccessDenied));
+        assert_eq!(admitted(&keys, as_role(&TokenKeys::generate(), Role::Om)), Err(Reason::BadToken));
+        assert_eq!(admitted(&keys, Request::new(())), Err(Reason::BadToken));
+        let block_token = keys.write_token(1, 1, 1, Duration::ZERO);
+        assert_eq!(admitted(&keys, request_with(&block_token, ())), Err(Reason::AccessDenied));
+    }
+
+    #[test]
+    fn an_expired_token_is_refused() {
+        let keys = TokenKeys::generate();
+        let token = keys.sign(&Claims { expires_at: 1, grant: Some(Grant::Container(1)) });
+        assert!(keys.verify(&token).unwrap_err().message.contains("expired"));
+    }
+
+    #[test]
+    fn no_changed_or_shortened_token_verifies() {
+        let keys = TokenKeys::generate();
+        let bytes = URL_SAFE_NO_PAD.decode(keys.standing_token(Role::Gateway)).unwrap();
+        for at in 0..bytes.len() {
+            let mut changed = bytes.clone();
+            changed[at] ^= 2;
+            assert!(keys.verify(&URL_SAFE_NO_PAD.encode(changed)).is_err());
+            assert!(keys.verify(&URL_SAFE_NO_PAD.encode(&bytes[..at])).is_err());
+        }
+    }
+
+    #[test]
+    fn an_older_key_still_verifies() {
+        let old = TokenKeys::generate();
+        let text = format!("\u{feff}{}\r\n{}", TokenKeys::generate().to_text().to_uppercase(), old.to_text());
+        assert!(TokenKeys::parse(&text).unwrap().verify(&old.standing_token(Role::Om)).is_ok());
+        assert!(TokenKeys::parse("abc").is_err() && TokenKeys::parse("").is_err());
+    }
+}

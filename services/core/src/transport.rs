@@ -1,0 +1,158 @@
+//! Sockets, and the gRPC channels and servers on them.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use ozone_proto::{Reason, Refusal};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Channel, Endpoint, Server};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Pings find a peer that vanished without closing its connection.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(6);
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+const FRAME_BYTES: u32 = 256 << 10;
+const MAX_STREAMS: u32 = 4096;
+const MAX_CHANNELS: usize = 8192;
+/// How long calls in flight may take to finish once a server stops.
+const STOP_GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("`{0}` is not an address to listen on: write IP:PORT, or :PORT for every address")]
+    Malformed(String),
+    #[error("cannot listen on {address}: {cause}")]
+    Bind { address: SocketAddr, cause: io::Error },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ListenAddress {
+    /// IPv6 and IPv4, or IPv4 alone on a host without IPv6.
+    Everywhere(u16),
+    At(SocketAddr),
+}
+
+impl FromStr for ListenAddress {
+    type Err = ListenError;
+
+    fn from_str(text: &str) -> Result<Self, ListenError> {
+        let parsed = match text.strip_prefix(':') {
+            Some(port) => port.parse().ok().map(Self::Everywhere),
+            None => text.parse().ok().map(Self::At),
+        };
+        parsed.ok_or_else(|| ListenError::Malformed(text.to_owned()))
+    }
+}
+
+impl ListenAddress {
+    pub fn bind(self) -> Result<TcpListener, ListenError> {
+        let at = |address| listen(address).map_err(|cause| ListenError::Bind { address, cause });
+        match self {
+            Self::At(address) => at(address),
+            Self::Everywhere(port) => match at((Ipv6Addr::UNSPECIFIED, port).into()) {
+                Err(ListenError::Bind { cause, .. }) if cause.kind() != io::ErrorKind::AddrInUse => {
+                    at((Ipv4Addr::UNSPECIFIED, port).into())
+                }
+                result => result,
+            },
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(1024)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// A channel that connects when first used, and resolves its host again for each new connection.
+pub fn channel(address: &str) -> Result<Channel, Refusal> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        .map_err(|_| Reason::InvalidArgument.because(format!("`{address}` is not an address")))?;
+    Ok(endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .tcp_nodelay(true)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_TIMEOUT)
+        .keep_alive_while_idle(true)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+        .connect_lazy())
+}
+
+/// One shared channel for each address.
+#[derive(Clone, Default)]
+pub struct Channels(Arc<Mutex<HashMap<String, Channel>>>);
+
+impl Channels {
+    pub fn to(&self, address: &str) -> Result<Channel, Refusal> {
+        let mut channels = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = channels.get(address) {
+            return Ok(known.clone());
+        }
+        if channels.len() >= MAX_CHANNELS {
+            channels.clear();
+        }
+        let made = channel(address)?;
+        channels.insert(address.to_owned(), made.clone());
+        Ok(made)
+    }
+}
+
+/// Waits for a call's answer, for at most `limit`.
+pub async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+) -> Result<T, Refusal> {
+    match tokio::time::timeout(limit, call).await {
+        Ok(answer) => Ok(answer?.into_inner()),
+        Err(_) => Err(Reason::Unavailable.because(format!("no answer within {limit:.1?}"))),
+    }
+}
+
+/// Serves gRPC until `stop`, then lets the calls in flight finish.
+pub async fn serve(listener: TcpListener, routes: Routes, stop: CancellationToken) -> Result<(), tonic::transport::Error> {
+    let server = Server::builder()
+        .http2_keepalive_interval(Some(5 * PING_INTERVAL))
+        .http2_keepalive_timeout(Some(5 * PING_TIMEOUT))
+        // A leader cancels many calls at once when it loses its place. That is no reason to drop the connection.
+        .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+        .max_concurrent_streams(MAX_STREAMS)
+        .add_routes(routes)
+        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), stop.cancelled());
+    tokio::select! {
+        result = server => result,
+        () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
+    }
+}
+
+/// Builds a gRPC service with our message limit, behind a guard.
+#[macro_export]
+macro_rules! guarded {
+    ($server:ident, $service:expr, $guard:expr) => {
+        tonic::service::interceptor::InterceptedService::new(
+            $server::new($service).max_decoding_message_size($crate::limits::MAX_MESSAGE_BYTES),
+            $guard,
+        )
+    };
+}
