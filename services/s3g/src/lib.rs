@@ -1,0 +1,44 @@
+//! The S3 gateway. It keeps no state: metadata lives in OM, and bytes stream to and from the datanodes.
+//!
+//! A request passes `http::server`, `http::screen` and the signature check of s3s. Then `operations` names it, and a
+//! handler in `api` answers it.
+
+mod api;
+mod attributes;
+mod cache;
+mod call;
+mod checksums;
+mod conditions;
+mod digests;
+mod error;
+mod gateway;
+mod http;
+mod metrics;
+mod operations;
+mod reply;
+mod upload;
+
+use std::sync::Arc;
+
+use ozone_client::Cluster;
+use ozone_client::blocks::Blocks;
+use ozone_core::node::Node;
+use ozone_proto::Role;
+use tokio::net::TcpListener;
+
+use crate::gateway::Gateway;
+use crate::metrics::Metrics;
+
+const REGION: &str = "us-east-1";
+
+/// Serves S3 on `listener` until the node stops and its requests have finished.
+pub async fn run(node: Node, listener: TcpListener) -> anyhow::Result<()> {
+    let cluster = Cluster::of(&node);
+    let blocks = Blocks::new(cluster.clone(), &node.settings);
+    let metrics = Metrics::register(&node.telemetry);
+    let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics));
+    tracing::info!(address = %listener.local_addr()?, "serving S3");
+    tokio::join!(http::serve(&node, listener, gateway), cluster.scm().announce_until_stopped(&node, Role::Gateway));
+    blocks.close().await;
+    Ok(())
+}

@@ -1,0 +1,82 @@
+//! Creates, describes, lists and deletes buckets.
+
+use http::StatusCode;
+use http::header::LOCATION;
+use ozone_core::limits::MAX_PAGE_ENTRIES;
+use ozone_proto::write_request::Operation;
+use ozone_proto::{Empty, ListBucketsRequest};
+use s3s::dto;
+
+use super::list::{decode_token, encode_token};
+use crate::REGION;
+use crate::call::Call;
+use crate::error::{Error, Result};
+use crate::reply::{self, Reply};
+use crate::upload::{self, Payload, Promise};
+
+const MAX_LISTED_BUCKETS: u32 = 10_000;
+
+pub async fn create(call: &Call, payload: Payload) -> Result<Reply> {
+    let document = upload::document(call, payload, &Promise::of(call)?).await?;
+    // Clients name whichever region they are set to, and any is accepted, as it is in a signature.
+    let dto::CreateBucketConfiguration { bucket, location, location_constraint: _ } = document.unwrap_or_default();
+    if bucket.is_some() || location.is_some() {
+        return Err(Error::unsupported("a directory bucket"));
+    }
+    call.write(Operation::CreateBucket(Empty {})).await?;
+    let mut reply = reply::empty(StatusCode::OK);
+    reply::set(&mut reply, LOCATION, format!("/{}", call.target.bucket))?;
+    Ok(reply)
+}
+
+pub async fn head(call: &Call) -> Result<Reply> {
+    call.gateway.om.bucket(call.target.clone()).await?;
+    let mut reply = reply::empty(StatusCode::OK);
+    reply::set(&mut reply, "x-amz-bucket-region", REGION)?;
+    Ok(reply)
+}
+
+pub async fn delete(call: &Call) -> Result<Reply> {
+    call.write(Operation::DeleteBucket(Empty {})).await?;
+    Ok(reply::empty(StatusCode::NO_CONTENT))
+}
+
+/// S3 writes us-east-1 as no location at all.
+pub async fn location(call: &Call) -> Result<Reply> {
+    call.gateway.om.bucket(call.target.clone()).await?;
+    reply::xml(&dto::GetBucketLocationOutput::default())
+}
+
+/// No status means that versioning was never enabled.
+pub async fn versioning(call: &Call) -> Result<Reply> {
+    call.gateway.om.bucket(call.target.clone()).await?;
+    reply::xml(&dto::GetBucketVersioningOutput::default())
+}
+
+pub async fn list(call: &Call) -> Result<Reply> {
+    let wanted = call.query_number("max-buckets", 1..=MAX_LISTED_BUCKETS)?.unwrap_or(MAX_LISTED_BUCKETS);
+    let prefix = call.query("prefix").map(str::to_owned);
+    let mut after = decode_token(call.query("continuation-token").unwrap_or_default())?;
+    let mut more = call.query("bucket-region").is_none_or(|region| region == REGION);
+    let mut buckets = Vec::new();
+    // Older clients ask for no second page, so one answer may take several of OM's.
+    while more && let limit @ 1.. = wanted.saturating_sub(buckets.len() as u32) {
+        let (actor, prefix) = (call.target.actor.clone(), prefix.clone().unwrap_or_default());
+        let limit = limit.min(MAX_PAGE_ENTRIES);
+        let page =
+            call.gateway.om.list_buckets(ListBucketsRequest { actor, prefix, after, limit, all_owners: false }).await?;
+        after = page.buckets.last().map(|bucket| bucket.name.clone()).unwrap_or_default();
+        more = page.truncated && !page.buckets.is_empty();
+        buckets.extend(page.buckets.into_iter().map(|bucket| dto::Bucket {
+            name: Some(bucket.name),
+            creation_date: Some(reply::timestamp(bucket.created_at_ms)),
+            bucket_region: Some(REGION.to_owned()),
+        }));
+    }
+    reply::xml(&dto::ListBucketsOutput {
+        buckets: Some(buckets),
+        continuation_token: more.then(|| encode_token(&after)),
+        owner: reply::owner(&call.target.actor),
+        prefix,
+    })
+}

@@ -1,0 +1,143 @@
+//! Completes a multipart upload: works out the object's ETag and checksum from those of its parts.
+
+use ozone_core::limits::MAX_PARTS;
+use ozone_core::node::blocking;
+use ozone_proto::write_request::{ChosenPart, CompleteUpload, Operation};
+use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ListPartsResponse, ObjectChecksum, Part};
+use s3s::crypto::{Checksum, Md5};
+use s3s::dto;
+
+use super::list::url_encode;
+use super::multipart::{parts, upload_id};
+use crate::call::Call;
+use crate::checksums::{self, with_checksum};
+use crate::conditions;
+use crate::error::{Code, Result};
+use crate::reply::{self, Reply};
+use crate::upload::{self, Payload, Promise};
+
+/// A part as the client names it.
+struct Choice {
+    part: ChosenPart,
+    checksums: Vec<(Algorithm, String)>,
+}
+
+pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
+    let condition = conditions::for_write(call)?;
+    let document = upload::document(call, payload, &Promise::without_checksum(call)?).await?;
+    let choices = choices(document.unwrap_or_default())?;
+    let chosen = choices.iter().map(|choice| choice.part.clone()).collect();
+    let whole = match parts(call, 0, MAX_PARTS).await {
+        Ok(stored) => {
+            // Joining thousands of CRCs takes a while.
+            let whole = blocking(move || assemble(&choices, stored)).await?;
+            check_claims(call, &whole)?;
+            whole
+        }
+        // This may be a repeat of a request that succeeded, which OM can tell.
+        Err(error) if error.code == Code::NoSuchUpload => Content::default(),
+        Err(error) => return Err(error),
+    };
+    let Content { etag, checksum, .. } = whole;
+    let complete = CompleteUpload { upload_id: upload_id(call), parts: chosen, etag, checksum, condition };
+    let object = call.write(Operation::CompleteUpload(complete)).await?.completed.unwrap_or_default();
+
+    let (bucket, key) = (&call.target.bucket, &call.target.key);
+    let output = dto::CompleteMultipartUploadOutput {
+        location: Some(format!("/{bucket}/{}", url_encode(key))),
+        bucket: Some(bucket.clone()),
+        key: Some(key.clone()),
+        e_tag: reply::etag(object.etag.clone()),
+        checksum_type: checksums::xml_type(object.checksum.as_ref()),
+        ..Default::default()
+    };
+    reply::xml(&with_checksum!(output, &object.checksum, &object.etag))
+}
+
+fn choices(document: dto::CompletedMultipartUpload) -> Result<Vec<Choice>> {
+    let malformed =
+        || Code::MalformedXML.because(format!("the body must name 1 to {MAX_PARTS} parts by number and ETag"));
+    let listed =
+        document.parts.filter(|parts| (1..=MAX_PARTS as usize).contains(&parts.len())).ok_or_else(malformed)?;
+    let choice = |part: dto::CompletedPart| {
+        let (number, etag) = (u32::try_from(part.part_number?).ok()?, part.e_tag?.into_value());
+        let texts = [
+            part.checksum_crc32,
+            part.checksum_crc32c,
+            part.checksum_crc64nvme,
+            part.checksum_sha1,
+            part.checksum_sha256,
+        ];
+        let given = checksums::ALL.into_iter().zip(texts).filter_map(|(algorithm, text)| Some((algorithm, text?)));
+        Some(Choice {
+            part: ChosenPart { number, etag },
+            checksums: given.filter(|(_, text)| !text.is_empty()).collect(),
+        })
+    };
+    let choices: Vec<_> = listed.into_iter().map(choice).collect::<Option<_>>().ok_or_else(malformed)?;
+    if !choices.is_sorted_by(|a, b| a.part.number < b.part.number) {
+        return Err(Code::InvalidPartOrder.because("the parts must be listed in ascending order, each once"));
+    }
+    Ok(choices)
+}
+
+/// The object that these parts make, without its blocks.
+fn assemble(choices: &[Choice], stored: ListPartsResponse) -> Result<Content> {
+    let parts: Vec<_> = choices.iter().map(|choice| choice.find_in(&stored.parts)).collect::<Result<_>>()?;
+    let mut md5 = Md5::new();
+    for part in &parts {
+        md5.update(&hex::decode(&part.etag).map_err(|cause| Code::InternalError.because(cause))?);
+    }
+    let checksum = match stored.upload.and_then(|upload| upload.checksum) {
+        Some(kind) => checksums::combine(kind.algorithm(), kind.composite, &parts),
+        // Nobody asked for one, but the parts' CRCs often make one for free.
+        None => checksums::ALL.into_iter().find_map(|algorithm| checksums::combine(algorithm, false, &parts)),
+    };
+    let etag = format!("{}-{}", hex::encode(md5.finalize()), parts.len());
+    Ok(Content { size: parts.iter().map(|part| part.size).sum(), etag, checksum, blocks: Vec::new() })
+}
+
+impl Choice {
+    fn find_in<'a>(&self, stored: &'a [Part]) -> Result<&'a Content> {
+        let ChosenPart { number, etag } = &self.part;
+        let invalid = |fault: &str| Code::InvalidPart.because(format!("part {number} {fault}"));
+        let found =
+            stored.binary_search_by_key(number, |part| part.number).ok().and_then(|at| stored[at].content.as_ref());
+        let content = found.ok_or_else(|| invalid("was not uploaded"))?;
+        if content.etag != *etag {
+            return Err(invalid("has another ETag"));
+        }
+        if !self.checksums.iter().all(|(algorithm, text)| is_checksum_of(content, *algorithm, text)) {
+            return Err(invalid("has another checksum"));
+        }
+        Ok(content)
+    }
+}
+
+/// What the request's headers say the object will be.
+fn check_claims(call: &Call, whole: &Content) -> Result {
+    if call.header("x-amz-mp-object-size")?.is_some_and(|size| size.parse() != Ok(whole.size)) {
+        let size = whole.size;
+        return Err(Code::InvalidRequest.because(format!("the parts make {size} bytes, not x-amz-mp-object-size")));
+    }
+    if let Some(claimed) = call.header(checksums::TYPE_HEADER)?
+        && !whole.checksum.as_ref().is_some_and(|checksum| claimed.eq_ignore_ascii_case(checksums::type_name(checksum)))
+    {
+        return Err(
+            Code::InvalidRequest.because(format!("the upload was not created with the checksum type {claimed}"))
+        );
+    }
+    match checksums::given_in_header(call)? {
+        Some((algorithm, text)) if !is_checksum_of(whole, algorithm, &text) => {
+            Err(Code::BadDigest.because(format!("the parts do not make the given {}", checksums::name(algorithm))))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A composite checksum may come with or without its number of parts.
+fn is_checksum_of(content: &Content, algorithm: Algorithm, text: &str) -> bool {
+    let matches =
+        |own: &ObjectChecksum| text == checksums::digest_text(own) || text == checksums::text(own, &content.etag);
+    content.checksum.as_ref().is_some_and(|own| own.algorithm() == algorithm && matches(own))
+}

@@ -1,0 +1,138 @@
+//! Copies an object, or a range of it into a part. The bytes pass through the gateway: keys never share blocks.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use ozone_proto::write_request::{Operation, PutKey};
+use ozone_proto::{Attributes, ChecksumAlgorithm, Content, ObjectChecksum, Target};
+use s3s::dto;
+
+use super::multipart::PartAddress;
+use crate::attributes;
+use crate::call::{Call, check_version};
+use crate::checksums::{self, with_checksum};
+use crate::conditions::{self, Freshness};
+use crate::error::{Code, Error, Result};
+use crate::operations::COPY_SOURCE;
+use crate::reply::{self, Reply};
+use crate::upload::{self, MAX_BODY_BYTES, Stored};
+
+/// Well within the read timeouts of the SDKs.
+const SILENCE_LIMIT: Duration = Duration::from_secs(15);
+
+struct Source {
+    target: Target,
+    generation: u64,
+    content: Content,
+    attributes: Attributes,
+}
+
+pub async fn object(call: Call) -> Result<Reply> {
+    let replace_metadata = replaces(&call, "x-amz-metadata-directive")?;
+    let replace_tags = replaces(&call, "x-amz-tagging-directive")?;
+    let (given, condition) = (attributes::from_request(&call)?, conditions::for_write(&call)?);
+    let algorithm = checksums::named_in(&call, "x-amz-checksum-algorithm")?;
+    call.gateway.check_bucket(&call.target).await?;
+    let mut source = Source::look_up(&call).await?;
+    if source.target == call.target && !replace_metadata && !replace_tags && algorithm.is_none() {
+        return Err(
+            Code::InvalidRequest.because("a copy of an object onto itself must replace its metadata or its tags")
+        );
+    }
+
+    let mut attributes = std::mem::take(&mut source.attributes);
+    if replace_metadata {
+        (attributes.headers, attributes.metadata) = (given.headers, given.metadata);
+    }
+    if replace_tags {
+        attributes.tags = given.tags;
+    }
+    let algorithm = algorithm.or(source.content.checksum.as_ref().map(ObjectChecksum::algorithm));
+    reply::patiently(SILENCE_LIMIT, call.exchange.id.clone(), async move {
+        let range = 0..source.content.size;
+        let Stored { content, written } = source.copy(&call, range, algorithm).await?;
+        let result = dto::CopyObjectResult {
+            e_tag: reply::etag(content.etag.clone()),
+            checksum_type: checksums::xml_type(content.checksum.as_ref()),
+            ..Default::default()
+        };
+        let mut result = with_checksum!(result, &content.checksum, "");
+        let put = PutKey { content: Some(content), attributes: Some(attributes), condition };
+        result.last_modified = Some(reply::timestamp(call.write(Operation::PutKey(put)).await?.modified_at_ms));
+        drop(written);
+        reply::xml(&result)
+    })
+    .await
+}
+
+pub async fn part(call: Call) -> Result<Reply> {
+    let part = PartAddress::look_up(&call).await?;
+    let source = Source::look_up(&call).await?;
+    let range = source_range(call.header("x-amz-copy-source-range")?.as_deref(), source.content.size)?;
+    reply::patiently(SILENCE_LIMIT, call.exchange.id.clone(), async move {
+        let Stored { content, written } = source.copy(&call, range, part.algorithm).await?;
+        let result = dto::CopyPartResult { e_tag: reply::etag(content.etag.clone()), ..Default::default() };
+        let mut result = with_checksum!(result, part.algorithm.and(content.checksum.as_ref()), "");
+        result.last_modified = Some(reply::timestamp(call.write(part.filled_with(content)).await?.modified_at_ms));
+        drop(written);
+        reply::xml(&result)
+    })
+    .await
+}
+
+fn replaces(call: &Call, directive: &str) -> Result<bool> {
+    match call.header(directive)?.as_deref() {
+        None | Some("COPY") => Ok(false),
+        Some("REPLACE") => Ok(true),
+        Some(_) => Err(Code::InvalidArgument.because(format!("{directive} must be COPY or REPLACE"))),
+    }
+}
+
+/// Unlike the range of a read, this one must be well formed and lie within the object.
+fn source_range(text: Option<&str>, size: u64) -> Result<Range<u64>> {
+    match text.map(dto::Range::parse) {
+        None => Ok(0..size),
+        Some(Ok(dto::Range::Int { first, last: Some(last) })) if last < size => Ok(first..last + 1),
+        Some(Ok(dto::Range::Int { last: Some(_), .. })) => {
+            Err(Code::InvalidRange.because(format!("the range goes past the source's {size} bytes")))
+        }
+        Some(_) => Err(Code::InvalidArgument.because("x-amz-copy-source-range must have the form bytes=FIRST-LAST")),
+    }
+}
+
+impl Source {
+    async fn look_up(call: &Call) -> Result<Self> {
+        let (bucket, key) = match dto::CopySource::parse(&call.header(COPY_SOURCE)?.unwrap_or_default()) {
+            Ok(dto::CopySource::Bucket { bucket, key, version_id }) if !key.is_empty() => {
+                check_version(version_id.as_deref())?;
+                (bucket.into(), key.into())
+            }
+            Ok(dto::CopySource::Bucket { .. }) | Err(_) => {
+                return Err(Code::InvalidArgument.because(format!("{COPY_SOURCE} must be BUCKET/KEY, URL-encoded")));
+            }
+            Ok(_) => return Err(Error::unsupported("a copy from an access point")),
+        };
+        let target = Target { actor: call.target.actor.clone(), bucket, key };
+        let key = call.gateway.om.key(target.clone()).await?;
+        let content = key.content.unwrap_or_default();
+        match conditions::check_read(call, "x-amz-copy-source-", &content.etag, key.modified_at_ms)? {
+            Freshness::NotModified => Err(Code::PreconditionFailed.because("the source has not changed")),
+            Freshness::Changed => {
+                Ok(Self { target, generation: key.generation, content, attributes: key.attributes.unwrap_or_default() })
+            }
+        }
+    }
+
+    async fn copy(self, call: &Call, range: Range<u64>, algorithm: Option<ChecksumAlgorithm>) -> Result<Stored> {
+        let (blocks, length) = (&call.gateway.blocks, range.end - range.start);
+        if length > MAX_BODY_BYTES {
+            return Err(Code::InvalidRequest.because("one request copies at most 5 GiB: use a multipart upload"));
+        }
+        let pieces = blocks.read(self.generation, self.content.blocks, range);
+        let stored = upload::store_copy(blocks, pieces, algorithm.unwrap_or(checksums::DEFAULT)).await?;
+        if stored.content.size != length {
+            return Err(Code::InternalError.because("the source lacks some of its blocks"));
+        }
+        Ok(stored)
+    }
+}

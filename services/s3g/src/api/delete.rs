@@ -1,0 +1,81 @@
+//! Deletes one object, or up to a thousand in one write.
+
+use http::StatusCode;
+use ozone_core::limits::{MAX_KEY_BYTES, MAX_PAGE_ENTRIES};
+use ozone_proto::Condition;
+use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
+use s3s::dto;
+
+use crate::call::{Call, check_version, check_writable};
+use crate::conditions;
+use crate::error::{Code, Error, Result};
+use crate::reply::{self, Reply};
+use crate::upload::{self, Payload, Promise};
+
+pub async fn object(call: &Call) -> Result<Reply> {
+    let keys = vec![DeleteKey { key: call.target.key.clone(), condition: conditions::for_write(call)? }];
+    let unmet = call.write(Operation::DeleteKeys(DeleteKeys { keys })).await?.unmet;
+    if unmet.is_empty() { Ok(reply::empty(StatusCode::NO_CONTENT)) } else { Err(other_etag()) }
+}
+
+pub async fn objects(call: &Call, payload: Payload) -> Result<Reply> {
+    let document = upload::document::<dto::Delete>(call, payload, &Promise::of(call)?).await?;
+    let dto::Delete { objects, quiet } = document
+        .filter(|delete| (1..=MAX_PAGE_ENTRIES as usize).contains(&delete.objects.len()))
+        .ok_or_else(|| Code::MalformedXML.because(format!("the body must name 1 to {MAX_PAGE_ENTRIES} objects")))?;
+
+    let (mut keys, mut sent, mut failed) = (Vec::new(), Vec::new(), Vec::new());
+    for object in objects {
+        match to_delete(&object) {
+            Ok(key) => {
+                keys.push(key);
+                sent.push(object);
+            }
+            Err(error) => failed.push((object, error)),
+        }
+    }
+    let unmet = call.write(Operation::DeleteKeys(DeleteKeys { keys })).await?.unmet;
+    let mut deleted = Vec::new();
+    for (position, object) in (0..).zip(sent) {
+        if unmet.contains(&position) {
+            failed.push((object, other_etag()));
+        } else if quiet != Some(true) {
+            deleted.push(dto::DeletedObject {
+                key: Some(object.key),
+                version_id: object.version_id,
+                ..Default::default()
+            });
+        }
+    }
+    let errors = failed.into_iter().map(|(object, error)| dto::Error {
+        key: Some(object.key),
+        version_id: object.version_id,
+        code: Some(error.code.name().to_owned()),
+        message: Some(error.message),
+    });
+    reply::xml(&dto::DeleteObjectsOutput {
+        deleted: Some(deleted),
+        errors: Some(errors.collect()),
+        request_charged: None,
+    })
+}
+
+fn to_delete(object: &dto::ObjectIdentifier) -> Result<DeleteKey> {
+    let dto::ObjectIdentifier { key, e_tag, version_id, last_modified_time, size } = object;
+    if last_modified_time.is_some() || size.is_some() {
+        return Err(Error::unsupported("a condition on an object's size or time"));
+    }
+    match key.len() {
+        0 => return Err(Code::InvalidArgument.because("a key cannot be empty")),
+        1..=MAX_KEY_BYTES => check_writable(key)?,
+        _ => return Err(Code::KeyTooLongError.because(format!("a key may take at most {MAX_KEY_BYTES} bytes"))),
+    }
+    check_version(version_id.as_deref())?;
+    let condition =
+        e_tag.as_ref().map(|etag| Condition { if_match: vec![etag.value().to_owned()], ..Default::default() });
+    Ok(DeleteKey { key: key.clone(), condition })
+}
+
+fn other_etag() -> Error {
+    Code::PreconditionFailed.because("the object has another ETag")
+}

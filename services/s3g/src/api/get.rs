@@ -1,0 +1,154 @@
+//! Reads an object, a range of it or one of its parts, or only what is known about it.
+
+use std::ops::Range;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use http::StatusCode;
+use http::header::{ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, ETAG, EXPIRES, LAST_MODIFIED};
+use ozone_core::limits::MAX_PARTS;
+use ozone_proto::{Content, Key, ObjectChecksum};
+use s3s::dto;
+
+use crate::attributes::{self, STORED_HEADERS};
+use crate::call::Call;
+use crate::checksums;
+use crate::conditions::{self, Freshness};
+use crate::error::{Code, Result};
+use crate::reply::{self, Reply};
+
+/// A key whose conditions have been decided.
+pub struct Found {
+    pub key: Key,
+    pub content: Content,
+    pub freshness: Freshness,
+}
+
+/// The bytes that a request asks for.
+struct Selection<'a> {
+    range: Range<u64>,
+    is_partial: bool,
+    /// Only one that covers exactly these bytes.
+    checksum: Option<&'a ObjectChecksum>,
+}
+
+pub async fn object(call: &Call) -> Result<Reply> {
+    let found = Found::look_up(call).await?;
+    let (reply, range) = found.describe(call)?;
+    if range.is_empty() {
+        return Ok(reply);
+    }
+    let length = range.end - range.start;
+    let mut pieces = call.gateway.blocks.read(found.key.generation, found.content.blocks, range);
+    // Until the head is sent, lost data can still be answered with an error that names it.
+    let first = pieces.try_next().await?.ok_or_else(|| Code::InternalError.because("the object lacks its blocks"))?;
+    let sent = call.gateway.metrics.sent_bytes.clone();
+    if first.len() as u64 == length {
+        sent.inc_by(length);
+        return Ok(reply.map(|_| first.into()));
+    }
+    let (broken, exchange) = (call.gateway.metrics.broken_reads.clone(), call.exchange.clone());
+    let pieces = stream::iter([Ok(first)]).chain(pieces).inspect(move |piece| match piece {
+        Ok(bytes) => drop(sent.inc_by(bytes.len() as u64)),
+        Err(refusal) => {
+            broken.inc();
+            tracing::warn!(request_id = exchange.id, %refusal, "a read broke off");
+        }
+    });
+    Ok(reply.map(|_| reply::stream(pieces)))
+}
+
+pub async fn head(call: &Call) -> Result<Reply> {
+    Ok(Found::look_up(call).await?.describe(call)?.0)
+}
+
+impl Found {
+    pub async fn look_up(call: &Call) -> Result<Self> {
+        let mut key = call.gateway.om.key(call.target.clone()).await?;
+        let content = key.content.take().unwrap_or_default();
+        let freshness = conditions::check_read(call, "", &content.etag, key.modified_at_ms)?;
+        Ok(Self { key, content, freshness })
+    }
+
+    fn with_validators(&self, status: StatusCode) -> Result<Reply> {
+        let mut reply = reply::empty(status);
+        reply::set(&mut reply, ETAG, reply::quoted(&self.content.etag))?;
+        reply::set(&mut reply, LAST_MODIFIED, reply::http_date(self.key.modified_at_ms))?;
+        Ok(reply)
+    }
+
+    pub fn not_modified(&self) -> Result<Reply> {
+        let mut reply = self.with_validators(StatusCode::NOT_MODIFIED)?;
+        for stored in self.key.attributes.iter().flat_map(|attributes| &attributes.headers) {
+            if let Some(name) = [CACHE_CONTROL, EXPIRES].into_iter().find(|name| *name == *stored.name) {
+                reply::set(&mut reply, name, &stored.value)?;
+            }
+        }
+        Ok(reply)
+    }
+
+    /// The head of the response, and the bytes that its body must have.
+    fn describe(&self, call: &Call) -> Result<(Reply, Range<u64>)> {
+        if self.freshness == Freshness::NotModified {
+            return Ok((self.not_modified()?, 0..0));
+        }
+        let size = self.content.size;
+        let Selection { range, is_partial, checksum } = match self.select(call) {
+            Err(error) if error.code == Code::InvalidRange => {
+                let mut reply = reply::error(&error, &call.exchange.id);
+                reply::set(&mut reply, CONTENT_RANGE, format!("bytes */{size}"))?;
+                return Ok((reply, 0..0));
+            }
+            selection => selection?,
+        };
+        let mut reply = self.with_validators(StatusCode::OK)?;
+        if is_partial && !range.is_empty() {
+            *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
+            reply::set(&mut reply, CONTENT_RANGE, format!("bytes {}-{}/{size}", range.start, range.end - 1))?;
+        }
+        reply::set(&mut reply, CONTENT_LENGTH, (range.end - range.start).to_string())?;
+        reply::set(&mut reply, ACCEPT_RANGES, "bytes")?;
+        if call.query("partNumber").is_some() && !self.key.parts.is_empty() {
+            reply::set(&mut reply, "x-amz-mp-parts-count", self.key.parts.len().to_string())?;
+        }
+        if call.header("x-amz-checksum-mode")?.is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) {
+            checksums::describe(&mut reply, checksum, &self.content.etag)?;
+            if let (Some(_), Some(whole)) = (checksum, &self.content.checksum) {
+                reply::set(&mut reply, checksums::TYPE_HEADER, checksums::type_name(whole))?;
+            }
+        }
+        attributes::describe(&mut reply, self.key.attributes.as_ref().unwrap_or(&Default::default()))?;
+        for name in STORED_HEADERS {
+            if let Some(value) = call.query(&format!("response-{name}")) {
+                reply::set(&mut reply, name, value)?;
+            }
+        }
+        Ok((reply, range))
+    }
+
+    fn select(&self, call: &Call) -> Result<Selection<'_>> {
+        let Content { size, etag, checksum, .. } = &self.content;
+        let whole = Selection { range: 0..*size, is_partial: false, checksum: checksum.as_ref() };
+        // HTTP has a server ignore a range that it cannot read, and S3 reads only single ones.
+        let range = call.header("range")?.and_then(|text| dto::Range::parse(&text).ok());
+        match (range, call.query_number("partNumber", 1..=MAX_PARTS)?) {
+            (Some(_), Some(_)) => Err(Code::InvalidRequest.because("a read takes a Range or a partNumber, not both")),
+            (Some(range), None) if conditions::range_applies(call, etag, self.key.modified_at_ms)? => {
+                let past_end =
+                    |_| Code::InvalidRange.because(format!("the range has none of the object's {size} bytes"));
+                let range = range.check(*size).map_err(past_end)?;
+                Ok(Selection { checksum: whole.checksum.filter(|_| range == whole.range), range, is_partial: true })
+            }
+            (None, Some(1)) if self.key.parts.is_empty() => Ok(Selection { is_partial: true, ..whole }),
+            (None, Some(number)) => self.select_part(number as usize),
+            (_, None) => Ok(whole),
+        }
+    }
+
+    fn select_part(&self, number: usize) -> Result<Selection<'_>> {
+        let mut parts = self.key.parts.iter().filter_map(|part| part.content.as_ref());
+        let start: u64 = parts.by_ref().take(number - 1).map(|part| part.size).sum();
+        let part =
+            parts.next().ok_or_else(|| Code::InvalidPartNumber.because(format!("the object has no part {number}")))?;
+        Ok(Selection { range: start..start + part.size, is_partial: true, checksum: part.checksum.as_ref() })
+    }
+}

@@ -1,0 +1,225 @@
+//! Lists a bucket's objects and uploads. OM finds the entries; markers, tokens and URL encoding are made here.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use ozone_core::limits::MAX_PAGE_ENTRIES;
+use ozone_proto::{ListKeysResponse, ListRequest, ListUploadsResponse, ListedKey};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use s3s::dto;
+
+use super::multipart::initiator;
+use crate::call::{Call, check_version, number};
+use crate::checksums;
+use crate::error::{Code, Result};
+use crate::reply::{self, Reply};
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
+pub const STANDARD: &str = "STANDARD";
+pub const MAX_COUNT: u32 = i32::MAX as u32;
+
+pub fn encode_token(last: &str) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(last)
+}
+
+pub fn decode_token(token: &str) -> Result<String> {
+    let last = BASE64_URL_SAFE_NO_PAD.decode(token).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+    last.ok_or_else(|| Code::InvalidArgument.because("the continuation token is not one that a listing gave out"))
+}
+
+pub fn url_encode(key: &str) -> String {
+    utf8_percent_encode(key, RESERVED).to_string()
+}
+
+/// A client may ask for any number, and gets at most a page.
+pub fn page_size(name: &str, text: Option<&str>) -> Result<u32> {
+    Ok(text.map(|text| number(name, text, 0..=MAX_COUNT)).transpose()?.unwrap_or(MAX_COUNT).min(MAX_PAGE_ENTRIES))
+}
+
+/// The parameters that all listings share.
+struct Listing<'a> {
+    call: &'a Call,
+    limit: u32,
+    url_encoded: bool,
+}
+
+impl<'a> Listing<'a> {
+    fn of(call: &'a Call, limit_name: &str) -> Result<Self> {
+        let url_encoded = match call.query("encoding-type") {
+            None => false,
+            Some(dto::EncodingType::URL) => true,
+            Some(_) => return Err(Code::InvalidArgument.because("the only encoding-type is url")),
+        };
+        Ok(Self { call, limit: page_size(limit_name, call.query(limit_name))?, url_encoded })
+    }
+
+    fn given(&self, name: &str) -> String {
+        self.call.query(name).unwrap_or_default().to_owned()
+    }
+
+    /// Even a listing of nothing asks OM, which checks the bucket and the user.
+    fn request(&self, after: String) -> ListRequest {
+        ListRequest {
+            target: Some(self.call.target.clone()),
+            prefix: self.given("prefix"),
+            delimiter: self.given("delimiter"),
+            after,
+            after_upload_id: self.given("upload-id-marker"),
+            limit: self.limit.max(1),
+        }
+    }
+
+    async fn keys(&self, after: String) -> Result<ListKeysResponse> {
+        let page = self.call.gateway.om.list_keys(self.request(after)).await?;
+        Ok(if self.limit == 0 { ListKeysResponse::default() } else { page })
+    }
+
+    fn encode(&self, text: String) -> Option<String> {
+        Some(if self.url_encoded { url_encode(&text) } else { text })
+    }
+
+    fn echo(&self, name: &str) -> Option<String> {
+        self.encode(self.given(name))
+    }
+
+    fn delimiter(&self) -> Option<String> {
+        self.echo("delimiter").filter(|delimiter| !delimiter.is_empty())
+    }
+
+    fn encoding_type(&self) -> Option<dto::EncodingType> {
+        self.url_encoded.then(|| dto::EncodingType::from_static(dto::EncodingType::URL))
+    }
+
+    fn prefixes(&self, prefixes: Vec<String>) -> Option<Vec<dto::CommonPrefix>> {
+        Some(prefixes.into_iter().map(|prefix| dto::CommonPrefix { prefix: self.encode(prefix) }).collect())
+    }
+
+    fn object(&self, listed: ListedKey, owner: Option<&str>) -> dto::Object {
+        let summary = listed.summary.unwrap_or_default();
+        let content = summary.content.unwrap_or_default();
+        dto::Object {
+            key: self.encode(listed.key),
+            last_modified: Some(reply::timestamp(summary.modified_at_ms)),
+            size: Some(content.size as i64),
+            checksum_algorithm: checksums::xml_algorithm(content.checksum.as_ref()).map(|algorithm| vec![algorithm]),
+            checksum_type: checksums::xml_type(content.checksum.as_ref()),
+            e_tag: reply::etag(content.etag),
+            owner: owner.and_then(reply::owner),
+            storage_class: Some(dto::ObjectStorageClass::from_static(STANDARD)),
+            restore_status: None,
+        }
+    }
+}
+
+pub async fn objects(call: &Call) -> Result<Reply> {
+    let listing = Listing::of(call, "max-keys")?;
+    let page = listing.keys(listing.given("marker")).await?;
+    reply::xml(&dto::ListObjectsOutput {
+        name: Some(call.target.bucket.clone()),
+        prefix: listing.echo("prefix"),
+        delimiter: listing.delimiter(),
+        marker: listing.echo("marker"),
+        max_keys: Some(listing.limit as i32),
+        encoding_type: listing.encoding_type(),
+        is_truncated: Some(page.truncated),
+        next_marker: listing.encode(page.last).filter(|_| page.truncated),
+        contents: Some(page.keys.into_iter().map(|key| listing.object(key, Some(&page.owner))).collect()),
+        common_prefixes: listing.prefixes(page.prefixes),
+        request_charged: None,
+    })
+}
+
+pub async fn objects_v2(call: &Call) -> Result<Reply> {
+    if call.query("list-type") != Some("2") {
+        return Err(Code::InvalidArgument.because("the only list-type is 2"));
+    }
+    let listing = Listing::of(call, "max-keys")?;
+    let token = call.query("continuation-token");
+    let after = token.filter(|token| !token.is_empty()).map(decode_token).transpose()?;
+    let page = listing.keys(after.unwrap_or_else(|| listing.given("start-after"))).await?;
+    let owner = call.query("fetch-owner").filter(|fetch| fetch.eq_ignore_ascii_case("true")).map(|_| &*page.owner);
+    reply::xml(&dto::ListObjectsV2Output {
+        name: Some(call.target.bucket.clone()),
+        prefix: listing.echo("prefix"),
+        delimiter: listing.delimiter(),
+        start_after: call.query("start-after").and_then(|_| listing.echo("start-after")),
+        continuation_token: token.map(str::to_owned),
+        max_keys: Some(listing.limit as i32),
+        encoding_type: listing.encoding_type(),
+        key_count: Some((page.keys.len() + page.prefixes.len()) as i32),
+        is_truncated: Some(page.truncated),
+        next_continuation_token: page.truncated.then(|| encode_token(&page.last)),
+        contents: Some(page.keys.into_iter().map(|key| listing.object(key, owner)).collect()),
+        common_prefixes: listing.prefixes(page.prefixes),
+        request_charged: None,
+    })
+}
+
+/// Each object has one version. Tools list versions to empty a bucket, whether or not it has versioning.
+pub async fn versions(call: &Call) -> Result<Reply> {
+    check_version(call.query("version-id-marker").filter(|marker| !marker.is_empty()))?;
+    let listing = Listing::of(call, "max-keys")?;
+    let page = listing.keys(listing.given("key-marker")).await?;
+    let version = |key| {
+        let dto::Object { checksum_algorithm, checksum_type, e_tag, key, last_modified, owner, size, .. } =
+            listing.object(key, Some(&page.owner));
+        dto::ObjectVersion {
+            checksum_algorithm,
+            checksum_type,
+            e_tag,
+            key,
+            last_modified,
+            owner,
+            size,
+            is_latest: Some(true),
+            version_id: Some("null".to_owned()),
+            storage_class: Some(dto::ObjectVersionStorageClass::from_static(STANDARD)),
+            restore_status: None,
+        }
+    };
+    reply::xml(&dto::ListObjectVersionsOutput {
+        name: Some(call.target.bucket.clone()),
+        prefix: listing.echo("prefix"),
+        delimiter: listing.delimiter(),
+        key_marker: listing.echo("key-marker"),
+        version_id_marker: Some(listing.given("version-id-marker")),
+        max_keys: Some(listing.limit as i32),
+        encoding_type: listing.encoding_type(),
+        is_truncated: Some(page.truncated),
+        next_key_marker: listing.encode(page.last).filter(|_| page.truncated),
+        next_version_id_marker: page.truncated.then(|| "null".to_owned()),
+        versions: Some(page.keys.into_iter().map(version).collect()),
+        common_prefixes: listing.prefixes(page.prefixes),
+        ..Default::default()
+    })
+}
+
+pub async fn uploads(call: &Call) -> Result<Reply> {
+    let listing = Listing::of(call, "max-uploads")?;
+    let page = call.gateway.om.list_uploads(listing.request(listing.given("key-marker"))).await?;
+    let page = if listing.limit == 0 { ListUploadsResponse::default() } else { page };
+    let uploads = page.uploads.into_iter().map(|upload| dto::MultipartUpload {
+        key: listing.encode(upload.key),
+        upload_id: Some(upload.id),
+        initiated: Some(reply::timestamp(upload.created_at_ms)),
+        initiator: initiator(upload.initiator),
+        owner: reply::owner(&page.owner),
+        checksum_algorithm: checksums::xml_algorithm(upload.checksum.as_ref()),
+        checksum_type: checksums::xml_type(upload.checksum.as_ref()),
+        storage_class: Some(dto::StorageClass::from_static(STANDARD)),
+    });
+    reply::xml(&dto::ListMultipartUploadsOutput {
+        bucket: Some(call.target.bucket.clone()),
+        prefix: listing.echo("prefix"),
+        delimiter: listing.delimiter(),
+        key_marker: listing.echo("key-marker"),
+        upload_id_marker: Some(listing.given("upload-id-marker")),
+        max_uploads: Some(listing.limit as i32),
+        encoding_type: listing.encoding_type(),
+        is_truncated: Some(page.truncated),
+        next_key_marker: listing.encode(page.last).filter(|_| page.truncated),
+        next_upload_id_marker: page.truncated.then_some(page.last_upload_id),
+        uploads: Some(uploads.collect()),
+        common_prefixes: listing.prefixes(page.prefixes),
+        request_charged: None,
+    })
+}

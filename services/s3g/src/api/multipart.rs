@@ -1,0 +1,103 @@
+//! Starts and aborts multipart uploads, and finds their parts.
+
+use http::StatusCode;
+use ozone_core::limits::MAX_PARTS;
+use ozone_proto::write_request::{AbortUpload, CreateUpload, Operation, PutPart};
+use ozone_proto::{ChecksumAlgorithm, Content, ListPartsRequest, ListPartsResponse};
+use s3s::dto;
+
+use super::list::{MAX_COUNT, STANDARD, page_size};
+use crate::attributes;
+use crate::call::{Call, number};
+use crate::checksums::{self, with_checksum};
+use crate::error::Result;
+use crate::reply::{self, Reply};
+
+/// Where a part is to go, in an upload that exists.
+pub struct PartAddress {
+    upload_id: String,
+    number: u32,
+    /// The one that the upload was created with.
+    pub algorithm: Option<ChecksumAlgorithm>,
+}
+
+impl PartAddress {
+    pub async fn look_up(call: &Call) -> Result<Self> {
+        let number = number("partNumber", call.query("partNumber").unwrap_or_default(), 1..=MAX_PARTS)?;
+        let checksum = parts(call, 0, 0).await?.upload.unwrap_or_default().checksum;
+        Ok(Self { upload_id: upload_id(call), number, algorithm: checksum.map(|checksum| checksum.algorithm()) })
+    }
+
+    pub fn filled_with(self, content: Content) -> Operation {
+        Operation::PutPart(PutPart { upload_id: self.upload_id, number: self.number, content: Some(content) })
+    }
+}
+
+pub fn upload_id(call: &Call) -> String {
+    call.query("uploadId").unwrap_or_default().to_owned()
+}
+
+pub async fn parts(call: &Call, after: u32, limit: u32) -> Result<ListPartsResponse> {
+    let request = ListPartsRequest { target: Some(call.target.clone()), upload_id: upload_id(call), after, limit };
+    Ok(call.gateway.om.list_parts(request).await?)
+}
+
+pub fn initiator(name: String) -> Option<dto::Initiator> {
+    Some(dto::Initiator { display_name: Some(name.clone()), id: Some(name) })
+}
+
+pub async fn create(call: &Call) -> Result<Reply> {
+    let (attributes, checksum) = (Some(attributes::from_request(call)?), checksums::for_upload(call)?);
+    let created = call.write(Operation::CreateUpload(CreateUpload { attributes, checksum: checksum.clone() })).await?;
+    let mut reply = reply::xml(&dto::CreateMultipartUploadOutput {
+        bucket: Some(call.target.bucket.clone()),
+        key: Some(call.target.key.clone()),
+        upload_id: Some(created.upload_id),
+        ..Default::default()
+    })?;
+    if let Some(checksum) = checksum {
+        reply::set(&mut reply, "x-amz-checksum-algorithm", checksums::name(checksum.algorithm()))?;
+        reply::set(&mut reply, checksums::TYPE_HEADER, checksums::type_name(&checksum))?;
+    }
+    Ok(reply)
+}
+
+pub async fn abort(call: &Call) -> Result<Reply> {
+    call.write(Operation::AbortUpload(AbortUpload { upload_id: upload_id(call) })).await?;
+    Ok(reply::empty(StatusCode::NO_CONTENT))
+}
+
+pub async fn list_parts(call: &Call) -> Result<Reply> {
+    let limit = page_size("max-parts", call.query("max-parts"))?;
+    let after = call.query_number("part-number-marker", 0..=MAX_COUNT)?.unwrap_or(0);
+    let page = parts(call, after, limit).await?;
+    let upload = page.upload.unwrap_or_default();
+    let last = page.parts.last().map_or(after, |part| part.number);
+    let parts = page.parts.into_iter().map(|part| {
+        let content = part.content.unwrap_or_default();
+        let element = dto::Part {
+            part_number: Some(part.number as i32),
+            last_modified: Some(reply::timestamp(part.modified_at_ms)),
+            size: Some(content.size as i64),
+            e_tag: reply::etag(content.etag),
+            ..Default::default()
+        };
+        with_checksum!(element, upload.checksum.as_ref().and(content.checksum.as_ref()), "")
+    });
+    reply::xml(&dto::ListPartsOutput {
+        bucket: Some(call.target.bucket.clone()),
+        key: Some(call.target.key.clone()),
+        upload_id: Some(upload_id(call)),
+        parts: Some(parts.collect()),
+        initiator: initiator(upload.initiator),
+        owner: reply::owner(&page.owner),
+        storage_class: Some(dto::StorageClass::from_static(STANDARD)),
+        checksum_algorithm: checksums::xml_algorithm(upload.checksum.as_ref()),
+        checksum_type: checksums::xml_type(upload.checksum.as_ref()),
+        max_parts: Some(limit as i32),
+        part_number_marker: Some(after as i32),
+        next_part_number_marker: Some(last as i32),
+        is_truncated: Some(page.truncated && limit > 0),
+        ..Default::default()
+    })
+}

@@ -1,0 +1,80 @@
+//! Answers GetObjectAttributes: an object's size, checksum and parts.
+
+use http::header::LAST_MODIFIED;
+use ozone_proto::Part;
+use s3s::dto;
+use s3s::xml::{SerResult, Serialize, SerializeContent, Serializer};
+
+use super::get::Found;
+use super::list::{MAX_COUNT, STANDARD, page_size};
+use crate::call::{Call, number};
+use crate::checksums::{self, with_checksum};
+use crate::conditions::Freshness;
+use crate::error::{Code, Result};
+use crate::reply::{self, Reply};
+
+pub async fn get(call: &Call) -> Result<Reply> {
+    let wanted = call.header("x-amz-object-attributes")?.unwrap_or_default();
+    let found = Found::look_up(call).await?;
+    if found.freshness == Freshness::NotModified {
+        return found.not_modified();
+    }
+    let (mut output, content) = (dto::GetObjectAttributesOutput::default(), &found.content);
+    for name in wanted.split(',').map(str::trim) {
+        match name {
+            dto::ObjectAttributes::CHECKSUM => {
+                let checksum = content.checksum.as_ref();
+                let element = dto::Checksum { checksum_type: checksums::xml_type(checksum), ..Default::default() };
+                // Here alone, S3 leaves the number of parts off a composite checksum.
+                output.checksum = checksum.map(|_| with_checksum!(element, checksum, ""));
+            }
+            dto::ObjectAttributes::ETAG => output.e_tag = reply::etag(content.etag.clone()),
+            dto::ObjectAttributes::OBJECT_PARTS => output.object_parts = object_parts(call, &found.key.parts)?,
+            dto::ObjectAttributes::OBJECT_SIZE => output.object_size = Some(content.size as i64),
+            dto::ObjectAttributes::STORAGE_CLASS => {
+                output.storage_class = Some(dto::StorageClass::from_static(STANDARD))
+            }
+            _ => {
+                let names = "Checksum, ETag, ObjectParts, ObjectSize or StorageClass";
+                return Err(Code::InvalidArgument.because(format!("x-amz-object-attributes must name {names}")));
+            }
+        }
+    }
+    let mut reply = reply::xml(&BareEtag(output))?;
+    reply::set(&mut reply, LAST_MODIFIED, reply::http_date(found.key.modified_at_ms))?;
+    Ok(reply)
+}
+
+/// In this one document S3 writes the ETag without quotes, and s3s always adds them.
+struct BareEtag(dto::GetObjectAttributesOutput);
+
+impl Serialize for BareEtag {
+    fn serialize<W: std::io::Write>(&self, out: &mut Serializer<W>) -> SerResult {
+        out.element_with_ns("GetObjectAttributesResponse", "http://s3.amazonaws.com/doc/2006-03-01/", |out| {
+            self.0.e_tag.iter().try_for_each(|etag| out.content("ETag", etag.value()))?;
+            dto::GetObjectAttributesOutput { e_tag: None, ..self.0.clone() }.serialize_content(out)
+        })
+    }
+}
+
+/// The parts of a complete object are numbered from 1 without gaps, whatever they were uploaded as.
+fn object_parts(call: &Call, parts: &[Part]) -> Result<Option<dto::GetObjectAttributesParts>> {
+    let limit = page_size("x-amz-max-parts", call.header("x-amz-max-parts")?.as_deref())? as usize;
+    let marker = call.header("x-amz-part-number-marker")?;
+    let after = number("x-amz-part-number-marker", marker.as_deref().unwrap_or("0"), 0..=MAX_COUNT)? as usize;
+    let page = (1..).zip(parts).skip(after).take(limit).map(|(number, part)| {
+        let content = part.content.clone().unwrap_or_default();
+        let element =
+            dto::ObjectPart { part_number: Some(number), size: Some(content.size as i64), ..Default::default() };
+        with_checksum!(element, &content.checksum, "")
+    });
+    let end = parts.len().min(after + limit);
+    Ok((!parts.is_empty()).then(|| dto::GetObjectAttributesParts {
+        total_parts_count: Some(parts.len() as i32),
+        max_parts: Some(limit as i32),
+        part_number_marker: Some(after as i32),
+        next_part_number_marker: Some(end as i32),
+        is_truncated: Some(end < parts.len()),
+        parts: Some(page.collect()),
+    }))
+}

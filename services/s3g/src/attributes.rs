@@ -1,0 +1,91 @@
+//! What a writer says about an object: its standard headers, its metadata and its tags.
+
+use std::collections::HashSet;
+
+use http::HeaderName;
+use http::header::CONTENT_TYPE;
+use ozone_proto::{Attributes, Pair};
+
+use crate::call::Call;
+use crate::error::{Code, Result};
+use crate::reply::{self, Reply};
+
+/// Each has a `response-` parameter too, which overrides it in one read.
+pub const STORED_HEADERS: [&str; 6] =
+    ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
+const METADATA_PREFIX: &str = "x-amz-meta-";
+const MAX_METADATA_BYTES: usize = 2 << 10;
+const MAX_TAGS: usize = 10;
+const MAX_TAG_NAME_CHARS: usize = 128;
+const MAX_TAG_VALUE_CHARS: usize = 256;
+
+pub fn from_request(call: &Call) -> Result<Attributes> {
+    Ok(Attributes { headers: headers(call)?, metadata: metadata(call)?, tags: tags(call)? })
+}
+
+fn headers(call: &Call) -> Result<Vec<Pair>> {
+    let mut pairs = Vec::new();
+    for name in STORED_HEADERS {
+        let mut value = call.header(name)?.unwrap_or_default().into_owned();
+        if name == "content-encoding" {
+            // It describes the request's framing, and not the object.
+            let kept = value.split(',').filter(|coding| !coding.trim().eq_ignore_ascii_case("aws-chunked"));
+            value = kept.collect::<Vec<_>>().join(",").trim().to_owned();
+        }
+        if !value.is_empty() {
+            pairs.push(Pair { name: name.to_owned(), value });
+        }
+    }
+    Ok(pairs)
+}
+
+fn metadata(call: &Call) -> Result<Vec<Pair>> {
+    let mut pairs = Vec::new();
+    for header in call.headers.keys().map(HeaderName::as_str) {
+        if let Some(name) = header.strip_prefix(METADATA_PREFIX) {
+            pairs.push(Pair { name: name.to_owned(), value: call.header(header)?.unwrap_or_default().into_owned() });
+        }
+    }
+    if pairs.iter().map(|pair| pair.name.len() + pair.value.len()).sum::<usize>() > MAX_METADATA_BYTES {
+        return Err(Code::MetadataTooLarge.because(format!("metadata may take at most {MAX_METADATA_BYTES} bytes")));
+    }
+    Ok(pairs)
+}
+
+fn tags(call: &Call) -> Result<Vec<Pair>> {
+    let text = call.header("x-amz-tagging")?.unwrap_or_default();
+    checked_tags(form_urlencoded::parse(text.as_bytes()).into_owned())
+}
+
+/// Sorted by name.
+pub fn checked_tags(tags: impl Iterator<Item = (String, String)>) -> Result<Vec<Pair>> {
+    let mut tags: Vec<_> = tags.map(|(name, value)| Pair { name, value }).collect();
+    let fits = |text: &str, most| text.chars().count() <= most && !text.contains(char::is_control);
+    let fault = if tags.len() > MAX_TAGS {
+        format!("an object may have at most {MAX_TAGS} tags")
+    } else if !tags.iter().all(|tag| !tag.name.is_empty() && fits(&tag.name, MAX_TAG_NAME_CHARS)) {
+        format!("a tag's key takes 1 to {MAX_TAG_NAME_CHARS} printable characters")
+    } else if !tags.iter().all(|tag| fits(&tag.value, MAX_TAG_VALUE_CHARS)) {
+        format!("a tag's value takes at most {MAX_TAG_VALUE_CHARS} printable characters")
+    } else if tags.iter().map(|tag| &tag.name).collect::<HashSet<_>>().len() < tags.len() {
+        "two tags have the same key".to_owned()
+    } else {
+        tags.sort_by(|a, b| a.name.cmp(&b.name));
+        return Ok(tags);
+    };
+    Err(Code::InvalidTag.because(fault))
+}
+
+pub fn describe(reply: &mut Reply, attributes: &Attributes) -> Result {
+    reply::set(reply, CONTENT_TYPE, "binary/octet-stream")?;
+    for (prefix, pairs) in [("", &attributes.headers), (METADATA_PREFIX, &attributes.metadata)] {
+        for Pair { name, value } in pairs {
+            let name = HeaderName::try_from(format!("{prefix}{name}"));
+            reply::set(reply, name.map_err(|cause| Code::InternalError.because(cause))?, value)?;
+        }
+    }
+    if !attributes.tags.is_empty() {
+        reply::set(reply, "x-amz-tagging-count", attributes.tags.len().to_string())?;
+    }
+    Ok(())
+}

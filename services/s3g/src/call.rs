@@ -1,0 +1,74 @@
+//! One signed request, as the handlers see it.
+
+use std::borrow::Cow;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use http::HeaderMap;
+use ozone_proto::write_request::Operation;
+use ozone_proto::{Target, WriteResponse};
+
+use crate::error::{Code, Result};
+use crate::gateway::Gateway;
+use crate::http::Exchange;
+
+const SNAPSHOT_PREFIX: &str = ".snapshot/";
+
+pub struct Call {
+    pub gateway: Arc<Gateway>,
+    pub exchange: Arc<Exchange>,
+    pub target: Target,
+    pub headers: HeaderMap,
+}
+
+impl Call {
+    pub fn header(&self, name: &str) -> Result<Option<Cow<'_, str>>> {
+        header(&self.headers, name)
+    }
+
+    pub fn query(&self, name: &str) -> Option<&str> {
+        self.exchange.query.get(name)
+    }
+
+    pub fn query_number(&self, name: &str, range: RangeInclusive<u32>) -> Result<Option<u32>> {
+        self.query(name).map(|text| number(name, text, range)).transpose()
+    }
+
+    pub async fn write(&self, operation: Operation) -> Result<WriteResponse> {
+        Ok(self.gateway.om.write(self.target.clone(), operation).await?)
+    }
+}
+
+/// The value as text. Several lines of one name are one list, as HTTP has it.
+pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<Cow<'a, str>>> {
+    headers.get_all(name).iter().try_fold(None, |earlier, value| {
+        let text = str::from_utf8(value.as_bytes())
+            .map_err(|_| Code::InvalidArgument.because(format!("the header {name} is not UTF-8")))?;
+        Ok(Some(earlier.map_or(Cow::Borrowed(text), |earlier| Cow::Owned(format!("{earlier},{text}")))))
+    })
+}
+
+pub fn number(name: &str, text: &str, range: RangeInclusive<u32>) -> Result<u32> {
+    text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
+        Code::InvalidArgument.because(format!(
+            "{name} must be a whole number from {} to {}",
+            range.start(),
+            range.end()
+        ))
+    })
+}
+
+pub fn check_writable(key: &str) -> Result {
+    if key.starts_with(SNAPSHOT_PREFIX) {
+        return Err(Code::AccessDenied.because(format!("keys under {SNAPSHOT_PREFIX} are reserved, and read-only")));
+    }
+    Ok(())
+}
+
+/// In a bucket that never had versioning, every object's version is `null`.
+pub fn check_version(version: Option<&str>) -> Result {
+    match version {
+        None | Some("null") => Ok(()),
+        Some(_) => Err(Code::InvalidArgument.because("buckets have no versioning, so the only version id is null")),
+    }
+}

@@ -1,0 +1,112 @@
+//! Computes the MD5 and the S3 checksum of a stream. A large one is hashed on another thread while it is being sent.
+
+use bytes::Bytes;
+use ozone_proto::{ChecksumAlgorithm as Algorithm, ObjectChecksum};
+use s3s::checksum::ChecksumHasher;
+use s3s::crypto::{Checksum, Md5};
+use tokio::task::JoinHandle;
+
+use crate::error::{Code, Result};
+
+const BATCH_BYTES: usize = 512 << 10;
+/// However small a piece is, it keeps the whole buffer that it was read into.
+const BATCH_PIECES: usize = 64;
+/// Hashing this much costs about what a hand-over to another thread does.
+const INLINE_BYTES: usize = 64 << 10;
+
+pub struct Hasher(ChecksumHasher);
+
+impl Hasher {
+    pub fn new(algorithm: Algorithm) -> Self {
+        Self(ChecksumHasher {
+            crc32: (algorithm == Algorithm::Crc32).then(Checksum::new),
+            crc32c: (algorithm == Algorithm::Crc32c).then(Checksum::new),
+            crc64nvme: (algorithm == Algorithm::Crc64nvme).then(Checksum::new),
+            sha1: (algorithm == Algorithm::Sha1).then(Checksum::new),
+            sha256: (algorithm == Algorithm::Sha256).then(Checksum::new),
+        })
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    pub fn finish(self) -> Vec<u8> {
+        fn digest(hasher: Option<impl Checksum>) -> Option<Vec<u8>> {
+            hasher.map(|hasher| hasher.finalize().as_ref().to_vec())
+        }
+        let ChecksumHasher { crc32, crc32c, crc64nvme, sha1, sha256 } = self.0;
+        digest(crc32).or(digest(crc32c)).or(digest(crc64nvme)).or(digest(sha1)).or(digest(sha256)).unwrap_or_default()
+    }
+}
+
+pub struct Digests {
+    pub md5: [u8; 16],
+    pub checksum: ObjectChecksum,
+}
+
+struct Hashers {
+    md5: Md5,
+    checksum: Hasher,
+}
+
+impl Hashers {
+    fn take_in(mut self: Box<Self>, batch: Vec<Bytes>) -> Box<Self> {
+        for piece in batch {
+            self.md5.update(&piece);
+            self.checksum.update(&piece);
+        }
+        self
+    }
+}
+
+enum Work {
+    Done(Box<Hashers>),
+    Running(JoinHandle<Box<Hashers>>),
+}
+
+impl Work {
+    async fn wait(self) -> Result<Box<Hashers>> {
+        match self {
+            Self::Done(hashers) => Ok(hashers),
+            Self::Running(task) => task.await.map_err(|_| Code::ServiceUnavailable.because("the gateway is stopping")),
+        }
+    }
+}
+
+pub struct Digester {
+    algorithm: Algorithm,
+    work: Work,
+    batch: Vec<Bytes>,
+    batch_bytes: usize,
+}
+
+impl Digester {
+    pub fn new(algorithm: Algorithm) -> Self {
+        let hashers = Hashers { md5: Md5::new(), checksum: Hasher::new(algorithm) };
+        Self { algorithm, work: Work::Done(Box::new(hashers)), batch: Vec::new(), batch_bytes: 0 }
+    }
+
+    pub async fn update(mut self, piece: Bytes) -> Result<Self> {
+        self.batch_bytes += piece.len();
+        self.batch.push(piece);
+        if self.batch_bytes >= BATCH_BYTES || self.batch.len() >= BATCH_PIECES { self.flush().await } else { Ok(self) }
+    }
+
+    pub async fn finish(self) -> Result<Digests> {
+        let Self { algorithm, work, .. } = self.flush().await?;
+        let Hashers { md5, checksum } = *work.wait().await?;
+        let checksum = ObjectChecksum { algorithm: algorithm.into(), digest: checksum.finish(), composite: false };
+        Ok(Digests { md5: md5.finalize(), checksum })
+    }
+
+    async fn flush(self) -> Result<Self> {
+        let Self { algorithm, work, batch, batch_bytes } = self;
+        let hashers = work.wait().await?;
+        let work = match batch_bytes <= INLINE_BYTES {
+            true => Work::Done(hashers.take_in(batch)),
+            false => Work::Running(tokio::task::spawn_blocking(move || hashers.take_in(batch))),
+        };
+        Ok(Self { algorithm, work, batch: Vec::new(), batch_bytes: 0 })
+    }
+}

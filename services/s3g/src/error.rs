@@ -1,0 +1,125 @@
+//! S3's error codes, and which of them each refusal from the cluster becomes.
+
+use std::fmt::Display;
+
+use http::StatusCode;
+use ozone_proto::{Reason, Refusal};
+
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}: {message}", code.name())]
+pub struct Error {
+    pub code: Code,
+    pub message: String,
+}
+
+macro_rules! codes {
+    ($($status:ident: $($code:ident)+;)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code {
+            $($($code,)+)+
+        }
+
+        impl Code {
+            pub fn name(self) -> &'static str {
+                match self {
+                    $($(Self::$code => stringify!($code),)+)+
+                }
+            }
+
+            pub fn status(self) -> StatusCode {
+                match self {
+                    $($(Self::$code)|+ => StatusCode::$status,)+
+                }
+            }
+        }
+    };
+}
+
+codes! {
+    BAD_REQUEST: AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest EntityTooLarge EntityTooSmall
+        IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart
+        InvalidPartOrder InvalidRequest InvalidTag InvalidURI KeyTooLongError MalformedTrailerError MalformedXML
+        MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge RequestTimeout XAmzContentSHA256Mismatch;
+    FORBIDDEN: AccessDenied InvalidAccessKeyId SignatureDoesNotMatch;
+    NOT_FOUND: NoSuchBucket NoSuchKey NoSuchUpload;
+    CONFLICT: BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty;
+    LENGTH_REQUIRED: MissingContentLength;
+    PRECONDITION_FAILED: PreconditionFailed;
+    RANGE_NOT_SATISFIABLE: InvalidPartNumber InvalidRange;
+    INTERNAL_SERVER_ERROR: InternalError;
+    NOT_IMPLEMENTED: NotImplemented;
+    SERVICE_UNAVAILABLE: ServiceUnavailable SlowDown;
+    INSUFFICIENT_STORAGE: InsufficientStorage;
+}
+
+impl Code {
+    pub fn because(self, message: impl Display) -> Error {
+        Error { code: self, message: message.to_string() }
+    }
+}
+
+impl Error {
+    pub fn unsupported(what: impl Display) -> Self {
+        Code::NotImplemented.because(format!("{what} is not supported"))
+    }
+
+    /// Logs the error if the cluster is at fault, and not the client.
+    pub fn log(&self, request_id: &str) {
+        if self.code.status().is_server_error() && self.code != Code::NotImplemented {
+            tracing::warn!(request_id, error = %self, "a request failed");
+        }
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        let code = match refusal.reason() {
+            Reason::NoSpace => {
+                return Code::InsufficientStorage.because(format!("the cluster is out of space: {refusal}"));
+            }
+            Reason::AccessDenied | Reason::NoSuchUser => Code::AccessDenied,
+            Reason::BucketExists => Code::BucketAlreadyExists,
+            Reason::BucketNotEmpty => Code::BucketNotEmpty,
+            Reason::BucketOwnedByYou => Code::BucketAlreadyOwnedByYou,
+            Reason::InvalidArgument => Code::InvalidArgument,
+            Reason::InvalidBucketName => Code::InvalidBucketName,
+            Reason::InvalidPart => Code::InvalidPart,
+            Reason::InvalidPartOrder => Code::InvalidPartOrder,
+            Reason::KeyTooLong => Code::KeyTooLongError,
+            Reason::NoSuchAccessKey => Code::InvalidAccessKeyId,
+            Reason::NoSuchBucket => Code::NoSuchBucket,
+            Reason::NoSuchKey => Code::NoSuchKey,
+            Reason::NoSuchUpload => Code::NoSuchUpload,
+            Reason::PartTooSmall => Code::EntityTooSmall,
+            Reason::PreconditionFailed => Code::PreconditionFailed,
+            Reason::Unsupported => Code::NotImplemented,
+            Reason::LeaseExpired | Reason::NotLeader | Reason::TooFewDatanodes | Reason::Unavailable => {
+                Code::ServiceUnavailable
+            }
+            _ => Code::InternalError,
+        };
+        Self { code, message: refusal.message }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn faults_of_the_cluster_tell_a_client_whether_to_try_again() {
+        for (reason, status) in [
+            (Reason::Unavailable, 503),
+            (Reason::TooFewDatanodes, 503),
+            (Reason::LeaseExpired, 503),
+            (Reason::DataLost, 500),
+            (Reason::BadToken, 500),
+            (Reason::NoSpace, 507),
+        ] {
+            assert_eq!(Error::from(reason.because("why")).code.status(), status, "{reason:?}");
+        }
+        assert!(Error::from(Reason::NoSpace.because("why")).message.contains("out of space"));
+    }
+}

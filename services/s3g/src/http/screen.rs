@@ -1,0 +1,131 @@
+//! Checks the head of a request before s3s sees it, for what s3s would let through.
+
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+
+use super::Query;
+use crate::call::header;
+use crate::error::{Code, Error, Result};
+
+const MAX_HEAD_BYTES: usize = 32 << 10;
+const MAX_PRESIGNED_SECONDS: u32 = 7 * 24 * 3600;
+const AMZ: &str = "x-amz-";
+const PAYLOAD_HASH: &str = "x-amz-content-sha256";
+const V4_PARAMETERS: [&str; 6] =
+    ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-Signature", "X-Amz-SignedHeaders"];
+/// Signers also copy these two headers into the URL. The client still has to send them.
+const V2_PARAMETERS: [&str; 5] = ["AWSAccessKeyId", "Expires", "Signature", "content-md5", "content-type"];
+
+/// Returns the parameters that are about the operation. Those that stand for headers become headers.
+pub fn screen(head: &mut Parts) -> Result<Query> {
+    check_size(head)?;
+    let mut query = Query::parse(head.uri.query().unwrap_or_default())?;
+    check_not_a_form(head)?;
+    check_signature_scope(&head.headers, &query)?;
+    query.take_all(|name| V4_PARAMETERS.contains(&name) || V2_PARAMETERS.contains(&name)).for_each(drop);
+    move_to_headers(&mut query, &mut head.headers)?;
+    check_framing(&head.headers)?;
+    Ok(query)
+}
+
+pub fn is_aws_chunked(headers: &HeaderMap) -> bool {
+    headers.get(PAYLOAD_HASH).is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"))
+}
+
+pub fn has_signed_chunks(headers: &HeaderMap) -> bool {
+    headers.get(PAYLOAD_HASH).is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-AWS4-"))
+}
+
+fn check_size(head: &Parts) -> Result {
+    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    let headers: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    if target + headers > MAX_HEAD_BYTES {
+        return Err(Code::RequestHeaderSectionTooLarge.because("the URL and the headers may take at most 32 KiB"));
+    }
+    Ok(())
+}
+
+/// s3s would hold a whole form in memory before it looks at who sent it.
+fn check_not_a_form(head: &Parts) -> Result {
+    let is_form = |kind: &HeaderValue| kind.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
+    if head.method == Method::POST && head.headers.get_all(CONTENT_TYPE).iter().any(is_form) {
+        return Err(Error::unsupported("an upload by POST form"));
+    }
+    Ok(())
+}
+
+/// Refuses a signature that could be used for longer, or for more, than its signer meant.
+fn check_signature_scope(headers: &HeaderMap, query: &Query) -> Result {
+    // s3s leaves a header that is not text out of the signature.
+    for name in headers.keys().filter(|name| name.as_str().starts_with(AMZ)) {
+        header(headers, name.as_str())?;
+    }
+    let authorization = header(headers, AUTHORIZATION.as_str())?;
+    let signed = match (authorization.as_deref(), query.has("X-Amz-Signature"), query.has("Signature")) {
+        (None, false, false) => return Err(Code::AccessDenied.because("every request must be signed")),
+        (Some(authorization), false, false) => signed_headers(authorization)?,
+        (None, true, false) => {
+            let seconds = query.get("X-Amz-Expires").and_then(|seconds| seconds.parse::<u32>().ok());
+            if seconds.is_none_or(|seconds| seconds > MAX_PRESIGNED_SECONDS) {
+                let message =
+                    format!("X-Amz-Expires must be from 0 to {MAX_PRESIGNED_SECONDS} seconds, which is a week");
+                return Err(Code::AuthorizationQueryParametersError.because(message));
+            }
+            query.get("X-Amz-SignedHeaders").unwrap_or_default()
+        }
+        // A version 2 URL expires, and covers every x-amz header.
+        (None, false, true) => return Ok(()),
+        _ => return Err(Code::InvalidArgument.because("a request may carry only one signature")),
+    };
+    let must_be_signed = |name: &&str| *name == "host" || (name.starts_with(AMZ) && *name != PAYLOAD_HASH);
+    let is_signed = |name: &&str| signed.split(';').any(|signed| signed == *name);
+    match headers.keys().map(HeaderName::as_str).filter(must_be_signed).find(|name| !is_signed(name)) {
+        Some(name) => Err(Code::AccessDenied.because(format!("the header {name} is present but not signed"))),
+        None => Ok(()),
+    }
+}
+
+fn signed_headers(authorization: &str) -> Result<&str> {
+    if authorization.starts_with("AWS ") {
+        return Err(
+            Code::InvalidRequest.because("signature version 2 is not accepted in a header: use AWS4-HMAC-SHA256")
+        );
+    }
+    let field = authorization.strip_prefix("AWS4-HMAC-SHA256 ").and_then(|fields| fields.split(',').nth(1));
+    field.and_then(|field| field.trim_start().strip_prefix("SignedHeaders=")).ok_or_else(|| {
+        let form = "AWS4-HMAC-SHA256 Credential=..., SignedHeaders=..., Signature=...";
+        Code::AuthorizationHeaderMalformed.because(format!("the Authorization header must have the form {form}"))
+    })
+}
+
+/// SDKs move `x-amz-*` headers into a presigned URL. Version 4 signs them there, and version 2 as headers.
+fn move_to_headers(query: &mut Query, headers: &mut HeaderMap) -> Result {
+    let is_amz = |name: &str| name.get(..AMZ.len()).is_some_and(|start| start.eq_ignore_ascii_case(AMZ));
+    for (name, value) in query.take_all(is_amz) {
+        // The JavaScript SDK presigns an upload with the checksum of the empty body that it has at the time.
+        if name == "x-amz-sdk-checksum-algorithm" || (name == "x-amz-checksum-crc32" && value == "AAAAAA==") {
+            continue;
+        }
+        let (Ok(header), Ok(value)) = (HeaderName::try_from(&name), HeaderValue::try_from(value)) else {
+            return Err(Code::InvalidArgument.because(format!("the parameter {name} cannot stand for a header")));
+        };
+        // The size of the head bounds their number far below what a map can hold.
+        headers.entry(header).or_insert(value);
+    }
+    Ok(())
+}
+
+/// Framing that s3s does not decode would be stored as part of the object.
+fn check_framing(headers: &HeaderMap) -> Result {
+    if headers.get_all(PAYLOAD_HASH).iter().count() > 1 {
+        return Err(Code::InvalidArgument.because(format!("the header {PAYLOAD_HASH} is given twice")));
+    }
+    let is_framed = headers.contains_key("x-amz-decoded-content-length") || headers.contains_key("x-amz-trailer");
+    let is_decoded = is_aws_chunked(headers) && headers.contains_key(AUTHORIZATION);
+    if (is_framed || is_aws_chunked(headers)) && !is_decoded {
+        let needs = "an Authorization header and a STREAMING value in x-amz-content-sha256";
+        return Err(Code::InvalidRequest.because(format!("an aws-chunked body needs {needs}")));
+    }
+    Ok(())
+}

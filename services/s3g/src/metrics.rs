@@ -1,0 +1,45 @@
+//! What the gateway exports to Prometheus.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use ozone_core::telemetry::{Counter, Gauge, Telemetry};
+use prometheus_client::encoding::EncodeLabelSet;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct Outcome {
+    operation: &'static str,
+    status: u16,
+}
+
+type Histograms = Family<[(&'static str, &'static str); 1], Histogram>;
+
+pub struct Metrics {
+    requests: Family<Outcome, Counter>,
+    seconds: Histograms,
+    pub received_bytes: Counter,
+    pub sent_bytes: Counter,
+    pub broken_reads: Counter,
+    pub connections: Gauge,
+}
+
+impl Metrics {
+    pub fn register(telemetry: &Telemetry) -> Self {
+        let seconds = Histograms::new_with_constructor(|| Histogram::new(exponential_buckets(0.0005, 2.0, 18)));
+        Self {
+            requests: telemetry.register("s3_requests", "S3 requests answered", Family::default()),
+            seconds: telemetry.register("s3_request_seconds", "Time until the head of the response", seconds),
+            received_bytes: telemetry.counter("s3_received_bytes", "Bytes of objects and parts taken from clients"),
+            sent_bytes: telemetry.counter("s3_sent_bytes", "Bytes of objects sent to clients"),
+            broken_reads: telemetry.counter("s3_broken_reads", "Reads that failed after the head of the response"),
+            connections: telemetry.gauge("s3_connections", "Open client connections"),
+        }
+    }
+
+    pub fn answered(&self, operation: &'static str, status: StatusCode, took: Duration) {
+        self.requests.get_or_create(&Outcome { operation, status: status.as_u16() }).inc();
+        self.seconds.get_or_create(&[("operation", operation)]).observe(took.as_secs_f64());
+    }
+}

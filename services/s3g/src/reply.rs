@@ -1,0 +1,148 @@
+//! Builds responses: headers, XML documents and errors.
+
+use std::convert::Infallible;
+use std::time::{Duration, UNIX_EPOCH};
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use http::header::{CONTENT_TYPE, IntoHeaderName};
+use http::{HeaderValue, StatusCode};
+use http_body::Frame;
+use http_body_util::{BodyExt, StreamBody};
+use s3s::Body;
+use s3s::dto::{ETag, Owner, Timestamp, TimestampFormat};
+use s3s::xml::{SerResult, Serialize, Serializer};
+
+use crate::error::{Code, Error, Result};
+
+pub type Reply = http::Response<Body>;
+
+const DECLARATION: &[u8] = br#"<?xml version="1.0" encoding="UTF-8"?>"#;
+/// The end of the year 9999, which is the last that S3's dates can hold.
+const LAST_MS: u64 = 253_402_300_799_000;
+
+pub fn empty(status: StatusCode) -> Reply {
+    let mut reply = Reply::default();
+    *reply.status_mut() = status;
+    reply
+}
+
+pub fn set(reply: &mut Reply, name: impl IntoHeaderName, value: impl AsRef<str>) -> Result {
+    let value = HeaderValue::from_str(value.as_ref())
+        .map_err(|_| Code::InvalidArgument.because(format!("{:?} cannot be a header's value", value.as_ref())))?;
+    reply.headers_mut().insert(name, value);
+    Ok(())
+}
+
+pub fn xml(document: &impl Serialize) -> Result<Reply> {
+    let text = render(|out| document.serialize(out))?;
+    Ok(with_xml(StatusCode::OK, text.into()))
+}
+
+pub fn error(error: &Error, request_id: &str) -> Reply {
+    with_xml(error.code.status(), error_text(error, request_id).into())
+}
+
+pub fn stream<E>(pieces: impl Stream<Item = Result<Bytes, E>> + Send + 'static) -> Body
+where
+    E: std::error::Error + Send + Sync + 'static,
+{
+    Body::http_body_unsync(StreamBody::new(pieces.map_ok(Frame::data)))
+}
+
+/// For work that may outlast a client's read timeout. After `pause`, this does as S3 does: it answers 200, sends a
+/// space now and then, and ends with either the result or an error.
+pub async fn patiently(
+    pause: Duration,
+    request_id: String,
+    work: impl Future<Output = Result<Reply>> + Send + 'static,
+) -> Result<Reply> {
+    let mut work = Box::pin(work);
+    if let Ok(outcome) = tokio::time::timeout(pause, &mut work).await {
+        return outcome;
+    }
+    let rest = stream::unfold(Some((work, request_id)), move |state| async move {
+        let (mut work, request_id) = state?;
+        let text = match tokio::time::timeout(pause, &mut work).await {
+            Err(_) => return Some((Bytes::from_static(b" "), Some((work, request_id)))),
+            Ok(Ok(reply)) => BodyExt::collect(reply.into_body()).await.unwrap_or_default().to_bytes(),
+            Ok(Err(error)) => {
+                error.log(&request_id);
+                error_text(&error, &request_id).into()
+            }
+        };
+        Some((text.slice(DECLARATION.len().min(text.len())..), None))
+    });
+    let pieces = stream::iter([Bytes::from_static(DECLARATION)]).chain(rest);
+    Ok(with_xml(StatusCode::OK, stream(pieces.map(Ok::<_, Infallible>))))
+}
+
+fn with_xml(status: StatusCode, body: Body) -> Reply {
+    let mut reply = empty(status).map(|_| body);
+    reply.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+    reply
+}
+
+fn error_text(error: &Error, request_id: &str) -> Vec<u8> {
+    // XML has no way to write most control characters, and a message may quote a key.
+    let message = error.message.replace(char::is_control, "\u{fffd}");
+    let fields = [("Code", error.code.name()), ("Message", &message), ("RequestId", request_id)];
+    render(|out| out.element("Error", |out| fields.iter().try_for_each(|(name, text)| out.content(name, text))))
+        .unwrap_or_default()
+}
+
+fn render(write: impl FnOnce(&mut Serializer<&mut Vec<u8>>) -> SerResult) -> Result<Vec<u8>> {
+    let mut text = DECLARATION.to_vec();
+    write(&mut Serializer::new(&mut text)).map_err(|cause| Code::InternalError.because(cause))?;
+    // A parser would turn a bare carriage return into a line feed, and so name another key.
+    let is_control = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n');
+    if !text.iter().any(is_control) {
+        return Ok(text);
+    }
+    let escape = |byte: u8| if is_control(&byte) { format!("&#{byte};").into_bytes() } else { vec![byte] };
+    Ok(text.into_iter().flat_map(escape).collect())
+}
+
+pub fn timestamp(ms: u64) -> Timestamp {
+    (UNIX_EPOCH + Duration::from_millis(ms.min(LAST_MS))).into()
+}
+
+pub fn http_date(ms: u64) -> String {
+    let mut text = Vec::new();
+    // Any year up to 9999 can be written.
+    let _ = timestamp(ms).format(TimestampFormat::HttpDate, &mut text);
+    String::from_utf8(text).unwrap_or_default()
+}
+
+pub fn quoted(etag: &str) -> String {
+    format!("\"{etag}\"")
+}
+
+pub fn etag(etag: String) -> Option<ETag> {
+    Some(ETag::Strong(etag))
+}
+
+pub fn owner(name: &str) -> Option<Owner> {
+    Some(Owner { display_name: Some(name.to_owned()), id: Some(name.to_owned()) })
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::oneshot;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn slow_work_keeps_the_client_waiting_with_spaces_and_ends_in_one_document() {
+        let (finish, finished) = oneshot::channel();
+        let work = async { finished.await.unwrap() };
+        let reply = patiently(Duration::from_millis(1), "id".into(), work).await.unwrap();
+        assert_eq!(reply.status(), 200);
+        let mut body = reply.into_body();
+        assert_eq!(body.next().await.unwrap().unwrap(), DECLARATION);
+        assert_eq!(body.next().await.unwrap().unwrap(), " ");
+        finish.send(Err(Code::NoSuchBucket.because("gone"))).unwrap();
+        let rest = BodyExt::collect(body).await.unwrap().to_bytes();
+        assert_eq!(rest, "<Error><Code>NoSuchBucket</Code><Message>gone</Message><RequestId>id</RequestId></Error>");
+    }
+}
