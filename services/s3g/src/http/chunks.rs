@@ -77,7 +77,7 @@ impl Chunks {
         self.place = match self.place {
             Place::AfterData if text.is_empty() => Place::Size,
             Place::AfterData => return Err(malformed()),
-            _ => match size(text).ok_or_else(malformed)? {
+            _ => match self.size(text).ok_or_else(malformed)? {
                 0 => Place::Trailer,
                 size if self.signed && size > MAX_SIGNED_CHUNK_BYTES => {
                     return Err(Code::InvalidRequest.because("a signed chunk may take at most 2 MiB"));
@@ -92,13 +92,13 @@ impl Chunks {
         }
         Ok(())
     }
-}
 
-fn size(line: &str) -> Option<u64> {
-    let digits = line.split(';').next().filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))?;
-    // s3s reads only the first eight digits of a signed chunk's size, and must not see another size than this one.
-    let is_misread = digits.len() > 8 && digits.starts_with('0');
-    u64::from_str_radix(digits, 16).ok().filter(|_| !is_misread)
+    fn size(&self, line: &str) -> Option<u64> {
+        let digits = line.split(';').next().filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))?;
+        // s3s gets a signed chunk's own line, and reads only eight digits of it. It must not see another size.
+        let is_misread = self.signed && digits.len() > 8;
+        u64::from_str_radix(digits, 16).ok().filter(|_| !is_misread)
+    }
 }
 
 fn malformed() -> Error {
