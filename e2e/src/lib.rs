@@ -1,6 +1,48 @@
-//! Support for the tests that run real processes.
+//! Support for the tests and benchmarks that run real processes.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod cluster;
+mod containers;
+mod load;
 pub mod s3;
 
+use std::fmt::Debug;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+pub use cluster::{LocalCluster, ozone_binary};
+pub use load::Load;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
 pub use s3::{S3Client, S3Error};
+
+/// Generous: it only bounds how long a failing test takes.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+/// Polls until `probe` gives `Ok`, and at the deadline panics with its last `Err`.
+pub async fn eventually<T, E: Debug>(what: &str, mut probe: impl AsyncFnMut() -> Result<T, E>) -> T {
+    let started = Instant::now();
+    loop {
+        match probe().await {
+            Ok(value) => return value,
+            Err(last) => assert!(started.elapsed() < DEADLINE, "waited in vain until {what}; last seen: {last:#?}"),
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// Polls until what `observe` gives is as `wanted`.
+pub async fn until<T: Debug>(what: &str, mut observe: impl AsyncFnMut() -> T, wanted: impl Fn(&T) -> bool) -> T {
+    eventually(what, async || {
+        let seen = observe().await;
+        if wanted(&seen) { Ok(seen) } else { Err(seen) }
+    })
+    .await
+}
+
+/// The same bytes for the same seed, and unlike those of any other.
+pub fn content(seed: u64, length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes.into()
+}

@@ -52,3 +52,19 @@ short_names!(
     Reason: "REASON_",
     ReplicaState: "REPLICA_STATE_"
 );
+
+impl ContainerCounts {
+    /// With the names that metrics and JSON use.
+    pub fn by_name(&self) -> [(&'static str, u64); 8] {
+        [
+            ("total", self.total),
+            ("missing", self.missing),
+            ("under_replicated", self.under_replicated),
+            ("over_replicated", self.over_replicated),
+            ("mis_replicated", self.mis_replicated),
+            ("diverged", self.diverged),
+            ("damaged", self.damaged),
+            ("with_pending_deletions", self.with_pending_deletions),
+        ]
+    }
+}

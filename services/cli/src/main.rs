@@ -1,1 +1,96 @@
-fn main(){}
+//! The `ozone` binary: every role, a local cluster, and the admin commands.
+
+mod admin;
+mod connect;
+mod local;
+mod output;
+mod roles;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::connect::ClusterArgs;
+use crate::output::Output;
+
+/// An S3 object store with Apache Ozone's architecture.
+#[derive(Parser)]
+#[command(name = "ozone", version)]
+struct Cli {
+    /// The folder of a local cluster. In a pod, the environment names the cluster instead.
+    #[arg(long, global = true, value_name = "DIR", env = "OZONE_CLUSTER")]
+    cluster: Option<PathBuf>,
+    /// Print JSON in place of a table.
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a cluster on this machine.
+    #[command(subcommand)]
+    Local(local::Command),
+    /// Inspect and repair the cluster.
+    #[command(subcommand)]
+    Admin(admin::Command),
+    /// Manage S3 users.
+    #[command(subcommand)]
+    User(admin::users::Command),
+    /// Manage buckets.
+    #[command(subcommand)]
+    Bucket(admin::buckets::Command),
+    /// Inspect keys.
+    #[command(subcommand)]
+    Key(admin::keys::Command),
+    #[command(flatten)]
+    Role(Box<roles::Command>),
+}
+
+/// A failure that has an exit code other than 1.
+#[derive(Debug)]
+enum Exit {
+    Usage(String),
+    DataLost(String),
+}
+
+impl std::fmt::Display for Exit {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (Self::Usage(message) | Self::DataLost(message)) = self;
+        f.write_str(message)
+    }
+}
+
+impl std::error::Error for Exit {}
+
+async fn run(cli: Cli) -> anyhow::Result<()> {
+    let (output, dir) = (Output { json: cli.json }, cli.cluster.as_deref());
+    let cluster = || ClusterArgs::connect(dir);
+    match cli.command {
+        Command::Local(command) => command.run(dir, output).await,
+        Command::Admin(command) => command.run(&cluster()?, output).await,
+        Command::User(command) => command.run(&cluster()?, output).await,
+        Command::Bucket(command) => command.run(&cluster()?, output).await,
+        Command::Key(command) => command.run(&cluster()?, output).await,
+        Command::Role(command) => command.run().await,
+    }
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli));
+        // Exiting under RocksDB's background threads could crash them, so its databases are closed first.
+        runtime.shutdown_timeout(std::time::Duration::from_secs(5));
+        outcome
+    });
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::from(match error.downcast_ref() {
+        Some(Exit::Usage(_)) => 2,
+        Some(Exit::DataLost(_)) => 3,
+        None => 1,
+    })
+}

@@ -36,7 +36,8 @@ struct Shared {
 
 impl Group {
     pub fn new(role: Role, members: &Members, credential: Credential) -> Self {
-        let shared = Shared { role, members: members.clone(), channels: Channels::default(), credential, leader: 0.into() };
+        let shared =
+            Shared { role, members: members.clone(), channels: Channels::default(), credential, leader: 0.into() };
         Self { shared: Arc::new(shared), patience: PATIENCE }
     }
 
@@ -105,7 +106,10 @@ impl Group {
 macro_rules! method {
     ($client:ident::$method:ident) => {
         |channel, request| async move {
-            $client::new(channel).max_decoding_message_size(ozone_core::limits::MAX_MESSAGE_BYTES).$method(request).await
+            $client::new(channel)
+                .max_decoding_message_size(ozone_core::limits::MAX_MESSAGE_BYTES)
+                .$method(request)
+                .await
         }
     };
 }

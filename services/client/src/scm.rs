@@ -82,7 +82,7 @@ impl Scm {
         on_leader!(self.0, ScmAdminClient::reconcile_container, request).map(drop)
     }
 
-    /// Keeps a node without data in `admin status` until it stops, and then takes it out.
+    /// Keeps a node without data up in `admin status` until it stops, and then says so.
     pub async fn announce_until_stopped(&self, node: &Node, role: Role) {
         loop {
             let leaving = node.stop.is_cancelled();

@@ -150,9 +150,8 @@ fn usable(mut free: Vec<u64>, copies: usize) -> u64 {
     free.sort_unstable();
     let copies = copies.min(free.len());
     // Even if the `left_out` roomiest nodes take a copy of everything, the rest must hold the other copies.
-    let per_copy = (0..copies).map(|left_out| {
-        free[..free.len() - left_out].iter().sum::<u64>() / (copies - left_out) as u64
-    });
+    let per_copy =
+        (0..copies).map(|left_out| free[..free.len() - left_out].iter().sum::<u64>() / (copies - left_out) as u64);
     per_copy.min().unwrap_or(0) * copies as u64
 }
 

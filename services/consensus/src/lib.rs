@@ -1,0 +1,59 @@
+//! One Raft group over RocksDB: the log, the apply loop, membership and checkpoint transfer.
+//!
+//! SCM and OM each supply a [`Machine`] and get a [`Group`].
+
+mod group;
+mod join;
+mod log;
+mod network;
+mod reads;
+mod service;
+mod state;
+#[cfg(test)]
+mod storage_suite;
+mod transfer;
+mod wire;
+
+pub use group::{Group, GroupOptions};
+use ozone_proto::{Counter, Refusal};
+use ozone_tables::{Source, Table, TableError, Transaction};
+
+/// Gets an entry's time and command, and gives the reply. It must depend on nothing else but the tables.
+pub type Apply = fn(&mut Transaction<'_>, u64, &[u8]) -> Result<Vec<u8>, Fault>;
+
+/// A state machine.
+#[derive(Clone, Copy)]
+pub struct Machine {
+    pub tables: &'static [&'static str],
+    pub apply: Apply,
+}
+
+/// Why a command or a query gave no result.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    /// The command changes nothing, on every member alike.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// This member's disk failed. In `apply` that stops the member, since the others go on.
+    #[error(transparent)]
+    Storage(#[from] TableError),
+}
+
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Refused(refusal) => refusal,
+            Fault::Storage(error) => error.into(),
+        }
+    }
+}
+
+/// Every group has this table.
+pub const COUNTERS: Table<Counter> = Table::new("counters");
+
+/// Takes `count` numbers from the named sequence, which starts at 1, and returns the first.
+pub fn take_numbers(transaction: &mut Transaction<'_>, sequence: &str, count: u64) -> Result<u64, TableError> {
+    let last = transaction.get(&COUNTERS, sequence)?.unwrap_or_default().value;
+    transaction.put(&COUNTERS, sequence, &Counter { value: last + count });
+    Ok(last + 1)
+}

@@ -26,7 +26,10 @@ pub enum FolderError {
     Damaged(PathBuf),
     #[error("the folder {path} belongs to {found}, not to {wanted}")]
     OtherOwner { path: PathBuf, found: String, wanted: String },
-    #[error("the folder {path} is at version {found} and needs software of that version or later; this is {}", Version::SOFTWARE)]
+    #[error(
+        "the folder {path} is at version {found} and needs software of that version or later; this is {}",
+        Version::SOFTWARE
+    )]
     TooNew { path: PathBuf, found: Version },
     #[error("the folder {path} is at version {found}, and no ozone-rs reads versions below {}", Version::FIRST)]
     TooOld { path: PathBuf, found: Version },
@@ -112,7 +115,8 @@ impl Folder {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return self.require_empty().map(|()| None),
             Err(cause) => return Err(self.failed(cause)),
         };
-        let describe = |role: Role, name: &str, cluster: &str| format!("{} `{name}` of cluster `{cluster}`", role.name());
+        let describe =
+            |role: Role, name: &str, cluster: &str| format!("{} `{name}` of cluster `{cluster}`", role.name());
         let found = describe(identity.role(), &identity.node_name, &identity.cluster_id);
         let wanted = describe(owner.role, owner.name, owner.cluster_id);
         match Version(identity.apparent_version) {
@@ -177,7 +181,8 @@ mod tests {
     fn a_damaged_newer_or_older_identity_is_refused_by_name() {
         let (dir, folder, identity) = formatted();
         let with_version = |apparent_version| seal(&DiskIdentity { apparent_version, ..identity.clone() });
-        let cases = [(with_version(999), "version 999 and needs"), (with_version(99), "below 100"), (vec![0; 4], "damaged")];
+        let cases =
+            [(with_version(999), "version 999 and needs"), (with_version(99), "below 100"), (vec![0; 4], "damaged")];
         for (bytes, named) in cases {
             fs::write(dir.path().join(IDENTITY_FILE), bytes).unwrap();
             let error = folder.identity(OWNER).unwrap_err().to_string();

@@ -7,6 +7,8 @@ pub const GIB: u64 = 1 << 30;
 /// The largest chunk that a datanode takes.
 pub const MAX_CHUNK_BYTES: usize = 4 << 20;
 pub const MAX_BLOCK_BYTES: u64 = 256 * MIB;
+/// A lease starts at a multiple of this and has this many block ids, so a block's id names its lease.
+pub const LEASE_IDS: u32 = 1024;
 /// The largest gRPC message. A key with 10,000 parts takes about a sixteenth of it.
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
 

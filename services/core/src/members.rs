@@ -87,7 +87,9 @@ mod tests {
 
     #[test]
     fn a_bad_list_is_refused_by_its_fault() {
-        for (text, fault) in [("", "not 0"), ("a", "`a`"), ("a=h", "`h`"), ("a=h:1,a=h:2", "twice"), ("a=::1:2", "IPv6")] {
+        for (text, fault) in
+            [("", "not 0"), ("a", "`a`"), ("a=h", "`h`"), ("a=h:1,a=h:2", "twice"), ("a=::1:2", "IPv6")]
+        {
             let error = text.parse::<Members>().unwrap_err().to_string();
             assert!(error.contains(fault), "{text}: {error}");
         }

@@ -128,7 +128,11 @@ pub async fn within<T>(
 }
 
 /// Serves gRPC until `stop`, then lets the calls in flight finish.
-pub async fn serve(listener: TcpListener, routes: Routes, stop: CancellationToken) -> Result<(), tonic::transport::Error> {
+pub async fn serve(
+    listener: TcpListener,
+    routes: Routes,
+    stop: CancellationToken,
+) -> Result<(), tonic::transport::Error> {
     let server = Server::builder()
         .http2_keepalive_interval(Some(5 * PING_INTERVAL))
         .http2_keepalive_timeout(Some(5 * PING_TIMEOUT))

@@ -1,0 +1,115 @@
+//! The datanode: it keeps container replicas on its volumes, serves their chunks, and repairs them from its peers.
+
+mod changes;
+mod commands;
+mod heartbeat;
+mod peers;
+mod reconcile;
+mod replica;
+mod scanner;
+mod service;
+mod space;
+mod store;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod volume;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::future::join_all;
+use ozone_core::disk::Owner;
+use ozone_core::guarded;
+use ozone_core::limits::MAX_CHUNK_BYTES;
+use ozone_core::node::{CancellationToken, Node, blocking};
+use ozone_core::telemetry::{Counter, Telemetry};
+use ozone_core::token::TokenKeys;
+use ozone_core::transport::{self, Channels};
+use ozone_proto::chunks_server::ChunksServer;
+use ozone_proto::replicas_server::ReplicasServer;
+use ozone_proto::{DatanodeAddress, DatanodeRecord, Role};
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+
+use crate::changes::Changes;
+use crate::store::Store;
+
+pub struct Options {
+    pub volumes: Vec<PathBuf>,
+    pub keys: TokenKeys,
+    /// The `HOST:PORT` by which others reach this datanode.
+    pub advertise: String,
+    /// Replicas are spread over zones first, and over hosts within that.
+    pub zone: String,
+    pub host: String,
+}
+
+#[derive(Clone)]
+struct Datanode(Arc<Shared>);
+
+struct Shared {
+    node: Node,
+    record: DatanodeRecord,
+    keys: TokenKeys,
+    store: Store,
+    channels: Channels,
+    metrics: Metrics,
+}
+
+struct Metrics {
+    written_bytes: Counter,
+    read_bytes: Counter,
+    fetched_bytes: Counter,
+}
+
+impl Metrics {
+    fn register(telemetry: &Telemetry) -> Self {
+        Self {
+            written_bytes: telemetry.counter("datanode_written_bytes", "Bytes that writers stored"),
+            read_bytes: telemetry.counter("datanode_read_bytes", "Bytes served to gateways and peers"),
+            fetched_bytes: telemetry.counter("datanode_fetched_bytes", "Bytes fetched from peers, to repair or copy"),
+        }
+    }
+}
+
+/// Runs one datanode until the node stops.
+pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
+    let Options { volumes, keys, advertise, zone, host } = options;
+    let opening = node.clone();
+    let store = blocking(move || {
+        let owner = Owner { cluster_id: &opening.cluster_id, role: Role::Datanode, name: &opening.name };
+        Store::open(&volumes, owner, opening.settings.datanode_capacity, Changes::new(opening.scm.peers().len()))
+    });
+    let store = store.await?;
+    let address = DatanodeAddress { id: store.node_id.0, name: node.name.clone(), address: advertise };
+    let datanode = Datanode(Arc::new(Shared {
+        record: DatanodeRecord { node: Some(address), zone, host },
+        keys: keys.clone(),
+        store,
+        channels: Channels::default(),
+        metrics: Metrics::register(&node.telemetry),
+        node: node.clone(),
+    }));
+
+    // Each call to `Chunks` checks its own token, against the chunk that it names.
+    let routes = Routes::new(ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES))
+        .add_service(guarded!(ReplicasServer, datanode.clone(), keys.admit(&[Role::Scm])));
+    let stop_serving = CancellationToken::new();
+    let server = tokio::spawn(transport::serve(listener, routes, stop_serving.clone()));
+    datanode.start_scanners();
+    node.telemetry.set_not_ready("not registered with SCM");
+
+    // Each ends after telling its SCM that this node is stopping.
+    let heartbeats = join_all(datanode.heartbeats()?);
+    let drain = async {
+        node.stop.cancelled().await;
+        node.telemetry.set_not_ready("stopping");
+        datanode.0.store.all().iter().for_each(|replica| replica.ask_to_close());
+    };
+    tokio::join!(heartbeats, drain);
+    stop_serving.cancel();
+    server.await??;
+    blocking(move || datanode.0.store.seal_all()).await;
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
+
+mod buckets;
+mod garbage;
+mod keys;
+mod leases;
+mod listing;
+mod machine;
+mod service;
+mod tables;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+mod uploads;
+mod users;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ozone_client::{Cluster, Scm};
+use ozone_consensus::{Group, GroupOptions};
+use ozone_core::guarded;
+use ozone_core::node::Node;
+use ozone_core::settings::Settings;
+use ozone_core::telemetry::Counter;
+use ozone_core::token::TokenKeys;
+use ozone_proto::om_admin_server::OmAdminServer;
+use ozone_proto::om_command::Command;
+use ozone_proto::om_objects_server::OmObjectsServer;
+use ozone_proto::{AccessKey, OmCommand, Refusal, Role};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+
+/// Shorter than a caller's wait for one attempt, so that the caller learns the cause.
+const SCM_PATIENCE: Duration = Duration::from_secs(6);
+
+pub struct Options {
+    pub dir: PathBuf,
+    pub keys: TokenKeys,
+    pub bootstrap: bool,
+    /// Given to the user `admin` when the cluster is new.
+    pub admin_key: AccessKey,
+}
+
+#[derive(Clone)]
+struct Om(Arc<Shared>);
+
+struct Shared {
+    group: Group,
+    scm: Scm,
+    keys: TokenKeys,
+    settings: Settings,
+    /// When a gateway last said that it is reading each key generation. Only the leader has these.
+    holds: Mutex<HashMap<u64, Instant>>,
+    reads: Counter,
+    writes: Counter,
+}
+
+impl Om {
+    async fn propose<R: Message + Default>(&self, request_id: Vec<u8>, command: Command) -> Result<R, Refusal> {
+        self.0.writes.inc();
+        self.0.group.propose(request_id, &OmCommand { command: Some(command) }).await
+    }
+}
+
+/// Runs one OM until the node stops.
+pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
+    let Options { dir, keys, bootstrap, admin_key } = options;
+    let group_options = GroupOptions {
+        role: Role::Om,
+        members: node.om.clone(),
+        dir,
+        keys: keys.clone(),
+        bootstrap,
+        log_retain_entries: node.settings.om_log_retain_entries,
+        machine: machine::MACHINE,
+    };
+    let group = Group::open(&node, group_options).await?;
+    let om = Om(Arc::new(Shared {
+        group: group.clone(),
+        scm: Cluster::of(&node).with_patience(SCM_PATIENCE).scm().clone(),
+        keys: keys.clone(),
+        settings: node.settings.clone(),
+        holds: Mutex::default(),
+        reads: node.telemetry.counter("om_reads", "Reads that this OM was asked for"),
+        writes: node.telemetry.counter("om_writes", "Commands that this OM proposed"),
+    }));
+    tokio::spawn(node.stop.clone().run_until_cancelled_owned(om.clone().keep_up(admin_key)));
+    let routes = Routes::new(guarded!(OmObjectsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
+        .add_service(guarded!(OmAdminServer, om, keys.admit(&[Role::Admin])));
+    group.serve(listener, routes).await
+}

@@ -1,0 +1,119 @@
+//! The Storage Container Manager: datanodes, placement, the container life cycle, and the healing of containers.
+//!
+//! Raft holds the decisions. What datanodes report is kept in memory, on every member alike.
+
+mod allocate;
+mod decide;
+mod fleet;
+mod jobs;
+mod machine;
+mod mailbox;
+mod manager;
+mod placement;
+mod reconcile;
+mod roster;
+mod safe_mode;
+mod service;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ozone_consensus::{Group, GroupOptions};
+use ozone_core::guarded;
+use ozone_core::ids::ContainerId;
+use ozone_core::node::Node;
+use ozone_core::token::TokenKeys;
+use ozone_core::transport::Channels;
+use ozone_proto::scm_admin_server::ScmAdminServer;
+use ozone_proto::scm_blocks_server::ScmBlocksServer;
+use ozone_proto::scm_clients_server::ScmClientsServer;
+use ozone_proto::scm_command::{Advance, Command};
+use ozone_proto::scm_nodes_server::ScmNodesServer;
+use ozone_proto::{ContainerCounts, ContainerState, Empty, Refusal, Role, ScmCommand};
+use ozone_tables::{Database, TableError};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::net::TcpListener;
+use tokio::sync::Notify;
+use tonic::service::Routes;
+
+use crate::fleet::Fleet;
+use crate::roster::Roster;
+
+pub struct Options {
+    pub dir: PathBuf,
+    pub keys: TokenKeys,
+    pub bootstrap: bool,
+}
+
+#[derive(Clone)]
+struct Scm(Arc<Shared>);
+
+struct Shared {
+    node: Node,
+    group: Group,
+    keys: TokenKeys,
+    channels: Channels,
+    roster: Mutex<Roster>,
+    /// Starts the manager's next pass early.
+    wake: Notify,
+    /// Held while a lease is allocated. Counts them, to take the open containers in turn.
+    allocating: tokio::sync::Mutex<usize>,
+    reconciliations: reconcile::Runs,
+    /// `None` until this member, as leader, has looked at every container.
+    counts: Mutex<Option<ContainerCounts>>,
+}
+
+impl Scm {
+    async fn propose<R: Message + Default>(&self, command: Command) -> Result<R, Refusal> {
+        self.0.group.propose(Vec::new(), &ScmCommand { command: Some(command) }).await
+    }
+
+    async fn advance(&self, id: ContainerId, to: ContainerState, checksum: Vec<u8>) -> Result<(), Refusal> {
+        self.propose::<Empty>(Command::Advance(Advance { container: id.0, to: to.into(), checksum })).await?;
+        self.look_at([id]);
+        Ok(())
+    }
+
+    fn look_at(&self, ids: impl IntoIterator<Item = ContainerId>) {
+        self.0.roster.lock().changed.extend(ids);
+        self.0.wake.notify_one();
+    }
+
+    fn fleet(&self, database: &Database) -> Result<Fleet, TableError> {
+        let records = database.scan(&machine::DATANODES, [])?.values().collect::<Result<_, _>>()?;
+        Ok(self.0.roster.lock().fleet(records))
+    }
+}
+
+/// Runs one SCM until the node stops.
+pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
+    let Options { dir, keys, bootstrap } = options;
+    let group_options = GroupOptions {
+        role: Role::Scm,
+        members: node.scm.clone(),
+        dir,
+        keys: keys.clone(),
+        bootstrap,
+        log_retain_entries: node.settings.scm_log_retain_entries,
+        machine: machine::MACHINE,
+    };
+    let group = Group::open(&node, group_options).await?;
+    let scm = Scm(Arc::new(Shared {
+        node: node.clone(),
+        group: group.clone(),
+        keys: keys.clone(),
+        channels: Channels::default(),
+        roster: Mutex::new(Roster::new(node.settings.clone())),
+        wake: Notify::new(),
+        allocating: tokio::sync::Mutex::default(),
+        reconciliations: reconcile::Runs::default(),
+        counts: Mutex::default(),
+    }));
+    tokio::spawn(node.stop.clone().run_until_cancelled_owned(manager::run(scm.clone())));
+    let routes = Routes::new(guarded!(ScmNodesServer, scm.clone(), keys.admit(&[Role::Datanode])))
+        .add_service(guarded!(ScmBlocksServer, scm.clone(), keys.admit(&[Role::Om])))
+        .add_service(guarded!(ScmClientsServer, scm.clone(), keys.admit(&[Role::Gateway, Role::Recon, Role::Admin])))
+        .add_service(guarded!(ScmAdminServer, scm, keys.admit(&[Role::Admin])));
+    group.serve(listener, routes).await
+}

@@ -36,7 +36,13 @@ impl Lease {
         let usage = Arc::new(Usage { token: Mutex::new(grant.token.clone()), taken: 0.into(), retired: false.into() });
         let dropped = CancellationToken::new();
         let duration = Duration::from_millis(grant.duration_ms);
-        shared.tasks.spawn(maintain(shared.cluster.om().clone(), grant.first_local_id, duration, usage.clone(), dropped.clone()));
+        shared.tasks.spawn(maintain(
+            shared.cluster.om().clone(),
+            grant.first_local_id,
+            duration,
+            usage.clone(),
+            dropped.clone(),
+        ));
         Arc::new(Self { grant, usage, acquired, failure_reported: false.into(), _release: dropped.drop_guard() })
     }
 
@@ -162,8 +168,10 @@ impl Shared {
     }
 
     async fn acquire(self: &Arc<Self>, last_refusal: &mut Option<(Instant, Refusal)>) -> Result<(), Refusal> {
-        let request =
-            LeaseRequest { avoid_containers: self.leases.left_containers.list(), avoid_nodes: self.failed_nodes.list() };
+        let request = LeaseRequest {
+            avoid_containers: self.leases.left_containers.list(),
+            avoid_nodes: self.failed_nodes.list(),
+        };
         let answer = self.cluster.om().acquire_lease(request).await;
         *last_refusal = answer.as_ref().err().map(|refusal| (Instant::now(), refusal.clone()));
         let lease = Lease::start(self, answer?, Instant::now());

@@ -76,7 +76,12 @@ impl Blocks {
 
     /// Streams a range of the key with this generation and these blocks. Every byte has passed its write-time
     /// checksum. The stream ends after its first error: `DataLost`, or `Unavailable` if a datanode may yet answer.
-    pub fn read(&self, generation: u64, blocks: Vec<Block>, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Refusal>> {
+    pub fn read(
+        &self,
+        generation: u64,
+        blocks: Vec<Block>,
+        range: Range<u64>,
+    ) -> BoxStream<'static, Result<Bytes, Refusal>> {
         reader::stream(self.0.clone(), generation, blocks, range)
     }
 

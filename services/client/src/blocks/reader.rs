@@ -35,7 +35,8 @@ struct Piece {
 }
 
 fn pieces(blocks: Vec<Block>, range: Range<u64>) -> impl Iterator<Item = Piece> + Send {
-    let placed = blocks.into_iter().scan(0, |end: &mut u64, block| Some((std::mem::replace(end, *end + block.length), block)));
+    let placed =
+        blocks.into_iter().scan(0, |end: &mut u64, block| Some((std::mem::replace(end, *end + block.length), block)));
     placed.flat_map(move |(block_start, block)| {
         let in_block = |position: u64| position.saturating_sub(block_start).min(block.length);
         let (from, to, chunk_size) = (in_block(range.start), in_block(range.end), u64::from(block.chunk_size).max(1));
@@ -89,7 +90,8 @@ impl<I: Iterator<Item = Piece>> Reader<I> {
             && let Some(piece) = self.pieces.next()
         {
             let shared = self.shared.clone();
-            self.ahead.push_back((AbortOnDropHandle::new(tokio::spawn(async move { shared.fetch(&piece).await })), budget));
+            self.ahead
+                .push_back((AbortOnDropHandle::new(tokio::spawn(async move { shared.fetch(&piece).await })), budget));
         }
     }
 }
@@ -109,7 +111,9 @@ impl Shared {
                 _ => refusal,
             })?;
             match self.fetch_from_any(&location, piece).await {
-                Err(refusal) if refusal.is_transient() && Instant::now() < deadline => tokio::time::sleep(RETRY_PAUSE).await,
+                Err(refusal) if refusal.is_transient() && Instant::now() < deadline => {
+                    tokio::time::sleep(RETRY_PAUSE).await
+                }
                 outcome => return outcome,
             }
         }
@@ -144,7 +148,8 @@ impl Shared {
 
     async fn fetch_from(&self, node: &DatanodeAddress, token: &str, piece: &Piece) -> Result<Bytes, Refusal> {
         let mut client = chunks_client(&self.channels, &node.address)?;
-        let request = ReadChunkRequest { chunk: Some(piece.chunk), start: piece.fetch.start as u32, end: piece.fetch.end as u32 };
+        let request =
+            ReadChunkRequest { chunk: Some(piece.chunk), start: piece.fetch.start as u32, end: piece.fetch.end as u32 };
         let content = within(READ_LIMIT, client.read_chunk(request_with(token, request))).await?;
         if content.data.len() == piece.fetch.len() && checksum::matches(&content.data, &content.checksums) {
             return Ok(content.data.slice(piece.keep.clone()));
@@ -166,7 +171,8 @@ mod tests {
         const CHUNK: u64 = 3 * SLICE_BYTES as u64;
         let lengths = [2 * CHUNK + 5, 1, CHUNK];
         let starts = [0, lengths[0], lengths[0] + 1];
-        let blocks = (0..3).map(|n| Block { container: 1, local_id: n, length: lengths[n as usize], chunk_size: CHUNK as u32 });
+        let blocks =
+            (0..3).map(|n| Block { container: 1, local_id: n, length: lengths[n as usize], chunk_size: CHUNK as u32 });
         let size: u64 = lengths.iter().sum();
         let edges = [0, 1, SLICE_BYTES as u64, CHUNK - 1, CHUNK, CHUNK + 1, starts[1], starts[2], size - 1, size];
         for (from, to) in edges.iter().flat_map(|from| edges.map(|to| (*from, to))).filter(|(from, to)| from <= to) {

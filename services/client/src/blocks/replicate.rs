@@ -27,7 +27,8 @@ impl Shared {
     ) {
         let token = lease.token();
         let nodes = &lease.grant.nodes;
-        let mut copies: FuturesUnordered<_> = nodes.iter().map(|node| self.write_copy(lease, node, &token, &request)).collect();
+        let mut copies: FuturesUnordered<_> =
+            nodes.iter().map(|node| self.write_copy(lease, node, &token, &request)).collect();
         let quorum = (lease.grant.write_quorum as usize).max(1);
         let (mut synced, mut answered, mut failure) = (0, Vec::new(), None);
         while synced < quorum && synced + copies.len() >= quorum {
@@ -38,7 +39,8 @@ impl Shared {
                 Err(refusal) => failure = Some(refusal),
             }
         }
-        let too_few = || failure.clone().unwrap_or_else(|| Reason::Internal.because("the lease names too few datanodes"));
+        let too_few =
+            || failure.clone().unwrap_or_else(|| Reason::Internal.because("the lease names too few datanodes"));
         // A writer that has given up no longer listens.
         let _ = verdict.send(if synced >= quorum { Ok(()) } else { Err(too_few()) });
 
@@ -90,7 +92,8 @@ impl Shared {
         if failure.reason() == Reason::ContainerNotOpen || !lease.first_failure() {
             return;
         }
-        let (scm, container, cause) = (self.cluster.scm().clone(), ContainerId(lease.grant.container), failure.to_string());
+        let (scm, container, cause) =
+            (self.cluster.scm().clone(), ContainerId(lease.grant.container), failure.to_string());
         tracing::warn!(%container, %cause, "a replica missed a write");
         self.tasks.spawn(async move {
             if let Err(refusal) = scm.report_failed_write(container, cause).await {

@@ -107,7 +107,8 @@ impl ObjectWriter {
     /// Sends what is unsent, and waits until at most `leave_in_flight` chunks are unacknowledged.
     async fn pump(&mut self, leave_in_flight: usize) -> Result<(), Refusal> {
         while !self.unsent.is_empty() || self.in_flight.len() > leave_in_flight {
-            let has_room = self.open.as_ref().is_some_and(|open| open.sent < MAX_BLOCK_BYTES && !open.lease.is_retired());
+            let has_room =
+                self.open.as_ref().is_some_and(|open| open.sent < MAX_BLOCK_BYTES && !open.lease.is_retired());
             if has_room && !self.unsent.is_empty() && self.in_flight.len() < WINDOW_CHUNKS {
                 self.send_next().await?;
             } else if self.in_flight.is_empty() {

@@ -1,0 +1,110 @@
+//! Looks at a local cluster's containers, and damages them as a bad disk would.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use rustix::process::Signal;
+use serde_json::Value;
+use tokio::process::Command;
+
+use crate::{LocalCluster, until};
+
+fn disk_bytes(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| disk_bytes(&entry.path())).sum(),
+        Err(_) => fs::metadata(path).map_or(0, |file| file.blocks() * 512),
+    }
+}
+
+fn has_settled(container: &Value, copies: usize) -> bool {
+    let replicas = container["replicas"].as_array().unwrap();
+    let is_level =
+        |replica: &Value| ["checksum", "tombstones"].iter().all(|digest| replica[digest] == replicas[0][digest]);
+    let is_good =
+        |replica: &Value| replica["state"] == "CLOSED" && replica["node_health"] == "HEALTHY" && is_level(replica);
+    container["state"] == "CLOSED" && replicas.len() == copies && replicas.iter().all(is_good)
+}
+
+impl LocalCluster {
+    /// The container of the key's first block.
+    pub async fn container_of(&self, bucket: &str, key: &str) -> String {
+        self.ozone(&["key", "info", &format!("{bucket}/{key}")]).await["blocks"][0]["container"].to_string()
+    }
+
+    /// Runs `admin container VERB ID --wait`.
+    pub async fn container_job(&self, verb: &str, id: &str) -> Value {
+        self.ozone(&["admin", "container", verb, id, "--wait"]).await
+    }
+
+    pub async fn container(&self, id: &str) -> Value {
+        self.ozone(&["admin", "container", "info", id]).await
+    }
+
+    pub async fn containers(&self) -> Vec<Value> {
+        self.ozone(&["admin", "container", "list"]).await.as_array().unwrap().clone()
+    }
+
+    pub async fn replica(&self, id: &str, node: &str) -> Value {
+        let replicas = self.container(id).await["replicas"].as_array().unwrap().clone();
+        replicas.into_iter().find(|replica| replica["node"] == node).unwrap_or_default()
+    }
+
+    /// Waits until the container has three equal CLOSED replicas.
+    pub async fn settled(&self, id: &str) -> Value {
+        until("the container has settled", async || self.container(id).await, |container| has_settled(container, 3))
+            .await
+    }
+
+    /// Closes every container, and waits until each has three equal CLOSED replicas.
+    pub async fn settle_all(&self) -> Vec<Value> {
+        for container in self.containers().await {
+            self.ozone(&["admin", "container", "close", &container["id"].to_string()]).await;
+        }
+        let all_settled = |all: &Vec<Value>| all.iter().all(|container| has_settled(container, 3));
+        until("every container has settled", async || self.containers().await, all_settled).await
+    }
+
+    pub fn replica_dir(&self, node: &str, id: &str) -> PathBuf {
+        let volumes = fs::read_dir(self.dir().join(node)).unwrap().flatten();
+        volumes
+            .map(|volume| volume.path().join("containers").join(id))
+            .find(|dir| dir.exists())
+            .expect("no such replica")
+    }
+
+    /// Flips one bit where a replica holds these bytes.
+    pub fn flip_bit(&self, node: &str, id: &str, stored: &[u8]) {
+        let path = self.replica_dir(node, id).join("data");
+        let needle = &stored[..stored.len().min(32)];
+        let at = fs::read(&path)
+            .unwrap()
+            .windows(needle.len())
+            .position(|window| window == needle)
+            .expect("not stored here");
+        File::options().write(true).open(path).unwrap().write_all_at(&[needle[0] ^ 1], at as u64).unwrap();
+    }
+
+    /// Copies a node's folder as a crash at this moment would leave it.
+    pub async fn keep_image(&self, node: &str) {
+        self.signal(node, Signal::STOP);
+        let copied = Command::new("cp").arg("-a").arg(self.dir().join(node)).arg(self.scratch()).status().await;
+        self.signal(node, Signal::CONT);
+        assert!(copied.unwrap().success());
+    }
+
+    /// Takes a stopped node back to its image, so that it has missed everything since.
+    pub fn restore_image(&self, node: &str) {
+        self.empty_folder(node);
+        fs::rename(self.scratch().join(node), self.dir().join(node)).unwrap();
+    }
+
+    /// What a datanode's containers take on disk.
+    pub fn stored_bytes(&self, node: &str) -> u64 {
+        fs::read_dir(self.dir().join(node))
+            .unwrap()
+            .flatten()
+            .map(|volume| disk_bytes(&volume.path().join("containers")))
+            .sum()
+    }
+}

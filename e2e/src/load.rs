@@ -1,0 +1,111 @@
+//! Clients that write and read back without ever retrying, and remember what was acknowledged.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use tokio::task::JoinSet;
+
+use crate::{DEADLINE, S3Client, content, until};
+
+const CLIENTS: usize = 4;
+const BUCKET: &str = "load";
+
+/// Most objects are small, and some have several chunks.
+fn object(number: u64) -> Bytes {
+    content(number, if number % 25 == 7 { 2_500_000 } else { (number * 997 % 9000) as usize })
+}
+
+#[derive(Default)]
+struct Progress {
+    next: AtomicU64,
+    rounds: AtomicU64,
+    stop: AtomicBool,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub acknowledged: Vec<u64>,
+    pub failures: Vec<String>,
+}
+
+pub struct Load {
+    progress: Arc<Progress>,
+    clients: JoinSet<Outcome>,
+}
+
+/// Ends at its first failure.
+async fn client(s3: S3Client, progress: Arc<Progress>) -> Outcome {
+    let (mut outcome, started) = (Outcome::default(), Instant::now());
+    while !progress.stop.load(Ordering::Relaxed) && outcome.failures.is_empty() && started.elapsed() < 2 * DEADLINE {
+        let number = progress.next.fetch_add(1, Ordering::Relaxed);
+        match s3.put(BUCKET, &number.to_string(), object(number)).await {
+            Ok(()) => outcome.acknowledged.push(number),
+            Err(error) => outcome.failures.push(format!("PUT {number}: {error:?}")),
+        }
+        let earlier = outcome.acknowledged.get(outcome.acknowledged.len() / 2);
+        for number in outcome.acknowledged.last().into_iter().chain(earlier) {
+            outcome.failures.extend(check(&s3, *number).await);
+        }
+        progress.rounds.fetch_add(1, Ordering::Relaxed);
+    }
+    progress.stop.store(true, Ordering::Relaxed);
+    outcome
+}
+
+async fn check(s3: &S3Client, number: u64) -> Option<String> {
+    match s3.get(BUCKET, &number.to_string()).await {
+        Ok(body) => (body != object(number)).then(|| format!("GET {number}: wrong bytes")),
+        Err(error) => Some(format!("GET {number}: {error:?}")),
+    }
+}
+
+impl Load {
+    pub async fn start(s3: S3Client) -> Self {
+        s3.create_bucket(BUCKET).await.unwrap();
+        let progress = Arc::new(Progress::default());
+        let load = Self { clients: (0..CLIENTS).map(|_| client(s3.clone(), progress.clone())).collect(), progress };
+        load.advance().await;
+        load
+    }
+
+    /// Waits until another hundred objects have been written and read, or a request has failed.
+    pub async fn advance(&self) {
+        let Progress { rounds, stop, .. } = &*self.progress;
+        let goal = rounds.load(Ordering::Relaxed) + 100;
+        until(
+            "the load has moved on",
+            async || rounds.load(Ordering::Relaxed),
+            |now| *now >= goal || stop.load(Ordering::Relaxed),
+        )
+        .await;
+    }
+
+    pub async fn finish(self) -> Outcome {
+        self.progress.stop.store(true, Ordering::Relaxed);
+        let mut all = Outcome::default();
+        for outcome in self.clients.join_all().await {
+            all.acknowledged.extend(outcome.acknowledged);
+            all.failures.extend(outcome.failures);
+        }
+        all
+    }
+
+    /// Stops, and panics if any request failed.
+    pub async fn finish_without_failure(self) -> Outcome {
+        let outcome = self.finish().await;
+        assert_eq!(outcome.failures, [""; 0]);
+        outcome
+    }
+}
+
+impl Outcome {
+    /// Panics unless every acknowledged object reads back.
+    pub async fn verify(&self, s3: &S3Client) {
+        assert!(self.acknowledged.len() >= 100);
+        let checks = stream::iter(&self.acknowledged).map(|number| check(s3, *number)).buffer_unordered(8);
+        assert_eq!(checks.filter_map(std::future::ready).take(3).collect::<Vec<_>>().await, [""; 0]);
+    }
+}

@@ -1,0 +1,108 @@
+//! Deleted bytes leave the disks, but not from under a reader.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use http::Method;
+use ozone_e2e::{LocalCluster, content, until};
+
+use crate::{DATANODES, MIB};
+
+const BUCKET: &str = "space";
+
+async fn wait_until_stored_is(cluster: &LocalCluster, wanted: impl Fn(u64) -> bool) {
+    let stored = async || DATANODES.map(|node| cluster.stored_bytes(node));
+    until("the datanodes store what is expected", stored, |stored| stored.iter().copied().all(&wanted)).await;
+}
+
+async fn start(settings: &str) -> LocalCluster {
+    let cluster = LocalCluster::quick(3, settings).await;
+    cluster.s3().create_bucket(BUCKET).await.unwrap();
+    cluster
+}
+
+#[tokio::test]
+async fn deletes_overwrites_and_aborted_uploads_give_their_space_back_and_empty_containers_go() {
+    let cluster = start("").await;
+    let s3 = cluster.s3();
+    s3.put(BUCKET, "overwritten", content(1, 3 * MIB)).await.unwrap();
+    for number in 0..300 {
+        s3.put(BUCKET, &format!("small-{number}"), content(number, 1500)).await.unwrap();
+    }
+    let upload =
+        s3.request(Method::POST, BUCKET, "parts").query("uploads", "").send().await.unwrap().first("UploadId").unwrap();
+    let of_upload = |method| s3.request(method, BUCKET, "parts").query("uploadId", &upload);
+    of_upload(Method::PUT).query("partNumber", 1).body(content(2, 3 * MIB)).send().await.unwrap();
+    wait_until_stored_is(&cluster, |bytes| bytes > 6 * MIB as u64).await;
+
+    s3.put(BUCKET, "overwritten", "new".into()).await.unwrap();
+    of_upload(Method::DELETE).send().await.unwrap();
+    // Each is smaller than a page, so space returns only where neighbours that went at different times are joined.
+    for number in (0..300).step_by(2).chain((1..300).step_by(2)) {
+        s3.delete(BUCKET, &format!("small-{number}")).await.unwrap();
+    }
+    wait_until_stored_is(&cluster, |bytes| bytes < 50_000).await;
+    assert_eq!(s3.get(BUCKET, "overwritten").await.unwrap(), "new");
+    let used = async || cluster.status().await["capacity"]["used_bytes"].as_u64().unwrap();
+    until("the reported use has gone down", used, |used| *used < 3 * MIB as u64).await;
+
+    let id = cluster.settle_all().await[0]["id"].to_string();
+    s3.delete(BUCKET, "overwritten").await.unwrap();
+    until("the container is gone", async || cluster.containers().await, Vec::is_empty).await;
+    assert_eq!(cluster.container(&id).await["state"], "DELETED");
+    wait_until_stored_is(&cluster, |bytes| bytes == 0).await;
+}
+
+#[tokio::test]
+async fn what_a_killed_gateway_left_uncommitted_is_reclaimed_when_its_lease_expires() {
+    let cluster = start("om.lease-duration=4s").await;
+    let s3 = cluster.s3();
+    s3.put(BUCKET, "kept", "value".into()).await.unwrap();
+    let upload =
+        s3.put_stream(BUCKET, "cut", 16 * MIB as u64, stream::iter([content(1, 8 * MIB)]).chain(stream::pending()));
+    let kill = async {
+        wait_until_stored_is(&cluster, |bytes| bytes > 4 * MIB as u64).await;
+        cluster.kill("s3g-0").await;
+    };
+    assert!(tokio::join!(upload, kill).0.is_err());
+    wait_until_stored_is(&cluster, |bytes| bytes < 50_000).await;
+    cluster.start_node("s3g-0").await;
+    assert_eq!(cluster.s3().get(BUCKET, "kept").await.unwrap(), "value");
+}
+
+#[tokio::test]
+async fn an_upload_that_outlasts_its_lease_renews_it() {
+    let cluster = start("om.lease-duration=4s").await;
+    let body = content(1, 4 * MIB);
+    let (mut sender, pieces) = futures::channel::mpsc::channel(2);
+    let send = async {
+        sender.try_send(body.slice(..2 * MIB)).unwrap();
+        // The only commands meanwhile are renewals, one a second.
+        until(
+            "the lease has outlived its duration",
+            async || cluster.metric("om-0", "ozone_om_writes").await,
+            |writes| *writes > 10,
+        )
+        .await;
+        sender.try_send(body.slice(2 * MIB..)).unwrap();
+        sender.close_channel();
+    };
+    let s3 = cluster.s3();
+    tokio::join!(s3.put_stream(BUCKET, "slow", body.len() as u64, pieces), send).0.unwrap();
+    assert!(s3.get(BUCKET, "slow").await.unwrap() == body);
+}
+
+#[tokio::test]
+async fn a_read_in_progress_outlives_the_deletion_of_its_key() {
+    let cluster = start("om.delete-after=2s").await;
+    let (s3, body) = (cluster.s3(), content(1, 48 * MIB));
+    s3.put(BUCKET, "read", body.clone()).await.unwrap();
+    s3.put(BUCKET, "witness", content(2, 8 * MIB)).await.unwrap();
+    wait_until_stored_is(&cluster, |bytes| bytes > 56 * MIB as u64).await;
+
+    let reading = s3.get_stream(BUCKET, "read").await.unwrap();
+    s3.delete(BUCKET, "read").await.unwrap();
+    s3.delete(BUCKET, "witness").await.unwrap();
+    // Once the later delete has reached the disks, the earlier one would have too.
+    wait_until_stored_is(&cluster, |bytes| bytes < 50 * MIB as u64).await;
+    assert!(reading.try_collect::<Vec<_>>().await.unwrap().concat() == body);
+    wait_until_stored_is(&cluster, |bytes| bytes < 50_000).await;
+}

@@ -1,0 +1,23 @@
+//! Tests of real processes, started by `ozone local up`.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod commands;
+mod deletion;
+mod disks;
+mod faults;
+mod local;
+mod metadata;
+mod reconciliation;
+mod replication;
+mod s3;
+mod tokens;
+
+const MIB: usize = 1 << 20;
+const DATANODES: [&str; 3] = ["dn-0", "dn-1", "dn-2"];
+
+/// Checks a failed command's exit code, and that its message has these words.
+#[track_caller]
+fn assert_refused(output: &std::process::Output, code: i32, words: &str) {
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.code() == Some(code) && message.contains(words), "{}: {message}", output.status);
+}

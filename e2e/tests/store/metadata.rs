@@ -1,0 +1,86 @@
+//! The Raft groups: compaction, catching up by checkpoint, emptied disks, and safe mode.
+
+use ozone_e2e::{Load, LocalCluster, until};
+
+const SHORT_LOGS: [&str; 2] = ["--set", "om.log-retain-entries=20,scm.log-retain-entries=0"];
+
+/// Stops leaders, and starts them again, until `member` leads.
+async fn make_leader(cluster: &LocalCluster, role: &str, member: &str) {
+    for _ in 0..40 {
+        cluster.wait_until_healthy().await;
+        let leader = cluster.leader(role).await;
+        if leader == member {
+            return;
+        }
+        cluster.ozone(&["local", "stop", &leader]).await;
+        cluster.start_node(&leader).await;
+    }
+    panic!("{member} never became the leader");
+}
+
+#[tokio::test]
+async fn a_member_that_fell_behind_the_log_catches_up_by_checkpoint_and_serves_as_leader() {
+    let cluster = LocalCluster::start(&SHORT_LOGS).await;
+    let load = Load::start(cluster.s3()).await;
+    let left_at = cluster.metric("om-2", "ozone_raft_applied_index").await;
+    cluster.kill("om-2").await;
+    let leader = cluster.leader("om").await;
+    let purged = async || cluster.metric(&leader, "ozone_raft_purged_index").await;
+    let killed_by = cluster.metric(&leader, "ozone_raft_applied_index").await.max(left_at) + 500;
+    until("the log is compacted past the member", purged, |purged| *purged > killed_by).await;
+
+    cluster.start_node("om-2").await;
+    until(
+        "it has a checkpoint",
+        async || cluster.metric("om-2", "ozone_raft_checkpoints_received").await,
+        |count| *count > 0,
+    )
+    .await;
+    let outcome = load.finish_without_failure().await;
+    make_leader(&cluster, "om", "om-2").await;
+    outcome.verify(&cluster.s3()).await;
+}
+
+#[tokio::test]
+async fn every_member_in_turn_loses_its_disk_and_rejoins_with_nothing_lost() {
+    let cluster = LocalCluster::start(&SHORT_LOGS).await;
+    let load = Load::start(cluster.s3()).await;
+    for ordinal in 0..3 {
+        for member in [format!("scm-{ordinal}"), format!("om-{ordinal}")] {
+            cluster.kill(&member).await;
+            cluster.empty_folder(&member);
+            cluster.start_node(&member).await;
+        }
+        cluster.wait_until_healthy().await;
+        load.advance().await;
+    }
+    load.finish_without_failure().await.verify(&cluster.s3()).await;
+    cluster.settle_all().await;
+}
+
+#[tokio::test]
+async fn an_emptied_member_never_starts_a_new_group() {
+    let cluster = LocalCluster::quick(1, "").await;
+    cluster.kill("om-0").await;
+    cluster.empty_folder("om-0");
+    assert_eq!(cluster.ozone(&["local", "start", "om-0"]).await["ready"], false);
+    assert!(cluster.ops("om-0", "/readyz").await.contains("only with --bootstrap"));
+    assert!(cluster.ops("om-0", "/livez").await.starts_with("HTTP/1.0 200"));
+    assert_eq!(cluster.status().await["writable"], false);
+}
+
+#[tokio::test]
+async fn a_restarted_scm_stays_in_safe_mode_until_it_knows_where_the_data_is() {
+    let cluster = LocalCluster::quick(3, "scm.stale-after=2s").await;
+    cluster.s3().create_bucket("safe").await.unwrap();
+    cluster.s3().put("safe", "key", "value".into()).await.unwrap();
+    for node in ["scm-0", "dn-0", "dn-1", "dn-2"] {
+        cluster.kill(node).await;
+    }
+    cluster.start_node("scm-0").await;
+    let explained = |status: &serde_json::Value| status["problems"].to_string().contains("has no known replica");
+    assert_eq!(until("safe mode is explained", async || cluster.status().await, explained).await["safe_mode"], true);
+    cluster.start_node("dn-1").await;
+    until("safe mode ends", async || cluster.status().await, |status| status["safe_mode"] == false).await;
+    assert_eq!(cluster.s3().get("safe", "key").await.unwrap(), "value");
+}

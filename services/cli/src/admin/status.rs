@@ -1,0 +1,52 @@
+//! `ozone admin status`.
+
+use ozone_client::{Cluster, NodeStatus};
+use serde_json::{Map, Value, json};
+
+use crate::output::{Output, details, table};
+
+fn describe(node: &NodeStatus) -> Value {
+    json!({
+        "name": node.name,
+        "role": node.role.name(),
+        "up": node.up,
+        "leader": node.leader,
+        "caught_up": node.caught_up,
+        "software_version": node.versions.map(|versions| versions.software),
+        "apparent_version": node.versions.map(|versions| versions.apparent),
+    })
+}
+
+/// An unhealthy cluster is a result. The command fails only if no node answers.
+pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
+    let status = cluster.status().await;
+    let capacity = status.capacity;
+    let value = json!({
+        "healthy": status.healthy,
+        "writable": status.writable,
+        "safe_mode": status.safe_mode,
+        "problems": status.problems,
+        "nodes": status.nodes.iter().map(describe).collect::<Value>(),
+        "capacity": {
+            "total_bytes": capacity.total_bytes,
+            "used_bytes": capacity.used_bytes,
+            "free_bytes": capacity.free_bytes,
+            "low_space": capacity.low_space,
+        },
+        "containers": status.containers.by_name().into_iter().map(|(name, count)| (name.to_owned(), count.into())).collect::<Map<_, _>>(),
+    });
+    output.show(&value, |value| {
+        let nodes = table(
+            &value["nodes"],
+            &["name", "role", "up", "leader", "caught_up", "software_version", "apparent_version"],
+        );
+        let space = details(&value["capacity"], &["total_bytes", "used_bytes", "free_bytes", "low_space"]);
+        let problems: String = status.problems.iter().map(|problem| format!("\n  - {problem}")).collect();
+        format!(
+            "{nodes}\n\n{space}\n\nThe cluster is {}{problems}",
+            if status.healthy { "healthy." } else { "not healthy:" }
+        )
+    })?;
+    anyhow::ensure!(status.nodes.iter().any(|node| node.up), "no node answers; is the cluster running?");
+    Ok(())
+}

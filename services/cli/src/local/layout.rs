@@ -1,0 +1,234 @@
+//! What a local cluster's folder holds, and the command line of each of its nodes.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use ozone_client::Cluster;
+use ozone_core::disk::{Folder, write_atomically};
+use ozone_core::ids::access_key_pair;
+use ozone_core::settings::Settings;
+use ozone_core::token::{Credential, TokenKeys};
+use ozone_proto::Role;
+use serde::{Deserialize, Serialize};
+use tokio::process::Command;
+
+use super::UpArgs;
+use super::ports::Ports;
+use crate::Exit;
+use crate::connect::read_keys;
+
+const LAYOUT_FILE: &str = "local.json";
+const S3_PORT: u16 = 9878;
+const RECON_PORT: u16 = 9888;
+/// In the order in which they are listed. They stop in the reverse.
+pub const ROLES: [Role; 5] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon];
+
+#[derive(Serialize, Deserialize)]
+pub struct LocalNode {
+    pub name: String,
+    pub role: String,
+    /// For gRPC, or S3 on a gateway. Recon has none.
+    pub port: u16,
+    pub ops_port: u16,
+}
+
+impl LocalNode {
+    pub fn is(&self, role: Role) -> bool {
+        self.role == role.name()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Layout {
+    #[serde(skip)]
+    pub dir: PathBuf,
+    cluster_id: String,
+    pub access_key: String,
+    pub secret_key: String,
+    /// Once true, no node may form a new Raft group.
+    pub formed: bool,
+    volumes: u8,
+    settings: Vec<String>,
+    pub nodes: Vec<LocalNode>,
+}
+
+impl Layout {
+    pub fn load(dir: &Path) -> anyhow::Result<Self> {
+        let path = dir.join(LAYOUT_FILE);
+        let text = fs::read_to_string(&path).with_context(|| format!("{} holds no local cluster", dir.display()))?;
+        let layout = serde_json::from_str(text.trim_start_matches('\u{feff}'))
+            .with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(Self { dir: std::path::absolute(dir)?, ..layout })
+    }
+
+    pub fn save(&self) -> anyhow::Result<()> {
+        let path = self.dir.join(LAYOUT_FILE);
+        write_atomically(&path, &serde_json::to_vec_pretty(self)?)
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Makes or resumes the cluster in `folder`, and writes everything that its nodes need to start.
+    pub fn prepare(folder: &Folder, args: &UpArgs, ports: &mut Ports) -> anyhow::Result<Self> {
+        let mut layout = if folder.path().join(LAYOUT_FILE).exists() {
+            Self::load(folder.path())?
+        } else {
+            folder.require_empty()?;
+            let ((access_key, secret_key), cluster_id) = (access_key_pair(), hex::encode(rand::random::<[u8; 16]>()));
+            // No load balancer has to learn that a local gateway is going.
+            let settings = vec![
+                "s3g.drain-time=0s".to_owned(),
+                format!("scm.replication-factor={}", args.datanodes.unwrap_or(3).min(3)),
+            ];
+            Self {
+                dir: folder.path().to_owned(),
+                cluster_id,
+                access_key,
+                secret_key,
+                formed: false,
+                volumes: 1,
+                settings,
+                nodes: Vec::new(),
+            }
+        };
+        layout.reshape(args)?;
+        for node in &mut layout.nodes {
+            let usual = |name, port| (node.name == name).then_some(port);
+            (node.port, node.ops_port) = (
+                if node.is(Role::Recon) { 0 } else { ports.claim(usual("s3g-0", S3_PORT).unwrap_or(node.port))? },
+                ports.claim(usual("recon-0", RECON_PORT).unwrap_or(node.ops_port))?,
+            );
+        }
+        layout.save()?;
+        layout.write_secrets().with_context(|| format!("cannot write the secrets in {}", layout.dir.display()))?;
+        Ok(layout)
+    }
+
+    fn reshape(&mut self, args: &UpArgs) -> anyhow::Result<()> {
+        self.settings.retain(|setting| !args.set.contains(setting));
+        self.settings.extend(args.set.iter().cloned());
+        Settings::parse(&self.settings.join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
+        if args.volumes.is_some_and(|volumes| volumes < self.volumes) {
+            bail!("this cluster has {} volumes a datanode, and cannot have fewer", self.volumes);
+        }
+        self.volumes = args.volumes.unwrap_or(self.volumes);
+
+        let members = args.metadata_nodes.as_deref().map(str::parse).transpose()?;
+        let shape = [
+            ("scm", members, 3),
+            ("om", members, 3),
+            ("dn", args.datanodes, 3),
+            ("s3g", args.gateways, 1),
+            ("recon", None, 1),
+        ];
+        for (role, (prefix, asked, usual)) in ROLES.into_iter().zip(shape) {
+            let present = self.of(role).count();
+            let wanted = asked.map_or(if present == 0 { usual } else { present }, usize::from);
+            if wanted < present || (matches!(role, Role::Scm | Role::Om) && present != 0 && wanted != present) {
+                bail!(
+                    "the cluster in {} has {present} {} nodes, and cannot change to {wanted}",
+                    self.dir.display(),
+                    role.name()
+                );
+            }
+            let node = |number| LocalNode {
+                name: format!("{prefix}-{number}"),
+                role: role.name().to_owned(),
+                port: 0,
+                ops_port: 0,
+            };
+            self.nodes.extend((present..wanted).map(node));
+        }
+        self.nodes.sort_by_key(|node| ROLES.iter().position(|role| node.is(*role)));
+        Ok(())
+    }
+
+    fn write_secrets(&self) -> anyhow::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o700).create(self.secrets_dir())?;
+        if !self.key_file().exists() {
+            write_atomically(&self.key_file(), TokenKeys::generate().to_text().as_bytes())?;
+        }
+        let keys = read_keys(&self.key_file())?;
+        for role in [Role::Gateway, Role::Recon] {
+            write_atomically(&self.token_file(role.name()), keys.standing_token(role).as_bytes())?;
+        }
+        Ok(())
+    }
+
+    pub fn secrets_dir(&self) -> PathBuf {
+        self.dir.join("secrets")
+    }
+
+    fn key_file(&self) -> PathBuf {
+        self.secrets_dir().join("token-key")
+    }
+
+    fn token_file(&self, role: &str) -> PathBuf {
+        self.secrets_dir().join(format!("{role}-token"))
+    }
+
+    pub fn summary_file(&self) -> PathBuf {
+        self.dir.join("cluster.json")
+    }
+
+    pub fn log_file(&self, node: &LocalNode) -> PathBuf {
+        self.dir.join("logs").join(format!("{}.log", node.name))
+    }
+
+    pub fn of(&self, role: Role) -> impl Iterator<Item = &LocalNode> {
+        self.nodes.iter().filter(move |node| node.is(role))
+    }
+
+    pub fn node(&self, name: &str) -> Result<&LocalNode, Exit> {
+        let names = || self.nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
+        let found = self.nodes.iter().find(|node| node.name.eq_ignore_ascii_case(name));
+        found.ok_or_else(|| Exit::Usage(format!("there is no node {name:?}; the nodes are {}", names())))
+    }
+
+    fn members(&self, role: Role) -> String {
+        self.of(role).map(|node| format!("{}=127.0.0.1:{}", node.name, node.port)).collect::<Vec<_>>().join(",")
+    }
+
+    pub fn connect(&self) -> anyhow::Result<Cluster> {
+        let credential = Credential::minted(read_keys(&self.key_file())?, Role::Admin);
+        Ok(Cluster::new(self.members(Role::Scm).parse()?, self.members(Role::Om).parse()?, credential))
+    }
+
+    /// It runs in the node's folder, so that no path needs quoting.
+    pub fn command(&self, node: &LocalNode) -> anyhow::Result<Command> {
+        let (dir, address) = (self.dir.join(&node.name), format!("127.0.0.1:{}", node.port));
+        fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
+        let mut command = Command::new(std::env::current_exe()?);
+        // The caller's own OZONE_ variables may name another cluster.
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("OZONE_") && name != "OZONE_LOG")
+        {
+            command.env_remove(name);
+        }
+        command.current_dir(&dir).args([&node.role, "--supervised", "--name", &node.name]).envs([
+            ("OZONE_CLUSTER_ID", self.cluster_id.clone()),
+            ("OZONE_SCM", self.members(Role::Scm)),
+            ("OZONE_OM", self.members(Role::Om)),
+            ("OZONE_OPS_LISTEN", format!("127.0.0.1:{}", node.ops_port)),
+            ("OZONE_SETTINGS", self.settings.join(",")),
+        ]);
+        if node.is(Role::Gateway) || node.is(Role::Recon) {
+            command.env("OZONE_TOKEN_FILE", self.token_file(&node.role)).env("OZONE_S3_LISTEN", &address);
+        } else {
+            command.env("OZONE_TOKEN_KEY_FILE", self.key_file()).env("OZONE_LISTEN", &address);
+        }
+        if node.is(Role::Scm) || node.is(Role::Om) {
+            command.arg("--dir").arg(&dir).env("OZONE_BOOTSTRAP", (!self.formed).to_string());
+        }
+        if node.is(Role::Om) {
+            command.env("OZONE_ADMIN_ACCESS_KEY", &self.access_key).env("OZONE_ADMIN_SECRET_KEY", &self.secret_key);
+        }
+        if node.is(Role::Datanode) {
+            command
+                .args(["--advertise", &address])
+                .args((0..self.volumes).map(|number| format!("--volume=volume-{number}")));
+        }
+        Ok(command)
+    }
+}

@@ -1,0 +1,240 @@
+//! `local up`: starts a process for each node, keeps `cluster.json` current, and stops them in order.
+
+use std::collections::HashMap;
+use std::fs::{self, OpenOptions};
+use std::process::{ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use ozone_core::disk::{Folder, write_atomically};
+use ozone_core::limits::ADMIN_USER;
+use ozone_core::node::stop_on_signal;
+use ozone_core::settings::Settings;
+use ozone_proto::Role;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+use tokio::net::UnixStream;
+use tokio::process::Child;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::UpArgs;
+use super::control::{self, Answer, Order, STOP_LIMIT};
+use super::layout::{Layout, LocalNode, ROLES};
+use super::ports::Ports;
+use crate::Exit;
+use crate::output::print;
+
+const POLL_PAUSE: Duration = Duration::from_millis(50);
+const REPORT_PAUSE: Duration = Duration::from_secs(15);
+
+struct Supervisor {
+    layout: Layout,
+    running: HashMap<String, Child>,
+}
+
+pub async fn run(args: UpArgs) -> anyhow::Result<()> {
+    // Before anything is written.
+    Settings::parse(&args.set.join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
+    let (stop, folder, mut ports) = (stop_on_signal()?, Folder::lock(&args.dir)?, Ports::default());
+    let mut supervisor = Supervisor { layout: Layout::prepare(&folder, &args, &mut ports)?, running: HashMap::new() };
+    supervisor.withdraw_summary()?;
+    let outcome = stop.run_until_cancelled(supervisor.supervise()).await.unwrap_or(Ok(()));
+    supervisor.stop_all().await;
+    outcome.and(supervisor.withdraw_summary())
+}
+
+impl Supervisor {
+    async fn supervise(&mut self) -> anyhow::Result<()> {
+        let (mut exits, orders) = (signal(SignalKind::child())?, control::listen(&self.layout)?);
+        for name in self.layout.nodes.iter().map(|node| node.name.clone()).collect::<Vec<_>>() {
+            self.start(&name)?;
+        }
+        self.wait_until_up().await?;
+        self.layout.formed = true;
+        self.layout.save()?;
+        self.write_summary()?;
+        print(&self.instructions())?;
+        loop {
+            tokio::select! {
+                _ = exits.recv() => self.note_exits(),
+                accepted = orders.accept() => {
+                    if let Err(error) = async { self.obey(accepted?.0).await }.await {
+                        eprintln!("cannot take an order: {error:#}");
+                    }
+                }
+            }
+        }
+    }
+
+    fn start(&mut self, name: &str) -> anyhow::Result<()> {
+        let node = self.layout.node(name)?;
+        let path = self.layout.log_file(node);
+        let log = path
+            .parent()
+            .map_or(Ok(()), fs::create_dir_all)
+            .and_then(|()| OpenOptions::new().create(true).append(true).open(&path));
+        let log = log.with_context(|| format!("cannot write {}", path.display()))?;
+        // In a group of its own, Ctrl-C does not reach it, and the nodes can be stopped in order.
+        let child =
+            self.layout.command(node)?.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
+        self.running.insert(node.name.clone(), child.with_context(|| format!("cannot start {name}"))?);
+        Ok(())
+    }
+
+    fn reap(&mut self) -> Vec<(String, ExitStatus)> {
+        let ended = self.running.iter_mut().filter_map(|(name, child)| Some((name.clone(), child.try_wait().ok()??)));
+        let ended: Vec<_> = ended.collect();
+        self.running.retain(|name, _| ended.iter().all(|(gone, _)| gone != name));
+        ended
+    }
+
+    async fn wait_until_up(&mut self) -> anyhow::Result<()> {
+        let (cluster, mut reported) = (self.layout.connect()?, Instant::now());
+        loop {
+            if let Some((name, _)) = self.reap().first() {
+                bail!("{name} did not start: {}", control::last_words(&self.layout, self.layout.node(name)?));
+            }
+            let status = cluster.status().await;
+            let mut up = status.nodes.iter().filter(|node| node.caught_up).count() == self.layout.nodes.len()
+                && !status.safe_mode;
+            for node in &self.layout.nodes {
+                up = up && control::is_ready(node).await;
+            }
+            // A cluster that is full is up too: its user needs the endpoint to delete something.
+            if up && cluster.om().access_key(&self.layout.access_key).await.is_ok() {
+                status.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
+                return Ok(());
+            }
+            if reported.elapsed() > REPORT_PAUSE {
+                eprintln!("still starting: {}", status.problems.join("; "));
+                reported = Instant::now();
+            }
+            tokio::time::sleep(POLL_PAUSE).await;
+        }
+    }
+
+    fn note_exits(&mut self) {
+        let ended = self.reap();
+        for (name, status) in &ended {
+            eprintln!(
+                "{name} has ended ({status}); `ozone --cluster {} local start {name}` starts it again",
+                self.quoted_dir()
+            );
+        }
+        if !ended.is_empty()
+            && let Err(error) = self.write_summary()
+        {
+            eprintln!("{error:#}");
+        }
+    }
+
+    async fn obey(&mut self, mut stream: UnixStream) -> anyhow::Result<()> {
+        let (order, name): (Order, String) = control::receive(&mut stream).await?;
+        self.note_exits();
+        let done = match order {
+            Order::Start if !self.running.contains_key(&name) => self.start(&name).and_then(|()| self.write_summary()),
+            Order::Stop => self.signal(&name, &[Signal::TERM, Signal::CONT]),
+            Order::Kill => self.signal(&name, &[Signal::KILL]),
+            Order::Start | Order::Describe => Ok(()),
+        };
+        let answer: Answer = done.map(|()| self.pid(&name)).map_err(|error| format!("{error:#}"));
+        control::send(&mut stream, &answer).await
+    }
+
+    fn pid(&self, name: &str) -> Option<u32> {
+        self.running.get(name)?.id()
+    }
+
+    fn signal(&self, name: &str, signals: &[Signal]) -> anyhow::Result<()> {
+        let Some(pid) = self.pid(name).and_then(|pid| Pid::from_raw(pid.try_into().ok()?)) else { return Ok(()) };
+        Ok(signals.iter().try_for_each(|signal| kill_process(pid, *signal))?)
+    }
+
+    /// Gateways go first, while the nodes that their last requests need are still there.
+    async fn stop_all(&mut self) {
+        let (metadata, rest) = ROLES.split_at(2);
+        for roles in [&rest[1..], &rest[..1], metadata] {
+            let names: Vec<_> =
+                roles.iter().flat_map(|role| self.layout.of(*role)).map(|node| node.name.clone()).collect();
+            for name in &names {
+                // One that cannot be signalled is killed below.
+                let _ = self.signal(name, &[Signal::TERM, Signal::CONT]);
+            }
+            for name in names {
+                let Some(mut child) = self.running.remove(&name) else { continue };
+                match tokio::time::timeout(STOP_LIMIT, child.wait()).await {
+                    Ok(Ok(status)) if status.success() => {}
+                    Ok(Ok(status)) => eprintln!("{name} has ended ({status})"),
+                    _ => eprintln!("{name} did not stop, and is killed: {:?}", child.kill().await),
+                }
+            }
+        }
+    }
+
+    fn url(&self, role: Role, port: fn(&LocalNode) -> u16) -> Vec<String> {
+        self.layout.of(role).map(|node| format!("http://127.0.0.1:{}", port(node))).collect()
+    }
+
+    fn write_summary(&self) -> anyhow::Result<()> {
+        let layout = &self.layout;
+        let describe = |node: &LocalNode| {
+            json!({
+                "name": node.name,
+                "role": node.role,
+                "pid": self.pid(&node.name),
+                "dir": layout.dir.join(&node.name).to_string_lossy(),
+                "log": layout.log_file(node).to_string_lossy(),
+                "address": (node.port != 0).then(|| format!("127.0.0.1:{}", node.port)),
+                "ops_url": format!("http://127.0.0.1:{}", node.ops_port),
+            })
+        };
+        let endpoints = self.url(Role::Gateway, |node| node.port);
+        let summary = json!({
+            "s3_endpoint": endpoints.first(),
+            "s3_endpoints": endpoints,
+            "recon_url": self.url(Role::Recon, |node| node.ops_port).first(),
+            "name": ADMIN_USER,
+            "access_key": layout.access_key,
+            "secret_key": layout.secret_key,
+            "nodes": layout.nodes.iter().map(describe).collect::<Value>(),
+        });
+        write_atomically(&layout.summary_file(), &serde_json::to_vec_pretty(&summary)?)
+            .context("cannot write cluster.json")
+    }
+
+    /// Scripts take the file's presence to mean that the cluster is up.
+    fn withdraw_summary(&self) -> anyhow::Result<()> {
+        match fs::remove_file(self.layout.summary_file()) {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                Err(error).context("cannot remove cluster.json")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn quoted_dir(&self) -> String {
+        quoted(&self.layout.dir.to_string_lossy())
+    }
+
+    fn instructions(&self) -> String {
+        let Layout { access_key, secret_key, .. } = &self.layout;
+        let endpoint = self.url(Role::Gateway, |node| node.port).into_iter().next().unwrap_or_default();
+        let ozone = std::env::current_exe().map_or_else(|_| "ozone".to_owned(), |path| quoted(&path.to_string_lossy()));
+        format!(
+            "The cluster is up. In another terminal:\n\n  \
+             export AWS_ENDPOINT_URL={endpoint} AWS_REGION=us-east-1\n  \
+             export AWS_ACCESS_KEY_ID={access_key} AWS_SECRET_ACCESS_KEY={secret_key}\n  \
+             aws s3 mb s3://demo\n  \
+             echo hello | aws s3 cp - s3://demo/hello.txt\n  \
+             {ozone} --cluster {} admin status\n\n\
+             Ctrl-C stops it. The same command resumes it.",
+            self.quoted_dir()
+        )
+    }
+}
+
+/// For pasting into a shell.
+fn quoted(text: &str) -> String {
+    let plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    if plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}

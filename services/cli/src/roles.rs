@@ -1,0 +1,197 @@
+//! Starts one node in one role.
+
+use std::path::PathBuf;
+
+use clap::builder::NonEmptyStringValueParser;
+use clap::{Args, Subcommand};
+use ozone_core::limits::ADMIN_USER;
+use ozone_core::members::parse_address;
+use ozone_core::node::{Node, stop_on_signal};
+use ozone_core::settings::Settings;
+use ozone_core::telemetry::{Telemetry, start_logging};
+use ozone_core::token::Credential;
+use ozone_core::transport::ListenAddress;
+use ozone_proto::{AccessKey, Role};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, set_parent_process_death_signal, setrlimit};
+
+use crate::Exit;
+use crate::connect::ClusterArgs;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a Storage Container Manager.
+    Scm(MemberArgs),
+    /// Run an Ozone Manager. It takes the first admin key from OZONE_ADMIN_ACCESS_KEY and OZONE_ADMIN_SECRET_KEY.
+    Om(MemberArgs),
+    /// Run a datanode.
+    Datanode(DatanodeArgs),
+    /// Run an S3 gateway.
+    S3g(GatewayArgs),
+    /// Run Recon.
+    Recon(NodeArgs),
+}
+
+#[derive(Args)]
+pub struct NodeArgs {
+    /// This node's name, unique in its cluster.
+    #[arg(long, env = "OZONE_NODE_NAME", value_parser = identifier)]
+    name: String,
+    /// The same on every node of a cluster. A data folder of another cluster is refused.
+    #[arg(long, env = "OZONE_CLUSTER_ID", value_parser = identifier)]
+    cluster_id: String,
+    #[command(flatten)]
+    cluster_args: ClusterArgs,
+    /// Where to serve /livez, /readyz and /metrics.
+    #[arg(long, env = "OZONE_OPS_LISTEN", default_value = ":9870")]
+    ops_listen: ListenAddress,
+    /// A setting. Those in OZONE_SETTINGS come first.
+    #[arg(long, value_name = "NAME=VALUE")]
+    set: Vec<String>,
+    /// End when the parent process does.
+    #[arg(long, hide = true)]
+    supervised: bool,
+}
+
+#[derive(Args)]
+pub struct MemberArgs {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// Where to serve the other nodes.
+    #[arg(long, env = "OZONE_LISTEN", default_value = ":9860")]
+    listen: ListenAddress,
+    /// The data folder.
+    #[arg(long, env = "OZONE_DIR")]
+    dir: PathBuf,
+    /// Form a new group if every member is empty. Only for a cluster's first start.
+    #[arg(long, env = "OZONE_BOOTSTRAP", value_parser = clap::builder::BoolishValueParser::new())]
+    bootstrap: bool,
+}
+
+#[derive(Args)]
+pub struct DatanodeArgs {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// Where to serve the other nodes.
+    #[arg(long, env = "OZONE_LISTEN", default_value = ":9860")]
+    listen: ListenAddress,
+    /// The HOST:PORT by which the other nodes reach this one.
+    #[arg(long, env = "OZONE_ADVERTISE", value_parser = parse_address)]
+    advertise: String,
+    /// A folder on a disk of its own. Give one for each disk.
+    #[arg(long = "volume", env = "OZONE_VOLUMES", value_name = "DIR", value_delimiter = ',', required = true)]
+    volumes: Vec<PathBuf>,
+    /// Replicas are spread over zones first.
+    #[arg(long, env = "OZONE_ZONE", default_value = "")]
+    zone: String,
+    /// Then they are spread over hosts. The default is the node's name.
+    #[arg(long, env = "OZONE_HOST", value_parser = NonEmptyStringValueParser::new())]
+    host: Option<String>,
+}
+
+#[derive(Args)]
+pub struct GatewayArgs {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// Where to serve S3.
+    #[arg(long, env = "OZONE_S3_LISTEN", default_value = ":9878")]
+    s3_listen: ListenAddress,
+}
+
+fn identifier(text: &str) -> Result<String, &'static str> {
+    let plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b",=`".contains(&byte));
+    if plain && (1..=253).contains(&text.len()) {
+        Ok(text.to_owned())
+    } else {
+        Err("it takes 1 to 253 printable characters, without space, comma or =")
+    }
+}
+
+fn admin_key() -> Result<AccessKey, Exit> {
+    let read = |name: &str| {
+        let value = std::env::var(name)
+            .ok()
+            .map(|value| value.trim().to_owned())
+            .filter(|value| (3..=128).contains(&value.len()));
+        value.ok_or_else(|| Exit::Usage(format!("OM needs {name} in its environment, of 3 to 128 characters")))
+    };
+    Ok(AccessKey {
+        id: read("OZONE_ADMIN_ACCESS_KEY")?,
+        secret: read("OZONE_ADMIN_SECRET_KEY")?,
+        user: ADMIN_USER.to_owned(),
+    })
+}
+
+impl NodeArgs {
+    fn start(&self, role: Role) -> anyhow::Result<Node> {
+        if self.supervised {
+            set_parent_process_death_signal(Some(Signal::KILL))?;
+        }
+        let given =
+            std::iter::once(std::env::var("OZONE_SETTINGS").unwrap_or_default()).chain(self.set.iter().cloned());
+        let settings =
+            Settings::parse(&given.collect::<Vec<_>>().join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
+        let credential = match role {
+            Role::Gateway | Role::Recon => self.cluster_args.token()?,
+            _ => {
+                abort_on_panic();
+                Credential::minted(self.cluster_args.keys()?, role)
+            }
+        };
+        start_logging();
+        // The usual soft limit, 1,024, is less than the connections and RocksDB files of a busy node.
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+            tracing::warn!(%error, "cannot raise the limit on open files");
+        }
+        let telemetry = Telemetry::default();
+        telemetry.serve(self.ops_listen.bind()?);
+        tracing::info!(name = self.name, role = role.name(), version = env!("CARGO_PKG_VERSION"), "starting");
+        Ok(Node {
+            name: self.name.clone(),
+            cluster_id: self.cluster_id.clone(),
+            scm: self.cluster_args.scm.clone(),
+            om: self.cluster_args.om.clone(),
+            credential,
+            settings,
+            telemetry,
+            stop: stop_on_signal()?,
+        })
+    }
+}
+
+/// A node with state is safe to kill at any point, but not to leave running with one of its tasks dead.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
+impl Command {
+    pub async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Scm(MemberArgs { node, listen, dir, bootstrap }) => {
+                let options = ozone_scm::Options { dir, keys: node.cluster_args.keys()?, bootstrap };
+                ozone_scm::run(node.start(Role::Scm)?, options, listen.bind()?).await?;
+            }
+            Self::Om(MemberArgs { node, listen, dir, bootstrap }) => {
+                let options =
+                    ozone_om::Options { dir, keys: node.cluster_args.keys()?, bootstrap, admin_key: admin_key()? };
+                ozone_om::run(node.start(Role::Om)?, options, listen.bind()?).await?;
+            }
+            Self::Datanode(DatanodeArgs { node, listen, advertise, volumes, zone, host }) => {
+                let host = host.unwrap_or_else(|| node.name.clone());
+                let options =
+                    ozone_datanode::Options { volumes, keys: node.cluster_args.keys()?, advertise, zone, host };
+                ozone_datanode::run(node.start(Role::Datanode)?, options, listen.bind()?).await?;
+            }
+            Self::S3g(GatewayArgs { node, s3_listen }) => {
+                ozone_s3g::run(node.start(Role::Gateway)?, s3_listen.bind()?).await?
+            }
+            Self::Recon(node) => ozone_recon::run(node.start(Role::Recon)?).await,
+        }
+        tracing::info!("stopped");
+        Ok(())
+    }
+}

@@ -1,0 +1,310 @@
+//! One member of a Raft group, from its start to its hand-over.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use openraft::async_runtime::WatchReceiver;
+use openraft::errors::ForwardToLeader;
+use openraft::{Config, Instant as _, RaftMetrics, ServerState, SnapshotPolicy};
+use ozone_core::disk::{Folder, Owner};
+use ozone_core::ids::NodeId;
+use ozone_core::members::Members;
+use ozone_core::node::{CancellationToken, Node};
+use ozone_core::telemetry::{Counter, set_gauge};
+use ozone_core::token::TokenKeys;
+use ozone_core::version::Version;
+use ozone_core::{clock, guarded, transport};
+use ozone_proto::members_server::MembersServer;
+use ozone_proto::raft_server::RaftServer;
+use ozone_proto::reply::Outcome;
+use ozone_proto::{Member, MemberStatus, Proposal, Reason, Refusal, Role};
+use ozone_tables::Database;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+
+use crate::Machine;
+use crate::log::Log;
+use crate::network::Network;
+use crate::reads::Barrier;
+use crate::state::State;
+use crate::wire::{self, Types};
+
+pub(crate) type Raft = openraft::Raft<Types, State>;
+
+/// How long a leader waits for its majority before it sends the caller elsewhere.
+pub(crate) const QUORUM_LIMIT: Duration = Duration::from_secs(5);
+/// A member that has been out of touch for this long is not caught up, and a leader no longer counts as one.
+const CONTACT_LIMIT: Duration = Duration::from_secs(3);
+/// Replies are kept for one to two of these, far longer than any client retries.
+const REPLY_EPOCH: Duration = Duration::from_secs(300);
+/// After this long the followers elect a leader anyway.
+const HAND_OVER_LIMIT: Duration = Duration::from_millis(1500);
+const MAX_COMMAND_BYTES: usize = 8 << 20;
+const MAX_REQUEST_ID_BYTES: usize = 32;
+
+pub struct GroupOptions {
+    pub role: Role,
+    pub members: Members,
+    pub dir: PathBuf,
+    pub keys: TokenKeys,
+    /// Allows forming a new group, if every member is empty.
+    pub bootstrap: bool,
+    pub log_retain_entries: u64,
+    pub machine: Machine,
+}
+
+#[derive(Clone)]
+pub struct Group(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub node: Node,
+    pub me: Member,
+    pub raft: Raft,
+    pub state: State,
+    pub network: Network,
+    pub barrier: Barrier,
+    pub admitting: tokio::sync::Mutex<()>,
+    pub checkpoints_received: Counter,
+    options: GroupOptions,
+    apparent_version: Version,
+    pace: Mutex<Pace>,
+    _folder: Folder,
+}
+
+/// A follower is caught up if it has applied what the leader had committed a moment ago.
+#[derive(Default)]
+struct Pace {
+    chasing: Option<(u64, Instant)>,
+    level_as_of: Option<Instant>,
+}
+
+fn raft_config(retain: u64) -> anyhow::Result<Config> {
+    let checkpoint_every = retain.clamp(16, 100_000);
+    let config = Config {
+        heartbeat_interval: 250,
+        election_timeout_min: 800,
+        election_timeout_max: 1400,
+        enable_pre_vote: Some(true),
+        enable_leader_restore: Some(false),
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(checkpoint_every),
+        replication_lag_threshold: 2 * checkpoint_every,
+        max_in_snapshot_log_to_keep: retain,
+        backoff: "50ms 100ms 200ms ...500ms".to_owned(),
+        ..Config::default()
+    };
+    Ok(config.validate()?)
+}
+
+pub(crate) fn no_quorum() -> Refusal {
+    Reason::Unavailable.because("the leader cannot reach a majority")
+}
+
+pub(crate) fn not_leader(forward: Option<&ForwardToLeader<Types>>, error: &impl std::fmt::Display) -> Refusal {
+    let Some(forward) = forward else { return Reason::Unavailable.because(error) };
+    let leader = forward.leader_node.as_ref().map(|contact| contact.name.clone()).unwrap_or_default();
+    Refusal { leader, ..Reason::NotLeader.because("not the leader") }
+}
+
+impl Group {
+    pub async fn open(node: &Node, options: GroupOptions) -> anyhow::Result<Self> {
+        let listed = options.members.get(&node.name);
+        let listed =
+            listed.with_context(|| format!("`{}` is not one of the members {}", node.name, options.members))?;
+        let folder = Folder::lock(&options.dir)?;
+        let owner = Owner { cluster_id: &node.cluster_id, role: options.role, name: &node.name };
+        let identity = match folder.identity(owner)? {
+            Some(identity) => identity,
+            None => folder.format(owner, NodeId::generate())?,
+        };
+        let cannot_open = || format!("cannot open the metadata in {}", folder.path().display());
+        let log = Log::open(&folder.path().join("log")).with_context(cannot_open)?;
+        let state = State::open(folder.path(), options.machine).with_context(cannot_open)?;
+        let network = Network {
+            members: options.members.clone(),
+            channels: Default::default(),
+            credential: node.credential.clone(),
+        };
+        let config = Arc::new(raft_config(options.log_retain_entries)?);
+        let raft =
+            Raft::new(identity.node_id, config, network.clone(), log, state.clone()).await.with_context(cannot_open)?;
+        Ok(Self(Arc::new(Shared {
+            node: node.clone(),
+            me: Member { id: identity.node_id, name: node.name.clone(), address: listed.address.clone() },
+            barrier: Barrier::start(raft.clone()),
+            raft,
+            state,
+            network,
+            admitting: tokio::sync::Mutex::default(),
+            checkpoints_received: node
+                .telemetry
+                .counter("raft_checkpoints_received", "Checkpoints received from a leader"),
+            options,
+            apparent_version: Version(identity.apparent_version),
+            pace: Mutex::default(),
+            _folder: folder,
+        })))
+    }
+
+    /// Serves `routes` beside the group's own, until the node stops or the member's storage fails.
+    pub async fn serve(&self, listener: TcpListener, routes: Routes) -> anyhow::Result<()> {
+        let GroupOptions { role, keys, bootstrap, .. } = &self.0.options;
+        let routes = routes
+            .add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role])))
+            .add_service(guarded!(MembersServer, self.clone(), keys.admit(&[*role, Role::Admin, Role::Recon])));
+        let stop_serving = CancellationToken::new();
+        let server = tokio::spawn(transport::serve(listener, routes, stop_serving.clone()));
+        let wait = self.0.raft.wait(None);
+        tokio::select! {
+            () = self.0.node.stop.cancelled() => {}
+            () = async { self.enter(*bootstrap).await; self.watch().await } => {}
+            _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
+                self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
+                anyhow::bail!("Raft stopped unexpectedly");
+            }
+        }
+        self.0.node.telemetry.set_not_ready("stopping");
+        self.hand_over().await;
+        stop_serving.cancel();
+        self.0.raft.shutdown().await?;
+        server.await??;
+        // Spares the next start from applying the log again.
+        Ok(self.local().flush()?)
+    }
+
+    /// Keeps readiness and metrics current, and has the leader end reply epochs.
+    async fn watch(&self) {
+        let telemetry = &self.0.node.telemetry;
+        let leads = telemetry.gauge("raft_leader", "1 if this member leads its group");
+        let term = telemetry.gauge("raft_term", "The current Raft term");
+        let applied = telemetry.gauge("raft_applied_index", "The last log entry applied");
+        let purged = telemetry.gauge("raft_purged_index", "The last log entry removed by compaction");
+        let (mut epoch_started, mut was_leader) = (Instant::now(), false);
+        loop {
+            let status = self.status().await;
+            set_gauge(&leads, status.leader.into());
+            set_gauge(&term, status.term);
+            set_gauge(&applied, status.applied_index);
+            set_gauge(&purged, status.purged_index);
+            if status.caught_up {
+                telemetry.set_ready()
+            } else {
+                telemetry.set_not_ready("not caught up with a leader")
+            }
+            if status.leader != was_leader {
+                tracing::info!(term = status.term, leader = status.leader, "leadership changed");
+                (epoch_started, was_leader) = (Instant::now(), status.leader);
+            }
+            if status.leader && epoch_started.elapsed() > REPLY_EPOCH {
+                epoch_started = Instant::now();
+                // If this fails, replies are only kept for longer.
+                let _ = self.submit(Proposal { forget_old_replies: true, ..Proposal::default() }).await;
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    /// Passes the lead to the best follower, so that clients need not wait for an election timeout.
+    async fn hand_over(&self) {
+        let successor = self.metrics(|metrics| {
+            let (matched, heard) = (metrics.replication.as_ref()?, metrics.heartbeat.as_ref()?);
+            let in_touch = |id: &u64| heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            let others = metrics.membership_config.voter_ids().filter(|id| *id != self.0.me.id).filter(in_touch);
+            others.max_by_key(|id| (matched.get(id).copied(), heard.get(id).copied().flatten().map(|at| *at)))
+        });
+        let Some(successor) = successor else { return };
+        let wait = self.0.raft.wait(Some(HAND_OVER_LIMIT));
+        let succeeded =
+            |metrics: &RaftMetrics<Types>| metrics.current_leader.is_some_and(|leader| leader != self.0.me.id);
+        if self.0.raft.trigger().transfer_leader(successor).await.is_ok()
+            && wait.metrics(succeeded, "hand-over").await.is_ok()
+        {
+            tracing::info!("handed the lead over");
+        } else {
+            tracing::warn!("stopping without a successor; the group will elect one");
+        }
+    }
+
+    pub(crate) fn metrics<T>(&self, read: impl FnOnce(&RaftMetrics<Types>) -> T) -> T {
+        read(&self.0.raft.metrics().borrow_watched())
+    }
+
+    pub(crate) fn heard_commit(&self, committed: u64) {
+        let applied = self.metrics(|metrics| metrics.last_applied.map_or(0, |id| id.index));
+        let mut pace = self.0.pace.lock();
+        let (index, heard) = *pace.chasing.get_or_insert((committed, Instant::now()));
+        if applied >= index {
+            *pace = Pace { chasing: Some((committed, Instant::now())), level_as_of: Some(heard) };
+        }
+    }
+
+    /// The term in which this member leads, if it does as far as it knows. Only `read` and `propose` prove it.
+    pub fn leader_term(&self) -> Option<u64> {
+        self.metrics(|metrics| {
+            let acknowledged = metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            (metrics.state == ServerState::Leader && acknowledged).then_some(metrics.current_term)
+        })
+    }
+
+    pub(crate) async fn status(&self) -> MemberStatus {
+        let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
+        let leader = self.leader_term().is_some();
+        let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+        self.metrics(|metrics| {
+            let membership = &metrics.membership_config;
+            let voters = membership.voter_ids().filter_map(|id| Some(membership.get_node(&id)?.member(id)));
+            let voters: Vec<_> = voters.collect();
+            MemberStatus {
+                member: Some(self.0.me.clone()),
+                initialized,
+                leader,
+                caught_up: leader || (level && voters.iter().any(|voter| voter.id == self.0.me.id)),
+                applied_index: metrics.last_applied.map_or(0, |id| id.index),
+                purged_index: metrics.purged.map_or(0, |id| id.index),
+                term: metrics.current_term,
+                versions: Some(self.0.apparent_version.reported()),
+                voters,
+            }
+        })
+    }
+
+    /// The state, with every write that was acknowledged before this call. Only the leader has it.
+    pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
+        self.0.barrier.pass().await?;
+        Ok(self.local())
+    }
+
+    /// This member's copy of the state, which may be behind.
+    pub fn local(&self) -> Arc<Database> {
+        self.0.state.database()
+    }
+
+    /// Commits and applies a command. With a request id, a repeat of it only returns the first reply.
+    pub async fn propose<R: Message + Default>(
+        &self,
+        request_id: Vec<u8>,
+        command: &impl Message,
+    ) -> Result<R, Refusal> {
+        if command.encoded_len() > MAX_COMMAND_BYTES || request_id.len() > MAX_REQUEST_ID_BYTES {
+            return Err(Reason::InvalidArgument.because(format!("a command may take {MAX_COMMAND_BYTES} bytes")));
+        }
+        let command = command.encode_to_vec();
+        let value =
+            self.submit(Proposal { request_id, now_ms: clock::now_ms(), command, forget_old_replies: false }).await?;
+        R::decode(&value[..]).map_err(|error| Reason::Internal.because(error))
+    }
+
+    async fn submit(&self, proposal: Proposal) -> Result<Vec<u8>, Refusal> {
+        let written = tokio::time::timeout(QUORUM_LIMIT, self.0.raft.client_write(wire::Proposal(proposal))).await;
+        let written =
+            written.map_err(|_| no_quorum())?.map_err(|error| not_leader(error.forward_to_leader(), &error))?;
+        match written.data.outcome {
+            Some(Outcome::Refusal(refusal)) => Err(refusal),
+            Some(Outcome::Value(value)) => Ok(value),
+            None => Ok(Vec::new()),
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The calls that one member makes to another.
+
+use std::time::Duration;
+
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use ozone_core::members::Members;
+use ozone_core::token::Credential;
+use ozone_core::transport::{Channels, within};
+use ozone_proto::raft_client::RaftClient;
+use ozone_proto::{self as proto, Refusal};
+use tonic::transport::Channel;
+
+use crate::state::Checkpoint;
+use crate::transfer;
+use crate::wire::{self, Contact, Types};
+
+/// openraft's own limit is one heartbeat, which a follower's fsync on a busy disk exceeds.
+const CALL_LIMIT: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct Network {
+    pub members: Members,
+    pub channels: Channels,
+    pub credential: Credential,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Link;
+
+    async fn new_client(&mut self, target: u64, contact: &Contact) -> Link {
+        // The configured address wins over the recorded one, so that a member can move.
+        let address = self.members.get(&contact.name).map_or(&contact.address, |peer| &peer.address).clone();
+        Link { network: self.clone(), target, name: contact.name.clone(), address }
+    }
+}
+
+pub struct Link {
+    network: Network,
+    target: u64,
+    name: String,
+    address: String,
+}
+
+fn unreachable(error: impl std::error::Error + 'static) -> Unreachable<Types> {
+    Unreachable::new(&error)
+}
+
+impl Link {
+    fn client(&self) -> Result<RaftClient<Channel>, Unreachable<Types>> {
+        self.network.channels.to(&self.address).map(RaftClient::new).map_err(unreachable)
+    }
+
+    fn signed<T>(&self, message: T) -> tonic::Request<T> {
+        self.network.credential.request(message)
+    }
+}
+
+fn ballot(answer: Result<proto::VoteResponse, Refusal>) -> Result<VoteResponse<Types>, RPCError<Types>> {
+    Ok(wire::to_vote_response(answer.map_err(unreachable)?).map_err(unreachable)?)
+}
+
+impl RaftNetworkV2<Types> for Link {
+    type SnapshotData = Checkpoint;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let request = self.signed(wire::from_append_request(self.target, request));
+        let response = within(CALL_LIMIT, self.client()?.append(request)).await.map_err(unreachable)?;
+        Ok(wire::to_append_response(response).map_err(unreachable)?)
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let request = self.signed(wire::from_vote_request(self.target, request));
+        ballot(within(CALL_LIMIT, self.client()?.vote(request)).await)
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let request = self.signed(wire::from_vote_request(self.target, request));
+        ballot(within(CALL_LIMIT, self.client()?.pre_vote(request)).await)
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let request = self.signed(proto::TransferLeaderRequest {
+            target: self.target,
+            from: Some(wire::from_vote(*request.from_leader())),
+            to: *request.to_node_id(),
+            last: request.last_log_id().copied().map(wire::from_log_id),
+        });
+        within(CALL_LIMIT, self.client()?.transfer_leader(request)).await.map_err(unreachable)?;
+        Ok(Ok(()))
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, Checkpoint>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let pieces =
+            transfer::pieces(self.target, wire::from_vote(vote), snapshot.snapshot).await.map_err(unreachable)?;
+        let (mut client, request) = (self.client()?, self.signed(pieces));
+        // No time limit: a checkpoint may be of any size, and pings notice a peer that is gone.
+        let vote = tokio::select! {
+            closed = cancel => return Err(closed.into()),
+            answer = client.install_checkpoint(request) => answer.map_err(|status| unreachable(Refusal::from(status)))?,
+        };
+        tracing::info!(member = self.name, "sent a checkpoint");
+        Ok(SnapshotResponse::new(wire::to_vote(Some(vote.into_inner())).map_err(unreachable)?))
+    }
+}

@@ -1,0 +1,296 @@
+//! The replicated state: applying entries to it, checkpointing it, and replacing it by a leader's checkpoint.
+//!
+//! It lives in `state-N`. A checkpoint is installed by renaming it to the next N, so a crash leaves a whole database.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use futures::{Stream, StreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
+use ozone_core::disk::sync_dir;
+use ozone_core::node::blocking;
+use ozone_proto::reply::Outcome;
+use ozone_proto::{AppliedMembership, AppliedState, Proposal, Reply};
+use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_key};
+use parking_lot::{Mutex, RwLock};
+use tempfile::TempDir;
+
+use crate::wire::{self, Types};
+use crate::{COUNTERS, Fault, Machine};
+
+const APPLIED: Table<AppliedState> = Table::new("applied");
+const MEMBERSHIP: Table<AppliedMembership> = Table::new("membership");
+/// By epoch and request id. The current epoch and the one before it are kept.
+const REPLIES: Table<Reply> = Table::new("replies");
+const ONLY_KEY: &str = "current";
+const STATE_PREFIX: &str = "state-";
+const STAGING: &str = "staging";
+const APPLY_BATCH_ENTRIES: usize = 256;
+
+/// A database in a staging folder, which is removed when this is dropped.
+pub struct Checkpoint(TempDir);
+
+impl Checkpoint {
+    pub fn path(&self) -> PathBuf {
+        self.0.path().join("db")
+    }
+
+    /// Reads what the checkpoint covers from the checkpoint itself, which also shows that it opens.
+    pub fn into_snapshot(self) -> io::Result<SnapshotOf<Types, Self>> {
+        let database = Database::open_read_only(&self.path(), &[APPLIED.name, MEMBERSHIP.name])?;
+        let (last_log_id, last_membership) = applied_in(&database)?;
+        Ok(Snapshot { meta: SnapshotMeta { last_log_id, last_membership }, snapshot: self })
+    }
+}
+
+fn applied_in(database: &Database) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+    let applied = database.get(&APPLIED, ONLY_KEY)?.and_then(|state| state.applied).map(wire::to_log_id);
+    Ok((applied, wire::to_stored_membership(database.get(&MEMBERSHIP, ONLY_KEY)?)?))
+}
+
+#[derive(Clone)]
+pub struct State(Arc<Shared>);
+
+struct Shared {
+    root: PathBuf,
+    machine: Machine,
+    database: RwLock<Arc<Database>>,
+    /// Held while the current folder is copied or replaced.
+    generation: Mutex<u64>,
+}
+
+fn open_generation(root: &Path, generation: u64, machine: Machine) -> io::Result<Arc<Database>> {
+    let tables = [&[APPLIED.name, MEMBERSHIP.name, REPLIES.name, COUNTERS.name], machine.tables].concat();
+    let database = Database::open(&root.join(format!("{STATE_PREFIX}{generation}")), &tables, Tuning::STATE)?;
+    sync_dir(root)?;
+    Ok(Arc::new(database))
+}
+
+fn generations(root: &Path) -> io::Result<Vec<u64>> {
+    let names = fs::read_dir(root)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    Ok(names.iter().filter_map(|name| name.to_str()?.strip_prefix(STATE_PREFIX)?.parse().ok()).collect())
+}
+
+fn remove_generations_before(root: &Path, current: u64) -> io::Result<()> {
+    let mut old = generations(root)?.into_iter().filter(|generation| *generation < current);
+    old.try_for_each(|generation| fs::remove_dir_all(root.join(format!("{STATE_PREFIX}{generation}"))))
+}
+
+impl State {
+    pub fn open(root: &Path, machine: Machine) -> io::Result<Self> {
+        if root.join(STAGING).exists() {
+            fs::remove_dir_all(root.join(STAGING))?;
+        }
+        fs::create_dir(root.join(STAGING))?;
+        let generation = generations(root)?.into_iter().max().unwrap_or(0);
+        let database = RwLock::new(open_generation(root, generation, machine)?);
+        remove_generations_before(root, generation)?;
+        Ok(Self(Arc::new(Shared { root: root.to_owned(), machine, database, generation: Mutex::new(generation) })))
+    }
+
+    pub fn database(&self) -> Arc<Database> {
+        self.0.database.read().clone()
+    }
+
+    pub fn stage(&self) -> io::Result<Checkpoint> {
+        tempfile::tempdir_in(self.0.root.join(STAGING)).map(Checkpoint)
+    }
+
+    async fn checkpoint(&self) -> io::Result<SnapshotOf<Types, Checkpoint>> {
+        let state = self.clone();
+        blocking(move || {
+            let _current = state.0.generation.lock();
+            let checkpoint = state.stage()?;
+            state.database().checkpoint(&checkpoint.path())?;
+            checkpoint.into_snapshot()
+        })
+        .await
+    }
+
+    fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
+        let Shared { root, machine, database, generation } = &*self.0;
+        let mut generation = generation.lock();
+        *generation += 1;
+        fs::rename(checkpoint.path(), root.join(format!("{STATE_PREFIX}{generation}")))?;
+        let installed = open_generation(root, *generation, *machine)?;
+        let replaced = std::mem::replace(&mut *database.write(), installed);
+        // If a reader still has the old database open, the next install or start removes it.
+        if Arc::into_inner(replaced).is_some() {
+            remove_generations_before(root, *generation)?;
+        }
+        Ok(())
+    }
+
+    fn apply_batch(&self, batch: Vec<io::Result<EntryResponder<Types>>>) -> io::Result<()> {
+        let database = self.database();
+        let mut state = database.get(&APPLIED, ONLY_KEY)?.unwrap_or_default();
+        for item in batch {
+            let (entry, responder) = item?;
+            let reply = self.apply_entry(&database, &mut state, entry)?;
+            if let Some(responder) = responder {
+                responder.send(reply);
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_entry(
+        &self,
+        database: &Database,
+        state: &mut AppliedState,
+        entry: EntryOf<Types>,
+    ) -> Result<Reply, TableError> {
+        state.applied = Some(wire::from_log_id(entry.log_id));
+        let (mut transaction, mut reply) = (database.transaction(), Reply::default());
+        match entry.payload {
+            EntryPayload::Blank => {}
+            EntryPayload::Membership(membership) => {
+                let applied =
+                    AppliedMembership { id: state.applied, membership: Some(wire::from_membership(&membership)) };
+                transaction.put(&MEMBERSHIP, ONLY_KEY, &applied);
+            }
+            EntryPayload::Normal(proposal) if proposal.0.forget_old_replies => {
+                transaction.clear(&REPLIES, number_key(0), number_key(state.reply_epoch));
+                state.reply_epoch += 1;
+            }
+            EntryPayload::Normal(proposal) => {
+                reply = self.run_once(&mut transaction, state.reply_epoch, &proposal.0)?
+            }
+        }
+        transaction.put(&APPLIED, ONLY_KEY, state);
+        transaction.commit()?;
+        Ok(reply)
+    }
+
+    fn run_once(
+        &self,
+        transaction: &mut Transaction<'_>,
+        epoch: u64,
+        proposal: &Proposal,
+    ) -> Result<Reply, TableError> {
+        let database = transaction.database();
+        let key = |epoch| [&number_key(epoch)[..], &proposal.request_id].concat();
+        let remembered = !proposal.request_id.is_empty();
+        if remembered {
+            for epoch in epoch.saturating_sub(1)..=epoch {
+                if let Some(reply) = database.get(&REPLIES, key(epoch))? {
+                    return Ok(reply);
+                }
+            }
+        }
+        let outcome = match (self.0.machine.apply)(transaction, proposal.now_ms, &proposal.command) {
+            Ok(value) => Outcome::Value(value),
+            Err(Fault::Storage(error)) => return Err(error),
+            Err(Fault::Refused(refusal)) => {
+                *transaction = database.transaction();
+                Outcome::Refusal(refusal)
+            }
+        };
+        let reply = Reply { outcome: Some(outcome) };
+        if remembered {
+            transaction.put(&REPLIES, key(epoch), &reply);
+        }
+        Ok(reply)
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for State {
+    type SnapshotData = Checkpoint;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Checkpoint>> {
+        self.checkpoint().await
+    }
+}
+
+impl RaftStateMachine<Types> for State {
+    type SnapshotData = Checkpoint;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+        applied_in(&self.database())
+    }
+
+    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut batches = entries.ready_chunks(APPLY_BATCH_ENTRIES);
+        while let Some(batch) = batches.next().await {
+            let state = self.clone();
+            blocking(move || state.apply_batch(batch)).await?;
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, checkpoint: Checkpoint) -> io::Result<()> {
+        let state = self.clone();
+        blocking(move || state.install(&checkpoint)).await
+    }
+
+    /// Made when it is asked for, so that no old checkpoint pins files that compaction has replaced.
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Checkpoint>>> {
+        if applied_in(&self.database())?.0.is_none() {
+            return Ok(None);
+        }
+        self.checkpoint().await.map(Some)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use openraft::Entry;
+    use ozone_proto::{LogId, Reason};
+
+    use super::*;
+    use crate::take_numbers;
+
+    /// Counts its commands, and refuses the empty one after counting it.
+    const COUNTING: Machine = Machine {
+        tables: &[],
+        apply: |transaction, _, command| match (take_numbers(transaction, "n", 1)?, command) {
+            (_, []) => Err(Reason::InvalidArgument.because("empty").into()),
+            (number, _) => Ok(vec![number as u8]),
+        },
+    };
+
+    fn run(state: &State, proposal: Proposal) -> Option<Outcome> {
+        let database = state.database();
+        let mut applied = database.get(&APPLIED, ONLY_KEY).unwrap().unwrap_or_default();
+        let log_id =
+            wire::to_log_id(LogId { term: 1, leader: 1, index: applied.applied.unwrap_or_default().index + 1 });
+        let entry = Entry { log_id, payload: EntryPayload::Normal(wire::Proposal(proposal)) };
+        state.apply_entry(&database, &mut applied, entry).unwrap().outcome
+    }
+
+    fn command(id: u8, command: &[u8]) -> Proposal {
+        Proposal { request_id: vec![id], command: command.to_vec(), ..Proposal::default() }
+    }
+
+    #[test]
+    fn a_repeated_request_takes_effect_once_until_two_epochs_have_passed() {
+        let dir = tempfile::tempdir().unwrap();
+        let state = State::open(dir.path(), COUNTING).unwrap();
+        let forget = || run(&state, Proposal { forget_old_replies: true, ..Proposal::default() });
+        assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
+        forget();
+        assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
+        forget();
+        assert_eq!(state.database().scan(&REPLIES, []).unwrap().count(), 0);
+        assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![2])));
+    }
+
+    #[test]
+    fn a_refused_command_changes_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        let state = State::open(dir.path(), COUNTING).unwrap();
+        assert!(matches!(run(&state, command(1, b"")), Some(Outcome::Refusal(_))));
+        assert_eq!(run(&state, command(2, b"x")), Some(Outcome::Value(vec![1])));
+    }
+}

@@ -1,0 +1,67 @@
+//! Reaches another datanode's replica of a container, with a container token.
+
+use std::time::Duration;
+
+use ozone_client::blocks::chunks_client;
+use ozone_core::token::request_with;
+use ozone_core::transport::{Channels, within};
+use ozone_proto::chunks_client::ChunksClient;
+use ozone_proto::{ChunkData, ChunkId, ContainerHashesRequest, DatanodeAddress, ReadChunkRequest, Reason, Refusal};
+use parking_lot::Mutex;
+use tonic::transport::Channel;
+
+use crate::reconcile::Peer;
+
+const CALL_LIMIT: Duration = Duration::from_secs(30);
+/// Many times the tree of the fullest container.
+const MAX_TREE_BYTES: usize = 64 << 20;
+
+pub struct RemotePeer {
+    name: String,
+    container: u64,
+    token: String,
+    client: ChunksClient<Channel>,
+    /// Once the peer is unreachable it is not waited for again in this run.
+    unreachable: Mutex<Option<Refusal>>,
+}
+
+impl RemotePeer {
+    pub fn new(channels: &Channels, node: DatanodeAddress, container: u64, token: &str) -> Result<Self, Refusal> {
+        let client = chunks_client(channels, &node.address)?;
+        Ok(Self { name: node.name, container, token: token.to_owned(), client, unreachable: Mutex::default() })
+    }
+}
+
+impl Peer for RemotePeer {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
+        let request = request_with(&self.token, ContainerHashesRequest { container: self.container });
+        let mut pieces = within(CALL_LIMIT, self.client.clone().get_container_hashes(request)).await?;
+        let mut file = Vec::new();
+        while let Some(piece) = pieces.message().await? {
+            file.extend_from_slice(&piece.bytes);
+            if file.len() > MAX_TREE_BYTES {
+                return Err(Reason::InvalidArgument.because(format!("its tree has more than {MAX_TREE_BYTES} bytes")));
+            }
+        }
+        Ok(file)
+    }
+
+    async fn read(&self, chunk: ChunkId, length: u32) -> Result<ChunkData, Refusal> {
+        self.unreachable.lock().clone().map_or(Ok(()), Err)?;
+        let request = request_with(&self.token, ReadChunkRequest { chunk: Some(chunk), start: 0, end: length });
+        let answer = within(CALL_LIMIT, self.client.clone().read_chunk(request)).await;
+        if let Some(refusal) = answer.as_ref().err().filter(|refusal| refusal.is_transient()) {
+            *self.unreachable.lock() = Some(refusal.clone());
+        }
+        answer
+    }
+
+    async fn complain(&self, chunk: ChunkId) {
+        // If this is lost, the peer's background scanner finds the damage.
+        let _ = within(CALL_LIMIT, self.client.clone().request_scan(request_with(&self.token, chunk))).await;
+    }
+}

@@ -1,0 +1,127 @@
+//! Writers' chunks. Those that arrive during one fsync share the next.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use ozone_proto::{ChunkData, ChunkId, Reason, Refusal, ReplicaState};
+use ozone_tables::{Source, number_key};
+use tokio::sync::oneshot;
+
+use super::{Inner, Replica, refusal};
+use crate::volume::{CHUNKS, REPLICAS, chunk_key};
+
+const CLOSE_AT_PERCENT: u64 = 90;
+/// Keeps the tree of a container of tiny objects to a few megabytes.
+const CLOSE_AT_CHUNKS: u64 = 1 << 16;
+/// Room for writes that were on their way when the container asked to close.
+const OVERFLOW_BYTES: u64 = 256 << 20;
+const MAX_QUEUED_BYTES: usize = 256 << 20;
+
+struct Pending {
+    id: ChunkId,
+    content: ChunkData,
+    done: oneshot::Sender<Result<(), Refusal>>,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    waiting: Vec<Pending>,
+    bytes: usize,
+    draining: bool,
+}
+
+impl Replica {
+    /// Returns once the chunk is on stable storage, and says whether the container is about to close.
+    pub async fn append(self: &Arc<Self>, id: ChunkId, content: ChunkData) -> Result<bool, Refusal> {
+        let (done, outcome) = oneshot::channel();
+        {
+            let mut queue = self.queue.lock();
+            if queue.bytes > MAX_QUEUED_BYTES {
+                return Err(Reason::Unavailable.because("the disk is too far behind"));
+            }
+            queue.bytes += content.data.len();
+            queue.waiting.push(Pending { id, content, done });
+            if !std::mem::replace(&mut queue.draining, true) {
+                let replica = self.clone();
+                tokio::task::spawn_blocking(move || replica.drain());
+            }
+        }
+        outcome.await.map_err(|_| Reason::Unavailable.because("the datanode is stopping"))??;
+        Ok(self.wants_close.load(Ordering::Relaxed))
+    }
+
+    fn drain(&self) {
+        loop {
+            let batch = {
+                let mut queue = self.queue.lock();
+                let batch = std::mem::take(&mut *queue).waiting;
+                queue.draining = !batch.is_empty();
+                batch
+            };
+            if batch.is_empty() {
+                return;
+            }
+            let mut inner = self.inner.lock();
+            let (mut seen, mut accepted) = (HashSet::new(), Vec::new());
+            for pending in batch {
+                match self.admit(&inner, pending.id, seen.insert(pending.id)) {
+                    Ok(()) => accepted.push(pending),
+                    // Here and below: a writer that has given up needs no answer.
+                    Err(refusal) => drop(pending.done.send(Err(refusal))),
+                }
+            }
+            if !accepted.is_empty() {
+                let outcome = self.store(&mut inner, &accepted).map_err(|error| self.break_off(&mut inner, error));
+                accepted.into_iter().for_each(|pending| drop(pending.done.send(outcome.clone())));
+            }
+        }
+    }
+
+    fn admit(&self, inner: &Inner, id: ChunkId, first_in_batch: bool) -> Result<(), Refusal> {
+        let overflowing = inner.end > inner.record.size_limit.saturating_add(OVERFLOW_BYTES);
+        if inner.state() != ReplicaState::Open || inner.broken || overflowing || self.gone.is_cancelled() {
+            return Err(Reason::ContainerNotOpen.because(format!("container {} takes no more writes", self.id)));
+        }
+        if !first_in_batch
+            || inner.deleted_blocks.contains(&id.local_id)
+            || self.volume.database.get(&CHUNKS, chunk_key(id))?.is_some()
+        {
+            return Err(Reason::InvalidArgument.because(format!("block {} was written or deleted before", id.local_id)));
+        }
+        Ok(())
+    }
+
+    fn store(&self, inner: &mut Inner, batch: &[Pending]) -> io::Result<()> {
+        let chunks: Vec<_> = batch.iter().map(|pending| (pending.id, &pending.content)).collect();
+        let mut transaction = self.volume.database.transaction();
+        let volume_is_full = self.write_frames(inner, &mut transaction, &chunks)?;
+        inner.chunks_taken += chunks.len() as u64;
+        inner.report().live_blocks += chunks.iter().filter(|(id, _)| id.offset == 0).count() as u64;
+        inner.report().live_bytes += chunks.iter().map(|(_, content)| content.data.len() as u64).sum::<u64>();
+        transaction.put(&REPLICAS, number_key(self.id.0), &inner.record);
+        transaction.commit()?;
+        self.publish(inner);
+        if volume_is_full
+            || inner.end >= inner.record.size_limit / 100 * CLOSE_AT_PERCENT
+            || inner.chunks_taken >= CLOSE_AT_CHUNKS
+        {
+            self.ask_to_close();
+        }
+        Ok(())
+    }
+
+    fn break_off(&self, inner: &mut Inner, error: io::Error) -> Refusal {
+        inner.broken = true;
+        self.ask_to_close();
+        let refusal = refusal(error);
+        if refusal.reason() != Reason::NoSpace {
+            tracing::error!(container = %self.id, %refusal, "a write failed");
+            inner.record.needs_scan = true;
+            self.publish(inner);
+            self.volume.scan_wanted.notify_one();
+        }
+        refusal
+    }
+}

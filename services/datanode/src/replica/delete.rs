@@ -1,0 +1,84 @@
+//! Deletes blocks and whole replicas. Both take a decision of SCM, or a peer's tombstone that came from one.
+
+use std::{fs, io};
+
+use ozone_core::disk::sync_dir;
+use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, ChunkRecord, Reason, Refusal, ReplicaState};
+use ozone_tables::number_key;
+
+use super::settle::leaf;
+use super::{Inner, Replica, refusal};
+use crate::volume::{CHUNKS, REPLICAS, chunk_id, chunk_key};
+
+/// The record of a chunk whose hash is known and whose bytes are not here.
+pub(super) fn without_data(leaf: &ChunkLeaf, condition: ChunkCondition) -> ChunkRecord {
+    ChunkRecord { length: leaf.length, hash: leaf.hash.clone(), condition: condition.into(), ..ChunkRecord::default() }
+}
+
+impl Replica {
+    pub fn delete_blocks(&self, local_ids: &[u64]) -> io::Result<()> {
+        let block = |local_id: &u64| BlockTree { local_id: *local_id, deleted: true, chunks: Vec::new() };
+        self.bury(&local_ids.iter().map(block).collect::<Vec<_>>())
+    }
+
+    /// Turns the blocks' chunks into tombstones, adds those that only the given leaves name, and frees the bytes.
+    pub fn bury(&self, blocks: &[BlockTree]) -> io::Result<()> {
+        self.volume.space.tend_ballast()?;
+        let (mut inner, database) = (self.lock()?, &self.volume.database);
+        let (mut transaction, mut changed) = (database.transaction(), inner.record.unsettled);
+        let mut records = database.scan(&CHUNKS, number_key(self.id.0))?;
+        for BlockTree { local_id, chunks, .. } in blocks {
+            let key_at = |offset| chunk_key(ChunkId { container: self.id.0, local_id: *local_id, offset });
+            for leaf in chunks {
+                transaction.put(&CHUNKS, key_at(leaf.offset), &without_data(leaf, ChunkCondition::Deleted));
+                changed = true;
+            }
+            records.seek(key_at(0));
+            while let Some((key, record)) =
+                records.next().transpose()?.filter(|(key, _)| chunk_id(key).local_id == *local_id)
+            {
+                changed |= record.condition() != ChunkCondition::Deleted;
+                let tombstone = without_data(&leaf(chunk_id(&key).offset, &record), ChunkCondition::Deleted);
+                transaction.put(&CHUNKS, key, &tombstone);
+            }
+            if inner.state() == ReplicaState::Open {
+                inner.deleted_blocks.insert(*local_id);
+            }
+        }
+        if changed { self.commit_change(&mut inner, transaction) } else { Ok(()) }
+    }
+
+    /// With a checksum, only if the replica is as SCM saw it when it decided.
+    pub fn destroy(&self, if_checksum: Option<&[u8]>) -> Result<(), Refusal> {
+        self.volume.space.tend_ballast().map_err(refusal)?;
+        let mut inner = self.inner.lock();
+        if if_checksum
+            .is_some_and(|checksum| inner.state() == ReplicaState::Open || inner.report().checksum != checksum)
+        {
+            return Err(Reason::PreconditionFailed.because("the replica has changed since SCM decided to delete it"));
+        }
+        // Its folder may belong to a newer replica by now.
+        if inner.record == Default::default() {
+            return Ok(());
+        }
+        self.erase(&mut inner).map_err(refusal)
+    }
+
+    pub(super) fn erase(&self, inner: &mut Inner) -> io::Result<()> {
+        self.gone.cancel();
+        inner.report().set_state(ReplicaState::Deleted);
+        self.save(inner, self.volume.database.transaction())?;
+        let dir = self.dir();
+        if dir.exists() {
+            fs::remove_dir_all(&dir)?;
+            dir.parent().map_or(Ok(()), sync_dir)?;
+        }
+        self.count_space(inner);
+        let mut transaction = self.volume.database.transaction();
+        transaction.clear(&CHUNKS, number_key(self.id.0), number_key(self.id.0.saturating_add(1)));
+        transaction.delete(&REPLICAS, number_key(self.id.0));
+        transaction.commit_and_sync()?;
+        inner.record = Default::default();
+        Ok(())
+    }
+}

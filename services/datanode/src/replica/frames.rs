@@ -1,0 +1,127 @@
+//! The data file: frames of a length, a header and a chunk's bytes as they were sent.
+//!
+//! A frame describes itself, so one fsync of this file makes a write durable. Its record in RocksDB is not synced,
+//! and is made again from the frame if a power loss takes it.
+
+use std::fs::File;
+use std::io::{self, IoSlice};
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use ozone_core::checksum;
+use ozone_core::disk::{seal, unseal};
+use ozone_core::limits::MAX_CHUNK_BYTES;
+use ozone_proto::{ChunkCondition, ChunkData, ChunkId, ChunkRecord, FrameHeader};
+use ozone_tables::Transaction;
+
+use super::{DATA_FILE, Inner, Replica};
+use crate::volume::{CHUNKS, chunk_key};
+
+const LENGTH_BYTES: u64 = 4;
+const MAX_HEADER_BYTES: usize = 4096;
+
+fn record(header: FrameHeader, frame_start: u64, data_start: u64) -> ChunkRecord {
+    let FrameHeader { length, checksums, .. } = header;
+    ChunkRecord {
+        length,
+        checksums,
+        frame_start,
+        data_start,
+        condition: ChunkCondition::Healthy.into(),
+        hash: Vec::new(),
+    }
+}
+
+fn write_all_at(file: &File, mut slices: &mut [IoSlice<'_>], mut at: u64) -> io::Result<()> {
+    while !slices.is_empty() {
+        match rustix::io::pwritev(file, slices, at) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(written) => {
+                IoSlice::advance_slices(&mut slices, written);
+                at += written as u64;
+            }
+            Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
+
+/// Gives nothing if the file ends first.
+pub(super) fn read_at(file: &File, at: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
+    let mut bytes = vec![0; length];
+    match file.read_exact_at(&mut bytes, at) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+        result => result.map(|()| Some(bytes)),
+    }
+}
+
+/// The header at `at`, and where its data starts.
+fn read_header(file: &File, at: u64) -> io::Result<Option<(FrameHeader, u64)>> {
+    let length =
+        read_at(file, at, LENGTH_BYTES as usize)?.and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes);
+    let Some(length) = length.filter(|length| *length as usize <= MAX_HEADER_BYTES) else { return Ok(None) };
+    let header = read_at(file, at + LENGTH_BYTES, length as usize)?.and_then(|bytes| unseal::<FrameHeader>(&bytes));
+    let header = header.filter(|header| header.length as usize <= MAX_CHUNK_BYTES);
+    Ok(header.map(|header| (header, at + LENGTH_BYTES + u64::from(length))))
+}
+
+impl Replica {
+    /// Appends the chunks with one fsync, and puts their records into `transaction`. Says if the volume is now full.
+    pub(super) fn write_frames(
+        &self,
+        inner: &mut Inner,
+        transaction: &mut Transaction<'_>,
+        chunks: &[(ChunkId, &ChunkData)],
+    ) -> io::Result<bool> {
+        let (start, mut end, mut heads) = (inner.end, inner.end, Vec::with_capacity(chunks.len()));
+        for (id, content) in chunks {
+            let header = FrameHeader {
+                chunk: Some(*id),
+                length: content.data.len() as u32,
+                checksums: content.checksums.clone(),
+            };
+            let sealed = seal(&header);
+            let head = [&(sealed.len() as u32).to_le_bytes()[..], &sealed].concat();
+            transaction.put(&CHUNKS, chunk_key(*id), &record(header, end, end + head.len() as u64));
+            end += (head.len() + content.data.len()) as u64;
+            heads.push(head);
+        }
+        let reservation = self.volume.space.reserve(end - start)?;
+        let file = self.open_for_writing()?;
+        let blocks_before = file.metadata()?.blocks();
+        let pieces = heads.iter().zip(chunks).flat_map(|(head, (_, content))| [&head[..], &content.data[..]]);
+        inner.end = end;
+        let synced = write_all_at(&file, &mut pieces.map(IoSlice::new).collect::<Vec<_>>(), start)
+            .and_then(|()| file.sync_data());
+        let now_counted = inner.counted_bytes + file.metadata()?.blocks().saturating_sub(blocks_before) * 512;
+        self.volume.space.resize(&mut inner.counted_bytes, now_counted);
+        synced?;
+        inner.record.indexed_end = end;
+        Ok(reservation.fills_volume)
+    }
+
+    /// Makes the records of the whole frames that have none. What follows a torn header was never acknowledged.
+    pub(super) fn recover_frames(&self) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        let file = match File::open(self.dir().join(DATA_FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                inner.record.needs_scan = true;
+                return Ok(());
+            }
+            opened => opened?,
+        };
+        // After a kill, the last frames may be in the page cache alone.
+        file.sync_data()?;
+        let (mut transaction, mut at) = (self.volume.database.transaction(), inner.record.indexed_end);
+        while let Some((header, data_start)) = read_header(&file, at)? {
+            let (id, length) = (header.chunk.unwrap_or_default(), header.length);
+            let data = read_at(&file, data_start, length as usize)?;
+            if id.container == self.id.0 && data.is_some_and(|data| checksum::matches(&data, &header.checksums)) {
+                transaction.put(&CHUNKS, chunk_key(id), &record(header, at, data_start));
+            }
+            at = data_start + u64::from(length);
+        }
+        inner.record.indexed_end = inner.end;
+        self.save(&inner, transaction)
+    }
+}

@@ -1,0 +1,256 @@
+//! One replica of a container: a folder with an append-only data file and a tree file, and records in RocksDB.
+//!
+//! All methods but `append` do disk work on the calling thread.
+
+mod append;
+mod delete;
+mod frames;
+mod read;
+mod repair;
+mod scan;
+mod settle;
+
+use std::collections::HashSet;
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use ozone_core::clock::now_ms;
+use ozone_core::disk::sync_dir;
+use ozone_core::ids::ContainerId;
+use ozone_core::node::CancellationToken;
+use ozone_proto::{Reason, Refusal, ReplicaRecord, ReplicaReport, ReplicaState};
+use ozone_tables::{Transaction, number_key};
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::changes::Changes;
+use crate::space::disk_bytes;
+use crate::volume::{REPLICAS, Volume};
+
+const DATA_FILE: &str = "data";
+const TREE_FILE: &str = "tree";
+
+pub fn refusal(error: io::Error) -> Refusal {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Reason::NoSpace.because(error),
+        _ => Reason::Internal.because(error),
+    }
+}
+
+pub struct Replica {
+    pub id: ContainerId,
+    pub volume: Arc<Volume>,
+    /// Held by a repair and by a full-speed scan, so that one runs at a time.
+    pub maintenance: tokio::sync::Mutex<()>,
+    /// Cancelled when the replica is deleted or its volume fails, which interrupts work on it.
+    pub gone: CancellationToken,
+    /// Held through every change on disk.
+    inner: Mutex<Inner>,
+    /// A copy of the record, for those who must not wait for the disk.
+    published: Mutex<ReplicaRecord>,
+    queue: Mutex<append::Queue>,
+    wants_close: AtomicBool,
+    changes: Changes,
+}
+
+#[derive(Default)]
+struct Inner {
+    record: ReplicaRecord,
+    /// Where the next frame goes. Bytes before it are never written again.
+    end: u64,
+    /// The bytes for which this replica stands in its volume's accounts.
+    counted_bytes: u64,
+    /// The rest matters only while the replica is open, and none is open after a restart.
+    chunks_taken: u64,
+    deleted_blocks: HashSet<u64>,
+    /// A write failed, and recovery would not find frames behind its gap.
+    broken: bool,
+}
+
+impl Inner {
+    fn report(&mut self) -> &mut ReplicaReport {
+        self.record.report.get_or_insert_default()
+    }
+
+    fn state(&self) -> ReplicaState {
+        stored_state(&self.record)
+    }
+}
+
+fn stored_state(record: &ReplicaRecord) -> ReplicaState {
+    record.report.as_ref().map_or(ReplicaState::Unspecified, ReplicaReport::state)
+}
+
+impl Replica {
+    fn new(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> Arc<Self> {
+        let id = ContainerId(record.report.as_ref().map_or(0, |report| report.container));
+        let file_length = fs::metadata(volume.container_dir(id).join(DATA_FILE)).map_or(0, |file| file.len());
+        let replica = Self {
+            id,
+            volume: volume.clone(),
+            maintenance: tokio::sync::Mutex::default(),
+            gone: CancellationToken::new(),
+            inner: Mutex::new(Inner {
+                end: file_length.max(record.indexed_end),
+                record: record.clone(),
+                ..Inner::default()
+            }),
+            published: Mutex::new(record),
+            queue: Mutex::default(),
+            wants_close: false.into(),
+            changes: changes.clone(),
+        };
+        replica.count_space(&mut replica.inner.lock());
+        Arc::new(replica)
+    }
+
+    pub fn create(
+        volume: &Arc<Volume>,
+        id: ContainerId,
+        state: ReplicaState,
+        size_limit: u64,
+        changes: &Changes,
+    ) -> io::Result<Arc<Self>> {
+        let (took_writes, scanned_at_ms) = (state == ReplicaState::Open, now_ms());
+        let report =
+            ReplicaReport { container: id.0, state: state.into(), scanned_at_ms, took_writes, ..Default::default() };
+        let replica =
+            Self::new(volume, ReplicaRecord { report: Some(report), size_limit, ..Default::default() }, changes);
+        let mut inner = replica.inner.lock();
+        inner.record.indexed_end = inner.end;
+        // The record comes first, so that a crash leaves no folder that nothing knows of.
+        replica.save(&inner, volume.database.transaction())?;
+        replica.open_for_writing()?;
+        drop(inner);
+        Ok(replica)
+    }
+
+    /// Finishes whatever a crash interrupted. Gives nothing for a replica that was being deleted or copied.
+    pub fn load(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
+        let (state, unsettled) = (stored_state(&record), record.unsettled);
+        let replica = Self::new(volume, record, changes);
+        let finished = match state {
+            ReplicaState::Deleted | ReplicaState::Recovering => {
+                return replica.erase(&mut replica.inner.lock()).map(|()| None);
+            }
+            // It has missed writes while this node was away.
+            ReplicaState::Open => replica.recover_frames().and_then(|()| replica.seal()),
+            _ if unsettled => replica.settle(&mut replica.inner.lock()),
+            _ => Ok(()),
+        };
+        if let Err(error) = finished {
+            // Its chunks can still be read, and SCM or the scanner will ask again.
+            tracing::warn!(container = %replica.id, %error, "cannot bring a replica up to date");
+            replica.inner.lock().broken = true;
+            replica.ask_to_close();
+        }
+        Ok(Some(replica))
+    }
+
+    fn dir(&self) -> PathBuf {
+        self.volume.container_dir(self.id)
+    }
+
+    /// Makes the file, durably, if it is new or was lost.
+    fn open_for_writing(&self) -> io::Result<File> {
+        let (dir, mut options) = (self.dir(), OpenOptions::new());
+        match options.write(true).open(dir.join(DATA_FILE)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                // Not `create_dir_all`: if the volume is unmounted, that would write to the disk beneath it.
+                fs::create_dir(&dir).or_else(|error| if dir.is_dir() { Ok(()) } else { Err(error) })?;
+                let file = options.create(true).open(dir.join(DATA_FILE))?;
+                dir.ancestors().take(2).try_for_each(sync_dir)?;
+                Ok(file)
+            }
+            opened => opened,
+        }
+    }
+
+    fn lock(&self) -> io::Result<MutexGuard<'_, Inner>> {
+        let inner = self.inner.lock();
+        if self.gone.is_cancelled() {
+            Err(io::Error::other(format!("container {} is no longer here", self.id)))
+        } else {
+            Ok(inner)
+        }
+    }
+
+    fn count_space(&self, inner: &mut Inner) {
+        self.volume.space.resize(&mut inner.counted_bytes, disk_bytes(&self.dir()));
+    }
+
+    /// Commits `transaction` with the record, durably.
+    fn save(&self, inner: &Inner, mut transaction: Transaction<'_>) -> io::Result<()> {
+        transaction.put(&REPLICAS, number_key(self.id.0), &inner.record);
+        Ok(transaction.commit_and_sync()?)
+    }
+
+    fn publish(&self, inner: &Inner) {
+        let before = self.report().state;
+        *self.published.lock() = inner.record.clone();
+        self.changes.note(self.id, self.report().state != before);
+    }
+
+    pub fn record(&self) -> ReplicaRecord {
+        self.published.lock().clone()
+    }
+
+    pub fn report(&self) -> ReplicaReport {
+        let ReplicaRecord { report, needs_scan, .. } = self.record();
+        let mut report = report.unwrap_or_default();
+        report.set_state(match report.state() {
+            ReplicaState::Open if self.wants_close.load(Ordering::Relaxed) => ReplicaState::Closing,
+            ReplicaState::QuasiClosed | ReplicaState::Closed if needs_scan || report.damaged_chunks > 0 => {
+                ReplicaState::Unhealthy
+            }
+            state => state,
+        });
+        report
+    }
+
+    pub fn is_open(&self) -> bool {
+        stored_state(&self.published.lock()) == ReplicaState::Open
+    }
+
+    pub fn is_recovering(&self) -> bool {
+        stored_state(&self.published.lock()) == ReplicaState::Recovering
+    }
+
+    /// What the replica may still grow by, if it is growing.
+    pub fn committed_bytes(&self) -> Option<u64> {
+        let record = self.published.lock();
+        let growing = matches!(stored_state(&record), ReplicaState::Open | ReplicaState::Recovering);
+        (growing && !self.gone.is_cancelled()).then(|| record.size_limit.saturating_sub(record.indexed_end))
+    }
+
+    /// Triggers one immediate heartbeat for this container. If that is lost, the regular ones carry the request.
+    pub fn ask_to_close(&self) {
+        if self.is_open() && !self.wants_close.swap(true, Ordering::Relaxed) {
+            self.changes.note(self.id, true);
+        }
+    }
+
+    /// Stops taking writes, and builds the tree.
+    pub fn seal(&self) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        if inner.state() == ReplicaState::Open {
+            inner.report().set_state(ReplicaState::QuasiClosed);
+            inner.record.unsettled = true;
+            inner.deleted_blocks = HashSet::new();
+        }
+        if inner.record.unsettled { self.settle(&mut inner) } else { Ok(()) }
+    }
+
+    /// SCM has found that a replica with this root holds every acknowledged block.
+    pub fn close(&self, checksum: &[u8]) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        if inner.state() == ReplicaState::QuasiClosed && inner.report().checksum == checksum {
+            inner.report().set_state(ReplicaState::Closed);
+            self.save(&inner, self.volume.database.transaction())?;
+            self.publish(&inner);
+        }
+        Ok(())
+    }
+}

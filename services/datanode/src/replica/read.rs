@@ -1,0 +1,41 @@
+//! Reads chunks. The caller verifies them, so that a checksum covers the whole way from the writer.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+
+use ozone_core::checksum::SLICE_BYTES;
+use ozone_core::limits::MAX_CHUNK_BYTES;
+use ozone_proto::{ChunkData, ChunkId, Reason, Refusal};
+use ozone_tables::Source;
+
+use super::frames::read_at;
+use super::{DATA_FILE, Replica, refusal};
+use crate::volume::{CHUNKS, chunk_key};
+
+impl Replica {
+    /// A damaged chunk is served too, as its other slices may be whole.
+    pub fn read(&self, id: ChunkId, range: Range<usize>) -> Result<ChunkData, Refusal> {
+        let absent = |why| Reason::NoSuchChunk.because(why);
+        let record = self.volume.database.get(&CHUNKS, chunk_key(id))?.filter(|_| !self.is_recovering());
+        let record =
+            record.filter(|record| !record.checksums.is_empty()).ok_or_else(|| absent("the chunk is not here"))?;
+        let length = (record.length as usize).min(MAX_CHUNK_BYTES);
+        let aligned =
+            range.start.is_multiple_of(SLICE_BYTES) && (range.end.is_multiple_of(SLICE_BYTES) || range.end == length);
+        let checksums = record.checksums.get(range.start / SLICE_BYTES..range.end.div_ceil(SLICE_BYTES));
+        let Some(checksums) = checksums.filter(|_| aligned && !range.is_empty() && range.end <= length) else {
+            return Err(
+                Reason::InvalidArgument.because(format!("{range:?} is not whole slices of a chunk of {length} bytes"))
+            );
+        };
+        let start = record.data_start.saturating_add(range.start as u64);
+        let failure = match File::open(self.dir().join(DATA_FILE)).and_then(|file| read_at(&file, start, range.len())) {
+            Ok(Some(data)) => return Ok(ChunkData { data: data.into(), checksums: checksums.to_vec() }),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => refusal(error),
+            _ => absent("the chunk has a record but no data"),
+        };
+        self.recheck(id).map_err(refusal)?;
+        Err(failure)
+    }
+}

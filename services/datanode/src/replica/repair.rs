@@ -1,0 +1,67 @@
+//! Stores what reconciliation has fetched from peers.
+
+use std::io;
+
+use ozone_proto::{ChunkCondition, ChunkData, ChunkId, FailureCause, ReplicaState};
+use ozone_tables::{Source, number_key};
+
+use super::Replica;
+use super::delete::without_data;
+use crate::tree::Wanted;
+use crate::volume::{CHUNKS, chunk_key};
+
+impl Replica {
+    pub fn chunk_of(&self, wanted: &Wanted) -> ChunkId {
+        ChunkId { container: self.id.0, local_id: wanted.local_id, offset: wanted.leaf.offset }
+    }
+
+    fn is_deleted(&self, local_id: u64) -> io::Result<bool> {
+        let mut chunks = self.volume.database.scan(&CHUNKS, [self.id.0, local_id].map(number_key).concat())?.values();
+        Ok(chunks.next().transpose()?.is_some_and(|record| record.condition() == ChunkCondition::Deleted))
+    }
+
+    /// Each chunk comes with its verified content, or without if no peer has it whole. Such a chunk is recorded as
+    /// damaged, so that no replica looks complete without it.
+    pub fn store_fetched(&self, fetched: &[(Wanted, Option<ChunkData>)]) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        let (mut transaction, mut chunks) = (self.volume.database.transaction(), Vec::new());
+        for (wanted, content) in fetched {
+            let id = self.chunk_of(wanted);
+            // SCM may have deleted the block during the fetch.
+            if self.is_deleted(id.local_id)? {
+                continue;
+            }
+            match (transaction.get(&CHUNKS, chunk_key(id))?.map(|record| record.condition()), content) {
+                (None, None) => {
+                    transaction.put(&CHUNKS, chunk_key(id), &without_data(&wanted.leaf, ChunkCondition::Damaged))
+                }
+                (None, Some(content)) => chunks.push((id, content)),
+                (Some(ChunkCondition::Damaged), Some(content)) => {
+                    inner.record.needs_scan = true;
+                    chunks.push((id, content));
+                }
+                _ => {}
+            }
+        }
+        if !chunks.is_empty() {
+            self.write_frames(&mut inner, &mut transaction, &chunks)?;
+        }
+        inner.record.unsettled = true;
+        self.save(&inner, transaction)
+    }
+
+    pub fn finish_reconciling(&self, cause: FailureCause) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        inner.report().reconciliations += 1;
+        inner.report().set_failure_cause(cause);
+        self.settle(&mut inner)
+    }
+
+    /// The copy is complete, and may be read and counted.
+    pub fn finish_recovering(&self) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        inner.report().set_state(ReplicaState::QuasiClosed);
+        inner.report().reconciliations = 0;
+        self.settle(&mut inner)
+    }
+}

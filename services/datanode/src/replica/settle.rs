@@ -1,0 +1,127 @@
+//! Brings what is derived from a replica's records up to date: its counts, its tree file, and its holes.
+
+use std::fs;
+use std::io;
+use std::ops::Range;
+
+use ozone_core::disk::{seal, unseal, write_atomically};
+use ozone_proto::{BlockTree, ChunkCondition, ChunkLeaf, ChunkRecord, ContainerTree, Reason, Refusal, ReplicaState};
+use ozone_tables::{Transaction, number_key};
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
+
+use super::{Inner, Replica, TREE_FILE, refusal};
+use crate::tree::{digests, is_sound, leaf_hash};
+use crate::volume::{CHUNKS, chunk_id};
+
+const PAGE_BYTES: u64 = 4096;
+
+pub(super) fn leaf(offset: u64, record: &ChunkRecord) -> ChunkLeaf {
+    let hash = if record.checksums.is_empty() {
+        record.hash.clone()
+    } else {
+        leaf_hash(offset, record.length, &record.checksums)
+    };
+    ChunkLeaf { offset, length: record.length, hash, damaged: record.condition() == ChunkCondition::Damaged }
+}
+
+impl Replica {
+    /// The blocks as their records have them, and the parts of the data file that those use.
+    fn survey(&self) -> io::Result<(Vec<BlockTree>, Vec<Range<u64>>)> {
+        let (mut blocks, mut in_use) = (Vec::<BlockTree>::new(), Vec::new());
+        for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
+            let (key, record) = entry?;
+            let (id, deleted) = (chunk_id(&key), record.condition() == ChunkCondition::Deleted);
+            match blocks.last_mut() {
+                Some(block) if block.local_id == id.local_id => block.chunks.push(leaf(id.offset, &record)),
+                _ => blocks.push(BlockTree { local_id: id.local_id, deleted, chunks: vec![leaf(id.offset, &record)] }),
+            }
+            if !record.checksums.is_empty() {
+                in_use.push(record.frame_start..record.data_start.saturating_add(record.length.into()));
+            }
+        }
+        Ok((blocks, in_use))
+    }
+
+    pub fn blocks(&self) -> io::Result<Vec<BlockTree>> {
+        Ok(self.survey()?.0)
+    }
+
+    /// Commits a change of chunk records so that a crash at any later point still ends in a settled replica.
+    pub(super) fn commit_change(&self, inner: &mut Inner, transaction: Transaction<'_>) -> io::Result<()> {
+        inner.record.unsettled = true;
+        self.save(inner, transaction)?;
+        self.settle(inner)
+    }
+
+    pub(super) fn settle(&self, inner: &mut Inner) -> io::Result<()> {
+        let (blocks, in_use) = self.survey()?;
+        let settled = self.punch_holes(inner, in_use).and_then(|()| self.write_tree(inner, blocks));
+        self.count_space(inner);
+        settled?;
+        inner.record.unsettled = false;
+        self.save(inner, self.volume.database.transaction()).inspect_err(|_| inner.record.unsettled = true)?;
+        self.publish(inner);
+        Ok(())
+    }
+
+    /// Frees the pages between live frames, so that neighbours deleted at different times free the page they shared.
+    fn punch_holes(&self, inner: &Inner, mut in_use: Vec<Range<u64>>) -> io::Result<()> {
+        let file = self.open_for_writing()?;
+        in_use.sort_unstable_by_key(|extent| extent.start);
+        // Frames past `indexed_end` may be waiting for recovery.
+        in_use.push(inner.record.indexed_end..u64::MAX);
+        let mut free_from = 0u64;
+        for extent in in_use {
+            let hole = free_from.next_multiple_of(PAGE_BYTES)..extent.start / PAGE_BYTES * PAGE_BYTES;
+            if !hole.is_empty() {
+                match fallocate(
+                    &file,
+                    FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+                    hole.start,
+                    hole.end - hole.start,
+                ) {
+                    // On such a filesystem the space returns when the whole container is deleted.
+                    Err(Errno::OPNOTSUPP) => return Ok(()),
+                    punched => punched?,
+                }
+            }
+            free_from = free_from.max(extent.end).min(inner.record.indexed_end);
+        }
+        Ok(())
+    }
+
+    fn write_tree(&self, inner: &mut Inner, blocks: Vec<BlockTree>) -> io::Result<()> {
+        let is_open = inner.state() == ReplicaState::Open;
+        let live = || blocks.iter().filter(|block| !block.deleted);
+        let report = inner.report();
+        report.live_blocks = live().count() as u64;
+        report.live_bytes = live().flat_map(|block| &block.chunks).map(|leaf| u64::from(leaf.length)).sum();
+        report.damaged_chunks = live().flat_map(|block| &block.chunks).filter(|leaf| leaf.damaged).count() as u64;
+        if is_open {
+            return Ok(());
+        }
+        let (checksum, tombstones) = digests(&blocks);
+        let (reconciliations, failure_cause) = (report.reconciliations, report.failure_cause);
+        let tree = ContainerTree { container: self.id.0, checksum, tombstones, blocks, reconciliations, failure_cause };
+        write_atomically(&self.dir().join(TREE_FILE), &seal(&tree))?;
+        (report.checksum, report.tombstones) = (tree.checksum, tree.tombstones);
+        Ok(())
+    }
+
+    /// The bytes of the tree file. One that is missing, damaged or out of date is built again first.
+    pub fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
+        let mut inner = self.lock().map_err(refusal)?;
+        if !matches!(inner.state(), ReplicaState::QuasiClosed | ReplicaState::Closed) {
+            return Err(Reason::ContainerOpen.because(format!("container {} is not sealed here", self.id)));
+        }
+        let path = self.dir().join(TREE_FILE);
+        let bytes = fs::read(&path).unwrap_or_default();
+        let tree = unseal::<ContainerTree>(&bytes).filter(|tree| is_sound(tree, self.id.0) && !inner.record.unsettled);
+        let report = inner.report();
+        if tree.is_some_and(|tree| tree.checksum == report.checksum && tree.tombstones == report.tombstones) {
+            return Ok(bytes);
+        }
+        self.settle(&mut inner).and_then(|()| fs::read(&path)).map_err(refusal)
+    }
+}

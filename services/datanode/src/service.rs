@@ -1,0 +1,127 @@
+//! The datanode's gRPC services.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream, StreamExt};
+use ozone_core::checksum;
+use ozone_core::ids::ContainerId;
+use ozone_core::limits::{MAX_BLOCK_BYTES, MAX_CHUNK_BYTES};
+use ozone_core::node::blocking;
+use ozone_core::version::Version;
+use ozone_proto::chunks_server::Chunks;
+use ozone_proto::claims::Grant;
+use ozone_proto::replicas_server::Replicas;
+use ozone_proto::{
+    ChunkData, ChunkId, ContainerHashesRequest, CreateReplicaRequest, Empty, ReadChunkRequest, Reason, Refusal,
+    ReplicaReport, ReplicaState, TreePiece, WriteChunkRequest, WriteChunkResponse, required,
+};
+use tonic::metadata::MetadataMap;
+use tonic::{Request, Response, Status};
+
+use crate::Datanode;
+use crate::replica::{Replica, refusal};
+
+const TREE_PIECE_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+enum Access {
+    Write(u64),
+    Read(u64),
+    Tree,
+}
+
+impl Datanode {
+    /// The only way from a call to a replica.
+    fn replica_for(&self, call: &MetadataMap, container: u64, access: Access) -> Result<Arc<Replica>, Refusal> {
+        let allowed = match (self.0.keys.grant_of(call)?, access) {
+            (Grant::Container(granted), Access::Read(_) | Access::Tree) => granted == container,
+            (Grant::Blocks(grant), Access::Read(local_id) | Access::Write(local_id)) => {
+                let covered =
+                    grant.container == container && (grant.first_local_id..=grant.last_local_id).contains(&local_id);
+                covered && (grant.write || matches!(access, Access::Read(_)))
+            }
+            _ => false,
+        };
+        if allowed {
+            self.0.store.get(ContainerId(container))
+        } else {
+            Err(Reason::AccessDenied.because("the token does not cover this"))
+        }
+    }
+}
+
+fn check_chunk(chunk: ChunkId, content: &ChunkData) -> Result<(), Refusal> {
+    if !(1..=MAX_CHUNK_BYTES).contains(&content.data.len()) || chunk.offset >= MAX_BLOCK_BYTES {
+        let limits = format!(
+            "a chunk has 1 to {MAX_CHUNK_BYTES} bytes, and starts within {MAX_BLOCK_BYTES} of its block's start"
+        );
+        Err(Reason::InvalidArgument.because(limits))
+    } else if checksum::matches(&content.data, &content.checksums) {
+        Ok(())
+    } else {
+        Err(Reason::ChecksumMismatch.because("the chunk was damaged on its way"))
+    }
+}
+
+#[tonic::async_trait]
+impl Chunks for Datanode {
+    type GetContainerHashesStream = BoxStream<'static, Result<TreePiece, Status>>;
+
+    async fn write_chunk(&self, request: Request<WriteChunkRequest>) -> Result<Response<WriteChunkResponse>, Status> {
+        let (call, _, request) = request.into_parts();
+        let (chunk, content) = (required(request.chunk, "chunk")?, required(request.content, "content")?);
+        let replica = self.replica_for(&call, chunk.container, Access::Write(chunk.local_id))?;
+        let (version, apparent) = (Version::or_first(request.write_version), self.0.store.apparent_version);
+        if version > apparent {
+            return Err(Reason::Unsupported
+                .because(format!("the write is of version {version}, and this node is at {apparent}"))
+                .into());
+        }
+        check_chunk(chunk, &content)?;
+        let length = content.data.len() as u64;
+        let closing = replica.append(chunk, content).await?;
+        self.0.metrics.written_bytes.inc_by(length);
+        Ok(Response::new(WriteChunkResponse { closing }))
+    }
+
+    async fn read_chunk(&self, request: Request<ReadChunkRequest>) -> Result<Response<ChunkData>, Status> {
+        let ReadChunkRequest { chunk, start, end } = *request.get_ref();
+        let chunk = required(chunk, "chunk")?;
+        let replica = self.replica_for(request.metadata(), chunk.container, Access::Read(chunk.local_id))?;
+        let content = blocking(move || replica.read(chunk, start as usize..end as usize)).await?;
+        self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
+        Ok(Response::new(content))
+    }
+
+    async fn request_scan(&self, request: Request<ChunkId>) -> Result<Response<Empty>, Status> {
+        let chunk = *request.get_ref();
+        let replica = self.replica_for(request.metadata(), chunk.container, Access::Read(chunk.local_id))?;
+        blocking(move || replica.recheck(chunk)).await.map_err(refusal)?;
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn get_container_hashes(
+        &self,
+        request: Request<ContainerHashesRequest>,
+    ) -> Result<Response<Self::GetContainerHashesStream>, Status> {
+        let replica = self.replica_for(request.metadata(), request.get_ref().container, Access::Tree)?;
+        let mut file = Bytes::from(blocking(move || replica.tree_file()).await?);
+        let pieces =
+            std::iter::from_fn(move || (!file.is_empty()).then(|| file.split_to(file.len().min(TREE_PIECE_BYTES))));
+        Ok(Response::new(stream::iter(pieces.map(|bytes| Ok(TreePiece { bytes }))).boxed()))
+    }
+}
+
+#[tonic::async_trait]
+impl Replicas for Datanode {
+    async fn create_replica(&self, request: Request<CreateReplicaRequest>) -> Result<Response<ReplicaReport>, Status> {
+        if self.0.node.stop.is_cancelled() {
+            return Err(Reason::Unavailable.because("the datanode is stopping").into());
+        }
+        let (CreateReplicaRequest { container, size_limit }, datanode) = (request.into_inner(), self.clone());
+        let replica =
+            blocking(move || datanode.0.store.create(ContainerId(container), ReplicaState::Open, size_limit)).await?;
+        Ok(Response::new(replica.report()))
+    }
+}

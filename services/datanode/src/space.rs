@@ -1,0 +1,165 @@
+//! Accounts for a volume's space, and keeps some of it back.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use ozone_core::limits::{GIB, MIB};
+use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, fallocate, statvfs};
+
+const BALLAST_FILE: &str = "ballast";
+
+/// Free space at which a volume changes its behaviour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Margins {
+    /// Below this the volume is full: its open containers ask to be closed.
+    pub full: u64,
+    /// Below this, data is refused. What is left is for RocksDB, trees and tombstones.
+    pub hard: u64,
+    /// The part of the hard margin that a file holds, in case another program takes the rest.
+    ballast: u64,
+}
+
+impl Margins {
+    pub fn for_capacity(capacity: u64) -> Self {
+        let hard = (capacity / 100).clamp((capacity / 8).min(64 * MIB), 50 * GIB);
+        Self { full: hard + hard / 2, hard, ballast: (hard / 2).min(32 * MIB) }
+    }
+}
+
+#[derive(Default)]
+struct Ledger {
+    used: u64,
+    /// Promised to writes that are under way.
+    reserved: u64,
+    ballast: u64,
+}
+
+pub struct Space {
+    root: PathBuf,
+    limit: u64,
+    ledger: Mutex<Ledger>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub capacity: u64,
+    pub used: u64,
+    available: u64,
+    margins: Margins,
+}
+
+impl Usage {
+    /// What writes may take before the volume is full.
+    pub fn room(&self) -> u64 {
+        self.available.saturating_sub(self.margins.full)
+    }
+}
+
+/// Space that one write may use. Drop it after [`Space::resize`] has recorded what the write took.
+pub struct Reservation<'a> {
+    space: &'a Space,
+    bytes: u64,
+    /// The volume is full once this write has landed.
+    pub fills_volume: bool,
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.space.ledger.lock().reserved -= self.bytes;
+    }
+}
+
+/// The disk space that the files directly in a folder take, which holes do not.
+pub fn disk_bytes(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.blocks() * 512).sum()
+}
+
+impl Space {
+    pub fn new(root: &Path, limit: u64) -> Self {
+        Self { root: root.to_owned(), limit, ledger: Mutex::default() }
+    }
+
+    fn measure(&self, ledger: &Ledger) -> io::Result<Usage> {
+        let filesystem = statvfs(&self.root)?;
+        let capacity = filesystem.f_blocks.saturating_mul(filesystem.f_frsize).min(self.limit);
+        let on_disk = filesystem.f_bavail.saturating_mul(filesystem.f_frsize).saturating_add(ledger.ballast);
+        let available = on_disk.min(capacity.saturating_sub(ledger.used)).saturating_sub(ledger.reserved);
+        Ok(Usage { capacity, used: ledger.used, available, margins: Margins::for_capacity(capacity) })
+    }
+
+    pub fn usage(&self) -> io::Result<Usage> {
+        self.measure(&self.ledger.lock())
+    }
+
+    /// Checks and reserves in one step. Every path that writes data goes through here.
+    pub fn reserve(&self, bytes: u64) -> io::Result<Reservation<'_>> {
+        let mut ledger = self.ledger.lock();
+        let usage = self.measure(&ledger)?;
+        if usage.available < usage.margins.hard.saturating_add(bytes) {
+            return Err(io::Error::new(
+                io::ErrorKind::StorageFull,
+                format!("the volume {} is full", self.root.display()),
+            ));
+        }
+        ledger.reserved += bytes;
+        Ok(Reservation { space: self, bytes, fills_volume: usage.room() <= bytes })
+    }
+
+    /// Records that something which took `counted` bytes now takes `actual`.
+    pub fn resize(&self, counted: &mut u64, actual: u64) {
+        let mut ledger = self.ledger.lock();
+        ledger.used = ledger.used.saturating_sub(std::mem::replace(counted, actual)).saturating_add(actual);
+    }
+
+    /// Gives the ballast up when the filesystem runs out, and takes it again when there is room.
+    pub fn tend_ballast(&self) -> io::Result<()> {
+        let mut ledger = self.ledger.lock();
+        let (margins, filesystem) = (self.measure(&ledger)?.margins, statvfs(&self.root)?);
+        let (free, path) = (filesystem.f_bavail.saturating_mul(filesystem.f_frsize), self.root.join(BALLAST_FILE));
+        ledger.ballast = fs::metadata(&path).map_or(0, |ballast| ballast.blocks() * 512);
+        if ledger.ballast > 0 && free < margins.ballast / 2 {
+            tracing::warn!(volume = %self.root.display(), "something else has filled the filesystem; freeing the ballast");
+            let ballast = File::create(&path)?;
+            ledger.ballast = 0;
+            // Freed blocks may not be reusable until the journal has them.
+            ballast.sync_all()?;
+        } else if ledger.ballast == 0 && free > margins.full {
+            // A filesystem that cannot preallocate goes without.
+            if fallocate(File::create(&path)?, FallocateFlags::empty(), 0, margins.ballast).is_ok() {
+                ledger.ballast = margins.ballast;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_margins_suit_small_and_large_volumes() {
+        let kept = |capacity| (Margins::for_capacity(capacity).hard, Margins::for_capacity(capacity).full);
+        assert_eq!(kept(64 * MIB), (8 * MIB, 12 * MIB));
+        assert_eq!(kept(GIB), (64 * MIB, 96 * MIB));
+        assert_eq!(kept(20_000_000_000_000), (50 * GIB, 75 * GIB));
+    }
+
+    #[test]
+    fn concurrent_reservations_never_pass_the_hard_limit() {
+        let dir = tempfile::tempdir().unwrap();
+        let space = Space::new(dir.path(), 64 * MIB);
+        let granted: Vec<_> = std::thread::scope(|scope| {
+            let tries: Vec<_> = (0..100).map(|_| scope.spawn(|| space.reserve(MIB).ok())).collect();
+            tries.into_iter().filter_map(|thread| thread.join().unwrap()).collect()
+        });
+        assert_eq!(granted.len(), 56);
+        assert_eq!(granted.iter().filter(|reservation| reservation.fills_volume).count(), 5);
+        drop(granted);
+        assert_eq!(space.usage().unwrap().room(), 52 * MIB);
+    }
+}

@@ -1,0 +1,109 @@
+//! Random damage to three replicas, reconciled in a random order.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::scanner::scan_now;
+
+const BLOCKS: u64 = 4;
+const CHUNKS_A_BLOCK: u64 = 3;
+
+#[derive(Clone, Debug)]
+struct Harm {
+    lost_blocks: BTreeSet<u64>,
+    lost_chunks: BTreeSet<u64>,
+    flipped: BTreeMap<u64, u64>,
+    truncated_to_percent: Option<u64>,
+    /// The others miss these deletes.
+    deleted: BTreeSet<u64>,
+    scanned: bool,
+}
+
+fn harm() -> impl Strategy<Value = Harm> {
+    use prop::collection::{btree_map, btree_set};
+    let chunks = || 0..BLOCKS * CHUNKS_A_BLOCK;
+    let damage = (btree_map(chunks(), 0..CHUNK, 0..5), prop::option::weighted(0.3, 0..100u64));
+    (btree_set(0..BLOCKS, 0..2), btree_set(chunks(), 0..4), damage, btree_set(0..BLOCKS, 0..2), any::<bool>()).prop_map(
+        |(lost_blocks, lost_chunks, (flipped, truncated_to_percent), deleted, scanned)| Harm {
+            lost_blocks,
+            lost_chunks,
+            flipped,
+            truncated_to_percent,
+            deleted,
+            scanned,
+        },
+    )
+}
+
+fn nth_chunk(number: u64) -> ChunkId {
+    chunk(number / CHUNKS_A_BLOCK, number % CHUNKS_A_BLOCK)
+}
+
+/// The damaged replica, the chunks that it still has whole, and the blocks for which it has a tombstone.
+async fn harmed(harm: &Harm) -> (Fixture, BTreeSet<u64>, BTreeSet<u64>) {
+    let is_written = |number: &u64| !harm.lost_chunks.contains(number) && !harm.lost_blocks.contains(&(number / CHUNKS_A_BLOCK));
+    let mut whole: BTreeSet<_> = (0..BLOCKS * CHUNKS_A_BLOCK).filter(is_written).collect();
+    let fixture = Fixture::with(whole.iter().copied().map(nth_chunk)).await;
+    fixture.replica().seal().unwrap();
+    fixture.replica().delete_blocks(&Vec::from_iter(harm.deleted.clone())).unwrap();
+    let buried = whole.iter().map(|number| number / CHUNKS_A_BLOCK).filter(|block| harm.deleted.contains(block)).collect();
+    for (number, at) in &harm.flipped {
+        if let Some(start) = fixture.position_of(nth_chunk(*number)) {
+            fixture.data_file().write_all_at(&[content(nth_chunk(*number)).data[*at as usize] ^ 4], start + at).unwrap();
+        }
+    }
+    let length = fs::metadata(fixture.data_path()).unwrap().len() * harm.truncated_to_percent.unwrap_or(100) / 100;
+    fixture.data_file().set_len(length).unwrap();
+    whole.retain(|number| !harm.flipped.contains_key(number) && fixture.position_of(nth_chunk(*number)).is_some_and(|start| start + CHUNK <= length));
+    if harm.scanned {
+        scan_now(&fixture.replica()).await.unwrap();
+    }
+    (fixture, whole, buried)
+}
+
+async fn converges(harms: [Harm; 3], order: Vec<(usize, usize)>, last_round: Vec<usize>) {
+    let (mut fixtures, mut whole, mut deleted) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
+    for harm in &harms {
+        let (fixture, its_whole, its_deleted) = harmed(harm).await;
+        fixtures.push(fixture);
+        whole.extend(its_whole);
+        deleted.extend(its_deleted);
+    }
+    let replicas: Vec<_> = fixtures.iter().map(Fixture::replica).collect();
+    for (one, step) in order {
+        reconcile(&replicas[one], &[replicas[(one + step) % 3].clone()]).await.unwrap();
+    }
+    for replica in &replicas {
+        scan_now(replica).await.unwrap();
+    }
+    for one in last_round {
+        reconcile(&replicas[one], &[1, 2].map(|step| replicas[(one + step) % 3].clone())).await.unwrap();
+    }
+
+    let digests: BTreeSet<_> = replicas.iter().map(|replica| replica.report()).map(|report| (report.checksum, report.tombstones)).collect();
+    assert_eq!(digests.len(), 1);
+    for fixture in &fixtures {
+        for number in 0..BLOCKS * CHUNKS_A_BLOCK {
+            let expected = whole.contains(&number) && !deleted.contains(&(number / CHUNKS_A_BLOCK));
+            assert_eq!(fixture.holds(nth_chunk(number)), expected, "chunk {number}");
+        }
+        let report = fixture.replica().report();
+        assert_eq!(report.state() == ReplicaState::Unhealthy, report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers);
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn three_damaged_replicas_converge_in_any_order_and_keep_every_chunk_that_one_had_whole(
+        harms in [harm(), harm(), harm()],
+        order in prop::collection::vec((0..3usize, 1..3usize), 0..5),
+        last_round in Just(vec![0, 1, 2]).prop_shuffle(),
+    ) {
+        tokio::runtime::Runtime::new().unwrap().block_on(converges(harms, order, last_round));
+    }
+}

@@ -1,0 +1,253 @@
+//! Replicas on real volumes, without the network: crashes, closing, scans and repairs.
+
+mod convergence;
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use ozone_core::checksum::with_checksums;
+use ozone_core::disk::Owner;
+use ozone_core::ids::ContainerId;
+use ozone_core::limits::MIB;
+use ozone_proto::{ChunkData, ChunkId, FailureCause, Reason, Refusal, ReplicaState, Role};
+use ozone_tables::{Source, number_key};
+use tempfile::TempDir;
+
+use crate::changes::Changes;
+use crate::reconcile::{Peer, reconcile};
+use crate::replica::Replica;
+use crate::scanner::scan_slowly;
+use crate::store::Store;
+use crate::volume::{CHUNKS, REPLICAS, chunk_key};
+
+const ID: ContainerId = ContainerId(1);
+const CAPACITY: u64 = 64 * MIB;
+const CHUNK: u64 = 20_000;
+
+struct Fixture {
+    store: Store,
+    dir: TempDir,
+}
+
+fn chunk(local_id: u64, index: u64) -> ChunkId {
+    ChunkId { container: ID.0, local_id, offset: index * CHUNK }
+}
+
+fn content(id: ChunkId) -> ChunkData {
+    with_checksums((0..CHUNK).map(|at| ((at + id.offset) % 251 + id.local_id) as u8 | 1).collect())
+}
+
+fn zeros(length: u64) -> ChunkData {
+    with_checksums(Bytes::from(vec![0; length as usize]))
+}
+
+impl Fixture {
+    fn open(dir: TempDir) -> Self {
+        let owner = Owner { cluster_id: "test", role: Role::Datanode, name: "dn" };
+        Self { store: Store::open(&[dir.path().to_owned()], owner, CAPACITY, Changes::new(1)).unwrap(), dir }
+    }
+
+    /// With one open replica that holds these chunks.
+    async fn with(chunks: impl IntoIterator<Item = ChunkId>) -> Self {
+        let fixture = Self::open(tempfile::tempdir().unwrap());
+        let replica = fixture.store.create(ID, ReplicaState::Open, CAPACITY).unwrap();
+        futures::future::try_join_all(chunks.into_iter().map(|id| replica.append(id, content(id)))).await.unwrap();
+        fixture
+    }
+
+    async fn restart(self) -> Self {
+        let Self { store, dir } = self;
+        drop(store);
+        // The thread that wrote the last batch lets go just after it has answered.
+        while ozone_core::disk::Folder::lock(dir.path()).is_err() {
+            tokio::task::yield_now().await;
+        }
+        Self::open(dir)
+    }
+
+    fn replica(&self) -> Arc<Replica> {
+        self.store.get(ID).unwrap()
+    }
+
+    fn data_path(&self) -> PathBuf {
+        self.store.volumes[0].container_dir(ID).join("data")
+    }
+
+    fn data_file(&self) -> File {
+        File::options().write(true).open(self.data_path()).unwrap()
+    }
+
+    fn position_of(&self, id: ChunkId) -> Option<u64> {
+        let record = self.store.volumes[0].database.get(&CHUNKS, chunk_key(id)).unwrap();
+        record.filter(|record| !record.checksums.is_empty()).map(|record| record.data_start)
+    }
+
+    fn holds(&self, id: ChunkId) -> bool {
+        self.replica().read(id, 0..CHUNK as usize).is_ok_and(|read| read == content(id))
+    }
+
+    /// Whether a heartbeat is due at once. Asking stands for sending it.
+    fn heartbeat_is_triggered(&self) -> bool {
+        self.store.changes.by_scm[0].urgent.notified().now_or_never().is_some()
+    }
+}
+
+impl Peer for Arc<Replica> {
+    fn name(&self) -> &str {
+        "peer"
+    }
+
+    async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
+        Replica::tree_file(self)
+    }
+
+    async fn read(&self, chunk: ChunkId, length: u32) -> Result<ChunkData, Refusal> {
+        Replica::read(self, chunk, 0..length as usize)
+    }
+
+    async fn complain(&self, chunk: ChunkId) {
+        self.recheck(chunk).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_the_file_is_torn() {
+    for torn_bytes in [0, 1, CHUNK, CHUNK + 1, CHUNK + 20] {
+        let fixture = Fixture::with((0..3).map(|local_id| chunk(local_id, 0))).await;
+        let mut transaction = fixture.store.volumes[0].database.transaction();
+        transaction.clear(&CHUNKS, number_key(0), number_key(u64::MAX));
+        transaction.put(&REPLICAS, number_key(ID.0), &ozone_proto::ReplicaRecord { indexed_end: 0, ..fixture.replica().record() });
+        transaction.commit().unwrap();
+        fixture.data_file().set_len(fs::metadata(fixture.data_path()).unwrap().len() - torn_bytes).unwrap();
+
+        let fixture = fixture.restart().await;
+        assert_eq!([0, 1, 2].map(|local_id| fixture.holds(chunk(local_id, 0))), [true, true, torn_bytes == 0]);
+        let report = fixture.replica().report();
+        assert_eq!((report.state(), report.checksum.len()), (ReplicaState::QuasiClosed, 32));
+        let late = fixture.replica().append(chunk(9, 0), zeros(1)).await;
+        assert_eq!(late.unwrap_err().reason(), Reason::ContainerNotOpen);
+    }
+}
+
+#[tokio::test]
+async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
+    let (source, target) = (Fixture::with([chunk(1, 0)]).await, Fixture::open(tempfile::tempdir().unwrap()));
+    source.replica().seal().unwrap();
+    target.store.create(ID, ReplicaState::Recovering, CHUNK).unwrap();
+    assert_eq!(reconcile(&target.replica(), &[source.replica()]).await.unwrap().bytes_fetched, CHUNK);
+    assert!(!target.holds(chunk(1, 0)));
+    let target = target.restart().await;
+    assert!(target.store.get(ID).is_err() && !target.data_path().exists());
+}
+
+/// A: a regular heartbeat. B and C: two containers each find the volume full. D and E: they find it again.
+#[tokio::test]
+async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
+    let fixture = Fixture::with([]).await;
+    let (first, second) = (fixture.replica(), fixture.store.create(ContainerId(2), ReplicaState::Open, CAPACITY).unwrap());
+    let write = async |replica: &Arc<Replica>, local_id, length| {
+        replica.append(ChunkId { container: replica.id.0, local_id, offset: 0 }, zeros(length)).await
+    };
+    // Both containers are promised more than the volume has, which closes neither.
+    let mut local_id = 0;
+    while !write(&first, local_id, MIB).await.unwrap() {
+        assert!(!fixture.heartbeat_is_triggered());
+        local_id += 1;
+    }
+    assert_eq!(local_id, 51);
+    assert!(fixture.heartbeat_is_triggered(), "B");
+    assert!(write(&second, 100, 10).await.unwrap() && fixture.heartbeat_is_triggered(), "C");
+    assert!(write(&first, 101, 10).await.unwrap() && !fixture.heartbeat_is_triggered(), "D");
+    // Suppose that the immediate heartbeats were lost: the regular one still carries both requests.
+    assert!(write(&second, 102, 10).await.unwrap() && !fixture.heartbeat_is_triggered(), "E");
+    assert_eq!(fixture.store.changes.by_scm[0].take(10).0, [first.id, second.id]);
+    assert_eq!([first.report().state(), second.report().state()], [ReplicaState::Closing; 2]);
+
+    // Past the hard limit nothing is taken, from writers or from peers, and a delete makes room again.
+    assert_eq!(write(&first, 103, 4 * MIB).await.unwrap_err().reason(), Reason::NoSpace);
+    assert_eq!(fixture.store.create(ContainerId(3), ReplicaState::Recovering, 1).err().unwrap().reason(), Reason::NoSpace);
+    first.delete_blocks(&[0, 1, 2, 3, 4, 5]).unwrap();
+    assert!(fixture.store.volume_reports()[0].room > 5 * MIB);
+}
+
+#[tokio::test]
+async fn a_container_asks_to_close_at_90_percent_or_when_it_is_damaged() {
+    let fixture = Fixture::with([chunk(1, 0)]).await;
+    let small = fixture.store.create(ContainerId(2), ReplicaState::Open, 10 * MIB).unwrap();
+    for local_id in 1..=9 {
+        let closing = small.append(ChunkId { container: 2, local_id, offset: 0 }, zeros(MIB)).await.unwrap();
+        assert_eq!((closing, fixture.heartbeat_is_triggered()), (local_id == 9, local_id == 9));
+    }
+    fixture.data_file().set_len(0).unwrap();
+    assert!(!fixture.holds(chunk(1, 0)) && fixture.heartbeat_is_triggered());
+    assert_eq!(fixture.replica().report().state(), ReplicaState::Unhealthy);
+}
+
+#[tokio::test]
+async fn a_repair_without_room_fails_by_name_and_writes_nothing() {
+    let (source, full) = (Fixture::with([chunk(1, 0)]).await, Fixture::with([]).await);
+    [&source, &full].iter().for_each(|fixture| fixture.replica().seal().unwrap());
+    full.store.volumes[0].space.resize(&mut 0, CAPACITY);
+    assert_eq!(reconcile(&full.replica(), &[source.replica()]).await.unwrap().cause, FailureCause::NoSpace);
+    assert_eq!(fs::metadata(full.data_path()).unwrap().len(), 0);
+    assert_eq!(reconcile::<Arc<Replica>>(&full.replica(), &[]).await.unwrap().cause, FailureCause::NoPeerFound);
+    assert_eq!(full.replica().report().reconciliations, 2);
+}
+
+#[tokio::test]
+async fn the_background_scan_keeps_to_its_rate_and_goes_on_after_a_restart() {
+    let fixture = Fixture::with((0..500).map(|local_id| chunk(local_id, 0))).await;
+    let replica = fixture.replica();
+    tokio::select! {
+        // At one byte a second, it cannot get past its first step.
+        _ = scan_slowly(&replica, 1) => panic!("the scan ignored its rate"),
+        () = async { while replica.record().scan_cursor.is_none() { tokio::task::yield_now().await } } => drop(replica),
+    }
+    for local_id in [0, 499] {
+        fixture.data_file().write_all_at(&[0], fixture.position_of(chunk(local_id, 0)).unwrap()).unwrap();
+    }
+    let fixture = fixture.restart().await;
+    scan_slowly(&fixture.replica(), u64::MAX).await.unwrap();
+    assert_eq!((fixture.replica().report().damaged_chunks, fixture.replica().record().scan_cursor), (1, None));
+}
+
+/// A peer that lets the test act between the comparison of the trees and the fetch.
+struct Meddling<F>(Arc<Replica>, F);
+
+impl<F: Fn() + Sync> Peer for Meddling<F> {
+    fn name(&self) -> &str {
+        "meddling"
+    }
+
+    async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
+        Replica::tree_file(&self.0)
+    }
+
+    async fn read(&self, chunk: ChunkId, length: u32) -> Result<ChunkData, Refusal> {
+        (self.1)();
+        Peer::read(&self.0, chunk, length).await
+    }
+
+    async fn complain(&self, _: ChunkId) {}
+}
+
+#[tokio::test]
+async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted() {
+    let (source, target) = (Fixture::with([chunk(1, 0), chunk(1, 1), chunk(2, 0)]).await, Fixture::with([chunk(1, 0)]).await);
+    [&source, &target].iter().for_each(|fixture| fixture.replica().seal().unwrap());
+    let replica = target.replica();
+    reconcile(&replica, &[Meddling(source.replica(), || replica.delete_blocks(&[1]).unwrap())]).await.unwrap();
+    assert_eq!([chunk(1, 0), chunk(1, 1), chunk(2, 0)].map(|id| target.holds(id)), [false, false, true]);
+
+    let target = Fixture::with([]).await;
+    let replica = target.replica();
+    replica.seal().unwrap();
+    assert_eq!(target.store.remove(&replica, Some(b"another root")).unwrap_err().reason(), Reason::PreconditionFailed);
+    let outcome = reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())]).await;
+    assert!(outcome.is_err() && !target.data_path().exists());
+    assert!(target.store.volumes[0].database.scan(&CHUNKS, []).unwrap().next().is_none());
+}

@@ -1,0 +1,102 @@
+//! Buckets, and who may use them.
+
+use std::net::Ipv4Addr;
+
+use ozone_consensus::{Fault, take_numbers};
+use ozone_core::limits::MAX_PAGE_ENTRIES;
+use ozone_proto::{Bucket, ListBucketsRequest, ListBucketsResponse, Reason, Refusal, Target};
+use ozone_tables::{Database, Source, number_key};
+
+use crate::machine::Step;
+use crate::tables::{BUCKETS, KEY_SUMMARIES, PARTS, UPLOADS, USERS};
+use crate::users::is_admin;
+
+/// Deleting a bucket aborts its uploads in one step, if they and their parts are no more than this.
+const MAX_ABORTED_RECORDS: usize = 20_000;
+
+/// The target's bucket, if its actor may use it. Every access to a bucket starts here.
+pub fn authorize(source: &impl Source, target: &Target) -> Result<Bucket, Fault> {
+    let bucket = source.get(&BUCKETS, &target.bucket)?;
+    let bucket =
+        bucket.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {:?}", target.bucket)))?;
+    if bucket.owner == target.actor || is_admin(source, &target.actor)? {
+        Ok(bucket)
+    } else {
+        Err(Reason::AccessDenied.because(format!("the bucket {} belongs to another user", bucket.name)).into())
+    }
+}
+
+fn check_name(name: &str) -> Result<(), Refusal> {
+    let is_label = |label: &str| {
+        let allowed = label.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-');
+        allowed && !label.is_empty() && !label.starts_with('-') && !label.ends_with('-')
+    };
+    if (3..=63).contains(&name.len()) && name.split('.').all(is_label) && name.parse::<Ipv4Addr>().is_err() {
+        return Ok(());
+    }
+    Err(Reason::InvalidBucketName.because(
+        "a bucket name has 3 to 63 lower-case letters, digits, dots and hyphens, starts and ends with a letter or digit, \
+         and is not an IP address",
+    ))
+}
+
+pub fn list(database: &Database, request: &ListBucketsRequest) -> Result<ListBucketsResponse, Fault> {
+    if request.all_owners && !is_admin(database, &request.actor)? {
+        return Err(Reason::AccessDenied.because("only an admin may list everyone's buckets").into());
+    }
+    let limit = if request.limit == 0 { MAX_PAGE_ENTRIES } else { request.limit.min(10 * MAX_PAGE_ENTRIES) };
+    let mut page = ListBucketsResponse::default();
+    for bucket in database.scan(&BUCKETS, &request.prefix)?.starting_at(format!("{}\0", request.after)).values() {
+        let bucket = bucket?;
+        if request.all_owners || bucket.owner == request.actor {
+            page.truncated = page.buckets.len() == limit as usize;
+            if page.truncated {
+                break;
+            }
+            page.buckets.push(bucket);
+        }
+    }
+    Ok(page)
+}
+
+impl Step<'_, '_> {
+    pub fn create_bucket(&mut self, target: &Target, existing: Result<Bucket, Fault>) -> Result<(), Fault> {
+        let Target { actor, bucket: name, .. } = target;
+        check_name(name)?;
+        match existing {
+            Err(Fault::Refused(refusal)) if refusal.reason() == Reason::NoSuchBucket => {}
+            Err(fault @ Fault::Storage(_)) => return Err(fault),
+            Ok(bucket) if bucket.owner == *actor => {
+                return Err(Reason::BucketOwnedByYou.because(format!("{actor} already owns the bucket {name}")).into());
+            }
+            _ => return Err(Reason::BucketExists.because(format!("another user has a bucket named {name}")).into()),
+        }
+        if self.tables.get(&USERS, actor)?.is_none() {
+            return Err(Reason::NoSuchUser.because(format!("there is no user {actor:?}")).into());
+        }
+        let id = take_numbers(self.tables, "bucket", 1)?;
+        let bucket =
+            Bucket { id, name: name.clone(), owner: actor.clone(), created_at_ms: self.now_ms, ..Bucket::default() };
+        self.tables.put(&BUCKETS, name.as_str(), &bucket);
+        Ok(())
+    }
+
+    pub fn delete_bucket(&mut self, bucket: &Bucket) -> Result<(), Fault> {
+        let (database, name) = (self.tables.database(), &bucket.name);
+        if database.scan(&KEY_SUMMARIES, number_key(bucket.id))?.next().transpose()?.is_some() {
+            return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has keys")).into());
+        }
+        let mut records = 0;
+        for upload in database.scan(&UPLOADS, number_key(bucket.id))?.values() {
+            let upload = upload?;
+            records += 1 + database.scan(&PARTS, &upload.id)?.count();
+            if records > MAX_ABORTED_RECORDS {
+                let message = format!("the bucket {name} has many unfinished multipart uploads; abort them first");
+                return Err(Reason::BucketNotEmpty.because(message).into());
+            }
+            self.abort_upload(bucket, &upload.key, &upload.id)?;
+        }
+        self.tables.delete(&BUCKETS, name.as_str());
+        Ok(())
+    }
+}

@@ -1,0 +1,91 @@
+//! Block leases. Every id of a lease ends up either in exactly one key or part, or in the garbage.
+
+use ozone_consensus::Fault;
+use ozone_core::limits::LEASE_IDS;
+use ozone_proto::om_command::{AddLease, RenewLease};
+use ozone_proto::{Block, Content, LeaseRecord, Reason, Refusal, ReleaseLease};
+use ozone_tables::{Source, number_key};
+
+use crate::machine::Step;
+use crate::tables::LEASES;
+
+fn expired() -> Refusal {
+    Reason::LeaseExpired.because("the lease on the written blocks has ended; send the object again")
+}
+
+fn is_committed(lease: &LeaseRecord, position: u64) -> bool {
+    lease.committed.get(position as usize / 8).is_some_and(|byte| byte & (1 << (position % 8)) != 0)
+}
+
+impl Step<'_, '_> {
+    pub fn add_lease(&mut self, lease: AddLease) {
+        let AddLease { container, first_local_id, count, duration_ms } = lease;
+        let (expires_at_ms, committed) = (self.now_ms.saturating_add(duration_ms), vec![0; count.div_ceil(8) as usize]);
+        let record = LeaseRecord { container, first_local_id, count, expires_at_ms, committed };
+        self.tables.put(&LEASES, number_key(first_local_id), &record);
+    }
+
+    pub fn renew_lease(&mut self, renewal: RenewLease) -> Result<LeaseRecord, Fault> {
+        let place = number_key(renewal.first_local_id);
+        let mut lease = self.tables.get(&LEASES, place)?.ok_or_else(expired)?;
+        lease.expires_at_ms = self.now_ms.saturating_add(renewal.duration_ms);
+        self.tables.put(&LEASES, place, &lease);
+        Ok(lease)
+    }
+
+    pub fn release_lease(&mut self, release: ReleaseLease) -> Result<(), Fault> {
+        match self.tables.get(&LEASES, number_key(release.first_local_id))? {
+            Some(lease) => self.end_lease(&lease, release.used),
+            None => Ok(()),
+        }
+    }
+
+    pub fn expire_leases(&mut self, first_local_ids: &[u64]) -> Result<(), Fault> {
+        for id in first_local_ids {
+            // A renewal may have come in between.
+            if let Some(lease) =
+                self.tables.get(&LEASES, number_key(*id))?.filter(|lease| lease.expires_at_ms <= self.now_ms)
+            {
+                self.end_lease(&lease, lease.count)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn end_lease(&mut self, lease: &LeaseRecord, used: u32) -> Result<(), Fault> {
+        self.tables.delete(&LEASES, number_key(lease.first_local_id));
+        let orphans: Vec<_> = (0..u64::from(used.min(lease.count)))
+            .filter(|position| !is_committed(lease, *position))
+            .map(|position| Block {
+                container: lease.container,
+                local_id: lease.first_local_id + position,
+                ..Block::default()
+            })
+            .collect();
+        self.discard_blocks(0, &orphans)
+    }
+
+    /// Marks the content's blocks as committed. Refuses any that is not leased, or was committed before.
+    pub fn claim_blocks(&mut self, content: &Content) -> Result<(), Fault> {
+        let total = content.blocks.iter().try_fold(0u64, |total, block| total.checked_add(block.length));
+        if total != Some(content.size) || content.blocks.iter().any(|block| block.chunk_size == 0) {
+            return Err(Reason::InvalidArgument.because("the blocks do not add up to the object").into());
+        }
+        for block in &content.blocks {
+            let mut lease = self
+                .tables
+                .get(&LEASES, number_key(block.local_id - block.local_id % u64::from(LEASE_IDS)))?
+                .ok_or_else(expired)?;
+            let position = block.local_id.wrapping_sub(lease.first_local_id);
+            if lease.container != block.container || position >= lease.count.into() || is_committed(&lease, position) {
+                let message = format!("block {} is outside its lease, or already committed", block.local_id);
+                return Err(Reason::InvalidArgument.because(message).into());
+            }
+            if let Some(byte) = lease.committed.get_mut(position as usize / 8) {
+                *byte |= 1 << (position % 8);
+            }
+            self.tables.put(&LEASES, number_key(lease.first_local_id), &lease);
+        }
+        Ok(())
+    }
+}

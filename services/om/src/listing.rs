@@ -1,0 +1,82 @@
+//! Pages of keys and of uploads, in byte order, rolled up into common prefixes.
+
+use ozone_consensus::Fault;
+use ozone_core::limits::MAX_PAGE_ENTRIES;
+use ozone_proto::{Bucket, ListKeysResponse, ListRequest, ListUploadsResponse, ListedKey, Upload};
+use ozone_tables::{Database, Scan, after_prefix};
+use prost::Message;
+
+use crate::tables::{KEY_SUMMARIES, UPLOADS, key_key, upload_key, upload_prefix};
+
+#[derive(Default)]
+struct Page<M> {
+    entries: Vec<(String, M)>,
+    prefixes: Vec<String>,
+    truncated: bool,
+    last: String,
+}
+
+fn common_prefix<'a>(request: &ListRequest, name: &'a str) -> Option<&'a str> {
+    let rest = name.strip_prefix(&request.prefix).filter(|_| !request.delimiter.is_empty())?;
+    name.get(..request.prefix.len() + rest.find(&request.delimiter)? + request.delimiter.len())
+}
+
+/// `stored_prefix` gives the start of the table keys of all names with a given start. One seek passes a whole common
+/// prefix, so the cost follows the page and not the bucket.
+fn page<M: Message + Default>(
+    mut scan: Scan<'_, M>,
+    request: &ListRequest,
+    stored_prefix: impl Fn(&str) -> Vec<u8>,
+    name_of: impl Fn(&[u8], &M) -> String,
+) -> Result<Page<M>, Fault> {
+    // UTF-8 has no byte 0xff, so there always is a key after a prefix.
+    let past = |prefix: &str| after_prefix(&stored_prefix(prefix)).unwrap_or_default();
+    if let Some(prefix) = common_prefix(request, &request.after) {
+        scan.seek(past(prefix));
+    }
+    let (mut page, limit) = (Page::default(), request.limit.min(MAX_PAGE_ENTRIES) as usize);
+    while limit > 0
+        && let Some((key, value)) = scan.next().transpose()?
+    {
+        page.truncated = page.entries.len() + page.prefixes.len() == limit;
+        if page.truncated {
+            break;
+        }
+        let name = name_of(&key, &value);
+        match common_prefix(request, &name) {
+            Some(prefix) => {
+                scan.seek(past(prefix));
+                page.prefixes.push(prefix.to_owned());
+            }
+            None => page.entries.push((name, value)),
+        }
+    }
+    page.last = page.entries.last().map(|(name, _)| name).max(page.prefixes.last()).cloned().unwrap_or_default();
+    Ok(page)
+}
+
+pub fn keys(database: &Database, bucket: Bucket, request: &ListRequest) -> Result<ListKeysResponse, Fault> {
+    let stored = |name: &str| key_key(bucket.id, name);
+    let scan =
+        database.scan(&KEY_SUMMARIES, stored(&request.prefix))?.starting_at(stored(&format!("{}\0", request.after)));
+    let name_start = stored("").len();
+    let name_of = |key: &[u8], _: &_| String::from_utf8_lossy(key.get(name_start..).unwrap_or_default()).into_owned();
+    let Page { entries, prefixes, truncated, last } = page(scan, request, stored, name_of)?;
+    let keys = entries.into_iter().map(|(key, summary)| ListedKey { key, summary: Some(summary) }).collect();
+    Ok(ListKeysResponse { keys, prefixes, truncated, last, owner: bucket.owner })
+}
+
+pub fn uploads(database: &Database, bucket: Bucket, request: &ListRequest) -> Result<ListUploadsResponse, Fault> {
+    let stored = |name: &str| upload_prefix(bucket.id, name);
+    let start = match request.after_upload_id.as_str() {
+        "" => stored(&format!("{}\0", request.after)),
+        id => upload_key(bucket.id, &request.after, &format!("{id}\0")),
+    };
+    let scan = database.scan(&UPLOADS, stored(&request.prefix))?.starting_at(start);
+    let Page { entries, prefixes, truncated, last } =
+        page(scan, request, stored, |_, upload: &Upload| upload.key.clone())?;
+    let uploads: Vec<_> = entries.into_iter().map(|(_, upload)| Upload { attributes: None, ..upload }).collect();
+    let last_upload_id =
+        uploads.last().filter(|upload| upload.key == last).map(|upload| upload.id.clone()).unwrap_or_default();
+    Ok(ListUploadsResponse { uploads, prefixes, truncated, last, last_upload_id, owner: bucket.owner })
+}

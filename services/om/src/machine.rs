@@ -1,0 +1,57 @@
+//! Hands each committed command to the code that applies it.
+
+use ozone_consensus::{Fault, Machine};
+use ozone_proto::om_command::Command;
+use ozone_proto::write_request::Operation;
+use ozone_proto::{OmCommand, Reason, WriteRequest, WriteResponse, required};
+use ozone_tables::Transaction;
+use prost::Message;
+
+use crate::{buckets, tables};
+
+pub const MACHINE: Machine = Machine { tables: tables::NAMES, apply };
+
+/// One command being applied.
+pub struct Step<'a, 'db> {
+    pub tables: &'a mut Transaction<'db>,
+    pub now_ms: u64,
+}
+
+fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
+    let command = OmCommand::decode(command).map_err(|error| Reason::InvalidArgument.because(error))?;
+    let mut step = Step { tables, now_ms };
+    match required(command.command, "command")? {
+        Command::Write(request) => return Ok(step.write(request)?.encode_to_vec()),
+        Command::CreateUser(request) => return Ok(step.create_user(request)?.encode_to_vec()),
+        Command::DeleteUser(name) => step.delete_user(&name)?,
+        Command::AddLease(lease) => step.add_lease(lease),
+        Command::RenewLease(renewal) => return Ok(step.renew_lease(renewal)?.encode_to_vec()),
+        Command::ReleaseLease(release) => step.release_lease(release)?,
+        Command::ExpireLeases(leases) => step.expire_leases(&leases.ids)?,
+        Command::ForgetGarbage(entries) => step.forget_garbage(&entries.ids),
+    }
+    Ok(Vec::new())
+}
+
+impl Step<'_, '_> {
+    fn write(&mut self, request: WriteRequest) -> Result<WriteResponse, Fault> {
+        let target = required(request.target, "target")?;
+        let operation = required(request.operation, "operation")?;
+        let mut response = WriteResponse { modified_at_ms: self.now_ms, ..WriteResponse::default() };
+        let bucket = buckets::authorize(self.tables, &target);
+        match operation {
+            Operation::CreateBucket(_) => self.create_bucket(&target, bucket)?,
+            Operation::DeleteBucket(_) => self.delete_bucket(&bucket?)?,
+            Operation::PutKey(put) => self.put_key(bucket?, &target.key, put)?,
+            Operation::DeleteKeys(delete) => response.unmet = self.delete_keys(bucket?, delete.keys)?,
+            Operation::SetTags(set) => self.set_tags(&bucket?, &target.key, set.tags)?,
+            Operation::CreateUpload(create) => response.upload_id = self.create_upload(&bucket?, &target, create)?,
+            Operation::PutPart(put) => self.put_part(&bucket?, &target.key, put)?,
+            Operation::CompleteUpload(complete) => {
+                response.completed = Some(self.complete_upload(bucket?, &target.key, complete)?)
+            }
+            Operation::AbortUpload(abort) => self.abort_upload(&bucket?, &target.key, &abort.upload_id)?,
+        }
+        Ok(response)
+    }
+}

@@ -1,0 +1,158 @@
+//! OM's gRPC services. Reads pass the leader's read barrier, and writes go through the log.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use ozone_consensus::Fault;
+use ozone_core::clock::millis;
+use ozone_core::ids::access_key_pair;
+use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
+use ozone_core::node::blocking;
+use ozone_proto::om_admin_server::OmAdmin;
+use ozone_proto::om_command::{AddLease, Command, CreateUser, RenewLease};
+use ozone_proto::om_objects_server::OmObjects;
+use ozone_proto::{
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, Empty, HoldRequest, Key, LeaseRecord, LeaseRequest,
+    ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
+    ListUploadsResponse, ListUsersRequest, ListUsersResponse, Reason, Refusal, ReleaseLease, RenewLeaseRequest,
+    RenewLeaseResponse, Target, UserRequest, WriteRequest, WriteResponse, required,
+};
+use ozone_tables::{Database, Source};
+use tonic::{Request, Response, Status};
+
+use crate::buckets::authorize;
+use crate::tables::{ACCESS_KEYS, USERS};
+use crate::{Om, buckets, keys, listing, uploads};
+
+type Answer<T> = Result<Response<T>, Status>;
+
+impl Om {
+    async fn current(&self) -> Result<Arc<Database>, Refusal> {
+        self.0.reads.inc();
+        self.0.group.read().await
+    }
+
+    /// For a few point reads, which cost less than a change of thread.
+    async fn look_up<T>(&self, query: impl FnOnce(&Database) -> Result<T, Fault>) -> Answer<T> {
+        Ok(Response::new(query(&*self.current().await?).map_err(Refusal::from)?))
+    }
+
+    async fn search<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
+    ) -> Answer<T> {
+        let database = self.current().await?;
+        Ok(Response::new(blocking(move || query(&database)).await.map_err(Refusal::from)?))
+    }
+}
+
+#[tonic::async_trait]
+impl OmObjects for Om {
+    async fn write(&self, request: Request<WriteRequest>) -> Answer<WriteResponse> {
+        let mut request = request.into_inner();
+        let request_id = std::mem::take(&mut request.request_id);
+        Ok(Response::new(self.propose(request_id, Command::Write(request)).await?))
+    }
+
+    async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
+        self.search(move |database| buckets::list(database, request.get_ref())).await
+    }
+
+    async fn get_bucket(&self, request: Request<Target>) -> Answer<Bucket> {
+        self.look_up(|database| authorize(database, request.get_ref())).await
+    }
+
+    async fn get_key(&self, request: Request<Target>) -> Answer<Key> {
+        let target = request.into_inner();
+        self.look_up(|database| keys::find(database, &authorize(database, &target)?, &target.key)).await
+    }
+
+    async fn list_keys(&self, request: Request<ListRequest>) -> Answer<ListKeysResponse> {
+        let mut request = request.into_inner();
+        let target = required(request.target.take(), "target")?;
+        self.search(move |database| listing::keys(database, authorize(database, &target)?, &request)).await
+    }
+
+    async fn list_uploads(&self, request: Request<ListRequest>) -> Answer<ListUploadsResponse> {
+        let mut request = request.into_inner();
+        let target = required(request.target.take(), "target")?;
+        self.search(move |database| listing::uploads(database, authorize(database, &target)?, &request)).await
+    }
+
+    async fn list_parts(&self, request: Request<ListPartsRequest>) -> Answer<ListPartsResponse> {
+        let mut request = request.into_inner();
+        let target = required(request.target.take(), "target")?;
+        self.search(move |database| uploads::list_parts(database, authorize(database, &target)?, &target.key, &request))
+            .await
+    }
+
+    async fn get_access_key(&self, request: Request<AccessKeyRequest>) -> Answer<AccessKey> {
+        self.look_up(|database| match database.get(&ACCESS_KEYS, &request.get_ref().id)? {
+            Some(key) => Ok(key),
+            // The first leader is about to create the admin.
+            None if database.get(&USERS, ADMIN_USER)?.is_none() => {
+                Err(Reason::Unavailable.because("the cluster is still starting").into())
+            }
+            None => Err(Reason::NoSuchAccessKey.because("the access key does not exist").into()),
+        })
+        .await
+    }
+
+    async fn acquire_lease(&self, request: Request<LeaseRequest>) -> Answer<BlockLease> {
+        // Only the leader should trouble SCM.
+        self.0.group.read().await?;
+        let mut lease = self.0.scm.allocate_lease(request.into_inner()).await?;
+        let BlockLease { container, first_local_id, count, .. } = lease;
+        let duration = self.0.settings.lease_duration;
+        lease.duration_ms = millis(duration);
+        let record = AddLease { container, first_local_id, count, duration_ms: lease.duration_ms };
+        self.propose::<Empty>(Vec::new(), Command::AddLease(record)).await?;
+        lease.token = self.0.keys.write_token(container, first_local_id, count, duration);
+        Ok(Response::new(lease))
+    }
+
+    async fn renew_lease(&self, request: Request<RenewLeaseRequest>) -> Answer<RenewLeaseResponse> {
+        let duration = self.0.settings.lease_duration;
+        let renewal = RenewLease { first_local_id: request.get_ref().first_local_id, duration_ms: millis(duration) };
+        let lease: LeaseRecord = self.propose(Vec::new(), Command::RenewLease(renewal)).await?;
+        let token = self.0.keys.write_token(lease.container, lease.first_local_id, lease.count, duration);
+        Ok(Response::new(RenewLeaseResponse { token }))
+    }
+
+    async fn release_lease(&self, request: Request<ReleaseLease>) -> Answer<Empty> {
+        Ok(Response::new(self.propose(Vec::new(), Command::ReleaseLease(request.into_inner())).await?))
+    }
+
+    async fn hold_objects(&self, request: Request<HoldRequest>) -> Answer<Empty> {
+        self.0.group.read().await?;
+        // Zero is the generation of garbage that never was in a key.
+        let generations = request.into_inner().generations.into_iter().filter(|generation| *generation != 0);
+        self.0.holds.lock().extend(generations.map(|generation| (generation, Instant::now())));
+        Ok(Response::new(Empty {}))
+    }
+}
+
+#[tonic::async_trait]
+impl OmAdmin for Om {
+    async fn create_user(&self, request: Request<UserRequest>) -> Answer<AccessKey> {
+        let (UserRequest { request_id, name }, (id, secret)) = (request.into_inner(), access_key_pair());
+        if name == ADMIN_USER {
+            return Err(Reason::UserExists.because("the user admin exists already").into());
+        }
+        let create = CreateUser { key: Some(AccessKey { id, secret, user: name }), admin: false };
+        Ok(Response::new(self.propose(request_id, Command::CreateUser(create)).await?))
+    }
+
+    async fn delete_user(&self, request: Request<UserRequest>) -> Answer<Empty> {
+        let UserRequest { request_id, name } = request.into_inner();
+        Ok(Response::new(self.propose(request_id, Command::DeleteUser(name)).await?))
+    }
+
+    async fn list_users(&self, request: Request<ListUsersRequest>) -> Answer<ListUsersResponse> {
+        self.search(move |database| {
+            let users = database.scan(&USERS, [])?.starting_at(format!("{}\0", request.get_ref().after)).values();
+            Ok(ListUsersResponse { users: users.take(MAX_PAGE_ENTRIES as usize).collect::<Result<_, _>>()? })
+        })
+        .await
+    }
+}

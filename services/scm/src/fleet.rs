@@ -1,0 +1,119 @@
+//! The datanodes as SCM sees them at one moment. Decisions are made on this, and on nothing that changes under them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ozone_core::ids::NodeId;
+use ozone_proto::{DatanodeAddress, NodeHealth, ReplicaReport, ReplicaState, Versions, VolumeReport};
+
+#[derive(Clone, Debug, Default)]
+pub struct Datanode {
+    pub address: DatanodeAddress,
+    pub zone: String,
+    pub host: String,
+    pub health: NodeHealth,
+    /// This SCM knows all of its replicas.
+    pub reported: bool,
+    /// It failed a call after its last heartbeat.
+    pub suspect: bool,
+    pub versions: Option<Versions>,
+    pub volumes: Vec<VolumeReport>,
+}
+
+impl Datanode {
+    pub fn id(&self) -> NodeId {
+        NodeId(self.address.id)
+    }
+
+    pub fn working_volumes(&self) -> impl Iterator<Item = &VolumeReport> {
+        self.volumes.iter().filter(|volume| !volume.failed)
+    }
+
+    /// Whether it could take a new replica, room aside.
+    pub fn is_available(&self) -> bool {
+        self.health == NodeHealth::Healthy && !self.suspect && self.working_volumes().next().is_some()
+    }
+
+    pub fn room(&self) -> u64 {
+        self.working_volumes().map(|volume| volume.room).max().unwrap_or(0)
+    }
+
+    /// The room that is not promised to open containers.
+    pub fn uncommitted_room(&self) -> u64 {
+        self.working_volumes().map(|volume| volume.room.saturating_sub(volume.committed)).max().unwrap_or(0)
+    }
+}
+
+/// How many zones and hosts the nodes cover. More than `factor` of either is of no use.
+pub fn spread<'a>(nodes: impl IntoIterator<Item = &'a Datanode>, factor: usize) -> (usize, usize) {
+    let (zones, hosts): (BTreeSet<_>, BTreeSet<_>) =
+        nodes.into_iter().map(|node| (&node.zone, (&node.zone, &node.host))).unzip();
+    (zones.len().min(factor), hosts.len().min(factor))
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Fleet {
+    nodes: BTreeMap<NodeId, Datanode>,
+    /// Worked out once, so that a container which is spread well enough costs no pass over the nodes.
+    spread: (usize, usize),
+}
+
+impl Fleet {
+    pub fn new(nodes: Vec<Datanode>) -> Self {
+        Self { spread: spread(&nodes, usize::MAX), nodes: nodes.into_iter().map(|node| (node.id(), node)).collect() }
+    }
+
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Datanode> + Clone {
+        self.nodes.values()
+    }
+
+    pub fn get(&self, id: NodeId) -> Option<&Datanode> {
+        self.nodes.get(&id)
+    }
+
+    pub fn widest_spread(&self, factor: usize) -> (usize, usize) {
+        (self.spread.0.min(factor), self.spread.1.min(factor))
+    }
+
+    /// Leaves out the reports of nodes that are not registered.
+    pub fn holders(&self, reports: Vec<(NodeId, ReplicaReport)>) -> Vec<Holder<'_>> {
+        let mut holders: Vec<_> =
+            reports.into_iter().filter_map(|(id, report)| Some(Holder { node: self.get(id)?, report })).collect();
+        holders.sort_by_key(|holder| &holder.node.address.name);
+        holders
+    }
+}
+
+/// A replica and the node that it is on.
+#[derive(Clone, Debug)]
+pub struct Holder<'a> {
+    pub node: &'a Datanode,
+    pub report: ReplicaReport,
+}
+
+impl Holder<'_> {
+    pub fn is_reachable(&self) -> bool {
+        self.node.health == NodeHealth::Healthy
+    }
+
+    pub fn is_open(&self) -> bool {
+        matches!(self.report.state(), ReplicaState::Open | ReplicaState::Closing)
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.is_sound() || self.report.state() == ReplicaState::Unhealthy
+    }
+
+    /// Sealed, and with no known damage.
+    pub fn is_sound(&self) -> bool {
+        matches!(self.report.state(), ReplicaState::QuasiClosed | ReplicaState::Closed)
+    }
+
+    /// Whether it counts as one of the container's copies. One on a stale node does, as that will likely be back.
+    pub fn counts(&self) -> bool {
+        self.node.health != NodeHealth::Dead && self.report.state() != ReplicaState::Recovering
+    }
+
+    pub fn matches(&self, other: &Self) -> bool {
+        self.report.checksum == other.report.checksum && self.report.tombstones == other.report.tombstones
+    }
+}

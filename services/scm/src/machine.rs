@@ -1,0 +1,114 @@
+//! SCM's replicated state, and the commands that change it. Repeating a command does no harm.
+
+use ozone_consensus::{COUNTERS, Fault, Machine, take_numbers};
+use ozone_core::ids::ContainerId;
+use ozone_core::limits::LEASE_IDS;
+use ozone_proto::scm_command::{Advance, Command, FinishDeletions};
+use ozone_proto::{
+    BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Empty, Reason, Refusal, ScmCommand,
+    required,
+};
+use ozone_tables::{Database, Source, Table, TableError, Transaction, number_in, number_key};
+use prost::Message;
+
+/// By name, so that a datanode with emptied disks takes the place of its old self.
+pub const DATANODES: Table<DatanodeRecord> = Table::new("datanodes");
+/// By id. A deleted container keeps its record, so that a late replica of it is known to be garbage.
+pub const CONTAINERS: Table<ContainerRecord> = Table::new("containers");
+const OPEN: Table<Empty> = Table::new("open");
+/// By container id and a sequence number.
+pub const DELETIONS: Table<BlockDeletion> = Table::new("deletions");
+const CONTAINER_IDS: &str = "container";
+
+pub const MACHINE: Machine = Machine { tables: &[DATANODES.name, CONTAINERS.name, OPEN.name, DELETIONS.name], apply };
+
+pub fn container(source: &impl Source, id: ContainerId) -> Result<ContainerRecord, Fault> {
+    let record = source.get(&CONTAINERS, number_key(id.0))?;
+    Ok(record.ok_or_else(|| Reason::NoSuchContainer.because(format!("there is no container {id}")))?)
+}
+
+pub fn open_containers(database: &Database) -> Result<Vec<ContainerRecord>, Fault> {
+    database.scan(&OPEN, [])?.map(|entry| container(database, ContainerId(number_in(&entry?.0, 0)))).collect()
+}
+
+/// Whether this SCM group ever gave the id out.
+pub fn was_reserved(database: &Database, id: ContainerId) -> Result<bool, TableError> {
+    Ok(database.get(&COUNTERS, CONTAINER_IDS)?.is_some_and(|last| id.0 <= last.value))
+}
+
+fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
+    let command = ScmCommand::decode(command).map_err(|error| Reason::InvalidArgument.because(error))?;
+    let mut value = 0;
+    match required(command.command, "command")? {
+        Command::RegisterDatanode(record) => {
+            tables.put(&DATANODES, required(record.node.clone(), "node")?.name, &record)
+        }
+        Command::ReserveContainerId(_) => value = take_numbers(tables, CONTAINER_IDS, 1)?,
+        Command::AddContainer(record) => add_container(tables, ContainerRecord { created_at_ms: now_ms, ..record })?,
+        Command::Advance(change) => advance(tables, change)?,
+        Command::AllocateBlocks(request) => {
+            if container(tables, ContainerId(request.container))?.state() != ContainerState::Open {
+                return Err(just_closed().into());
+            }
+            value = take_numbers(tables, "lease", 1)? * u64::from(LEASE_IDS);
+        }
+        Command::QueueDeletions(request) => {
+            request.deletions.iter().try_for_each(|deletion| queue(tables, deletion))?
+        }
+        Command::FinishDeletions(FinishDeletions { container, through }) => drop_deletions(tables, container, through)?,
+    }
+    Ok(Counter { value }.encode_to_vec())
+}
+
+fn just_closed() -> Refusal {
+    Reason::Unavailable.because("the container has just been closed")
+}
+
+fn add_container(tables: &mut Transaction<'_>, record: ContainerRecord) -> Result<(), Fault> {
+    let key = number_key(record.id);
+    if tables.get(&CONTAINERS, key)?.is_some() {
+        return Err(just_closed().into());
+    }
+    if record.state() == ContainerState::Open {
+        tables.put(&OPEN, key, &Empty {});
+    }
+    tables.put(&CONTAINERS, key, &record);
+    Ok(())
+}
+
+/// A container only ever moves forward.
+fn advance(tables: &mut Transaction<'_>, change: Advance) -> Result<(), Fault> {
+    let (mut record, to) = (container(tables, ContainerId(change.container))?, change.to());
+    if to <= record.state() {
+        return Ok(());
+    }
+    record.set_state(to);
+    match to {
+        ContainerState::Closed => record.checksum = change.checksum,
+        ContainerState::Deleting => drop_deletions(tables, record.id, u64::MAX)?,
+        _ => {}
+    }
+    tables.delete(&OPEN, number_key(record.id));
+    tables.put(&CONTAINERS, number_key(record.id), &record);
+    Ok(())
+}
+
+fn queue(tables: &mut Transaction<'_>, deletion: &BlockDeletion) -> Result<(), Fault> {
+    let record = tables.get(&CONTAINERS, number_key(deletion.container))?;
+    if record.is_some_and(|record| record.state() < ContainerState::Deleting) {
+        let sequence = take_numbers(tables, "deletion", 1)?;
+        tables.put(&DELETIONS, [deletion.container, sequence].map(number_key).concat(), deletion);
+    }
+    Ok(())
+}
+
+fn drop_deletions(tables: &mut Transaction<'_>, container: u64, through: u64) -> Result<(), Fault> {
+    for entry in tables.database().scan(&DELETIONS, number_key(container))? {
+        let (key, _) = entry?;
+        if number_in(&key, 1) > through {
+            break;
+        }
+        tables.delete(&DELETIONS, key);
+    }
+    Ok(())
+}

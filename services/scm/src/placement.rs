@@ -1,0 +1,135 @@
+//! Chooses datanodes for replicas: over as many zones as there are, then over as many hosts.
+
+use std::cmp::Reverse;
+
+use ozone_core::ids::NodeId;
+use ozone_core::limits::MIB;
+use ozone_proto::{Reason, Refusal};
+
+use crate::fleet::{Datanode, Fleet};
+
+/// A node with less room than this takes no new container.
+pub const MIN_CONTAINER_BYTES: u64 = MIB;
+/// On a small volume, containers shrink so that it holds at least this many.
+const CONTAINERS_A_VOLUME: u64 = 8;
+
+/// The best node to add to `chosen`. Among equals in spread, the least busy, then the roomiest.
+pub fn pick<'a>(
+    candidates: impl IntoIterator<Item = &'a Datanode>,
+    chosen: &[&Datanode],
+    busy: impl Fn(NodeId) -> usize,
+) -> Option<&'a Datanode> {
+    let unused = candidates.into_iter().filter(|node| chosen.iter().all(|other| other.id() != node.id()));
+    unused.max_by_key(|node| {
+        let in_zone = chosen.iter().filter(|other| other.zone == node.zone);
+        let on_host = in_zone.clone().filter(|other| other.host == node.host).count();
+        (Reverse((on_host, in_zone.count(), busy(node.id()))), node.uncommitted_room())
+    })
+}
+
+pub fn write_quorum(factor: usize) -> usize {
+    factor / 2 + 1
+}
+
+/// The nodes that a new container may use, and how many of them it must get.
+///
+/// A container opens short of replicas only while nodes are down, as those will be back. It does not for lack of
+/// room: its data would stay short of copies for good.
+pub fn candidates<'a>(
+    fleet: &'a Fleet,
+    factor: usize,
+    left_out: &[NodeId],
+) -> Result<(Vec<&'a Datanode>, usize), Refusal> {
+    let up: Vec<_> = fleet.nodes().filter(|node| node.is_available() && !left_out.contains(&node.id())).collect();
+    let (quorum, needed) = (write_quorum(factor), factor.min(up.len()));
+    if up.len() < quorum {
+        let message =
+            format!("a write needs {quorum} datanodes, and {} of {} are available", up.len(), fleet.nodes().len());
+        return Err(Reason::TooFewDatanodes.because(message));
+    }
+    let with_room = up.iter().filter(|node| node.room() >= MIN_CONTAINER_BYTES).count();
+    if with_room < needed {
+        let message = format!(
+            "the cluster is out of space: a write needs {needed} datanodes with room, and {with_room} have any"
+        );
+        return Err(Reason::NoSpace.because(message));
+    }
+    let free: Vec<_> = up.into_iter().filter(|node| node.uncommitted_room() >= MIN_CONTAINER_BYTES).collect();
+    if free.len() < needed {
+        return Err(Reason::Unavailable.because("the last room is promised to containers that have yet to close"));
+    }
+    Ok((free, needed))
+}
+
+pub fn container_size(nodes: &[&Datanode], configured: u64) -> u64 {
+    let fitting = nodes.iter().map(|node| {
+        let capacity = node.working_volumes().map(|volume| volume.capacity).max().unwrap_or(0);
+        node.uncommitted_room().min(capacity / CONTAINERS_A_VOLUME)
+    });
+    fitting.fold(configured, u64::min).max(MIN_CONTAINER_BYTES)
+}
+
+#[cfg(test)]
+pub mod tests {
+    use ozone_core::limits::GIB;
+    use ozone_proto::{DatanodeAddress, NodeHealth, VolumeReport};
+
+    use super::*;
+
+    /// Healthy nodes with the ids 0, 1, 2 and so on, each given as `zone/host`.
+    pub fn nodes(places: &[&str]) -> Vec<Datanode> {
+        let node = |(id, place): (u64, &&str)| {
+            let (zone, host) = place.split_once('/').unwrap();
+            Datanode {
+                address: DatanodeAddress { id, name: format!("dn-{id}"), address: String::new() },
+                zone: zone.to_owned(),
+                host: host.to_owned(),
+                health: NodeHealth::Healthy,
+                reported: true,
+                volumes: vec![VolumeReport { capacity: 100 * GIB, room: 50 * GIB - id, ..VolumeReport::default() }],
+                ..Datanode::default()
+            }
+        };
+        (0..).zip(places).map(node).collect()
+    }
+
+    fn three_of(nodes: &[Datanode]) -> Vec<u64> {
+        let mut chosen = Vec::new();
+        (0..3).for_each(|_| chosen.push(pick(nodes, &chosen, |_| 0).unwrap()));
+        chosen.iter().map(|node| node.id().0).collect()
+    }
+
+    #[test]
+    fn replicas_go_to_different_zones_and_then_to_different_hosts() {
+        assert_eq!(three_of(&nodes(&["a/1", "a/2", "a/3", "b/4", "c/5"])), [0, 3, 4]);
+        assert_eq!(three_of(&nodes(&["a/1", "b/2", "b/2", "a/1", "a/3"])), [0, 1, 4]);
+        assert_eq!(three_of(&nodes(&["/1", "/1", "/1"])), [0, 1, 2]);
+    }
+
+    #[test]
+    fn a_container_opens_short_for_a_node_that_is_down_but_not_for_one_that_is_full() {
+        let outcome = |nodes: &[Datanode]| {
+            candidates(&Fleet::new(nodes.to_vec()), 3, &[])
+                .map(|(_, needed)| needed)
+                .map_err(|refusal| refusal.reason())
+        };
+        let mut fleet = nodes(&["/1", "/2", "/3"]);
+        assert_eq!(outcome(&fleet), Ok(3));
+        fleet[0].volumes[0].committed = 50 * GIB;
+        assert_eq!(outcome(&fleet), Err(Reason::Unavailable));
+        fleet[0].volumes[0].room = 0;
+        assert_eq!(outcome(&fleet), Err(Reason::NoSpace));
+        fleet[0].health = NodeHealth::Stale;
+        assert_eq!(outcome(&fleet), Ok(2));
+        fleet[1].volumes[0].failed = true;
+        assert_eq!(outcome(&fleet), Err(Reason::TooFewDatanodes));
+    }
+
+    #[test]
+    fn containers_shrink_on_small_volumes() {
+        let mut fleet = nodes(&["/1"]);
+        assert_eq!(container_size(&[&fleet[0]], 5 * GIB), 5 * GIB);
+        fleet[0].volumes[0].capacity = GIB;
+        assert_eq!(container_size(&[&fleet[0]], 5 * GIB), 128 * MIB);
+    }
+}

@@ -1,0 +1,248 @@
+//! SCM's gRPC services.
+
+use std::time::Duration;
+
+use ozone_core::ids::{ContainerId, NodeId};
+use ozone_core::limits::MAX_PAGE_ENTRIES;
+use ozone_core::members::parse_address;
+use ozone_core::node::blocking;
+use ozone_proto::claims::Grant;
+use ozone_proto::datanode_command::Action;
+use ozone_proto::scm_admin_server::ScmAdmin;
+use ozone_proto::scm_blocks_server::ScmBlocks;
+use ozone_proto::scm_clients_server::ScmClients;
+use ozone_proto::scm_command::Command;
+use ozone_proto::scm_nodes_server::ScmNodes;
+use ozone_proto::{
+    Announcement, BlockGrant, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRecord,
+    ContainerRequest, ContainerState, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Empty, FailedWrite,
+    HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse, NodeHealth,
+    Reason, Reconciliation, Refusal, ReplicaInfo, ReplicaState, ScmOverview, required,
+};
+use ozone_tables::{Database, Source, TableError, number_key};
+use tonic::{Request, Response, Status};
+
+use crate::fleet::{Datanode, Fleet, Holder};
+use crate::machine::{self, CONTAINERS, DATANODES};
+use crate::{Scm, placement};
+
+const READ_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
+/// Of the nodes that have not reported yet, and so might hold any container.
+const MAX_GUESSED_LOCATIONS: usize = 8;
+
+type Answer<T> = Result<Response<T>, Status>;
+
+impl Scm {
+    async fn find(&self, id: ContainerId) -> Result<(ContainerRecord, Fleet), Refusal> {
+        let database = self.0.group.read().await?;
+        Ok((machine::container(&*database, id)?, self.fleet(&database)?))
+    }
+
+    /// Like `find`, for work that a deleted container cannot take.
+    async fn find_live(&self, id: ContainerId) -> Result<(ContainerRecord, Fleet), Refusal> {
+        match self.find(id).await? {
+            (record, _) if record.state() >= ContainerState::Deleting => {
+                Err(Reason::NoSuchContainer.because(format!("container {id} was empty and has been deleted")))
+            }
+            found => Ok(found),
+        }
+    }
+
+    fn info(&self, fleet: &Fleet, record: ContainerRecord) -> ContainerInfo {
+        let describe = |Holder { node, report }| ReplicaInfo {
+            node: node.address.name.clone(),
+            node_health: node.health.into(),
+            report: Some(report),
+        };
+        ContainerInfo {
+            replicas: self.holders(fleet, ContainerId(record.id)).into_iter().map(describe).collect(),
+            record: Some(record),
+        }
+    }
+
+    async fn register(&self, record: DatanodeRecord, name: &str) -> Result<(), Refusal> {
+        if self.0.group.local().get(&DATANODES, name)?.as_ref() != Some(&record) {
+            tracing::info!(name, host = record.host, zone = record.zone, "registering a datanode");
+            self.propose::<Empty>(Command::RegisterDatanode(record)).await?;
+        }
+        Ok(())
+    }
+
+    fn summarize(&self, database: &Database) -> Result<ScmOverview, Refusal> {
+        let (fleet, containers) = (self.fleet(database)?, *self.0.counts.lock());
+        let safe_mode = match containers {
+            Some(_) => String::new(),
+            None => self.safe_mode(database, &fleet)?.unwrap_or_else(|| "looking at the containers".to_owned()),
+        };
+        let has_open = machine::open_containers(database)?.iter().any(|container| self.takes_writes(container, &fleet));
+        let obstacle = placement::candidates(&fleet, self.factor(), &[])
+            .err()
+            .filter(|refusal| !has_open && !refusal.is_transient());
+        let describe = |node: &Datanode| DatanodeStatus {
+            datanode: Some(DatanodeRecord {
+                node: Some(node.address.clone()),
+                zone: node.zone.clone(),
+                host: node.host.clone(),
+            }),
+            health: node.health.into(),
+            versions: node.versions,
+            volumes: node.volumes.clone(),
+        };
+        let mut nodes: Vec<_> = fleet.nodes().collect();
+        nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
+        Ok(ScmOverview {
+            safe_mode,
+            not_writable: obstacle.map(|refusal| refusal.message).unwrap_or_default(),
+            datanodes: nodes.into_iter().map(describe).collect(),
+            others: self.0.roster.lock().announced(),
+            containers,
+            replication_factor: self.factor() as u32,
+        })
+    }
+}
+
+#[tonic::async_trait]
+impl ScmNodes for Scm {
+    async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Answer<HeartbeatResponse> {
+        let mut heartbeat = request.into_inner();
+        if heartbeat.cluster_id != self.0.node.cluster_id {
+            let message =
+                format!("this SCM is of cluster `{}`, not `{}`", self.0.node.cluster_id, heartbeat.cluster_id);
+            return Err(Reason::InvalidArgument.because(message).into());
+        }
+        let record = required(heartbeat.datanode.take(), "datanode")?;
+        let node = required(record.node.clone(), "address")?;
+        parse_address(&node.address).map_err(|error| Reason::InvalidArgument.because(error))?;
+        let (id, has_news) = (NodeId(node.id), !heartbeat.replicas.is_empty() || heartbeat.stopping);
+        {
+            let mut roster = self.0.roster.lock();
+            if !roster.hear(id, &node.name, &mut heartbeat)? {
+                return Ok(Response::new(HeartbeatResponse { need_full_report: true, ..HeartbeatResponse::default() }));
+            }
+            if let Some(member) = roster.member(id) {
+                member.mailbox.receive(heartbeat.results, &heartbeat.running_commands);
+            }
+        }
+        if has_news {
+            self.0.wake.notify_one();
+        }
+        let Some(term) = self.0.group.leader_term() else { return Ok(Response::new(HeartbeatResponse::default())) };
+        self.register(record, &node.name).await?;
+        let commands = self.0.roster.lock().member(id).map(|member| member.mailbox.send()).unwrap_or_default();
+        Ok(Response::new(HeartbeatResponse { need_full_report: false, registered: true, term, commands }))
+    }
+}
+
+#[tonic::async_trait]
+impl ScmBlocks for Scm {
+    async fn allocate_lease(&self, request: Request<LeaseRequest>) -> Answer<BlockLease> {
+        Ok(Response::new(self.allocate(request.into_inner()).await?))
+    }
+
+    async fn delete_blocks(&self, request: Request<DeleteBlocksRequest>) -> Answer<Empty> {
+        let ids: Vec<_> = request.get_ref().deletions.iter().map(|deletion| ContainerId(deletion.container)).collect();
+        self.propose::<Empty>(Command::QueueDeletions(request.into_inner())).await?;
+        self.look_at(ids);
+        Ok(Response::new(Empty {}))
+    }
+}
+
+#[tonic::async_trait]
+impl ScmClients for Scm {
+    async fn locate_container(&self, request: Request<ContainerRequest>) -> Answer<ContainerLocation> {
+        let id = ContainerId(request.get_ref().container);
+        let (_, fleet) = self.find(id).await?;
+        let mut holders = self.holders(&fleet, id);
+        holders.retain(|holder| holder.report.state() != ReplicaState::Recovering);
+        let rank = |holder: &Holder<'_>| (holder.node.health, holder.report.state() == ReplicaState::Unhealthy);
+        holders.sort_by_key(rank);
+        let preferred = holders.iter().filter(|holder| rank(holder) == (NodeHealth::Healthy, false)).count() as u32;
+        let unreported =
+            fleet.nodes().filter(|node| !node.reported && node.health != NodeHealth::Dead).take(MAX_GUESSED_LOCATIONS);
+        let nodes =
+            holders.iter().map(|holder| holder.node).chain(unreported).map(|node| node.address.clone()).collect();
+        let grant = BlockGrant { container: id.0, first_local_id: 0, last_local_id: u64::MAX, write: false };
+        Ok(Response::new(ContainerLocation {
+            nodes,
+            preferred,
+            read_token: self.0.keys.mint(Grant::Blocks(grant), READ_TOKEN_LIFETIME),
+        }))
+    }
+
+    async fn report_failed_write(&self, request: Request<FailedWrite>) -> Answer<Empty> {
+        let FailedWrite { container, cause } = request.into_inner();
+        self.advance(ContainerId(container), ContainerState::Closing, Vec::new()).await?;
+        tracing::info!(container, cause, "closing after a missed write");
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn announce(&self, request: Request<Announcement>) -> Answer<Empty> {
+        self.0.roster.lock().announce(request.into_inner());
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn overview(&self, _: Request<Empty>) -> Answer<ScmOverview> {
+        let (database, scm) = (self.0.group.read().await?, self.clone());
+        Ok(Response::new(blocking(move || scm.summarize(&database)).await?))
+    }
+
+    async fn list_containers(&self, request: Request<ListContainersRequest>) -> Answer<ListContainersResponse> {
+        let (database, scm) = (self.0.group.read().await?, self.clone());
+        let page = blocking(move || {
+            let fleet = scm.fleet(&database)?;
+            let records = database
+                .scan(&CONTAINERS, [])?
+                .starting_at(number_key(request.get_ref().after.saturating_add(1)))
+                .values();
+            let live =
+                records.filter(|record| !record.as_ref().is_ok_and(|record| record.state() == ContainerState::Deleted));
+            live.take(MAX_PAGE_ENTRIES as usize)
+                .map(|record| Ok(scm.info(&fleet, record?)))
+                .collect::<Result<_, TableError>>()
+        });
+        Ok(Response::new(ListContainersResponse { containers: page.await.map_err(Refusal::from)? }))
+    }
+
+    async fn describe_container(&self, request: Request<ContainerRequest>) -> Answer<ContainerInfo> {
+        let (record, fleet) = self.find(ContainerId(request.get_ref().container)).await?;
+        Ok(Response::new(self.info(&fleet, record)))
+    }
+}
+
+#[tonic::async_trait]
+impl ScmAdmin for Scm {
+    async fn close_container(&self, request: Request<ContainerRequest>) -> Answer<Empty> {
+        self.advance(ContainerId(request.get_ref().container), ContainerState::Closing, Vec::new()).await?;
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn scan_container(&self, request: Request<ContainerJobRequest>) -> Answer<ContainerInfo> {
+        let (id, wait) = (ContainerId(request.get_ref().container), request.get_ref().wait);
+        let ((_, fleet), scm) = (self.find_live(id).await?, self.clone());
+        let scan = tokio::spawn(async move {
+            let mut holders = scm.holders(&fleet, id);
+            holders.retain(|holder| holder.is_reachable() && holder.counts());
+            scm.command_each(id, holders.iter(), |_| Action::Scan(Empty {})).await
+        });
+        let scanned = if wait { scan.await.map_err(|error| Reason::Unavailable.because(error))? } else { Ok(()) };
+        // If the scan failed because this member lost the lead, this sends the caller to the new leader.
+        let (record, fleet) = self.find(id).await?;
+        scanned.map_err(|refusal| Reason::Internal.because(format!("the scan failed on {refusal}")))?;
+        Ok(Response::new(self.info(&fleet, record)))
+    }
+
+    async fn reconcile_container(&self, request: Request<ContainerJobRequest>) -> Answer<Reconciliation> {
+        let (id, scm) = (ContainerId(request.get_ref().container), self.clone());
+        if self.find_live(id).await?.0.state() == ContainerState::Open {
+            return Err(Reason::ContainerOpen.because(format!("container {id} is open; close it first")).into());
+        }
+        if self.0.counts.lock().is_none() {
+            return Err(Reason::Unavailable.because("SCM is in safe mode").into());
+        }
+        if request.get_ref().wait {
+            return Ok(Response::new(self.reconcile(id, true).await?));
+        }
+        tokio::spawn(async move { scm.reconcile(id, true).await });
+        Ok(Response::new(Reconciliation::default()))
+    }
+}

@@ -1,0 +1,140 @@
+//! Opens a RocksDB instance with bounded memory and a pinned file format.
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use prost::Message;
+use rocksdb::checkpoint::Checkpoint;
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions, LogLevel,
+    Options, WriteOptions,
+};
+
+use crate::{Scan, Source, Table, TableError, Transaction};
+
+/// Pinned, because a newer RocksDB's default could write files that the previous release cannot read.
+const TABLE_FORMAT_VERSION: i32 = 6;
+const CACHE_BYTES: usize = 32 << 20;
+
+/// One for the process, however many volumes it has.
+static CACHE: LazyLock<Cache> = LazyLock::new(|| Cache::new_lru_cache(CACHE_BYTES));
+
+#[derive(Clone, Copy)]
+pub struct Tuning {
+    /// For all tables together.
+    write_buffer_bytes: usize,
+    /// Without a write-ahead log, a crash takes all tables back to the last flush.
+    write_ahead_log: bool,
+    compression: DBCompressionType,
+}
+
+impl Tuning {
+    /// Its entries are gone before compression would pay.
+    pub const LOG: Self =
+        Self { write_buffer_bytes: 8 << 20, write_ahead_log: true, compression: DBCompressionType::None };
+    /// The Raft log is its write-ahead log.
+    pub const STATE: Self =
+        Self { write_buffer_bytes: 16 << 20, write_ahead_log: false, compression: DBCompressionType::Lz4 };
+    /// Small, so that the room kept on a full volume is enough for a flush.
+    pub const VOLUME: Self =
+        Self { write_buffer_bytes: 2 << 20, write_ahead_log: true, compression: DBCompressionType::Lz4 };
+
+    fn options(self) -> Result<Options, TableError> {
+        let mut blocks = BlockBasedOptions::default();
+        blocks.set_block_cache(&CACHE);
+        blocks.set_bloom_filter(10.0, false);
+        blocks.set_cache_index_and_filter_blocks(true);
+        blocks.set_pin_l0_filter_and_index_blocks_in_cache(true);
+        blocks.set_format_version(TABLE_FORMAT_VERSION);
+
+        // Preallocation would claim tens of megabytes of a nearly full disk.
+        let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
+        options.create_if_missing(true);
+        options.create_missing_column_families(true);
+        options.set_block_based_table_factory(&blocks);
+        options.set_compression_type(self.compression);
+        options.set_write_buffer_size(self.write_buffer_bytes);
+        options.set_db_write_buffer_size(self.write_buffer_bytes);
+        options.set_arena_block_size(64 << 10);
+        options.set_max_total_wal_size(self.write_buffer_bytes as u64);
+        options.set_atomic_flush(!self.write_ahead_log);
+        options.set_target_file_size_base(16 << 20);
+        options.set_max_open_files(512);
+        options.set_max_manifest_file_size(4 << 20);
+        options.set_log_level(LogLevel::Warn);
+        options.set_max_log_file_size(256 << 10);
+        options.set_keep_log_file_num(2);
+        options.set_stats_dump_period_sec(0);
+        // Scans would otherwise keep stepping over what was deleted.
+        options.add_compact_on_deletion_collector_factory(4096, 2048, 0.5);
+        Ok(options)
+    }
+}
+
+pub struct Database {
+    pub(crate) rocks: DB,
+    pub(crate) write_options: WriteOptions,
+    tables: Vec<String>,
+}
+
+impl Database {
+    /// Creates what is missing. Tables that only a later release knows are kept.
+    pub fn open(path: &Path, tables: &[&str], tuning: Tuning) -> Result<Self, TableError> {
+        let options = tuning.options()?;
+        let mut names = DB::list_cf(&options, path).unwrap_or_default();
+        names.extend(tables.iter().map(|name| (*name).to_owned()));
+        names.sort();
+        names.dedup();
+        let families = names.iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
+        let mut write_options = WriteOptions::default();
+        write_options.disable_wal(!tuning.write_ahead_log);
+        Ok(Self { rocks: DB::open_cf_descriptors(&options, path, families)?, write_options, tables: names })
+    }
+
+    /// Opens some tables of a checkpoint, without changing it.
+    pub fn open_read_only(path: &Path, tables: &[&str]) -> Result<Self, TableError> {
+        let options = Tuning::STATE.options()?;
+        let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
+        let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
+        Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new() })
+    }
+
+    pub(crate) fn family(&self, table: &'static str) -> Result<&ColumnFamily, TableError> {
+        self.rocks.cf_handle(table).ok_or(TableError::Unknown(table))
+    }
+
+    pub fn transaction(&self) -> Transaction<'_> {
+        Transaction::new(self)
+    }
+
+    /// The records whose keys start with `prefix`, in key order, as they are now.
+    pub fn scan<M: Message + Default>(
+        &self,
+        table: &Table<M>,
+        prefix: impl AsRef<[u8]>,
+    ) -> Result<Scan<'_, M>, TableError> {
+        Scan::new(self, table.name, prefix.as_ref())
+    }
+
+    /// Makes every committed transaction durable. For a database with a write-ahead log.
+    pub fn sync(&self) -> Result<(), TableError> {
+        Ok(self.rocks.flush_wal(true)?)
+    }
+
+    /// Moves what is in memory into table files.
+    pub fn flush(&self) -> Result<(), TableError> {
+        let families: Vec<_> = self.tables.iter().filter_map(|name| self.rocks.cf_handle(name)).collect();
+        Ok(self.rocks.flush_cfs_opt(&families, &FlushOptions::default())?)
+    }
+
+    /// Flushes, then hard-links a consistent copy into `path`, which must not exist.
+    pub fn checkpoint(&self, path: &Path) -> Result<(), TableError> {
+        Ok(Checkpoint::new(&self.rocks)?.create_checkpoint(path)?)
+    }
+}
+
+impl Source for Database {
+    fn get<M: Message + Default>(&self, table: &Table<M>, key: impl AsRef<[u8]>) -> Result<Option<M>, TableError> {
+        self.rocks.get_pinned_cf(self.family(table.name)?, key)?.map(|bytes| table.decode(&bytes)).transpose()
+    }
+}

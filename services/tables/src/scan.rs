@@ -1,0 +1,68 @@
+//! Iterates over part of a table.
+
+use prost::Message;
+use rocksdb::{DBRawIterator, ReadOptions};
+
+use crate::{Database, Table, TableError, after_prefix};
+
+pub struct Scan<'a, M> {
+    table: Table<M>,
+    cursor: DBRawIterator<'a>,
+    /// Moves are put off until a record is wanted, because each may have to pass many deleted keys.
+    pending: Move,
+}
+
+enum Move {
+    Seek(Vec<u8>),
+    Step,
+    Done,
+}
+
+impl<'a, M: Message + Default> Scan<'a, M> {
+    pub(crate) fn new(database: &'a Database, table: &'static str, prefix: &[u8]) -> Result<Self, TableError> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_lower_bound(prefix);
+        if let Some(end) = after_prefix(prefix) {
+            options.set_iterate_upper_bound(end);
+        }
+        let cursor = database.rocks.raw_iterator_cf_opt(database.family(table)?, options);
+        Ok(Self { table: Table::new(table), cursor, pending: Move::Seek(prefix.to_vec()) })
+    }
+
+    /// Goes on from the first key at or after `key`.
+    pub fn seek(&mut self, key: impl Into<Vec<u8>>) {
+        self.pending = Move::Seek(key.into());
+    }
+
+    pub fn starting_at(mut self, key: impl Into<Vec<u8>>) -> Self {
+        self.seek(key);
+        self
+    }
+
+    pub fn values(self) -> impl Iterator<Item = Result<M, TableError>> {
+        self.map(|entry| Ok(entry?.1))
+    }
+
+    pub fn final_value(mut self) -> Result<Option<M>, TableError> {
+        self.cursor.seek_to_last();
+        self.cursor.status()?;
+        self.cursor.value().map(|value| self.table.decode(value)).transpose()
+    }
+}
+
+impl<M: Message + Default> Iterator for Scan<'_, M> {
+    type Item = Result<(Vec<u8>, M), TableError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        match std::mem::replace(&mut self.pending, Move::Done) {
+            Move::Seek(key) => self.cursor.seek(key),
+            Move::Step => self.cursor.next(),
+            Move::Done => return None,
+        }
+        let Some((key, value)) = self.cursor.item() else {
+            return self.cursor.status().err().map(|error| Err(error.into()));
+        };
+        self.pending = Move::Step;
+        Some(self.table.decode(value).map(|value| (key.to_vec(), value)))
+    }
+}
