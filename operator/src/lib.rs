@@ -1,0 +1,122 @@
+//! The Kubernetes operator of ozone-rs: its command line, and the process that runs the controllers.
+
+mod cluster;
+mod conditions;
+mod container_reconcile;
+mod context;
+mod identity;
+mod leader;
+mod names;
+mod resources;
+mod store;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, bail};
+use clap::{Args, Parser, Subcommand};
+use futures::FutureExt;
+use futures::future::select_all;
+use kube::{Client, Config};
+use ozone_core::node::stop_on_signal;
+use ozone_core::telemetry::{Telemetry, start_logging};
+use ozone_core::transport::ListenAddress;
+
+use crate::context::{Context, Scope};
+use crate::leader::Election;
+
+/// Longer than a watch lasts, so it ends only calls whose connection has gone dead.
+const READ_TIMEOUT: Duration = Duration::from_secs(310);
+
+/// Runs ozone-rs object stores on Kubernetes.
+#[derive(Parser)]
+#[command(name = "ozone-operator", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the controllers. This works only in a pod, from which the stores can be reached.
+    Run(RunOptions),
+    /// Write the CustomResourceDefinitions into a folder.
+    Crds { dir: PathBuf },
+}
+
+#[derive(Args)]
+struct RunOptions {
+    /// The name that this pod stands for leader under.
+    #[arg(long, env = "OZONE_POD_NAME")]
+    pod_name: String,
+    /// The Lease, in the pod's namespace, that the leader holds.
+    #[arg(long, default_value = "ozone-operator")]
+    lease: String,
+    /// Watch only these namespaces, instead of all.
+    #[arg(long = "namespace", value_delimiter = ',')]
+    namespaces: Vec<String>,
+    /// Where to serve /livez, /readyz and /metrics.
+    #[arg(long, default_value = ":9870")]
+    ops_listen: ListenAddress,
+}
+
+pub fn main() -> ExitCode {
+    let result = match Cli::parse().command {
+        Command::Run(options) => run(options),
+        Command::Crds { dir } => write_definitions(&dir),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ozone-operator: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn write_definitions(dir: &Path) -> anyhow::Result<()> {
+    std::fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
+    for (file, text) in resources::definitions()? {
+        let path = dir.join(file);
+        std::fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn run(options: RunOptions) -> anyhow::Result<()> {
+    start_logging();
+    let mut config = Config::incluster().context("not in a Kubernetes pod; install the operator with its chart")?;
+    config.read_timeout = Some(READ_TIMEOUT);
+    config.reset_reader_on_write = true;
+    let client = Client::try_from(config).context("cannot set up the Kubernetes client")?;
+    let stop = stop_on_signal().context("cannot listen for signals")?;
+
+    let telemetry = Telemetry::default();
+    let context = Arc::new(Context::new(client.clone(), &options.pod_name, &telemetry));
+    let leading = telemetry.gauge("operator_leader", "1 while this process runs the controllers");
+    telemetry.serve(options.ops_listen.bind()?);
+    // A standby is ready too, or a rolling update would wait for ever on the old leader.
+    telemetry.set_ready();
+
+    let mut election = Election::new(client, options.lease, options.pod_name);
+    if stop.run_until_cancelled(election.win()).await.is_none() {
+        return Ok(());
+    }
+    tracing::info!("leading");
+    leading.set(1);
+
+    let controllers = Scope::each(options.namespaces).into_iter().flat_map(|scope| {
+        [cluster::run(context.clone(), scope.clone()).boxed(), container_reconcile::run(context.clone(), scope).boxed()]
+    });
+    // The controllers keep no state, so dropping them in mid-pass is safe.
+    tokio::select! {
+        () = stop.cancelled() => {}
+        () = election.hold() => bail!("could not renew the leader's Lease in time; stopping, so that another can lead"),
+        _ = select_all(controllers) => bail!("a controller ended"),
+    }
+    election.resign().await;
+    Ok(())
+}

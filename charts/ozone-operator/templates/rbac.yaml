@@ -1,0 +1,58 @@
+{{- define "ozone.storeRules" -}}
+# It reads specs, and writes only statuses.
+- apiGroups: [ozone-rs.dev]
+  resources: [ozoneclusters, containerreconciles]
+  verbs: [get, list, watch]
+- apiGroups: [ozone-rs.dev]
+  resources: [ozoneclusters/status, containerreconciles/status]
+  verbs: [patch]
+# For ttlSecondsAfterFinished.
+- apiGroups: [ozone-rs.dev]
+  resources: [containerreconciles]
+  verbs: [delete]
+# Changing an object's owner takes the right to delete it.
+- apiGroups: [apps]
+  resources: [statefulsets, deployments]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [""]
+  resources: [services]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [policy]
+  resources: [poddisruptionbudgets]
+  verbs: [get, list, watch, create, patch, delete]
+# By name only: it cannot list Secrets.
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, create, patch, delete]
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list, watch, delete]
+- apiGroups: [""]
+  resources: [persistentvolumeclaims]
+  verbs: [list]
+- apiGroups: [events.k8s.io]
+  resources: [events]
+  verbs: [create, patch]
+{{- end }}
+
+{{- define "ozone.leaderRules" -}}
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [create]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [{{ include "ozone.name" . }}]
+  verbs: [get, update]
+{{- end }}
+
+{{- $name := include "ozone.name" . }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "ozone.labels" . | nindent 4 }}
+{{- include "ozone.grant" (dict "root" . "name" (printf "%s-leader" $name) "namespace" .Release.Namespace "rules" "ozone.leaderRules") }}
+{{- range .Values.watchNamespaces | default (list "") }}
+{{- include "ozone.grant" (dict "root" $ "name" $name "namespace" . "rules" "ozone.storeRules") }}
+{{- end }}

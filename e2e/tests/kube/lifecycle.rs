@@ -1,0 +1,51 @@
+//! What deleting an OzoneCluster, or its namespace, keeps and removes.
+
+use serde_json::json;
+
+use crate::support::{Operator, Store, kubectl, tiny};
+
+#[test]
+fn a_cluster_that_is_deleted_and_applied_again_adopts_its_volumes_id_and_keys() {
+    let _operator = Operator::shared();
+    let mut manifest = tiny(json!({}));
+    manifest["metadata"]["labels"] = json!({"app.kubernetes.io/instance": "pruned-by-gitops"});
+    let store = Store::start(&manifest);
+    let namespace = &store.namespace;
+    let body = store.write("kept", 1000);
+    let (id, secrets) = (store.status()["clusterId"].clone(), namespace.list("secrets"));
+    assert_eq!(store.secret("identity", "bootstrap"), "false");
+    assert_eq!(namespace.list("pvc").len(), 5);
+    assert_eq!(namespace.list("pvc,secrets -l app.kubernetes.io/instance").len(), 0);
+
+    store.delete();
+    namespace.apply(tiny(json!({"om": {"replicas": 3}})));
+    assert!(store.await_condition("Ready=False ReplicasChanged").contains("om.replicas: 1"));
+    store.delete();
+    namespace.apply(&manifest);
+    store.await_condition("Ready=True");
+    store.assert_holds("kept", &body);
+    assert_eq!((store.status()["clusterId"].clone(), namespace.list("secrets")), (id, secrets.clone()));
+
+    // Without its identity the cluster is not given a new one, and a backup brings it back.
+    namespace.kubectl("delete secrets --all").run();
+    store.await_condition("Ready=False IdentityLost");
+    assert_eq!(namespace.list("secrets").len(), 0);
+    let mut backup = secrets.into_iter().find(|secret| secret["metadata"]["name"] == "demo-identity").unwrap();
+    backup["metadata"] = json!({"name": "demo-identity"});
+    namespace.apply(backup);
+    store.await_condition("Ready=True");
+    store.assert_holds("kept", &body);
+
+    kubectl("delete namespace --timeout=180s").arg(&namespace.name).run();
+}
+
+#[test]
+fn the_longest_name_works_and_the_policy_delete_leaves_nothing_behind() {
+    let _operator = Operator::shared();
+    let mut manifest = tiny(json!({"deletionPolicy": "Delete"}));
+    manifest["metadata"]["name"] = json!("n".repeat(40));
+    let store = Store::start(manifest);
+    store.write("doomed", 1000);
+    store.delete();
+    store.namespace.await_none("pvc,secrets");
+}

@@ -1,0 +1,12 @@
+//! Tests of the operator on a real Kubernetes, as a user with kubectl and Helm. `make test-kube` runs them.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod chart;
+mod container_reconcile;
+mod failures;
+mod first_steps;
+mod lifecycle;
+mod operator;
+mod spec_changes;
+mod support;
+mod validation;

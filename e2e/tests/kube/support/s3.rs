@@ -1,0 +1,61 @@
+//! An application's view of a store: the S3 Service, with the admin Secret, and no retries.
+
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::process::{Child, Stdio};
+
+use bytes::Bytes;
+use ozone_e2e::{S3Client, S3Error};
+use tokio::runtime::Runtime;
+
+use super::{Store, text};
+
+pub const BUCKET: &str = "things";
+
+pub struct S3 {
+    client: S3Client,
+    runtime: Runtime,
+    tunnel: Option<Child>,
+}
+
+impl S3 {
+    /// The test bed routes to ClusterIPs. Any other cluster is reached through a tunnel.
+    pub fn connect(store: &Store) -> Self {
+        let service = format!("service/{}-s3g", store.name);
+        let (address, tunnel) = if std::env::var_os("OZONE_TESTBED").is_some() {
+            let ip = text(&store.namespace.get(&service)["spec"]["clusterIP"]).parse().unwrap();
+            (SocketAddr::new(ip, 9878).to_string(), None)
+        } else {
+            let mut forward = store.namespace.kubectl(&format!("port-forward --address 127.0.0.1 {service} :9878"));
+            let mut tunnel = forward.command.stdout(Stdio::piped()).spawn().unwrap();
+            let mut lines = BufReader::new(tunnel.stdout.take().unwrap()).lines();
+            let announcement = lines.next().unwrap().unwrap();
+            std::thread::spawn(move || lines.count());
+            (announcement.split(' ').nth(2).unwrap().to_owned(), Some(tunnel))
+        };
+        let [access_key, secret_key] =
+            ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(|key| store.secret("admin", key));
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        Self { client: S3Client::new(format!("http://{address}"), access_key, secret_key), runtime, tunnel }
+    }
+
+    pub fn create_bucket(&self) -> Result<(), S3Error> {
+        self.runtime.block_on(self.client.create_bucket(BUCKET))
+    }
+
+    pub fn put(&self, key: &str, body: &Bytes) -> Result<(), S3Error> {
+        self.runtime.block_on(self.client.put(BUCKET, key, body.clone()))
+    }
+
+    pub fn get(&self, key: &str) -> Result<Bytes, S3Error> {
+        self.runtime.block_on(self.client.get(BUCKET, key))
+    }
+}
+
+impl Drop for S3 {
+    fn drop(&mut self) {
+        if let Some(tunnel) = &mut self.tunnel {
+            drop(tunnel.kill().and_then(|()| tunnel.wait()));
+        }
+    }
+}

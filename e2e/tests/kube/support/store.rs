@@ -1,0 +1,107 @@
+//! One OzoneCluster under test.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use serde_json::{Value, json};
+
+use super::s3::{BUCKET, S3};
+use super::tools::Call;
+use super::{Namespace, image, text};
+
+pub struct Store {
+    pub namespace: Namespace,
+    pub name: String,
+}
+
+/// The OzoneCluster `demo` with as few pods as there can be, and then the fields of `spec`.
+pub fn tiny(spec: Value) -> Value {
+    let one = json!({"replicas": 1});
+    let mut fields = json!({"image": image(), "scm": one, "om": one, "s3g": one});
+    fields.as_object_mut().unwrap().extend(spec.as_object().unwrap().clone());
+    json!({"apiVersion": "ozone-rs.dev/v1alpha1", "kind": "OzoneCluster", "metadata": {"name": "demo"}, "spec": fields})
+}
+
+impl Store {
+    /// Applies the manifest in a new namespace.
+    pub fn apply(manifest: impl ToString) -> Self {
+        let namespace = Namespace::new();
+        let applied = namespace.kubectl("apply -o json -f -").input(manifest).json();
+        Self { namespace, name: text(&applied["metadata"]["name"]).to_owned() }
+    }
+
+    /// Also waits until it is Ready, and makes the bucket that [`Self::write`] uses.
+    #[track_caller]
+    pub fn start(manifest: impl ToString) -> Self {
+        let store = Self::apply(manifest);
+        store.await_condition("Ready=True");
+        store.s3().create_bucket().unwrap();
+        store
+    }
+
+    pub fn object(&self) -> String {
+        format!("ozonecluster/{}", self.name)
+    }
+
+    pub fn status(&self) -> Value {
+        self.namespace.get(&self.object())["status"].clone()
+    }
+
+    #[track_caller]
+    pub fn await_condition(&self, wanted: &str) -> String {
+        self.namespace.await_condition(&self.object(), wanted)
+    }
+
+    pub fn edit(&self, spec: Value) -> Call {
+        self.namespace.patch(&self.object(), json!({"spec": spec}))
+    }
+
+    /// Deletes the OzoneCluster, and waits for its pods to go.
+    pub fn delete(&self) {
+        self.namespace.kubectl("delete").arg(self.object()).run();
+        self.namespace.await_none("pods,statefulsets,deployments,services,poddisruptionbudgets");
+    }
+
+    pub fn secret(&self, suffix: &str, key: &str) -> String {
+        let secret = self.namespace.get(&format!("secret/{}-{suffix}", self.name));
+        String::from_utf8(BASE64_STANDARD.decode(text(&secret["data"][key])).unwrap()).unwrap()
+    }
+
+    pub fn pod_uids(&self) -> Vec<(String, Value)> {
+        self.namespace.metadata("pods", "uid")
+    }
+
+    /// Runs `script` with bash in the pod `<name>-<pod>`.
+    pub fn shell(&self, pod: &str, script: &str) -> Call {
+        self.namespace.kubectl(&format!("exec {}-{pod} -- bash -euc", self.name)).arg(script)
+    }
+
+    /// Runs `ozone <words> --json` in an SCM's pod.
+    #[track_caller]
+    pub fn ozone(&self, words: &str) -> Value {
+        self.shell("scm-0", &format!("ozone {words} --json")).json()
+    }
+
+    pub fn container_of(&self, key: &str) -> u64 {
+        self.ozone(&format!("key info {BUCKET}/{key}"))["blocks"][0]["container"].as_u64().unwrap()
+    }
+
+    pub fn s3(&self) -> S3 {
+        S3::connect(self)
+    }
+
+    /// Stores random bytes, and returns them.
+    #[track_caller]
+    pub fn write(&self, key: &str, length: usize) -> Bytes {
+        let mut body = vec![0; length];
+        rand::fill(&mut body[..]);
+        let body = Bytes::from(body);
+        self.s3().put(key, &body).unwrap();
+        body
+    }
+
+    #[track_caller]
+    pub fn assert_holds(&self, key: &str, body: &Bytes) {
+        assert!(self.s3().get(key).unwrap() == body, "{key} came back changed");
+    }
+}

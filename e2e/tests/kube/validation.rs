@@ -1,0 +1,69 @@
+//! A bad spec is refused when it is applied, or else its status says what is wrong.
+
+use serde_json::{Value, json};
+
+use crate::support::{Namespace, Operator, Store, example, tiny};
+
+fn named(name: &str) -> Value {
+    let mut cluster = tiny(json!({}));
+    cluster["metadata"]["name"] = json!(name);
+    cluster
+}
+
+#[test]
+fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
+    let _operator = Operator::shared();
+    let namespace = Namespace::new();
+    let create = |manifest: String| namespace.kubectl("create --dry-run=server -f -").input(manifest);
+    for file in ["small.yaml", "production.yaml", "container-reconcile.yaml"] {
+        create(example(file)).run();
+    }
+    for (manifest, cause) in [
+        (named(&"n".repeat(41)), "at most 40 characters"),
+        (named("1st"), "start with a letter"),
+        (named("a.b"), "no dot"),
+        (tiny(json!({"image": null})), "spec.image: Required"),
+        (tiny(json!({"image": "two words"})), "spec.image"),
+        (tiny(json!({"om": {"replicas": 2}})), "must be 1, 3 or 5"),
+        (tiny(json!({"datanodes": {"replicas": 2}})), "greater than or equal to 3"),
+        (tiny(json!({"s3g": {"replicas": 0}})), "greater than or equal to 1"),
+        (tiny(json!({"scm": {"storage": {"size": "10GB"}}})), "such as 10Gi"),
+        (tiny(json!({"scm": {"storage": {"size": "10m"}}})), "at least 256Mi"),
+        (tiny(json!({"s3g": {"resources": {"limits": {"memory": "lots"}}}})), "limits.memory"),
+        (tiny(json!({"settings": {"scm.dead-after": "1m,scm.auto-reconcile=false"}})), "spec.settings"),
+        (tiny(json!({"datanode": {"replicas": 3}})), "unknown field"),
+    ] {
+        create(manifest.to_string()).is_refused_with(cause);
+    }
+    create(example("container-reconcile.yaml").replace("containerId: 1", "containerId: -1"))
+        .is_refused_with("containerId");
+}
+
+#[test]
+fn an_unknown_setting_is_named_and_changes_that_would_lose_data_are_refused() {
+    let _operator = Operator::shared();
+    let store = Store::apply(tiny(json!({"datanodes": {"replicas": 4}, "settings": {"scm.dead-aftr": "5m"}})));
+    assert!(store.await_condition("Ready=False InvalidSettings").contains("`scm.dead-aftr`"));
+    store.namespace.await_event("Warning", "InvalidSettings");
+    assert_eq!(store.namespace.list("statefulsets,secrets").len(), 0);
+
+    for (change, cause) in [
+        (json!({"om": {"replicas": 3}}), "members cannot be changed"),
+        (json!({"scm": null}), "members cannot be changed"),
+        (json!({"datanodes": {"replicas": 3}}), "not removed"),
+        (json!({"datanodes": {"storage": {"size": "1Gi"}}}), "storage cannot be changed"),
+        (json!({"om": {"storage": {"storageClassName": "other"}}}), "storage cannot be changed"),
+    ] {
+        store.edit(change).is_refused_with(cause);
+    }
+}
+
+#[test]
+fn an_object_of_someone_else_is_never_taken_over() {
+    let _operator = Operator::shared();
+    let store = Store { namespace: Namespace::new(), name: "demo".to_owned() };
+    store.namespace.kubectl("create secret generic demo-admin --from-literal AWS_REGION=mine").run();
+    store.namespace.apply(tiny(json!({})));
+    assert!(store.await_condition("Ready=False NameTaken").contains("Secret demo-admin"));
+    assert_eq!(store.secret("admin", "AWS_REGION"), "mine");
+}

@@ -1,0 +1,85 @@
+//! The states in which acting on a spec could harm data, or objects that belong to someone else.
+
+use ozone_core::settings::Settings;
+
+use super::manifests::{Kind, VOLUME};
+use super::observe::Observed;
+use crate::conditions::Cause;
+use crate::identity::Identity;
+use crate::names::{CLUSTER_LABEL, Role};
+use crate::resources::OzoneCluster;
+
+pub fn settings(cluster: &OzoneCluster) -> Result<Settings, Cause> {
+    let invalid = |message: String| Cause::new("InvalidSettings", format!("spec.settings: {message}"));
+    match cluster.spec.settings.keys().find(|name| name.contains([',', '=', '\n', '\r'])) {
+        Some(name) => Err(invalid(format!("there is no setting {name:?}"))),
+        None => Settings::parse(&cluster.spec.settings_text()).map_err(|error| invalid(error.to_string())),
+    }
+}
+
+pub fn names_are_free(cluster: &OzoneCluster, observed: &Observed) -> Result<(), Cause> {
+    let ours = cluster.names().cluster;
+    match observed.objects.iter().find(|(_, live)| live["metadata"]["labels"][CLUSTER_LABEL] != ours) {
+        Some(((kind, name), _)) => Err(Cause::new(
+            "NameTaken",
+            format!("the {kind} {name} exists and is not of this cluster: delete it, or name the cluster otherwise"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// The cluster's identity, or `None` if it is safe to make a new one.
+pub fn identity(cluster: &OzoneCluster, observed: &Observed) -> Result<Option<Identity>, Cause> {
+    let names = cluster.names();
+    let secret_name = names.identity_secret();
+    let has_workloads = observed.objects.keys().any(|(kind, _)| *kind == Kind::StatefulSet);
+    let Some(secret) = &observed.identity else {
+        if observed.claims.is_empty() && !has_workloads {
+            return Ok(None);
+        }
+        let message = format!(
+            "the Secret {secret_name} is gone, and the volumes are of no use without it: restore it; or, to start \
+             empty, delete this OzoneCluster and the claims labelled {}",
+            names.selector()
+        );
+        return Err(Cause::new("IdentityLost", message));
+    };
+
+    let owners = secret.metadata.owner_references.iter().flatten();
+    if owners
+        .filter(|owner| owner.kind == "OzoneCluster")
+        .any(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref())
+    {
+        return Err(Cause::new("AwaitingDeletion", "an earlier cluster of this name is still being deleted"));
+    }
+    let identity = Identity::read(secret).map_err(|error| Cause::new("IdentityInvalid", error.to_string()))?;
+    if !identity.bootstrap && observed.claims.is_empty() {
+        let message = format!(
+            "this cluster has run before, and its volume claims are gone: restore them; or, to start empty, delete \
+             this OzoneCluster and the Secret {secret_name}"
+        );
+        return Err(Cause::new("VolumesLost", message));
+    }
+    shape_is_kept(cluster, observed, &identity)?;
+    Ok(Some(identity))
+}
+
+/// The schema refuses these changes, but cannot see across a delete and a new apply.
+fn shape_is_kept(cluster: &OzoneCluster, observed: &Observed, identity: &Identity) -> Result<(), Cause> {
+    let changed = |message| Err(Cause::new("ReplicasChanged", message));
+    for (role, members) in [(Role::Scm, identity.scm_members), (Role::Om, identity.om_members)] {
+        if cluster.spec.replicas(role) != members {
+            return changed(format!(
+                "the Secret {} is of a cluster with {members} {role} members: delete this OzoneCluster, and apply it \
+                 with {role}.replicas: {members}",
+                cluster.names().identity_secret()
+            ));
+        }
+    }
+    let prefix = format!("{VOLUME}-{}-", cluster.names().of(Role::Datanode));
+    let ordinals = observed.claims.iter().filter_map(|claim| claim.strip_prefix(&prefix)?.parse::<u16>().ok());
+    match ordinals.max().filter(|last| *last >= cluster.spec.datanodes.replicas) {
+        Some(last) => changed(format!("the claim {prefix}{last} may hold data: raise datanodes.replicas above {last}")),
+        None => Ok(()),
+    }
+}

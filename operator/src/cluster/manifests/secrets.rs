@@ -1,0 +1,36 @@
+//! The identity Secret, and the admin's Secret that is derived from it.
+
+use k8s_openapi::ByteString;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
+use kube::Resource;
+use serde_json::{Value, json};
+
+use super::{Kind, Manifest, labels};
+use crate::identity::Identity;
+use crate::resources::{DeletionPolicy, OzoneCluster};
+
+/// Without an owner, the Secrets outlive the OzoneCluster, as its volumes do.
+pub fn owner_of_data(cluster: &OzoneCluster) -> Option<OwnerReference> {
+    cluster.owner_ref(&()).filter(|_| cluster.spec.deletion_policy == DeletionPolicy::Delete)
+}
+
+fn secret(cluster: &OzoneCluster, name: String, data: impl IntoIterator<Item = (&'static str, String)>) -> Manifest {
+    let data: Value = data.into_iter().map(|(key, text)| (key, json!(ByteString(text.into_bytes())))).collect();
+    Manifest::new(Kind::Secret, name, labels(cluster, None), owner_of_data(cluster), json!({"data": data}))
+}
+
+/// With a new id and new keys at each call.
+pub fn new_identity(cluster: &OzoneCluster) -> Value {
+    let data = Identity::generate(cluster.spec.scm.replicas, cluster.spec.om.replicas);
+    secret(cluster, cluster.names().identity_secret(), data).body
+}
+
+pub fn admin_secret(cluster: &OzoneCluster, identity: &Identity) -> Manifest {
+    let data = [
+        ("AWS_ACCESS_KEY_ID", identity.admin_access_key.clone()),
+        ("AWS_SECRET_ACCESS_KEY", identity.admin_secret_key.clone()),
+        ("AWS_ENDPOINT_URL", cluster.names().s3_endpoint()),
+        ("AWS_REGION", "us-east-1".to_owned()),
+    ];
+    secret(cluster, cluster.names().admin_secret(), data)
+}

@@ -1,0 +1,24 @@
+//! The S3 Service, and the headless Services that give the other pods their names.
+
+use serde_json::json;
+
+use super::{Kind, Manifest, selector};
+use crate::names::{GRPC_PORT, Role, S3_PORT};
+use crate::resources::OzoneCluster;
+
+pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
+    let spec = match role {
+        Role::Gateway => json!({
+            "selector": selector(cluster, role),
+            "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "appProtocol": "http"}],
+        }),
+        Role::Scm | Role::Om | Role::Datanode => json!({
+            "selector": selector(cluster, role),
+            "ports": [{"name": "grpc", "port": GRPC_PORT}],
+            "clusterIP": "None",
+            // A member becomes ready only by reaching its peers.
+            "publishNotReadyAddresses": true,
+        }),
+    };
+    Manifest::of_role(Kind::Service, cluster, role, json!({"spec": spec}))
+}

@@ -1,0 +1,94 @@
+//! What a pass needs to know about a pod.
+
+use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodStatus};
+use kube::ResourceExt;
+
+use super::manifests::REVISION;
+use crate::names::{ROLE_LABEL, Role};
+
+#[derive(Clone, Debug)]
+pub struct PodView {
+    pub name: String,
+    pub resource_version: String,
+    pub role: Role,
+    pub revision: String,
+    pub ready: bool,
+    pub stopping: bool,
+    /// Why it runs no process and is not about to.
+    pub stuck: Option<String>,
+}
+
+impl PodView {
+    /// `None` for a pod of no role, and for one that has ended and is only left for inspection.
+    pub fn of(pod: &Pod) -> Option<Self> {
+        let role = pod.labels().get(ROLE_LABEL)?;
+        let status = pod.status.clone().unwrap_or_default();
+        if matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
+            return None;
+        }
+        let stopping = pod.metadata.deletion_timestamp.is_some();
+        let ready = status.conditions.iter().flatten().any(|held| held.type_ == "Ready" && held.status == "True");
+        Some(Self {
+            name: pod.name_any(),
+            resource_version: pod.resource_version()?,
+            role: Role::ALL.into_iter().find(|known| known.name() == role)?,
+            revision: pod.annotations().get(REVISION).cloned().unwrap_or_default(),
+            ready: ready && !stopping,
+            stopping,
+            stuck: unscheduled(&status).or_else(|| status.container_statuses.iter().flatten().find_map(not_starting)),
+        })
+    }
+
+    pub fn trouble(&self) -> &str {
+        self.stuck.as_deref().unwrap_or(if self.stopping { "stopping" } else { "not ready" })
+    }
+}
+
+fn unscheduled(status: &PodStatus) -> Option<String> {
+    let refusal =
+        status.conditions.iter().flatten().find(|held| held.type_ == "PodScheduled" && held.status == "False")?;
+    Some(format!("cannot be scheduled: {}", refusal.message.as_deref().unwrap_or("no node fits")))
+}
+
+fn not_starting(container: &ContainerStatus) -> Option<String> {
+    let state = container.state.as_ref().filter(|_| container.name == super::manifests::CONTAINER)?;
+    let waiting = state.waiting.as_ref().and_then(|waiting| waiting.reason.as_deref());
+    let ended = match waiting {
+        Some("ContainerCreating" | "PodInitializing") => return None,
+        Some("ErrImagePull" | "ImagePullBackOff") => return Some(format!("cannot pull {}", container.image)),
+        Some("CrashLoopBackOff") => container.last_state.as_ref()?.terminated.as_ref()?,
+        Some(other) => return Some(format!("{other}: {}", state.waiting.as_ref()?.message.as_deref().unwrap_or(""))),
+        None => state.terminated.as_ref().filter(|_| container.restart_count > 0)?,
+    };
+    // The last line of a process that gives up names the cause.
+    let last_words = ended.message.as_deref().and_then(|log| log.trim_end().lines().next_back());
+    let killed = ended.reason.as_deref().filter(|reason| *reason == "OOMKilled");
+    Some(format!("keeps exiting with status {}: {}", ended.exit_code, killed.or(last_words).unwrap_or("no message")))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn stuck(container: Value) -> Option<String> {
+        let metadata = json!({"name": "demo-om-0", "resourceVersion": "1", "labels": {ROLE_LABEL: "om"}});
+        let mut status = json!({"name": "ozone", "image": "typo:1", "imageID": "", "ready": false, "restartCount": 2});
+        status.as_object_mut().unwrap().extend(container.as_object().unwrap().clone());
+        let pod = json!({"metadata": metadata, "status": {"containerStatuses": [status]}});
+        PodView::of(&serde_json::from_value(pod).unwrap()).unwrap().stuck
+    }
+
+    #[test]
+    fn a_pod_is_stuck_only_while_it_runs_no_process() {
+        let crashed = json!({"terminated": {"exitCode": 1, "message": "starting\n/data is of another cluster\n"}});
+        assert_eq!(stuck(json!({"state": {"running": {}}, "lastState": crashed})), None);
+        assert_eq!(stuck(json!({"state": {"waiting": {"reason": "ContainerCreating"}}})), None);
+        assert_eq!(stuck(json!({"state": {"waiting": {"reason": "ErrImagePull"}}})).unwrap(), "cannot pull typo:1");
+        assert_eq!(
+            stuck(json!({"state": {"waiting": {"reason": "CrashLoopBackOff"}}, "lastState": crashed})).unwrap(),
+            "keeps exiting with status 1: /data is of another cluster"
+        );
+    }
+}

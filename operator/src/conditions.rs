@@ -1,0 +1,89 @@
+//! Status conditions: what a controller concludes, and how that is laid over what it concluded before.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use k8s_openapi::jiff::Timestamp;
+
+/// An Event's note holds 1 KiB, and every message may become one.
+const MAX_MESSAGE_BYTES: usize = 1000;
+
+/// A reason for programs and a message for people.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cause {
+    pub reason: &'static str,
+    pub message: String,
+}
+
+impl Cause {
+    pub fn new(reason: &'static str, message: impl Into<String>) -> Self {
+        let mut message = message.into();
+        if message.len() > MAX_MESSAGE_BYTES {
+            message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+            message.push('…');
+        }
+        Self { reason, message }
+    }
+}
+
+pub fn find<'a>(conditions: &'a [Condition], kind: &str) -> Option<&'a Condition> {
+    conditions.iter().find(|condition| condition.type_ == kind)
+}
+
+pub fn is_true(conditions: &[Condition], kind: &str) -> bool {
+    find(conditions, kind).is_some_and(|condition| condition.status == "True")
+}
+
+/// What a new condition is made against.
+pub struct Baseline<'a> {
+    pub previous: &'a [Condition],
+    pub generation: Option<i64>,
+    pub now: Timestamp,
+}
+
+impl Baseline<'_> {
+    /// `holds` is `None` when it cannot be told.
+    pub fn condition(&self, kind: &str, holds: Option<bool>, cause: Cause) -> Condition {
+        let status = holds.map_or("Unknown", |holds| if holds { "True" } else { "False" });
+        let unchanged = find(self.previous, kind).filter(|previous| previous.status == status);
+        Condition {
+            type_: kind.to_owned(),
+            status: status.to_owned(),
+            reason: cause.reason.to_owned(),
+            message: cause.message,
+            observed_generation: self.generation,
+            last_transition_time: unchanged.map_or(Time(self.now), |previous| previous.last_transition_time.clone()),
+        }
+    }
+}
+
+/// The conditions that are worth an Event: those whose status or reason is new.
+pub fn news<'a>(previous: &'a [Condition], current: &'a [Condition]) -> impl Iterator<Item = &'a Condition> {
+    current.iter().filter(|condition| {
+        let before = find(previous, &condition.type_);
+        condition.status != "Unknown"
+            && before.is_none_or(|before| before.status != condition.status || before.reason != condition.reason)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_transition_time_moves_only_with_the_status() {
+        let at = |second, previous: &[Condition], holds| {
+            let baseline = Baseline { previous, generation: Some(1), now: Timestamp::from_second(second).unwrap() };
+            [baseline.condition("Ready", Some(holds), Cause::new("Because", format!("at {second}")))]
+        };
+        let first = at(1, &[], false);
+        let reworded = at(2, &first, false);
+        let flipped = at(3, &reworded, true);
+        assert_eq!([&reworded, &flipped].map(|[condition]| condition.last_transition_time.0.as_second()), [1, 3]);
+        assert_eq!([news(&first, &reworded).count(), news(&reworded, &flipped).count()], [0, 1]);
+    }
+
+    #[test]
+    fn a_long_message_is_cut_between_characters_to_fit_an_event() {
+        let message = Cause::new("Long", "한".repeat(1000)).message;
+        assert!(message.len() <= 1024 && message.ends_with("한…"));
+    }
+}

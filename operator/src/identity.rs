@@ -1,0 +1,74 @@
+//! The Secret that makes a set of volumes one cluster: its id, its keys, and whether its Raft groups were formed.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use ozone_core::ids::access_key_pair;
+use ozone_core::token::TokenKeys;
+
+pub const CLUSTER_ID: &str = "cluster-id";
+pub const TOKEN_KEY: &str = "token-key";
+pub const GATEWAY_TOKEN: &str = "gateway-token";
+pub const ADMIN_ACCESS_KEY: &str = "admin-access-key";
+pub const ADMIN_SECRET_KEY: &str = "admin-secret-key";
+/// Pods read this when they start, so it changes without a change to their template.
+pub const BOOTSTRAP: &str = "bootstrap";
+const SCM_MEMBERS: &str = "scm-members";
+const OM_MEMBERS: &str = "om-members";
+
+#[derive(Debug, thiserror::Error)]
+#[error("the key `{key}` of the Secret {secret} is missing or malformed")]
+pub struct BadIdentity {
+    secret: String,
+    key: &'static str,
+}
+
+pub struct Identity {
+    pub cluster_id: String,
+    pub token_keys: TokenKeys,
+    pub admin_access_key: String,
+    pub admin_secret_key: String,
+    /// Whether members with empty disks may still form new Raft groups.
+    pub bootstrap: bool,
+    pub scm_members: u16,
+    pub om_members: u16,
+}
+
+impl Identity {
+    /// The contents of a new cluster's Secret.
+    pub fn generate(scm_members: u16, om_members: u16) -> BTreeMap<&'static str, String> {
+        let keys = TokenKeys::generate();
+        let (access_key, secret_key) = access_key_pair();
+        BTreeMap::from([
+            (CLUSTER_ID, hex::encode(rand::random::<[u8; 16]>())),
+            (TOKEN_KEY, keys.to_text()),
+            (GATEWAY_TOKEN, keys.standing_token(ozone_proto::Role::Gateway)),
+            (ADMIN_ACCESS_KEY, access_key),
+            (ADMIN_SECRET_KEY, secret_key),
+            (BOOTSTRAP, true.to_string()),
+            (SCM_MEMBERS, scm_members.to_string()),
+            (OM_MEMBERS, om_members.to_string()),
+        ])
+    }
+
+    pub fn read(secret: &Secret) -> Result<Self, BadIdentity> {
+        field(secret, GATEWAY_TOKEN, str::parse::<String>)?;
+        Ok(Self {
+            cluster_id: field(secret, CLUSTER_ID, str::parse)?,
+            token_keys: field(secret, TOKEN_KEY, TokenKeys::parse)?,
+            admin_access_key: field(secret, ADMIN_ACCESS_KEY, str::parse)?,
+            admin_secret_key: field(secret, ADMIN_SECRET_KEY, str::parse)?,
+            bootstrap: field(secret, BOOTSTRAP, str::parse)?,
+            scm_members: field(secret, SCM_MEMBERS, str::parse)?,
+            om_members: field(secret, OM_MEMBERS, str::parse)?,
+        })
+    }
+}
+
+/// The parser's own error is dropped, as it might quote the secret.
+fn field<T, E>(secret: &Secret, key: &'static str, parse: impl Fn(&str) -> Result<T, E>) -> Result<T, BadIdentity> {
+    let bytes = secret.data.as_ref().and_then(|data| data.get(key));
+    let text = bytes.and_then(|bytes| str::from_utf8(&bytes.0).ok()).filter(|text| !text.is_empty());
+    text.and_then(|text| parse(text).ok()).ok_or_else(|| BadIdentity { secret: secret.name_any(), key })
+}

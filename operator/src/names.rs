@@ -1,0 +1,85 @@
+//! The names, labels, ports and addresses that follow from a cluster's name. Running clusters depend on them.
+
+use std::fmt;
+
+pub const MANAGER: &str = "ozone-operator";
+pub const CLUSTER_LABEL: &str = "ozone-rs.dev/cluster";
+pub const ROLE_LABEL: &str = "ozone-rs.dev/role";
+
+pub const GRPC_PORT: u16 = 9860;
+pub const OPS_PORT: u16 = 9870;
+pub const S3_PORT: u16 = 9878;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Scm,
+    Datanode,
+    Om,
+    Gateway,
+}
+
+impl Role {
+    /// In the order of an upgrade: every server before its clients.
+    pub const ALL: [Role; 4] = [Role::Scm, Role::Datanode, Role::Om, Role::Gateway];
+    pub const STATEFUL: [Role; 3] = [Role::Scm, Role::Datanode, Role::Om];
+
+    /// Also the subcommand of `ozone` that runs it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Role::Scm => "scm",
+            Role::Datanode => "datanode",
+            Role::Om => "om",
+            Role::Gateway => "s3g",
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Names<'a> {
+    pub cluster: &'a str,
+    pub namespace: &'a str,
+}
+
+impl Names<'_> {
+    /// The role's workload, Service and disruption budget.
+    pub fn of(self, role: Role) -> String {
+        format!("{}-{role}", self.cluster)
+    }
+
+    pub fn identity_secret(self) -> String {
+        format!("{}-identity", self.cluster)
+    }
+
+    pub fn admin_secret(self) -> String {
+        format!("{}-admin", self.cluster)
+    }
+
+    /// A pod's search path completes this, whatever the cluster's domain is.
+    fn host(self, role: Role) -> String {
+        format!("{}.{}.svc", self.of(role), self.namespace)
+    }
+
+    pub fn pod_address(self, role: Role, pod: &str) -> String {
+        format!("{pod}.{}:{GRPC_PORT}", self.host(role))
+    }
+
+    /// A Raft group, in the form of `OZONE_SCM` and `OZONE_OM`.
+    pub fn members(self, role: Role, count: u16) -> String {
+        let pods = (0..count).map(|ordinal| format!("{}-{ordinal}", self.of(role)));
+        pods.map(|pod| format!("{pod}={}", self.pod_address(role, &pod))).collect::<Vec<_>>().join(",")
+    }
+
+    pub fn s3_endpoint(self) -> String {
+        format!("http://{}:{S3_PORT}", self.host(Role::Gateway))
+    }
+
+    pub fn selector(self) -> String {
+        format!("{CLUSTER_LABEL}={}", self.cluster)
+    }
+}

@@ -1,0 +1,242 @@
+//! `OzoneCluster`: one object store. The doc comments here are what `kubectl explain` shows.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::LocalObjectReference;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{CustomResource, KubeSchema};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{PodOptions, Storage};
+use crate::names::{Names, Role};
+
+pub const READY: &str = "Ready";
+pub const HEALTHY: &str = "Healthy";
+pub const UP_TO_DATE: &str = "UpToDate";
+pub const LOW_SPACE: &str = "LowSpace";
+
+/// What the store should look like.
+#[derive(Clone, CustomResource, Debug, Deserialize, KubeSchema, Serialize)]
+#[kube(group = "ozone-rs.dev", version = "v1alpha1", kind = "OzoneCluster", namespaced)]
+#[kube(status = "OzoneClusterStatus", category = "ozone", doc = "A replicated S3 object store.")]
+// A StatefulSet's name may have 52 characters, and a Service's must be a DNS label that starts with a letter.
+#[kube(validation = Rule::new("self.metadata.name.size() <= 40")
+    .message("the name may have at most 40 characters, so that the names derived from it fit"))]
+#[kube(validation = Rule::new("self.metadata.name.matches('^[a-z][-a-z0-9]*$')")
+    .message("the name must start with a letter and hold no dot, as Services are named after it"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(name = "Status", type_ = "string", json_path = ".status.summary"))]
+#[kube(printcolumn(name = "SCM", type_ = "string", json_path = ".status.readyPods.scm"))]
+#[kube(printcolumn(name = "OM", type_ = "string", json_path = ".status.readyPods.om"))]
+#[kube(printcolumn(name = "Datanodes", type_ = "string", json_path = ".status.readyPods.datanode"))]
+#[kube(printcolumn(name = "S3G", type_ = "string", json_path = ".status.readyPods.s3g"))]
+#[kube(printcolumn(name = "Full%", type_ = "integer", json_path = ".status.fullPercent"))]
+#[kube(printcolumn(name = "Image", type_ = "string", json_path = ".status.image", priority = "1"))]
+#[kube(printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint", priority = "1"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct OzoneClusterSpec {
+    /// The ozone-rs image that every pod runs.
+    #[schemars(length(min = 1, max = 512), pattern(r"^\S+$"))]
+    pub image: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image_pull_policy: Option<PullPolicy>,
+    /// Secrets with which to pull the image.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    pub image_pull_secrets: Vec<LocalObjectReference>,
+    /// The Storage Container Managers, which keep track of datanodes and containers.
+    #[serde(default)]
+    pub scm: RaftGroupSpec,
+    /// The Ozone Managers, which keep buckets, keys and users.
+    #[serde(default)]
+    pub om: RaftGroupSpec,
+    /// The datanodes, which hold the objects' bytes.
+    #[serde(default)]
+    pub datanodes: DatanodesSpec,
+    /// The S3 gateways.
+    #[serde(default)]
+    pub s3g: GatewaySpec,
+    /// The store's settings by name, such as `scm.dead-after: 5m`. Every value is a string.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(schema_with = "settings")]
+    pub settings: BTreeMap<String, String>,
+    #[serde(default)]
+    pub anti_affinity: AntiAffinity,
+    #[serde(default)]
+    pub deletion_policy: DeletionPolicy,
+}
+
+/// The pattern keeps out the separators of `OZONE_SETTINGS`, and the `$` that Kubernetes would expand.
+fn settings(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    schemars::json_schema!({
+        "type": "object",
+        "maxProperties": 64,
+        "additionalProperties": {"type": "string", "maxLength": 128, "pattern": r"^[^,$\r\n]+$"},
+    })
+}
+
+/// When a node pulls the image. Unset, Kubernetes decides by the tag.
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema, Serialize)]
+pub enum PullPolicy {
+    Always,
+    IfNotPresent,
+    Never,
+}
+
+/// Whether two SCMs, two OMs or two datanodes may share a node: under `Preferred` they may if no other node fits.
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub enum AntiAffinity {
+    #[default]
+    Preferred,
+    Required,
+}
+
+/// What becomes of the volume claims and the Secrets when this resource is deleted. `Delete` destroys the data.
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub enum DeletionPolicy {
+    #[default]
+    Retain,
+    Delete,
+}
+
+#[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
+pub struct RaftGroupSpec {
+    /// 1, 3 or 5 members. One member survives no failure.
+    #[serde(default = "three")]
+    #[x_kube(validation = Rule::new("self in [1, 3, 5]").message("must be 1, 3 or 5"))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("the number of members cannot be changed"))]
+    #[schemars(extend("format" = "int32"))]
+    pub replicas: u16,
+    #[serde(default)]
+    pub storage: Storage,
+    #[serde(flatten)]
+    pub pods: PodOptions,
+}
+
+#[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
+pub struct DatanodesSpec {
+    /// At least 3. It can be raised, but not lowered.
+    #[serde(default = "three")]
+    #[schemars(range(min = 3, max = 1000))]
+    #[x_kube(validation = Rule::new("self >= oldSelf").message("datanodes can be added, but not removed"))]
+    #[schemars(extend("format" = "int32"))]
+    pub replicas: u16,
+    #[serde(default)]
+    pub storage: Storage,
+    #[serde(flatten)]
+    pub pods: PodOptions,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+pub struct GatewaySpec {
+    /// Gateways hold no state, so this can be changed freely.
+    #[serde(default = "two")]
+    #[schemars(range(min = 1, max = 1000))]
+    #[schemars(extend("format" = "int32"))]
+    pub replicas: u16,
+    #[serde(flatten)]
+    pub pods: PodOptions,
+}
+
+fn two() -> u16 {
+    2
+}
+
+fn three() -> u16 {
+    3
+}
+
+impl Default for RaftGroupSpec {
+    fn default() -> Self {
+        Self { replicas: three(), storage: Storage::default(), pods: PodOptions::default() }
+    }
+}
+
+impl Default for DatanodesSpec {
+    fn default() -> Self {
+        Self { replicas: three(), storage: Storage::default(), pods: PodOptions::default() }
+    }
+}
+
+impl Default for GatewaySpec {
+    fn default() -> Self {
+        Self { replicas: two(), pods: PodOptions::default() }
+    }
+}
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OzoneClusterStatus {
+    /// `Ready`, `Healthy`, `UpToDate` and `LowSpace`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The generation of the spec that this status describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// The reason of the condition that most needs attention, or `Healthy`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub summary: Option<String>,
+    /// The id that every volume of the store carries.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster_id: Option<String>,
+    /// The image in force: the latest on which every pod has run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub image: Option<String>,
+    /// The S3 endpoint, for pods in any namespace.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
+    /// Ready and desired pods of each role, such as `2/3`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ready_pods: BTreeMap<String, String>,
+    /// How much of the datanodes' volumes can no longer be written to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("format" = "int32"))]
+    pub full_percent: Option<u8>,
+}
+
+impl OzoneCluster {
+    pub fn names(&self) -> Names<'_> {
+        Names {
+            cluster: self.metadata.name.as_deref().unwrap_or_default(),
+            namespace: self.metadata.namespace.as_deref().unwrap_or_default(),
+        }
+    }
+}
+
+impl OzoneClusterSpec {
+    pub fn replicas(&self, role: Role) -> u16 {
+        match role {
+            Role::Scm => self.scm.replicas,
+            Role::Om => self.om.replicas,
+            Role::Datanode => self.datanodes.replicas,
+            Role::Gateway => self.s3g.replicas,
+        }
+    }
+
+    pub fn pods(&self, role: Role) -> &PodOptions {
+        match role {
+            Role::Scm => &self.scm.pods,
+            Role::Om => &self.om.pods,
+            Role::Datanode => &self.datanodes.pods,
+            Role::Gateway => &self.s3g.pods,
+        }
+    }
+
+    pub fn storage(&self, role: Role) -> Option<&Storage> {
+        match role {
+            Role::Scm => Some(&self.scm.storage),
+            Role::Om => Some(&self.om.storage),
+            Role::Datanode => Some(&self.datanodes.storage),
+            Role::Gateway => None,
+        }
+    }
+
+    /// The settings in the form of `OZONE_SETTINGS`.
+    pub fn settings_text(&self) -> String {
+        self.settings.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(",")
+    }
+}
