@@ -28,7 +28,7 @@ pub fn empty(status: StatusCode) -> Reply {
 }
 
 pub fn set(reply: &mut Reply, name: impl IntoHeaderName, value: impl AsRef<str>) -> Result {
-    let value = HeaderValue::from_str(value.as_ref())
+    let value = HeaderValue::from_bytes(value.as_ref().as_bytes())
         .map_err(|_| Code::InvalidArgument.because(format!("{:?} cannot be a header's value", value.as_ref())))?;
     reply.headers_mut().insert(name, value);
     Ok(())

@@ -107,7 +107,7 @@ fn move_to_headers(query: &mut Query, headers: &mut HeaderMap) -> Result {
         if name == "x-amz-sdk-checksum-algorithm" || (name == "x-amz-checksum-crc32" && value == "AAAAAA==") {
             continue;
         }
-        let (Ok(header), Ok(value)) = (HeaderName::try_from(&name), HeaderValue::try_from(value)) else {
+        let (Ok(header), Ok(value)) = (HeaderName::try_from(&name), HeaderValue::from_bytes(value.as_bytes())) else {
             return Err(Code::InvalidArgument.because(format!("the parameter {name} cannot stand for a header")));
         };
         // The size of the head bounds their number far below what a map can hold.

@@ -1,0 +1,132 @@
+//! A bucket of a test's own, and checksums computed apart from the gateway.
+
+use std::time::Duration;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use crc_fast::CrcAlgorithm;
+use http::Method;
+use md5::{Digest, Md5};
+use ozone_e2e::s3::{Request, Response};
+use ozone_e2e::{LocalCluster, S3Client};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+const DEADLINE: Duration = Duration::from_secs(60);
+
+pub struct Bucket {
+    pub s3: S3Client,
+    pub name: String,
+}
+
+impl Bucket {
+    pub async fn new() -> Self {
+        Self::owned_by(LocalCluster::shared().s3()).await
+    }
+
+    pub async fn owned_by(s3: S3Client) -> Self {
+        let name = unique_name();
+        s3.create_bucket(&name).await.unwrap();
+        Self { s3, name }
+    }
+
+    /// Each object holds its own key.
+    pub async fn with_keys(keys: &[&str]) -> Self {
+        let bucket = Self::new().await;
+        for key in keys {
+            bucket.put(key).body(key.to_string()).send().await.unwrap();
+        }
+        bucket
+    }
+
+    pub fn get(&self, key: &str) -> Request {
+        self.s3.request(Method::GET, &self.name, key)
+    }
+
+    pub fn head(&self, key: &str) -> Request {
+        self.s3.request(Method::HEAD, &self.name, key)
+    }
+
+    pub fn put(&self, key: &str) -> Request {
+        self.s3.request(Method::PUT, &self.name, key)
+    }
+
+    pub fn post(&self, key: &str) -> Request {
+        self.s3.request(Method::POST, &self.name, key)
+    }
+
+    pub fn delete(&self, key: &str) -> Request {
+        self.s3.request(Method::DELETE, &self.name, key)
+    }
+
+    pub async fn read(&self, key: &str) -> Bytes {
+        self.s3.get(&self.name, key).await.unwrap()
+    }
+
+    pub async fn keys(&self) -> Vec<String> {
+        self.s3.list(&self.name).await.unwrap()
+    }
+
+    pub async fn assert_empty(&self) {
+        assert_eq!(self.keys().await, [""; 0]);
+    }
+}
+
+pub fn unique_name() -> String {
+    format!("t{:016x}", rand::random::<u64>())
+}
+
+/// The name and a client of a new user of the shared cluster.
+pub async fn new_user() -> (String, S3Client) {
+    let (cluster, name) = (LocalCluster::shared(), unique_name());
+    let user = cluster.ozone(&["user", "create", &name]).await;
+    let field = |name: &str| user[name].as_str().unwrap();
+    (name, S3Client::new(cluster.endpoint(), field("access_key"), field("secret_key")))
+}
+
+pub async fn ok(request: Request) -> Response {
+    request.send().await.unwrap()
+}
+
+/// The status and the error code, as in `404 NoSuchKey`, or the status alone.
+pub async fn outcome(request: Request) -> String {
+    let response = request.exchange().await.unwrap();
+    match (response.status >= 400).then(|| response.first("Code")).flatten() {
+        Some(code) => format!("{} {code}", response.status),
+        None => response.status.to_string(),
+    }
+}
+
+/// Sends bytes on a new connection, and returns all that comes back before the gateway closes it.
+pub async fn raw_exchange(s3: &S3Client, bytes: &[u8]) -> String {
+    let mut socket = TcpStream::connect(s3.authority()).await.unwrap();
+    socket.write_all(bytes).await.unwrap();
+    read_to_close(&mut socket).await
+}
+
+pub async fn read_to_close(socket: &mut TcpStream) -> String {
+    let mut answer = String::new();
+    tokio::time::timeout(DEADLINE, socket.read_to_string(&mut answer)).await.unwrap().unwrap();
+    answer
+}
+
+pub fn base64(bytes: impl AsRef<[u8]>) -> String {
+    BASE64_STANDARD.encode(bytes)
+}
+
+pub fn md5(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+    Md5::digest(bytes).to_vec()
+}
+
+pub fn etag(bytes: impl AsRef<[u8]>) -> String {
+    format!("\"{}\"", hex::encode(md5(bytes)))
+}
+
+pub fn crc32(bytes: impl AsRef<[u8]>) -> String {
+    base64((crc_fast::checksum(CrcAlgorithm::Crc32IsoHdlc, bytes.as_ref()) as u32).to_be_bytes())
+}
+
+pub fn crc64(bytes: impl AsRef<[u8]>) -> String {
+    base64(crc_fast::checksum(CrcAlgorithm::Crc64Nvme, bytes.as_ref()).to_be_bytes())
+}
