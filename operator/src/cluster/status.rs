@@ -68,7 +68,8 @@ fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> Verdict {
         _ if !short.is_empty() => {
             let mut down: Vec<_> =
                 short.iter().flat_map(|role| observed.pods(*role)).filter(|pod| !pod.ready).collect();
-            down.sort_by_key(|pod| pod.stuck.is_none());
+            // The gateways come last, as they may only be waiting for the servers to take a new image.
+            down.sort_by_key(|pod| (pod.role == Role::Gateway, pod.stuck.is_none()));
             let example = down.first().map(|pod| format!(" ({}: {})", pod.name, pod.trouble())).unwrap_or_default();
             let roles: Vec<_> = short.into_iter().map(Role::name).collect();
             ("PodsNotReady", format!("Waiting for pods of {}{example}", roles.join(", ")))
