@@ -4,18 +4,14 @@ use ozone_e2e::{Load, LocalCluster, until};
 
 const SHORT_LOGS: [&str; 2] = ["--set", "om.log-retain-entries=20,scm.log-retain-entries=0"];
 
-/// Stops leaders, and starts them again, until `member` leads.
-async fn make_leader(cluster: &LocalCluster, role: &str, member: &str) {
-    for _ in 0..40 {
-        cluster.wait_until_healthy().await;
-        let leader = cluster.leader(role).await;
-        if leader == member {
-            return;
-        }
-        cluster.ozone(&["local", "stop", &leader]).await;
-        cluster.start_node(&leader).await;
-    }
-    panic!("{member} never became the leader");
+/// Leaves om-2 as the only running member with the latest entry, so that no other can win the election.
+async fn make_om_2_the_leader(cluster: &LocalCluster) {
+    cluster.wait_until_healthy().await;
+    cluster.kill("om-0").await;
+    cluster.s3().create_bucket("latest").await.unwrap();
+    cluster.kill("om-1").await;
+    cluster.start_node("om-0").await;
+    assert_eq!(cluster.leader("om").await, "om-2");
 }
 
 #[tokio::test]
@@ -37,7 +33,7 @@ async fn a_member_that_fell_behind_the_log_catches_up_by_checkpoint_and_serves_a
     )
     .await;
     let outcome = load.finish_without_failure().await;
-    make_leader(&cluster, "om", "om-2").await;
+    make_om_2_the_leader(&cluster).await;
     outcome.verify(&cluster.s3()).await;
 }
 

@@ -244,7 +244,9 @@ impl Group {
     /// The term in which this member leads, if it does as far as it knows. Only `read` and `propose` prove it.
     pub fn leader_term(&self) -> Option<u64> {
         self.metrics(|metrics| {
-            let acknowledged = metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            // A sole voter sends no heartbeats, so it gets no acknowledgements.
+            let alone = metrics.membership_config.voter_ids().all(|voter| voter == self.0.me.id);
+            let acknowledged = alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
             (metrics.state == ServerState::Leader && acknowledged).then_some(metrics.current_term)
         })
     }
