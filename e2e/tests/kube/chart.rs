@@ -19,7 +19,7 @@ fn wrong_values_are_refused() {
     helm("lint --strict").arg(Operator::chart()).run();
     for (value, named) in [("replicas=many", "replicas"), ("replica=2", "replica"), ("watchNamespaces={A_B}", "watchN")]
     {
-        helm(&format!("template --set {value}")).arg(Operator::chart()).is_refused_with(named);
+        helm(&format!("template --set {value}")).arg(Operator::chart()).assert_refused(named);
     }
 }
 
@@ -40,7 +40,7 @@ fn upgrading_updates_the_definitions_and_uninstalling_keeps_them_and_the_stores(
     let namespace = &store.namespace;
     let mut from_the_future = tiny(json!({"deletionPolicy": "Archive"}));
     from_the_future["metadata"]["name"] = json!("ahead");
-    namespace.kubectl("apply -f -").input(&from_the_future).is_refused_with("Unsupported value");
+    namespace.kubectl("apply -f -").input(&from_the_future).assert_refused("Unsupported value");
 
     // A later chart, whose definition allows a value that this operator cannot decode.
     let later = tempfile::tempdir().unwrap();

@@ -87,7 +87,7 @@ fn one_for_an_unknown_cluster_says_so_and_a_finished_one_expires() {
     let task = create(&namespace, json!({"cluster": "absent", "containerId": 1}));
     assert!(namespace.await_condition(&task, "Failed=True ClusterNotFound").contains("absent"));
     namespace.await_event("Warning", "ClusterNotFound");
-    namespace.patch(&task, json!({"spec": {"containerId": 2}})).is_refused_with("cannot be changed");
+    namespace.patch(&task, json!({"spec": {"containerId": 2}})).assert_refused("cannot be changed");
     namespace.patch(&task, json!({"spec": {"ttlSecondsAfterFinished": 3}})).run();
     namespace.await_none("containerreconciles");
 }

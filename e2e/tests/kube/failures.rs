@@ -44,7 +44,7 @@ fn budgets_guard_a_quorum_but_block_no_drain_for_ever_and_liveness_needs_no_quor
     namespace.kubectl("create quota no-new-pods --hard pods=0").run();
     namespace.kubectl("wait --for=jsonpath={.status.used.pods} quota/no-new-pods").run();
     eventually("the first OM to be evicted", || evict("demo-om-0", "").attempt());
-    would_evict("demo-om-1").is_refused_with("disruption budget");
+    would_evict("demo-om-1").assert_refused("disruption budget");
     namespace.kubectl("wait --for=delete --timeout=60s pod/demo-om-0").run();
     let body = store.write("with-two-of-three", 1000);
 

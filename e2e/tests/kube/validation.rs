@@ -33,10 +33,10 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
         (tiny(json!({"settings": {"scm.dead-after": "1m,scm.auto-reconcile=false"}})), "spec.settings"),
         (tiny(json!({"datanode": {"replicas": 3}})), "unknown field"),
     ] {
-        create(manifest.to_string()).is_refused_with(cause);
+        create(manifest.to_string()).assert_refused(cause);
     }
     create(example("container-reconcile.yaml").replace("containerId: 1", "containerId: -1"))
-        .is_refused_with("containerId");
+        .assert_refused("containerId");
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn an_unknown_setting_is_named_and_changes_that_would_lose_data_are_refused() {
         (json!({"datanodes": {"storage": {"size": "1Gi"}}}), "storage cannot be changed"),
         (json!({"om": {"storage": {"storageClassName": "other"}}}), "storage cannot be changed"),
     ] {
-        store.edit(change).is_refused_with(cause);
+        store.edit(change).assert_refused(cause);
     }
 }
 

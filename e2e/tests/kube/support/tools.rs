@@ -104,7 +104,7 @@ impl Call {
     }
 
     #[track_caller]
-    pub fn is_refused_with(self, cause: &str) {
+    pub fn assert_refused(self, cause: &str) {
         let shown = format!("{:?} with {:?}", self.command, self.input);
         match self.attempt() {
             Ok(output) => panic!("{shown} was accepted: {output}"),
