@@ -80,3 +80,20 @@ async fn a_restarted_scm_stays_in_safe_mode_until_it_knows_where_the_data_is() {
     until("safe mode ends", async || cluster.status().await, |status| status["safe_mode"] == false).await;
     assert_eq!(cluster.s3().get("safe", "key").await.unwrap(), "value");
 }
+
+#[tokio::test]
+async fn a_member_whose_old_disk_returns_after_it_was_replaced_rejoins_and_one_without_its_log_is_refused() {
+    let cluster = LocalCluster::start(&[]).await;
+    cluster.keep_image("om-2").await;
+    cluster.kill("om-2").await;
+    cluster.empty_folder("om-2");
+    cluster.start_node("om-2").await;
+    cluster.wait_until_healthy().await;
+
+    cluster.kill("om-2").await;
+    std::fs::remove_dir_all(cluster.dir().join("om-2/log")).unwrap();
+    crate::assert_refused(&cluster.try_ozone(&["local", "start", "om-2"]).await, 1, "the Raft log in");
+    cluster.restore_image("om-2");
+    cluster.start_node("om-2").await;
+    make_om_2_the_leader(&cluster).await;
+}

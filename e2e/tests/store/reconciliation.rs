@@ -247,3 +247,24 @@ async fn a_missed_delete_is_applied_from_a_peers_tombstone_and_frees_the_bytes()
     assert_ne!(after["replicas"][0]["tombstones"], before["replicas"][0]["tombstones"]);
     assert_eq!(cluster.metric("dn-1", "ozone_datanode_fetched_bytes").await, 0);
 }
+
+#[tokio::test]
+async fn scm_does_not_keep_reconciling_a_chunk_that_is_bad_everywhere() {
+    let fixture = Fixture::new("").await;
+    let Fixture { cluster, id, .. } = &fixture;
+    DATANODES.iter().for_each(|node| fixture.damage(node, 0));
+    cluster.container_job("scan", id).await;
+    let given_up = |container: &Value| {
+        container["replicas"].as_array().unwrap().iter().all(|replica| replica["failure_cause"].is_string())
+    };
+    until("the failure is recorded", async || cluster.container(id).await, given_up).await;
+
+    // Heartbeats, ten a second, are the clock. In fifty of them, a back-off from one second would run twice.
+    let after_heartbeats = async |count: u64| {
+        let sent = async || cluster.metric("dn-0", "ozone_datanode_heartbeats").await;
+        let goal = sent().await + count;
+        until("the heartbeats were sent", sent, |sent| *sent >= goal).await;
+        cluster.replica(id, "dn-0").await["reconciliations"].clone()
+    };
+    assert_eq!(after_heartbeats(20).await, after_heartbeats(50).await);
+}

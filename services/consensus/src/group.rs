@@ -121,12 +121,20 @@ impl Group {
             None => folder.format(owner, NodeId::generate())?,
         };
         let cannot_open = || format!("cannot open the metadata in {}", folder.path().display());
-        let log = Log::open(&folder.path().join("log")).with_context(cannot_open)?;
+        let log_dir = folder.path().join("log");
+        // Under its old id, it would have forgotten its vote and entries that it acknowledged.
+        anyhow::ensure!(
+            log_dir.join("CURRENT").exists() || !State::exists_in(folder.path())?,
+            "the Raft log in {} is gone; empty the folder to let the member rejoin as a new one",
+            folder.path().display()
+        );
+        let log = Log::open(&log_dir).with_context(cannot_open)?;
         let state = State::open(folder.path(), options.machine).with_context(cannot_open)?;
         let network = Network {
             members: options.members.clone(),
             channels: Default::default(),
             credential: node.credential.clone(),
+            state: state.clone(),
         };
         let config = Arc::new(raft_config(options.log_retain_entries)?);
         let raft =
@@ -160,7 +168,7 @@ impl Group {
         let wait = self.0.raft.wait(None);
         tokio::select! {
             () = self.0.node.stop.cancelled() => {}
-            () = async { self.enter(*bootstrap).await; self.watch().await } => {}
+            _ = async { self.enter(*bootstrap).await; tokio::join!(self.watch(), self.stay()) } => {}
             _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
                 self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
                 anyhow::bail!("Raft stopped unexpectedly");

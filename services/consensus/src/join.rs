@@ -7,14 +7,14 @@ use futures::future::join_all;
 use openraft::ChangeMembers;
 use ozone_core::members::Peer;
 use ozone_core::transport::within;
-use ozone_proto::members_client::MembersClient;
 use ozone_proto::raft_client::RaftClient;
-use ozone_proto::{Empty, Member, MemberStatus, Reason, Refusal};
+use ozone_proto::{Member, MemberStatus, Reason, Refusal};
 
 use crate::group::{Group, QUORUM_LIMIT, not_leader};
 use crate::wire::Contact;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
+const STAY_PAUSE: Duration = Duration::from_secs(3);
 const LOG_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, PartialEq, Eq)]
@@ -47,16 +47,9 @@ fn next_step(may_form: bool, listed_first: bool, peers: &[Option<MemberStatus>])
 impl Group {
     /// Returns once this member is a voter.
     pub(crate) async fn enter(&self, may_form: bool) {
-        let peers = self.0.network.members.peers();
         let mut logged = Instant::now();
         while !self.is_settled_voter() {
-            let statuses = join_all(peers.iter().map(|peer| self.describe(peer))).await;
-            let outcome = match next_step(may_form, peers[0].name == self.0.me.name, &statuses) {
-                Step::Join(leader) => self.ask_to_join(&peers[leader]).await,
-                Step::Form => self.form(statuses).await,
-                Step::Wait(why) => Err(Reason::Unavailable.because(why)),
-            };
-            if let Err(why) = outcome {
+            if let Err(why) = self.take_step(may_form).await {
                 self.0.node.telemetry.set_not_ready(format!("not in the group yet: {why}"));
                 if logged.elapsed() > LOG_PAUSE {
                     tracing::warn!(%why, "not in the group yet");
@@ -64,6 +57,29 @@ impl Group {
                 }
             }
             tokio::time::sleep(POLL_PAUSE).await;
+        }
+    }
+
+    /// What a member believes about its place can be out of date: its old disk may be back after it was replaced, or a
+    /// leader may have stopped halfway through a change. Asking to join settles both, and changes nothing otherwise.
+    pub(crate) async fn stay(&self) {
+        loop {
+            tokio::time::sleep(STAY_PAUSE).await;
+            if (!self.is_settled_voter() || !self.status().await.caught_up)
+                && let Err(why) = self.take_step(false).await
+            {
+                tracing::debug!(%why, "cannot confirm this member's place in the group");
+            }
+        }
+    }
+
+    async fn take_step(&self, may_form: bool) -> Result<(), Refusal> {
+        let peers = self.0.network.members.peers();
+        let statuses = join_all(peers.iter().map(|peer| self.describe(peer))).await;
+        match next_step(may_form, peers[0].name == self.0.me.name, &statuses) {
+            Step::Join(leader) => self.ask_to_join(&peers[leader]).await,
+            Step::Form => self.form(statuses).await,
+            Step::Wait(why) => Err(Reason::Unavailable.because(why)),
         }
     }
 
@@ -76,9 +92,7 @@ impl Group {
         if peer.name == self.0.me.name {
             return Some(self.status().await);
         }
-        let mut client = MembersClient::new(self.0.network.channels.to(&peer.address).ok()?);
-        let status =
-            within(Duration::from_secs(2), client.describe(self.0.node.credential.request(Empty {}))).await.ok()?;
+        let status = self.0.network.describe(&peer.address).await?;
         status.member.as_ref().is_some_and(|member| member.name == peer.name).then_some(status)
     }
 

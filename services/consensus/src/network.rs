@@ -13,22 +13,34 @@ use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
+use ozone_proto::members_client::MembersClient;
 use ozone_proto::raft_client::RaftClient;
-use ozone_proto::{self as proto, Refusal};
+use ozone_proto::{self as proto, Empty, MemberStatus, Refusal};
 use tonic::transport::Channel;
 
-use crate::state::Checkpoint;
+use crate::state::{Checkpoint, State};
 use crate::transfer;
 use crate::wire::{self, Contact, Types};
 
 /// openraft's own limit is one heartbeat, which a follower's fsync on a busy disk exceeds.
 const CALL_LIMIT: Duration = Duration::from_secs(5);
+const DESCRIBE_LIMIT: Duration = Duration::from_secs(2);
+const POLL_PAUSE: Duration = Duration::from_secs(1);
+const CATCH_UP_TIME: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Network {
     pub members: Members,
     pub channels: Channels,
     pub credential: Credential,
+    pub state: State,
+}
+
+impl Network {
+    pub async fn describe(&self, address: &str) -> Option<MemberStatus> {
+        let mut client = MembersClient::new(self.channels.to(address).ok()?);
+        within(DESCRIBE_LIMIT, client.describe(self.credential.request(Empty {}))).await.ok()
+    }
 }
 
 impl RaftNetworkFactory<Types> for Network {
@@ -59,6 +71,34 @@ impl Link {
 
     fn signed<T>(&self, message: T) -> tonic::Request<T> {
         self.network.credential.request(message)
+    }
+
+    async fn send_checkpoint(
+        &self,
+        vote: VoteOf<Types>,
+        checkpoint: Checkpoint,
+    ) -> Result<VoteOf<Types>, Unreachable<Types>> {
+        let pieces = transfer::pieces(self.target, wire::from_vote(vote), checkpoint).await.map_err(unreachable)?;
+        // No time limit: a checkpoint may be of any size, and pings notice a peer that is gone.
+        let answer = self.client()?.install_checkpoint(self.signed(pieces)).await;
+        let vote = answer.map_err(|status| unreachable(Refusal::from(status)))?.into_inner();
+        tracing::info!(member = self.name, "sent a checkpoint");
+        wire::to_vote(Some(vote)).map_err(unreachable)
+    }
+
+    async fn wait_until_back(&self) {
+        loop {
+            tokio::time::sleep(POLL_PAUSE).await;
+            if self
+                .network
+                .describe(&self.address)
+                .await
+                .and_then(|status| status.member)
+                .is_some_and(|member| member.id == self.target)
+            {
+                return;
+            }
+        }
     }
 }
 
@@ -119,15 +159,28 @@ impl RaftNetworkV2<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        let pieces =
-            transfer::pieces(self.target, wire::from_vote(vote), snapshot.snapshot).await.map_err(unreachable)?;
-        let (mut client, request) = (self.client()?, self.signed(pieces));
-        // No time limit: a checkpoint may be of any size, and pings notice a peer that is gone.
-        let vote = tokio::select! {
-            closed = cancel => return Err(closed.into()),
-            answer = client.install_checkpoint(request) => answer.map_err(|status| unreachable(Refusal::from(status)))?,
+        let log = self.network.state.keep_log();
+        let send = async {
+            match self.send_checkpoint(vote, snapshot.snapshot).await {
+                Ok(vote) => {
+                    // Without the entries that followed the checkpoint, the member would need another, and so on.
+                    tokio::spawn(async move {
+                        tokio::time::sleep(CATCH_UP_TIME).await;
+                        drop(log);
+                    });
+                    Ok(SnapshotResponse::new(vote))
+                }
+                Err(error) => {
+                    drop(log);
+                    // openraft makes a new checkpoint for each attempt, which is too costly to spend on a dead member.
+                    self.wait_until_back().await;
+                    Err(error.into())
+                }
+            }
         };
-        tracing::info!(member = self.name, "sent a checkpoint");
-        Ok(SnapshotResponse::new(wire::to_vote(Some(vote.into_inner())).map_err(unreachable)?))
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            outcome = send => outcome,
+        }
     }
 }

@@ -60,6 +60,8 @@ struct Shared {
     database: RwLock<Arc<Database>>,
     /// Held while the current folder is copied or replaced.
     generation: Mutex<u64>,
+    /// While anyone else holds this, the log is not compacted.
+    log_needed: Arc<()>,
 }
 
 fn open_generation(root: &Path, generation: u64, machine: Machine) -> io::Result<Arc<Database>> {
@@ -88,11 +90,26 @@ impl State {
         let generation = generations(root)?.into_iter().max().unwrap_or(0);
         let database = RwLock::new(open_generation(root, generation, machine)?);
         remove_generations_before(root, generation)?;
-        Ok(Self(Arc::new(Shared { root: root.to_owned(), machine, database, generation: Mutex::new(generation) })))
+        Ok(Self(Arc::new(Shared {
+            root: root.to_owned(),
+            machine,
+            database,
+            generation: Mutex::new(generation),
+            log_needed: Arc::default(),
+        })))
     }
 
     pub fn database(&self) -> Arc<Database> {
         self.0.database.read().clone()
+    }
+
+    /// Keeps the log from being compacted, for as long as the value lives.
+    pub fn keep_log(&self) -> Arc<()> {
+        self.0.log_needed.clone()
+    }
+
+    pub fn exists_in(root: &Path) -> io::Result<bool> {
+        Ok(!generations(root)?.is_empty())
     }
 
     pub fn stage(&self) -> io::Result<Checkpoint> {
@@ -111,7 +128,7 @@ impl State {
     }
 
     fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
-        let Shared { root, machine, database, generation } = &*self.0;
+        let Shared { root, machine, database, generation, .. } = &*self.0;
         let mut generation = generation.lock();
         *generation += 1;
         fs::rename(checkpoint.path(), root.join(format!("{STATE_PREFIX}{generation}")))?;
@@ -223,6 +240,10 @@ impl RaftStateMachine<Types> for State {
             blocking(move || state.apply_batch(batch)).await?;
         }
         Ok(())
+    }
+
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Self> {
+        (force || Arc::strong_count(&self.0.log_needed) == 1).then(|| self.clone())
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {

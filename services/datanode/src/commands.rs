@@ -20,6 +20,7 @@ fn explain(cause: FailureCause) -> &'static str {
             "NO_HEALTHY_CHUNK_FOUND_WITH_PEERS: no peer has a whole copy of a chunk"
         }
         FailureCause::NoPeerFound => "NO_PEER_FOUND: no other replica answers",
+        FailureCause::UnreadableRecords => "UNREADABLE_RECORDS: RocksDB cannot read the replica's records",
         FailureCause::NoSpace => "NO_SPACE: the volume is full",
     }
 }
@@ -27,7 +28,10 @@ fn explain(cause: FailureCause) -> &'static str {
 impl Datanode {
     pub(crate) async fn execute(&self, command: DatanodeCommand) -> CommandResult {
         let (id, container) = (command.id, ContainerId(command.container));
-        match self.perform(container, command.action).await {
+        // A command that hangs on a disk ends when its volume is given up.
+        let volume = self.0.store.get(container).map(|replica| replica.volume.failed.clone()).unwrap_or_default();
+        let performed = volume.run_until_cancelled(self.perform(container, command.action)).await;
+        match performed.unwrap_or_else(|| Err(Reason::Internal.because("the volume has failed"))) {
             Ok(outcome) => {
                 CommandResult { id, error: explain(outcome.cause).to_owned(), bytes_fetched: outcome.bytes_fetched }
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::node::blocking;
 use ozone_core::settings::Settings;
-use ozone_proto::ChunkId;
+use ozone_proto::{ChunkId, FailureCause};
 
 use crate::Datanode;
 use crate::replica::Replica;
@@ -15,6 +15,7 @@ use crate::volume::Volume;
 
 /// A volume has failed when this many probes in a row did.
 const FAILED_PROBES: u32 = 3;
+const PROBE_LIMIT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 /// Reads the whole replica at full speed. The caller holds its `maintenance` lock.
@@ -54,6 +55,10 @@ fn log_failure(replica: &Replica, scanned: io::Result<()>) {
         && !replica.gone.is_cancelled()
     {
         tracing::warn!(container = %replica.id, %error, "a scan failed");
+        // Errors that carry no code of the system's come from RocksDB.
+        if error.raw_os_error().is_none() && error.kind() == io::ErrorKind::Other {
+            replica.mark_unreadable();
+        }
     }
 }
 
@@ -82,11 +87,17 @@ impl Datanode {
     }
 
     async fn scan_suspects(self, volume: Arc<Volume>) {
-        let is_suspect = |replica: &Replica| replica.record().needs_scan || replica.record().unsettled;
-        for replica in self.0.store.on(&volume).iter().filter(|replica| is_suspect(replica)) {
-            let _alone = replica.maintenance.lock().await;
-            if is_suspect(replica) {
-                log_failure(replica, scan_now(replica).await);
+        for replica in self.0.store.on(&volume).into_iter().filter(|replica| !replica.is_recovering()) {
+            if replica.report().failure_cause() == FailureCause::UnreadableRecords {
+                // Left to the background scan, which keeps to a rate.
+            } else if replica.record().needs_scan {
+                let _alone = replica.maintenance.lock().await;
+                // A repair that held the lock has scanned already.
+                if replica.record().needs_scan {
+                    log_failure(&replica, scan_now(&replica).await);
+                }
+            } else if replica.record().unsettled {
+                blocking(move || log_failure(&replica, replica.seal())).await;
             }
         }
         // Either way it is time to look again.
@@ -98,7 +109,8 @@ impl Datanode {
         loop {
             tokio::time::sleep(self.0.node.settings.heartbeat_interval * if failures == 0 { 5 } else { 1 }).await;
             let probed = volume.clone();
-            let Err(error) = blocking(move || probed.probe()).await else {
+            let probe = tokio::time::timeout(PROBE_LIMIT, blocking(move || probed.probe())).await;
+            let Err(error) = probe.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) else {
                 failures = 0;
                 continue;
             };

@@ -115,23 +115,36 @@ impl Space {
         ledger.used = ledger.used.saturating_sub(std::mem::replace(counted, actual)).saturating_add(actual);
     }
 
-    /// Gives the ballast up when the filesystem runs out, and takes it again when there is room.
-    pub fn tend_ballast(&self) -> io::Result<()> {
+    /// The margins, and what the filesystem has free beside the ballast.
+    fn weigh_ballast(&self, ledger: &mut Ledger) -> io::Result<(Margins, u64)> {
+        ledger.ballast = fs::metadata(self.root.join(BALLAST_FILE)).map_or(0, |ballast| ballast.blocks() * 512);
+        let filesystem = statvfs(&self.root)?;
+        Ok((self.measure(ledger)?.margins, filesystem.f_bavail.saturating_mul(filesystem.f_frsize)))
+    }
+
+    /// Takes the ballast, if it is not held and there is room.
+    pub fn keep_ballast(&self) -> io::Result<()> {
         let mut ledger = self.ledger.lock();
-        let (margins, filesystem) = (self.measure(&ledger)?.margins, statvfs(&self.root)?);
-        let (free, path) = (filesystem.f_bavail.saturating_mul(filesystem.f_frsize), self.root.join(BALLAST_FILE));
-        ledger.ballast = fs::metadata(&path).map_or(0, |ballast| ballast.blocks() * 512);
+        let (margins, free) = self.weigh_ballast(&mut ledger)?;
+        if ledger.ballast == 0 && free > margins.full {
+            let ballast = File::create(self.root.join(BALLAST_FILE))?;
+            // A filesystem that cannot preallocate goes without.
+            ledger.ballast =
+                fallocate(ballast, FallocateFlags::empty(), 0, margins.ballast).map_or(0, |()| margins.ballast);
+        }
+        Ok(())
+    }
+
+    /// Gives the ballast up if the filesystem has run out. Only a start or a delete does so: freed any earlier, the
+    /// space would go to the program that took the rest.
+    pub fn spend_ballast(&self) -> io::Result<()> {
+        let mut ledger = self.ledger.lock();
+        let (margins, free) = self.weigh_ballast(&mut ledger)?;
         if ledger.ballast > 0 && free < margins.ballast / 2 {
             tracing::warn!(volume = %self.root.display(), "something else has filled the filesystem; freeing the ballast");
-            let ballast = File::create(&path)?;
             ledger.ballast = 0;
             // Freed blocks may not be reusable until the journal has them.
-            ballast.sync_all()?;
-        } else if ledger.ballast == 0 && free > margins.full {
-            // A filesystem that cannot preallocate goes without.
-            if fallocate(File::create(&path)?, FallocateFlags::empty(), 0, margins.ballast).is_ok() {
-                ledger.ballast = margins.ballast;
-            }
+            File::create(self.root.join(BALLAST_FILE))?.sync_all()?;
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use ozone_core::disk::{Folder, FolderError, Owner};
@@ -16,6 +17,8 @@ use crate::changes::Changes;
 use crate::replica::{Replica, refusal};
 use crate::volume::{REPLICAS, Volume};
 
+const CREATE_WAIT: Duration = Duration::from_secs(10);
+
 pub struct Store {
     pub node_id: NodeId,
     pub apparent_version: Version,
@@ -24,8 +27,9 @@ pub struct Store {
     /// Volumes that did not open.
     unusable: Vec<PathBuf>,
     replicas: RwLock<HashMap<ContainerId, Arc<Replica>>>,
-    /// The replicas that may still grow. Held while one is added or removed.
+    /// The replicas that may still grow. Heartbeats need it, so it is never held while a disk is written.
     growing: Mutex<Vec<Arc<Replica>>>,
+    creating: Mutex<()>,
 }
 
 impl Store {
@@ -84,6 +88,7 @@ impl Store {
             unusable,
             replicas: replicas.into(),
             growing: Mutex::default(),
+            creating: Mutex::default(),
         })
     }
 
@@ -100,11 +105,12 @@ impl Store {
         self.replicas.read().values().filter(|replica| Arc::ptr_eq(&replica.volume, volume)).cloned().collect()
     }
 
-    fn reports(&self, growing: &mut Vec<Arc<Replica>>) -> Vec<VolumeReport> {
+    fn reports(&self) -> Vec<VolumeReport> {
+        let mut growing = self.growing.lock();
         growing.retain(|replica| replica.committed_bytes().is_some());
         let report = |volume: &Arc<Volume>| {
             let path = volume.path().display().to_string();
-            let Some(usage) = volume.space.usage().ok().filter(|_| !volume.has_failed()) else {
+            let Some(usage) = volume.space.usage().ok().filter(|_| !volume.failed.is_cancelled()) else {
                 return VolumeReport { path, failed: true, ..VolumeReport::default() };
             };
             let here = growing.iter().filter(|replica| Arc::ptr_eq(&replica.volume, volume));
@@ -124,34 +130,38 @@ impl Store {
     pub fn volume_reports(&self) -> Vec<VolumeReport> {
         let unusable =
             |path: &PathBuf| VolumeReport { path: path.display().to_string(), failed: true, ..Default::default() };
-        let mut reports = self.reports(&mut self.growing.lock());
+        let mut reports = self.reports();
         reports.extend(self.unusable.iter().map(unusable));
         reports
     }
 
     /// Makes an OPEN or a RECOVERING replica, on the volume with the most room that is not yet promised.
     pub fn create(&self, id: ContainerId, state: ReplicaState, size_limit: u64) -> Result<Arc<Replica>, Refusal> {
-        let mut growing = self.growing.lock();
+        let creating = self.creating.try_lock_for(CREATE_WAIT);
+        let _alone = creating.ok_or_else(|| Reason::Unavailable.because("a disk is not answering"))?;
         if self.get(id).is_ok() {
             return Err(Reason::InvalidArgument.because(format!("container {id} is here already")));
         }
         // An open container closes early if the room runs out. A copy is of use only if all of it fits.
         let needed = if state == ReplicaState::Open { 1 } else { size_limit.max(1) };
-        let roomy = self.volumes.iter().zip(self.reports(&mut growing)).filter(|(_, report)| report.room >= needed);
+        let roomy = self.volumes.iter().zip(self.reports()).filter(|(_, report)| report.room >= needed);
         let best = roomy.max_by_key(|(_, report)| i128::from(report.room) - i128::from(report.committed));
         let (volume, _) = best.ok_or_else(|| Reason::NoSpace.because("no volume has room"))?;
         let replica = Replica::create(volume, id, state, size_limit, &self.changes).map_err(refusal)?;
         self.replicas.write().insert(id, replica.clone());
-        growing.push(replica.clone());
+        self.growing.lock().push(replica.clone());
         self.changes.note(id, false);
         Ok(replica)
     }
 
     /// With a checksum, only if the replica still has it.
     pub fn remove(&self, replica: &Replica, if_checksum: Option<&[u8]>) -> Result<(), Refusal> {
-        replica.destroy(if_checksum)?;
-        self.forget(replica);
-        Ok(())
+        let destroyed = replica.destroy(if_checksum);
+        // One that is half erased is no copy either. The next start finishes the job.
+        if replica.gone.is_cancelled() {
+            self.forget(replica);
+        }
+        destroyed
     }
 
     fn forget(&self, replica: &Replica) {
@@ -165,7 +175,7 @@ impl Store {
 
     /// Stops using a volume until the next start, and leaves what is on it alone.
     pub fn fail(&self, volume: &Arc<Volume>) {
-        volume.mark_failed();
+        volume.failed.cancel();
         self.on(volume).iter().for_each(|replica| self.forget(replica));
     }
 

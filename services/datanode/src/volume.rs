@@ -1,11 +1,11 @@
 //! One disk of a datanode: its RocksDB, its space, and its health.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, io};
 
 use ozone_core::disk::{Folder, sync_dir};
 use ozone_core::ids::ContainerId;
+use ozone_core::node::CancellationToken;
 use ozone_proto::{ChunkId, ChunkRecord, Counter, ReplicaRecord};
 use ozone_tables::{Database, Table, Tuning, number_in, number_key};
 use parking_lot::Mutex;
@@ -37,7 +37,8 @@ pub struct Volume {
     /// A replica here needs a scan now.
     pub scan_wanted: Notify,
     database_bytes: Mutex<u64>,
-    failed: AtomicBool,
+    /// Cancelled when the volume is given up.
+    pub failed: CancellationToken,
     folder: Folder,
 }
 
@@ -45,14 +46,22 @@ impl Volume {
     pub fn open(folder: Folder, capacity_limit: u64) -> io::Result<Self> {
         let space = Space::new(folder.path(), capacity_limit);
         // RocksDB needs a little room even to open.
-        space.tend_ballast()?;
+        space.spend_ballast()?;
+        space.keep_ballast()?;
         fs::create_dir_all(folder.path().join(CONTAINERS_DIR))?;
         let tables = [REPLICAS.name, CHUNKS.name, PROBES.name];
         let database = Database::open(&folder.path().join(DATABASE_DIR), &tables, Tuning::VOLUME)?;
         sync_dir(folder.path())?;
         let (scan_turn, scan_wanted) = (Semaphore::new(1), Notify::new());
-        let volume =
-            Self { database, space, scan_turn, scan_wanted, database_bytes: 0.into(), failed: false.into(), folder };
+        let volume = Self {
+            database,
+            space,
+            scan_turn,
+            scan_wanted,
+            database_bytes: 0.into(),
+            failed: CancellationToken::new(),
+            folder,
+        };
         volume.measure_database();
         Ok(volume)
     }
@@ -74,20 +83,12 @@ impl Volume {
         let probe = || {
             // RocksDB would go on writing to the files of a folder that was removed.
             fs::read(self.path().join(DATABASE_DIR).join("CURRENT"))?;
-            self.space.tend_ballast()?;
+            self.space.keep_ballast()?;
             self.measure_database();
             let mut transaction = self.database.transaction();
             transaction.put(&PROBES, "last", &Counter { value: ozone_core::clock::now_ms() });
             Ok(transaction.commit_and_sync()?)
         };
         probe().or_else(|error: io::Error| if error.kind() == io::ErrorKind::StorageFull { Ok(()) } else { Err(error) })
-    }
-
-    pub fn mark_failed(&self) {
-        self.failed.store(true, Ordering::Relaxed);
-    }
-
-    pub fn has_failed(&self) -> bool {
-        self.failed.load(Ordering::Relaxed)
     }
 }

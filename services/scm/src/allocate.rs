@@ -117,7 +117,7 @@ impl Scm {
         }
         if writers.len() < placement::candidates(fleet, factor, &down)?.1 {
             let name = full.map_or("a datanode", String::as_str);
-            return Err(Reason::NoSpace.because(format!("the cluster is out of space: {name} has no room")));
+            return Err(Reason::NoSpace.because(format!("{name} has no room")));
         }
         let record = ContainerRecord {
             id,

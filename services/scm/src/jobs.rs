@@ -9,7 +9,7 @@ use ozone_core::ids::{ContainerId, NodeId};
 use ozone_proto::claims::Grant;
 use ozone_proto::datanode_command::{Action, DeleteBlocks, IfChecksum, Reconcile, Replicate};
 use ozone_proto::scm_command::{Command, FinishDeletions};
-use ozone_proto::{ContainerRecord, Empty, Reason, Refusal};
+use ozone_proto::{ContainerRecord, Empty, NodeHealth, Reason, Refusal};
 use ozone_tables::{Database, TableError, number_in, number_key};
 
 use crate::Scm;
@@ -96,7 +96,7 @@ impl Scm {
                 let outcome = self.reconcile(id, false).await?;
                 if outcome.converged { Ok(()) } else { Err(failed(outcome.cause)) }
             }
-            Step::DeleteBlocks => self.delete_queued_blocks(id, &holders).await,
+            Step::DeleteBlocks => self.delete_queued_blocks(&job, &holders).await,
             Step::DeleteReplicas(nodes) => self.command_each(id, on(nodes), delete).await,
             Step::Trim { surplus, witness } => {
                 self.command_each(id, on(&[*witness]), |_| Action::Scan(Empty {})).await?;
@@ -126,7 +126,8 @@ impl Scm {
         if result.error.is_empty() { Ok(()) } else { Err(failed(format!("{}: {}", target.address.name, result.error))) }
     }
 
-    async fn delete_queued_blocks(&self, id: ContainerId, holders: &[Holder<'_>]) -> Result<(), Refusal> {
+    async fn delete_queued_blocks(&self, job: &Job, holders: &[Holder<'_>]) -> Result<(), Refusal> {
+        let id = ContainerId(job.container.id);
         let (mut local_ids, mut through) = (Vec::new(), 0);
         for entry in self.0.group.local().scan(&DELETIONS, number_key(id.0))? {
             let (key, deletion) = entry?;
@@ -141,8 +142,10 @@ impl Scm {
         let action = |_: &Holder<'_>| Action::DeleteBlocks(DeleteBlocks { local_ids: local_ids.clone() });
         self.command_each(id, copies().filter(|holder| holder.is_reachable()), action).await?;
         // The absent one may be alone in holding a block, and then no peer would have its tombstone.
-        if let Some(absent) = copies().find(|holder| !holder.is_reachable()) {
-            return Err(failed(format!("{} has yet to delete its blocks", absent.node.address.name)));
+        let writers = job.container.writers.iter().filter_map(|writer| job.fleet.get(NodeId(*writer)));
+        let mut awaited = copies().map(|holder| holder.node).chain(writers.filter(|node| !node.reported));
+        if let Some(absent) = awaited.find(|node| node.health == NodeHealth::Stale) {
+            return Err(failed(format!("{} has yet to delete its blocks", absent.address.name)));
         }
         self.propose::<Empty>(Command::FinishDeletions(FinishDeletions { container: id.0, through })).await.map(drop)
     }

@@ -27,7 +27,7 @@ const MAX_JOBS: usize = 512;
 /// Copies, repairs and scans that one datanode runs at a time.
 const HEAVY_JOBS_A_NODE: usize = 2;
 /// Bounds the placement work of one pass.
-const MAX_CONSIDERED: usize = 4096;
+const MAX_PLACEMENTS: usize = 4096;
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
@@ -126,7 +126,8 @@ impl Manager {
             waiting.extend(self.examine(&database, &fleet, id)?);
         }
         waiting.sort_by_key(|(container, decision)| (decision.safe_copies, container.id));
-        for (container, decision) in waiting.into_iter().take(MAX_CONSIDERED) {
+        for (rank, (container, mut decision)) in waiting.into_iter().enumerate() {
+            decision.steps.retain(|step| rank < MAX_PLACEMENTS || *step != Step::Copy);
             self.start_first_possible(&database, &fleet, container, decision.steps)?;
         }
         *self.scm.0.counts.lock() = Some(self.count());

@@ -41,17 +41,16 @@ pub fn candidates<'a>(
     left_out: &[NodeId],
 ) -> Result<(Vec<&'a Datanode>, usize), Refusal> {
     let up: Vec<_> = fleet.nodes().filter(|node| node.is_available() && !left_out.contains(&node.id())).collect();
-    let (quorum, needed) = (write_quorum(factor), factor.min(up.len()));
+    let (quorum, down) = (write_quorum(factor), fleet.nodes().len() - up.len());
     if up.len() < quorum {
         let message =
             format!("a write needs {quorum} datanodes, and {} of {} are available", up.len(), fleet.nodes().len());
         return Err(Reason::TooFewDatanodes.because(message));
     }
     let with_room = up.iter().filter(|node| node.room() >= MIN_CONTAINER_BYTES).count();
+    let needed = factor.min(up.len()).min(factor.saturating_sub(down).max(with_room)).max(quorum);
     if with_room < needed {
-        let message = format!(
-            "the cluster is out of space: a write needs {needed} datanodes with room, and {with_room} have any"
-        );
+        let message = format!("a write needs {needed} datanodes with room, and {with_room} have any");
         return Err(Reason::NoSpace.because(message));
     }
     let free: Vec<_> = up.into_iter().filter(|node| node.uncommitted_room() >= MIN_CONTAINER_BYTES).collect();
@@ -123,6 +122,15 @@ pub mod tests {
         assert_eq!(outcome(&fleet), Ok(2));
         fleet[1].volumes[0].failed = true;
         assert_eq!(outcome(&fleet), Err(Reason::TooFewDatanodes));
+    }
+
+    #[test]
+    fn beside_a_full_node_losing_another_fails_no_write() {
+        let mut fleet = nodes(&["/1", "/2", "/3", "/4"]);
+        fleet[0].volumes[0].room = 0;
+        assert_eq!(candidates(&Fleet::new(fleet.clone()), 3, &[]).unwrap().1, 3);
+        fleet[1].health = NodeHealth::Stale;
+        assert_eq!(candidates(&Fleet::new(fleet), 3, &[]).unwrap().1, 2);
     }
 
     #[test]

@@ -76,11 +76,7 @@ impl Layout {
         } else {
             folder.require_empty()?;
             let ((access_key, secret_key), cluster_id) = (access_key_pair(), hex::encode(rand::random::<[u8; 16]>()));
-            // No load balancer has to learn that a local gateway is going.
-            let settings = vec![
-                "s3g.drain-time=0s".to_owned(),
-                format!("scm.replication-factor={}", args.datanodes.unwrap_or(3).min(3)),
-            ];
+            let settings = Vec::new();
             Self {
                 dir: folder.path().to_owned(),
                 cluster_id,
@@ -186,6 +182,13 @@ impl Layout {
         found.ok_or_else(|| Exit::Usage(format!("there is no node {name:?}; the nodes are {}", names())))
     }
 
+    /// What suits a local cluster comes first, so that the user's own settings override it.
+    fn all_settings(&self) -> String {
+        let copies = self.of(Role::Datanode).count().min(3);
+        // No load balancer has to learn that a local gateway is going.
+        format!("s3g.drain-time=0s,scm.replication-factor={copies},{}", self.settings.join(","))
+    }
+
     fn members(&self, role: Role) -> String {
         self.of(role).map(|node| format!("{}=127.0.0.1:{}", node.name, node.port)).collect::<Vec<_>>().join(",")
     }
@@ -196,10 +199,10 @@ impl Layout {
     }
 
     /// It runs in the node's folder, so that no path needs quoting.
-    pub fn command(&self, node: &LocalNode) -> anyhow::Result<Command> {
+    pub fn command(&self, program: &Path, node: &LocalNode) -> anyhow::Result<Command> {
         let (dir, address) = (self.dir.join(&node.name), format!("127.0.0.1:{}", node.port));
         fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
-        let mut command = Command::new(std::env::current_exe()?);
+        let mut command = Command::new(program);
         // The caller's own OZONE_ variables may name another cluster.
         for (name, _) in
             std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("OZONE_") && name != "OZONE_LOG")
@@ -211,7 +214,7 @@ impl Layout {
             ("OZONE_SCM", self.members(Role::Scm)),
             ("OZONE_OM", self.members(Role::Om)),
             ("OZONE_OPS_LISTEN", format!("127.0.0.1:{}", node.ops_port)),
-            ("OZONE_SETTINGS", self.settings.join(",")),
+            ("OZONE_SETTINGS", self.all_settings()),
         ]);
         if node.is(Role::Gateway) || node.is(Role::Recon) {
             command.env("OZONE_TOKEN_FILE", self.token_file(&node.role)).env("OZONE_S3_LISTEN", &address);

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, OpenOptions};
+use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
@@ -25,10 +26,13 @@ use crate::Exit;
 use crate::output::print;
 
 const POLL_PAUSE: Duration = Duration::from_millis(50);
+const STRAGGLER_WAIT: Duration = Duration::from_secs(10);
 const REPORT_PAUSE: Duration = Duration::from_secs(15);
 
 struct Supervisor {
     layout: Layout,
+    /// Read at the start: once the binary is rebuilt, the system no longer gives its path.
+    program: PathBuf,
     running: HashMap<String, Child>,
 }
 
@@ -36,7 +40,11 @@ pub async fn run(args: UpArgs) -> anyhow::Result<()> {
     // Before anything is written.
     Settings::parse(&args.set.join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
     let (stop, folder, mut ports) = (stop_on_signal()?, Folder::lock(&args.dir)?, Ports::default());
-    let mut supervisor = Supervisor { layout: Layout::prepare(&folder, &args, &mut ports)?, running: HashMap::new() };
+    let mut supervisor = Supervisor {
+        layout: Layout::prepare(&folder, &args, &mut ports)?,
+        program: std::env::current_exe()?,
+        running: HashMap::new(),
+    };
     supervisor.withdraw_summary()?;
     let outcome = stop.run_until_cancelled(supervisor.supervise()).await.unwrap_or(Ok(()));
     supervisor.stop_all().await;
@@ -75,8 +83,14 @@ impl Supervisor {
             .and_then(|()| OpenOptions::new().create(true).append(true).open(&path));
         let log = log.with_context(|| format!("cannot write {}", path.display()))?;
         // In a group of its own, Ctrl-C does not reach it, and the nodes can be stopped in order.
-        let child =
-            self.layout.command(node)?.process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn();
+        let child = self
+            .layout
+            .command(&self.program, node)?
+            .process_group(0)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(log)
+            .spawn();
         self.running.insert(node.name.clone(), child.with_context(|| format!("cannot start {name}"))?);
         Ok(())
     }
@@ -89,7 +103,7 @@ impl Supervisor {
     }
 
     async fn wait_until_up(&mut self) -> anyhow::Result<()> {
-        let (cluster, mut reported) = (self.layout.connect()?, Instant::now());
+        let (cluster, started, mut reported) = (self.layout.connect()?, Instant::now(), Instant::now());
         loop {
             if let Some((name, _)) = self.reap().first() {
                 bail!("{name} did not start: {}", control::last_words(&self.layout, self.layout.node(name)?));
@@ -100,6 +114,9 @@ impl Supervisor {
             for node in &self.layout.nodes {
                 up = up && control::is_ready(node).await;
             }
+            // A cluster that has data must not be kept from its user by one node that is stuck.
+            let serves = status.writable && status.nodes.iter().any(|node| node.role == Role::Gateway && node.up);
+            up |= self.layout.formed && serves && started.elapsed() > STRAGGLER_WAIT;
             // A cluster that is full is up too: its user needs the endpoint to delete something.
             if up && cluster.om().access_key(&self.layout.access_key).await.is_ok() {
                 status.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
@@ -219,7 +236,7 @@ impl Supervisor {
     fn instructions(&self) -> String {
         let Layout { access_key, secret_key, .. } = &self.layout;
         let endpoint = self.url(Role::Gateway, |node| node.port).into_iter().next().unwrap_or_default();
-        let ozone = std::env::current_exe().map_or_else(|_| "ozone".to_owned(), |path| quoted(&path.to_string_lossy()));
+        let ozone = quoted(&self.program.to_string_lossy());
         format!(
             "The cluster is up. In another terminal:\n\n  \
              export AWS_ENDPOINT_URL={endpoint} AWS_REGION=us-east-1\n  \

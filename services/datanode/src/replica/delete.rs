@@ -4,7 +4,7 @@ use std::{fs, io};
 
 use ozone_core::disk::sync_dir;
 use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, ChunkRecord, Reason, Refusal, ReplicaState};
-use ozone_tables::number_key;
+use ozone_tables::{Transaction, number_key};
 
 use super::settle::leaf;
 use super::{Inner, Replica, refusal};
@@ -23,7 +23,7 @@ impl Replica {
 
     /// Turns the blocks' chunks into tombstones, adds those that only the given leaves name, and frees the bytes.
     pub fn bury(&self, blocks: &[BlockTree]) -> io::Result<()> {
-        self.volume.space.tend_ballast()?;
+        self.volume.space.spend_ballast()?;
         let (mut inner, database) = (self.lock()?, &self.volume.database);
         let (mut transaction, mut changed) = (database.transaction(), inner.record.unsettled);
         let mut records = database.scan(&CHUNKS, number_key(self.id.0))?;
@@ -50,7 +50,7 @@ impl Replica {
 
     /// With a checksum, only if the replica is as SCM saw it when it decided.
     pub fn destroy(&self, if_checksum: Option<&[u8]>) -> Result<(), Refusal> {
-        self.volume.space.tend_ballast().map_err(refusal)?;
+        self.volume.space.spend_ballast().map_err(refusal)?;
         let mut inner = self.inner.lock();
         if if_checksum
             .is_some_and(|checksum| inner.state() == ReplicaState::Open || inner.report().checksum != checksum)
@@ -58,10 +58,17 @@ impl Replica {
             return Err(Reason::PreconditionFailed.because("the replica has changed since SCM decided to delete it"));
         }
         // Its folder may belong to a newer replica by now.
-        if inner.record == Default::default() {
+        if self.gone.is_cancelled() {
             return Ok(());
         }
         self.erase(&mut inner).map_err(refusal)
+    }
+
+    /// A transaction that drops the records of all the container's chunks.
+    pub(super) fn without_chunks(&self) -> Transaction<'_> {
+        let mut transaction = self.volume.database.transaction();
+        transaction.clear(&CHUNKS, number_key(self.id.0), number_key(self.id.0.saturating_add(1)));
+        transaction
     }
 
     pub(super) fn erase(&self, inner: &mut Inner) -> io::Result<()> {
@@ -74,11 +81,8 @@ impl Replica {
             dir.parent().map_or(Ok(()), sync_dir)?;
         }
         self.count_space(inner);
-        let mut transaction = self.volume.database.transaction();
-        transaction.clear(&CHUNKS, number_key(self.id.0), number_key(self.id.0.saturating_add(1)));
+        let mut transaction = self.without_chunks();
         transaction.delete(&REPLICAS, number_key(self.id.0));
-        transaction.commit_and_sync()?;
-        inner.record = Default::default();
-        Ok(())
+        Ok(transaction.commit_and_sync()?)
     }
 }

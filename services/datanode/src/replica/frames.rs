@@ -101,15 +101,8 @@ impl Replica {
     }
 
     /// Makes the records of the whole frames that have none. What follows a torn header was never acknowledged.
-    pub(super) fn recover_frames(&self) -> io::Result<()> {
-        let mut inner = self.lock()?;
-        let file = match File::open(self.dir().join(DATA_FILE)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                inner.record.needs_scan = true;
-                return Ok(());
-            }
-            opened => opened?,
-        };
+    pub(super) fn recover_frames(&self, inner: &mut Inner) -> io::Result<()> {
+        let file = File::open(self.dir().join(DATA_FILE))?;
         // After a kill, the last frames may be in the page cache alone.
         file.sync_data()?;
         let (mut transaction, mut at) = (self.volume.database.transaction(), inner.record.indexed_end);
@@ -121,7 +114,9 @@ impl Replica {
             }
             at = data_start + u64::from(length);
         }
-        inner.record.indexed_end = inner.end;
-        self.save(&inner, transaction)
+        // Only records that are durable may let holes be punched around their frames.
+        transaction.commit_and_sync()?;
+        (inner.record.indexed_end, inner.unrecovered) = (inner.end, false);
+        Ok(())
     }
 }

@@ -67,6 +67,8 @@ struct Inner {
     deleted_blocks: HashSet<u64>,
     /// A write failed, and recovery would not find frames behind its gap.
     broken: bool,
+    /// It was open at a crash, so frames past `indexed_end` may lack their records.
+    unrecovered: bool,
 }
 
 impl Inner {
@@ -121,7 +123,7 @@ impl Replica {
         let mut inner = replica.inner.lock();
         inner.record.indexed_end = inner.end;
         // The record comes first, so that a crash leaves no folder that nothing knows of.
-        replica.save(&inner, volume.database.transaction())?;
+        replica.save(&inner, replica.without_chunks())?;
         replica.open_for_writing()?;
         drop(inner);
         Ok(replica)
@@ -136,7 +138,10 @@ impl Replica {
                 return replica.erase(&mut replica.inner.lock()).map(|()| None);
             }
             // It has missed writes while this node was away.
-            ReplicaState::Open => replica.recover_frames().and_then(|()| replica.seal()),
+            ReplicaState::Open => {
+                replica.inner.lock().unrecovered = true;
+                replica.seal()
+            }
             _ if unsettled => replica.settle(&mut replica.inner.lock()),
             _ => Ok(()),
         };
@@ -198,11 +203,13 @@ impl Replica {
     }
 
     pub fn report(&self) -> ReplicaReport {
-        let ReplicaRecord { report, needs_scan, .. } = self.record();
+        let ReplicaRecord { report, needs_scan, unsettled, .. } = self.record();
         let mut report = report.unwrap_or_default();
         report.set_state(match report.state() {
             ReplicaState::Open if self.wants_close.load(Ordering::Relaxed) => ReplicaState::Closing,
-            ReplicaState::QuasiClosed | ReplicaState::Closed if needs_scan || report.damaged_chunks > 0 => {
+            ReplicaState::QuasiClosed | ReplicaState::Closed
+                if needs_scan || unsettled || report.damaged_chunks > 0 =>
+            {
                 ReplicaState::Unhealthy
             }
             state => state,
@@ -235,12 +242,28 @@ impl Replica {
     /// Stops taking writes, and builds the tree.
     pub fn seal(&self) -> io::Result<()> {
         let mut inner = self.lock()?;
-        if inner.state() == ReplicaState::Open {
-            inner.report().set_state(ReplicaState::QuasiClosed);
-            inner.record.unsettled = true;
-            inner.deleted_blocks = HashSet::new();
-        }
+        self.stop_writes(&mut inner)?;
         if inner.record.unsettled { self.settle(&mut inner) } else { Ok(()) }
+    }
+
+    fn stop_writes(&self, inner: &mut Inner) -> io::Result<()> {
+        if inner.state() != ReplicaState::Open {
+            return Ok(());
+        }
+        match if inner.unrecovered { self.recover_frames(inner) } else { Ok(()) } {
+            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
+            Err(error) => {
+                // It may lack chunks that it acknowledged, so it cannot vouch for what the container holds.
+                tracing::warn!(container = %self.id, %error, "cannot recover the last writes");
+                inner.report().took_writes = false;
+                inner.record.needs_scan = true;
+            }
+            Ok(()) => {}
+        }
+        inner.report().set_state(ReplicaState::QuasiClosed);
+        inner.record.unsettled = true;
+        inner.deleted_blocks = HashSet::new();
+        Ok(())
     }
 
     /// SCM has found that a replica with this root holds every acknowledged block.

@@ -24,7 +24,7 @@ impl Replica {
     /// damaged, so that no replica looks complete without it.
     pub fn store_fetched(&self, fetched: &[(Wanted, Option<ChunkData>)]) -> io::Result<()> {
         let mut inner = self.lock()?;
-        let (mut transaction, mut chunks) = (self.volume.database.transaction(), Vec::new());
+        let (mut transaction, mut chunks, mut repairs) = (self.volume.database.transaction(), Vec::new(), false);
         for (wanted, content) in fetched {
             let id = self.chunk_of(wanted);
             // SCM may have deleted the block during the fetch.
@@ -37,7 +37,7 @@ impl Replica {
                 }
                 (None, Some(content)) => chunks.push((id, content)),
                 (Some(ChunkCondition::Damaged), Some(content)) => {
-                    inner.record.needs_scan = true;
+                    repairs = true;
                     chunks.push((id, content));
                 }
                 _ => {}
@@ -46,6 +46,7 @@ impl Replica {
         if !chunks.is_empty() {
             self.write_frames(&mut inner, &mut transaction, &chunks)?;
         }
+        inner.record.needs_scan |= repairs;
         inner.record.unsettled = true;
         self.save(&inner, transaction)
     }

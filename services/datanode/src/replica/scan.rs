@@ -7,7 +7,7 @@ use std::num::NonZeroU64;
 use ozone_core::checksum;
 use ozone_core::clock::now_ms;
 use ozone_core::limits::MAX_CHUNK_BYTES;
-use ozone_proto::{ChunkCondition, ChunkId, ChunkRecord, ReplicaState};
+use ozone_proto::{ChunkCondition, ChunkId, ChunkRecord, FailureCause};
 use ozone_tables::{Source, number_key};
 use rustix::fs::{Advice, fadvise};
 use rustix::io::Errno;
@@ -104,9 +104,7 @@ impl Replica {
             return Ok(());
         }
         tracing::warn!(container = %self.id, chunks = changed, "chunks on disk differ from what was recorded");
-        if inner.state() == ReplicaState::Open {
-            inner.report().set_state(ReplicaState::QuasiClosed);
-        }
+        self.stop_writes(inner)?;
         self.commit_change(inner, transaction)
     }
 
@@ -127,6 +125,18 @@ impl Replica {
         inner.report().scanned_at_ms = now_ms();
         inner.record.scan_cursor = None;
         inner.record.needs_scan &= !in_one_go;
+        if inner.report().failure_cause() == FailureCause::UnreadableRecords {
+            inner.report().set_failure_cause(FailureCause::None);
+        }
         self.settle(&mut inner)
+    }
+
+    /// A replica that cannot even be scanned must not count as a good copy. This is not stored, as RocksDB is in doubt.
+    pub fn mark_unreadable(&self) {
+        let Ok(mut inner) = self.lock() else { return };
+        inner.record.needs_scan = true;
+        inner.report().set_failure_cause(FailureCause::UnreadableRecords);
+        self.publish(&inner);
+        self.ask_to_close();
     }
 }

@@ -54,15 +54,18 @@ impl Replica {
         self.settle(inner)
     }
 
+    /// After a failure the replica is reported as UNHEALTHY, and the scanner tries again.
     pub(super) fn settle(&self, inner: &mut Inner) -> io::Result<()> {
-        let (blocks, in_use) = self.survey()?;
-        let settled = self.punch_holes(inner, in_use).and_then(|()| self.write_tree(inner, blocks));
+        let settled = self.survey().and_then(|(blocks, in_use)| {
+            self.punch_holes(inner, in_use)?;
+            self.write_tree(inner, blocks)?;
+            inner.record.unsettled = false;
+            self.save(inner, self.volume.database.transaction())
+        });
+        inner.record.unsettled = settled.is_err();
         self.count_space(inner);
-        settled?;
-        inner.record.unsettled = false;
-        self.save(inner, self.volume.database.transaction()).inspect_err(|_| inner.record.unsettled = true)?;
         self.publish(inner);
-        Ok(())
+        settled
     }
 
     /// Frees the pages between live frames, so that neighbours deleted at different times free the page they shared.

@@ -44,20 +44,28 @@ fn nth_chunk(number: u64) -> ChunkId {
 
 /// The damaged replica, the chunks that it still has whole, and the blocks for which it has a tombstone.
 async fn harmed(harm: &Harm) -> (Fixture, BTreeSet<u64>, BTreeSet<u64>) {
-    let is_written = |number: &u64| !harm.lost_chunks.contains(number) && !harm.lost_blocks.contains(&(number / CHUNKS_A_BLOCK));
+    let is_written =
+        |number: &u64| !harm.lost_chunks.contains(number) && !harm.lost_blocks.contains(&(number / CHUNKS_A_BLOCK));
     let mut whole: BTreeSet<_> = (0..BLOCKS * CHUNKS_A_BLOCK).filter(is_written).collect();
     let fixture = Fixture::with(whole.iter().copied().map(nth_chunk)).await;
     fixture.replica().seal().unwrap();
     fixture.replica().delete_blocks(&Vec::from_iter(harm.deleted.clone())).unwrap();
-    let buried = whole.iter().map(|number| number / CHUNKS_A_BLOCK).filter(|block| harm.deleted.contains(block)).collect();
+    let buried =
+        whole.iter().map(|number| number / CHUNKS_A_BLOCK).filter(|block| harm.deleted.contains(block)).collect();
     for (number, at) in &harm.flipped {
         if let Some(start) = fixture.position_of(nth_chunk(*number)) {
-            fixture.data_file().write_all_at(&[content(nth_chunk(*number)).data[*at as usize] ^ 4], start + at).unwrap();
+            fixture
+                .data_file()
+                .write_all_at(&[content(nth_chunk(*number)).data[*at as usize] ^ 4], start + at)
+                .unwrap();
         }
     }
     let length = fs::metadata(fixture.data_path()).unwrap().len() * harm.truncated_to_percent.unwrap_or(100) / 100;
     fixture.data_file().set_len(length).unwrap();
-    whole.retain(|number| !harm.flipped.contains_key(number) && fixture.position_of(nth_chunk(*number)).is_some_and(|start| start + CHUNK <= length));
+    whole.retain(|number| {
+        !harm.flipped.contains_key(number)
+            && fixture.position_of(nth_chunk(*number)).is_some_and(|start| start + CHUNK <= length)
+    });
     if harm.scanned {
         scan_now(&fixture.replica()).await.unwrap();
     }
@@ -83,7 +91,8 @@ async fn converges(harms: [Harm; 3], order: Vec<(usize, usize)>, last_round: Vec
         reconcile(&replicas[one], &[1, 2].map(|step| replicas[(one + step) % 3].clone())).await.unwrap();
     }
 
-    let digests: BTreeSet<_> = replicas.iter().map(|replica| replica.report()).map(|report| (report.checksum, report.tombstones)).collect();
+    let digests: BTreeSet<_> =
+        replicas.iter().map(|replica| replica.report()).map(|report| (report.checksum, report.tombstones)).collect();
     assert_eq!(digests.len(), 1);
     for fixture in &fixtures {
         for number in 0..BLOCKS * CHUNKS_A_BLOCK {
@@ -91,7 +100,10 @@ async fn converges(harms: [Harm; 3], order: Vec<(usize, usize)>, last_round: Vec
             assert_eq!(fixture.holds(nth_chunk(number)), expected, "chunk {number}");
         }
         let report = fixture.replica().report();
-        assert_eq!(report.state() == ReplicaState::Unhealthy, report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers);
+        assert_eq!(
+            report.state() == ReplicaState::Unhealthy,
+            report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers
+        );
     }
 }
 

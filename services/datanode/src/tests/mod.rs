@@ -87,7 +87,7 @@ impl Fixture {
     }
 
     fn holds(&self, id: ChunkId) -> bool {
-        self.replica().read(id, 0..CHUNK as usize).is_ok_and(|read| read == content(id))
+        Replica::read(&self.replica(), id, 0..CHUNK as usize).is_ok_and(|read| read == content(id))
     }
 
     /// Whether a heartbeat is due at once. Asking stands for sending it.
@@ -120,7 +120,11 @@ async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_
         let fixture = Fixture::with((0..3).map(|local_id| chunk(local_id, 0))).await;
         let mut transaction = fixture.store.volumes[0].database.transaction();
         transaction.clear(&CHUNKS, number_key(0), number_key(u64::MAX));
-        transaction.put(&REPLICAS, number_key(ID.0), &ozone_proto::ReplicaRecord { indexed_end: 0, ..fixture.replica().record() });
+        transaction.put(
+            &REPLICAS,
+            number_key(ID.0),
+            &ozone_proto::ReplicaRecord { indexed_end: 0, ..fixture.replica().record() },
+        );
         transaction.commit().unwrap();
         fixture.data_file().set_len(fs::metadata(fixture.data_path()).unwrap().len() - torn_bytes).unwrap();
 
@@ -148,7 +152,8 @@ async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
 #[tokio::test]
 async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     let fixture = Fixture::with([]).await;
-    let (first, second) = (fixture.replica(), fixture.store.create(ContainerId(2), ReplicaState::Open, CAPACITY).unwrap());
+    let (first, second) =
+        (fixture.replica(), fixture.store.create(ContainerId(2), ReplicaState::Open, CAPACITY).unwrap());
     let write = async |replica: &Arc<Replica>, local_id, length| {
         replica.append(ChunkId { container: replica.id.0, local_id, offset: 0 }, zeros(length)).await
     };
@@ -169,7 +174,10 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
 
     // Past the hard limit nothing is taken, from writers or from peers, and a delete makes room again.
     assert_eq!(write(&first, 103, 4 * MIB).await.unwrap_err().reason(), Reason::NoSpace);
-    assert_eq!(fixture.store.create(ContainerId(3), ReplicaState::Recovering, 1).err().unwrap().reason(), Reason::NoSpace);
+    assert_eq!(
+        fixture.store.create(ContainerId(3), ReplicaState::Recovering, 1).err().unwrap().reason(),
+        Reason::NoSpace
+    );
     first.delete_blocks(&[0, 1, 2, 3, 4, 5]).unwrap();
     assert!(fixture.store.volume_reports()[0].room > 5 * MIB);
 }
@@ -237,7 +245,8 @@ impl<F: Fn() + Sync> Peer for Meddling<F> {
 
 #[tokio::test]
 async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted() {
-    let (source, target) = (Fixture::with([chunk(1, 0), chunk(1, 1), chunk(2, 0)]).await, Fixture::with([chunk(1, 0)]).await);
+    let (source, target) =
+        (Fixture::with([chunk(1, 0), chunk(1, 1), chunk(2, 0)]).await, Fixture::with([chunk(1, 0)]).await);
     [&source, &target].iter().for_each(|fixture| fixture.replica().seal().unwrap());
     let replica = target.replica();
     reconcile(&replica, &[Meddling(source.replica(), || replica.delete_blocks(&[1]).unwrap())]).await.unwrap();
@@ -247,7 +256,37 @@ async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted(
     let replica = target.replica();
     replica.seal().unwrap();
     assert_eq!(target.store.remove(&replica, Some(b"another root")).unwrap_err().reason(), Reason::PreconditionFailed);
-    let outcome = reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())]).await;
+    let outcome =
+        reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())]).await;
     assert!(outcome.is_err() && !target.data_path().exists());
     assert!(target.store.volumes[0].database.scan(&CHUNKS, []).unwrap().next().is_none());
+}
+
+#[tokio::test]
+async fn a_replica_that_is_being_reconciled_can_be_copied() {
+    let (source, target) = (Fixture::with([chunk(1, 0)]).await, Fixture::open(tempfile::tempdir().unwrap()));
+    let replica = source.replica();
+    replica.seal().unwrap();
+    let _reconciling = replica.maintenance.lock().await;
+    let copy = target.store.create(ID, ReplicaState::Recovering, CHUNK).unwrap();
+    reconcile(&copy, &[source.replica()]).await.unwrap();
+    copy.finish_recovering().unwrap();
+    assert!(target.holds(chunk(1, 0)) && copy.report().checksum == replica.report().checksum);
+}
+
+#[tokio::test]
+async fn a_replica_that_cannot_be_recovered_or_settled_does_not_pass_for_a_good_one() {
+    let fixture = Fixture::with([chunk(1, 0)]).await;
+    fs::remove_file(fixture.data_path()).unwrap();
+    let report = fixture.restart().await.replica().report();
+    assert_eq!((report.state(), report.took_writes), (ReplicaState::Unhealthy, false));
+
+    let fixture = Fixture::with([chunk(1, 0)]).await;
+    let obstacle = fixture.data_path().with_file_name("tree.new");
+    fs::create_dir(&obstacle).unwrap();
+    assert!(fixture.replica().seal().is_err());
+    assert_eq!(fixture.replica().report().state(), ReplicaState::Unhealthy);
+    fs::remove_dir(obstacle).unwrap();
+    fixture.replica().seal().unwrap();
+    assert_eq!(fixture.replica().report().state(), ReplicaState::QuasiClosed);
 }

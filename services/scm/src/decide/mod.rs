@@ -111,17 +111,21 @@ impl<'a> Situation<'a> {
         self.sealed().zip(self.sealed().skip(1)).any(|(one, next)| !same(one, next))
     }
 
-    /// The nodes that are taken to hold a copy. A replica that lacks the room to be repaired is not one.
+    /// The nodes that are taken to hold a copy. A replica that cannot be repaired where it is is not one.
     fn copies(&self) -> Vec<&'a Datanode> {
         let stuck = |holder: &Holder<'a>| {
             let alone = !holder.is_sound() || self.sealed().filter(|other| other.matches(holder)).count() == 1;
-            holder.report.failure_cause() == FailureCause::NoSpace && alone
+            matches!(holder.report.failure_cause(), FailureCause::NoSpace | FailureCause::UnreadableRecords) && alone
         };
         let known = self.holders.iter().filter(|holder| holder.counts() && !stuck(holder)).map(|holder| holder.node);
         // After an SCM restart, a writer that is briefly away has not said what it holds.
         let writers = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
         let silent = writers.filter(|node| node.health == NodeHealth::Stale && !node.reported && !self.is_on(node));
         known.chain(silent).collect()
+    }
+
+    fn all_present(&self) -> bool {
+        self.copies().iter().all(|node| node.health == NodeHealth::Healthy)
     }
 
     fn is_on(&self, node: &Datanode) -> bool {
@@ -181,11 +185,22 @@ impl<'a> Situation<'a> {
 
     /// Any N - W + 1 of the N writers include one of the W that acknowledged each chunk. If that many are sealed and
     /// agree, each of them has every acknowledged chunk, and no further chunk can be acknowledged.
+    ///
+    /// A writer that is known to have lost its replica is not waited for. A dead one is, as it may come back.
     fn covering_root(&self) -> Option<&'a Vec<u8>> {
         let needed = (self.container.writers.len() + 1).saturating_sub(self.container.write_quorum as usize);
-        let writers = self.holders.iter().filter(|holder| holder.report.took_writes && holder.is_sound());
-        let mut roots = writers.clone().map(|holder| &holder.report.checksum);
-        roots.find(|root| writers.clone().filter(|holder| holder.report.checksum == **root).count() >= needed)
+        let writers = self.holders.iter().filter(|holder| holder.report.took_writes);
+        let mut registered = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
+        if writers.clone().count() < needed && registered.all(|node| node.reported) {
+            let first = self.holders.first()?;
+            return self
+                .holders
+                .iter()
+                .all(|holder| holder.is_sound() && holder.matches(first))
+                .then_some(&first.report.checksum);
+        }
+        let roots = writers.filter(|holder| holder.is_sound()).map(|holder| &holder.report.checksum);
+        roots.clone().find(|root| roots.clone().filter(|other| other == root).count() >= needed)
     }
 
     fn settle_state(&self) -> Option<Step> {
@@ -217,7 +232,9 @@ impl<'a> Situation<'a> {
         let closed = self.sealed().filter(|holder| holder.report.state() == ReplicaState::Closed);
         let vouched = closed.clone().count() >= 2
             || closed.clone().any(|holder| holder.report.checksum == self.container.checksum);
-        vouched && self.reachable().all(|holder| holder.is_sound() && holder.report.live_blocks == 0)
+        vouched
+            && self.all_present()
+            && self.reachable().all(|holder| holder.is_sound() && holder.report.live_blocks == 0)
     }
 
     fn delete_blocks(&self) -> Option<Step> {
@@ -237,13 +254,12 @@ impl<'a> Situation<'a> {
         let needs_tombstones = self.auto_reconcile && diagnosis.diverged && !needs_data && !self.has_deletions;
         let copying = self.reachable().any(|holder| holder.report.state() == ReplicaState::Recovering);
         let can_copy = !copying && !self.reachable().any(Holder::is_open);
-        let all_present = self.copies().iter().all(|node| node.health == NodeHealth::Healthy);
         [
-            (can_copy && diagnosis.under_replicated).then_some(Step::Copy),
+            (can_copy && diagnosis.under_replicated && self.copy_targets().next().is_some()).then_some(Step::Copy),
             needs_data.then_some(Step::Reconcile),
             self.delete_blocks(),
             needs_tombstones.then_some(Step::Reconcile),
-            (can_copy && all_present && diagnosis.mis_replicated).then_some(Step::Copy),
+            (can_copy && self.all_present() && diagnosis.mis_replicated).then_some(Step::Copy),
             self.trim(),
         ]
         .into_iter()

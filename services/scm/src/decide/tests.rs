@@ -105,6 +105,8 @@ fn a_container_closes_when_a_writer_drops_out_and_is_closed_when_enough_writers_
         (QuasiClosed, "Qa Qb O-s", vec![Step::Reconcile]),
         // A copy cannot vouch for what the writers acknowledged.
         (QuasiClosed, "Qa Qac O-s", vec![]),
+        (QuasiClosed, "Qa Qac Qac", vec![advance(Closed, "a")]),
+        (QuasiClosed, "Qac Qac Qbd", vec![]),
         (Closed, "Qa Qa Qa", vec![Step::Close(ids(&[0, 1, 2]), "a".into())]),
         (Closed, "Ca Ca O", vec![Step::Seal(ids(&[2]))]),
         (Closed, "Cb Cb Qb", vec![Step::Close(ids(&[2]), "b".into())]),
@@ -144,6 +146,7 @@ fn a_lost_copy_is_replaced_and_only_an_equal_one_is_trimmed() {
         (Closed, "Ca Ca Cas -", vec![]),
         (Closed, "Ca Ca Cad -", vec![Step::Copy]),
         (Closed, "Ca Ca Cad R", vec![]),
+        (Closed, "Ca Ca Cad", vec![]),
         (Closed, "Ubn Cad Cad -", vec![Step::Copy]),
         (Closed, "Ca Ca Ca Ca", vec![Step::Trim { surplus: NodeId(3), witness: NodeId(0) }]),
         (Closed, "Ca Ca Cas Ca", vec![]),
@@ -168,6 +171,7 @@ fn a_container_in_too_few_zones_is_copied_out_and_then_trimmed_in_the_crowded_zo
 fn only_a_closed_container_that_is_surely_empty_goes_away() {
     check(vec![
         (Closed, "Cae Cae Cae", vec![advance(Deleting, "")]),
+        (Closed, "Cae Cae O-s", vec![]),
         (Closed, "Cae Cae Qb", vec![Step::Reconcile]),
         (Closed, "Cas Cas Qbe", vec![]),
         (QuasiClosed, "Qae O-s O-s", vec![]),
