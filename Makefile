@@ -1,0 +1,51 @@
+PREFIX ?= $(HOME)/.local
+# The folder and further arguments for `make run`.
+DIR ?= .local-cluster
+ARGS ?=
+IMAGE ?= ozone-rs:$(shell sed -n 's/^version = "\(.*\)"$$/\1/p' Cargo.toml)
+
+BIN := $(or $(CARGO_TARGET_DIR),target)/release
+# The same flags everywhere, so that every target shares one build.
+FLAGS := --release --locked --workspace
+export ROCKSDB_LIB_DIR = $(shell scripts/rocksdb-lib --path)
+export ROCKSDB_STATIC = 1
+export AWS_EC2_METADATA_DISABLED = true
+
+.PHONY: run build install image lint test test-kube bench prerequisites
+
+run: build
+	exec "$(BIN)/ozone" local up --dir "$(DIR)" $(ARGS)
+
+prerequisites:
+	@cargo --version >/dev/null 2>&1 || rustup toolchain install
+	@scripts/install-packages g++ libclang-dev
+	@scripts/rocksdb-lib >/dev/null
+
+build: prerequisites
+	cargo build $(FLAGS)
+
+install: build
+	install -D --target-directory "$(PREFIX)/bin" "$(BIN)/ozone" "$(BIN)/ozone-operator"
+
+image:
+	@if docker info >/dev/null 2>&1; then docker build --tag "$(IMAGE)" .; \
+	else scripts/install-packages buildah && buildah build --tag "$(IMAGE)" .; fi
+
+lint: prerequisites
+	@scripts/install-packages shellcheck
+	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets --test kube -- --deny warnings
+	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed)
+
+test: lint build
+	@scripts/install-packages e2fsprogs xfsprogs
+	cargo test $(FLAGS) --no-run
+	@[ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
+	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast
+
+test-kube: build
+	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" OZONE_BIN_DIR="$(BIN)" e2e/testbed/test-kube $(ARGS)
+
+bench: build
+	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" cargo bench --locked --workspace --bench store -- $(ARGS)
