@@ -1,7 +1,7 @@
 # One image holds the store and its operator.
 ARG DEBIAN=bookworm
 
-FROM docker.io/library/rust:1.95-${DEBIAN} AS build
+FROM docker.io/library/rust:1.95.0-${DEBIAN} AS build
 WORKDIR /src
 COPY . .
 # The caches keep RocksDB and the dependencies from one build to the next.

@@ -82,7 +82,8 @@ impl Database {
     pub fn open(path: &Path, tables: &[&str], tuning: Tuning) -> Result<Self, TableError> {
         let options = tuning.options()?;
         let mut names = DB::list_cf(&options, path).unwrap_or_default();
-        names.extend(tables.iter().map(|name| (*name).to_owned()));
+        // Left out, the default family would get RocksDB's own options, and a cache of its own.
+        names.extend(tables.iter().chain([&rocksdb::DEFAULT_COLUMN_FAMILY_NAME]).map(|name| (*name).to_owned()));
         names.sort();
         names.dedup();
         let families = names.iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
