@@ -75,6 +75,9 @@ async fn replicas_with_10_11_and_12_blocks_all_end_with_12() {
     for node in &DATANODES[..2] {
         cluster.kill(node).await;
         cluster.restore_image(node);
+    }
+    // Only now: the first one back has SCM seal the others, and two with all 12 blocks would close the container.
+    for node in &DATANODES[..2] {
         cluster.start_node(node).await;
     }
     let blocks = async || {
@@ -226,6 +229,8 @@ async fn a_missed_delete_is_applied_from_a_peers_tombstone_and_frees_the_bytes()
     cluster.s3().put(BUCKET, "deleted", content(2, 4 * MIB)).await.unwrap();
     let before = cluster.settle_all().await.remove(0);
     let id = before["id"].to_string();
+    let fetched = async || cluster.metric("dn-1", "ozone_datanode_fetched_bytes").await;
+    let fetched_before = fetched().await;
     cluster.keep_image("dn-0").await;
     cluster.s3().delete(BUCKET, "deleted").await.unwrap();
     until("the block is deleted", async || cluster.replica(&id, "dn-0").await, |replica| replica["blocks"] == 1).await;
@@ -245,7 +250,7 @@ async fn a_missed_delete_is_applied_from_a_peers_tombstone_and_frees_the_bytes()
     let after = cluster.settled(&id).await;
     assert_eq!(after["replicas"][0]["checksum"], before["replicas"][0]["checksum"]);
     assert_ne!(after["replicas"][0]["tombstones"], before["replicas"][0]["tombstones"]);
-    assert_eq!(cluster.metric("dn-1", "ozone_datanode_fetched_bytes").await, 0);
+    assert_eq!(fetched().await, fetched_before);
 }
 
 #[tokio::test]

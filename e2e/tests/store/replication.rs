@@ -13,8 +13,8 @@ fn is_on(container: &Value, node: &str) -> bool {
 async fn with_four_datanodes_one_is_lost_and_every_container_returns_to_three_replicas() {
     let cluster = LocalCluster::quick(4, "scm.dead-after=4s,scm.container-size=8MiB").await;
     let load = Load::start(cluster.s3()).await;
-    load.advance().await;
-    assert!(cluster.containers().await.iter().filter(|container| is_on(container, "dn-1")).count() >= 2);
+    let at_stake = async || cluster.containers().await.iter().filter(|container| is_on(container, "dn-1")).count();
+    until("dn-1 holds several containers", at_stake, |count| *count >= 3).await;
     cluster.kill("dn-1").await;
     load.advance().await;
     let outcome = load.finish_without_failure().await;
