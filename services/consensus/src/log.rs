@@ -5,6 +5,7 @@ use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
@@ -30,6 +31,18 @@ pub struct Log {
     database: Arc<Database>,
     /// Holds no more than the appends that openraft has in flight.
     unsynced: mpsc::Sender<IOFlushed<Types>>,
+    /// After `unsynced`, since fields drop in order and the thread ends with its last sender.
+    _syncer: Arc<Syncer>,
+}
+
+/// Waits for the sync thread when dropped. Otherwise that could close RocksDB while the process exits, which aborts.
+struct Syncer(Option<JoinHandle<()>>);
+
+impl Drop for Syncer {
+    fn drop(&mut self) {
+        // A panic in the thread has been reported already.
+        let _ = self.0.take().map(JoinHandle::join);
+    }
 }
 
 impl Log {
@@ -37,7 +50,7 @@ impl Log {
         let database = Arc::new(Database::open(path, &[ENTRIES.name, VOTES.name, MARKS.name], Tuning::LOG)?);
         let (unsynced, waiting) = mpsc::channel::<IOFlushed<Types>>();
         let synced = database.clone();
-        std::thread::Builder::new().name("raft-log".to_owned()).spawn(move || {
+        let syncer = std::thread::Builder::new().name("raft-log".to_owned()).spawn(move || {
             while let Ok(first) = waiting.recv() {
                 let covered: Vec<_> = std::iter::once(first).chain(waiting.try_iter()).collect();
                 let outcome = synced.sync().map_err(|error| error.to_string());
@@ -46,7 +59,7 @@ impl Log {
                 }
             }
         })?;
-        Ok(Self { database, unsynced })
+        Ok(Self { database, unsynced, _syncer: Arc::new(Syncer(Some(syncer))) })
     }
 
     async fn write_durably(&self, write: impl FnOnce(&mut Transaction<'_>) + Send + 'static) -> io::Result<()> {
@@ -154,5 +167,19 @@ impl RaftLogStorage<Types> for Log {
             transaction.put(&MARKS, PURGED, &wire::from_log_id(through));
         })
         .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dropping_the_log_closes_its_database_at_once() {
+        let dir = tempfile::tempdir().unwrap();
+        // RocksDB refuses a folder that is still open.
+        for _ in 0..20 {
+            drop(Log::open(dir.path()).unwrap());
+        }
     }
 }
