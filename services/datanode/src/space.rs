@@ -122,11 +122,11 @@ impl Space {
         Ok((self.measure(ledger)?.margins, filesystem.f_bavail.saturating_mul(filesystem.f_frsize)))
     }
 
-    /// Takes the ballast, if it is not held and there is room.
+    /// Takes the whole ballast, if there is room.
     pub fn keep_ballast(&self) -> io::Result<()> {
         let mut ledger = self.ledger.lock();
         let (margins, free) = self.weigh_ballast(&mut ledger)?;
-        if ledger.ballast == 0 && free > margins.full {
+        if ledger.ballast < margins.ballast && free > margins.full {
             let ballast = File::create(self.root.join(BALLAST_FILE))?;
             // A filesystem that cannot preallocate goes without.
             ledger.ballast =
@@ -135,16 +135,18 @@ impl Space {
         Ok(())
     }
 
-    /// Gives the ballast up if the filesystem has run out. Only a start or a delete does so: freed any earlier, the
-    /// space would go to the program that took the rest.
+    /// Frees half of the ballast if the filesystem has run out. Only a start or a delete does so, and never all at
+    /// once: the space may go to the program that took the rest.
     pub fn spend_ballast(&self) -> io::Result<()> {
         let mut ledger = self.ledger.lock();
         let (margins, free) = self.weigh_ballast(&mut ledger)?;
         if ledger.ballast > 0 && free < margins.ballast / 2 {
-            tracing::warn!(volume = %self.root.display(), "something else has filled the filesystem; freeing the ballast");
-            ledger.ballast = 0;
+            tracing::warn!(volume = %self.root.display(), "something else has filled the filesystem; freeing ballast");
+            let ballast = File::options().write(true).open(self.root.join(BALLAST_FILE))?;
+            ledger.ballast = ballast.metadata()?.len() / 2;
+            ballast.set_len(ledger.ballast)?;
             // Freed blocks may not be reusable until the journal has them.
-            File::create(self.root.join(BALLAST_FILE))?.sync_all()?;
+            ballast.sync_all()?;
         }
         Ok(())
     }

@@ -23,6 +23,9 @@ impl Replica {
 
     /// Turns the blocks' chunks into tombstones, adds those that only the given leaves name, and frees the bytes.
     pub fn bury(&self, blocks: &[BlockTree]) -> io::Result<()> {
+        if blocks.is_empty() {
+            return Ok(());
+        }
         self.volume.space.spend_ballast()?;
         let (mut inner, database) = (self.lock()?, &self.volume.database);
         let (mut transaction, mut changed) = (database.transaction(), inner.record.unsettled);
