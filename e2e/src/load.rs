@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tokio::task::JoinSet;
 
-use crate::{DEADLINE, S3Client, content, until};
+use crate::{S3Client, content, until};
 
 const CLIENTS: usize = 4;
+const LONGEST_RUN: Duration = Duration::from_secs(20 * 60);
 const BUCKET: &str = "load";
 
 /// Most objects are small, and some have several chunks.
@@ -29,6 +30,7 @@ struct Progress {
 pub struct Outcome {
     pub acknowledged: Vec<u64>,
     pub failures: Vec<String>,
+    pub slowest: Duration,
 }
 
 pub struct Load {
@@ -36,20 +38,28 @@ pub struct Load {
     clients: JoinSet<Outcome>,
 }
 
+async fn timed<T>(slowest: &mut Duration, request: impl Future<Output = T>) -> T {
+    let started = Instant::now();
+    let answer = request.await;
+    *slowest = started.elapsed().max(*slowest);
+    answer
+}
+
 /// Ends at its first failure.
-async fn client(s3: S3Client, progress: Arc<Progress>) -> Outcome {
+async fn client(s3: S3Client, progress: Arc<Progress>, pause: Duration) -> Outcome {
     let (mut outcome, started) = (Outcome::default(), Instant::now());
-    while !progress.stop.load(Ordering::Relaxed) && outcome.failures.is_empty() && started.elapsed() < 2 * DEADLINE {
+    while !progress.stop.load(Ordering::Relaxed) && outcome.failures.is_empty() && started.elapsed() < LONGEST_RUN {
         let number = progress.next.fetch_add(1, Ordering::Relaxed);
-        match s3.put(BUCKET, &number.to_string(), object(number)).await {
+        match timed(&mut outcome.slowest, s3.put(BUCKET, &number.to_string(), object(number))).await {
             Ok(()) => outcome.acknowledged.push(number),
             Err(error) => outcome.failures.push(format!("PUT {number}: {error:?}")),
         }
         let earlier = outcome.acknowledged.get(outcome.acknowledged.len() / 2);
         for number in outcome.acknowledged.last().into_iter().chain(earlier) {
-            outcome.failures.extend(check(&s3, *number).await);
+            outcome.failures.extend(timed(&mut outcome.slowest, check(&s3, *number)).await);
         }
         progress.rounds.fetch_add(1, Ordering::Relaxed);
+        tokio::time::sleep(pause).await;
     }
     progress.stop.store(true, Ordering::Relaxed);
     outcome
@@ -64,9 +74,15 @@ async fn check(s3: &S3Client, number: u64) -> Option<String> {
 
 impl Load {
     pub async fn start(s3: S3Client) -> Self {
+        Self::start_paced(s3, Duration::ZERO).await
+    }
+
+    /// Each client rests after each round, so that a long run does not fill the disk.
+    pub async fn start_paced(s3: S3Client, pause: Duration) -> Self {
         s3.create_bucket(BUCKET).await.unwrap();
         let progress = Arc::new(Progress::default());
-        let load = Self { clients: (0..CLIENTS).map(|_| client(s3.clone(), progress.clone())).collect(), progress };
+        let load =
+            Self { clients: (0..CLIENTS).map(|_| client(s3.clone(), progress.clone(), pause)).collect(), progress };
         load.advance().await;
         load
     }
@@ -89,6 +105,7 @@ impl Load {
         for outcome in self.clients.join_all().await {
             all.acknowledged.extend(outcome.acknowledged);
             all.failures.extend(outcome.failures);
+            all.slowest = all.slowest.max(outcome.slowest);
         }
         all
     }

@@ -46,12 +46,27 @@ macro_rules! short_names {
 }
 
 short_names!(
+    Change: "CHANGE_",
     ContainerState: "CONTAINER_STATE_",
     FailureCause: "FAILURE_CAUSE_",
     NodeHealth: "NODE_HEALTH_",
     Reason: "REASON_",
     ReplicaState: "REPLICA_STATE_"
 );
+
+impl Verdict {
+    pub fn yes(reason: impl Into<String>) -> Self {
+        Self { ok: true, reason: reason.into(), unavoidable: false }
+    }
+
+    pub fn no(reason: impl Into<String>) -> Self {
+        Self { ok: false, reason: reason.into(), unavoidable: false }
+    }
+
+    pub fn never(reason: impl Into<String>) -> Self {
+        Self { unavoidable: true, ..Self::no(reason) }
+    }
+}
 
 impl ContainerCounts {
     /// With the names that metrics and JSON use.

@@ -53,13 +53,14 @@ async fn each_service_refuses_no_token_a_foreign_token_and_a_gateway_that_overst
     check!("om-0", raft_client::RaftClient::join, gateway_may: false);
     check!("om-0", members_client::MembersClient::describe, gateway_may: false);
     check!("om-0", om_admin_client::OmAdminClient::list_users, gateway_may: false);
+    check!("om-0", om_inspect_client::OmInspectClient::list_key_blocks, gateway_may: false);
     check!("om-0", om_objects_client::OmObjectsClient::get_bucket, gateway_may: true);
     check!("scm-0", scm_nodes_client::ScmNodesClient::heartbeat, gateway_may: false);
     check!("scm-0", scm_blocks_client::ScmBlocksClient::delete_blocks, gateway_may: false);
     check!("scm-0", scm_admin_client::ScmAdminClient::close_container, gateway_may: false);
     check!("scm-0", scm_clients_client::ScmClientsClient::locate_container, gateway_may: true);
     check!("dn-0", replicas_client::ReplicasClient::create_replica, gateway_may: false);
-
+    check!("dn-0", chunks_client::ChunksClient::head_blocks, gateway_may: false);
     check!("dn-0", chunks_client::ChunksClient::get_container_hashes, gateway_may: false);
 }
 
@@ -109,7 +110,10 @@ async fn a_block_token_covers_its_own_blocks_and_a_chunk_is_taken_once_and_only_
     let hashes = async |token| {
         reason(
             datanode()
-                .get_container_hashes(request_with(token, ContainerHashesRequest { container: lease.container }))
+                .get_container_hashes(request_with(
+                    token,
+                    ContainerHashesRequest { container: lease.container, version: 0 },
+                ))
                 .await,
         )
     };

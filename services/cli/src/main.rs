@@ -5,6 +5,7 @@ mod connect;
 mod local;
 mod output;
 mod roles;
+mod version;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -45,6 +46,8 @@ enum Command {
     /// Inspect keys.
     #[command(subcommand)]
     Key(admin::keys::Command),
+    /// Show the versions of this build.
+    Version(version::Args),
     #[command(flatten)]
     Role(Box<roles::Command>),
 }
@@ -74,6 +77,7 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
         Command::User(command) => command.run(&cluster()?, output).await,
         Command::Bucket(command) => command.run(&cluster()?, output).await,
         Command::Key(command) => command.run(&cluster()?, output).await,
+        Command::Version(args) => args.run(output),
         Command::Role(command) => command.run().await,
     }
 }

@@ -153,6 +153,7 @@ impl NodeArgs {
             om: self.cluster_args.om.clone(),
             credential,
             settings,
+            software: crate::version::SOFTWARE,
             telemetry,
             stop: stop_on_signal()?,
         })

@@ -8,7 +8,8 @@ use futures::future::join_all;
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
-use ozone_proto::{Reason, Refusal, Role};
+use ozone_proto::members_client::MembersClient;
+use ozone_proto::{Empty, MemberStatus, Reason, Refusal, Role};
 use tokio::time::Instant;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
@@ -19,6 +20,9 @@ pub(crate) const ATTEMPT_LIMIT: Duration = Duration::from_secs(12);
 const EACH_LIMIT: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// What each member of a group says of itself, by name.
+pub type MemberAnswers = Vec<(String, Result<MemberStatus, Refusal>)>;
 
 #[derive(Clone)]
 pub(crate) struct Group {
@@ -99,6 +103,14 @@ impl Group {
             async move { (peer.name.clone(), async { within(EACH_LIMIT, call?).await }.await) }
         });
         join_all(calls.collect::<Vec<_>>()).await
+    }
+
+    pub fn has_member(&self, name: &str) -> bool {
+        self.shared.members.get(name).is_some()
+    }
+
+    pub async fn members(&self) -> MemberAnswers {
+        self.each(Empty {}, method!(MembersClient::describe)).await
     }
 }
 

@@ -5,15 +5,19 @@ mod group;
 mod om;
 mod scm;
 mod status;
+mod stopping;
+mod upgrade;
 
 use std::time::Duration;
 
+pub use group::MemberAnswers;
 pub use om::Om;
 use ozone_core::members::Members;
 use ozone_core::node::Node;
 use ozone_core::token::Credential;
 pub use scm::Scm;
 pub use status::{Capacity, ClusterStatus, NodeStatus};
+pub use upgrade::{UpgradeStatus, require_software};
 
 /// The handle on one cluster. Clones share their connections.
 #[derive(Clone)]

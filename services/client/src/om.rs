@@ -1,23 +1,30 @@
 //! The calls to the Ozone Manager.
 
+use bytes::Bytes;
 use ozone_core::ids::request_id;
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
+use ozone_core::version::{Feature, Version};
 use ozone_proto::om_admin_client::OmAdminClient;
+use ozone_proto::om_inspect_client::OmInspectClient;
 use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, HoldRequest, Key, LeaseRequest, ListBucketsRequest,
-    ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest, ListUploadsResponse,
-    ListUsersRequest, Refusal, ReleaseLease, RenewLeaseRequest, Role, Target, User, UserRequest, WriteRequest,
-    WriteResponse,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, DiffPage, DiffRequest, Empty, GenerationsRequest, HoldRequest,
+    Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse,
+    ListPartsRequest, ListPartsResponse, ListRequest, ListUploadsResponse, ListUsersRequest, Refusal, ReleaseLease,
+    RenewLeaseRequest, Role, Snapshot, SnapshotRequest, Target, User, UserRequest, WriteRequest, WriteResponse,
 };
 
-use crate::group::{Group, on_leader};
+use crate::group::{Group, MemberAnswers, on_leader};
 
 /// Reads are linearizable, and a write takes effect once however often it has to be sent.
 #[derive(Clone)]
 pub struct Om(pub(crate) Group);
+
+fn snapshot_request(bucket: &str, name: &str) -> SnapshotRequest {
+    SnapshotRequest { request_id: request_id(), bucket: bucket.to_owned(), name: name.to_owned() }
+}
 
 impl Om {
     pub fn new(members: &Members, credential: Credential) -> Self {
@@ -69,6 +76,51 @@ impl Om {
     /// The next page of users, which is empty after the last.
     pub async fn list_users(&self, after: &str) -> Result<Vec<User>, Refusal> {
         Ok(on_leader!(self.0, OmAdminClient::list_users, ListUsersRequest { after: after.to_owned() })?.users)
+    }
+
+    pub async fn members(&self) -> MemberAnswers {
+        self.0.members().await
+    }
+
+    /// Call this before using a feature. An OM that predates it would ignore the new fields, and seem to agree.
+    pub async fn require(&self, feature: Feature) -> Result<(), Refusal> {
+        feature.require(Version::or_first(on_leader!(self.0, OmObjectsClient::get_versions, Empty {})?.apparent))
+    }
+
+    /// The next page of everyone's buckets.
+    pub async fn all_buckets(&self, after: &str) -> Result<ListBucketsResponse, Refusal> {
+        let request = ListBucketsRequest { after: after.to_owned(), ..ListBucketsRequest::default() };
+        on_leader!(self.0, OmInspectClient::list_all_buckets, request)
+    }
+
+    /// The next page of a bucket's keys with their blocks. A page may be empty and still not the last.
+    pub async fn list_key_blocks(&self, bucket: &str, cursor: Bytes) -> Result<KeyBlocksPage, Refusal> {
+        let request = KeyBlocksRequest { bucket: bucket.to_owned(), cursor: cursor.into() };
+        on_leader!(self.0, OmInspectClient::list_key_blocks, request)
+    }
+
+    /// Zero for a key that is gone.
+    pub async fn current_generations(&self, bucket: &str, keys: Vec<String>) -> Result<Vec<u64>, Refusal> {
+        let request = GenerationsRequest { bucket: bucket.to_owned(), keys };
+        Ok(on_leader!(self.0, OmInspectClient::get_generations, request)?.generations)
+    }
+
+    /// The oldest first.
+    pub async fn snapshots(&self, bucket: &str) -> Result<Vec<Snapshot>, Refusal> {
+        let target = Target { bucket: bucket.to_owned(), ..Target::default() };
+        Ok(on_leader!(self.0, OmInspectClient::list_snapshots, target)?.snapshots)
+    }
+
+    pub async fn create_snapshot(&self, bucket: &str, name: &str) -> Result<Snapshot, Refusal> {
+        on_leader!(self.0, OmAdminClient::create_snapshot, snapshot_request(bucket, name))
+    }
+
+    pub async fn delete_snapshot(&self, bucket: &str, name: &str) -> Result<(), Refusal> {
+        on_leader!(self.0, OmAdminClient::delete_snapshot, snapshot_request(bucket, name)).map(drop)
+    }
+
+    pub async fn diff_snapshots(&self, request: DiffRequest) -> Result<DiffPage, Refusal> {
+        on_leader!(self.0, OmAdminClient::diff_snapshots, request)
     }
 
     pub async fn acquire_lease(&self, request: LeaseRequest) -> Result<BlockLease, Refusal> {

@@ -6,17 +6,16 @@ use ozone_core::ids::ContainerId;
 use ozone_core::members::Members;
 use ozone_core::node::Node;
 use ozone_core::token::Credential;
-use ozone_core::version::Version;
 use ozone_proto::scm_admin_client::ScmAdminClient;
 use ozone_proto::scm_blocks_client::ScmBlocksClient;
 use ozone_proto::scm_clients_client::ScmClientsClient;
 use ozone_proto::{
     Announcement, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRequest,
-    DeleteBlocksRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest, Reconciliation, Refusal, Role,
-    ScmOverview,
+    ContainerSurvey, DeleteBlocksRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest, Reconciliation,
+    Refusal, Role, ScmOverview, SurveyRequest,
 };
 
-use crate::group::{Group, method, on_leader};
+use crate::group::{Group, MemberAnswers, method, on_leader};
 
 /// For a call that reads whole containers. Pings still notice a leader that is gone.
 const JOB_LIMIT: Duration = Duration::from_secs(6 * 3600);
@@ -39,6 +38,25 @@ impl Scm {
 
     pub async fn locate_container(&self, id: ContainerId) -> Result<ContainerLocation, Refusal> {
         on_leader!(self.0, ScmClientsClient::locate_container, ContainerRequest { container: id.0 })
+    }
+
+    /// What SCM knows of up to 1,000 containers, with a read token for each.
+    pub async fn locate_containers(&self, containers: Vec<u64>) -> Result<ContainerSurvey, Refusal> {
+        on_leader!(self.0, ScmClientsClient::locate_containers, SurveyRequest { containers })
+    }
+
+    pub async fn members(&self) -> MemberAnswers {
+        self.0.members().await
+    }
+
+    /// Ends the chance to roll back. Returns once SCM has finalized; the datanodes and OM follow.
+    pub async fn finalize(&self) -> Result<(), Refusal> {
+        on_leader!(self.0, ScmAdminClient::finalize, Empty {}).map(drop)
+    }
+
+    /// The version to which OM may finalize, or zero.
+    pub async fn poll_finalization(&self) -> Result<u32, Refusal> {
+        Ok(on_leader!(self.0, ScmBlocksClient::poll_finalization, Empty {})?.finalize_to)
     }
 
     pub(crate) async fn report_failed_write(&self, id: ContainerId, cause: String) -> Result<(), Refusal> {
@@ -86,7 +104,7 @@ impl Scm {
     pub async fn announce_until_stopped(&self, node: &Node, role: Role) {
         loop {
             let leaving = node.stop.is_cancelled();
-            let versions = Some(Version::SOFTWARE.reported());
+            let versions = Some(node.software.client.acting_as(node.software.client));
             let announcement = Announcement { name: node.name.clone(), role: role.into(), versions, leaving };
             let answers = self.0.each(announcement, method!(ScmClientsClient::announce)).await;
             if leaving {

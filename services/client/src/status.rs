@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use ozone_proto::members_client::MembersClient;
-use ozone_proto::{ContainerCounts, Empty, MemberStatus, NodeHealth, Refusal, Role, ScmOverview, Versions};
+use ozone_proto::{
+    ContainerCounts, Finalization, MemberStatus, NodeHealth, Role, ScmOverview, TransferProgress, Versions,
+};
 
-use crate::Cluster;
-use crate::group::method;
+use crate::{Cluster, MemberAnswers};
 
 /// A cluster is low on space when less than this share of its capacity is left for writes.
 const LOW_SPACE_PERCENT: u128 = 15;
@@ -23,9 +23,13 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     pub capacity: Capacity,
     pub containers: ContainerCounts,
+    /// The highest versions to which an admin has asked to finalize. Unknown if SCM does not answer.
+    pub finalization: Option<Finalization>,
+    /// SCM's own answer.
+    pub overview: Option<ScmOverview>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct NodeStatus {
     pub name: String,
     pub role: Role,
@@ -34,6 +38,14 @@ pub struct NodeStatus {
     pub caught_up: bool,
     /// Unknown for a node that has not answered.
     pub versions: Option<Versions>,
+    /// A datanode that has been silent for so long that nothing waits for it.
+    pub dead: bool,
+    /// Why SCM refuses this datanode.
+    pub fenced: Option<String>,
+    /// The checkpoint that this member is being sent.
+    pub transfer: Option<TransferProgress>,
+    /// An SCM's or OM's own answer.
+    pub member: Option<MemberStatus>,
 }
 
 /// Raw bytes on the datanodes that are up, before replication.
@@ -51,11 +63,7 @@ impl Cluster {
     pub async fn status(&self) -> ClusterStatus {
         let hurried = self.with_patience(Duration::ZERO);
         let overview = tokio::time::timeout(Duration::from_secs(10), hurried.scm.overview());
-        let (scm, om, overview) = tokio::join!(
-            self.scm.0.each(Empty {}, method!(MembersClient::describe)),
-            self.om.0.each(Empty {}, method!(MembersClient::describe)),
-            overview,
-        );
+        let (scm, om, overview) = tokio::join!(self.scm.members(), self.om.members(), overview);
         let mut status = ClusterStatus::default();
         status.add_group(Role::Scm, scm);
         let om_leads = status.add_group(Role::Om, om);
@@ -74,19 +82,32 @@ impl Cluster {
 
 impl ClusterStatus {
     /// Returns whether the group has a leader.
-    fn add_group(&mut self, role: Role, answers: Vec<(String, Result<MemberStatus, Refusal>)>) -> bool {
+    fn add_group(&mut self, role: Role, answers: MemberAnswers) -> bool {
         let mut led = false;
         for (name, answer) in answers {
             match &answer {
                 Err(refusal) => self.problems.push(format!("{name} is down: {refusal}")),
+                Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self
+                    .problems
+                    .push(format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes")),
                 Ok(member) if !member.initialized => self.problems.push(format!("{name} has not joined its group")),
                 Ok(member) if !member.caught_up => self.problems.push(format!("{name} is not caught up")),
                 Ok(_) => {}
             }
-            let up = answer.is_ok();
-            let MemberStatus { leader, caught_up, versions, .. } = answer.unwrap_or_default();
+            let (up, member) = (answer.is_ok(), answer.clone().ok());
+            let MemberStatus { leader, caught_up, versions, transfer, .. } = answer.unwrap_or_default();
             led |= leader;
-            self.nodes.push(NodeStatus { name, role, up, leader, caught_up, versions });
+            self.nodes.push(NodeStatus {
+                name,
+                role,
+                up,
+                leader,
+                caught_up,
+                versions,
+                transfer,
+                member,
+                ..Default::default()
+            });
         }
         if !led {
             self.problems.push(format!("{} has no leader", role.name().to_uppercase()));
@@ -95,6 +116,8 @@ impl ClusterStatus {
     }
 
     fn add_overview(&mut self, overview: ScmOverview) {
+        self.overview = Some(overview.clone());
+        self.finalization = Some(overview.finalization.unwrap_or_default());
         self.safe_mode = !overview.safe_mode.is_empty();
         if self.safe_mode {
             self.problems.push(format!("SCM is in safe mode: {}", overview.safe_mode));
@@ -107,17 +130,20 @@ impl ClusterStatus {
             let health = datanode.health();
             let up = health == NodeHealth::Healthy;
             let name = datanode.datanode.and_then(|record| record.node).unwrap_or_default().name;
+            let fenced = Some(datanode.fenced).filter(|why| !why.is_empty());
             if up {
                 let (failed, working): (Vec<_>, Vec<_>) = datanode.volumes.iter().partition(|volume| volume.failed);
                 self.problems.extend(failed.iter().map(|volume| format!("{name}: the volume {} failed", volume.path)));
                 self.capacity.total_bytes += working.iter().map(|volume| volume.capacity).sum::<u64>();
                 self.capacity.used_bytes += working.iter().map(|volume| volume.used).sum::<u64>();
                 free.push(working.iter().map(|volume| volume.room).sum());
+            } else if let Some(why) = &fenced {
+                self.problems.push(format!("{name} is fenced: {why}"));
             } else {
                 self.problems.push(format!("{name} is {}", health.name().to_lowercase()));
             }
-            let versions = datanode.versions;
-            self.nodes.push(NodeStatus { name, role: Role::Datanode, up, leader: false, caught_up: up, versions });
+            let (role, versions, dead) = (Role::Datanode, datanode.versions, health == NodeHealth::Dead);
+            self.nodes.push(NodeStatus { name, role, up, caught_up: up, versions, dead, fenced, ..Default::default() });
         }
         self.capacity.free_bytes = usable(free, overview.replication_factor as usize);
         self.capacity.low_space =
@@ -125,7 +151,14 @@ impl ClusterStatus {
         for other in overview.others {
             let announcement = other.announcement.unwrap_or_default();
             let (role, up, versions) = (announcement.role(), other.up, announcement.versions);
-            self.nodes.push(NodeStatus { name: announcement.name, role, up, leader: false, caught_up: up, versions });
+            self.nodes.push(NodeStatus {
+                name: announcement.name,
+                role,
+                up,
+                caught_up: up,
+                versions,
+                ..Default::default()
+            });
         }
         self.add_containers(overview.containers.unwrap_or_default());
     }

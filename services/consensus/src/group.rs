@@ -26,12 +26,12 @@ use prost::Message;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
-use crate::Machine;
 use crate::log::Log;
 use crate::network::Network;
 use crate::reads::Barrier;
 use crate::state::State;
 use crate::wire::{self, Types};
+use crate::{Machine, version};
 
 pub(crate) type Raft = openraft::Raft<Types, State>;
 
@@ -55,6 +55,7 @@ pub struct GroupOptions {
     pub bootstrap: bool,
     pub log_retain_entries: u64,
     pub machine: Machine,
+    pub software: Version,
 }
 
 #[derive(Clone)]
@@ -69,8 +70,7 @@ pub(crate) struct Shared {
     pub barrier: Barrier,
     pub admitting: tokio::sync::Mutex<()>,
     pub checkpoints_received: Counter,
-    options: GroupOptions,
-    apparent_version: Version,
+    pub options: GroupOptions,
     pace: Mutex<Pace>,
     _folder: Folder,
 }
@@ -115,7 +115,8 @@ impl Group {
         let listed =
             listed.with_context(|| format!("`{}` is not one of the members {}", node.name, options.members))?;
         let folder = Folder::lock(&options.dir)?;
-        let owner = Owner { cluster_id: &node.cluster_id, role: options.role, name: &node.name };
+        let owner =
+            Owner { cluster_id: &node.cluster_id, role: options.role, name: &node.name, software: options.software };
         let identity = match folder.identity(owner)? {
             Some(identity) => identity,
             None => folder.format(owner, NodeId::generate())?,
@@ -129,7 +130,7 @@ impl Group {
             folder.path().display()
         );
         let log = Log::open(&log_dir).with_context(cannot_open)?;
-        let state = State::open(folder.path(), options.machine).with_context(cannot_open)?;
+        let state = State::open(folder.path(), options.machine, options.software).with_context(cannot_open)?;
         let network = Network {
             members: options.members.clone(),
             channels: Default::default(),
@@ -151,7 +152,6 @@ impl Group {
                 .telemetry
                 .counter("raft_checkpoints_received", "Checkpoints received from a leader"),
             options,
-            apparent_version: Version(identity.apparent_version),
             pace: Mutex::default(),
             _folder: folder,
         })))
@@ -160,9 +160,9 @@ impl Group {
     /// Serves `routes` beside the group's own, until the node stops or the member's storage fails.
     pub async fn serve(&self, listener: TcpListener, routes: Routes) -> anyhow::Result<()> {
         let GroupOptions { role, keys, bootstrap, .. } = &self.0.options;
-        let routes = routes
-            .add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role])))
-            .add_service(guarded!(MembersServer, self.clone(), keys.admit(&[*role, Role::Admin, Role::Recon])));
+        let routes = routes.add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role]))).add_service(
+            guarded!(MembersServer, self.clone(), keys.admit(&[*role, Role::Scm, Role::Admin, Role::Recon])),
+        );
         let stop_serving = CancellationToken::new();
         let server = tokio::spawn(transport::serve(listener, routes, stop_serving.clone()));
         let wait = self.0.raft.wait(None);
@@ -206,6 +206,10 @@ impl Group {
                 tracing::info!(term = status.term, leader = status.leader, "leadership changed");
                 (epoch_started, was_leader) = (Instant::now(), status.leader);
             }
+            if status.leader && self.apparent_version().is_none() {
+                // The next turn tries again.
+                let _ = self.record_first_version().await;
+            }
             if status.leader && epoch_started.elapsed() > REPLY_EPOCH {
                 epoch_started = Instant::now();
                 // If this fails, replies are only kept for longer.
@@ -213,6 +217,24 @@ impl Group {
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
+    }
+
+    /// A new group has nothing to be rolled back to, so it starts finalized.
+    async fn record_first_version(&self) -> Result<(), Refusal> {
+        match version::recorded_version(&*self.read().await?)? {
+            None => self.finalize(self.0.options.software).await,
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// As of this member's state, which may be behind. Nothing in the first moments of a group or of a member.
+    pub fn apparent_version(&self) -> Option<Version> {
+        version::recorded_version(&*self.local()).ok()?
+    }
+
+    /// Raises the apparent version of every member. One whose software is below it stops.
+    pub async fn finalize(&self, to: Version) -> Result<(), Refusal> {
+        self.submit(Proposal { finalize_to: to.0, ..Proposal::default() }).await.map(drop)
     }
 
     /// Passes the lead to the best follower, so that clients need not wait for an election timeout.
@@ -263,6 +285,7 @@ impl Group {
         let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
         let leader = self.leader_term().is_some();
         let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+        let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
         self.metrics(|metrics| {
             let membership = &metrics.membership_config;
             let voters = membership.voter_ids().filter_map(|id| Some(membership.get_node(&id)?.member(id)));
@@ -271,12 +294,15 @@ impl Group {
                 member: Some(self.0.me.clone()),
                 initialized,
                 leader,
-                caught_up: leader || (level && voters.iter().any(|voter| voter.id == self.0.me.id)),
+                caught_up: apparent.is_some()
+                    && !stopping
+                    && (leader || (level && voters.iter().any(|voter| voter.id == self.0.me.id))),
                 applied_index: metrics.last_applied.map_or(0, |id| id.index),
                 purged_index: metrics.purged.map_or(0, |id| id.index),
                 term: metrics.current_term,
-                versions: Some(self.0.apparent_version.reported()),
+                versions: Some(self.0.options.software.acting_as(apparent.unwrap_or(Version::FIRST))),
                 voters,
+                transfer: None,
             }
         })
     }
@@ -303,7 +329,7 @@ impl Group {
         }
         let command = command.encode_to_vec();
         let value =
-            self.submit(Proposal { request_id, now_ms: clock::now_ms(), command, forget_old_replies: false }).await?;
+            self.submit(Proposal { request_id, now_ms: clock::now_ms(), command, ..Proposal::default() }).await?;
         R::decode(&value[..]).map_err(|error| Reason::Internal.because(error))
     }
 

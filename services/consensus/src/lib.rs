@@ -12,20 +12,27 @@ mod state;
 #[cfg(test)]
 mod storage_suite;
 mod transfer;
+mod version;
 mod wire;
 
 pub use group::{Group, GroupOptions};
+use ozone_core::version::Feature;
 use ozone_proto::{Counter, Refusal};
 use ozone_tables::{Source, Table, TableError, Transaction};
+pub use version::apparent_version;
 
 /// Gets an entry's time and command, and gives the reply. It must depend on nothing else but the tables.
 pub type Apply = fn(&mut Transaction<'_>, u64, &[u8]) -> Result<Vec<u8>, Fault>;
+
+/// Changes the tables as a feature comes on, in the same batch as the apparent version.
+pub type Action = fn(&mut Transaction<'_>) -> Result<(), TableError>;
 
 /// A state machine.
 #[derive(Clone, Copy)]
 pub struct Machine {
     pub tables: &'static [&'static str],
     pub apply: Apply,
+    pub finalization: &'static [(Feature, Action)],
 }
 
 /// Why a command or a query gave no result.

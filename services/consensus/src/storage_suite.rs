@@ -2,6 +2,7 @@
 
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
+use ozone_core::version::Version;
 use tempfile::TempDir;
 
 use crate::Machine;
@@ -15,7 +16,12 @@ impl StoreBuilder<Types, Log, State, TempDir> for OnDisk {
     async fn build(&self) -> Result<(TempDir, Log, State), StorageError<Types>> {
         let dir = tempfile::tempdir().unwrap();
         let log = Log::open(&dir.path().join("log")).unwrap();
-        let state = State::open(dir.path(), Machine { tables: &[], apply: |_, _, _| Ok(Vec::new()) }).unwrap();
+        let state = State::open(
+            dir.path(),
+            Machine { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[] },
+            Version::FIRST,
+        )
+        .unwrap();
         Ok((dir, log, state))
     }
 }

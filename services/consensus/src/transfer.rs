@@ -89,7 +89,12 @@ mod tests {
     #[tokio::test]
     async fn a_damaged_short_or_escaping_transfer_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        let state = State::open(dir.path(), Machine { tables: &[], apply: |_, _, _| Ok(Vec::new()) }).unwrap();
+        let state = State::open(
+            dir.path(),
+            Machine { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[] },
+            ozone_core::version::Version::FIRST,
+        )
+        .unwrap();
         let good = crc32c::crc32c(b"abc");
         let cases = [
             ("a.sst", 3, good, ""),

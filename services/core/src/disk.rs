@@ -26,11 +26,8 @@ pub enum FolderError {
     Damaged(PathBuf),
     #[error("the folder {path} belongs to {found}, not to {wanted}")]
     OtherOwner { path: PathBuf, found: String, wanted: String },
-    #[error(
-        "the folder {path} is at version {found} and needs software of that version or later; this is {}",
-        Version::SOFTWARE
-    )]
-    TooNew { path: PathBuf, found: Version },
+    #[error("the folder {path} is at version {found} and needs software of that version or later; this is {software}")]
+    TooNew { path: PathBuf, found: Version, software: Version },
     #[error("the folder {path} is at version {found}, and no ozone-rs reads versions below {}", Version::FIRST)]
     TooOld { path: PathBuf, found: Version },
 }
@@ -67,6 +64,7 @@ pub struct Owner<'a> {
     pub cluster_id: &'a str,
     pub role: Role,
     pub name: &'a str,
+    pub software: Version,
 }
 
 /// A folder that this process alone uses, for as long as the value lives.
@@ -121,20 +119,22 @@ impl Folder {
         let wanted = describe(owner.role, owner.name, owner.cluster_id);
         match Version(identity.apparent_version) {
             _ if found != wanted => Err(FolderError::OtherOwner { path, found, wanted }),
-            found if found > Version::SOFTWARE => Err(FolderError::TooNew { path, found }),
+            found if found > owner.software => Err(FolderError::TooNew { path, found, software: owner.software }),
             found if found < Version::FIRST => Err(FolderError::TooOld { path, found }),
             _ => Ok(Some(identity)),
         }
     }
 
     /// Gives an empty folder its identity. That is one rename, so a crash never leaves it half formatted.
+    ///
+    /// It starts at the first version, whatever the software: its cluster may still be rolled back.
     pub fn format(&self, owner: Owner<'_>, id: NodeId) -> Result<DiskIdentity, FolderError> {
         let identity = DiskIdentity {
             cluster_id: owner.cluster_id.to_owned(),
             role: owner.role.into(),
             node_name: owner.name.to_owned(),
             node_id: id.0,
-            apparent_version: Version::SOFTWARE.0,
+            apparent_version: Version::FIRST.0,
         };
         write_atomically(&self.path.join(IDENTITY_FILE), &seal(&identity))
             .and_then(|()| self.path.parent().map_or(Ok(()), sync_dir))
@@ -143,11 +143,21 @@ impl Folder {
     }
 }
 
+/// From now on, software below `version` refuses the formatted folder at `path`.
+pub fn raise_version(path: &Path, version: Version) -> io::Result<()> {
+    let damaged = || io::Error::other(FolderError::Damaged(path.to_owned()));
+    let identity: DiskIdentity = unseal(&fs::read(path.join(IDENTITY_FILE))?).ok_or_else(damaged)?;
+    if identity.apparent_version >= version.0 {
+        return Ok(());
+    }
+    write_atomically(&path.join(IDENTITY_FILE), &seal(&DiskIdentity { apparent_version: version.0, ..identity }))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const OWNER: Owner<'_> = Owner { cluster_id: "one", role: Role::Om, name: "om-0" };
+    const OWNER: Owner<'_> = Owner { cluster_id: "one", role: Role::Om, name: "om-0", software: Version(105) };
 
     fn formatted() -> (tempfile::TempDir, Folder, DiskIdentity) {
         let dir = tempfile::tempdir().unwrap();

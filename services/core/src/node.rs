@@ -9,6 +9,7 @@ use crate::members::Members;
 use crate::settings::Settings;
 use crate::telemetry::Telemetry;
 use crate::token::Credential;
+use crate::version::Software;
 
 #[derive(Clone)]
 pub struct Node {
@@ -18,6 +19,7 @@ pub struct Node {
     pub om: Members,
     pub credential: Credential,
     pub settings: Settings,
+    pub software: Software,
     pub telemetry: Telemetry,
     /// Cancelled when the process is asked to stop.
     pub stop: CancellationToken,

@@ -3,7 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use crate::limits::{GIB, MIB};
+use crate::limits::{GIB, KIB, MIB};
 
 const MAX_TEXT_BYTES: usize = 64 << 10;
 const HOUR: Duration = Duration::from_secs(3600);
@@ -91,9 +91,14 @@ settings! {
     "datanode.heartbeat-interval" heartbeat_interval: Duration = ms(1000), time(ms(50)..=ms(60_000));
     "datanode.scan-interval" scan_interval: Duration = ms(7 * 24 * 3_600_000), time(ms(1000)..=YEAR);
     "datanode.scan-rate" scan_bytes_per_second: u64 = 32 * MIB, size(MIB..=100 * GIB);
+    "metadata.transfer-last-batch" transfer_last_batch_bytes: u64 = 64 * MIB, size(0..=64 * GIB);
+    "metadata.transfer-rate" transfer_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
     "om.delete-after" delete_after: Duration = ms(60_000), time(ms(1000)..=YEAR);
     "om.lease-duration" lease_duration: Duration = ms(600_000), time(ms(2000)..=24 * HOUR);
     "om.log-retain-entries" om_log_retain_entries: u64 = 50_000, count(0..=100_000_000);
+    "om.open-snapshots" open_snapshots: u64 = 16, count(1..=1000);
+    "recon.scan-interval" recon_scan_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);
+    "recon.scan-rate" recon_scan_keys_per_second: u64 = 20_000, count(1..=100_000_000);
     "s3g.buffer-memory" s3g_buffer_bytes: u64 = 64 * MIB, size(16 * MIB..=64 * GIB);
     "s3g.drain-time" s3g_drain_time: Duration = ms(3000), time(ms(0)..=ms(300_000));
     "s3g.max-connections" s3g_max_connections: u64 = 1024, count(1..=1_000_000);

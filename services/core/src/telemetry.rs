@@ -80,14 +80,18 @@ impl Telemetry {
         self.shared().not_ready = Some(why.into());
     }
 
-    /// Serves the endpoints until the process ends.
-    pub fn serve(&self, listener: TcpListener) {
-        let router = Router::new()
-            .route("/", get(async || "ozone-rs: see /livez, /readyz and /metrics\n"))
+    /// `/livez`, `/readyz` and `/metrics`.
+    pub fn router(&self) -> Router {
+        Router::new()
             .route("/livez", get(async || "ok\n"))
             .route("/readyz", get(readiness))
             .route("/metrics", get(metrics))
-            .with_state(self.clone());
+            .with_state(self.clone())
+    }
+
+    /// Serves the endpoints until the process ends.
+    pub fn serve(&self, listener: TcpListener) {
+        let router = self.router().route("/", get(async || "ozone-rs: see /livez, /readyz and /metrics\n"));
         tokio::spawn(axum::serve(listener, router).into_future());
     }
 }

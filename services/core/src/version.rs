@@ -1,29 +1,102 @@
-//! Format versions. The software version is what a build can do; the apparent version is what it acts as.
+//! Versions and the gate. The software version is what a build can do; the apparent version is what it acts as.
+//!
+//! docs/compatibility.md says when a change needs a new version.
 
 use std::fmt;
 
-use ozone_proto::Versions;
+use ozone_proto::{Reason, Refusal, Versions};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u32);
 
 impl Version {
     pub const FIRST: Self = Self(100);
-    pub const SOFTWARE: Self = Self(100);
 
     /// Reads a version from a message, in which none means the first.
     pub fn or_first(number: u32) -> Self {
         if number == 0 { Self::FIRST } else { Self(number) }
     }
 
-    /// What a node reports when this is its apparent version.
-    pub fn reported(self) -> Versions {
-        Versions { software: Self::SOFTWARE.0, apparent: self.0 }
+    /// What a node with this software reports.
+    pub fn acting_as(self, apparent: Self) -> Versions {
+        Versions { software: self.0, apparent: apparent.0 }
     }
 }
 
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// The software versions of one build.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Software {
+    /// Of SCM and the datanodes.
+    pub hdds: Version,
+    pub om: Version,
+    /// Of gateways, Recon and the commands.
+    pub client: Version,
+}
+
+impl Software {
+    pub const RELEASE: Self = Self { hdds: Version(100), om: Version(100), client: Version(100) };
+}
+
+/// Something that earlier software cannot read or do. It stays off until finalization.
+#[derive(Clone, Copy, Debug)]
+pub struct Feature {
+    pub name: &'static str,
+    /// An OM version for a feature of OM, and an HDDS version for one of SCM or the datanodes.
+    pub since: Version,
+}
+
+impl Feature {
+    pub fn is_on(self, apparent: Version) -> bool {
+        apparent >= self.since
+    }
+
+    pub fn require(self, apparent: Version) -> Result<(), Refusal> {
+        let Self { name, since } = self;
+        if self.is_on(apparent) {
+            return Ok(());
+        }
+        Err(Reason::NotFinalized.because(format!(
+            "the feature `{name}` needs version {since}, and the cluster acts as {apparent} until its upgrade is finalized"
+        )))
+    }
+}
+
+/// The finalization actions between two apparent versions. A crash can make any of them run again.
+pub fn actions_between<A>(actions: &[(Feature, A)], from: Version, to: Version) -> impl Iterator<Item = &A> {
+    let mut due: Vec<_> = actions.iter().filter(|(feature, _)| !feature.is_on(from) && feature.is_on(to)).collect();
+    due.sort_by_key(|(feature, _)| feature.since);
+    due.into_iter().map(|(_, action)| action)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn feature(since: u32) -> Feature {
+        Feature { name: "wings", since: Version(since) }
+    }
+
+    #[test]
+    fn a_feature_is_refused_by_name_below_its_version_and_allowed_from_it_on() {
+        let refusal = feature(105).require(Version(104)).unwrap_err();
+        assert!(refusal.reason() == Reason::NotFinalized && refusal.message.contains("`wings` needs version 105"));
+        assert_eq!([105, 106].map(|apparent| feature(105).require(Version(apparent))), [Ok(()), Ok(())]);
+    }
+
+    #[test]
+    fn the_actions_of_every_version_that_is_passed_run_in_order() {
+        let actions = [104, 101, 103, 102].map(|since| (feature(since), since));
+        assert_eq!(actions_between(&actions, Version(101), Version(103)).collect::<Vec<_>>(), [&102, &103]);
+    }
+
+    #[test]
+    fn a_message_without_a_version_is_of_the_first() {
+        assert_eq!([0, 105].map(Version::or_first), [Version(100), Version(105)]);
     }
 }

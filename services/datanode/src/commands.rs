@@ -65,8 +65,8 @@ impl Datanode {
     }
 
     async fn reconcile_with(&self, replica: &Arc<Replica>, command: Reconcile) -> Result<Outcome, Refusal> {
-        let connect = |node| RemotePeer::new(&self.0.channels, node, replica.id.0, &command.token);
-        let peers = command.peers.into_iter().map(connect).collect::<Result<Vec<_>, _>>()?;
+        let connect = |node| RemotePeer::new(&self.0.channels, node, replica.id.0, &command);
+        let peers = command.peers.iter().map(connect).collect::<Result<Vec<_>, _>>()?;
         let outcome = reconcile(replica, &peers).await?;
         self.0.metrics.fetched_bytes.inc_by(outcome.bytes_fetched);
         if outcome != Outcome::default() {

@@ -9,8 +9,9 @@ use ozone_core::ids::ContainerId;
 use ozone_core::node::blocking;
 use ozone_core::telemetry::{Counter, Gauges, set_gauge};
 use ozone_core::transport::{channel, within};
+use ozone_core::version::Version;
 use ozone_proto::scm_nodes_client::ScmNodesClient;
-use ozone_proto::{CommandResult, DatanodeCommand, HeartbeatRequest, Refusal, ReplicaReport, ReplicaState};
+use ozone_proto::{CommandResult, DatanodeCommand, HeartbeatRequest, Reason, Refusal, ReplicaReport, ReplicaState};
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
@@ -118,11 +119,13 @@ impl Link {
         self.standing.sent.inc();
         let node = &self.datanode.0.node;
         let answer = within(CALL_LIMIT, self.client.heartbeat(node.credential.request(request))).await;
-        let response = answer.inspect_err(|_| self.unreported.add(ids))?;
+        let response = answer.inspect_err(|refusal| {
+            self.unreported.add(ids);
+            if refusal.reason() == Reason::Fenced {
+                node.telemetry.set_not_ready(&refusal.message);
+            }
+        })?;
         self.session = (!response.need_full_report).then_some(session);
-        if response.need_full_report || !complete {
-            self.unreported.urgent.notify_one();
-        }
         self.commands.lock().retain(|id, _| !finished.contains(id));
         if response.registered
             && !node.stop.is_cancelled()
@@ -130,6 +133,10 @@ impl Link {
         {
             node.telemetry.set_ready();
             response.commands.into_iter().for_each(|command| self.start(command));
+        }
+        self.datanode.finalize(Version(response.finalize_to)).await?;
+        if response.need_full_report || response.finalize_to != 0 || !complete {
+            self.unreported.urgent.notify_one();
         }
         Ok(())
     }
@@ -151,7 +158,7 @@ impl Link {
         HeartbeatRequest {
             cluster_id: shared.node.cluster_id.clone(),
             datanode: Some(shared.record.clone()),
-            versions: Some(shared.store.apparent_version.reported()),
+            versions: Some(shared.store.version.reported()),
             volumes,
             session: self.session.unwrap_or_else(rand::random),
             session_starts: self.session.is_none(),

@@ -2,6 +2,7 @@
 
 mod changes;
 mod commands;
+mod finalization;
 mod heartbeat;
 mod peers;
 mod reconcile;
@@ -78,7 +79,12 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
     let Options { volumes, keys, advertise, zone, host } = options;
     let opening = node.clone();
     let store = blocking(move || {
-        let owner = Owner { cluster_id: &opening.cluster_id, role: Role::Datanode, name: &opening.name };
+        let owner = Owner {
+            cluster_id: &opening.cluster_id,
+            role: Role::Datanode,
+            name: &opening.name,
+            software: opening.software.hdds,
+        };
         Store::open(&volumes, owner, opening.settings.datanode_capacity, Changes::new(opening.scm.peers().len()))
     });
     let store = store.await?;

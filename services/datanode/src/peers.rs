@@ -6,6 +6,7 @@ use ozone_client::blocks::chunks_client;
 use ozone_core::token::request_with;
 use ozone_core::transport::{Channels, within};
 use ozone_proto::chunks_client::ChunksClient;
+use ozone_proto::datanode_command::Reconcile;
 use ozone_proto::{ChunkData, ChunkId, ContainerHashesRequest, DatanodeAddress, ReadChunkRequest, Reason, Refusal};
 use parking_lot::Mutex;
 use tonic::transport::Channel;
@@ -20,15 +21,22 @@ pub struct RemotePeer {
     name: String,
     container: u64,
     token: String,
+    version: u32,
     client: ChunksClient<Channel>,
     /// Once the peer is unreachable it is not waited for again in this run.
     unreachable: Mutex<Option<Refusal>>,
 }
 
 impl RemotePeer {
-    pub fn new(channels: &Channels, node: DatanodeAddress, container: u64, token: &str) -> Result<Self, Refusal> {
+    pub fn new(
+        channels: &Channels,
+        node: &DatanodeAddress,
+        container: u64,
+        command: &Reconcile,
+    ) -> Result<Self, Refusal> {
         let client = chunks_client(channels, &node.address)?;
-        Ok(Self { name: node.name, container, token: token.to_owned(), client, unreachable: Mutex::default() })
+        let (name, token, version) = (node.name.clone(), command.token.clone(), command.version);
+        Ok(Self { name, container, token, version, client, unreachable: Mutex::default() })
     }
 }
 
@@ -38,7 +46,8 @@ impl Peer for RemotePeer {
     }
 
     async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
-        let request = request_with(&self.token, ContainerHashesRequest { container: self.container });
+        let request =
+            request_with(&self.token, ContainerHashesRequest { container: self.container, version: self.version });
         let mut pieces = within(CALL_LIMIT, self.client.clone().get_container_hashes(request)).await?;
         let mut file = Vec::new();
         while let Some(piece) = pieces.message().await? {

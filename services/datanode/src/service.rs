@@ -13,8 +13,9 @@ use ozone_proto::chunks_server::Chunks;
 use ozone_proto::claims::Grant;
 use ozone_proto::replicas_server::Replicas;
 use ozone_proto::{
-    ChunkData, ChunkId, ContainerHashesRequest, CreateReplicaRequest, Empty, ReadChunkRequest, Reason, Refusal,
-    ReplicaReport, ReplicaState, TreePiece, WriteChunkRequest, WriteChunkResponse, required,
+    ChunkData, ChunkId, ContainerHashesRequest, CreateReplicaRequest, Empty, HeadBlocksRequest, HeadBlocksResponse,
+    ReadChunkRequest, Reason, Refusal, ReplicaReport, ReplicaState, TreePiece, WriteChunkRequest, WriteChunkResponse,
+    required,
 };
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
@@ -28,6 +29,8 @@ const TREE_PIECE_BYTES: usize = 1 << 20;
 enum Access {
     Write(u64),
     Read(u64),
+    /// Of any of the container's blocks.
+    Head,
     Tree,
 }
 
@@ -40,6 +43,9 @@ impl Datanode {
                 let covered =
                     grant.container == container && (grant.first_local_id..=grant.last_local_id).contains(&local_id);
                 covered && (grant.write || matches!(access, Access::Read(_)))
+            }
+            (Grant::Blocks(grant), Access::Head) => {
+                (grant.container, grant.first_local_id, grant.last_local_id) == (container, 0, u64::MAX)
             }
             _ => false,
         };
@@ -72,7 +78,7 @@ impl Chunks for Datanode {
         let (call, _, request) = request.into_parts();
         let (chunk, content) = (required(request.chunk, "chunk")?, required(request.content, "content")?);
         let replica = self.replica_for(&call, chunk.container, Access::Write(chunk.local_id))?;
-        let (version, apparent) = (Version::or_first(request.write_version), self.0.store.apparent_version);
+        let (version, apparent) = (Version::or_first(request.write_version), self.0.store.version.get());
         if version > apparent {
             return Err(Reason::Unsupported
                 .because(format!("the write is of version {version}, and this node is at {apparent}"))
@@ -101,11 +107,23 @@ impl Chunks for Datanode {
         Ok(Response::new(Empty {}))
     }
 
+    async fn head_blocks(&self, request: Request<HeadBlocksRequest>) -> Result<Response<HeadBlocksResponse>, Status> {
+        let (call, _, HeadBlocksRequest { container, blocks }) = request.into_parts();
+        let replica = self.replica_for(&call, container, Access::Head).map_err(|refusal| match refusal.reason() {
+            Reason::NoSuchContainer if self.0.store.has_lost_a_volume() => {
+                Reason::Unavailable.because(format!("container {container} may be on a volume that has failed"))
+            }
+            _ => refusal,
+        })?;
+        Ok(Response::new(HeadBlocksResponse { blocks: blocking(move || replica.head(&blocks)).await? }))
+    }
+
     async fn get_container_hashes(
         &self,
         request: Request<ContainerHashesRequest>,
     ) -> Result<Response<Self::GetContainerHashesStream>, Status> {
         let replica = self.replica_for(request.metadata(), request.get_ref().container, Access::Tree)?;
+        self.finalize(Version(request.get_ref().version)).await?;
         let mut file = Bytes::from(blocking(move || replica.tree_file()).await?);
         let pieces =
             std::iter::from_fn(move || (!file.is_empty()).then(|| file.split_to(file.len().min(TREE_PIECE_BYTES))));

@@ -10,10 +10,11 @@ use anyhow::{Context, bail};
 use ozone_core::disk::{Folder, FolderError, Owner};
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::version::Version;
-use ozone_proto::{Reason, Refusal, ReplicaState, VolumeReport};
+use ozone_proto::{DiskIdentity, Reason, Refusal, ReplicaState, VolumeReport};
 use parking_lot::{Mutex, RwLock};
 
 use crate::changes::Changes;
+use crate::finalization::ApparentVersion;
 use crate::replica::{Replica, refusal};
 use crate::volume::{REPLICAS, Volume};
 
@@ -21,7 +22,7 @@ const CREATE_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Store {
     pub node_id: NodeId,
-    pub apparent_version: Version,
+    pub version: ApparentVersion,
     pub volumes: Vec<Arc<Volume>>,
     pub changes: Changes,
     /// Volumes that did not open.
@@ -47,7 +48,8 @@ impl Store {
         }
         let known = folders.iter().find_map(|(identity, _)| identity.clone());
         let node_id = known.as_ref().map_or_else(NodeId::generate, |identity| NodeId(identity.node_id));
-        let apparent_version = known.map_or(Version::SOFTWARE, |identity| Version(identity.apparent_version));
+        let stored = |(identity, _): &(Option<DiskIdentity>, _)| identity.as_ref().map_or(0, |it| it.apparent_version);
+        let versions: Vec<_> = folders.iter().map(stored).map(Version::or_first).collect();
 
         let (mut volumes, mut replicas) = (Vec::new(), HashMap::new());
         for (identity, folder) in folders {
@@ -82,7 +84,7 @@ impl Store {
         let unusable = broken.into_iter().map(|(path, _)| path).collect();
         Ok(Self {
             node_id,
-            apparent_version,
+            version: ApparentVersion::of(&volumes, &versions, owner.software),
             volumes,
             changes,
             unusable,
@@ -95,6 +97,11 @@ impl Store {
     pub fn get(&self, id: ContainerId) -> Result<Arc<Replica>, Refusal> {
         let replica = self.replicas.read().get(&id).cloned();
         replica.ok_or_else(|| Reason::NoSuchContainer.because(format!("container {id} is not here")))
+    }
+
+    /// Whether replicas may be on a volume that cannot be read.
+    pub fn has_lost_a_volume(&self) -> bool {
+        !self.unusable.is_empty() || self.volumes.iter().any(|volume| volume.failed.is_cancelled())
     }
 
     pub fn all(&self) -> Vec<Arc<Replica>> {

@@ -14,11 +14,15 @@ use crate::users::is_admin;
 /// Deleting a bucket aborts its uploads in one step, if they and their parts are no more than this.
 const MAX_ABORTED_RECORDS: usize = 20_000;
 
-/// The target's bucket, if its actor may use it. Every access to a bucket starts here.
+/// Without asking who wants it, which only the services for admins and Recon may do.
+pub fn find(source: &impl Source, name: &str) -> Result<Bucket, Fault> {
+    let bucket = source.get(&BUCKETS, name)?;
+    Ok(bucket.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {name:?}")))?)
+}
+
+/// The target's bucket, if its actor may use it. Every user's access to a bucket starts here.
 pub fn authorize(source: &impl Source, target: &Target) -> Result<Bucket, Fault> {
-    let bucket = source.get(&BUCKETS, &target.bucket)?;
-    let bucket =
-        bucket.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {:?}", target.bucket)))?;
+    let bucket = find(source, &target.bucket)?;
     if bucket.owner == target.actor || is_admin(source, &target.actor)? {
         Ok(bucket)
     } else {

@@ -1,11 +1,15 @@
 //! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
 
 mod buckets;
+mod finalization;
 mod garbage;
+mod inspect;
 mod keys;
 mod leases;
 mod listing;
 mod machine;
+#[cfg(feature = "next-version")]
+pub mod next_version;
 mod service;
 mod tables;
 #[cfg(test)]
@@ -26,8 +30,10 @@ use ozone_core::node::Node;
 use ozone_core::settings::Settings;
 use ozone_core::telemetry::Counter;
 use ozone_core::token::TokenKeys;
+use ozone_core::version::Version;
 use ozone_proto::om_admin_server::OmAdminServer;
 use ozone_proto::om_command::Command;
+use ozone_proto::om_inspect_server::OmInspectServer;
 use ozone_proto::om_objects_server::OmObjectsServer;
 use ozone_proto::{AccessKey, OmCommand, Refusal, Role};
 use parking_lot::Mutex;
@@ -54,6 +60,7 @@ struct Shared {
     scm: Scm,
     keys: TokenKeys,
     settings: Settings,
+    software: Version,
     /// When a gateway last said that it is reading each key generation. Only the leader has these.
     holds: Mutex<HashMap<u64, Instant>>,
     reads: Counter,
@@ -78,6 +85,7 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         bootstrap,
         log_retain_entries: node.settings.om_log_retain_entries,
         machine: machine::MACHINE,
+        software: node.software.om,
     };
     let group = Group::open(&node, group_options).await?;
     let om = Om(Arc::new(Shared {
@@ -85,12 +93,15 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         scm: Cluster::of(&node).with_patience(SCM_PATIENCE).scm().clone(),
         keys: keys.clone(),
         settings: node.settings.clone(),
+        software: node.software.om,
         holds: Mutex::default(),
         reads: node.telemetry.counter("om_reads", "Reads that this OM was asked for"),
         writes: node.telemetry.counter("om_writes", "Commands that this OM proposed"),
     }));
     tokio::spawn(node.stop.clone().run_until_cancelled_owned(om.clone().keep_up(admin_key)));
+    tokio::spawn(node.stop.clone().run_until_cancelled_owned(om.clone().await_finalization(Cluster::of(&node))));
     let routes = Routes::new(guarded!(OmObjectsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
+        .add_service(guarded!(OmInspectServer, om.clone(), keys.admit(&[Role::Recon, Role::Admin])))
         .add_service(guarded!(OmAdminServer, om, keys.admit(&[Role::Admin])));
     group.serve(listener, routes).await
 }

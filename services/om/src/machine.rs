@@ -9,7 +9,14 @@ use prost::Message;
 
 use crate::{buckets, tables};
 
-pub const MACHINE: Machine = Machine { tables: tables::NAMES, apply };
+pub const MACHINE: Machine = Machine {
+    tables: tables::NAMES,
+    apply,
+    finalization: &[
+        #[cfg(feature = "next-version")]
+        (crate::next_version::CREDENTIALS_TABLE, crate::next_version::move_access_keys),
+    ],
+};
 
 /// One command being applied.
 pub struct Step<'a, 'db> {
@@ -29,6 +36,9 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::ReleaseLease(release) => step.release_lease(release)?,
         Command::ExpireLeases(leases) => step.expire_leases(&leases.ids)?,
         Command::ForgetGarbage(entries) => step.forget_garbage(&entries.ids),
+        Command::CreateSnapshot(_) | Command::DeleteSnapshot(_) | Command::PurgeSnapshot(_) => {
+            return Err(Reason::Unsupported.because("snapshots are not supported").into());
+        }
     }
     Ok(Vec::new())
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use ozone_consensus::Fault;
+use ozone_consensus::{Fault, apparent_version};
 use ozone_core::clock::millis;
 use ozone_core::ids::access_key_pair;
 use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
@@ -12,19 +12,20 @@ use ozone_proto::om_admin_server::OmAdmin;
 use ozone_proto::om_command::{AddLease, Command, CreateUser, RenewLease};
 use ozone_proto::om_objects_server::OmObjects;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, Empty, HoldRequest, Key, LeaseRecord, LeaseRequest,
-    ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
-    ListUploadsResponse, ListUsersRequest, ListUsersResponse, Reason, Refusal, ReleaseLease, RenewLeaseRequest,
-    RenewLeaseResponse, Target, UserRequest, WriteRequest, WriteResponse, required,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, DiffPage, DiffRequest, Empty, HoldRequest, Key, LeaseRecord,
+    LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
+    ListRequest, ListUploadsResponse, ListUsersRequest, ListUsersResponse, Reason, Refusal, ReleaseLease,
+    RenewLeaseRequest, RenewLeaseResponse, Snapshot, SnapshotRequest, Target, UserRequest, Versions, WriteRequest,
+    WriteResponse, required,
 };
 use ozone_tables::{Database, Source};
 use tonic::{Request, Response, Status};
 
 use crate::buckets::authorize;
-use crate::tables::{ACCESS_KEYS, USERS};
-use crate::{Om, buckets, keys, listing, uploads};
+use crate::tables::USERS;
+use crate::{Om, buckets, keys, listing, uploads, users};
 
-type Answer<T> = Result<Response<T>, Status>;
+pub type Answer<T> = Result<Response<T>, Status>;
 
 impl Om {
     async fn current(&self) -> Result<Arc<Database>, Refusal> {
@@ -37,7 +38,7 @@ impl Om {
         Ok(Response::new(query(&*self.current().await?).map_err(Refusal::from)?))
     }
 
-    async fn search<T: Send + 'static>(
+    pub(crate) async fn search<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
     ) -> Answer<T> {
@@ -87,7 +88,7 @@ impl OmObjects for Om {
     }
 
     async fn get_access_key(&self, request: Request<AccessKeyRequest>) -> Answer<AccessKey> {
-        self.look_up(|database| match database.get(&ACCESS_KEYS, &request.get_ref().id)? {
+        self.look_up(|database| match users::find_access_key(database, &request.get_ref().id)? {
             Some(key) => Ok(key),
             // The first leader is about to create the admin.
             None if database.get(&USERS, ADMIN_USER)?.is_none() => {
@@ -123,6 +124,10 @@ impl OmObjects for Om {
         Ok(Response::new(self.propose(Vec::new(), Command::ReleaseLease(request.into_inner())).await?))
     }
 
+    async fn get_versions(&self, _: Request<Empty>) -> Answer<Versions> {
+        self.look_up(|database| Ok(self.0.software.acting_as(apparent_version(database)?))).await
+    }
+
     async fn hold_objects(&self, request: Request<HoldRequest>) -> Answer<Empty> {
         self.0.group.read().await?;
         // Zero is the generation of garbage that never was in a key.
@@ -146,6 +151,22 @@ impl OmAdmin for Om {
     async fn delete_user(&self, request: Request<UserRequest>) -> Answer<Empty> {
         let UserRequest { request_id, name } = request.into_inner();
         Ok(Response::new(self.propose(request_id, Command::DeleteUser(name)).await?))
+    }
+
+    async fn create_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Snapshot> {
+        let mut request = request.into_inner();
+        let request_id = std::mem::take(&mut request.request_id);
+        Ok(Response::new(self.propose(request_id, Command::CreateSnapshot(request)).await?))
+    }
+
+    async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Empty> {
+        let mut request = request.into_inner();
+        let request_id = std::mem::take(&mut request.request_id);
+        Ok(Response::new(self.propose(request_id, Command::DeleteSnapshot(request)).await?))
+    }
+
+    async fn diff_snapshots(&self, _: Request<DiffRequest>) -> Answer<DiffPage> {
+        Err(Reason::Unsupported.because("snapshots are not supported").into())
     }
 
     async fn list_users(&self, request: Request<ListUsersRequest>) -> Answer<ListUsersResponse> {

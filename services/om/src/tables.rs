@@ -16,8 +16,18 @@ pub const LEASES: Table<LeaseRecord> = Table::new("leases");
 /// By a sequence number.
 pub const GARBAGE: Table<Garbage> = Table::new("garbage");
 
-pub const NAMES: &[&str] =
-    &[USERS.name, ACCESS_KEYS.name, BUCKETS.name, KEYS.name, UPLOADS.name, PARTS.name, LEASES.name, GARBAGE.name];
+pub const NAMES: &[&str] = &[
+    USERS.name,
+    ACCESS_KEYS.name,
+    BUCKETS.name,
+    KEYS.name,
+    UPLOADS.name,
+    PARTS.name,
+    LEASES.name,
+    GARBAGE.name,
+    #[cfg(feature = "next-version")]
+    crate::next_version::CREDENTIALS.name,
+];
 
 pub fn key_key(bucket_id: u64, name: &str) -> Vec<u8> {
     [&number_key(bucket_id), name.as_bytes()].concat()

@@ -7,17 +7,40 @@ use ozone_proto::{AccessKey, Reason, User, required};
 use ozone_tables::{Source, TableError};
 
 use crate::machine::Step;
+#[cfg(feature = "next-version")]
+use crate::next_version::{self, access_key_table};
 use crate::tables::{ACCESS_KEYS, BUCKETS, USERS};
 
 pub fn is_admin(source: &impl Source, name: &str) -> Result<bool, TableError> {
     Ok(source.get(&USERS, name)?.is_some_and(|user| user.admin))
 }
 
+#[cfg(not(feature = "next-version"))]
+fn access_key_table(_: &impl Source) -> Result<ozone_tables::Table<AccessKey>, TableError> {
+    Ok(ACCESS_KEYS)
+}
+
+pub fn find_access_key(source: &impl Source, id: &str) -> Result<Option<AccessKey>, TableError> {
+    let found = source.get(&ACCESS_KEYS, id)?;
+    // The old place comes first, so that a finalization between the two reads hides nothing.
+    #[cfg(feature = "next-version")]
+    let found = found.or(source.get(&next_version::CREDENTIALS, id)?);
+    Ok(found)
+}
+
 impl Step<'_, '_> {
     pub fn create_user(&mut self, request: CreateUser) -> Result<AccessKey, Fault> {
         let key = required(request.key, "access key")?;
         let name = &key.user;
-        let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-@".contains(&byte));
+        let signs = "._-@";
+        #[cfg(feature = "next-version")]
+        let signs = if name.contains('+') {
+            next_version::PLUS_IN_USER_NAMES.require(ozone_consensus::apparent_version(self.tables)?)?;
+            "._-@+"
+        } else {
+            signs
+        };
+        let allowed = name.chars().all(|sign| sign.is_ascii_alphanumeric() || signs.contains(sign));
         if !allowed || name.len() > 128 || !name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
             let rule =
                 "a user name has 1 to 128 letters, digits and the signs . _ - @, and starts with a letter or digit";
@@ -26,7 +49,7 @@ impl Step<'_, '_> {
         if self.tables.get(&USERS, name)?.is_some() {
             return Err(Reason::UserExists.because(format!("the user {name} exists already")).into());
         }
-        if self.tables.get(&ACCESS_KEYS, &key.id)?.is_some() {
+        if find_access_key(self.tables, &key.id)?.is_some() {
             return Err(Reason::InvalidArgument.because(format!("the access key {} is taken", key.id)).into());
         }
         let user = User {
@@ -36,7 +59,7 @@ impl Step<'_, '_> {
             access_keys: vec![key.id.clone()],
         };
         self.tables.put(&USERS, name.as_str(), &user);
-        self.tables.put(&ACCESS_KEYS, key.id.as_str(), &key);
+        self.tables.put(&access_key_table(self.tables)?, key.id.as_str(), &key);
         Ok(key)
     }
 
@@ -56,7 +79,7 @@ impl Step<'_, '_> {
             }
         }
         for id in user.access_keys {
-            self.tables.delete(&ACCESS_KEYS, id);
+            self.tables.delete(&access_key_table(self.tables)?, id);
         }
         self.tables.delete(&USERS, name);
         Ok(())

@@ -6,7 +6,6 @@ use futures::future::join_all;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::limits::LEASE_IDS;
 use ozone_core::transport::within;
-use ozone_core::version::Version;
 use ozone_proto::replicas_client::ReplicasClient;
 use ozone_proto::scm_command::Command;
 use ozone_proto::{
@@ -14,7 +13,7 @@ use ozone_proto::{
     Reason, Refusal, ReplicaState,
 };
 
-use crate::fleet::{Datanode, Fleet};
+use crate::fleet::{Datanode, Fleet, common_version};
 use crate::{Scm, machine, placement};
 
 const CREATE_LIMIT: Duration = Duration::from_secs(4);
@@ -68,14 +67,13 @@ impl Scm {
         let first: Counter =
             self.propose(Command::AllocateBlocks(ContainerRequest { container: container.id })).await?;
         let nodes = || container.writers.iter().filter_map(|id| fleet.get(NodeId(*id)));
-        let versions = nodes().map(|node| Version::or_first(node.versions.unwrap_or_default().apparent));
         Ok(BlockLease {
             container: container.id,
             first_local_id: first.value,
             count: LEASE_IDS,
             nodes: nodes().map(|node| node.address.clone()).collect(),
             write_quorum: container.write_quorum,
-            write_version: versions.min().unwrap_or(Version::FIRST).0,
+            write_version: common_version(nodes()).0,
             spread: wanted as u32,
             ..BlockLease::default()
         })

@@ -3,7 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_core::ids::NodeId;
+use ozone_core::version::Version;
 use ozone_proto::{DatanodeAddress, NodeHealth, ReplicaReport, ReplicaState, Versions, VolumeReport};
+
+const MAX_UNREPORTED: usize = 8;
 
 #[derive(Clone, Debug, Default)]
 pub struct Datanode {
@@ -16,6 +19,8 @@ pub struct Datanode {
     /// It failed a call after its last heartbeat.
     pub suspect: bool,
     pub versions: Option<Versions>,
+    /// Why its heartbeats are refused.
+    pub fenced: Option<String>,
     pub volumes: Vec<VolumeReport>,
 }
 
@@ -43,6 +48,12 @@ impl Datanode {
     }
 }
 
+/// The version in which all of these nodes can act, by their latest heartbeats.
+pub fn common_version<'a>(nodes: impl IntoIterator<Item = &'a Datanode>) -> Version {
+    let versions = nodes.into_iter().map(|node| Version::or_first(node.versions.unwrap_or_default().apparent));
+    versions.min().unwrap_or(Version::FIRST)
+}
+
 /// How many zones and hosts the nodes cover. More than `factor` of either is of no use.
 pub fn spread<'a>(nodes: impl IntoIterator<Item = &'a Datanode>, factor: usize) -> (usize, usize) {
     let (zones, hosts): (BTreeSet<_>, BTreeSet<_>) =
@@ -64,6 +75,11 @@ impl Fleet {
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Datanode> + Clone {
         self.nodes.values()
+    }
+
+    /// Some of the nodes that have not reported yet, and so might hold any container.
+    pub fn unreported(&self) -> impl Iterator<Item = &Datanode> {
+        self.nodes().filter(|node| !node.reported && node.health != NodeHealth::Dead).take(MAX_UNREPORTED)
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Datanode> {

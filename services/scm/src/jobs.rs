@@ -14,7 +14,7 @@ use ozone_tables::{Database, TableError, number_in, number_key};
 
 use crate::Scm;
 use crate::decide::{Situation, Step, decide};
-use crate::fleet::{Fleet, Holder};
+use crate::fleet::{Datanode, Fleet, Holder, common_version};
 use crate::machine::{self, DELETIONS};
 
 /// Long enough to copy the largest container over a slow link.
@@ -54,11 +54,14 @@ impl Scm {
     }
 
     /// What a datanode needs to read from the sealed replicas that are within reach, its own aside.
-    pub(crate) fn sources(&self, id: ContainerId, holders: &[Holder<'_>], reader: NodeId) -> Reconcile {
-        let peers =
-            holders.iter().filter(|holder| holder.is_reachable() && holder.is_sealed() && holder.node.id() != reader);
-        let peers = peers.map(|holder| holder.node.address.clone()).collect();
-        Reconcile { peers, token: self.0.keys.mint(Grant::Container(id.0), TOKEN_LIFETIME) }
+    pub(crate) fn sources(&self, id: ContainerId, holders: &[Holder<'_>], reader: &Datanode) -> Reconcile {
+        let sealed = holders.iter().filter(|holder| holder.is_reachable() && holder.is_sealed());
+        let peers = sealed.map(|holder| holder.node).filter(|node| node.id() != reader.id());
+        Reconcile {
+            version: common_version(peers.clone().chain([reader])).0,
+            peers: peers.map(|node| node.address.clone()).collect(),
+            token: self.0.keys.mint(Grant::Container(id.0), TOKEN_LIFETIME),
+        }
     }
 
     /// Waits for all of them, and fails if any did.
@@ -121,7 +124,7 @@ impl Scm {
             job.target.and_then(|node| job.fleet.get(node)).ok_or_else(|| failed("no datanode can take a copy"))?;
         tracing::info!(container = %id, to = target.address.name, "copying");
         let bytes = holders.iter().map(|holder| holder.report.live_bytes).max().unwrap_or(0);
-        let copy = Replicate { sources: Some(self.sources(id, holders, target.id())), bytes };
+        let copy = Replicate { sources: Some(self.sources(id, holders, target)), bytes };
         let result = self.command(target, id, Action::Replicate(copy)).await;
         if result.error.is_empty() { Ok(()) } else { Err(failed(format!("{}: {}", target.address.name, result.error))) }
     }

@@ -2,8 +2,10 @@
 //!
 //! Raft holds the decisions. What datanodes report is kept in memory, on every member alike.
 
+mod admission;
 mod allocate;
 mod decide;
+mod finalization;
 mod fleet;
 mod jobs;
 mod machine;
@@ -14,6 +16,7 @@ mod reconcile;
 mod roster;
 mod safe_mode;
 mod service;
+mod stopping;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -97,6 +100,7 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         bootstrap,
         log_retain_entries: node.settings.scm_log_retain_entries,
         machine: machine::MACHINE,
+        software: node.software.hdds,
     };
     let group = Group::open(&node, group_options).await?;
     let scm = Scm(Arc::new(Shared {
@@ -111,6 +115,7 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         counts: Mutex::default(),
     }));
     tokio::spawn(node.stop.clone().run_until_cancelled_owned(manager::run(scm.clone())));
+    tokio::spawn(node.stop.clone().run_until_cancelled_owned(scm.clone().finish_finalizations()));
     let routes = Routes::new(guarded!(ScmNodesServer, scm.clone(), keys.admit(&[Role::Datanode])))
         .add_service(guarded!(ScmBlocksServer, scm.clone(), keys.admit(&[Role::Om])))
         .add_service(guarded!(ScmClientsServer, scm.clone(), keys.admit(&[Role::Gateway, Role::Recon, Role::Admin])))

@@ -5,8 +5,8 @@ use ozone_core::ids::ContainerId;
 use ozone_core::limits::LEASE_IDS;
 use ozone_proto::scm_command::{Advance, Command, FinishDeletions};
 use ozone_proto::{
-    BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Empty, Reason, Refusal, ScmCommand,
-    required,
+    BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Empty, Finalization, Reason, Refusal,
+    ScmCommand, required,
 };
 use ozone_tables::{Database, Source, Table, TableError, Transaction, number_in, number_key};
 use prost::Message;
@@ -19,8 +19,16 @@ const OPEN: Table<Empty> = Table::new("open");
 /// By container id and a sequence number.
 pub const DELETIONS: Table<BlockDeletion> = Table::new("deletions");
 const CONTAINER_IDS: &str = "container";
+const ASKED_HDDS: &str = "finalize-hdds-to";
+const ASKED_OM: &str = "finalize-om-to";
 
-pub const MACHINE: Machine = Machine { tables: &[DATANODES.name, CONTAINERS.name, OPEN.name, DELETIONS.name], apply };
+pub const MACHINE: Machine =
+    Machine { tables: &[DATANODES.name, CONTAINERS.name, OPEN.name, DELETIONS.name], apply, finalization: &[] };
+
+pub fn requested_finalization(source: &impl Source) -> Result<Finalization, TableError> {
+    let asked = |key| Ok::<_, TableError>(source.get(&COUNTERS, key)?.map_or(0, |counter| counter.value as u32));
+    Ok(Finalization { hdds: asked(ASKED_HDDS)?, om: asked(ASKED_OM)? })
+}
 
 pub fn container(source: &impl Source, id: ContainerId) -> Result<ContainerRecord, Fault> {
     let record = source.get(&CONTAINERS, number_key(id.0))?;
@@ -56,6 +64,11 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
             request.deletions.iter().try_for_each(|deletion| queue(tables, deletion))?
         }
         Command::FinishDeletions(FinishDeletions { container, through }) => drop_deletions(tables, container, through)?,
+        Command::RequestFinalization(asked) => {
+            let earlier = requested_finalization(tables)?;
+            tables.put(&COUNTERS, ASKED_HDDS, &Counter { value: asked.hdds.max(earlier.hdds).into() });
+            tables.put(&COUNTERS, ASKED_OM, &Counter { value: asked.om.max(earlier.om).into() });
+        }
     }
     Ok(Counter { value }.encode_to_vec())
 }

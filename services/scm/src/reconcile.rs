@@ -119,7 +119,7 @@ impl Scm {
             commands.push(self.command(
                 holder.node,
                 id,
-                Action::ReconcileContainer(self.sources(id, holders, holder.node.id())),
+                Action::ReconcileContainer(self.sources(id, holders, holder.node)),
             ));
         }
         let mut progressed = false;

@@ -16,6 +16,7 @@ use crate::mailbox::Mailbox;
 /// A gateway that was killed stays listed, as down, for this long. Its replacement may have another name.
 const FORGET_ANNOUNCED_AFTER: Duration = Duration::from_secs(600);
 const MAX_ANNOUNCED: usize = 4096;
+const MAX_FENCED: usize = 65_536;
 
 pub struct Member {
     name: String,
@@ -38,14 +39,15 @@ pub struct Roster {
     members: HashMap<NodeId, Member>,
     replicas: HashMap<ContainerId, Vec<(NodeId, ReplicaReport)>>,
     announced: BTreeMap<String, (Announcement, Instant)>,
+    fenced: HashMap<NodeId, (Versions, String)>,
     /// For the manager to look at.
     pub changed: BTreeSet<ContainerId>,
 }
 
 impl Roster {
     pub fn new(settings: Settings) -> Self {
-        let (members, replicas, announced, changed) = Default::default();
-        Self { settings, started: Instant::now(), members, replicas, announced, changed }
+        let (members, replicas, announced, fenced, changed) = Default::default();
+        Self { settings, started: Instant::now(), members, replicas, announced, fenced, changed }
     }
 
     pub fn member(&mut self, id: NodeId) -> Option<&mut Member> {
@@ -62,6 +64,7 @@ impl Roster {
 
     /// Takes a heartbeat in. Gives `false` if it is of a session that this SCM has not seen start.
     pub fn hear(&mut self, id: NodeId, name: &str, heartbeat: &mut HeartbeatRequest) -> Result<bool, Refusal> {
+        self.fenced.remove(&id);
         if heartbeat.session_starts {
             self.start_session(id, name, heartbeat.session)?;
         }
@@ -115,6 +118,16 @@ impl Roster {
         Ok(())
     }
 
+    /// A fenced node is not heard, so it goes on to die like a silent one. Gives whether this is news.
+    pub fn fence(&mut self, id: NodeId, versions: Versions, why: &str) -> bool {
+        let has_room = self.fenced.len() < MAX_FENCED || self.fenced.contains_key(&id);
+        has_room && self.fenced.insert(id, (versions, why.to_owned())).is_none()
+    }
+
+    pub fn heard_since(&self, id: NodeId, since: Instant) -> bool {
+        self.members.get(&id).is_some_and(|member| member.heard >= since)
+    }
+
     /// Records a replica that a datanode has just made, unless its heartbeat was quicker.
     pub fn note_created(&mut self, node: NodeId, report: ReplicaReport) {
         let container = ContainerId(report.container);
@@ -147,6 +160,7 @@ impl Roster {
             silence if silence >= self.settings.dead_after => NodeHealth::Dead,
             silence
                 if silence < self.settings.stale_after
+                    && !self.fenced.contains_key(&id)
                     && member.is_some_and(|member| member.reported && !member.stopping) =>
             {
                 NodeHealth::Healthy
@@ -162,6 +176,9 @@ impl Roster {
             if let Some(member) = self.members.get(&node.id()) {
                 (node.reported, node.suspect) = (member.reported, member.suspect);
                 (node.versions, node.volumes) = (member.versions, member.volumes.clone());
+            }
+            if let Some((versions, why)) = self.fenced.get(&node.id()) {
+                (node.versions, node.fenced) = (Some(*versions), Some(why.clone()));
             }
             node
         };

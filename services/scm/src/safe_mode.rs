@@ -9,6 +9,11 @@ use crate::fleet::Fleet;
 use crate::machine::CONTAINERS;
 
 impl Scm {
+    /// True also for a new leader that has not looked at every container yet.
+    pub(crate) fn in_safe_mode(&self) -> bool {
+        self.0.counts.lock().is_none()
+    }
+
     /// Why this SCM has to stay in safe mode, if it does. It leaves when every datanode has reported or is dead, or
     /// when the silent ones have had time to, and every container has a replica without them.
     pub(crate) fn safe_mode(&self, database: &Database, fleet: &Fleet) -> Result<Option<String>, TableError> {

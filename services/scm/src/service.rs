@@ -15,9 +15,10 @@ use ozone_proto::scm_command::Command;
 use ozone_proto::scm_nodes_server::ScmNodes;
 use ozone_proto::{
     Announcement, BlockGrant, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRecord,
-    ContainerRequest, ContainerState, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Empty, FailedWrite,
-    HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse, NodeHealth,
-    Reason, Reconciliation, Refusal, ReplicaInfo, ReplicaState, ScmOverview, required,
+    ContainerRequest, ContainerState, ContainerSurvey, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Empty,
+    FailedWrite, HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse,
+    NodeHealth, OkToStopRequest, OmClearance, Reason, Reconciliation, Refusal, ReplicaInfo, ReplicaState, ScmOverview,
+    SurveyRequest, SurveyedContainer, Verdict, required,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
 use tonic::{Request, Response, Status};
@@ -27,10 +28,17 @@ use crate::machine::{self, CONTAINERS, DATANODES};
 use crate::{Scm, placement};
 
 const READ_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
-/// Of the nodes that have not reported yet, and so might hold any container.
-const MAX_GUESSED_LOCATIONS: usize = 8;
 
 type Answer<T> = Result<Response<T>, Status>;
+
+fn describe(record: ContainerRecord, holders: Vec<Holder<'_>>) -> ContainerInfo {
+    let replica = |Holder { node, report }| ReplicaInfo {
+        node: node.address.name.clone(),
+        node_health: node.health.into(),
+        report: Some(report),
+    };
+    ContainerInfo { replicas: holders.into_iter().map(replica).collect(), record: Some(record) }
+}
 
 impl Scm {
     async fn find(&self, id: ContainerId) -> Result<(ContainerRecord, Fleet), Refusal> {
@@ -49,15 +57,8 @@ impl Scm {
     }
 
     fn info(&self, fleet: &Fleet, record: ContainerRecord) -> ContainerInfo {
-        let describe = |Holder { node, report }| ReplicaInfo {
-            node: node.address.name.clone(),
-            node_health: node.health.into(),
-            report: Some(report),
-        };
-        ContainerInfo {
-            replicas: self.holders(fleet, ContainerId(record.id)).into_iter().map(describe).collect(),
-            record: Some(record),
-        }
+        let holders = self.holders(fleet, ContainerId(record.id));
+        describe(record, holders)
     }
 
     async fn register(&self, record: DatanodeRecord, name: &str) -> Result<(), Refusal> {
@@ -87,6 +88,7 @@ impl Scm {
             health: node.health.into(),
             versions: node.versions,
             volumes: node.volumes.clone(),
+            fenced: node.fenced.clone().unwrap_or_default(),
         };
         let mut nodes: Vec<_> = fleet.nodes().collect();
         nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
@@ -97,7 +99,30 @@ impl Scm {
             others: self.0.roster.lock().announced(),
             containers,
             replication_factor: self.factor() as u32,
+            finalization: Some(machine::requested_finalization(database)?),
         })
+    }
+
+    fn read_token(&self, container: u64) -> String {
+        let grant = BlockGrant { container, first_local_id: 0, last_local_id: u64::MAX, write: false };
+        self.0.keys.mint(Grant::Blocks(grant), READ_TOKEN_LIFETIME)
+    }
+
+    fn survey(&self, database: &Database, ids: &[u64]) -> Result<ContainerSurvey, TableError> {
+        let (safe_mode, fleet) = (self.in_safe_mode(), self.fleet(database)?);
+        let unreported: Vec<_> = fleet.unreported().map(|node| node.address.name.clone()).collect();
+        let survey = |id: &u64| {
+            // Read once, so that the replicas and their nodes match.
+            let holders = self.holders(&fleet, ContainerId(*id));
+            Ok(SurveyedContainer {
+                id: *id,
+                replica_nodes: holders.iter().map(|holder| holder.node.address.clone()).collect(),
+                info: database.get(&CONTAINERS, number_key(*id))?.map(|record| describe(record, holders)),
+                unreported: unreported.clone(),
+                read_token: self.read_token(*id),
+            })
+        };
+        Ok(ContainerSurvey { safe_mode, containers: ids.iter().map(survey).collect::<Result<_, TableError>>()? })
     }
 }
 
@@ -114,10 +139,14 @@ impl ScmNodes for Scm {
         let node = required(record.node.clone(), "address")?;
         parse_address(&node.address).map_err(|error| Reason::InvalidArgument.because(error))?;
         let (id, has_news) = (NodeId(node.id), !heartbeat.replicas.is_empty() || heartbeat.stopping);
+        let must_finalize = self.screen(id, &node.name, heartbeat.versions.unwrap_or_default()).await?;
+        let response = HeartbeatResponse { finalize_to: must_finalize.map_or(0, |to| to.0), ..Default::default() };
         {
             let mut roster = self.0.roster.lock();
-            if !roster.hear(id, &node.name, &mut heartbeat)? {
-                return Ok(Response::new(HeartbeatResponse { need_full_report: true, ..HeartbeatResponse::default() }));
+            // One that is in the cluster stays in while it finalizes, so that no container closes.
+            let kept_out = must_finalize.is_some() && heartbeat.session_starts;
+            if kept_out || !roster.hear(id, &node.name, &mut heartbeat)? {
+                return Ok(Response::new(HeartbeatResponse { need_full_report: true, ..response }));
             }
             if let Some(member) = roster.member(id) {
                 member.mailbox.receive(heartbeat.results, &heartbeat.running_commands);
@@ -126,10 +155,10 @@ impl ScmNodes for Scm {
         if has_news {
             self.0.wake.notify_one();
         }
-        let Some(term) = self.0.group.leader_term() else { return Ok(Response::new(HeartbeatResponse::default())) };
+        let Some(term) = self.0.group.leader_term() else { return Ok(Response::new(response)) };
         self.register(record, &node.name).await?;
         let commands = self.0.roster.lock().member(id).map(|member| member.mailbox.send()).unwrap_or_default();
-        Ok(Response::new(HeartbeatResponse { need_full_report: false, registered: true, term, commands }))
+        Ok(Response::new(HeartbeatResponse { registered: true, term, commands, ..response }))
     }
 }
 
@@ -145,6 +174,10 @@ impl ScmBlocks for Scm {
         self.look_at(ids);
         Ok(Response::new(Empty {}))
     }
+
+    async fn poll_finalization(&self, _: Request<Empty>) -> Answer<OmClearance> {
+        Ok(Response::new(OmClearance { finalize_to: self.clear_om().await? }))
+    }
 }
 
 #[tonic::async_trait]
@@ -157,16 +190,19 @@ impl ScmClients for Scm {
         let rank = |holder: &Holder<'_>| (holder.node.health, holder.report.state() == ReplicaState::Unhealthy);
         holders.sort_by_key(rank);
         let preferred = holders.iter().filter(|holder| rank(holder) == (NodeHealth::Healthy, false)).count() as u32;
-        let unreported =
-            fleet.nodes().filter(|node| !node.reported && node.health != NodeHealth::Dead).take(MAX_GUESSED_LOCATIONS);
-        let nodes =
-            holders.iter().map(|holder| holder.node).chain(unreported).map(|node| node.address.clone()).collect();
-        let grant = BlockGrant { container: id.0, first_local_id: 0, last_local_id: u64::MAX, write: false };
-        Ok(Response::new(ContainerLocation {
-            nodes,
-            preferred,
-            read_token: self.0.keys.mint(Grant::Blocks(grant), READ_TOKEN_LIFETIME),
-        }))
+        let nodes = holders.iter().map(|holder| holder.node).chain(fleet.unreported());
+        let nodes = nodes.map(|node| node.address.clone()).collect();
+        Ok(Response::new(ContainerLocation { nodes, preferred, read_token: self.read_token(id.0) }))
+    }
+
+    async fn locate_containers(&self, request: Request<SurveyRequest>) -> Answer<ContainerSurvey> {
+        let ids = request.into_inner().containers;
+        if ids.len() > MAX_PAGE_ENTRIES as usize {
+            let limit = format!("one call locates at most {MAX_PAGE_ENTRIES} containers");
+            return Err(Reason::InvalidArgument.because(limit).into());
+        }
+        let (database, scm) = (self.0.group.read().await?, self.clone());
+        Ok(Response::new(blocking(move || scm.survey(&database, &ids)).await.map_err(Refusal::from)?))
     }
 
     async fn report_failed_write(&self, request: Request<FailedWrite>) -> Answer<Empty> {
@@ -211,6 +247,15 @@ impl ScmClients for Scm {
 
 #[tonic::async_trait]
 impl ScmAdmin for Scm {
+    async fn ok_to_stop(&self, request: Request<OkToStopRequest>) -> Answer<Verdict> {
+        Ok(Response::new(self.judge_stop(&request.get_ref().datanodes).await?))
+    }
+
+    async fn finalize(&self, _: Request<Empty>) -> Answer<Empty> {
+        self.start_finalization().await?;
+        Ok(Response::new(Empty {}))
+    }
+
     async fn close_container(&self, request: Request<ContainerRequest>) -> Answer<Empty> {
         self.advance(ContainerId(request.get_ref().container), ContainerState::Closing, Vec::new()).await?;
         Ok(Response::new(Empty {}))
@@ -236,7 +281,7 @@ impl ScmAdmin for Scm {
         if self.find_live(id).await?.0.state() == ContainerState::Open {
             return Err(Reason::ContainerOpen.because(format!("container {id} is open; close it first")).into());
         }
-        if self.0.counts.lock().is_none() {
+        if self.in_safe_mode() {
             return Err(Reason::Unavailable.because("SCM is in safe mode").into());
         }
         if request.get_ref().wait {

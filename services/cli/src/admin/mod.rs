@@ -4,6 +4,7 @@ pub mod buckets;
 mod containers;
 pub mod keys;
 mod status;
+mod upgrade;
 pub mod users;
 
 use clap::Subcommand;
@@ -20,6 +21,14 @@ pub enum Command {
     /// Inspect, close, scan and reconcile containers.
     #[command(subcommand)]
     Container(containers::Command),
+    /// Say whether these nodes can be down together without a failed request. Exits with 1 if not.
+    OkToStop {
+        #[arg(required = true, value_name = "NODE")]
+        nodes: Vec<String>,
+    },
+    /// Follow and finalize an upgrade.
+    #[command(subcommand)]
+    Upgrade(upgrade::Command),
 }
 
 impl Command {
@@ -27,6 +36,8 @@ impl Command {
         match self {
             Self::Status => status::run(cluster, output).await,
             Self::Container(command) => command.run(cluster, output).await,
+            Self::OkToStop { nodes } => upgrade::ok_to_stop(cluster, &nodes, output).await,
+            Self::Upgrade(command) => command.run(cluster, output).await,
         }
     }
 }

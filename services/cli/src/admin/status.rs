@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 
 use crate::output::{Output, details, table};
 
-fn describe(node: &NodeStatus) -> Value {
+pub fn describe(node: &NodeStatus) -> Value {
     json!({
         "name": node.name,
         "role": node.role.name(),
@@ -14,6 +14,8 @@ fn describe(node: &NodeStatus) -> Value {
         "caught_up": node.caught_up,
         "software_version": node.versions.map(|versions| versions.software),
         "apparent_version": node.versions.map(|versions| versions.apparent),
+        "fenced": node.fenced,
+        "transfer": node.transfer.map(|it| json!({"received_bytes": it.received_bytes, "total_bytes": it.total_bytes})),
     })
 }
 

@@ -20,6 +20,10 @@ impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Create { name } => {
+                #[cfg(feature = "next-version")]
+                if name.contains('+') {
+                    cluster.om().require(ozone_om::next_version::PLUS_IN_USER_NAMES).await?;
+                }
                 let key = cluster.om().create_user(&name).await?;
                 let value = json!({"name": key.user, "access_key": key.id, "secret_key": key.secret});
                 output.show(&value, |value| details(value, &["name", "access_key", "secret_key"]))

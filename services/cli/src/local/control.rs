@@ -19,11 +19,12 @@ pub const STOP_LIMIT: Duration = Duration::from_secs(30);
 const READY_LIMIT: Duration = Duration::from_secs(8);
 const POLL_PAUSE: Duration = Duration::from_millis(25);
 const CALL_LIMIT: Duration = Duration::from_secs(5);
-const MAX_MESSAGE_BYTES: u64 = 4096;
+const MAX_MESSAGE_BYTES: u64 = 16 << 10;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub enum Order {
     Start,
+    StartWith(PathBuf),
     Stop,
     Kill,
     Describe,
@@ -110,13 +111,17 @@ async fn watch(layout: &Layout, node: &LocalNode) -> anyhow::Result<(Option<u32>
     }
 }
 
-pub async fn start(layout: &Layout, name: &str, output: Output) -> anyhow::Result<()> {
+pub async fn start(layout: &Layout, name: &str, binary: Option<PathBuf>, output: Output) -> anyhow::Result<()> {
     let node = layout.node(name)?;
+    let find = |path: PathBuf| path.canonicalize().with_context(|| format!("cannot find {}", path.display()));
+    let binary = binary.map(find).transpose()?;
     // A process that was killed a moment ago may not be gone yet, so one that is there is watched first.
     let (mut pid, mut ready) = watch(layout, node).await?;
     if pid.is_none() {
-        order(layout, Order::Start, node).await?;
+        order(layout, binary.map_or(Order::Start, Order::StartWith), node).await?;
         (pid, ready) = watch(layout, node).await?;
+    } else if binary.is_some() {
+        bail!("{} is running; stop it first", node.name);
     }
     let Some(pid) = pid else { bail!("{} did not start: {}", node.name, last_words(layout, node)) };
     let state = if ready { "is ready" } else { "has started, and is not ready yet" };

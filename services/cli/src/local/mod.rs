@@ -20,7 +20,12 @@ pub enum Command {
     /// Stop one node gracefully.
     Stop { node: String },
     /// Start a node that was stopped or has died.
-    Start { node: String },
+    Start {
+        node: String,
+        /// Run this `ozone` from now on, as in an upgrade or a rollback.
+        #[arg(long, value_name = "FILE")]
+        binary: Option<PathBuf>,
+    },
 }
 
 /// A resumed cluster keeps what is left out.
@@ -52,7 +57,7 @@ impl Command {
         match self {
             Self::Up(args) => supervisor::run(args).await,
             Self::Stop { node } => control::stop(&layout()?, &node, output).await,
-            Self::Start { node } => control::start(&layout()?, &node, output).await,
+            Self::Start { node, binary } => control::start(&layout()?, &node, binary, output).await,
         }
     }
 }

@@ -33,6 +33,8 @@ struct Supervisor {
     layout: Layout,
     /// Read at the start: once the binary is rebuilt, the system no longer gives its path.
     program: PathBuf,
+    /// Of the nodes that were started with another.
+    programs: HashMap<String, PathBuf>,
     running: HashMap<String, Child>,
 }
 
@@ -43,6 +45,7 @@ pub async fn run(args: UpArgs) -> anyhow::Result<()> {
     let mut supervisor = Supervisor {
         layout: Layout::prepare(&folder, &args, &mut ports)?,
         program: std::env::current_exe()?,
+        programs: HashMap::new(),
         running: HashMap::new(),
     };
     supervisor.withdraw_summary()?;
@@ -85,7 +88,7 @@ impl Supervisor {
         // In a group of its own, Ctrl-C does not reach it, and the nodes can be stopped in order.
         let child = self
             .layout
-            .command(&self.program, node)?
+            .command(self.programs.get(name).unwrap_or(&self.program), node)?
             .process_group(0)
             .stdin(Stdio::null())
             .stdout(Stdio::null())
@@ -149,10 +152,15 @@ impl Supervisor {
         let (order, name): (Order, String) = control::receive(&mut stream).await?;
         self.note_exits();
         let done = match order {
-            Order::Start if !self.running.contains_key(&name) => self.start(&name).and_then(|()| self.write_summary()),
+            Order::Start | Order::StartWith(_) if self.running.contains_key(&name) => Ok(()),
+            Order::Start => self.start(&name).and_then(|()| self.write_summary()),
+            Order::StartWith(program) => {
+                self.programs.insert(name.clone(), program);
+                self.start(&name).and_then(|()| self.write_summary())
+            }
             Order::Stop => self.signal(&name, &[Signal::TERM, Signal::CONT]),
             Order::Kill => self.signal(&name, &[Signal::KILL]),
-            Order::Start | Order::Describe => Ok(()),
+            Order::Describe => Ok(()),
         };
         let answer: Answer = done.map(|()| self.pid(&name)).map_err(|error| format!("{error:#}"));
         control::send(&mut stream, &answer).await

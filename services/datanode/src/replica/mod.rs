@@ -5,6 +5,7 @@
 mod append;
 mod delete;
 mod frames;
+mod head;
 mod read;
 mod repair;
 mod scan;

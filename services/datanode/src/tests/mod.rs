@@ -47,7 +47,12 @@ fn zeros(length: u64) -> ChunkData {
 
 impl Fixture {
     fn open(dir: TempDir) -> Self {
-        let owner = Owner { cluster_id: "test", role: Role::Datanode, name: "dn" };
+        let owner = Owner {
+            cluster_id: "test",
+            role: Role::Datanode,
+            name: "dn",
+            software: ozone_core::version::Version::FIRST,
+        };
         Self { store: Store::open(&[dir.path().to_owned()], owner, CAPACITY, Changes::new(1)).unwrap(), dir }
     }
 

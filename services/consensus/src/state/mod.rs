@@ -2,6 +2,9 @@
 //!
 //! It lives in `state-N`. A checkpoint is installed by renaming it to the next N, so a crash leaves a whole database.
 
+#[cfg(test)]
+mod tests;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
@@ -10,8 +13,9 @@ use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
-use ozone_core::disk::sync_dir;
+use ozone_core::disk::{raise_version, sync_dir};
 use ozone_core::node::blocking;
+use ozone_core::version::Version;
 use ozone_proto::reply::Outcome;
 use ozone_proto::{AppliedMembership, AppliedState, Proposal, Reply};
 use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_key};
@@ -19,7 +23,7 @@ use parking_lot::{Mutex, RwLock};
 use tempfile::TempDir;
 
 use crate::wire::{self, Types};
-use crate::{COUNTERS, Fault, Machine};
+use crate::{COUNTERS, Fault, Machine, version};
 
 const APPLIED: Table<AppliedState> = Table::new("applied");
 const MEMBERSHIP: Table<AppliedMembership> = Table::new("membership");
@@ -57,6 +61,7 @@ pub struct State(Arc<Shared>);
 struct Shared {
     root: PathBuf,
     machine: Machine,
+    software: Version,
     database: RwLock<Arc<Database>>,
     /// Held while the current folder is copied or replaced.
     generation: Mutex<u64>,
@@ -82,7 +87,7 @@ fn remove_generations_before(root: &Path, current: u64) -> io::Result<()> {
 }
 
 impl State {
-    pub fn open(root: &Path, machine: Machine) -> io::Result<Self> {
+    pub fn open(root: &Path, machine: Machine, software: Version) -> io::Result<Self> {
         if root.join(STAGING).exists() {
             fs::remove_dir_all(root.join(STAGING))?;
         }
@@ -93,6 +98,7 @@ impl State {
         Ok(Self(Arc::new(Shared {
             root: root.to_owned(),
             machine,
+            software,
             database,
             generation: Mutex::new(generation),
             log_needed: Arc::default(),
@@ -127,7 +133,14 @@ impl State {
         .await
     }
 
+    /// Comes before the state changes, so that earlier software never opens what it cannot read.
+    fn adopt(&self, version: Version) -> io::Result<()> {
+        version::check_software(self.0.software, version)?;
+        if version > Version::FIRST { raise_version(&self.0.root, version) } else { Ok(()) }
+    }
+
     fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
+        self.adopt(version::apparent_version(&Database::open_read_only(&checkpoint.path(), &[COUNTERS.name])?)?)?;
         let Shared { root, machine, database, generation, .. } = &*self.0;
         let mut generation = generation.lock();
         *generation += 1;
@@ -154,12 +167,7 @@ impl State {
         Ok(())
     }
 
-    fn apply_entry(
-        &self,
-        database: &Database,
-        state: &mut AppliedState,
-        entry: EntryOf<Types>,
-    ) -> Result<Reply, TableError> {
+    fn apply_entry(&self, database: &Database, state: &mut AppliedState, entry: EntryOf<Types>) -> io::Result<Reply> {
         state.applied = Some(wire::from_log_id(entry.log_id));
         let (mut transaction, mut reply) = (database.transaction(), Reply::default());
         match entry.payload {
@@ -172,6 +180,10 @@ impl State {
             EntryPayload::Normal(proposal) if proposal.0.forget_old_replies => {
                 transaction.clear(&REPLIES, number_key(0), number_key(state.reply_epoch));
                 state.reply_epoch += 1;
+            }
+            EntryPayload::Normal(proposal) if proposal.0.finalize_to != 0 => {
+                self.adopt(Version(proposal.0.finalize_to))?;
+                version::finalize(&mut transaction, self.0.machine, Version(proposal.0.finalize_to))?;
             }
             EntryPayload::Normal(proposal) => {
                 reply = self.run_once(&mut transaction, state.reply_epoch, &proposal.0)?
@@ -261,57 +273,5 @@ impl RaftStateMachine<Types> for State {
             return Ok(None);
         }
         self.checkpoint().await.map(Some)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use openraft::Entry;
-    use ozone_proto::{LogId, Reason};
-
-    use super::*;
-    use crate::take_numbers;
-
-    /// Counts its commands, and refuses the empty one after counting it.
-    const COUNTING: Machine = Machine {
-        tables: &[],
-        apply: |transaction, _, command| match (take_numbers(transaction, "n", 1)?, command) {
-            (_, []) => Err(Reason::InvalidArgument.because("empty").into()),
-            (number, _) => Ok(vec![number as u8]),
-        },
-    };
-
-    fn run(state: &State, proposal: Proposal) -> Option<Outcome> {
-        let database = state.database();
-        let mut applied = database.get(&APPLIED, ONLY_KEY).unwrap().unwrap_or_default();
-        let log_id =
-            wire::to_log_id(LogId { term: 1, leader: 1, index: applied.applied.unwrap_or_default().index + 1 });
-        let entry = Entry { log_id, payload: EntryPayload::Normal(wire::Proposal(proposal)) };
-        state.apply_entry(&database, &mut applied, entry).unwrap().outcome
-    }
-
-    fn command(id: u8, command: &[u8]) -> Proposal {
-        Proposal { request_id: vec![id], command: command.to_vec(), ..Proposal::default() }
-    }
-
-    #[test]
-    fn a_repeated_request_takes_effect_once_until_two_epochs_have_passed() {
-        let dir = tempfile::tempdir().unwrap();
-        let state = State::open(dir.path(), COUNTING).unwrap();
-        let forget = || run(&state, Proposal { forget_old_replies: true, ..Proposal::default() });
-        assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
-        forget();
-        assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
-        forget();
-        assert_eq!(state.database().scan(&REPLIES, []).unwrap().count(), 0);
-        assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![2])));
-    }
-
-    #[test]
-    fn a_refused_command_changes_nothing() {
-        let dir = tempfile::tempdir().unwrap();
-        let state = State::open(dir.path(), COUNTING).unwrap();
-        assert!(matches!(run(&state, command(1, b"")), Some(Outcome::Refusal(_))));
-        assert_eq!(run(&state, command(2, b"x")), Some(Outcome::Value(vec![1])));
     }
 }

@@ -1,0 +1,87 @@
+//! `ozone admin upgrade` and `ozone admin ok-to-stop`.
+
+use std::time::{Duration, Instant};
+
+use clap::Subcommand;
+use ozone_client::{Cluster, UpgradeStatus};
+use serde_json::{Value, json};
+
+use super::status::describe;
+use crate::Exit;
+use crate::output::{Output, table};
+
+const POLL_PAUSE: Duration = Duration::from_millis(200);
+const REPORT_PAUSE: Duration = Duration::from_secs(15);
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show each node's versions, and what finalization waits for.
+    Status,
+    /// Turn the new version on. There is no rollback after this.
+    Finalize {
+        /// Wait until the datanodes and OM have finalized too.
+        #[arg(long)]
+        wait: bool,
+    },
+}
+
+impl Command {
+    pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
+        if let Self::Finalize { .. } = self {
+            cluster.scm().finalize().await?;
+        }
+        let (mut status, mut reported) = (cluster.upgrade_status().await, Instant::now());
+        while matches!(self, Self::Finalize { wait: true }) && !status.finalized {
+            if reported.elapsed() > REPORT_PAUSE {
+                eprintln!("still waiting: {}", status.waiting_for.join("; "));
+                reported = Instant::now();
+            }
+            tokio::time::sleep(POLL_PAUSE).await;
+            status = cluster.upgrade_status().await;
+        }
+        show(&status, output)?;
+        anyhow::ensure!(status.nodes.iter().any(|node| node.up), "no node answers; is the cluster running?");
+        Ok(())
+    }
+}
+
+fn show(status: &UpgradeStatus, output: Output) -> anyhow::Result<()> {
+    let UpgradeStatus { finalized, requested, waiting_for, nodes } = status;
+    let nodes: Value = nodes.iter().map(describe).collect();
+    let value = json!({"finalized": finalized, "finalizing": requested, "waiting_for": waiting_for, "nodes": nodes});
+    output.show(&value, |value| {
+        let nodes = table(&value["nodes"], &["name", "role", "up", "software_version", "apparent_version"]);
+        let state = match (finalized, requested) {
+            (true, _) => "finalized.",
+            (_, true) => "finalizing:",
+            _ => "not known to be finalized:",
+        };
+        let reasons: String = waiting_for.iter().map(|reason| format!("\n  - {reason}")).collect();
+        format!("{nodes}\n\nThe cluster is {state}{reasons}")
+    })
+}
+
+pub async fn ok_to_stop(cluster: &Cluster, asked: &[String], output: Output) -> anyhow::Result<()> {
+    let (status, mut names) = (cluster.status().await, Vec::new());
+    for name in asked {
+        // A name that is mistyped holds no data, and would get a yes.
+        match status.nodes.iter().find(|node| node.name.eq_ignore_ascii_case(name)) {
+            Some(node) => names.push(node.name.clone()),
+            None if status.finalization.is_none() => {
+                let reason = format!("SCM does not answer, so nothing is known of {name:?}");
+                return refuse(&reason, output);
+            }
+            None => return Err(Exit::Usage(format!("there is no node {name:?}; `admin status` lists them")).into()),
+        }
+    }
+    let verdict = cluster.ok_to_stop(&names).await;
+    if !verdict.ok {
+        return refuse(&verdict.reason, output);
+    }
+    output.show(&json!({"ok": true, "reason": verdict.reason}), |_| format!("Yes: {}.", verdict.reason))
+}
+
+fn refuse(reason: &str, output: Output) -> anyhow::Result<()> {
+    output.show(&json!({"ok": false, "reason": reason}), |_| "No.".to_owned())?;
+    anyhow::bail!("not safe to stop: {reason}")
+}

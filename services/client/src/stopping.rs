@@ -1,0 +1,75 @@
+//! Whether nodes can be stopped without failing a request.
+
+use ozone_proto::scm_admin_client::ScmAdminClient;
+use ozone_proto::{OkToStopRequest, Role, Verdict};
+
+use crate::group::on_leader;
+use crate::{Cluster, MemberAnswers};
+
+/// It goes by the members that stay, so one that hangs can be replaced.
+fn judge_group(role: Role, members: &MemberAnswers, stopping: &[String]) -> Verdict {
+    let (group, majority) = (role.name().to_uppercase(), members.len() / 2 + 1);
+    let staying = members.iter().filter(|(name, _)| !stopping.contains(name));
+    let (level, behind): (Vec<_>, Vec<_>) =
+        staying.partition(|(_, answer)| answer.as_ref().is_ok_and(|member| member.caught_up));
+    if level.len() >= majority {
+        return Verdict::yes(format!("{} of {} {group}s stay, and are caught up", level.len(), members.len()));
+    }
+    let short = format!("{group} needs {majority} caught-up members, and would have {}", level.len());
+    match behind.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ") {
+        names if !names.is_empty() => Verdict::no(format!("{short}; waiting for {names}")),
+        _ if stopping.len() == 1 => Verdict::never(short),
+        _ => Verdict::no(short),
+    }
+}
+
+impl Cluster {
+    /// Whether these nodes, of any roles, can be down together now. No answer is a no.
+    pub async fn ok_to_stop(&self, names: &[String]) -> Verdict {
+        let (mut verdicts, mut datanodes) = (Vec::new(), names.to_vec());
+        for (role, group) in [(Role::Scm, &self.scm.0), (Role::Om, &self.om.0)] {
+            if datanodes.extract_if(.., |name| group.has_member(name)).count() > 0 {
+                verdicts.push(judge_group(role, &group.members().await, names));
+            }
+        }
+        if !datanodes.is_empty() {
+            let answer = on_leader!(self.scm.0, ScmAdminClient::ok_to_stop, OkToStopRequest { datanodes });
+            verdicts.push(answer.unwrap_or_else(|refusal| Verdict::no(format!("SCM cannot tell: {refusal}"))));
+        }
+        match verdicts.iter().find(|verdict| !verdict.ok) {
+            Some(no) => Verdict { unavoidable: no.unavoidable && names.len() == 1, ..no.clone() },
+            None => Verdict::yes(verdicts.into_iter().map(|yes| yes.reason).collect::<Vec<_>>().join("; ")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_proto::{MemberStatus, Reason};
+
+    use super::*;
+
+    #[test]
+    fn a_member_may_stop_only_if_a_caught_up_majority_stays() {
+        // A letter a member: caught up, behind or down. The capitals are to be stopped.
+        for (members, ok, unavoidable) in [
+            ("Ccc", true, false),
+            ("Dcc", true, false),
+            ("Cbc", false, false),
+            ("Cdc", false, false),
+            ("CCc", false, false),
+            ("CCccc", true, false),
+            ("CCccb", false, false),
+            ("C", false, true),
+        ] {
+            let answer = |state: char| match state.to_ascii_lowercase() {
+                'd' => Err(Reason::Unavailable.because("down")),
+                state => Ok(MemberStatus { caught_up: state == 'c', ..MemberStatus::default() }),
+            };
+            let answers = members.char_indices().map(|(at, state)| (at.to_string(), answer(state))).collect();
+            let stopping: Vec<_> = members.match_indices(char::is_uppercase).map(|(at, _)| at.to_string()).collect();
+            let verdict = judge_group(Role::Om, &answers, &stopping);
+            assert_eq!((verdict.ok, verdict.unavoidable), (ok, unavoidable), "{members}: {}", verdict.reason);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+use openraft::Entry;
+use ozone_core::disk::{Folder, Owner};
+use ozone_core::ids::NodeId;
+use ozone_core::version::Feature;
+use ozone_proto::{LogId, Reason, Role};
+
+use super::*;
+use crate::{apparent_version, take_numbers};
+
+/// Counts its commands, and refuses the empty one after counting it.
+const COUNTING: Machine = Machine {
+    tables: &[],
+    finalization: &[
+        (Feature { name: "one", since: Version(101) }, |tables| take_numbers(tables, "n", 10).map(drop)),
+        (Feature { name: "two", since: Version(105) }, |tables| take_numbers(tables, "n", 100).map(drop)),
+    ],
+    apply: |transaction, _, command| match (take_numbers(transaction, "n", 1)?, command) {
+        (_, []) => Err(Reason::InvalidArgument.because("empty").into()),
+        (number, _) => Ok(vec![number as u8]),
+    },
+};
+
+/// As a member's start does.
+fn open(root: &Path, software: u32) -> anyhow::Result<State> {
+    let (folder, software) = (Folder::lock(root)?, Version(software));
+    let owner = Owner { cluster_id: "test", role: Role::Scm, name: "scm", software };
+    if folder.identity(owner)?.is_none() {
+        folder.format(owner, NodeId(1))?;
+    }
+    Ok(State::open(root, COUNTING, software)?)
+}
+
+fn run(state: &State, proposal: Proposal) -> Option<Outcome> {
+    try_run(state, proposal).unwrap()
+}
+
+fn try_run(state: &State, proposal: Proposal) -> io::Result<Option<Outcome>> {
+    let database = state.database();
+    let mut applied = database.get(&APPLIED, ONLY_KEY).unwrap().unwrap_or_default();
+    let log_id = wire::to_log_id(LogId { term: 1, leader: 1, index: applied.applied.unwrap_or_default().index + 1 });
+    let entry = Entry { log_id, payload: EntryPayload::Normal(wire::Proposal(proposal)) };
+    Ok(state.apply_entry(&database, &mut applied, entry)?.outcome)
+}
+
+fn command(id: u8, command: &[u8]) -> Proposal {
+    Proposal { request_id: vec![id], command: command.to_vec(), ..Proposal::default() }
+}
+
+#[test]
+fn a_repeated_request_takes_effect_once_until_two_epochs_have_passed() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    let forget = || run(&state, Proposal { forget_old_replies: true, ..Proposal::default() });
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
+    forget();
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
+    forget();
+    assert_eq!(state.database().scan(&REPLIES, []).unwrap().count(), 0);
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![2])));
+}
+
+#[test]
+fn a_refused_command_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    assert!(matches!(run(&state, command(1, b"")), Some(Outcome::Refusal(_))));
+    assert_eq!(run(&state, command(2, b"x")), Some(Outcome::Value(vec![1])));
+}
+
+fn finalize(state: &State, to: u32) -> Result<u32, String> {
+    try_run(state, Proposal { finalize_to: to, ..Proposal::default() }).map_err(|error| error.to_string())?;
+    Ok(apparent_version(&*state.database()).unwrap().0)
+}
+
+#[test]
+fn members_finalize_together_and_one_with_too_old_software_stops() {
+    let stops =
+        || Err("the group is at version 105 and needs software of that version or later; this is 100".to_owned());
+    // The apparent version, each member's software with the leader's first, and each one's outcome.
+    for (apparent, software, outcomes) in [
+        (100, [105, 105, 105], [Ok(105), Ok(105), Ok(105)]),
+        (100, [100, 105, 105], [Ok(100), Ok(100), Ok(100)]),
+        (100, [105, 105, 100], [Ok(105), Ok(105), stops()]),
+        (105, [105, 105, 105], [Ok(105), Ok(105), Ok(105)]),
+        // The last member was away, and replays the entry after the next upgrade has reached it.
+        (100, [105, 105, 110], [Ok(105), Ok(105), Ok(105)]),
+    ] {
+        let outcome = |own| {
+            let dir = tempfile::tempdir().unwrap();
+            let state = open(dir.path(), own).unwrap();
+            finalize(&state, apparent).unwrap();
+            finalize(&state, software[0])
+        };
+        assert_eq!(software.map(outcome), outcomes);
+    }
+}
+
+#[test]
+fn members_act_as_the_old_version_on_new_software_and_can_go_back_until_they_finalize() {
+    let dir = tempfile::tempdir().unwrap();
+    for software in [100, 105, 100, 110] {
+        let state = open(dir.path(), software).unwrap();
+        assert_eq!(finalize(&state, 100), Ok(100));
+        state.database().flush().unwrap();
+    }
+    assert_eq!(finalize(&open(dir.path(), 110).unwrap(), 105), Ok(105));
+    let error = open(dir.path(), 100).err().unwrap().to_string();
+    assert!(error.contains("is at version 105 and needs software of that version"), "{error}");
+}
+
+#[test]
+fn one_entry_finalizes_several_versions_and_a_repeat_runs_no_action_again() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 105).unwrap();
+    assert_eq!([100, 105, 105, 101].map(|to| finalize(&state, to).unwrap()), [100, 105, 105, 105]);
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![111])));
+}
+
+#[tokio::test]
+async fn a_member_takes_the_apparent_version_from_a_checkpoint_if_its_software_can() {
+    let [leader, new, old] = [(); 3].map(|()| tempfile::tempdir().unwrap());
+    let source = open(leader.path(), 105).unwrap();
+    finalize(&source, 105).unwrap();
+    let checkpoint = source.checkpoint().await.unwrap().snapshot;
+    let refused = open(old.path(), 100).unwrap().install(&checkpoint).unwrap_err().to_string();
+    assert!(refused.contains("the group is at version 105"), "{refused}");
+
+    let state = open(new.path(), 105).unwrap();
+    state.install(&checkpoint).unwrap();
+    assert_eq!(apparent_version(&*state.database()).unwrap(), Version(105));
+    drop(state);
+    assert!(open(new.path(), 100).is_err());
+}

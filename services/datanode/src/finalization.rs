@@ -1,0 +1,75 @@
+//! The datanode's apparent version. It is stored on every volume, so that any one of them stops earlier software.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use ozone_core::disk::raise_version;
+use ozone_core::node::blocking;
+use ozone_core::version::{Feature, Version, actions_between};
+use ozone_proto::{Reason, Refusal, Versions};
+use parking_lot::Mutex;
+
+use crate::Datanode;
+use crate::replica::refusal;
+use crate::volume::Volume;
+
+/// Readies a volume for a feature. It runs again after a crash, and what it writes before the version is raised must
+/// not disturb earlier software.
+type Action = fn(&Volume) -> io::Result<()>;
+
+const ACTIONS: &[(Feature, Action)] = &[];
+
+pub struct ApparentVersion {
+    software: Version,
+    apparent: AtomicU32,
+    raising: Mutex<()>,
+}
+
+impl ApparentVersion {
+    /// The volumes differ after a crash in a finalization, or if one is new. They are brought up to the highest.
+    pub fn of(volumes: &[Arc<Volume>], stored: &[Version], software: Version) -> Self {
+        let lowest = stored.iter().min().unwrap_or(&Version::FIRST);
+        let version = Self { software, apparent: lowest.0.into(), raising: Mutex::default() };
+        if let Err(refusal) = version.raise(volumes, *stored.iter().max().unwrap_or(lowest)) {
+            tracing::warn!(%refusal, "cannot finalize every volume now; SCM will ask again");
+        }
+        version
+    }
+
+    pub fn get(&self) -> Version {
+        Version(self.apparent.load(Ordering::Acquire))
+    }
+
+    pub fn reported(&self) -> Versions {
+        self.software.acting_as(self.get())
+    }
+
+    fn raise(&self, volumes: &[Arc<Volume>], to: Version) -> Result<(), Refusal> {
+        let _alone = self.raising.lock();
+        if to > self.software {
+            let why = format!("version {to} is asked for, and this datanode runs {}", self.software);
+            return Err(Reason::Unsupported.because(why));
+        }
+        if to > self.get() {
+            for volume in volumes.iter().filter(|volume| !volume.failed.is_cancelled()) {
+                actions_between(ACTIONS, self.get(), to).try_for_each(|action| action(volume)).map_err(refusal)?;
+                raise_version(volume.path(), to).map_err(refusal)?;
+            }
+            self.apparent.store(to.0, Ordering::Release);
+            tracing::info!(version = %to, "finalized");
+        }
+        Ok(())
+    }
+}
+
+impl Datanode {
+    /// Only on the word of SCM, or of a peer with a container token.
+    pub(crate) async fn finalize(&self, to: Version) -> Result<(), Refusal> {
+        if to <= self.0.store.version.get() {
+            return Ok(());
+        }
+        let datanode = self.clone();
+        blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes, to)).await
+    }
+}
