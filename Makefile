@@ -11,7 +11,7 @@ export ROCKSDB_LIB_DIR = $(shell scripts/rocksdb-lib --path)
 export ROCKSDB_STATIC = 1
 export AWS_EC2_METADATA_DISABLED = true
 
-.PHONY: run build install image lint test test-kube bench prerequisites
+.PHONY: run build install image lint test test-kube bench prerequisites next-version
 
 run: build
 	exec "$(BIN)/ozone" local up --dir "$(DIR)" $(ARGS)
@@ -22,6 +22,12 @@ prerequisites:
 	@scripts/rocksdb-lib >/dev/null
 
 build: prerequisites
+	cargo build $(FLAGS)
+
+# A second build with a higher version, for the tests of upgrades. The usual build then takes its place again.
+next-version: prerequisites
+	cargo build $(FLAGS) --features ozone/next-version
+	install -D --target-directory "$(BIN)/next" "$(BIN)/ozone" "$(BIN)/ozone-operator"
 	cargo build $(FLAGS)
 
 install: build
@@ -36,15 +42,16 @@ lint: prerequisites
 	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test kube -- --deny warnings
+	cargo clippy --locked --workspace --features ozone/next-version -- --deny warnings
 	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed)
 
-test: lint build
+test: lint next-version
 	@scripts/install-packages e2fsprogs xfsprogs
 	cargo test $(FLAGS) --no-run
 	@[ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast
 
-test-kube: build
+test-kube: next-version
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" OZONE_BIN_DIR="$(BIN)" e2e/testbed/test-kube $(ARGS)
 
 bench: build

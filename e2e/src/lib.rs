@@ -1,9 +1,11 @@
 //! Support for the tests and benchmarks that run real processes.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod client;
 mod cluster;
 mod containers;
 mod load;
+mod metadata;
 pub mod s3;
 
 use std::fmt::Debug;

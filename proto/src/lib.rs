@@ -1,5 +1,7 @@
 //! Every message that ozone-rs sends or stores, generated from `ozone/v1/*.proto`.
 
+#[cfg(test)]
+mod compatibility;
 mod refusal;
 
 #[allow(clippy::large_enum_variant)]

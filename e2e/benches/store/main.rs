@@ -3,6 +3,7 @@
 
 mod basics;
 mod repair;
+mod snapshots;
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ fn spread(mut times: Vec<Duration>) -> String {
 
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 4] = ["start", "sync", "memory", "repair"];
+    const NAMES: [&str; 6] = ["start", "sync", "memory", "repair", "bootstrap", "diff"];
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
     assert!(wanted.iter().all(|name| NAMES.contains(&name.as_str())), "the benchmarks are {NAMES:?}");
     for name in NAMES.into_iter().filter(|name| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name)) {
@@ -27,6 +28,8 @@ async fn main() {
             "start" => basics::start().await,
             "sync" => basics::sync().await,
             "memory" => basics::memory().await,
+            "bootstrap" => snapshots::bootstrap().await,
+            "diff" => snapshots::diff().await,
             _ => repair::run().await,
         }
     }

@@ -19,14 +19,14 @@ fn as_root(arguments: &[&dyn AsRef<OsStr>]) -> bool {
 }
 
 /// A loop-mounted filesystem in place of a node's folder.
-struct Disk {
+pub struct Disk {
     image: PathBuf,
     mounted_on: PathBuf,
 }
 
 impl Disk {
     /// Moves a node, with what it has stored, onto a disk of this size.
-    async fn under(cluster: &LocalCluster, node: &str, mebibytes: u64) -> Self {
+    pub async fn under(cluster: &LocalCluster, node: &str, mebibytes: u64) -> Self {
         cluster.ozone(&["local", "stop", node]).await;
         let disk = Self { image: cluster.scratch().join(format!("{node}.ext4")), mounted_on: cluster.dir().join(node) };
         // The ballast is sized for the disk that the folder is on now.

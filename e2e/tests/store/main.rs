@@ -1,6 +1,7 @@
 //! Tests of real processes, started by `ozone local up`.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod bootstrap;
 mod commands;
 mod deletion;
 mod disks;
@@ -10,7 +11,9 @@ mod metadata;
 mod reconciliation;
 mod replication;
 mod s3;
+mod snapshots;
 mod tokens;
+mod upgrades;
 
 const MIB: usize = 1 << 20;
 const DATANODES: [&str; 3] = ["dn-0", "dn-1", "dn-2"];

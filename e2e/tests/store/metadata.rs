@@ -4,16 +4,6 @@ use ozone_e2e::{Load, LocalCluster, until};
 
 const SHORT_LOGS: [&str; 2] = ["--set", "om.log-retain-entries=20,scm.log-retain-entries=0"];
 
-/// Leaves om-2 as the only running member with the latest entry, so that no other can win the election.
-async fn make_om_2_the_leader(cluster: &LocalCluster) {
-    cluster.wait_until_healthy().await;
-    cluster.kill("om-0").await;
-    cluster.s3().create_bucket("latest").await.unwrap();
-    cluster.kill("om-1").await;
-    cluster.start_node("om-0").await;
-    assert_eq!(cluster.leader("om").await, "om-2");
-}
-
 #[tokio::test]
 async fn a_member_that_fell_behind_the_log_catches_up_by_checkpoint_and_serves_as_leader() {
     let cluster = LocalCluster::start(&SHORT_LOGS).await;
@@ -33,7 +23,7 @@ async fn a_member_that_fell_behind_the_log_catches_up_by_checkpoint_and_serves_a
     )
     .await;
     let outcome = load.finish_without_failure().await;
-    make_om_2_the_leader(&cluster).await;
+    cluster.make_om_leader("om-2").await;
     outcome.verify(&cluster.s3()).await;
 }
 
@@ -95,5 +85,5 @@ async fn a_member_whose_old_disk_returns_after_it_was_replaced_rejoins_and_one_w
     crate::assert_refused(&cluster.try_ozone(&["local", "start", "om-2"]).await, 1, "the Raft log in");
     cluster.restore_image("om-2");
     cluster.start_node("om-2").await;
-    make_om_2_the_leader(&cluster).await;
+    cluster.make_om_leader("om-2").await;
 }

@@ -14,19 +14,19 @@ use ozone_proto::{
 use tonic::Status;
 use tonic::transport::Channel;
 
-fn address(cluster: &LocalCluster, node: &str) -> String {
+pub fn address(cluster: &LocalCluster, node: &str) -> String {
     cluster.node(node)["address"].as_str().unwrap().to_owned()
 }
 
-fn connect(cluster: &LocalCluster, node: &str) -> Channel {
+pub fn connect(cluster: &LocalCluster, node: &str) -> Channel {
     channel(&address(cluster, node)).unwrap()
 }
 
-fn secret(cluster: &LocalCluster, name: &str) -> String {
+pub fn secret(cluster: &LocalCluster, name: &str) -> String {
     std::fs::read_to_string(cluster.dir().join("secrets").join(name)).unwrap()
 }
 
-fn reason<T>(answer: Result<T, Status>) -> Option<Reason> {
+pub fn reason<T>(answer: Result<T, Status>) -> Option<Reason> {
     answer.err().map(|status| Refusal::from(status).reason())
 }
 

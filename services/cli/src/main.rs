@@ -46,6 +46,9 @@ enum Command {
     /// Inspect keys.
     #[command(subcommand)]
     Key(admin::keys::Command),
+    /// Take, list, compare and delete snapshots of a bucket.
+    #[command(subcommand)]
+    Snapshot(admin::snapshots::Command),
     /// Show the versions of this build.
     Version(version::Args),
     #[command(flatten)]
@@ -77,6 +80,7 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
         Command::User(command) => command.run(&cluster()?, output).await,
         Command::Bucket(command) => command.run(&cluster()?, output).await,
         Command::Key(command) => command.run(&cluster()?, output).await,
+        Command::Snapshot(command) => command.run(&cluster()?, output).await,
         Command::Version(args) => args.run(output),
         Command::Role(command) => command.run().await,
     }

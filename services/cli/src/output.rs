@@ -26,7 +26,7 @@ impl Output {
     }
 }
 
-fn cell(field: &str, value: &Value) -> String {
+pub fn cell(field: &str, value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
         Value::Bool(value) => if *value { "yes" } else { "no" }.to_owned(),

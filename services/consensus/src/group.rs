@@ -30,6 +30,7 @@ use crate::log::Log;
 use crate::network::Network;
 use crate::reads::Barrier;
 use crate::state::State;
+use crate::transfer::{Receiver, Sender};
 use crate::wire::{self, Types};
 use crate::{Machine, version};
 
@@ -43,6 +44,7 @@ const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 const REPLY_EPOCH: Duration = Duration::from_secs(300);
 /// After this long the followers elect a leader anyway.
 const HAND_OVER_LIMIT: Duration = Duration::from_millis(1500);
+const TIDY_PAUSE: Duration = Duration::from_secs(1);
 const MAX_COMMAND_BYTES: usize = 8 << 20;
 const MAX_REQUEST_ID_BYTES: usize = 32;
 
@@ -69,6 +71,7 @@ pub(crate) struct Shared {
     pub network: Network,
     pub barrier: Barrier,
     pub admitting: tokio::sync::Mutex<()>,
+    pub receiver: Receiver,
     pub checkpoints_received: Counter,
     pub options: GroupOptions,
     pace: Mutex<Pace>,
@@ -130,12 +133,14 @@ impl Group {
             folder.path().display()
         );
         let log = Log::open(&log_dir).with_context(cannot_open)?;
-        let state = State::open(folder.path(), options.machine, options.software).with_context(cannot_open)?;
+        let state = State::open(folder.path(), options.machine, options.software, node.settings.open_snapshots as u32)
+            .with_context(cannot_open)?;
         let network = Network {
             members: options.members.clone(),
             channels: Default::default(),
             credential: node.credential.clone(),
             state: state.clone(),
+            sender: Sender::new(node, state.clone()),
         };
         let config = Arc::new(raft_config(options.log_retain_entries)?);
         let raft =
@@ -144,6 +149,7 @@ impl Group {
             node: node.clone(),
             me: Member { id: identity.node_id, name: node.name.clone(), address: listed.address.clone() },
             barrier: Barrier::start(raft.clone()),
+            receiver: Receiver::new(state.clone(), folder.path().to_owned()),
             raft,
             state,
             network,
@@ -168,7 +174,7 @@ impl Group {
         let wait = self.0.raft.wait(None);
         tokio::select! {
             () = self.0.node.stop.cancelled() => {}
-            _ = async { self.enter(*bootstrap).await; tokio::join!(self.watch(), self.stay()) } => {}
+            _ = async { self.enter(*bootstrap).await; tokio::join!(self.watch(), self.stay(), self.tidy()) } => {}
             _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
                 self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
                 anyhow::bail!("Raft stopped unexpectedly");
@@ -216,6 +222,20 @@ impl Group {
                 let _ = self.submit(Proposal { forget_old_replies: true, ..Proposal::default() }).await;
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    /// Removes the folders that have lost their use.
+    async fn tidy(&self) {
+        loop {
+            let mut tidied = self.0.state.tidy().await;
+            if self.status().await.caught_up {
+                tidied = tidied.and(self.0.receiver.discard().await);
+            }
+            if let Err(error) = tidied {
+                tracing::warn!(%error, "cannot remove a folder that is no longer needed");
+            }
+            tokio::time::sleep(TIDY_PAUSE).await;
         }
     }
 
@@ -302,7 +322,7 @@ impl Group {
                 term: metrics.current_term,
                 versions: Some(self.0.options.software.acting_as(apparent.unwrap_or(Version::FIRST))),
                 voters,
-                transfer: None,
+                transfer: self.0.receiver.progress(),
             }
         })
     }
@@ -311,6 +331,15 @@ impl Group {
     pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
         self.0.barrier.pass().await?;
         Ok(self.local())
+    }
+
+    /// Runs a query on the checkpoint of a row of [`crate::CHECKPOINTS`]. Gives nothing if that has been removed.
+    pub async fn read_snapshot<T: Send + 'static>(
+        &self,
+        id: u64,
+        query: impl FnOnce(&Database) -> T + Send + 'static,
+    ) -> Result<Option<T>, Refusal> {
+        Ok(self.0.state.read_snapshot(id, query).await?)
     }
 
     /// This member's copy of the state, which may be behind.

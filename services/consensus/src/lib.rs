@@ -2,6 +2,7 @@
 //!
 //! SCM and OM each supply a [`Machine`] and get a [`Group`].
 
+mod cache;
 mod group;
 mod join;
 mod log;
@@ -17,7 +18,7 @@ mod wire;
 
 pub use group::{Group, GroupOptions};
 use ozone_core::version::Feature;
-use ozone_proto::{Counter, Refusal};
+use ozone_proto::{Counter, Empty, Refusal};
 use ozone_tables::{Source, Table, TableError, Transaction};
 pub use version::apparent_version;
 
@@ -33,6 +34,13 @@ pub struct Machine {
     pub tables: &'static [&'static str],
     pub apply: Apply,
     pub finalization: &'static [(Feature, Action)],
+    /// The tables that are read in snapshots.
+    pub snapshot_tables: &'static [&'static str],
+}
+
+#[cfg(test)]
+impl Machine {
+    const IDLE: Self = Self { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[], snapshot_tables: &[] };
 }
 
 /// Why a command or a query gave no result.
@@ -57,6 +65,9 @@ impl From<Fault> for Refusal {
 
 /// Every group has this table.
 pub const COUNTERS: Table<Counter> = Table::new("counters");
+
+/// By number. A command that puts a row here gets a checkpoint of the state before it, which lasts as long as the row.
+pub const CHECKPOINTS: Table<Empty> = Table::new("checkpoints");
 
 /// Takes `count` numbers from the named sequence, which starts at 1, and returns the first.
 pub fn take_numbers(transaction: &mut Transaction<'_>, sequence: &str, count: u64) -> Result<u64, TableError> {

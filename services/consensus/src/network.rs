@@ -10,16 +10,17 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use ozone_core::limits::MAX_MESSAGE_BYTES;
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
 use ozone_proto::members_client::MembersClient;
 use ozone_proto::raft_client::RaftClient;
-use ozone_proto::{self as proto, Empty, MemberStatus, Refusal};
+use ozone_proto::{self as proto, CheckpointHeader, Empty, MemberStatus, Refusal};
 use tonic::transport::Channel;
 
 use crate::state::{Checkpoint, State};
-use crate::transfer;
+use crate::transfer::Sender;
 use crate::wire::{self, Contact, Types};
 
 /// openraft's own limit is one heartbeat, which a follower's fsync on a busy disk exceeds.
@@ -34,6 +35,7 @@ pub struct Network {
     pub channels: Channels,
     pub credential: Credential,
     pub state: State,
+    pub sender: Sender,
 }
 
 impl Network {
@@ -73,15 +75,12 @@ impl Link {
         self.network.credential.request(message)
     }
 
-    async fn send_checkpoint(
-        &self,
-        vote: VoteOf<Types>,
-        checkpoint: Checkpoint,
-    ) -> Result<VoteOf<Types>, Unreachable<Types>> {
-        let pieces = transfer::pieces(self.target, wire::from_vote(vote), checkpoint).await.map_err(unreachable)?;
-        // No time limit: a checkpoint may be of any size, and pings notice a peer that is gone.
-        let answer = self.client()?.install_checkpoint(self.signed(pieces)).await;
-        let vote = answer.map_err(|status| unreachable(Refusal::from(status)))?.into_inner();
+    async fn send_checkpoint(&self, vote: VoteOf<Types>) -> Result<VoteOf<Types>, Unreachable<Types>> {
+        let header = CheckpointHeader { target: self.target, vote: Some(wire::from_vote(vote)), progress: None };
+        let sent = self.network.sender.send(self.client()?.max_decoding_message_size(MAX_MESSAGE_BYTES), header).await;
+        let vote = sent
+            .inspect_err(|error| tracing::warn!(member = self.name, %error, "cannot send a checkpoint"))
+            .map_err(unreachable)?;
         tracing::info!(member = self.name, "sent a checkpoint");
         wire::to_vote(Some(vote)).map_err(unreachable)
     }
@@ -159,9 +158,11 @@ impl RaftNetworkV2<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        // The member gets a later state, with the snapshots. It passes over the entries that it then has already.
+        drop(snapshot);
         let log = self.network.state.keep_log();
         let send = async {
-            match self.send_checkpoint(vote, snapshot.snapshot).await {
+            match self.send_checkpoint(vote).await {
                 Ok(vote) => {
                     // Without the entries that followed the checkpoint, the member would need another, and so on.
                     tokio::spawn(async move {

@@ -1,19 +1,15 @@
 //! Answers the calls of the other members, and of those who ask for this member's status.
 
-use std::io;
-
-use futures::TryStreamExt;
 use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
-use ozone_core::node::blocking;
 use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::{
-    self as proto, AppendRequest, AppendResponse, CheckpointPiece, Empty, Member, MemberStatus, RaftVote, Reason,
-    VoteRequest, VoteResponse, members_server, raft_server,
+    self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt, Empty,
+    HeldFiles, Member, MemberStatus, Reason, VoteRequest, VoteResponse, members_server, raft_server,
 };
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::group::Group;
-use crate::{transfer, wire};
+use crate::wire;
 
 fn unavailable(error: impl std::fmt::Display) -> Status {
     Reason::Unavailable.because(error).into()
@@ -26,6 +22,16 @@ impl Group {
         } else {
             Err(unavailable("this member's disk was emptied, and it has a new id"))
         }
+    }
+
+    /// A leader that was replaced must not push out the files of its successor.
+    fn check_sender(&self, header: &CheckpointHeader) -> Result<(), Status> {
+        self.check_target(header.target)?;
+        let known = self.metrics(|metrics| wire::from_vote(metrics.vote));
+        if known.committed && header.vote.unwrap_or_default().term < known.term {
+            return Err(unavailable("there is a later leader"));
+        }
+        Ok(())
     }
 }
 
@@ -62,27 +68,36 @@ impl raft_server::Raft for Group {
         Ok(Response::new(Empty {}))
     }
 
-    async fn install_checkpoint(
+    async fn offer_checkpoint(&self, request: Request<CheckpointHeader>) -> Result<Response<HeldFiles>, Status> {
+        self.check_sender(request.get_ref())?;
+        Ok(Response::new(HeldFiles { ids: self.0.receiver.held(request.into_inner()).await.map_err(unavailable)? }))
+    }
+
+    async fn send_checkpoint(
         &self,
         request: Request<Streaming<CheckpointPiece>>,
-    ) -> Result<Response<RaftVote>, Status> {
+    ) -> Result<Response<CheckpointReceipt>, Status> {
         let mut pieces = request.into_inner();
         let Some(Piece::Header(header)) = pieces.message().await?.and_then(|first| first.piece) else {
-            return Err(Reason::InvalidArgument.because("a checkpoint starts with its header").into());
+            return Err(Reason::InvalidArgument.because("a batch starts with its header").into());
         };
-        self.check_target(header.target)?;
-        let received = async {
-            let checkpoint = self.0.state.stage()?;
-            transfer::receive(&header, pieces.map_err(io::Error::other), &checkpoint).await?;
-            blocking(|| checkpoint.into_snapshot()).await
+        self.check_sender(&header)?;
+        let taken = self.0.receiver.take(header, pieces).await;
+        let taken = taken.inspect_err(|error| tracing::warn!(%error, "cannot receive a checkpoint"));
+        let Some(snapshot) = taken.map_err(unavailable)? else {
+            return Ok(Response::new(CheckpointReceipt::default()));
         };
-        let snapshot = received.await.inspect_err(|error| tracing::warn!(%error, "cannot receive a checkpoint"))?;
-        let index = snapshot.meta.last_log_id.map(|id| id.index);
+        let (last, vote) = (snapshot.meta.last_log_id.map(wire::from_log_id), header.vote.unwrap_or_default());
+        // openraft would panic. It happens if the sender lost the lead just before its last batch.
+        if last.is_some_and(|last| (last.term, last.leader) > (vote.term, vote.leader)) {
+            return Err(unavailable("the checkpoint is of a later term than its sender"));
+        }
         let response =
             self.0.raft.install_full_snapshot(wire::to_vote(header.vote)?, snapshot).await.map_err(unavailable)?;
-        tracing::info!(index, "received a checkpoint");
+        tracing::info!(index = last.map(|last| last.index), "received a checkpoint");
+        self.0.receiver.discard().await.map_err(unavailable)?;
         self.0.checkpoints_received.inc();
-        Ok(Response::new(wire::from_vote(response.vote)))
+        Ok(Response::new(CheckpointReceipt { vote: Some(wire::from_vote(response.vote)) }))
     }
 
     async fn join(&self, request: Request<Member>) -> Result<Response<Empty>, Status> {

@@ -16,12 +16,7 @@ impl StoreBuilder<Types, Log, State, TempDir> for OnDisk {
     async fn build(&self) -> Result<(TempDir, Log, State), StorageError<Types>> {
         let dir = tempfile::tempdir().unwrap();
         let log = Log::open(&dir.path().join("log")).unwrap();
-        let state = State::open(
-            dir.path(),
-            Machine { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[] },
-            Version::FIRST,
-        )
-        .unwrap();
+        let state = State::open(dir.path(), Machine::IDLE, Version::FIRST, 1).unwrap();
         Ok((dir, log, state))
     }
 }

@@ -21,5 +21,8 @@ pub const MAX_PAGE_ENTRIES: u32 = 1000;
 /// Of an object's headers, metadata and tags together.
 pub const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 
+/// S3 clients read a snapshot under this prefix, then its name and a slash.
+pub const SNAPSHOT_PREFIX: &str = ".snapshot/";
+
 /// The user that every cluster starts with. It may use every bucket.
 pub const ADMIN_USER: &str = "admin";

@@ -8,7 +8,7 @@ use ozone_proto::{Bucket, ListBucketsRequest, ListBucketsResponse, Reason, Refus
 use ozone_tables::{Database, Source, number_key};
 
 use crate::machine::Step;
-use crate::tables::{BUCKETS, KEY_SUMMARIES, PARTS, UPLOADS, USERS};
+use crate::tables::{BUCKETS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS};
 use crate::users::is_admin;
 
 /// Deleting a bucket aborts its uploads in one step, if they and their parts are no more than this.
@@ -89,6 +89,9 @@ impl Step<'_, '_> {
         let (database, name) = (self.tables.database(), &bucket.name);
         if database.scan(&KEY_SUMMARIES, number_key(bucket.id))?.next().transpose()?.is_some() {
             return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has keys")).into());
+        }
+        if database.scan(&SNAPSHOT_NAMES, number_key(bucket.id))?.next().transpose()?.is_some() {
+            return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has snapshots")).into());
         }
         let mut records = 0;
         for upload in database.scan(&UPLOADS, number_key(bucket.id))?.values() {

@@ -1,38 +1,27 @@
 //! The read-only service for Recon and the missing-key scan.
 
+use std::collections::BTreeMap;
+
 use ozone_consensus::Fault;
 use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
+use ozone_core::node::blocking;
 use ozone_proto::om_inspect_server::OmInspect;
 use ozone_proto::{
-    GenerationsRequest, GenerationsResponse, KeyBlocks, KeyBlocksPage, KeyBlocksRequest, ListBucketsRequest,
-    ListBucketsResponse, ListSnapshotsResponse, Reason, Target,
+    Bucket, GenerationsRequest, GenerationsResponse, KeyBlocksPage, KeyBlocksRequest, ListBucketsRequest,
+    ListBucketsResponse, ListSnapshotsResponse, Reason, Refusal, Target,
 };
-use ozone_tables::{Database, Source, number_key};
-use tonic::Request;
+use ozone_tables::{Database, Source};
+use tonic::{Request, Response};
 
 use crate::service::Answer;
 use crate::tables::{KEYS, key_key};
-use crate::{Om, buckets};
+use crate::{Om, buckets, key_blocks, snapshots};
 
-/// A page ends after the key that takes it past this.
-const PAGE_BLOCKS: usize = 20_000;
-
-fn key_blocks(database: &Database, request: &KeyBlocksRequest) -> Result<KeyBlocksPage, Fault> {
-    let prefix = number_key(buckets::find(database, &request.bucket)?.id);
-    let (mut page, mut blocks) = (KeyBlocksPage::default(), 0);
-    for entry in database.scan(&KEYS, prefix)?.starting_at([&prefix[..], &request.cursor].concat()) {
-        let (place, key) = entry?;
-        let name = place.get(prefix.len()..).unwrap_or_default();
-        if page.keys.len() == MAX_PAGE_ENTRIES as usize || blocks >= PAGE_BLOCKS {
-            page.next = name.to_vec().into();
-            break;
-        }
-        let (content, key, generation) =
-            (key.content.unwrap_or_default(), String::from_utf8_lossy(name), key.generation);
-        blocks += content.blocks.len();
-        page.keys.push(KeyBlocks { key: key.into_owned(), generation, size: content.size, blocks: content.blocks });
-    }
-    Ok(page)
+/// Takes and gives each key's position in the request.
+fn generations(database: &Database, bucket: Bucket, keys: Vec<(usize, String)>) -> Result<Vec<(usize, u64)>, Fault> {
+    let generation =
+        |name: &str| Ok::<_, Fault>(database.get(&KEYS, key_key(bucket.id, name))?.map_or(0, |key| key.generation));
+    keys.iter().map(|(at, name)| Ok((*at, generation(name)?))).collect()
 }
 
 #[tonic::async_trait]
@@ -43,12 +32,15 @@ impl OmInspect for Om {
     }
 
     async fn list_snapshots(&self, request: Request<Target>) -> Answer<ListSnapshotsResponse> {
-        self.search(move |database| buckets::find(database, &request.get_ref().bucket).map(|_| Default::default()))
-            .await
+        self.search(move |database| {
+            let bucket = buckets::find(database, &request.get_ref().bucket)?;
+            Ok(ListSnapshotsResponse { snapshots: snapshots::list(database, &bucket)? })
+        })
+        .await
     }
 
     async fn list_key_blocks(&self, request: Request<KeyBlocksRequest>) -> Answer<KeyBlocksPage> {
-        self.search(move |database| key_blocks(database, request.get_ref())).await
+        self.search(move |database| key_blocks::page(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
     }
 
     async fn get_generations(&self, request: Request<GenerationsRequest>) -> Answer<GenerationsResponse> {
@@ -56,12 +48,28 @@ impl OmInspect for Om {
         if keys.len() > MAX_PAGE_ENTRIES as usize {
             return Err(Reason::InvalidArgument.because(format!("one call takes {MAX_PAGE_ENTRIES} keys")).into());
         }
-        self.search(move |database| {
-            let bucket = buckets::find(database, &bucket)?;
-            let generation =
-                |name: &String| Ok(database.get(&KEYS, key_key(bucket.id, name))?.map_or(0, |key| key.generation));
-            Ok(GenerationsResponse { generations: keys.iter().map(generation).collect::<Result<_, Fault>>()? })
-        })
-        .await
+        let database = self.current().await?;
+        let bucket = buckets::find(&*database, &bucket).map_err(Refusal::from)?;
+        let mut places = BTreeMap::<_, Vec<_>>::new();
+        for (at, key) in keys.iter().enumerate() {
+            let (snapshot, name) = snapshots::split(key).map_or((None, &key[..]), |(name, rest)| (Some(name), rest));
+            places.entry(snapshot).or_default().push((at, name.to_owned()));
+        }
+        let mut response = GenerationsResponse { generations: vec![0; keys.len()] };
+        for (snapshot, keys) in places {
+            let query = move |database: &Database, bucket| generations(database, bucket, keys);
+            let found = match snapshot {
+                Some(name) => self.in_snapshot(&database, &bucket, name, query).await,
+                None => {
+                    let (database, bucket) = (database.clone(), bucket.clone());
+                    blocking(move || query(&database, bucket)).await.map_err(Refusal::from)
+                }
+            };
+            match found {
+                Err(refusal) if refusal.reason() == Reason::NoSuchSnapshot => {}
+                found => found?.into_iter().for_each(|(at, generation)| response.generations[at] = generation),
+            }
+        }
+        Ok(Response::new(response))
     }
 }

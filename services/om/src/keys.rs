@@ -1,7 +1,7 @@
 //! Putting, tagging and deleting keys, under their conditions.
 
 use ozone_consensus::{Fault, take_numbers};
-use ozone_core::limits::{MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PAGE_ENTRIES};
+use ozone_core::limits::{MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PAGE_ENTRIES, SNAPSHOT_PREFIX};
 use ozone_proto::write_request::{DeleteKey, PutKey};
 use ozone_proto::{Attributes, Bucket, Condition, Key, Pair, Reason, Refusal, required};
 use ozone_tables::Source;
@@ -10,12 +10,20 @@ use prost::Message;
 use crate::machine::Step;
 use crate::tables::{BUCKETS, KEYS, key_key};
 
-pub fn check_name(name: &str) -> Result<(), Refusal> {
+fn check_name(name: &str) -> Result<(), Refusal> {
     match name.len() {
         0 => Err(Reason::InvalidArgument.because("a key needs a name")),
         1..=MAX_KEY_BYTES => Ok(()),
         length => Err(Reason::KeyTooLong.because(format!("the key has {length} bytes, and may have {MAX_KEY_BYTES}"))),
     }
+}
+
+/// For a key that is to be changed.
+pub fn check_writable(name: &str) -> Result<(), Refusal> {
+    if name.starts_with(SNAPSHOT_PREFIX) {
+        return Err(Reason::AccessDenied.because(format!("keys under {SNAPSHOT_PREFIX} are read-only")));
+    }
+    check_name(name)
 }
 
 pub fn check_attributes(attributes: Option<&Attributes>) -> Result<(), Refusal> {
@@ -43,7 +51,7 @@ fn holds(condition: &Condition, key: &Key) -> bool {
 
 impl Step<'_, '_> {
     pub fn put_key(&mut self, bucket: Bucket, name: &str, put: PutKey) -> Result<(), Fault> {
-        check_name(name)?;
+        check_writable(name)?;
         check_attributes(put.attributes.as_ref())?;
         let content = required(put.content, "content")?;
         self.claim_blocks(&content)?;
@@ -60,13 +68,15 @@ impl Step<'_, '_> {
         condition: &Condition,
     ) -> Result<(), Fault> {
         let place = key_key(bucket.id, name);
+        key.generation = take_numbers(self.tables, "generation", 1)?;
         match self.tables.get(&KEYS, &place)? {
-            Some(old) if holds(condition, &old) => self.retire_key(&mut bucket, old)?,
+            Some(old) if holds(condition, &old) => self.retire_key(&mut bucket, name, old, key.generation)?,
             Some(_) => return Err(Reason::PreconditionFailed.because("the key does not meet the condition").into()),
-            None if condition.if_match.is_empty() => {}
+            None if condition.if_match.is_empty() => {
+                self.record_change(&bucket, name, 0, key.generation, Vec::new())?
+            }
             None => return Err(no_such_key(name).into()),
         }
-        key.generation = take_numbers(self.tables, "generation", 1)?;
         key.modified_at_ms = self.now_ms;
         bucket.key_count += 1;
         bucket.used_bytes = bucket.used_bytes.saturating_add(key.content.as_ref().map_or(0, |content| content.size));
@@ -87,7 +97,7 @@ impl Step<'_, '_> {
             let place = key_key(bucket.id, &name);
             let Some(key) = self.tables.get(&KEYS, &place)? else { continue };
             if holds(&condition.unwrap_or_default(), &key) {
-                self.retire_key(&mut bucket, key)?;
+                self.retire_key(&mut bucket, &name, key, 0)?;
                 self.tables.delete(&KEYS, place);
             } else {
                 unmet.push(position);
@@ -97,11 +107,11 @@ impl Step<'_, '_> {
         Ok(unmet)
     }
 
-    fn retire_key(&mut self, bucket: &mut Bucket, key: Key) -> Result<(), Fault> {
+    fn retire_key(&mut self, bucket: &mut Bucket, name: &str, key: Key, successor: u64) -> Result<(), Fault> {
         let content = key.content.unwrap_or_default();
         bucket.key_count = bucket.key_count.saturating_sub(1);
         bucket.used_bytes = bucket.used_bytes.saturating_sub(content.size);
-        self.discard_blocks(key.generation, &content.blocks)
+        self.record_change(bucket, name, key.generation, successor, content.blocks)
     }
 
     pub fn set_tags(&mut self, bucket: &Bucket, name: &str, tags: Vec<Pair>) -> Result<(), Fault> {
@@ -109,6 +119,6 @@ impl Step<'_, '_> {
         key.attributes.get_or_insert_default().tags = tags;
         check_attributes(key.attributes.as_ref())?;
         self.tables.put(&KEYS, key_key(bucket.id, name), &key);
-        Ok(())
+        self.record_change(bucket, name, key.generation, key.generation, Vec::new())
     }
 }

@@ -4,6 +4,7 @@ mod buckets;
 mod finalization;
 mod garbage;
 mod inspect;
+mod key_blocks;
 mod keys;
 mod leases;
 mod listing;
@@ -11,6 +12,7 @@ mod machine;
 #[cfg(feature = "next-version")]
 pub mod next_version;
 mod service;
+mod snapshots;
 mod tables;
 #[cfg(test)]
 mod tests;

@@ -16,7 +16,7 @@ struct Page<M> {
     last: String,
 }
 
-fn common_prefix<'a>(request: &ListRequest, name: &'a str) -> Option<&'a str> {
+pub fn common_prefix<'a>(request: &ListRequest, name: &'a str) -> Option<&'a str> {
     let rest = name.strip_prefix(&request.prefix).filter(|_| !request.delimiter.is_empty())?;
     name.get(..request.prefix.len() + rest.find(&request.delimiter)? + request.delimiter.len())
 }

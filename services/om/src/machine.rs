@@ -9,9 +9,13 @@ use prost::Message;
 
 use crate::{buckets, tables};
 
+/// Every member must use the same number, so changing it takes a new version.
+const PURGE_BATCH_CHANGES: usize = 1000;
+
 pub const MACHINE: Machine = Machine {
     tables: tables::NAMES,
     apply,
+    snapshot_tables: &[tables::KEYS.name],
     finalization: &[
         #[cfg(feature = "next-version")]
         (crate::next_version::CREDENTIALS_TABLE, crate::next_version::move_access_keys),
@@ -36,9 +40,9 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::ReleaseLease(release) => step.release_lease(release)?,
         Command::ExpireLeases(leases) => step.expire_leases(&leases.ids)?,
         Command::ForgetGarbage(entries) => step.forget_garbage(&entries.ids),
-        Command::CreateSnapshot(_) | Command::DeleteSnapshot(_) | Command::PurgeSnapshot(_) => {
-            return Err(Reason::Unsupported.because("snapshots are not supported").into());
-        }
+        Command::CreateSnapshot(request) => return Ok(step.create_snapshot(request)?.encode_to_vec()),
+        Command::DeleteSnapshot(request) => step.delete_snapshot(&request)?,
+        Command::PurgeSnapshot(purge) => step.purge_snapshot(purge.bucket_id, purge.id, PURGE_BATCH_CHANGES)?,
     }
     Ok(Vec::new())
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use ozone_consensus::{Fault, apparent_version};
 use ozone_core::clock::millis;
 use ozone_core::ids::access_key_pair;
-use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
+use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES, SNAPSHOT_PREFIX};
 use ozone_core::node::blocking;
 use ozone_proto::om_admin_server::OmAdmin;
 use ozone_proto::om_command::{AddLease, Command, CreateUser, RenewLease};
@@ -23,12 +23,12 @@ use tonic::{Request, Response, Status};
 
 use crate::buckets::authorize;
 use crate::tables::USERS;
-use crate::{Om, buckets, keys, listing, uploads, users};
+use crate::{Om, buckets, listing, snapshots, uploads, users};
 
 pub type Answer<T> = Result<Response<T>, Status>;
 
 impl Om {
-    async fn current(&self) -> Result<Arc<Database>, Refusal> {
+    pub(crate) async fn current(&self) -> Result<Arc<Database>, Refusal> {
         self.0.reads.inc();
         self.0.group.read().await
     }
@@ -64,13 +64,19 @@ impl OmObjects for Om {
     }
 
     async fn get_key(&self, request: Request<Target>) -> Answer<Key> {
-        let target = request.into_inner();
-        self.look_up(|database| keys::find(database, &authorize(database, &target)?, &target.key)).await
+        let (target, database) = (request.into_inner(), self.current().await?);
+        let bucket = authorize(&*database, &target).map_err(Refusal::from)?;
+        Ok(Response::new(self.find_key(&database, &bucket, &target.key).await?))
     }
 
     async fn list_keys(&self, request: Request<ListRequest>) -> Answer<ListKeysResponse> {
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
+        if request.prefix.starts_with(SNAPSHOT_PREFIX) {
+            let database = self.current().await?;
+            let bucket = authorize(&*database, &target).map_err(Refusal::from)?;
+            return Ok(Response::new(self.list_snapshot_keys(&database, &bucket, &request).await?));
+        }
         self.search(move |database| listing::keys(database, authorize(database, &target)?, &request)).await
     }
 
@@ -165,8 +171,8 @@ impl OmAdmin for Om {
         Ok(Response::new(self.propose(request_id, Command::DeleteSnapshot(request)).await?))
     }
 
-    async fn diff_snapshots(&self, _: Request<DiffRequest>) -> Answer<DiffPage> {
-        Err(Reason::Unsupported.because("snapshots are not supported").into())
+    async fn diff_snapshots(&self, request: Request<DiffRequest>) -> Answer<DiffPage> {
+        self.search(move |database| snapshots::diff(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
     }
 
     async fn list_users(&self, request: Request<ListUsersRequest>) -> Answer<ListUsersResponse> {

@@ -1,6 +1,9 @@
 //! OM's tables, and the layout of their keys.
 
-use ozone_proto::{AccessKey, Bucket, Garbage, Key, KeySummary, LeaseRecord, Part, Upload, User};
+use ozone_proto::{
+    AccessKey, Bucket, Counter, Garbage, Key, KeyChange, KeyChangeSummary, KeySummary, LeaseRecord, Part, Snapshot,
+    SnapshotPurge, Upload, User,
+};
 use ozone_tables::{Table, number_key};
 
 pub const USERS: Table<User> = Table::new("users");
@@ -15,6 +18,15 @@ pub const PARTS: Table<Part> = Table::new("parts");
 pub const LEASES: Table<LeaseRecord> = Table::new("leases");
 /// By a sequence number.
 pub const GARBAGE: Table<Garbage> = Table::new("garbage");
+/// Each bucket's chain, by bucket id and snapshot id.
+pub const SNAPSHOTS: Table<Snapshot> = Table::new("snapshots");
+/// The ids of those that are not deleted, by bucket id and name.
+pub const SNAPSHOT_NAMES: Table<Counter> = Table::new("snapshot-names");
+/// By bucket id and snapshot id.
+pub const PURGES: Table<SnapshotPurge> = Table::new("snapshot-purges");
+/// By bucket id, the id of the snapshot that came before the change, and the key.
+pub const CHANGES: Table<KeyChange> = Table::new("changes");
+pub const CHANGE_SUMMARIES: Table<KeyChangeSummary> = Table::new(CHANGES.name);
 
 pub const NAMES: &[&str] = &[
     USERS.name,
@@ -25,12 +37,29 @@ pub const NAMES: &[&str] = &[
     PARTS.name,
     LEASES.name,
     GARBAGE.name,
+    SNAPSHOTS.name,
+    SNAPSHOT_NAMES.name,
+    PURGES.name,
+    CHANGES.name,
     #[cfg(feature = "next-version")]
     crate::next_version::CREDENTIALS.name,
 ];
 
 pub fn key_key(bucket_id: u64, name: &str) -> Vec<u8> {
     [&number_key(bucket_id), name.as_bytes()].concat()
+}
+
+pub fn snapshot_key(bucket_id: u64, id: u64) -> Vec<u8> {
+    [bucket_id, id].map(number_key).concat()
+}
+
+pub fn change_key(bucket_id: u64, snapshot: u64, name: &[u8]) -> Vec<u8> {
+    [&snapshot_key(bucket_id, snapshot), name].concat()
+}
+
+/// The object's name in a key of `CHANGES`.
+pub fn changed_name(key: &[u8]) -> &[u8] {
+    key.get(2 * size_of::<u64>()..).unwrap_or_default()
 }
 
 /// The start of the keys of all uploads whose object names start with `name`.

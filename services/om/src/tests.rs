@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ozone_consensus::{COUNTERS, Fault};
+use ozone_consensus::{CHECKPOINTS, COUNTERS, Fault};
 use ozone_core::limits::{LEASE_IDS, MIN_PART_BYTES};
 use ozone_proto::om_command::{AddLease, Command, CreateUser, Ids, RenewLease};
 use ozone_proto::write_request::{
@@ -21,21 +21,22 @@ use crate::machine::MACHINE;
 use crate::tables::{BUCKETS, KEYS, NAMES, PARTS};
 use crate::{garbage, listing};
 
-const FIRST_ID: u64 = LEASE_IDS as u64;
+pub const FIRST_ID: u64 = LEASE_IDS as u64;
 const LEASE_MS: u64 = 1000;
 
-struct Fixture {
-    database: Database,
+pub struct Fixture {
+    pub database: Database,
     now_ms: u64,
-    next_id: u64,
+    pub next_id: u64,
     _dir: tempfile::TempDir,
 }
 
 impl Fixture {
     /// One user with one bucket, and one lease.
-    fn new() -> Self {
+    pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let database = Database::open(dir.path(), &[NAMES, &[COUNTERS.name]].concat(), Tuning::STATE).unwrap();
+        let database =
+            Database::open(dir.path(), &[NAMES, &[COUNTERS.name, CHECKPOINTS.name]].concat(), Tuning::STATE).unwrap();
         let om = Self { database, now_ms: 0, next_id: FIRST_ID, _dir: dir };
         let key = AccessKey { id: "id".into(), secret: "secret".into(), user: "owner".into() };
         om.run(Command::CreateUser(CreateUser { key: Some(key), admin: false })).unwrap();
@@ -45,7 +46,7 @@ impl Fixture {
         om
     }
 
-    fn run(&self, command: Command) -> Result<Vec<u8>, Reason> {
+    pub fn run(&self, command: Command) -> Result<Vec<u8>, Reason> {
         let mut transaction = self.database.transaction();
         match (MACHINE.apply)(&mut transaction, self.now_ms, &OmCommand { command: Some(command) }.encode_to_vec()) {
             Ok(reply) => Ok(transaction.commit().map(|()| reply).unwrap()),
@@ -54,7 +55,7 @@ impl Fixture {
         }
     }
 
-    fn write(&self, key: &str, operation: Operation) -> Result<WriteResponse, Reason> {
+    pub fn write(&self, key: &str, operation: Operation) -> Result<WriteResponse, Reason> {
         let target = Target { actor: "owner".into(), bucket: "bucket".into(), key: key.into() };
         let request = WriteRequest { request_id: Vec::new(), target: Some(target), operation: Some(operation) };
         self.run(Command::Write(request)).map(|reply| WriteResponse::decode(&reply[..]).unwrap())
@@ -66,7 +67,7 @@ impl Fixture {
         Some(Content { size: block.length, etag: "etag".into(), checksum: None, blocks: vec![block] })
     }
 
-    fn put(&mut self, key: &str) -> Result<WriteResponse, Reason> {
+    pub fn put(&mut self, key: &str) -> Result<WriteResponse, Reason> {
         let content = self.fresh_content();
         self.write(key, Operation::PutKey(PutKey { content, ..PutKey::default() }))
     }
@@ -75,11 +76,11 @@ impl Fixture {
         self.write(key, Operation::CreateUpload(CreateUpload::default())).unwrap().upload_id
     }
 
-    fn bucket(&self) -> Bucket {
+    pub fn bucket(&self) -> Bucket {
         self.database.get(&BUCKETS, "bucket").unwrap().unwrap()
     }
 
-    fn garbage(&self) -> Vec<u64> {
+    pub fn garbage(&self) -> Vec<u64> {
         let batch = garbage::due(&self.database, u64::MAX, |_| false).unwrap();
         batch.deletions.into_iter().flat_map(|deletion| deletion.local_ids).collect()
     }

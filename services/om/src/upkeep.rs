@@ -1,15 +1,15 @@
-//! The leader's background work: the first user, lease expiry, and passing garbage on to SCM.
+//! The leader's background work: the first user, lease expiry, purging deleted snapshots, and passing garbage on to SCM.
 
 use std::time::{Duration, Instant};
 
 use ozone_consensus::Fault;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::node::blocking;
-use ozone_proto::om_command::{Command, CreateUser, Ids};
+use ozone_proto::om_command::{Command, CreateUser, Ids, PurgeSnapshot};
 use ozone_proto::{AccessKey, Empty, Refusal};
-use ozone_tables::Source;
+use ozone_tables::{Source, number_in};
 
-use crate::tables::{LEASES, USERS};
+use crate::tables::{LEASES, PURGES, USERS};
 use crate::{Om, garbage};
 
 const PASS_PAUSE: Duration = Duration::from_secs(1);
@@ -42,7 +42,15 @@ impl Om {
         if leading_for > self.0.settings.lease_duration / 2 {
             self.expire_leases().await?;
         }
-        Ok(leading_for > self.0.settings.delete_after / 2 && self.forward_garbage().await?)
+        let purged = self.purge_snapshot().await?;
+        Ok((leading_for > self.0.settings.delete_after / 2 && self.forward_garbage().await?) || purged)
+    }
+
+    /// Takes one step, if there is one to take.
+    async fn purge_snapshot(&self) -> Result<bool, Refusal> {
+        let Some((key, _)) = self.0.group.local().scan(&PURGES, [])?.next().transpose()? else { return Ok(false) };
+        let purge = PurgeSnapshot { bucket_id: number_in(&key, 0), id: number_in(&key, 1) };
+        self.propose::<Empty>(Vec::new(), Command::PurgeSnapshot(purge)).await.map(|_| true)
     }
 
     async fn expire_leases(&self) -> Result<(), Refusal> {

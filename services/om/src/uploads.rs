@@ -54,7 +54,7 @@ pub fn list_parts(
 
 impl Step<'_, '_> {
     pub fn create_upload(&mut self, bucket: &Bucket, target: &Target, create: CreateUpload) -> Result<String, Fault> {
-        keys::check_name(&target.key)?;
+        keys::check_writable(&target.key)?;
         keys::check_attributes(create.attributes.as_ref())?;
         // The sequence number makes a key's uploads sort by age, as S3 lists them.
         let id = hex::encode([take_numbers(self.tables, "upload", 1)?, self.now_ms].map(u64::to_be_bytes).concat());

@@ -5,14 +5,13 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use http::HeaderMap;
+use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{Target, WriteResponse};
 
 use crate::error::{Code, Result};
 use crate::gateway::Gateway;
 use crate::http::Exchange;
-
-const SNAPSHOT_PREFIX: &str = ".snapshot/";
 
 pub struct Call {
     pub gateway: Arc<Gateway>,

@@ -90,7 +90,7 @@ impl From<Refusal> for Error {
             Reason::KeyTooLong => Code::KeyTooLongError,
             Reason::NoSuchAccessKey => Code::InvalidAccessKeyId,
             Reason::NoSuchBucket => Code::NoSuchBucket,
-            Reason::NoSuchKey => Code::NoSuchKey,
+            Reason::NoSuchKey | Reason::NoSuchSnapshot => Code::NoSuchKey,
             Reason::NoSuchUpload => Code::NoSuchUpload,
             Reason::PartTooSmall => Code::EntityTooSmall,
             Reason::PreconditionFailed => Code::PreconditionFailed,

@@ -22,8 +22,12 @@ const CONTAINER_IDS: &str = "container";
 const ASKED_HDDS: &str = "finalize-hdds-to";
 const ASKED_OM: &str = "finalize-om-to";
 
-pub const MACHINE: Machine =
-    Machine { tables: &[DATANODES.name, CONTAINERS.name, OPEN.name, DELETIONS.name], apply, finalization: &[] };
+pub const MACHINE: Machine = Machine {
+    tables: &[DATANODES.name, CONTAINERS.name, OPEN.name, DELETIONS.name],
+    apply,
+    finalization: &[],
+    snapshot_tables: &[],
+};
 
 pub fn requested_finalization(source: &impl Source) -> Result<Finalization, TableError> {
     let asked = |key| Ok::<_, TableError>(source.get(&COUNTERS, key)?.map_or(0, |counter| counter.value as u32));

@@ -7,7 +7,7 @@ use prost::Message;
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions, LogLevel,
-    Options, WriteOptions,
+    Options, ReadOptions, WriteOptions,
 };
 
 use crate::{Scan, Source, Table, TableError, Transaction};
@@ -60,7 +60,8 @@ impl Tuning {
         options.set_atomic_flush(!self.write_ahead_log);
         options.set_target_file_size_base(16 << 20);
         options.set_max_open_files(512);
-        options.set_max_manifest_file_size(4 << 20);
+        // Each checkpoint copies the manifest. RocksDB raises this limit for a large database.
+        options.set_max_manifest_file_size(256 << 10);
         options.set_log_level(LogLevel::Warn);
         options.set_max_log_file_size(256 << 10);
         options.set_keep_log_file_num(2);
@@ -94,10 +95,30 @@ impl Database {
 
     /// Opens some tables of a checkpoint, without changing it.
     pub fn open_read_only(path: &Path, tables: &[&str]) -> Result<Self, TableError> {
-        let options = Tuning::STATE.options()?;
+        let mut options = Tuning::STATE.options()?;
+        // Or the folder of a checkpoint that was removed would be made again.
+        options.create_if_missing(false);
         let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
         let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
         Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new() })
+    }
+
+    /// Shows `visit` the table, key and value of every record of a checkpoint. Reading them checks their checksums.
+    pub fn read_all(path: &Path, mut visit: impl FnMut(&str, &[u8], &[u8])) -> Result<(), TableError> {
+        let names = DB::list_cf(&Options::default(), path)?;
+        let database = Self::open_read_only(path, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
+        for (name, family) in names.iter().filter_map(|name| Some((name, database.rocks.cf_handle(name)?))) {
+            let mut options = ReadOptions::default();
+            options.fill_cache(false);
+            let mut cursor = database.rocks.raw_iterator_cf_opt(family, options);
+            cursor.seek_to_first();
+            while let Some((key, value)) = cursor.item() {
+                visit(name, key, value);
+                cursor.next();
+            }
+            cursor.status()?;
+        }
+        Ok(())
     }
 
     pub(crate) fn family(&self, table: &'static str) -> Result<&ColumnFamily, TableError> {

@@ -37,6 +37,13 @@ impl<'a> Transaction<'a> {
         self.cleared.push((table.name, from.into(), until.into()));
     }
 
+    /// The keys that this transaction writes in a table, and for each whether it is put or deleted.
+    pub fn written<M>(&self, table: &Table<M>) -> impl Iterator<Item = (&[u8], bool)> {
+        let name = table.name;
+        let writes = self.writes.range((name, Vec::new())..).take_while(move |((written, _), _)| *written == name);
+        writes.map(|((_, key), value)| (&key[..], value.is_some()))
+    }
+
     /// Atomic, but not durable until the database is synced or flushed.
     pub fn commit(self) -> Result<(), TableError> {
         let mut batch = WriteBatch::default();

@@ -3,6 +3,7 @@
 pub mod buckets;
 mod containers;
 pub mod keys;
+pub mod snapshots;
 mod status;
 mod upgrade;
 pub mod users;

@@ -2,11 +2,13 @@
 //!
 //! It lives in `state-N`. A checkpoint is installed by renaming it to the next N, so a crash leaves a whole database.
 
+mod snapshots;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::{fs, io};
 
 use futures::{Stream, StreamExt};
@@ -20,10 +22,12 @@ use ozone_proto::reply::Outcome;
 use ozone_proto::{AppliedMembership, AppliedState, Proposal, Reply};
 use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_key};
 use parking_lot::{Mutex, RwLock};
+pub use snapshots::{SNAPSHOTS, snapshot_ids};
 use tempfile::TempDir;
 
+use crate::cache::Cache;
 use crate::wire::{self, Types};
-use crate::{COUNTERS, Fault, Machine, version};
+use crate::{CHECKPOINTS, COUNTERS, Fault, Machine, version};
 
 const APPLIED: Table<AppliedState> = Table::new("applied");
 const MEMBERSHIP: Table<AppliedMembership> = Table::new("membership");
@@ -40,6 +44,11 @@ pub struct Checkpoint(TempDir);
 impl Checkpoint {
     pub fn path(&self) -> PathBuf {
         self.0.path().join("db")
+    }
+
+    /// For files that must last as long as the checkpoint.
+    pub fn beside(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
     }
 
     /// Reads what the checkpoint covers from the checkpoint itself, which also shows that it opens.
@@ -63,15 +72,25 @@ struct Shared {
     machine: Machine,
     software: Version,
     database: RwLock<Arc<Database>>,
-    /// Held while the current folder is copied or replaced.
+    /// Held while the current folder is copied or replaced, and while a snapshot's folder lacks its row.
     generation: Mutex<u64>,
+    /// Databases whose folders are to be removed once their last readers are done.
+    replaced: Mutex<Vec<Weak<Database>>>,
+    cache: Cache,
+    /// A folder may have lost its use.
+    untidy: AtomicBool,
     /// While anyone else holds this, the log is not compacted.
     log_needed: Arc<()>,
 }
 
+fn generation_dir(root: &Path, generation: u64) -> PathBuf {
+    root.join(format!("{STATE_PREFIX}{generation}"))
+}
+
 fn open_generation(root: &Path, generation: u64, machine: Machine) -> io::Result<Arc<Database>> {
-    let tables = [&[APPLIED.name, MEMBERSHIP.name, REPLIES.name, COUNTERS.name], machine.tables].concat();
-    let database = Database::open(&root.join(format!("{STATE_PREFIX}{generation}")), &tables, Tuning::STATE)?;
+    let tables =
+        [&[APPLIED.name, MEMBERSHIP.name, REPLIES.name, COUNTERS.name, CHECKPOINTS.name], machine.tables].concat();
+    let database = Database::open(&generation_dir(root, generation), &tables, Tuning::STATE)?;
     sync_dir(root)?;
     Ok(Arc::new(database))
 }
@@ -83,11 +102,11 @@ fn generations(root: &Path) -> io::Result<Vec<u64>> {
 
 fn remove_generations_before(root: &Path, current: u64) -> io::Result<()> {
     let mut old = generations(root)?.into_iter().filter(|generation| *generation < current);
-    old.try_for_each(|generation| fs::remove_dir_all(root.join(format!("{STATE_PREFIX}{generation}"))))
+    old.try_for_each(|generation| fs::remove_dir_all(generation_dir(root, generation)))
 }
 
 impl State {
-    pub fn open(root: &Path, machine: Machine, software: Version) -> io::Result<Self> {
+    pub fn open(root: &Path, machine: Machine, software: Version, open_snapshots: u32) -> io::Result<Self> {
         if root.join(STAGING).exists() {
             fs::remove_dir_all(root.join(STAGING))?;
         }
@@ -95,12 +114,16 @@ impl State {
         let generation = generations(root)?.into_iter().max().unwrap_or(0);
         let database = RwLock::new(open_generation(root, generation, machine)?);
         remove_generations_before(root, generation)?;
+        snapshots::recover(&generation_dir(root, generation), &database.read())?;
         Ok(Self(Arc::new(Shared {
             root: root.to_owned(),
             machine,
             software,
             database,
             generation: Mutex::new(generation),
+            replaced: Mutex::default(),
+            cache: Cache::new(open_snapshots),
+            untidy: false.into(),
             log_needed: Arc::default(),
         })))
     }
@@ -122,15 +145,16 @@ impl State {
         tempfile::tempdir_in(self.0.root.join(STAGING)).map(Checkpoint)
     }
 
+    /// Without the snapshots.
+    pub fn link_database(&self) -> io::Result<Checkpoint> {
+        let (_current, checkpoint) = (self.0.generation.lock(), self.stage()?);
+        self.database().checkpoint(&checkpoint.path())?;
+        Ok(checkpoint)
+    }
+
     async fn checkpoint(&self) -> io::Result<SnapshotOf<Types, Checkpoint>> {
         let state = self.clone();
-        blocking(move || {
-            let _current = state.0.generation.lock();
-            let checkpoint = state.stage()?;
-            state.database().checkpoint(&checkpoint.path())?;
-            checkpoint.into_snapshot()
-        })
-        .await
+        blocking(move || state.link_database()?.into_snapshot()).await
     }
 
     /// Comes before the state changes, so that earlier software never opens what it cannot read.
@@ -139,17 +163,24 @@ impl State {
         if version > Version::FIRST { raise_version(&self.0.root, version) } else { Ok(()) }
     }
 
-    fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
+    pub fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
         self.adopt(version::apparent_version(&Database::open_read_only(&checkpoint.path(), &[COUNTERS.name])?)?)?;
-        let Shared { root, machine, database, generation, .. } = &*self.0;
+        let Shared { root, machine, database, generation, replaced, cache, .. } = &*self.0;
         let mut generation = generation.lock();
         *generation += 1;
-        fs::rename(checkpoint.path(), root.join(format!("{STATE_PREFIX}{generation}")))?;
+        fs::rename(checkpoint.path(), generation_dir(root, *generation))?;
         let installed = open_generation(root, *generation, *machine)?;
-        let replaced = std::mem::replace(&mut *database.write(), installed);
-        // If a reader still has the old database open, the next install or start removes it.
-        if Arc::into_inner(replaced).is_some() {
-            remove_generations_before(root, *generation)?;
+        let old = std::mem::replace(&mut *database.write(), installed);
+        replaced.lock().push(Arc::downgrade(&old));
+        cache.clear();
+        Ok(())
+    }
+
+    fn remove_replaced(&self) -> io::Result<()> {
+        let (current, mut replaced) = (*self.0.generation.lock(), self.0.replaced.lock());
+        if !replaced.is_empty() && replaced.iter().all(|database| database.strong_count() == 0) {
+            remove_generations_before(&self.0.root, current)?;
+            replaced.clear();
         }
         Ok(())
     }
@@ -190,7 +221,7 @@ impl State {
             }
         }
         transaction.put(&APPLIED, ONLY_KEY, state);
-        transaction.commit()?;
+        self.commit(transaction)?;
         Ok(reply)
     }
 

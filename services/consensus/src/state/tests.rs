@@ -1,33 +1,45 @@
+use std::time::Duration;
+
+use futures::FutureExt;
 use openraft::Entry;
 use ozone_core::disk::{Folder, Owner};
 use ozone_core::ids::NodeId;
 use ozone_core::version::Feature;
-use ozone_proto::{LogId, Reason, Role};
+use ozone_proto::{Empty, LogId, Reason, Role};
 
 use super::*;
 use crate::{apparent_version, take_numbers};
 
-/// Counts its commands, and refuses the empty one after counting it.
+/// Counts its commands, and refuses the empty one after counting it. `+N` and `-N` take and delete snapshots.
 const COUNTING: Machine = Machine {
     tables: &[],
+    snapshot_tables: &[COUNTERS.name],
     finalization: &[
         (Feature { name: "one", since: Version(101) }, |tables| take_numbers(tables, "n", 10).map(drop)),
         (Feature { name: "two", since: Version(105) }, |tables| take_numbers(tables, "n", 100).map(drop)),
     ],
     apply: |transaction, _, command| match (take_numbers(transaction, "n", 1)?, command) {
         (_, []) => Err(Reason::InvalidArgument.because("empty").into()),
+        (_, [b'+', id]) => {
+            transaction.put(&CHECKPOINTS, number_key((*id).into()), &Empty {});
+            Ok(Vec::new())
+        }
+        (_, [b'-', id]) => {
+            transaction.delete(&CHECKPOINTS, number_key((*id).into()));
+            Ok(Vec::new())
+        }
         (number, _) => Ok(vec![number as u8]),
     },
 };
 
 /// As a member's start does.
-fn open(root: &Path, software: u32) -> anyhow::Result<State> {
+pub fn open(root: &Path, software: u32) -> anyhow::Result<State> {
     let (folder, software) = (Folder::lock(root)?, Version(software));
     let owner = Owner { cluster_id: "test", role: Role::Scm, name: "scm", software };
     if folder.identity(owner)?.is_none() {
         folder.format(owner, NodeId(1))?;
     }
-    Ok(State::open(root, COUNTING, software)?)
+    Ok(State::open(root, COUNTING, software, 4)?)
 }
 
 fn run(state: &State, proposal: Proposal) -> Option<Outcome> {
@@ -130,4 +142,60 @@ async fn a_member_takes_the_apparent_version_from_a_checkpoint_if_its_software_c
     assert_eq!(apparent_version(&*state.database()).unwrap(), Version(105));
     drop(state);
     assert!(open(new.path(), 100).is_err());
+}
+
+pub fn apply(state: &State, command: &[u8]) {
+    run(state, Proposal { command: command.to_vec(), ..Proposal::default() });
+}
+
+/// The commands that a database has seen.
+pub fn count_in(database: &Database) -> u64 {
+    database.get(&COUNTERS, "n").unwrap().unwrap_or_default().value
+}
+
+#[tokio::test]
+async fn a_snapshot_keeps_the_state_before_its_entry_until_it_is_deleted() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    [&b"x"[..], b"+\x01", b"x", b"+\x02", b"-\x01"].iter().for_each(|command| apply(&state, command));
+    assert_eq!(state.read_snapshot(1, count_in).await.unwrap(), Some(1));
+    state.tidy().await.unwrap();
+    assert_eq!(state.read_snapshot(1, count_in).await.unwrap(), None);
+    assert_eq!(state.read_snapshot(2, count_in).await.unwrap(), Some(3));
+}
+
+#[tokio::test]
+async fn a_crash_between_a_checkpoint_and_its_row_leaves_neither_and_a_lost_checkpoint_is_named() {
+    let [dir, image] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let state = open(dir.path(), 100).unwrap();
+    [&b"+\x01"[..], b"+\x02"].iter().for_each(|command| apply(&state, command));
+    // The second row is in memory only, so a copy is what a crash would leave.
+    assert!(std::process::Command::new("cp").arg("-aT").args([dir.path(), image.path()]).status().unwrap().success());
+    assert!(image.path().join("state-0/snapshots/2").exists());
+
+    let state = open(image.path(), 100).unwrap();
+    assert_eq!(Vec::from_iter(snapshot_ids(&state.database()).unwrap()), [1]);
+    assert!(state.snapshot_dir(1).exists() && !state.snapshot_dir(2).exists());
+    apply(&state, b"+\x02");
+    assert_eq!(state.read_snapshot(2, count_in).await.unwrap(), Some(1));
+
+    fs::remove_dir_all(state.snapshot_dir(1)).unwrap();
+    drop(state);
+    assert!(open(image.path(), 100).err().unwrap().to_string().contains("snapshots/1 is gone"));
+}
+
+#[tokio::test]
+async fn removing_and_reading_snapshots_wait_for_the_lock_and_commands_do_not() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    let lock = state.cache().lock(Duration::ZERO).await.unwrap();
+    [b"+\x01", b"+\x02", b"-\x01"].iter().for_each(|command| apply(&state, *command));
+    let (mut tidy, mut read) = (state.tidy().boxed(), state.read_snapshot(2, count_in).boxed());
+    let either = futures::future::select(&mut tidy, &mut read);
+    assert!(tokio::time::timeout(Duration::from_millis(300), either).await.is_err());
+    assert!(state.snapshot_dir(1).exists());
+
+    drop(lock);
+    assert_eq!((tidy.await.unwrap(), read.await.unwrap()), ((), Some(1)));
+    assert!(!state.snapshot_dir(1).exists());
 }

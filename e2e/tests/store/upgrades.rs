@@ -1,0 +1,213 @@
+//! Upgrades and rollbacks of local processes, between this build and one with the feature `next-version`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ozone_core::checksum::with_checksums;
+use ozone_core::token::{TokenKeys, request_with};
+use ozone_e2e::{Load, LocalCluster, S3Client, ozone_binary, until};
+use ozone_proto::chunks_client::ChunksClient;
+use ozone_proto::claims::Grant;
+use ozone_proto::{ChunkId, ContainerHashesRequest, LeaseRequest, Reason, Role, WriteChunkRequest};
+use serde_json::{Value, json};
+use tokio::process::Command;
+
+use crate::tokens::{connect, reason, secret};
+use crate::{DATANODES, assert_refused};
+
+/// The load goes through s3g-0, which nothing stands in for. It stays, as a client that is never upgraded.
+const ORDER: [&str; 11] =
+    ["scm-0", "scm-1", "scm-2", "recon-0", "dn-0", "dn-1", "dn-2", "om-0", "om-1", "om-2", "s3g-1"];
+const SETTINGS: &str = "datanode.heartbeat-interval=200ms,om.delete-after=1s,om.log-retain-entries=20";
+
+fn next_binary() -> PathBuf {
+    let path = ozone_binary().with_file_name("next/ozone");
+    assert!(path.exists(), "{} is not built; `make test` builds it", path.display());
+    path
+}
+
+async fn start_with(cluster: &LocalCluster, node: &str, binary: &Path) -> std::process::Output {
+    cluster.try_ozone(&["local", "start", node, "--binary", binary.to_str().unwrap()]).await
+}
+
+async fn replace(cluster: &LocalCluster, node: &str, binary: &Path) {
+    cluster.ozone(&["local", "stop", node]).await;
+    let started = start_with(cluster, node, binary).await;
+    assert!(started.status.success(), "{started:?}");
+}
+
+/// As the upgrade guide says.
+async fn roll(cluster: &LocalCluster, load: &Load, nodes: impl IntoIterator<Item = &str>, binary: &Path) {
+    for node in nodes {
+        let ask = async || cluster.try_ozone(&["admin", "ok-to-stop", node]).await;
+        until("the node may stop", ask, |answer| answer.status.success()).await;
+        replace(cluster, node, binary).await;
+        load.advance().await;
+    }
+    cluster.wait_until_healthy().await;
+}
+
+async fn node_status(cluster: &LocalCluster, name: &str) -> Value {
+    cluster.status().await["nodes"].as_array().unwrap().iter().find(|node| node["name"] == name).unwrap().clone()
+}
+
+/// The software and the apparent version.
+async fn versions(cluster: &LocalCluster, name: &str) -> Value {
+    let node = node_status(cluster, name).await;
+    json!([node["software_version"], node["apparent_version"]])
+}
+
+async fn create_user_with_next_client(cluster: &LocalCluster, name: &str) -> std::process::Output {
+    Command::new(next_binary())
+        .arg("--cluster")
+        .arg(cluster.dir())
+        .args(["user", "create", name])
+        .output()
+        .await
+        .unwrap()
+}
+
+async fn new_user(cluster: &LocalCluster, name: &str) -> S3Client {
+    let user = cluster.ozone(&["user", "create", name]).await;
+    let endpoint = cluster.summary()["s3_endpoints"][1].as_str().unwrap().to_owned();
+    S3Client::new(endpoint, user["access_key"].as_str().unwrap(), user["secret_key"].as_str().unwrap())
+}
+
+async fn write_version(cluster: &LocalCluster) -> u32 {
+    cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap().write_version
+}
+
+#[tokio::test]
+async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_it_is_finalized() {
+    const GATED: &str = "the feature `plus-in-user-names` needs version 101";
+    let cluster = LocalCluster::start(&["--gateways", "2", "--set", SETTINGS]).await;
+    let (load, next) = (Load::start_paced(cluster.s3(), Duration::from_millis(20)).await, next_binary());
+    let early_user = new_user(&cluster, "early").await;
+    cluster.ozone(&["snapshot", "create", "load", "before"]).await;
+    let finalize = async || cluster.try_ozone(&["admin", "upgrade", "finalize"]).await;
+
+    roll(&cluster, &load, ORDER[..5].iter().copied(), &next).await;
+    assert_refused(&finalize().await, 1, "runs version 100, not 101");
+    // These OMs have never heard of the feature, so the name comes from the client.
+    assert_refused(&create_user_with_next_client(&cluster, "a+b").await, 1, GATED);
+    roll(&cluster, &load, ORDER[5..8].iter().copied(), &next).await;
+    assert_refused(&finalize().await, 1, "om-1 runs version 100, not 101");
+    cluster.ozone(&["snapshot", "create", "load", "during"]).await;
+    cluster.ozone(&["snapshot", "delete", "load", "before"]).await;
+    roll(&cluster, &load, ORDER[8..].iter().copied(), &next).await;
+    // This client has never heard of it, so the name comes from the server.
+    assert_refused(&cluster.try_ozone(&["user", "create", "a+b"]).await, 1, GATED);
+    assert_eq!(cluster.ozone(&["admin", "upgrade", "status"]).await["finalized"], false);
+    assert_eq!((versions(&cluster, "om-0").await, write_version(&cluster).await), (json!([101, 100]), 100));
+
+    for _ in 0..2 {
+        assert_eq!(cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await["finalized"], true);
+    }
+    assert_eq!(write_version(&cluster).await, 101);
+    assert!(create_user_with_next_client(&cluster, "a+b").await.status.success());
+    early_user.create_bucket("early").await.unwrap();
+
+    for node in ["scm-1", "om-1", "dn-1"] {
+        cluster.ozone(&["local", "stop", node]).await;
+        assert_refused(&start_with(&cluster, node, &ozone_binary()).await, 1, "is at version 101 and needs software");
+        cluster.empty_folder(node);
+        assert!(start_with(&cluster, node, &next).await.status.success());
+        until("it has the cluster's version", async || versions(&cluster, node).await, |it| *it == json!([101, 101]))
+            .await;
+    }
+    load.advance().await;
+    let outcome = load.finish_without_failure().await;
+    println!("the slowest request took {:?}", outcome.slowest);
+    outcome.verify(&cluster.s3_via(1)).await;
+    let (then, now) = (cluster.s3().get("load", ".snapshot/during/7").await, cluster.s3().get("load", "7").await);
+    assert_eq!(then.unwrap(), now.unwrap());
+}
+
+#[tokio::test]
+async fn a_rollback_under_load_fails_no_request_and_the_old_build_reads_all_that_the_new_one_wrote() {
+    let cluster = LocalCluster::start(&["--gateways", "2", "--set", SETTINGS]).await;
+    let load = Load::start_paced(cluster.s3(), Duration::from_millis(20)).await;
+    roll(&cluster, &load, ORDER, &next_binary()).await;
+    let user = new_user(&cluster, "meanwhile").await;
+    cluster.s3_via(1).put("load", "meanwhile", "new".into()).await.unwrap();
+    cluster.ozone(&["snapshot", "create", "load", "meanwhile"]).await;
+
+    roll(&cluster, &load, ORDER.into_iter().rev(), &ozone_binary()).await;
+    load.finish_without_failure().await.verify(&cluster.s3_via(1)).await;
+    user.create_bucket("meanwhile").await.unwrap();
+    assert_eq!(cluster.s3().get("load", ".snapshot/meanwhile/meanwhile").await.unwrap(), "new");
+    assert_eq!(cluster.ozone(&["admin", "upgrade", "status"]).await["finalized"], true);
+    assert_eq!(versions(&cluster, "om-0").await, json!([100, 100]));
+}
+
+#[tokio::test]
+async fn a_datanode_that_missed_the_upgrade_is_fenced_until_it_has_the_new_software_and_no_container_closes() {
+    let (cluster, next) = (LocalCluster::quick(4, "scm.stale-after=3s,scm.dead-after=6s").await, next_binary());
+    cluster.s3().create_bucket("kept").await.unwrap();
+    cluster.s3().put("kept", "old", "old".into()).await.unwrap();
+    cluster.ozone(&["local", "stop", "dn-3"]).await;
+    for node in ["scm-0", "dn-0", "dn-1", "dn-2", "om-0", "s3g-0"] {
+        replace(&cluster, node, &next).await;
+    }
+    let is_dead = |status: &Value| status["problems"] == json!(["dn-3 is dead"]);
+    until("only dn-3 is amiss", async || cluster.status().await, is_dead).await;
+    cluster.s3().put("kept", "new", "new".into()).await.unwrap();
+    assert_eq!(cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await["finalized"], true);
+    cluster.s3().put("kept", "newer", "newer".into()).await.unwrap();
+    assert_eq!(cluster.container(&cluster.container_of("kept", "new").await).await["state"], "OPEN");
+
+    assert_eq!(cluster.ozone(&["local", "start", "dn-3"]).await["ready"], false);
+    let fenced = node_status(&cluster, "dn-3").await;
+    assert!(fenced["up"] == false && fenced["fenced"].as_str().unwrap().contains("finalized at 101"), "{fenced}");
+    assert!(cluster.ops("dn-3", "/readyz").await.contains("upgrade it"));
+
+    replace(&cluster, "dn-3", &next).await;
+    cluster.wait_until_healthy().await;
+    assert_eq!(versions(&cluster, "dn-3").await, json!([101, 101]));
+    assert_eq!(cluster.s3().get("kept", "old").await.unwrap(), "old");
+}
+
+#[tokio::test]
+async fn a_container_token_finalizes_a_datanode_and_a_block_token_never_does_and_one_ahead_of_scm_is_fenced() {
+    let cluster = LocalCluster::quick(1, "").await;
+    replace(&cluster, "scm-0", &next_binary()).await;
+    replace(&cluster, "dn-0", &next_binary()).await;
+    let lease = cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap();
+    let (container, datanode) = (lease.container, || ChunksClient::new(connect(&cluster, "dn-0")));
+    let chunk = Some(ChunkId { container, local_id: lease.first_local_id, offset: 0 });
+    let write = WriteChunkRequest { chunk, content: Some(with_checksums("data".into())), write_version: 101 };
+    let write = async || reason(datanode().write_chunk(request_with(&lease.token, write.clone())).await);
+    let ask = async |token: &str, version| {
+        reason(
+            datanode().get_container_hashes(request_with(token, ContainerHashesRequest { container, version })).await,
+        )
+    };
+    let keys = TokenKeys::parse(&secret(&cluster, "token-key")).unwrap();
+    let container_token = keys.mint(Grant::Container(container), Duration::from_secs(600));
+
+    assert_eq!(ask(&lease.token, 101).await, Some(Reason::AccessDenied));
+    assert_eq!(ask(&container_token, 102).await, Some(Reason::Unsupported));
+    assert_eq!([write().await, write().await], [Some(Reason::Unsupported); 2]);
+    assert_eq!(ask(&container_token, 101).await, Some(Reason::ContainerOpen));
+    let fenced = until("it is fenced", async || node_status(&cluster, "dn-0").await, |node| node["up"] == false).await;
+    assert!(fenced["fenced"].as_str().unwrap().contains("the cluster acts as 100"), "{fenced}");
+}
+
+#[tokio::test]
+async fn it_is_ok_to_stop_one_node_of_each_kind_and_not_a_second_even_just_after_a_crash() {
+    let cluster = LocalCluster::start(&[]).await;
+    cluster.s3().create_bucket("data").await.unwrap();
+    cluster.s3().put("data", "key", "value".into()).await.unwrap();
+    let ask = async |nodes: &[&str]| cluster.try_ozone(&[&["admin", "ok-to-stop", "--json"], nodes].concat()).await;
+    assert_eq!(cluster.ozone(&["admin", "ok-to-stop", "SCM-0", "om-0", "dn-0", "s3g-0"]).await["ok"], true);
+    assert_refused(&ask(&["om-0", "om-1"]).await, 1, "OM needs 2 caught-up members");
+    assert_refused(&ask(&DATANODES[..2]).await, 1, "a write needs 2 datanodes");
+    assert_refused(&ask(&["dn-7"]).await, 2, "there is no node");
+
+    for (crashed, other) in [("dn-0", "dn-1"), ("om-0", "om-1")] {
+        cluster.kill(crashed).await;
+        let answer = ask(&[other]).await;
+        assert_eq!(serde_json::from_slice::<Value>(&answer.stdout).unwrap()["ok"], false, "{other}");
+        until("the one that is down may be replaced", async || ask(&[crashed]).await, |it| it.status.success()).await;
+    }
+}

@@ -1,0 +1,79 @@
+//! `ozone snapshot`.
+
+use std::io::{self, Write};
+
+use anyhow::Context;
+use clap::Subcommand;
+use ozone_client::Cluster;
+use ozone_core::limits::SNAPSHOT_PREFIX;
+use ozone_proto::{DiffEntry, DiffRequest, Snapshot};
+use serde_json::{Value, json};
+
+use crate::output::{Output, cell, details, table, timestamp};
+
+const FIELDS: &[&str] = &["name", "keys", "bytes", "created", "prefix"];
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Take a snapshot. S3 clients read it under .snapshot/NAME/.
+    Create { bucket: String, name: String },
+    /// List a bucket's snapshots, the oldest first.
+    List { bucket: String },
+    /// Delete a snapshot, and free the data that only it holds.
+    Delete { bucket: String, name: String },
+    /// List the keys that differ between two snapshots, one a line.
+    Diff { bucket: String, from: String, to: String },
+}
+
+fn describe(snapshot: Snapshot) -> Value {
+    let Snapshot { name, bucket, key_count, used_bytes, created_at_ms, .. } = snapshot;
+    let (created, prefix) = (timestamp(created_at_ms), format!("{SNAPSHOT_PREFIX}{name}/"));
+    json!({"name": name, "bucket": bucket, "keys": key_count, "bytes": used_bytes, "created": created, "prefix": prefix})
+}
+
+impl Command {
+    pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Create { bucket, name } => output
+                .show(&describe(cluster.om().create_snapshot(&bucket, &name).await?), |value| details(value, FIELDS)),
+            Self::List { bucket } => {
+                let list = cluster.om().snapshots(&bucket).await?.into_iter().map(describe).collect();
+                output.show(&list, |list| table(list, FIELDS))
+            }
+            Self::Delete { bucket, name } => {
+                cluster.om().delete_snapshot(&bucket, &name).await?;
+                let value = json!({"name": name, "bucket": bucket, "deleted": true});
+                output.show(&value, |_| format!("Deleted the snapshot {name}."))
+            }
+            Self::Diff { bucket, from, to } => diff(cluster, bucket, [&from, &to], output).await,
+        }
+    }
+}
+
+async fn diff(cluster: &Cluster, bucket: String, names: [&str; 2], output: Output) -> anyhow::Result<()> {
+    let snapshots = cluster.om().snapshots(&bucket).await?;
+    let [from, to] = names.map(|name| {
+        let found = snapshots.iter().find(|snapshot| snapshot.name == name);
+        found.map(|snapshot| snapshot.id).with_context(|| format!("the bucket {bucket} has no snapshot {name:?}"))
+    });
+    let line = |entry: DiffEntry| {
+        let (change, key) = (entry.change().name().to_lowercase(), Value::from(entry.key));
+        if output.json {
+            format!("{}\n", json!({"key": key, "change": change}))
+        } else {
+            format!("{change:10}{}\n", cell("key", &key))
+        }
+    };
+    let mut request = DiffRequest { from: from?, to: to?, bucket, after: String::new() };
+    loop {
+        let page = cluster.om().diff_snapshots(request.clone()).await?;
+        match io::stdout().write_all(page.entries.into_iter().map(line).collect::<String>().as_bytes()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
+            written => written?,
+        }
+        if page.next.is_empty() {
+            return Ok(());
+        }
+        request.after = page.next;
+    }
+}

@@ -1,0 +1,222 @@
+//! Transfers between two real states, with a buffer in place of the network.
+
+use std::collections::HashSet;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{fs, io};
+
+use ozone_proto::LinkMap;
+use ozone_proto::link_map::Link;
+use tempfile::TempDir;
+
+use super::archive;
+use super::inbox::Inbox;
+use super::shipment::{File, Round, Shipment, batches};
+use crate::state::tests::{apply, count_in, open};
+use crate::state::{State, snapshot_ids};
+
+struct Pair {
+    leader: State,
+    follower: State,
+    shipment: Shipment,
+    inbox: Inbox,
+    dirs: [TempDir; 2],
+}
+
+fn tar(round: &Round) -> Vec<u8> {
+    let mut tar = Vec::new();
+    archive::write(&round.files, round.links.as_ref(), &mut tar).unwrap();
+    tar
+}
+
+impl Pair {
+    /// The leader has the snapshots 1 to 3, and has seen three commands. The follower has seen one.
+    fn new() -> Self {
+        let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let [leader, follower] = dirs.each_ref().map(|dir| open(dir.path(), 100).unwrap());
+        (1..=3).for_each(|id| apply(&leader, &[b'+', id]));
+        apply(&follower, b"x");
+        follower.database().flush().unwrap();
+        let (shipment, inbox) = (Shipment::new(leader.clone(), 7), Inbox::open(dirs[1].path(), 7).unwrap());
+        Self { leader, follower, shipment, inbox, dirs }
+    }
+
+    fn held(&self) -> HashSet<String> {
+        self.inbox.files().unwrap().into_keys().collect()
+    }
+
+    fn early(&mut self) -> Round {
+        self.shipment.early(&self.held()).unwrap()
+    }
+
+    async fn last(&mut self) -> Round {
+        let lock = self.leader.cache().lock(Duration::ZERO).await.unwrap();
+        self.shipment.last(&self.held(), lock).unwrap()
+    }
+
+    fn receive(&self, tar: &[u8]) -> io::Result<Option<LinkMap>> {
+        archive::read(tar, &self.inbox, drop)
+    }
+
+    fn install(&self, links: &LinkMap) -> io::Result<()> {
+        let checkpoint = self.follower.stage()?;
+        self.inbox.assemble(links, &checkpoint)?;
+        self.follower.install(&checkpoint)
+    }
+
+    async fn finish(&mut self) -> io::Result<()> {
+        let tar = tar(&self.last().await);
+        self.install(&self.receive(&tar)?.unwrap())
+    }
+
+    /// The commands that a restart of the follower would find, and its snapshots.
+    fn after_a_crash(&self) -> (u64, Vec<u64>) {
+        let image = tempfile::tempdir().unwrap();
+        let copied = std::process::Command::new("cp").arg("-aT").args([self.dirs[1].path(), image.path()]).status();
+        assert!(copied.unwrap().success());
+        let database = open(image.path(), 100).unwrap().database();
+        (count_in(&database), Vec::from_iter(snapshot_ids(&database).unwrap()))
+    }
+}
+
+fn tables_in(dir: PathBuf) -> Vec<PathBuf> {
+    let paths = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
+    paths.filter(|path| path.extension().is_some_and(|extension| extension == "sst")).collect()
+}
+
+#[tokio::test]
+async fn a_shared_file_crosses_once_and_is_shared_again_and_only_immutable_files_go_early() {
+    let mut pair = Pair::new();
+    let early = pair.early();
+    let is_immutable = |file: &File| {
+        file.source.extension().is_some_and(|it| it == "sst") || file.source.iter().any(|part| part == "snapshots")
+    };
+    assert!(early.files.iter().all(is_immutable));
+    pair.receive(&tar(&early)).unwrap();
+    let last = pair.last().await;
+    let sent: Vec<_> = early.files.iter().chain(&last.files).map(|file| &file.id).collect();
+    assert_eq!(sent.len(), sent.iter().collect::<HashSet<_>>().len());
+    assert!(sent.len() < last.links.as_ref().unwrap().links.len());
+
+    pair.install(&pair.receive(&tar(&last)).unwrap().unwrap()).unwrap();
+    let inodes =
+        |id| tables_in(pair.follower.snapshot_dir(id)).iter().map(|path| path.metadata().unwrap().ino()).collect();
+    let (second, third): (HashSet<_>, HashSet<_>) = (inodes(2), inodes(3));
+    assert!(!second.is_empty() && second.is_subset(&third));
+    for id in 1..=3 {
+        assert_eq!(pair.follower.read_snapshot(id, count_in).await.unwrap(), Some(id - 1));
+    }
+}
+
+#[test]
+fn a_file_larger_than_a_batch_gets_a_batch_of_its_own() {
+    let files = [4, 6, 25, 1, 9, 1].map(|bytes| File { id: String::new(), bytes, source: PathBuf::new() });
+    let sizes = |batch: &Vec<File>| batch.iter().map(|file| file.bytes).collect::<Vec<_>>();
+    assert_eq!(batches(&files, 10).iter().map(sizes).collect::<Vec<_>>(), [&[4, 6][..], &[25], &[1, 9], &[1]]);
+}
+
+#[tokio::test]
+async fn the_member_gets_the_snapshots_of_the_moment_of_the_lock_whatever_happens_before_and_after() {
+    let mut pair = Pair::new();
+    let early = pair.early();
+    pair.receive(&tar(&early)).unwrap();
+    [b"-\x01", b"+\x04", b"+\x05"].iter().for_each(|command| apply(&pair.leader, *command));
+    let gone_before_it_is_sent = pair.early();
+    apply(&pair.leader, b"-\x04");
+    pair.leader.tidy().await.unwrap();
+    pair.receive(&tar(&gone_before_it_is_sent)).unwrap();
+    apply(&pair.leader, b"+\x06");
+
+    let last = pair.last().await;
+    // This would wait for ever if the lock were still held.
+    [b"-\x06", b"+\x07"].iter().for_each(|command| apply(&pair.leader, *command));
+    pair.leader.tidy().await.unwrap();
+    pair.install(&pair.receive(&tar(&last)).unwrap().unwrap()).unwrap();
+    assert_eq!(pair.after_a_crash(), (8, vec![2, 3, 5, 6]));
+    assert!(!pair.follower.snapshot_dir(1).exists());
+}
+
+#[tokio::test]
+async fn a_cut_or_damaged_batch_keeps_only_whole_files_and_the_transfer_resumes() {
+    let mut pair = Pair::new();
+    let round = pair.last().await;
+    let (whole, files) = (tar(&round), round.files.len());
+    for cut in (0..whole.len() - 1536).step_by(whole.len() / 23) {
+        assert!(!matches!(pair.receive(&whole[..cut]), Ok(Some(_))), "{cut}");
+    }
+    Inbox::discard(pair.dirs[1].path()).unwrap();
+    pair.inbox = Inbox::open(pair.dirs[1].path(), 7).unwrap();
+    let fifth = fs::read(&round.files[4].source).unwrap();
+    let name = whole.windows(32).position(|window| window == round.files[4].id.as_bytes()).unwrap();
+    let mut damaged = whole.clone();
+    damaged[name + 512 + fifth.len() / 2] ^= 1;
+    assert!(pair.receive(&damaged).unwrap_err().to_string().contains("damaged on its way"));
+    assert_eq!((pair.held().len(), pair.after_a_crash()), (4, (1, vec![])));
+
+    pair.inbox = Inbox::open(pair.dirs[1].path(), 7).unwrap();
+    assert!(pair.last().await.files.len() < files);
+    pair.finish().await.unwrap();
+    assert_eq!(pair.after_a_crash(), (3, vec![1, 2, 3]));
+}
+
+#[tokio::test]
+async fn a_file_that_rots_on_either_side_is_never_installed() {
+    let flip = |path: &PathBuf| {
+        let file = fs::File::options().read(true).write(true).open(path).unwrap();
+        let (modified, mut byte) = (file.metadata().unwrap().modified().unwrap(), [0]);
+        file.read_exact_at(&mut byte, 3).unwrap();
+        file.write_all_at(&[byte[0] ^ 1], 3).and_then(|()| file.set_modified(modified)).unwrap();
+    };
+    let mut pair = Pair::new();
+    let early = pair.early();
+    pair.receive(&tar(&early)).unwrap();
+    let id = &early.files.iter().find(|file| file.source.ends_with("snapshots/2/CURRENT")).unwrap().id;
+    flip(&pair.dirs[1].path().join(format!("incoming/{:016x}/{id}-{:08x}", 7, pair.inbox.files().unwrap()[id])));
+    assert!(pair.finish().await.unwrap_err().to_string().contains("damaged on this member's disk"));
+    assert_eq!(pair.after_a_crash(), (1, vec![]));
+    pair.finish().await.unwrap();
+
+    let mut pair = Pair::new();
+    pair.leader.database().flush().unwrap();
+    let holds_the_count = |path: &&PathBuf| fs::read(path).unwrap().windows(8).any(|window| window == b"counters");
+    tables_in(pair.dirs[0].path().join("state-0")).iter().filter(holds_the_count).for_each(flip);
+    assert!(pair.finish().await.unwrap_err().to_string().contains("checksum mismatch"));
+    assert_eq!(pair.after_a_crash(), (1, vec![]));
+}
+
+#[tokio::test]
+async fn a_kill_before_the_rename_leaves_the_old_state_and_one_after_it_the_new() {
+    let mut pair = Pair::new();
+    let tar = tar(&pair.last().await);
+    let (links, checkpoint) = (pair.receive(&tar).unwrap().unwrap(), pair.follower.stage().unwrap());
+    assert_eq!(pair.after_a_crash(), (1, vec![]));
+    pair.inbox.assemble(&links, &checkpoint).unwrap();
+    assert_eq!(pair.after_a_crash(), (1, vec![]));
+    fs::rename(checkpoint.path(), pair.dirs[1].path().join("state-1")).unwrap();
+    assert_eq!(pair.after_a_crash(), (3, vec![1, 2, 3]));
+}
+
+#[tokio::test]
+async fn another_leader_shares_no_file_id_and_its_first_call_drops_what_was_received() {
+    let mut pair = Pair::new();
+    let early = pair.early();
+    pair.receive(&tar(&early)).unwrap();
+    let other = Shipment::new(pair.leader.clone(), 8).early(&pair.held()).unwrap();
+    assert_eq!(other.progress.received_bytes, 0);
+    assert!(Inbox::open(pair.dirs[1].path(), 8).unwrap().files().unwrap().is_empty());
+    assert!(Inbox::open(pair.dirs[1].path(), 7).unwrap().files().unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn neither_a_path_in_the_link_map_nor_a_file_id_leaves_the_staging_folder() {
+    let mut pair = Pair::new();
+    let early = pair.early();
+    pair.receive(&tar(&early)).unwrap();
+    let outside = pair.dirs[1].path().join("x").display().to_string();
+    for path in ["../x", "..", "", "a/b", "snapshots/../x", "snapshots/1/../../../x", "snapshots/1/..", &outside] {
+        let links = LinkMap { links: vec![Link { path: path.to_owned(), id: early.files[0].id.clone() }] };
+        assert!(pair.install(&links).unwrap_err().to_string().contains("not the path of a database file"), "{path}");
+    }
+    assert!(pair.inbox.keep(&format!("../../{}", "a".repeat(26)), 0).unwrap_err().to_string().contains("not the id"));
+}

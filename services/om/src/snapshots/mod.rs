@@ -1,0 +1,96 @@
+//! Bucket snapshots: taking, finding and deleting them.
+//!
+//! A snapshot is read from a checkpoint. What changed after it is recorded beside it, which tells both which blocks
+//! it alone holds and how it differs from the next one.
+
+mod changes;
+mod diff;
+mod reading;
+#[cfg(test)]
+mod tests;
+
+pub use diff::diff;
+use ozone_consensus::{CHECKPOINTS, Fault, take_numbers};
+use ozone_proto::{Bucket, Counter, Empty, Reason, Refusal, Snapshot, SnapshotPurge, SnapshotRequest};
+use ozone_tables::{Database, Source, TableError, number_key};
+pub use reading::{root, split};
+
+use crate::buckets;
+use crate::machine::Step;
+use crate::tables::{BUCKETS, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key, snapshot_key};
+
+/// Of all buckets together.
+const MAX_SNAPSHOTS: usize = 10_000;
+const MAX_NAME_BYTES: usize = 63;
+
+fn check_name(name: &str) -> Result<(), Refusal> {
+    let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte));
+    if allowed && name.len() <= MAX_NAME_BYTES && name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
+        return Ok(());
+    }
+    Err(Reason::InvalidArgument.because(format!(
+        "a snapshot's name has 1 to {MAX_NAME_BYTES} letters, digits and the signs . _ - :, and starts with a letter or digit"
+    )))
+}
+
+fn no_such_snapshot(bucket: &Bucket, name: &str) -> Refusal {
+    Reason::NoSuchSnapshot.because(format!("the bucket {} has no snapshot {name:?}", bucket.name))
+}
+
+fn find_id(source: &impl Source, bucket: &Bucket, name: &str) -> Result<u64, Fault> {
+    Ok(source.get(&SNAPSHOT_NAMES, key_key(bucket.id, name))?.ok_or_else(|| no_such_snapshot(bucket, name))?.value)
+}
+
+/// The oldest first, with the deleted ones that are not purged yet.
+pub fn chain(database: &Database, bucket_id: u64) -> Result<Vec<Snapshot>, TableError> {
+    database.scan(&SNAPSHOTS, number_key(bucket_id))?.values().collect()
+}
+
+pub fn list(database: &Database, bucket: &Bucket) -> Result<Vec<Snapshot>, TableError> {
+    Ok(chain(database, bucket.id)?.into_iter().filter(|snapshot| !snapshot.deleted).collect())
+}
+
+impl Step<'_, '_> {
+    pub fn create_snapshot(&mut self, request: SnapshotRequest) -> Result<Snapshot, Fault> {
+        let (mut bucket, name) = (buckets::find(self.tables, &request.bucket)?, request.name);
+        check_name(&name)?;
+        if self.tables.get(&SNAPSHOT_NAMES, key_key(bucket.id, &name))?.is_some() {
+            let message = format!("the bucket {} has a snapshot {name} already", bucket.name);
+            return Err(Reason::SnapshotExists.because(message).into());
+        }
+        if self.tables.database().scan(&SNAPSHOT_NAMES, [])?.nth(MAX_SNAPSHOTS - 1).transpose()?.is_some() {
+            let message = format!("a cluster may have {MAX_SNAPSHOTS} snapshots; delete one first");
+            return Err(Reason::InvalidArgument.because(message).into());
+        }
+        let id = take_numbers(self.tables, "snapshot", 1)?;
+        let Bucket { key_count, used_bytes, .. } = bucket;
+        let snapshot = Snapshot {
+            id,
+            name,
+            bucket: request.bucket,
+            created_at_ms: self.now_ms,
+            key_count,
+            used_bytes,
+            deleted: false,
+        };
+        bucket.last_snapshot = id;
+        self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
+        self.tables.put(&SNAPSHOTS, snapshot_key(bucket.id, id), &snapshot);
+        self.tables.put(&SNAPSHOT_NAMES, key_key(bucket.id, &snapshot.name), &Counter { value: id });
+        self.tables.put(&CHECKPOINTS, number_key(id), &Empty {});
+        Ok(snapshot)
+    }
+
+    /// It is gone for users at once. Its changes are passed on in the background.
+    pub fn delete_snapshot(&mut self, request: &SnapshotRequest) -> Result<(), Fault> {
+        let bucket = buckets::find(self.tables, &request.bucket)?;
+        let id = find_id(self.tables, &bucket, &request.name)?;
+        let place = snapshot_key(bucket.id, id);
+        let snapshot = self.tables.get(&SNAPSHOTS, &place)?.unwrap_or_default();
+        self.tables.put(&SNAPSHOTS, place.clone(), &Snapshot { deleted: true, ..snapshot });
+        self.tables.put(&PURGES, place, &SnapshotPurge::default());
+        self.tables.delete(&SNAPSHOT_NAMES, key_key(bucket.id, &request.name));
+        self.tables.delete(&CHECKPOINTS, number_key(id));
+        Ok(())
+    }
+}

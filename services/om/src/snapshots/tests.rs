@@ -1,0 +1,188 @@
+//! Snapshots against a model in which each one is a whole copy of the bucket.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use ozone_proto::om_command::Command;
+use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, SetTags};
+use ozone_proto::{Change, DiffRequest, Empty, KeyBlocksRequest, Reason, Snapshot, SnapshotRequest};
+use ozone_tables::number_in;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use prost::Message;
+
+use super::{MAX_SNAPSHOTS, diff, split};
+use crate::key_blocks;
+use crate::machine::Step;
+use crate::tables::{CHANGES, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key};
+use crate::tests::{FIRST_ID, Fixture};
+
+/// Each key's block, and how often its tags were set.
+type Keys = BTreeMap<String, (u64, u32)>;
+
+fn request(name: &str) -> SnapshotRequest {
+    SnapshotRequest { request_id: Vec::new(), bucket: "bucket".into(), name: name.into() }
+}
+
+impl Fixture {
+    fn take(&self, name: &str) -> Result<u64, Reason> {
+        self.run(Command::CreateSnapshot(request(name))).map(|reply| Snapshot::decode(&reply[..]).unwrap().id)
+    }
+
+    fn delete(&self, key: &str) {
+        let keys = vec![DeleteKey { key: key.into(), condition: None }];
+        self.write("", Operation::DeleteKeys(DeleteKeys { keys })).unwrap();
+    }
+
+    /// A small step of any one purge, so that purges overlap with each other and with everything else.
+    fn purge(&self, choice: usize) -> bool {
+        let purges: Vec<_> = self.database.scan(&PURGES, []).unwrap().map(|entry| entry.unwrap().0).collect();
+        let Some(key) = purges.get(choice % purges.len().max(1)) else { return false };
+        let mut tables = self.database.transaction();
+        Step { tables: &mut tables, now_ms: 0 }.purge_snapshot(number_in(key, 0), number_in(key, 1), 2).unwrap();
+        tables.commit().is_ok()
+    }
+
+    fn diff(&self, from: u64, to: u64) -> Vec<(String, Change)> {
+        let (mut request, mut all) =
+            (DiffRequest { bucket: "bucket".into(), from, to, after: String::new() }, Vec::new());
+        loop {
+            let page = diff(&self.database, &request, 2).unwrap();
+            all.extend(page.entries.into_iter().map(|entry| (entry.key.clone(), entry.change())));
+            if page.next.is_empty() {
+                return all;
+            }
+            request.after = page.next;
+        }
+    }
+
+    fn listed_blocks(&self) -> Vec<(String, u64)> {
+        let (mut request, mut all) = (KeyBlocksRequest { bucket: "bucket".into(), cursor: Vec::new() }, Vec::new());
+        loop {
+            let page = key_blocks::page(&self.database, &request, 2).unwrap();
+            all.extend(page.keys.into_iter().map(|key| (key.key, key.blocks[0].local_id)));
+            if page.next.is_empty() {
+                return all;
+            }
+            request.cursor = page.next;
+        }
+    }
+}
+
+#[derive(Default)]
+struct Model {
+    current: Keys,
+    snapshots: BTreeMap<u64, (String, Keys)>,
+}
+
+impl Model {
+    fn needed(&self) -> BTreeSet<u64> {
+        let all = self.snapshots.values().map(|(_, keys)| keys).chain([&self.current]);
+        all.flat_map(BTreeMap::values).map(|(block, _)| *block).collect()
+    }
+
+    fn block_of(&self, key: &str) -> Option<u64> {
+        let in_snapshot = |(name, rest): (&str, &str)| self.snapshots.values().find(|(it, _)| it == name)?.1.get(rest);
+        split(key).map_or(self.current.get(key), in_snapshot).map(|(block, _)| *block)
+    }
+
+    fn check_diffs(&self, om: &Fixture) {
+        for ((from, (_, old)), (to, (_, new))) in
+            self.snapshots.iter().flat_map(|from| self.snapshots.iter().map(move |to| (from, to)))
+        {
+            let change = |key: &String| match (old.get(key), new.get(key)) {
+                (None, _) => Some((key.clone(), Change::Created)),
+                (_, None) => Some((key.clone(), Change::Deleted)),
+                (old, new) => (old != new).then(|| (key.clone(), Change::Modified)),
+            };
+            let keys: BTreeSet<_> = old.keys().chain(new.keys()).collect();
+            assert_eq!(om.diff(*from, *to), keys.into_iter().filter_map(change).collect::<Vec<_>>());
+        }
+    }
+
+    fn check_listing(&self, om: &Fixture) {
+        let confirmed = om.listed_blocks().into_iter().filter(|(key, block)| self.block_of(key) == Some(*block));
+        assert_eq!(confirmed.map(|(_, block)| block).collect::<BTreeSet<_>>(), self.needed());
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 96, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_block_is_freed_early_and_none_leaks_and_diffs_are_exact(steps in prop::collection::vec((0..11, 0..6usize), 1..120)) {
+        let (mut om, mut model) = (Fixture::new(), Model::default());
+        for (number, (action, choice)) in steps.into_iter().enumerate() {
+            let key = choice.to_string();
+            match action {
+                0..4 => {
+                    model.current.insert(key.clone(), (om.next_id, 0));
+                    om.put(&key).unwrap();
+                }
+                4 => {
+                    model.current.remove(&key);
+                    om.delete(&key);
+                }
+                5 => {
+                    let tagged = om.write(&key, Operation::SetTags(SetTags::default()));
+                    prop_assert_eq!(tagged.is_ok(), model.current.get_mut(&key).map(|(_, tags)| *tags += 1).is_some());
+                }
+                6 | 7 => drop(model.snapshots.insert(om.take(&format!("s{number}")).unwrap(), (format!("s{number}"), model.current.clone()))),
+                8 => {
+                    if let Some(id) = model.snapshots.keys().nth(choice % model.snapshots.len().max(1)).copied() {
+                        om.run(Command::DeleteSnapshot(request(&model.snapshots.remove(&id).unwrap().0))).unwrap();
+                    }
+                }
+                _ => drop(om.purge(choice)),
+            }
+            let needed = model.needed();
+            prop_assert!(om.garbage().iter().all(|block| !needed.contains(block)), "freed early at step {number}");
+        }
+        model.check_diffs(&om);
+        model.check_listing(&om);
+        while om.purge(0) {}
+        model.check_diffs(&om);
+        prop_assert_eq!(om.listed_blocks().len(), model.needed().len());
+        loop {
+            let mut all = [om.garbage(), Vec::from_iter(model.needed())].concat();
+            all.sort_unstable();
+            prop_assert_eq!(all, Vec::from_iter(FIRST_ID..om.next_id));
+            let Some((_, (name, _))) = model.snapshots.pop_last() else { break };
+            om.run(Command::DeleteSnapshot(request(&name))).unwrap();
+            while om.purge(0) {}
+        }
+        let left = (om.database.scan(&CHANGES, []).unwrap().count(), om.database.scan(&SNAPSHOTS, []).unwrap().count());
+        prop_assert_eq!((left, om.bucket().last_snapshot), ((0, 0), 0));
+    }
+}
+
+#[test]
+fn a_bucket_can_go_as_soon_as_its_last_snapshot_has_and_its_blocks_are_still_freed() {
+    let mut om = Fixture::new();
+    om.put("a").unwrap();
+    om.take("only").unwrap();
+    om.delete("a");
+    assert_eq!(om.write("", Operation::DeleteBucket(Empty {})), Err(Reason::BucketNotEmpty));
+    om.run(Command::DeleteSnapshot(request("only"))).unwrap();
+    om.write("", Operation::DeleteBucket(Empty {})).unwrap();
+    om.write("", Operation::CreateBucket(Empty {})).unwrap();
+    let id = om.take("only").unwrap();
+    while om.purge(0) {}
+    assert_eq!((om.garbage(), om.bucket().last_snapshot), (vec![FIRST_ID], id));
+}
+
+#[test]
+fn bad_names_repeated_names_writes_and_one_snapshot_too_many_are_refused() {
+    let mut om = Fixture::new();
+    for name in ["", "a/b", ".hidden", "..", "-x", "a b", "é", &"a".repeat(64)] {
+        assert_eq!(om.take(name), Err(Reason::InvalidArgument), "{name}");
+    }
+    om.take("2026-12-21T10:00").unwrap();
+    assert_eq!(om.take("2026-12-21T10:00"), Err(Reason::SnapshotExists));
+    assert_eq!(om.put(".snapshot/2026-12-21T10:00/a"), Err(Reason::AccessDenied));
+
+    let mut tables = om.database.transaction();
+    (2..MAX_SNAPSHOTS)
+        .for_each(|number| tables.put(&SNAPSHOT_NAMES, key_key(9, &number.to_string()), &Default::default()));
+    tables.commit().unwrap();
+    assert_eq!((om.take("last").is_ok(), om.take("more")), (true, Err(Reason::InvalidArgument)));
+}
