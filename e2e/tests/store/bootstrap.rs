@@ -69,6 +69,18 @@ async fn received_bytes(cluster: &LocalCluster, member: &str) -> u64 {
     node.and_then(|node: &Value| node["transfer"]["received_bytes"].as_u64()).unwrap_or(0)
 }
 
+/// `local start` would wait for the whole transfer.
+async fn start_until_received(cluster: &LocalCluster, member: &str, bytes: u64) -> u64 {
+    let start = async {
+        cluster.start_node(member).await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        never = start => never,
+        received = until("some has arrived", async || received_bytes(cluster, member).await, |so_far| *so_far > bytes) => received,
+    }
+}
+
 #[tokio::test]
 async fn an_emptied_om_rejoins_with_200_snapshots_while_they_come_and_go_and_then_serves_them_as_leader() {
     let cluster = start("4MiB").await;
@@ -129,9 +141,7 @@ async fn a_transfer_shows_its_progress_and_resumes_after_the_member_is_killed() 
     let (leader, member) = (cluster.leader("om").await, cluster.followers("om").await.remove(0));
     cluster.kill(&member).await;
     grow(&cluster).await;
-    cluster.start_node(&member).await;
-    let progress = async || received_bytes(&cluster, &member).await;
-    let kept = until("half has arrived", progress, |bytes| *bytes > cluster.state_bytes(&leader) / 2).await;
+    let kept = start_until_received(&cluster, &member, cluster.state_bytes(&leader) / 2).await;
     cluster.kill(&member).await;
     let before = cluster.metric(&leader, SENT).await;
     cluster.start_node(&member).await;
@@ -143,18 +153,22 @@ async fn a_transfer_shows_its_progress_and_resumes_after_the_member_is_killed() 
 }
 
 #[tokio::test]
-async fn a_transfer_goes_on_under_another_leader_and_under_one_that_needs_this_member_for_its_quorum() {
+async fn a_transfer_goes_on_under_another_leader_that_needs_this_member_for_its_quorum_and_resumes_after_that_restarts()
+{
     let cluster = start("1MiB").await;
     let (first, mut followers) = (cluster.leader("om").await, cluster.followers("om").await);
     let (member, second) = (followers.remove(0), followers.remove(0));
     cluster.kill(&member).await;
     grow(&cluster).await;
-    cluster.start_node(&member).await;
-    until("a file has arrived", async || received_bytes(&cluster, &member).await, |bytes| *bytes > 500_000).await;
+    start_until_received(&cluster, &member, 1_000_000).await;
     cluster.kill(&first).await;
+    let sent = async || cluster.metric(&second, SENT).await;
+    until("the next leader has sent half", sent, |bytes| *bytes > 3_500_000).await;
+    cluster.kill(&second).await;
+    cluster.start_node(&second).await;
 
     until("it has a checkpoint", async || cluster.metric(&member, RECEIVED).await, |count| *count > 0).await;
-    assert!(cluster.metric(&second, SENT).await > 5_000_000);
+    assert!(sent().await < cluster.state_bytes(&member) * 4 / 5, "the transfer did not resume");
     cluster.s3().create_bucket("quorum").await.unwrap();
     cluster.start_node(&first).await;
     assert_equal_to_leader(&cluster, &member).await;

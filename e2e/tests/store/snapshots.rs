@@ -4,6 +4,7 @@ use http::Method;
 use ozone_e2e::{LocalCluster, S3Client, content, until};
 use serde_json::{Value, json};
 
+use crate::disks::Disk;
 use crate::{MIB, assert_refused};
 
 async fn bucket_with(name: &str, keys: &[&str]) -> (&'static LocalCluster, S3Client) {
@@ -150,4 +151,12 @@ async fn data_stays_on_disk_through_a_crash_while_a_snapshot_holds_it_and_goes_w
     until("the first version is freed", stored, |bytes| *bytes < MIB).await;
     let folders = async || std::fs::read_dir(cluster.state_dir("om-0").join("snapshots")).unwrap().count();
     until("the checkpoints are gone", folders, |count| *count == 0).await;
+}
+
+#[tokio::test]
+async fn a_snapshot_is_refused_while_it_could_fill_the_metadata_disk() {
+    let cluster = LocalCluster::quick(1, "").await;
+    let _disk = Disk::under(&cluster, "om-0", 64).await;
+    cluster.s3().create_bucket("tight").await.unwrap();
+    assert_refused(&cluster.try_ozone(&["snapshot", "create", "tight", "one"]).await, 1, "free on the metadata disk");
 }

@@ -11,7 +11,7 @@ use openraft::{Config, Instant as _, RaftMetrics, ServerState, SnapshotPolicy};
 use ozone_core::disk::{Folder, Owner};
 use ozone_core::ids::NodeId;
 use ozone_core::members::Members;
-use ozone_core::node::{CancellationToken, Node};
+use ozone_core::node::{CancellationToken, Node, blocking};
 use ozone_core::telemetry::{Counter, set_gauge};
 use ozone_core::token::TokenKeys;
 use ozone_core::version::Version;
@@ -85,8 +85,12 @@ struct Pace {
     level_as_of: Option<Instant>,
 }
 
+fn checkpoint_interval(retain: u64) -> u64 {
+    retain.clamp(16, 100_000)
+}
+
 fn raft_config(retain: u64) -> anyhow::Result<Config> {
-    let checkpoint_every = retain.clamp(16, 100_000);
+    let checkpoint_every = checkpoint_interval(retain);
     let config = Config {
         heartbeat_interval: 250,
         election_timeout_min: 800,
@@ -216,6 +220,12 @@ impl Group {
                 // The next turn tries again.
                 let _ = self.record_first_version().await;
             }
+            let checkpointed = self.metrics(|metrics| metrics.snapshot.map_or(0, |id| id.index));
+            let overdue = checkpointed + 2 * checkpoint_interval(self.0.options.log_retain_entries);
+            if status.applied_index > overdue && !self.0.state.log_is_kept() {
+                // openraft asks too seldom to find the gaps between transfers that keep failing.
+                let _ = self.0.raft.trigger().snapshot().await;
+            }
             if status.leader && epoch_started.elapsed() > REPLY_EPOCH {
                 epoch_started = Instant::now();
                 // If this fails, replies are only kept for longer.
@@ -331,6 +341,12 @@ impl Group {
     pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
         self.0.barrier.pass().await?;
         Ok(self.local())
+    }
+
+    /// Ask before proposing a snapshot. Members whose disks fill up stop, and they all fill at the same pace.
+    pub async fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
+        let state = self.0.state.clone();
+        blocking(move || state.check_room_for_snapshot()).await
     }
 
     /// Runs a query on the checkpoint of a row of [`crate::CHECKPOINTS`]. Gives nothing if that has been removed.

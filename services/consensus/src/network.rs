@@ -76,7 +76,7 @@ impl Link {
     }
 
     async fn send_checkpoint(&self, vote: VoteOf<Types>) -> Result<VoteOf<Types>, Unreachable<Types>> {
-        let header = CheckpointHeader { target: self.target, vote: Some(wire::from_vote(vote)), progress: None };
+        let header = CheckpointHeader { target: self.target, vote: Some(wire::from_vote(vote)), ..Default::default() };
         let sent = self.network.sender.send(self.client()?.max_decoding_message_size(MAX_MESSAGE_BYTES), header).await;
         let vote = sent
             .inspect_err(|error| tracing::warn!(member = self.name, %error, "cannot send a checkpoint"))

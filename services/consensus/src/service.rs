@@ -40,9 +40,10 @@ impl raft_server::Raft for Group {
     async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendResponse>, Status> {
         let request = request.into_inner();
         self.check_target(request.target)?;
-        let committed = request.committed.map_or(0, |id| id.index);
+        let committed = request.committed.map(|id| id.index);
         let response = self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(unavailable)?;
-        if matches!(response, AppendEntriesResponse::Success) {
+        // A leader that has restarted knows of no commit until its first, which may wait for this very member.
+        if let (AppendEntriesResponse::Success, Some(committed)) = (&response, committed) {
             self.heard_commit(committed);
         }
         Ok(Response::new(wire::from_append_response(response)))
@@ -82,18 +83,19 @@ impl raft_server::Raft for Group {
             return Err(Reason::InvalidArgument.because("a batch starts with its header").into());
         };
         self.check_sender(&header)?;
+        let vote = header.vote.unwrap_or_default();
         let taken = self.0.receiver.take(header, pieces).await;
         let taken = taken.inspect_err(|error| tracing::warn!(%error, "cannot receive a checkpoint"));
         let Some(snapshot) = taken.map_err(unavailable)? else {
             return Ok(Response::new(CheckpointReceipt::default()));
         };
-        let (last, vote) = (snapshot.meta.last_log_id.map(wire::from_log_id), header.vote.unwrap_or_default());
+        let last = snapshot.meta.last_log_id.map(wire::from_log_id);
         // openraft would panic. It happens if the sender lost the lead just before its last batch.
         if last.is_some_and(|last| (last.term, last.leader) > (vote.term, vote.leader)) {
             return Err(unavailable("the checkpoint is of a later term than its sender"));
         }
         let response =
-            self.0.raft.install_full_snapshot(wire::to_vote(header.vote)?, snapshot).await.map_err(unavailable)?;
+            self.0.raft.install_full_snapshot(wire::to_vote(Some(vote))?, snapshot).await.map_err(unavailable)?;
         tracing::info!(index = last.map(|last| last.index), "received a checkpoint");
         self.0.receiver.discard().await.map_err(unavailable)?;
         self.0.checkpoints_received.inc();

@@ -26,3 +26,8 @@ pub(crate) fn move_access_keys(tables: &mut Transaction<'_>) -> Result<(), Table
 pub(crate) fn access_key_table(source: &impl Source) -> Result<Table<AccessKey>, TableError> {
     Ok(if CREDENTIALS_TABLE.is_on(apparent_version(source)?) { CREDENTIALS } else { ACCESS_KEYS })
 }
+
+/// For `apply`, which must answer as version 100 does until the feature is on.
+pub(crate) fn user_name_signs(source: &impl Source, earlier: &'static str) -> Result<&'static str, TableError> {
+    Ok(if PLUS_IN_USER_NAMES.is_on(apparent_version(source)?) { "._-@+" } else { earlier })
+}

@@ -150,6 +150,11 @@ impl OmAdmin for Om {
         if name == ADMIN_USER {
             return Err(Reason::UserExists.because("the user admin exists already").into());
         }
+        #[cfg(feature = "next-version")]
+        if name.contains('+') {
+            let apparent = apparent_version(&*self.current().await?).map_err(Refusal::from)?;
+            crate::next_version::PLUS_IN_USER_NAMES.require(apparent)?;
+        }
         let create = CreateUser { key: Some(AccessKey { id, secret, user: name }), admin: false };
         Ok(Response::new(self.propose(request_id, Command::CreateUser(create)).await?))
     }
@@ -160,6 +165,8 @@ impl OmAdmin for Om {
     }
 
     async fn create_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Snapshot> {
+        self.current().await?;
+        self.0.group.check_room_for_snapshot().await?;
         let mut request = request.into_inner();
         let request_id = std::mem::take(&mut request.request_id);
         Ok(Response::new(self.propose(request_id, Command::CreateSnapshot(request)).await?))

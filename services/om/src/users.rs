@@ -34,12 +34,7 @@ impl Step<'_, '_> {
         let name = &key.user;
         let signs = "._-@";
         #[cfg(feature = "next-version")]
-        let signs = if name.contains('+') {
-            next_version::PLUS_IN_USER_NAMES.require(ozone_consensus::apparent_version(self.tables)?)?;
-            "._-@+"
-        } else {
-            signs
-        };
+        let signs = next_version::user_name_signs(self.tables, signs)?;
         let allowed = name.chars().all(|sign| sign.is_ascii_alphanumeric() || signs.contains(sign));
         if !allowed || name.len() > 128 || !name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
             let rule =

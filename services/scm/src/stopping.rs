@@ -40,8 +40,9 @@ fn keeps_quorum(fleet: &Fleet, factor: usize, stopping: &[NodeId]) -> Result<(),
     match refusal.reason() {
         Reason::TooFewDatanodes if others_are_up => Err(Verdict::never(refusal.message)),
         Reason::TooFewDatanodes => Err(Verdict::no(refusal.message)),
-        _ if now == Some(Reason::NoSpace) => Ok(()),
-        _ => Err(Verdict::no(refusal.message)),
+        Reason::NoSpace if now != Some(Reason::NoSpace) => Err(Verdict::no(refusal.message)),
+        // Room that is promised to an open container comes free when the stop closes that.
+        _ => Ok(()),
     }
 }
 
@@ -157,6 +158,8 @@ mod tests {
         };
         let mut fleet = nodes(&["/1", "/2", "/3"]);
         assert_eq!((judge(&fleet), judge(&fleet[..2])), (Ok(()), Err(true)));
+        fleet.iter_mut().for_each(|node| node.volumes[0].committed = node.volumes[0].room);
+        assert_eq!(judge(&fleet), Ok(()));
         fleet.iter_mut().for_each(|node| node.volumes[0].room = 0);
         assert_eq!(judge(&fleet), Ok(()));
         fleet[1].health = NodeHealth::Stale;

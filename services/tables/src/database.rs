@@ -95,9 +95,11 @@ impl Database {
 
     /// Opens some tables of a checkpoint, without changing it.
     pub fn open_read_only(path: &Path, tables: &[&str]) -> Result<Self, TableError> {
-        let mut options = Tuning::STATE.options()?;
-        // Or the folder of a checkpoint that was removed would be made again.
-        options.create_if_missing(false);
+        // The binding would make the folder of a checkpoint that was removed.
+        if !path.exists() {
+            return Err(TableError::Absent(path.to_owned()));
+        }
+        let options = Tuning::STATE.options()?;
         let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
         let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
         Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new() })

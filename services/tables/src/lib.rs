@@ -20,6 +20,8 @@ pub enum TableError {
     Decode { table: &'static str, cause: prost::DecodeError },
     #[error("the database has no table {0}")]
     Unknown(&'static str),
+    #[error("there is no database in {0}")]
+    Absent(std::path::PathBuf),
 }
 
 impl TableError {

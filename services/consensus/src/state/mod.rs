@@ -137,6 +137,10 @@ impl State {
         self.0.log_needed.clone()
     }
 
+    pub fn log_is_kept(&self) -> bool {
+        Arc::strong_count(&self.0.log_needed) > 1
+    }
+
     pub fn exists_in(root: &Path) -> io::Result<bool> {
         Ok(!generations(root)?.is_empty())
     }
@@ -286,7 +290,7 @@ impl RaftStateMachine<Types> for State {
     }
 
     async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Self> {
-        (force || Arc::strong_count(&self.0.log_needed) == 1).then(|| self.clone())
+        (force || !self.log_is_kept()).then(|| self.clone())
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {

@@ -9,7 +9,9 @@ use std::sync::atomic::Ordering;
 use std::{fs, io};
 
 use ozone_core::disk::sync_dir;
+use ozone_core::limits::MIB;
 use ozone_core::node::blocking;
+use ozone_proto::{Reason, Refusal};
 use ozone_tables::{Database, TableError, Transaction, number_in};
 
 use super::{State, generation_dir};
@@ -17,6 +19,7 @@ use crate::CHECKPOINTS;
 use crate::cache::{Cache, Pass};
 
 pub const SNAPSHOTS: &str = "snapshots";
+const SPARE_MIB: u64 = 128;
 
 pub fn snapshot_ids(database: &Database) -> Result<BTreeSet<u64>, TableError> {
     database.scan(&CHECKPOINTS, [])?.map(|row| Ok(number_in(&row?.0, 0))).collect()
@@ -53,6 +56,27 @@ impl State {
         folder(&generation_dir(&self.0.root, *self.0.generation.lock()), id)
     }
 
+    pub fn snapshot_tables(&self) -> &'static [&'static str] {
+        self.0.machine.snapshot_tables
+    }
+
+    /// All snapshots together can come to hold one more copy of the database, and compaction may need another.
+    pub fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
+        let measure = || {
+            let dir = generation_dir(&self.0.root, *self.0.generation.lock());
+            let files = fs::read_dir(&dir)?.filter_map(|entry| entry.and_then(|entry| entry.metadata()).ok());
+            let disk = rustix::fs::statvfs(&dir)?;
+            let database = files.map(|file| file.len()).sum::<u64>();
+            io::Result::Ok((disk.f_bavail.saturating_mul(disk.f_frsize) / MIB, 2 * database / MIB + SPARE_MIB))
+        };
+        match measure().map_err(|error| Reason::Internal.because(error))? {
+            (free, needed) if free >= needed => Ok(()),
+            (free, needed) => Err(Reason::NoSpace.because(format!(
+                "a snapshot needs {needed} MiB free on the metadata disk, which has {free}; delete snapshots or grow the disk"
+            ))),
+        }
+    }
+
     pub(super) fn commit(&self, transaction: Transaction<'_>) -> io::Result<()> {
         let rows: Vec<_> = transaction.written(&CHECKPOINTS).map(|(key, put)| (number_in(key, 0), put)).collect();
         if rows.is_empty() {
@@ -83,7 +107,7 @@ impl State {
             let dir = state.snapshot_dir(id);
             let open = || Database::open_read_only(&dir, state.0.machine.snapshot_tables);
             match state.0.cache.read(&pass, id, open, query) {
-                Err(_) if !dir.exists() => Ok(None),
+                Err(TableError::Absent(_)) => Ok(None),
                 answer => answer.map(Some),
             }
         })

@@ -13,8 +13,8 @@ use super::shipment::File;
 
 const CHECKSUM_SUFFIX: &str = ".crc32c";
 const LINKS: &str = "links";
-/// More than ten million links.
-const MAX_LINKS_BYTES: u64 = 1 << 30;
+/// Some thirty million links.
+const MAX_LINKS_BYTES: u64 = 128 << 20;
 
 fn append(archive: &mut tar::Builder<impl Write>, name: &str, bytes: u64, content: impl Read) -> io::Result<()> {
     let mut header = tar::Header::new_gnu();

@@ -1,20 +1,19 @@
 //! The files that a member has received from one leader. They outlast a restart, so that a transfer can resume.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use crc32c::Crc32cReader;
 use ozone_core::disk::sync_dir;
-use ozone_proto::LinkMap;
-use ozone_proto::link_map::Link;
+use ozone_proto::{LinkMap, link_map};
 use ozone_tables::Database;
 
 use super::invalid;
 use super::shipment::ID_BYTES;
 use crate::CHECKPOINTS;
-use crate::state::{Checkpoint, SNAPSHOTS, snapshot_ids};
+use crate::state::{Checkpoint, SNAPSHOTS, State, snapshot_ids};
 
 const INCOMING: &str = "incoming";
 const PARTIAL: &str = "partial";
@@ -23,16 +22,14 @@ const BUFFER_BYTES: usize = 256 << 10;
 /// `incoming/LEADER`, with each whole file as `ID-CRC32C`.
 pub struct Inbox(PathBuf);
 
-fn check_path(path: &str) -> io::Result<()> {
-    let is_name = |name: &str| {
-        name.starts_with(|first: char| first.is_ascii_alphanumeric())
-            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
-    };
-    match path.split('/').collect::<Vec<_>>()[..] {
-        [name] if is_name(name) => Ok(()),
-        [SNAPSHOTS, id, name] if id.parse::<u64>().is_ok() && is_name(name) => Ok(()),
-        _ => Err(invalid(format!("{path:?} is not the path of a database file"))),
+fn check_path(folder: &str, name: &str) -> io::Result<()> {
+    let is_folder = folder.split_once('/').is_some_and(|(top, id)| top == SNAPSHOTS && id.parse::<u64>().is_ok());
+    let is_name = name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+    if is_name && (is_folder || folder.is_empty()) {
+        return Ok(());
     }
+    Err(invalid(format!("{name:?} in {folder:?} is not the path of a database file")))
 }
 
 fn checksum_of(path: &Path) -> io::Result<u32> {
@@ -88,30 +85,41 @@ impl Inbox {
         fs::rename(self.0.join(PARTIAL), self.path(id, checksum))
     }
 
-    /// Links the files that the map names into `checkpoint`, durably, and shows that it is whole.
-    pub fn assemble(&self, map: &LinkMap, checkpoint: &Checkpoint) -> io::Result<()> {
-        let (files, root) = (self.files()?, checkpoint.path());
-        let (mut verified, mut folders) = (HashSet::new(), BTreeSet::new());
-        for Link { path, id } in &map.links {
-            check_path(path)?;
-            let checksum = *files.get(id).ok_or_else(|| invalid(format!("{path} was never sent")))?;
-            let (source, target) = (self.path(id, checksum), root.join(path));
-            // It may have lain here since before a crash.
-            if verified.insert(id) && checksum_of(&source)? != checksum {
-                fs::remove_file(&source)?;
-                return Err(invalid(format!("{path} was damaged on this member's disk")));
+    pub fn remove(&self, ids: &[String]) -> io::Result<()> {
+        let files = self.files()?;
+        ids.iter().filter_map(|id| Some(self.path(id, *files.get(id)?))).try_for_each(fs::remove_file)
+    }
+
+    /// Links the files that the map names into a checkpoint, durably, and shows that it is whole.
+    pub fn assemble(&self, map: &LinkMap, state: &State) -> io::Result<Checkpoint> {
+        let (checksums, checkpoint, mut verified) = (self.files()?, state.stage()?, HashSet::new());
+        let root = checkpoint.path();
+        fs::create_dir_all(root.join(SNAPSHOTS))?;
+        for link_map::Folder { path, files } in &map.folders {
+            for at in files {
+                let file = map.files.get(*at as usize).ok_or_else(|| invalid("the link map lacks a file"))?;
+                let link_map::File { id, name } = file;
+                check_path(path, name)?;
+                let checksum = *checksums.get(id).ok_or_else(|| invalid(format!("{name} was never sent")))?;
+                let source = self.path(id, checksum);
+                // It may have lain here since before a crash.
+                if verified.insert(id) && checksum_of(&source)? != checksum {
+                    fs::remove_file(&source)?;
+                    return Err(invalid(format!("{name} was damaged on this member's disk")));
+                }
+                if Some(at) == files.first() {
+                    fs::create_dir_all(root.join(path))?;
+                }
+                fs::hard_link(source, root.join(path).join(name))?;
             }
-            if let Some(folder) = target.parent().filter(|folder| folders.insert(folder.to_path_buf())) {
-                fs::create_dir_all(folder)?;
-            }
-            fs::hard_link(source, target)?;
         }
         // Damage on the leader's disk passes the checksums of the transfer.
         Database::read_all(&root, |_, _, _| ())?;
         for id in snapshot_ids(&Database::open_read_only(&root, &[CHECKPOINTS.name])?)? {
-            Database::open_read_only(&root.join(SNAPSHOTS).join(id.to_string()), &[])?;
-            folders.insert(root.join(SNAPSHOTS));
+            let folder = root.join(SNAPSHOTS).join(id.to_string());
+            Database::open_read_only(&folder, state.snapshot_tables())?;
+            sync_dir(&folder)?;
         }
-        folders.iter().try_for_each(|folder| sync_dir(folder))
+        sync_dir(&root.join(SNAPSHOTS)).and_then(|()| sync_dir(&root)).map(|()| checkpoint)
     }
 }

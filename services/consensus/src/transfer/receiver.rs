@@ -7,7 +7,7 @@ use std::sync::Arc;
 use openraft::type_config::alias::SnapshotOf;
 use ozone_core::node::blocking;
 use ozone_proto::checkpoint_piece::Piece;
-use ozone_proto::{CheckpointHeader, CheckpointPiece, TransferProgress};
+use ozone_proto::{CheckpointHeader, CheckpointPiece, RaftVote, TransferProgress};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::OwnedMutexGuard;
@@ -57,12 +57,12 @@ impl Receiver {
     /// The turn goes with the work, which does not end when its caller hangs up.
     async fn with_inbox<T: Send + 'static>(
         &self,
-        header: CheckpointHeader,
+        vote: Option<RaftVote>,
         work: impl FnOnce(&Inbox) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let root: OwnedMutexGuard<PathBuf> = self.root.clone().lock_owned().await;
         blocking(move || {
-            let done = Inbox::open(&root, header.vote.unwrap_or_default().leader).and_then(|inbox| work(&inbox));
+            let done = Inbox::open(&root, vote.unwrap_or_default().leader).and_then(|inbox| work(&inbox));
             if done.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull) {
                 // The member's own database needs room to go on, and to open again.
                 Inbox::discard(&root)?;
@@ -73,7 +73,7 @@ impl Receiver {
     }
 
     pub async fn held(&self, header: CheckpointHeader) -> io::Result<Vec<String>> {
-        self.with_inbox(header, |inbox| Ok(inbox.files()?.into_keys().collect())).await
+        self.with_inbox(header.vote, |inbox| Ok(inbox.files()?.into_keys().collect())).await
     }
 
     /// Gives the whole state after the last batch.
@@ -83,8 +83,9 @@ impl Receiver {
         pieces: Streaming<CheckpointPiece>,
     ) -> io::Result<Option<SnapshotOf<Types, Checkpoint>>> {
         let Self { state, progress, .. } = self.clone();
-        self.with_inbox(header, move |inbox| {
+        self.with_inbox(header.vote, move |inbox| {
             *progress.lock() = header.progress;
+            inbox.remove(&header.unwanted)?;
             let count = |bytes: u64| {
                 progress
                     .lock()
@@ -96,9 +97,7 @@ impl Receiver {
             // An answer before the end of the request would reset the stream.
             io::copy(&mut inlet, &mut io::sink())?;
             let Some(links) = links else { return Ok(None) };
-            let checkpoint = state.stage()?;
-            inbox.assemble(&links, &checkpoint)?;
-            checkpoint.into_snapshot().map(Some)
+            inbox.assemble(&links, &state)?.into_snapshot().map(Some)
         })
         .await
     }

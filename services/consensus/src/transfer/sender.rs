@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 use ozone_core::node::{Node, blocking};
 use ozone_core::telemetry::{Counter, Gauge, set_gauge};
 use ozone_core::token::Credential;
@@ -12,7 +13,7 @@ use ozone_core::transport::within;
 use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::raft_client::RaftClient;
 use ozone_proto::{CheckpointHeader, CheckpointPiece, LinkMap, RaftVote, Refusal};
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::time::Instant;
 use tonic::transport::Channel;
 
@@ -24,7 +25,8 @@ const BATCH_BYTES: u64 = 256 << 20;
 /// A state that changes as fast as it is sent would never get below the threshold.
 const MAX_EARLY_ROUNDS: usize = 8;
 const LOCK_LIMIT: Duration = Duration::from_secs(3);
-const OFFER_LIMIT: Duration = Duration::from_secs(60);
+const STALL_LIMIT: Duration = Duration::from_secs(120);
+const SLOWEST_VERIFIED_BYTES_PER_SECOND: u64 = 1 << 20;
 const PIECE_BYTES: usize = 256 << 10;
 
 #[derive(Clone)]
@@ -73,35 +75,55 @@ impl Sender {
     }
 
     /// Gives the member's vote once it has installed the state.
-    pub async fn send(&self, client: RaftClient<Channel>, mut header: CheckpointHeader) -> io::Result<RaftVote> {
+    pub async fn send(&self, client: RaftClient<Channel>, header: CheckpointHeader) -> io::Result<RaftVote> {
         let mut shipment = Shipment::new(self.state.clone(), header.vote.unwrap_or_default().leader);
+        let next_header = |round: &mut Round| CheckpointHeader {
+            progress: Some(round.progress),
+            unwanted: std::mem::take(&mut round.unwanted),
+            ..header.clone()
+        };
         for _ in 0..MAX_EARLY_ROUNDS {
-            let (held, round);
-            held = self.offer(client.clone(), header).await?;
-            (shipment, round) = look(shipment, move |shipment| shipment.early(&held)).await?;
-            let mut progress = round.progress;
-            if progress.total_bytes - progress.received_bytes <= self.last_batch_bytes {
+            let held = self.offer(client.clone(), &header).await?;
+            let (listed, mut round) = look(shipment, move |shipment| shipment.early(&held)).await?;
+            shipment = listed;
+            if round.progress.total_bytes - round.progress.received_bytes <= self.last_batch_bytes {
                 break;
             }
             for batch in batches(&round.files, BATCH_BYTES) {
-                header.progress = Some(progress);
-                progress.received_bytes += batch.iter().map(|file| file.bytes).sum::<u64>();
+                let header = next_header(&mut round);
+                round.progress.received_bytes += batch.iter().map(|file| file.bytes).sum::<u64>();
                 self.stream(client.clone(), header, batch, None).await?;
             }
         }
-        let held = self.offer(client.clone(), header).await?;
+        let held = self.offer(client.clone(), &header).await?;
         let lock = self.state.cache().lock(LOCK_LIMIT).await;
         let (lock, locked) = (lock.ok_or_else(|| io::Error::other("the snapshots stay in use"))?, Instant::now());
         let (_, mut round) = look(shipment, move |shipment| shipment.last(&held, lock)).await?;
         set_gauge(&self.lock_time, locked.elapsed().as_micros() as u64);
-        header.progress = Some(round.progress);
+        let header = next_header(&mut round);
         let vote = self.stream(client, header, std::mem::take(&mut round.files), round.links.take()).await?;
         vote.ok_or_else(|| io::Error::other("the member did not get the end of the last batch"))
     }
 
-    async fn offer(&self, mut client: RaftClient<Channel>, header: CheckpointHeader) -> io::Result<HashSet<String>> {
-        let held = within(OFFER_LIMIT, client.offer_checkpoint(self.credential.request(header))).await;
+    async fn offer(&self, mut client: RaftClient<Channel>, header: &CheckpointHeader) -> io::Result<HashSet<String>> {
+        let held = within(STALL_LIMIT, client.offer_checkpoint(self.credential.request(header.clone()))).await;
         Ok(held.map_err(io::Error::other)?.ids.into_iter().collect())
+    }
+
+    fn paced(&self, inlet: mpsc::Receiver<Vec<u8>>, moved: Arc<Notify>) -> impl Stream<Item = Piece> + use<> {
+        let (rate, sent) = (self.bytes_per_second as f64, self.sent_bytes.clone());
+        let pieces = stream::unfold((inlet, Instant::now()), move |(mut inlet, due)| async move {
+            let tar = inlet.recv().await?;
+            // Time lost to a stall is not made up for in a burst.
+            let due = (due + Duration::from_secs_f64(tar.len() as f64 / rate)).max(Instant::now());
+            tokio::time::sleep_until(due).await;
+            Some((tar, (inlet, due)))
+        });
+        pieces.map(move |tar| {
+            sent.inc_by(tar.len() as u64);
+            moved.notify_one();
+            Piece::Tar(tar)
+        })
     }
 
     async fn stream(
@@ -111,33 +133,27 @@ impl Sender {
         files: Vec<File>,
         links: Option<LinkMap>,
     ) -> io::Result<Option<RaftVote>> {
-        let (outlet, inlet) = mpsc::channel(2);
-        let rate = self.bytes_per_second;
+        let to_verify = header.progress.filter(|_| links.is_some()).map_or(0, |progress| progress.total_bytes);
+        let patience = STALL_LIMIT + Duration::from_secs(to_verify / SLOWEST_VERIFIED_BYTES_PER_SECOND);
+        let ((outlet, inlet), moved) = (mpsc::channel(2), Arc::new(Notify::new()));
         // Small enough for a low rate to be kept evenly.
-        let sink = BufWriter::with_capacity(PIECE_BYTES.min(rate as usize / 10), Outlet(outlet));
+        let sink = BufWriter::with_capacity(PIECE_BYTES.min(self.bytes_per_second as usize / 10), Outlet(outlet));
         let written = tokio::task::spawn_blocking(move || archive::write(&files, links.as_ref(), sink));
-        let paced = stream::unfold(
-            (inlet, Instant::now(), self.sent_bytes.clone()),
-            move |(mut inlet, due, sent)| async move {
-                let tar: Vec<u8> = inlet.recv().await?;
-                // Time lost to a stall is not made up for in a burst.
-                let due = (due + Duration::from_secs_f64(tar.len() as f64 / rate as f64)).max(Instant::now());
-                tokio::time::sleep_until(due).await;
-                sent.inc_by(tar.len() as u64);
-                Some((Piece::Tar(tar), (inlet, due, sent)))
-            },
-        );
-        let pieces =
-            stream::iter([Piece::Header(header)]).chain(paced).map(|piece| CheckpointPiece { piece: Some(piece) });
-        // No time limit: a batch may take any time, and pings notice a peer that is gone.
-        match client.send_checkpoint(self.credential.request(pieces)).await {
-            Ok(receipt) => Ok(receipt.into_inner().vote),
-            Err(status) => {
-                // A file that cannot be read here looks to the member like a stream that was cut.
-                let own = if written.is_finished() { written.await?.err() } else { None };
-                let own = own.filter(|error| error.kind() != io::ErrorKind::BrokenPipe);
-                Err(own.unwrap_or_else(|| io::Error::other(Refusal::from(status))))
-            }
+        let pieces = stream::iter([Piece::Header(header)]).chain(self.paced(inlet, moved.clone()));
+        let request = self.credential.request(pieces.map(|piece| CheckpointPiece { piece: Some(piece) }));
+        // A member whose disk hangs still answers pings, and the log is not compacted while it is waited for.
+        let stalled = async { while tokio::time::timeout(patience, moved.notified()).await.is_ok() {} };
+        let answer = tokio::select! {
+            answer = client.send_checkpoint(request) => answer,
+            () = stalled => return Err(io::Error::other(format!("the member has made no progress for {patience:?}"))),
+        };
+        // A file that cannot be read here looks to the member like a stream that was cut, or like its end.
+        if (answer.is_ok() || written.is_finished())
+            && let Err(error) = written.await?
+            && error.kind() != io::ErrorKind::BrokenPipe
+        {
+            return Err(error);
         }
+        Ok(answer.map_err(|status| io::Error::other(Refusal::from(status)))?.into_inner().vote)
     }
 }

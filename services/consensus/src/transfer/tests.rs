@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{fs, io};
 
-use ozone_proto::LinkMap;
-use ozone_proto::link_map::Link;
+use ozone_proto::{LinkMap, link_map};
 use tempfile::TempDir;
 
 use super::archive;
@@ -60,9 +59,7 @@ impl Pair {
     }
 
     fn install(&self, links: &LinkMap) -> io::Result<()> {
-        let checkpoint = self.follower.stage()?;
-        self.inbox.assemble(links, &checkpoint)?;
-        self.follower.install(&checkpoint)
+        self.follower.install(&self.inbox.assemble(links, &self.follower)?)
     }
 
     async fn finish(&mut self) -> io::Result<()> {
@@ -97,7 +94,7 @@ async fn a_shared_file_crosses_once_and_is_shared_again_and_only_immutable_files
     let last = pair.last().await;
     let sent: Vec<_> = early.files.iter().chain(&last.files).map(|file| &file.id).collect();
     assert_eq!(sent.len(), sent.iter().collect::<HashSet<_>>().len());
-    assert!(sent.len() < last.links.as_ref().unwrap().links.len());
+    assert!(sent.len() < last.links.as_ref().unwrap().folders.iter().map(|folder| folder.files.len()).sum());
 
     pair.install(&pair.receive(&tar(&last)).unwrap().unwrap()).unwrap();
     let inodes =
@@ -129,6 +126,8 @@ async fn the_member_gets_the_snapshots_of_the_moment_of_the_lock_whatever_happen
     apply(&pair.leader, b"+\x06");
 
     let last = pair.last().await;
+    assert!(last.unwanted.contains(&early.files.iter().find(|it| it.source.ends_with("1/CURRENT")).unwrap().id));
+    pair.inbox.remove(&last.unwanted).unwrap();
     // This would wait for ever if the lock were still held.
     [b"-\x06", b"+\x07"].iter().for_each(|command| apply(&pair.leader, *command));
     pair.leader.tidy().await.unwrap();
@@ -189,9 +188,9 @@ async fn a_file_that_rots_on_either_side_is_never_installed() {
 async fn a_kill_before_the_rename_leaves_the_old_state_and_one_after_it_the_new() {
     let mut pair = Pair::new();
     let tar = tar(&pair.last().await);
-    let (links, checkpoint) = (pair.receive(&tar).unwrap().unwrap(), pair.follower.stage().unwrap());
+    let links = pair.receive(&tar).unwrap().unwrap();
     assert_eq!(pair.after_a_crash(), (1, vec![]));
-    pair.inbox.assemble(&links, &checkpoint).unwrap();
+    let checkpoint = pair.inbox.assemble(&links, &pair.follower).unwrap();
     assert_eq!(pair.after_a_crash(), (1, vec![]));
     fs::rename(checkpoint.path(), pair.dirs[1].path().join("state-1")).unwrap();
     assert_eq!(pair.after_a_crash(), (3, vec![1, 2, 3]));
@@ -214,9 +213,15 @@ async fn neither_a_path_in_the_link_map_nor_a_file_id_leaves_the_staging_folder(
     let early = pair.early();
     pair.receive(&tar(&early)).unwrap();
     let outside = pair.dirs[1].path().join("x").display().to_string();
-    for path in ["../x", "..", "", "a/b", "snapshots/../x", "snapshots/1/../../../x", "snapshots/1/..", &outside] {
-        let links = LinkMap { links: vec![Link { path: path.to_owned(), id: early.files[0].id.clone() }] };
-        assert!(pair.install(&links).unwrap_err().to_string().contains("not the path of a database file"), "{path}");
+    let folders =
+        ["..", "a", "snapshots", "snapshots/..", "snapshots/1/../../..", &outside].map(|folder| (folder, "x"));
+    for (folder, name) in folders.into_iter().chain(["../x", "..", "", "a/b", &outside].map(|name| ("", name))) {
+        let links = LinkMap {
+            files: vec![link_map::File { id: early.files[0].id.clone(), name: name.to_owned() }],
+            folders: vec![link_map::Folder { path: folder.to_owned(), files: vec![0] }],
+        };
+        let error = pair.install(&links).unwrap_err().to_string();
+        assert!(error.contains("not the path of a database file"), "{folder} {name}: {error}");
     }
     assert!(pair.inbox.keep(&format!("../../{}", "a".repeat(26)), 0).unwrap_err().to_string().contains("not the id"));
 }
