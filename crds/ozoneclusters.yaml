@@ -65,11 +65,19 @@ spec:
                 type: string
               datanodes:
                 default:
+                  maxUnavailable: 1
                   replicas: 3
                   storage:
                     size: 10Gi
                 description: The datanodes, which hold the objects' bytes.
                 properties:
+                  maxUnavailable:
+                    default: 1
+                    description: How many datanodes a rollout may restart at once, where the store says that it can do without them all.
+                    format: int32
+                    maximum: 100.0
+                    minimum: 1.0
+                    type: integer
                   nodeSelector:
                     additionalProperties:
                       type: string
@@ -160,7 +168,9 @@ spec:
                 - Delete
                 type: string
               image:
-                description: The ozone-rs image that every pod runs.
+                description: |-
+                  The ozone-rs image to start with. Changing it replaces the pods as a ClusterUpgrade does, and does not finalize.
+                  `status.image` is the image in force.
                 maxLength: 512
                 minLength: 1
                 pattern: ^\S+$
@@ -253,6 +263,68 @@ spec:
                     x-kubernetes-validations:
                     - message: storage cannot be changed
                       rule: self == oldSelf
+                  tolerations:
+                    description: Taints that these pods tolerate.
+                    items:
+                      description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                      properties:
+                        effect:
+                          description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                          type: string
+                        key:
+                          description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                          type: string
+                        operator:
+                          description: Operator represents a key's relationship to the value. Valid operators are Exists and Equal. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category.
+                          type: string
+                        tolerationSeconds:
+                          description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                          format: int64
+                          type: integer
+                        value:
+                          description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                          type: string
+                      type: object
+                    maxItems: 32
+                    type: array
+                type: object
+              recon:
+                default:
+                  replicas: 1
+                description: Recon, which watches the store and serves the web console.
+                properties:
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that a node must have to run these pods.
+                    maxProperties: 32
+                    type: object
+                  replicas:
+                    default: 1
+                    description: 1, or 0 to run without Recon. S3 does not depend on it.
+                    format: int32
+                    maximum: 1.0
+                    minimum: 0.0
+                    type: integer
+                  resources:
+                    description: The container's requests and limits.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(m|k|[MGTP]|[KMGTP]i)?$
+                          x-kubernetes-int-or-string: true
+                        description: 'Amounts by resource, such as `cpu: 500m` or `memory: 2Gi`.'
+                        maxProperties: 16
+                        type: object
+                      requests:
+                        additionalProperties:
+                          pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(m|k|[MGTP]|[KMGTP]i)?$
+                          x-kubernetes-int-or-string: true
+                        description: 'Amounts by resource, such as `cpu: 500m` or `memory: 2Gi`.'
+                        maxProperties: 16
+                        type: object
+                    type: object
                   tolerations:
                     description: Taints that these pods tolerate.
                     items:
@@ -511,10 +583,111 @@ spec:
                   type: string
                 description: Ready and desired pods of each role, such as `2/3`.
                 type: object
+              rollout:
+                description: Where the replacing of pods stands.
+                nullable: true
+                properties:
+                  dataVersions:
+                    description: What an image needs to open the stored data.
+                    nullable: true
+                    properties:
+                      hdds:
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      om:
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                    required:
+                    - hdds
+                    - om
+                    type: object
+                  finalized:
+                    default: false
+                    description: Whether the store has been seen finalized on the target.
+                    type: boolean
+                  paused:
+                    default: false
+                    description: Follows the ClusterUpgrade's `paused`, and outlives a ClusterUpgrade that is deleted half-way.
+                    type: boolean
+                  restarting:
+                    description: Pods that were up until the operator stopped them, and have not come back.
+                    items:
+                      type: string
+                    type: array
+                  target:
+                    description: The image that the pods run or are being moved to, and who asked for it.
+                    properties:
+                      image:
+                        type: string
+                      previousImage:
+                        description: The target before this one.
+                        nullable: true
+                        type: string
+                      rollback:
+                        default: false
+                        description: Whether the roles take their turns in reverse order.
+                        type: boolean
+                      specImage:
+                        description: The `spec.image` that has been dealt with. Only another value asks for a rollout.
+                        type: string
+                      upgrade:
+                        description: The uid of the ClusterUpgrade that asked for it. Unset, `spec.image` did.
+                        nullable: true
+                        type: string
+                      upgradeImages:
+                        additionalProperties:
+                          type: string
+                        description: The same for each ClusterUpgrade, by its uid.
+                        type: object
+                      versions:
+                        description: Unknown for a cluster's first image.
+                        nullable: true
+                        properties:
+                          hdds:
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                          om:
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                        required:
+                        - hdds
+                        - om
+                        type: object
+                    required:
+                    - image
+                    - specImage
+                    type: object
+                required:
+                - target
+                type: object
               summary:
                 description: The reason of the condition that most needs attention, or `Healthy`.
                 nullable: true
                 type: string
+              transfers:
+                description: The SCMs and OMs that are being sent a checkpoint of their group's state.
+                items:
+                  properties:
+                    node:
+                      description: The pod that receives it.
+                      type: string
+                    receivedBytes:
+                      format: int64
+                      type: integer
+                    totalBytes:
+                      description: It grows if the leader's state does.
+                      format: int64
+                      type: integer
+                  required:
+                  - node
+                  - receivedBytes
+                  - totalBytes
+                  type: object
+                type: array
             type: object
         required:
         - spec

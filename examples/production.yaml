@@ -24,6 +24,8 @@ spec:
   datanodes:
     # With more than three, the copies of a lost datanode are made again on the others.
     replicas: 6
+    # A rollout restarts two at once, if they share no container.
+    maxUnavailable: 2
     storage: {size: 4Ti, storageClassName: bulk}
     resources:
       requests: {cpu: 1, memory: 2Gi}
@@ -33,5 +35,9 @@ spec:
     resources:
       requests: {cpu: 2, memory: 1Gi}
       limits: {memory: 2Gi}
+  recon:
+    resources:
+      requests: {cpu: 100m, memory: 256Mi}
+      limits: {memory: 1Gi}
   settings:
     s3g.buffer-memory: 512MiB

@@ -66,6 +66,10 @@ impl Scope {
 
     /// Watches carry only metadata, which always decodes. A pass then reads what it needs afresh.
     pub fn api<K: Namespaced>(&self, context: &Context) -> Api<PartialObjectMeta<K>> {
+        self.whole(context)
+    }
+
+    pub fn whole<K: Namespaced>(&self, context: &Context) -> Api<K> {
         match self {
             Self::Everywhere => Api::all(context.client.clone()),
             Self::Namespace(namespace) => context.api(namespace),

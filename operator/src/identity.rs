@@ -10,6 +10,8 @@ use ozone_core::token::TokenKeys;
 pub const CLUSTER_ID: &str = "cluster-id";
 pub const TOKEN_KEY: &str = "token-key";
 pub const GATEWAY_TOKEN: &str = "gateway-token";
+/// Added to the Secret of a cluster that was made without it.
+pub const RECON_TOKEN: &str = "recon-token";
 pub const ADMIN_ACCESS_KEY: &str = "admin-access-key";
 pub const ADMIN_SECRET_KEY: &str = "admin-secret-key";
 /// Pods read this when they start, so it changes without a change to their template.
@@ -44,6 +46,7 @@ impl Identity {
             (CLUSTER_ID, hex::encode(rand::random::<[u8; 16]>())),
             (TOKEN_KEY, keys.to_text()),
             (GATEWAY_TOKEN, keys.standing_token(ozone_proto::Role::Gateway)),
+            (RECON_TOKEN, keys.standing_token(ozone_proto::Role::Recon)),
             (ADMIN_ACCESS_KEY, access_key),
             (ADMIN_SECRET_KEY, secret_key),
             (BOOTSTRAP, true.to_string()),

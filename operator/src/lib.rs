@@ -1,6 +1,7 @@
 //! The Kubernetes operator of ozone-rs: its command line, and the process that runs the controllers.
 
 mod cluster;
+mod cluster_upgrade;
 mod conditions;
 mod container_reconcile;
 mod context;
@@ -109,7 +110,11 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
     leading.set(1);
 
     let controllers = Scope::each(options.namespaces).into_iter().flat_map(|scope| {
-        [cluster::run(context.clone(), scope.clone()).boxed(), container_reconcile::run(context.clone(), scope).boxed()]
+        [
+            cluster::run(context.clone(), scope.clone()).boxed(),
+            cluster_upgrade::run(context.clone(), scope.clone()).boxed(),
+            container_reconcile::run(context.clone(), scope).boxed(),
+        ]
     });
     // The controllers keep no state, so dropping them in mid-pass is safe.
     tokio::select! {

@@ -9,10 +9,12 @@ pub const ROLE_LABEL: &str = "ozone-rs.dev/role";
 pub const GRPC_PORT: u16 = 9860;
 pub const OPS_PORT: u16 = 9870;
 pub const S3_PORT: u16 = 9878;
+pub const CONSOLE_PORT: u16 = 9888;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Scm,
+    Recon,
     Datanode,
     Om,
     Gateway,
@@ -20,13 +22,29 @@ pub enum Role {
 
 impl Role {
     /// In the order of an upgrade: every server before its clients.
-    pub const ALL: [Role; 4] = [Role::Scm, Role::Datanode, Role::Om, Role::Gateway];
-    pub const STATEFUL: [Role; 3] = [Role::Scm, Role::Datanode, Role::Om];
+    pub const ALL: [Role; 5] = [Role::Scm, Role::Recon, Role::Datanode, Role::Om, Role::Gateway];
+    /// Those that S3 requests depend on.
+    pub const SERVING: [Role; 4] = [Role::Scm, Role::Datanode, Role::Om, Role::Gateway];
+
+    pub fn is_stateful(self) -> bool {
+        matches!(self, Role::Scm | Role::Datanode | Role::Om)
+    }
+
+    pub fn in_store(self) -> ozone_proto::Role {
+        match self {
+            Role::Scm => ozone_proto::Role::Scm,
+            Role::Recon => ozone_proto::Role::Recon,
+            Role::Datanode => ozone_proto::Role::Datanode,
+            Role::Om => ozone_proto::Role::Om,
+            Role::Gateway => ozone_proto::Role::Gateway,
+        }
+    }
 
     /// Also the subcommand of `ozone` that runs it.
     pub fn name(self) -> &'static str {
         match self {
             Role::Scm => "scm",
+            Role::Recon => "recon",
             Role::Datanode => "datanode",
             Role::Om => "om",
             Role::Gateway => "s3g",
@@ -52,6 +70,11 @@ impl Names<'_> {
         format!("{}-{role}", self.cluster)
     }
 
+    /// A pod of a StatefulSet. This is also its node's name in the store.
+    pub fn pod(self, role: Role, ordinal: u16) -> String {
+        format!("{}-{ordinal}", self.of(role))
+    }
+
     pub fn identity_secret(self) -> String {
         format!("{}-identity", self.cluster)
     }
@@ -71,7 +94,7 @@ impl Names<'_> {
 
     /// A Raft group, in the form of `OZONE_SCM` and `OZONE_OM`.
     pub fn members(self, role: Role, count: u16) -> String {
-        let pods = (0..count).map(|ordinal| format!("{}-{ordinal}", self.of(role)));
+        let pods = (0..count).map(|ordinal| self.pod(role, ordinal));
         pods.map(|pod| format!("{pod}={}", self.pod_address(role, &pod))).collect::<Vec<_>>().join(",")
     }
 

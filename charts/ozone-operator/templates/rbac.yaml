@@ -1,10 +1,10 @@
 {{- define "ozone.storeRules" -}}
 # It reads specs, and writes only statuses.
 - apiGroups: [ozone-rs.dev]
-  resources: [ozoneclusters, containerreconciles]
+  resources: [ozoneclusters, clusterupgrades, containerreconciles]
   verbs: [get, list, watch]
 - apiGroups: [ozone-rs.dev]
-  resources: [ozoneclusters/status, containerreconciles/status]
+  resources: [ozoneclusters/status, clusterupgrades/status, containerreconciles/status]
   verbs: [patch]
 # For ttlSecondsAfterFinished.
 - apiGroups: [ozone-rs.dev]
@@ -24,9 +24,10 @@
 - apiGroups: [""]
   resources: [secrets]
   verbs: [get, create, patch, delete]
+# It creates only the pod that asks an image for its versions.
 - apiGroups: [""]
   resources: [pods]
-  verbs: [list, watch, delete]
+  verbs: [list, watch, create, delete]
 - apiGroups: [""]
   resources: [persistentvolumeclaims]
   verbs: [list]

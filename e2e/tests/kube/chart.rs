@@ -27,8 +27,14 @@ fn wrong_values_are_refused() {
 fn the_operator_may_not_write_specs_list_secrets_or_delete_volumes() {
     let _operator = Operator::shared();
     assert!(operator_may("patch statefulsets --all-namespaces"));
-    for action in ["patch ozoneclusters", "list secrets", "delete pvc", "create pods --subresource exec", "patch crds"]
-    {
+    for action in [
+        "patch ozoneclusters",
+        "patch clusterupgrades",
+        "list secrets",
+        "delete pvc",
+        "create pods --subresource exec",
+        "patch crds",
+    ] {
         assert!(!operator_may(&format!("{action} --all-namespaces")), "{action}");
     }
 }

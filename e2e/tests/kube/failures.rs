@@ -1,5 +1,6 @@
 //! Lost disks, lost quorums, evictions, and a store that fills up.
 
+use bytes::Bytes;
 use serde_json::json;
 
 use crate::support::{Operator, Store, eventually, kubectl, text, tiny};
@@ -25,6 +26,39 @@ fn ordinal_zero_with_an_empty_disk_joins_the_existing_group() {
     let leaders = status["nodes"].as_array().unwrap().iter().filter(|node| node["leader"] == true);
     assert_eq!(leaders.count(), 2, "{status}");
     store.assert_holds("old", &body);
+}
+
+#[test]
+fn deleting_an_oms_claim_and_pod_replaces_it_with_every_snapshot_and_the_status_shows_the_transfer() {
+    let _operator = Operator::shared();
+    // With no log to catch up from, and slowly enough to be seen.
+    let settings = json!({"om.log-retain-entries": "10", "metadata.transfer-rate": "64KiB"});
+    let store = Store::start(tiny(json!({"om": {"replicas": 3}, "settings": settings})));
+    let (namespace, s3) = (&store.namespace, store.s3());
+    let old = store.write("changing", 1000);
+    for _ in 0..300 {
+        s3.put(&hex::encode(rand::random::<[u8; 500]>()), &Bytes::new()).unwrap();
+    }
+    store.ozone("snapshot create things before");
+    let new = store.write("changing", 1000);
+
+    // After all three, the snapshot can only have come by transfer.
+    for om in ["demo-om-0", "demo-om-1", "demo-om-2"] {
+        namespace.kubectl(&format!("delete --wait=false pvc/data-{om} pod/{om}")).run();
+        eventually("the transfer to show", || {
+            let status = store.status();
+            let transfer = &status["transfers"][0];
+            let (received, total) = (transfer["receivedBytes"].as_u64(), transfer["totalBytes"].as_u64());
+            if transfer["node"] == om && received < total { Ok(()) } else { Err(status.to_string()) }
+        });
+        // However long it takes, the liveness probe passes.
+        kubectl("get --raw").arg(format!("/api/v1/namespaces/{}/pods/{om}:9870/proxy/livez", namespace.name)).run();
+        store.await_condition("Ready=True");
+        store.await_condition("Healthy=True");
+    }
+    assert_eq!(store.status()["transfers"], json!(null));
+    store.assert_holds(".snapshot/before/changing", &old);
+    store.assert_holds("changing", &new);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The path that the README shows. It also runs on a cluster with IPv6 only and another domain.
 
-use crate::support::{Operator, Store, example, image, text};
+use crate::support::{Operator, Store, eventually, example, image, kubectl, text};
 
 #[test]
 fn the_small_example_serves_s3_and_loses_nothing_when_every_pod_is_deleted() {
@@ -20,6 +20,10 @@ fn the_small_example_serves_s3_and_loses_nothing_when_every_pod_is_deleted() {
     let unsigned =
         format!("exec 3<>/dev/tcp/{socket}; printf 'GET / HTTP/1.1\\r\\nHost: s3\\r\\n\\r\\n' >&3; head -n 1 <&3");
     assert!(store.shell("datanode-0", &unsigned).run().starts_with("HTTP/1.1 403"));
+
+    store.await_recon();
+    let console = format!("/api/v1/namespaces/{}/services/demo-recon:9888/proxy/readyz", namespace.name);
+    eventually("Recon's Service to answer", || kubectl("get --raw").arg(&console).attempt());
 
     store.await_condition("Healthy=True");
     namespace.await_event("Normal", "Serving");

@@ -9,4 +9,5 @@ mod lifecycle;
 mod operator;
 mod spec_changes;
 mod support;
+mod upgrades;
 mod validation;

@@ -26,6 +26,7 @@ fn a_settled_cluster_is_sent_no_writes_and_a_new_operator_restarts_no_pod() {
     });
     store.await_condition("Ready=True");
     store.await_condition("Healthy=True");
+    store.await_recon();
 
     let versions = || namespace.metadata("secrets,services,statefulsets,deployments,pods", "resourceVersion");
     let (pods, before) = (store.pod_uids(), versions());

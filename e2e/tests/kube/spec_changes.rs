@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Operator, Store, eventually, image, tiny};
+use crate::support::{Operator, Pods, Store, eventually, image, tiny};
 
 #[test]
 fn correcting_an_image_that_cannot_be_pulled_replaces_the_stuck_pods() {
@@ -22,24 +22,22 @@ fn correcting_an_image_that_cannot_be_pulled_replaces_the_stuck_pods() {
 }
 
 #[test]
-fn a_change_restarts_no_running_server_and_the_status_says_which_are_behind() {
+fn a_change_replaces_only_its_roles_pods_datanodes_in_pairs_and_the_only_om_with_a_warning() {
     let _operator = Operator::shared();
     let store = Store::start(tiny(json!({})));
     let body = store.write("old", 1000);
-    let before = store.pod_uids();
+    let mut pods = Pods::watch(&store);
+    store.edit(json!({"datanodes": {"replicas": 6, "maxUnavailable": 2}})).run();
+    store.await_condition("Ready=True");
+    assert_eq!(pods.history().order(&image()), "3 datanode");
 
     let resources = json!({"requests": {"cpu": "0.01"}, "limits": {"memory": "1024Mi"}});
-    store.edit(json!({"om": {"resources": resources}, "datanodes": {"replicas": 4}})).run();
-    let message = store.await_condition("UpToDate=False RestartNeeded");
-    assert!(message.ends_with(": demo-om-0"), "{message}");
-    store.await_condition("Ready=True");
-    assert_eq!(store.status()["readyPods"]["datanode"], "4/4");
-    let after = store.pod_uids();
-    assert!(before.iter().all(|pod| after.contains(pod)), "{before:?} became {after:?}");
-
-    store.namespace.kubectl("delete pod demo-om-0").run();
+    store.edit(json!({"om": {"resources": resources}, "datanodes": {"resources": resources}})).run();
     store.await_condition("UpToDate=True");
     store.await_condition("Ready=True");
+    let history = pods.history();
+    assert_eq!((history.order(&image()).as_str(), history.fewest_up["datanode"]), ("6 datanode, 1 om", 4));
+    store.namespace.await_event("Warning", "Downtime");
     assert_eq!(store.namespace.get("pod/demo-om-0")["spec"]["containers"][0]["resources"]["limits"]["memory"], "1Gi");
     store.assert_holds("old", &body);
 }

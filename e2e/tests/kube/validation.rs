@@ -15,7 +15,7 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
     let _operator = Operator::shared();
     let namespace = Namespace::new();
     let create = |manifest: String| namespace.kubectl("create --dry-run=server -f -").input(manifest);
-    for file in ["small.yaml", "production.yaml", "container-reconcile.yaml"] {
+    for file in ["small.yaml", "production.yaml", "upgrade.yaml", "container-reconcile.yaml"] {
         create(example(file)).run();
     }
     for (manifest, cause) in [
@@ -26,6 +26,8 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
         (tiny(json!({"image": "two words"})), "spec.image"),
         (tiny(json!({"om": {"replicas": 2}})), "must be 1, 3 or 5"),
         (tiny(json!({"datanodes": {"replicas": 2}})), "greater than or equal to 3"),
+        (tiny(json!({"datanodes": {"maxUnavailable": 0}})), "greater than or equal to 1"),
+        (tiny(json!({"recon": {"replicas": 2}})), "less than or equal to 1"),
         (tiny(json!({"s3g": {"replicas": 0}})), "greater than or equal to 1"),
         (tiny(json!({"scm": {"storage": {"size": "10GB"}}})), "such as 10Gi"),
         (tiny(json!({"scm": {"storage": {"size": "10m"}}})), "at least 256Mi"),
@@ -37,6 +39,16 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
     }
     create(example("container-reconcile.yaml").replace("containerId: 1", "containerId: -1"))
         .assert_refused("containerId");
+    create(example("upgrade.yaml").replace("finalize: Manual", "finalize: Later")).assert_refused("spec.finalize");
+}
+
+#[test]
+fn an_upgrade_for_an_unknown_cluster_says_so() {
+    let _operator = Operator::shared();
+    let namespace = Namespace::new();
+    namespace.apply(example("upgrade.yaml"));
+    assert!(namespace.await_condition("clusterupgrade/demo", "Complete=False ClusterNotFound").contains("demo"));
+    namespace.patch("clusterupgrade/demo", json!({"spec": {"cluster": "other"}})).assert_refused("cannot be changed");
 }
 
 #[test]

@@ -1,54 +1,66 @@
-//! Carries out a plan's steps, and stops at the first that fails.
+//! Carries out a plan's steps and a rollout's replacement, and stops at the first that fails.
 
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::runtime::events::EventType;
+use ozone_client::Cluster;
 
 use super::manifests::{self, Kind};
 use super::plan::Step;
+use super::rollout::Replacement;
 use crate::conditions::Cause;
 use crate::context::{Context, is_overtaken};
 use crate::names::MANAGER;
 use crate::resources::OzoneCluster;
 
-#[derive(Debug, thiserror::Error)]
 pub enum ApplyError {
-    #[error("an object changed after it was read")]
+    /// An object changed after it was read.
     Overtaken,
-    #[error("cannot write the {object}: {cause}")]
-    Write { object: String, cause: String },
+    /// The cluster's own objects are not as the spec says.
+    Obstacle(Cause),
+    /// Only the rollout is held up.
+    Snag(Cause),
 }
 
-pub async fn apply(context: &Context, cluster: &OzoneCluster, steps: Vec<Step>) -> Result<(), ApplyError> {
+fn failure(error: kube::Error, attempt: &str, kind: fn(Cause) -> ApplyError) -> ApplyError {
+    let cause = match error {
+        error if is_overtaken(&error) => return ApplyError::Overtaken,
+        kube::Error::Api(status) => status.message,
+        error => error.to_string(),
+    };
+    kind(Cause::new("ApplyFailed", format!("cannot {attempt}: {cause}")))
+}
+
+pub async fn apply(
+    context: &Context,
+    cluster: &OzoneCluster,
+    store: Option<&Cluster>,
+    steps: Vec<Step>,
+) -> Result<(), ApplyError> {
     for step in steps {
-        context.writes.inc();
-        take(context, cluster, &step).await.map_err(|error| {
-            let object = match &step {
-                Step::CreateIdentity | Step::AmendIdentity(_) => {
-                    format!("Secret {}", cluster.names().identity_secret())
-                }
-                Step::Apply(manifest) => format!("{} {}", manifest.kind, manifest.name),
-                Step::Replace(pod) => format!("Pod {}", pod.name),
-            };
-            match error {
-                error if is_overtaken(&error) => ApplyError::Overtaken,
-                kube::Error::Api(status) => ApplyError::Write { object, cause: status.message },
-                error => ApplyError::Write { object, cause: error.to_string() },
+        take(context, cluster, store, &step).await.map_err(|error| match &step {
+            Step::CreateIdentity | Step::AmendIdentity(_) => {
+                failure(error, &format!("write the Secret {}", cluster.names().identity_secret()), ApplyError::Obstacle)
+            }
+            Step::Apply(manifest) => failure(error, &format!("write the {manifest:?}"), ApplyError::Obstacle),
+            Step::Check(_) | Step::DropCheck(_) | Step::Finalize => {
+                failure(error, "manage the pod that checks an image", ApplyError::Snag)
             }
         })?;
     }
     Ok(())
 }
 
-async fn take(context: &Context, cluster: &OzoneCluster, step: &Step) -> kube::Result<()> {
+async fn take(context: &Context, cluster: &OzoneCluster, store: Option<&Cluster>, step: &Step) -> kube::Result<()> {
     let names = cluster.names();
-    let secrets = Kind::Secret.api(context, names.namespace);
+    let (secrets, pods) = (Kind::Secret.api(context, names.namespace), context.api::<Pod>(names.namespace));
+    let create = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
+    context.writes.inc_by((!matches!(step, Step::Finalize)).into());
     match step {
         // Created and not applied, so that no race can overwrite keys that are in use.
         Step::CreateIdentity => {
-            let params = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
             let secret = serde_json::from_value(manifests::new_identity(cluster)).map_err(kube::Error::SerdeError)?;
-            secrets.create(&params, &secret).await?;
+            secrets.create(&create, &secret).await?;
         }
         Step::AmendIdentity(patch) => {
             let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
@@ -60,15 +72,38 @@ async fn take(context: &Context, cluster: &OzoneCluster, step: &Step) -> kube::R
             let api = manifest.kind.api(context, names.namespace);
             api.patch(&manifest.name, &params, &Patch::Apply(&manifest.body)).await?;
         }
-        Step::Replace(pod) => {
-            // A pod that has started since it was judged has another resource version.
-            let unchanged = Preconditions { resource_version: Some(pod.resource_version.clone()), uid: None };
-            let params = DeleteParams::default().preconditions(unchanged);
-            context.api::<Pod>(names.namespace).delete(&pod.name, &params).await?;
-            let note = format!("Replaced {}, which was of an older spec and down ({})", pod.name, pod.trouble());
-            let cause = Cause::new("PodReplaced", note);
-            context.announce(cluster, EventType::Normal, cause.reason, &cause.message).await;
+        Step::Check(image) => {
+            let pod = serde_json::from_value(manifests::check_pod(cluster, image)).map_err(kube::Error::SerdeError)?;
+            pods.create(&create, &pod).await?;
         }
+        Step::DropCheck(name) => drop(pods.delete(name, &DeleteParams::default()).await?),
+        // The status shows what the store waits for, and the next pass asks again.
+        Step::Finalize => {
+            if let Some(store) = store
+                && let Err(refusal) = store.scm().finalize().await
+            {
+                tracing::info!(namespace = names.namespace, name = names.cluster, %refusal, "cannot finalize yet");
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Deletes the pods, so that their StatefulSet makes them again from its present template.
+pub async fn replace(context: &Context, cluster: &OzoneCluster, replacement: &Replacement) -> Result<(), ApplyError> {
+    for pod in &replacement.pods {
+        // A pod that has started or failed since it was judged has another resource version.
+        let unchanged = Preconditions { resource_version: Some(pod.resource_version.clone()), uid: None };
+        let params = DeleteParams::default().preconditions(unchanged);
+        context.writes.inc();
+        let deleted = context.api::<Pod>(cluster.names().namespace).delete(&pod.name, &params).await;
+        deleted.map_err(|error| failure(error, &format!("delete the Pod {}", pod.name), ApplyError::Snag))?;
+        let state = if pod.ready { String::new() } else { format!(" and down ({})", pod.trouble()) };
+        let cause = Cause::new("PodReplaced", format!("Replaced {}, which was of an older spec{state}", pod.name));
+        context.announce(cluster, EventType::Normal, cause.reason, &cause.message).await;
+    }
+    if let Some(warning) = replacement.warning() {
+        context.announce(cluster, EventType::Warning, warning.reason, &warning.message).await;
     }
     Ok(())
 }

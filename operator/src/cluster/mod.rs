@@ -7,9 +7,11 @@ mod manifests;
 mod observe;
 mod plan;
 mod pods;
+mod rollout;
 mod status;
 #[cfg(test)]
 mod tests;
+pub mod upgrade_status;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,17 +22,23 @@ use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::PartialObjectMeta;
+use kube::core::DeserializeGuard;
 use kube::runtime::controller::{self, Action};
 use kube::runtime::events::EventType;
 use kube::runtime::reflector::ObjectRef;
 use kube::runtime::{Controller, watcher};
-use tokio::time::timeout;
+use ozone_client::Cluster;
+use ozone_proto::Verdict;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use self::apply::ApplyError;
-use crate::conditions::{self, Cause};
+use self::observe::Observed;
+use self::rollout::{Move, Rollout, Turn, Verdicts};
+use self::status::Trouble;
 use crate::context::{Context, PassError, Scope};
 use crate::names::CLUSTER_LABEL;
-use crate::resources::{OzoneCluster, OzoneClusterStatus, READY};
+use crate::resources::{ClusterUpgrade, OzoneCluster, READY};
+use crate::{cluster_upgrade, conditions};
 
 const CONCURRENT_PASSES: u16 = 16;
 /// Pods change in bursts.
@@ -39,6 +47,8 @@ const PASS_TIMEOUT: Duration = Duration::from_secs(60);
 /// No watch tells of the store's own state, so it is polled.
 const POLL_WHEN_READY: Duration = Duration::from_secs(10);
 const POLL_OTHERWISE: Duration = Duration::from_secs(2);
+/// For all the verdicts of one pass, so that none is old when it is acted on.
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let ours = || watcher::Config::default().labels(CLUSTER_LABEL);
@@ -50,6 +60,10 @@ pub async fn run(context: Arc<Context>, scope: Scope) {
         .owns(scope.api::<PodDisruptionBudget>(&context), ours())
         .watches(scope.api::<Pod>(&context), ours(), |pod| {
             Some(ObjectRef::new(pod.labels().get(CLUSTER_LABEL)?).within(&pod.namespace()?))
+        })
+        .watches(scope.whole::<DeserializeGuard<ClusterUpgrade>>(&context), watcher::Config::default(), |upgrade| {
+            let upgrade = upgrade.0.ok()?;
+            Some(ObjectRef::new(&upgrade.spec.cluster).within(&upgrade.namespace()?))
         })
         .run(
             |cluster, context| async move {
@@ -63,30 +77,64 @@ pub async fn run(context: Arc<Context>, scope: Scope) {
 
 async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> Result<Action, PassError> {
     let Some(cluster) = context.fetch(cluster, READY).await? else { return Ok(Action::await_change()) };
-    let observed = observe::observe(context, &cluster).await.map_err(PassError::Observe)?;
-    let obstacle = match plan::plan(&cluster, &observed) {
-        Ok(steps) => match apply::apply(context, &cluster, steps).await {
-            Ok(()) => None,
-            Err(ApplyError::Overtaken) => return Ok(Action::requeue(POLL_OTHERWISE)),
-            Err(error) => Some(Cause::new("ApplyFailed", error.to_string())),
-        },
-        Err(obstacle) => Some(obstacle),
+    let (observed, store) = observe::observe(context, &cluster).await.map_err(PassError::Observe)?;
+    let rollout = decide(&cluster, &observed, store.as_ref()).await;
+    let mut outcome = match plan::plan(&cluster, &observed, &rollout) {
+        Ok(steps) => apply::apply(context, &cluster, store.as_ref(), steps).await,
+        Err(obstacle) => Err(ApplyError::Obstacle(obstacle)),
     };
-    let status = status::status(&cluster, &observed, obstacle, Timestamp::now());
-    report(context, &cluster, &status).await?;
-    Ok(Action::requeue(if conditions::is_true(&status.conditions, READY) { POLL_WHEN_READY } else { POLL_OTHERWISE }))
+    if let (Ok(()), Some(replacement)) = (&outcome, rollout.replacement()) {
+        // Recorded first, so that an operator that dies in between still waits for these pods.
+        report(context, &cluster, &observed, &rollout, Trouble::None).await?;
+        outcome = apply::replace(context, &cluster, replacement).await;
+        if outcome.is_ok() {
+            return Ok(Action::requeue(POLL_OTHERWISE));
+        }
+    }
+    let trouble = match &outcome {
+        Ok(()) => Trouble::None,
+        Err(ApplyError::Overtaken) => return Ok(Action::requeue(POLL_OTHERWISE)),
+        Err(ApplyError::Obstacle(cause)) => Trouble::Obstacle(cause),
+        Err(ApplyError::Snag(cause)) => Trouble::Snag(cause),
+    };
+    report(context, &cluster, &observed, &rollout, trouble).await?;
+    let calm = outcome.is_ok() && observed.is_serving(&cluster) && !rollout.is_busy();
+    Ok(Action::requeue(if calm { POLL_WHEN_READY } else { POLL_OTHERWISE }))
 }
 
-async fn report(context: &Context, cluster: &OzoneCluster, status: &OzoneClusterStatus) -> Result<(), PassError> {
-    let previous = cluster.status.clone().unwrap_or_default();
-    if previous == *status {
-        return Ok(());
+/// Gets the rollout each verdict that it asks for. No answer is a no.
+async fn decide(cluster: &OzoneCluster, observed: &Observed, store: Option<&Cluster>) -> Rollout {
+    let (mut verdicts, deadline) = (Verdicts::new(), Instant::now() + VERDICT_TIMEOUT);
+    loop {
+        let rollout = rollout::decide(cluster, observed, &verdicts);
+        let Some(Turn { next: Move::Ask(nodes), .. }) = rollout.turn() else { return rollout };
+        let answer = match store.filter(|_| Instant::now() < deadline) {
+            Some(store) => timeout_at(deadline, store.ok_to_stop(nodes)).await.ok(),
+            None => None,
+        };
+        verdicts.insert(nodes.clone(), answer.unwrap_or_else(|| Verdict::no("the store does not answer")));
     }
-    context.write_status(cluster, status).await?;
-    for condition in conditions::news(&previous.conditions, &status.conditions) {
-        let bad = status::is_bad(condition) && condition.reason != status::STARTING;
-        let type_ = if bad { EventType::Warning } else { EventType::Normal };
-        context.announce(cluster, type_, &condition.reason, &condition.message).await;
+}
+
+async fn report(
+    context: &Context,
+    cluster: &OzoneCluster,
+    observed: &Observed,
+    rollout: &Rollout,
+    trouble: Trouble<'_>,
+) -> Result<(), PassError> {
+    let (previous, now) = (cluster.status.clone().unwrap_or_default(), Timestamp::now());
+    let status = status::status(cluster, observed, rollout, trouble, now);
+    if previous != status {
+        context.write_status(cluster, &status).await?;
+        for condition in conditions::news(&previous.conditions, &status.conditions) {
+            let type_ = if status::is_alarming(condition) { EventType::Warning } else { EventType::Normal };
+            context.announce(cluster, type_, &condition.reason, &condition.message).await;
+        }
+    }
+    for upgrade in &observed.upgrades {
+        let status = upgrade_status::status(upgrade, cluster, rollout, trouble.cause(), now);
+        cluster_upgrade::report(context, upgrade, &status).await?;
     }
     Ok(())
 }

@@ -1,27 +1,37 @@
 //! Reads everything that a pass decides on, from the API server and from the store.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::ListParams;
-use ozone_client::ClusterStatus;
+use kube::core::DeserializeGuard;
+use ozone_client::{Cluster, ClusterStatus};
 use serde_json::{Value, json};
 
 use super::manifests::Kind;
 use super::pods::PodView;
+use super::rollout::check::{self, Finding};
 use crate::context::Context;
 use crate::identity::Identity;
 use crate::names::Role;
-use crate::resources::OzoneCluster;
+use crate::resources::{ClusterUpgrade, OzoneCluster};
 use crate::store;
+
+/// The next pass comes soon, so a call does not wait out an election.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Observed {
     pub identity: Option<Secret>,
     /// Whatever exists under the names that the cluster needs.
     pub objects: BTreeMap<(Kind, String), Value>,
     pub pods: Vec<PodView>,
+    /// What each image's check pod has found, by the pod's name.
+    pub checks: BTreeMap<String, Finding>,
+    pub upgrades: Vec<ClusterUpgrade>,
     /// The names of the cluster's volume claims.
     pub claims: Vec<String>,
     /// What the store says of itself, or why it does not.
@@ -47,13 +57,15 @@ impl Observed {
         self.ready_pods(cluster, role) >= cluster.spec.replicas(role).into()
     }
 
-    /// Every desired pod is up, and a write can succeed.
+    /// Every pod that S3 depends on is up, and a write can succeed.
     pub fn is_serving(&self, cluster: &OzoneCluster) -> bool {
-        Role::ALL.iter().all(|role| self.is_up(cluster, *role)) && self.store.as_ref().is_ok_and(|store| store.writable)
+        Role::SERVING.iter().all(|role| self.is_up(cluster, *role))
+            && self.store.as_ref().is_ok_and(|store| store.writable)
     }
 }
 
-pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<Observed> {
+/// Also returns the handle on the store, if there is one to ask.
+pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<(Observed, Option<Cluster>)> {
     let names = cluster.names();
     let ours = ListParams::default().labels(&names.selector());
     let by_role = Role::ALL.into_iter().flat_map(|role| {
@@ -63,23 +75,29 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         let object = kind.api(context, names.namespace).get_opt(&name).await?;
         Ok::<_, kube::Error>(object.map(|object| ((kind, name), json!(object))))
     });
-    let (identity, objects, pods, claims) = tokio::try_join!(
+    let (identity, objects, pods, claims, upgrades) = tokio::try_join!(
         async { context.api::<Secret>(names.namespace).get_opt(&names.identity_secret()).await },
         try_join_all(objects),
         async { context.api::<Pod>(names.namespace).list(&ours).await },
         async { context.api::<PersistentVolumeClaim>(names.namespace).list_metadata(&ours).await },
+        async { context.api::<DeserializeGuard<ClusterUpgrade>>(names.namespace).list(&ListParams::default()).await },
     )?;
 
-    let pods: Vec<_> = pods.iter().filter_map(PodView::of).collect();
-    let silent = [Role::Scm, Role::Om].into_iter().find(|role| !pods.iter().any(|pod| pod.role == *role && pod.ready));
-    let store = match (identity.as_ref().map(Identity::read), silent) {
-        (Some(Ok(identity)), None) => match store::connect(names, &identity) {
-            Ok(store) => Ok(store.status().await),
-            Err(error) => Err(error.to_string()),
-        },
-        (_, Some(role)) => Err(format!("no {role} pod is ready")),
-        (_, None) => Err(format!("the Secret {} holds no keys to ask the store with", names.identity_secret())),
+    let checks = pods.iter().filter_map(check::read).collect();
+    let pods: Vec<_> = pods.iter().filter_map(|pod| PodView::of(pod, Timestamp::now())).collect();
+    let upgrades = upgrades.into_iter().filter_map(|upgrade| upgrade.0.ok());
+    let upgrades = upgrades.filter(|upgrade| upgrade.spec.cluster == names.cluster).collect();
+    let handle = match identity.as_ref().map(Identity::read) {
+        Some(Ok(identity)) => store::connect(names, &identity).map_err(|error| error.to_string()),
+        _ => Err(format!("the Secret {} holds no keys to ask the store with", names.identity_secret())),
     };
-    let claims = claims.iter().map(ResourceExt::name_any).collect();
-    Ok(Observed { identity, objects: objects.into_iter().flatten().collect(), pods, claims, store })
+    let store = match &handle {
+        _ if !pods.iter().any(|pod| pod.role == Role::Scm && pod.ready) => Err("no scm pod is ready".to_owned()),
+        Ok(handle) => Ok(handle.status().await),
+        Err(why) => Err(why.clone()),
+    };
+    let (objects, claims) =
+        (objects.into_iter().flatten().collect(), claims.iter().map(ResourceExt::name_any).collect());
+    let observed = Observed { identity, objects, pods, checks, upgrades, claims, store };
+    Ok((observed, handle.ok().map(|handle| handle.with_patience(PATIENCE))))
 }

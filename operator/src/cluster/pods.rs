@@ -1,10 +1,14 @@
 //! What a pass needs to know about a pod.
 
-use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodStatus};
+use k8s_openapi::api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod, PodStatus};
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 
 use super::manifests::REVISION;
 use crate::names::{ROLE_LABEL, Role};
+
+/// How long after its grace period a pod may take to go.
+const LOST_AFTER: SignedDuration = SignedDuration::from_secs(60);
 
 #[derive(Clone, Debug)]
 pub struct PodView {
@@ -14,13 +18,17 @@ pub struct PodView {
     pub revision: String,
     pub ready: bool,
     pub stopping: bool,
+    /// It should have stopped long ago, so its node is out of reach.
+    pub lost: bool,
+    /// Its zone and node, where known.
+    pub place: (Option<String>, Option<String>),
     /// Why it runs no process and is not about to.
     pub stuck: Option<String>,
 }
 
 impl PodView {
     /// `None` for a pod of no role, and for one that has ended and is only left for inspection.
-    pub fn of(pod: &Pod) -> Option<Self> {
+    pub fn of(pod: &Pod, now: Timestamp) -> Option<Self> {
         let role = pod.labels().get(ROLE_LABEL)?;
         let status = pod.status.clone().unwrap_or_default();
         if matches!(status.phase.as_deref(), Some("Failed" | "Succeeded")) {
@@ -35,6 +43,11 @@ impl PodView {
             revision: pod.annotations().get(REVISION).cloned().unwrap_or_default(),
             ready: ready && !stopping,
             stopping,
+            lost: pod.metadata.deletion_timestamp.as_ref().is_some_and(|due| now.duration_since(due.0) > LOST_AFTER),
+            place: (
+                pod.labels().get("topology.kubernetes.io/zone").cloned(),
+                pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
+            ),
             stuck: unscheduled(&status).or_else(|| status.container_statuses.iter().flatten().find_map(not_starting)),
         })
     }
@@ -44,7 +57,7 @@ impl PodView {
     }
 }
 
-fn unscheduled(status: &PodStatus) -> Option<String> {
+pub fn unscheduled(status: &PodStatus) -> Option<String> {
     let refusal =
         status.conditions.iter().flatten().find(|held| held.type_ == "PodScheduled" && held.status == "False")?;
     Some(format!("cannot be scheduled: {}", refusal.message.as_deref().unwrap_or("no node fits")))
@@ -60,10 +73,13 @@ fn not_starting(container: &ContainerStatus) -> Option<String> {
         Some(other) => return Some(format!("{other}: {}", state.waiting.as_ref()?.message.as_deref().unwrap_or(""))),
         None => state.terminated.as_ref().filter(|_| container.restart_count > 0)?,
     };
-    // The last line of a process that gives up names the cause.
-    let last_words = ended.message.as_deref().and_then(|log| log.trim_end().lines().next_back());
-    let killed = ended.reason.as_deref().filter(|reason| *reason == "OOMKilled");
-    Some(format!("keeps exiting with status {}: {}", ended.exit_code, killed.or(last_words).unwrap_or("no message")))
+    Some(format!("keeps exiting with status {}: {}", ended.exit_code, last_words(ended)))
+}
+
+/// The last line of a process that gives up names the cause.
+pub fn last_words(ended: &ContainerStateTerminated) -> &str {
+    let last_line = ended.message.as_deref().and_then(|log| log.trim_end().lines().next_back());
+    ended.reason.as_deref().filter(|reason| *reason == "OOMKilled").or(last_line).unwrap_or("no message")
 }
 
 #[cfg(test)]
@@ -77,7 +93,7 @@ mod tests {
         let mut status = json!({"name": "ozone", "image": "typo:1", "imageID": "", "ready": false, "restartCount": 2});
         status.as_object_mut().unwrap().extend(container.as_object().unwrap().clone());
         let pod = json!({"metadata": metadata, "status": {"containerStatuses": [status]}});
-        PodView::of(&serde_json::from_value(pod).unwrap()).unwrap().stuck
+        PodView::of(&serde_json::from_value(pod).unwrap(), Timestamp::UNIX_EPOCH).unwrap().stuck
     }
 
     #[test]

@@ -3,34 +3,57 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::jiff::Timestamp;
 use ozone_client::Capacity;
+use ozone_proto::TransferProgress;
 
+use super::manifests;
 use super::observe::Observed;
-use super::plan::outdated;
+use super::rollout::{CHECKING_IMAGE, PAUSED, QUEUED, ROLLING_OUT, Rollout, Stage, Turn};
 use crate::conditions::{Baseline, Cause};
 use crate::identity::Identity;
 use crate::names::Role;
-use crate::resources::{HEALTHY, LOW_SPACE, OzoneCluster, OzoneClusterStatus, READY, UP_TO_DATE};
+use crate::resources::{HEALTHY, LOW_SPACE, OzoneCluster, OzoneClusterStatus, READY, Transfer, UP_TO_DATE};
 
 /// The reason of a cluster that has never been Ready.
-pub const STARTING: &str = "Starting";
+const STARTING: &str = "Starting";
 const MAX_PODS_NAMED: usize = 12;
 
 type Verdict = (Option<bool>, Cause);
 
-/// `obstacle` is why the spec could not be acted on.
+#[derive(Clone, Copy)]
+pub enum Trouble<'a> {
+    None,
+    /// Why the spec could not be acted on.
+    Obstacle(&'a Cause),
+    /// Why the rollout could not take its step.
+    Snag(&'a Cause),
+}
+
+impl<'a> Trouble<'a> {
+    pub fn cause(self) -> Option<&'a Cause> {
+        match self {
+            Self::None => None,
+            Self::Obstacle(cause) | Self::Snag(cause) => Some(cause),
+        }
+    }
+}
+
 pub fn status(
     cluster: &OzoneCluster,
     observed: &Observed,
-    obstacle: Option<Cause>,
+    rollout: &Rollout,
+    trouble: Trouble<'_>,
     now: Timestamp,
 ) -> OzoneClusterStatus {
     let previous = cluster.status.clone().unwrap_or_default();
     let identity = observed.identity.as_ref().and_then(|secret| Identity::read(secret).ok());
     let new = identity.as_ref().is_none_or(|identity| identity.bootstrap);
 
-    let ready = obstacle.map_or_else(|| ready(cluster, observed, new), |obstacle| (Some(false), obstacle));
-    let current = up_to_date(cluster, observed);
-    let in_force = ready.0 == Some(true) && current.0 == Some(true);
+    let (ready, image, record) = match trouble {
+        // What the rollout decided was not acted on, so it is not recorded either.
+        Trouble::Obstacle(cause) => ((Some(false), cause.clone()), previous.image, previous.rollout),
+        _ => (ready(cluster, observed, new), rollout.in_force.clone(), Some(rollout.record.clone())),
+    };
+    let current = up_to_date(cluster, observed, rollout, trouble);
     let (healthy, low_space) = store_verdicts(observed, new && ready.0 != Some(true));
 
     let baseline = Baseline { previous: &previous.conditions, generation: cluster.metadata.generation, now };
@@ -43,11 +66,27 @@ pub fn status(
         conditions,
         observed_generation: cluster.metadata.generation,
         cluster_id: identity.map(|identity| identity.cluster_id).or(previous.cluster_id),
-        image: in_force.then(|| cluster.spec.image.clone()).or(previous.image),
+        image,
+        rollout: record,
+        transfers: transfers(observed),
         endpoint: Some(cluster.names().s3_endpoint()),
         ready_pods: Role::ALL.into_iter().map(|role| (role.to_string(), counts(role))).collect(),
         full_percent: observed.store.as_ref().ok().and_then(|store| full_percent(store.capacity)),
     }
+}
+
+fn transfers(observed: &Observed) -> Vec<Transfer> {
+    let nodes = observed.store.iter().flat_map(|store| &store.nodes);
+    let bytes = |count: u64| count.try_into().unwrap_or(i64::MAX);
+    let transfers = nodes.filter_map(|node| {
+        let TransferProgress { received_bytes, total_bytes } = node.transfer?;
+        Some(Transfer {
+            node: node.name.clone(),
+            received_bytes: bytes(received_bytes),
+            total_bytes: bytes(total_bytes),
+        })
+    });
+    transfers.collect()
 }
 
 fn full_percent(capacity: Capacity) -> Option<u8> {
@@ -55,7 +94,11 @@ fn full_percent(capacity: Capacity) -> Option<u8> {
     (taken * 100).checked_div(capacity.total_bytes.into())?.try_into().ok()
 }
 
-pub fn is_bad(condition: &Condition) -> bool {
+pub fn is_alarming(condition: &Condition) -> bool {
+    is_bad(condition) && ![STARTING, ROLLING_OUT, PAUSED, CHECKING_IMAGE, QUEUED].contains(&condition.reason.as_str())
+}
+
+fn is_bad(condition: &Condition) -> bool {
     condition.status == if condition.type_ == LOW_SPACE { "True" } else { "False" }
 }
 
@@ -63,14 +106,19 @@ fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> Verdict {
     if observed.is_serving(cluster) {
         return (Some(true), Cause::new("Serving", "Every pod is up, and writes succeed"));
     }
-    let short: Vec<_> = Role::ALL.into_iter().filter(|role| !observed.is_up(cluster, *role)).collect();
+    let short: Vec<_> = Role::SERVING.into_iter().filter(|role| !observed.is_up(cluster, *role)).collect();
     let (reason, message) = match &observed.store {
         _ if !short.is_empty() => {
             let mut down: Vec<_> =
                 short.iter().flat_map(|role| observed.pods(*role)).filter(|pod| !pod.ready).collect();
             // The gateways come last, as they may only be waiting for the servers to take a new image.
             down.sort_by_key(|pod| (pod.role == Role::Gateway, pod.stuck.is_none()));
-            let example = down.first().map(|pod| format!(" ({}: {})", pod.name, pod.trouble())).unwrap_or_default();
+            let filling =
+                transfers(observed).into_iter().next().map(|Transfer { node, received_bytes, total_bytes }| {
+                    format!(" ({node}: has {} of {} MiB of a checkpoint)", received_bytes >> 20, total_bytes >> 20)
+                });
+            let example = down.first().map(|pod| format!(" ({}: {})", pod.name, pod.trouble()));
+            let example = filling.or(example).unwrap_or_default();
             let roles: Vec<_> = short.into_iter().map(Role::name).collect();
             ("PodsNotReady", format!("Waiting for pods of {}{example}", roles.join(", ")))
         }
@@ -80,24 +128,30 @@ fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> Verdict {
     (Some(false), Cause::new(if new { STARTING } else { reason }, message))
 }
 
-fn up_to_date(cluster: &OzoneCluster, observed: &Observed) -> Verdict {
-    let pods: Vec<_> = Role::ALL.into_iter().flat_map(|role| outdated(cluster, observed, role)).collect();
-    let by_hand: Vec<_> = pods.iter().filter(|pod| pod.role != Role::Gateway).map(|pod| pod.name.as_str()).collect();
-    if !by_hand.is_empty() {
-        let named = by_hand.iter().take(MAX_PODS_NAMED).copied().collect::<Vec<_>>().join(", ");
-        let message = format!(
-            "{} pods run an older spec. Delete them one at a time, each once the cluster is Ready and Healthy again, \
-             starting with: {named}",
-            by_hand.len()
-        );
-        (Some(false), Cause::new("RestartNeeded", message))
-    } else if !pods.is_empty() {
-        (Some(false), Cause::new("GatewaysOutdated", "The gateways run an older spec, and are replaced last"))
-    } else if observed.pods.is_empty() {
-        (None, Cause::new("NoPods", "There are no pods yet"))
-    } else {
-        (Some(true), Cause::new("PodsMatchSpec", "Every pod runs the present spec"))
+fn up_to_date(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, trouble: Trouble<'_>) -> Verdict {
+    if observed.pods.is_empty() {
+        return (None, Cause::new("NoPods", "There are no pods yet"));
     }
+    let unfinished = rollout.request(None).map(|request| request.cause.clone()).or(rollout.turn().map(Turn::cause));
+    if let Some(cause) = unfinished {
+        return (Some(false), trouble.cause().cloned().unwrap_or(cause));
+    }
+    let image = &rollout.record.target.image;
+    let behind = Role::ALL.into_iter().flat_map(|role| {
+        let revision = manifests::revision(cluster, role, image);
+        observed.pods(role).filter(move |pod| pod.revision != revision).map(|pod| pod.name.as_str())
+    });
+    let behind: Vec<_> = behind.take(MAX_PODS_NAMED).collect();
+    if !behind.is_empty() {
+        let message = format!("These pods are down, and are replaced when they are back: {}", behind.join(", "));
+        return (Some(false), Cause::new("PodsLeftBehind", message));
+    }
+    let mut versions = observed.store.iter().flat_map(|store| &store.nodes).filter_map(|node| node.versions);
+    if matches!(rollout.stage, Stage::AwaitingFinalization) && versions.any(|held| held.apparent < held.software) {
+        let message = format!("Every pod runs {image}, and the store is not finalized: a ClusterUpgrade does that");
+        return (Some(true), Cause::new("AwaitingFinalization", message));
+    }
+    (Some(true), Cause::new("PodsMatchSpec", format!("Every pod runs {image}, with the present spec")))
 }
 
 /// The verdicts on health and on low space.

@@ -8,7 +8,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{PodOptions, Storage};
+use super::{PodOptions, RolloutStatus, Storage};
 use crate::names::{Names, Role};
 
 pub const READY: &str = "Ready";
@@ -37,7 +37,8 @@ pub const LOW_SPACE: &str = "LowSpace";
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase")]
 pub struct OzoneClusterSpec {
-    /// The ozone-rs image that every pod runs.
+    /// The ozone-rs image to start with. Changing it replaces the pods as a ClusterUpgrade does, and does not finalize.
+    /// `status.image` is the image in force.
     #[schemars(length(min = 1, max = 512), pattern(r"^\S+$"))]
     pub image: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,6 +59,9 @@ pub struct OzoneClusterSpec {
     /// The S3 gateways.
     #[serde(default)]
     pub s3g: GatewaySpec,
+    /// Recon, which watches the store and serves the web console.
+    #[serde(default)]
+    pub recon: ReconSpec,
     /// The store's settings by name, such as `scm.dead-after: 5m`. Every value is a string.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "settings")]
@@ -116,6 +120,7 @@ pub struct RaftGroupSpec {
 }
 
 #[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct DatanodesSpec {
     /// At least 3. It can be raised, but not lowered.
     #[serde(default = "three")]
@@ -123,6 +128,10 @@ pub struct DatanodesSpec {
     #[x_kube(validation = Rule::new("self >= oldSelf").message("datanodes can be added, but not removed"))]
     #[schemars(extend("format" = "int32"))]
     pub replicas: u16,
+    /// How many datanodes a rollout may restart at once, where the store says that it can do without them all.
+    #[serde(default = "one")]
+    #[schemars(range(min = 1, max = 100), extend("format" = "int32"))]
+    pub max_unavailable: u16,
     #[serde(default)]
     pub storage: Storage,
     #[serde(flatten)]
@@ -138,6 +147,20 @@ pub struct GatewaySpec {
     pub replicas: u16,
     #[serde(flatten)]
     pub pods: PodOptions,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+pub struct ReconSpec {
+    /// 1, or 0 to run without Recon. S3 does not depend on it.
+    #[serde(default = "one")]
+    #[schemars(range(min = 0, max = 1), extend("format" = "int32"))]
+    pub replicas: u16,
+    #[serde(flatten)]
+    pub pods: PodOptions,
+}
+
+fn one() -> u16 {
+    1
 }
 
 fn two() -> u16 {
@@ -156,13 +179,19 @@ impl Default for RaftGroupSpec {
 
 impl Default for DatanodesSpec {
     fn default() -> Self {
-        Self { replicas: three(), storage: Storage::default(), pods: PodOptions::default() }
+        Self { replicas: three(), max_unavailable: one(), storage: Storage::default(), pods: PodOptions::default() }
     }
 }
 
 impl Default for GatewaySpec {
     fn default() -> Self {
         Self { replicas: two(), pods: PodOptions::default() }
+    }
+}
+
+impl Default for ReconSpec {
+    fn default() -> Self {
+        Self { replicas: one(), pods: PodOptions::default() }
     }
 }
 
@@ -196,6 +225,21 @@ pub struct OzoneClusterStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(extend("format" = "int32"))]
     pub full_percent: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollout: Option<RolloutStatus>,
+    /// The SCMs and OMs that are being sent a checkpoint of their group's state.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub transfers: Vec<Transfer>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Transfer {
+    /// The pod that receives it.
+    pub node: String,
+    pub received_bytes: i64,
+    /// It grows if the leader's state does.
+    pub total_bytes: i64,
 }
 
 impl OzoneCluster {
@@ -214,6 +258,7 @@ impl OzoneClusterSpec {
             Role::Om => self.om.replicas,
             Role::Datanode => self.datanodes.replicas,
             Role::Gateway => self.s3g.replicas,
+            Role::Recon => self.recon.replicas,
         }
     }
 
@@ -223,6 +268,7 @@ impl OzoneClusterSpec {
             Role::Om => &self.om.pods,
             Role::Datanode => &self.datanodes.pods,
             Role::Gateway => &self.s3g.pods,
+            Role::Recon => &self.recon.pods,
         }
     }
 
@@ -231,7 +277,7 @@ impl OzoneClusterSpec {
             Role::Scm => Some(&self.scm.storage),
             Role::Om => Some(&self.om.storage),
             Role::Datanode => Some(&self.datanodes.storage),
-            Role::Gateway => None,
+            Role::Gateway | Role::Recon => None,
         }
     }
 

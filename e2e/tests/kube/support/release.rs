@@ -70,6 +70,11 @@ impl Operator {
         Self::kubectl("get pods -o json").json()["items"].as_array().unwrap().clone()
     }
 
+    /// Ends the operator in the middle of whatever it does. Its Deployment starts another.
+    pub fn kill() {
+        Self::kubectl("delete pods --all --force --grace-period=0").run();
+    }
+
     /// Returns once exactly `replicas` pods of the new release run.
     pub fn upgrade(&self, chart: &Path, replicas: u64, flags: &str) {
         install(chart, &format!("--set replicas={replicas} {flags}")).run();

@@ -1,16 +1,19 @@
 //! An application's view of a store: the S3 Service, with the admin Secret, and no retries.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::process::{Child, Stdio};
+use std::time::Duration;
 
 use bytes::Bytes;
-use ozone_e2e::{S3Client, S3Error};
+use ozone_e2e::{Load, S3Client, S3Error};
 use tokio::runtime::Runtime;
 
 use super::{Store, text};
 
 pub const BUCKET: &str = "things";
+/// Between a client's rounds. At full speed, minutes of load would write tens of gigabytes.
+const PAUSE: Duration = Duration::from_millis(100);
 
 pub struct S3 {
     client: S3Client,
@@ -49,6 +52,21 @@ impl S3 {
 
     pub fn get(&self, key: &str) -> Result<Bytes, S3Error> {
         self.runtime.block_on(self.client.get(BUCKET, key))
+    }
+
+    /// Reads and writes in the background, until it is given to [`Self::finish`].
+    pub fn load(&self) -> Load {
+        self.runtime.block_on(Load::start_paced(self.client.clone(), PAUSE))
+    }
+
+    /// Panics if a request failed, or if an acknowledged object does not read back.
+    pub fn finish(&self, load: Load, during: &str) {
+        let outcome = self.runtime.block_on(load.finish_without_failure());
+        self.runtime.block_on(outcome.verify(&self.client));
+        // Not `eprintln!`, which is shown only if the test fails.
+        let (objects, slowest) = (outcome.acknowledged.len(), outcome.slowest);
+        writeln!(std::io::stderr(), "During {during}: {objects} objects, and the slowest request took {slowest:.2?}")
+            .unwrap();
     }
 }
 

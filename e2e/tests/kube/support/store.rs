@@ -52,6 +52,12 @@ impl Store {
         self.namespace.await_condition(&self.object(), wanted)
     }
 
+    /// `Ready` does not wait for it.
+    pub fn await_recon(&self) {
+        let ready = "wait --timeout=180s --for=jsonpath={.status.readyPods.recon}=1/1";
+        self.namespace.kubectl(ready).arg(self.object()).run();
+    }
+
     pub fn edit(&self, spec: Value) -> Call {
         self.namespace.patch(&self.object(), json!({"spec": spec}))
     }

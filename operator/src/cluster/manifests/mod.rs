@@ -1,5 +1,6 @@
 //! The objects that make up a cluster, as manifests for server-side apply. Building them needs no client.
 
+mod check;
 mod pod;
 mod secrets;
 mod services;
@@ -17,8 +18,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+pub use self::check::{CHECK_LABEL, check_name, check_pod};
 pub use self::pod::{CONTAINER, REVISION, VOLUME, pod_template, revision};
-pub use self::secrets::{admin_secret, new_identity, owner_of_data};
+pub use self::secrets::{TARGET, admin_secret, new_identity, owner_of_data};
 pub use self::services::service;
 pub use self::workloads::{applied_template, disruption_budget, workload};
 use crate::context::Context;
@@ -39,7 +41,7 @@ pub enum Kind {
 
 impl Kind {
     pub fn workload(role: Role) -> Self {
-        if role == Role::Gateway { Self::Deployment } else { Self::StatefulSet }
+        if role.is_stateful() { Self::StatefulSet } else { Self::Deployment }
     }
 
     fn resource(self) -> ApiResource {

@@ -9,6 +9,9 @@ use super::{Kind, Manifest, labels};
 use crate::identity::Identity;
 use crate::resources::{DeletionPolicy, OzoneCluster};
 
+/// On the identity Secret: a copy of the rollout's target, for an OzoneCluster that has lost its status.
+pub const TARGET: &str = "ozone-rs.dev/target";
+
 /// Without an owner, the Secrets outlive the OzoneCluster, as its volumes do.
 pub fn owner_of_data(cluster: &OzoneCluster) -> Option<OwnerReference> {
     cluster.owner_ref(&()).filter(|_| cluster.spec.deletion_policy == DeletionPolicy::Delete)

@@ -1,9 +1,9 @@
-//! The S3 Service, and the headless Services that give the other pods their names.
+//! The Services of S3 and of the console, and the headless Services that give the other pods their names.
 
 use serde_json::json;
 
 use super::{Kind, Manifest, selector};
-use crate::names::{GRPC_PORT, Role, S3_PORT};
+use crate::names::{CONSOLE_PORT, GRPC_PORT, Role, S3_PORT};
 use crate::resources::OzoneCluster;
 
 pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
@@ -11,6 +11,10 @@ pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
         Role::Gateway => json!({
             "selector": selector(cluster, role),
             "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "appProtocol": "http"}],
+        }),
+        Role::Recon => json!({
+            "selector": selector(cluster, role),
+            "ports": [{"name": "console", "port": CONSOLE_PORT, "targetPort": "console", "appProtocol": "http"}],
         }),
         Role::Scm | Role::Om | Role::Datanode => json!({
             "selector": selector(cluster, role),

@@ -1,4 +1,4 @@
-//! The StatefulSets, the gateways' Deployment, and their disruption budgets.
+//! The StatefulSets, the Deployments of the gateways and of Recon, and their disruption budgets.
 
 use serde_json::{Value, json};
 
@@ -13,7 +13,8 @@ pub fn applied_template(workload: &Value) -> Option<Value> {
     serde_json::from_str(workload["metadata"]["annotations"][TEMPLATE].as_str()?).ok()
 }
 
-pub fn workload(cluster: &OzoneCluster, role: Role, template: Value) -> Manifest {
+/// `paused` stops a Deployment between two pods. A StatefulSet replaces none by itself.
+pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: bool) -> Manifest {
     let mut spec = match cluster.spec.storage(role) {
         Some(storage) => json!({
             "serviceName": cluster.names().of(role),
@@ -32,7 +33,10 @@ pub fn workload(cluster: &OzoneCluster, role: Role, template: Value) -> Manifest
                 },
             }],
         }),
-        None => json!({"strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}}}),
+        None => json!({
+            "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
+            "paused": paused.then_some(true),
+        }),
     };
     let metadata = json!({"annotations": {TEMPLATE: template.to_string()}});
     spec["replicas"] = json!(cluster.spec.replicas(role));

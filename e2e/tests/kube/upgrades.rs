@@ -1,0 +1,160 @@
+//! Upgrades and rollbacks under a client that never retries. A rollout takes a minute, so each store sees several.
+
+use serde_json::json;
+
+use crate::support::{
+    History, Operator, Partition, Pods, Store, Upgrade, crashing_image, eventually, example, image, next_image, text,
+    tiny,
+};
+
+const FORWARD: &str = "3 scm, 1 recon, 3 datanode, 3 om, 2 s3g";
+const BACKWARD: &str = "2 s3g, 3 om, 3 datanode, 1 recon, 3 scm";
+
+#[track_caller]
+fn assert_rolled(history: &History, image: &str, order: &str) {
+    assert_eq!(history.order(image), order, "{history:?}");
+    for (role, needed) in [("scm", 2), ("om", 2), ("datanode", 2), ("s3g", 1)] {
+        assert!(history.fewest_up.get(role).is_none_or(|fewest| *fewest >= needed), "{history:?}");
+    }
+}
+
+/// Only the next version allows this name, and only once it is finalized.
+fn use_new_feature(store: &Store) -> Result<String, String> {
+    store.shell("om-0", "ozone user create a+b").attempt()
+}
+
+#[test]
+fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_each_phase() {
+    let _operator = Operator::shared();
+    let store = Store::start(example("small.yaml"));
+    let (namespace, s3) = (&store.namespace, store.s3());
+    let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+
+    let load = s3.load();
+    let refused = upgrade.edit(json!({"image": "localhost/absent:1"})).until("Refused");
+    assert!(text(&refused["message"]).contains("localhost/absent:1 cannot be pulled"), "{refused}");
+    assert_eq!(pods.history().made, []);
+
+    upgrade.edit(json!({"image": next_image()})).until("Upgrading datanode");
+    upgrade.edit(json!({"paused": true})).until("Paused");
+    let row = namespace.kubectl("get clusterupgrade --no-headers").run();
+    assert!(row.contains("Paused") && row.contains(" datanode ") && row.contains("/3 "), "{row}");
+    // Pods of later roles that restart meanwhile stay on the old image.
+    namespace.kubectl("delete pod demo-om-0").run();
+    namespace.kubectl("delete pod").arg(&namespace.metadata("pods -l ozone-rs.dev/role=s3g", "uid")[0].0).run();
+    store.await_condition("Ready=True");
+    upgrade.edit(json!({"paused": false})).until("AwaitingFinalization");
+    let history = pods.history();
+    assert_eq!(history.order(&image()), "1 om, 1 s3g");
+    assert_rolled(&history, &next_image(), FORWARD);
+    assert!(use_new_feature(&store).unwrap_err().contains("finaliz"));
+
+    upgrade.edit(json!({"image": image()})).follow("Complete", |step| {
+        if step == "RollingBack om" {
+            Operator::kill();
+        }
+    });
+    assert_rolled(&pods.history(), &image(), BACKWARD);
+    s3.finish(load, "an upgrade and its rollback");
+
+    let load = s3.load();
+    upgrade.edit(json!({"image": next_image(), "finalize": "Automatic"}));
+    // The last rollout's `Complete` does not count for this one.
+    namespace.kubectl("wait --for=condition=Complete --timeout=0").arg(Upgrade::OBJECT).attempt().unwrap_err();
+    let mut killed_in = Vec::new();
+    let complete = upgrade.follow("Complete", |step| {
+        if !killed_in.iter().any(|earlier| earlier == step) {
+            Operator::kill();
+            killed_in.push(step.to_owned());
+        }
+    });
+    let roles = ["scm", "recon", "datanode", "om", "s3g"].map(|role| format!("Upgrading {role}"));
+    for step in roles.into_iter().chain(["Checking", "Finalizing"].map(String::from)) {
+        assert!(killed_in.contains(&step), "{step} is not in {killed_in:?}");
+    }
+    namespace.kubectl("wait --for=condition=Complete").arg(Upgrade::OBJECT).run();
+    assert_rolled(&pods.history(), &next_image(), FORWARD);
+    assert_eq!((&complete["downtime"], &store.status()["image"]), (&json!(null), &json!(next_image())));
+    use_new_feature(&store).unwrap();
+    s3.finish(load, "an upgrade with the operator killed in each phase");
+
+    let refused = upgrade.edit(json!({"image": image()})).until("Refused");
+    assert!(text(&refused["message"]).contains("finalized at HDDS 101 and OM 101"), "{refused}");
+    namespace.kubectl("delete").arg(Upgrade::OBJECT).run();
+    namespace.apply(example("small.yaml"));
+    namespace.await_none("pods -l ozone-rs.dev/image-check");
+    store.await_condition("UpToDate=True");
+    assert_eq!(pods.history().made, []);
+
+    // Not even deleting the cluster makes its old manifest count.
+    let body = store.write("kept", 1000);
+    store.delete();
+    namespace.apply(example("small.yaml"));
+    store.await_condition("Ready=True");
+    assert_eq!(store.status()["image"], next_image());
+    store.assert_holds("kept", &body);
+}
+
+#[test]
+fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced() {
+    let _operator = Operator::shared();
+    let three = json!({"replicas": 3});
+    let settings = json!({"scm.dead-after": "20s"});
+    let store =
+        Store::start(tiny(json!({"scm": three, "om": three, "datanodes": {"replicas": 4}, "settings": settings})));
+    let (namespace, s3) = (&store.namespace, store.s3());
+    let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+
+    let load = s3.load();
+    let halted = upgrade.edit(json!({"image": crashing_image(), "finalize": "Automatic"})).until("Halted om");
+    assert!(text(&halted["message"]).contains("this OM never starts"), "{halted}");
+    // A new operator does not try its luck with a second member.
+    Operator::kill();
+    upgrade.edit(json!({"finalize": "Manual"})).until("Halted om");
+    assert_rolled(&pods.history(), &crashing_image(), "3 scm, 1 recon, 4 datanode, 1 om");
+    upgrade.edit(json!({"image": image()})).until("Complete");
+    assert_rolled(&pods.history(), &image(), "1 om, 4 datanode, 1 recon, 3 scm");
+    s3.finish(load, "a crashing image and its revert");
+
+    // While the operator's questions time out, it stops nothing.
+    let addresses = namespace.list("pods -l ozone-rs.dev/role");
+    let addresses: Vec<_> = addresses.iter().map(|pod| text(&pod["status"]["podIP"]).to_owned()).collect();
+    let silence = ["scm-0", "scm-1", "scm-2"].map(|scm| Partition::around(&store, scm, &addresses));
+    store.edit(json!({"image": next_image()})).run();
+    eventually("a question to time out", || {
+        let message = store.await_condition("UpToDate=False");
+        if message.contains("can stop") { Ok(()) } else { Err(message) }
+    });
+    assert_eq!(pods.history().made, []);
+
+    let absence = Partition::around(&store, "datanode-3", &[]);
+    let load = s3.load();
+    drop(silence);
+    for role in ["datanode", "om"] {
+        let template = format!("statefulset/demo-{role} --timeout=300s --for=jsonpath={{.spec.template..image}}");
+        namespace.kubectl(&format!("wait {template}={}", next_image())).run();
+    }
+    assert!(store.await_condition("UpToDate=False PodsLeftBehind").ends_with(": demo-datanode-3"));
+    assert_rolled(&pods.history(), &next_image(), "3 scm, 1 recon, 3 datanode, 3 om, 1 s3g");
+    // A changed `spec.image` stops before finalization.
+    assert_eq!(store.ozone("admin upgrade status")["finalized"], false);
+    upgrade.edit(json!({"image": next_image(), "finalize": "Automatic"})).until("Complete");
+
+    // Paused, so that the datanode is seen before the operator replaces it.
+    upgrade.edit(json!({"paused": true})).until("Complete");
+    drop(absence);
+    let await_datanode = |what: &str, wanted: fn(&serde_json::Value) -> bool| {
+        eventually(what, || {
+            let status = store.ozone("admin status");
+            let node = status["nodes"].as_array().unwrap().iter().find(|node| node["name"] == "demo-datanode-3");
+            if node.is_some_and(wanted) { Ok(()) } else { Err(status.to_string()) }
+        });
+    };
+    await_datanode("the datanode to be fenced", |node| node["fenced"].is_string() && node["up"] == false);
+    store.await_condition("UpToDate=False Paused");
+    upgrade.edit(json!({"paused": false}));
+    await_datanode("the datanode to join", |node| node["up"] == true && node["apparent_version"] == 101);
+    store.await_condition("UpToDate=True PodsMatchSpec");
+    assert_rolled(&pods.history(), &next_image(), "1 datanode");
+    s3.finish(load, "an upgrade with a dead datanode");
+}

@@ -1,0 +1,54 @@
+//! The pod that runs an image once, to learn its versions. It has no volume and no secret.
+
+use kube::Resource;
+use serde_json::{Value, json};
+
+use super::pod::{container_security, pod_security};
+use super::{CONTAINER, digest, drop_nulls, labels};
+use crate::resources::OzoneCluster;
+
+pub const CHECK_LABEL: &str = "ozone-rs.dev/image-check";
+
+/// The name follows from all that the pod's outcome depends on, so the pod itself is the record of that outcome.
+pub fn check_name(cluster: &OzoneCluster, image: &str) -> String {
+    let (spec, place) = (&cluster.spec, &cluster.spec.scm.pods);
+    let inputs = (image, spec.image_pull_policy, &spec.image_pull_secrets, &place.node_selector, &place.tolerations);
+    format!("{}-check-{}", cluster.names().cluster, digest(&inputs))
+}
+
+pub fn check_pod(cluster: &OzoneCluster, image: &str) -> Value {
+    let mut labels = labels(cluster, None);
+    labels[CHECK_LABEL] = json!("true");
+    let mut pod = json!({
+        "metadata": {
+            "name": check_name(cluster, image),
+            "labels": labels,
+            "ownerReferences": Vec::from_iter(cluster.controller_owner_ref(&())),
+        },
+        "spec": {
+            "restartPolicy": "OnFailure",
+            "containers": [{
+                "name": CONTAINER,
+                "image": image,
+                "imagePullPolicy": cluster.spec.image_pull_policy,
+                "command": ["ozone", "version", "--json", "--write-to", "/dev/termination-log"],
+                // Stated, since a namespace with a quota refuses a pod that states none.
+                "resources": {
+                    "requests": {"cpu": "100m", "memory": "128Mi"},
+                    "limits": {"cpu": "500m", "memory": "128Mi"},
+                },
+                "terminationMessagePolicy": "FallbackToLogsOnError",
+                "securityContext": container_security(),
+            }],
+            "imagePullSecrets": cluster.spec.image_pull_secrets,
+            "nodeSelector": cluster.spec.scm.pods.node_selector,
+            "tolerations": cluster.spec.scm.pods.tolerations,
+            "terminationGracePeriodSeconds": 1,
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "securityContext": pod_security(),
+        },
+    });
+    drop_nulls(&mut pod);
+    pod
+}

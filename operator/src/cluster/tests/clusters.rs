@@ -1,0 +1,148 @@
+//! Making a cluster, keeping it as its spec says, and reporting on it.
+
+use ozone_client::Capacity;
+use ozone_proto::TransferProgress;
+use serde_json::json;
+
+use super::NOTHING;
+use super::world::World;
+use crate::cluster::manifests::{self, Kind};
+use crate::cluster::plan::Step;
+use crate::identity::RECON_TOKEN;
+use crate::names::Role;
+use crate::resources::DeletionPolicy;
+
+#[test]
+fn a_new_cluster_gets_its_identity_before_anything_else_and_then_settles() {
+    let mut world = World::new();
+    assert_eq!(world.pass(), ["create identity"]);
+    assert_eq!(world.pass().len(), 17);
+    assert_eq!(world.pass(), NOTHING);
+    assert_eq!(world.condition("Ready"), "False Starting");
+}
+
+#[test]
+fn bootstrap_ends_once_with_the_first_write_and_touches_no_workload() {
+    let mut world = World::just_started();
+    world.store().writable = false;
+    assert_eq!(world.pass(), NOTHING);
+    assert!(world.bootstrap());
+    world.store().writable = true;
+    assert_eq!(world.pass(), ["amend identity"]);
+    world.observed.store = Err("down".to_owned());
+    assert_eq!(world.pass(), NOTHING);
+    assert!(!world.bootstrap());
+}
+
+#[test]
+fn ready_needs_both_every_pod_and_a_store_that_takes_writes() {
+    let mut world = World::settled();
+    assert_eq!(world.condition("Ready"), "True Serving");
+    world.store().writable = false;
+    assert_eq!(world.condition("Ready"), "False NotWritable");
+    world.store().writable = true;
+    world.observed.pods[0].ready = false;
+    assert_eq!(world.condition("Ready"), "False PodsNotReady");
+}
+
+#[test]
+fn low_space_is_a_warning_beside_ready() {
+    let mut world = World::settled();
+    assert_eq!(world.condition("LowSpace"), "False EnoughSpace");
+    world.store().capacity = Capacity { total_bytes: 1000, used_bytes: 800, free_bytes: 100, low_space: true };
+    world.pass();
+    assert_eq!([world.condition("LowSpace"), world.condition("Ready")], ["True NearlyFull", "True Serving"]);
+    let status = world.cluster.status.unwrap();
+    assert_eq!((status.summary.as_deref(), status.full_percent), (Some("NearlyFull"), Some(90)));
+}
+
+#[test]
+fn a_checkpoint_on_its_way_shows_in_the_status() {
+    let mut world = World::settled();
+    world.pod("om-0").ready = false;
+    let om = world.store().nodes.iter_mut().find(|node| node.name == "demo-om-0").unwrap();
+    om.transfer = Some(TransferProgress { received_bytes: 3 << 20, total_bytes: 8 << 20 });
+    let status = world.status();
+    assert_eq!(
+        json!(status.transfers),
+        json!([{"node": "demo-om-0", "receivedBytes": 3 << 20, "totalBytes": 8 << 20}])
+    );
+    assert_eq!(status.conditions[0].message, "Waiting for pods of om (demo-om-0: has 3 of 8 MiB of a checkpoint)");
+}
+
+#[test]
+fn a_cluster_of_an_operator_without_recon_gains_it_and_restarts_no_pod() {
+    let mut world = World::settled();
+    let token = world.observed.identity.as_mut().unwrap().data.as_mut().unwrap().remove(RECON_TOKEN);
+    world.cluster.status.as_mut().unwrap().rollout = None;
+    world.observed.objects.retain(|(_, name), _| name != "demo-recon");
+    world.remove("recon-0");
+    assert_eq!(world.condition("Ready"), "True Serving");
+    assert_eq!([world.run(), world.condition("UpToDate")], ["", "True PodsMatchSpec"]);
+    assert_eq!(world.observed.identity.unwrap().data.unwrap().remove(RECON_TOKEN), token);
+}
+
+#[test]
+fn a_template_that_an_earlier_operator_rendered_is_kept() {
+    let mut world = World::settled();
+    let mut earlier = manifests::applied_template(world.workload(Role::Gateway)).unwrap();
+    earlier["spec"]["terminationGracePeriodSeconds"] = json!(99);
+    let manifest = manifests::workload(&world.cluster, Role::Gateway, earlier, false);
+    world.take(Step::Apply(manifest));
+    assert_eq!(world.pass(), NOTHING);
+}
+
+#[test]
+fn the_revision_of_a_spec_never_changes_between_versions() {
+    let mut cluster = World::new().cluster;
+    assert_eq!(manifests::revision(&cluster, Role::Om, "ozone-rs:1"), "b8e402929b68922c");
+    let om = json!({"resources": {"limits": {"cpu": 1}}, "nodeSelector": {"a": "b"}, "tolerations": [{"key": "c"}]});
+    cluster.spec.om = serde_json::from_value(om).unwrap();
+    assert_eq!(manifests::revision(&cluster, Role::Om, "ozone-rs:1"), "9c87099b91fec365");
+}
+
+#[test]
+fn the_gateway_and_recon_cannot_make_tokens() {
+    let template = World::settled().workload(Role::Recon)["spec"]["template"].to_string();
+    assert!(template.contains("recon-token") && !template.contains("token-key"), "{template}");
+    let template = World::settled().workload(Role::Gateway)["spec"]["template"].to_string();
+    assert!(template.contains("gateway-token") && !template.contains("-key"), "{template}");
+}
+
+#[test]
+fn the_secrets_have_an_owner_only_while_the_policy_is_delete() {
+    let mut world = World::settled();
+    for (policy, owners) in [(DeletionPolicy::Delete, 1), (DeletionPolicy::Retain, 0)] {
+        world.cluster.spec.deletion_policy = policy;
+        world.pass();
+        let admin = &world.observed.objects[&(Kind::Secret, "demo-admin".to_owned())];
+        for secret in [admin, &json!(world.observed.identity)] {
+            assert_eq!(secret["metadata"]["ownerReferences"].as_array().unwrap().len(), owners);
+        }
+    }
+}
+
+#[test]
+fn nothing_is_written_where_data_or_foreign_objects_could_suffer() {
+    type Change = fn(&mut World);
+    let table: [(&str, Change); 9] = [
+        ("InvalidSettings", |world| drop(world.cluster.spec.settings.insert("scm.typo".into(), "1".into()))),
+        ("InvalidSettings", |world| drop(world.cluster.spec.settings.insert(",scm.dead-after".into(), "9s".into()))),
+        ("NameTaken", |world| world.workload(Role::Om)["metadata"]["labels"] = json!({"app": "other"})),
+        ("IdentityLost", |world| world.observed.identity = None),
+        ("IdentityInvalid", |world| world.observed.identity.as_mut().unwrap().data = None),
+        ("VolumesLost", |world| world.observed.claims.clear()),
+        ("ReplicasChanged", |world| world.cluster.spec.om.replicas = 5),
+        ("ReplicasChanged", |world| world.observed.claims.push("data-demo-datanode-3".into())),
+        ("AwaitingDeletion", |world| {
+            world.cluster.spec.deletion_policy = DeletionPolicy::Delete;
+            world.pass();
+            world.cluster.metadata.uid = Some("second".into());
+        }),
+    ];
+    for (reason, change) in table {
+        let mut world = World::settled();
+        change(&mut world);
+        assert_eq!(world.refusal(), reason);
+    }
+}

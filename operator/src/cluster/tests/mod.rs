@@ -1,0 +1,7 @@
+//! The plan, the rollout and the statuses, as tables over a made-up world.
+
+mod clusters;
+mod rollouts;
+mod world;
+
+const NOTHING: [&str; 0] = [];

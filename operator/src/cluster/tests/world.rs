@@ -1,0 +1,268 @@
+//! Plays Kubernetes and the store. An image's tag is its version, then perhaps `-crashes-ROLE` or another suffix.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use ozone_client::{Capacity, ClusterStatus, NodeStatus};
+use ozone_proto::{Finalization, Verdict, Versions};
+use serde_json::{Value, json};
+
+use crate::cluster::manifests::{self, Kind, REVISION};
+use crate::cluster::observe::Observed;
+use crate::cluster::plan::{Step, plan};
+use crate::cluster::pods::PodView;
+use crate::cluster::rollout::check::Finding;
+use crate::cluster::rollout::{self, Move, Rollout, Turn, Verdicts};
+use crate::cluster::status::{Trouble, status};
+use crate::cluster::upgrade_status;
+use crate::conditions::{self, Cause};
+use crate::names::Role;
+use crate::resources::{ClusterUpgrade, ClusterUpgradeStatus, FormatVersions, OzoneCluster, OzoneClusterStatus};
+
+const NOW: Timestamp = Timestamp::UNIX_EPOCH;
+
+pub struct World {
+    pub cluster: OzoneCluster,
+    pub observed: Observed,
+    /// The image of each pod.
+    pub images: BTreeMap<String, String>,
+    pub apparent: u32,
+    pub dead: Vec<&'static str>,
+    pub verdict: fn(&[String]) -> Verdict,
+}
+
+fn version(image: &str) -> Option<u32> {
+    image.strip_prefix("ozone-rs:")?.get(..3)?.parse().ok()
+}
+
+impl World {
+    pub fn new() -> Self {
+        let metadata = json!({"name": "demo", "namespace": "apps", "uid": "first", "generation": 1});
+        let cluster = json!({"metadata": metadata, "spec": {"image": "ozone-rs:100"}});
+        let observed = Observed {
+            identity: None,
+            objects: [].into(),
+            pods: vec![],
+            checks: [].into(),
+            upgrades: vec![],
+            claims: vec![],
+            store: Err("no scm pod is ready".to_owned()),
+        };
+        let (cluster, verdict) = (serde_json::from_value(cluster).unwrap(), |_: &[String]| Verdict::yes(""));
+        Self { cluster, observed, images: [].into(), apparent: 100, dead: vec![], verdict }
+    }
+
+    /// Every pod is up, and the operator has not yet noticed.
+    pub fn just_started() -> Self {
+        let mut world = Self::new();
+        world.pass();
+        world.pass();
+        world.tick();
+        world
+    }
+
+    pub fn settled() -> Self {
+        let mut world = Self::just_started();
+        world.pass();
+        world
+    }
+
+    pub fn workload(&mut self, role: Role) -> &mut Value {
+        self.observed.objects.get_mut(&(Kind::workload(role), self.cluster.names().of(role))).unwrap()
+    }
+
+    pub fn pod(&mut self, name: &str) -> &mut PodView {
+        self.observed.pods.iter_mut().find(|pod| pod.name == format!("demo-{name}")).unwrap()
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.observed.pods.retain(|pod| pod.name != format!("demo-{name}"));
+    }
+
+    /// Makes missing pods from their templates, rolls the Deployments, and renews what the store says.
+    pub fn tick(&mut self) -> Vec<String> {
+        let mut rolled = Vec::new();
+        for role in Role::ALL {
+            let spec = self.workload(role)["spec"].clone();
+            let revision = spec["template"]["metadata"]["annotations"][REVISION].as_str().unwrap();
+            let image = spec["template"]["spec"]["containers"][0]["image"].as_str().unwrap();
+            let old = self.observed.pods.iter().position(|pod| pod.role == role && pod.revision != revision);
+            if let Some(old) = old.filter(|_| !role.is_stateful() && spec["paused"] != true) {
+                rolled.push(self.observed.pods.remove(old).name.replace("demo-", ""));
+            }
+            for ordinal in 0..self.cluster.spec.replicas(role) {
+                self.start(role, self.cluster.names().pod(role, ordinal), revision, image);
+            }
+        }
+        self.observed.pods.sort_by_key(|pod| pod.name.clone());
+        self.ask_store();
+        rolled
+    }
+
+    fn start(&mut self, role: Role, name: String, revision: &str, image: &str) {
+        if self.observed.pods.iter().any(|pod| pod.name == name) {
+            return;
+        }
+        let crashes = version(image).is_none() || image.ends_with(&format!("-crashes-{role}"));
+        self.observed.claims.push(format!("data-{name}"));
+        self.images.insert(name.clone(), image.to_owned());
+        self.observed.pods.push(PodView {
+            name,
+            resource_version: "1".to_owned(),
+            role,
+            revision: revision.to_owned(),
+            ready: !crashes,
+            stopping: false,
+            lost: false,
+            place: (None, None),
+            stuck: crashes.then(|| "keeps exiting".to_owned()),
+        });
+    }
+
+    /// Ordinal 1 leads.
+    fn ask_store(&mut self) {
+        let node = |pod: &PodView| {
+            let dead = self.dead.iter().any(|dead| pod.name.ends_with(dead));
+            let software = version(&self.images[&pod.name]).unwrap_or(0);
+            let fenced = (pod.role == Role::Datanode && !dead && software < self.apparent).then(|| "old".to_owned());
+            let up = pod.ready && !dead && fenced.is_none();
+            let versions = up.then_some(Versions { software, apparent: self.apparent });
+            let (name, role, leader) = (pod.name.clone(), pod.role.in_store(), pod.name.ends_with("m-1"));
+            NodeStatus { name, role, up, leader, dead, fenced, versions, ..NodeStatus::default() }
+        };
+        self.observed.store = Ok(ClusterStatus {
+            healthy: true,
+            writable: true,
+            capacity: Capacity { total_bytes: 1000, used_bytes: 100, free_bytes: 800, low_space: false },
+            nodes: self.observed.pods.iter().map(node).collect(),
+            finalization: Some(Finalization::default()),
+            ..ClusterStatus::default()
+        });
+    }
+
+    fn decide(&self) -> Rollout {
+        let mut verdicts = Verdicts::new();
+        loop {
+            let rollout = rollout::decide(&self.cluster, &self.observed, &verdicts);
+            let Some(Turn { next: Move::Ask(nodes), .. }) = rollout.turn() else { return rollout };
+            verdicts.insert(nodes.clone(), (self.verdict)(nodes));
+        }
+    }
+
+    /// Takes the planned steps, and returns a line for each.
+    pub fn pass(&mut self) -> Vec<String> {
+        let rollout = self.decide();
+        let steps = plan(&self.cluster, &self.observed, &rollout).unwrap();
+        self.cluster.status = Some(self.status());
+        for upgrade in &mut self.observed.upgrades {
+            upgrade.status = Some(upgrade_status::status(upgrade, &self.cluster, &rollout, None, NOW));
+        }
+        let mut lines: Vec<_> = steps.into_iter().map(|step| self.take(step)).collect();
+        if let Some(replacement) = rollout.replacement() {
+            self.observed.pods.retain(|pod| replacement.pods.iter().all(|gone| gone.name != pod.name));
+            lines.push(format!("replace {}", replacement.names()));
+        }
+        lines
+    }
+
+    /// Passes until `enough` or for long, and returns the restarts and the finalization in their order.
+    pub fn run_until(&mut self, enough: impl Fn(&[String]) -> bool) -> String {
+        let mut log = Vec::new();
+        for _ in 0..50 {
+            let lines = self.pass().into_iter().filter(|line| line.starts_with("replace") || line == "finalize");
+            log.extend(lines.map(|line| line.replace("replace ", "").replace("demo-", "").replace(", ", "+")));
+            log.extend(self.tick());
+            if enough(&log) {
+                break;
+            }
+        }
+        log.join(" ").replace("datanode", "dn")
+    }
+
+    pub fn run(&mut self) -> String {
+        self.run_until(|_| false)
+    }
+
+    pub fn take(&mut self, step: Step) -> String {
+        match step {
+            Step::CreateIdentity => {
+                self.observed.identity = serde_json::from_value(manifests::new_identity(&self.cluster)).unwrap();
+                "create identity".to_owned()
+            }
+            Step::AmendIdentity(patch) => {
+                let mut secret = json!(self.observed.identity);
+                secret["metadata"] = patch["metadata"].clone();
+                for (key, value) in patch["data"].as_object().unwrap() {
+                    secret["data"][key] = value.clone();
+                }
+                self.observed.identity = serde_json::from_value(secret).unwrap();
+                "amend identity".to_owned()
+            }
+            Step::Apply(mut manifest) => {
+                let line = format!("apply {manifest:?}");
+                manifest.body["status"] = json!({"readyReplicas": manifest.body["spec"]["replicas"]});
+                self.observed.objects.insert((manifest.kind, manifest.name), manifest.body);
+                line
+            }
+            Step::Check(image) => {
+                let found =
+                    version(&image).map(|version| Finding::Versions(FormatVersions { hdds: version, om: version }));
+                let found = found.unwrap_or(Finding::Failed(Cause::new("ImageUnavailable", "cannot be pulled")));
+                self.observed.checks.insert(manifests::check_name(&self.cluster, &image), found);
+                format!("check {image}")
+            }
+            Step::DropCheck(name) => {
+                self.observed.checks.remove(&name);
+                "drop check".to_owned()
+            }
+            Step::Finalize => {
+                self.apparent = version(&self.images["demo-scm-0"]).unwrap();
+                "finalize".to_owned()
+            }
+        }
+    }
+
+    /// Creates the ClusterUpgrade, or sets these fields of its spec.
+    pub fn upgrade(&mut self, name: &str, fields: Value) {
+        let upgrades = &mut self.observed.upgrades;
+        let existing = upgrades.iter().position(|upgrade| upgrade.name_any() == name).map(|at| upgrades.remove(at));
+        let new = || json!({"metadata": {"name": name, "uid": name}, "spec": {"cluster": "demo"}});
+        let mut upgrade = existing.map_or_else(new, |existing| json!(existing));
+        upgrade["spec"].as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        upgrades.push(serde_json::from_value::<ClusterUpgrade>(upgrade).unwrap());
+    }
+
+    pub fn upgrade_status(&self, name: &str) -> ClusterUpgradeStatus {
+        self.observed.upgrades.iter().find(|upgrade| upgrade.name_any() == name).unwrap().status.clone().unwrap()
+    }
+
+    /// The phase, the reason of `Complete`, and the role and progress if there are any.
+    pub fn phase(&self, name: &str) -> String {
+        let status = self.upgrade_status(name);
+        let words = [format!("{:?}", status.phase), status.conditions[0].reason.clone()];
+        words.into_iter().chain(status.role).chain(status.progress).collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn refusal(&self) -> &'static str {
+        plan(&self.cluster, &self.observed, &self.decide()).unwrap_err().reason
+    }
+
+    pub fn status(&self) -> OzoneClusterStatus {
+        status(&self.cluster, &self.observed, &self.decide(), Trouble::None, NOW)
+    }
+
+    pub fn condition(&self, kind: &str) -> String {
+        let status = self.status();
+        let condition = conditions::find(&status.conditions, kind).unwrap();
+        format!("{} {}", condition.status, condition.reason)
+    }
+
+    pub fn bootstrap(&self) -> bool {
+        crate::identity::Identity::read(self.observed.identity.as_ref().unwrap()).unwrap().bootstrap
+    }
+
+    pub fn store(&mut self) -> &mut ClusterStatus {
+        self.observed.store.as_mut().unwrap()
+    }
+}

@@ -1,0 +1,88 @@
+//! Turns a rollout into the status of a ClusterUpgrade, as a pure function.
+
+use k8s_openapi::jiff::Timestamp;
+
+use super::rollout::{HALTED, PAUSED, Rollout, Stage, Standing};
+use crate::conditions::{Baseline, Cause};
+use crate::resources::{COMPLETE, ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, ROLLED_OUT, UpgradePhase};
+
+/// `snag` is why the operator could not do what the rollout called for.
+pub fn status(
+    upgrade: &ClusterUpgrade,
+    cluster: &OzoneCluster,
+    rollout: &Rollout,
+    snag: Option<&Cause>,
+    now: Timestamp,
+) -> ClusterUpgradeStatus {
+    let (phase, cause) = phase(upgrade, rollout);
+    let (phase, cause) = match (phase, snag) {
+        (UpgradePhase::Complete | UpgradePhase::Superseded, _) | (_, None) => (phase, cause),
+        (_, Some(snag)) => (UpgradePhase::Halted, snag.clone()),
+    };
+    let mut status = in_phase(upgrade, phase, cause, now);
+    let drives =
+        upgrade.metadata.uid == rollout.record.target.upgrade && upgrade.spec.image == rollout.record.target.image;
+    if let Some(turn) = rollout.turn().filter(|_| drives && phase != UpgradePhase::Complete) {
+        status.role = Some(turn.role.to_string());
+        status.progress = Some(format!("{}/{}", turn.done, cluster.spec.replicas(turn.role)));
+        let warning = rollout.replacement().and_then(|replacement| replacement.warning());
+        status.downtime = status.downtime.or(warning.map(|warning| warning.message));
+    }
+    status
+}
+
+pub fn in_phase(upgrade: &ClusterUpgrade, phase: UpgradePhase, cause: Cause, now: Timestamp) -> ClusterUpgradeStatus {
+    let previous = upgrade.status.clone().unwrap_or_default();
+    let image = Some(upgrade.spec.image.clone());
+    let baseline = Baseline { previous: &previous.conditions, generation: upgrade.metadata.generation, now };
+    let complete = matches!(phase, UpgradePhase::Complete | UpgradePhase::Superseded);
+    let rolled_out = complete || matches!(phase, UpgradePhase::AwaitingFinalization | UpgradePhase::Finalizing);
+    let conditions = [(COMPLETE, complete), (ROLLED_OUT, rolled_out)];
+    ClusterUpgradeStatus {
+        conditions: conditions.map(|(kind, holds)| baseline.condition(kind, Some(holds), cause.clone())).into(),
+        observed_generation: upgrade.metadata.generation,
+        downtime: previous.downtime.filter(|_| previous.image == image),
+        image,
+        phase,
+        role: None,
+        progress: None,
+        message: Some(cause.message),
+    }
+}
+
+fn phase(upgrade: &ClusterUpgrade, rollout: &Rollout) -> (UpgradePhase, Cause) {
+    let (target, image) = (&rollout.record.target, &upgrade.spec.image);
+    if let Some(request) = rollout.request(upgrade.metadata.uid.as_deref()) {
+        let phase = match request.standing {
+            Standing::Queued => UpgradePhase::Pending,
+            Standing::Checking => UpgradePhase::Checking,
+            Standing::Refused => UpgradePhase::Refused,
+        };
+        return (phase, request.cause.clone());
+    }
+    // The target passes from one ClusterUpgrade to the next only once it is complete.
+    if upgrade.metadata.uid != target.upgrade {
+        let message = format!("This upgrade completed, and {} was asked for since", target.image);
+        return (UpgradePhase::Superseded, Cause::new("Superseded", message));
+    }
+    let rolling = if target.rollback { UpgradePhase::RollingBack } else { UpgradePhase::Upgrading };
+    match &rollout.stage {
+        Stage::Rolling(turn) if !rollout.record.finalized => match turn.cause() {
+            cause if cause.reason == PAUSED => (UpgradePhase::Paused, cause),
+            cause if cause.reason == HALTED => (UpgradePhase::Halted, cause),
+            cause => (rolling, cause),
+        },
+        Stage::Starting if !rollout.record.finalized => {
+            (rolling, Cause::new("Starting", "Waiting for the gateways to be ready, and for writes to succeed"))
+        }
+        Stage::AwaitingFinalization => {
+            let edit = if upgrade.spec.paused { "paused: false" } else { "finalize: Automatic" };
+            let message = format!("The pods run {image}. Set `{edit}` to finalize, or the old image to roll back");
+            (UpgradePhase::AwaitingFinalization, Cause::new("AwaitingFinalization", message))
+        }
+        Stage::Finalizing { waiting_for, .. } => {
+            (UpgradePhase::Finalizing, Cause::new("Finalizing", format!("Waiting: {}", waiting_for.join("; "))))
+        }
+        _ => (UpgradePhase::Complete, Cause::new("Finalized", format!("The store runs {image}, and is finalized"))),
+    }
+}
