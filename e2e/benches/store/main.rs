@@ -2,6 +2,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod basics;
+mod missing_keys;
 mod repair;
 mod snapshots;
 
@@ -19,7 +20,7 @@ fn spread(mut times: Vec<Duration>) -> String {
 
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 6] = ["start", "sync", "memory", "repair", "bootstrap", "diff"];
+    const NAMES: [&str; 7] = ["start", "sync", "memory", "repair", "bootstrap", "diff", "missing-keys"];
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
     assert!(wanted.iter().all(|name| NAMES.contains(&name.as_str())), "the benchmarks are {NAMES:?}");
     for name in NAMES.into_iter().filter(|name| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name)) {
@@ -30,6 +31,7 @@ async fn main() {
             "memory" => basics::memory().await,
             "bootstrap" => snapshots::bootstrap().await,
             "diff" => snapshots::diff().await,
+            "missing-keys" => missing_keys::run().await,
             _ => repair::run().await,
         }
     }

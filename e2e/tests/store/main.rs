@@ -8,6 +8,7 @@ mod disks;
 mod faults;
 mod local;
 mod metadata;
+mod missing_keys;
 mod reconciliation;
 mod replication;
 mod s3;

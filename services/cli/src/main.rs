@@ -2,6 +2,7 @@
 
 mod admin;
 mod connect;
+mod debug;
 mod local;
 mod output;
 mod roles;
@@ -51,6 +52,9 @@ enum Command {
     Snapshot(admin::snapshots::Command),
     /// Show the versions of this build.
     Version(version::Args),
+    /// Find out what is lost.
+    #[command(subcommand)]
+    Debug(debug::Command),
     #[command(flatten)]
     Role(Box<roles::Command>),
 }
@@ -82,6 +86,7 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Key(command) => command.run(&cluster()?, output).await,
         Command::Snapshot(command) => command.run(&cluster()?, output).await,
         Command::Version(args) => args.run(output),
+        Command::Debug(command) => command.run(dir, output).await,
         Command::Role(command) => command.run().await,
     }
 }

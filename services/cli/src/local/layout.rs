@@ -44,7 +44,7 @@ impl LocalNode {
 pub struct Layout {
     #[serde(skip)]
     pub dir: PathBuf,
-    cluster_id: String,
+    pub cluster_id: String,
     pub access_key: String,
     pub secret_key: String,
     /// Once true, no node may form a new Raft group.

@@ -1,0 +1,382 @@
+//! `ozone debug missing-keys` names exactly the keys that cannot be read, and says so when it cannot tell.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::{Output, Stdio};
+
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use http::Method;
+use ozone_e2e::{LocalCluster, content, ozone_binary, until};
+use ozone_proto::Role;
+use rustix::process::Signal;
+use serde_json::Value;
+use tokio::process::{Child, Command};
+
+use crate::{DATANODES, MIB, assert_refused};
+
+const BUCKET: &str = "scanned";
+const MANUAL: &str = "scm.auto-reconcile=false";
+const NOTHING: [&str; 0] = [];
+
+async fn cluster_with_bucket(datanodes: u8, settings: &str) -> LocalCluster {
+    let cluster = LocalCluster::quick(datanodes, settings).await;
+    cluster.s3().create_bucket(BUCKET).await.unwrap();
+    cluster
+}
+
+/// Writes the keys one after another and closes their container, whose id it returns. Its replicas are equal.
+async fn container_with(cluster: &LocalCluster, keys: &[&str]) -> String {
+    for key in keys {
+        cluster.s3().put(BUCKET, key, content(1, 1000)).await.unwrap();
+    }
+    let id = cluster.container_of(BUCKET, keys[0]).await;
+    cluster.container_job("close", &id).await;
+    id
+}
+
+fn cut_data(cluster: &LocalCluster, node: &str, id: &str, left: impl Fn(u64) -> u64) {
+    let file = File::options().write(true).open(cluster.replica_dir(node, id).join("data")).unwrap();
+    file.set_len(left(file.metadata().unwrap().len())).unwrap();
+}
+
+fn start_scan(cluster: &LocalCluster, flags: &[&str]) -> Child {
+    let mut command = Command::new(ozone_binary());
+    command.arg("--cluster").arg(cluster.dir()).args(["debug", "missing-keys"]).args(flags);
+    command.current_dir(cluster.scratch()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+    command.spawn().unwrap()
+}
+
+async fn scan(cluster: &LocalCluster, flags: &[&str]) -> Output {
+    start_scan(cluster, flags).wait_with_output().await.unwrap()
+}
+
+/// These fields of each JSON line, sorted.
+fn rows(lines: &[u8], fields: &[&str]) -> Vec<String> {
+    let row = |line| {
+        let row: Value = serde_json::from_str(line).unwrap();
+        fields.iter().map(|field| row[field].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+    };
+    let mut rows: Vec<_> = std::str::from_utf8(lines).unwrap().lines().map(row).collect();
+    rows.sort();
+    rows
+}
+
+#[track_caller]
+fn assert_reports(output: &Output, code: i32, expected: &[&str]) {
+    assert_eq!(rows(&output.stdout, &["key", "verdict", "cause"]), expected, "{output:?}");
+    assert_refused(output, code, "Checked ");
+}
+
+/// The scan reports this, and these are the keys that a fresh gateway cannot read.
+async fn assert_missing(cluster: &LocalCluster, expected: &[&str]) {
+    let output = scan(cluster, &["--json"]).await;
+    assert_reports(&output, if expected.is_empty() { 0 } else { 3 }, expected);
+    cluster.kill("s3g-0").await;
+    cluster.start_node("s3g-0").await;
+    let s3 = cluster.s3();
+    let keys = ozone_e2e::eventually("the gateway is back", async || s3.list(BUCKET).await).await;
+    let reads = join_all(keys.iter().map(|key| s3.get(BUCKET, key))).await;
+    let unreadable = keys.into_iter().zip(reads).filter_map(|(key, read)| read.is_err().then_some(key));
+    assert_eq!(unreadable.collect::<Vec<_>>(), rows(&output.stdout, &["key"]));
+}
+
+async fn restore(cluster: &LocalCluster, node: &str) {
+    cluster.kill(node).await;
+    cluster.restore_image(node);
+    cluster.start_node(node).await;
+}
+
+/// Deletes the key, and when that has had its effect on the container, brings OM back from an earlier backup.
+async fn resurrect(cluster: &LocalCluster, key: &str, has_effect: impl Fn(&Value) -> bool) {
+    let id = cluster.container_of(BUCKET, key).await;
+    cluster.keep_image("om-0").await;
+    cluster.s3().delete(BUCKET, key).await.unwrap();
+    until("the block is deleted", async || cluster.container(&id).await, has_effect).await;
+    restore(cluster, "om-0").await;
+}
+
+#[tokio::test]
+async fn the_missing_keys_are_those_whose_get_fails_for_each_cause_and_their_mixes() {
+    let cluster = cluster_with_bucket(3, "").await;
+    let s3 = cluster.s3();
+    let upload = s3.request(Method::POST, BUCKET, "parts").query("uploads", "").send().await.unwrap();
+    let on_upload = |method| s3.request(method, BUCKET, "parts").query("uploadId", upload.first("UploadId").unwrap());
+    let put_part = async |number, size| {
+        let part = on_upload(Method::PUT).query("partNumber", number).body(content(number, size)).send().await.unwrap();
+        format!("<Part><PartNumber>{number}</PartNumber><ETag>{}</ETag></Part>", part.header("etag").unwrap())
+    };
+    s3.put(BUCKET, "empty", content(0, 0)).await.unwrap();
+    let first_part = put_part(1, 5 * MIB).await;
+    container_with(&cluster, &["beside-record", "record"]).await;
+    container_with(&cluster, &["deleted"]).await;
+    let cut = container_with(&cluster, &["beside-data", "data"]).await;
+    cluster.settle_all().await;
+    assert_missing(&cluster, &NOTHING).await;
+
+    let mut expected = vec!["record missing block_record_missing"];
+    let has_two_blocks = |replica: &Value| replica["blocks"] == 2;
+    resurrect(&cluster, "record", |seen| seen["replicas"].as_array().unwrap().iter().all(has_two_blocks)).await;
+    assert_missing(&cluster, &expected).await;
+
+    resurrect(&cluster, "deleted", |seen| seen["state"] == "DELETED").await;
+    expected.insert(0, "deleted missing container_deleted");
+    assert_missing(&cluster, &expected).await;
+
+    DATANODES.iter().for_each(|node| cut_data(&cluster, node, &cut, |length| length - 1));
+    expected.insert(0, "data missing block_data_missing");
+    assert_missing(&cluster, &expected).await;
+
+    // Only the last block of `parts` is in the container that SCM forgets.
+    cluster.keep_image("scm-0").await;
+    let parts = format!("<CompleteMultipartUpload>{first_part}{}</CompleteMultipartUpload>", put_part(2, 100).await);
+    on_upload(Method::POST).body(parts).send().await.unwrap();
+    s3.put(BUCKET, "unknown", content(1, 1000)).await.unwrap();
+    assert_missing(&cluster, &expected).await;
+    restore(&cluster, "scm-0").await;
+    expected.extend(["parts missing container_unknown", "unknown missing container_unknown"]);
+    expected.sort();
+    assert_missing(&cluster, &expected).await;
+}
+
+#[tokio::test]
+async fn a_container_is_lost_with_its_last_replica_whether_emptied_or_dead() {
+    let cluster = cluster_with_bucket(3, "scm.dead-after=5s").await;
+    let id = container_with(&cluster, &["key"]).await;
+    cluster.settled(&id).await;
+    let dead = async |nodes: usize| {
+        let count = |seen: &Value| seen["dead_nodes"].as_array().unwrap().len() == nodes;
+        until("SCM has written them off", async || cluster.container(&id).await, count).await
+    };
+    cluster.kill("dn-0").await;
+    dead(1).await;
+    assert_missing(&cluster, &NOTHING).await;
+    assert_reports(&scan(&cluster, &["--json", "--partial"]).await, 0, &["key degraded replica_missing"]);
+
+    cluster.kill("dn-1").await;
+    cluster.kill("dn-2").await;
+    dead(3).await;
+    cluster.empty_folder("dn-2");
+    cluster.start_node("dn-2").await;
+    assert_missing(&cluster, &["key missing container_lost"]).await;
+    cluster.start_node("dn-0").await;
+    assert_missing(&cluster, &NOTHING).await;
+}
+
+#[tokio::test]
+async fn a_key_is_readable_while_each_chunk_is_on_some_replica() {
+    let (cluster, body) = (cluster_with_bucket(3, MANUAL).await, content(7, 3 * MIB));
+    cluster.s3().put(BUCKET, "key", body.clone()).await.unwrap();
+    let id = cluster.container_of(BUCKET, "key").await;
+    let has_all = |seen: &Value| seen["replicas"].as_array().unwrap().iter().all(|replica| replica["bytes"] == 3 * MIB);
+    until("the third copy has landed", async || cluster.container(&id).await, has_all).await;
+    assert_reports(&scan(&cluster, &["--json", "--partial"]).await, 0, &NOTHING);
+    cluster.settle_all().await;
+
+    let damage = async |chunks: &[(&str, usize)]| {
+        chunks.iter().for_each(|(node, chunk)| cluster.flip_bit(node, &id, &body[chunk * MIB..]));
+        cluster.container_job("scan", &id).await;
+    };
+    damage(&[("dn-0", 0), ("dn-0", 1), ("dn-1", 1), ("dn-1", 2), ("dn-2", 2), ("dn-2", 0)]).await;
+    assert_missing(&cluster, &NOTHING).await;
+    assert_reports(&scan(&cluster, &["--json", "--partial"]).await, 0, &["key degraded block_data_missing"]);
+    damage(&[("dn-2", 1)]).await;
+    assert_missing(&cluster, &["key missing block_data_missing"]).await;
+}
+
+#[tokio::test]
+async fn a_version_that_only_snapshots_hold_is_reported_once_under_the_newest() {
+    let cluster = cluster_with_bucket(1, "").await;
+    let (s3, id) = (cluster.s3(), container_with(&cluster, &["current", "deleted", "overwritten"]).await);
+    cluster.ozone(&["snapshot", "create", BUCKET, "old"]).await;
+    s3.delete(BUCKET, "deleted").await.unwrap();
+    cluster.ozone(&["snapshot", "create", BUCKET, "new"]).await;
+    s3.put(BUCKET, "overwritten", content(2, 10)).await.unwrap();
+    assert_missing(&cluster, &NOTHING).await;
+
+    cut_data(&cluster, "dn-0", &id, |_| 0);
+    let assert_lost = async |keys: [&str; 3]| {
+        let output = scan(&cluster, &["--json"]).await;
+        assert_eq!(rows(&output.stdout, &["key", "verdict"]), keys.map(|key| format!("{key} missing")));
+        for key in keys {
+            assert_eq!(cluster.s3().get(BUCKET, key).await.unwrap_err().status, 500, "{key}");
+        }
+    };
+    assert_lost([".snapshot/new/overwritten", ".snapshot/old/deleted", "current"]).await;
+    assert!(cluster.try_ozone(&["snapshot", "delete", BUCKET, "new"]).await.status.success());
+    assert_lost([".snapshot/old/deleted", ".snapshot/old/overwritten", "current"]).await;
+}
+
+#[tokio::test]
+async fn a_timeout_and_safe_mode_give_unknown_and_never_missing_or_fine() {
+    let cluster = cluster_with_bucket(3, "scm.stale-after=5m").await;
+    let id = container_with(&cluster, &["whole", "last-copy"]).await;
+    cluster.settled(&id).await;
+    DATANODES[1..].iter().for_each(|node| cut_data(&cluster, node, &id, |length| length - 1));
+    cluster.signal("dn-0", Signal::STOP);
+    let (plain, partial) = tokio::join!(
+        scan(&cluster, &["--json", "--patience=0s"]),
+        scan(&cluster, &["--json", "--patience=0s", "--partial"])
+    );
+    assert_reports(&plain, 1, &["last-copy unknown datanode_unreachable"]);
+    assert_reports(&partial, 1, &["last-copy unknown datanode_unreachable", "whole unknown datanode_unreachable"]);
+
+    // The new SCM knows nothing of the replica on dn-0.
+    cluster.kill("scm-0").await;
+    assert_refused(&scan(&cluster, &["--patience=0s"]).await, 1, "the list is incomplete: no SCM leader answers");
+    cluster.start_node("scm-0").await;
+    cluster.leader("scm").await;
+    let in_safe_mode = scan(&cluster, &["--json", "--patience=1s"]).await;
+    assert_reports(&in_safe_mode, 1, &["last-copy unknown safe_mode", "whole unknown safe_mode"]);
+    cluster.signal("dn-0", Signal::CONT);
+    assert_reports(&scan(&cluster, &["--json", "--patience=2m"]).await, 0, &NOTHING);
+}
+
+#[tokio::test]
+async fn a_scan_waits_for_a_restarting_datanode_and_leaves_out_the_keys_that_changed_meanwhile() {
+    let cluster = cluster_with_bucket(1, "").await;
+    let id = container_with(&cluster, &["whole", "lost", "deleted", "overwritten"]).await;
+    let address = cluster.node("dn-0")["address"].as_str().unwrap().to_owned();
+    cluster.kill("dn-0").await;
+    cut_data(&cluster, "dn-0", &id, |length| length / 3);
+
+    // A call to the datanode's port shows that the keys have been listed.
+    let port = tokio::net::TcpListener::bind(address).await.unwrap();
+    let running = start_scan(&cluster, &["--json", "--patience=2m"]);
+    drop((tokio::time::timeout(std::time::Duration::from_secs(120), port.accept()).await.unwrap(), port));
+    cluster.s3().delete(BUCKET, "deleted").await.unwrap();
+    cluster.s3().put(BUCKET, "overwritten", content(0, 0)).await.unwrap();
+    cluster.start_node("dn-0").await;
+    let output = running.wait_with_output().await.unwrap();
+    assert_reports(&output, 3, &["lost missing block_data_missing"]);
+    assert_refused(&output, 3, "Checked 4 keys in 1 bucket: 1 missing, 0 unknown.");
+}
+
+#[tokio::test]
+async fn scans_under_heavy_overwrites_and_deletes_report_nothing() {
+    const KEYS: u64 = 64;
+    let cluster = cluster_with_bucket(3, "").await;
+    let s3 = cluster.s3();
+    let change = async |number: u64| match (number % KEYS).to_string() {
+        key if number % 7 == 3 => s3.delete(BUCKET, &key).await.unwrap(),
+        key => s3.put(BUCKET, &key, content(number, 2000)).await.unwrap(),
+    };
+    stream::iter(0..KEYS).for_each_concurrent(8, &change).await;
+    let scans = async {
+        for _ in 0..2 {
+            // At this rate the listed blocks are gone from the datanodes by the time that they are looked for.
+            let flags = [&["--json", "--rate=12"][..], &["--json", "--rate=16", "--partial"]];
+            let hurried = async {
+                for _ in 0..10 {
+                    assert_reports(&scan(&cluster, &["--json", "--partial"]).await, 0, &NOTHING);
+                }
+            };
+            let (outputs, ()) = tokio::join!(join_all(flags.map(|flags| scan(&cluster, flags))), hurried);
+            outputs.iter().for_each(|output| assert_reports(output, 0, &NOTHING));
+            // Emptied containers go too.
+            for container in cluster.containers().await.iter().filter(|container| container["state"] == "OPEN") {
+                cluster.ozone(&["admin", "container", "close", &container["id"].to_string()]).await;
+            }
+        }
+    };
+    stream::iter(KEYS..1_000_000).take_until(scans).for_each_concurrent(8, &change).await;
+}
+
+#[tokio::test]
+async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
+    let cluster = cluster_with_bucket(1, "").await;
+    let (s3, mut expected) = (cluster.s3(), BTreeSet::new());
+    for (bucket, keys) in [("first", 3), (BUCKET, 3100), ("zero", 0), ("zzz", 5)] {
+        if bucket != BUCKET {
+            s3.create_bucket(bucket).await.unwrap();
+        }
+        let put = async |key: u64| s3.put(bucket, &key.to_string(), content(key, 10)).await.unwrap();
+        stream::iter(0..keys).for_each_concurrent(32, put).await;
+        expected.extend((0..keys).map(|key| format!("{bucket} {key}")));
+    }
+    for container in cluster.containers().await {
+        cluster.container_job("close", &container["id"].to_string()).await;
+        cut_data(&cluster, "dn-0", &container["id"].to_string(), |_| 0);
+    }
+    let expected = Vec::from_iter(expected);
+
+    let (checkpoint, report) = (cluster.scratch().join("saved"), cluster.scratch().join("report"));
+    for (destination, rows_file) in [("--output=report", report.clone()), ("--json", checkpoint.with_extension("rows"))]
+    {
+        let flags = [destination, "--checkpoint=saved", "--parallel=1"];
+        let mut first = start_scan(&cluster, &[&flags[..], &["--rate=400"]].concat());
+        let saved_keys = async || {
+            let saved: Value = serde_json::from_slice(&fs::read(&checkpoint).ok()?).unwrap();
+            saved["content"]["progress"]["position"]["totals"]["keys"].as_u64()
+        };
+        until("it is in the middle of a bucket", saved_keys, |keys| *keys > Some(3)).await;
+        first.start_kill().unwrap();
+        assert_eq!(first.wait_with_output().await.unwrap().stdout, b"");
+        // As a kill between a write and the next checkpoint leaves it.
+        let torn = fs::read(&rows_file).unwrap();
+        File::options().append(true).open(&rows_file).unwrap().write_all(&torn[..1000]).unwrap();
+
+        let other = scan(&cluster, &[&flags[..], &["--partial"]].concat()).await;
+        assert_refused(&other, 1, "saved is from another scan: it ran without --partial");
+        for start in ["Resuming after", "Checked"] {
+            let output = scan(&cluster, &flags).await;
+            assert!(output.stderr.starts_with(start.as_bytes()), "{output:?}");
+            assert_refused(&output, 3, "Checked 3108 keys in 4 buckets: 3108 missing");
+            let lines = if rows_file == report { fs::read(&report).unwrap() } else { output.stdout };
+            assert!(rows(&lines, &["bucket", "key"]) == expected);
+        }
+        fs::write(&checkpoint, &fs::read(&checkpoint).unwrap()[..50]).unwrap();
+        assert_refused(&scan(&cluster, &flags).await, 1, "saved is damaged");
+        fs::remove_file(&checkpoint).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_report_keeps_keys_as_text_and_a_scan_changes_nothing() {
+    let cluster = cluster_with_bucket(1, MANUAL).await;
+    cluster.s3().create_bucket("other").await.unwrap();
+    let id = container_with(&cluster, &["<script>", "=1+1", "a,\"b\"\n\u{1b}[2J"]).await;
+    cut_data(&cluster, "dn-0", &id, |_| 0);
+    let before = cluster.container(&id).await["replicas"][0]["checksum"].clone();
+
+    assert_refused(&scan(&cluster, &["--output=report.CSV"]).await, 3, "3 keys cannot be read");
+    let csv = || fs::read_to_string(cluster.scratch().join("report.CSV")).unwrap();
+    let starts: Vec<_> = csv()
+        .split(",missing,block_data_missing,1000,")
+        .map(|row| row.split_once('\n').unwrap().1.to_owned())
+        .collect();
+    assert_eq!(starts, ["scanned,<script>", "scanned,'=1+1", "scanned,\"a,\"\"b\"\"\n\u{1b}[2J\"", ""]);
+    let table = String::from_utf8(scan(&cluster, &[]).await.stdout).unwrap();
+    assert!(table.starts_with("VERDICT") && table.ends_with("  scanned/a,\"b\"\\n\\u{1b}[2J\n"), "{table}");
+
+    assert_reports(&scan(&cluster, &["--json", "--bucket=other", "--bucket=other"]).await, 0, &NOTHING);
+    let mistyped = scan(&cluster, &["--bucket=other", "--bucket=typo", "--output=report.CSV"]).await;
+    assert_refused(&mistyped, 1, "there is no bucket \"typo\"");
+    assert!(csv().contains("<script>"));
+    assert_refused(&scan(&cluster, &["--output=same", "--checkpoint=./same"]).await, 2, "must be different files");
+    assert_refused(&scan(&cluster, &["--output=no/such/folder"]).await, 1, "cannot write no/such/folder");
+
+    let replica = cluster.replica(&id, "dn-0").await;
+    assert!(replica["state"] == "CLOSED" && replica["checksum"] == before, "{replica}");
+}
+
+#[tokio::test]
+async fn the_keys_of_a_container_are_listed_in_pages_across_buckets() {
+    let cluster = cluster_with_bucket(1, "").await;
+    container_with(&cluster, &["b"]).await;
+    for bucket in ["early", "vacant", "zzz"] {
+        cluster.s3().create_bucket(bucket).await.unwrap();
+    }
+    for bucket in ["early", "zzz"] {
+        cluster.s3().put(bucket, "key", content(1, 10)).await.unwrap();
+    }
+    let (id, recon) = (container_with(&cluster, &["a", "c", "d"]).await.parse().unwrap(), cluster.client(Role::Recon));
+    let (mut pages, mut next) = (Vec::new(), Some(String::new()));
+    while let Some(after) = next.filter(|_| pages.len() < 10) {
+        let page = ozone_scan::keys_in_container(&recon, id, &after, 2).await.unwrap();
+        pages.push(page.keys.iter().map(|key| format!("{}/{}", key.bucket, key.key)).collect::<Vec<_>>().join(" "));
+        next = page.next;
+    }
+    assert_eq!(pages, ["early/key scanned/a", "scanned/c scanned/d", "zzz/key"]);
+}

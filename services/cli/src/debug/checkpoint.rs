@@ -1,0 +1,178 @@
+//! The file that lets a scan go on after a kill: JSON, with a checksum of its content.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, bail};
+use ozone_core::disk::write_atomically;
+use ozone_scan::Position;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::report::{Form, Written};
+use crate::Exit;
+
+const KIND: &str = "ozone missing-keys checkpoint";
+const VERSION: u64 = 1;
+const MAX_BYTES: u64 = 16 << 20;
+
+/// What a scan is of. Runs that differ in any of this cannot share a report.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Subject {
+    pub cluster: String,
+    pub buckets: BTreeSet<String>,
+    pub partial: bool,
+    pub form: Form,
+    pub to_file: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub position: Position,
+    pub written: Written,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Content {
+    subject: Subject,
+    /// None once the scan has finished.
+    progress: Option<Progress>,
+}
+
+pub struct Checkpoint {
+    path: PathBuf,
+    subject: Subject,
+}
+
+/// Of the values and not of their layout, so an editor that adds a byte-order mark or indents does no harm.
+fn checksum(content: &Content) -> serde_json::Result<u32> {
+    Ok(crc32c::crc32c(&serde_json::to_vec(content)?))
+}
+
+impl Subject {
+    /// How the scan that `self` describes differs from `other`.
+    fn difference(&self, other: &Self) -> Option<String> {
+        let with = |given, flag: &str| format!("it ran {} {flag}", if given { "with" } else { "without" });
+        let buckets = match Vec::from_iter(self.buckets.iter().map(String::as_str)).join(" --bucket ") {
+            names if names.is_empty() => with(false, "--bucket"),
+            names => with(true, &format!("--bucket {names}")),
+        };
+        let differences = [
+            (self.cluster != other.cluster, format!("it ran on the cluster {}", self.cluster)),
+            (self.buckets != other.buckets, buckets),
+            (self.partial != other.partial, with(self.partial, "--partial")),
+            (self.to_file != other.to_file, with(self.to_file, "--output")),
+            (self.form != other.form, with(true, &format!("--format {:?}", self.form).to_lowercase())),
+        ];
+        differences.into_iter().find_map(|(differs, how)| differs.then_some(how))
+    }
+}
+
+impl Checkpoint {
+    pub fn new(path: &Path, subject: Subject) -> anyhow::Result<Self> {
+        Ok(Self { path: std::path::absolute(path)?, subject })
+    }
+
+    /// Where the rows go. What is printed cannot be taken back, so without `output` they wait in a file for the end.
+    pub fn rows_file(&self, output: Option<&Path>) -> anyhow::Result<PathBuf> {
+        let rows = output.map_or_else(|| Ok(self.path.with_added_extension("rows")), std::path::absolute)?;
+        let resolved = |path: &Path| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+        if resolved(&rows).is_some_and(|rows| Some(rows) == resolved(&self.path)) {
+            return Err(Exit::Usage("--output and --checkpoint must be different files".to_owned()).into());
+        }
+        Ok(rows)
+    }
+
+    /// None if no scan is under way: there is no file, or its scan has finished.
+    pub fn load(&self) -> anyhow::Result<Option<Progress>> {
+        let (mut bytes, name) = (Vec::new(), self.path.display());
+        match File::open(&self.path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            // As `mktemp` leaves it. A save is one rename, so it never leaves an empty file.
+            Ok(0) => return Ok(None),
+            read => read.with_context(|| format!("cannot read the checkpoint {name}"))?,
+        };
+        let damaged = |why: &dyn std::fmt::Display| {
+            anyhow!("the checkpoint {name} is damaged ({why}); remove it to scan from the start")
+        };
+        let text = std::str::from_utf8(&bytes).map_err(|_| damaged(&"it is not UTF-8"))?;
+        let file: Value = serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|why| damaged(&why))?;
+        if file["kind"] != KIND {
+            bail!("{name} is damaged, or is not a checkpoint of `missing-keys`; name another file");
+        }
+        if file["version"].as_u64().is_some_and(|version| version > VERSION) {
+            bail!("the checkpoint {name} is from a newer ozone; use that, or remove it to scan from the start");
+        }
+        let content = Content::deserialize(&file["content"]).map_err(|why| damaged(&why))?;
+        if file["crc32c"] != checksum(&content)? {
+            return Err(damaged(&"it fails its checksum"));
+        }
+        if let Some(how) = content.subject.difference(&self.subject) {
+            bail!("the checkpoint {name} is from another scan: {how}; repeat that command, or name another file");
+        }
+        Ok(content.progress)
+    }
+
+    pub fn save(&self, progress: Option<Progress>) -> anyhow::Result<()> {
+        let content = Content { subject: self.subject.clone(), progress };
+        let file = json!({"kind": KIND, "version": VERSION, "crc32c": checksum(&content)?, "content": content});
+        write_atomically(&self.path, format!("{file:#}\n").as_bytes())
+            .with_context(|| format!("cannot write the checkpoint {}", self.path.display()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    fn saved() -> (tempfile::TempDir, Checkpoint) {
+        let (dir, buckets) = (tempfile::tempdir().unwrap(), ["one".to_owned(), "two".to_owned()].into());
+        let subject = Subject { cluster: "abc".to_owned(), buckets, partial: true, form: Form::Csv, to_file: true };
+        let checkpoint = Checkpoint::new(&dir.path().join("saved.json"), subject).unwrap();
+        let written = Written { bytes: 4321, crc32c: 7 };
+        checkpoint.save(Some(Progress { position: Position::default(), written })).unwrap();
+        (dir, checkpoint)
+    }
+
+    #[test]
+    fn a_checkpoint_survives_an_editor_and_a_changed_one_is_refused_by_name() {
+        let (_dir, checkpoint) = saved();
+        let text = fs::read_to_string(&checkpoint.path).unwrap();
+        let load = |bytes: &[u8]| fs::write(&checkpoint.path, bytes).map(|()| checkpoint.load()).unwrap();
+        for harmless in [format!("\u{feff}{text}"), text.replace('\n', "\r\n"), text.replace('\n', "")] {
+            assert_eq!(load(harmless.as_bytes()).unwrap().unwrap().written.bytes, 4321);
+        }
+        assert!(load(b"").unwrap().is_none());
+        for (bytes, words) in [
+            (text.replace("4321", "4320").into_bytes(), "fails its checksum"),
+            (text.replace("\"progress\"", "\"other\"").into_bytes(), "fails its checksum"),
+            (text.replace("\"version\": 1", "\"version\": 2").into_bytes(), "from a newer ozone"),
+            (text[..text.len() / 2].into(), "is damaged"),
+            (vec![0; 100], "is damaged"),
+            (vec![0xff, 0xfe], "not UTF-8"),
+            (b"[1]".into(), "not a checkpoint"),
+        ] {
+            let message = load(&bytes).unwrap_err().to_string();
+            assert!(message.contains(words) && message.contains("saved.json"), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_checkpoint_of_another_scan_is_refused_with_the_difference() {
+        let (_dir, Checkpoint { path, subject }) = saved();
+        for (other, words) in [
+            (Subject { cluster: "xyz".to_owned(), ..subject.clone() }, "on the cluster abc"),
+            (Subject { buckets: BTreeSet::new(), ..subject.clone() }, "with --bucket one --bucket two"),
+            (Subject { partial: false, ..subject.clone() }, "with --partial"),
+            (Subject { to_file: false, ..subject.clone() }, "with --output"),
+            (Subject { form: Form::Json, ..subject.clone() }, "with --format csv"),
+        ] {
+            let message = Checkpoint::new(&path, other).unwrap().load().unwrap_err().to_string();
+            assert!(message.contains(&format!("saved.json is from another scan: it ran {words};")), "{message}");
+        }
+    }
+}

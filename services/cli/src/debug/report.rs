@@ -1,0 +1,177 @@
+//! Where a scan's rows go: standard output, or a file that can be cut back to a checkpoint.
+
+use std::fs::{File, TryLockError};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use ozone_scan::{Finding, Format};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Form {
+    Table,
+    /// One object a line.
+    Json,
+    Csv,
+}
+
+/// A report so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Written {
+    pub bytes: u64,
+    pub crc32c: u32,
+}
+
+impl Write for Written {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        *self = Self { bytes: self.bytes + bytes.len() as u64, crc32c: crc32c::crc32c_append(self.crc32c, bytes) };
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Report {
+    /// None for standard output.
+    file: Option<(PathBuf, File)>,
+    form: Form,
+    written: Written,
+}
+
+/// The rows come as they are found, so the columns have fixed widths, and the key comes last.
+fn table_line(verdict: &str, cause: &str, container: &str, key: &str) -> String {
+    format!("{verdict:<8}  {cause:<20}  {container:<9}  {}\n", crate::output::cell("key", &key.into()))
+}
+
+/// A reader that has had enough, such as `head`, is no failure.
+fn print(mut bytes: impl Read) -> io::Result<()> {
+    match io::copy(&mut bytes, &mut io::stdout().lock()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error),
+        _ => Ok(()),
+    }
+}
+
+impl Report {
+    /// Starts the report in `path`, or else on standard output.
+    pub fn create(path: Option<&Path>, form: Form) -> anyhow::Result<Self> {
+        let open = |path: &Path| {
+            let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
+            anyhow::Ok((path.to_owned(), file))
+        };
+        Self { file: path.map(open).transpose()?, form, written: Written::default() }.begun()
+    }
+
+    /// Takes the file for this process alone, and cuts it back to what `checkpoint` says was `written`.
+    pub fn resumable(path: &Path, form: Form, written: Written, checkpoint: &Path) -> anyhow::Result<Self> {
+        let (name, mut found) = (path.display(), Written::default());
+        let failed = || format!("cannot write {name}");
+        let not_ours = || {
+            let checkpoint = checkpoint.display();
+            format!(
+                "{name} is not the report that the checkpoint {checkpoint} belongs to; remove the checkpoint to scan from the start"
+            )
+        };
+        if written.bytes > 0 && !path.exists() {
+            bail!(not_ours());
+        }
+        let file = File::options().read(true).append(true).create(true).open(path).with_context(failed)?;
+        if !file.metadata().with_context(failed)?.is_file() {
+            bail!("with --checkpoint the report must be a regular file, and {name} is not");
+        }
+        // A filesystem without locks is no reason to refuse.
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            bail!("another scan is writing {name}");
+        }
+        io::copy(&mut (&file).take(written.bytes), &mut found).with_context(failed)?;
+        if found != written {
+            bail!(not_ours());
+        }
+        file.set_len(written.bytes)
+            .and_then(|()| path.parent().map_or(Ok(()), ozone_core::disk::sync_dir))
+            .with_context(failed)?;
+        Self { file: Some((path.to_owned(), file)), form, written }.begun()
+    }
+
+    fn begun(mut self) -> anyhow::Result<Self> {
+        if self.form == Form::Csv && self.written.bytes == 0 {
+            self.write(&Format::Csv.header())?;
+        }
+        Ok(self)
+    }
+
+    pub fn add(&mut self, findings: &[Finding]) -> anyhow::Result<()> {
+        // Only now, so that a clean scan prints no empty table.
+        if self.form == Form::Table && self.written.bytes == 0 {
+            self.write(&table_line("VERDICT", "CAUSE", "CONTAINER", "BUCKET/KEY"))?;
+        }
+        let row = |finding @ Finding { bucket, key, verdict, cause, container, .. }: &Finding| match self.form {
+            Form::Table => table_line(verdict.name(), cause.name(), &container.to_string(), &format!("{bucket}/{key}")),
+            Form::Json => Format::JsonLines.row(finding),
+            Form::Csv => Format::Csv.row(finding),
+        };
+        self.write(&findings.iter().map(row).collect::<String>())
+    }
+
+    fn write(&mut self, text: &str) -> anyhow::Result<()> {
+        match &mut self.file {
+            Some((path, file)) => {
+                file.write_all(text.as_bytes()).with_context(|| format!("cannot write {}", path.display()))?
+            }
+            None => print(text.as_bytes()).context("cannot print the report")?,
+        }
+        Ok(self.written.write_all(text.as_bytes())?)
+    }
+
+    /// Returns what is now safe on disk.
+    pub fn sync(&self) -> anyhow::Result<Written> {
+        // A pipe or a device cannot be synced.
+        if let Some((path, file)) = &self.file
+            && file.metadata()?.is_file()
+        {
+            file.sync_data().with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(self.written)
+    }
+}
+
+/// Copies a report to standard output.
+pub fn print_file(path: &Path) -> anyhow::Result<()> {
+    File::open(path).and_then(print).with_context(|| format!("cannot print {}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn a_resumed_report_drops_what_came_after_its_checkpoint_and_leaves_any_other_file_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("report.csv");
+        let resume = |written| Report::resumable(&path, Form::Csv, written, Path::new("saved.json"));
+        let refusal = |written| resume(written).err().unwrap().to_string();
+
+        let mut report = resume(Written::default()).unwrap();
+        report.write("kept\n").unwrap();
+        let written = report.sync().unwrap();
+        report.write("dropped\ntor").unwrap();
+        assert!(refusal(written).contains("another scan is writing"));
+        drop(report);
+        resume(written).unwrap().write("added\n").unwrap();
+        let whole = Format::Csv.header() + "kept\nadded\n";
+        assert_eq!(fs::read_to_string(&path).unwrap(), whole);
+
+        for other in [whole.replace("kept", "lost"), Format::Csv.header()] {
+            fs::write(&path, &other).unwrap();
+            assert!(refusal(written).contains("report.csv is not the report that the checkpoint saved.json"));
+            assert_eq!(fs::read_to_string(&path).unwrap(), other);
+        }
+        fs::remove_file(&path).unwrap();
+        assert!(refusal(written).contains("is not the report") && !path.exists());
+    }
+}

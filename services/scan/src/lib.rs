@@ -1,0 +1,15 @@
+//! Finds the keys whose data is gone, without reading that data or changing anything.
+
+mod batch;
+mod buckets;
+mod container_keys;
+mod datanodes;
+mod finding;
+mod format;
+mod judge;
+mod scan;
+
+pub use container_keys::{ContainerKey, ContainerKeys, keys_in_container};
+pub use finding::{Cause, Finding, Totals, Verdict};
+pub use format::Format;
+pub use scan::{Options, Position, Scan};
