@@ -46,7 +46,7 @@ lint: prerequisites
 	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed)
 
 test: lint next-version
-	@scripts/install-packages e2fsprogs xfsprogs
+	@scripts/install-packages e2fsprogs xfsprogs chromium chromium-driver
 	cargo test $(FLAGS) --no-run
 	@[ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast

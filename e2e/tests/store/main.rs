@@ -3,6 +3,7 @@
 
 mod bootstrap;
 mod commands;
+mod console;
 mod deletion;
 mod disks;
 mod faults;

@@ -27,8 +27,8 @@ pub enum Command {
     Datanode(DatanodeArgs),
     /// Run an S3 gateway.
     S3g(GatewayArgs),
-    /// Run Recon.
-    Recon(NodeArgs),
+    /// Run Recon. Its console takes OZONE_ADMIN_ACCESS_KEY and OZONE_ADMIN_SECRET_KEY as the login.
+    Recon(ReconArgs),
 }
 
 #[derive(Args)]
@@ -97,6 +97,18 @@ pub struct GatewayArgs {
     s3_listen: ListenAddress,
 }
 
+#[derive(Args)]
+pub struct ReconArgs {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// Where to serve the console.
+    #[arg(long, env = "OZONE_CONSOLE_LISTEN", default_value = ":9888")]
+    console_listen: ListenAddress,
+    /// Keeps the last scan's report and the trend of used space. It may be lost. The default is a temporary folder.
+    #[arg(long, env = "OZONE_DIR")]
+    dir: Option<PathBuf>,
+}
+
 fn identifier(text: &str) -> Result<String, &'static str> {
     let plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b",=`".contains(&byte));
     if plain && (1..=253).contains(&text.len()) {
@@ -106,19 +118,27 @@ fn identifier(text: &str) -> Result<String, &'static str> {
     }
 }
 
-fn admin_key() -> Result<AccessKey, Exit> {
+const ADMIN_KEY_VARIABLES: [&str; 2] = ["OZONE_ADMIN_ACCESS_KEY", "OZONE_ADMIN_SECRET_KEY"];
+
+fn admin_key(needed_by: &str) -> Result<AccessKey, Exit> {
     let read = |name: &str| {
         let value = std::env::var(name)
             .ok()
             .map(|value| value.trim().to_owned())
             .filter(|value| (3..=128).contains(&value.len()));
-        value.ok_or_else(|| Exit::Usage(format!("OM needs {name} in its environment, of 3 to 128 characters")))
+        value.ok_or_else(|| Exit::Usage(format!("{needed_by} needs {name} in its environment, of 3 to 128 characters")))
     };
-    Ok(AccessKey {
-        id: read("OZONE_ADMIN_ACCESS_KEY")?,
-        secret: read("OZONE_ADMIN_SECRET_KEY")?,
-        user: ADMIN_USER.to_owned(),
-    })
+    let [id, secret] = ADMIN_KEY_VARIABLES.map(read);
+    Ok(AccessKey { id: id?, secret: secret?, user: ADMIN_USER.to_owned() })
+}
+
+/// `None` if neither key is given. Recon then serves only its metrics.
+fn console_login() -> Result<Option<ozone_recon::Login>, Exit> {
+    if ADMIN_KEY_VARIABLES.iter().all(|name| std::env::var_os(name).is_none()) {
+        return Ok(None);
+    }
+    let AccessKey { id, secret, .. } = admin_key("the console")?;
+    Ok(Some(ozone_recon::Login { access_key: id, secret_key: secret }))
 }
 
 impl NodeArgs {
@@ -178,7 +198,7 @@ impl Command {
             }
             Self::Om(MemberArgs { node, listen, dir, bootstrap }) => {
                 let options =
-                    ozone_om::Options { dir, keys: node.cluster_args.keys()?, bootstrap, admin_key: admin_key()? };
+                    ozone_om::Options { dir, keys: node.cluster_args.keys()?, bootstrap, admin_key: admin_key("OM")? };
                 ozone_om::run(node.start(Role::Om)?, options, listen.bind()?).await?;
             }
             Self::Datanode(DatanodeArgs { node, listen, advertise, volumes, zone, host }) => {
@@ -190,7 +210,11 @@ impl Command {
             Self::S3g(GatewayArgs { node, s3_listen }) => {
                 ozone_s3g::run(node.start(Role::Gateway)?, s3_listen.bind()?).await?
             }
-            Self::Recon(node) => ozone_recon::run(node.start(Role::Recon)?).await,
+            Self::Recon(ReconArgs { node, console_listen, dir }) => {
+                let console = console_login()?.map(|login| console_listen.bind().map(|bound| (login, bound)));
+                let options = ozone_recon::Options { dir, console: console.transpose()? };
+                ozone_recon::run(node.start(Role::Recon)?, options).await?;
+            }
         }
         tracing::info!("stopped");
         Ok(())

@@ -1,57 +1,108 @@
-//! Recon: one view of the whole cluster, exported as Prometheus metrics. It is never on the data path.
+//! Recon: one view of the whole cluster, as a web console, JSON and Prometheus metrics. It is never on the data path,
+//! changes nothing in the cluster, and can start from an empty folder.
 
-use ozone_client::{Cluster, ClusterStatus};
+mod buckets;
+mod containers;
+mod history;
+mod metrics;
+mod observation;
+mod report;
+mod scans;
+mod store;
+mod units;
+mod upgrade;
+mod verdict;
+mod watch;
+mod web;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ozone_client::Cluster;
+use ozone_core::disk::FolderError;
 use ozone_core::node::Node;
-use ozone_core::telemetry::{Gauge, Gauges, Telemetry, set_gauge};
 use ozone_proto::Role;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+pub use web::Login;
 
-struct Metrics {
-    healthy: Gauge,
-    writable: Gauge,
-    nodes_up: Gauges,
-    containers: Gauges,
-    capacity: Gauges,
+use crate::buckets::Usage;
+use crate::containers::Census;
+use crate::history::History;
+use crate::observation::Observation;
+use crate::report::Report;
+use crate::scans::Scans;
+use crate::store::Store;
+use crate::units::Moment;
+use crate::verdict::Verdict;
+
+/// Long enough for an election, and short enough for a person who waits for a page.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+pub struct Options {
+    /// Without one, Recon uses a temporary folder.
+    pub dir: Option<PathBuf>,
+    /// Without it, there are only the metrics.
+    pub console: Option<(Login, TcpListener)>,
 }
 
-impl Metrics {
-    fn register(telemetry: &Telemetry) -> Self {
-        Self {
-            healthy: telemetry.gauge("cluster_healthy", "1 if the cluster has no problem"),
-            writable: telemetry.gauge("cluster_writable", "1 if a write can succeed"),
-            nodes_up: telemetry.gauges("cluster_node_up", "1 for each node that is up"),
-            containers: telemetry.gauges("cluster_containers", "Containers by condition"),
-            capacity: telemetry.gauges("cluster_capacity_bytes", "Raw space on the datanodes that are up"),
-        }
+/// The latest of everything that Recon finds out in the background.
+#[derive(Clone)]
+struct Knowledge {
+    observation: Arc<Observation>,
+    census: Arc<Census>,
+    /// Or why it is not known.
+    usage: Result<Arc<Usage>, String>,
+    history: Arc<History>,
+    scans: Scans,
+}
+
+struct Recon {
+    node: Node,
+    cluster: Cluster,
+    store: Store,
+    knowledge: Mutex<Knowledge>,
+}
+
+impl Recon {
+    fn known(&self) -> Knowledge {
+        self.knowledge.lock().clone()
     }
 
-    fn show(&self, status: &ClusterStatus) {
-        set_gauge(&self.healthy, status.healthy.into());
-        set_gauge(&self.writable, status.writable.into());
-        self.nodes_up.clear();
-        for node in &status.nodes {
-            set_gauge(&self.nodes_up.get_or_create(&[("node", node.name.clone())]), node.up.into());
-        }
-        for (condition, count) in status.containers.by_name() {
-            set_gauge(&self.containers.get_or_create(&[("condition", condition.to_owned())]), count);
-        }
-        let capacity = status.capacity;
-        for (kind, bytes) in
-            [("total", capacity.total_bytes), ("used", capacity.used_bytes), ("free", capacity.free_bytes)]
-        {
-            set_gauge(&self.capacity.get_or_create(&[("kind", kind.to_owned())]), bytes);
-        }
+    fn verdict(&self, known: &Knowledge) -> Verdict {
+        verdict::judge(&known.observation, &known.census, &known.scans, &self.node.settings, Moment::now())
     }
 }
 
 /// Runs Recon until the node stops.
-pub async fn run(node: Node) {
-    let (cluster, metrics) = (Cluster::of(&node), Metrics::register(&node.telemetry));
-    let observe = async {
-        loop {
-            metrics.show(&cluster.status().await);
-            node.telemetry.set_ready();
-            tokio::time::sleep(5 * node.settings.heartbeat_interval).await;
+pub async fn run(node: Node, options: Options) -> Result<(), FolderError> {
+    let store = Store::open(options.dir, &node.cluster_id)?;
+    let knowledge = Mutex::new(Knowledge {
+        observation: Arc::new(Observation::not_yet()),
+        census: Arc::default(),
+        usage: Err("Recon has only just started.".to_owned()),
+        history: Arc::new(History::load(&store)),
+        scans: Scans { last: Report::load(&store), ..Scans::default() },
+    });
+    let recon = Arc::new(Recon { cluster: Cluster::of(&node).with_patience(PATIENCE), node, store, knowledge });
+    let console = async {
+        match options.console {
+            Some((login, listener)) => web::serve(recon.clone(), login, listener).await,
+            None => tracing::warn!("there is no console without OZONE_ADMIN_ACCESS_KEY and OZONE_ADMIN_SECRET_KEY"),
         }
     };
-    tokio::join!(node.stop.run_until_cancelled(observe), cluster.scm().announce_until_stopped(&node, Role::Recon));
+    let work = async {
+        tokio::join!(
+            console,
+            watch::cluster(&recon),
+            watch::containers(&recon),
+            watch::buckets(&recon),
+            scans::run(&recon)
+        )
+    };
+    let node = &recon.node;
+    tokio::join!(node.stop.run_until_cancelled(work), recon.cluster.scm().announce_until_stopped(node, Role::Recon));
+    watch::save_history(&recon).await;
+    Ok(())
 }

@@ -29,7 +29,7 @@ pub const ROLES: [Role; 5] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway
 pub struct LocalNode {
     pub name: String,
     pub role: String,
-    /// For gRPC, or S3 on a gateway. Recon has none.
+    /// For gRPC, for S3 on a gateway, and for the console on Recon.
     pub port: u16,
     pub ops_port: u16,
 }
@@ -91,10 +91,8 @@ impl Layout {
         layout.reshape(args)?;
         for node in &mut layout.nodes {
             let usual = |name, port| (node.name == name).then_some(port);
-            (node.port, node.ops_port) = (
-                if node.is(Role::Recon) { 0 } else { ports.claim(usual("s3g-0", S3_PORT).unwrap_or(node.port))? },
-                ports.claim(usual("recon-0", RECON_PORT).unwrap_or(node.ops_port))?,
-            );
+            let port = usual("s3g-0", S3_PORT).or(usual("recon-0", RECON_PORT)).unwrap_or(node.port);
+            (node.port, node.ops_port) = (ports.claim(port)?, ports.claim(node.ops_port)?);
         }
         layout.save()?;
         layout.write_secrets().with_context(|| format!("cannot write the secrets in {}", layout.dir.display()))?;
@@ -217,14 +215,18 @@ impl Layout {
             ("OZONE_SETTINGS", self.all_settings()),
         ]);
         if node.is(Role::Gateway) || node.is(Role::Recon) {
-            command.env("OZONE_TOKEN_FILE", self.token_file(&node.role)).env("OZONE_S3_LISTEN", &address);
+            let listen = if node.is(Role::Recon) { "OZONE_CONSOLE_LISTEN" } else { "OZONE_S3_LISTEN" };
+            command.env("OZONE_TOKEN_FILE", self.token_file(&node.role)).env(listen, &address);
         } else {
             command.env("OZONE_TOKEN_KEY_FILE", self.key_file()).env("OZONE_LISTEN", &address);
         }
         if node.is(Role::Scm) || node.is(Role::Om) {
             command.arg("--dir").arg(&dir).env("OZONE_BOOTSTRAP", (!self.formed).to_string());
         }
-        if node.is(Role::Om) {
+        if node.is(Role::Recon) {
+            command.arg("--dir").arg(&dir);
+        }
+        if node.is(Role::Om) || node.is(Role::Recon) {
             command.env("OZONE_ADMIN_ACCESS_KEY", &self.access_key).env("OZONE_ADMIN_SECRET_KEY", &self.secret_key);
         }
         if node.is(Role::Datanode) {

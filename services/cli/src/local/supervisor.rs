@@ -196,8 +196,8 @@ impl Supervisor {
         }
     }
 
-    fn url(&self, role: Role, port: fn(&LocalNode) -> u16) -> Vec<String> {
-        self.layout.of(role).map(|node| format!("http://127.0.0.1:{}", port(node))).collect()
+    fn url(&self, role: Role) -> Vec<String> {
+        self.layout.of(role).map(|node| format!("http://127.0.0.1:{}", node.port)).collect()
     }
 
     fn write_summary(&self) -> anyhow::Result<()> {
@@ -209,15 +209,15 @@ impl Supervisor {
                 "pid": self.pid(&node.name),
                 "dir": layout.dir.join(&node.name).to_string_lossy(),
                 "log": layout.log_file(node).to_string_lossy(),
-                "address": (node.port != 0).then(|| format!("127.0.0.1:{}", node.port)),
+                "address": format!("127.0.0.1:{}", node.port),
                 "ops_url": format!("http://127.0.0.1:{}", node.ops_port),
             })
         };
-        let endpoints = self.url(Role::Gateway, |node| node.port);
+        let endpoints = self.url(Role::Gateway);
         let summary = json!({
             "s3_endpoint": endpoints.first(),
             "s3_endpoints": endpoints,
-            "recon_url": self.url(Role::Recon, |node| node.ops_port).first(),
+            "recon_url": self.url(Role::Recon).first(),
             "name": ADMIN_USER,
             "access_key": layout.access_key,
             "secret_key": layout.secret_key,
@@ -243,7 +243,8 @@ impl Supervisor {
 
     fn instructions(&self) -> String {
         let Layout { access_key, secret_key, .. } = &self.layout;
-        let endpoint = self.url(Role::Gateway, |node| node.port).into_iter().next().unwrap_or_default();
+        let [endpoint, console] =
+            [Role::Gateway, Role::Recon].map(|role| self.url(role).into_iter().next().unwrap_or_default());
         let ozone = quoted(&self.program.to_string_lossy());
         format!(
             "The cluster is up. In another terminal:\n\n  \
@@ -252,7 +253,8 @@ impl Supervisor {
              aws s3 mb s3://demo\n  \
              echo hello | aws s3 cp - s3://demo/hello.txt\n  \
              {ozone} --cluster {} admin status\n\n\
-             Ctrl-C stops it. The same command resumes it.",
+             The console is at {console}, and takes the same keys.\n\
+             Ctrl-C stops the cluster. The same command resumes it.",
             self.quoted_dir()
         )
     }

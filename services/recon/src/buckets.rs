@@ -1,0 +1,80 @@
+//! Usage by bucket, from the counters that OM keeps.
+
+use std::cmp::Reverse;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use ozone_client::Om;
+use ozone_proto::{Reason, Refusal};
+use serde::Serialize;
+
+use crate::units::{Count, Moment, Size};
+
+/// Each has series in the metrics.
+const LARGEST_BUCKETS: usize = 100;
+const PARALLEL_CALLS: usize = 4;
+
+#[derive(Clone, Serialize)]
+pub struct Bucket {
+    pub name: String,
+    pub owner: String,
+    pub created_at: Moment,
+    pub keys: Count,
+    pub bytes: Size,
+    pub snapshots: Count,
+}
+
+async fn describe(om: &Om, bucket: ozone_proto::Bucket) -> Result<Bucket, Refusal> {
+    let snapshots = match om.snapshots(&bucket.name).await {
+        // It was deleted meanwhile, or this OM is from before snapshots.
+        Err(refusal) if matches!(refusal.reason(), Reason::NoSuchBucket | Reason::Unsupported) => 0,
+        listed => listed?.len(),
+    };
+    Ok(Bucket {
+        name: bucket.name,
+        owner: bucket.owner,
+        created_at: Moment(bucket.created_at_ms),
+        keys: Count(bucket.key_count),
+        bytes: Size(bucket.used_bytes),
+        snapshots: Count(snapshots as u64),
+    })
+}
+
+/// At most `limit` buckets in the order of their names, and the `after` of the next page.
+pub async fn page(om: &Om, after: &str, limit: usize) -> Result<(Vec<Bucket>, Option<String>), Refusal> {
+    let listed = om.all_buckets(after).await?;
+    let more = listed.truncated || listed.buckets.len() > limit;
+    let calls: Vec<_> = listed.buckets.into_iter().take(limit).map(|bucket| describe(om, bucket)).collect();
+    let buckets: Vec<_> = stream::iter(calls).buffered(PARALLEL_CALLS).try_collect().await?;
+    let next = buckets.last().filter(|_| more).map(|bucket| bucket.name.clone());
+    Ok((buckets, next))
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct Usage {
+    pub buckets: Count,
+    pub keys: Count,
+    /// Before replication, and without what only snapshots hold.
+    pub bytes: Size,
+    pub snapshots: Count,
+    pub largest: Vec<Bucket>,
+}
+
+impl Usage {
+    pub async fn measure(om: &Om) -> Result<Self, Refusal> {
+        let (mut usage, mut next) = (Self::default(), Some(String::new()));
+        while let Some(after) = next {
+            let buckets;
+            (buckets, next) = page(om, &after, usize::MAX).await?;
+            for bucket in &buckets {
+                usage.buckets.0 += 1;
+                usage.keys.0 = usage.keys.0.saturating_add(bucket.keys.0);
+                usage.bytes.0 = usage.bytes.0.saturating_add(bucket.bytes.0);
+                usage.snapshots.0 += bucket.snapshots.0;
+            }
+            usage.largest.extend(buckets);
+            usage.largest.sort_by_key(|bucket| Reverse(bucket.bytes));
+            usage.largest.truncate(LARGEST_BUCKETS);
+        }
+        Ok(usage)
+    }
+}

@@ -1,0 +1,237 @@
+//! What is wrong with a container, and walks over SCM's list to find those with something wrong.
+
+use ozone_client::Scm;
+use ozone_core::ids::ContainerId;
+use ozone_proto::{
+    ContainerCounts, ContainerInfo, ContainerState, FailureCause, NodeHealth, Refusal, ReplicaInfo, ReplicaState,
+};
+use serde::{Serialize, Serializer};
+
+use crate::units::{Count, Moment, Size};
+
+const CENSUS_EXAMPLES: usize = 5;
+
+/// The worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    Missing,
+    /// Every replica has a damaged chunk that no other could supply.
+    Unrepairable,
+    /// Its replicas are all on stale datanodes.
+    Unreachable,
+    Damaged,
+    UnderReplicated,
+    Diverged,
+}
+
+impl Condition {
+    pub const ALL: [Self; 6] =
+        [Self::Missing, Self::Unrepairable, Self::Unreachable, Self::Damaged, Self::UnderReplicated, Self::Diverged];
+
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Missing => "missing",
+            Self::Unrepairable => "unrepairable",
+            Self::Unreachable => "unreachable",
+            Self::Damaged => "damaged",
+            Self::UnderReplicated => "under_replicated",
+            Self::Diverged => "diverged",
+        }
+    }
+}
+
+impl Serialize for Condition {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.name().serialize(serializer)
+    }
+}
+
+#[derive(Clone, Serialize)]
+pub struct Container {
+    pub id: u64,
+    pub state: &'static str,
+    pub conditions: Vec<Condition>,
+    pub bytes: Size,
+    pub replication_factor: u32,
+    /// The root on which its writers agreed.
+    pub checksum: Option<String>,
+    pub created_at: Moment,
+    pub replicas: Vec<Replica>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Replica {
+    pub node: String,
+    pub node_health: &'static str,
+    pub state: &'static str,
+    pub checksum: Option<String>,
+    pub tombstones: Option<String>,
+    pub blocks: Count,
+    pub bytes: Size,
+    pub damaged_chunks: Count,
+    pub reconciliations: Count,
+    pub failure_cause: Option<&'static str>,
+    pub scanned_at: Option<Moment>,
+}
+
+fn digest(bytes: &[u8]) -> Option<String> {
+    (!bytes.is_empty()).then(|| hex::encode(bytes))
+}
+
+impl From<&ReplicaInfo> for Replica {
+    fn from(replica: &ReplicaInfo) -> Self {
+        let report = replica.report.clone().unwrap_or_default();
+        Self {
+            node: replica.node.clone(),
+            node_health: replica.node_health().name(),
+            state: report.state().name(),
+            checksum: digest(&report.checksum),
+            tombstones: digest(&report.tombstones),
+            blocks: Count(report.live_blocks),
+            bytes: Size(report.live_bytes),
+            damaged_chunks: Count(report.damaged_chunks),
+            reconciliations: Count(report.reconciliations),
+            failure_cause: (report.failure_cause() != FailureCause::None).then(|| report.failure_cause().name()),
+            scanned_at: (report.scanned_at_ms != 0).then_some(Moment(report.scanned_at_ms)),
+        }
+    }
+}
+
+impl From<&ContainerInfo> for Container {
+    fn from(info: &ContainerInfo) -> Self {
+        let record = info.record.clone().unwrap_or_default();
+        let replicas: Vec<_> = info.replicas.iter().map(Replica::from).collect();
+        Self {
+            id: record.id,
+            state: record.state().name(),
+            conditions: conditions(info),
+            bytes: replicas.iter().map(|replica| replica.bytes).max().unwrap_or_default(),
+            replication_factor: record.replication_factor,
+            checksum: digest(&record.checksum),
+            created_at: Moment(record.created_at_ms),
+            replicas,
+        }
+    }
+}
+
+/// SCM gives only counts, so this follows its rules for what is a copy.
+fn conditions(info: &ContainerInfo) -> Vec<Condition> {
+    let Some(record) = info.record.as_ref().filter(|record| record.state() < ContainerState::Deleting) else {
+        return Vec::new();
+    };
+    let reports = info.replicas.iter().filter_map(|replica| Some((replica.node_health(), replica.report.as_ref()?)));
+    let copies =
+        reports.filter(|(health, report)| *health != NodeHealth::Dead && report.state() != ReplicaState::Recovering);
+    if copies.clone().next().is_none() {
+        return vec![Condition::Missing];
+    }
+    let reachable = copies.clone().filter(|(health, _)| *health == NodeHealth::Healthy).map(|(_, report)| report);
+    let copies = copies.map(|(_, report)| report);
+    let sealed =
+        reachable.clone().filter(|report| !matches!(report.state(), ReplicaState::Open | ReplicaState::Closing));
+    let digests = sealed.map(|report| (&report.checksum, &report.tombstones));
+    let stuck = [FailureCause::NoSpace, FailureCause::UnreadableRecords];
+    let usable = copies.clone().filter(|report| !stuck.contains(&report.failure_cause()));
+    let holds = |condition: &Condition| match condition {
+        Condition::Missing => false,
+        Condition::Unrepairable => {
+            copies.clone().all(|report| report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers)
+        }
+        Condition::Unreachable => reachable.clone().next().is_none(),
+        Condition::Damaged => copies.clone().any(|report| report.state() == ReplicaState::Unhealthy),
+        Condition::UnderReplicated => usable.clone().count() < record.replication_factor as usize,
+        Condition::Diverged => digests.clone().min() != digests.clone().max(),
+    };
+    Condition::ALL.into_iter().filter(holds).collect()
+}
+
+/// SCM's next page of containers, which is empty after the last. Moves `after` past it.
+pub async fn next_page(scm: &Scm, after: &mut u64) -> Result<Vec<Container>, Refusal> {
+    let page: Vec<_> = scm.list_containers(ContainerId(*after)).await?.iter().map(Container::from).collect();
+    *after = page.last().map_or(*after, |container| container.id);
+    Ok(page)
+}
+
+/// What SCM's counts do not tell.
+#[derive(Default)]
+pub struct Census {
+    pub unrepairable: u64,
+    pub unreachable: u64,
+    /// A few, the worst first.
+    pub worst: Vec<Container>,
+}
+
+impl Census {
+    pub fn count(&self, condition: Condition, counts: &ContainerCounts) -> u64 {
+        match condition {
+            Condition::Missing => counts.missing,
+            Condition::Unrepairable => self.unrepairable,
+            Condition::Unreachable => self.unreachable,
+            Condition::Damaged => counts.damaged,
+            Condition::UnderReplicated => counts.under_replicated,
+            Condition::Diverged => counts.diverged,
+        }
+    }
+
+    pub async fn take(scm: &Scm) -> Result<Self, Refusal> {
+        let (mut census, mut after) = (Self::default(), 0);
+        loop {
+            let page = next_page(scm, &mut after).await?;
+            if page.is_empty() {
+                return Ok(census);
+            }
+            for container in page.into_iter().filter(|container| !container.conditions.is_empty()) {
+                census.unrepairable += u64::from(container.conditions.contains(&Condition::Unrepairable));
+                census.unreachable += u64::from(container.conditions.contains(&Condition::Unreachable));
+                census.worst.push(container);
+            }
+            census.worst.sort_by_key(|container| container.conditions.first().copied());
+            census.worst.truncate(CENSUS_EXAMPLES);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_proto::NodeHealth::{Dead, Healthy, Stale};
+    use ozone_proto::ReplicaState::{Closed, Open, Recovering, Unhealthy};
+    use ozone_proto::{ContainerRecord, ReplicaReport};
+
+    use super::Condition::*;
+    use super::*;
+
+    fn replica(health: NodeHealth, state: ReplicaState, root: u8, cause: FailureCause) -> ReplicaInfo {
+        let (state, failure_cause) = (state.into(), cause.into());
+        let report = ReplicaReport { state, checksum: vec![root], failure_cause, ..Default::default() };
+        ReplicaInfo { node: String::new(), node_health: health.into(), report: Some(report) }
+    }
+
+    #[test]
+    fn a_container_has_the_conditions_that_its_replicas_show() {
+        let plain = |health, state, root| replica(health, state, root, FailureCause::None);
+        let good = plain(Healthy, Closed, 1);
+        let hopeless = replica(Healthy, Unhealthy, 2, FailureCause::NoHealthyChunkFoundWithPeers);
+        let full = replica(Healthy, Unhealthy, 2, FailureCause::NoSpace);
+        let judge = |state: ContainerState, replicas: &[&ReplicaInfo]| {
+            let record = ContainerRecord { state: state.into(), replication_factor: 2, ..Default::default() };
+            conditions(&ContainerInfo { record: Some(record), replicas: replicas.iter().copied().cloned().collect() })
+        };
+        let cases: [([&ReplicaInfo; 2], &[Condition]); 11] = [
+            ([&good, &good], &[]),
+            ([&good, &plain(Healthy, Open, 0)], &[]),
+            ([&good, &plain(Stale, Closed, 2)], &[]),
+            ([&good, &plain(Healthy, Closed, 2)], &[Diverged]),
+            ([&good, &plain(Dead, Unhealthy, 2)], &[UnderReplicated]),
+            ([&good, &plain(Healthy, Unhealthy, 2)], &[Damaged, Diverged]),
+            ([&good, &full], &[Damaged, UnderReplicated, Diverged]),
+            ([&hopeless, &hopeless], &[Unrepairable, Damaged]),
+            ([&hopeless, &plain(Stale, Closed, 1)], &[Damaged]),
+            ([&plain(Stale, Closed, 1), &plain(Dead, Closed, 1)], &[Unreachable, UnderReplicated]),
+            ([&plain(Healthy, Recovering, 0), &plain(Dead, Closed, 1)], &[Missing]),
+        ];
+        for (replicas, expected) in cases {
+            assert_eq!(judge(ContainerState::Closed, &replicas), expected, "{replicas:?}");
+        }
+        assert_eq!(judge(ContainerState::Deleting, &[]), []);
+    }
+}

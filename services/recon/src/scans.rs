@@ -1,0 +1,158 @@
+//! Runs the missing-key scan: on a schedule, on request, and when the cluster changes in a way that outdates its report.
+
+use std::io;
+use std::time::Duration;
+
+use ozone_client::Cluster;
+use ozone_core::settings::Settings;
+use ozone_proto::Refusal;
+use ozone_scan::{Options, Scan, Totals};
+use serde::Serialize;
+
+use crate::Recon;
+use crate::observation::{NodeState, Observation};
+use crate::report::{Draft, MAX_BYTES_A_VERDICT, Report, Summary};
+use crate::units::Moment;
+use crate::watch::explain;
+
+const POLL_PAUSE: Duration = Duration::from_millis(200);
+/// Scans that fail, or leave keys unknown, take at most this share of the time.
+const RETRY_SHARE: u32 = 10;
+
+#[derive(Clone, Default)]
+pub struct Scans {
+    pub last: Option<Report>,
+    pub running: Option<Progress>,
+    /// Of an attempt since the last report.
+    pub failure: Option<Failure>,
+    /// Requests collapse into one. One made during a scan is served by the next.
+    pub requested: bool,
+}
+
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Progress {
+    pub started_at: Moment,
+    /// An estimate.
+    pub expected_keys: u64,
+    #[serde(flatten)]
+    pub totals: Totals,
+}
+
+#[derive(Clone, Default, Serialize)]
+pub struct Failure {
+    pub started_at: Moment,
+    pub failed_at: Moment,
+    pub cause: String,
+    /// Found before it failed.
+    pub missing: u64,
+}
+
+impl Scans {
+    pub fn summary(&self) -> Option<Summary> {
+        self.last.as_ref().map(|report| report.summary)
+    }
+
+    /// The most that any scan since the last clean one has counted.
+    pub fn missing_keys(&self) -> u64 {
+        let last = self.summary().map(|last| last.totals.missing);
+        let running = self.running.map(|running| running.totals.missing);
+        last.max(running).max(self.failure.as_ref().map(|failure| failure.missing)).unwrap_or(0)
+    }
+
+    fn is_due(&self, settings: &Settings, now: Moment) -> bool {
+        let interval = settings.recon_scan_interval;
+        let retry = |took: Duration| took.max(settings.heartbeat_interval).saturating_mul(RETRY_SHARE).min(interval);
+        let (ended, pause) = match (&self.failure, self.summary()) {
+            (Some(failure), _) => (failure.failed_at, retry(failure.failed_at.since(failure.started_at))),
+            (None, Some(last)) if last.totals.unknown > 0 => (last.finished_at, retry(last.took())),
+            (None, Some(last)) => (last.finished_at, interval),
+            (None, None) => return true,
+        };
+        self.requested || now < ended || now.since(ended) >= pause
+    }
+
+    /// Whether a scan would now come out differently.
+    pub fn are_outdated_by(&self, before: &Observation, now: &Observation) -> bool {
+        let Some((old, new)) = before.containers.zip(now.containers) else { return false };
+        let doubtful = self.missing_keys() > 0 || self.summary().is_some_and(|last| last.totals.unknown > 0);
+        old.missing != new.missing || (doubtful && now.datanodes(NodeState::Up) > before.datanodes(NodeState::Up))
+    }
+}
+
+pub async fn run(recon: &Recon) {
+    loop {
+        tokio::time::sleep(POLL_PAUSE).await;
+        let started_at = Moment::now();
+        {
+            let mut known = recon.knowledge.lock();
+            if known.observation.blind.is_some() || !known.scans.is_due(&recon.node.settings, started_at) {
+                continue;
+            }
+            (known.scans.requested, known.scans.running) =
+                (false, Some(Progress { started_at, ..Progress::default() }));
+        }
+        let outcome = scan(recon, started_at).await;
+        let scans = &mut recon.knowledge.lock().scans;
+        let missing = scans.missing_keys();
+        scans.running = None;
+        match outcome {
+            Ok(report) => {
+                let Totals { keys, missing, unknown, .. } = report.summary.totals;
+                tracing::info!(keys, missing, unknown, "scanned for missing keys");
+                (scans.last, scans.failure) = (Some(report), None);
+            }
+            Err(cause) => {
+                if scans.failure.as_ref().is_none_or(|before| before.cause != cause) {
+                    tracing::warn!(cause, "cannot scan for missing keys");
+                }
+                scans.failure = Some(Failure { started_at, failed_at: Moment::now(), cause, missing });
+            }
+        }
+    }
+}
+
+async fn scan(recon: &Recon, started_at: Moment) -> Result<Report, String> {
+    let refused = |refusal: Refusal| explain(&refusal);
+    let unwritten = |error: io::Error| format!("Recon cannot write to {}: {error}.", recon.store.path("").display());
+    let options = Options { keys_per_second: recon.node.settings.recon_scan_keys_per_second, ..Options::default() };
+    // With the usual patience, since an election must not end a scan of hours.
+    let mut scan = Scan::start(&Cluster::of(&recon.node), options).await.map_err(refused)?;
+    let mut draft = Draft::start(&recon.store, MAX_BYTES_A_VERDICT).await.map_err(unwritten)?;
+    while let Some(findings) = scan.next().await.map_err(refused)? {
+        let progress = Progress { started_at, expected_keys: scan.expected_keys(), totals: scan.totals() };
+        recon.knowledge.lock().scans.running = Some(progress);
+        draft.add(&findings).await.map_err(unwritten)?;
+    }
+    draft.finish(&recon.store, started_at, scan.totals()).await.map_err(unwritten)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scan_is_due_at_first_on_request_after_the_interval_and_sooner_after_a_doubt() {
+        let (started_at, ended) = (Moment(1_000_000), Moment(1_030_000));
+        let after = |unknown| {
+            let totals = Totals { unknown, ..Totals::default() };
+            let summary = Summary { started_at, finished_at: ended, totals, rows_left_out: 0 };
+            Scans { last: Some(Report::without_rows(summary)), ..Scans::default() }
+        };
+        let failed =
+            Scans { failure: Some(Failure { started_at, failed_at: ended, ..Failure::default() }), ..after(0) };
+        for (case, scans, seconds_later, due) in [
+            ("the first", &Scans::default(), 0, true),
+            ("clean", &after(0), 86_399, false),
+            ("clean", &after(0), 86_400, true),
+            ("the clock was set back", &after(0), -5, true),
+            ("requested", &Scans { requested: true, ..after(0) }, 0, true),
+            ("unknown keys", &after(1), 299, false),
+            ("unknown keys", &after(1), 300, true),
+            ("failed", &failed, 299, false),
+            ("failed", &failed, 300, true),
+        ] {
+            let now = Moment(ended.0.saturating_add_signed(seconds_later * 1000));
+            assert_eq!(scans.is_due(&Settings::default(), now), due, "{case}, {seconds_later} s later");
+        }
+    }
+}

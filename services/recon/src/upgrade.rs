@@ -1,0 +1,102 @@
+//! How far an upgrade has come, role by role.
+
+use ozone_client::UpgradeStatus;
+use ozone_proto::Role;
+use serde::Serialize;
+
+use crate::observation::{Node, NodeState};
+use crate::units::percent;
+
+#[derive(Clone, Default, Serialize)]
+pub struct Upgrade {
+    /// A node that is down also keeps `finalized` false. That alone is no upgrade.
+    pub in_progress: bool,
+    pub finalized: bool,
+    /// There is no way back.
+    pub finalization_requested: bool,
+    pub waiting_for: Vec<String>,
+    pub roles: Vec<RoleProgress>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct RoleProgress {
+    pub role: &'static str,
+    /// Those that are not dead.
+    pub nodes: u64,
+    /// The highest in this role.
+    pub software_version: u32,
+    /// The nodes that run it.
+    pub upgraded: u64,
+    /// The nodes that act as it.
+    pub finalized: u64,
+    #[serde(skip)]
+    lagging: bool,
+}
+
+impl RoleProgress {
+    pub fn upgraded_percent(&self) -> f64 {
+        percent(self.upgraded, self.nodes)
+    }
+
+    pub fn finalized_percent(&self) -> f64 {
+        percent(self.finalized, self.nodes)
+    }
+
+    fn new(role: Role, all: &[Node]) -> Option<Self> {
+        let nodes = all.iter().filter(|node| node.is(role) && node.state != NodeState::Dead);
+        let newest = nodes.clone().filter_map(|node| node.software_version).max()?;
+        let at_newest = |version: fn(&Node) -> Option<u32>| {
+            nodes.clone().filter(|node| version(node) == Some(newest)).count() as u64
+        };
+        Some(Self {
+            role: role.name(),
+            nodes: nodes.clone().count() as u64,
+            software_version: newest,
+            upgraded: at_newest(|node| node.software_version),
+            finalized: at_newest(|node| node.apparent_version),
+            lagging: nodes
+                .clone()
+                .filter(|node| node.is_up())
+                .flat_map(|node| node.apparent_version)
+                .any(|v| v < newest),
+        })
+    }
+}
+
+impl Upgrade {
+    pub fn new(nodes: &[Node], status: UpgradeStatus) -> Self {
+        let roles = [Role::Scm, Role::Recon, Role::Datanode, Role::Om, Role::Gateway];
+        let roles: Vec<_> = roles.into_iter().filter_map(|role| RoleProgress::new(role, nodes)).collect();
+        Self {
+            in_progress: status.requested || roles.iter().any(|role| role.lagging),
+            finalized: status.finalized,
+            finalization_requested: status.requested,
+            waiting_for: status.waiting_for,
+            roles,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::observation::NodeState::{Dead, Down, Up};
+
+    #[test]
+    fn progress_counts_the_nodes_on_the_newest_software_and_a_down_or_dead_node_is_no_upgrade() {
+        let (old, new, last) = (Some((100, 100)), Some((101, 100)), Some((101, 101)));
+        for (nodes, expected) in [
+            ([(Up, old), (Up, old), (Down, None)], (false, 3, 2, 2)),
+            ([(Up, new), (Up, old), (Up, old)], (true, 3, 1, 0)),
+            ([(Up, new), (Up, new), (Up, last)], (true, 3, 3, 1)),
+            ([(Up, last), (Up, last), (Dead, old)], (false, 2, 2, 2)),
+        ] {
+            let nodes = nodes.map(|(state, versions)| {
+                let (software_version, apparent_version) = versions.unzip();
+                Node { role: "om", state, software_version, apparent_version, ..Node::default() }
+            });
+            let role = RoleProgress::new(Role::Om, &nodes).unwrap();
+            assert_eq!((role.lagging, role.nodes, role.upgraded, role.finalized), expected, "{nodes:?}");
+        }
+    }
+}

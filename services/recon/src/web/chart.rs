@@ -1,0 +1,48 @@
+//! The trend of used space, as the points of an SVG.
+
+use crate::history::Sample;
+use crate::units::{Moment, Size};
+
+/// The template's `viewBox` is this wide and high.
+const SIDE: f64 = 1000.0;
+
+pub struct Chart {
+    pub points: String,
+    /// The value at the upper edge. The lower one is zero.
+    pub top: Size,
+    pub middle: Size,
+    pub since: Moment,
+}
+
+impl Chart {
+    /// `None` until there is a line to draw.
+    pub fn new(samples: &[Sample]) -> Option<Self> {
+        let [first, .., last] = samples else { return None };
+        let highest = samples.iter().map(|sample| sample.used_bytes.0).max()?;
+        let top = highest.saturating_add(highest / 20).max(1 << 20).checked_next_power_of_two()?;
+        let span = last.at.since(first.at).as_secs_f64().max(0.001);
+        let point = |sample: &Sample| {
+            let x = SIDE * sample.at.since(first.at).as_secs_f64() / span;
+            format!("{x:.1},{:.1}", SIDE - SIDE * sample.used_bytes.0 as f64 / top as f64)
+        };
+        let points = samples.iter().map(point).collect::<Vec<_>>().join(" ");
+        Some(Self { points, top: Size(top), middle: Size(top / 2), since: first.at })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn points_are_placed_by_time_on_a_scale_from_zero() {
+        let samples = [(0, 0), (1000, 2), (4000, 3)].map(|(ms, gib)| Sample {
+            at: Moment(ms),
+            used_bytes: Size(gib << 30),
+            total_bytes: Size(0),
+        });
+        let chart = Chart::new(&samples).unwrap();
+        assert_eq!((chart.points.as_str(), chart.top), ("0.0,1000.0 250.0,500.0 1000.0,250.0", Size(4 << 30)));
+        assert!(Chart::new(&samples[..1]).is_none());
+    }
+}

@@ -1,0 +1,126 @@
+//! The first page: is my data safe?
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use askama::Template;
+use serde::Serialize;
+
+use super::chart::Chart;
+use super::page::{Ask, Page, Problem};
+use crate::buckets::{Bucket, Usage};
+use crate::containers::Container;
+use crate::history::Sample;
+use crate::report::Summary;
+use crate::units::{Count, Moment, Size, Span, words};
+use crate::upgrade::Upgrade;
+use crate::verdict::{Level, Verdict};
+
+const SHOWN_BUCKETS: usize = 5;
+const REFRESH_SECONDS: u32 = 30;
+
+#[derive(Serialize)]
+struct Capacity {
+    total_bytes: Size,
+    used_bytes: Size,
+    free_bytes: Size,
+    low_space: bool,
+    full_in_seconds: Option<u64>,
+}
+
+impl Capacity {
+    fn full_in(&self) -> Option<Span> {
+        self.full_in_seconds.map(|seconds| Span(Duration::from_secs(seconds)))
+    }
+}
+
+#[derive(Template, Serialize)]
+#[template(path = "overview.html")]
+pub struct Overview {
+    #[serde(flatten)]
+    verdict: Verdict,
+    observed_at: Moment,
+    healthy: bool,
+    writable: bool,
+    nodes: Count,
+    nodes_up: Count,
+    replication_factor: Option<u32>,
+    containers: Option<BTreeMap<&'static str, Count>>,
+    worst_containers: Vec<Container>,
+    capacity: Option<Capacity>,
+    capacity_trend: Vec<Sample>,
+    usage: Option<Usage>,
+    usage_error: Option<String>,
+    last_scan: Option<Summary>,
+    upgrade: Upgrade,
+}
+
+impl Overview {
+    fn headline(&self) -> &'static str {
+        match self.verdict.level {
+            Level::Safe => "Yes, your data is safe",
+            Level::Unknown => "Recon cannot tell right now",
+            Level::AtRisk => "Your data is at risk",
+            Level::Lost => "No, some data cannot be read",
+        }
+    }
+
+    fn explanation(&self) -> &'static str {
+        match self.verdict.level {
+            Level::Safe => "Every container has all its replicas, none is known to be damaged, and no key is missing.",
+            Level::Unknown => "Nothing is known to be lost, but not everything could be checked.",
+            Level::AtRisk => "Nothing is known to be lost, but there are fewer good copies than there should be.",
+            Level::Lost => "Bring back any datanode that is down. What is still missing then must be restored.",
+        }
+    }
+
+    fn chart(&self) -> Option<Chart> {
+        Chart::new(&self.capacity_trend)
+    }
+
+    fn container_count(&self) -> Option<Count> {
+        self.containers.as_ref()?.get("total").copied()
+    }
+
+    fn largest(&self) -> Vec<&Bucket> {
+        self.usage.iter().flat_map(|usage| &usage.largest).take(SHOWN_BUCKETS).collect()
+    }
+}
+
+impl Page for Overview {
+    fn title(&self) -> String {
+        self.headline().to_owned()
+    }
+
+    fn refresh(&self) -> Option<String> {
+        Some(REFRESH_SECONDS.to_string())
+    }
+}
+
+pub async fn show(ask: Ask) -> Result<Overview, Problem> {
+    let known = ask.recon().known();
+    let seen = &known.observation;
+    Ok(Overview {
+        verdict: ask.recon().verdict(&known),
+        observed_at: seen.at,
+        healthy: seen.healthy,
+        writable: seen.writable,
+        nodes: Count(seen.nodes.len() as u64),
+        nodes_up: Count(seen.nodes.iter().filter(|node| node.is_up()).count() as u64),
+        replication_factor: Some(seen.replication_factor).filter(|factor| *factor > 0),
+        containers: seen.containers.map(|counts| counts.by_name().map(|(name, count)| (name, Count(count))).into()),
+        worst_containers: known.census.worst.clone(),
+        capacity: seen.capacity.map(|capacity| Capacity {
+            total_bytes: Size(capacity.total_bytes),
+            used_bytes: Size(capacity.used_bytes),
+            free_bytes: Size(capacity.free_bytes),
+            low_space: capacity.low_space,
+            full_in_seconds: known.history.full_in(Size(capacity.free_bytes)).map(|time| time.as_secs()),
+        }),
+        capacity_trend: known.history.samples().to_vec(),
+        usage: known.usage.as_deref().ok().cloned(),
+        usage_error: known.usage.clone().err(),
+        last_scan: known.scans.summary(),
+        upgrade: seen.upgrade.clone(),
+    })
+}
