@@ -287,7 +287,7 @@ async fn scans_under_heavy_overwrites_and_deletes_report_nothing() {
 async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
     let cluster = cluster_with_bucket(1, "").await;
     let (s3, mut expected) = (cluster.s3(), BTreeSet::new());
-    for (bucket, keys) in [("first", 3), (BUCKET, 3100), ("zero", 0), ("zzz", 5)] {
+    for (bucket, keys) in [("first", 3), (BUCKET, 3100), ("later", 2100), ("zero", 0), ("zzz", 5)] {
         if bucket != BUCKET {
             s3.create_bucket(bucket).await.unwrap();
         }
@@ -304,13 +304,13 @@ async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
     let (checkpoint, report) = (cluster.scratch().join("saved"), cluster.scratch().join("report"));
     for (destination, rows_file) in [("--output=report", report.clone()), ("--json", checkpoint.with_extension("rows"))]
     {
-        let flags = [destination, "--checkpoint=saved", "--parallel=1"];
-        let mut first = start_scan(&cluster, &[&flags[..], &["--rate=400"]].concat());
+        let flags = [destination, "--checkpoint=saved"];
+        let mut first = start_scan(&cluster, &[&flags[..], &["--rate=800", "--parallel=4"]].concat());
         let saved_keys = async || {
             let saved: Value = serde_json::from_slice(&fs::read(&checkpoint).ok()?).unwrap();
             saved["content"]["progress"]["position"]["totals"]["keys"].as_u64()
         };
-        until("it is in the middle of a bucket", saved_keys, |keys| *keys > Some(3)).await;
+        until("it is in the middle of a bucket", saved_keys, |keys| *keys > Some(1008)).await;
         first.start_kill().unwrap();
         assert_eq!(first.wait_with_output().await.unwrap().stdout, b"");
         // As a kill between a write and the next checkpoint leaves it.
@@ -320,9 +320,9 @@ async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
         let other = scan(&cluster, &[&flags[..], &["--partial"]].concat()).await;
         assert_refused(&other, 1, "saved is from another scan: it ran without --partial");
         for start in ["Resuming after", "Checked"] {
-            let output = scan(&cluster, &flags).await;
+            let output = scan(&cluster, &[&flags[..], &["--parallel=1"]].concat()).await;
             assert!(output.stderr.starts_with(start.as_bytes()), "{output:?}");
-            assert_refused(&output, 3, "Checked 3108 keys in 4 buckets: 3108 missing");
+            assert_refused(&output, 3, "Checked 5208 keys in 5 buckets: 5208 missing");
             let lines = if rows_file == report { fs::read(&report).unwrap() } else { output.stdout };
             assert!(rows(&lines, &["bucket", "key"]) == expected);
         }
@@ -379,4 +379,22 @@ async fn the_keys_of_a_container_are_listed_in_pages_across_buckets() {
         next = page.next;
     }
     assert_eq!(pages, ["early/key scanned/a", "scanned/c scanned/d", "zzz/key"]);
+}
+
+#[tokio::test]
+async fn a_lost_key_that_moves_into_a_snapshot_while_it_is_checked_is_reported_there() {
+    let cluster = cluster_with_bucket(1, MANUAL).await;
+    let id = container_with(&cluster, &["moves"]).await;
+    cut_data(&cluster, "dn-0", &id, |_| 0);
+    cluster.ozone(&["snapshot", "create", BUCKET, "kept"]).await;
+    cluster.kill("recon-0").await;
+    // The scan lists the key, and then waits for the datanode.
+    cluster.kill("dn-0").await;
+    let reads = async || cluster.metric("om-0", "ozone_om_reads_total").await;
+    let (before, waiting) = (reads().await, start_scan(&cluster, &["--json"]));
+    until("the key has been looked at again and again", reads, |now| *now > before + 5).await;
+    cluster.s3().delete(BUCKET, "moves").await.unwrap();
+    cluster.start_node("dn-0").await;
+    let output = waiting.wait_with_output().await.unwrap();
+    assert_reports(&output, 3, &[".snapshot/kept/moves missing block_data_missing"]);
 }

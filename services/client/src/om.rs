@@ -10,10 +10,11 @@ use ozone_proto::om_inspect_client::OmInspectClient;
 use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, DiffPage, DiffRequest, Empty, GenerationsRequest, HoldRequest,
-    Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse,
-    ListPartsRequest, ListPartsResponse, ListRequest, ListUploadsResponse, ListUsersRequest, Refusal, ReleaseLease,
-    RenewLeaseRequest, Role, Snapshot, SnapshotRequest, Target, User, UserRequest, WriteRequest, WriteResponse,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, DiffPage, DiffRequest, Empty, GenerationsRequest,
+    GenerationsResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest, ListBucketsRequest,
+    ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest, ListUploadsResponse,
+    ListUsersRequest, Refusal, ReleaseLease, RenewLeaseRequest, Role, Snapshot, SnapshotRequest, Target, User,
+    UserRequest, WriteRequest, WriteResponse,
 };
 
 use crate::group::{Group, MemberAnswers, on_leader};
@@ -99,10 +100,18 @@ impl Om {
         on_leader!(self.0, OmInspectClient::list_key_blocks, request)
     }
 
-    /// Zero for a key that is gone.
-    pub async fn current_generations(&self, bucket: &str, keys: Vec<String>) -> Result<Vec<u64>, Refusal> {
-        let request = GenerationsRequest { bucket: bucket.to_owned(), keys };
-        Ok(on_leader!(self.0, OmInspectClient::get_generations, request)?.generations)
+    /// What has become of these keys, each given with the generation that it was listed with.
+    pub async fn current_generations(
+        &self,
+        bucket: &str,
+        keys: Vec<(String, u64)>,
+    ) -> Result<GenerationsResponse, Refusal> {
+        let (keys, listed) = keys.into_iter().unzip();
+        on_leader!(
+            self.0,
+            OmInspectClient::get_generations,
+            GenerationsRequest { bucket: bucket.to_owned(), keys, listed }
+        )
     }
 
     /// The oldest first.

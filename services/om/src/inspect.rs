@@ -44,7 +44,7 @@ impl OmInspect for Om {
     }
 
     async fn get_generations(&self, request: Request<GenerationsRequest>) -> Answer<GenerationsResponse> {
-        let GenerationsRequest { bucket, keys } = request.into_inner();
+        let GenerationsRequest { bucket, keys, listed } = request.into_inner();
         if keys.len() > MAX_PAGE_ENTRIES as usize {
             return Err(Reason::InvalidArgument.because(format!("one call takes {MAX_PAGE_ENTRIES} keys")).into());
         }
@@ -55,7 +55,7 @@ impl OmInspect for Om {
             let (snapshot, name) = snapshots::split(key).map_or((None, &key[..]), |(name, rest)| (Some(name), rest));
             places.entry(snapshot).or_default().push((at, name.to_owned()));
         }
-        let mut response = GenerationsResponse { generations: vec![0; keys.len()] };
+        let mut response = GenerationsResponse { generations: vec![0; keys.len()], moved_to: Vec::new() };
         for (snapshot, keys) in places {
             let query = move |database: &Database, bucket| generations(database, bucket, keys);
             let found = match snapshot {
@@ -70,6 +70,14 @@ impl OmInspect for Om {
                 found => found?.into_iter().for_each(|(at, generation)| response.generations[at] = generation),
             }
         }
-        Ok(Response::new(response))
+        let follow = move || {
+            let chain = snapshots::chain(&database, bucket.id)?;
+            for ((key, listed), now) in keys.iter().zip(listed).zip(&response.generations) {
+                let moved = (listed != *now).then(|| key_blocks::follow(&database, bucket.id, &chain, key, listed));
+                response.moved_to.push(moved.transpose()?.flatten().unwrap_or_default());
+            }
+            Ok::<_, Fault>(response)
+        };
+        Ok(Response::new(blocking(follow).await.map_err(Refusal::from)?))
     }
 }

@@ -4,10 +4,10 @@
 //! A version only ever moves in that direction, so one that lives through a whole listing is never passed over.
 
 use ozone_consensus::Fault;
-use ozone_proto::{KeyBlocks, KeyBlocksPage, KeyBlocksRequest};
-use ozone_tables::{Database, number_key};
+use ozone_proto::{KeyBlocks, KeyBlocksPage, KeyBlocksRequest, Snapshot};
+use ozone_tables::{Database, Source, number_key};
 
-use crate::tables::{CHANGES, KEYS, change_key, changed_name, snapshot_key};
+use crate::tables::{CHANGE_SUMMARIES, CHANGES, KEYS, change_key, changed_name, snapshot_key};
 use crate::{buckets, snapshots};
 
 /// A page ends after the key that takes it past this.
@@ -74,4 +74,23 @@ pub fn page(database: &Database, request: &KeyBlocksRequest, limit: usize) -> Re
         }
     }
     Ok(filling.page)
+}
+
+/// The name under which a snapshot may still hold a generation that is no longer where it was `listed`.
+pub fn follow(
+    database: &Database,
+    bucket_id: u64,
+    chain: &[Snapshot],
+    listed: &str,
+    generation: u64,
+) -> Result<Option<String>, Fault> {
+    let name = snapshots::split(listed).map_or(listed, |(_, name)| name);
+    for (at, snapshot) in chain.iter().enumerate().rev() {
+        let change = database.get(&CHANGE_SUMMARIES, change_key(bucket_id, snapshot.id, name.as_bytes()))?;
+        if change.is_some_and(|change| change.before == generation) {
+            let holder = chain[..=at].iter().rfind(|snapshot| !snapshot.deleted);
+            return Ok(holder.map(|holder| snapshots::root(&holder.name) + name).filter(|found| found != listed));
+        }
+    }
+    Ok(None)
 }

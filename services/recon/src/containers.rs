@@ -135,7 +135,12 @@ fn conditions(info: &ContainerInfo) -> Vec<Condition> {
     let holds = |condition: &Condition| match condition {
         Condition::Missing => false,
         Condition::Unrepairable => {
-            copies.clone().all(|report| report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers)
+            // A lone replica has no peer to fail against.
+            let alone = copies.clone().count() == 1;
+            copies.clone().all(|report| {
+                report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers
+                    || (alone && report.damaged_chunks > 0)
+            })
         }
         Condition::Unreachable => reachable.clone().next().is_none(),
         Condition::Damaged => copies.clone().any(|report| report.state() == ReplicaState::Unhealthy),

@@ -31,6 +31,15 @@ pub struct Summary {
     pub totals: Totals,
     /// Keys that the totals count, and for whose rows there was no room.
     pub rows_left_out: u64,
+    pub circumstances: Circumstances,
+}
+
+/// The state of the cluster when a scan began.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Circumstances {
+    pub missing_containers: u64,
+    pub unrepairable_containers: u64,
+    pub datanodes_up: usize,
 }
 
 impl Summary {
@@ -115,8 +124,20 @@ impl Draft {
     }
 
     /// A crash between its two renames leaves a summary whose checksum does not fit the rows, and so no report.
-    pub async fn finish(mut self, store: &Store, started_at: Moment, totals: Totals) -> io::Result<Report> {
-        let summary = Summary { started_at, finished_at: Moment::now(), totals, rows_left_out: self.rows_left_out };
+    pub async fn finish(
+        mut self,
+        store: &Store,
+        started_at: Moment,
+        totals: Totals,
+        circumstances: Circumstances,
+    ) -> io::Result<Report> {
+        let summary = Summary {
+            started_at,
+            finished_at: Moment::now(),
+            totals,
+            rows_left_out: self.rows_left_out,
+            circumstances,
+        };
         self.file.flush().await?;
         self.file.sync_all().await?;
         tokio::fs::rename(store.path(DRAFT_FILE), store.path(ROWS_FILE)).await?;
@@ -155,7 +176,7 @@ mod tests {
     async fn write(store: &Store, bytes_a_verdict: u64, findings: &[Finding]) -> Report {
         let mut draft = Draft::start(store, bytes_a_verdict).await.unwrap();
         draft.add(findings).await.unwrap();
-        draft.finish(store, Moment(1), Totals::default()).await.unwrap()
+        draft.finish(store, Moment(1), Totals::default(), Circumstances::default()).await.unwrap()
     }
 
     async fn sizes(report: &Report) -> Vec<u64> {

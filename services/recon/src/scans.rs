@@ -9,11 +9,11 @@ use ozone_proto::Refusal;
 use ozone_scan::{Options, Scan, Totals};
 use serde::Serialize;
 
-use crate::Recon;
-use crate::observation::{NodeState, Observation};
-use crate::report::{Draft, MAX_BYTES_A_VERDICT, Report, Summary};
+use crate::observation::NodeState;
+use crate::report::{Circumstances, Draft, MAX_BYTES_A_VERDICT, Report, Summary};
 use crate::units::Moment;
 use crate::watch::explain;
+use crate::{Knowledge, Recon};
 
 const POLL_PAUSE: Duration = Duration::from_millis(200);
 /// Scans that fail, or leave keys unknown, take at most this share of the time.
@@ -71,11 +71,31 @@ impl Scans {
         self.requested || now < ended || now.since(ended) >= pause
     }
 
-    /// Whether a scan would now come out differently.
-    pub fn are_outdated_by(&self, before: &Observation, now: &Observation) -> bool {
-        let Some((old, new)) = before.containers.zip(now.containers) else { return false };
-        let doubtful = self.missing_keys() > 0 || self.summary().is_some_and(|last| last.totals.unknown > 0);
-        old.missing != new.missing || (doubtful && now.datanodes(NodeState::Up) > before.datanodes(NodeState::Up))
+    /// Whether a scan would now come out differently from the last.
+    fn are_outdated(&self, now: Circumstances) -> bool {
+        let Some(Summary { circumstances: then, totals, .. }) = self.summary() else { return false };
+        let doubtful = totals.missing + totals.unknown > 0;
+        self.failure.is_none()
+            && ((then.missing_containers, then.unrepairable_containers)
+                != (now.missing_containers, now.unrepairable_containers)
+                || (doubtful && now.datanodes_up > then.datanodes_up))
+    }
+
+    /// Whether the last scan was made without these containers, and found every key whole.
+    pub fn did_without(&self, missing_containers: u64) -> bool {
+        self.summary().is_some_and(|Summary { circumstances, totals, .. }| {
+            circumstances.missing_containers == missing_containers && totals.missing + totals.unknown == 0
+        })
+    }
+}
+
+impl Knowledge {
+    fn circumstances(&self) -> Circumstances {
+        Circumstances {
+            missing_containers: self.observation.containers.unwrap_or_default().missing,
+            unrepairable_containers: self.census.unrepairable,
+            datanodes_up: self.observation.datanodes(NodeState::Up),
+        }
     }
 }
 
@@ -83,15 +103,18 @@ pub async fn run(recon: &Recon) {
     loop {
         tokio::time::sleep(POLL_PAUSE).await;
         let started_at = Moment::now();
-        {
+        let circumstances = {
             let mut known = recon.knowledge.lock();
-            if known.observation.blind.is_some() || !known.scans.is_due(&recon.node.settings, started_at) {
+            let now = known.circumstances();
+            let wanted = known.scans.is_due(&recon.node.settings, started_at) || known.scans.are_outdated(now);
+            if known.observation.blind.is_some() || !wanted {
                 continue;
             }
             (known.scans.requested, known.scans.running) =
                 (false, Some(Progress { started_at, ..Progress::default() }));
-        }
-        let outcome = scan(recon, started_at).await;
+            now
+        };
+        let outcome = scan(recon, started_at, circumstances).await;
         let scans = &mut recon.knowledge.lock().scans;
         let missing = scans.missing_keys();
         scans.running = None;
@@ -111,7 +134,7 @@ pub async fn run(recon: &Recon) {
     }
 }
 
-async fn scan(recon: &Recon, started_at: Moment) -> Result<Report, String> {
+async fn scan(recon: &Recon, started_at: Moment, circumstances: Circumstances) -> Result<Report, String> {
     let refused = |refusal: Refusal| explain(&refusal);
     let unwritten = |error: io::Error| format!("Recon cannot write to {}: {error}.", recon.store.path("").display());
     let options = Options { keys_per_second: recon.node.settings.recon_scan_keys_per_second, ..Options::default() };
@@ -123,7 +146,7 @@ async fn scan(recon: &Recon, started_at: Moment) -> Result<Report, String> {
         recon.knowledge.lock().scans.running = Some(progress);
         draft.add(&findings).await.map_err(unwritten)?;
     }
-    draft.finish(&recon.store, started_at, scan.totals()).await.map_err(unwritten)
+    draft.finish(&recon.store, started_at, scan.totals(), circumstances).await.map_err(unwritten)
 }
 
 #[cfg(test)]
@@ -135,7 +158,7 @@ mod tests {
         let (started_at, ended) = (Moment(1_000_000), Moment(1_030_000));
         let after = |unknown| {
             let totals = Totals { unknown, ..Totals::default() };
-            let summary = Summary { started_at, finished_at: ended, totals, rows_left_out: 0 };
+            let summary = Summary { started_at, finished_at: ended, totals, ..Summary::default() };
             Scans { last: Some(Report::without_rows(summary)), ..Scans::default() }
         };
         let failed =

@@ -72,7 +72,7 @@ pub fn judge(seen: &Observation, census: &Census, scans: &Scans, settings: &Sett
         reasons.add(Level::Unknown, why, "/nodes");
     }
     reasons.scans(scans, settings, now);
-    reasons.containers(seen, census);
+    reasons.containers(seen, census, scans);
     reasons.nodes(seen);
     reasons.space(seen);
     let Reasons(mut reasons) = reasons;
@@ -118,10 +118,15 @@ impl Reasons {
         self.add(Level::Unknown, doubt, "/scan");
     }
 
-    fn containers(&mut self, seen: &Observation, census: &Census) {
+    fn containers(&mut self, seen: &Observation, census: &Census, scans: &Scans) {
         let counts = seen.containers.unwrap_or_default();
+        // A container that is lost stays on SCM's books after its keys have been restored or deleted.
+        let (missing, no_replica) = match scans.did_without(counts.missing) {
+            true => (Level::Safe, "no replica, and no key needs one"),
+            false => (Level::Lost, "no replica on a live datanode"),
+        };
         for (level, condition, what) in [
-            (Level::Lost, Condition::Missing, "no replica on a live datanode"),
+            (missing, Condition::Missing, no_replica),
             (Level::Lost, Condition::Unrepairable, "a chunk that is damaged in every replica"),
             (Level::Unknown, Condition::Unreachable, "no replica on a datanode that answers"),
             (Level::AtRisk, Condition::Damaged, "a damaged replica"),
@@ -252,6 +257,9 @@ mod tests {
             (Safe, "datanode-2 is dead.", |facts| facts.node(Role::Datanode, NodeState::Dead)),
             (Safe, "s3g-0 is down.", |facts| facts.node(Role::Gateway, NodeState::Down)),
             (Safe, "Writes fail: full.", |facts| facts.seen.not_writable = Some("full".to_owned())),
+            (Safe, "no key needs one", |facts| {
+                (facts.counts.missing, facts.last().circumstances.missing_containers) = (2, 2)
+            }),
             (Safe, "one copy of each object", |facts| facts.seen.replication_factor = 1),
         ]);
     }

@@ -40,7 +40,6 @@ pub async fn cluster(recon: &Recon) {
         let observation = Arc::new(Observation::new(&recon.cluster.status().await, &counted));
         let known = {
             let mut known = recon.knowledge.lock();
-            known.scans.requested |= known.scans.are_outdated_by(&counted, &observation);
             // A datanode that is briefly away would show as a dip.
             let whole = observation.containers.is_some() && observation.datanodes(NodeState::Stale) == 0;
             if let Some(capacity) = observation.capacity.filter(|capacity| whole && capacity.total_bytes > 0) {

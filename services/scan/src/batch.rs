@@ -1,12 +1,14 @@
 //! Checks one batch of keys: SCM, then the datanodes, then OM. What looks wrong is checked again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::iter::repeat;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use ozone_client::Cluster;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::{Block, ContainerState, KeyBlocks, Reason, Refusal, SurveyedContainer};
+use ozone_proto::{Block, ContainerState, KeyBlocks, Reason, Refusal, ReplicaState, SurveyedContainer};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::datanodes::{BLOCKS_PER_CALL, Datanodes};
@@ -17,6 +19,7 @@ const CALLS_IN_FLIGHT: usize = 8;
 /// A write is acknowledged before its last copy lands, and its writer gives that copy 5 seconds.
 const LATE_COPY_LIMIT: Duration = Duration::from_secs(6);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const MAX_FOLLOWED: usize = 1_000_000;
 
 /// A block that is not fine.
 struct Flaw {
@@ -36,11 +39,19 @@ pub struct Checker {
     datanodes: Datanodes,
     partial: bool,
     patience: Duration,
+    /// Generations that moved into a snapshot while they were suspect, and whether each has been reported.
+    followed: Mutex<HashMap<u64, bool>>,
 }
 
 impl Checker {
     pub fn new(cluster: Cluster, options: &Options) -> Self {
-        Self { cluster, datanodes: Datanodes::default(), partial: options.partial, patience: options.patience }
+        Self {
+            cluster,
+            datanodes: Datanodes::default(),
+            partial: options.partial,
+            patience: options.patience,
+            followed: Mutex::default(),
+        }
     }
 
     /// A replica may move between SCM's answer and a datanode's, so a verdict counts when two looks in a row give it.
@@ -53,13 +64,13 @@ impl Checker {
             first_seen.get_or_insert_with(Instant::now);
             let flawed = suspects.drain(..).zip(flaws).filter_map(|(suspect, flaw)| Some((suspect, flaw?))).collect();
             let mut must_wait = false;
-            for ((key, earlier), flaw) in self.still_stored(bucket, flawed).await? {
+            for ((key, earlier), flaw) in self.still_stored(bucket, flawed, &mut suspects).await? {
                 let is_steady = earlier.is_some_and(|earlier| earlier == flaw.fault.verdict || waited > self.patience);
                 let may_change = self.may_change(&flaw, waited);
                 must_wait |= may_change;
                 if is_steady && !may_change {
                     self.datanodes.give_up_on(&flaw.fault.awaits);
-                    findings.push(finding(bucket, key, flaw));
+                    findings.extend(self.is_news(&key).then(|| finding(bucket, key, flaw)));
                 } else {
                     suspects.push((key, Some(flaw.fault.verdict)));
                 }
@@ -131,31 +142,56 @@ impl Checker {
                 answers.iter().map(|witnesses| judge_block(wanted, witnesses)).collect()
             }
         };
-        let takes_writes =
-            record.is_some_and(|record| matches!(record.state(), ContainerState::Open | ContainerState::Closing));
+        // A replica that was sealed a moment too soon gets its copy by reconciliation.
+        let reports = container.info.iter().flat_map(|info| &info.replicas).flat_map(|replica| &replica.report);
+        let is_settling = record.is_some_and(|record| record.state() < ContainerState::Closed)
+            || reports.into_iter().any(|report| report.state() < ReplicaState::Closed);
         let flaw = |block, fault: Fault| {
             let lacks_a_write = (fault.verdict, fault.cause) == (Verdict::Degraded, Cause::BlockRecordMissing);
-            Flaw { block, fault, may_be_late: takes_writes && lacks_a_write }
+            Flaw { block, fault, may_be_late: is_settling && lacks_a_write }
         };
         let judged = places.into_iter().zip(blocks).zip(faults);
         judged.filter_map(|((place, block), fault)| Some((place, flaw(block, fault?)))).collect()
     }
 
     /// Drops the keys that were deleted or overwritten since they were listed: their blocks are meant to go. This
-    /// comes after the look, so a key that is left had these blocks for all of it.
-    async fn still_stored(&self, bucket: &str, flawed: Vec<(Suspect, Flaw)>) -> Result<Vec<(Suspect, Flaw)>, Refusal> {
+    /// comes after the look, so a key that is left had these blocks for all of it. One that a snapshot may have kept
+    /// goes back among the `suspects`, under its name there.
+    async fn still_stored(
+        &self,
+        bucket: &str,
+        flawed: Vec<(Suspect, Flaw)>,
+        suspects: &mut Vec<Suspect>,
+    ) -> Result<Vec<(Suspect, Flaw)>, Refusal> {
         let mut current = Vec::new();
         for group in flawed.chunks(MAX_PAGE_ENTRIES as usize) {
-            let names = group.iter().map(|((key, _), _)| key.key.clone()).collect();
+            let names = group.iter().map(|((key, _), _)| (key.key.clone(), key.generation)).collect();
             match self.cluster.om().current_generations(bucket, names).await {
-                Ok(generations) if generations.len() == group.len() => current.extend(generations),
+                Ok(now) if now.generations.len() == group.len() => current
+                    .extend(now.generations.into_iter().zip(now.moved_to.into_iter().chain(repeat(String::new())))),
                 Ok(_) => return Err(Reason::Internal.because("OM answered about other keys than it was asked about")),
                 Err(refusal) if refusal.reason() == Reason::NoSuchBucket => return Ok(Vec::new()),
                 Err(refusal) => return Err(refusal),
             }
         }
-        let unchanged = flawed.into_iter().zip(current).filter(|(((key, _), _), now)| key.generation == *now);
-        Ok(unchanged.map(|(flawed, _)| flawed).collect())
+        let mut unchanged = Vec::new();
+        for (((key, earlier), flaw), (now, moved_to)) in flawed.into_iter().zip(current) {
+            if key.generation == now {
+                unchanged.push(((key, earlier), flaw));
+            } else if !moved_to.is_empty() {
+                let mut followed = self.followed.lock();
+                if followed.len() < MAX_FOLLOWED {
+                    followed.entry(key.generation).or_insert(false);
+                }
+                suspects.push((KeyBlocks { key: moved_to, ..key }, None));
+            }
+        }
+        Ok(unchanged)
+    }
+
+    /// The listing may come upon a generation again that was followed into a snapshot.
+    fn is_news(&self, key: &KeyBlocks) -> bool {
+        self.followed.lock().get_mut(&key.generation).is_none_or(|reported| !std::mem::replace(reported, true))
     }
 }
 

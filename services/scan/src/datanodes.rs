@@ -20,6 +20,7 @@ pub const BLOCKS_PER_CALL: usize = 1000;
 const CALL_LIMIT: Duration = Duration::from_secs(15);
 /// A node that nobody waits for is left alone for this many times as long as its last failure took.
 const REST_FACTOR: u32 = 8;
+const QUICK: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Datanodes {
@@ -105,8 +106,10 @@ impl Datanodes {
         }
         let outcome = self.call(node, container, blocks).await;
         match &outcome {
+            // A quick refusal may be about this container alone, and costs little to hear again.
             Err(refusal) if refusal.reason() != Reason::NoSuchContainer => {
                 let rest = started.elapsed() * if is_dead || self.has_given_up_on(&awaited) { REST_FACTOR } else { 1 };
+                let rest = if started.elapsed() < QUICK { Duration::ZERO } else { rest };
                 self.failures.lock().insert(node.name.clone(), (refusal.clone(), Instant::now() + rest));
             }
             _ => {

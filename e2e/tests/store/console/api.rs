@@ -215,3 +215,24 @@ async fn with_an_om_that_lacks_its_calls_recon_shows_the_rest_and_does_not_say_s
         assert!(response.status == 501 && response.text().contains("older software"), "{page}: {response:?}");
     }
 }
+
+#[tokio::test]
+async fn the_answer_is_safe_again_once_the_keys_of_a_lost_container_are_restored() {
+    let cluster = LocalCluster::quick(3, "").await;
+    let (_, console) = (fill(&cluster, &["a"]).await, Console::of(&cluster));
+    cluster.ozone(&["snapshot", "create", BUCKET, "monday"]).await;
+    assert_eq!(console.paged(&format!("/buckets/{BUCKET}"), "snapshots", "name").await, json!(["monday"]));
+    cluster.ozone(&["snapshot", "delete", BUCKET, "monday"]).await;
+    for node in DATANODES {
+        cluster.kill(node).await;
+        cluster.empty_folder(node);
+    }
+    for node in DATANODES {
+        cluster.start_node(node).await;
+    }
+    console.wait_for("lost", "1 key is missing data.").await;
+
+    eventually("the key is restored", async || cluster.s3().put(BUCKET, "a", content(0, 10)).await).await;
+    console.ask("POST", "/api/v1/scan").await;
+    console.wait_for("safe", "no key needs one").await;
+}

@@ -88,7 +88,7 @@ async fn keys_stay_text_in_the_pages_and_in_the_csv_and_every_page_fits_a_phone(
 
     let (container, bucket) = (format!("containers/{id}"), format!("buckets/{BUCKET}"));
     let mut backgrounds = Vec::new();
-    for (width, color_scheme) in [(1280, "light"), (360, "dark")] {
+    for (width, color_scheme) in [(1280, "light"), (360, "dark"), (360, "light"), (1280, "dark")] {
         browser.emulate(width, color_scheme).await;
         for page in ["", "nodes", "containers", &container, &format!("{container}/keys"), "buckets", &bucket, "scan"] {
             browser.open(&format!("{}/{page}", console.url)).await;

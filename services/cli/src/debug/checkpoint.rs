@@ -79,8 +79,13 @@ impl Checkpoint {
     pub fn rows_file(&self, output: Option<&Path>) -> anyhow::Result<PathBuf> {
         let rows = output.map_or_else(|| Ok(self.path.with_added_extension("rows")), std::path::absolute)?;
         let resolved = |path: &Path| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-        if resolved(&rows).is_some_and(|rows| Some(rows) == resolved(&self.path)) {
-            return Err(Exit::Usage("--output and --checkpoint must be different files".to_owned()).into());
+        // A save passes through the second name.
+        let taken = [self.path.clone(), self.path.with_added_extension("new")].map(|path| resolved(&path));
+        if resolved(&rows).is_some_and(|rows| taken.contains(&Some(rows))) {
+            return Err(Exit::Usage(
+                "--output and --checkpoint must be different files, and not FILE.new and FILE".to_owned(),
+            )
+            .into());
         }
         Ok(rows)
     }
