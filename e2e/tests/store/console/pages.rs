@@ -77,7 +77,7 @@ async fn keys_stay_text_in_the_pages_and_in_the_csv_and_every_page_fits_a_phone(
     assert!(browser.texts("script, main img").await.is_empty());
     browser.click("Download CSV").await;
     let csv = browser.downloaded("csv").await;
-    let cells = ["<script>", keys[1], "'=1+1", "\"a  \"\"b\"\", &amp;\"", &long];
+    let cells = ["<script>", &format!("\"{}\"", keys[1]), "'=1+1", "\"a  \"\"b\"\", &amp;\"", &long];
     assert_eq!(csv.lines().count(), 1 + cells.len(), "{csv}");
     for (line, cell) in csv.lines().skip(1).zip(cells) {
         assert!(line.starts_with(&format!("{BUCKET},{cell},missing,block_data_missing,")), "{line}");
