@@ -23,3 +23,38 @@ resources:
 podAnnotations: {}
 nodeSelector: {}
 tolerations: []
+
+# Have the Prometheus Operator scrape the operator, and the stores in watchNamespaces.
+podMonitor:
+  enabled: false
+  # What your Prometheus selects PodMonitors by.
+  labels: {}
+  interval: 30s
+
+# The alerts of monitoring/alerts.yaml. They need the labels that podMonitor adds.
+prometheusRule:
+  enabled: false
+  # What your Prometheus selects PrometheusRules by.
+  labels: {}
+  # Where your team reads docs/runbooks.md. Each alert adds the anchor of its section.
+  runbookUrl: docs/runbooks.md
+  # Names of alerts to leave out.
+  disabledAlerts: []
+
+# monitoring/dashboard.json, in a ConfigMap for Grafana's sidecar.
+dashboard:
+  enabled: false
+  # Empty means the release's.
+  namespace: ""
+  labels: {grafana_dashboard: "1"}
+
+# Limit who can connect to the operator and the stores. Each list of peers is the `from` of an ingress rule.
+networkPolicy:
+  enabled: false
+  # The stores' namespaces, which must exist. Empty means watchNamespaces.
+  namespaces: []
+  # Who may read metrics. Empty means nobody but the operator.
+  monitoringFrom: []
+  # Who may reach S3, and the console. Empty means anyone.
+  s3From: []
+  consoleFrom: []

@@ -17,6 +17,23 @@ app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 
+{{/* Takes the root and the user's labels, which win. */}}
+{{- define "ozone.labelsWith" -}}
+{{ merge dict (last . | default dict) (include "ozone.labels" (first .) | fromYaml) | toYaml }}
+{{- end }}
+
+{{/* Not by the cluster's label, which the pod that checks an image has too. */}}
+{{- define "ozone.storePods" -}}
+matchExpressions: [{key: ozone-rs.dev/role, operator: Exists}]
+{{- end }}
+
+{{- define "ozone.operatorPeer" -}}
+namespaceSelector:
+  matchLabels: {kubernetes.io/metadata.name: {{ quote .Release.Namespace }}}
+podSelector:
+  matchLabels: {{- include "ozone.selector" . | nindent 4 }}
+{{- end }}
+
 {{/* A role and its binding to the operator: for a namespace, or for all if that is empty. */}}
 {{- define "ozone.grant" -}}
 {{- $kind := ternary "ClusterRole" "Role" (empty .namespace) }}

@@ -1,0 +1,220 @@
+# For `promtool test rules`. In each test the cluster `sick` must raise the alert once it has waited, and no other may.
+rule_files: [../../../../charts/ozone-operator/monitoring/alerts.yaml]
+tests:
+  - name: OzoneDataLost
+    interval: 1m
+    input_series:
+      - {series: 'ozone_cluster_data_safety{cluster="sick", verdict="lost"}', values: 1x10}
+      - {series: 'ozone_cluster_data_safety{cluster="well", verdict="lost"}', values: 0x10}
+      - {series: 'ozone_cluster_data_safety{cluster="well", verdict="safe"}', values: 1x10}
+    promql_expr_test:
+      - expr: &OzoneDataLost count by (cluster) (ALERTS{alertname="OzoneDataLost", alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - {expr: *OzoneDataLost, eval_time: 2m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneDataAtRisk
+    interval: 1m
+    input_series:
+      # Recon's pod is replaced meanwhile.
+      - {series: 'ozone_cluster_data_safety{cluster="sick", verdict="at_risk", pod="old"}', values: 1x20 stale}
+      - {series: 'ozone_cluster_data_safety{cluster="sick", verdict="at_risk", pod="new"}', values: _x20 1x20}
+      - {series: 'ozone_cluster_data_safety{cluster="healed", verdict="at_risk"}', values: 1x20 0x20}
+    promql_expr_test:
+      - expr: &OzoneDataAtRisk count by (cluster) (ALERTS{alertname="OzoneDataAtRisk", alertstate="firing"})
+        eval_time: 29m
+        exp_samples: []
+      - {expr: *OzoneDataAtRisk, eval_time: 30m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneWritesFail
+    interval: 1m
+    input_series:
+      - {series: 'ozone_cluster_writable{cluster="sick"}', values: 0x10}
+      - {series: 'ozone_cluster_writable{cluster="well"}', values: 1x10}
+    promql_expr_test:
+      - expr: &OzoneWritesFail count by (cluster) (ALERTS{alertname="OzoneWritesFail", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneWritesFail, eval_time: 5m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneNoLeader
+    interval: 1m
+    input_series:
+      - {series: 'up{cluster="sick", job="ozone", role="om"}', values: 1x10}
+      - {series: 'ozone_raft_leader{cluster="sick", role="om"}', values: 0x10}
+      - {series: 'up{cluster="sick", job="ozone", role="datanode"}', values: 1x10}
+      - {series: 'up{cluster="sick", job="ozone", role="scm", pod="a"}', values: 1x10}
+      - {series: 'ozone_raft_leader{cluster="sick", role="scm", pod="a"}', values: 1x10}
+      - {series: 'ozone_raft_leader{cluster="sick", role="scm", pod="b"}', values: 0x10}
+    promql_expr_test:
+      - expr: &OzoneNoLeader count by (cluster, role) (ALERTS{alertname="OzoneNoLeader", alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - {expr: *OzoneNoLeader, eval_time: 2m, exp_samples: [{labels: '{cluster="sick", role="om"}', value: 1}]}
+
+  - name: OzoneNoLeader
+    interval: 1m
+    input_series:
+      # Every member is down.
+      - {series: 'up{cluster="sick", job="ozone", role="scm"}', values: 0x10}
+    promql_expr_test:
+      - expr: &NoMembers count by (cluster, role) (ALERTS{alertname="OzoneNoLeader", alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - {expr: *NoMembers, eval_time: 2m, exp_samples: [{labels: '{cluster="sick", role="scm"}', value: 1}]}
+
+  - name: OzoneNoGateway
+    interval: 1m
+    input_series:
+      - {series: 'up{cluster="sick", job="ozone", role="om"}', values: 1x10}
+      - {series: 'up{cluster="sick", job="ozone", role="s3g"}', values: 0x10}
+      - {series: 'up{cluster="well", job="ozone", role="s3g", pod="a"}', values: 0x10}
+      - {series: 'up{cluster="well", job="ozone", role="s3g", pod="b"}', values: 1x10}
+    promql_expr_test:
+      - expr: &OzoneNoGateway count by (cluster) (ALERTS{alertname="OzoneNoGateway", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneNoGateway, eval_time: 5m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneS3Errors
+    interval: 1m
+    input_series:
+      - {series: 'ozone_s3_requests_total{cluster="sick", status="200"}', values: 0+90x20}
+      - {series: 'ozone_s3_requests_total{cluster="sick", status="503"}', values: 0+10x20}
+      - {series: 'ozone_s3_requests_total{cluster="well", status="200"}', values: 0+90x20}
+      - {series: 'ozone_s3_requests_total{cluster="well", status="404"}', values: 0+50x20}
+      - {series: 'ozone_s3_requests_total{cluster="well", status="501"}', values: 0+50x20}
+      - {series: 'ozone_s3_requests_total{cluster="well", status="500"}', values: 0+1x20}
+      - {series: 'ozone_s3_requests_total{cluster="idle", status="500"}', values: 7x20}
+    promql_expr_test:
+      - expr: &OzoneS3Errors count by (cluster) (ALERTS{alertname="OzoneS3Errors", alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - {expr: *OzoneS3Errors, eval_time: 12m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneNodeDown
+    interval: 1m
+    input_series:
+      - {series: 'ozone_cluster_node_up{cluster="sick", node="down"}', values: 0x20}
+      - {series: 'ozone_cluster_node_excused{cluster="sick", node="down"}', values: 0x20}
+      - {series: 'ozone_cluster_node_up{cluster="sick", node="up"}', values: 1x20}
+      - {series: 'ozone_cluster_node_up{cluster="sick", node="in-maintenance"}', values: 0x20}
+      - {series: 'ozone_cluster_node_excused{cluster="sick", node="in-maintenance"}', values: 1x20}
+      - {series: 'ozone_cluster_node_up{cluster="sick", node="replaced-gateway"}', values: 0x10 stale}
+    promql_expr_test:
+      - expr: &OzoneNodeDown count by (cluster, node) (ALERTS{alertname="OzoneNodeDown", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - {expr: *OzoneNodeDown, eval_time: 15m, exp_samples: [{labels: '{cluster="sick", node="down"}', value: 1}]}
+
+  - name: OzoneVolumeFailed
+    interval: 1m
+    input_series:
+      - {series: 'ozone_cluster_volume_failed{cluster="sick", node="dn-0", volume="/a"}', values: 1x10}
+      - {series: 'ozone_cluster_volume_failed{cluster="sick", node="dn-0", volume="/b"}', values: 0x10}
+    promql_expr_test:
+      - expr: &OzoneVolumeFailed count by (cluster, node, volume) (ALERTS{alertname="OzoneVolumeFailed", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneVolumeFailed, eval_time: 5m, exp_samples: [{labels: '{cluster="sick", node="dn-0", volume="/a"}', value: 1}]}
+
+  - name: OzoneLowSpace
+    interval: 1m
+    input_series:
+      - {series: 'ozone_cluster_capacity_bytes{cluster="sick", kind="free"}', values: 14x20}
+      - {series: 'ozone_cluster_capacity_bytes{cluster="sick", kind="total"}', values: 100x20}
+      - {series: 'ozone_cluster_capacity_bytes{cluster="well", kind="free"}', values: 15x20}
+      - {series: 'ozone_cluster_capacity_bytes{cluster="well", kind="total"}', values: 100x20}
+      - {series: 'ozone_cluster_capacity_bytes{cluster="no-datanodes", kind="free"}', values: 0x20}
+      - {series: 'ozone_cluster_capacity_bytes{cluster="no-datanodes", kind="total"}', values: 0x20}
+    promql_expr_test:
+      - expr: &OzoneLowSpace count by (cluster) (ALERTS{alertname="OzoneLowSpace", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - {expr: *OzoneLowSpace, eval_time: 15m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneScanOverdue
+    interval: 1m
+    input_series:
+      # The clock starts at 0.
+      - {series: 'ozone_cluster_data_safety{cluster="sick", verdict="unknown"}', values: 1x400}
+      - {series: 'ozone_cluster_scan_finished_timestamp_seconds{cluster="sick"}', values: -200000x400}
+      - {series: 'ozone_cluster_data_safety{cluster="scanned", verdict="unknown"}', values: 1x400}
+      - {series: 'ozone_cluster_scan_finished_timestamp_seconds{cluster="scanned"}', values: 0x400}
+      - {series: 'ozone_cluster_data_safety{cluster="scans-weekly", verdict="unknown"}', values: 0x400}
+      - {series: 'ozone_cluster_scan_finished_timestamp_seconds{cluster="scans-weekly"}', values: -400000x400}
+    promql_expr_test:
+      - expr: &OzoneScanOverdue count by (cluster) (ALERTS{alertname="OzoneScanOverdue", alertstate="firing"})
+        eval_time: 359m
+        exp_samples: []
+      - {expr: *OzoneScanOverdue, eval_time: 6h, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneScanOverdue
+    interval: 1m
+    input_series:
+      # No scan has ever finished.
+      - {series: 'ozone_cluster_data_safety{cluster="sick", verdict="unknown"}', values: 1x400}
+    promql_expr_test:
+      - expr: &NoScan count by (cluster) (ALERTS{alertname="OzoneScanOverdue", alertstate="firing"})
+        eval_time: 359m
+        exp_samples: []
+      - {expr: *NoScan, eval_time: 6h, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneUpgradeNotFinalized
+    interval: 1m
+    input_series:
+      - {series: 'ozone_cluster_upgrade_in_progress{cluster="sick"}', values: 1x1500}
+      - {series: 'ozone_cluster_upgrade_in_progress{cluster="finalized"}', values: 1x1000 0x500}
+    promql_expr_test:
+      - expr: &OzoneUpgradeNotFinalized count by (cluster) (ALERTS{alertname="OzoneUpgradeNotFinalized", alertstate="firing"})
+        eval_time: 23h
+        exp_samples: []
+      - {expr: *OzoneUpgradeNotFinalized, eval_time: 24h, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneCertificateExpiring
+    interval: 1m
+    input_series:
+      # A week is 604800 seconds.
+      - {series: 'ozone_certificate_expiry_timestamp_seconds{cluster="sick", role="om", pod="a"}', values: 600000x20}
+      - {series: 'ozone_certificate_expiry_timestamp_seconds{cluster="sick", role="om", pod="b"}', values: 9000000x20}
+      - {series: 'ozone_certificate_expiry_timestamp_seconds{cluster="sick", role="scm"}', values: 610000x20}
+      - {series: 'ozone_certificate_expiry_timestamp_seconds{cluster="renewed", role="om"}', values: 600000x10 9000000x10}
+    promql_expr_test:
+      - expr: &OzoneCertificateExpiring count by (cluster, role) (ALERTS{alertname="OzoneCertificateExpiring", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - {expr: *OzoneCertificateExpiring, eval_time: 15m, exp_samples: [{labels: '{cluster="sick", role="om"}', value: 1}]}
+
+  - name: OzoneAuditRecordsDropped
+    interval: 1m
+    input_series:
+      - {series: 'ozone_audit_dropped_total{cluster="sick", pod="a"}', values: 0x5 3x5}
+      - {series: 'ozone_audit_dropped_total{cluster="dropped-long-ago", pod="a"}', values: 3x10}
+    promql_expr_test:
+      - expr: &OzoneAuditRecordsDropped count by (cluster, pod) (ALERTS{alertname="OzoneAuditRecordsDropped", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+      - {expr: *OzoneAuditRecordsDropped, eval_time: 6m, exp_samples: [{labels: '{cluster="sick", pod="a"}', value: 1}]}
+
+  - name: OzoneReconAbsent
+    interval: 1m
+    input_series:
+      - {series: 'up{cluster="sick", job="ozone", role="om"}', values: 1x20}
+      - {series: 'up{cluster="unhealthy", job="ozone", role="recon"}', values: 1x20}
+      - {series: 'ozone_cluster_healthy{cluster="unhealthy"}', values: 0x20}
+    promql_expr_test:
+      - expr: &OzoneReconAbsent count by (cluster) (ALERTS{alertname="OzoneReconAbsent", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - {expr: *OzoneReconAbsent, eval_time: 15m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneOperatorAbsent
+    interval: 1m
+    input_series:
+      - {series: 'ozone_operator_leader{pod="leader"}', values: 1x19 stale}
+      - {series: 'ozone_operator_leader{pod="standby"}', values: 0x40}
+    promql_expr_test:
+      - expr: &OzoneOperatorAbsent count by (alertname) (ALERTS{alertname="OzoneOperatorAbsent", alertstate="firing"})
+        eval_time: 34m
+        exp_samples: []
+      - {expr: *OzoneOperatorAbsent, eval_time: 35m, exp_samples: [{labels: '{alertname="OzoneOperatorAbsent"}', value: 1}]}
