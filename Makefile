@@ -49,7 +49,7 @@ test: lint next-version
 	@scripts/install-packages e2fsprogs xfsprogs chromium chromium-driver
 	cargo test $(FLAGS) --no-run
 	@[ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
-	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast
+	aws=$$(scripts/aws-cli) && promtool=$$(scripts/promtool) && PATH="$$aws:$$promtool:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast
 
 test-kube: next-version
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" OZONE_BIN_DIR="$(BIN)" e2e/testbed/test-kube $(ARGS)

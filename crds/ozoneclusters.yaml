@@ -63,14 +63,38 @@ spec:
                 - Preferred
                 - Required
                 type: string
+              bucketNamespaces:
+                description: Other namespaces whose OzoneBuckets may use this cluster. `*` stands for all.
+                items:
+                  maxLength: 63
+                  type: string
+                maxItems: 1000
+                type: array
               datanodes:
                 default:
                   maxUnavailable: 1
                   replicas: 3
                   storage:
                     size: 10Gi
+                  volumes: 1
                 description: The datanodes, which hold the objects' bytes.
                 properties:
+                  affinity:
+                    description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Further annotations for these pods.
+                    maxProperties: 64
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels for these pods.
+                    maxProperties: 64
+                    type: object
                   maxUnavailable:
                     default: 1
                     description: How many datanodes a rollout may restart at once, where the store says that it can do without them all.
@@ -84,16 +108,17 @@ spec:
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  priorityClassName:
+                    maxLength: 253
+                    nullable: true
+                    type: string
                   replicas:
                     default: 3
-                    description: At least 3. It can be raised, but not lowered.
+                    description: At least 3. When it is lowered, the last datanodes go once their data is safe on the others.
                     format: int32
                     maximum: 1000.0
                     minimum: 3.0
                     type: integer
-                    x-kubernetes-validations:
-                    - message: datanodes can be added, but not removed
-                      rule: self >= oldSelf
                   resources:
                     description: The container's requests and limits.
                     nullable: true
@@ -120,12 +145,14 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of each volume, at least 256Mi.
+                        description: The size of each volume, at least 256Mi. Raising it expands the claims, and it cannot be lowered.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
                         - message: must be a size of at least 256Mi, such as 10Gi
                           rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
+                        - message: a volume cannot shrink
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
                       storageClassName:
                         description: Unset, the default class is used.
                         maxLength: 253
@@ -133,8 +160,8 @@ spec:
                         type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: storage cannot be changed
-                      rule: self == oldSelf
+                    - message: the storage class cannot be changed
+                      rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
                   tolerations:
                     description: Taints that these pods tolerate.
                     items:
@@ -159,6 +186,16 @@ spec:
                       type: object
                     maxItems: 32
                     type: array
+                  volumes:
+                    default: 1
+                    description: How many volumes each datanode has, each of `storage.size`.
+                    format: int32
+                    maximum: 32.0
+                    minimum: 1.0
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: cannot be changed while the cluster exists
+                      rule: self == oldSelf
                 type: object
               deletionPolicy:
                 default: Retain
@@ -204,15 +241,35 @@ spec:
                     size: 10Gi
                 description: The Ozone Managers, which keep buckets, keys and users.
                 properties:
+                  affinity:
+                    description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Further annotations for these pods.
+                    maxProperties: 64
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels for these pods.
+                    maxProperties: 64
+                    type: object
                   nodeSelector:
                     additionalProperties:
                       type: string
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  priorityClassName:
+                    maxLength: 253
+                    nullable: true
+                    type: string
                   replicas:
                     default: 3
-                    description: 1, 3 or 5 members. One member survives no failure.
+                    description: 1, 3 or 5 members. One member survives no failure. They are added and removed one at a time.
                     format: int32
                     maximum: 65535.0
                     minimum: 0.0
@@ -220,8 +277,6 @@ spec:
                     x-kubernetes-validations:
                     - message: must be 1, 3 or 5
                       rule: self in [1, 3, 5]
-                    - message: the number of members cannot be changed
-                      rule: self == oldSelf
                   resources:
                     description: The container's requests and limits.
                     nullable: true
@@ -248,12 +303,14 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of each volume, at least 256Mi.
+                        description: The size of each volume, at least 256Mi. Raising it expands the claims, and it cannot be lowered.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
                         - message: must be a size of at least 256Mi, such as 10Gi
                           rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
+                        - message: a volume cannot shrink
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
                       storageClassName:
                         description: Unset, the default class is used.
                         maxLength: 253
@@ -261,8 +318,8 @@ spec:
                         type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: storage cannot be changed
-                      rule: self == oldSelf
+                    - message: the storage class cannot be changed
+                      rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
                   tolerations:
                     description: Taints that these pods tolerate.
                     items:
@@ -293,12 +350,53 @@ spec:
                   replicas: 1
                 description: Recon, which watches the store and serves the web console.
                 properties:
+                  affinity:
+                    description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Further annotations for these pods.
+                    maxProperties: 64
+                    type: object
+                  https:
+                    description: HTTPS, on the usual port.
+                    nullable: true
+                    properties:
+                      advertise:
+                        default: false
+                        description: 'With `allowHttp`: put `https://` into the Secrets all the same.'
+                        type: boolean
+                      allowHttp:
+                        default: false
+                        description: Also take plain HTTP, while clients move over.
+                        type: boolean
+                      secretName:
+                        description: A Secret with `tls.crt` and `tls.key`. When it changes, the pods follow without a restart.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9][-.a-z0-9]*$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels for these pods.
+                    maxProperties: 64
+                    type: object
                   nodeSelector:
                     additionalProperties:
                       type: string
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  priorityClassName:
+                    maxLength: 253
+                    nullable: true
+                    type: string
                   replicas:
                     default: 1
                     description: 1, or 0 to run without Recon. S3 does not depend on it.
@@ -350,17 +448,89 @@ spec:
                     maxItems: 32
                     type: array
                 type: object
+              rotation:
+                default:
+                  adminKey: 0
+                  certificates: 0
+                  tokenKey: 0
+                description: Raising a number replaces what it names, once.
+                properties:
+                  adminKey:
+                    default: 0
+                    description: The admin's S3 key. The old one works for another 24 hours.
+                    format: int32
+                    maximum: 65535.0
+                    minimum: 0.0
+                    type: integer
+                  certificates:
+                    default: 0
+                    description: The certificates between the pods, and the operator's own authority. They are also renewed as they age.
+                    format: int32
+                    maximum: 65535.0
+                    minimum: 0.0
+                    type: integer
+                  tokenKey:
+                    default: 0
+                    description: The key that signs the tokens between the pods.
+                    format: int32
+                    maximum: 65535.0
+                    minimum: 0.0
+                    type: integer
+                type: object
               s3g:
                 default:
                   replicas: 2
+                  service:
+                    type: ClusterIP
                 description: The S3 gateways.
                 properties:
+                  affinity:
+                    description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Further annotations for these pods.
+                    maxProperties: 64
+                    type: object
+                  https:
+                    description: HTTPS, on the usual port.
+                    nullable: true
+                    properties:
+                      advertise:
+                        default: false
+                        description: 'With `allowHttp`: put `https://` into the Secrets all the same.'
+                        type: boolean
+                      allowHttp:
+                        default: false
+                        description: Also take plain HTTP, while clients move over.
+                        type: boolean
+                      secretName:
+                        description: A Secret with `tls.crt` and `tls.key`. When it changes, the pods follow without a restart.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9][-.a-z0-9]*$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels for these pods.
+                    maxProperties: 64
+                    type: object
                   nodeSelector:
                     additionalProperties:
                       type: string
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  priorityClassName:
+                    maxLength: 253
+                    nullable: true
+                    type: string
                   replicas:
                     default: 2
                     description: Gateways hold no state, so this can be changed freely.
@@ -386,6 +556,25 @@ spec:
                         description: 'Amounts by resource, such as `cpu: 500m` or `memory: 2Gi`.'
                         maxProperties: 16
                         type: object
+                    type: object
+                  service:
+                    default:
+                      type: ClusterIP
+                    description: The Service in front of the gateways.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Such as those that a load balancer reads.
+                        maxProperties: 64
+                        type: object
+                      type:
+                        default: ClusterIP
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
                     type: object
                   tolerations:
                     description: Taints that these pods tolerate.
@@ -419,15 +608,35 @@ spec:
                     size: 10Gi
                 description: The Storage Container Managers, which keep track of datanodes and containers.
                 properties:
+                  affinity:
+                    description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Further annotations for these pods.
+                    maxProperties: 64
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels for these pods.
+                    maxProperties: 64
+                    type: object
                   nodeSelector:
                     additionalProperties:
                       type: string
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  priorityClassName:
+                    maxLength: 253
+                    nullable: true
+                    type: string
                   replicas:
                     default: 3
-                    description: 1, 3 or 5 members. One member survives no failure.
+                    description: 1, 3 or 5 members. One member survives no failure. They are added and removed one at a time.
                     format: int32
                     maximum: 65535.0
                     minimum: 0.0
@@ -435,8 +644,6 @@ spec:
                     x-kubernetes-validations:
                     - message: must be 1, 3 or 5
                       rule: self in [1, 3, 5]
-                    - message: the number of members cannot be changed
-                      rule: self == oldSelf
                   resources:
                     description: The container's requests and limits.
                     nullable: true
@@ -463,12 +670,14 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of each volume, at least 256Mi.
+                        description: The size of each volume, at least 256Mi. Raising it expands the claims, and it cannot be lowered.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
                         - message: must be a size of at least 256Mi, such as 10Gi
                           rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
+                        - message: a volume cannot shrink
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
                       storageClassName:
                         description: Unset, the default class is used.
                         maxLength: 253
@@ -476,8 +685,8 @@ spec:
                         type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: storage cannot be changed
-                      rule: self == oldSelf
+                    - message: the storage class cannot be changed
+                      rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
                   tolerations:
                     description: Taints that these pods tolerate.
                     items:
@@ -510,6 +719,26 @@ spec:
                   type: string
                 description: 'The store''s settings by name, such as `scm.dead-after: 5m`. Every value is a string.'
                 maxProperties: 64
+                type: object
+              tls:
+                default:
+                  enabled: true
+                description: TLS between the store's own pods.
+                properties:
+                  caSecretName:
+                    description: A Secret with the `tls.crt` and `tls.key` of your own certificate authority. Unset, the operator makes one.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    pattern: ^[a-z0-9][-.a-z0-9]*$
+                    type: string
+                  enabled:
+                    default: true
+                    description: Turn it off only where the network encrypts already.
+                    type: boolean
+                    x-kubernetes-validations:
+                    - message: cannot be changed while the cluster exists
+                      rule: self == oldSelf
                 type: object
             required:
             - image

@@ -6,7 +6,8 @@ imagePullSecrets: []
 # One replica leads, and the others stand by. Running stores do not depend on the operator.
 replicas: 1
 
-# The namespaces in which to run stores. Empty means all; a list also confines the operator's rights to it.
+# The namespaces in which to run stores. Empty means all; a list also confines the operator's rights to it,
+# except those on OzoneBuckets.
 watchNamespaces: []
 
 crds:

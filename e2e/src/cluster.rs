@@ -220,6 +220,18 @@ impl LocalCluster {
         String::from_utf8_lossy(&fs::read(self.dir().join(format!("logs/{name}.log"))).unwrap_or_default()).into_owned()
     }
 
+    pub fn audit(&self, name: &str) -> Vec<Value> {
+        let text = fs::read_to_string(self.dir().join(format!("logs/{name}.audit"))).unwrap();
+        let whole = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        whole.map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// A client with the keys that a `user` command printed.
+    pub fn s3_as(&self, keys: &Value, gateway: usize) -> S3Client {
+        let [access_key, secret_key] = ["access_key", "secret_key"].map(|field| keys[field].as_str().unwrap());
+        S3Client::new(self.summary["s3_endpoints"][gateway].as_str().unwrap(), access_key, secret_key)
+    }
+
     /// The whole HTTP response of one of a node's health or metrics endpoints.
     pub async fn ops(&self, name: &str, path: &str) -> String {
         let node = self.node(name);

@@ -79,8 +79,14 @@ impl Load {
 
     /// Each client rests after each round, so that a long run does not fill the disk.
     pub async fn start_paced(s3: S3Client, pause: Duration) -> Self {
-        s3.create_bucket(BUCKET).await.unwrap();
-        let progress = Arc::new(Progress::default());
+        // After an earlier load it writes new keys, or a lost write would go unnoticed.
+        let first = match s3.create_bucket(BUCKET).await {
+            Err(error) if error.code == "BucketAlreadyOwnedByYou" => {
+                s3.list(BUCKET).await.map(|keys| keys.len() as u64)
+            }
+            created => created.map(|()| 0),
+        };
+        let progress = Arc::new(Progress { next: first.unwrap().into(), ..Progress::default() });
         let load =
             Self { clients: (0..CLIENTS).map(|_| client(s3.clone(), progress.clone(), pause)).collect(), progress };
         load.advance().await;

@@ -42,6 +42,8 @@ pub enum PassError {
     Report(#[source] kube::Error),
     #[error("cannot delete the expired resource: {0}")]
     Expire(#[source] kube::Error),
+    #[error("cannot change the finalizer: {0}")]
+    Finalizer(#[source] kube::Error),
     #[error("the pass took more than {} s", .0.as_secs())]
     Overdue(Duration),
 }
@@ -132,9 +134,20 @@ impl Context {
         resource: &PartialObjectMeta<K>,
         condition: &str,
     ) -> Result<Option<K>, PassError> {
+        Ok(self
+            .fetch_even_if_going(resource, condition)
+            .await?
+            .filter(|found| found.meta().deletion_timestamp.is_none()))
+    }
+
+    pub async fn fetch_even_if_going<K: Namespaced>(
+        &self,
+        resource: &PartialObjectMeta<K>,
+        condition: &str,
+    ) -> Result<Option<K>, PassError> {
         let api = self.api::<DeserializeGuard<K>>(&resource.namespace().unwrap_or_default());
         let found = api.get_opt(&resource.name_any()).await.map_err(PassError::Observe)?;
-        let Some(found) = found.filter(|found| found.meta().deletion_timestamp.is_none()) else { return Ok(None) };
+        let Some(found) = found else { return Ok(None) };
         match &found.0 {
             Ok(_) => Ok(found.0.ok()),
             Err(invalid) => {
@@ -198,4 +211,12 @@ impl Context {
 /// Whether a write failed only because its object changed or went after it was read.
 pub fn is_overtaken(error: &kube::Error) -> bool {
     matches!(error, kube::Error::Api(status) if status.is_conflict() || status.is_already_exists() || status.is_not_found())
+}
+
+/// What the API server said, without the client's wrapping.
+pub fn complaint(error: kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => status.message,
+        error => error.to_string(),
+    }
 }

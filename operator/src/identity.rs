@@ -5,19 +5,33 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 use ozone_core::ids::access_key_pair;
+use ozone_core::tls::Trust;
 use ozone_core::token::TokenKeys;
 
 pub const CLUSTER_ID: &str = "cluster-id";
 pub const TOKEN_KEY: &str = "token-key";
 pub const GATEWAY_TOKEN: &str = "gateway-token";
-/// Added to the Secret of a cluster that was made without it.
 pub const RECON_TOKEN: &str = "recon-token";
 pub const ADMIN_ACCESS_KEY: &str = "admin-access-key";
 pub const ADMIN_SECRET_KEY: &str = "admin-secret-key";
 /// Pods read this when they start, so it changes without a change to their template.
 pub const BOOTSTRAP: &str = "bootstrap";
-const SCM_MEMBERS: &str = "scm-members";
-const OM_MEMBERS: &str = "om-members";
+pub const SCM_MEMBERS: &str = "scm-members";
+pub const OM_MEMBERS: &str = "om-members";
+/// The authorities that the pods trust: two, while one replaces the other.
+pub const TRUSTED: &str = "ca.crt";
+pub const CERTIFICATE: &str = "tls.crt";
+pub const PRIVATE_KEY: &str = "tls.key";
+/// Goes up with each change to what the pods have mounted.
+pub const GENERATION: &str = "generation";
+
+/// A Secret's values that are text.
+pub type Texts = BTreeMap<String, String>;
+
+pub fn texts(secret: &Secret) -> Texts {
+    let data = secret.data.iter().flatten();
+    data.filter_map(|(key, bytes)| Some((key.clone(), String::from_utf8(bytes.0.clone()).ok()?))).collect()
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("the key `{key}` of the Secret {secret} is missing or malformed")]
@@ -29,6 +43,8 @@ pub struct BadIdentity {
 pub struct Identity {
     pub cluster_id: String,
     pub token_keys: TokenKeys,
+    /// Unset where the pods use no TLS.
+    pub trust: Option<Trust>,
     pub admin_access_key: String,
     pub admin_secret_key: String,
     /// Whether members with empty disks may still form new Raft groups.
@@ -57,9 +73,11 @@ impl Identity {
 
     pub fn read(secret: &Secret) -> Result<Self, BadIdentity> {
         field(secret, GATEWAY_TOKEN, str::parse::<String>)?;
+        let has_authority = secret.data.as_ref().is_some_and(|data| data.contains_key(TRUSTED));
         Ok(Self {
             cluster_id: field(secret, CLUSTER_ID, str::parse)?,
             token_keys: field(secret, TOKEN_KEY, TokenKeys::parse)?,
+            trust: has_authority.then(|| field(secret, TRUSTED, Trust::parse)).transpose()?,
             admin_access_key: field(secret, ADMIN_ACCESS_KEY, str::parse)?,
             admin_secret_key: field(secret, ADMIN_SECRET_KEY, str::parse)?,
             bootstrap: field(secret, BOOTSTRAP, str::parse)?,

@@ -1,5 +1,6 @@
 //! The Kubernetes operator of ozone-rs: its command line, and the process that runs the controllers.
 
+mod bucket;
 mod cluster;
 mod cluster_upgrade;
 mod conditions;
@@ -8,6 +9,7 @@ mod context;
 mod identity;
 mod leader;
 mod names;
+mod quantity;
 mod resources;
 mod store;
 
@@ -112,6 +114,7 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
     let controllers = Scope::each(options.namespaces).into_iter().flat_map(|scope| {
         [
             cluster::run(context.clone(), scope.clone()).boxed(),
+            bucket::run(context.clone(), scope.clone()).boxed(),
             cluster_upgrade::run(context.clone(), scope.clone()).boxed(),
             container_reconcile::run(context.clone(), scope).boxed(),
         ]

@@ -5,6 +5,9 @@ use std::fmt;
 pub const MANAGER: &str = "ozone-operator";
 pub const CLUSTER_LABEL: &str = "ozone-rs.dev/cluster";
 pub const ROLE_LABEL: &str = "ozone-rs.dev/role";
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+/// A pod's first volume.
+pub const VOLUME: &str = "data";
 
 pub const GRPC_PORT: u16 = 9860;
 pub const OPS_PORT: u16 = 9870;
@@ -75,6 +78,15 @@ impl Names<'_> {
         format!("{}-{ordinal}", self.of(role))
     }
 
+    pub fn ordinal(self, role: Role, pod: &str) -> Option<u16> {
+        pod.strip_prefix(&self.of(role))?.strip_prefix('-')?.parse().ok()
+    }
+
+    /// What the certificate between the pods must cover.
+    pub fn server_names(self) -> Vec<String> {
+        Role::ALL.into_iter().filter(|role| role.is_stateful()).map(|role| format!("*.{}", self.host(role))).collect()
+    }
+
     pub fn identity_secret(self) -> String {
         format!("{}-identity", self.cluster)
     }
@@ -98,8 +110,8 @@ impl Names<'_> {
         pods.map(|pod| format!("{pod}={}", self.pod_address(role, &pod))).collect::<Vec<_>>().join(",")
     }
 
-    pub fn s3_endpoint(self) -> String {
-        format!("http://{}:{S3_PORT}", self.host(Role::Gateway))
+    pub fn s3_endpoint(self, scheme: &str) -> String {
+        format!("{scheme}://{}:{S3_PORT}", self.host(Role::Gateway))
     }
 
     pub fn selector(self) -> String {

@@ -50,6 +50,7 @@ macro_rules! short_names {
 short_names!(
     Change: "CHANGE_",
     ContainerState: "CONTAINER_STATE_",
+    Duty: "DUTY_",
     FailureCause: "FAILURE_CAUSE_",
     NodeHealth: "NODE_HEALTH_",
     Reason: "REASON_",
@@ -72,7 +73,7 @@ impl Verdict {
 
 impl ContainerCounts {
     /// With the names that metrics and JSON use.
-    pub fn by_name(&self) -> [(&'static str, u64); 8] {
+    pub fn by_name(&self) -> [(&'static str, u64); 9] {
         [
             ("total", self.total),
             ("missing", self.missing),
@@ -82,6 +83,25 @@ impl ContainerCounts {
             ("diverged", self.diverged),
             ("damaged", self.damaged),
             ("with_pending_deletions", self.with_pending_deletions),
+            ("fragile", self.fragile),
         ]
+    }
+}
+
+impl Duty {
+    pub fn is_leaving(self) -> bool {
+        matches!(self, Duty::Decommissioning | Duty::Decommissioned)
+    }
+}
+
+impl DatanodeStatus {
+    pub fn name(&self) -> &str {
+        self.datanode.as_ref().and_then(|record| record.node.as_ref()).map_or("", |node| &node.name)
+    }
+}
+
+impl AccessKey {
+    pub fn works_at(&self, now_ms: u64) -> bool {
+        self.expires_at_ms == 0 || now_ms < self.expires_at_ms
     }
 }

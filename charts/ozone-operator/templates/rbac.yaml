@@ -4,7 +4,7 @@
   resources: [ozoneclusters, clusterupgrades, containerreconciles]
   verbs: [get, list, watch]
 - apiGroups: [ozone-rs.dev]
-  resources: [ozoneclusters/status, clusterupgrades/status, containerreconciles/status]
+  resources: [ozoneclusters/status, ozonebuckets/status, clusterupgrades/status, containerreconciles/status]
   verbs: [patch]
 # For ttlSecondsAfterFinished.
 - apiGroups: [ozone-rs.dev]
@@ -23,17 +23,29 @@
 # By name only: it cannot list Secrets.
 - apiGroups: [""]
   resources: [secrets]
-  verbs: [get, create, patch, delete]
-# It creates only the pod that asks an image for its versions.
+  verbs: [get, create, patch, update, delete]
+# It creates only the pod that asks an image for its versions, and changes only labels and annotations.
 - apiGroups: [""]
   resources: [pods]
-  verbs: [list, watch, create, delete]
+  verbs: [list, watch, create, patch, delete]
+# It expands claims, and deletes those of the pods that a lowered count has removed.
 - apiGroups: [""]
   resources: [persistentvolumeclaims]
-  verbs: [list]
+  verbs: [list, patch, delete]
+# For a node's zone. This has no effect when watchNamespaces is set.
+- apiGroups: [""]
+  resources: [nodes]
+  verbs: [get]
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create, patch]
+{{- end }}
+
+{{- define "ozone.bucketRules" -}}
+# In every namespace, since a Role goes with its namespace before the finalizers and the keys have been dealt with.
+- apiGroups: [ozone-rs.dev]
+  resources: [ozonebuckets]
+  verbs: [get, list, watch, patch]
 {{- end }}
 
 {{- define "ozone.leaderRules" -}}
@@ -54,6 +66,7 @@ metadata:
   namespace: {{ quote .Release.Namespace }}
   labels: {{- include "ozone.labels" . | nindent 4 }}
 {{- include "ozone.grant" (dict "root" . "name" (printf "%s-leader" $name) "namespace" .Release.Namespace "rules" "ozone.leaderRules") }}
+{{- include "ozone.grant" (dict "root" . "name" (printf "%s-buckets" $name) "namespace" "" "rules" "ozone.bucketRules") }}
 {{- range .Values.watchNamespaces | default (list "") }}
 {{- include "ozone.grant" (dict "root" $ "name" $name "namespace" . "rules" "ozone.storeRules") }}
 {{- end }}

@@ -135,6 +135,10 @@ impl Request {
         client.http.request(request).await.map_err(S3Error::transport)
     }
 
+    pub fn url(self) -> String {
+        self.build().uri().to_string()
+    }
+
     /// The head and the body as they would cross the socket.
     pub fn wire(self) -> (Vec<u8>, Bytes) {
         let (head, body) = self.build().into_parts();

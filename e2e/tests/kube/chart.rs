@@ -24,14 +24,15 @@ fn wrong_values_are_refused() {
 }
 
 #[test]
-fn the_operator_may_not_write_specs_list_secrets_or_delete_volumes() {
+fn the_operator_may_not_write_specs_list_secrets_or_touch_nodes() {
     let _operator = Operator::shared();
     assert!(operator_may("patch statefulsets --all-namespaces"));
     for action in [
         "patch ozoneclusters",
         "patch clusterupgrades",
         "list secrets",
-        "delete pvc",
+        "delete persistentvolumes",
+        "patch nodes",
         "create pods --subresource exec",
         "patch crds",
     ] {

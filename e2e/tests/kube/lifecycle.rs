@@ -18,9 +18,6 @@ fn a_cluster_that_is_deleted_and_applied_again_adopts_its_volumes_id_and_keys() 
     assert_eq!(namespace.list("pvc,secrets -l app.kubernetes.io/instance").len(), 0);
 
     store.delete();
-    namespace.apply(tiny(json!({"om": {"replicas": 3}})));
-    assert!(store.await_condition("Ready=False ReplicasChanged").contains("om.replicas: 1"));
-    store.delete();
     namespace.apply(&manifest);
     store.await_condition("Ready=True");
     store.assert_holds("kept", &body);
@@ -45,7 +42,13 @@ fn the_longest_name_works_and_the_policy_delete_leaves_nothing_behind() {
     let mut manifest = tiny(json!({"deletionPolicy": "Delete"}));
     manifest["metadata"]["name"] = json!("n".repeat(40));
     let store = Store::start(manifest);
-    store.write("doomed", 1000);
+    let body = store.write("doomed", 1000);
+    store.await_condition("UpToDate=True");
+    // The data goes with the OzoneCluster, and with nothing less.
+    store.namespace.kubectl("delete statefulsets --all --cascade=foreground").run();
+    store.await_condition("Ready=False");
+    store.await_condition("Ready=True");
+    store.assert_holds("doomed", &body);
     store.delete();
     store.namespace.await_none("pvc,secrets");
 }

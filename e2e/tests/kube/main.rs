@@ -1,12 +1,16 @@
 //! Tests of the operator on a real Kubernetes, as a user with kubectl and Helm. `make test-kube` runs them.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod buckets;
 mod chart;
 mod container_reconcile;
 mod failures;
 mod first_steps;
 mod lifecycle;
+mod monitoring;
+mod operations;
 mod operator;
+mod security;
 mod spec_changes;
 mod support;
 mod upgrades;

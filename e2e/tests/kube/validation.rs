@@ -15,7 +15,7 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
     let _operator = Operator::shared();
     let namespace = Namespace::new();
     let create = |manifest: String| namespace.kubectl("create --dry-run=server -f -").input(manifest);
-    for file in ["small.yaml", "production.yaml", "upgrade.yaml", "container-reconcile.yaml"] {
+    for file in ["small.yaml", "production.yaml", "upgrade.yaml", "bucket.yaml", "container-reconcile.yaml"] {
         create(example(file)).run();
     }
     for (manifest, cause) in [
@@ -60,11 +60,10 @@ fn an_unknown_setting_is_named_and_changes_that_would_lose_data_are_refused() {
     assert_eq!(store.namespace.list("statefulsets,secrets").len(), 0);
 
     for (change, cause) in [
-        (json!({"om": {"replicas": 3}}), "members cannot be changed"),
-        (json!({"scm": null}), "members cannot be changed"),
-        (json!({"datanodes": {"replicas": 3}}), "not removed"),
-        (json!({"datanodes": {"storage": {"size": "1Gi"}}}), "storage cannot be changed"),
-        (json!({"om": {"storage": {"storageClassName": "other"}}}), "storage cannot be changed"),
+        (json!({"datanodes": {"storage": {"size": "9Gi"}}}), "cannot shrink"),
+        (json!({"datanodes": {"volumes": 2}}), "cannot be changed"),
+        (json!({"tls": {"enabled": false}}), "cannot be changed"),
+        (json!({"om": {"storage": {"storageClassName": "other"}}}), "class cannot be changed"),
     ] {
         store.edit(change).assert_refused(cause);
     }

@@ -1,6 +1,7 @@
 //! Tests of real processes, started by `ozone local up`.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod backups;
 mod bootstrap;
 mod commands;
 mod console;
@@ -10,9 +11,12 @@ mod faults;
 mod local;
 mod metadata;
 mod missing_keys;
+mod monitoring;
 mod reconciliation;
 mod replication;
 mod s3;
+mod scaling;
+mod security;
 mod snapshots;
 mod tokens;
 mod upgrades;

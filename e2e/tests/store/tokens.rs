@@ -1,25 +1,28 @@
 //! Every internal service refuses a call without the right token.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ozone_client::Cluster;
 use ozone_core::checksum::with_checksums;
 use ozone_core::token::{Credential, TokenKeys, request_with};
-use ozone_core::transport::channel;
+use ozone_core::transport::Channels;
 use ozone_e2e::LocalCluster;
 use ozone_proto::claims::Grant;
 use ozone_proto::{
-    ChunkId, ContainerHashesRequest, LeaseRequest, ReadChunkRequest, Reason, Refusal, Role, WriteChunkRequest,
+    ChunkId, ContainerHashesRequest, Empty, LeaseRequest, ReadChunkRequest, Reason, Refusal, Role, WriteChunkRequest,
 };
 use tonic::Status;
+use tonic::client::Grpc;
 use tonic::transport::Channel;
+use tonic_prost::ProstCodec;
 
 pub fn address(cluster: &LocalCluster, node: &str) -> String {
     cluster.node(node)["address"].as_str().unwrap().to_owned()
 }
 
 pub fn connect(cluster: &LocalCluster, node: &str) -> Channel {
-    channel(&address(cluster, node)).unwrap()
+    Channels::new(None).to(&address(cluster, node)).unwrap()
 }
 
 pub fn secret(cluster: &LocalCluster, name: &str) -> String {
@@ -30,38 +33,77 @@ pub fn reason<T>(answer: Result<T, Status>) -> Option<Reason> {
     answer.err().map(|status| Refusal::from(status).reason())
 }
 
+const ROLES: [Role; 6] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon, Role::Admin];
+
+/// A node, a service, the roles that it admits, and its calls.
+const CALLS: &[(&str, &str, &[Role], &str)] = {
+    use Role::{Admin, Datanode, Gateway, Om, Recon, Scm};
+    const RAFT: &str = "Append Vote PreVote TransferLeader OfferCheckpoint SendCheckpoint Join";
+    const GROUP: &str = "AddMember RemoveMember Backup Restore";
+    &[
+        ("scm-0", "Raft", &[Scm], RAFT),
+        ("om-0", "Raft", &[Om], RAFT),
+        ("scm-0", "Members", &ROLES, "Describe"),
+        ("om-0", "Members", &ROLES, "Describe"),
+        ("scm-0", "GroupAdmin", &[Admin], GROUP),
+        ("om-0", "GroupAdmin", &[Admin], GROUP),
+        ("scm-0", "ScmNodes", &[Datanode], "Heartbeat"),
+        ("scm-0", "ScmBlocks", &[Om], "AllocateLease DeleteBlocks PollFinalization"),
+        ("scm-0", "ScmClients", &[Gateway, Recon, Om, Admin], "LocateContainer LocateContainers ReportFailedWrite"),
+        ("scm-0", "ScmClients", &[Gateway, Recon, Om, Admin], "Announce Overview ListContainers DescribeContainer"),
+        ("scm-0", "ScmAdmin", &[Admin], "CloseContainer ScanContainer ReconcileContainer OkToStop Finalize"),
+        ("scm-0", "ScmAdmin", &[Admin], "SetDuty RemoveDatanode"),
+        ("om-0", "OmObjects", &[Gateway, Admin], "Write ListBuckets GetBucket GetKey ListKeys ListUploads ListParts"),
+        ("om-0", "OmObjects", &[Gateway, Admin], "GetAccessKey AcquireLease RenewLease ReleaseLease HoldObjects"),
+        ("om-0", "OmObjects", &[Gateway, Admin], "GetVersions CheckRight GetBucketAccess GetCors"),
+        ("om-0", "OmInspect", &[Recon, Admin], "ListAllBuckets ListSnapshots ListKeyBlocks GetGenerations"),
+        ("om-0", "OmAdmin", &[Admin], "CreateUser DeleteUser ListUsers RotateKey RevokeKey ListAccessKeys"),
+        ("om-0", "OmAdmin", &[Admin], "CreateSnapshot DeleteSnapshot DiffSnapshots FindOrphans"),
+        ("dn-0", "Replicas", &[Scm], "CreateReplica"),
+        ("dn-0", "Chunks", &[], "WriteChunk ReadChunk RequestScan GetContainerHashes HeadBlocks ListBlocks"),
+    ]
+};
+
+#[test]
+fn every_internal_call_has_a_row() {
+    let listed =
+        CALLS.iter().flat_map(|(_, service, _, calls)| calls.split(' ').map(move |call| format!("{service} {call}")));
+    // Only a call's line has four words.
+    let lines = include_str!("../../../proto/wire.txt").lines().map(|line| line.split(' ').collect::<Vec<_>>());
+    let defined = lines.filter(|words| words.len() == 4).map(|words| words[..2].join(" ").replace("ozone.v1.", ""));
+    assert_eq!(listed.collect::<BTreeSet<_>>(), defined.collect());
+}
+
 #[tokio::test]
-async fn each_service_refuses_no_token_a_foreign_token_and_a_gateway_that_oversteps() {
-    use ozone_proto::*;
-    let cluster = LocalCluster::shared();
-    let (gateway, foreign) = (secret(cluster, "s3g-token"), TokenKeys::generate().standing_token(Role::Admin));
-    macro_rules! check {
-        ($node:literal, $module:ident::$client:ident::$method:ident, gateway_may: $may:literal) => {
-            let mut client = $module::$client::new(connect(cluster, $node));
-            let bare = client.$method(tonic::Request::new(Default::default())).await;
-            assert_eq!(reason(bare), Some(Reason::BadToken), stringify!($client));
+async fn every_internal_call_refuses_no_token_an_expired_one_a_foreign_one_and_each_wrong_role() {
+    let cluster = LocalCluster::quick(1, "").await;
+    let keys = TokenKeys::parse(&secret(&cluster, "token-key")).unwrap();
+    for (node, service, admitted, calls) in CALLS {
+        let right = admitted.first().map_or(Grant::Container(0), |role| Grant::Role((*role).into()));
+        let mut tokens = vec![
+            (None, Some(Reason::BadToken)),
+            (Some(keys.mint_until(right, 1)), Some(Reason::BadToken)),
+            (Some(TokenKeys::generate().mint(right, Duration::ZERO)), Some(Reason::BadToken)),
+            (Some(keys.write_token(99, 0, 1, Duration::ZERO)), Some(Reason::AccessDenied)),
+        ];
+        let denial = |role| (!admitted.contains(&role)).then_some(Reason::AccessDenied);
+        tokens.extend(ROLES.map(|role| (Some(keys.standing_token(role)), denial(role))));
+        let mut client = Grpc::new(connect(&cluster, node));
+        for (call, (token, expected)) in calls.split(' ').flat_map(|call| tokens.iter().map(move |token| (call, token)))
+        {
+            let request = token.as_ref().map_or(tonic::Request::new(Empty {}), |token| request_with(token, Empty {}));
+            let path = format!("/ozone.v1.{service}/{call}").parse().unwrap();
+            client.ready().await.unwrap();
+            let answer = client.server_streaming(request, path, ProstCodec::<Empty, Empty>::default()).await;
+            let refusal = reason(answer).filter(|reason| matches!(reason, Reason::BadToken | Reason::AccessDenied));
             assert_eq!(
-                reason(client.$method(request_with(&foreign, Default::default())).await),
-                Some(Reason::BadToken)
+                refusal,
+                *expected,
+                "{node} {service} {call} {:?}",
+                token.as_ref().map(|token| keys.verify(token))
             );
-            let denied =
-                reason(client.$method(request_with(&gateway, Default::default())).await) == Some(Reason::AccessDenied);
-            assert_eq!(denied, !$may, stringify!($client));
-        };
+        }
     }
-    check!("scm-0", raft_client::RaftClient::append, gateway_may: false);
-    check!("om-0", raft_client::RaftClient::join, gateway_may: false);
-    check!("om-0", members_client::MembersClient::describe, gateway_may: false);
-    check!("om-0", om_admin_client::OmAdminClient::list_users, gateway_may: false);
-    check!("om-0", om_inspect_client::OmInspectClient::list_key_blocks, gateway_may: false);
-    check!("om-0", om_objects_client::OmObjectsClient::get_bucket, gateway_may: true);
-    check!("scm-0", scm_nodes_client::ScmNodesClient::heartbeat, gateway_may: false);
-    check!("scm-0", scm_blocks_client::ScmBlocksClient::delete_blocks, gateway_may: false);
-    check!("scm-0", scm_admin_client::ScmAdminClient::close_container, gateway_may: false);
-    check!("scm-0", scm_clients_client::ScmClientsClient::locate_container, gateway_may: true);
-    check!("dn-0", replicas_client::ReplicasClient::create_replica, gateway_may: false);
-    check!("dn-0", chunks_client::ChunksClient::head_blocks, gateway_may: false);
-    check!("dn-0", chunks_client::ChunksClient::get_container_hashes, gateway_may: false);
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use super::manifests::{self, Kind};
 use super::plan::Step;
 use super::rollout::Replacement;
 use crate::conditions::Cause;
-use crate::context::{Context, is_overtaken};
+use crate::context::{Context, complaint, is_overtaken};
 use crate::names::MANAGER;
 use crate::resources::OzoneCluster;
 
@@ -23,12 +23,10 @@ pub enum ApplyError {
 }
 
 fn failure(error: kube::Error, attempt: &str, kind: fn(Cause) -> ApplyError) -> ApplyError {
-    let cause = match error {
-        error if is_overtaken(&error) => return ApplyError::Overtaken,
-        kube::Error::Api(status) => status.message,
-        error => error.to_string(),
-    };
-    kind(Cause::new("ApplyFailed", format!("cannot {attempt}: {cause}")))
+    if is_overtaken(&error) {
+        return ApplyError::Overtaken;
+    }
+    kind(Cause::new("ApplyFailed", format!("cannot {attempt}: {}", complaint(error))))
 }
 
 pub async fn apply(
@@ -64,7 +62,7 @@ async fn take(context: &Context, cluster: &OzoneCluster, store: Option<&Cluster>
         }
         Step::AmendIdentity(patch) => {
             let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
-            secrets.patch(&names.identity_secret(), &params, &Patch::Merge(patch)).await?;
+            secrets.patch(&names.identity_secret(), &params, &Patch::Merge(&patch.0)).await?;
         }
         Step::Apply(manifest) => {
             tracing::info!(namespace = names.namespace, kind = %manifest.kind, name = manifest.name, "applying");

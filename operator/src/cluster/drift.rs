@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use crate::quantity::amount;
+
 /// Whether `live` holds everything in `wanted`. It may hold more: defaults, and the fields of other managers.
 pub fn satisfies(live: &Value, wanted: &Value) -> bool {
     match wanted {
@@ -23,15 +25,6 @@ pub fn satisfies(live: &Value, wanted: &Value) -> bool {
 fn same_amount(live: &Value, wanted: &Value) -> bool {
     let amounts = live.as_str().and_then(amount).zip(wanted.as_str().and_then(amount));
     live == wanted || amounts.is_some_and(|(live, wanted)| (live - wanted).abs() <= wanted * 1e-12)
-}
-
-fn amount(text: &str) -> Option<f64> {
-    let number = text.trim_end_matches(char::is_alphabetic);
-    let unit = text.strip_prefix(number)?;
-    let power = |units: [&str; 7]| units.iter().zip(0..).find(|(known, _)| **known == unit).map(|(_, power)| power);
-    let decimal = power(["m", "", "k", "M", "G", "T", "P"]).map(|power| 1000f64.powi(power - 1));
-    let binary = power(["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"]).map(|power| 1024f64.powi(power));
-    Some(number.parse::<f64>().ok()? * decimal.or(binary)?)
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use ozone_core::settings::Settings;
 
-use super::manifests::{Kind, VOLUME};
+use super::manifests::Kind;
 use super::observe::Observed;
 use crate::conditions::Cause;
 use crate::identity::Identity;
@@ -60,26 +60,21 @@ pub fn identity(cluster: &OzoneCluster, observed: &Observed) -> Result<Option<Id
         );
         return Err(Cause::new("VolumesLost", message));
     }
-    shape_is_kept(cluster, observed, &identity)?;
+    volumes_are_kept(cluster, observed)?;
     Ok(Some(identity))
 }
 
-/// The schema refuses these changes, but cannot see across a delete and a new apply.
-fn shape_is_kept(cluster: &OzoneCluster, observed: &Observed, identity: &Identity) -> Result<(), Cause> {
-    let changed = |message| Err(Cause::new("ReplicasChanged", message));
-    for (role, members) in [(Role::Scm, identity.scm_members), (Role::Om, identity.om_members)] {
-        if cluster.spec.replicas(role) != members {
-            return changed(format!(
-                "the Secret {} is of a cluster with {members} {role} members: delete this OzoneCluster, and apply it \
-                 with {role}.replicas: {members}",
-                cluster.names().identity_secret()
-            ));
-        }
-    }
-    let prefix = format!("{VOLUME}-{}-", cluster.names().of(Role::Datanode));
-    let ordinals = observed.claims.iter().filter_map(|claim| claim.strip_prefix(&prefix)?.parse::<u16>().ok());
-    match ordinals.max().filter(|last| *last >= cluster.spec.datanodes.replicas) {
-        Some(last) => changed(format!("the claim {prefix}{last} may hold data: raise datanodes.replicas above {last}")),
+/// The schema refuses this change, but cannot see across a delete and a new apply.
+fn volumes_are_kept(cluster: &OzoneCluster, observed: &Observed) -> Result<(), Cause> {
+    let mut claims = observed.claims.iter().filter(|claim| claim.ordinal(cluster.names(), Role::Datanode).is_some());
+    match claims.find(|claim| cluster.spec.volumes(Role::Datanode).all(|volume| volume != claim.volume())) {
+        Some(claim) => Err(Cause::new(
+            "VolumesChanged",
+            format!(
+                "the claim {} may hold data: delete this OzoneCluster, and apply it with more datanodes.volumes",
+                claim.name
+            ),
+        )),
         None => Ok(()),
     }
 }

@@ -1,6 +1,9 @@
 //! The OzoneCluster controller. Each pass observes, plans, applies and reports, and remembers nothing.
 
 mod apply;
+mod budget;
+mod chores;
+mod claims;
 mod drift;
 mod guard;
 mod manifests;
@@ -32,13 +35,15 @@ use ozone_proto::Verdict;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::apply::ApplyError;
+pub use self::manifests::for_env_from;
 use self::observe::Observed;
 use self::rollout::{Move, Rollout, Turn, Verdicts};
 use self::status::Trouble;
+use crate::conditions::Cause;
 use crate::context::{Context, PassError, Scope};
-use crate::names::CLUSTER_LABEL;
+use crate::names::{CLUSTER_LABEL, Role};
 use crate::resources::{ClusterUpgrade, OzoneCluster, READY};
-use crate::{cluster_upgrade, conditions};
+use crate::{bucket, cluster_upgrade, conditions};
 
 const CONCURRENT_PASSES: u16 = 16;
 /// Pods change in bursts.
@@ -76,16 +81,18 @@ pub async fn run(context: Arc<Context>, scope: Scope) {
 }
 
 async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> Result<Action, PassError> {
-    let Some(cluster) = context.fetch(cluster, READY).await? else { return Ok(Action::await_change()) };
-    let (observed, store) = observe::observe(context, &cluster).await.map_err(PassError::Observe)?;
+    let Some(wanted) = context.fetch(cluster, READY).await? else { return Ok(Action::await_change()) };
+    let (observed, store) = observe::observe(context, &wanted).await.map_err(PassError::Observe)?;
+    let cluster = chores::present(&wanted, &observed);
     let rollout = decide(&cluster, &observed, store.as_ref()).await;
-    let mut outcome = match plan::plan(&cluster, &observed, &rollout) {
+    let chores = chores::decide(&wanted, &observed, &rollout, Timestamp::now());
+    let mut outcome = match plan::plan(&cluster, &observed, &rollout, &chores) {
         Ok(steps) => apply::apply(context, &cluster, store.as_ref(), steps).await,
         Err(obstacle) => Err(ApplyError::Obstacle(obstacle)),
     };
     if let (Ok(()), Some(replacement)) = (&outcome, rollout.replacement()) {
         // Recorded first, so that an operator that dies in between still waits for these pods.
-        report(context, &cluster, &observed, &rollout, Trouble::None).await?;
+        report(context, &cluster, &observed, &rollout, Trouble::None, chores.unfinished.as_ref()).await?;
         outcome = apply::replace(context, &cluster, replacement).await;
         if outcome.is_ok() {
             return Ok(Action::requeue(POLL_OTHERWISE));
@@ -97,8 +104,18 @@ async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> R
         Err(ApplyError::Obstacle(cause)) => Trouble::Obstacle(cause),
         Err(ApplyError::Snag(cause)) => Trouble::Snag(cause),
     };
-    report(context, &cluster, &observed, &rollout, trouble).await?;
-    let calm = outcome.is_ok() && observed.is_serving(&cluster) && !rollout.is_busy();
+    let failure = match store.as_ref().filter(|_| outcome.is_ok()) {
+        Some(store) => chores::perform(context, &cluster, store, &chores.tasks).await,
+        None => None,
+    };
+    let chore = failure.or(chores.unfinished);
+    report(context, &cluster, &observed, &rollout, trouble, chore.as_ref()).await?;
+    if let Some(store) = store.filter(|_| observed.store.as_ref().is_ok_and(|store| store.writable)) {
+        bucket::revoke_abandoned_keys(context, &cluster, &store).await;
+    }
+    let holds_drains = budget::budget(&cluster, &observed, &rollout, Role::Datanode).max_unavailable == 0;
+    let calm =
+        outcome.is_ok() && observed.is_serving(&cluster) && !rollout.is_busy() && chore.is_none() && !holds_drains;
     Ok(Action::requeue(if calm { POLL_WHEN_READY } else { POLL_OTHERWISE }))
 }
 
@@ -122,9 +139,10 @@ async fn report(
     observed: &Observed,
     rollout: &Rollout,
     trouble: Trouble<'_>,
+    chore: Option<&Cause>,
 ) -> Result<(), PassError> {
     let (previous, now) = (cluster.status.clone().unwrap_or_default(), Timestamp::now());
-    let status = status::status(cluster, observed, rollout, trouble, now);
+    let status = status::status(cluster, observed, rollout, trouble, chore, now);
     if previous != status {
         context.write_status(cluster, &status).await?;
         for condition in conditions::news(&previous.conditions, &status.conditions) {

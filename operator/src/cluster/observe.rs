@@ -1,28 +1,38 @@
 //! Reads everything that a pass decides on, from the API server and from the store.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use futures::{StreamExt, stream};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
 use k8s_openapi::jiff::Timestamp;
-use kube::ResourceExt;
 use kube::api::ListParams;
 use kube::core::DeserializeGuard;
 use ozone_client::{Cluster, ClusterStatus};
+use ozone_core::authority::Pair;
 use serde_json::{Value, json};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
 
+use super::budget;
+use super::chores::rotation;
+use super::claims::Claim;
 use super::manifests::Kind;
 use super::pods::PodView;
 use super::rollout::check::{self, Finding};
 use crate::context::Context;
-use crate::identity::Identity;
-use crate::names::Role;
+use crate::identity::{self, Identity};
+use crate::names::{OPS_PORT, Role};
 use crate::resources::{ClusterUpgrade, OzoneCluster};
 use crate::store;
 
 /// The next pass comes soon, so a call does not wait out an election.
 const PATIENCE: Duration = Duration::from_secs(3);
+const PODS_ASKED_AT_ONCE: usize = 32;
+const MAX_METRICS_BYTES: u64 = 8 << 20;
 
 pub struct Observed {
     pub identity: Option<Secret>,
@@ -32,8 +42,13 @@ pub struct Observed {
     /// What each image's check pod has found, by the pod's name.
     pub checks: BTreeMap<String, Finding>,
     pub upgrades: Vec<ClusterUpgrade>,
-    /// The names of the cluster's volume claims.
-    pub claims: Vec<String>,
+    pub claims: Vec<Claim>,
+    /// From the Secret that `spec.tls` names, if that exists.
+    pub authority: Option<Pair>,
+    /// Of the secrets that each pod has in force. Pods are asked only while a change is on its way to them.
+    pub generations: BTreeMap<String, String>,
+    /// Datanodes that can stop too, beside those that were evicted from their hosts.
+    pub may_follow: Vec<String>,
     /// What the store says of itself, or why it does not.
     pub store: Result<ClusterStatus, String>,
 }
@@ -75,11 +90,16 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         let object = kind.api(context, names.namespace).get_opt(&name).await?;
         Ok::<_, kube::Error>(object.map(|object| ((kind, name), json!(object))))
     });
-    let (identity, objects, pods, claims, upgrades) = tokio::try_join!(
-        async { context.api::<Secret>(names.namespace).get_opt(&names.identity_secret()).await },
+    let secret = async |name: Option<String>| match name {
+        Some(name) => context.api::<Secret>(names.namespace).get_opt(&name).await,
+        None => Ok(None),
+    };
+    let (identity, authority, objects, pods, claims, upgrades) = tokio::try_join!(
+        secret(Some(names.identity_secret())),
+        secret(cluster.spec.tls.ca_secret_name.clone()),
         try_join_all(objects),
         async { context.api::<Pod>(names.namespace).list(&ours).await },
-        async { context.api::<PersistentVolumeClaim>(names.namespace).list_metadata(&ours).await },
+        async { context.api::<PersistentVolumeClaim>(names.namespace).list(&ours).await },
         async { context.api::<DeserializeGuard<ClusterUpgrade>>(names.namespace).list(&ListParams::default()).await },
     )?;
 
@@ -96,8 +116,48 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         Ok(handle) => Ok(handle.status().await),
         Err(why) => Err(why.clone()),
     };
-    let (objects, claims) =
-        (objects.into_iter().flatten().collect(), claims.iter().map(ResourceExt::name_any).collect());
-    let observed = Observed { identity, objects, pods, checks, upgrades, claims, store };
-    Ok((observed, handle.ok().map(|handle| handle.with_patience(PATIENCE))))
+    let handle = handle.ok().map(|handle| handle.with_patience(PATIENCE));
+    let may_follow = match (&handle, &store) {
+        (Some(handle), Ok(store)) => if_safe_to_stop(handle, budget::neighbours(&pods, store)).await,
+        _ => Vec::new(),
+    };
+    let is_spreading = identity.as_ref().is_some_and(|secret| rotation::spreading(&identity::texts(secret)).is_some());
+    let generations = if is_spreading { generations(&pods).await } else { BTreeMap::new() };
+    let authority = authority.as_ref().map(identity::texts).map(|mut texts| {
+        let [certificate, key] =
+            [identity::CERTIFICATE, identity::PRIVATE_KEY].map(|key| texts.remove(key).unwrap_or_default());
+        Pair { certificate, key }
+    });
+    let (objects, claims) = (objects.into_iter().flatten().collect(), claims.iter().map(Claim::of).collect());
+    Ok((
+        Observed { identity, objects, pods, checks, upgrades, claims, authority, generations, may_follow, store },
+        handle,
+    ))
+}
+
+async fn if_safe_to_stop(store: &Cluster, nodes: Vec<String>) -> Vec<String> {
+    let is_safe =
+        !nodes.is_empty() && timeout(4 * PATIENCE, store.ok_to_stop(&nodes)).await.is_ok_and(|verdict| verdict.ok);
+    if is_safe { nodes } else { Vec::new() }
+}
+
+async fn generation_at(address: IpAddr) -> Option<String> {
+    let (mut stream, mut metrics) = (TcpStream::connect((address, OPS_PORT)).await.ok()?, String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.ok()?;
+    stream.take(MAX_METRICS_BYTES).read_to_string(&mut metrics).await.ok()?;
+    Some(metrics.lines().find_map(|line| line.strip_prefix("ozone_secrets_generation "))?.to_owned())
+}
+
+/// Leaves out the pods that do not answer in time.
+async fn generations(pods: &[PodView]) -> BTreeMap<String, String> {
+    let asked =
+        pods.iter().filter(|pod| rotation::must_follow(pod)).filter_map(|pod| Some((pod.name.clone(), pod.address?)));
+    let answers = stream::iter(Vec::from_iter(asked))
+        .map(|(name, address)| async move { Some((name, timeout(PATIENCE, generation_at(address)).await.ok()??)) });
+    answers
+        .buffer_unordered(PODS_ASKED_AT_ONCE)
+        .take_until(sleep(4 * PATIENCE))
+        .filter_map(std::future::ready)
+        .collect()
+        .await
 }

@@ -1,27 +1,39 @@
 //! Decides what to write, as a pure function of the spec and of what was observed.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use k8s_openapi::ByteString;
 use kube::ResourceExt;
 use ozone_core::settings::Settings;
 use serde_json::{Value, json};
 
+use super::budget::budget;
+use super::chores::Chores;
+use super::chores::rotation::AUTHORITY_INVALID;
 use super::manifests::{self, Manifest};
 use super::observe::Observed;
 use super::rollout::check::Finding;
 use super::rollout::{Move, Rollout, Stage};
 use super::{drift, guard};
 use crate::conditions::Cause;
-use crate::identity::{self, Identity};
+use crate::identity;
 use crate::names::Role;
 use crate::resources::OzoneCluster;
+
+/// A merge patch, which applies only to the Secret as it was read.
+pub struct Amendment(pub Value);
+
+impl fmt::Debug for Amendment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("..")
+    }
+}
 
 #[derive(Debug)]
 pub enum Step {
     CreateIdentity,
-    /// A merge patch, which names no key that is in use and so can overwrite none.
-    AmendIdentity(Value),
+    AmendIdentity(Amendment),
     Apply(Manifest),
     /// Creates the check pod of this image.
     Check(String),
@@ -31,15 +43,27 @@ pub enum Step {
 }
 
 /// The steps to take, in order, or why none may be taken. None of them stops a server: the rollout's replacement does.
-pub fn plan(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout) -> Result<Vec<Step>, Cause> {
+pub fn plan(
+    cluster: &OzoneCluster,
+    observed: &Observed,
+    rollout: &Rollout,
+    chores: &Chores,
+) -> Result<Vec<Step>, Cause> {
     let settings = guard::settings(cluster)?;
     guard::names_are_free(cluster, observed)?;
     let Some(identity) = guard::identity(cluster, observed)? else { return Ok(vec![Step::CreateIdentity]) };
 
+    if cluster.spec.tls.enabled && !chores.identity.contains_key(identity::CERTIFICATE) {
+        return Err(chores
+            .unfinished
+            .clone()
+            .unwrap_or_else(|| Cause::new(AUTHORITY_INVALID, "there is no certificate")));
+    }
+
     let mut wanted = vec![manifests::admin_secret(cluster, &identity)];
     for role in Role::ALL {
         wanted.push(manifests::service(cluster, role));
-        wanted.push(manifests::disruption_budget(cluster, role));
+        wanted.push(manifests::disruption_budget(cluster, role, &budget(cluster, observed, rollout, role)));
         wanted.push(workload(cluster, observed, rollout, role, &settings));
     }
     wanted.retain(|wanted| {
@@ -47,31 +71,25 @@ pub fn plan(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout) -> R
         !live.is_some_and(|live| drift::satisfies(live, &wanted.body))
     });
 
-    let mut steps = Vec::from_iter(amend_identity(cluster, observed, rollout, &identity).map(Step::AmendIdentity));
+    let mut steps =
+        Vec::from_iter(amend_identity(cluster, observed, rollout, chores).map(Amendment).map(Step::AmendIdentity));
     steps.extend(wanted.into_iter().map(Step::Apply));
     steps.extend(checks(cluster, observed, rollout));
     steps.extend(matches!(rollout.stage, Stage::Finalizing { ask: true, .. }).then_some(Step::Finalize));
     Ok(steps)
 }
 
-fn amend_identity(
-    cluster: &OzoneCluster,
-    observed: &Observed,
-    rollout: &Rollout,
-    identity: &Identity,
-) -> Option<Value> {
+fn amend_identity(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, chores: &Chores) -> Option<Value> {
     let secret = observed.identity.as_ref()?;
-    let others = secret.owner_references().iter().filter(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref());
-    let owners: Vec<_> = others.cloned().chain(manifests::owner_of_data(cluster)).collect();
+    let owners = manifests::owners_of_data(cluster, secret.owner_references());
     let target = serde_json::to_string(&rollout.record.target).ok()?;
-    let mut data = BTreeMap::new();
-    if identity.bootstrap && observed.is_serving(cluster) {
-        data.insert(identity::BOOTSTRAP, ByteString(b"false".to_vec()));
+    let (held, mut wanted) = (identity::texts(secret), chores.identity.clone());
+    if observed.is_serving(cluster) {
+        wanted.insert(identity::BOOTSTRAP.to_owned(), false.to_string());
     }
-    if !secret.data.as_ref()?.contains_key(identity::RECON_TOKEN) {
-        let token = identity.token_keys.standing_token(Role::Recon.in_store());
-        data.insert(identity::RECON_TOKEN, ByteString(token.into_bytes()));
-    }
+    let changed = held.keys().chain(wanted.keys()).filter(|key| held.get(*key) != wanted.get(*key));
+    let data: BTreeMap<_, _> =
+        changed.map(|key| (key, wanted.get(key).map(|text| ByteString(text.clone().into())))).collect();
     let settled = owners == secret.owner_references() && secret.annotations().get(manifests::TARGET) == Some(&target);
     let metadata = json!({
         "resourceVersion": secret.metadata.resource_version,
@@ -98,7 +116,7 @@ fn workload(
         let image = rollout.in_force.as_ref().filter(|_| turn.is_none()).unwrap_or(&rollout.record.target.image);
         manifests::pod_template(cluster, role, image, settings)
     });
-    manifests::workload(cluster, role, template, paused)
+    manifests::workload(cluster, role, template, paused, observed.workload(cluster, role))
 }
 
 fn checks(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout) -> Vec<Step> {

@@ -1,12 +1,16 @@
 //! What a pass needs to know about a pod.
 
+use std::net::IpAddr;
+
 use k8s_openapi::api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod, PodStatus};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 
 use super::manifests::REVISION;
-use crate::names::{ROLE_LABEL, Role};
+use crate::names::{ROLE_LABEL, Role, ZONE_LABEL};
 
+/// A kubelet refreshes a mounted Secret when the pod changes, and otherwise only after a minute or more.
+pub const REMINDER: &str = "ozone-rs.dev/secrets-generation";
 /// How long after its grace period a pod may take to go.
 const LOST_AFTER: SignedDuration = SignedDuration::from_secs(60);
 
@@ -22,6 +26,9 @@ pub struct PodView {
     pub lost: bool,
     /// Its zone and node, where known.
     pub place: (Option<String>, Option<String>),
+    pub address: Option<IpAddr>,
+    /// The generation of the secrets of which its kubelet has been reminded.
+    pub reminded_of: Option<String>,
     /// Why it runs no process and is not about to.
     pub stuck: Option<String>,
 }
@@ -44,10 +51,9 @@ impl PodView {
             ready: ready && !stopping,
             stopping,
             lost: pod.metadata.deletion_timestamp.as_ref().is_some_and(|due| now.duration_since(due.0) > LOST_AFTER),
-            place: (
-                pod.labels().get("topology.kubernetes.io/zone").cloned(),
-                pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
-            ),
+            place: (pod.labels().get(ZONE_LABEL).cloned(), pod.spec.as_ref().and_then(|spec| spec.node_name.clone())),
+            address: status.pod_ip.as_ref().and_then(|address| address.parse().ok()),
+            reminded_of: pod.annotations().get(REMINDER).cloned(),
             stuck: unscheduled(&status).or_else(|| status.container_statuses.iter().flatten().find_map(not_starting)),
         })
     }

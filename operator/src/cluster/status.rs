@@ -5,6 +5,7 @@ use k8s_openapi::jiff::Timestamp;
 use ozone_client::Capacity;
 use ozone_proto::TransferProgress;
 
+use super::chores::{EXPANDING, MARKING, ROTATING, SCALING};
 use super::manifests;
 use super::observe::Observed;
 use super::rollout::{CHECKING_IMAGE, PAUSED, QUEUED, ROLLING_OUT, Rollout, Stage, Turn};
@@ -42,6 +43,7 @@ pub fn status(
     observed: &Observed,
     rollout: &Rollout,
     trouble: Trouble<'_>,
+    chore: Option<&Cause>,
     now: Timestamp,
 ) -> OzoneClusterStatus {
     let previous = cluster.status.clone().unwrap_or_default();
@@ -53,7 +55,10 @@ pub fn status(
         Trouble::Obstacle(cause) => ((Some(false), cause.clone()), previous.image, previous.rollout),
         _ => (ready(cluster, observed, new), rollout.in_force.clone(), Some(rollout.record.clone())),
     };
-    let current = up_to_date(cluster, observed, rollout, trouble);
+    let current = match (up_to_date(cluster, observed, rollout, trouble), chore) {
+        ((Some(true), _), Some(chore)) => (Some(false), chore.clone()),
+        (verdict, _) => verdict,
+    };
     let (healthy, low_space) = store_verdicts(observed, new && ready.0 != Some(true));
 
     let baseline = Baseline { previous: &previous.conditions, generation: cluster.metadata.generation, now };
@@ -69,7 +74,7 @@ pub fn status(
         image,
         rollout: record,
         transfers: transfers(observed),
-        endpoint: Some(cluster.names().s3_endpoint()),
+        endpoint: Some(cluster.s3_endpoint()),
         ready_pods: Role::ALL.into_iter().map(|role| (role.to_string(), counts(role))).collect(),
         full_percent: observed.store.as_ref().ok().and_then(|store| full_percent(store.capacity)),
     }
@@ -95,7 +100,8 @@ fn full_percent(capacity: Capacity) -> Option<u8> {
 }
 
 pub fn is_alarming(condition: &Condition) -> bool {
-    is_bad(condition) && ![STARTING, ROLLING_OUT, PAUSED, CHECKING_IMAGE, QUEUED].contains(&condition.reason.as_str())
+    let routine = [STARTING, ROLLING_OUT, PAUSED, CHECKING_IMAGE, QUEUED, SCALING, EXPANDING, MARKING, ROTATING];
+    is_bad(condition) && !routine.contains(&condition.reason.as_str())
 }
 
 fn is_bad(condition: &Condition) -> bool {
@@ -122,7 +128,7 @@ fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> Verdict {
             let roles: Vec<_> = short.into_iter().map(Role::name).collect();
             ("PodsNotReady", format!("Waiting for pods of {}{example}", roles.join(", ")))
         }
-        Ok(store) => ("NotWritable", format!("Writes fail: {}", store.problems.join("; "))),
+        Ok(store) => ("NotWritable", format!("Writes fail: {}", store.problems_text())),
         Err(why) => ("StoreUnreachable", format!("The store does not answer: {why}")),
     };
     (Some(false), Cause::new(if new { STARTING } else { reason }, message))
@@ -164,7 +170,7 @@ fn store_verdicts(observed: &Observed, starting: bool) -> (Verdict, Verdict) {
     };
     let health = match store.healthy {
         true => Cause::new("NoProblems", "The store reports no problem"),
-        false => Cause::new("Degraded", store.problems.join("; ")),
+        false => Cause::new("Degraded", store.problems_text()),
     };
     let space = match store.capacity.low_space {
         _ if store.capacity.total_bytes == 0 => (None, Cause::new("NoDatanodes", "No datanode reports its volumes")),

@@ -5,7 +5,6 @@ mod progress;
 use std::sync::Arc;
 use std::time::Duration;
 
-use k8s_openapi::api::core::v1::Secret;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::{DeleteParams, PartialObjectMeta, Preconditions};
@@ -13,19 +12,16 @@ use kube::runtime::controller::{self, Action};
 use kube::runtime::events::EventType;
 use kube::runtime::{Controller, watcher};
 use ozone_core::ids::ContainerId;
-use ozone_proto::Reason;
 
 use self::progress::Finding;
 use crate::conditions;
 use crate::context::{Context, PassError, Scope, is_overtaken};
-use crate::identity::Identity;
 use crate::names::Names;
 use crate::resources::{COMPLETE, ContainerReconcile, OzoneCluster, Phase};
 use crate::store;
 
 /// A pass lasts as long as its repair, so this also bounds the repairs that the operator asks for at once.
 const CONCURRENT_PASSES: u16 = 32;
-const PATIENCE: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_secs(3);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
@@ -63,14 +59,9 @@ async fn ask_store(context: &Context, task: &ContainerReconcile, phase: Phase) -
     if context.api::<OzoneCluster>(&namespace).get_metadata_opt(names.cluster).await?.is_none() {
         return Ok(Finding::NoCluster);
     }
-    let unavailable = |why: String| Ok(Finding::Refused(Reason::Unavailable.because(why)));
-    let Some(secret) = context.api::<Secret>(&namespace).get_opt(&names.identity_secret()).await? else {
-        return unavailable(format!("there is no Secret {}", names.identity_secret()));
-    };
-    let store = match Identity::read(&secret).map(|identity| store::connect(names, &identity)) {
-        Ok(Ok(store)) => store.with_patience(PATIENCE),
-        Ok(Err(error)) => return unavailable(error.to_string()),
-        Err(error) => return unavailable(error.to_string()),
+    let store = match store::reach(context, names).await? {
+        Ok(store) => store,
+        Err(refusal) => return Ok(Finding::Refused(refusal)),
     };
     let id = ContainerId(task.spec.container_id.try_into().unwrap_or(0));
     let finding = match phase {

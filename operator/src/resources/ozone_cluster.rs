@@ -8,8 +8,8 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{PodOptions, RolloutStatus, Storage};
-use crate::names::{Names, Role};
+use super::{Https, InternalTls, PodOptions, RolloutStatus, Rotation, Storage};
+use crate::names::{Names, Role, VOLUME};
 
 pub const READY: &str = "Ready";
 pub const HEALTHY: &str = "Healthy";
@@ -70,6 +70,14 @@ pub struct OzoneClusterSpec {
     pub anti_affinity: AntiAffinity,
     #[serde(default)]
     pub deletion_policy: DeletionPolicy,
+    #[serde(default)]
+    pub tls: InternalTls,
+    #[serde(default)]
+    pub rotation: Rotation,
+    /// Other namespaces whose OzoneBuckets may use this cluster. `*` stands for all.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000), inner(length(max = 63)))]
+    pub bucket_namespaces: Vec<String>,
 }
 
 /// The pattern keeps out the separators of `OZONE_SETTINGS`, and the `$` that Kubernetes would expand.
@@ -107,10 +115,9 @@ pub enum DeletionPolicy {
 
 #[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
 pub struct RaftGroupSpec {
-    /// 1, 3 or 5 members. One member survives no failure.
+    /// 1, 3 or 5 members. One member survives no failure. They are added and removed one at a time.
     #[serde(default = "three")]
     #[x_kube(validation = Rule::new("self in [1, 3, 5]").message("must be 1, 3 or 5"))]
-    #[x_kube(validation = Rule::new("self == oldSelf").message("the number of members cannot be changed"))]
     #[schemars(extend("format" = "int32"))]
     pub replicas: u16,
     #[serde(default)]
@@ -122,16 +129,20 @@ pub struct RaftGroupSpec {
 #[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DatanodesSpec {
-    /// At least 3. It can be raised, but not lowered.
+    /// At least 3. When it is lowered, the last datanodes go once their data is safe on the others.
     #[serde(default = "three")]
     #[schemars(range(min = 3, max = 1000))]
-    #[x_kube(validation = Rule::new("self >= oldSelf").message("datanodes can be added, but not removed"))]
     #[schemars(extend("format" = "int32"))]
     pub replicas: u16,
     /// How many datanodes a rollout may restart at once, where the store says that it can do without them all.
     #[serde(default = "one")]
     #[schemars(range(min = 1, max = 100), extend("format" = "int32"))]
     pub max_unavailable: u16,
+    /// How many volumes each datanode has, each of `storage.size`.
+    #[serde(default = "one")]
+    #[schemars(range(min = 1, max = 32), extend("format" = "int32"))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed while the cluster exists"))]
+    pub volumes: u16,
     #[serde(default)]
     pub storage: Storage,
     #[serde(flatten)]
@@ -145,8 +156,32 @@ pub struct GatewaySpec {
     #[schemars(range(min = 1, max = 1000))]
     #[schemars(extend("format" = "int32"))]
     pub replicas: u16,
+    #[serde(default)]
+    pub service: ServiceOptions,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub https: Option<Https>,
     #[serde(flatten)]
     pub pods: PodOptions,
+}
+
+/// The Service in front of the gateways.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
+pub struct ServiceOptions {
+    #[serde(default, rename = "type")]
+    pub kind: ServiceType,
+    /// Such as those that a load balancer reads.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 64))]
+    pub annotations: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, Serialize)]
+pub enum ServiceType {
+    #[default]
+    #[serde(rename = "ClusterIP")]
+    ClusterIp,
+    NodePort,
+    LoadBalancer,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
@@ -155,6 +190,8 @@ pub struct ReconSpec {
     #[serde(default = "one")]
     #[schemars(range(min = 0, max = 1), extend("format" = "int32"))]
     pub replicas: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub https: Option<Https>,
     #[serde(flatten)]
     pub pods: PodOptions,
 }
@@ -179,19 +216,25 @@ impl Default for RaftGroupSpec {
 
 impl Default for DatanodesSpec {
     fn default() -> Self {
-        Self { replicas: three(), max_unavailable: one(), storage: Storage::default(), pods: PodOptions::default() }
+        Self {
+            replicas: three(),
+            max_unavailable: one(),
+            volumes: one(),
+            storage: Storage::default(),
+            pods: PodOptions::default(),
+        }
     }
 }
 
 impl Default for GatewaySpec {
     fn default() -> Self {
-        Self { replicas: two(), pods: PodOptions::default() }
+        Self { replicas: two(), service: ServiceOptions::default(), https: None, pods: PodOptions::default() }
     }
 }
 
 impl Default for ReconSpec {
     fn default() -> Self {
-        Self { replicas: one(), pods: PodOptions::default() }
+        Self { replicas: one(), https: None, pods: PodOptions::default() }
     }
 }
 
@@ -249,6 +292,15 @@ impl OzoneCluster {
             namespace: self.metadata.namespace.as_deref().unwrap_or_default(),
         }
     }
+
+    pub fn s3_endpoint(&self) -> String {
+        self.names().s3_endpoint(self.spec.scheme(Role::Gateway))
+    }
+
+    pub fn allows_buckets_from(&self, namespace: &str) -> bool {
+        namespace == self.names().namespace
+            || self.spec.bucket_namespaces.iter().any(|allowed| allowed == "*" || allowed == namespace)
+    }
 }
 
 impl OzoneClusterSpec {
@@ -270,6 +322,27 @@ impl OzoneClusterSpec {
             Role::Gateway => &self.s3g.pods,
             Role::Recon => &self.recon.pods,
         }
+    }
+
+    pub fn https(&self, role: Role) -> Option<&Https> {
+        match role {
+            Role::Gateway => self.s3g.https.as_ref(),
+            Role::Recon => self.recon.https.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub fn scheme(&self, role: Role) -> &'static str {
+        if self.https(role).is_some_and(|https| !https.allow_http || https.advertise) { "https" } else { "http" }
+    }
+
+    /// The names of a pod's volumes. Each is mounted under its name.
+    pub fn volumes(&self, role: Role) -> impl Iterator<Item = String> + use<> {
+        let count = match role {
+            Role::Datanode => self.datanodes.volumes,
+            _ => u16::from(role != Role::Gateway),
+        };
+        (0..count).map(|number| if number == 0 { VOLUME.to_owned() } else { format!("{VOLUME}{number}") })
     }
 
     pub fn storage(&self, role: Role) -> Option<&Storage> {

@@ -1,10 +1,8 @@
 //! Finds the cluster that a command is about, and the token to show it.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Context;
 use clap::Parser;
 use ozone_client::Cluster;
 use ozone_core::members::Members;
@@ -13,10 +11,10 @@ use ozone_proto::Role;
 
 use crate::Exit;
 use crate::local::Layout;
+use crate::secrets::Secrets;
 
 /// Long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(10);
-const MAX_SECRET_FILE_BYTES: u64 = 64 << 10;
 
 #[derive(Parser)]
 pub struct ClusterArgs {
@@ -32,27 +30,25 @@ pub struct ClusterArgs {
     /// A role token. For gateways and Recon, which must not hold the keys.
     #[arg(long, env = "OZONE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-}
-
-fn read_secret(path: &Path) -> anyhow::Result<String> {
-    let mut text = String::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_SECRET_FILE_BYTES).read_to_string(&mut text));
-    read.map(|_| text).with_context(|| format!("cannot read {}", path.display()))
-}
-
-pub fn read_keys(path: &Path) -> anyhow::Result<TokenKeys> {
-    TokenKeys::parse(&read_secret(path)?).with_context(|| format!("cannot use {}", path.display()))
+    /// The authorities that vouch for the other nodes, in PEM form. With it, they are reached over TLS only.
+    #[arg(long, env = "OZONE_TLS_CA_FILE", value_name = "FILE")]
+    tls_ca_file: Option<PathBuf>,
 }
 
 impl ClusterArgs {
-    pub fn keys(&self) -> anyhow::Result<TokenKeys> {
+    pub fn keys(&self, secrets: &mut Secrets) -> anyhow::Result<TokenKeys> {
         let missing = || Exit::Usage("give the token keys with --token-key-file or OZONE_TOKEN_KEY_FILE".to_owned());
-        read_keys(self.token_key_file.as_ref().ok_or_else(missing)?)
+        secrets.keys(self.token_key_file.as_ref().ok_or_else(missing)?)
     }
 
-    pub fn token(&self) -> anyhow::Result<Credential> {
+    /// Without keys, the role is that of the token file.
+    pub fn credential(&self, keys: Option<(TokenKeys, Role)>, secrets: &mut Secrets) -> anyhow::Result<Credential> {
         let missing = || Exit::Usage("give a role token with --token-file or OZONE_TOKEN_FILE".to_owned());
-        Ok(Credential::given(&read_secret(self.token_file.as_ref().ok_or_else(missing)?)?))
+        let credential = match keys {
+            Some((keys, role)) => Credential::minted(keys, role),
+            None => Credential::following(secrets.text(self.token_file.as_ref().ok_or_else(missing)?)?),
+        };
+        Ok(credential.trusting(self.tls_ca_file.as_ref().map(|path| secrets.trust(path)).transpose()?))
     }
 
     /// As an admin: to the local cluster in `dir`, or else to the one that the environment names.
@@ -67,11 +63,9 @@ impl ClusterArgs {
             }
             None => {
                 let args = Self::try_parse_from(["ozone"]).map_err(|error| Exit::Usage(error.to_string()))?;
-                let credential = if args.token_file.is_some() {
-                    args.token()?
-                } else {
-                    Credential::minted(args.keys()?, Role::Admin)
-                };
+                let secrets = &mut Secrets::default();
+                let keys = args.token_file.is_none().then(|| args.keys(secrets)).transpose()?;
+                let credential = args.credential(keys.map(|keys| (keys, Role::Admin)), secrets)?;
                 Cluster::new(args.scm, args.om, credential)
             }
         };

@@ -6,6 +6,7 @@ mod debug;
 mod local;
 mod output;
 mod roles;
+mod secrets;
 mod version;
 
 use std::path::PathBuf;

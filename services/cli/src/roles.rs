@@ -4,18 +4,23 @@ use std::path::PathBuf;
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Subcommand};
+use ozone_client::Cluster;
+use ozone_core::audit::Audit;
 use ozone_core::limits::ADMIN_USER;
+use ozone_core::live::Live;
 use ozone_core::members::parse_address;
 use ozone_core::node::{Node, stop_on_signal};
 use ozone_core::settings::Settings;
 use ozone_core::telemetry::{Telemetry, start_logging};
-use ozone_core::token::Credential;
+use ozone_core::tls::Web;
+use ozone_core::token::TokenKeys;
 use ozone_core::transport::ListenAddress;
 use ozone_proto::{AccessKey, Role};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, set_parent_process_death_signal, setrlimit};
 
 use crate::Exit;
 use crate::connect::ClusterArgs;
+use crate::secrets::Secrets;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -44,6 +49,18 @@ pub struct NodeArgs {
     /// Where to serve /livez, /readyz and /metrics.
     #[arg(long, env = "OZONE_OPS_LISTEN", default_value = ":9870")]
     ops_listen: ListenAddress,
+    /// The certificate that this node serves, in PEM form: HTTPS on a gateway and Recon, and TLS on the others.
+    #[arg(long, env = "OZONE_TLS_CERT_FILE", value_name = "FILE", requires = "tls_key_file")]
+    tls_cert_file: Option<PathBuf>,
+    /// Its private key. Keys, tokens and certificates are read again when their files change.
+    #[arg(long, env = "OZONE_TLS_KEY_FILE", value_name = "FILE", requires = "tls_cert_file")]
+    tls_key_file: Option<PathBuf>,
+    /// On a gateway and Recon: take plain HTTP beside HTTPS, on the same port.
+    #[arg(long, env = "OZONE_ALLOW_HTTP", value_parser = clap::builder::BoolishValueParser::new())]
+    allow_http: bool,
+    /// A number that goes up when those files change. It is exported once they are in force.
+    #[arg(long, env = "OZONE_GENERATION_FILE", value_name = "FILE")]
+    generation_file: Option<PathBuf>,
     /// A setting. Those in OZONE_SETTINGS come first.
     #[arg(long, value_name = "NAME=VALUE")]
     set: Vec<String>,
@@ -83,6 +100,9 @@ pub struct DatanodeArgs {
     /// Replicas are spread over zones first.
     #[arg(long, env = "OZONE_ZONE", default_value = "")]
     zone: String,
+    /// Takes the zone from this file instead, and follows it.
+    #[arg(long, env = "OZONE_ZONE_FILE", value_name = "FILE")]
+    zone_file: Option<PathBuf>,
     /// Then they are spread over hosts. The default is the node's name.
     #[arg(long, env = "OZONE_HOST", value_parser = NonEmptyStringValueParser::new())]
     host: Option<String>,
@@ -129,7 +149,7 @@ fn admin_key(needed_by: &str) -> Result<AccessKey, Exit> {
         value.ok_or_else(|| Exit::Usage(format!("{needed_by} needs {name} in its environment, of 3 to 128 characters")))
     };
     let [id, secret] = ADMIN_KEY_VARIABLES.map(read);
-    Ok(AccessKey { id: id?, secret: secret?, user: ADMIN_USER.to_owned() })
+    Ok(AccessKey { id: id?, secret: secret?, user: ADMIN_USER.to_owned(), expires_at_ms: 0 })
 }
 
 /// `None` if neither key is given. Recon then serves only its metrics.
@@ -142,7 +162,20 @@ fn console_login() -> Result<Option<ozone_recon::Login>, Exit> {
 }
 
 impl NodeArgs {
-    fn start(&self, role: Role) -> anyhow::Result<Node> {
+    /// For the roles that hold the token keys.
+    fn start_trusted(&self, role: Role, mut secrets: Secrets) -> anyhow::Result<(Node, TokenKeys)> {
+        let keys = self.cluster_args.keys(&mut secrets)?;
+        abort_on_panic();
+        Ok((self.start(role, Some(keys.clone()), secrets)?, keys))
+    }
+
+    fn start_web(&self, role: Role) -> anyhow::Result<(Node, Web)> {
+        let node = self.start(role, None, Secrets::default())?;
+        let web = node.certificate.clone().map_or(Web::Http, if self.allow_http { Web::Both } else { Web::Https });
+        Ok((node, web))
+    }
+
+    fn start(&self, role: Role, keys: Option<TokenKeys>, mut secrets: Secrets) -> anyhow::Result<Node> {
         if self.supervised {
             set_parent_process_death_signal(Some(Signal::KILL))?;
         }
@@ -150,13 +183,7 @@ impl NodeArgs {
             std::iter::once(std::env::var("OZONE_SETTINGS").unwrap_or_default()).chain(self.set.iter().cloned());
         let settings =
             Settings::parse(&given.collect::<Vec<_>>().join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
-        let credential = match role {
-            Role::Gateway | Role::Recon => self.cluster_args.token()?,
-            _ => {
-                abort_on_panic();
-                Credential::minted(self.cluster_args.keys()?, role)
-            }
-        };
+        let credential = self.cluster_args.credential(keys.map(|keys| (keys, role)), &mut secrets)?;
         start_logging();
         // The usual soft limit, 1,024, is less than the connections and RocksDB files of a busy node.
         let maximum = getrlimit(Resource::Nofile).maximum;
@@ -164,19 +191,29 @@ impl NodeArgs {
             tracing::warn!(%error, "cannot raise the limit on open files");
         }
         let telemetry = Telemetry::default();
+        let files = self.tls_cert_file.as_ref().zip(self.tls_key_file.as_ref());
+        let certificate = files.map(|(chain, key)| secrets.certificate(chain, key, &telemetry)).transpose()?;
+        secrets.keep_current(self.generation_file.clone(), &telemetry);
         telemetry.serve(self.ops_listen.bind()?);
         tracing::info!(name = self.name, role = role.name(), version = env!("CARGO_PKG_VERSION"), "starting");
-        Ok(Node {
+        let node = Node {
             name: self.name.clone(),
             cluster_id: self.cluster_id.clone(),
             scm: self.cluster_args.scm.clone(),
             om: self.cluster_args.om.clone(),
             credential,
+            certificate,
+            audit: Audit::start(settings.audit_coverage, &telemetry),
             settings,
             software: crate::version::SOFTWARE,
             telemetry,
             stop: stop_on_signal()?,
-        })
+        };
+        let cluster = Cluster::of(&node);
+        for group in [Role::Scm, Role::Om].into_iter().filter(|group| (role, *group) != (Role::Datanode, Role::Om)) {
+            tokio::spawn(cluster.clone().follow_members(group));
+        }
+        Ok(node)
     }
 }
 
@@ -189,34 +226,49 @@ fn abort_on_panic() {
     }));
 }
 
+/// Runs a role, and then writes out what is left of its audit log.
+async fn serve<F, E>(node: Node, run: impl FnOnce(Node) -> F) -> anyhow::Result<()>
+where
+    F: Future<Output = Result<(), E>>,
+    anyhow::Error: From<E>,
+{
+    let audit = node.audit.clone();
+    let outcome = run(node).await;
+    audit.flush();
+    Ok(outcome.inspect(|()| tracing::info!("stopped"))?)
+}
+
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
+        let mut secrets = Secrets::default();
         match self {
             Self::Scm(MemberArgs { node, listen, dir, bootstrap }) => {
-                let options = ozone_scm::Options { dir, keys: node.cluster_args.keys()?, bootstrap };
-                ozone_scm::run(node.start(Role::Scm)?, options, listen.bind()?).await?;
+                let ((node, keys), listener) = (node.start_trusted(Role::Scm, secrets)?, listen.bind()?);
+                serve(node, |node| ozone_scm::run(node, ozone_scm::Options { dir, keys, bootstrap }, listener)).await
             }
             Self::Om(MemberArgs { node, listen, dir, bootstrap }) => {
-                let options =
-                    ozone_om::Options { dir, keys: node.cluster_args.keys()?, bootstrap, admin_key: admin_key("OM")? };
-                ozone_om::run(node.start(Role::Om)?, options, listen.bind()?).await?;
+                let admin_key = admin_key("OM")?;
+                let ((node, keys), listener) = (node.start_trusted(Role::Om, secrets)?, listen.bind()?);
+                serve(node, |node| ozone_om::run(node, ozone_om::Options { dir, keys, bootstrap, admin_key }, listener))
+                    .await
             }
-            Self::Datanode(DatanodeArgs { node, listen, advertise, volumes, zone, host }) => {
+            Self::Datanode(DatanodeArgs { node, listen, advertise, volumes, zone, zone_file, host }) => {
                 let host = host.unwrap_or_else(|| node.name.clone());
-                let options =
-                    ozone_datanode::Options { volumes, keys: node.cluster_args.keys()?, advertise, zone, host };
-                ozone_datanode::run(node.start(Role::Datanode)?, options, listen.bind()?).await?;
+                let zone = zone_file.map_or(Ok(Live::new(zone)), |path| secrets.text(&path))?;
+                let ((node, keys), listener) = (node.start_trusted(Role::Datanode, secrets)?, listen.bind()?);
+                let options = ozone_datanode::Options { volumes, keys, advertise, zone, host };
+                serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }
             Self::S3g(GatewayArgs { node, s3_listen }) => {
-                ozone_s3g::run(node.start(Role::Gateway)?, s3_listen.bind()?).await?
+                let ((node, web), listener) = (node.start_web(Role::Gateway)?, s3_listen.bind()?);
+                serve(node, |node| ozone_s3g::run(node, listener, web)).await
             }
             Self::Recon(ReconArgs { node, console_listen, dir }) => {
-                let console = console_login()?.map(|login| console_listen.bind().map(|bound| (login, bound)));
-                let options = ozone_recon::Options { dir, console: console.transpose()? };
-                ozone_recon::run(node.start(Role::Recon)?, options).await?;
+                let console =
+                    console_login()?.map(|login| console_listen.bind().map(|bound| (login, bound))).transpose()?;
+                let (node, web) = node.start_web(Role::Recon)?;
+                serve(node, |node| ozone_recon::run(node, ozone_recon::Options { dir, console, web })).await
             }
         }
-        tracing::info!("stopped");
-        Ok(())
     }
 }

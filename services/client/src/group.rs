@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::join_all;
-use ozone_core::members::Members;
+use futures::stream::FuturesUnordered;
+use ozone_core::members::{Members, Peer};
 use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
 use ozone_proto::members_client::MembersClient;
@@ -18,10 +20,13 @@ use tonic::{Request, Response, Status};
 const PATIENCE: Duration = Duration::from_secs(30);
 pub(crate) const ATTEMPT_LIMIT: Duration = Duration::from_secs(12);
 const EACH_LIMIT: Duration = Duration::from_secs(3);
+/// For a call that reads all data or all metadata. Pings still notice a leader that is gone.
+pub(crate) const JOB_LIMIT: Duration = Duration::from_secs(6 * 3600);
+const FOLLOW_PAUSE: Duration = Duration::from_secs(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// What each member of a group says of itself, by name.
+/// What each member of a group, learners included, says of itself, by name.
 pub type MemberAnswers = Vec<(String, Result<MemberStatus, Refusal>)>;
 
 #[derive(Clone)]
@@ -41,7 +46,7 @@ struct Shared {
 impl Group {
     pub fn new(role: Role, members: &Members, credential: Credential) -> Self {
         let shared =
-            Shared { role, members: members.clone(), channels: Channels::default(), credential, leader: 0.into() };
+            Shared { role, members: members.clone(), channels: credential.channels(), credential, leader: 0.into() };
         Self { shared: Arc::new(shared), patience: PATIENCE }
     }
 
@@ -60,9 +65,9 @@ impl Group {
         F: Future<Output = Result<Response<R>, Status>>,
     {
         let Shared { role, members, channels, credential, leader } = &*self.shared;
-        let peers = members.peers();
+        let mut peers = members.peers();
         let deadline = Instant::now() + self.patience;
-        let (mut at, mut pause, mut attempts) = (leader.load(Ordering::Relaxed), FIRST_PAUSE, 0);
+        let (mut at, mut pause, mut attempts) = (leader.load(Ordering::Relaxed) % peers.len(), FIRST_PAUSE, 0);
         loop {
             let call = send(channels.to(&peers[at].address)?, credential.request(message.clone()));
             let refusal = match within(limit, call).await {
@@ -77,6 +82,10 @@ impl Group {
                 let (group, last) = (role.name().to_uppercase(), &peers[at].name);
                 return Err(Reason::Unavailable.because(format!("no {group} leader answers (last, {last}: {refusal})")));
             }
+            if !refusal.leader.is_empty() && peers.iter().all(|peer| peer.name != refusal.leader) {
+                self.learn_from(&peers[at]).await;
+            }
+            peers = members.peers();
             let hinted = peers.iter().position(|peer| peer.name == refusal.leader);
             at = hinted.filter(|hint| *hint != at).unwrap_or((at + 1) % peers.len());
             if attempts % (peers.len() + 1) == 0 {
@@ -98,20 +107,61 @@ impl Group {
         F: Future<Output = Result<Response<R>, Status>>,
     {
         let Shared { members, channels, credential, .. } = &*self.shared;
-        let calls = members.peers().iter().map(|peer| {
+        let peers = members.peers();
+        let calls = peers.iter().map(|peer| {
             let call = channels.to(&peer.address).map(|channel| send(channel, credential.request(message.clone())));
             async move { (peer.name.clone(), async { within(EACH_LIMIT, call?).await }.await) }
         });
         join_all(calls.collect::<Vec<_>>()).await
     }
 
-    pub fn has_member(&self, name: &str) -> bool {
-        self.shared.members.get(name).is_some()
+    /// Gives whether the member was caught up, and so could tell who is in the group.
+    async fn learn_from(&self, peer: &Peer) -> bool {
+        let Ok((channel, request)) = self.direct(peer, Empty {}) else { return false };
+        let status = within(EACH_LIMIT, MembersClient::new(channel).describe(request)).await.unwrap_or_default();
+        self.shared.members.learn_from(&status);
+        status.caught_up
+    }
+
+    /// Takes the first answer of a member that is caught up.
+    pub async fn refresh_members(&self) {
+        let peers = self.peers();
+        let answers: FuturesUnordered<_> = peers.iter().map(|peer| self.learn_from(peer)).collect();
+        answers.any(std::future::ready).await;
+    }
+
+    /// Keeps the list of members current, so that it still leads somewhere when the known ones have gone.
+    pub async fn follow_members(&self) {
+        let mut at = 0;
+        loop {
+            let peers = self.shared.members.informants();
+            at = (at + usize::from(!self.learn_from(&peers[at % peers.len()]).await)) % peers.len();
+            tokio::time::sleep(FOLLOW_PAUSE).await;
+        }
+    }
+
+    pub fn peers(&self) -> Arc<Vec<Peer>> {
+        self.shared.members.peers()
+    }
+
+    /// For a call to one member.
+    pub fn direct<M>(&self, peer: &Peer, message: M) -> Result<(Channel, Request<M>), Refusal> {
+        Ok((self.shared.channels.to(&peer.address)?, self.shared.credential.request(message)))
     }
 
     pub async fn members(&self) -> MemberAnswers {
-        self.each(Empty {}, method!(MembersClient::describe)).await
+        let ask = || self.each(Empty {}, method!(MembersClient::describe));
+        let answers = ask().await;
+        match best_informed(&answers).is_some_and(|status| self.shared.members.learn_from(status)) {
+            true => ask().await,
+            false => answers,
+        }
     }
+}
+
+pub fn best_informed(answers: &MemberAnswers) -> Option<&MemberStatus> {
+    let statuses = answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
+    statuses.max_by_key(|status| (status.caught_up, status.applied_index))
 }
 
 /// The closure that sends one gRPC method.

@@ -2,6 +2,7 @@
 
 pub mod blocks;
 mod group;
+mod membership;
 mod om;
 mod scm;
 mod status;
@@ -15,8 +16,9 @@ pub use om::Om;
 use ozone_core::members::Members;
 use ozone_core::node::Node;
 use ozone_core::token::Credential;
+use ozone_core::transport::Channels;
 pub use scm::Scm;
-pub use status::{Capacity, ClusterStatus, NodeStatus};
+pub use status::{Capacity, ClusterStatus, NodeStatus, Problem};
 pub use upgrade::{UpgradeStatus, require_software};
 
 /// The handle on one cluster. Clones share their connections.
@@ -24,11 +26,12 @@ pub use upgrade::{UpgradeStatus, require_software};
 pub struct Cluster {
     scm: Scm,
     om: Om,
+    credential: Credential,
 }
 
 impl Cluster {
     pub fn new(scm: Members, om: Members, credential: Credential) -> Self {
-        Self { scm: Scm::new(&scm, credential.clone()), om: Om::new(&om, credential) }
+        Self { scm: Scm::new(&scm, credential.clone()), om: Om::new(&om, credential.clone()), credential }
     }
 
     /// The cluster that `node` belongs to.
@@ -38,7 +41,12 @@ impl Cluster {
 
     /// A handle whose calls look for a leader for this long, in place of 30 seconds.
     pub fn with_patience(&self, patience: Duration) -> Self {
-        Self { scm: Scm(self.scm.0.with_patience(patience)), om: Om(self.om.0.with_patience(patience)) }
+        Self { scm: Scm(self.scm.0.with_patience(patience)), om: Om(self.om.0.with_patience(patience)), ..self.clone() }
+    }
+
+    /// New connections, for calls to datanodes.
+    pub fn channels(&self) -> Channels {
+        self.credential.channels()
     }
 
     pub fn scm(&self) -> &Scm {

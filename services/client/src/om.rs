@@ -1,6 +1,9 @@
 //! The calls to the Ozone Manager.
 
+use std::time::Duration;
+
 use bytes::Bytes;
+use ozone_core::clock::millis;
 use ozone_core::ids::request_id;
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
@@ -10,18 +13,23 @@ use ozone_proto::om_inspect_client::OmInspectClient;
 use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, DiffPage, DiffRequest, Empty, GenerationsRequest,
-    GenerationsResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest, ListBucketsRequest,
-    ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest, ListUploadsResponse,
-    ListUsersRequest, Refusal, ReleaseLease, RenewLeaseRequest, Role, Snapshot, SnapshotRequest, Target, User,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, DiffPage, DiffRequest, Empty,
+    GenerationsRequest, GenerationsResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest,
+    ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
+    ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Refusal, ReleaseLease, RenewLeaseRequest,
+    RevokeKeyRequest, Right, RightRequest, Role, RotateKeyRequest, Snapshot, SnapshotRequest, Target, User,
     UserRequest, WriteRequest, WriteResponse,
 };
 
-use crate::group::{Group, MemberAnswers, on_leader};
+use crate::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
 
 /// Reads are linearizable, and a write takes effect once however often it has to be sent.
 #[derive(Clone)]
 pub struct Om(pub(crate) Group);
+
+fn user_request(name: &str) -> UserRequest {
+    UserRequest { request_id: request_id(), name: name.to_owned(), confined: false }
+}
 
 fn snapshot_request(bucket: &str, name: &str) -> SnapshotRequest {
     SnapshotRequest { request_id: request_id(), bucket: bucket.to_owned(), name: name.to_owned() }
@@ -33,7 +41,12 @@ impl Om {
     }
 
     pub async fn write(&self, target: Target, operation: Operation) -> Result<WriteResponse, Refusal> {
-        let request = WriteRequest { request_id: request_id(), target: Some(target), operation: Some(operation) };
+        let request = WriteRequest {
+            request_id: request_id(),
+            target: Some(target),
+            operation: Some(operation),
+            by_admin: false,
+        };
         on_leader!(self.0, OmObjectsClient::write, request)
     }
 
@@ -43,6 +56,19 @@ impl Om {
 
     pub async fn bucket(&self, target: Target) -> Result<Bucket, Refusal> {
         on_leader!(self.0, OmObjectsClient::get_bucket, target)
+    }
+
+    pub async fn check_right(&self, target: Target, right: Right) -> Result<(), Refusal> {
+        let request = RightRequest { target: Some(target), right: right.into() };
+        on_leader!(self.0, OmObjectsClient::check_right, request).map(drop)
+    }
+
+    pub async fn bucket_access(&self, target: Target) -> Result<BucketAccess, Refusal> {
+        on_leader!(self.0, OmObjectsClient::get_bucket_access, target)
+    }
+
+    pub async fn cors(&self, bucket: &str) -> Result<Cors, Refusal> {
+        on_leader!(self.0, OmObjectsClient::get_cors, Target { bucket: bucket.to_owned(), ..Target::default() })
     }
 
     pub async fn key(&self, target: Target) -> Result<Key, Refusal> {
@@ -65,13 +91,34 @@ impl Om {
         on_leader!(self.0, OmObjectsClient::get_access_key, AccessKeyRequest { id: id.to_owned() })
     }
 
-    pub async fn create_user(&self, name: &str) -> Result<AccessKey, Refusal> {
-        on_leader!(self.0, OmAdminClient::create_user, UserRequest { request_id: request_id(), name: name.to_owned() })
+    /// A `confined` user cannot make buckets.
+    pub async fn create_user(&self, name: &str, confined: bool) -> Result<AccessKey, Refusal> {
+        on_leader!(self.0, OmAdminClient::create_user, UserRequest { confined, ..user_request(name) })
     }
 
     pub async fn delete_user(&self, name: &str) -> Result<(), Refusal> {
-        let request = UserRequest { request_id: request_id(), name: name.to_owned() };
-        on_leader!(self.0, OmAdminClient::delete_user, request).map(drop)
+        on_leader!(self.0, OmAdminClient::delete_user, user_request(name)).map(drop)
+    }
+
+    /// Gives the user a new key. The others work for at most `overlap` longer.
+    pub async fn rotate_key(&self, user: &str, overlap: Duration) -> Result<AccessKey, Refusal> {
+        let request = RotateKeyRequest { request_id: request_id(), user: user.to_owned(), overlap_ms: millis(overlap) };
+        on_leader!(self.0, OmAdminClient::rotate_key, request)
+    }
+
+    pub async fn revoke_key(&self, user: &str, id: &str) -> Result<(), Refusal> {
+        let request = RevokeKeyRequest { request_id: request_id(), user: user.to_owned(), id: id.to_owned() };
+        on_leader!(self.0, OmAdminClient::revoke_key, request).map(drop)
+    }
+
+    /// Those that work now, without their secrets.
+    pub async fn access_keys(&self, user: &str) -> Result<Vec<AccessKey>, Refusal> {
+        Ok(on_leader!(self.0, OmAdminClient::list_access_keys, user_request(user))?.keys)
+    }
+
+    /// The blocks that were written after the backup from which OM was restored.
+    pub async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
+        self.0.call(JOB_LIMIT, OrphansRequest { delete }, method!(OmAdminClient::find_orphans)).await
     }
 
     /// The next page of users, which is empty after the last.

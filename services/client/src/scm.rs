@@ -1,7 +1,5 @@
 //! The calls to the Storage Container Manager.
 
-use std::time::Duration;
-
 use ozone_core::ids::ContainerId;
 use ozone_core::members::Members;
 use ozone_core::node::Node;
@@ -11,14 +9,11 @@ use ozone_proto::scm_blocks_client::ScmBlocksClient;
 use ozone_proto::scm_clients_client::ScmClientsClient;
 use ozone_proto::{
     Announcement, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRequest,
-    ContainerSurvey, DeleteBlocksRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest, Reconciliation,
-    Refusal, Role, ScmOverview, SurveyRequest,
+    ContainerSurvey, DeleteBlocksRequest, DutyRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest,
+    Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview, SurveyRequest,
 };
 
-use crate::group::{Group, MemberAnswers, method, on_leader};
-
-/// For a call that reads whole containers. Pings still notice a leader that is gone.
-const JOB_LIMIT: Duration = Duration::from_secs(6 * 3600);
+use crate::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
 
 #[derive(Clone)]
 pub struct Scm(pub(crate) Group);
@@ -52,6 +47,16 @@ impl Scm {
     /// Ends the chance to roll back. Returns once SCM has finalized; the datanodes and OM follow.
     pub async fn finalize(&self) -> Result<(), Refusal> {
         on_leader!(self.0, ScmAdminClient::finalize, Empty {}).map(drop)
+    }
+
+    /// Refused with `NotSafe` while the other datanodes could not do without this one.
+    pub async fn set_duty(&self, request: DutyRequest) -> Result<(), Refusal> {
+        on_leader!(self.0, ScmAdminClient::set_duty, request).map(drop)
+    }
+
+    pub async fn remove_datanode(&self, name: &str, force: bool) -> Result<(), Refusal> {
+        let request = RemoveDatanodeRequest { datanode: name.to_owned(), force };
+        on_leader!(self.0, ScmAdminClient::remove_datanode, request).map(drop)
     }
 
     /// The version to which OM may finalize, or zero.

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use ozone_proto::{
-    ContainerCounts, Finalization, MemberStatus, NodeHealth, Role, ScmOverview, TransferProgress, Versions,
+    ContainerCounts, DatanodeStatus, Duty, DutyRecord, Finalization, MemberStatus, NodeHealth, Role, ScmOverview,
+    TransferProgress, Versions,
 };
 
 use crate::{Cluster, MemberAnswers};
@@ -18,8 +19,7 @@ pub struct ClusterStatus {
     /// A write can succeed now.
     pub writable: bool,
     pub safe_mode: bool,
-    /// One sentence each.
-    pub problems: Vec<String>,
+    pub problems: Vec<Problem>,
     pub nodes: Vec<NodeStatus>,
     pub capacity: Capacity,
     pub containers: ContainerCounts,
@@ -27,6 +27,30 @@ pub struct ClusterStatus {
     pub finalization: Option<Finalization>,
     /// SCM's own answer.
     pub overview: Option<ScmOverview>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Problem {
+    /// One sentence.
+    pub text: String,
+    pub next_step: &'static str,
+}
+
+mod next {
+    pub const START: &str = "Read its log, and start it. If its disk is lost, start it with an empty one.";
+    pub const WAIT: &str = "Wait. If nothing moves, read its log.";
+    pub const JOIN: &str = "Start the other members. If every OM has lost its disk, use `admin metadata restore`.";
+    pub const MAJORITY: &str = "Bring back a majority of its members, and check that they reach each other.";
+    pub const REPORTS: &str = "Start the datanodes that it waits for, or wait until they count as dead.";
+    pub const WRITES: &str = "Start the datanodes that are down. If they are full, add some, or delete objects.";
+    pub const VOLUME: &str = "Replace the disk with an empty one, and restart the datanode.";
+    pub const FENCED: &str = "Run it with the same version as the other datanodes.";
+    pub const STALE: &str = "Start it. If it will be away for long, use `admin datanode maintenance`.";
+    pub const DEAD: &str = "Start it. If it is gone for good, use `admin datanode decommission`, and then `remove`.";
+    pub const DRAIN: &str = "Add a datanode or make room, or call it off with `admin datanode recommission`.";
+    pub const MISSING: &str = "Bring the dead datanodes back. `debug missing-keys` lists what to restore otherwise.";
+    pub const COPIES: &str = "Wait for the copies. If the count stays, add a datanode or make room.";
+    pub const REPAIR: &str = "Wait for the repair. If the count stays, use `admin container reconcile ID --wait`.";
 }
 
 #[derive(Clone, Debug, Default)]
@@ -42,13 +66,14 @@ pub struct NodeStatus {
     pub dead: bool,
     /// Why SCM refuses this datanode.
     pub fenced: Option<String>,
+    pub duty: DutyRecord,
     /// The checkpoint that this member is being sent.
     pub transfer: Option<TransferProgress>,
     /// An SCM's or OM's own answer.
     pub member: Option<MemberStatus>,
 }
 
-/// Raw bytes on the datanodes that are up, before replication.
+/// Raw bytes on the datanodes that are up and stay, before replication.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Capacity {
     pub total_bytes: u64,
@@ -72,8 +97,8 @@ impl Cluster {
                 status.writable = om_leads && overview.not_writable.is_empty();
                 status.add_overview(overview);
             }
-            Ok(Err(refusal)) => status.problems.push(format!("the datanodes' state is unknown: {refusal}")),
-            Err(_) => status.problems.push("the datanodes' state is unknown: SCM does not answer".to_owned()),
+            Ok(Err(refusal)) => status.note(format!("the datanodes' state is unknown: {refusal}"), next::MAJORITY),
+            Err(_) => status.note("the datanodes' state is unknown: SCM does not answer", next::MAJORITY),
         }
         status.healthy = status.problems.is_empty();
         status
@@ -81,17 +106,27 @@ impl Cluster {
 }
 
 impl ClusterStatus {
+    fn note(&mut self, text: impl Into<String>, next_step: &'static str) {
+        self.problems.push(Problem { text: text.into(), next_step });
+    }
+
+    /// On one line.
+    pub fn problems_text(&self) -> String {
+        self.problems.iter().map(|problem| problem.text.as_str()).collect::<Vec<_>>().join("; ")
+    }
+
     /// Returns whether the group has a leader.
     fn add_group(&mut self, role: Role, answers: MemberAnswers) -> bool {
         let mut led = false;
         for (name, answer) in answers {
             match &answer {
-                Err(refusal) => self.problems.push(format!("{name} is down: {refusal}")),
-                Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self
-                    .problems
-                    .push(format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes")),
-                Ok(member) if !member.initialized => self.problems.push(format!("{name} has not joined its group")),
-                Ok(member) if !member.caught_up => self.problems.push(format!("{name} is not caught up")),
+                Err(refusal) => self.note(format!("{name} is down: {refusal}"), next::START),
+                Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self.note(
+                    format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes"),
+                    next::WAIT,
+                ),
+                Ok(member) if !member.initialized => self.note(format!("{name} has not joined its group"), next::JOIN),
+                Ok(member) if !member.caught_up => self.note(format!("{name} is not caught up"), next::WAIT),
                 Ok(_) => {}
             }
             let (up, member) = (answer.is_ok(), answer.clone().ok());
@@ -110,7 +145,7 @@ impl ClusterStatus {
             });
         }
         if !led {
-            self.problems.push(format!("{} has no leader", role.name().to_uppercase()));
+            self.note(format!("{} has no leader", role.name().to_uppercase()), next::MAJORITY);
         }
         led
     }
@@ -120,31 +155,12 @@ impl ClusterStatus {
         self.finalization = Some(overview.finalization.unwrap_or_default());
         self.safe_mode = !overview.safe_mode.is_empty();
         if self.safe_mode {
-            self.problems.push(format!("SCM is in safe mode: {}", overview.safe_mode));
+            self.note(format!("SCM is in safe mode: {}", overview.safe_mode), next::REPORTS);
         }
         if !overview.not_writable.is_empty() {
-            self.problems.push(format!("writes fail: {}", overview.not_writable));
+            self.note(format!("writes fail: {}", overview.not_writable), next::WRITES);
         }
-        let mut free = Vec::new();
-        for datanode in overview.datanodes {
-            let health = datanode.health();
-            let up = health == NodeHealth::Healthy;
-            let name = datanode.datanode.and_then(|record| record.node).unwrap_or_default().name;
-            let fenced = Some(datanode.fenced).filter(|why| !why.is_empty());
-            if up {
-                let (failed, working): (Vec<_>, Vec<_>) = datanode.volumes.iter().partition(|volume| volume.failed);
-                self.problems.extend(failed.iter().map(|volume| format!("{name}: the volume {} failed", volume.path)));
-                self.capacity.total_bytes += working.iter().map(|volume| volume.capacity).sum::<u64>();
-                self.capacity.used_bytes += working.iter().map(|volume| volume.used).sum::<u64>();
-                free.push(working.iter().map(|volume| volume.room).sum());
-            } else if let Some(why) = &fenced {
-                self.problems.push(format!("{name} is fenced: {why}"));
-            } else {
-                self.problems.push(format!("{name} is {}", health.name().to_lowercase()));
-            }
-            let (role, versions, dead) = (Role::Datanode, datanode.versions, health == NodeHealth::Dead);
-            self.nodes.push(NodeStatus { name, role, up, caught_up: up, versions, dead, fenced, ..Default::default() });
-        }
+        let free = overview.datanodes.into_iter().filter_map(|datanode| self.add_datanode(datanode)).collect();
         self.capacity.free_bytes = usable(free, overview.replication_factor as usize);
         self.capacity.low_space =
             u128::from(self.capacity.free_bytes) * 100 < u128::from(self.capacity.total_bytes) * LOW_SPACE_PERCENT;
@@ -163,16 +179,54 @@ impl ClusterStatus {
         self.add_containers(overview.containers.unwrap_or_default());
     }
 
+    /// Gives its room, if it takes writes.
+    fn add_datanode(&mut self, datanode: DatanodeStatus) -> Option<u64> {
+        let (name, health, duty) = (datanode.name().to_owned(), datanode.health(), datanode.duty.unwrap_or_default());
+        let (up, dead) = (health == NodeHealth::Healthy, health == NodeHealth::Dead);
+        let fenced = Some(datanode.fenced).filter(|why| !why.is_empty());
+        let (failed, working): (Vec<_>, Vec<_>) = datanode.volumes.iter().partition(|volume| volume.failed);
+        match (&fenced, duty.duty()) {
+            _ if up => failed
+                .iter()
+                .for_each(|volume| self.note(format!("{name}: the volume {} failed", volume.path), next::VOLUME)),
+            (_, Duty::Maintenance | Duty::Decommissioned) => {}
+            (Some(why), _) => self.note(format!("{name} is fenced: {why}"), next::FENCED),
+            _ if dead => self.note(format!("{name} is dead"), next::DEAD),
+            _ => self.note(format!("{name} is stale"), next::STALE),
+        }
+        if let Some(drain) = datanode.drain.filter(|drain| !drain.obstacle.is_empty()) {
+            self.note(format!("{name} cannot finish its decommission: {}", drain.obstacle), next::DRAIN);
+        }
+        let (role, versions) = (Role::Datanode, datanode.versions);
+        self.nodes.push(NodeStatus {
+            name,
+            role,
+            up,
+            caught_up: up,
+            versions,
+            dead,
+            fenced,
+            duty,
+            ..Default::default()
+        });
+        if !up || duty.duty().is_leaving() {
+            return None;
+        }
+        self.capacity.total_bytes += working.iter().map(|volume| volume.capacity).sum::<u64>();
+        self.capacity.used_bytes += working.iter().map(|volume| volume.used).sum::<u64>();
+        Some(working.iter().map(|volume| volume.room).sum())
+    }
+
     fn add_containers(&mut self, counts: ContainerCounts) {
         self.containers = counts;
-        for (count, what) in [
-            (counts.missing, "with no replica on a live datanode"),
-            (counts.under_replicated, "with too few replicas"),
-            (counts.damaged, "with a damaged replica"),
-            (counts.diverged, "whose replicas differ"),
+        for (count, what, next_step) in [
+            (counts.missing, "with no replica on a live datanode", next::MISSING),
+            (counts.under_replicated, "with too few replicas", next::COPIES),
+            (counts.damaged, "with a damaged replica", next::REPAIR),
+            (counts.diverged, "whose replicas differ", next::REPAIR),
         ] {
             if count > 0 {
-                self.problems.push(format!("containers {what}: {count}"));
+                self.note(format!("containers {what}: {count}"), next_step);
             }
         }
     }

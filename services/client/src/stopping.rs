@@ -3,13 +3,16 @@
 use ozone_proto::scm_admin_client::ScmAdminClient;
 use ozone_proto::{OkToStopRequest, Role, Verdict};
 
-use crate::group::on_leader;
+use crate::group::{Group, best_informed, on_leader};
 use crate::{Cluster, MemberAnswers};
 
 /// It goes by the members that stay, so one that hangs can be replaced.
 fn judge_group(role: Role, members: &MemberAnswers, stopping: &[String]) -> Verdict {
+    let voters = best_informed(members).map_or(&[][..], |status| &status.voters);
+    let votes = |name: &String| voters.is_empty() || voters.iter().any(|voter| voter.name == *name);
+    let members: Vec<_> = members.iter().filter(|(name, _)| votes(name)).collect();
     let (group, majority) = (role.name().to_uppercase(), members.len() / 2 + 1);
-    let staying = members.iter().filter(|(name, _)| !stopping.contains(name));
+    let staying = members.iter().copied().filter(|(name, _)| !stopping.contains(name));
     let (level, behind): (Vec<_>, Vec<_>) =
         staying.partition(|(_, answer)| answer.as_ref().is_ok_and(|member| member.caught_up));
     if level.len() >= majority {
@@ -23,12 +26,21 @@ fn judge_group(role: Role, members: &MemberAnswers, stopping: &[String]) -> Verd
     }
 }
 
+fn has_member(group: &Group, name: &str) -> bool {
+    group.peers().iter().any(|peer| peer.name == name)
+}
+
 impl Cluster {
     /// Whether these nodes, of any roles, can be down together now. No answer is a no.
     pub async fn ok_to_stop(&self, names: &[String]) -> Verdict {
         let (mut verdicts, mut datanodes) = (Vec::new(), names.to_vec());
+        // A name may be that of a member which this client has not heard of yet.
+        let is_known = |name: &String| [&self.scm.0, &self.om.0].iter().any(|group| has_member(group, name));
+        if !names.iter().all(is_known) {
+            tokio::join!(self.scm.0.refresh_members(), self.om.0.refresh_members());
+        }
         for (role, group) in [(Role::Scm, &self.scm.0), (Role::Om, &self.om.0)] {
-            if datanodes.extract_if(.., |name| group.has_member(name)).count() > 0 {
+            if datanodes.extract_if(.., |name| has_member(group, name)).count() > 0 {
                 verdicts.push(judge_group(role, &group.members().await, names));
             }
         }

@@ -16,6 +16,7 @@ use ozone_core::telemetry::{Counter, set_gauge};
 use ozone_core::token::TokenKeys;
 use ozone_core::version::Version;
 use ozone_core::{clock, guarded, transport};
+use ozone_proto::group_admin_server::GroupAdminServer;
 use ozone_proto::members_server::MembersServer;
 use ozone_proto::raft_server::RaftServer;
 use ozone_proto::reply::Outcome;
@@ -32,14 +33,14 @@ use crate::reads::Barrier;
 use crate::state::State;
 use crate::transfer::{Receiver, Sender};
 use crate::wire::{self, Types};
-use crate::{Machine, version};
+use crate::{Fault, Machine, version};
 
 pub(crate) type Raft = openraft::Raft<Types, State>;
 
 /// How long a leader waits for its majority before it sends the caller elsewhere.
 pub(crate) const QUORUM_LIMIT: Duration = Duration::from_secs(5);
 /// A member that has been out of touch for this long is not caught up, and a leader no longer counts as one.
-const CONTACT_LIMIT: Duration = Duration::from_secs(3);
+pub(crate) const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 /// Replies are kept for one to two of these, far longer than any client retries.
 const REPLY_EPOCH: Duration = Duration::from_secs(300);
 /// After this long the followers elect a leader anyway.
@@ -118,7 +119,7 @@ pub(crate) fn not_leader(forward: Option<&ForwardToLeader<Types>>, error: &impl 
 
 impl Group {
     pub async fn open(node: &Node, options: GroupOptions) -> anyhow::Result<Self> {
-        let listed = options.members.get(&node.name);
+        let listed = options.members.configured(&node.name);
         let listed =
             listed.with_context(|| format!("`{}` is not one of the members {}", node.name, options.members))?;
         let folder = Folder::lock(&options.dir)?;
@@ -141,7 +142,7 @@ impl Group {
             .with_context(cannot_open)?;
         let network = Network {
             members: options.members.clone(),
-            channels: Default::default(),
+            channels: node.credential.channels(),
             credential: node.credential.clone(),
             state: state.clone(),
             sender: Sender::new(node, state.clone()),
@@ -170,11 +171,14 @@ impl Group {
     /// Serves `routes` beside the group's own, until the node stops or the member's storage fails.
     pub async fn serve(&self, listener: TcpListener, routes: Routes) -> anyhow::Result<()> {
         let GroupOptions { role, keys, bootstrap, .. } = &self.0.options;
-        let routes = routes.add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role]))).add_service(
-            guarded!(MembersServer, self.clone(), keys.admit(&[*role, Role::Scm, Role::Admin, Role::Recon])),
-        );
+        let anyone = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon, Role::Admin];
+        let routes = routes
+            .add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role])))
+            .add_service(guarded!(MembersServer, self.clone(), keys.admit(&anyone)))
+            .add_service(guarded!(GroupAdminServer, self.clone(), keys.admit(&[Role::Admin])));
         let stop_serving = CancellationToken::new();
-        let server = tokio::spawn(transport::serve(listener, routes, stop_serving.clone()));
+        let server =
+            tokio::spawn(transport::serve(listener, self.0.node.certificate.clone(), routes, stop_serving.clone()));
         let wait = self.0.raft.wait(None);
         tokio::select! {
             () = self.0.node.stop.cancelled() => {}
@@ -268,7 +272,7 @@ impl Group {
     }
 
     /// Passes the lead to the best follower, so that clients need not wait for an election timeout.
-    async fn hand_over(&self) {
+    pub(crate) async fn hand_over(&self) {
         let successor = self.metrics(|metrics| {
             let (matched, heard) = (metrics.replication.as_ref()?, metrics.heartbeat.as_ref()?);
             let in_touch = |id: &u64| heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
@@ -284,7 +288,7 @@ impl Group {
         {
             tracing::info!("handed the lead over");
         } else {
-            tracing::warn!("stopping without a successor; the group will elect one");
+            tracing::warn!("could not hand the lead over");
         }
     }
 
@@ -318,8 +322,9 @@ impl Group {
         let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
         self.metrics(|metrics| {
             let membership = &metrics.membership_config;
-            let voters = membership.voter_ids().filter_map(|id| Some(membership.get_node(&id)?.member(id)));
-            let voters: Vec<_> = voters.collect();
+            let members = membership.nodes().map(|(id, contact)| contact.member(*id));
+            let (voters, learners): (Vec<_>, Vec<_>) =
+                members.partition(|member| membership.voter_ids().any(|voter| voter == member.id));
             MemberStatus {
                 member: Some(self.0.me.clone()),
                 initialized,
@@ -332,6 +337,8 @@ impl Group {
                 term: metrics.current_term,
                 versions: Some(self.0.options.software.acting_as(apparent.unwrap_or(Version::FIRST))),
                 voters,
+                learners,
+                role: self.0.options.role.into(),
                 transfer: self.0.receiver.progress(),
             }
         })
@@ -356,6 +363,22 @@ impl Group {
         query: impl FnOnce(&Database) -> T + Send + 'static,
     ) -> Result<Option<T>, Refusal> {
         Ok(self.0.state.read_snapshot(id, query).await?)
+    }
+
+    /// Runs a query on one moment of these tables, however long it takes.
+    pub async fn read_frozen<T: Send + 'static>(
+        &self,
+        tables: &'static [&'static str],
+        query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.0.barrier.pass().await?;
+        let state = self.0.state.clone();
+        blocking(move || {
+            let checkpoint = state.link_database().map_err(|error| Reason::Internal.because(error))?;
+            let database = Database::open_read_only(&checkpoint.path(), tables)?;
+            Ok(query(&database)?)
+        })
+        .await
     }
 
     /// This member's copy of the state, which may be behind.

@@ -44,6 +44,11 @@ fn next_step(may_form: bool, listed_first: bool, peers: &[Option<MemberStatus>])
     }
 }
 
+pub(crate) fn contacts(statuses: Vec<Option<MemberStatus>>) -> BTreeMap<u64, Contact> {
+    let members = statuses.into_iter().flatten().filter_map(|status| status.member);
+    members.map(|Member { id, name, address }| (id, Contact { name, address })).collect()
+}
+
 impl Group {
     /// Returns once this member is a voter.
     pub(crate) async fn enter(&self, may_form: bool) {
@@ -75,7 +80,7 @@ impl Group {
 
     async fn take_step(&self, may_form: bool) -> Result<(), Refusal> {
         let peers = self.0.network.members.peers();
-        let statuses = join_all(peers.iter().map(|peer| self.describe(peer))).await;
+        let statuses = join_all(peers.iter().map(|peer| self.describe_peer(peer))).await;
         match next_step(may_form, peers[0].name == self.0.me.name, &statuses) {
             Step::Join(leader) => self.ask_to_join(&peers[leader]).await,
             Step::Form => self.form(statuses).await,
@@ -88,7 +93,7 @@ impl Group {
         matches!(&membership.get_joint_config()[..], [voters] if voters.contains(&self.0.me.id))
     }
 
-    async fn describe(&self, peer: &Peer) -> Option<MemberStatus> {
+    pub(crate) async fn describe_peer(&self, peer: &Peer) -> Option<MemberStatus> {
         if peer.name == self.0.me.name {
             return Some(self.status().await);
         }
@@ -102,28 +107,32 @@ impl Group {
     }
 
     async fn form(&self, statuses: Vec<Option<MemberStatus>>) -> Result<(), Refusal> {
-        let members = statuses.into_iter().flatten().filter_map(|status| status.member);
-        let members: BTreeMap<_, _> =
-            members.map(|Member { id, name, address }| (id, Contact { name, address })).collect();
+        let _not_restoring = self.0.admitting.lock().await;
+        let members = contacts(statuses);
         tracing::info!(members = members.len(), "forming the group");
         self.0.raft.initialize(members).await.map_err(|error| Reason::Unavailable.because(error))
+    }
+
+    pub(crate) async fn change_members(&self, change: ChangeMembers<u64, Contact>) -> Result<(), Refusal> {
+        let changed = self.0.raft.change_membership(change, false).await;
+        changed.map(drop).map_err(|error| not_leader(error.forward_to_leader(), &error))
     }
 
     /// On the leader: makes `joiner` a learner, and once it has caught up, a voter in place of its old selves.
     pub(crate) async fn admit(&self, joiner: Member) -> Result<(), Refusal> {
         let Member { id, name, address } = joiner;
-        if self.0.network.members.get(&name).is_none() || (name == self.0.me.name && id != self.0.me.id) {
-            return Err(Reason::InvalidArgument.because(format!("`{name}` is not another member of this group")));
-        }
         let _one_at_a_time = self.0.admitting.lock().await;
         self.0.barrier.pass().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
+        // Or a member that was removed, and still runs, would come straight back.
+        let has_seat = current.nodes().any(|(_, contact)| contact.name == name);
+        if !has_seat || (name == self.0.me.name && id != self.0.me.id) {
+            let message = format!("`{name}` is not another member of this group; `admin member add` adds one");
+            return Err(Reason::InvalidArgument.because(message));
+        }
         let old_selves = current.nodes().filter(|(other, contact)| contact.name == name && **other != id);
         let old_selves: BTreeSet<u64> = old_selves.map(|(other, _)| *other).collect();
-        let change = async |change| {
-            let changed = self.0.raft.change_membership(change, false).await;
-            changed.map(drop).map_err(|error| not_leader(error.forward_to_leader(), &error))
-        };
+        let change = |change| self.change_members(change);
         if let [_, goal] = &current.get_joint_config()[..] {
             // An earlier leader stopped halfway. The joiner asks again after this.
             return change(ChangeMembers::ReplaceAllVoters(goal.clone())).await;

@@ -2,6 +2,8 @@
 //!
 //! SCM and OM each supply a [`Machine`] and get a [`Group`].
 
+mod admin;
+mod backup;
 mod cache;
 mod group;
 mod join;
@@ -28,6 +30,9 @@ pub type Apply = fn(&mut Transaction<'_>, u64, &[u8]) -> Result<Vec<u8>, Fault>;
 /// Changes the tables as a feature comes on, in the same batch as the apparent version.
 pub type Action = fn(&mut Transaction<'_>) -> Result<(), TableError>;
 
+/// Changes the tables of a backup before it is served. Gets the first block id that SCM has not given out.
+pub type Restore = fn(&mut Transaction<'_>, u64) -> Result<(), TableError>;
+
 /// A state machine.
 #[derive(Clone, Copy)]
 pub struct Machine {
@@ -36,11 +41,14 @@ pub struct Machine {
     pub finalization: &'static [(Feature, Action)],
     /// The tables that are read in snapshots.
     pub snapshot_tables: &'static [&'static str],
+    /// Without it, the state cannot be backed up.
+    pub restore: Option<Restore>,
 }
 
 #[cfg(test)]
 impl Machine {
-    const IDLE: Self = Self { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[], snapshot_tables: &[] };
+    const IDLE: Self =
+        Self { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[], snapshot_tables: &[], restore: None };
 }
 
 /// Why a command or a query gave no result.

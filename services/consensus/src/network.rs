@@ -50,7 +50,7 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, target: u64, contact: &Contact) -> Link {
         // The configured address wins over the recorded one, so that a member can move.
-        let address = self.members.get(&contact.name).map_or(&contact.address, |peer| &peer.address).clone();
+        let address = self.members.configured(&contact.name).map_or(&contact.address, |peer| &peer.address).clone();
         Link { network: self.clone(), target, name: contact.name.clone(), address }
     }
 }

@@ -1,9 +1,14 @@
-//! The names and addresses of a Raft group's members, as written in `OZONE_SCM` and `OZONE_OM`.
+//! The names and addresses of a Raft group's members, at first as written in `OZONE_SCM` and `OZONE_OM`.
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
-const MAX_MEMBERS: usize = 9;
+use ozone_proto::MemberStatus;
+
+use crate::live::Live;
+
+pub const MAX_MEMBERS: usize = 9;
 
 #[derive(Debug, thiserror::Error)]
 pub enum AddressError {
@@ -33,16 +38,55 @@ pub struct Peer {
     pub address: String,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Members(Vec<Peer>);
+impl FromStr for Peer {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let parts = text.split_once('=').filter(|(name, _)| !name.is_empty());
+        let (name, address) = parts.ok_or_else(|| AddressError::NotAMember(text.to_owned()))?;
+        Ok(Self { name: name.to_owned(), address: parse_address(address)? })
+    }
+}
+
+/// Clones share what any of them learns.
+#[derive(Clone, Debug)]
+pub struct Members {
+    configured: Arc<[Peer]>,
+    current: Live<Vec<Peer>>,
+}
 
 impl Members {
-    pub fn peers(&self) -> &[Peer] {
-        &self.0
+    /// Never empty.
+    pub fn peers(&self) -> Arc<Vec<Peer>> {
+        self.current.get()
     }
 
-    pub fn get(&self, name: &str) -> Option<&Peer> {
-        self.0.iter().find(|peer| peer.name == name)
+    /// Whom to ask who is in the group. A configured member that left may be back, and the others gone.
+    pub fn informants(&self) -> Vec<Peer> {
+        let peers = self.peers();
+        peers.iter().chain(self.configured.iter().filter(|peer| !peers.contains(peer))).cloned().collect()
+    }
+
+    pub fn configured(&self, name: &str) -> Option<&Peer> {
+        self.configured.iter().find(|peer| peer.name == name)
+    }
+
+    /// Takes the list of a member that is caught up. Gives whether that changed anything.
+    pub fn learn_from(&self, status: &MemberStatus) -> bool {
+        let listed = status.voters.iter().chain(&status.learners).map(|member| {
+            // The configured address wins over the recorded one, so that a member can move.
+            let recorded = || Peer { name: member.name.clone(), address: member.address.clone() };
+            self.configured(&member.name).cloned().unwrap_or_else(recorded)
+        });
+        let mut peers: Vec<_> = listed.collect();
+        let position = |peer: &Peer| self.configured.iter().position(|known| known == peer).unwrap_or(usize::MAX);
+        peers.sort_by_key(|peer| (position(peer), peer.name.clone()));
+        peers.dedup_by(|one, other| one.name == other.name);
+        let is_news = status.caught_up && !peers.is_empty() && peers != *self.peers();
+        if is_news {
+            self.current.set(peers);
+        }
+        is_news
     }
 }
 
@@ -50,19 +94,16 @@ impl FromStr for Members {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        let mut members = Self(Vec::new());
+        let mut peers = Vec::<Peer>::new();
         for entry in text.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
-            let (name, address) = entry
-                .split_once('=')
-                .filter(|(name, _)| !name.is_empty())
-                .ok_or_else(|| AddressError::NotAMember(entry.to_owned()))?;
-            if members.get(name).is_some() {
-                return Err(AddressError::Repeated(name.to_owned()));
+            let peer: Peer = entry.parse()?;
+            if peers.iter().any(|earlier| earlier.name == peer.name) {
+                return Err(AddressError::Repeated(peer.name));
             }
-            members.0.push(Peer { name: name.to_owned(), address: parse_address(address)? });
+            peers.push(peer);
         }
-        match members.0.len() {
-            1..=MAX_MEMBERS => Ok(members),
+        match peers.len() {
+            1..=MAX_MEMBERS => Ok(Self { configured: peers.clone().into(), current: Live::new(peers) }),
             count => Err(AddressError::Count(count)),
         }
     }
@@ -70,7 +111,7 @@ impl FromStr for Members {
 
 impl fmt::Display for Members {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let entries: Vec<_> = self.0.iter().map(|peer| format!("{}={}", peer.name, peer.address)).collect();
+        let entries: Vec<_> = self.peers().iter().map(|peer| format!("{}={}", peer.name, peer.address)).collect();
         f.write_str(&entries.join(","))
     }
 }
@@ -83,6 +124,17 @@ mod tests {
     fn names_and_both_ip_families_round_trip() {
         let text = "a=om-0.om.ns.svc:9860,b=[::1]:1,c=127.0.0.1:2";
         assert_eq!(text.parse::<Members>().unwrap().to_string(), text);
+    }
+
+    #[test]
+    fn the_list_follows_a_member_that_is_caught_up_and_keeps_the_configured_addresses() {
+        let members: Members = "a=moved:1,b=gone:1".parse().unwrap();
+        let member = |name: &str| ozone_proto::Member { id: 1, name: name.to_owned(), address: format!("{name}:2") };
+        let behind =
+            MemberStatus { voters: vec![member("c"), member("a")], learners: vec![member("c")], ..Default::default() };
+        assert!(!members.learn_from(&behind));
+        assert!(members.clone().learn_from(&MemberStatus { caught_up: true, ..behind }));
+        assert_eq!(members.to_string(), "a=moved:1,c=c:2");
     }
 
     #[test]

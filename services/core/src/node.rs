@@ -5,9 +5,11 @@ use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 pub use tokio_util::sync::CancellationToken;
 
+use crate::audit::Audit;
 use crate::members::Members;
 use crate::settings::Settings;
 use crate::telemetry::Telemetry;
+use crate::tls::Certificate;
 use crate::token::Credential;
 use crate::version::Software;
 
@@ -18,6 +20,9 @@ pub struct Node {
     pub scm: Members,
     pub om: Members,
     pub credential: Credential,
+    /// With one, the node serves TLS.
+    pub certificate: Option<Certificate>,
+    pub audit: Audit,
     pub settings: Settings,
     pub software: Software,
     pub telemetry: Telemetry,

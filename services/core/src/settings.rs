@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::audit::Coverage;
 use crate::limits::{GIB, KIB, MIB};
 
 const MAX_TEXT_BYTES: usize = 64 << 10;
@@ -29,7 +30,7 @@ pub enum SettingError {
 
 /// How one kind of value is read. The error says what was expected.
 mod read {
-    use super::{Duration, RangeInclusive};
+    use super::{Coverage, Duration, RangeInclusive};
 
     pub fn size(text: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
         let show = |bytes: &u64| bytesize::ByteSize(*bytes);
@@ -51,6 +52,22 @@ mod read {
 
     pub fn switch(text: &str, (): ()) -> Result<bool, String> {
         text.to_ascii_lowercase().parse().map_err(|_| "true or false".to_owned())
+    }
+
+    pub fn coverage(text: &str, (): ()) -> Result<Coverage, String> {
+        let choices = [("all", Coverage::All), ("changes", Coverage::Changes), ("none", Coverage::None)];
+        let chosen = choices.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        chosen.map(|(_, coverage)| coverage).ok_or_else(|| "all, changes or none".to_owned())
+    }
+
+    pub fn domains(text: &str, most: usize) -> Result<Vec<String>, String> {
+        let domains: Vec<_> = text.split_whitespace().map(|name| name.trim_matches('.').to_ascii_lowercase()).collect();
+        let is_name = |name: &String| {
+            name.contains(|sign: char| sign.is_ascii_alphabetic())
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte))
+        };
+        let fits = domains.len() <= most && domains.iter().all(is_name);
+        fits.then_some(domains).ok_or_else(|| format!("up to {most} names such as s3.example.com, with spaces between"))
     }
 }
 
@@ -87,6 +104,7 @@ macro_rules! settings {
 
 // docs/settings.md says what each one means.
 settings! {
+    "audit.requests" audit_coverage: Coverage = Coverage::All, coverage(());
     "datanode.capacity" datanode_capacity: u64 = 1 << 60, size(32 * MIB..=1 << 60);
     "datanode.heartbeat-interval" heartbeat_interval: Duration = ms(1000), time(ms(50)..=ms(60_000));
     "datanode.scan-interval" scan_interval: Duration = ms(7 * 24 * 3_600_000), time(ms(1000)..=YEAR);
@@ -100,6 +118,7 @@ settings! {
     "recon.scan-interval" recon_scan_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);
     "recon.scan-rate" recon_scan_keys_per_second: u64 = 20_000, count(1..=100_000_000);
     "s3g.buffer-memory" s3g_buffer_bytes: u64 = 64 * MIB, size(16 * MIB..=64 * GIB);
+    "s3g.domains" s3g_domains: Vec<String> = Vec::new(), domains(16);
     "s3g.drain-time" s3g_drain_time: Duration = ms(3000), time(ms(0)..=ms(300_000));
     "s3g.max-connections" s3g_max_connections: u64 = 1024, count(1..=1_000_000);
     "scm.auto-reconcile" auto_reconcile: bool = true, switch(());
@@ -112,6 +131,11 @@ settings! {
 }
 
 impl Settings {
+    /// How long a gateway's word that it is reading an object keeps the object's blocks.
+    pub fn hold_time(&self) -> Duration {
+        self.delete_after.min(ms(60_000))
+    }
+
     /// Reads `NAME=VALUE` pairs, split by commas or line ends. A later pair overrides an earlier one.
     pub fn parse(text: &str) -> Result<Self, SettingError> {
         if text.len() > MAX_TEXT_BYTES {
@@ -162,6 +186,8 @@ mod tests {
             ("scm.dead-after=5", "scm.dead-after cannot be `5`"),
             ("datanode.capacity=-1", "datanode.capacity"),
             ("datanode.capacity=1KiB", "from 32.0 MiB"),
+            ("s3g.domains=https://s3.example.com", "such as s3.example.com"),
+            ("audit.requests=some", "all, changes or none"),
             ("scm.auto-reconcile", "NAME=VALUE"),
             ("scm.dead-after=5s,datanode.heartbeat-interval=2s", "three times"),
         ] {

@@ -16,6 +16,9 @@ use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
 use crate::clock;
+use crate::live::Live;
+use crate::tls::Trust;
+use crate::transport::Channels;
 
 const HEADER: &str = "ozone-token";
 const KEY_BYTES: usize = 32;
@@ -46,9 +49,17 @@ impl Key {
 
 /// The first key signs, and any of them verifies, so that keys can be replaced one node at a time.
 #[derive(Clone)]
-pub struct TokenKeys {
-    signing: Arc<Key>,
-    older: Arc<[Key]>,
+pub struct TokenKeys(Live<Ring>);
+
+struct Ring {
+    signing: Key,
+    older: Vec<Key>,
+}
+
+impl Ring {
+    fn all(&self) -> impl Iterator<Item = &Key> {
+        std::iter::once(&self.signing).chain(&self.older)
+    }
 }
 
 impl fmt::Debug for TokenKeys {
@@ -59,7 +70,7 @@ impl fmt::Debug for TokenKeys {
 
 impl TokenKeys {
     pub fn generate() -> Self {
-        Self { signing: Arc::new(Key::new(rand::random())), older: Arc::new([]) }
+        Self(Live::new(Ring { signing: Key::new(rand::random()), older: Vec::new() }))
     }
 
     pub fn parse(text: &str) -> Result<Self, BadKeys> {
@@ -67,28 +78,33 @@ impl TokenKeys {
             let mut secret = [0; KEY_BYTES];
             hex::decode_to_slice(line, &mut secret).map(|()| Key::new(secret)).map_err(|_| BadKeys)
         });
-        let signing = Arc::new(keys.next().ok_or(BadKeys)??);
-        let older: Arc<[Key]> = keys.take(MAX_KEYS).collect::<Result<_, _>>()?;
-        if older.len() < MAX_KEYS { Ok(Self { signing, older }) } else { Err(BadKeys) }
+        let signing = keys.next().ok_or(BadKeys)??;
+        let older: Vec<Key> = keys.take(MAX_KEYS).collect::<Result<_, _>>()?;
+        if older.len() < MAX_KEYS { Ok(Self(Live::new(Ring { signing, older }))) } else { Err(BadKeys) }
     }
 
     pub fn to_text(&self) -> String {
-        self.all().map(|key| hex::encode(key.secret) + "\n").collect()
+        self.0.get().all().map(|key| hex::encode(key.secret) + "\n").collect()
     }
 
-    fn all(&self) -> impl Iterator<Item = &Key> {
-        std::iter::once(&*self.signing).chain(&*self.older)
+    /// In every clone.
+    pub fn replace(&self, new: &Self) {
+        self.0.set(new.0.get());
     }
 
     fn sign(&self, claims: &Claims) -> String {
         let mut bytes = claims.encode_to_vec();
-        let tag = self.signing.mac.clone().chain_update(&bytes).finalize().into_bytes();
+        let tag = self.0.get().signing.mac.clone().chain_update(&bytes).finalize().into_bytes();
         bytes.extend_from_slice(&tag);
         URL_SAFE_NO_PAD.encode(bytes)
     }
 
     pub fn mint(&self, grant: Grant, lifetime: Duration) -> String {
-        let expires_at = clock::now_ms() / 1000 + (lifetime + CLOCK_SKEW).as_secs();
+        self.mint_until(grant, clock::now_ms() / 1000 + (lifetime + CLOCK_SKEW).as_secs())
+    }
+
+    /// `expires_at` is in seconds since the Unix epoch.
+    pub fn mint_until(&self, grant: Grant, expires_at: u64) -> String {
         self.sign(&Claims { expires_at, grant: Some(grant) })
     }
 
@@ -109,7 +125,7 @@ impl TokenKeys {
         }
         let bytes = URL_SAFE_NO_PAD.decode(token).map_err(|_| malformed())?;
         let (signed, tag) = bytes.split_last_chunk::<MAC_BYTES>().ok_or_else(malformed)?;
-        if !self.all().any(|key| key.mac.clone().chain_update(signed).verify_slice(tag).is_ok()) {
+        if !self.0.get().all().any(|key| key.mac.clone().chain_update(signed).verify_slice(tag).is_ok()) {
             return Err(Reason::BadToken.because("the token was not signed with this cluster's key"));
         }
         let claims = Claims::decode(signed).map_err(|_| malformed())?;
@@ -138,11 +154,13 @@ pub struct RoleGuard {
 }
 
 impl Interceptor for RoleGuard {
-    fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        match self.keys.grant_of(request.metadata())? {
-            Grant::Role(role) if self.roles.iter().any(|admitted| i32::from(*admitted) == role) => Ok(request),
-            _ => Err(Reason::AccessDenied.because("the caller's role may not make this call").into()),
-        }
+    /// Leaves the caller's [`Role`] in the request's extensions.
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        let grant = self.keys.grant_of(request.metadata())?;
+        let role = self.roles.iter().find(|admitted| grant == Grant::Role((**admitted).into()));
+        let role = role.ok_or_else(|| Reason::AccessDenied.because("the caller's role may not make this call"))?;
+        request.extensions_mut().insert(*role);
+        Ok(request)
     }
 }
 
@@ -156,26 +174,46 @@ pub fn request_with<T>(token: &str, message: T) -> Request<T> {
     request
 }
 
-/// How a process proves its role.
 #[derive(Clone)]
-pub enum Credential {
+enum Proof {
     Minted(TokenKeys, Role),
-    Given(Arc<str>),
+    Given(Live<String>),
+}
+
+/// How a process proves its role, and to which servers.
+#[derive(Clone)]
+pub struct Credential {
+    proof: Proof,
+    trust: Option<Trust>,
 }
 
 impl Credential {
     pub fn minted(keys: TokenKeys, role: Role) -> Self {
-        Self::Minted(keys, role)
+        Self { proof: Proof::Minted(keys, role), trust: None }
     }
 
     pub fn given(token: &str) -> Self {
-        Self::Given(token.trim_start_matches('\u{feff}').trim().into())
+        Self::following(Live::new(token.to_owned()))
+    }
+
+    /// For a token that may be replaced.
+    pub fn following(token: Live<String>) -> Self {
+        Self { proof: Proof::Given(token), trust: None }
+    }
+
+    /// With a trust, servers are reached over TLS only.
+    pub fn trusting(self, trust: Option<Trust>) -> Self {
+        Self { trust, ..self }
+    }
+
+    pub fn channels(&self) -> Channels {
+        Channels::new(self.trust.clone())
     }
 
     pub fn request<T>(&self, message: T) -> Request<T> {
-        match self {
-            Self::Minted(keys, role) => request_with(&keys.mint(Grant::Role((*role).into()), Duration::ZERO), message),
-            Self::Given(token) => request_with(token, message),
+        match &self.proof {
+            Proof::Minted(keys, role) => request_with(&keys.mint(Grant::Role((*role).into()), Duration::ZERO), message),
+            Proof::Given(token) => request_with(token.get().trim_start_matches('\u{feff}').trim(), message),
         }
     }
 }
@@ -203,7 +241,7 @@ mod tests {
     #[test]
     fn an_expired_token_is_refused() {
         let keys = TokenKeys::generate();
-        let token = keys.sign(&Claims { expires_at: 1, grant: Some(Grant::Container(1)) });
+        let token = keys.mint_until(Grant::Container(1), 1);
         assert!(keys.verify(&token).unwrap_err().message.contains("expired"));
     }
 

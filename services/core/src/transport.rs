@@ -7,13 +7,19 @@ use std::str::FromStr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use futures::future::Either;
+use futures::{Stream, StreamExt};
+use hyper_util::rt::TokioIo;
 use ozone_proto::{Reason, Refusal};
 use socket2::{Domain, Socket, Type};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::server::TlsStream;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
+
+use crate::tls::{Certificate, Trust};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Pings find a peer that vanished without closing its connection.
@@ -23,6 +29,7 @@ const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 const FRAME_BYTES: u32 = 256 << 10;
 const MAX_STREAMS: u32 = 4096;
+const MAX_HANDSHAKES: usize = 1024;
 const MAX_CHANNELS: usize = 8192;
 /// How long calls in flight may take to finish once a server stops.
 const STOP_GRACE: Duration = Duration::from_secs(5);
@@ -82,10 +89,10 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// A channel that connects when first used, and resolves its host again for each new connection.
-pub fn channel(address: &str) -> Result<Channel, Refusal> {
+fn channel(address: &str, trust: Option<Trust>) -> Result<Channel, Refusal> {
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| Reason::InvalidArgument.because(format!("`{address}` is not an address")))?;
-    Ok(endpoint
+    let endpoint = endpoint
         .connect_timeout(CONNECT_TIMEOUT)
         .tcp_nodelay(true)
         .http2_keep_alive_interval(PING_INTERVAL)
@@ -93,24 +100,35 @@ pub fn channel(address: &str) -> Result<Channel, Refusal> {
         .keep_alive_while_idle(true)
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-        .max_frame_size(FRAME_BYTES)
-        .connect_lazy())
+        .max_frame_size(FRAME_BYTES);
+    let Some(trust) = trust else { return Ok(endpoint.connect_lazy()) };
+    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: http::Uri| {
+        let trust = trust.clone();
+        async move { trust.connect(uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(0)).await.map(TokioIo::new) }
+    })))
 }
 
 /// One shared channel for each address.
-#[derive(Clone, Default)]
-pub struct Channels(Arc<Mutex<HashMap<String, Channel>>>);
+#[derive(Clone)]
+pub struct Channels {
+    known: Arc<Mutex<HashMap<String, Channel>>>,
+    trust: Option<Trust>,
+}
 
 impl Channels {
+    pub fn new(trust: Option<Trust>) -> Self {
+        Self { known: Arc::default(), trust }
+    }
+
     pub fn to(&self, address: &str) -> Result<Channel, Refusal> {
-        let mut channels = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut channels = self.known.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = channels.get(address) {
             return Ok(known.clone());
         }
         if channels.len() >= MAX_CHANNELS {
             channels.clear();
         }
-        let made = channel(address)?;
+        let made = channel(address, self.trust.clone())?;
         channels.insert(address.to_owned(), made.clone());
         Ok(made)
     }
@@ -127,9 +145,23 @@ pub async fn within<T>(
     }
 }
 
+/// Handshakes run side by side, so that a silent client holds up no other.
+fn secured(incoming: TcpIncoming, certificate: Certificate) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
+    let handshakes = incoming.map(move |accepted| {
+        let certificate = certificate.clone();
+        async move {
+            let Ok(stream) = accepted else { return accepted.err().map(Err) };
+            let shaken = certificate.accept(stream).await;
+            shaken.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok().map(Ok)
+        }
+    });
+    handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(std::future::ready)
+}
+
 /// Serves gRPC until `stop`, then lets the calls in flight finish.
 pub async fn serve(
     listener: TcpListener,
+    certificate: Option<Certificate>,
     routes: Routes,
     stop: CancellationToken,
 ) -> Result<(), tonic::transport::Error> {
@@ -142,8 +174,14 @@ pub async fn serve(
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
-        .add_routes(routes)
-        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), stop.cancelled());
+        .add_routes(routes);
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+    let server = match certificate {
+        Some(certificate) => {
+            Either::Left(server.serve_with_incoming_shutdown(secured(incoming, certificate), stop.cancelled()))
+        }
+        None => Either::Right(server.serve_with_incoming_shutdown(incoming, stop.cancelled())),
+    };
     tokio::select! {
         result = server => result,
         () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),

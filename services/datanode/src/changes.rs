@@ -1,10 +1,10 @@
 //! Which replicas each SCM has yet to hear about.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use ozone_core::ids::ContainerId;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 #[derive(Default)]
@@ -27,18 +27,20 @@ impl Unreported {
     }
 }
 
-#[derive(Clone)]
-pub struct Changes {
-    pub by_scm: Arc<[Arc<Unreported>]>,
-}
+#[derive(Clone, Default)]
+pub struct Changes(Arc<RwLock<Vec<Weak<Unreported>>>>);
 
 impl Changes {
-    pub fn new(scm_count: usize) -> Self {
-        Self { by_scm: (0..scm_count).map(|_| Arc::default()).collect() }
+    /// For one SCM, for as long as the value lives.
+    pub fn subscribe(&self) -> Arc<Unreported> {
+        let (mut by_scm, unreported) = (self.0.write(), Arc::default());
+        by_scm.retain(|earlier| earlier.strong_count() > 0);
+        by_scm.push(Arc::downgrade(&unreported));
+        unreported
     }
 
     pub fn note(&self, id: ContainerId, urgent: bool) {
-        for unreported in self.by_scm.iter() {
+        for unreported in self.0.read().iter().filter_map(Weak::upgrade) {
             unreported.add([id]);
             if urgent {
                 unreported.urgent.notify_one();

@@ -1,18 +1,22 @@
 //! Reports to every SCM, and takes commands from the leader.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use futures::future::join_all;
 use ozone_core::ids::ContainerId;
 use ozone_core::node::blocking;
 use ozone_core::telemetry::{Counter, Gauges, set_gauge};
-use ozone_core::transport::{channel, within};
+use ozone_core::transport::within;
 use ozone_core::version::Version;
 use ozone_proto::scm_nodes_client::ScmNodesClient;
-use ozone_proto::{CommandResult, DatanodeCommand, HeartbeatRequest, Reason, Refusal, ReplicaReport, ReplicaState};
+use ozone_proto::{
+    CommandResult, DatanodeCommand, DatanodeRecord, HeartbeatRequest, Reason, Refusal, ReplicaReport, ReplicaState,
+};
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::Channel;
 
 use crate::Datanode;
@@ -20,6 +24,7 @@ use crate::changes::Unreported;
 
 const REPORTS_A_HEARTBEAT: usize = 10_000;
 const CALL_LIMIT: Duration = Duration::from_secs(8);
+const MEMBERS_PAUSE: Duration = Duration::from_millis(500);
 const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
 /// Until this node is registered, or while an SCM does not answer.
 const EAGER_PAUSE: Duration = Duration::from_millis(200);
@@ -47,7 +52,8 @@ struct Link {
 }
 
 impl Datanode {
-    pub(crate) fn heartbeats(&self) -> Result<Vec<impl Future<Output = ()>>, Refusal> {
+    /// Keeps a link to each SCM, as they come and go. Ends after telling them that this node is stopping.
+    pub(crate) async fn send_heartbeats(&self) {
         let telemetry = &self.0.node.telemetry;
         let standing = Arc::new(Standing {
             term: 0.into(),
@@ -56,20 +62,30 @@ impl Datanode {
             room: telemetry.gauges("datanode_volume_free_bytes", "Space that writes can still take"),
             failed: telemetry.gauges("datanode_volume_failed", "1 for a failed volume"),
         });
-        let links = self.0.node.scm.peers().iter().zip(self.0.store.changes.by_scm.iter()).map(|(scm, unreported)| {
-            let link = Link {
-                datanode: self.clone(),
-                standing: standing.clone(),
-                scm: scm.name.clone(),
-                client: ScmNodesClient::new(channel(&scm.address)?)
-                    .max_decoding_message_size(ozone_core::limits::MAX_MESSAGE_BYTES),
-                unreported: unreported.clone(),
-                commands: Arc::default(),
-                session: None,
-            };
-            Ok(link.run())
-        });
-        links.collect()
+        let (node, mut links) = (&self.0.node, HashMap::new());
+        while !node.stop.is_cancelled() {
+            let peers = node.scm.peers();
+            links.retain(|name, _| peers.iter().any(|scm| scm.name == *name));
+            for scm in peers.iter() {
+                if let (Entry::Vacant(place), Ok(channel)) =
+                    (links.entry(scm.name.clone()), self.0.channels.to(&scm.address))
+                {
+                    let link = Link {
+                        datanode: self.clone(),
+                        standing: standing.clone(),
+                        scm: scm.name.clone(),
+                        client: ScmNodesClient::new(channel)
+                            .max_decoding_message_size(ozone_core::limits::MAX_MESSAGE_BYTES),
+                        unreported: self.0.store.changes.subscribe(),
+                        commands: Arc::default(),
+                        session: None,
+                    };
+                    place.insert(AbortOnDropHandle::new(tokio::spawn(link.run())));
+                }
+            }
+            node.stop.run_until_cancelled(tokio::time::sleep(MEMBERS_PAUSE)).await;
+        }
+        join_all(links.into_values()).await;
     }
 }
 
@@ -157,7 +173,7 @@ impl Link {
         };
         HeartbeatRequest {
             cluster_id: shared.node.cluster_id.clone(),
-            datanode: Some(shared.record.clone()),
+            datanode: Some(DatanodeRecord { zone: shared.zone.get().trim().to_owned(), ..shared.record.clone() }),
             versions: Some(shared.store.version.reported()),
             volumes,
             session: self.session.unwrap_or_else(rand::random),

@@ -19,10 +19,10 @@ mod volume;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use futures::future::join_all;
 use ozone_core::disk::Owner;
 use ozone_core::guarded;
 use ozone_core::limits::MAX_CHUNK_BYTES;
+use ozone_core::live::Live;
 use ozone_core::node::{CancellationToken, Node, blocking};
 use ozone_core::telemetry::{Counter, Telemetry};
 use ozone_core::token::TokenKeys;
@@ -42,7 +42,7 @@ pub struct Options {
     /// The `HOST:PORT` by which others reach this datanode.
     pub advertise: String,
     /// Replicas are spread over zones first, and over hosts within that.
-    pub zone: String,
+    pub zone: Live<String>,
     pub host: String,
 }
 
@@ -51,7 +51,9 @@ struct Datanode(Arc<Shared>);
 
 struct Shared {
     node: Node,
+    /// Without the zone, which may change.
     record: DatanodeRecord,
+    zone: Live<String>,
     keys: TokenKeys,
     store: Store,
     channels: Channels,
@@ -85,15 +87,16 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
             name: &opening.name,
             software: opening.software.hdds,
         };
-        Store::open(&volumes, owner, opening.settings.datanode_capacity, Changes::new(opening.scm.peers().len()))
+        Store::open(&volumes, owner, opening.settings.datanode_capacity, Changes::default())
     });
     let store = store.await?;
     let address = DatanodeAddress { id: store.node_id.0, name: node.name.clone(), address: advertise };
     let datanode = Datanode(Arc::new(Shared {
-        record: DatanodeRecord { node: Some(address), zone, host },
+        record: DatanodeRecord { node: Some(address), zone: String::new(), host },
+        zone,
         keys: keys.clone(),
         store,
-        channels: Channels::default(),
+        channels: node.credential.channels(),
         metrics: Metrics::register(&node.telemetry),
         node: node.clone(),
     }));
@@ -102,18 +105,16 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
     let routes = Routes::new(ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES))
         .add_service(guarded!(ReplicasServer, datanode.clone(), keys.admit(&[Role::Scm])));
     let stop_serving = CancellationToken::new();
-    let server = tokio::spawn(transport::serve(listener, routes, stop_serving.clone()));
+    let server = tokio::spawn(transport::serve(listener, node.certificate.clone(), routes, stop_serving.clone()));
     datanode.start_scanners();
     node.telemetry.set_not_ready("not registered with SCM");
 
-    // Each ends after telling its SCM that this node is stopping.
-    let heartbeats = join_all(datanode.heartbeats()?);
     let drain = async {
         node.stop.cancelled().await;
         node.telemetry.set_not_ready("stopping");
         datanode.0.store.all().iter().for_each(|replica| replica.ask_to_close());
     };
-    tokio::join!(heartbeats, drain);
+    tokio::join!(datanode.send_heartbeats(), drain);
     stop_serving.cancel();
     server.await??;
     blocking(move || datanode.0.store.seal_all()).await;

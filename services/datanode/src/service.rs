@@ -14,8 +14,8 @@ use ozone_proto::claims::Grant;
 use ozone_proto::replicas_server::Replicas;
 use ozone_proto::{
     ChunkData, ChunkId, ContainerHashesRequest, CreateReplicaRequest, Empty, HeadBlocksRequest, HeadBlocksResponse,
-    ReadChunkRequest, Reason, Refusal, ReplicaReport, ReplicaState, TreePiece, WriteChunkRequest, WriteChunkResponse,
-    required,
+    ListBlocksRequest, ListBlocksResponse, ReadChunkRequest, Reason, Refusal, ReplicaReport, ReplicaState, TreePiece,
+    WriteChunkRequest, WriteChunkResponse, required,
 };
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
@@ -76,8 +76,9 @@ impl Chunks for Datanode {
 
     async fn write_chunk(&self, request: Request<WriteChunkRequest>) -> Result<Response<WriteChunkResponse>, Status> {
         let (call, _, request) = request.into_parts();
-        let (chunk, content) = (required(request.chunk, "chunk")?, required(request.content, "content")?);
+        let chunk = request.chunk.unwrap_or_default();
         let replica = self.replica_for(&call, chunk.container, Access::Write(chunk.local_id))?;
+        let content = required(request.content, "content")?;
         let (version, apparent) = (Version::or_first(request.write_version), self.0.store.version.get());
         if version > apparent {
             return Err(Reason::Unsupported
@@ -93,7 +94,7 @@ impl Chunks for Datanode {
 
     async fn read_chunk(&self, request: Request<ReadChunkRequest>) -> Result<Response<ChunkData>, Status> {
         let ReadChunkRequest { chunk, start, end } = *request.get_ref();
-        let chunk = required(chunk, "chunk")?;
+        let chunk = chunk.unwrap_or_default();
         let replica = self.replica_for(request.metadata(), chunk.container, Access::Read(chunk.local_id))?;
         let content = blocking(move || replica.read(chunk, start as usize..end as usize)).await?;
         self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
@@ -116,6 +117,11 @@ impl Chunks for Datanode {
             _ => refusal,
         })?;
         Ok(Response::new(HeadBlocksResponse { blocks: blocking(move || replica.head(&blocks)).await? }))
+    }
+
+    async fn list_blocks(&self, request: Request<ListBlocksRequest>) -> Result<Response<ListBlocksResponse>, Status> {
+        let replica = self.replica_for(request.metadata(), request.get_ref().container, Access::Head)?;
+        Ok(Response::new(ListBlocksResponse { blocks: blocking(move || replica.live_blocks()).await? }))
     }
 
     async fn get_container_hashes(

@@ -1,4 +1,4 @@
-//! Buckets, and who may use them.
+//! Creating, finding, listing and deleting buckets.
 
 use std::net::Ipv4Addr;
 
@@ -8,26 +8,16 @@ use ozone_proto::{Bucket, ListBucketsRequest, ListBucketsResponse, Reason, Refus
 use ozone_tables::{Database, Source, number_key};
 
 use crate::machine::Step;
-use crate::tables::{BUCKETS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS};
+use crate::tables::{ACCESS, BUCKETS, CORS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS};
 use crate::users::is_admin;
 
 /// Deleting a bucket aborts its uploads in one step, if they and their parts are no more than this.
 const MAX_ABORTED_RECORDS: usize = 20_000;
 
-/// Without asking who wants it, which only the services for admins and Recon may do.
+/// Without asking who wants it. For a user, there is `access::authorize`.
 pub fn find(source: &impl Source, name: &str) -> Result<Bucket, Fault> {
     let bucket = source.get(&BUCKETS, name)?;
     Ok(bucket.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {name:?}")))?)
-}
-
-/// The target's bucket, if its actor may use it. Every user's access to a bucket starts here.
-pub fn authorize(source: &impl Source, target: &Target) -> Result<Bucket, Fault> {
-    let bucket = find(source, &target.bucket)?;
-    if bucket.owner == target.actor || is_admin(source, &target.actor)? {
-        Ok(bucket)
-    } else {
-        Err(Reason::AccessDenied.because(format!("the bucket {} belongs to another user", bucket.name)).into())
-    }
 }
 
 fn check_name(name: &str) -> Result<(), Refusal> {
@@ -64,10 +54,10 @@ pub fn list(database: &Database, request: &ListBucketsRequest) -> Result<ListBuc
 }
 
 impl Step<'_, '_> {
-    pub fn create_bucket(&mut self, target: &Target, existing: Result<Bucket, Fault>) -> Result<(), Fault> {
+    pub fn create_bucket(&mut self, target: &Target, by_admin: bool) -> Result<(), Fault> {
         let Target { actor, bucket: name, .. } = target;
         check_name(name)?;
-        match existing {
+        match find(self.tables, name) {
             Err(Fault::Refused(refusal)) if refusal.reason() == Reason::NoSuchBucket => {}
             Err(fault @ Fault::Storage(_)) => return Err(fault),
             Ok(bucket) if bucket.owner == *actor => {
@@ -75,8 +65,10 @@ impl Step<'_, '_> {
             }
             _ => return Err(Reason::BucketExists.because(format!("another user has a bucket named {name}")).into()),
         }
-        if self.tables.get(&USERS, actor)?.is_none() {
-            return Err(Reason::NoSuchUser.because(format!("there is no user {actor:?}")).into());
+        let user = self.tables.get(&USERS, actor)?;
+        if user.ok_or_else(|| Reason::NoSuchUser.because(format!("there is no user {actor:?}")))?.confined && !by_admin
+        {
+            return Err(Reason::AccessDenied.because(format!("only an admin makes buckets for {actor}")).into());
         }
         let id = take_numbers(self.tables, "bucket", 1)?;
         let bucket =
@@ -85,8 +77,8 @@ impl Step<'_, '_> {
         Ok(())
     }
 
-    pub fn delete_bucket(&mut self, bucket: &Bucket) -> Result<(), Fault> {
-        let (database, name) = (self.tables.database(), &bucket.name);
+    pub fn delete_bucket(&mut self, mut bucket: Bucket) -> Result<(), Fault> {
+        let (database, name) = (self.tables.database(), bucket.name.clone());
         if database.scan(&KEY_SUMMARIES, number_key(bucket.id))?.next().transpose()?.is_some() {
             return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has keys")).into());
         }
@@ -101,9 +93,11 @@ impl Step<'_, '_> {
                 let message = format!("the bucket {name} has many unfinished multipart uploads; abort them first");
                 return Err(Reason::BucketNotEmpty.because(message).into());
             }
-            self.abort_upload(bucket, &upload.key, &upload.id)?;
+            self.abort_upload(&mut bucket, &upload.key, &upload.id)?;
         }
-        self.tables.delete(&BUCKETS, name.as_str());
+        self.tables.delete(&ACCESS, number_key(bucket.id));
+        self.tables.delete(&CORS, number_key(bucket.id));
+        self.tables.delete(&BUCKETS, name);
         Ok(())
     }
 }

@@ -1,5 +1,7 @@
 //! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
 
+mod access;
+mod admin;
 mod buckets;
 mod finalization;
 mod garbage;
@@ -11,6 +13,7 @@ mod listing;
 mod machine;
 #[cfg(feature = "next-version")]
 pub mod next_version;
+mod orphans;
 mod service;
 mod snapshots;
 mod tables;
@@ -27,11 +30,13 @@ use std::time::{Duration, Instant};
 
 use ozone_client::{Cluster, Scm};
 use ozone_consensus::{Group, GroupOptions};
+use ozone_core::audit::Audit;
 use ozone_core::guarded;
 use ozone_core::node::Node;
 use ozone_core::settings::Settings;
 use ozone_core::telemetry::Counter;
 use ozone_core::token::TokenKeys;
+use ozone_core::transport::Channels;
 use ozone_core::version::Version;
 use ozone_proto::om_admin_server::OmAdminServer;
 use ozone_proto::om_command::Command;
@@ -60,6 +65,8 @@ struct Om(Arc<Shared>);
 struct Shared {
     group: Group,
     scm: Scm,
+    channels: Channels,
+    audit: Audit,
     keys: TokenKeys,
     settings: Settings,
     software: Version,
@@ -93,6 +100,8 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
     let om = Om(Arc::new(Shared {
         group: group.clone(),
         scm: Cluster::of(&node).with_patience(SCM_PATIENCE).scm().clone(),
+        channels: node.credential.channels(),
+        audit: node.audit.clone(),
         keys: keys.clone(),
         settings: node.settings.clone(),
         software: node.software.om,

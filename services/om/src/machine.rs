@@ -3,11 +3,11 @@
 use ozone_consensus::{Fault, Machine};
 use ozone_proto::om_command::Command;
 use ozone_proto::write_request::Operation;
-use ozone_proto::{OmCommand, Reason, WriteRequest, WriteResponse, required};
+use ozone_proto::{OmCommand, Reason, Right, WriteRequest, WriteResponse, required};
 use ozone_tables::Transaction;
 use prost::Message;
 
-use crate::{buckets, tables};
+use crate::{access, buckets, orphans, tables};
 
 /// Every member must use the same number, so changing it takes a new version.
 const PURGE_BATCH_CHANGES: usize = 1000;
@@ -16,6 +16,7 @@ pub const MACHINE: Machine = Machine {
     tables: tables::NAMES,
     apply,
     snapshot_tables: &[tables::KEYS.name],
+    restore: Some(orphans::prepare_restored),
     finalization: &[
         #[cfg(feature = "next-version")]
         (crate::next_version::CREDENTIALS_TABLE, crate::next_version::move_access_keys),
@@ -35,6 +36,8 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::Write(request) => return Ok(step.write(request)?.encode_to_vec()),
         Command::CreateUser(request) => return Ok(step.create_user(request)?.encode_to_vec()),
         Command::DeleteUser(name) => step.delete_user(&name)?,
+        Command::RotateKey(rotation) => return Ok(step.rotate_key(rotation)?.encode_to_vec()),
+        Command::RevokeKey(request) => step.revoke_key(&request.user, &request.id)?,
         Command::AddLease(lease) => step.add_lease(lease),
         Command::RenewLease(renewal) => return Ok(step.renew_lease(renewal)?.encode_to_vec()),
         Command::ReleaseLease(release) => step.release_lease(release)?,
@@ -52,19 +55,40 @@ impl Step<'_, '_> {
         let target = required(request.target, "target")?;
         let operation = required(request.operation, "operation")?;
         let mut response = WriteResponse { modified_at_ms: self.now_ms, ..WriteResponse::default() };
-        let bucket = buckets::authorize(self.tables, &target);
+        let right = match operation {
+            Operation::CreateBucket(_) => return self.create_bucket(&target, request.by_admin).map(|()| response),
+            Operation::PutKey(_)
+            | Operation::DeleteKeys(_)
+            | Operation::SetTags(_)
+            | Operation::CreateUpload(_)
+            | Operation::PutPart(_)
+            | Operation::CompleteUpload(_)
+            | Operation::AbortUpload(_) => Right::Write,
+            _ => Right::Own,
+        };
+        let mut bucket = access::authorize(self.tables, &target, right)?;
+        let (limited, key) = (bucket.quota.map(|_| bucket.clone()), &target.key);
         match operation {
-            Operation::CreateBucket(_) => self.create_bucket(&target, bucket)?,
-            Operation::DeleteBucket(_) => self.delete_bucket(&bucket?)?,
-            Operation::PutKey(put) => self.put_key(bucket?, &target.key, put)?,
-            Operation::DeleteKeys(delete) => response.unmet = self.delete_keys(bucket?, delete.keys)?,
-            Operation::SetTags(set) => self.set_tags(&bucket?, &target.key, set.tags)?,
-            Operation::CreateUpload(create) => response.upload_id = self.create_upload(&bucket?, &target, create)?,
-            Operation::PutPart(put) => self.put_part(&bucket?, &target.key, put)?,
+            Operation::CreateBucket(_) => {}
+            Operation::DeleteBucket(_) => return self.delete_bucket(bucket).map(|()| response),
+            Operation::SetAccess(access) => self.set_access(&bucket, access)?,
+            Operation::SetGrant(grant) => self.set_grant(&bucket, grant)?,
+            Operation::SetPublicRead(public) => self.set_public_read(&bucket, public)?,
+            Operation::SetQuota(quota) => self.set_quota(bucket, &target.actor, quota)?,
+            Operation::SetCors(cors) => self.set_cors(&bucket, &cors)?,
+            Operation::PutKey(put) => self.put_key(bucket, key, put)?,
+            Operation::DeleteKeys(delete) => response.unmet = self.delete_keys(bucket, delete.keys)?,
+            Operation::SetTags(set) => self.set_tags(&bucket, key, set.tags)?,
+            Operation::CreateUpload(create) => response.upload_id = self.create_upload(&bucket, &target, create)?,
+            Operation::PutPart(put) => self.put_part(bucket, key, put)?,
             Operation::CompleteUpload(complete) => {
-                response.completed = Some(self.complete_upload(bucket?, &target.key, complete)?)
+                response.completed = Some(self.complete_upload(bucket, key, complete)?)
             }
-            Operation::AbortUpload(abort) => self.abort_upload(&bucket?, &target.key, &abort.upload_id)?,
+            Operation::AbortUpload(abort) => self.abort_upload(&mut bucket, key, &abort.upload_id)?,
+        }
+        if let Some(before) = limited {
+            // A refusal undoes the whole step.
+            access::check_quota(&before, &buckets::find(self.tables, &before.name)?)?;
         }
         Ok(response)
     }

@@ -1,29 +1,26 @@
-//! OM's gRPC services. Reads pass the leader's read barrier, and writes go through the log.
+//! OM's gRPC service for gateways. Reads pass the leader's read barrier, and writes go through the log.
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use ozone_consensus::{Fault, apparent_version};
-use ozone_core::clock::millis;
-use ozone_core::ids::access_key_pair;
-use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES, SNAPSHOT_PREFIX};
+use ozone_core::clock::{millis, now_ms};
+use ozone_core::limits::{ADMIN_USER, SNAPSHOT_PREFIX};
 use ozone_core::node::blocking;
-use ozone_proto::om_admin_server::OmAdmin;
-use ozone_proto::om_command::{AddLease, Command, CreateUser, RenewLease};
+use ozone_proto::om_command::{AddLease, Command, RenewLease};
 use ozone_proto::om_objects_server::OmObjects;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, DiffPage, DiffRequest, Empty, HoldRequest, Key, LeaseRecord,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, Empty, HoldRequest, Key, LeaseRecord,
     LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
-    ListRequest, ListUploadsResponse, ListUsersRequest, ListUsersResponse, Reason, Refusal, ReleaseLease,
-    RenewLeaseRequest, RenewLeaseResponse, Snapshot, SnapshotRequest, Target, UserRequest, Versions, WriteRequest,
-    WriteResponse, required,
+    ListRequest, ListUploadsResponse, Reason, Refusal, ReleaseLease, RenewLeaseRequest, RenewLeaseResponse, Right,
+    RightRequest, Role, Target, Versions, WriteRequest, WriteResponse, required,
 };
-use ozone_tables::{Database, Source};
+use ozone_tables::{Database, Source, number_key};
 use tonic::{Request, Response, Status};
 
-use crate::buckets::authorize;
-use crate::tables::USERS;
-use crate::{Om, buckets, listing, snapshots, uploads, users};
+use crate::access::{self, authorize};
+use crate::tables::{CORS, USERS};
+use crate::{Om, buckets, listing, uploads, users};
 
 pub type Answer<T> = Result<Response<T>, Status>;
 
@@ -34,7 +31,7 @@ impl Om {
     }
 
     /// For a few point reads, which cost less than a change of thread.
-    async fn look_up<T>(&self, query: impl FnOnce(&Database) -> Result<T, Fault>) -> Answer<T> {
+    pub(crate) async fn look_up<T>(&self, query: impl FnOnce(&Database) -> Result<T, Fault>) -> Answer<T> {
         Ok(Response::new(query(&*self.current().await?).map_err(Refusal::from)?))
     }
 
@@ -50,9 +47,16 @@ impl Om {
 #[tonic::async_trait]
 impl OmObjects for Om {
     async fn write(&self, request: Request<WriteRequest>) -> Answer<WriteResponse> {
+        // A gateway keeps its own record of its requests.
+        let entry = (request.extensions().get() == Some(&Role::Admin)).then(|| self.record_write(&request));
         let mut request = request.into_inner();
         let request_id = std::mem::take(&mut request.request_id);
-        Ok(Response::new(self.propose(request_id, Command::Write(request)).await?))
+        request.by_admin = entry.is_some();
+        let outcome = self.propose(request_id, Command::Write(request)).await;
+        match entry {
+            Some(entry) => entry.answer(outcome),
+            None => Ok(Response::new(outcome?)),
+        }
     }
 
     async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
@@ -60,12 +64,29 @@ impl OmObjects for Om {
     }
 
     async fn get_bucket(&self, request: Request<Target>) -> Answer<Bucket> {
-        self.look_up(|database| authorize(database, request.get_ref())).await
+        self.look_up(|database| authorize(database, request.get_ref(), Right::See)).await
+    }
+
+    async fn check_right(&self, request: Request<RightRequest>) -> Answer<Empty> {
+        let (right, target) = (request.get_ref().right(), required(request.into_inner().target, "target")?);
+        self.look_up(|database| authorize(database, &target, right).map(|_| Empty {})).await
+    }
+
+    async fn get_bucket_access(&self, request: Request<Target>) -> Answer<BucketAccess> {
+        self.look_up(|database| Ok(access::of(database, &authorize(database, request.get_ref(), Right::Own)?)?)).await
+    }
+
+    async fn get_cors(&self, request: Request<Target>) -> Answer<Cors> {
+        self.look_up(|database| {
+            let bucket = buckets::find(database, &request.get_ref().bucket)?;
+            Ok(database.get(&CORS, number_key(bucket.id))?.unwrap_or_default())
+        })
+        .await
     }
 
     async fn get_key(&self, request: Request<Target>) -> Answer<Key> {
         let (target, database) = (request.into_inner(), self.current().await?);
-        let bucket = authorize(&*database, &target).map_err(Refusal::from)?;
+        let bucket = authorize(&*database, &target, access::to_read(&target.key)).map_err(Refusal::from)?;
         Ok(Response::new(self.find_key(&database, &bucket, &target.key).await?))
     }
 
@@ -74,33 +95,38 @@ impl OmObjects for Om {
         let target = required(request.target.take(), "target")?;
         if request.prefix.starts_with(SNAPSHOT_PREFIX) {
             let database = self.current().await?;
-            let bucket = authorize(&*database, &target).map_err(Refusal::from)?;
+            let bucket = authorize(&*database, &target, Right::ReadSnapshots).map_err(Refusal::from)?;
             return Ok(Response::new(self.list_snapshot_keys(&database, &bucket, &request).await?));
         }
-        self.search(move |database| listing::keys(database, authorize(database, &target)?, &request)).await
+        self.search(move |database| listing::keys(database, authorize(database, &target, Right::Read)?, &request)).await
     }
 
     async fn list_uploads(&self, request: Request<ListRequest>) -> Answer<ListUploadsResponse> {
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
-        self.search(move |database| listing::uploads(database, authorize(database, &target)?, &request)).await
+        self.search(move |database| listing::uploads(database, authorize(database, &target, Right::Write)?, &request))
+            .await
     }
 
     async fn list_parts(&self, request: Request<ListPartsRequest>) -> Answer<ListPartsResponse> {
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
-        self.search(move |database| uploads::list_parts(database, authorize(database, &target)?, &target.key, &request))
-            .await
+        self.search(move |database| {
+            uploads::list_parts(database, authorize(database, &target, Right::Write)?, &target.key, &request)
+        })
+        .await
     }
 
     async fn get_access_key(&self, request: Request<AccessKeyRequest>) -> Answer<AccessKey> {
-        self.look_up(|database| match users::find_access_key(database, &request.get_ref().id)? {
-            Some(key) => Ok(key),
-            // The first leader is about to create the admin.
-            None if database.get(&USERS, ADMIN_USER)?.is_none() => {
-                Err(Reason::Unavailable.because("the cluster is still starting").into())
+        self.look_up(|database| {
+            match users::find_access_key(database, &request.get_ref().id)?.filter(|key| key.works_at(now_ms())) {
+                Some(key) => Ok(key),
+                // The first leader is about to create the admin.
+                None if database.get(&USERS, ADMIN_USER)?.is_none() => {
+                    Err(Reason::Unavailable.because("the cluster is still starting").into())
+                }
+                None => Err(Reason::NoSuchAccessKey.because("the access key does not exist").into()),
             }
-            None => Err(Reason::NoSuchAccessKey.because("the access key does not exist").into()),
         })
         .await
     }
@@ -140,53 +166,5 @@ impl OmObjects for Om {
         let generations = request.into_inner().generations.into_iter().filter(|generation| *generation != 0);
         self.0.holds.lock().extend(generations.map(|generation| (generation, Instant::now())));
         Ok(Response::new(Empty {}))
-    }
-}
-
-#[tonic::async_trait]
-impl OmAdmin for Om {
-    async fn create_user(&self, request: Request<UserRequest>) -> Answer<AccessKey> {
-        let (UserRequest { request_id, name }, (id, secret)) = (request.into_inner(), access_key_pair());
-        if name == ADMIN_USER {
-            return Err(Reason::UserExists.because("the user admin exists already").into());
-        }
-        #[cfg(feature = "next-version")]
-        if name.contains('+') {
-            let apparent = apparent_version(&*self.current().await?).map_err(Refusal::from)?;
-            crate::next_version::PLUS_IN_USER_NAMES.require(apparent)?;
-        }
-        let create = CreateUser { key: Some(AccessKey { id, secret, user: name }), admin: false };
-        Ok(Response::new(self.propose(request_id, Command::CreateUser(create)).await?))
-    }
-
-    async fn delete_user(&self, request: Request<UserRequest>) -> Answer<Empty> {
-        let UserRequest { request_id, name } = request.into_inner();
-        Ok(Response::new(self.propose(request_id, Command::DeleteUser(name)).await?))
-    }
-
-    async fn create_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Snapshot> {
-        self.current().await?;
-        self.0.group.check_room_for_snapshot().await?;
-        let mut request = request.into_inner();
-        let request_id = std::mem::take(&mut request.request_id);
-        Ok(Response::new(self.propose(request_id, Command::CreateSnapshot(request)).await?))
-    }
-
-    async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Empty> {
-        let mut request = request.into_inner();
-        let request_id = std::mem::take(&mut request.request_id);
-        Ok(Response::new(self.propose(request_id, Command::DeleteSnapshot(request)).await?))
-    }
-
-    async fn diff_snapshots(&self, request: Request<DiffRequest>) -> Answer<DiffPage> {
-        self.search(move |database| snapshots::diff(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
-    }
-
-    async fn list_users(&self, request: Request<ListUsersRequest>) -> Answer<ListUsersResponse> {
-        self.search(move |database| {
-            let users = database.scan(&USERS, [])?.starting_at(format!("{}\0", request.get_ref().after)).values();
-            Ok(ListUsersResponse { users: users.take(MAX_PAGE_ENTRIES as usize).collect::<Result<_, _>>()? })
-        })
-        .await
     }
 }

@@ -1,14 +1,17 @@
 //! OM's tables, and the layout of their keys.
 
 use ozone_proto::{
-    AccessKey, Bucket, Counter, Garbage, Key, KeyChange, KeyChangeSummary, KeySummary, LeaseRecord, Part, Snapshot,
-    SnapshotPurge, Upload, User,
+    AccessKey, Bucket, BucketAccess, Cors, Counter, Garbage, Key, KeyChange, KeyChangeSummary, KeySummary, LeaseRecord,
+    Part, Snapshot, SnapshotPurge, Upload, User,
 };
 use ozone_tables::{Table, number_key};
 
 pub const USERS: Table<User> = Table::new("users");
 pub const ACCESS_KEYS: Table<AccessKey> = Table::new("access-keys");
 pub const BUCKETS: Table<Bucket> = Table::new("buckets");
+/// By bucket id. These two are apart from the bucket, which every write stores again.
+pub const ACCESS: Table<BucketAccess> = Table::new("bucket-access");
+pub const CORS: Table<Cors> = Table::new("bucket-cors");
 pub const KEYS: Table<Key> = Table::new("keys");
 /// The same records as `KEYS`, read without their lists.
 pub const KEY_SUMMARIES: Table<KeySummary> = Table::new(KEYS.name);
@@ -32,6 +35,8 @@ pub const NAMES: &[&str] = &[
     USERS.name,
     ACCESS_KEYS.name,
     BUCKETS.name,
+    ACCESS.name,
+    CORS.name,
     KEYS.name,
     UPLOADS.name,
     PARTS.name,

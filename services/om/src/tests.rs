@@ -38,8 +38,8 @@ impl Fixture {
         let database =
             Database::open(dir.path(), &[NAMES, &[COUNTERS.name, CHECKPOINTS.name]].concat(), Tuning::STATE).unwrap();
         let om = Self { database, now_ms: 0, next_id: FIRST_ID, _dir: dir };
-        let key = AccessKey { id: "id".into(), secret: "secret".into(), user: "owner".into() };
-        om.run(Command::CreateUser(CreateUser { key: Some(key), admin: false })).unwrap();
+        let key = AccessKey { id: "id".into(), secret: "secret".into(), user: "owner".into(), expires_at_ms: 0 };
+        om.run(Command::CreateUser(CreateUser { key: Some(key), ..CreateUser::default() })).unwrap();
         om.write("", Operation::CreateBucket(Empty {})).unwrap();
         let lease = AddLease { container: 1, first_local_id: FIRST_ID, count: LEASE_IDS, duration_ms: LEASE_MS };
         om.run(Command::AddLease(lease)).unwrap();
@@ -57,7 +57,7 @@ impl Fixture {
 
     pub fn write(&self, key: &str, operation: Operation) -> Result<WriteResponse, Reason> {
         let target = Target { actor: "owner".into(), bucket: "bucket".into(), key: key.into() };
-        let request = WriteRequest { request_id: Vec::new(), target: Some(target), operation: Some(operation) };
+        let request = WriteRequest { target: Some(target), operation: Some(operation), ..WriteRequest::default() };
         self.run(Command::Write(request)).map(|reply| WriteResponse::decode(&reply[..]).unwrap())
     }
 

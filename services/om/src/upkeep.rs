@@ -35,7 +35,7 @@ impl Om {
     /// Returns whether more work may be waiting.
     async fn pass(&self, admin_key: &AccessKey, leading_for: Duration) -> Result<bool, Refusal> {
         if self.0.group.read().await?.get(&USERS, &admin_key.user)?.is_none() {
-            let create = CreateUser { key: Some(admin_key.clone()), admin: true };
+            let create = CreateUser { key: Some(admin_key.clone()), admin: true, confined: false };
             self.propose::<AccessKey>(Vec::new(), Command::CreateUser(create)).await?;
         }
         // Gateways renew leases and holds four times a period. After an outage or an election they need time to do so.
@@ -43,7 +43,7 @@ impl Om {
             self.expire_leases().await?;
         }
         let purged = self.purge_snapshot().await?;
-        Ok((leading_for > self.0.settings.delete_after / 2 && self.forward_garbage().await?) || purged)
+        Ok((leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage().await?) || purged)
     }
 
     /// Takes one step, if there is one to take.
@@ -71,7 +71,7 @@ impl Om {
     /// A crash between the two steps only makes SCM hear of some blocks twice.
     async fn forward_garbage(&self) -> Result<bool, Refusal> {
         let delay = self.0.settings.delete_after;
-        self.0.holds.lock().retain(|_, heard| heard.elapsed() < delay);
+        self.0.holds.lock().retain(|_, heard| heard.elapsed() < self.0.settings.hold_time());
         let om = self.clone();
         let batch = blocking(move || {
             let is_held = |generation| om.0.holds.lock().contains_key(&generation);

@@ -13,7 +13,7 @@ use ozone_tables::{Database, Source};
 
 use crate::keys;
 use crate::machine::Step;
-use crate::tables::{KEYS, PARTS, UPLOADS, key_key, part_key, upload_key};
+use crate::tables::{BUCKETS, KEYS, PARTS, UPLOADS, key_key, part_key, upload_key};
 
 fn no_such_upload() -> Refusal {
     Reason::NoSuchUpload.because("the upload does not exist; it may have been completed or aborted")
@@ -70,17 +70,20 @@ impl Step<'_, '_> {
         Ok(id)
     }
 
-    pub fn put_part(&mut self, bucket: &Bucket, name: &str, put: PutPart) -> Result<(), Fault> {
+    pub fn put_part(&mut self, mut bucket: Bucket, name: &str, put: PutPart) -> Result<(), Fault> {
         if !(1..=MAX_PARTS).contains(&put.number) {
             return Err(Reason::InvalidArgument.because(format!("a part number is from 1 to {MAX_PARTS}")).into());
         }
-        let upload = find(self.tables, bucket, name, &put.upload_id)?;
+        let upload = find(self.tables, &bucket, name, &put.upload_id)?;
         let content = required(put.content, "content")?;
         self.claim_blocks(&content)?;
         let place = part_key(&upload.id, put.number);
         if let Some(replaced) = self.tables.get(&PARTS, &place)?.and_then(|part| part.content) {
             self.discard_blocks(0, &replaced.blocks)?;
+            bucket.upload_bytes = bucket.upload_bytes.saturating_sub(replaced.size);
         }
+        bucket.upload_bytes = bucket.upload_bytes.saturating_add(content.size);
+        self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
         self.tables.put(
             &PARTS,
             place,
@@ -89,7 +92,7 @@ impl Step<'_, '_> {
         Ok(())
     }
 
-    pub fn complete_upload(&mut self, bucket: Bucket, name: &str, complete: CompleteUpload) -> Result<Head, Fault> {
+    pub fn complete_upload(&mut self, mut bucket: Bucket, name: &str, complete: CompleteUpload) -> Result<Head, Fault> {
         let CompleteUpload { upload_id, parts: chosen, etag, checksum, condition } = complete;
         if let Some(key) = self.tables.get(&KEYS, key_key(bucket.id, name))?
             && !upload_id.is_empty()
@@ -99,7 +102,7 @@ impl Step<'_, '_> {
         {
             return Ok(head(&key.content.unwrap_or_default()));
         }
-        let (upload, mut stored) = self.remove_upload(&bucket, name, &upload_id)?;
+        let (upload, mut stored) = self.remove_upload(&mut bucket, name, &upload_id)?;
         if chosen.is_empty() || etag.is_empty() {
             return Err(Reason::InvalidArgument
                 .because("an upload is completed with at least one part, and an ETag")
@@ -136,19 +139,27 @@ impl Step<'_, '_> {
         Ok(completed)
     }
 
-    pub fn abort_upload(&mut self, bucket: &Bucket, name: &str, id: &str) -> Result<(), Fault> {
+    pub fn abort_upload(&mut self, bucket: &mut Bucket, name: &str, id: &str) -> Result<(), Fault> {
         let (_, parts) = self.remove_upload(bucket, name, id)?;
+        self.tables.put(&BUCKETS, bucket.name.as_str(), bucket);
         self.discard_parts(parts)
     }
 
-    /// Takes an upload and its parts out of their tables. The caller becomes the owner of the parts' blocks.
-    fn remove_upload(&mut self, bucket: &Bucket, name: &str, id: &str) -> Result<(Upload, BTreeMap<u32, Part>), Fault> {
+    /// Takes an upload and its parts out of their tables. The caller becomes the owner of the parts' blocks, and
+    /// stores the bucket.
+    fn remove_upload(
+        &mut self,
+        bucket: &mut Bucket,
+        name: &str,
+        id: &str,
+    ) -> Result<(Upload, BTreeMap<u32, Part>), Fault> {
         let upload = find(self.tables, bucket, name, id)?;
         self.tables.delete(&UPLOADS, upload_key(bucket.id, name, id));
         let mut parts = BTreeMap::new();
         for record in self.tables.database().scan(&PARTS, id)? {
             let (place, part) = record?;
             self.tables.delete(&PARTS, place);
+            bucket.upload_bytes = bucket.upload_bytes.saturating_sub(part.content.as_ref().map_or(0, |it| it.size));
             parts.insert(part.number, part);
         }
         Ok((upload, parts))

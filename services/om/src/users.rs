@@ -2,7 +2,7 @@
 
 use ozone_consensus::Fault;
 use ozone_core::limits::ADMIN_USER;
-use ozone_proto::om_command::CreateUser;
+use ozone_proto::om_command::{CreateUser, RotateKey};
 use ozone_proto::{AccessKey, Reason, User, required};
 use ozone_tables::{Source, TableError};
 
@@ -10,6 +10,8 @@ use crate::machine::Step;
 #[cfg(feature = "next-version")]
 use crate::next_version::{self, access_key_table};
 use crate::tables::{ACCESS_KEYS, BUCKETS, USERS};
+
+const MAX_KEYS_A_USER: usize = 16;
 
 pub fn is_admin(source: &impl Source, name: &str) -> Result<bool, TableError> {
     Ok(source.get(&USERS, name)?.is_some_and(|user| user.admin))
@@ -28,7 +30,51 @@ pub fn find_access_key(source: &impl Source, id: &str) -> Result<Option<AccessKe
     Ok(found)
 }
 
+fn find(source: &impl Source, name: &str) -> Result<User, Fault> {
+    Ok(source.get(&USERS, name)?.ok_or_else(|| Reason::NoSuchUser.because(format!("there is no user {name:?}")))?)
+}
+
+pub fn working_keys(source: &impl Source, name: &str, now_ms: u64) -> Result<Vec<AccessKey>, Fault> {
+    let ids = find(source, name)?.access_keys;
+    let keys = ids.iter().map(|id| find_access_key(source, id)).collect::<Result<Vec<_>, _>>()?;
+    Ok(keys.into_iter().flatten().filter(|key| key.works_at(now_ms)).collect())
+}
+
 impl Step<'_, '_> {
+    /// Leaves the user with these keys and no others.
+    fn set_keys(&mut self, name: &str, keys: Vec<AccessKey>) -> Result<(), Fault> {
+        let (mut user, table) = (find(self.tables, name)?, access_key_table(self.tables)?);
+        user.access_keys.drain(..).for_each(|id| self.tables.delete(&table, id));
+        for key in keys {
+            self.tables.put(&table, key.id.as_str(), &key);
+            user.access_keys.push(key.id);
+        }
+        self.tables.put(&USERS, name, &user);
+        Ok(())
+    }
+
+    pub fn rotate_key(&mut self, rotation: RotateKey) -> Result<AccessKey, Fault> {
+        let (new, until) = (required(rotation.key, "access key")?, self.now_ms.saturating_add(rotation.overlap_ms));
+        let mut keys = working_keys(self.tables, &new.user, self.now_ms)?;
+        keys.iter_mut().filter(|key| key.works_at(until)).for_each(|key| key.expires_at_ms = until);
+        keys.retain(|key| key.works_at(self.now_ms));
+        if keys.len() >= MAX_KEYS_A_USER {
+            let message = format!("{} has {MAX_KEYS_A_USER} keys that still work; revoke one first", new.user);
+            return Err(Reason::InvalidArgument.because(message).into());
+        }
+        keys.push(new.clone());
+        self.set_keys(&new.user, keys).map(|()| new)
+    }
+
+    pub fn revoke_key(&mut self, name: &str, id: &str) -> Result<(), Fault> {
+        let mut keys = working_keys(self.tables, name, self.now_ms)?;
+        if keys.extract_if(.., |key| key.id == id).count() == 0 {
+            // The id is not quoted, in case it is a secret key that was pasted by mistake.
+            return Err(Reason::NoSuchAccessKey.because(format!("{name} has no such access key")).into());
+        }
+        self.set_keys(name, keys)
+    }
+
     pub fn create_user(&mut self, request: CreateUser) -> Result<AccessKey, Fault> {
         let key = required(request.key, "access key")?;
         let name = &key.user;
@@ -50,6 +96,7 @@ impl Step<'_, '_> {
         let user = User {
             name: name.clone(),
             admin: request.admin,
+            confined: request.confined,
             created_at_ms: self.now_ms,
             access_keys: vec![key.id.clone()],
         };
@@ -59,8 +106,6 @@ impl Step<'_, '_> {
     }
 
     pub fn delete_user(&mut self, name: &str) -> Result<(), Fault> {
-        let user = self.tables.get(&USERS, name)?;
-        let user = user.ok_or_else(|| Reason::NoSuchUser.because(format!("there is no user {name:?}")))?;
         if name == ADMIN_USER {
             return Err(Reason::InvalidArgument.because("the user admin cannot be deleted").into());
         }
@@ -73,9 +118,8 @@ impl Step<'_, '_> {
                     .into());
             }
         }
-        for id in user.access_keys {
-            self.tables.delete(&access_key_table(self.tables)?, id);
-        }
+        self.set_keys(name, Vec::new())?;
+        self.drop_grants_of(name)?;
         self.tables.delete(&USERS, name);
         Ok(())
     }

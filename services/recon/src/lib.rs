@@ -22,6 +22,7 @@ use std::time::Duration;
 use ozone_client::Cluster;
 use ozone_core::disk::FolderError;
 use ozone_core::node::Node;
+use ozone_core::tls::Web;
 use ozone_proto::Role;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
@@ -45,6 +46,7 @@ pub struct Options {
     pub dir: Option<PathBuf>,
     /// Without it, there are only the metrics.
     pub console: Option<(Login, TcpListener)>,
+    pub web: Web,
 }
 
 /// The latest of everything that Recon finds out in the background.
@@ -88,7 +90,7 @@ pub async fn run(node: Node, options: Options) -> Result<(), FolderError> {
     let recon = Arc::new(Recon { cluster: Cluster::of(&node).with_patience(PATIENCE), node, store, knowledge });
     let console = async {
         match options.console {
-            Some((login, listener)) => web::serve(recon.clone(), login, listener).await,
+            Some((login, listener)) => web::serve(recon.clone(), login, listener, options.web).await,
             None => tracing::warn!("there is no console without OZONE_ADMIN_ACCESS_KEY and OZONE_ADMIN_SECRET_KEY"),
         }
     };

@@ -13,7 +13,7 @@ use crate::verdict::{Level, Verdict};
 type Labels = Vec<(&'static str, String)>;
 
 /// Each is exported as `ozone_cluster_NAME`. docs/console.md lists them.
-const GAUGES: [(&str, &str); 22] = [
+const GAUGES: [(&str, &str); 23] = [
     ("healthy", "1 if the cluster has no problem"),
     ("writable", "1 if a write can succeed"),
     ("data_safety", "1 for the verdict that holds"),
@@ -21,6 +21,7 @@ const GAUGES: [(&str, &str); 22] = [
     ("capacity_bytes", "Raw space on the datanodes that are up"),
     ("upgrade_in_progress", "1 from the first upgraded node until finalization ends"),
     ("node_up", "1 for each node that is up"),
+    ("node_excused", "1 for each datanode that is in maintenance or decommissioned"),
     ("node_version", "Each node's software and apparent version"),
     ("raft_leader", "1 for each SCM and OM that leads its group"),
     ("raft_applied_index", "The last Raft entry that each SCM and OM has applied"),
@@ -95,6 +96,7 @@ impl Metrics {
     fn show_node(&mut self, node: &Node) {
         let name = ("node", node.name.as_str());
         self.set("node_up", &[name], node.is_up());
+        self.set("node_excused", &[name], node.excused);
         for (kind, version) in [("software", node.software_version), ("apparent", node.apparent_version)] {
             version.into_iter().for_each(|version| self.set("node_version", &[name, ("kind", kind)], version));
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use ozone_client::{Capacity, ClusterStatus, NodeStatus};
-use ozone_proto::{ContainerCounts, DatanodeStatus, NodeHealth, Role, VolumeReport};
+use ozone_proto::{ContainerCounts, DatanodeStatus, Duty, NodeHealth, Role, VolumeReport};
 use serde::Serialize;
 
 use crate::units::{Moment, Size};
@@ -44,6 +44,11 @@ pub struct Node {
     pub role: &'static str,
     pub state: NodeState,
     pub fenced: Option<String>,
+    /// Of a datanode that is not simply in service.
+    pub duty: Option<String>,
+    /// It may be down.
+    #[serde(skip)]
+    pub excused: bool,
     pub software_version: Option<u32>,
     pub apparent_version: Option<u32>,
     #[serde(flatten)]
@@ -99,6 +104,7 @@ impl Node {
             Some(_) => NodeState::Stale,
             None => NodeState::Down,
         };
+        let duty = status.duty.duty();
         let transfer = status
             .transfer
             .map(|bytes| Transfer { received_bytes: Size(bytes.received_bytes), total_bytes: Size(bytes.total_bytes) });
@@ -107,6 +113,8 @@ impl Node {
             role: status.role.name(),
             state,
             fenced: status.fenced.clone(),
+            duty: (duty != Duty::InService).then(|| duty.name().to_lowercase()),
+            excused: matches!(duty, Duty::Maintenance | Duty::Decommissioned),
             software_version: status.versions.map(|versions| versions.software),
             apparent_version: status.versions.map(|versions| versions.apparent),
             member: status.member.as_ref().map(|member| Member {

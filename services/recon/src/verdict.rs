@@ -165,9 +165,17 @@ impl Reasons {
             (Level::Safe, datanodes, Dead, "is dead", "are dead"),
             (Level::Safe, &[Role::Gateway][..], Down, "is down", "are down"),
         ] {
-            let nodes = roles.iter().flat_map(|role| seen.of(*role)).filter(|node| node.state == state);
+            let nodes =
+                roles.iter().flat_map(|role| seen.of(*role)).filter(|node| node.state == state && !node.excused);
             self.about(level, nodes.map(|node| node.name.as_str()).collect(), one, many);
         }
+        let resting = seen.nodes.iter().filter(|node| node.excused && node.state == Stale);
+        self.about(
+            Level::Safe,
+            resting.map(|node| node.name.as_str()).collect(),
+            "is down for maintenance",
+            "are down for maintenance",
+        );
         let failed = seen.nodes.iter().filter(|node| node.is_up() && node.volumes().iter().any(|volume| volume.failed));
         let failed = failed.map(|node| node.name.as_str()).collect();
         self.about(Level::Safe, failed, "has a failed volume", "have failed volumes");

@@ -1,4 +1,4 @@
-//! One signed request, as the handlers see it.
+//! One request whose sender is known, as the handlers see it.
 
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use http::HeaderMap;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::write_request::Operation;
-use ozone_proto::{Target, WriteResponse};
+use ozone_proto::{Reason, Target, WriteResponse};
 
 use crate::error::{Code, Result};
 use crate::gateway::Gateway;
@@ -34,7 +34,11 @@ impl Call {
     }
 
     pub async fn write(&self, operation: Operation) -> Result<WriteResponse> {
-        Ok(self.gateway.om.write(self.target.clone(), operation).await?)
+        let outcome = self.gateway.om.write(self.target.clone(), operation).await;
+        if outcome.as_ref().is_err_and(|refusal| refusal.reason() == Reason::LeaseExpired) {
+            self.gateway.blocks.drop_leases();
+        }
+        Ok(outcome?)
     }
 }
 

@@ -40,10 +40,10 @@ macro_rules! codes {
 codes! {
     BAD_REQUEST: AuthorizationHeaderMalformed AuthorizationQueryParametersError BadDigest EntityTooLarge EntityTooSmall
         IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart
-        InvalidPartOrder InvalidRequest InvalidTag InvalidURI KeyTooLongError MalformedTrailerError MalformedXML
+        InvalidPartOrder InvalidRequest InvalidTag InvalidURI KeyTooLongError MalformedACLError MalformedTrailerError MalformedXML
         MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge RequestTimeout XAmzContentSHA256Mismatch;
-    FORBIDDEN: AccessDenied InvalidAccessKeyId SignatureDoesNotMatch;
-    NOT_FOUND: NoSuchBucket NoSuchKey NoSuchUpload;
+    FORBIDDEN: AccessDenied AccessForbidden InvalidAccessKeyId QuotaExceeded SignatureDoesNotMatch;
+    NOT_FOUND: NoSuchBucket NoSuchCORSConfiguration NoSuchKey NoSuchUpload;
     CONFLICT: BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty;
     LENGTH_REQUIRED: MissingContentLength;
     PRECONDITION_FAILED: PreconditionFailed;
@@ -94,6 +94,7 @@ impl From<Refusal> for Error {
             Reason::NoSuchUpload => Code::NoSuchUpload,
             Reason::PartTooSmall => Code::EntityTooSmall,
             Reason::PreconditionFailed => Code::PreconditionFailed,
+            Reason::QuotaExceeded => Code::QuotaExceeded,
             Reason::Unsupported => Code::NotImplemented,
             Reason::LeaseExpired | Reason::NotLeader | Reason::TooFewDatanodes | Reason::Unavailable => {
                 Code::ServiceUnavailable

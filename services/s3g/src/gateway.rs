@@ -1,13 +1,15 @@
 //! What all requests share: the cluster's clients, and short memories of access keys and buckets.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use ozone_client::Om;
 use ozone_client::blocks::Blocks;
 use ozone_core::limits::MIB;
-use ozone_proto::{AccessKey, Target};
-use tokio::sync::Semaphore;
+use ozone_proto::{AccessKey, Cors, Right, Target};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::cache::Cache;
 use crate::error::{Code, Result};
@@ -16,17 +18,23 @@ use crate::metrics::Metrics;
 /// Also how long a revoked key goes on working.
 const ACCESS_KEY_MEMORY: Duration = Duration::from_secs(2);
 const BUCKET_MEMORY: Duration = Duration::from_secs(5);
+const CORS_MEMORY: Duration = Duration::from_secs(1);
 const MAX_ACCESS_KEY_BYTES: usize = 128;
 const DOCUMENT_BUDGET_BYTES: usize = 32 * MIB as usize;
+const DOCUMENT_SHARE_BYTES: usize = DOCUMENT_BUDGET_BYTES / 4;
+const DOCUMENT_WAIT: Duration = Duration::from_secs(30);
 
 pub struct Gateway {
     pub om: Om,
     pub blocks: Blocks,
     pub metrics: Metrics,
     /// In bytes, for large XML bodies, which are held whole.
-    pub document_budget: Semaphore,
+    document_budget: Arc<Semaphore>,
+    /// Each user's part of that, so that one cannot keep the others waiting.
+    document_shares: Mutex<HashMap<String, Weak<Semaphore>>>,
     access_keys: Cache<String, Arc<AccessKey>>,
     usable_buckets: Cache<(String, String), ()>,
+    cors_rules: Cache<String, Arc<Cors>>,
 }
 
 impl Gateway {
@@ -35,9 +43,11 @@ impl Gateway {
             om,
             blocks,
             metrics,
-            document_budget: Semaphore::new(DOCUMENT_BUDGET_BYTES),
+            document_budget: Semaphore::new(DOCUMENT_BUDGET_BYTES).into(),
+            document_shares: Mutex::default(),
             access_keys: Cache::new(ACCESS_KEY_MEMORY),
             usable_buckets: Cache::new(BUCKET_MEMORY),
+            cors_rules: Cache::new(CORS_MEMORY),
         }
     }
 
@@ -48,12 +58,33 @@ impl Gateway {
         Ok(self.access_keys.get(id.to_owned(), || async { self.om.access_key(id).await.map(Arc::new) }).await?)
     }
 
+    pub async fn room_for_document(&self, user: &str, bytes: u32) -> Result<[OwnedSemaphorePermit; 2]> {
+        let share = {
+            let mut shares = self.document_shares.lock();
+            shares.retain(|_, share| share.strong_count() > 0);
+            let share =
+                shares.get(user).and_then(Weak::upgrade).unwrap_or_else(|| Semaphore::new(DOCUMENT_SHARE_BYTES).into());
+            shares.insert(user.to_owned(), Arc::downgrade(&share));
+            share
+        };
+        let both = async {
+            Some([
+                share.acquire_many_owned(bytes).await.ok()?,
+                self.document_budget.clone().acquire_many_owned(bytes).await.ok()?,
+            ])
+        };
+        let taken = tokio::time::timeout(DOCUMENT_WAIT, both).await.ok().flatten();
+        taken.ok_or_else(|| Code::SlowDown.because("too many large XML bodies are being sent at once"))
+    }
+
+    pub async fn cors(&self, bucket: &str) -> Result<Arc<Cors>> {
+        Ok(self.cors_rules.get(bucket.to_owned(), || async { self.om.cors(bucket).await.map(Arc::new) }).await?)
+    }
+
     /// Spares the datanodes a body that OM would refuse. OM checks again when it commits, so a stale yes is harmless.
     pub async fn check_bucket(&self, target: &Target) -> Result {
         let Target { actor, bucket, .. } = target;
-        let look_up = || async {
-            self.om.bucket(Target { actor: actor.clone(), bucket: bucket.clone(), key: String::new() }).await.map(drop)
-        };
+        let look_up = || self.om.check_right(Target { key: String::new(), ..target.clone() }, Right::Write);
         match self.usable_buckets.get((actor.clone(), bucket.clone()), look_up).await {
             // The shared lookup may have begun before the bucket was made.
             Err(refusal) if !refusal.is_transient() => Ok(look_up().await?),

@@ -9,6 +9,7 @@ mod cache;
 mod call;
 mod checksums;
 mod conditions;
+mod cors;
 mod digests;
 mod error;
 mod gateway;
@@ -23,22 +24,27 @@ use std::sync::Arc;
 use ozone_client::Cluster;
 use ozone_client::blocks::Blocks;
 use ozone_core::node::Node;
+use ozone_core::tls::Web;
 use ozone_proto::Role;
 use tokio::net::TcpListener;
 
 use crate::gateway::Gateway;
 use crate::metrics::Metrics;
+pub use crate::operations::Operation;
 
 const REGION: &str = "us-east-1";
 
 /// Serves S3 on `listener` until the node stops and its requests have finished.
-pub async fn run(node: Node, listener: TcpListener) -> anyhow::Result<()> {
+pub async fn run(node: Node, listener: TcpListener, web: Web) -> anyhow::Result<()> {
     let cluster = Cluster::of(&node);
     let blocks = Blocks::new(cluster.clone(), &node.settings);
     let metrics = Metrics::register(&node.telemetry);
     let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics));
     tracing::info!(address = %listener.local_addr()?, "serving S3");
-    tokio::join!(http::serve(&node, listener, gateway), cluster.scm().announce_until_stopped(&node, Role::Gateway));
+    tokio::join!(
+        http::serve(&node, listener, web, gateway),
+        cluster.scm().announce_until_stopped(&node, Role::Gateway)
+    );
     blocks.close().await;
     Ok(())
 }

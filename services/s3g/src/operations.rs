@@ -32,7 +32,7 @@ macro_rules! operations {
         }
 
         impl Operation {
-            const ALL: &[Self] = &[$(Self::$name,)+];
+            pub const ALL: &[Self] = &[$(Self::$name,)+];
 
             pub fn name(self) -> &'static str {
                 match self {
@@ -52,6 +52,12 @@ macro_rules! operations {
 pub const COPY_SOURCE: &str = "x-amz-copy-source";
 const METADATA: &str = "x-amz-meta-";
 
+pub const CANNED_ACL: &str = "x-amz-acl";
+pub const GRANT_READ: &str = "x-amz-grant-read";
+pub const GRANT_WRITE: &str = "x-amz-grant-write";
+pub const GRANT_ALL: &str = "x-amz-grant-full-control";
+
+const ACL: &[&str] = &[CANNED_ACL, GRANT_READ, GRANT_WRITE, GRANT_ALL];
 const ATTRIBUTES: &[&str] = &[METADATA, "x-amz-tagging"];
 const CHECKSUMS: &[&str] = &[
     "x-amz-checksum-algorithm",
@@ -87,7 +93,14 @@ const VERSION: &[&str] = &["versionId"];
 operations! {
     ListBuckets: GET Service [], [&["bucket-region", "continuation-token", "max-buckets", "prefix"]];
 
-    CreateBucket: PUT Bucket [], [CHECKSUMS];
+    GetBucketAcl: GET Bucket ["acl"], [];
+    PutBucketAcl: PUT Bucket ["acl"], [ACL, CHECKSUMS];
+    GetBucketCors: GET Bucket ["cors"], [];
+    PutBucketCors: PUT Bucket ["cors"], [CHECKSUMS];
+    DeleteBucketCors: DELETE Bucket ["cors"], [];
+    GetBucketQuota: GET Bucket ["quota"], [];
+    PutBucketQuota: PUT Bucket ["quota"], [&["bytes", "keys"]];
+    CreateBucket: PUT Bucket [], [ACL, CHECKSUMS];
     HeadBucket: HEAD Bucket [], [];
     DeleteBucket: DELETE Bucket [], [];
     DeleteObjects: POST Bucket ["delete"], [CHECKSUMS];
@@ -164,6 +177,12 @@ impl Operation {
             }
         }
         Ok(())
+    }
+
+    /// Whether a request without a signature is looked at. The bucket must still be public.
+    pub fn can_be_anonymous(self) -> bool {
+        let Shape { method, scope, .. } = self.shape();
+        scope != Scope::Service && method.is_safe()
     }
 
     pub fn changes_its_key(self) -> bool {

@@ -9,6 +9,7 @@ use ozone_core::limits::{GIB, KIB, MIB};
 use ozone_proto::{ChecksumAlgorithm as Algorithm, Content};
 use s3s::xml::{Deserialize, Deserializer};
 use s3s::{Body, StdError, TrailingHeaders};
+use tokio::time::{Duration, Instant, timeout_at};
 
 use crate::call::{self, Call};
 use crate::checksums;
@@ -19,6 +20,7 @@ use crate::http::is_aws_chunked;
 /// Of one PUT, one part or one copy.
 pub const MAX_BODY_BYTES: u64 = 5 * GIB;
 /// Room for 10,000 parts with their checksums.
+const DOCUMENT_LIMIT: Duration = Duration::from_secs(120);
 const MAX_DOCUMENT_BYTES: u64 = 4 * MIB;
 /// Documents up to this size do not wait for the shared budget.
 const SMALL_DOCUMENT_BYTES: u64 = 64 * KIB;
@@ -233,12 +235,16 @@ where
     let at_most = promise.length.or(http_body::Body::size_hint(&payload.body).exact()).unwrap_or(MAX_DOCUMENT_BYTES);
     let _budget = match at_most {
         0..=SMALL_DOCUMENT_BYTES => None,
-        large if large <= MAX_DOCUMENT_BYTES => call.gateway.document_budget.acquire_many(large as u32).await.ok(),
+        large if large <= MAX_DOCUMENT_BYTES => {
+            Some(call.gateway.room_for_document(&call.target.actor, large as u32).await?)
+        }
         _ => return Err(too_long()),
     };
     let mut pieces = Pieces { call, body: payload.body, left: promise.length };
     let mut text = Vec::with_capacity(at_most as usize);
-    while let Some(piece) = pieces.next().await? {
+    let (deadline, late) =
+        (Instant::now() + DOCUMENT_LIMIT, |_| Code::RequestTimeout.because("an XML body may take 2 minutes"));
+    while let Some(piece) = timeout_at(deadline, pieces.next()).await.map_err(late)?? {
         if (text.len() + piece.len()) as u64 > at_most {
             return Err(too_long());
         }

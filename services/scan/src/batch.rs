@@ -46,8 +46,8 @@ pub struct Checker {
 impl Checker {
     pub fn new(cluster: Cluster, options: &Options) -> Self {
         Self {
+            datanodes: Datanodes::new(cluster.channels()),
             cluster,
-            datanodes: Datanodes::default(),
             partial: options.partial,
             patience: options.patience,
             followed: Mutex::default(),

@@ -22,7 +22,6 @@ const CALL_LIMIT: Duration = Duration::from_secs(15);
 const REST_FACTOR: u32 = 8;
 const QUICK: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub struct Datanodes {
     channels: Channels,
     /// By name: how the last call failed, and until when that stands for further calls. So a node that hangs costs a
@@ -33,6 +32,10 @@ pub struct Datanodes {
 }
 
 impl Datanodes {
+    pub fn new(channels: Channels) -> Self {
+        Self { channels, failures: Mutex::default(), given_up: Mutex::default() }
+    }
+
     pub fn give_up_on(&self, awaited: &[Awaited]) {
         self.given_up.lock().extend(awaited.iter().cloned());
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
-use ozone_proto::{DatanodeAddress, NodeHealth, ReplicaReport, ReplicaState, Versions, VolumeReport};
+use ozone_proto::{DatanodeAddress, Duty, DutyRecord, NodeHealth, ReplicaReport, ReplicaState, Versions, VolumeReport};
 
 const MAX_UNREPORTED: usize = 8;
 
@@ -13,7 +13,9 @@ pub struct Datanode {
     pub address: DatanodeAddress,
     pub zone: String,
     pub host: String,
+    /// As its duty has it: one in maintenance never dies, and one that is decommissioned is as good as dead.
     pub health: NodeHealth,
+    pub duty: DutyRecord,
     /// This SCM knows all of its replicas.
     pub reported: bool,
     /// It failed a call after its last heartbeat.
@@ -33,9 +35,26 @@ impl Datanode {
         self.volumes.iter().filter(|volume| !volume.failed)
     }
 
+    pub fn take_up(&mut self, duty: DutyRecord, now_ms: u64) {
+        match duty.duty() {
+            Duty::Maintenance if duty.until_ms <= now_ms => return,
+            Duty::Maintenance => self.health = self.health.min(NodeHealth::Stale),
+            Duty::Decommissioned => self.health = NodeHealth::Dead,
+            Duty::InService | Duty::Decommissioning => {}
+        }
+        self.duty = duty;
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.duty.duty().is_leaving()
+    }
+
     /// Whether it could take a new replica, room aside.
     pub fn is_available(&self) -> bool {
-        self.health == NodeHealth::Healthy && !self.suspect && self.working_volumes().next().is_some()
+        self.health == NodeHealth::Healthy
+            && !self.suspect
+            && !self.is_leaving()
+            && self.working_volumes().next().is_some()
     }
 
     pub fn room(&self) -> u64 {
@@ -70,11 +89,18 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn new(nodes: Vec<Datanode>) -> Self {
-        Self { spread: spread(&nodes, usize::MAX), nodes: nodes.into_iter().map(|node| (node.id(), node)).collect() }
+        Self {
+            spread: spread(nodes.iter().filter(|node| !node.is_leaving()), usize::MAX),
+            nodes: nodes.into_iter().map(|node| (node.id(), node)).collect(),
+        }
     }
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Datanode> + Clone {
         self.nodes.values()
+    }
+
+    pub fn staying(&self) -> impl Iterator<Item = &Datanode> + Clone {
+        self.nodes().filter(|node| !node.is_leaving())
     }
 
     /// Some of the nodes that have not reported yet, and so might hold any container.

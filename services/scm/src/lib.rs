@@ -2,9 +2,11 @@
 //!
 //! Raft holds the decisions. What datanodes report is kept in memory, on every member alike.
 
+mod admin;
 mod admission;
 mod allocate;
 mod decide;
+mod duties;
 mod finalization;
 mod fleet;
 mod jobs;
@@ -18,12 +20,13 @@ mod safe_mode;
 mod service;
 mod stopping;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use ozone_consensus::{Group, GroupOptions};
 use ozone_core::guarded;
-use ozone_core::ids::ContainerId;
+use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::Node;
 use ozone_core::token::TokenKeys;
 use ozone_core::transport::Channels;
@@ -32,7 +35,7 @@ use ozone_proto::scm_blocks_server::ScmBlocksServer;
 use ozone_proto::scm_clients_server::ScmClientsServer;
 use ozone_proto::scm_command::{Advance, Command};
 use ozone_proto::scm_nodes_server::ScmNodesServer;
-use ozone_proto::{ContainerCounts, ContainerState, Empty, Refusal, Role, ScmCommand};
+use ozone_proto::{ContainerCounts, ContainerState, Drain, Empty, Refusal, Role, ScmCommand};
 use ozone_tables::{Database, TableError};
 use parking_lot::Mutex;
 use prost::Message;
@@ -62,9 +65,13 @@ struct Shared {
     wake: Notify,
     /// Held while a lease is allocated. Counts them, to take the open containers in turn.
     allocating: tokio::sync::Mutex<usize>,
+    /// Held while a duty is judged and set.
+    assigning: tokio::sync::Mutex<()>,
     reconciliations: reconcile::Runs,
     /// `None` until this member, as leader, has looked at every container.
     counts: Mutex<Option<ContainerCounts>>,
+    /// Of the datanodes that are being decommissioned, as of the last count.
+    drains: Mutex<HashMap<NodeId, Drain>>,
 }
 
 impl Scm {
@@ -85,7 +92,9 @@ impl Scm {
 
     fn fleet(&self, database: &Database) -> Result<Fleet, TableError> {
         let records = database.scan(&machine::DATANODES, [])?.values().collect::<Result<_, _>>()?;
-        Ok(self.0.roster.lock().fleet(records))
+        let duties = database.scan(&machine::DUTIES, [])?.values().map(|duty| duty.map(|duty| (duty.node_id, duty)));
+        let duties = duties.collect::<Result<_, _>>()?;
+        Ok(self.0.roster.lock().fleet(records, &duties))
     }
 }
 
@@ -107,18 +116,22 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         node: node.clone(),
         group: group.clone(),
         keys: keys.clone(),
-        channels: Channels::default(),
+        channels: node.credential.channels(),
         roster: Mutex::new(Roster::new(node.settings.clone())),
         wake: Notify::new(),
         allocating: tokio::sync::Mutex::default(),
+        assigning: tokio::sync::Mutex::default(),
         reconciliations: reconcile::Runs::default(),
         counts: Mutex::default(),
+        drains: Mutex::default(),
     }));
     tokio::spawn(node.stop.clone().run_until_cancelled_owned(manager::run(scm.clone())));
     tokio::spawn(node.stop.clone().run_until_cancelled_owned(scm.clone().finish_finalizations()));
+    tokio::spawn(node.stop.clone().run_until_cancelled_owned(scm.clone().finish_decommissions()));
+    let clients = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
     let routes = Routes::new(guarded!(ScmNodesServer, scm.clone(), keys.admit(&[Role::Datanode])))
         .add_service(guarded!(ScmBlocksServer, scm.clone(), keys.admit(&[Role::Om])))
-        .add_service(guarded!(ScmClientsServer, scm.clone(), keys.admit(&[Role::Gateway, Role::Recon, Role::Admin])))
+        .add_service(guarded!(ScmClientsServer, scm.clone(), keys.admit(&clients)))
         .add_service(guarded!(ScmAdminServer, scm, keys.admit(&[Role::Admin])));
     group.serve(listener, routes).await
 }

@@ -5,28 +5,32 @@ use ozone_core::ids::ContainerId;
 use ozone_core::limits::LEASE_IDS;
 use ozone_proto::scm_command::{Advance, Command, FinishDeletions};
 use ozone_proto::{
-    BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Empty, Finalization, Reason, Refusal,
-    ScmCommand, required,
+    BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Duty, DutyRecord, Empty, Finalization,
+    Reason, Refusal, ScmCommand, required,
 };
 use ozone_tables::{Database, Source, Table, TableError, Transaction, number_in, number_key};
 use prost::Message;
 
 /// By name, so that a datanode with emptied disks takes the place of its old self.
 pub const DATANODES: Table<DatanodeRecord> = Table::new("datanodes");
+/// By node id. A datanode that has none is in service.
+pub const DUTIES: Table<DutyRecord> = Table::new("duties");
 /// By id. A deleted container keeps its record, so that a late replica of it is known to be garbage.
 pub const CONTAINERS: Table<ContainerRecord> = Table::new("containers");
 const OPEN: Table<Empty> = Table::new("open");
 /// By container id and a sequence number.
 pub const DELETIONS: Table<BlockDeletion> = Table::new("deletions");
 const CONTAINER_IDS: &str = "container";
+const LEASES: &str = "lease";
 const ASKED_HDDS: &str = "finalize-hdds-to";
 const ASKED_OM: &str = "finalize-om-to";
 
 pub const MACHINE: Machine = Machine {
-    tables: &[DATANODES.name, CONTAINERS.name, OPEN.name, DELETIONS.name],
+    tables: &[DATANODES.name, DUTIES.name, CONTAINERS.name, OPEN.name, DELETIONS.name],
     apply,
     finalization: &[],
     snapshot_tables: &[],
+    restore: None,
 };
 
 pub fn requested_finalization(source: &impl Source) -> Result<Finalization, TableError> {
@@ -41,6 +45,10 @@ pub fn container(source: &impl Source, id: ContainerId) -> Result<ContainerRecor
 
 pub fn open_containers(database: &Database) -> Result<Vec<ContainerRecord>, Fault> {
     database.scan(&OPEN, [])?.map(|entry| container(database, ContainerId(number_in(&entry?.0, 0)))).collect()
+}
+
+pub fn next_block_id(source: &impl Source) -> Result<u64, TableError> {
+    Ok((source.get(&COUNTERS, LEASES)?.unwrap_or_default().value + 1) * u64::from(LEASE_IDS))
 }
 
 /// Whether this SCM group ever gave the id out.
@@ -62,12 +70,19 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
             if container(tables, ContainerId(request.container))?.state() != ContainerState::Open {
                 return Err(just_closed().into());
             }
-            value = take_numbers(tables, "lease", 1)? * u64::from(LEASE_IDS);
+            value = take_numbers(tables, LEASES, 1)? * u64::from(LEASE_IDS);
         }
         Command::QueueDeletions(request) => {
             request.deletions.iter().try_for_each(|deletion| queue(tables, deletion))?
         }
         Command::FinishDeletions(FinishDeletions { container, through }) => drop_deletions(tables, container, through)?,
+        Command::SetDuty(record) => set_duty(tables, record)?,
+        Command::RemoveDatanode(node) => {
+            if tables.get(&DATANODES, &node.name)?.and_then(|record| record.node).is_some_and(|it| it.id == node.id) {
+                tables.delete(&DATANODES, node.name);
+            }
+            tables.delete(&DUTIES, number_key(node.id));
+        }
         Command::RequestFinalization(asked) => {
             let earlier = requested_finalization(tables)?;
             tables.put(&COUNTERS, ASKED_HDDS, &Counter { value: asked.hdds.max(earlier.hdds).into() });
@@ -75,6 +90,17 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         }
     }
     Ok(Counter { value }.encode_to_vec())
+}
+
+fn set_duty(tables: &mut Transaction<'_>, record: DutyRecord) -> Result<(), TableError> {
+    let key = number_key(record.node_id);
+    match record.duty() {
+        Duty::InService => tables.delete(&DUTIES, key),
+        // It may have been recommissioned while its containers were counted.
+        Duty::Decommissioned if tables.get(&DUTIES, key)?.is_none_or(|now| now.duty() != Duty::Decommissioning) => {}
+        _ => tables.put(&DUTIES, key, &record),
+    }
+    Ok(())
 }
 
 fn just_closed() -> Refusal {

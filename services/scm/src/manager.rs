@@ -55,7 +55,7 @@ struct Manager {
     jobs: JoinSet<Finished>,
     load: HashMap<NodeId, usize>,
     /// As of the last full pass.
-    health: Vec<(NodeId, NodeHealth)>,
+    health: Vec<(NodeId, NodeHealth, bool)>,
     full_pass: Option<(Instant, u64)>,
     live: BTreeSet<ContainerId>,
 }
@@ -109,7 +109,7 @@ impl Manager {
             return Ok(());
         }
         let mut ids = std::mem::take(&mut self.scm.0.roster.lock().changed);
-        let health: Vec<_> = fleet.nodes().map(|node| (node.id(), node.health)).collect();
+        let health: Vec<_> = fleet.nodes().map(|node| (node.id(), node.health, node.is_leaving())).collect();
         if health != self.health {
             // What failed for a node's absence may work now.
             self.concerns.values_mut().for_each(|concern| concern.backoff.clear());
@@ -291,6 +291,7 @@ impl Manager {
             mis_replicated: with(|found| found.mis_replicated),
             diverged: with(|found| found.diverged),
             damaged: with(|found| found.damaged),
+            fragile: with(|found| found.fragile),
             with_pending_deletions: with(|found| found.has_deletions),
         }
     }

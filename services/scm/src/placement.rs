@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use ozone_core::ids::NodeId;
 use ozone_core::limits::MIB;
-use ozone_proto::{Reason, Refusal};
+use ozone_proto::{Duty, Reason, Refusal};
 
 use crate::fleet::{Datanode, Fleet};
 
@@ -13,7 +13,8 @@ pub const MIN_CONTAINER_BYTES: u64 = MIB;
 /// On a small volume, containers shrink so that it holds at least this many.
 const CONTAINERS_A_VOLUME: u64 = 8;
 
-/// The best node to add to `chosen`. Among equals in spread, the least busy, then the roomiest.
+/// The best node to add to `chosen`. One in maintenance is the last choice. Among equals in spread, the least busy comes
+/// first, then the roomiest.
 pub fn pick<'a>(
     candidates: impl IntoIterator<Item = &'a Datanode>,
     chosen: &[&Datanode],
@@ -23,7 +24,10 @@ pub fn pick<'a>(
     unused.max_by_key(|node| {
         let in_zone = chosen.iter().filter(|other| other.zone == node.zone);
         let on_host = in_zone.clone().filter(|other| other.host == node.host).count();
-        (Reverse((on_host, in_zone.count(), busy(node.id()))), node.uncommitted_room())
+        (
+            Reverse((node.duty.duty() == Duty::Maintenance, on_host, in_zone.count(), busy(node.id()))),
+            node.uncommitted_room(),
+        )
     })
 }
 
@@ -41,10 +45,10 @@ pub fn candidates<'a>(
     left_out: &[NodeId],
 ) -> Result<(Vec<&'a Datanode>, usize), Refusal> {
     let up: Vec<_> = fleet.nodes().filter(|node| node.is_available() && !left_out.contains(&node.id())).collect();
-    let (quorum, down) = (write_quorum(factor), fleet.nodes().len() - up.len());
+    let (quorum, staying) = (write_quorum(factor), fleet.staying().count());
+    let down = staying - up.len();
     if up.len() < quorum {
-        let message =
-            format!("a write needs {quorum} datanodes, and {} of {} are available", up.len(), fleet.nodes().len());
+        let message = format!("a write needs {quorum} datanodes, and {} of {staying} are available", up.len());
         return Err(Reason::TooFewDatanodes.because(message));
     }
     let with_room = up.iter().filter(|node| node.room() >= MIN_CONTAINER_BYTES).count();
@@ -103,6 +107,9 @@ pub mod tests {
         assert_eq!(three_of(&nodes(&["a/1", "a/2", "a/3", "b/4", "c/5"])), [0, 3, 4]);
         assert_eq!(three_of(&nodes(&["a/1", "b/2", "b/2", "a/1", "a/3"])), [0, 1, 4]);
         assert_eq!(three_of(&nodes(&["/1", "/1", "/1"])), [0, 1, 2]);
+        let mut resting = nodes(&["a/1", "b/2", "c/3", "c/4"]);
+        resting[0].duty.set_duty(Duty::Maintenance);
+        assert_eq!(three_of(&resting), [1, 2, 3]);
     }
 
     #[test]

@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use ozone_core::clock::now_ms;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::settings::Settings;
 use ozone_proto::{
-    AnnouncedNode, Announcement, DatanodeRecord, HeartbeatRequest, NodeHealth, Reason, Refusal, ReplicaReport,
-    ReplicaState, Versions, VolumeReport,
+    AnnouncedNode, Announcement, DatanodeRecord, DutyRecord, HeartbeatRequest, NodeHealth, Reason, Refusal,
+    ReplicaReport, ReplicaState, Versions, VolumeReport,
 };
 
 use crate::fleet::{Datanode, Fleet};
@@ -56,6 +57,12 @@ impl Roster {
 
     pub fn replicas_of(&self, id: ContainerId) -> Vec<(NodeId, ReplicaReport)> {
         self.replicas.get(&id).cloned().unwrap_or_default()
+    }
+
+    pub fn bytes_on(&self, node: NodeId) -> u64 {
+        let held = self.members.get(&node).into_iter().flat_map(|member| &member.containers);
+        let reports = held.filter_map(|id| self.replicas.get(id)?.iter().find(|(holder, _)| *holder == node));
+        reports.map(|(_, report)| report.live_bytes).sum()
     }
 
     pub fn reported_containers(&self) -> Vec<ContainerId> {
@@ -169,10 +176,11 @@ impl Roster {
         }
     }
 
-    pub fn fleet(&self, registered: Vec<DatanodeRecord>) -> Fleet {
+    pub fn fleet(&self, registered: Vec<DatanodeRecord>, duties: &HashMap<u64, DutyRecord>) -> Fleet {
         let describe = |DatanodeRecord { node, zone, host }| {
             let mut node = Datanode { address: node.unwrap_or_default(), zone, host, ..Datanode::default() };
             node.health = self.health(node.id());
+            node.take_up(duties.get(&node.address.id).copied().unwrap_or_default(), now_ms());
             if let Some(member) = self.members.get(&node.id()) {
                 (node.reported, node.suspect) = (member.reported, member.suspect);
                 (node.versions, node.volumes) = (member.versions, member.volumes.clone());

@@ -1,4 +1,4 @@
-//! SCM's gRPC services.
+//! SCM's gRPC services for datanodes, OM and clients.
 
 use std::time::Duration;
 
@@ -7,18 +7,15 @@ use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_core::members::parse_address;
 use ozone_core::node::blocking;
 use ozone_proto::claims::Grant;
-use ozone_proto::datanode_command::Action;
-use ozone_proto::scm_admin_server::ScmAdmin;
 use ozone_proto::scm_blocks_server::ScmBlocks;
 use ozone_proto::scm_clients_server::ScmClients;
 use ozone_proto::scm_command::Command;
 use ozone_proto::scm_nodes_server::ScmNodes;
 use ozone_proto::{
-    Announcement, BlockGrant, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRecord,
-    ContainerRequest, ContainerState, ContainerSurvey, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Empty,
-    FailedWrite, HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse,
-    NodeHealth, OkToStopRequest, OmClearance, Reason, Reconciliation, Refusal, ReplicaInfo, ReplicaState, ScmOverview,
-    SurveyRequest, SurveyedContainer, Verdict, required,
+    Announcement, BlockGrant, BlockLease, ContainerInfo, ContainerLocation, ContainerRecord, ContainerRequest,
+    ContainerState, ContainerSurvey, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Duty, Empty, FailedWrite,
+    HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse, NodeHealth,
+    OmClearance, Reason, Refusal, ReplicaInfo, ReplicaState, ScmOverview, SurveyRequest, SurveyedContainer, required,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
 use tonic::{Request, Response, Status};
@@ -29,7 +26,7 @@ use crate::{Scm, placement};
 
 const READ_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
 
-type Answer<T> = Result<Response<T>, Status>;
+pub type Answer<T> = Result<Response<T>, Status>;
 
 fn describe(record: ContainerRecord, holders: Vec<Holder<'_>>) -> ContainerInfo {
     let replica = |Holder { node, report }| ReplicaInfo {
@@ -41,22 +38,12 @@ fn describe(record: ContainerRecord, holders: Vec<Holder<'_>>) -> ContainerInfo 
 }
 
 impl Scm {
-    async fn find(&self, id: ContainerId) -> Result<(ContainerRecord, Fleet), Refusal> {
+    pub(crate) async fn find(&self, id: ContainerId) -> Result<(ContainerRecord, Fleet), Refusal> {
         let database = self.0.group.read().await?;
         Ok((machine::container(&*database, id)?, self.fleet(&database)?))
     }
 
-    /// Like `find`, for work that a deleted container cannot take.
-    async fn find_live(&self, id: ContainerId) -> Result<(ContainerRecord, Fleet), Refusal> {
-        match self.find(id).await? {
-            (record, _) if record.state() >= ContainerState::Deleting => {
-                Err(Reason::NoSuchContainer.because(format!("container {id} was empty and has been deleted")))
-            }
-            found => Ok(found),
-        }
-    }
-
-    fn info(&self, fleet: &Fleet, record: ContainerRecord) -> ContainerInfo {
+    pub(crate) fn info(&self, fleet: &Fleet, record: ContainerRecord) -> ContainerInfo {
         let holders = self.holders(fleet, ContainerId(record.id));
         describe(record, holders)
     }
@@ -89,6 +76,8 @@ impl Scm {
             versions: node.versions,
             volumes: node.volumes.clone(),
             fenced: node.fenced.clone().unwrap_or_default(),
+            duty: Some(node.duty),
+            drain: self.0.drains.lock().get(&node.id()).filter(|_| node.duty.duty() == Duty::Decommissioning).cloned(),
         };
         let mut nodes: Vec<_> = fleet.nodes().collect();
         nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
@@ -99,6 +88,7 @@ impl Scm {
             others: self.0.roster.lock().announced(),
             containers,
             replication_factor: self.factor() as u32,
+            next_block_id: machine::next_block_id(database)?,
             finalization: Some(machine::requested_finalization(database)?),
         })
     }
@@ -242,52 +232,5 @@ impl ScmClients for Scm {
     async fn describe_container(&self, request: Request<ContainerRequest>) -> Answer<ContainerInfo> {
         let (record, fleet) = self.find(ContainerId(request.get_ref().container)).await?;
         Ok(Response::new(self.info(&fleet, record)))
-    }
-}
-
-#[tonic::async_trait]
-impl ScmAdmin for Scm {
-    async fn ok_to_stop(&self, request: Request<OkToStopRequest>) -> Answer<Verdict> {
-        Ok(Response::new(self.judge_stop(&request.get_ref().datanodes).await?))
-    }
-
-    async fn finalize(&self, _: Request<Empty>) -> Answer<Empty> {
-        self.start_finalization().await?;
-        Ok(Response::new(Empty {}))
-    }
-
-    async fn close_container(&self, request: Request<ContainerRequest>) -> Answer<Empty> {
-        self.advance(ContainerId(request.get_ref().container), ContainerState::Closing, Vec::new()).await?;
-        Ok(Response::new(Empty {}))
-    }
-
-    async fn scan_container(&self, request: Request<ContainerJobRequest>) -> Answer<ContainerInfo> {
-        let (id, wait) = (ContainerId(request.get_ref().container), request.get_ref().wait);
-        let ((_, fleet), scm) = (self.find_live(id).await?, self.clone());
-        let scan = tokio::spawn(async move {
-            let mut holders = scm.holders(&fleet, id);
-            holders.retain(|holder| holder.is_reachable() && holder.counts());
-            scm.command_each(id, holders.iter(), |_| Action::Scan(Empty {})).await
-        });
-        let scanned = if wait { scan.await.map_err(|error| Reason::Unavailable.because(error))? } else { Ok(()) };
-        // If the scan failed because this member lost the lead, this sends the caller to the new leader.
-        let (record, fleet) = self.find(id).await?;
-        scanned.map_err(|refusal| Reason::Internal.because(format!("the scan failed on {refusal}")))?;
-        Ok(Response::new(self.info(&fleet, record)))
-    }
-
-    async fn reconcile_container(&self, request: Request<ContainerJobRequest>) -> Answer<Reconciliation> {
-        let (id, scm) = (ContainerId(request.get_ref().container), self.clone());
-        if self.find_live(id).await?.0.state() == ContainerState::Open {
-            return Err(Reason::ContainerOpen.because(format!("container {id} is open; close it first")).into());
-        }
-        if self.in_safe_mode() {
-            return Err(Reason::Unavailable.because("SCM is in safe mode").into());
-        }
-        if request.get_ref().wait {
-            return Ok(Response::new(self.reconcile(id, true).await?));
-        }
-        tokio::spawn(async move { scm.reconcile(id, true).await });
-        Ok(Response::new(Reconciliation::default()))
     }
 }

@@ -15,7 +15,7 @@ const HEARTBEAT_WAIT: Duration = Duration::from_secs(4);
 const POLL_PAUSE: Duration = Duration::from_millis(20);
 
 /// Whether all that can be read of a container now can still be read without the nodes in `stopping`.
-fn stays_readable(container: &ContainerRecord, holders: &[Holder<'_>], stopping: &[NodeId]) -> bool {
+pub fn stays_readable(container: &ContainerRecord, holders: &[Holder<'_>], stopping: &[NodeId]) -> bool {
     let (leaving, mut staying): (Vec<_>, Vec<_>) =
         holders.iter().filter(|holder| holder.counts()).partition(|holder| stopping.contains(&holder.node.id()));
     staying.retain(|holder| holder.is_reachable());
@@ -36,7 +36,7 @@ fn stays_readable(container: &ContainerRecord, holders: &[Holder<'_>], stopping:
 fn keeps_quorum(fleet: &Fleet, factor: usize, stopping: &[NodeId]) -> Result<(), Verdict> {
     let Err(refusal) = placement::candidates(fleet, factor, stopping) else { return Ok(()) };
     let now = placement::candidates(fleet, factor, &[]).err().map(|refusal| refusal.reason());
-    let others_are_up = fleet.nodes().all(|node| node.is_available() || stopping.contains(&node.id()));
+    let others_are_up = fleet.staying().all(|node| node.is_available() || stopping.contains(&node.id()));
     match refusal.reason() {
         Reason::TooFewDatanodes if others_are_up => Err(Verdict::never(refusal.message)),
         Reason::TooFewDatanodes => Err(Verdict::no(refusal.message)),

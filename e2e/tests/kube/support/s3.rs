@@ -59,6 +59,11 @@ impl S3 {
         self.runtime.block_on(Load::start_paced(self.client.clone(), PAUSE))
     }
 
+    /// Waits until the load has done another hundred rounds.
+    pub fn advance(&self, load: &Load) {
+        self.runtime.block_on(load.advance());
+    }
+
     /// Panics if a request failed, or if an acknowledged object does not read back.
     pub fn finish(&self, load: Load, during: &str) {
         let outcome = self.runtime.block_on(load.finish_without_failure());

@@ -62,6 +62,14 @@ impl Store {
         self.namespace.patch(&self.object(), json!({"spec": spec}))
     }
 
+    /// Edits the spec, and waits until the store is as it says.
+    #[track_caller]
+    pub fn change(&self, spec: Value) {
+        self.edit(spec).run();
+        self.await_condition("UpToDate=True");
+        self.await_condition("Ready=True");
+    }
+
     /// Deletes the OzoneCluster, and waits for its pods to go.
     pub fn delete(&self) {
         self.namespace.kubectl("delete").arg(self.object()).run();

@@ -106,6 +106,12 @@ impl Browser {
         self.post("url", json!({"url": url})).await.unwrap();
     }
 
+    /// Runs `script` in the open page, as the body of an async function.
+    pub async fn run(&self, script: &str) -> Value {
+        let script = format!("return (async () => {{ {script} }})()");
+        self.post("execute/sync", json!({"script": script, "args": []})).await.unwrap()
+    }
+
     async fn find(&self, using: &str, value: &str) -> Result<Vec<String>, Value> {
         let found = self.post("elements", json!({"using": using, "value": value})).await?;
         Ok(found

@@ -1,7 +1,7 @@
 //! Recon: its pages in a real browser, and its JSON and metrics as a script sees them.
 
 mod api;
-mod browser;
+pub mod browser;
 mod client;
 mod pages;
 

@@ -81,8 +81,7 @@ pub fn unique_name() -> String {
 pub async fn new_user() -> (String, S3Client) {
     let (cluster, name) = (LocalCluster::shared(), unique_name());
     let user = cluster.ozone(&["user", "create", &name]).await;
-    let field = |name: &str| user[name].as_str().unwrap();
-    (name, S3Client::new(cluster.endpoint(), field("access_key"), field("secret_key")))
+    (name, cluster.s3_as(&user, 0))
 }
 
 pub async fn ok(request: Request) -> Response {

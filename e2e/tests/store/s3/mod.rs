@@ -1,15 +1,18 @@
 //! The S3 API, against real processes.
 
+mod access;
 mod bodies;
 mod buckets;
 mod clients;
 mod conditions;
 mod connections;
 mod copies;
+mod cors;
 mod deletes;
 mod fixture;
 mod listings;
 mod multipart;
 mod objects;
+mod quotas;
 mod signatures;
 mod unsupported;

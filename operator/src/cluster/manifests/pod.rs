@@ -1,19 +1,22 @@
 //! The pod template of each role, and the revision that says which spec a pod was made from.
 
 use ozone_core::settings::Settings;
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{digest, drop_nulls, labels, selector};
 use crate::identity;
-use crate::names::{CONSOLE_PORT, GRPC_PORT, OPS_PORT, Role, S3_PORT};
+use crate::names::{CONSOLE_PORT, GRPC_PORT, OPS_PORT, Role, S3_PORT, VOLUME, ZONE_LABEL};
 use crate::resources::{AntiAffinity, OzoneCluster};
 
 pub const REVISION: &str = "ozone-rs.dev/revision";
 pub const CONTAINER: &str = "ozone";
-pub const VOLUME: &str = "data";
 
-const DATA_DIR: &str = "/data";
-const TOKEN_DIR: &str = "/etc/ozone";
+const SECRETS_DIR: &str = "/etc/ozone";
+const HTTPS_DIR: &str = "/etc/ozone-https";
+const PLACE_DIR: &str = "/etc/ozone-place";
+const CERTIFICATE_FILES: [(&str, &str); 2] =
+    [("OZONE_TLS_CERT_FILE", identity::CERTIFICATE), ("OZONE_TLS_KEY_FILE", identity::PRIVATE_KEY)];
 const USER: u32 = 65532;
 /// A process stops within 25 s, and a gateway drains before that.
 const STOP_SECONDS: u64 = 30;
@@ -25,33 +28,72 @@ pub fn revision(cluster: &OzoneCluster, role: Role, image: &str) -> String {
     let spec = &cluster.spec;
     let image = (image, spec.image_pull_policy, &spec.image_pull_secrets);
     let anti_affinity = role.is_stateful().then_some(spec.anti_affinity);
-    digest(&(image, &spec.settings, anti_affinity, spec.pods(role)))
+    let shape = (image, &spec.settings, anti_affinity, spec.pods(role));
+    // Recon reads the admin's key when it starts.
+    let https = spec.https(role).map(|https| (&https.secret_name, https.allow_http));
+    match (https, if role == Role::Recon { spec.rotation.admin_key } else { 0 }) {
+        (None, 0) => digest(&shape),
+        further => digest(&(shape, further)),
+    }
+}
+
+/// The keys of the identity Secret that a role's pods get, each with the variable that names its file.
+fn secret_files(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, &'static str)> {
+    // A gateway and Recon hold their own tokens, and never the key that makes tokens or that of the servers.
+    let token = match role {
+        Role::Gateway => ("OZONE_TOKEN_FILE", identity::GATEWAY_TOKEN),
+        Role::Recon => ("OZONE_TOKEN_FILE", identity::RECON_TOKEN),
+        _ => ("OZONE_TOKEN_KEY_FILE", identity::TOKEN_KEY),
+    };
+    let mut files = vec![token, ("OZONE_GENERATION_FILE", identity::GENERATION)];
+    if cluster.spec.tls.enabled {
+        files.push(("OZONE_TLS_CA_FILE", identity::TRUSTED));
+        files.extend(CERTIFICATE_FILES.into_iter().filter(|_| role.is_stateful()));
+    }
+    files
+}
+
+/// Those that are not claimed, each with its place.
+fn volumes(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, Value)> {
+    let secret = |name: &str, secret: &str, files: &[(&str, &str)]| {
+        let items = Value::from_iter(files.iter().map(|(_, key)| json!({"key": key, "path": key})));
+        json!({"name": name, "secret": {"secretName": secret, "items": items, "defaultMode": 0o440}})
+    };
+    let mut volumes =
+        vec![(SECRETS_DIR, secret("token", &cluster.names().identity_secret(), &secret_files(cluster, role)))];
+    volumes.extend(
+        cluster.spec.https(role).map(|https| (HTTPS_DIR, secret("https", &https.secret_name, &CERTIFICATE_FILES))),
+    );
+    if role == Role::Datanode {
+        // A file, since the label may come after the pod has started.
+        let zone = json!({"path": "zone", "fieldRef": {"fieldPath": format!("metadata.labels['{ZONE_LABEL}']")}});
+        volumes.push((PLACE_DIR, json!({"name": "place", "downwardAPI": {"items": [zone]}})));
+    }
+    volumes
+}
+
+/// The entries of both objects. The second's win.
+fn merged(first: impl Serialize, second: Value) -> Value {
+    let entries = |object: Value| if let Value::Object(entries) = object { entries } else { Default::default() };
+    entries(json!(first)).into_iter().chain(entries(second)).collect()
 }
 
 pub fn pod_template(cluster: &OzoneCluster, role: Role, image: &str, settings: &Settings) -> Value {
     let options = cluster.spec.pods(role);
-    // A gateway and Recon hold their own tokens, and never the key that makes tokens.
-    let (token, drain_seconds) = match role {
-        Role::Gateway => (identity::GATEWAY_TOKEN, settings.s3g_drain_time.as_secs()),
-        Role::Recon => (identity::RECON_TOKEN, 0),
-        _ => (identity::TOKEN_KEY, 0),
-    };
-    let mut volumes = vec![json!({"name": "token", "secret": {
-        "secretName": cluster.names().identity_secret(),
-        "items": [{"key": token, "path": token}],
-        "defaultMode": 0o440,
-    }})];
+    let drain_seconds = if role == Role::Gateway { settings.s3g_drain_time.as_secs() } else { 0 };
+    let mut volumes: Vec<_> = volumes(cluster, role).into_iter().map(|(_, volume)| volume).collect();
     volumes.extend((role == Role::Recon).then(|| json!({"name": VOLUME, "emptyDir": {}})));
-    let annotations = json!({REVISION: revision(cluster, role, image)});
+    let annotations = merged(&options.annotations, json!({REVISION: revision(cluster, role, image)}));
     let mut template = json!({
-        "metadata": {"labels": labels(cluster, Some(role)), "annotations": annotations},
+        "metadata": {"labels": merged(&options.labels, labels(cluster, Some(role))), "annotations": annotations},
         "spec": {
-            "containers": [container(cluster, role, image, token)],
+            "containers": [container(cluster, role, image)],
             "volumes": volumes,
+            "priorityClassName": options.priority_class_name,
             "imagePullSecrets": cluster.spec.image_pull_secrets,
             "nodeSelector": options.node_selector,
             "tolerations": options.tolerations,
-            "affinity": {"podAntiAffinity": anti_affinity(cluster, role)},
+            "affinity": merged(json!({"podAntiAffinity": anti_affinity(cluster, role)}), json!(options.affinity)),
             "terminationGracePeriodSeconds": STOP_SECONDS + drain_seconds,
             "automountServiceAccountToken": false,
             // A Service named `ozone-…` would otherwise put variables named `OZONE_…` into every pod.
@@ -78,9 +120,11 @@ pub fn container_security() -> Value {
     json!({"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}})
 }
 
-fn container(cluster: &OzoneCluster, role: Role, image: &str, token: &str) -> Value {
-    let mut mounts = vec![json!({"name": "token", "mountPath": TOKEN_DIR, "readOnly": true})];
-    mounts.extend((role != Role::Gateway).then(|| json!({"name": VOLUME, "mountPath": DATA_DIR})));
+fn container(cluster: &OzoneCluster, role: Role, image: &str) -> Value {
+    let given = volumes(cluster, role).into_iter();
+    let given = given.map(|(path, volume)| json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
+    let data = cluster.spec.volumes(role).map(|name| json!({"name": name, "mountPath": format!("/{name}")}));
+    let mounts = Value::from_iter(given.chain(data));
     let (port_name, port) = match role {
         Role::Gateway => ("s3", S3_PORT),
         Role::Recon => ("console", CONSOLE_PORT),
@@ -95,7 +139,7 @@ fn container(cluster: &OzoneCluster, role: Role, image: &str, token: &str) -> Va
         "image": image,
         "imagePullPolicy": cluster.spec.image_pull_policy,
         "command": ["ozone", role.name()],
-        "env": environment(cluster, role, &format!("{TOKEN_DIR}/{token}")),
+        "env": environment(cluster, role),
         "ports": [{"name": port_name, "containerPort": port}, {"name": "ops", "containerPort": OPS_PORT}],
         "volumeMounts": mounts,
         "resources": cluster.spec.pods(role).resources,
@@ -107,7 +151,7 @@ fn container(cluster: &OzoneCluster, role: Role, image: &str, token: &str) -> Va
     })
 }
 
-fn environment(cluster: &OzoneCluster, role: Role, token_file: &str) -> Vec<Value> {
+fn environment(cluster: &OzoneCluster, role: Role) -> Vec<Value> {
     let names = cluster.names();
     let text = |name: &str, value: &str| json!({"name": name, "value": value});
     let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
@@ -115,12 +159,19 @@ fn environment(cluster: &OzoneCluster, role: Role, token_file: &str) -> Vec<Valu
     let mut environment = vec![
         field("OZONE_NODE_NAME", "metadata.name"),
         secret("OZONE_CLUSTER_ID", identity::CLUSTER_ID),
-        text("OZONE_SCM", &names.members(Role::Scm, cluster.spec.scm.replicas)),
-        text("OZONE_OM", &names.members(Role::Om, cluster.spec.om.replicas)),
+        // From the Secret, so that the members can change without a change to the template.
+        secret("OZONE_SCM", Role::Scm.name()),
+        secret("OZONE_OM", Role::Om.name()),
         text("OZONE_SETTINGS", &cluster.spec.settings_text()),
-        text(if role.is_stateful() { "OZONE_TOKEN_KEY_FILE" } else { "OZONE_TOKEN_FILE" }, token_file),
     ];
-    let member = [text("OZONE_DIR", DATA_DIR), secret("OZONE_BOOTSTRAP", identity::BOOTSTRAP)];
+    environment
+        .extend(secret_files(cluster, role).into_iter().map(|(name, key)| text(name, &format!("{SECRETS_DIR}/{key}"))));
+    if let Some(https) = cluster.spec.https(role) {
+        environment.extend(CERTIFICATE_FILES.map(|(name, key)| text(name, &format!("{HTTPS_DIR}/{key}"))));
+        environment.push(text("OZONE_ALLOW_HTTP", &https.allow_http.to_string()));
+    }
+    let folders = cluster.spec.volumes(role).map(|name| format!("/{name}")).collect::<Vec<_>>().join(",");
+    let member = [text("OZONE_DIR", &folders), secret("OZONE_BOOTSTRAP", identity::BOOTSTRAP)];
     let admin = [
         secret("OZONE_ADMIN_ACCESS_KEY", identity::ADMIN_ACCESS_KEY),
         secret("OZONE_ADMIN_SECRET_KEY", identity::ADMIN_SECRET_KEY),
@@ -128,13 +179,12 @@ fn environment(cluster: &OzoneCluster, role: Role, token_file: &str) -> Vec<Valu
     match role {
         Role::Scm => environment.extend(member),
         Role::Om => environment.extend(member.into_iter().chain(admin)),
-        Role::Recon => environment.extend([text("OZONE_DIR", DATA_DIR)].into_iter().chain(admin)),
+        Role::Recon => environment.extend([text("OZONE_DIR", &folders)].into_iter().chain(admin)),
         Role::Datanode => environment.extend([
-            text("OZONE_VOLUMES", DATA_DIR),
+            text("OZONE_VOLUMES", &folders),
             text("OZONE_ADVERTISE", &names.pod_address(role, "$(OZONE_NODE_NAME)")),
             field("OZONE_HOST", "spec.nodeName"),
-            // Empty where Kubernetes does not copy the node's zone to its pods.
-            field("OZONE_ZONE", "metadata.labels['topology.kubernetes.io/zone']"),
+            text("OZONE_ZONE_FILE", &format!("{PLACE_DIR}/zone")),
         ]),
         Role::Gateway => {}
     }
@@ -143,7 +193,7 @@ fn environment(cluster: &OzoneCluster, role: Role, token_file: &str) -> Vec<Valu
 
 fn anti_affinity(cluster: &OzoneCluster, role: Role) -> Value {
     let apart = |key: &str| json!({"labelSelector": {"matchLabels": selector(cluster, role)}, "topologyKey": key});
-    let (hosts, zones) = (apart("kubernetes.io/hostname"), apart("topology.kubernetes.io/zone"));
+    let (hosts, zones) = (apart("kubernetes.io/hostname"), apart(ZONE_LABEL));
     let required = role.is_stateful() && cluster.spec.anti_affinity == AntiAffinity::Required;
     json!({
         "requiredDuringSchedulingIgnoredDuringExecution": required.then_some([&hosts]),

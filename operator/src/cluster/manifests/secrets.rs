@@ -13,8 +13,14 @@ use crate::resources::{DeletionPolicy, OzoneCluster};
 pub const TARGET: &str = "ozone-rs.dev/target";
 
 /// Without an owner, the Secrets outlive the OzoneCluster, as its volumes do.
-pub fn owner_of_data(cluster: &OzoneCluster) -> Option<OwnerReference> {
+fn owner_of_data(cluster: &OzoneCluster) -> Option<OwnerReference> {
     cluster.owner_ref(&()).filter(|_| cluster.spec.deletion_policy == DeletionPolicy::Delete)
+}
+
+/// What the owners of the identity, or of a claim, should be. Those of others stay.
+pub fn owners_of_data(cluster: &OzoneCluster, now: &[OwnerReference]) -> Vec<OwnerReference> {
+    let others = now.iter().filter(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref());
+    others.cloned().chain(owner_of_data(cluster)).collect()
 }
 
 fn secret(cluster: &OzoneCluster, name: String, data: impl IntoIterator<Item = (&'static str, String)>) -> Manifest {
@@ -28,12 +34,16 @@ pub fn new_identity(cluster: &OzoneCluster) -> Value {
     secret(cluster, cluster.names().identity_secret(), data).body
 }
 
-pub fn admin_secret(cluster: &OzoneCluster, identity: &Identity) -> Manifest {
-    let data = [
-        ("AWS_ACCESS_KEY_ID", identity.admin_access_key.clone()),
-        ("AWS_SECRET_ACCESS_KEY", identity.admin_secret_key.clone()),
-        ("AWS_ENDPOINT_URL", cluster.names().s3_endpoint()),
+pub fn for_env_from(cluster: &OzoneCluster, access_key: &str, secret_key: &str) -> [(&'static str, String); 4] {
+    [
+        ("AWS_ACCESS_KEY_ID", access_key.to_owned()),
+        ("AWS_SECRET_ACCESS_KEY", secret_key.to_owned()),
+        ("AWS_ENDPOINT_URL", cluster.s3_endpoint()),
         ("AWS_REGION", "us-east-1".to_owned()),
-    ];
+    ]
+}
+
+pub fn admin_secret(cluster: &OzoneCluster, identity: &Identity) -> Manifest {
+    let data = for_env_from(cluster, &identity.admin_access_key, &identity.admin_secret_key);
     secret(cluster, cluster.names().admin_secret(), data)
 }

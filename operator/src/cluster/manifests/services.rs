@@ -7,14 +7,16 @@ use crate::names::{CONSOLE_PORT, GRPC_PORT, Role, S3_PORT};
 use crate::resources::OzoneCluster;
 
 pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
+    let options = &cluster.spec.s3g.service;
     let spec = match role {
         Role::Gateway => json!({
+            "type": options.kind,
             "selector": selector(cluster, role),
-            "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "appProtocol": "http"}],
+            "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "appProtocol": cluster.spec.scheme(role)}],
         }),
         Role::Recon => json!({
             "selector": selector(cluster, role),
-            "ports": [{"name": "console", "port": CONSOLE_PORT, "targetPort": "console", "appProtocol": "http"}],
+            "ports": [{"name": "console", "port": CONSOLE_PORT, "targetPort": "console", "appProtocol": cluster.spec.scheme(role)}],
         }),
         Role::Scm | Role::Om | Role::Datanode => json!({
             "selector": selector(cluster, role),
@@ -24,5 +26,6 @@ pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
             "publishNotReadyAddresses": true,
         }),
     };
-    Manifest::of_role(Kind::Service, cluster, role, json!({"spec": spec}))
+    let metadata = json!({"annotations": (role == Role::Gateway).then_some(&options.annotations)});
+    Manifest::of_role(Kind::Service, cluster, role, json!({"metadata": metadata, "spec": spec}))
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Kind, Manifest, VOLUME, selector};
+use super::{Kind, Manifest, selector};
 use crate::names::Role;
 use crate::resources::OzoneCluster;
 
@@ -14,7 +14,8 @@ pub fn applied_template(workload: &Value) -> Option<Value> {
 }
 
 /// `paused` stops a Deployment between two pods. A StatefulSet replaces none by itself.
-pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: bool) -> Manifest {
+pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: bool, live: Option<&Value>) -> Manifest {
+    let first_size = live.and_then(|live| live.pointer("/spec/volumeClaimTemplates/0/spec/resources/requests/storage"));
     let mut spec = match cluster.spec.storage(role) {
         Some(storage) => json!({
             "serviceName": cluster.names().of(role),
@@ -22,16 +23,16 @@ pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: boo
             "podManagementPolicy": "Parallel",
             // Kubernetes cannot know when it is safe to stop a member.
             "updateStrategy": {"type": "OnDelete"},
-            "persistentVolumeClaimRetentionPolicy": {"whenDeleted": cluster.spec.deletion_policy, "whenScaled": "Retain"},
-            // Kubernetes lets nothing in here change. It labels the claims with the selector.
-            "volumeClaimTemplates": [{
-                "metadata": {"name": VOLUME},
+            "persistentVolumeClaimRetentionPolicy": {"whenDeleted": "Retain", "whenScaled": "Retain"},
+            // Kubernetes lets nothing in here change, so a raised size goes to each claim. It labels them with the selector.
+            "volumeClaimTemplates": Value::from_iter(cluster.spec.volumes(role).map(|name| json!({
+                "metadata": {"name": name},
                 "spec": {
                     "accessModes": ["ReadWriteOnce"],
                     "storageClassName": storage.storage_class_name,
-                    "resources": {"requests": {"storage": storage.size}},
+                    "resources": {"requests": {"storage": first_size.cloned().unwrap_or_else(|| json!(storage.size))}},
                 },
-            }],
+            }))),
         }),
         None => json!({
             "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
@@ -45,11 +46,19 @@ pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: boo
     Manifest::of_role(Kind::workload(role), cluster, role, json!({"metadata": metadata, "spec": spec}))
 }
 
-/// One pod may always go, even the only one, and a broken pod at any time: no drain waits for ever.
-pub fn disruption_budget(cluster: &OzoneCluster, role: Role) -> Manifest {
+/// Which of a role's pods may be evicted. A broken one always may.
+#[derive(Debug, PartialEq)]
+pub struct Budget {
+    pub max_unavailable: usize,
+    /// These may go whatever the count is.
+    pub exempt: Vec<String>,
+}
+
+pub fn disruption_budget(cluster: &OzoneCluster, role: Role, budget: &Budget) -> Manifest {
+    let others = json!([{"key": "statefulset.kubernetes.io/pod-name", "operator": "NotIn", "values": budget.exempt}]);
     let spec = json!({
-        "selector": {"matchLabels": selector(cluster, role)},
-        "maxUnavailable": 1,
+        "selector": {"matchLabels": selector(cluster, role), "matchExpressions": (!budget.exempt.is_empty()).then_some(others)},
+        "maxUnavailable": budget.max_unavailable,
         "unhealthyPodEvictionPolicy": "AlwaysAllow",
     });
     Manifest::of_role(Kind::DisruptionBudget, cluster, role, json!({"spec": spec}))

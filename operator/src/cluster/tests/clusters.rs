@@ -87,7 +87,7 @@ fn a_template_that_an_earlier_operator_rendered_is_kept() {
     let mut world = World::settled();
     let mut earlier = manifests::applied_template(world.workload(Role::Gateway)).unwrap();
     earlier["spec"]["terminationGracePeriodSeconds"] = json!(99);
-    let manifest = manifests::workload(&world.cluster, Role::Gateway, earlier, false);
+    let manifest = manifests::workload(&world.cluster, Role::Gateway, earlier, false, None);
     world.take(Step::Apply(manifest));
     assert_eq!(world.pass(), NOTHING);
 }
@@ -125,15 +125,14 @@ fn the_secrets_have_an_owner_only_while_the_policy_is_delete() {
 #[test]
 fn nothing_is_written_where_data_or_foreign_objects_could_suffer() {
     type Change = fn(&mut World);
-    let table: [(&str, Change); 9] = [
+    let table: [(&str, Change); 8] = [
         ("InvalidSettings", |world| drop(world.cluster.spec.settings.insert("scm.typo".into(), "1".into()))),
         ("InvalidSettings", |world| drop(world.cluster.spec.settings.insert(",scm.dead-after".into(), "9s".into()))),
         ("NameTaken", |world| world.workload(Role::Om)["metadata"]["labels"] = json!({"app": "other"})),
         ("IdentityLost", |world| world.observed.identity = None),
         ("IdentityInvalid", |world| world.observed.identity.as_mut().unwrap().data = None),
         ("VolumesLost", |world| world.observed.claims.clear()),
-        ("ReplicasChanged", |world| world.cluster.spec.om.replicas = 5),
-        ("ReplicasChanged", |world| world.observed.claims.push("data-demo-datanode-3".into())),
+        ("VolumesChanged", |world| world.observed.claims[0].name = "data1-demo-datanode-0".into()),
         ("AwaitingDeletion", |world| {
             world.cluster.spec.deletion_policy = DeletionPolicy::Delete;
             world.pass();

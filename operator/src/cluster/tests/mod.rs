@@ -2,6 +2,8 @@
 
 mod clusters;
 mod rollouts;
+mod rotation;
+mod scaling;
 mod world;
 
 const NOTHING: [&str; 0] = [];

@@ -8,9 +8,11 @@ use ozone_client::{Capacity, ClusterStatus, NodeStatus};
 use ozone_proto::{Finalization, Verdict, Versions};
 use serde_json::{Value, json};
 
+use crate::cluster::chores::{self, Chores};
+use crate::cluster::claims::Claim;
 use crate::cluster::manifests::{self, Kind, REVISION};
 use crate::cluster::observe::Observed;
-use crate::cluster::plan::{Step, plan};
+use crate::cluster::plan::{Amendment, Step, plan};
 use crate::cluster::pods::PodView;
 use crate::cluster::rollout::check::Finding;
 use crate::cluster::rollout::{self, Move, Rollout, Turn, Verdicts};
@@ -28,6 +30,7 @@ pub struct World {
     /// The image of each pod.
     pub images: BTreeMap<String, String>,
     pub apparent: u32,
+    pub now: Timestamp,
     pub dead: Vec<&'static str>,
     pub verdict: fn(&[String]) -> Verdict,
 }
@@ -47,10 +50,13 @@ impl World {
             checks: [].into(),
             upgrades: vec![],
             claims: vec![],
+            authority: None,
+            generations: [].into(),
+            may_follow: vec![],
             store: Err("no scm pod is ready".to_owned()),
         };
         let (cluster, verdict) = (serde_json::from_value(cluster).unwrap(), |_: &[String]| Verdict::yes(""));
-        Self { cluster, observed, images: [].into(), apparent: 100, dead: vec![], verdict }
+        Self { cluster, observed, images: [].into(), apparent: 100, now: Timestamp::now(), dead: vec![], verdict }
     }
 
     /// Every pod is up, and the operator has not yet noticed.
@@ -105,7 +111,7 @@ impl World {
             return;
         }
         let crashes = version(image).is_none() || image.ends_with(&format!("-crashes-{role}"));
-        self.observed.claims.push(format!("data-{name}"));
+        self.observed.claims.push(Claim { name: format!("data-{name}"), ..Claim::default() });
         self.images.insert(name.clone(), image.to_owned());
         self.observed.pods.push(PodView {
             name,
@@ -116,6 +122,8 @@ impl World {
             stopping: false,
             lost: false,
             place: (None, None),
+            address: None,
+            reminded_of: None,
             stuck: crashes.then(|| "keeps exiting".to_owned()),
         });
     }
@@ -141,10 +149,18 @@ impl World {
         });
     }
 
-    fn decide(&self) -> Rollout {
+    pub fn present(&self) -> OzoneCluster {
+        chores::present(&self.cluster, &self.observed)
+    }
+
+    pub fn chores(&self) -> Chores {
+        chores::decide(&self.cluster, &self.observed, &self.decide(), self.now)
+    }
+
+    pub fn decide(&self) -> Rollout {
         let mut verdicts = Verdicts::new();
         loop {
-            let rollout = rollout::decide(&self.cluster, &self.observed, &verdicts);
+            let rollout = rollout::decide(&self.present(), &self.observed, &verdicts);
             let Some(Turn { next: Move::Ask(nodes), .. }) = rollout.turn() else { return rollout };
             verdicts.insert(nodes.clone(), (self.verdict)(nodes));
         }
@@ -153,7 +169,7 @@ impl World {
     /// Takes the planned steps, and returns a line for each.
     pub fn pass(&mut self) -> Vec<String> {
         let rollout = self.decide();
-        let steps = plan(&self.cluster, &self.observed, &rollout).unwrap();
+        let steps = plan(&self.present(), &self.observed, &rollout, &self.chores()).unwrap();
         self.cluster.status = Some(self.status());
         for upgrade in &mut self.observed.upgrades {
             upgrade.status = Some(upgrade_status::status(upgrade, &self.cluster, &rollout, None, NOW));
@@ -190,12 +206,13 @@ impl World {
                 self.observed.identity = serde_json::from_value(manifests::new_identity(&self.cluster)).unwrap();
                 "create identity".to_owned()
             }
-            Step::AmendIdentity(patch) => {
+            Step::AmendIdentity(Amendment(patch)) => {
                 let mut secret = json!(self.observed.identity);
                 secret["metadata"] = patch["metadata"].clone();
                 for (key, value) in patch["data"].as_object().unwrap() {
                     secret["data"][key] = value.clone();
                 }
+                secret["data"].as_object_mut().unwrap().retain(|_, value| !value.is_null());
                 self.observed.identity = serde_json::from_value(secret).unwrap();
                 "amend identity".to_owned()
             }
@@ -245,11 +262,11 @@ impl World {
     }
 
     pub fn refusal(&self) -> &'static str {
-        plan(&self.cluster, &self.observed, &self.decide()).unwrap_err().reason
+        plan(&self.present(), &self.observed, &self.decide(), &self.chores()).unwrap_err().reason
     }
 
     pub fn status(&self) -> OzoneClusterStatus {
-        status(&self.cluster, &self.observed, &self.decide(), Trouble::None, NOW)
+        status(&self.present(), &self.observed, &self.decide(), Trouble::None, self.chores().unfinished.as_ref(), NOW)
     }
 
     pub fn condition(&self, kind: &str) -> String {

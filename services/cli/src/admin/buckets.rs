@@ -1,17 +1,19 @@
 //! `ozone bucket`.
 
 use anyhow::{bail, ensure};
-use clap::Subcommand;
+use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
+use clap::{ArgAction, Subcommand};
 use ozone_client::Cluster;
 use ozone_core::limits::ADMIN_USER;
-use ozone_proto::write_request::Operation;
-use ozone_proto::{Bucket, Empty, ListBucketsRequest, Target};
+use ozone_proto::write_request::{Operation, SetGrant};
+use ozone_proto::{Bucket, Empty, ListBucketsRequest, Quota, Target};
 use serde_json::{Value, json};
 
 use super::as_admin;
 use crate::output::{Output, details, table, timestamp};
 
-const FIELDS: &[&str] = &["name", "owner", "keys", "bytes", "created"];
+const FIELDS: &[&str] = &["name", "owner", "keys", "bytes", "quota_keys", "quota_bytes", "created"];
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -27,15 +29,49 @@ pub enum Command {
     },
     /// List every user's buckets.
     List,
-    /// Show a bucket's owner and usage.
+    /// Show a bucket's owner, usage, quota and grants.
     Info { name: String },
+    /// Set what another user may do in a bucket.
+    Grant {
+        name: String,
+        user: String,
+        #[arg(value_parser = ["read", "write", "read-write", "none"], ignore_case = true)]
+        access: String,
+    },
+    /// Let anyone list a bucket and read its objects, without a signature.
+    Public {
+        name: String,
+        #[arg(value_parser = BoolishValueParser::new(), action = ArgAction::Set, value_name = "on|off")]
+        public: bool,
+    },
+    /// Limit what a bucket holds. Its owner cannot change such a quota.
+    Quota {
+        name: String,
+        /// Such as 100GiB. 0 is no limit.
+        #[arg(long, value_name = "SIZE", required_unless_present = "keys")]
+        bytes: Option<ByteSize>,
+        /// 0 is no limit.
+        #[arg(long, value_name = "COUNT")]
+        keys: Option<u64>,
+    },
     /// Delete an empty bucket.
     Delete { name: String },
 }
 
 fn describe(bucket: Bucket) -> Value {
-    let Bucket { name, owner, key_count, used_bytes, created_at_ms, .. } = bucket;
-    json!({"name": name, "owner": owner, "keys": key_count, "bytes": used_bytes, "created": timestamp(created_at_ms)})
+    let Bucket { name, owner, key_count, used_bytes, upload_bytes, created_at_ms, quota, .. } = bucket;
+    let quota = quota.unwrap_or_default();
+    let [quota_keys, quota_bytes] = [quota.keys, quota.bytes].map(|limit| (limit != 0).then_some(limit));
+    json!({
+        "name": name,
+        "owner": owner,
+        "keys": key_count,
+        "bytes": used_bytes,
+        "upload_bytes": upload_bytes,
+        "quota_keys": quota_keys,
+        "quota_bytes": quota_bytes,
+        "created": timestamp(created_at_ms),
+    })
 }
 
 async fn check_replication(cluster: &Cluster, wanted: &str) -> anyhow::Result<()> {
@@ -51,7 +87,15 @@ impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         let om = cluster.om();
         let show = async |name: &str| {
-            output.show(&describe(om.bucket(as_admin(name, "")).await?), |value| details(value, FIELDS))
+            let (mut value, access) =
+                (describe(om.bucket(as_admin(name, "")).await?), om.bucket_access(as_admin(name, "")).await?);
+            (value["readers"], value["writers"], value["public"]) =
+                (json!(access.readers), json!(access.writers), json!(access.public_read));
+            output.show(&value, |value| details(value, &[FIELDS, &["readers", "writers", "public"]].concat()))
+        };
+        let change = async |name: &str, operation| {
+            om.write(as_admin(name, ""), operation).await?;
+            show(name).await
         };
         match self {
             Self::Create { name, owner, replication } => {
@@ -75,6 +119,16 @@ impl Command {
                 }
             }
             Self::Info { name } => show(&name).await,
+            Self::Grant { name, user, access } => {
+                let [read, write] = ["read", "write"].map(|word| access.to_ascii_lowercase().contains(word));
+                change(&name, Operation::SetGrant(SetGrant { user, read, write })).await
+            }
+            Self::Public { name, public } => change(&name, Operation::SetPublicRead(public)).await,
+            Self::Quota { name, bytes, keys } => {
+                let now = om.bucket(as_admin(&name, "")).await?.quota.unwrap_or_default();
+                let (bytes, keys) = (bytes.map_or(now.bytes, |size| size.0), keys.unwrap_or(now.keys));
+                change(&name, Operation::SetQuota(Quota { bytes, keys, locked: true })).await
+            }
             Self::Delete { name } => {
                 om.write(as_admin(&name, ""), Operation::DeleteBucket(Empty {})).await?;
                 output.show(&json!({"name": name, "deleted": true}), |_| format!("Deleted the bucket {name}."))

@@ -2,11 +2,16 @@
 
 pub mod buckets;
 mod containers;
+mod datanodes;
 pub mod keys;
+mod members;
+mod metadata;
 pub mod snapshots;
 mod status;
 mod upgrade;
 pub mod users;
+
+use std::time::{Duration, Instant};
 
 use clap::Subcommand;
 use ozone_client::Cluster;
@@ -22,6 +27,15 @@ pub enum Command {
     /// Inspect, close, scan and reconcile containers.
     #[command(subcommand)]
     Container(containers::Command),
+    /// List datanodes, and take them out of service and back.
+    #[command(subcommand)]
+    Datanode(datanodes::Command),
+    /// Add and remove SCMs and OMs. On Kubernetes, edit the OzoneCluster instead.
+    #[command(subcommand)]
+    Member(members::Command),
+    /// Back OM's metadata up, and restore it.
+    #[command(subcommand)]
+    Metadata(metadata::Command),
     /// Say whether these nodes can be down together without a failed request. Exits with 1 if not.
     OkToStop {
         #[arg(required = true, value_name = "NODE")]
@@ -37,6 +51,9 @@ impl Command {
         match self {
             Self::Status => status::run(cluster, output).await,
             Self::Container(command) => command.run(cluster, output).await,
+            Self::Datanode(command) => command.run(cluster, output).await,
+            Self::Member(command) => command.run(cluster, output).await,
+            Self::Metadata(command) => command.run(cluster, output).await,
             Self::OkToStop { nodes } => upgrade::ok_to_stop(cluster, &nodes, output).await,
             Self::Upgrade(command) => command.run(cluster, output).await,
         }
@@ -45,4 +62,25 @@ impl Command {
 
 fn as_admin(bucket: &str, key: &str) -> Target {
     Target { actor: ADMIN_USER.to_owned(), bucket: bucket.to_owned(), key: key.to_owned() }
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    // In lower case, `5M` is five minutes and not five months.
+    humantime::parse_duration(&text.to_ascii_lowercase()).map_err(|_| "it takes a time such as 90s, 30m or 2h")
+}
+
+/// Asks until `probe` gives `Ok`, and now and then says what it still waits for.
+async fn wait_until<T>(mut probe: impl AsyncFnMut() -> Result<T, String>) -> T {
+    let mut reported = Instant::now();
+    loop {
+        match probe().await {
+            Ok(outcome) => return outcome,
+            Err(why) if reported.elapsed() > Duration::from_secs(15) => {
+                eprintln!("still waiting: {why}");
+                reported = Instant::now();
+            }
+            Err(_) => {}
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
 }

@@ -1,6 +1,7 @@
 //! `ozone admin status`.
 
 use ozone_client::{Cluster, NodeStatus};
+use ozone_proto::Role;
 use serde_json::{Map, Value, json};
 
 use crate::output::{Output, details, table};
@@ -15,6 +16,7 @@ pub fn describe(node: &NodeStatus) -> Value {
         "software_version": node.versions.map(|versions| versions.software),
         "apparent_version": node.versions.map(|versions| versions.apparent),
         "fenced": node.fenced,
+        "duty": (node.role == Role::Datanode).then(|| node.duty.duty().name().to_lowercase()),
         "transfer": node.transfer.map(|it| json!({"received_bytes": it.received_bytes, "total_bytes": it.total_bytes})),
     })
 }
@@ -27,7 +29,8 @@ pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         "healthy": status.healthy,
         "writable": status.writable,
         "safe_mode": status.safe_mode,
-        "problems": status.problems,
+        "problems": status.problems.iter().map(|problem| problem.text.as_str()).collect::<Value>(),
+        "next_steps": status.problems.iter().map(|problem| problem.next_step).collect::<Value>(),
         "nodes": status.nodes.iter().map(describe).collect::<Value>(),
         "capacity": {
             "total_bytes": capacity.total_bytes,
@@ -43,7 +46,11 @@ pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
             &["name", "role", "up", "leader", "caught_up", "software_version", "apparent_version"],
         );
         let space = details(&value["capacity"], &["total_bytes", "used_bytes", "free_bytes", "low_space"]);
-        let problems: String = status.problems.iter().map(|problem| format!("\n  - {problem}")).collect();
+        let problems: String = status
+            .problems
+            .iter()
+            .map(|problem| format!("\n  - {}\n    {}", problem.text, problem.next_step))
+            .collect();
         format!(
             "{nodes}\n\n{space}\n\nThe cluster is {}{problems}",
             if status.healthy { "healthy." } else { "not healthy:" }

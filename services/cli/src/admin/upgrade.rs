@@ -1,17 +1,13 @@
 //! `ozone admin upgrade` and `ozone admin ok-to-stop`.
 
-use std::time::{Duration, Instant};
-
 use clap::Subcommand;
 use ozone_client::{Cluster, UpgradeStatus};
 use serde_json::{Value, json};
 
 use super::status::describe;
+use super::wait_until;
 use crate::Exit;
 use crate::output::{Output, table};
-
-const POLL_PAUSE: Duration = Duration::from_millis(200);
-const REPORT_PAUSE: Duration = Duration::from_secs(15);
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -30,15 +26,13 @@ impl Command {
         if let Self::Finalize { .. } = self {
             cluster.scm().finalize().await?;
         }
-        let (mut status, mut reported) = (cluster.upgrade_status().await, Instant::now());
-        while matches!(self, Self::Finalize { wait: true }) && !status.finalized {
-            if reported.elapsed() > REPORT_PAUSE {
-                eprintln!("still waiting: {}", status.waiting_for.join("; "));
-                reported = Instant::now();
+        let status = wait_until(async || match cluster.upgrade_status().await {
+            status if matches!(self, Self::Finalize { wait: true }) && !status.finalized => {
+                Err(status.waiting_for.join("; "))
             }
-            tokio::time::sleep(POLL_PAUSE).await;
-            status = cluster.upgrade_status().await;
-        }
+            status => Ok(status),
+        });
+        let status = status.await;
         show(&status, output)?;
         anyhow::ensure!(status.nodes.iter().any(|node| node.up), "no node answers; is the cluster running?");
         Ok(())

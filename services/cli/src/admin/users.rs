@@ -1,32 +1,66 @@
 //! `ozone user`.
 
+use std::time::Duration;
+
 use clap::Subcommand;
 use ozone_client::Cluster;
+use ozone_proto::AccessKey;
 use serde_json::json;
 
+use super::duration;
 use crate::output::{Output, details, table, timestamp};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Create a user and print its keys. The secret key is not shown again.
-    Create { name: String },
+    Create {
+        name: String,
+        /// The user cannot make buckets, and so cannot get around a quota.
+        #[arg(long)]
+        confined: bool,
+    },
     /// List the users.
     List,
+    /// List a user's access keys, and when they expire.
+    Keys { name: String },
+    /// Give a user a new key, and let the others expire.
+    Rotate {
+        name: String,
+        /// How much longer the others work.
+        #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
+        overlap: Duration,
+    },
+    /// Make an access key stop working, on every gateway within seconds.
+    Revoke { name: String, access_key: String },
     /// Delete a user who owns no bucket.
     Delete { name: String },
+}
+
+fn show_key(key: AccessKey, output: Output) -> anyhow::Result<()> {
+    let value = json!({"name": key.user, "access_key": key.id, "secret_key": key.secret});
+    output.show(&value, |value| details(value, &["name", "access_key", "secret_key"]))
 }
 
 impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         match self {
-            Self::Create { name } => {
+            Self::Create { name, confined } => {
                 #[cfg(feature = "next-version")]
                 if name.contains('+') {
                     cluster.om().require(ozone_om::next_version::PLUS_IN_USER_NAMES).await?;
                 }
-                let key = cluster.om().create_user(&name).await?;
-                let value = json!({"name": key.user, "access_key": key.id, "secret_key": key.secret});
-                output.show(&value, |value| details(value, &["name", "access_key", "secret_key"]))
+                show_key(cluster.om().create_user(&name, confined).await?, output)
+            }
+            Self::Rotate { name, overlap } => show_key(cluster.om().rotate_key(&name, overlap).await?, output),
+            Self::Keys { name } => {
+                let keys = cluster.om().access_keys(&name).await?.into_iter().map(|key| {
+                    json!({"access_key": key.id, "expires": (key.expires_at_ms != 0).then(|| timestamp(key.expires_at_ms))})
+                });
+                output.show(&keys.collect(), |list| table(list, &["access_key", "expires"]))
+            }
+            Self::Revoke { name, access_key } => {
+                cluster.om().revoke_key(&name, &access_key).await?;
+                output.show(&json!({"access_key": access_key, "revoked": true}), |_| format!("Revoked {access_key}."))
             }
             Self::List => {
                 let (mut all, mut after) = (Vec::new(), String::new());
@@ -35,10 +69,10 @@ impl Command {
                     let Some(last) = page.last() else { break };
                     after.clone_from(&last.name);
                     all.extend(page.into_iter().map(|user| {
-                        json!({"name": user.name, "admin": user.admin, "access_keys": user.access_keys, "created": timestamp(user.created_at_ms)})
+                        json!({"name": user.name, "admin": user.admin, "confined": user.confined, "access_keys": user.access_keys, "created": timestamp(user.created_at_ms)})
                     }));
                 }
-                output.show(&all.into(), |list| table(list, &["name", "admin", "access_keys", "created"]))
+                output.show(&all.into(), |list| table(list, &["name", "admin", "confined", "access_keys", "created"]))
             }
             Self::Delete { name } => {
                 cluster.om().delete_user(&name).await?;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use ozone_client::Cluster;
+use ozone_core::authority::Pair;
 use ozone_core::disk::{Folder, write_atomically};
 use ozone_core::ids::access_key_pair;
 use ozone_core::settings::Settings;
@@ -17,9 +18,12 @@ use tokio::process::Command;
 use super::UpArgs;
 use super::ports::Ports;
 use crate::Exit;
-use crate::connect::read_keys;
+use crate::secrets::Secrets;
 
 const LAYOUT_FILE: &str = "local.json";
+const CA_FILE: &str = "ca.crt";
+const CERT_FILE: &str = "tls.crt";
+const KEY_FILE: &str = "tls.key";
 const S3_PORT: u16 = 9878;
 const RECON_PORT: u16 = 9888;
 /// In the order in which they are listed. They stop in the reverse.
@@ -49,6 +53,8 @@ pub struct Layout {
     pub secret_key: String,
     /// Once true, no node may form a new Raft group.
     pub formed: bool,
+    #[serde(default)]
+    pub tls: bool,
     volumes: u8,
     settings: Vec<String>,
     pub nodes: Vec<LocalNode>,
@@ -83,6 +89,7 @@ impl Layout {
                 access_key,
                 secret_key,
                 formed: false,
+                tls: false,
                 volumes: 1,
                 settings,
                 nodes: Vec::new(),
@@ -106,6 +113,7 @@ impl Layout {
         if args.volumes.is_some_and(|volumes| volumes < self.volumes) {
             bail!("this cluster has {} volumes a datanode, and cannot have fewer", self.volumes);
         }
+        self.tls |= args.tls;
         self.volumes = args.volumes.unwrap_or(self.volumes);
 
         let members = args.metadata_nodes.as_deref().map(str::parse).transpose()?;
@@ -119,7 +127,7 @@ impl Layout {
         for (role, (prefix, asked, usual)) in ROLES.into_iter().zip(shape) {
             let present = self.of(role).count();
             let wanted = asked.map_or(if present == 0 { usual } else { present }, usize::from);
-            if wanted < present || (matches!(role, Role::Scm | Role::Om) && present != 0 && wanted != present) {
+            if wanted < present {
                 bail!(
                     "the cluster in {} has {present} {} nodes, and cannot change to {wanted}",
                     self.dir.display(),
@@ -143,7 +151,17 @@ impl Layout {
         if !self.key_file().exists() {
             write_atomically(&self.key_file(), TokenKeys::generate().to_text().as_bytes())?;
         }
-        let keys = read_keys(&self.key_file())?;
+        if self.tls {
+            // New at each start, so none ever expires.
+            let authority = Pair::new_authority()?;
+            let server = authority.issue(["127.0.0.1", "localhost"].map(String::from).into())?;
+            for (name, text) in
+                [(CA_FILE, authority.certificate), (CERT_FILE, server.certificate), (KEY_FILE, server.key)]
+            {
+                write_atomically(&self.secrets_dir().join(name), text.as_bytes())?;
+            }
+        }
+        let keys = Secrets::default().keys(&self.key_file())?;
         for role in [Role::Gateway, Role::Recon] {
             write_atomically(&self.token_file(role.name()), keys.standing_token(role).as_bytes())?;
         }
@@ -152,6 +170,10 @@ impl Layout {
 
     pub fn secrets_dir(&self) -> PathBuf {
         self.dir.join("secrets")
+    }
+
+    pub fn ca_file(&self) -> Option<PathBuf> {
+        self.tls.then(|| self.secrets_dir().join(CA_FILE))
     }
 
     fn key_file(&self) -> PathBuf {
@@ -168,6 +190,10 @@ impl Layout {
 
     pub fn log_file(&self, node: &LocalNode) -> PathBuf {
         self.dir.join("logs").join(format!("{}.log", node.name))
+    }
+
+    pub fn audit_file(&self, node: &LocalNode) -> PathBuf {
+        self.log_file(node).with_extension("audit")
     }
 
     pub fn of(&self, role: Role) -> impl Iterator<Item = &LocalNode> {
@@ -192,7 +218,9 @@ impl Layout {
     }
 
     pub fn connect(&self) -> anyhow::Result<Cluster> {
-        let credential = Credential::minted(read_keys(&self.key_file())?, Role::Admin);
+        let mut secrets = Secrets::default();
+        let trust = self.ca_file().map(|path| secrets.trust(&path)).transpose()?;
+        let credential = Credential::minted(secrets.keys(&self.key_file())?, Role::Admin).trusting(trust);
         Ok(Cluster::new(self.members(Role::Scm).parse()?, self.members(Role::Om).parse()?, credential))
     }
 
@@ -214,6 +242,13 @@ impl Layout {
             ("OZONE_OPS_LISTEN", format!("127.0.0.1:{}", node.ops_port)),
             ("OZONE_SETTINGS", self.all_settings()),
         ]);
+        if self.tls {
+            let files =
+                [("OZONE_TLS_CA_FILE", CA_FILE), ("OZONE_TLS_CERT_FILE", CERT_FILE), ("OZONE_TLS_KEY_FILE", KEY_FILE)];
+            command
+                .envs(files.map(|(variable, name)| (variable, self.secrets_dir().join(name))))
+                .env("OZONE_ALLOW_HTTP", "true");
+        }
         if node.is(Role::Gateway) || node.is(Role::Recon) {
             let listen = if node.is(Role::Recon) { "OZONE_CONSOLE_LISTEN" } else { "OZONE_S3_LISTEN" };
             command.env("OZONE_TOKEN_FILE", self.token_file(&node.role)).env(listen, &address);

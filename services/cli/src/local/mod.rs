@@ -37,7 +37,7 @@ pub struct UpArgs {
     /// How many datanodes [default: 3]. With fewer than 3, there is a copy on each.
     #[arg(long, value_parser = value_parser!(u8).range(1..=64))]
     datanodes: Option<u8>,
-    /// How many SCMs, and how many OMs [default: 3].
+    /// How many SCMs, and how many OMs [default: 3]. A cluster can grow from 1 to 3.
     #[arg(long, value_parser = ["1", "3"])]
     metadata_nodes: Option<String>,
     /// How many S3 gateways [default: 1].
@@ -46,6 +46,9 @@ pub struct UpArgs {
     /// How many volumes each datanode has [default: 1].
     #[arg(long, value_parser = value_parser!(u8).range(1..=16))]
     volumes: Option<u8>,
+    /// Use TLS between the nodes, and offer HTTPS beside HTTP, with an authority of the cluster's own.
+    #[arg(long)]
+    tls: bool,
     /// A setting, such as datanode.capacity=1GiB.
     #[arg(long, value_name = "NAME=VALUE")]
     set: Vec<String>,

@@ -7,8 +7,10 @@ use std::process::{ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
+use ozone_client::{Cluster, ClusterStatus};
 use ozone_core::disk::{Folder, write_atomically};
 use ozone_core::limits::ADMIN_USER;
+use ozone_core::members::Peer;
 use ozone_core::node::stop_on_signal;
 use ozone_core::settings::Settings;
 use ozone_proto::Role;
@@ -79,20 +81,19 @@ impl Supervisor {
 
     fn start(&mut self, name: &str) -> anyhow::Result<()> {
         let node = self.layout.node(name)?;
-        let path = self.layout.log_file(node);
-        let log = path
-            .parent()
-            .map_or(Ok(()), fs::create_dir_all)
-            .and_then(|()| OpenOptions::new().create(true).append(true).open(&path));
-        let log = log.with_context(|| format!("cannot write {}", path.display()))?;
+        let open = |path: PathBuf| {
+            let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
+            let file = folder.and_then(|()| OpenOptions::new().create(true).append(true).open(&path));
+            file.with_context(|| format!("cannot write {}", path.display()))
+        };
         // In a group of its own, Ctrl-C does not reach it, and the nodes can be stopped in order.
         let child = self
             .layout
             .command(self.programs.get(name).unwrap_or(&self.program), node)?
             .process_group(0)
             .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(log)
+            .stdout(open(self.layout.audit_file(node))?)
+            .stderr(open(self.layout.log_file(node))?)
             .spawn();
         self.running.insert(node.name.clone(), child.with_context(|| format!("cannot start {name}"))?);
         Ok(())
@@ -112,6 +113,7 @@ impl Supervisor {
                 bail!("{name} did not start: {}", control::last_words(&self.layout, self.layout.node(name)?));
             }
             let status = cluster.status().await;
+            self.add_new_members(&cluster, &status).await;
             let mut up = status.nodes.iter().filter(|node| node.caught_up).count() == self.layout.nodes.len()
                 && !status.safe_mode;
             for node in &self.layout.nodes {
@@ -122,14 +124,24 @@ impl Supervisor {
             up |= self.layout.formed && serves && started.elapsed() > STRAGGLER_WAIT;
             // A cluster that is full is up too: its user needs the endpoint to delete something.
             if up && cluster.om().access_key(&self.layout.access_key).await.is_ok() {
-                status.problems.iter().for_each(|problem| eprintln!("warning: {problem}"));
+                status.problems.iter().for_each(|problem| eprintln!("warning: {}", problem.text));
                 return Ok(());
             }
             if reported.elapsed() > REPORT_PAUSE {
-                eprintln!("still starting: {}", status.problems.join("; "));
+                eprintln!("still starting: {}", status.problems_text());
                 reported = Instant::now();
             }
             tokio::time::sleep(POLL_PAUSE).await;
+        }
+    }
+
+    async fn add_new_members(&self, cluster: &Cluster, status: &ClusterStatus) {
+        for role in [Role::Scm, Role::Om] {
+            for node in self.layout.of(role).filter(|node| status.nodes.iter().all(|known| known.name != node.name)) {
+                let peer = Peer { name: node.name.clone(), address: format!("127.0.0.1:{}", node.port) };
+                // It may not be listening yet, and the next turn tries again.
+                let _ = cluster.with_patience(Duration::ZERO).add_member(role, peer).await;
+            }
         }
     }
 
@@ -218,6 +230,7 @@ impl Supervisor {
             "s3_endpoint": endpoints.first(),
             "s3_endpoints": endpoints,
             "recon_url": self.url(Role::Recon).first(),
+            "ca_file": layout.ca_file().map(|path| path.to_string_lossy().into_owned()),
             "name": ADMIN_USER,
             "access_key": layout.access_key,
             "secret_key": layout.secret_key,

@@ -13,8 +13,8 @@ type Readers = Arc<Mutex<HashMap<u64, usize>>>;
 pub(super) struct Holds(Readers);
 
 impl Holds {
-    /// OM keeps deleted blocks for `delete_after` anyway, so a short read costs no call.
-    pub fn start(om: Om, delete_after: Duration) -> Self {
+    /// OM keeps deleted blocks for at least `hold_time` anyway, so a short read costs no call.
+    pub fn start(om: Om, hold_time: Duration) -> Self {
         let readers = Readers::default();
         let watched = Arc::downgrade(&readers);
         tokio::spawn(async move {
@@ -24,7 +24,7 @@ impl Holds {
                 {
                     tracing::warn!(%refusal, "cannot tell OM which objects are being read");
                 }
-                tokio::time::sleep(delete_after / 4).await;
+                tokio::time::sleep(hold_time / 4).await;
             }
         });
         Self(readers)

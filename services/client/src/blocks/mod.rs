@@ -57,9 +57,9 @@ impl Blocks {
     pub fn new(cluster: Cluster, settings: &Settings) -> Self {
         let budget = || Arc::new(Semaphore::new(settings.s3g_buffer_bytes as usize / 2));
         Self(Arc::new(Shared {
-            holds: holds::Holds::start(cluster.om().clone(), settings.delete_after),
+            holds: holds::Holds::start(cluster.om().clone(), settings.hold_time()),
+            channels: cluster.channels(),
             cluster,
-            channels: Channels::default(),
             leases: leases::Pool::default(),
             locations: locations::Cache::default(),
             failed_nodes: Recent::default(),
@@ -83,6 +83,11 @@ impl Blocks {
         range: Range<u64>,
     ) -> BoxStream<'static, Result<Bytes, Refusal>> {
         reader::stream(self.0.clone(), generation, blocks, range)
+    }
+
+    /// For when OM turns out not to know a lease, as after a restore. Then it knows none of the others.
+    pub fn drop_leases(&self) {
+        self.0.leases.clear();
     }
 
     /// Gives the leases back, and waits briefly for copies that are still on their way.

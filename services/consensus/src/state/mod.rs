@@ -14,19 +14,19 @@ use std::{fs, io};
 use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
-use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
+use openraft::{EntryPayload, Membership, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
 use ozone_core::disk::{raise_version, sync_dir};
 use ozone_core::node::blocking;
 use ozone_core::version::Version;
 use ozone_proto::reply::Outcome;
-use ozone_proto::{AppliedMembership, AppliedState, Proposal, Reply};
+use ozone_proto::{AppliedMembership, AppliedState, LogId, Proposal, Reply};
 use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_key};
 use parking_lot::{Mutex, RwLock};
 pub use snapshots::{SNAPSHOTS, snapshot_ids};
 use tempfile::TempDir;
 
 use crate::cache::Cache;
-use crate::wire::{self, Types};
+use crate::wire::{self, Contact, Types};
 use crate::{CHECKPOINTS, COUNTERS, Fault, Machine, version};
 
 const APPLIED: Table<AppliedState> = Table::new("applied");
@@ -178,6 +178,30 @@ impl State {
         replaced.lock().push(Arc::downgrade(&old));
         cache.clear();
         Ok(())
+    }
+
+    /// Makes a backup the state of a new group, whose log goes on after `start`.
+    pub fn rebase(
+        &self,
+        backup: &Checkpoint,
+        start: LogId,
+        members: &Membership<u64, Contact>,
+        adjust: impl FnOnce(&mut Transaction<'_>) -> Result<(), TableError>,
+    ) -> io::Result<()> {
+        let version = version::apparent_version(&Database::open_read_only(&backup.path(), &[COUNTERS.name])?)?;
+        version::check_software(self.0.software, version)?;
+        let database = Database::open(&backup.path(), self.0.machine.tables, Tuning::STATE)?;
+        let (mut transaction, id) = (database.transaction(), Some(start));
+        let applied = AppliedState { applied: id, ..database.get(&APPLIED, ONLY_KEY)?.unwrap_or_default() };
+        transaction.put(&APPLIED, ONLY_KEY, &applied);
+        transaction.put(
+            &MEMBERSHIP,
+            ONLY_KEY,
+            &AppliedMembership { id, membership: Some(wire::from_membership(members)) },
+        );
+        adjust(&mut transaction)?;
+        transaction.commit()?;
+        Ok(database.flush()?)
     }
 
     fn remove_replaced(&self) -> io::Result<()> {

@@ -1,6 +1,7 @@
 //! The leader's side of a transfer. It needs no quorum, so it can serve the very member that it lacks for one.
 
 use std::collections::HashSet;
+use std::future::ready;
 use std::io::{self, BufWriter, Write};
 use std::sync::Arc;
 use std::time::Duration;
@@ -96,13 +97,39 @@ impl Sender {
             }
         }
         let held = self.offer(client.clone(), &header).await?;
-        let lock = self.state.cache().lock(LOCK_LIMIT).await;
-        let (lock, locked) = (lock.ok_or_else(|| io::Error::other("the snapshots stay in use"))?, Instant::now());
-        let (_, mut round) = look(shipment, move |shipment| shipment.last(&held, lock)).await?;
-        set_gauge(&self.lock_time, locked.elapsed().as_micros() as u64);
+        let mut round = self.freeze(shipment, held).await?;
         let header = next_header(&mut round);
         let vote = self.stream(client, header, std::mem::take(&mut round.files), round.links.take()).await?;
         vote.ok_or_else(|| io::Error::other("the member did not get the end of the last batch"))
+    }
+
+    async fn freeze(&self, shipment: Shipment, held: HashSet<String>) -> io::Result<Round> {
+        let lock = self.state.cache().lock(LOCK_LIMIT).await;
+        let (lock, locked) = (lock.ok_or_else(|| io::Error::other("the snapshots stay in use"))?, Instant::now());
+        let (_, round) = look(shipment, move |shipment| shipment.last(&held, lock)).await?;
+        set_gauge(&self.lock_time, locked.elapsed().as_micros() as u64);
+        Ok(round)
+    }
+
+    /// The whole state as it is now, in one batch.
+    pub async fn whole(&self, leader: u64) -> io::Result<impl Stream<Item = io::Result<Piece>> + use<>> {
+        // An early look lists the snapshots, so that this need not be done under the lock.
+        let shipment = Shipment::new(self.state.clone(), leader);
+        let (shipment, _) = look(shipment, |shipment| shipment.early(&HashSet::new())).await?;
+        let (round, (outlet, inlet)) = (self.freeze(shipment, HashSet::new()).await?, mpsc::channel(2));
+        let written = tokio::task::spawn_blocking(move || {
+            let written = archive::write(
+                &round.files,
+                round.links.as_ref(),
+                BufWriter::with_capacity(PIECE_BYTES, Outlet(outlet)),
+            );
+            // Only now, since it holds the files.
+            drop(round);
+            written
+        });
+        let failure =
+            stream::once(written).filter_map(|joined| ready(joined.unwrap_or_else(|error| Err(error.into())).err()));
+        Ok(self.paced(inlet, Arc::default()).map(Ok).chain(failure.map(Err)))
     }
 
     async fn offer(&self, mut client: RaftClient<Channel>, header: &CheckpointHeader) -> io::Result<HashSet<String>> {

@@ -1,12 +1,12 @@
-//! Says which chunks are not here, from their records and the length of the data file. It changes nothing.
+//! Says which chunks are here and which are not, from their records and the length of the data file. It changes nothing.
 
 use std::{fs, io};
 
 use ozone_proto::{Block, BlockHead, ChunkCondition, ChunkId, Reason, Refusal};
-use ozone_tables::Source;
+use ozone_tables::{Source, number_key};
 
 use super::{DATA_FILE, Replica};
-use crate::volume::{CHUNKS, chunk_key};
+use crate::volume::{CHUNKS, chunk_id, chunk_key};
 
 const MAX_BLOCKS: usize = 10_000;
 const MAX_CHUNKS: u64 = 1_000_000;
@@ -49,6 +49,20 @@ impl Replica {
             Ok(head)
         };
         blocks.iter().map(&mut head).collect()
+    }
+
+    pub fn live_blocks(&self) -> Result<Vec<Block>, Refusal> {
+        let mut blocks = Vec::<Block>::new();
+        for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
+            let (key, record) = entry?;
+            let (local_id, length) = (chunk_id(&key).local_id, u64::from(record.length));
+            match blocks.last_mut().filter(|block| block.local_id == local_id) {
+                _ if record.condition() == ChunkCondition::Deleted => {}
+                Some(block) => block.length += length,
+                None => blocks.push(Block { local_id, length, ..Block::default() }),
+            }
+        }
+        Ok(blocks)
     }
 
     fn data_length(&self) -> Result<u64, Refusal> {

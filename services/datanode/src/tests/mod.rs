@@ -30,6 +30,7 @@ const CHUNK: u64 = 20_000;
 
 struct Fixture {
     store: Store,
+    unreported: Arc<crate::changes::Unreported>,
     dir: TempDir,
 }
 
@@ -53,7 +54,9 @@ impl Fixture {
             name: "dn",
             software: ozone_core::version::Version::FIRST,
         };
-        Self { store: Store::open(&[dir.path().to_owned()], owner, CAPACITY, Changes::new(1)).unwrap(), dir }
+        let changes = Changes::default();
+        let unreported = changes.subscribe();
+        Self { store: Store::open(&[dir.path().to_owned()], owner, CAPACITY, changes).unwrap(), unreported, dir }
     }
 
     /// With one open replica that holds these chunks.
@@ -65,7 +68,7 @@ impl Fixture {
     }
 
     async fn restart(self) -> Self {
-        let Self { store, dir } = self;
+        let Self { store, dir, .. } = self;
         drop(store);
         // The thread that wrote the last batch lets go just after it has answered.
         while ozone_core::disk::Folder::lock(dir.path()).is_err() {
@@ -97,7 +100,7 @@ impl Fixture {
 
     /// Whether a heartbeat is due at once. Asking stands for sending it.
     fn heartbeat_is_triggered(&self) -> bool {
-        self.store.changes.by_scm[0].urgent.notified().now_or_never().is_some()
+        self.unreported.urgent.notified().now_or_never().is_some()
     }
 }
 
@@ -174,7 +177,7 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     assert!(write(&first, 101, 10).await.unwrap() && !fixture.heartbeat_is_triggered(), "D");
     // Suppose that the immediate heartbeats were lost: the regular one still carries both requests.
     assert!(write(&second, 102, 10).await.unwrap() && !fixture.heartbeat_is_triggered(), "E");
-    assert_eq!(fixture.store.changes.by_scm[0].take(10).0, [first.id, second.id]);
+    assert_eq!(fixture.unreported.take(10).0, [first.id, second.id]);
     assert_eq!([first.report().state(), second.report().state()], [ReplicaState::Closing; 2]);
 
     // Past the hard limit nothing is taken, from writers or from peers, and a delete makes room again.

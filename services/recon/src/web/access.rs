@@ -81,7 +81,8 @@ impl Console {
     }
 
     fn redirect_with_cookie(&self, headers: &HeaderMap, to: &str, token: &str, life: Duration) -> Response {
-        let secure = if text(headers, "x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
+        let secure =
+            if self.https_only || text(headers, "x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
         let (name, seconds) = (self.cookie_name(), life.as_secs());
         let cookie = format!("{name}={token}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
         ([(header::SET_COOKIE, cookie)], Redirect::to(to)).into_response()

@@ -23,6 +23,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 pub use logins::Login;
+use ozone_core::tls::Web;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
@@ -57,6 +58,7 @@ struct Console {
     walks: Semaphore,
     /// Whether only this machine can reach the console.
     on_loopback: bool,
+    https_only: bool,
 }
 
 /// The client's address.
@@ -92,11 +94,11 @@ fn routes(console: Arc<Console>) -> Router {
         }))
 }
 
-pub async fn serve(recon: Arc<Recon>, login: Login, listener: TcpListener) {
-    let address = listener.local_addr().inspect(|address| tracing::info!("the console is at http://{address}"));
+pub async fn serve(recon: Arc<Recon>, login: Login, listener: TcpListener, web: Web) {
+    let address = listener.local_addr().inspect(|address| tracing::info!(%address, "serving the console"));
     let on_loopback = address.is_ok_and(|address| address.ip().is_loopback());
-    let logins = Logins::new(&login);
-    let routes = routes(Arc::new(Console { recon, logins, walks: Semaphore::new(MAX_WALKS), on_loopback }));
+    let (logins, https_only) = (Logins::new(&login), matches!(web, Web::Https(_)));
+    let routes = routes(Arc::new(Console { recon, logins, walks: Semaphore::new(MAX_WALKS), on_loopback, https_only }));
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = places.clone().acquire_owned().await {
         let (stream, peer) = match listener.accept().await {
@@ -108,13 +110,15 @@ pub async fn serve(recon: Arc<Recon>, login: Login, listener: TcpListener) {
             }
         };
         let service = TowerToHyperService::new(routes.clone().layer(Extension(Peer(peer.ip()))));
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_LIMIT)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .keep_alive(false)
-            .serve_connection(TokioIo::new(stream), service);
+        let web = web.clone();
         tokio::spawn(async move {
+            let Ok(Ok(stream)) = tokio::time::timeout(HEAD_LIMIT, web.open(stream)).await else { return };
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEAD_LIMIT)
+                .max_buf_size(MAX_HEAD_BYTES)
+                .keep_alive(false)
+                .serve_connection(TokioIo::new(stream), service);
             if let Ok(Err(error)) = tokio::time::timeout(CONNECTION_LIMIT, connection).await {
                 tracing::debug!(%error, "a connection ended");
             }

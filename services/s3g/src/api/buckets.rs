@@ -23,7 +23,12 @@ pub async fn create(call: &Call, payload: Payload) -> Result<Reply> {
     if bucket.is_some() || location.is_some() {
         return Err(Error::unsupported("a directory bucket"));
     }
+    let access = super::acl::from_headers(call, &call.target.actor)?.filter(|access| *access != Default::default());
     call.write(Operation::CreateBucket(Empty {})).await?;
+    if let Some(access) = access {
+        // If this fails, the bucket stays private.
+        call.write(Operation::SetAccess(access)).await?;
+    }
     let mut reply = reply::empty(StatusCode::OK);
     reply::set(&mut reply, LOCATION, format!("/{}", call.target.bucket))?;
     Ok(reply)

@@ -24,6 +24,7 @@ pub async fn objects(call: &Call, payload: Payload) -> Result<Reply> {
         .filter(|delete| (1..=MAX_PAGE_ENTRIES as usize).contains(&delete.objects.len()))
         .ok_or_else(|| Code::MalformedXML.because(format!("the body must name 1 to {MAX_PAGE_ENTRIES} objects")))?;
 
+    call.exchange.record.lock().details.extend(objects.iter().map(|object| object.key.clone()));
     let (mut keys, mut sent, mut failed) = (Vec::new(), Vec::new(), Vec::new());
     for object in objects {
         match to_delete(&object) {

@@ -1,14 +1,17 @@
 //! The handlers of the S3 operations.
 
+mod acl;
 mod buckets;
 mod complete;
 mod copy;
+mod cors;
 mod delete;
 mod get;
 mod list;
 mod multipart;
 mod object_attributes;
 mod put;
+mod quota;
 mod tags;
 
 use crate::call::{Call, check_version, check_writable};
@@ -30,6 +33,14 @@ pub async fn dispatch(operation: Operation, call: Call, payload: Payload) -> Res
         Operation::DeleteBucket => buckets::delete(&call).await,
         Operation::GetBucketLocation => buckets::location(&call).await,
         Operation::GetBucketVersioning => buckets::versioning(&call).await,
+
+        Operation::GetBucketAcl => acl::get(&call).await,
+        Operation::PutBucketAcl => acl::put(&call, payload).await,
+        Operation::GetBucketCors => cors::get(&call).await,
+        Operation::PutBucketCors => cors::put(&call, payload).await,
+        Operation::DeleteBucketCors => cors::delete(&call).await,
+        Operation::GetBucketQuota => quota::get(&call).await,
+        Operation::PutBucketQuota => quota::put(&call).await,
 
         Operation::ListObjects => list::objects(&call).await,
         Operation::ListObjectsV2 => list::objects_v2(&call).await,

@@ -3,32 +3,36 @@
 //! s3s checks the signature and decodes the body. Its own dispatch is not used: that drops the parameters and headers
 //! that it does not know, and refuses some that HTTP says to ignore, such as a backward range.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use http::header::EXPECT;
 use http::request::Parts;
-use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, Uri};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Uri};
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use ozone_core::audit::{Audit, Record};
+use ozone_core::node::Node;
 use ozone_proto::Target;
-use percent_encoding::percent_decode_str;
+use parking_lot::Mutex;
 use s3s::auth::{S3Auth, SecretKey};
-use s3s::path::{ParseS3PathError, S3Path, parse_path_style};
 use s3s::route::S3Route;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3, S3Error, S3ErrorCode, S3Request, S3Response, S3Result};
 
+use super::address::Domains;
 use super::body::{Progress, watch};
 use super::chunks::Chunks;
 use super::screen::{has_signed_chunks, is_aws_chunked, screen};
 use super::{Query, STALL_LIMIT};
 use crate::api;
 use crate::call::Call;
+use crate::cors::Ask;
 use crate::error::{Code, Error, Result};
 use crate::gateway::Gateway;
-use crate::operations::{Operation, Scope};
+use crate::operations::{COPY_SOURCE, Operation};
 use crate::reply::{self, Reply};
 use crate::upload::Payload;
 
@@ -46,66 +50,78 @@ pub struct Exchange {
     pub id: String,
     pub query: Query,
     pub progress: Arc<Progress>,
+    pub record: Arc<Mutex<Record>>,
     operation: Option<Operation>,
     bucket: String,
     key: String,
 }
 
-impl Exchange {
-    fn begin(head: &mut Parts, id: &str, progress: Arc<Progress>) -> Result<Self> {
-        let query = screen(head)?;
-        let (scope, bucket, key) = address(head.uri.path())?;
-        let operation = Operation::of(&head.method, scope, &query, &head.headers);
-        Ok(Self { id: id.to_owned(), query, progress, operation, bucket, key })
-    }
-}
+/// Writes a request's audit record when it is dropped, so a client that hangs up leaves one too.
+struct Entry<'a>(&'a Audit, Arc<Mutex<Record>>);
 
-/// The Host header never names the bucket.
-fn address(path: &str) -> Result<(Scope, String, String)> {
-    let path = percent_decode_str(path).decode_utf8().map_err(|_| Code::InvalidURI.because("the path is not UTF-8"))?;
-    match parse_path_style(&path) {
-        Ok(S3Path::Root) => Ok((Scope::Service, String::new(), String::new())),
-        Ok(S3Path::Bucket { bucket }) => Ok((Scope::Bucket, bucket.into(), String::new())),
-        Ok(S3Path::Object { bucket, key }) => Ok((Scope::Object, bucket.into(), key.into())),
-        Err(ParseS3PathError::InvalidPath) => Err(Code::InvalidURI.because("the path must be /BUCKET/KEY")),
-        Err(ParseS3PathError::KeyTooLong) => Err(Code::KeyTooLongError.because("a key may take at most 1024 bytes")),
-        Err(ParseS3PathError::InvalidBucketName) => Err(Code::InvalidBucketName
-            .because("the path must start with a bucket's name: 3 to 63 lower-case letters, digits, dots and hyphens")),
+impl Drop for Entry<'_> {
+    fn drop(&mut self) {
+        self.0.write(&self.1.lock());
     }
 }
 
 pub struct Front {
     pub gateway: Arc<Gateway>,
     signatures: S3Service,
+    domains: Domains,
+    audit: Audit,
 }
 
 impl Front {
-    pub fn new(gateway: Arc<Gateway>) -> Self {
+    pub fn new(node: &Node, gateway: Arc<Gateway>) -> Self {
+        let domains = Domains(node.settings.s3g_domains.clone().into());
         let mut builder = S3ServiceBuilder::new(Hooks(gateway.clone()));
         builder.set_auth(Hooks(gateway.clone()));
         builder.set_route(Hooks(gateway.clone()));
-        Self { gateway, signatures: builder.build() }
+        builder.set_host(domains.clone());
+        Self { gateway, signatures: builder.build(), domains, audit: node.audit.clone() }
+    }
+
+    fn begin(&self, head: &mut Parts, id: &str, progress: Arc<Progress>, entry: &Entry<'_>) -> Result<Exchange> {
+        let (scope, bucket, key) = self.domains.address(head)?;
+        let mut record = entry.1.lock();
+        (record.bucket, record.key) = (bucket.clone(), key.clone());
+        let query = screen(head)?;
+        let operation = Operation::of(&head.method, scope, &query, &head.headers);
+        record.operation = operation.map_or(record.operation, Operation::name);
+        record.details.extend(head.headers.get(COPY_SOURCE).and_then(|source| Some(source.to_str().ok()?.to_owned())));
+        Ok(Exchange { id: id.to_owned(), query, progress, record: entry.1.clone(), operation, bucket, key })
     }
 
     /// Also says whether the body was read, without which the connection cannot serve another request.
-    pub async fn answer(&self, request: Request<Incoming>, admission: Admission) -> (Reply, bool) {
+    pub async fn answer(&self, request: Request<Incoming>, client: SocketAddr, admission: Admission) -> (Reply, bool) {
         let (started, id) = (Instant::now(), format!("{:016X}", rand::random::<u64>()));
         let (mut head, body) = request.into_parts();
         // Some clients lose their place in a connection that skips the 100 Continue of an empty body.
         let nothing_to_read = body.is_end_stream() && !head.headers.contains_key(EXPECT);
-        let progress = Arc::new(Progress::default());
+        let (progress, method) = (Arc::new(Progress::default()), head.method.clone());
+        let operation = if method == Method::OPTIONS { "Preflight" } else { "Other" };
+        let record = Record { api: "s3", operation, client: Some(client), request_id: id.clone(), ..Record::default() };
+        let entry = Entry(&self.audit, Arc::new(record.into()));
         let exchange = match admission {
-            Admission::Served => Exchange::begin(&mut head, &id, progress.clone()),
+            Admission::Served => self.begin(&mut head, &id, progress.clone(), &entry),
             Admission::Surplus => Err(Code::SlowDown.because("the gateway is at its limit, s3g.max-connections")),
         };
-        let operation = exchange.as_ref().ok().and_then(|exchange| exchange.operation).map_or("Other", Operation::name);
+        let allowed = match (&exchange, Ask::of(&head)) {
+            (Ok(exchange), Some(ask)) => self.gateway.cors(&exchange.bucket).await.map(|cors| ask.answer(&cors)),
+            _ => Ok(None),
+        };
         let reply = match exchange {
+            Ok(_) if method == Method::OPTIONS => preflight(&head, &allowed),
             Ok(exchange) => self.pass_on(head, body, exchange).await,
             Err(error) => Err(error),
         };
         let mut reply = reply.unwrap_or_else(|error| reply::error(&error, &id));
-        self.gateway.metrics.answered(operation, reply.status(), started.elapsed());
-        tracing::debug!(request_id = id, operation, status = reply.status().as_u16(), "answered");
+        let (status, mut record) = (reply.status(), entry.1.lock());
+        record.outcome = Some(status.as_str().to_owned());
+        record.is_allowed_read = method.is_safe() && status != StatusCode::FORBIDDEN;
+        self.gateway.metrics.answered(record.operation, status, started.elapsed());
+        reply.headers_mut().extend(allowed.ok().flatten().unwrap_or_default());
         reply.headers_mut().extend(HeaderValue::try_from(id).map(|id| (REQUEST_ID, id)));
         (reply, nothing_to_read || progress.is_complete())
     }
@@ -123,14 +139,44 @@ impl Front {
     }
 }
 
+fn preflight(head: &Parts, allowed: &Result<Option<HeaderMap>>) -> Result<Reply> {
+    match allowed {
+        Ok(Some(_)) => Ok(reply::empty(StatusCode::OK)),
+        Ok(None) if Ask::of(head).is_none() => {
+            Err(Code::InvalidRequest.because("a preflight needs Origin and Access-Control-Request-Method"))
+        }
+        Ok(None) => {
+            Err(Code::AccessForbidden.because("no CORS rule of the bucket allows this origin, method and headers"))
+        }
+        Err(error) => Err(error.clone()),
+    }
+}
+
 /// What s3s calls back.
 struct Hooks(Arc<Gateway>);
 
 impl Hooks {
+    /// Empty for an anonymous request.
+    async fn actor(&self, request: &S3Request<Body>, exchange: &Exchange) -> Result<String> {
+        let Some(credentials) = &request.credentials else {
+            // Or anyone could have a public object served as a page of their choosing.
+            let overrides = exchange.query.names().any(|name| name.starts_with("response-"));
+            return match exchange.operation.is_some_and(Operation::can_be_anonymous) && !overrides {
+                true => Ok(String::new()),
+                false => Err(Code::AccessDenied.because("this request must be signed")),
+            };
+        };
+        if request.service.as_deref() != Some("s3") {
+            return Err(Code::AccessDenied.because("the request is not signed for S3"));
+        }
+        let key = self.0.access_key(&credentials.access_key).await?;
+        let mut record = exchange.record.lock();
+        (record.user, record.access_key) = (Some(key.user.clone()), key.id.clone());
+        Ok(key.user.clone())
+    }
+
     async fn handle(&self, request: S3Request<Body>, exchange: Arc<Exchange>) -> Result<Reply> {
-        let credentials = request.credentials.filter(|_| request.service.as_deref() == Some("s3"));
-        let credentials = credentials.ok_or_else(|| Code::AccessDenied.because("the request is not signed for S3"))?;
-        let actor = self.0.access_key(&credentials.access_key).await?.user.clone();
+        let actor = self.actor(&request, &exchange).await?;
         let operation = exchange.operation.ok_or_else(|| Error::unsupported("this operation"))?;
         let target = Target { actor, bucket: exchange.bucket.clone(), key: exchange.key.clone() };
         let call = Call { gateway: self.0.clone(), exchange, target, headers: request.headers };
@@ -157,6 +203,11 @@ impl S3Auth for Hooks {
 impl S3Route for Hooks {
     fn is_match(&self, _: &Method, _: &Uri, _: &HeaderMap, _: &mut Extensions) -> bool {
         true
+    }
+
+    /// `actor` and OM decide.
+    async fn check_access(&self, _: &mut S3Request<Body>) -> S3Result<()> {
+        Ok(())
     }
 
     async fn call(&self, mut request: S3Request<Body>) -> S3Result<S3Response<Body>> {

@@ -1,5 +1,6 @@
 //! From a socket to a signed request: connections, limits and signatures.
 
+mod address;
 mod body;
 mod chunks;
 mod front;

@@ -1,6 +1,7 @@
 //! Accepts connections up to a limit, and lets them end in order when the node stops.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,6 +13,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use ozone_core::node::{CancellationToken, Node};
+use ozone_core::tls::Web;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -35,6 +37,7 @@ const FINISH_LIMIT: Duration = Duration::from_secs(20);
 
 struct Server {
     front: Front,
+    web: Web,
     /// From now on, each response asks its client to close the connection.
     draining: CancellationToken,
     /// From now on, idle connections are closed.
@@ -42,9 +45,10 @@ struct Server {
     connections: TaskTracker,
 }
 
-pub async fn serve(node: &Node, listener: TcpListener, gateway: Arc<Gateway>) {
+pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Gateway>) {
     let server = Arc::new(Server {
-        front: Front::new(gateway),
+        front: Front::new(node, gateway),
+        web,
         draining: node.stop.clone(),
         closing: CancellationToken::new(),
         connections: TaskTracker::new(),
@@ -72,8 +76,8 @@ impl Server {
         let sockets = Arc::new(Semaphore::new(max_connections + MAX_SURPLUS_CONNECTIONS));
         let places = Arc::new(Semaphore::new(max_connections));
         while let Ok(socket) = sockets.clone().acquire_owned().await {
-            let stream = match listener.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, client) = match listener.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     sleep(ACCEPT_PAUSE).await;
@@ -84,20 +88,25 @@ impl Server {
             self.connections.spawn(async move {
                 let open = &server.front.gateway.metrics.connections;
                 open.inc();
-                server.converse(stream, if place.is_some() { Admission::Served } else { Admission::Surplus }).await;
+                server
+                    .converse(stream, client, if place.is_some() { Admission::Served } else { Admission::Surplus })
+                    .await;
                 drop((place, socket));
                 open.dec();
             });
         }
     }
 
-    async fn converse(&self, stream: TcpStream, admission: Admission) {
+    async fn converse(&self, stream: TcpStream, client: SocketAddr, admission: Admission) {
         // This fails only on a connection that is broken already, which the first read shows.
         let _ = stream.set_nodelay(true);
+        let idle_limit = if admission == Admission::Served { IDLE_LIMIT } else { SURPLUS_IDLE_LIMIT };
+        let opened = self.closing.run_until_cancelled(timeout(idle_limit, self.web.open(stream))).await;
+        let Some(Ok(Ok(stream))) = opened else { return };
         let mut socket = Socket::new(stream, STALL_LIMIT);
         let left_unread = AtomicBool::new(false);
         let service = service_fn(|request| async {
-            let (mut reply, body_was_read) = self.front.answer(request, admission).await;
+            let (mut reply, body_was_read) = self.front.answer(request, client, admission).await;
             left_unread.store(!body_was_read, Ordering::Relaxed);
             if !body_was_read || admission == Admission::Surplus || self.draining.is_cancelled() {
                 reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
@@ -108,7 +117,7 @@ impl Server {
             let mut connection = pin!(
                 http1::Builder::new()
                     .timer(TokioTimer::new())
-                    .header_read_timeout(if admission == Admission::Served { IDLE_LIMIT } else { SURPLUS_IDLE_LIMIT })
+                    .header_read_timeout(idle_limit)
                     .max_buf_size(BUFFER_BYTES)
                     .max_headers(MAX_HEADERS)
                     .serve_connection(TokioIo::new(&mut socket), service)

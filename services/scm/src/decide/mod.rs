@@ -8,6 +8,7 @@ use ozone_proto::{ContainerRecord, ContainerState, FailureCause, NodeHealth, Rep
 
 use crate::fleet::{Datanode, Fleet, Holder, spread};
 use crate::placement::{self, MIN_CONTAINER_BYTES};
+use crate::stopping::stays_readable;
 
 /// A container that opened short of replicas is closed to gain them, but not so soon that a node which only SCM can
 /// reach would have containers opened and closed without end.
@@ -45,6 +46,9 @@ pub enum Step {
 pub struct Diagnosis {
     pub missing: bool,
     pub under_replicated: bool,
+    /// Too few of its copies are on nodes that stay.
+    pub needs_copy: bool,
+    pub fragile: bool,
     pub over_replicated: bool,
     pub mis_replicated: bool,
     pub diverged: bool,
@@ -111,8 +115,13 @@ impl<'a> Situation<'a> {
         self.sealed().zip(self.sealed().skip(1)).any(|(one, next)| !same(one, next))
     }
 
-    /// The nodes that are taken to hold a copy. A replica that cannot be repaired where it is is not one.
+    /// The copies that count towards the replication factor.
     fn copies(&self) -> Vec<&'a Datanode> {
+        self.all_copies().into_iter().filter(|node| !node.is_leaving()).collect()
+    }
+
+    /// The nodes that are taken to hold a copy. A replica that cannot be repaired where it is is not one.
+    fn all_copies(&self) -> Vec<&'a Datanode> {
         let stuck = |holder: &Holder<'a>| {
             let alone = !holder.is_sound() || self.sealed().filter(|other| other.matches(holder)).count() == 1;
             matches!(holder.report.failure_cause(), FailureCause::NoSpace | FailureCause::UnreadableRecords) && alone
@@ -125,7 +134,7 @@ impl<'a> Situation<'a> {
     }
 
     fn all_present(&self) -> bool {
-        self.copies().iter().all(|node| node.health == NodeHealth::Healthy)
+        self.all_copies().iter().all(|node| node.health == NodeHealth::Healthy)
     }
 
     fn is_on(&self, node: &Datanode) -> bool {
@@ -157,12 +166,15 @@ impl<'a> Situation<'a> {
             return Diagnosis::default();
         }
         let (copies, factor) = (self.copies(), self.factor());
-        let missing = copies.is_empty() && !self.holders.iter().any(Holder::counts);
+        let count = self.all_copies().len();
+        let missing = count == 0 && !self.holders.iter().any(Holder::counts);
         let narrow =
             copies.len() == factor && spread(copies.iter().copied(), factor) < self.fleet.widest_spread(factor);
         Diagnosis {
             missing,
-            under_replicated: !missing && copies.len() < factor,
+            under_replicated: !missing && count < factor,
+            needs_copy: !missing && copies.len() < factor,
+            fragile: factor > 1 && self.is_fragile(),
             over_replicated: copies.len() > factor,
             mis_replicated: narrow && self.copy_targets().next().is_some(),
             diverged: self.differ(Holder::matches),
@@ -174,8 +186,14 @@ impl<'a> Situation<'a> {
         }
     }
 
+    fn is_fragile(&self) -> bool {
+        self.reachable().filter(|holder| holder.report.state() == ReplicaState::Closed).count() < 2
+            && self.reachable().any(|holder| !stays_readable(self.container, self.holders, &[holder.node.id()]))
+    }
+
     fn must_close(&self) -> bool {
-        let taking_writes = self.reachable().filter(|holder| holder.report.state() == ReplicaState::Open).count();
+        let open = self.reachable().filter(|holder| holder.report.state() == ReplicaState::Open);
+        let taking_writes = open.filter(|holder| !holder.node.is_leaving()).count();
         let open_for = self.now_ms.abs_diff(self.container.created_at_ms);
         let short = self.container.writers.len() < self.factor();
         taking_writes < self.container.writers.len()
@@ -255,7 +273,7 @@ impl<'a> Situation<'a> {
         let copying = self.reachable().any(|holder| holder.report.state() == ReplicaState::Recovering);
         let can_copy = !copying && !self.reachable().any(Holder::is_open);
         [
-            (can_copy && diagnosis.under_replicated && self.copy_targets().next().is_some()).then_some(Step::Copy),
+            (can_copy && diagnosis.needs_copy && self.copy_targets().next().is_some()).then_some(Step::Copy),
             needs_data.then_some(Step::Reconcile),
             self.delete_blocks(),
             needs_tombstones.then_some(Step::Reconcile),
@@ -269,7 +287,8 @@ impl<'a> Situation<'a> {
 
     /// Only a replica that equals a full set of others is surplus. One that differs may hold a chunk that they lack.
     fn trim(&self) -> Option<Step> {
-        let closed = self.sealed().filter(|holder| holder.report.state() == ReplicaState::Closed);
+        let closed =
+            self.sealed().filter(|holder| holder.report.state() == ReplicaState::Closed && !holder.node.is_leaving());
         let mut groups = closed
             .clone()
             .map(|one| closed.clone().filter(|other| other.matches(one)).map(|holder| holder.node).collect());

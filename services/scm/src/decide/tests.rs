@@ -1,5 +1,5 @@
 use ozone_proto::ContainerState::{Closed, Closing, Deleted, Deleting, Open, QuasiClosed};
-use ozone_proto::ReplicaReport;
+use ozone_proto::{Duty, DutyRecord, ReplicaReport};
 
 use super::*;
 use crate::placement::tests::nodes;
@@ -8,7 +8,7 @@ use crate::placement::tests::nodes;
 ///
 /// One word a node: `-` for no replica, else its state (`O`pen, clos`I`ng, `Q`uasi-closed, `C`losed, `U`nhealthy,
 /// `R`ecovering) and root, then any of: `s` stale node, `d` dead node, `e` empty, `t` other tombstones, `n` no peer
-/// had a healthy chunk, `f` too full to repair, `c` a copy.
+/// had a healthy chunk, `f` too full to repair, `c` a copy, `l` leaving node, `m` node in maintenance.
 struct Case {
     container: ContainerRecord,
     nodes: Vec<Datanode>,
@@ -36,6 +36,9 @@ fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
         .iter()
         .find(|(flag, _)| flags.contains(*flag))
         .map_or(node.health, |found| found.1);
+    for (_, duty) in [('l', Duty::Decommissioning), ('m', Duty::Maintenance)].iter().filter(|it| flags.contains(it.0)) {
+        node.take_up(DutyRecord { duty: (*duty).into(), until_ms: 1, ..DutyRecord::default() }, 0);
+    }
     let states = [
         ReplicaState::Open,
         ReplicaState::Closing,
@@ -61,13 +64,17 @@ fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
 }
 
 impl Case {
-    fn decide(mut self) -> Decision {
+    fn decide(self) -> Decision {
+        self.judge(decide)
+    }
+
+    fn judge<T>(mut self, judge: impl FnOnce(&Situation<'_>) -> T) -> T {
         let reports =
             self.nodes.iter_mut().zip(self.replicas.split(' ')).filter_map(|(node, word)| report(node, word)).collect();
         let Self { container, auto_reconcile, has_deletions, .. } = &self;
         let fleet = &Fleet::new(self.nodes.clone());
         let (holders, now_ms) = (&fleet.holders(reports), SHORT_OPEN_FOR_MS);
-        decide(&Situation {
+        judge(&Situation {
             container,
             holders,
             fleet,
@@ -182,5 +189,53 @@ fn only_a_closed_container_that_is_surely_empty_goes_away() {
     for state in [Open, Closed] {
         let replicas = if state == Open { "O O O" } else { "Ca Cat Ca" };
         assert_eq!(Case { has_deletions: true, ..case(state, replicas) }.decide().steps, [Step::DeleteBlocks]);
+    }
+}
+
+#[test]
+fn a_leaving_nodes_replica_is_copied_and_never_counts_towards_a_trim_and_one_in_maintenance_is_waited_for() {
+    check(vec![
+        (Open, "O O O-l -", vec![advance(Closing, "")]),
+        (Closed, "Ca Ca Cal -", vec![Step::Copy]),
+        (Closed, "Ca Ca Cal --l", vec![]),
+        (Closed, "Ca Ca Cal Ca", vec![]),
+        (Closed, "Ca Ca Cadm -", vec![]),
+        (Closed, "Ca Cad Cadm -", vec![Step::Copy]),
+    ]);
+    assert!(!case(Closed, "Ca Ca Cal -").decide().diagnosis.under_replicated);
+}
+
+#[test]
+fn a_leaving_node_is_spared_only_when_a_full_set_that_stays_has_all_that_it_has() {
+    for (replicas, spared) in [
+        ("Cal Ca Ca Ca", true),
+        ("--l Ca Ca -", true),
+        ("Cal Ca Ca -", false),
+        ("Cal Ca Ca R", false),
+        ("Cal Ca Ca Cal", false),
+        ("Cal Ca Ca Cas", false),
+        ("Cal Ca Ca Ub", false),
+        ("Qbl Ca Ca Ca", false),
+        ("O-l Ca Ca Ca", false),
+        ("Cals Ca Ca Ca", false),
+        ("Ubl Ca Ca Ca", true),
+        ("Ubl Ub Ub Ub", true),
+        ("Cald Ca Ca Ca", true),
+        ("Cald Ca Ca -", false),
+        ("Cald Ub Ub Ub", false),
+        ("Qald Qb Qb Qb", false),
+    ] {
+        let judge =
+            |situation: &Situation<'_>| crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
+        assert_eq!(case(Closed, replicas).judge(judge), spared, "{replicas}");
+    }
+}
+
+#[test]
+fn a_container_is_fragile_while_one_more_stop_could_make_it_unreadable() {
+    for (state, replicas, fragile) in
+        [(Open, "O O O", false), (Closed, "Ca Ca Cas", false), (Closed, "Ca Ub Uc", true), (Closing, "O O O-s", true)]
+    {
+        assert_eq!(case(state, replicas).decide().diagnosis.fragile, fragile, "{replicas}");
     }
 }

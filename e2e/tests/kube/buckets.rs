@@ -1,0 +1,89 @@
+//! An OzoneBucket gives a team a bucket, and keys for that bucket alone.
+
+use serde_json::{Value, json};
+
+use crate::support::{Namespace, Operator, Store, eventually, example, image, text, tiny};
+
+fn bucket(name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "ozone-rs.dev/v1alpha1", "kind": "OzoneBucket", "metadata": {"name": name}, "spec": spec})
+}
+
+/// A pod that has nothing but the Secret of this name.
+fn start_application(namespace: &Namespace, name: &str) {
+    let container = json!({
+        "name": "app",
+        "image": image(),
+        "command": ["sleep", "900"],
+        "envFrom": [{"secretRef": {"name": name}}],
+        "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
+    });
+    let security = json!({"runAsNonRoot": true, "runAsUser": 1000, "seccompProfile": {"type": "RuntimeDefault"}});
+    let spec = json!({"containers": [container], "securityContext": security, "terminationGracePeriodSeconds": 0});
+    namespace.apply(json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": spec}));
+    namespace.kubectl(&format!("wait --for=condition=Ready --timeout=120s pod/{name}")).run();
+}
+
+fn ask(namespace: &Namespace, pod: &str, request: &str) -> String {
+    namespace
+        .kubectl(&format!("exec -i {pod} -- bash -s {request}"))
+        .input(include_str!("../../testbed/s3-request"))
+        .run()
+}
+
+#[test]
+fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_resource_keeps_the_data() {
+    let _operator = Operator::shared();
+    let (store, team) = (Store::start(tiny(json!({}))), Namespace::new());
+    let home = &store.namespace;
+    store.write("key", 10);
+    home.apply(example("bucket.yaml"));
+    let spec = json!({"cluster": "demo", "clusterNamespace": home.name, "quota": {"size": "10"}});
+    team.apply(bucket("notes", spec.clone()));
+    home.await_condition("ozonebucket/photos", "Ready=True");
+    team.await_condition("ozonebucket/notes", "Ready=False NotAllowed");
+    assert_eq!(team.list("secrets").len(), 0);
+
+    store.edit(json!({"bucketNamespaces": [team.name]})).run();
+    team.apply(bucket("photos", spec.clone()));
+    team.await_condition("ozonebucket/notes", "Ready=True");
+    team.await_condition("ozonebucket/photos", "Ready=False BucketTaken");
+    start_application(&team, "notes");
+    let status = |request: &str| ask(&team, "notes", request)[9..12].to_owned();
+    assert_eq!(status("PUT /notes/first hello"), "200");
+    assert!(ask(&team, "notes", "GET /notes/first").ends_with("\r\n\r\nhello"));
+    assert!(ask(&team, "notes", "PUT /notes/second too-much").contains("QuotaExceeded"));
+    for request in ["GET /things/key", "GET /photos", "PUT /photos/key x", "PUT /another"] {
+        assert_eq!(status(request), "403", "{request}");
+    }
+
+    // The running pod keeps the old key, which goes on working.
+    let key = || team.get("secret/notes")["data"]["AWS_ACCESS_KEY_ID"].clone();
+    let old = key();
+    team.patch("ozonebucket/notes", json!({"spec": {"keyRotation": 1}})).run();
+    team.await_condition("ozonebucket/notes", "Ready=True");
+    assert_ne!(key(), old);
+    assert_eq!(status("GET /notes/first"), "200");
+
+    team.kubectl("delete ozonebucket notes").run();
+    eventually("the keys to end", || {
+        Some(status("GET /notes/first")).filter(|seen| seen == "403").ok_or("they work".into())
+    });
+    team.await_none("secrets");
+    team.apply(bucket("notes", spec));
+    team.patch("ozonebucket/notes", json!({"spec": {"deletionPolicy": "Delete"}})).run();
+    team.await_condition("ozonebucket/notes", "Ready=True");
+    assert_eq!(store.ozone("bucket info notes")["keys"], 1);
+    team.kubectl("delete ozonebucket notes --timeout=120s").run();
+    let left = store.ozone("bucket list");
+    assert_eq!(
+        left.as_array().unwrap().iter().map(|bucket| text(&bucket["name"])).collect::<Vec<_>>(),
+        ["photos", "things"]
+    );
+
+    // Without its cluster, the finalizer holds nothing up.
+    home.patch("ozonebucket/photos", json!({"spec": {"deletionPolicy": "Delete"}})).run();
+    home.await_condition("ozonebucket/photos", "Ready=True");
+    home.kubectl("delete").arg(store.object()).run();
+    home.kubectl("delete ozonebucket photos --timeout=60s").run();
+    home.await_event("Warning", "BucketKept");
+}

@@ -1,0 +1,140 @@
+//! The OzoneBucket controller. It polls, since no watch tells of the store's own state.
+
+mod provide;
+mod removal;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use kube::api::{PartialObjectMeta, Patch, PatchParams};
+use kube::runtime::controller::{self, Action};
+use kube::runtime::events::EventType;
+use kube::runtime::{Controller, watcher};
+use ozone_client::Om;
+use ozone_core::limits::ADMIN_USER;
+use ozone_proto::{Bucket, Reason, Refusal, Target};
+use serde_json::json;
+
+pub use self::removal::revoke_abandoned_keys;
+use crate::conditions::{self, Baseline, Cause};
+use crate::context::{Context, PassError, Scope, complaint, is_overtaken};
+use crate::resources::{BucketDeletionPolicy, OzoneBucket, OzoneBucketStatus, OzoneCluster, READY};
+use crate::store;
+
+/// Only under the policy `Delete`.
+const FINALIZER: &str = "ozone-rs.dev/delete-bucket";
+const CONCURRENT_PASSES: u16 = 8;
+const POLL_WHEN_READY: Duration = Duration::from_secs(30);
+const POLL_OTHERWISE: Duration = Duration::from_secs(5);
+/// The one reason that passes by itself.
+const UNAVAILABLE: &str = "ClusterUnavailable";
+
+impl From<Refusal> for Cause {
+    fn from(refusal: Refusal) -> Self {
+        Self::new(if refusal.is_transient() { UNAVAILABLE } else { "Refused" }, refusal.message)
+    }
+}
+
+impl From<kube::Error> for Cause {
+    fn from(error: kube::Error) -> Self {
+        Self::new(UNAVAILABLE, complaint(error))
+    }
+}
+
+pub async fn run(context: Arc<Context>, scope: Scope) {
+    let passes = Controller::new(scope.api::<OzoneBucket>(&context), watcher::Config::default())
+        .with_config(controller::Config::default().concurrency(CONCURRENT_PASSES))
+        .run(|resource, context| async move { pass(&resource, &context).await }, Context::retry, context.clone());
+    context.drive(passes).await;
+}
+
+async fn pass(resource: &PartialObjectMeta<OzoneBucket>, context: &Context) -> Result<Action, PassError> {
+    let Some(resource) = context.fetch_even_if_going(resource, READY).await? else { return Ok(Action::await_change()) };
+    let deletes = resource.spec.deletion_policy == BucketDeletionPolicy::Delete;
+    if resource.metadata.deletion_timestamp.is_some() {
+        if deletes && has_finalizer(&resource) && !removal::is_over(context, &resource).await {
+            return Ok(Action::requeue(Duration::from_secs(1)));
+        }
+        return set_finalizer(context, &resource, false).await.map(|()| Action::await_change());
+    }
+    set_finalizer(context, &resource, deletes).await?;
+    let outcome = provide::provide(context, &resource).await;
+    let is_ready = outcome.is_ok();
+    let provided = || Cause::new("Provided", format!("The Secret {} has the bucket's keys", resource.name_any()));
+    report(context, &resource, is_ready, outcome.err().unwrap_or_else(provided)).await?;
+    Ok(Action::requeue(if is_ready { POLL_WHEN_READY } else { POLL_OTHERWISE }))
+}
+
+fn has_finalizer(resource: &OzoneBucket) -> bool {
+    resource.finalizers().iter().any(|name| name == FINALIZER)
+}
+
+async fn set_finalizer(context: &Context, resource: &OzoneBucket, wanted: bool) -> Result<(), PassError> {
+    if has_finalizer(resource) == wanted {
+        return Ok(());
+    }
+    let others = resource.finalizers().iter().map(String::as_str).filter(|name| *name != FINALIZER);
+    let finalizers: Vec<_> = others.chain(wanted.then_some(FINALIZER)).collect();
+    let patch = json!({"metadata": {"resourceVersion": resource.resource_version(), "finalizers": finalizers}});
+    let api = context.api::<OzoneBucket>(&resource.namespace().unwrap_or_default());
+    context.writes.inc();
+    match api.patch(&resource.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await {
+        Err(error) if !is_overtaken(&error) => Err(PassError::Finalizer(error)),
+        _ => Ok(()),
+    }
+}
+
+async fn report(context: &Context, resource: &OzoneBucket, is_ready: bool, cause: Cause) -> Result<(), PassError> {
+    let previous = resource.status.clone().unwrap_or_default();
+    let baseline =
+        Baseline { previous: &previous.conditions, generation: resource.metadata.generation, now: Timestamp::now() };
+    let conditions = vec![baseline.condition(READY, Some(is_ready), cause)];
+    let status = OzoneBucketStatus { conditions, bucket_name: resource.bucket_name(), user: resource.user() };
+    if status != previous {
+        context.write_status(resource, &status).await?;
+        for condition in conditions::news(&previous.conditions, &status.conditions) {
+            let type_ = if is_ready { EventType::Normal } else { EventType::Warning };
+            context.announce(resource, type_, &condition.reason, &condition.message).await;
+        }
+    }
+    Ok(())
+}
+
+/// The resource's cluster, if that lets it in.
+async fn reach(context: &Context, resource: &OzoneBucket) -> Result<(OzoneCluster, Om), Cause> {
+    let (names, own) = (resource.cluster_names(), resource.namespace().unwrap_or_default());
+    let cluster = match context.api::<OzoneCluster>(names.namespace).get_opt(names.cluster).await {
+        Err(kube::Error::Api(status)) if status.is_forbidden() => None,
+        found => found?,
+    };
+    match cluster.filter(|cluster| cluster.allows_buckets_from(&own)) {
+        Some(cluster) => Ok((cluster, store::reach(context, names).await??.om().clone())),
+        None if names.namespace == own => {
+            Err(Cause::new("ClusterNotFound", format!("There is no OzoneCluster {} in this namespace", names.cluster)))
+        }
+        // One answer for both, so that it tells nothing of another namespace.
+        None => Err(Cause::new(
+            "NotAllowed",
+            format!(
+                "There is no OzoneCluster {} in {} that lists {own} in bucketNamespaces",
+                names.cluster, names.namespace
+            ),
+        )),
+    }
+}
+
+fn as_admin(resource: &OzoneBucket) -> Target {
+    Target { actor: ADMIN_USER.to_owned(), bucket: resource.bucket_name(), key: String::new() }
+}
+
+/// Refuses a bucket of that name which is someone else's.
+async fn find_bucket(om: &Om, resource: &OzoneBucket) -> Result<Option<Bucket>, Cause> {
+    match om.bucket(as_admin(resource)).await {
+        Ok(bucket) if bucket.owner == resource.user() => Ok(Some(bucket)),
+        Ok(bucket) => Err(Cause::new("BucketTaken", format!("Someone else has a bucket named {}", bucket.name))),
+        Err(refusal) if refusal.reason() == Reason::NoSuchBucket => Ok(None),
+        Err(refusal) => Err(refusal.into()),
+    }
+}

@@ -1,0 +1,111 @@
+//! Makes an OzoneBucket's user, bucket and Secret, and keeps them as its spec says.
+
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::api::{ObjectMeta, PostParams};
+use kube::{Resource, ResourceExt};
+use ozone_client::Om;
+use ozone_proto::write_request::Operation;
+use ozone_proto::{AccessKey, Bucket, Empty, Quota, Reason, Target};
+
+use super::{as_admin, find_bucket, reach};
+use crate::cluster::for_env_from;
+use crate::conditions::Cause;
+use crate::context::Context;
+use crate::identity::{Texts, texts};
+use crate::names::MANAGER;
+use crate::quantity::amount;
+use crate::resources::{OzoneBucket, OzoneCluster};
+use crate::store::KEY_OVERLAP;
+
+/// On the Secret: the `keyRotation` for which its key was made.
+const ROTATION: &str = "ozone-rs.dev/key-rotation";
+
+pub async fn provide(context: &Context, resource: &OzoneBucket) -> Result<(), Cause> {
+    let ((cluster, om), user) = (reach(context, resource).await?, resource.user());
+    let secret = context.api::<Secret>(&resource.namespace().unwrap_or_default()).get_opt(&resource.name_any()).await?;
+    let is_ours = |secret: &Secret| {
+        secret.owner_references().iter().any(|owner| Some(&owner.uid) == resource.metadata.uid.as_ref())
+    };
+    if !secret.as_ref().is_none_or(is_ours) {
+        return Err(Cause::new("SecretTaken", format!("There is another Secret named {}", resource.name_any())));
+    }
+    let bucket = find_bucket(&om, resource).await?;
+    let keys = match om.access_keys(&user).await {
+        Err(refusal) if refusal.reason() == Reason::NoSuchUser => vec![om.create_user(&user, true).await?],
+        keys => keys?,
+    };
+    if bucket.is_none() {
+        om.write(Target { actor: user, ..as_admin(resource) }, Operation::CreateBucket(Empty {})).await?;
+    }
+    // Before the keys are handed out, so that the quota holds from the first write.
+    configure(&om, resource, &bucket.unwrap_or_default()).await?;
+    hand_out(context, (&cluster, &om), resource, secret, &keys).await
+}
+
+async fn configure(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<(), Cause> {
+    if let Some(quota) = &resource.spec.quota {
+        let bytes = quota.size.as_deref().and_then(amount).unwrap_or_default() as u64;
+        let keys = quota.keys.unwrap_or_default().try_into().unwrap_or_default();
+        let wanted = Quota { bytes, keys, locked: (bytes, keys) != (0, 0) };
+        if bucket.quota.unwrap_or_default() != wanted {
+            om.write(as_admin(resource), Operation::SetQuota(wanted)).await?;
+        }
+    }
+    if let Some(public) = resource.spec.public_read
+        && om.bucket_access(as_admin(resource)).await?.public_read != public
+    {
+        om.write(as_admin(resource), Operation::SetPublicRead(public)).await?;
+    }
+    Ok(())
+}
+
+/// A key that never reaches the Secret is ended by the next pass, which makes another.
+async fn hand_out(
+    context: &Context,
+    (cluster, om): (&OzoneCluster, &Om),
+    resource: &OzoneBucket,
+    secret: Option<Secret>,
+    working: &[AccessKey],
+) -> Result<(), Cause> {
+    let held = secret.as_ref().map(texts).unwrap_or_default();
+    let [id, secret_key] =
+        ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(|name| held.get(name).cloned().unwrap_or_default());
+    let made_for = secret.as_ref().and_then(|secret| secret.annotations().get(ROTATION)?.parse().ok()).unwrap_or(0);
+    let rotation = resource.spec.key_rotation.max(made_for);
+    let key = match working.iter().find(|key| key.id == id) {
+        None => om.rotate_key(&resource.user(), Duration::ZERO).await?,
+        Some(key) if key.expires_at_ms != 0 || rotation > made_for => {
+            om.rotate_key(&resource.user(), KEY_OVERLAP).await?
+        }
+        Some(_) => AccessKey { id, secret: secret_key, ..AccessKey::default() },
+    };
+    let wanted =
+        for_env_from(cluster, &key.id, &key.secret).into_iter().chain([("BUCKET_NAME", resource.bucket_name())]);
+    let wanted: Texts = wanted.map(|(name, text)| (name.to_owned(), text)).collect();
+    if wanted.iter().all(|(name, text)| held.get(name) == Some(text)) {
+        return Ok(());
+    }
+
+    let (exists, name) = (secret.is_some(), resource.name_any());
+    let mut secret = secret.unwrap_or_else(|| {
+        let owner_references = resource.controller_owner_ref(&()).map(|owner| vec![owner]);
+        Secret {
+            metadata: ObjectMeta { name: Some(name.clone()), owner_references, ..Default::default() },
+            ..Default::default()
+        }
+    });
+    secret.annotations_mut().insert(ROTATION.to_owned(), rotation.to_string());
+    secret.string_data = Some(wanted);
+    let secrets = context.api::<Secret>(&resource.namespace().unwrap_or_default());
+    let params = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
+    context.writes.inc();
+    // Neither call can overwrite what it has not seen.
+    if exists {
+        secrets.replace(&name, &params, &secret).await?
+    } else {
+        secrets.create(&params, &secret).await?
+    };
+    Ok(())
+}

@@ -1,0 +1,114 @@
+//! Carries out the chores' tasks. One that fails holds up no other, and the next pass tries it again.
+
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim, Pod, Secret};
+use kube::api::{DeleteParams, Patch, PatchParams};
+use kube::runtime::events::EventType;
+use kube::{Api, ResourceExt};
+use ozone_client::Cluster;
+use ozone_core::limits::ADMIN_USER;
+use ozone_core::members::Peer;
+use ozone_proto::{DutyRequest, Refusal};
+use serde_json::{Value, json};
+use tokio::time::{Instant, timeout_at};
+
+use super::rotation::ADMIN_KEY_ROTATED;
+use super::{ROTATING, SCALING, Task};
+use crate::cluster::pods::REMINDER;
+use crate::conditions::Cause;
+use crate::context::{Context, Namespaced, complaint, is_overtaken};
+use crate::identity::{ADMIN_ACCESS_KEY, ADMIN_SECRET_KEY};
+use crate::names::{MANAGER, ZONE_LABEL};
+use crate::resources::OzoneCluster;
+use crate::store::KEY_OVERLAP;
+
+/// For all tasks of one pass, which must still write its status.
+const TIME_LIMIT: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+enum TaskError {
+    #[error(transparent)]
+    Api(#[from] kube::Error),
+    #[error(transparent)]
+    Store(#[from] Refusal),
+}
+
+/// Gives the first failure.
+pub async fn perform(context: &Context, cluster: &OzoneCluster, store: &Cluster, tasks: &[Task]) -> Option<Cause> {
+    let (deadline, mut failure) = (Instant::now() + TIME_LIMIT, None);
+    for task in tasks {
+        let Ok(outcome) = timeout_at(deadline, take(context, cluster, store, task)).await else { break };
+        let cause = match outcome {
+            Ok(()) => continue,
+            Err(TaskError::Api(error)) if is_overtaken(&error) => continue,
+            Err(TaskError::Api(error)) => Cause::new("ApplyFailed", complaint(error)),
+            Err(TaskError::Store(refusal)) => {
+                let reason = if matches!(task, Task::RotateAdminKey(_)) { ROTATING } else { SCALING };
+                Cause::new(reason, format!("Waiting: {refusal}"))
+            }
+        };
+        failure.get_or_insert(cause);
+    }
+    failure
+}
+
+async fn merge<K: Namespaced>(context: &Context, cluster: &OzoneCluster, name: &str, patch: Value) -> kube::Result<()> {
+    let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
+    context.writes.inc();
+    context.api::<K>(cluster.names().namespace).patch(name, &params, &Patch::Merge(patch)).await.map(drop)
+}
+
+async fn take(context: &Context, cluster: &OzoneCluster, store: &Cluster, task: &Task) -> Result<(), TaskError> {
+    let names = cluster.names();
+    match task {
+        Task::AddMember(role, name) => {
+            let peer = Peer { name: name.clone(), address: names.pod_address(*role, name) };
+            store.add_member(role.in_store(), peer).await?;
+        }
+        Task::RemoveMember(role, name) => store.remove_member(role.in_store(), name).await?,
+        Task::SetDuty(name, duty) => {
+            let request =
+                DutyRequest { datanode: name.clone(), duty: (*duty).into(), duration_ms: 0, by_operator: true };
+            store.scm().set_duty(request).await?;
+        }
+        Task::ForgetDatanode(name) => store.scm().remove_datanode(name, false).await?,
+        Task::DeleteClaim(name) => {
+            context.writes.inc();
+            context.api::<PersistentVolumeClaim>(names.namespace).delete(name, &DeleteParams::default()).await?;
+            let note = format!("Deleted the claim {name}, which the store no longer needs");
+            context.announce(cluster, EventType::Normal, "ClaimDeleted", &note).await;
+        }
+        Task::DeletePod(name) => {
+            context.writes.inc();
+            context.api::<Pod>(names.namespace).delete(name, &DeleteParams::default()).await?;
+        }
+        Task::SetClaimOwners(name, owners) => {
+            merge::<PersistentVolumeClaim>(context, cluster, name, json!({"metadata": {"ownerReferences": owners}}))
+                .await?
+        }
+        Task::Expand(name, size) => {
+            let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
+            merge::<PersistentVolumeClaim>(context, cluster, name, patch).await?;
+        }
+        Task::LabelZone { pod, node } => {
+            // Empty is an answer too, so that the node is not asked again.
+            let zone = match Api::<Node>::all(context.client.clone()).get_metadata(node).await {
+                Err(kube::Error::Api(status)) if status.is_forbidden() => String::new(),
+                found => found?.labels().get(ZONE_LABEL).cloned().unwrap_or_default(),
+            };
+            merge::<Pod>(context, cluster, pod, json!({"metadata": {"labels": {ZONE_LABEL: zone}}})).await?;
+        }
+        Task::Remind(pod, generation) => {
+            merge::<Pod>(context, cluster, pod, json!({"metadata": {"annotations": {REMINDER: generation}}})).await?
+        }
+        // If the key is lost between the two steps, the next pass makes another.
+        Task::RotateAdminKey(number) => {
+            let key = store.om().rotate_key(ADMIN_USER, KEY_OVERLAP).await?;
+            let data =
+                json!({ADMIN_ACCESS_KEY: key.id, ADMIN_SECRET_KEY: key.secret, ADMIN_KEY_ROTATED: number.to_string()});
+            merge::<Secret>(context, cluster, &names.identity_secret(), json!({"stringData": data})).await?;
+        }
+    }
+    Ok(())
+}

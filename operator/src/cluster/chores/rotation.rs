@@ -1,0 +1,186 @@
+//! Replaces certificates and token keys with no restart. Everyone learns to accept the new one, then it is used, and
+//! then the old one is dropped. Each step waits until every pod has taken up the one before.
+
+use k8s_openapi::jiff::Timestamp;
+use ozone_core::authority::Pair;
+use ozone_core::settings::Settings;
+use ozone_core::tls::{TlsError, certificates, validity};
+use ozone_core::token::TokenKeys;
+
+use super::{Chores, ROTATING, Task};
+use crate::cluster::observe::Observed;
+use crate::cluster::pods::PodView;
+use crate::identity::{CERTIFICATE, GATEWAY_TOKEN, GENERATION, PRIVATE_KEY, RECON_TOKEN, TOKEN_KEY, TRUSTED, Texts};
+use crate::names::Role;
+use crate::resources::OzoneCluster;
+
+pub const AUTHORITY_INVALID: &str = "AuthorityInvalid";
+
+/// The numbers of `spec.rotation` that have been acted on.
+pub const ADMIN_KEY_ROTATED: &str = "admin-key-rotated";
+const CERTIFICATES_ROTATED: &str = "certificates-rotated";
+const TOKEN_KEY_ROTATED: &str = "token-key-rotated";
+/// The last generation that every pod was seen to have.
+const GENERATION_IN_FORCE: &str = "generation-in-force";
+/// The operator's own authority, which no pod gets.
+const AUTHORITY_CERTIFICATE: &str = "authority.crt";
+const AUTHORITY_KEY: &str = "authority.key";
+const NEXT_TOKEN_KEY: &str = "next-token-key";
+/// In seconds since the Unix epoch.
+const OLD_TOKEN_KEY_ENDS: &str = "old-token-key-ends";
+const MOUNTED: [&str; 6] = [TRUSTED, CERTIFICATE, PRIVATE_KEY, TOKEN_KEY, GATEWAY_TOKEN, RECON_TOKEN];
+
+/// The generation that some pod may not have yet.
+pub fn spreading(identity: &Texts) -> Option<&String> {
+    identity.get(GENERATION).filter(|generation| identity.get(GENERATION_IN_FORCE) != Some(*generation))
+}
+
+/// One that is not running, or out of reach, reads the Secret when it is back.
+pub fn must_follow(pod: &PodView) -> bool {
+    pod.place.1.is_some() && pod.stuck.is_none() && !pod.lost
+}
+
+/// Whether the certificate is past this share of its life, or cannot be read.
+fn is_past(certificate: &str, percent: i64, now: Timestamp) -> bool {
+    !validity(certificate).is_ok_and(|(from, until)| now.as_second() < from + (until - from) * percent / 100)
+}
+
+impl Chores {
+    fn get(&self, key: &str) -> String {
+        self.identity.get(key).cloned().unwrap_or_default()
+    }
+
+    fn set(&mut self, key: &str, value: impl ToString) {
+        self.identity.insert(key.to_owned(), value.to_string());
+    }
+
+    /// Whether the spec's number is above the recorded one. A new cluster starts at whatever its spec says.
+    fn is_asked(&mut self, key: &str, number: u16) -> bool {
+        let done = self.identity.entry(key.to_owned()).or_insert_with(|| number.to_string());
+        done.parse().is_ok_and(|done: u16| number > done)
+    }
+
+    pub(super) fn rotate(&mut self, cluster: &OzoneCluster, observed: &Observed, now: Timestamp) {
+        let (before, asked) = (self.identity.clone(), cluster.spec.rotation);
+        let settled = self.spread(observed);
+        if !cluster.spec.tls.enabled {
+            self.identity.retain(|key, _| ![TRUSTED, CERTIFICATE, PRIVATE_KEY].contains(&key.as_str()));
+        } else if let Err(error) = self.renew_certificates(cluster, observed, settled, now) {
+            let source = cluster.spec.tls.ca_secret_name.clone().unwrap_or_else(|| cluster.names().identity_secret());
+            self.wait(AUTHORITY_INVALID, format!("Cannot issue a certificate from the Secret {source}: {error}"));
+        }
+        self.renew_token_key(cluster, settled, now);
+        if self.is_asked(ADMIN_KEY_ROTATED, asked.admin_key) {
+            self.tasks.push(Task::RotateAdminKey(asked.admin_key));
+            self.wait(ROTATING, "Replacing the admin's key");
+        }
+        if !before.contains_key(GENERATION) {
+            [GENERATION, GENERATION_IN_FORCE].into_iter().for_each(|key| self.set(key, 1));
+        } else if MOUNTED.iter().any(|key| before.get(*key) != self.identity.get(*key)) {
+            self.set(GENERATION, self.get(GENERATION).parse::<u64>().unwrap_or(0).saturating_add(1));
+            self.wait(ROTATING, "Handing new keys or certificates to the pods");
+        }
+    }
+
+    /// Gives whether every pod has what the Secret holds.
+    fn spread(&mut self, observed: &Observed) -> bool {
+        let Some(generation) = spreading(&self.identity).cloned() else { return true };
+        let behind = observed
+            .pods
+            .iter()
+            .filter(|pod| must_follow(pod) && observed.generations.get(&pod.name) != Some(&generation));
+        let behind: Vec<_> = behind.collect();
+        let unreminded = behind.iter().filter(|pod| pod.reminded_of.as_ref() != Some(&generation));
+        self.tasks.extend(unreminded.map(|pod| Task::Remind(pod.name.clone(), generation.clone())));
+        match behind.first() {
+            Some(pod) => self.wait(ROTATING, format!("Waiting for {} to take up new keys or certificates", pod.name)),
+            None => self.set(GENERATION_IN_FORCE, generation),
+        }
+        behind.is_empty()
+    }
+
+    fn renew_certificates(
+        &mut self,
+        cluster: &OzoneCluster,
+        observed: &Observed,
+        settled: bool,
+        now: Timestamp,
+    ) -> Result<(), TlsError> {
+        let number = cluster.spec.rotation.certificates;
+        let is_asked = self.is_asked(CERTIFICATES_ROTATED, number);
+        let own = Pair { certificate: self.get(AUTHORITY_CERTIFICATE), key: self.get(AUTHORITY_KEY) };
+        let is_own = cluster.spec.tls.ca_secret_name.is_none();
+        let authority = match is_own {
+            true if is_asked || is_past(&own.certificate, 80, now) => Pair::new_authority()?,
+            true => own,
+            false => {
+                observed.authority.clone().ok_or_else(|| TlsError::Unusable("the Secret does not exist".into()))?
+            }
+        };
+        let (current, trusted) = (self.get(CERTIFICATE), certificates(&self.get(TRUSTED)).unwrap_or_default());
+        let is_current = authority.has_issued(&current);
+        let is_due = !is_current || is_asked || is_past(&current, 50, now);
+        // Issued before anything changes, so that an authority which cannot issue is never trusted.
+        let fresh = is_due.then(|| authority.issue(cluster.names().server_names())).transpose()?;
+        let (anchors, alone) = (
+            certificates(&authority.certificate)?,
+            format!("{}\n", authority.certificate.trim_start_matches('\u{feff}').trim()),
+        );
+
+        let is_trusted = trusted.contains(&anchors[0]);
+        if !is_trusted {
+            self.set(TRUSTED, self.get(TRUSTED) + &alone);
+        }
+        match fresh {
+            Some(fresh) if current.is_empty() || (is_trusted && (settled || is_current)) => {
+                self.set(CERTIFICATE, fresh.certificate);
+                self.set(PRIVATE_KEY, fresh.key);
+            }
+            None if is_trusted && settled => self.set(TRUSTED, alone),
+            _ => {}
+        }
+        if is_asked {
+            self.set(CERTIFICATES_ROTATED, number);
+        }
+        self.identity.retain(|key, _| ![AUTHORITY_CERTIFICATE, AUTHORITY_KEY].contains(&key.as_str()));
+        if is_own {
+            self.set(AUTHORITY_CERTIFICATE, authority.certificate);
+            self.set(AUTHORITY_KEY, authority.key);
+        }
+        Ok(())
+    }
+
+    /// The first key signs, and all of them verify.
+    fn renew_token_key(&mut self, cluster: &OzoneCluster, settled: bool, now: Timestamp) {
+        let Ok(keys) = TokenKeys::parse(&self.get(TOKEN_KEY)).map(|keys| keys.to_text()) else { return };
+        let (number, first) = (cluster.spec.rotation.token_key, keys.split_inclusive('\n').next().unwrap_or_default());
+        let is_asked = self.is_asked(TOKEN_KEY_ROTATED, number);
+        if !settled {
+            // `spread` has said what it waits for.
+        } else if let Some(next) = self.identity.remove(NEXT_TOKEN_KEY) {
+            self.set(TOKEN_KEY, next + first);
+        } else if keys != first {
+            // By then each writer has renewed its leases, and has tokens from the new key.
+            let grace = Settings::parse(&cluster.spec.settings_text()).unwrap_or_default().lease_duration / 2;
+            let ends = self.get(OLD_TOKEN_KEY_ENDS).parse().unwrap_or(now.as_second() + grace.as_secs() as i64);
+            self.set(OLD_TOKEN_KEY_ENDS, ends);
+            self.wait(
+                ROTATING,
+                format!("The old token key is dropped {} s after the new one came into use", grace.as_secs()),
+            );
+            if now.as_second() >= ends {
+                self.set(TOKEN_KEY, first);
+                self.identity.remove(OLD_TOKEN_KEY_ENDS);
+            }
+        } else if is_asked {
+            let next = TokenKeys::generate().to_text();
+            self.set(TOKEN_KEY, format!("{first}{next}"));
+            self.set(NEXT_TOKEN_KEY, next);
+            self.set(TOKEN_KEY_ROTATED, number);
+        }
+        if let Ok(keys) = TokenKeys::parse(&self.get(TOKEN_KEY)) {
+            self.set(GATEWAY_TOKEN, keys.standing_token(Role::Gateway.in_store()));
+            self.set(RECON_TOKEN, keys.standing_token(Role::Recon.in_store()));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! `OzoneBucket`: a bucket, and a Secret with keys for it alone. The doc comments here are what `kubectl explain` shows.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{CustomResource, KubeSchema, ResourceExt};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::names::Names;
+
+/// Ends the name of every user that stands for an OzoneBucket.
+pub const BUCKET_USER_SUFFIX: &str = ".ozonebucket";
+
+/// Which bucket to make, and where.
+#[derive(Clone, CustomResource, Debug, Deserialize, KubeSchema, Serialize)]
+#[kube(group = "ozone-rs.dev", version = "v1alpha1", kind = "OzoneBucket", namespaced)]
+#[kube(status = "OzoneBucketStatus", category = "ozone")]
+#[kube(doc = "An S3 bucket, and a Secret of the same name that is ready for envFrom.")]
+// With the namespace and the suffix, it must fit a user's name.
+#[kube(validation = Rule::new("self.metadata.name.size() <= 52").message("the name may have at most 52 characters"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason"))]
+#[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
+#[kube(printcolumn(name = "Bucket", type_ = "string", json_path = ".status.bucketName"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct OzoneBucketSpec {
+    /// The name of an OzoneCluster.
+    #[schemars(length(max = 40), pattern(r"^[a-z]([-a-z0-9]*[a-z0-9])?$"))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
+    pub cluster: String,
+    /// Empty means this one. A cluster elsewhere must list this namespace in `spec.bucketNamespaces`.
+    #[serde(default)]
+    #[schemars(length(max = 63), pattern(r"^[-a-z0-9]*$"))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
+    pub cluster_namespace: String,
+    /// Empty means the name of this resource. It must be unique in the cluster.
+    #[serde(default)]
+    #[schemars(length(max = 63), pattern(r"^([a-z0-9][-.a-z0-9]+[a-z0-9])?$"))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
+    pub bucket_name: String,
+    /// Unset, the bucket's quota is left as it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<BucketQuota>,
+    /// Whether anyone may list and read it. Unset, that is left to its ACL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub public_read: Option<bool>,
+    /// Raising it puts a new key into the Secret. The old one works for another 24 hours.
+    #[serde(default)]
+    #[schemars(extend("format" = "int32"))]
+    pub key_rotation: u16,
+    #[serde(default)]
+    pub deletion_policy: BucketDeletionPolicy,
+}
+
+/// What is left out has no limit.
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+pub struct BucketQuota {
+    /// Of objects and unfinished uploads, such as `100Gi`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32), pattern(r"^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$"))]
+    pub size: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub keys: Option<i64>,
+}
+
+/// What becomes of the bucket when this resource is deleted. `Delete` destroys its objects. Its keys end either way.
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub enum BucketDeletionPolicy {
+    #[default]
+    Retain,
+    Delete,
+}
+
+/// What the operator last saw.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct OzoneBucketStatus {
+    /// `Ready`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    #[serde(default)]
+    pub bucket_name: String,
+    /// The bucket's owner in the store. Grants in other buckets are made to this name.
+    #[serde(default)]
+    pub user: String,
+}
+
+impl OzoneBucket {
+    pub fn cluster_names(&self) -> Names<'_> {
+        let own = self.metadata.namespace.as_deref().unwrap_or_default();
+        let namespace = if self.spec.cluster_namespace.is_empty() { own } else { &self.spec.cluster_namespace };
+        Names { cluster: &self.spec.cluster, namespace }
+    }
+
+    pub fn bucket_name(&self) -> String {
+        if self.spec.bucket_name.is_empty() { self.name_any() } else { self.spec.bucket_name.clone() }
+    }
+
+    /// The same for a resource that is deleted and applied again, which so gets its bucket back.
+    pub fn user(&self) -> String {
+        format!("{}@{}{BUCKET_USER_SUFFIX}", self.name_any(), self.namespace().unwrap_or_default())
+    }
+}

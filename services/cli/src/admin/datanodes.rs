@@ -1,0 +1,102 @@
+//! `ozone admin datanode`.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Subcommand;
+use ozone_client::{Cluster, Scm};
+use ozone_core::clock::millis;
+use ozone_proto::{DatanodeStatus, Duty, DutyRequest, VolumeReport};
+use serde_json::{Value, json};
+
+use super::{duration, wait_until};
+use crate::output::{Output, details, table, timestamp};
+
+const FIELDS: &[&str] =
+    &["name", "health", "duty", "zone", "host", "used_bytes", "free_bytes", "containers_left", "until", "obstacle"];
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show each datanode's place, space and duty.
+    List,
+    /// Copy a datanode's replicas to the others, so that it can go for good.
+    Decommission {
+        node: String,
+        /// Wait until nothing depends on it.
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Let a datanode be down for a while, without having its replicas made again.
+    Maintenance {
+        node: String,
+        /// After this, it counts as dead if it is still silent. At most 30 days.
+        #[arg(long = "for", value_name = "TIME", default_value = "4h", value_parser = duration)]
+        length: Duration,
+    },
+    /// End a datanode's maintenance or decommission.
+    Recommission { node: String },
+    /// Forget a decommissioned datanode that has stopped.
+    Remove {
+        node: String,
+        /// Also a dead one whose decommission cannot finish.
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+fn describe(status: &DatanodeStatus) -> Value {
+    let (record, duty) = (status.datanode.clone().unwrap_or_default(), status.duty.unwrap_or_default());
+    let sum = |size: fn(&VolumeReport) -> u64| status.volumes.iter().map(size).sum::<u64>();
+    json!({
+        "name": status.name(),
+        "health": (duty.duty() != Duty::Decommissioned).then(|| status.health().name().to_lowercase()),
+        "duty": duty.duty().name().to_lowercase(),
+        "zone": record.zone,
+        "host": record.host,
+        "volumes": status.volumes.len(),
+        "total_bytes": sum(|volume| volume.capacity),
+        "used_bytes": sum(|volume| volume.used),
+        "free_bytes": sum(|volume| volume.room),
+        "until": (duty.duty() == Duty::Maintenance).then(|| timestamp(duty.until_ms)),
+        "containers_left": status.drain.as_ref().map(|drain| drain.containers_left),
+        "obstacle": status.drain.as_ref().map(|drain| &drain.obstacle).filter(|obstacle| !obstacle.is_empty()),
+    })
+}
+
+async fn find(scm: &Scm, name: &str) -> anyhow::Result<DatanodeStatus> {
+    let found = scm.overview().await?.datanodes.into_iter().find(|status| status.name().eq_ignore_ascii_case(name));
+    found.with_context(|| format!("there is no datanode {name:?}"))
+}
+
+impl Command {
+    pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
+        let scm = cluster.scm();
+        let (node, duty, length, wait) = match self {
+            Self::List => {
+                let list = scm.overview().await?.datanodes.iter().map(describe).collect();
+                return output.show(&list, |list| table(list, &FIELDS[..FIELDS.len() - 1]));
+            }
+            Self::Remove { node, force } => {
+                scm.remove_datanode(&node, force).await?;
+                return output.show(&json!({"name": node, "removed": true}), |_| format!("Removed {node}."));
+            }
+            Self::Decommission { node, wait } => (node, Duty::Decommissioning, Duration::ZERO, wait),
+            Self::Maintenance { node, length } => (node, Duty::Maintenance, length, false),
+            Self::Recommission { node } => (node, Duty::InService, Duration::ZERO, false),
+        };
+        let (datanode, duration_ms) = (node.clone(), millis(length));
+        scm.set_duty(DutyRequest { datanode, duty: duty.into(), duration_ms, by_operator: false }).await?;
+        let status = wait_until(async || match find(scm, &node).await {
+            Ok(status) if wait && status.duty.unwrap_or_default().duty() == Duty::Decommissioning => {
+                let drain = status.drain.unwrap_or_default();
+                Err(format!("{} containers need {node}. {}", drain.containers_left, drain.obstacle))
+            }
+            outcome => Ok(outcome),
+        });
+        let status = status.await?;
+        output.show(&describe(&status), |value| details(value, FIELDS))?;
+        let is_done = status.duty.unwrap_or_default().duty() == Duty::Decommissioned;
+        anyhow::ensure!(!wait || is_done, "{node} was recommissioned meanwhile");
+        Ok(())
+    }
+}

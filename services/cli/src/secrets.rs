@@ -1,0 +1,97 @@
+//! Reads keys, tokens and certificates from their files, and takes each up again when its file changes.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::Context;
+use ozone_core::live::Live;
+use ozone_core::telemetry::{Gauge, Telemetry, set_gauge};
+use ozone_core::tls::{Certificate, Trust, validity};
+use ozone_core::token::TokenKeys;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+const CHECK_PAUSE: Duration = Duration::from_secs(1);
+
+pub fn read(path: &Path) -> anyhow::Result<String> {
+    let mut text = String::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text));
+    read.map(|_| text).with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Gives whether its files had changed.
+type Reload = Box<dyn FnMut() -> anyhow::Result<bool> + Send>;
+
+#[derive(Default)]
+pub struct Secrets(Vec<Reload>);
+
+impl Secrets {
+    /// `adopt` makes the first value follow a later one.
+    fn follow<const N: usize, T: Clone + Send + 'static>(
+        &mut self,
+        paths: [&Path; N],
+        parse: impl Fn(&[String]) -> anyhow::Result<T> + Send + 'static,
+        adopt: fn(&T, &T),
+    ) -> anyhow::Result<T> {
+        let paths = paths.map(Path::to_owned);
+        let mut loaded = Vec::new();
+        let mut load = move || {
+            let texts = paths.iter().map(|path| read(path)).collect::<anyhow::Result<Vec<_>>>()?;
+            let names = || paths.iter().map(|path| path.display().to_string()).collect::<Vec<_>>().join(" and ");
+            let value = (texts != loaded).then(|| parse(&texts)).transpose();
+            let value = value.with_context(|| format!("cannot use {}", names()))?;
+            loaded = texts;
+            anyhow::Ok(value)
+        };
+        let first = load()?.context("no file was named")?;
+        let held = first.clone();
+        self.0.push(Box::new(move || Ok(load()?.map(|new| adopt(&held, &new)).is_some())));
+        Ok(first)
+    }
+
+    pub fn keys(&mut self, path: &Path) -> anyhow::Result<TokenKeys> {
+        self.follow([path], |texts| Ok(TokenKeys::parse(&texts[0])?), TokenKeys::replace)
+    }
+
+    pub fn text(&mut self, path: &Path) -> anyhow::Result<Live<String>> {
+        self.follow([path], |texts| Ok(Live::new(texts[0].clone())), |held, new| held.set(new.get()))
+    }
+
+    pub fn trust(&mut self, path: &Path) -> anyhow::Result<Trust> {
+        self.follow([path], |texts| Ok(Trust::parse(&texts[0])?), Trust::replace)
+    }
+
+    pub fn certificate(&mut self, chain: &Path, key: &Path, telemetry: &Telemetry) -> anyhow::Result<Certificate> {
+        let expiry = telemetry.gauge("certificate_expiry_timestamp_seconds", "When the certificate in use expires");
+        let parse = move |texts: &[String]| {
+            let certificate = Certificate::parse(&texts[0], &texts[1])?;
+            expiry.set(validity(&texts[0])?.1);
+            Ok(certificate)
+        };
+        self.follow([chain, key], parse, Certificate::replace)
+    }
+
+    /// A file that cannot be used leaves the last good one in force. `generation` holds a number that goes up with each
+    /// change to the others. It is read before them, so whoever sees it exported knows that they are in force.
+    pub fn keep_current(mut self, generation: Option<PathBuf>, telemetry: &Telemetry) {
+        let exported: Gauge = telemetry.gauge("secrets_generation", "Of the keys and certificates in force");
+        std::thread::spawn(move || {
+            let mut last_failure = None;
+            loop {
+                let number = generation.as_ref().and_then(|path| read(path).ok()?.trim().parse().ok());
+                let outcomes: Vec<_> = self.0.iter_mut().map(|reload| reload()).collect();
+                if outcomes.iter().any(|outcome| matches!(outcome, Ok(true))) {
+                    tracing::info!("took up changed keys or certificates");
+                }
+                let failure = outcomes.into_iter().find_map(Result::err).map(|error| format!("{error:#}"));
+                match &failure {
+                    None => set_gauge(&exported, number.unwrap_or(0)),
+                    Some(failure) if last_failure.as_ref() != Some(failure) => tracing::warn!("{failure}"),
+                    Some(_) => {}
+                }
+                last_failure = failure;
+                std::thread::sleep(CHECK_PAUSE);
+            }
+        });
+    }
+}

@@ -1,0 +1,101 @@
+//! What an admin asks of a group: to grow, to shrink, to be backed up and to be restored.
+
+use std::collections::BTreeSet;
+
+use futures::stream::BoxStream;
+use openraft::{ChangeMembers, Instant as _};
+use ozone_core::members::{MAX_MEMBERS, Peer, parse_address};
+use ozone_proto::group_admin_server::GroupAdmin;
+use ozone_proto::{CheckpointPiece, Empty, Member, Reason, Refusal};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::group::{CONTACT_LIMIT, Group};
+use crate::wire::Contact;
+
+impl Group {
+    /// The member's own request to join makes it a voter.
+    async fn add_learner(&self, Member { name, address, .. }: Member) -> Result<Empty, Refusal> {
+        let address = parse_address(&address).map_err(|error| Reason::InvalidArgument.because(error))?;
+        let _one_at_a_time = self.0.admitting.lock().await;
+        self.0.barrier.pass().await?;
+        let current = self.metrics(|metrics| metrics.membership_config.clone());
+        if current.nodes().any(|(_, contact)| contact.name == name) {
+            return Ok(Empty {});
+        }
+        if current.nodes().count() >= MAX_MEMBERS {
+            return Err(Reason::InvalidArgument.because(format!("a group has at most {MAX_MEMBERS} members")));
+        }
+        if let Some(listed) = self.0.network.members.configured(&name).filter(|listed| listed.address != address) {
+            let message = format!(
+                "the members were started with {name} at {}; use that address, or another name",
+                listed.address
+            );
+            return Err(Reason::InvalidArgument.because(message));
+        }
+        let role = self.0.options.role;
+        let status = self.describe_peer(&Peer { name: name.clone(), address: address.clone() }).await;
+        let absent =
+            || Reason::InvalidArgument.because(format!("no {} named {name} answers at {address}", role.name()));
+        let id = status.filter(|status| status.role() == role).and_then(|status| status.member).ok_or_else(absent)?.id;
+        tracing::info!(member = name, "adding a learner");
+        self.change_members(ChangeMembers::AddNodes([(id, Contact { name, address })].into())).await?;
+        Ok(Empty {})
+    }
+
+    async fn dismiss(&self, name: &str) -> Result<Empty, Refusal> {
+        let _one_at_a_time = self.0.admitting.lock().await;
+        self.0.barrier.pass().await?;
+        let (current, heard) = self.metrics(|metrics| (metrics.membership_config.clone(), metrics.heartbeat.clone()));
+        let named: BTreeSet<u64> =
+            current.nodes().filter(|(_, contact)| contact.name == name).map(|(id, _)| *id).collect();
+        let (leaving, staying): (BTreeSet<_>, BTreeSet<_>) = current.voter_ids().partition(|id| named.contains(id));
+        if !leaving.is_empty() {
+            let last_heard = |id: &u64| *heard.as_ref()?.get(id)?;
+            let is_up =
+                |id: &&u64| **id == self.0.me.id || last_heard(id).is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            let (up, count) = (staying.iter().filter(is_up).count(), staying.len());
+            if 2 * up <= count {
+                let message = format!("without {name}, the group would have {count} members, of which {up} are up");
+                return Err(Reason::NotSafe.because(message));
+            }
+            if leaving.contains(&self.0.me.id) {
+                self.hand_over().await;
+                return Err(Reason::NotLeader.because("the next leader removes this member"));
+            }
+            tracing::info!(member = name, "removing a voter");
+            self.change_members(ChangeMembers::ReplaceAllVoters(staying)).await?;
+        }
+        if named != leaving {
+            self.change_members(ChangeMembers::RemoveNodes(&named - &leaving)).await?;
+        }
+        Ok(Empty {})
+    }
+}
+
+#[tonic::async_trait]
+impl GroupAdmin for Group {
+    type BackupStream = BoxStream<'static, Result<CheckpointPiece, Status>>;
+
+    async fn add_member(&self, request: Request<Member>) -> Result<Response<Empty>, Status> {
+        let entry = self.0.node.audit.admin(&request, "AddMember", &[&request.get_ref().name]);
+        entry.answer(self.add_learner(request.into_inner()).await)
+    }
+
+    async fn remove_member(&self, request: Request<Member>) -> Result<Response<Empty>, Status> {
+        let entry = self.0.node.audit.admin(&request, "RemoveMember", &[&request.get_ref().name]);
+        let (group, name) = (self.clone(), request.into_inner().name);
+        // A task of its own, so that a caller who hangs up cannot leave the change half made.
+        let removal = tokio::spawn(async move { group.dismiss(&name).await });
+        entry.answer(removal.await.unwrap_or_else(|stopped| Err(Reason::Unavailable.because(stopped))))
+    }
+
+    async fn backup(&self, request: Request<Empty>) -> Result<Response<Self::BackupStream>, Status> {
+        let entry = self.0.node.audit.admin(&request, "Backup", &[]);
+        entry.answer(self.export().await)
+    }
+
+    async fn restore(&self, request: Request<Streaming<CheckpointPiece>>) -> Result<Response<Empty>, Status> {
+        let entry = self.0.node.audit.admin(&request, "Restore", &[]);
+        entry.answer(self.import(request.into_inner()).await.map(|()| Empty {}))
+    }
+}

@@ -1,0 +1,142 @@
+//! The audit log: one JSON line on standard output for each S3 request and each change that an admin asks for.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use ozone_proto::{Reason, Refusal};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+use tonic::transport::server::Connected;
+use tonic::{Request, Response, Status};
+
+use crate::limits::ADMIN_USER;
+use crate::telemetry::{Counter, Telemetry};
+
+/// Past this, records are dropped and counted: a log that is not read must not stop the store.
+const MAX_WAITING_BYTES: usize = 16 << 20;
+const WRITE_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coverage {
+    All,
+    /// Leaves out the reads that were allowed.
+    Changes,
+    None,
+}
+
+#[derive(Default, Serialize)]
+pub struct Record {
+    pub api: &'static str,
+    pub operation: &'static str,
+    pub client: Option<SocketAddr>,
+    pub user: Option<String>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub access_key: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub bucket: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub key: String,
+    /// What else the request is about.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub details: Vec<String>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub request_id: String,
+    /// An HTTP status, `ok`, or the reason of a refusal. None if the client left first, and the outcome is unknown.
+    pub outcome: Option<String>,
+    #[serde(skip)]
+    pub is_allowed_read: bool,
+}
+
+#[derive(Serialize)]
+struct Line<'a> {
+    time: String,
+    #[serde(flatten)]
+    record: &'a Record,
+}
+
+struct Shared {
+    coverage: Coverage,
+    waiting: Mutex<Vec<u8>>,
+    dropped: Counter,
+}
+
+#[derive(Clone)]
+pub struct Audit(Arc<Shared>);
+
+impl Audit {
+    pub fn start(coverage: Coverage, telemetry: &Telemetry) -> Self {
+        let dropped = telemetry.counter("audit_dropped", "Audit records that could not be written");
+        let audit = Self(Arc::new(Shared { coverage, waiting: Mutex::default(), dropped }));
+        let shared = Arc::downgrade(&audit.0);
+        std::thread::spawn(move || {
+            while shared.upgrade().map(|shared| Self(shared).flush()).is_some() {
+                std::thread::sleep(WRITE_PAUSE);
+            }
+        });
+        audit
+    }
+
+    pub fn flush(&self) {
+        // Locked first, so that two callers cannot change the order.
+        let mut output = std::io::stdout().lock();
+        let lines = std::mem::take(&mut *self.0.waiting.lock());
+        if output.write_all(&lines).and_then(|()| output.flush()).is_err() {
+            self.0.dropped.inc_by(lines.iter().filter(|byte| **byte == b'\n').count() as u64);
+        }
+    }
+
+    pub fn write(&self, record: &Record) {
+        if self.0.coverage == Coverage::None || (self.0.coverage == Coverage::Changes && record.is_allowed_read) {
+            return;
+        }
+        let time = humantime::format_rfc3339_millis(SystemTime::now().max(SystemTime::UNIX_EPOCH)).to_string();
+        let mut waiting = self.0.waiting.lock();
+        if waiting.len() < MAX_WAITING_BYTES && serde_json::to_writer(&mut *waiting, &Line { time, record }).is_ok() {
+            waiting.push(b'\n');
+        } else {
+            self.0.dropped.inc();
+        }
+    }
+
+    /// Begins the record of an admin's call. `details` must hold no secret.
+    pub fn admin<M>(&self, call: &Request<M>, operation: &'static str, details: &[&dyn ToString]) -> AdminEntry {
+        let secured = call.extensions().get::<<TlsStream<TcpStream> as Connected>::ConnectInfo>();
+        let record = Record {
+            api: "admin",
+            operation,
+            client: call.remote_addr().or_else(|| secured?.get_ref().remote_addr()),
+            user: Some(ADMIN_USER.to_owned()),
+            details: details.iter().map(|detail| detail.to_string()).collect(),
+            ..Record::default()
+        };
+        AdminEntry { audit: self.clone(), record: Some(record) }
+    }
+}
+
+/// It is written when it is dropped, so a caller who hangs up leaves a record too.
+pub struct AdminEntry {
+    audit: Audit,
+    record: Option<Record>,
+}
+
+impl AdminEntry {
+    pub fn answer<T>(mut self, outcome: Result<T, Refusal>) -> Result<Response<T>, Status> {
+        let reason = outcome.as_ref().err().map(Refusal::reason);
+        // The leader records it.
+        self.record.take_if(|_| reason == Some(Reason::NotLeader));
+        if let Some(record) = &mut self.record {
+            record.outcome = Some(reason.map_or("ok", Reason::name).to_lowercase());
+        }
+        Ok(Response::new(outcome?))
+    }
+}
+
+impl Drop for AdminEntry {
+    fn drop(&mut self) {
+        self.record.iter().for_each(|record| self.audit.write(record));
+    }
+}

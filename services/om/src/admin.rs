@@ -1,0 +1,131 @@
+//! OM's gRPC service for admins. Each change leaves a record in the audit log.
+
+use ozone_core::audit::AdminEntry;
+use ozone_core::clock::now_ms;
+use ozone_core::ids::access_key_pair;
+use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
+use ozone_proto::om_admin_server::OmAdmin;
+use ozone_proto::om_command::{Command, CreateUser, RotateKey};
+use ozone_proto::write_request::Operation;
+use ozone_proto::{
+    AccessKey, AccessKeys, DiffPage, DiffRequest, Empty, ListUsersRequest, ListUsersResponse, Orphans, OrphansRequest,
+    Reason, Refusal, RevokeKeyRequest, RotateKeyRequest, Snapshot, SnapshotRequest, UserRequest, WriteRequest,
+};
+use tonic::Request;
+
+use crate::service::Answer;
+use crate::tables::USERS;
+use crate::{Om, snapshots, users};
+
+fn new_key(user: String) -> Option<AccessKey> {
+    let (id, secret) = access_key_pair();
+    Some(AccessKey { id, secret, user, expires_at_ms: 0 })
+}
+
+impl Om {
+    pub(crate) fn record_write(&self, request: &Request<WriteRequest>) -> AdminEntry {
+        let WriteRequest { target, operation, .. } = request.get_ref();
+        let target = target.clone().unwrap_or_default();
+        let (name, detail) = match operation {
+            Some(Operation::CreateBucket(_)) => ("CreateBucket", format!("owner {}", target.actor)),
+            Some(Operation::DeleteBucket(_)) => ("DeleteBucket", String::new()),
+            Some(Operation::SetGrant(grant)) => {
+                ("SetGrant", format!("{}: read {}, write {}", grant.user, grant.read, grant.write))
+            }
+            Some(Operation::SetPublicRead(public)) => ("SetPublicRead", public.to_string()),
+            Some(Operation::SetQuota(quota)) => ("SetQuota", format!("{} bytes, {} keys", quota.bytes, quota.keys)),
+            Some(Operation::DeleteKeys(delete)) => ("DeleteKeys", format!("{} keys", delete.keys.len())),
+            _ => ("Write", target.key),
+        };
+        self.0.audit.admin(request, name, &[&target.bucket, &detail])
+    }
+
+    async fn add_user(&self, UserRequest { request_id, name, confined }: UserRequest) -> Result<AccessKey, Refusal> {
+        if name == ADMIN_USER {
+            return Err(Reason::UserExists.because("the user admin exists already"));
+        }
+        #[cfg(feature = "next-version")]
+        if name.contains('+') {
+            let apparent = ozone_consensus::apparent_version(&*self.current().await?)?;
+            crate::next_version::PLUS_IN_USER_NAMES.require(apparent)?;
+        }
+        self.propose(request_id, Command::CreateUser(CreateUser { key: new_key(name), admin: false, confined })).await
+    }
+
+    async fn take_snapshot(&self, mut request: SnapshotRequest) -> Result<Snapshot, Refusal> {
+        self.current().await?;
+        self.0.group.check_room_for_snapshot().await?;
+        self.propose(std::mem::take(&mut request.request_id), Command::CreateSnapshot(request)).await
+    }
+}
+
+#[tonic::async_trait]
+impl OmAdmin for Om {
+    async fn create_user(&self, request: Request<UserRequest>) -> Answer<AccessKey> {
+        let entry = self.0.audit.admin(&request, "CreateUser", &[&request.get_ref().name]);
+        entry.answer(self.add_user(request.into_inner()).await)
+    }
+
+    async fn delete_user(&self, request: Request<UserRequest>) -> Answer<Empty> {
+        let entry = self.0.audit.admin(&request, "DeleteUser", &[&request.get_ref().name]);
+        let UserRequest { request_id, name, .. } = request.into_inner();
+        entry.answer(self.propose(request_id, Command::DeleteUser(name)).await)
+    }
+
+    async fn rotate_key(&self, request: Request<RotateKeyRequest>) -> Answer<AccessKey> {
+        let entry = self.0.audit.admin(&request, "RotateKey", &[&request.get_ref().user]);
+        let RotateKeyRequest { request_id, user, overlap_ms } = request.into_inner();
+        entry.answer(self.propose(request_id, Command::RotateKey(RotateKey { key: new_key(user), overlap_ms })).await)
+    }
+
+    async fn revoke_key(&self, request: Request<RevokeKeyRequest>) -> Answer<Empty> {
+        let entry = self.0.audit.admin(&request, "RevokeKey", &[&request.get_ref().user]);
+        let mut request = request.into_inner();
+        entry.answer(self.propose(std::mem::take(&mut request.request_id), Command::RevokeKey(request)).await)
+    }
+
+    async fn list_access_keys(&self, request: Request<UserRequest>) -> Answer<AccessKeys> {
+        self.look_up(|database| {
+            let keys = users::working_keys(database, &request.get_ref().name, now_ms())?;
+            Ok(AccessKeys { keys: keys.into_iter().map(|key| AccessKey { secret: String::new(), ..key }).collect() })
+        })
+        .await
+    }
+
+    async fn list_users(&self, request: Request<ListUsersRequest>) -> Answer<ListUsersResponse> {
+        self.search(move |database| {
+            let users = database.scan(&USERS, [])?.starting_at(format!("{}\0", request.get_ref().after)).values();
+            let mut users = users.take(MAX_PAGE_ENTRIES as usize).collect::<Result<Vec<_>, _>>()?;
+            for user in &mut users {
+                // One that has just been deleted has none.
+                let keys = users::working_keys(database, &user.name, now_ms()).unwrap_or_default();
+                user.access_keys = keys.into_iter().map(|key| key.id).collect();
+            }
+            Ok(ListUsersResponse { users })
+        })
+        .await
+    }
+
+    async fn create_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Snapshot> {
+        let entry =
+            self.0.audit.admin(&request, "CreateSnapshot", &[&request.get_ref().bucket, &request.get_ref().name]);
+        entry.answer(self.take_snapshot(request.into_inner()).await)
+    }
+
+    async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Empty> {
+        let entry =
+            self.0.audit.admin(&request, "DeleteSnapshot", &[&request.get_ref().bucket, &request.get_ref().name]);
+        let mut request = request.into_inner();
+        entry.answer(self.propose(std::mem::take(&mut request.request_id), Command::DeleteSnapshot(request)).await)
+    }
+
+    async fn diff_snapshots(&self, request: Request<DiffRequest>) -> Answer<DiffPage> {
+        self.search(move |database| snapshots::diff(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
+    }
+
+    async fn find_orphans(&self, request: Request<OrphansRequest>) -> Answer<Orphans> {
+        let delete = request.get_ref().delete;
+        let entry = self.0.audit.admin(&request, if delete { "DeleteOrphans" } else { "FindOrphans" }, &[]);
+        entry.answer(self.orphans(delete).await)
+    }
+}

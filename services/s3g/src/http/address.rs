@@ -1,0 +1,71 @@
+//! Which bucket and key a request is about: by its path, or by its host and its path.
+
+use std::sync::Arc;
+
+use http::header::HOST;
+use http::request::Parts;
+use percent_encoding::percent_decode_str;
+use s3s::S3Result;
+use s3s::host::{S3Host, VirtualHost};
+use s3s::path::{ParseS3PathError, S3Path, parse_virtual_hosted_style};
+
+use crate::error::{Code, Result};
+use crate::operations::Scope;
+
+/// `BUCKET.DOMAIN` names a bucket. Any other host leaves that to the path.
+#[derive(Clone)]
+pub struct Domains(pub Arc<[String]>);
+
+impl Domains {
+    fn bucket_in(&self, host: &str) -> Option<String> {
+        let host = host.split(':').next()?.trim_end_matches('.');
+        let starts = self.0.iter().filter_map(|domain| {
+            let (start, end) = host.split_at_checked(host.len().checked_sub(domain.len())?)?;
+            Some(start).filter(|start| end.eq_ignore_ascii_case(domain) && (start.is_empty() || start.ends_with('.')))
+        });
+        // The longest domain decides, since one may lie within another.
+        Some(starts.min_by_key(|start| start.len())?.strip_suffix('.')?.to_ascii_lowercase())
+    }
+
+    pub fn address(&self, head: &Parts) -> Result<(Scope, String, String)> {
+        let path = percent_decode_str(head.uri.path()).decode_utf8();
+        let path = path.map_err(|_| Code::InvalidURI.because("the path is not UTF-8"))?;
+        let bucket = head.headers.get(HOST).and_then(|host| self.bucket_in(host.to_str().ok()?));
+        match parse_virtual_hosted_style(bucket.as_deref(), &path) {
+            Ok(S3Path::Root) => Ok((Scope::Service, String::new(), String::new())),
+            Ok(S3Path::Bucket { bucket }) => Ok((Scope::Bucket, bucket.into(), String::new())),
+            Ok(S3Path::Object { bucket, key }) => Ok((Scope::Object, bucket.into(), key.into())),
+            Err(ParseS3PathError::InvalidPath) => Err(Code::InvalidURI.because("the path must be /BUCKET/KEY")),
+            Err(ParseS3PathError::KeyTooLong) => {
+                Err(Code::KeyTooLongError.because("a key may take at most 1024 bytes"))
+            }
+            Err(ParseS3PathError::InvalidBucketName) => Err(Code::InvalidBucketName.because(
+                "the path must start with a bucket's name: 3 to 63 lower-case letters, digits, dots and hyphens",
+            )),
+        }
+    }
+}
+
+impl S3Host for Domains {
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
+        Ok(self.bucket_in(host).into_iter().fold(VirtualHost::new(host), VirtualHost::with_bucket))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_a_host_below_a_domain_names_a_bucket() {
+        let domains = super::Domains(["example.com".to_owned(), "s3.example.com".to_owned()].into());
+        for (host, bucket) in [
+            ("photos.s3.example.com:9878", Some("photos")),
+            ("My.Photos.S3.Example.com.", Some("my.photos")),
+            ("photos.example.com", Some("photos")),
+            ("s3.example.com", None),
+            ("notexample.com", None),
+            ("[::1]:9878", None),
+        ] {
+            assert_eq!(domains.bucket_in(host).as_deref(), bucket, "{host}");
+        }
+    }
+}
