@@ -4,6 +4,7 @@ pub mod audit;
 pub mod authority;
 pub mod checksum;
 pub mod clock;
+mod dial;
 pub mod disk;
 pub mod ids;
 pub mod limits;

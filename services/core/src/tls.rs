@@ -100,12 +100,15 @@ impl Trust {
 
     /// An IPv6 `host` may be in brackets.
     pub async fn connect(&self, host: &str, port: u16) -> io::Result<client::TlsStream<TcpStream>> {
-        let host = host.trim_matches(['[', ']']);
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        let stream = TcpStream::connect((host, port)).await?;
-        stream.set_nodelay(true)?;
-        TlsConnector::from(self.0.get()).connect(name, stream).await
+        let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
+        TlsConnector::from(self.0.get()).connect(name, connect_plain(host, port).await?).await
     }
+}
+
+pub(crate) async fn connect_plain(host: &str, port: u16) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
 }
 
 /// What a server shows its clients.

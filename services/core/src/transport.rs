@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures::future::Either;
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, TryFutureExt};
 use hyper_util::rt::TokioIo;
 use ozone_proto::{Reason, Refusal};
 use socket2::{Domain, Socket, Type};
@@ -19,9 +19,9 @@ use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
 
+use crate::dial::Dialer;
 use crate::tls::{Certificate, Trust};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Pings find a peer that vanished without closing its connection.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(6);
@@ -93,19 +93,15 @@ fn channel(address: &str, trust: Option<Trust>) -> Result<Channel, Refusal> {
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| Reason::InvalidArgument.because(format!("`{address}` is not an address")))?;
     let endpoint = endpoint
-        .connect_timeout(CONNECT_TIMEOUT)
-        .tcp_nodelay(true)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .keep_alive_while_idle(true)
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES);
-    let Some(trust) = trust else { return Ok(endpoint.connect_lazy()) };
-    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |uri: http::Uri| {
-        let trust = trust.clone();
-        async move { trust.connect(uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(0)).await.map(TokioIo::new) }
-    })))
+    let dialer = Dialer::new(trust);
+    Ok(endpoint
+        .connect_with_connector_lazy(tower::service_fn(move |uri| dialer.clone().dial(uri).map_ok(TokioIo::new))))
 }
 
 /// One shared channel for each address.
