@@ -116,8 +116,7 @@ fn volumes_grow_pods_take_their_options_a_datanode_without_room_elsewhere_stays_
     namespace.kubectl("rollout status deployment/demo-s3g").run();
     let s3 = store.s3();
     eventually("the gateway to be reached", || s3.get("kept").map_err(|error| error.to_string()));
-    let is_low = || store.ozone("admin status")["capacity"]["low_space"] == true;
-    assert!((0..400).any(|at| s3.put(&at.to_string(), &vec![1; 1 << 20].into()).is_err() || (at % 4 == 0 && is_low())));
+    assert!((0..400).any(|at| s3.put(&at.to_string(), &vec![1; 1 << 20].into()).is_err()));
     store.edit(json!({"datanodes": {"replicas": 3}})).run();
     eventually("the status to say why", || {
         Some(store.await_condition("UpToDate=False Scaling"))

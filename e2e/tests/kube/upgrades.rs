@@ -118,7 +118,8 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
 
     // While the operator's questions time out, it stops nothing.
     let addresses = namespace.list("pods -l ozone-rs.dev/role");
-    let addresses: Vec<_> = addresses.iter().map(|pod| text(&pod["status"]["podIP"]).to_owned()).collect();
+    let mut addresses: Vec<_> = addresses.iter().map(|pod| text(&pod["status"]["podIP"]).to_owned()).collect();
+    addresses.push(store.shell("om-0", "sed -n 's/^nameserver //p' /etc/resolv.conf").run().trim().to_owned());
     let silence = ["scm-0", "scm-1", "scm-2"].map(|scm| Partition::around(&store, scm, &addresses));
     store.edit(json!({"image": next_image()})).run();
     eventually("a question to time out", || {

@@ -4,14 +4,14 @@
 mod tests;
 
 use ozone_core::ids::NodeId;
-use ozone_proto::{ContainerRecord, ContainerState, FailureCause, NodeHealth, ReplicaState};
+use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, NodeHealth, ReplicaState};
 
 use crate::fleet::{Datanode, Fleet, Holder, spread};
 use crate::placement::{self, MIN_CONTAINER_BYTES};
 use crate::stopping::stays_readable;
 
-/// A container that opened short of replicas is closed to gain them, but not so soon that a node which only SCM can
-/// reach would have containers opened and closed without end.
+/// A container that opened short of replicas or zones is closed to gain them, but not so soon that a node which only
+/// SCM can reach would have containers opened and closed without end.
 const SHORT_OPEN_FOR_MS: u64 = 5000;
 /// Replicas are compared only once they are sealed, so none stays open for longer.
 const MAX_OPEN_FOR_MS: u64 = 24 * 3_600_000;
@@ -168,15 +168,13 @@ impl<'a> Situation<'a> {
         let (copies, factor) = (self.copies(), self.factor());
         let count = self.all_copies().len();
         let missing = count == 0 && !self.holders.iter().any(Holder::counts);
-        let narrow =
-            copies.len() == factor && spread(copies.iter().copied(), factor) < self.fleet.widest_spread(factor);
         Diagnosis {
             missing,
             under_replicated: !missing && count < factor,
             needs_copy: !missing && copies.len() < factor,
             fragile: factor > 1 && self.is_fragile(),
             over_replicated: copies.len() > factor,
-            mis_replicated: narrow && self.copy_targets().next().is_some(),
+            mis_replicated: self.is_narrow(&copies) && self.copy_targets().next().is_some(),
             diverged: self.differ(Holder::matches),
             damaged: self
                 .holders
@@ -184,6 +182,11 @@ impl<'a> Situation<'a> {
                 .any(|holder| holder.counts() && holder.report.state() == ReplicaState::Unhealthy),
             has_deletions: self.has_deletions,
         }
+    }
+
+    fn is_narrow(&self, copies: &[&Datanode]) -> bool {
+        let factor = self.factor();
+        copies.len() == factor && spread(copies.iter().copied(), factor) < self.fleet.widest_spread(factor)
     }
 
     fn is_fragile(&self) -> bool {
@@ -196,8 +199,13 @@ impl<'a> Situation<'a> {
         let taking_writes = open.filter(|holder| !holder.node.is_leaving()).count();
         let open_for = self.now_ms.abs_diff(self.container.created_at_ms);
         let short = self.container.writers.len() < self.factor();
+        // A node in maintenance would not get the next container either.
+        let can_improve = || match short {
+            true => self.copy_targets().next().is_some(),
+            false => self.is_narrow(&self.copies()) && self.copy_targets().any(|it| it.duty.duty() == Duty::InService),
+        };
         taking_writes < self.container.writers.len()
-            || (short && open_for >= SHORT_OPEN_FOR_MS && self.copy_targets().next().is_some())
+            || (open_for >= SHORT_OPEN_FOR_MS && can_improve())
             || (open_for >= MAX_OPEN_FOR_MS && self.bytes() > 0)
     }
 

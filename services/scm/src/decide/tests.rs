@@ -123,6 +123,15 @@ fn a_container_closes_when_a_writer_drops_out_and_is_closed_when_enough_writers_
 }
 
 #[test]
+fn a_container_that_opened_in_too_few_zones_closes_once_another_zone_is_back() {
+    for (replicas, closes) in [("O O O -", true), ("O O O --s", false), ("O O O --m", false)] {
+        let narrow = Case { nodes: nodes(&["a/0", "a/1", "b/2", "c/3"]), ..case(Open, replicas) };
+        assert_eq!(narrow.decide().steps, Vec::from_iter(closes.then(|| advance(Closing, ""))), "{replicas}");
+    }
+    check(vec![(Open, "O O O -", vec![])]);
+}
+
+#[test]
 fn a_container_that_opened_short_closes_only_once_a_node_can_take_its_third_copy() {
     for (replicas, steps) in [("O O --s", vec![]), ("O O -", vec![advance(Closing, "")])] {
         let mut short = case(Open, replicas);
