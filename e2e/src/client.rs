@@ -15,7 +15,11 @@ impl LocalCluster {
             let pairs = nodes.map(|node| ["name", "address"].map(|field| node[field].as_str().unwrap()).join("="));
             pairs.collect::<Vec<_>>().join(",").parse().unwrap()
         };
+        Cluster::new(members(Role::Scm), members(Role::Om), self.credential(role))
+    }
+
+    pub fn credential(&self, role: Role) -> Credential {
         let keys = TokenKeys::parse(&std::fs::read_to_string(self.dir().join("secrets/token-key")).unwrap()).unwrap();
-        Cluster::new(members(Role::Scm), members(Role::Om), Credential::minted(keys, role))
+        Credential::minted(keys, role)
     }
 }

@@ -10,6 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use ozone_e2e::{LocalCluster, content};
 use tokio::process::Command;
 
+use crate::processes::Processes;
 use crate::{MIB, ROUNDS, spread};
 
 const LARGE_MIB: u64 = 2048;
@@ -69,11 +70,8 @@ pub async fn sync() {
 fn resident(cluster: &LocalCluster, field: &str) -> BTreeMap<String, u64> {
     let mut highest = BTreeMap::new();
     for node in cluster.summary()["nodes"].as_array().unwrap() {
-        let status = fs::read_to_string(format!("/proc/{}/status", node["pid"])).unwrap();
-        let kib =
-            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse::<u64>().ok());
         let of_role = highest.entry(node["role"].as_str().unwrap().to_owned()).or_default();
-        *of_role = (kib.unwrap() >> 10).max(*of_role);
+        *of_role = Processes::of_node(node).mebibytes("status", field).max(*of_role);
     }
     highest
 }

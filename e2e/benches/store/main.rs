@@ -2,11 +2,19 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod basics;
+mod driver;
+mod fleet;
+mod growth;
 mod missing_keys;
+mod peers;
+mod processes;
 mod repair;
+mod slow_clients;
 mod snapshots;
 
 use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 const MIB: usize = 1 << 20;
 const ROUNDS: usize = 3;
@@ -18,14 +26,54 @@ fn spread(mut times: Vec<Duration>) -> String {
     format!("{:.2} s ({:.2} to {:.2})", seconds(times.len() / 2), seconds(0), seconds(times.len() - 1))
 }
 
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// The median of one ratio from each round, then their range.
+fn ratio(of: &[f64], to: &[f64]) -> String {
+    let ratios = || of.iter().zip(to).map(|(of, to)| of / to);
+    let (least, most) = (ratios().fold(f64::MAX, f64::min), ratios().fold(0.0, f64::max));
+    format!("{:.2}× ({least:.2} to {most:.2})", median(ratios()))
+}
+
+/// In milliseconds.
+fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
+    times.sort();
+    times[(times.len() - 1) * percent / 100].as_secs_f64() * 1000.0
+}
+
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 7] = ["start", "sync", "memory", "repair", "bootstrap", "diff", "missing-keys"];
+    const NAMES: [&str; 12] = [
+        "peers",
+        "rates",
+        "growth",
+        "slow-clients",
+        "fleet",
+        "start",
+        "sync",
+        "memory",
+        "repair",
+        "bootstrap",
+        "diff",
+        "missing-keys",
+    ];
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
     assert!(wanted.iter().all(|name| NAMES.contains(&name.as_str())), "the benchmarks are {NAMES:?}");
+    // Some open a thousand connections.
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     for name in NAMES.into_iter().filter(|name| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name)) {
         println!("\n## {name}\n");
         match name {
+            "peers" => peers::compare().await,
+            "rates" => peers::rates().await,
+            "growth" => growth::run().await,
+            "slow-clients" => slow_clients::run().await,
+            "fleet" => fleet::run().await,
             "start" => basics::start().await,
             "sync" => basics::sync().await,
             "memory" => basics::memory().await,

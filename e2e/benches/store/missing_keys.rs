@@ -23,9 +23,9 @@ const KEY_BYTES: usize = 64;
 const WRITERS: usize = 512;
 const READERS: usize = 64;
 
-/// The names sort as the numbers do.
+/// The keys are spread over ten folders.
 pub fn key_name(number: u64) -> String {
-    format!("key-{number:09}")
+    format!("{}/key-{number:09}", number % 10)
 }
 
 /// Writes a small key for each number into a bucket that exists, as a gateway would, but without the HTTP.
@@ -77,9 +77,14 @@ async fn read_first_bytes(cluster: &LocalCluster, numbers: impl Iterator<Item = 
     count as f64 / started.elapsed().as_secs_f64()
 }
 
-/// `OZONE_BENCH_KEYS` sets the larger size. The smaller is a tenth of it, and S3 reads that many keys at both.
+/// The larger of two sizes. The smaller is a tenth of it.
+pub fn most_keys() -> u64 {
+    std::env::var("OZONE_BENCH_KEYS").map_or(1_000_000, |keys| keys.parse::<u64>().unwrap()).max(100_000)
+}
+
+/// At both sizes, S3 reads as many keys as the smaller has.
 pub async fn run() {
-    let most = std::env::var("OZONE_BENCH_KEYS").map_or(1_000_000, |keys| keys.parse::<u64>().unwrap()).max(10);
+    let most = most_keys();
     let cluster = LocalCluster::start(&["--metadata-nodes", "1"]).await;
     cluster.s3().create_bucket(BUCKET).await.unwrap();
     println!("| Keys | Scan | Keys a second | Peak memory | With `--partial` | One byte through S3 | Ratio |");

@@ -6,18 +6,13 @@ use futures::future::join_all;
 use ozone_e2e::{LocalCluster, content, until};
 use ozone_proto::{DiffRequest, Role};
 
-use crate::MIB;
+use crate::{MIB, percentile};
 
 const BUCKET: &str = "bench";
 const SNAPSHOTS: u64 = 20;
 const WRITERS: u64 = 4;
 const USUAL_TIME: Duration = Duration::from_secs(10);
 const DIFF_ROUNDS: usize = 101;
-
-fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
-    times.sort();
-    times[(times.len() - 1) * percent / 100].as_secs_f64() * 1000.0
-}
 
 /// The times of the small PUTs that are made while `work` runs.
 async fn write_during(cluster: &LocalCluster, work: impl Future<Output = ()>) -> Vec<Duration> {

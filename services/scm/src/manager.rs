@@ -62,6 +62,8 @@ struct Manager {
 
 pub async fn run(scm: Scm) {
     let gauges = scm.0.node.telemetry.gauges("scm_containers", "Containers by condition, on the leader");
+    let full_pass_time =
+        scm.0.node.telemetry.gauge("scm_full_pass_microseconds", "The time of the last look at every container");
     loop {
         let term = scm.0.group.leader_term();
         let (concerns, jobs, load, health, full_pass, live) = Default::default();
@@ -75,6 +77,9 @@ pub async fn run(scm: Scm) {
                 manager
             })
             .await;
+            if manager.full_pass.is_some_and(|(at, _)| at >= started) {
+                set_gauge(&full_pass_time, started.elapsed().as_micros() as u64);
+            }
             export(&gauges, *scm.0.counts.lock());
             // Passes take at most a fifth of a core.
             tokio::time::sleep(4 * started.elapsed()).await;

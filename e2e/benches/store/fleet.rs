@@ -1,0 +1,176 @@
+//! One real SCM with simulated datanodes, which send real heartbeats about containers that hold no data.
+
+use std::fs;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ozone_core::ids::ContainerId;
+use ozone_core::limits::GIB;
+use ozone_core::token::Credential;
+use ozone_core::version::Version;
+use ozone_e2e::{LocalCluster, content, until};
+use ozone_proto::scm_nodes_client::ScmNodesClient;
+use ozone_proto::{
+    ContainerRecord, ContainerState, DatanodeAddress, DatanodeRecord, HeartbeatRequest, ReplicaReport, ReplicaState,
+    Role, VolumeReport,
+};
+use ozone_tables::{Database, Table, Tuning, number_key};
+use serde_json::Value;
+use tokio::task::JoinSet;
+
+use crate::processes::Processes;
+use crate::{ROUNDS, percentile, spread};
+
+const CONTAINERS_A_NODE: u64 = 1000;
+const COPIES: u64 = 3;
+const REPORTS_A_BEAT: usize = 1000;
+const HEARTBEAT_PAUSE: Duration = Duration::from_secs(1);
+const IDLE_TIME: Duration = Duration::from_secs(10);
+const DATANODES: Table<DatanodeRecord> = Table::new("datanodes");
+const CONTAINERS: Table<ContainerRecord> = Table::new("containers");
+
+struct Simulation {
+    nodes: u64,
+    cluster_id: String,
+    scm: String,
+    credential: Credential,
+    /// Stands for every datanode's port. SCM calls a datanode only to open a container.
+    listener: std::net::TcpListener,
+}
+
+impl Simulation {
+    fn datanode(&self, node: u64) -> DatanodeRecord {
+        let (name, address) = (format!("simulated-{node}"), self.listener.local_addr().unwrap().to_string());
+        DatanodeRecord {
+            host: name.clone(),
+            zone: String::new(),
+            node: Some(DatanodeAddress { id: node + 1, name, address }),
+        }
+    }
+
+    /// Ids count from 1, and each container is on three neighbours.
+    fn containers_from(&self, node: u64) -> impl Iterator<Item = u64> + use<> {
+        node * CONTAINERS_A_NODE + 1..=(node + 1) * CONTAINERS_A_NODE
+    }
+
+    /// Writes the records into the database of a stopped SCM.
+    fn record(&self, database: &Database) {
+        for node in 0..self.nodes {
+            let (mut transaction, datanode) = (database.transaction(), self.datanode(node));
+            transaction.put(&DATANODES, datanode.host.clone(), &datanode);
+            for id in self.containers_from(node) {
+                let record = ContainerRecord {
+                    id,
+                    state: ContainerState::Closed.into(),
+                    replication_factor: COPIES as u32,
+                    write_quorum: 2,
+                    writers: (0..COPIES).map(|copy| (node + copy) % self.nodes + 1).collect(),
+                    size_limit: 5 * GIB,
+                    created_at_ms: 1,
+                    checksum: content(id, 32).into(),
+                };
+                transaction.put(&CONTAINERS, number_key(id), &record);
+            }
+            transaction.commit().unwrap();
+        }
+        database.flush().unwrap();
+    }
+
+    fn reports(&self, node: u64) -> Vec<ReplicaReport> {
+        let held = (0..COPIES).flat_map(|copy| self.containers_from((node + self.nodes - copy) % self.nodes));
+        let report = |container| ReplicaReport {
+            container,
+            state: ReplicaState::Closed.into(),
+            checksum: content(container, 32).into(),
+            tombstones: vec![1; 32],
+            live_bytes: 4 * GIB,
+            live_blocks: 1000,
+            took_writes: true,
+            ..ReplicaReport::default()
+        };
+        held.map(report).collect()
+    }
+
+    /// On a connection of its own, it reports in full whenever SCM asks, and otherwise that it is alive.
+    async fn beat(self: Arc<Self>, node: u64) {
+        let mut client = ScmNodesClient::new(self.credential.channels().to(&self.scm).unwrap());
+        let volume =
+            VolumeReport { capacity: 20_000 * GIB, used: 12_000 * GIB, room: 7000 * GIB, ..Default::default() };
+        let (mut session, mut unsent, mut session_starts) = (0, Vec::new(), false);
+        loop {
+            let replicas = unsent.split_off(unsent.len().saturating_sub(REPORTS_A_BEAT));
+            let heartbeat = HeartbeatRequest {
+                cluster_id: self.cluster_id.clone(),
+                datanode: Some(self.datanode(node)),
+                versions: Some(Version::FIRST.acting_as(Version::FIRST)),
+                volumes: vec![volume.clone()],
+                session,
+                session_starts: std::mem::take(&mut session_starts),
+                replicas,
+                complete: unsent.is_empty(),
+                ..HeartbeatRequest::default()
+            };
+            match client.heartbeat(self.credential.request(heartbeat)).await {
+                Ok(answer) if answer.get_ref().need_full_report => {
+                    (session, unsent, session_starts) = (session + 1, self.reports(node), true)
+                }
+                Ok(_) if !unsent.is_empty() => {}
+                Ok(_) => tokio::time::sleep(HEARTBEAT_PAUSE).await,
+                Err(_) => {
+                    (session, unsent) = (session + 1, Vec::new());
+                    tokio::time::sleep(HEARTBEAT_PAUSE).await
+                }
+            }
+        }
+    }
+}
+
+async fn measure(nodes: u64) {
+    let cluster = LocalCluster::start(&["--metadata-nodes", "1"]).await;
+    cluster.ozone(&["local", "stop", "recon-0"]).await;
+    cluster.ozone(&["local", "stop", "scm-0"]).await;
+    let layout: Value = serde_json::from_slice(&fs::read(cluster.dir().join("local.json")).unwrap()).unwrap();
+    let simulation = Arc::new(Simulation {
+        nodes,
+        cluster_id: layout["cluster_id"].as_str().unwrap().to_owned(),
+        scm: cluster.node("scm-0")["address"].as_str().unwrap().to_owned(),
+        credential: cluster.credential(Role::Datanode),
+        listener: std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+    });
+    simulation.record(&Database::open(&cluster.state_dir("scm-0"), &[], Tuning::STATE).unwrap());
+    let _datanodes: JoinSet<_> = (0..nodes).map(|node| simulation.clone().beat(node)).collect();
+
+    let (client, containers) = (cluster.client(Role::Admin), nodes * CONTAINERS_A_NODE);
+    let (mut starts, mut passes) = (Vec::new(), Vec::new());
+    for round in 0..ROUNDS {
+        if round > 0 {
+            cluster.kill("scm-0").await;
+        }
+        let started = Instant::now();
+        cluster.start_node("scm-0").await;
+        let counts = async || client.scm().overview().await.ok().and_then(|overview| overview.containers);
+        let counts = until("SCM has left safe mode", counts, Option::is_some).await.unwrap();
+        starts.push(started.elapsed());
+        assert_eq!((counts.total, counts.missing, counts.under_replicated), (containers, 0, 0));
+        passes.push(Duration::from_micros(cluster.metric("scm-0", "ozone_scm_full_pass_microseconds").await));
+    }
+    let (scm, mut lookups) = (Processes::of_node(&cluster.node("scm-0")), Vec::new());
+    let before = scm.cpu_time();
+    tokio::time::sleep(IDLE_TIME).await;
+    let idle = (scm.cpu_time() - before).as_secs_f64() / IDLE_TIME.as_secs_f64() * 100.0;
+    for id in (1..containers).step_by(containers as usize / 200) {
+        let started = Instant::now();
+        assert_eq!(client.scm().locate_container(ContainerId(id)).await.unwrap().preferred, COPIES as u32);
+        lookups.push(started.elapsed());
+    }
+    let (memory, lookup) = (scm.mebibytes("status", "VmHWM:"), percentile(lookups, 50));
+    let (starts, passes) = (spread(starts), spread(passes));
+    println!("| {nodes} | {containers} | {memory} MiB | {starts} | {passes} | {idle:.0}% | {lookup:.2} ms |");
+}
+
+pub async fn run() {
+    println!("| Datanodes | Containers | Peak memory | Safe mode | A full pass | Of a core, at rest | A lookup |");
+    println!("|---|---|---|---|---|---|---|");
+    measure(100).await;
+    measure(1000).await;
+}
