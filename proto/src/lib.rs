@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod compatibility;
 mod refusal;
+mod replies;
 
 #[allow(clippy::large_enum_variant)]
 mod generated {

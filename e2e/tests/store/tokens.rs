@@ -9,8 +9,10 @@ use ozone_core::token::{Credential, TokenKeys, request_with};
 use ozone_core::transport::Channels;
 use ozone_e2e::LocalCluster;
 use ozone_proto::claims::Grant;
+use ozone_proto::small_chunks_client::SmallChunksClient;
 use ozone_proto::{
-    ChunkId, ContainerHashesRequest, Empty, LeaseRequest, ReadChunkRequest, Reason, Refusal, Role, WriteChunkRequest,
+    ChunkData, ChunkId, ContainerHashesRequest, Empty, LeaseRequest, ReadChunkRequest, Reason, Refusal, Role,
+    SmallRead, SmallReads, SmallWrite, SmallWrites, WriteChunkRequest,
 };
 use tonic::Status;
 use tonic::client::Grpc;
@@ -55,11 +57,12 @@ const CALLS: &[(&str, &str, &[Role], &str)] = {
         ("scm-0", "ScmAdmin", &[Admin], "SetDuty RemoveDatanode"),
         ("om-0", "OmObjects", &[Gateway, Admin], "Write ListBuckets GetBucket GetKey ListKeys ListUploads ListParts"),
         ("om-0", "OmObjects", &[Gateway, Admin], "GetAccessKey AcquireLease RenewLease ReleaseLease HoldObjects"),
-        ("om-0", "OmObjects", &[Gateway, Admin], "GetVersions CheckRight GetBucketAccess GetCors"),
+        ("om-0", "OmObjects", &[Gateway, Admin], "GetVersions CheckRight GetBucketAccess GetCors WriteMany GetKeys"),
         ("om-0", "OmInspect", &[Recon, Admin], "ListAllBuckets ListSnapshots ListKeyBlocks GetGenerations"),
         ("om-0", "OmAdmin", &[Admin], "CreateUser DeleteUser ListUsers RotateKey RevokeKey ListAccessKeys"),
         ("om-0", "OmAdmin", &[Admin], "CreateSnapshot DeleteSnapshot DiffSnapshots FindOrphans"),
         ("dn-0", "Replicas", &[Scm], "CreateReplica"),
+        ("dn-0", "SmallChunks", &[Gateway, Admin], "WriteMany ReadMany"),
         ("dn-0", "Chunks", &[], "WriteChunk ReadChunk RequestScan GetContainerHashes HeadBlocks ListBlocks"),
     ]
 };
@@ -161,4 +164,35 @@ async fn a_block_token_covers_its_own_blocks_and_a_chunk_is_taken_once_and_only_
     };
     assert_eq!(hashes(&read_token).await, Some(Reason::AccessDenied));
     assert_eq!(hashes(&container_token).await, Some(Reason::ContainerOpen));
+}
+
+#[tokio::test]
+async fn each_call_in_a_shared_message_needs_its_own_block_token() {
+    let cluster = LocalCluster::quick(1, "").await;
+    let members = |node| format!("{node}={}", address(&cluster, node)).parse().unwrap();
+    let role = Credential::given(&secret(&cluster, "s3g-token"));
+    let gateway = Cluster::new(members("scm-0"), members("om-0"), role.clone());
+    let lease = gateway.om().acquire_lease(LeaseRequest::default()).await.unwrap();
+    let chunk = Some(ChunkId { container: lease.container, local_id: lease.first_local_id, offset: 0 });
+    let keys = TokenKeys::parse(&secret(&cluster, "token-key")).unwrap();
+    let elsewhere = keys.write_token(lease.container + 1, lease.first_local_id, 1, Duration::ZERO);
+    let tokens = [String::new(), keys.standing_token(Role::Gateway), elsewhere, lease.token.clone()];
+    let expected = [Some(Reason::BadToken), Some(Reason::AccessDenied), Some(Reason::AccessDenied), None];
+    let reasons = |replies: &[ozone_proto::Reply]| -> Vec<_> {
+        replies.iter().map(|reply| reply.clone().open::<Empty>().err().map(|refusal| refusal.reason())).collect()
+    };
+    let mut datanode = SmallChunksClient::new(connect(&cluster, "dn-0"));
+
+    let request = Some(WriteChunkRequest { chunk, content: Some(with_checksums("data".into())), write_version: 0 });
+    let writes = tokens.iter().map(|token| SmallWrite { token: token.clone(), request: request.clone() }).collect();
+    let written = datanode.write_many(role.request(SmallWrites { writes })).await.unwrap().into_inner();
+    assert_eq!(reasons(&written.replies), expected);
+
+    let request = Some(ReadChunkRequest { chunk, start: 0, end: 4 });
+    let reads: Vec<_> = tokens.into_iter().map(|token| SmallRead { token, request }).collect();
+    let too_many = SmallReads { reads: vec![reads[3].clone(); 65] };
+    let mut read = datanode.read_many(role.request(SmallReads { reads })).await.unwrap().into_inner();
+    assert_eq!(reasons(&read.replies), expected);
+    assert_eq!(read.replies.remove(3).open::<ChunkData>().unwrap().data, "data");
+    assert_eq!(reason(datanode.read_many(role.request(too_many)).await), Some(Reason::InvalidArgument));
 }

@@ -2,6 +2,7 @@
 
 pub mod blocks;
 mod group;
+mod lane;
 mod membership;
 mod om;
 mod scm;
@@ -41,7 +42,11 @@ impl Cluster {
 
     /// A handle whose calls look for a leader for this long, in place of 30 seconds.
     pub fn with_patience(&self, patience: Duration) -> Self {
-        Self { scm: Scm(self.scm.0.with_patience(patience)), om: Om(self.om.0.with_patience(patience)), ..self.clone() }
+        Self {
+            scm: Scm(self.scm.0.with_patience(patience)),
+            om: Om::of(self.om.0.with_patience(patience)),
+            ..self.clone()
+        }
     }
 
     /// New connections, for calls to datanodes.

@@ -1,5 +1,6 @@
 //! The calls to the Ozone Manager.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -17,15 +18,26 @@ use ozone_proto::{
     GenerationsRequest, GenerationsResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest,
     ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
     ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Refusal, ReleaseLease, RenewLeaseRequest,
-    RevokeKeyRequest, Right, RightRequest, Role, RotateKeyRequest, Snapshot, SnapshotRequest, Target, User,
-    UserRequest, WriteRequest, WriteResponse,
+    RevokeKeyRequest, Right, RightRequest, Role, RotateKeyRequest, Snapshot, SnapshotRequest, Target, Targets, User,
+    UserRequest, WriteRequest, WriteRequests, WriteResponse,
 };
+use prost::Message;
 
 use crate::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
+use crate::lane::Lane;
+
+/// Larger writes get a message of their own.
+const SMALL_WRITE_BYTES: usize = 16 << 10;
 
 /// Reads are linearizable, and a write takes effect once however often it has to be sent.
 #[derive(Clone)]
-pub struct Om(pub(crate) Group);
+pub struct Om(pub(crate) Group, Lanes);
+
+#[derive(Clone)]
+struct Lanes {
+    writes: Arc<Lane<WriteRequest>>,
+    keys: Arc<Lane<Target>>,
+}
 
 fn user_request(name: &str) -> UserRequest {
     UserRequest { request_id: request_id(), name: name.to_owned(), confined: false }
@@ -37,7 +49,20 @@ fn snapshot_request(bucket: &str, name: &str) -> SnapshotRequest {
 
 impl Om {
     pub fn new(members: &Members, credential: Credential) -> Self {
-        Self(Group::new(Role::Om, members, credential))
+        Self::of(Group::new(Role::Om, members, credential))
+    }
+
+    pub(crate) fn of(group: Group) -> Self {
+        let (writer, reader) = (group.clone(), group.clone());
+        let writes = Lane::new(move |requests| {
+            let group = writer.clone();
+            async move { on_leader!(group, OmObjectsClient::write_many, WriteRequests { requests }) }
+        });
+        let keys = Lane::new(move |targets| {
+            let group = reader.clone();
+            async move { on_leader!(group, OmObjectsClient::get_keys, Targets { targets }) }
+        });
+        Self(group, Lanes { writes, keys })
     }
 
     pub async fn write(&self, target: Target, operation: Operation) -> Result<WriteResponse, Refusal> {
@@ -47,7 +72,11 @@ impl Om {
             operation: Some(operation),
             by_admin: false,
         };
-        on_leader!(self.0, OmObjectsClient::write, request)
+        let alone = |request| async move { on_leader!(self.0, OmObjectsClient::write, request) };
+        if request.encoded_len() > SMALL_WRITE_BYTES {
+            return alone(request).await;
+        }
+        self.1.writes.call(request, alone).await
     }
 
     pub async fn list_buckets(&self, request: ListBucketsRequest) -> Result<ListBucketsResponse, Refusal> {
@@ -72,7 +101,7 @@ impl Om {
     }
 
     pub async fn key(&self, target: Target) -> Result<Key, Refusal> {
-        on_leader!(self.0, OmObjectsClient::get_key, target)
+        self.1.keys.call(target, |target| async move { on_leader!(self.0, OmObjectsClient::get_key, target) }).await
     }
 
     pub async fn list_keys(&self, request: ListRequest) -> Result<ListKeysResponse, Refusal> {

@@ -7,7 +7,7 @@ use ozone_proto::ChunkData;
 pub const SLICE_BYTES: usize = 16 << 10;
 
 fn slices(data: &[u8]) -> impl Iterator<Item = u32> {
-    data.chunks(SLICE_BYTES).map(crc32c::crc32c)
+    data.chunks(SLICE_BYTES).map(crc_fast::crc32_iscsi)
 }
 
 pub fn with_checksums(data: Bytes) -> ChunkData {

@@ -1,5 +1,7 @@
 //! The sizes that services agree on.
 
+use ozone_proto::{Reason, Refusal};
+
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
@@ -26,3 +28,15 @@ pub const SNAPSHOT_PREFIX: &str = ".snapshot/";
 
 /// The user that every cluster starts with. It may use every bucket.
 pub const ADMIN_USER: &str = "admin";
+
+/// Of the calls that share one message.
+pub const MAX_BATCH_CALLS: usize = 64;
+/// Larger writes and reads of chunks get a message of their own.
+pub const SMALL_CHUNK_BYTES: usize = 32 << 10;
+
+pub fn check_batch<T>(calls: &[T]) -> Result<(), Refusal> {
+    match calls.len() {
+        0..=MAX_BATCH_CALLS => Ok(()),
+        _ => Err(Reason::InvalidArgument.because(format!("a message may hold {MAX_BATCH_CALLS} calls"))),
+    }
+}

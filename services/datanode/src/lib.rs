@@ -29,6 +29,7 @@ use ozone_core::token::TokenKeys;
 use ozone_core::transport::{self, Channels};
 use ozone_proto::chunks_server::ChunksServer;
 use ozone_proto::replicas_server::ReplicasServer;
+use ozone_proto::small_chunks_server::SmallChunksServer;
 use ozone_proto::{DatanodeAddress, DatanodeRecord, Role};
 use tokio::net::TcpListener;
 use tonic::service::Routes;
@@ -103,6 +104,7 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
 
     // Each call to `Chunks` checks its own token, against the chunk that it names.
     let routes = Routes::new(ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES))
+        .add_service(guarded!(SmallChunksServer, datanode.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(ReplicasServer, datanode.clone(), keys.admit(&[Role::Scm])));
     let stop_serving = CancellationToken::new();
     let server = tokio::spawn(transport::serve(listener, node.certificate.clone(), routes, stop_serving.clone()));

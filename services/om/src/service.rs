@@ -3,24 +3,30 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures::future::join_all;
 use ozone_consensus::{Fault, apparent_version};
 use ozone_core::clock::{millis, now_ms};
-use ozone_core::limits::{ADMIN_USER, SNAPSHOT_PREFIX};
+use ozone_core::limits::{ADMIN_USER, SNAPSHOT_PREFIX, check_batch};
 use ozone_core::node::blocking;
 use ozone_proto::om_command::{AddLease, Command, RenewLease};
 use ozone_proto::om_objects_server::OmObjects;
 use ozone_proto::{
     AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, Empty, HoldRequest, Key, LeaseRecord,
     LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
-    ListRequest, ListUploadsResponse, Reason, Refusal, ReleaseLease, RenewLeaseRequest, RenewLeaseResponse, Right,
-    RightRequest, Role, Target, Versions, WriteRequest, WriteResponse, required,
+    ListRequest, ListUploadsResponse, Reason, Refusal, ReleaseLease, RenewLeaseRequest, RenewLeaseResponse, Replies,
+    Right, RightRequest, Role, Target, Targets, Versions, WriteRequest, WriteRequests, WriteResponse, required,
 };
 use ozone_tables::{Database, Source, number_key};
+use prost::Message;
+use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
 use crate::access::{self, authorize};
 use crate::tables::{CORS, USERS};
 use crate::{Om, buckets, listing, uploads, users};
+
+/// Of the keys in one reply. Those that do not fit are left out.
+const FULL_REPLY_BYTES: usize = 1 << 20;
 
 pub type Answer<T> = Result<Response<T>, Status>;
 
@@ -42,6 +48,19 @@ impl Om {
         let database = self.current().await?;
         Ok(Response::new(blocking(move || query(&database)).await.map_err(Refusal::from)?))
     }
+
+    async fn readable_key(&self, database: &Database, target: &Target) -> Result<Key, Refusal> {
+        let bucket = authorize(database, target, access::to_read(&target.key))?;
+        self.find_key(database, &bucket, &target.key).await
+    }
+}
+
+/// Only the refusal of the whole message makes a client look for another leader.
+fn replies<R: Message>(answers: Vec<Result<R, Refusal>>) -> Answer<Replies> {
+    match answers.iter().filter_map(|answer| answer.as_ref().err()).find(|refusal| refusal.is_transient()) {
+        Some(refusal) => Err(refusal.clone().into()),
+        None => Ok(Response::new(answers.into_iter().collect())),
+    }
 }
 
 #[tonic::async_trait]
@@ -57,6 +76,13 @@ impl OmObjects for Om {
             Some(entry) => entry.answer(outcome),
             None => Ok(Response::new(outcome?)),
         }
+    }
+
+    async fn write_many(&self, request: Request<WriteRequests>) -> Answer<Replies> {
+        let (_, caller, WriteRequests { requests }) = request.into_parts();
+        check_batch(&requests)?;
+        let writes = requests.into_iter().map(|write| Request::from_parts(MetadataMap::new(), caller.clone(), write));
+        replies(join_all(writes.map(|write| async { Ok(self.write(write).await?.into_inner()) })).await)
     }
 
     async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
@@ -86,8 +112,23 @@ impl OmObjects for Om {
 
     async fn get_key(&self, request: Request<Target>) -> Answer<Key> {
         let (target, database) = (request.into_inner(), self.current().await?);
-        let bucket = authorize(&*database, &target, access::to_read(&target.key)).map_err(Refusal::from)?;
-        Ok(Response::new(self.find_key(&database, &bucket, &target.key).await?))
+        Ok(Response::new(self.readable_key(&database, &target).await?))
+    }
+
+    async fn get_keys(&self, request: Request<Targets>) -> Answer<Replies> {
+        let Targets { targets } = request.into_inner();
+        check_batch(&targets)?;
+        let (database, mut keys, mut bytes) = (self.0.group.read().await?, Vec::new(), 0);
+        for target in &targets {
+            self.0.reads.inc();
+            let key = self.readable_key(&database, target).await;
+            bytes += key.as_ref().map_or(0, Message::encoded_len);
+            if bytes > FULL_REPLY_BYTES {
+                break;
+            }
+            keys.push(key);
+        }
+        replies(keys)
     }
 
     async fn list_keys(&self, request: Request<ListRequest>) -> Answer<ListKeysResponse> {

@@ -1,5 +1,6 @@
 //! Writes objects' bytes to datanodes and reads them back, in bounded memory.
 
+mod chunks;
 mod holds;
 mod leases;
 mod locations;
@@ -14,17 +15,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+pub use chunks::chunks_client;
 use futures::stream::BoxStream;
-use ozone_core::limits::MAX_MESSAGE_BYTES;
 use ozone_core::settings::Settings;
-use ozone_core::transport::Channels;
-use ozone_proto::chunks_client::ChunksClient;
 use ozone_proto::{Block, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
-use tonic::transport::Channel;
 pub use writer::{ObjectWriter, Written};
 
 use crate::Cluster;
@@ -40,7 +38,7 @@ pub struct Blocks(Arc<Shared>);
 
 struct Shared {
     cluster: Cluster,
-    channels: Channels,
+    links: chunks::Links,
     leases: leases::Pool,
     locations: locations::Cache,
     holds: holds::Holds,
@@ -58,7 +56,7 @@ impl Blocks {
         let budget = || Arc::new(Semaphore::new(settings.s3g_buffer_bytes as usize / 2));
         Self(Arc::new(Shared {
             holds: holds::Holds::start(cluster.om().clone(), settings.hold_time()),
-            channels: cluster.channels(),
+            links: chunks::Links::new(cluster.credential.clone()),
             cluster,
             leases: leases::Pool::default(),
             locations: locations::Cache::default(),
@@ -97,11 +95,6 @@ impl Blocks {
         // What is left over expires by itself.
         let _ = tokio::time::timeout(Duration::from_secs(3), self.0.tasks.wait()).await;
     }
-}
-
-/// A client for the chunks of one datanode.
-pub fn chunks_client(channels: &Channels, address: &str) -> Result<ChunksClient<Channel>, Refusal> {
-    Ok(ChunksClient::new(channels.to(address)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
 }
 
 /// What failed in the last few seconds.

@@ -4,25 +4,23 @@ use std::collections::VecDeque;
 use std::iter::Peekable;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use ozone_core::checksum::{self, SLICE_BYTES};
 use ozone_core::ids::ContainerId;
-use ozone_core::token::request_with;
-use ozone_core::transport::within;
 use ozone_proto::{Block, ChunkId, ContainerLocation, DatanodeAddress, ReadChunkRequest, Reason, Refusal};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::holds::Hold;
-use super::{PATIENCE, RETRY_PAUSE, Shared, chunks_client};
+use super::{PATIENCE, RETRY_PAUSE, Shared};
 
 const READ_AHEAD_CHUNKS: usize = 4;
-const READ_LIMIT: Duration = Duration::from_secs(10);
+/// What a reader fetches at a time once the budget is spent, since a slow client holds it for long.
+const THRIFTY_BYTES: usize = 8 * SLICE_BYTES;
 
 /// The part of one chunk that a reader wants.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +30,18 @@ struct Piece {
     fetch: Range<usize>,
     /// Within what is fetched.
     keep: Range<usize>,
+}
+
+impl Piece {
+    /// Takes the front off a long piece, and leaves the rest.
+    fn split_front(&mut self) -> Option<Self> {
+        (self.fetch.len() > THRIFTY_BYTES).then(|| {
+            let (chunk, cut) = (self.chunk, self.fetch.start + THRIFTY_BYTES);
+            let front = Self { chunk, fetch: self.fetch.start..cut, keep: self.keep.start..THRIFTY_BYTES };
+            *self = Self { chunk, fetch: cut..self.fetch.end, keep: 0..self.keep.end - THRIFTY_BYTES };
+            front
+        })
+    }
 }
 
 fn pieces(blocks: Vec<Block>, range: Range<u64>) -> impl Iterator<Item = Piece> + Send {
@@ -77,7 +87,9 @@ impl<I: Iterator<Item = Piece>> Reader<I> {
             self.read_ahead();
             return fetch.await.map_err(|stopped| Reason::Unavailable.because(stopped))?.map(Some);
         }
-        let Some(piece) = self.pieces.next() else { return Ok(None) };
+        let room = self.shared.read_ahead_budget.available_permits();
+        let front = self.pieces.peek_mut().filter(|piece| piece.fetch.len() > room).and_then(Piece::split_front);
+        let Some(piece) = front.or_else(|| self.pieces.next()) else { return Ok(None) };
         self.read_ahead();
         self.shared.fetch(&piece).await.map(Some)
     }
@@ -147,17 +159,15 @@ impl Shared {
     }
 
     async fn fetch_from(&self, node: &DatanodeAddress, token: &str, piece: &Piece) -> Result<Bytes, Refusal> {
-        let mut client = chunks_client(&self.channels, &node.address)?;
+        let link = self.links.to(&node.address)?;
         let request =
             ReadChunkRequest { chunk: Some(piece.chunk), start: piece.fetch.start as u32, end: piece.fetch.end as u32 };
-        let content = within(READ_LIMIT, client.read_chunk(request_with(token, request))).await?;
+        let content = link.read(token, request).await?;
         if content.data.len() == piece.fetch.len() && checksum::matches(&content.data, &content.checksums) {
             return Ok(content.data.slice(piece.keep.clone()));
         }
         tracing::warn!(node = node.name, chunk = ?piece.chunk, "a chunk failed its checksum");
-        let request = request_with(token, piece.chunk);
-        // If this is lost, the background scanner finds the damage.
-        tokio::spawn(async move { within(READ_LIMIT, client.request_scan(request)).await });
+        link.report_damage(token, piece.chunk);
         Err(Reason::ChecksumMismatch.because("the chunk failed its checksum"))
     }
 }
@@ -168,7 +178,7 @@ mod tests {
 
     #[test]
     fn pieces_cover_exactly_the_range_in_whole_slices() {
-        const CHUNK: u64 = 3 * SLICE_BYTES as u64;
+        const CHUNK: u64 = 19 * SLICE_BYTES as u64;
         let lengths = [2 * CHUNK + 5, 1, CHUNK];
         let starts = [0, lengths[0], lengths[0] + 1];
         let blocks =
@@ -177,7 +187,9 @@ mod tests {
         let edges = [0, 1, SLICE_BYTES as u64, CHUNK - 1, CHUNK, CHUNK + 1, starts[1], starts[2], size - 1, size];
         for (from, to) in edges.iter().flat_map(|from| edges.map(|to| (*from, to))).filter(|(from, to)| from <= to) {
             let mut next = from;
-            for Piece { chunk, fetch, keep } in pieces(blocks.clone().collect(), from..to) {
+            let whole = pieces(blocks.clone().collect(), from..to);
+            let split = whole.flat_map(|mut piece| [piece.split_front(), Some(piece)]).flatten();
+            for Piece { chunk, fetch, keep } in split {
                 let chunk_length = (lengths[chunk.local_id as usize] - chunk.offset).min(CHUNK) as usize;
                 assert!(fetch.start % SLICE_BYTES == 0 && (fetch.end % SLICE_BYTES == 0 || fetch.end == chunk_length));
                 assert!(fetch.end <= chunk_length && keep.end <= fetch.len() && !keep.is_empty());

@@ -5,15 +5,12 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use ozone_core::ids::ContainerId;
-use ozone_core::token::request_with;
-use ozone_core::transport::within;
 use ozone_proto::{DatanodeAddress, Reason, Refusal, WriteChunkRequest, WriteChunkResponse};
 use tokio::sync::oneshot;
 
+use super::Shared;
 use super::leases::Lease;
-use super::{Shared, chunks_client};
 
-const WRITE_LIMIT: Duration = Duration::from_secs(20);
 /// How far the last copy may lag behind the quorum.
 const LAG_LIMIT: Duration = Duration::from_secs(5);
 
@@ -69,11 +66,7 @@ impl Shared {
         token: &str,
         request: &WriteChunkRequest,
     ) -> (u64, Result<(), Refusal>) {
-        let answer = async {
-            let mut client = chunks_client(&self.channels, &node.address)?;
-            within(WRITE_LIMIT, client.write_chunk(request_with(token, request.clone()))).await
-        };
-        let answer = answer.await;
+        let answer = async { self.links.to(&node.address)?.write(token, request.clone()).await }.await;
         if answer.as_ref().is_err_and(Refusal::is_transient) {
             self.failed_nodes.note(node.id);
         }
