@@ -17,6 +17,9 @@ use clap::{Parser, Subcommand};
 use crate::connect::ClusterArgs;
 use crate::output::Output;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// An S3 object store with Apache Ozone's architecture.
 #[derive(Parser)]
 #[command(name = "ozone", version)]

@@ -151,11 +151,16 @@ impl Group {
 
     pub async fn members(&self) -> MemberAnswers {
         let ask = || self.each(Empty {}, method!(MembersClient::describe));
-        let answers = ask().await;
-        match best_informed(&answers).is_some_and(|status| self.shared.members.learn_from(status)) {
-            true => ask().await,
-            false => answers,
+        let mut answers = ask().await;
+        if best_informed(&answers).is_some_and(|status| self.shared.members.learn_from(status)) {
+            answers = ask().await;
         }
+        // A member that was just removed has not heard of it, and still counts itself a voter.
+        let voters = best_informed(&answers).map(|status| status.voters.clone()).unwrap_or_default();
+        for status in answers.iter_mut().filter_map(|(_, answer)| answer.as_mut().ok()) {
+            status.caught_up &= voters.iter().any(|voter| status.member.as_ref().is_some_and(|me| me.id == voter.id));
+        }
+        answers
     }
 }
 

@@ -1,33 +1,27 @@
 //! Lets small calls to one server share a message. A call by itself costs more than what it asks for.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use ozone_core::limits::MAX_BATCH_CALLS;
 use ozone_proto::{Refusal, Replies, Reply};
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
+
+/// For the answer to the message before. So one slow call holds up no others for long.
+const LONGEST_WAIT: Duration = Duration::from_millis(5);
 
 type SendMany<Q> = dyn Fn(Vec<Q>) -> BoxFuture<'static, Result<Replies, Refusal>> + Send + Sync;
+type Batch<Q> = Vec<(Q, oneshot::Sender<Reply>)>;
 
+/// A call on an idle lane goes at once, by itself. Those that come while it is out share the next message.
 pub(crate) struct Lane<Q> {
-    state: Mutex<State<Q>>,
+    /// Held by the message that is out.
+    turn: Semaphore,
+    waiting: Mutex<Batch<Q>>,
     send_many: Box<SendMany<Q>>,
-}
-
-struct State<Q> {
-    callers: usize,
-    waiting: Vec<(Q, oneshot::Sender<Reply>)>,
-}
-
-/// Counts a caller until it has its answer or gives up.
-struct Caller<'a, Q>(&'a Lane<Q>);
-
-impl<Q> Drop for Caller<'_, Q> {
-    fn drop(&mut self) {
-        self.0.state.lock().callers -= 1;
-    }
 }
 
 impl<Q: Clone + Send + 'static> Lane<Q> {
@@ -36,11 +30,10 @@ impl<Q: Clone + Send + 'static> Lane<Q> {
     where
         F: Future<Output = Result<Replies, Refusal>> + Send + 'static,
     {
-        let state = Mutex::new(State { callers: 0, waiting: Vec::new() });
-        Arc::new(Self { state, send_many: Box::new(move |questions| Box::pin(send_many(questions))) })
+        let send_many: Box<SendMany<Q>> = Box::new(move |questions| Box::pin(send_many(questions)));
+        Arc::new(Self { turn: Semaphore::new(1), waiting: Mutex::default(), send_many })
     }
 
-    /// Never waits for company, nor for an earlier call's answer. A call on an idle lane goes by `alone`.
     pub async fn call<R: Message + Default, F>(
         self: &Arc<Self>,
         question: Q,
@@ -49,40 +42,37 @@ impl<Q: Clone + Send + 'static> Lane<Q> {
     where
         F: Future<Output = Result<R, Refusal>>,
     {
-        let (_caller, shared) = self.enter(&question);
-        if let Some(reply) = shared
-            && let Ok(reply) = reply.await
+        let turn = self.turn.try_acquire();
+        if turn.is_err()
+            && let Ok(reply) = self.queue(question.clone()).await
         {
             return reply.open();
         }
-        alone(question).await
+        // Boxed, or every caller would carry its size.
+        Box::pin(alone(question)).await
     }
 
-    fn enter<'a>(self: &'a Arc<Self>, question: &Q) -> (Caller<'a, Q>, Option<oneshot::Receiver<Reply>>) {
-        let mut state = self.state.lock();
-        state.callers += 1;
-        let shared = (state.callers > 1).then(|| {
-            if state.waiting.is_empty() {
-                tokio::spawn(self.clone().flush());
-            }
-            let (sender, reply) = oneshot::channel();
-            state.waiting.push((question.clone(), sender));
-            reply
-        });
-        (Caller(self), shared)
+    fn queue(self: &Arc<Self>, question: Q) -> oneshot::Receiver<Reply> {
+        let ((sender, reply), mut waiting) = (oneshot::channel(), self.waiting.lock());
+        if waiting.is_empty() {
+            tokio::spawn(self.clone().flush());
+        }
+        waiting.push((question, sender));
+        reply
     }
 
     async fn flush(self: Arc<Self>) {
+        let _turn = tokio::time::timeout(LONGEST_WAIT, self.turn.acquire()).await;
         // The tasks that are ready now run first, and add their calls.
         tokio::task::yield_now().await;
-        let mut waiting = std::mem::take(&mut self.state.lock().waiting);
+        let mut waiting = std::mem::take(&mut *self.waiting.lock());
         while waiting.len() > MAX_BATCH_CALLS {
             tokio::spawn(self.clone().send(waiting.split_off(waiting.len() - MAX_BATCH_CALLS)));
         }
-        self.send(waiting).await;
+        self.clone().send(waiting).await;
     }
 
-    async fn send(self: Arc<Self>, batch: Vec<(Q, oneshot::Sender<Reply>)>) {
+    async fn send(self: Arc<Self>, batch: Batch<Q>) {
         let (questions, callers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
         let replies = match (self.send_many)(questions).await {
             Ok(Replies { replies }) => replies,
@@ -121,7 +111,6 @@ mod tests {
             double(question)
         };
         let answers = join_all((0..calls).map(|question| lane.call(question, alone))).await;
-        assert_eq!(lane.state.lock().callers, 0);
         let mut sizes = sizes.lock().clone();
         sizes.sort_unstable();
         (answers, sizes, asked_alone.into_inner())
@@ -150,5 +139,14 @@ mod tests {
     async fn a_refused_message_refuses_each_of_its_calls() {
         let (answers, ..) = run(3, |_| Err(Reason::Unavailable.because("down"))).await;
         assert_eq!(answers[1..], vec![Err(Reason::Unavailable.because("down")); 2]);
+    }
+
+    #[tokio::test]
+    async fn a_call_that_hangs_holds_up_no_other() {
+        let lane = Lane::new(|questions: Vec<u64>| std::future::ready(Ok(questions.into_iter().map(double).collect())));
+        let hanging = |_| std::future::pending::<Result<Counter, Refusal>>();
+        let both = futures::future::select(Box::pin(lane.call(1, hanging)), Box::pin(lane.call(2, hanging)));
+        let first = tokio::time::timeout(Duration::from_secs(60), both).await.unwrap();
+        assert_eq!(first.factor_first().0, double(2));
     }
 }

@@ -325,13 +325,14 @@ impl Group {
             let members = membership.nodes().map(|(id, contact)| contact.member(*id));
             let (voters, learners): (Vec<_>, Vec<_>) =
                 members.partition(|member| membership.voter_ids().any(|voter| voter == member.id));
+            // Halfway through its joining, the group cannot do without any of its old majority.
+            let sets = membership.get_joint_config();
+            let votes = !sets.is_empty() && sets.iter().all(|set| set.contains(&self.0.me.id));
             MemberStatus {
                 member: Some(self.0.me.clone()),
                 initialized,
                 leader,
-                caught_up: apparent.is_some()
-                    && !stopping
-                    && (leader || (level && voters.iter().any(|voter| voter.id == self.0.me.id))),
+                caught_up: apparent.is_some() && !stopping && (leader || (level && votes)),
                 applied_index: metrics.last_applied.map_or(0, |id| id.index),
                 purged_index: metrics.purged.map_or(0, |id| id.index),
                 term: metrics.current_term,

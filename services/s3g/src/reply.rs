@@ -96,7 +96,8 @@ fn render(write: impl FnOnce(&mut Serializer<&mut Vec<u8>>) -> SerResult) -> Res
     write(&mut Serializer::new(&mut text)).map_err(|cause| Code::InternalError.because(cause))?;
     // A parser would turn a bare carriage return into a line feed, and so name another key.
     let is_control = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n');
-    if !text.iter().any(is_control) {
+    // Without an early exit, this compiles to vector instructions.
+    if !text.iter().fold(false, |found, byte| found | is_control(byte)) {
         return Ok(text);
     }
     let escape = |byte: u8| if is_control(&byte) { format!("&#{byte};").into_bytes() } else { vec![byte] };

@@ -201,8 +201,8 @@ async fn with_an_om_that_lacks_its_calls_recon_shows_the_rest_and_does_not_say_s
         command.env("OZONE_ADMIN_SECRET_KEY", &console.secret_key).stderr(File::create(&log).unwrap()).spawn().unwrap();
     let url = eventually("Recon names its console", async || {
         let text = fs::read_to_string(&log).unwrap();
-        let url = text.split_once("the console is at ").and_then(|(_, rest)| rest.split_once('\n'));
-        url.map(|(url, _)| url.to_owned()).ok_or(text.clone())
+        let url = text.split_once("serving the console address=").and_then(|(_, rest)| rest.split_once('\n'));
+        url.map(|(address, _)| format!("http://{address}")).ok_or(text.clone())
     });
     let console = Console { url: url.await, ..console };
     let overview = console.wait_for("unknown", "older software").await;
