@@ -5,13 +5,14 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 
 use ozone_core::checksum;
 use ozone_core::disk::{seal, unseal};
 use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_proto::{ChunkCondition, ChunkData, ChunkId, ChunkRecord, FrameHeader};
 use ozone_tables::Transaction;
+use rustix::buffer::spare_capacity;
 
 use super::{DATA_FILE, Inner, Replica};
 use crate::volume::{CHUNKS, chunk_key};
@@ -48,11 +49,18 @@ fn write_all_at(file: &File, mut slices: &mut [IoSlice<'_>], mut at: u64) -> io:
 
 /// Gives nothing if the file ends first.
 pub(super) fn read_at(file: &File, at: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
-    let mut bytes = vec![0; length];
-    match file.read_exact_at(&mut bytes, at) {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
-        result => result.map(|()| Some(bytes)),
+    // Into spare capacity, which saves zeroing it first.
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let next = at.saturating_add(bytes.len() as u64);
+        match rustix::io::pread(file, spare_capacity(&mut bytes), next) {
+            Ok(0) => return Ok(None),
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
     }
+    bytes.truncate(length);
+    Ok(Some(bytes))
 }
 
 /// The header at `at`, and where its data starts.
