@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use crate::support::{Operator, Pods, Store, eventually, example, kubectl, text, tiny};
 
 fn count(store: &Store, role: &str) -> (usize, usize) {
-    let status = store.ozone("admin status");
+    // In whichever pod is ready, since a drain may have taken the first.
+    let status = store.namespace.kubectl("exec statefulset/demo-scm -- ozone admin status --json").json();
     let nodes =
         status["nodes"].as_array().unwrap().iter().filter(|node| node["role"] == role && node["caught_up"] == true);
     (nodes.count(), store.namespace.list(&format!("pvc -l ozone-rs.dev/role={role}")).len())
