@@ -23,11 +23,17 @@ async fn start(rate: &str) -> LocalCluster {
     cluster
 }
 
-/// Some six megabytes, in ten snapshots, and far more entries than the log keeps.
-async fn grow(cluster: &LocalCluster) {
+/// Some six megabytes, in ten snapshots. Returns once no log reaches back to where the killed `member` stopped.
+async fn grow_without(cluster: &LocalCluster, member: &str) {
+    let leader = cluster.leader("om").await;
+    let stopped_by = cluster.metric(&leader, "ozone_raft_applied_index").await;
     for number in 0..10 {
         cluster.add_metadata(BUCKET, number * 10..(number + 1) * 10, KEY_BYTES).await;
         cluster.ozone(&["snapshot", "create", BUCKET, &format!("s{number}")]).await;
+    }
+    for other in cluster.names().iter().filter(|name| name.starts_with("om-") && *name != member) {
+        let purged = async || cluster.metric(other, "ozone_raft_purged_index").await;
+        until("the log is compacted past the member", purged, |purged| *purged > stopped_by).await;
     }
 }
 
@@ -140,7 +146,7 @@ async fn a_transfer_shows_its_progress_and_resumes_after_the_member_is_killed() 
     let cluster = start("1MiB").await;
     let (leader, member) = (cluster.leader("om").await, cluster.followers("om").await.remove(0));
     cluster.kill(&member).await;
-    grow(&cluster).await;
+    grow_without(&cluster, &member).await;
     let kept = start_until_received(&cluster, &member, cluster.state_bytes(&leader) / 2).await;
     cluster.kill(&member).await;
     let before = cluster.metric(&leader, SENT).await;
@@ -159,7 +165,7 @@ async fn a_transfer_goes_on_under_another_leader_that_needs_this_member_for_its_
     let (first, mut followers) = (cluster.leader("om").await, cluster.followers("om").await);
     let (member, second) = (followers.remove(0), followers.remove(0));
     cluster.kill(&member).await;
-    grow(&cluster).await;
+    grow_without(&cluster, &member).await;
     start_until_received(&cluster, &member, 1_000_000).await;
     cluster.kill(&first).await;
     let sent = async || cluster.metric(&second, SENT).await;
@@ -182,7 +188,7 @@ async fn a_member_whose_disk_is_too_small_for_the_transfer_keeps_a_database_that
     cluster.wait_until_healthy().await;
     cluster.kill(&member).await;
     cluster.add_metadata(BUCKET, 1000..1300, KEY_BYTES).await;
-    grow(&cluster).await;
+    grow_without(&cluster, &member).await;
     cluster.start_node(&member).await;
     until("the disk is full", async || cluster.log(&member), |log| log.contains("No space left")).await;
     cluster.kill(&member).await;
