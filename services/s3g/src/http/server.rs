@@ -21,7 +21,7 @@ use tokio_util::task::TaskTracker;
 
 use super::STALL_LIMIT;
 use super::front::{Admission, Front};
-use super::socket::Socket;
+use super::socket::{Socket, tune};
 use crate::gateway::Gateway;
 
 /// Until the next request's head is complete. Proxies close theirs after a minute, and must be the first to.
@@ -98,8 +98,7 @@ impl Server {
     }
 
     async fn converse(&self, stream: TcpStream, client: SocketAddr, admission: Admission) {
-        // This fails only on a connection that is broken already, which the first read shows.
-        let _ = stream.set_nodelay(true);
+        tune(&stream);
         let idle_limit = if admission == Admission::Served { IDLE_LIMIT } else { SURPLUS_IDLE_LIMIT };
         let opened = self.closing.run_until_cancelled(timeout(idle_limit, self.web.open(stream))).await;
         let Some(Ok(Ok(stream))) = opened else { return };

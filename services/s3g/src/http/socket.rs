@@ -6,10 +6,19 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, timeout};
 
 const LINGER_LIMIT: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
+/// Left alone, the kernel queues 4 MiB for each client that does not read. A few hundred of them use up the memory
+/// that it allows all of TCP, and every connection on the machine crawls.
+const UNSENT_BYTES: u32 = 256 << 10;
+
+/// This fails only on a connection that is broken already, which the first read shows.
+pub fn tune(stream: &TcpStream) {
+    let _ = (stream.set_nodelay(true), socket2::SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES));
+}
 
 pub struct Socket<S> {
     stream: S,
@@ -88,5 +97,18 @@ mod tests {
         let mut socket = Socket::new(stream, Duration::from_millis(1));
         let write = timeout(Duration::from_secs(10), socket.write_all(b"more than four")).await;
         assert_eq!(write.unwrap().unwrap_err().kind(), io::ErrorKind::TimedOut);
+    }
+
+    #[tokio::test]
+    async fn the_kernel_takes_little_for_a_client_that_does_not_read() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let client = tokio::net::TcpSocket::new_v4().unwrap();
+        client.set_recv_buffer_size(16 << 10).unwrap();
+        let _client = client.connect(listener.local_addr().unwrap()).await.unwrap();
+        let (stream, _) = listener.accept().await.unwrap();
+        tune(&stream);
+        stream.writable().await.unwrap();
+        let taken: usize = (0..1000).map_while(|_| stream.try_write(&[0; 16 << 10]).ok()).sum();
+        assert!((1..2 * UNSENT_BYTES as usize).contains(&taken), "{taken}");
     }
 }
