@@ -34,7 +34,7 @@ spec:
     replicas: 3
     resources:
       requests: {cpu: 2, memory: 1Gi}
-      limits: {memory: 2Gi}
+      limits: {memory: 3Gi}
   recon:
     resources:
       requests: {cpu: 100m, memory: 256Mi}

@@ -1,4 +1,4 @@
-//! Starts each store on loopback in a folder of its own, with three copies of each object and fsync on.
+//! Starts each store on loopback in a folder of its own, with three copies of each object, and asks it to fsync.
 
 use std::fs::{self, File};
 use std::io::Write;
