@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use futures::stream::BoxStream;
-use openraft::{ChangeMembers, Instant as _};
+use openraft::{ChangeMembers, Instant as _, RaftMetrics};
 use ozone_core::members::{MAX_MEMBERS, Peer, parse_address};
 use ozone_proto::group_admin_server::GroupAdmin;
 use ozone_proto::{CheckpointPiece, Empty, Member, Reason, Refusal};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::group::{CONTACT_LIMIT, Group};
-use crate::wire::Contact;
+use crate::wire::{Contact, Types};
 
 impl Group {
     /// The member's own request to join makes it a voter.
@@ -42,22 +42,32 @@ impl Group {
         Ok(Empty {})
     }
 
+    async fn require_majority_of(&self, staying: &BTreeSet<u64>, leaving: &str) -> Result<(), Refusal> {
+        let count_up = |metrics: &RaftMetrics<Types>| {
+            let last_heard = |id: &u64| *metrics.heartbeat.as_ref()?.get(id)?;
+            let is_up =
+                |id: &&u64| **id == self.0.me.id || last_heard(id).is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            staying.iter().filter(is_up).count()
+        };
+        // A leader that has just taken over has not heard from everyone yet.
+        let (count, wait) = (staying.len(), self.0.raft.wait(Some(CONTACT_LIMIT)));
+        if count > 0 && wait.metrics(|metrics| 2 * count_up(metrics) > count, "a majority answers").await.is_ok() {
+            return Ok(());
+        }
+        let up = self.metrics(count_up);
+        Err(Reason::NotSafe
+            .because(format!("without {leaving}, the group would have {count} members, of which {up} are up")))
+    }
+
     async fn dismiss(&self, name: &str) -> Result<Empty, Refusal> {
         let _one_at_a_time = self.0.admitting.lock().await;
         self.0.barrier.pass().await?;
-        let (current, heard) = self.metrics(|metrics| (metrics.membership_config.clone(), metrics.heartbeat.clone()));
+        let current = self.metrics(|metrics| metrics.membership_config.clone());
         let named: BTreeSet<u64> =
             current.nodes().filter(|(_, contact)| contact.name == name).map(|(id, _)| *id).collect();
         let (leaving, staying): (BTreeSet<_>, BTreeSet<_>) = current.voter_ids().partition(|id| named.contains(id));
         if !leaving.is_empty() {
-            let last_heard = |id: &u64| *heard.as_ref()?.get(id)?;
-            let is_up =
-                |id: &&u64| **id == self.0.me.id || last_heard(id).is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
-            let (up, count) = (staying.iter().filter(is_up).count(), staying.len());
-            if 2 * up <= count {
-                let message = format!("without {name}, the group would have {count} members, of which {up} are up");
-                return Err(Reason::NotSafe.because(message));
-            }
+            self.require_majority_of(&staying, name).await?;
             if leaving.contains(&self.0.me.id) {
                 self.hand_over().await;
                 return Err(Reason::NotLeader.because("the next leader removes this member"));
