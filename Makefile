@@ -2,16 +2,22 @@ PREFIX ?= $(HOME)/.local
 # The folder and further arguments for `make run`.
 DIR ?= .local-cluster
 ARGS ?=
+# For `make chaos`.
+SEEDS ?= 1-50
+SECONDS ?= 60
+JOBS ?= 3
 IMAGE ?= ozone-rs:$(shell sed -n 's/^version = "\(.*\)"$$/\1/p' Cargo.toml)
 
 BIN := $(or $(CARGO_TARGET_DIR),target)/release
 # The same flags everywhere, so that every target shares one build.
 FLAGS := --release --locked --workspace
+FAULT_PACKAGES := e2fsprogs xfsprogs iproute2 nftables libfaketime
+BECOME_ROOT = [ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
 export ROCKSDB_LIB_DIR = $(shell scripts/rocksdb-lib --path)
 export ROCKSDB_STATIC = 1
 export AWS_EC2_METADATA_DISABLED = true
 
-.PHONY: run build install image lint test test-kube bench prerequisites next-version
+.PHONY: run build install image lint test test-kube bench prerequisites previous-release
 
 run: build
 	exec "$(BIN)/ozone" local up --dir "$(DIR)" $(ARGS)
@@ -24,11 +30,9 @@ prerequisites:
 build: prerequisites
 	cargo build $(FLAGS)
 
-# A second build with a higher version, for the tests of upgrades. The usual build then takes its place again.
-next-version: prerequisites
-	cargo build $(FLAGS) --features ozone/next-version
-	install -D --target-directory "$(BIN)/next" "$(BIN)/ozone" "$(BIN)/ozone-operator"
-	cargo build $(FLAGS)
+# For the tests of upgrades. It takes the binaries out of the target folder, so `build` has to come after it.
+previous-release: prerequisites
+	@previous=$$(scripts/previous-release) && mkdir -p "$(BIN)" && ln -sfn "$$previous" "$(BIN)/previous"
 
 install: build
 	install -D --target-directory "$(PREFIX)/bin" "$(BIN)/ozone" "$(BIN)/ozone-operator"
@@ -42,16 +46,15 @@ lint: prerequisites
 	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --test kube -- --deny warnings
-	cargo clippy --locked --workspace --features ozone/next-version -- --deny warnings
 	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed)
 
-test: lint next-version
-	@scripts/install-packages e2fsprogs xfsprogs chromium chromium-driver
+test: lint previous-release build
+	@scripts/install-packages $(FAULT_PACKAGES) chromium chromium-driver
 	cargo test $(FLAGS) --no-run
-	@[ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
+	@$(BECOME_ROOT)
 	aws=$$(scripts/aws-cli) && promtool=$$(scripts/promtool) && PATH="$$aws:$$promtool:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast
 
-test-kube: next-version
+test-kube: previous-release build
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" OZONE_BIN_DIR="$(BIN)" e2e/testbed/test-kube $(ARGS)
 
 bench: build

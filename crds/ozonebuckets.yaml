@@ -99,6 +99,19 @@ spec:
                     pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$
                     type: string
                 type: object
+              replication:
+                default: ''
+                description: '`copies`, or the erasure code `rs-3-2` or `rs-6-3`. Empty means the cluster''s default.'
+                enum:
+                - ''
+                - copies
+                - rs-3-2
+                - rs-6-3
+                maxLength: 16
+                type: string
+                x-kubernetes-validations:
+                - message: cannot be changed; create another OzoneBucket
+                  rule: self == oldSelf
             required:
             - cluster
             type: object

@@ -21,6 +21,13 @@ pub fn ozone_binary() -> PathBuf {
     path
 }
 
+/// The `ozone` of the format version before this one.
+pub fn previous_binary() -> PathBuf {
+    let path = ozone_binary().with_file_name("previous/ozone");
+    assert!(path.exists(), "{} is not built; `make test` builds it", path.display());
+    path
+}
+
 /// Dropping it kills every node. If the test failed, the folder stays, with the logs.
 pub struct LocalCluster {
     root: TempDir,
@@ -29,11 +36,11 @@ pub struct LocalCluster {
     summary: Value,
 }
 
-fn launch(root: &Path, arguments: &[&str]) -> (Child, Value) {
+fn launch(binary: &Path, root: &Path, arguments: &[&str]) -> (Child, Value) {
     let (log, summary) = (root.join("supervisor.log"), root.join("cluster/cluster.json"));
     // One is left if the last supervisor was killed.
     let _ = fs::remove_file(&summary);
-    let mut command = std::process::Command::new(ozone_binary());
+    let mut command = std::process::Command::new(binary);
     command.args(["local", "up", "--dir"]).arg(root.join("cluster")).args(arguments);
     let output = File::options().create(true).append(true).open(&log).unwrap();
     let mut supervisor = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
@@ -49,29 +56,48 @@ fn launch(root: &Path, arguments: &[&str]) -> (Child, Value) {
 }
 
 impl LocalCluster {
-    fn start_now(arguments: &[&str]) -> Self {
+    fn start_now(binary: &Path, arguments: &[&str], prepare: impl FnOnce(&Path)) -> Self {
         let mut root = tempfile::Builder::new().prefix("ozone-test-").disable_cleanup(true).tempdir().unwrap();
-        let (supervisor, summary) = launch(root.path(), arguments);
+        prepare(root.path());
+        let (supervisor, summary) = launch(binary, root.path(), arguments);
         root.disable_cleanup(false);
         Self { root, supervisor, summary }
     }
 
     /// Takes the arguments of `ozone local up`.
     pub async fn start(arguments: &[&str]) -> Self {
-        std::future::ready(Self::start_now(arguments)).await
+        Self::start_of(&ozone_binary(), arguments).await
+    }
+
+    /// Its nodes run `binary` until they are started with another.
+    pub async fn start_of(binary: &Path, arguments: &[&str]) -> Self {
+        std::future::ready(Self::start_now(binary, arguments, |_| {})).await
+    }
+
+    /// Resumes the folder `cluster` of a compressed tar file.
+    pub fn unpack(archive: &Path) -> Self {
+        Self::start_now(&ozone_binary(), &[], |root| {
+            let unpacked = std::process::Command::new("tar").arg("-xzf").arg(archive).current_dir(root).status();
+            assert!(unpacked.unwrap().success());
+        })
     }
 
     /// One SCM and one OM, quick heartbeats, and these settings.
     pub async fn quick(datanodes: u8, settings: &str) -> Self {
+        Self::quick_of(&ozone_binary(), datanodes, settings).await
+    }
+
+    pub async fn quick_of(binary: &Path, datanodes: u8, settings: &str) -> Self {
         let settings = format!("datanode.heartbeat-interval=100ms,om.delete-after=1s,{settings}");
-        Self::start(&["--metadata-nodes", "1", "--datanodes", &datanodes.to_string(), "--set", &settings]).await
+        let arguments = ["--metadata-nodes", "1", "--datanodes", &datanodes.to_string(), "--set", &settings];
+        Self::start_of(binary, &arguments).await
     }
 
     /// A cluster with two gateways, for tests that use only their own buckets.
     pub fn shared() -> &'static Self {
         static SHARED: OnceLock<(LocalCluster, Child)> = OnceLock::new();
         let start = || {
-            let cluster = Self::start_now(&["--gateways", "2"]);
+            let cluster = Self::start_now(&ozone_binary(), &["--gateways", "2"], |_| {});
             // A static is never dropped, so a shell cleans up when this process's end closes its input.
             let mut janitor = std::process::Command::new("sh");
             janitor.args(["-c", r#"cat; kill -9 "$0"; sleep 1; rm -rf "$1""#, &cluster.supervisor.id().to_string()]);
@@ -93,7 +119,7 @@ impl LocalCluster {
     }
 
     pub fn resume(&mut self, arguments: &[&str]) {
-        (self.supervisor, self.summary) = launch(self.root.path(), arguments);
+        (self.supervisor, self.summary) = launch(&ozone_binary(), self.root.path(), arguments);
     }
 
     pub fn dir(&self) -> PathBuf {
@@ -159,14 +185,11 @@ impl LocalCluster {
     }
 
     pub async fn try_ozone(&self, arguments: &[&str]) -> Output {
-        Command::new(ozone_binary())
-            .arg("--cluster")
-            .arg(self.dir())
-            .args(arguments)
-            .kill_on_drop(true)
-            .output()
-            .await
-            .unwrap()
+        self.try_with(&ozone_binary(), arguments).await
+    }
+
+    pub async fn try_with(&self, binary: &Path, arguments: &[&str]) -> Output {
+        Command::new(binary).arg("--cluster").arg(self.dir()).args(arguments).kill_on_drop(true).output().await.unwrap()
     }
 
     /// Runs a command that must succeed, with `--json`.

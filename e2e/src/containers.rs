@@ -4,26 +4,31 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use ozone_proto::{ErasureCode, coverage};
 use rustix::process::Signal;
 use serde_json::Value;
 use tokio::process::Command;
 
 use crate::{LocalCluster, until};
 
-fn disk_bytes(path: &Path) -> u64 {
+pub fn disk_bytes(path: &Path) -> u64 {
     match fs::read_dir(path) {
         Ok(entries) => entries.flatten().map(|entry| disk_bytes(&entry.path())).sum(),
         Err(_) => fs::metadata(path).map_or(0, |file| file.blocks() * 512),
     }
 }
 
-fn has_settled(container: &Value, copies: usize) -> bool {
+/// Whether it is CLOSED, with three equal CLOSED replicas or one for each index.
+pub fn has_settled(container: &Value) -> bool {
+    let code = ErasureCode::named(container["replication"].as_str().unwrap()).unwrap();
+    let wanted = if code.is_coded() { code.width() } else { 3 };
     let replicas = container["replicas"].as_array().unwrap();
     let is_level =
         |replica: &Value| ["checksum", "tombstones"].iter().all(|digest| replica[digest] == replicas[0][digest]);
     let is_good =
         |replica: &Value| replica["state"] == "CLOSED" && replica["node_health"] == "HEALTHY" && is_level(replica);
-    container["state"] == "CLOSED" && replicas.len() == copies && replicas.iter().all(is_good)
+    let covered = coverage(replicas.iter().map(|replica| replica["index"].as_u64().unwrap_or(0) as u32));
+    container["state"] == "CLOSED" && [replicas.len(), covered] == [wanted; 2] && replicas.iter().all(is_good)
 }
 
 impl LocalCluster {
@@ -50,18 +55,23 @@ impl LocalCluster {
         replicas.into_iter().find(|replica| replica["node"] == node).unwrap_or_default()
     }
 
-    /// Waits until the container has three equal CLOSED replicas.
-    pub async fn settled(&self, id: &str) -> Value {
-        until("the container has settled", async || self.container(id).await, |container| has_settled(container, 3))
-            .await
+    /// The live datanode with this index of an erasure-coded container.
+    pub async fn holder(&self, id: &str, index: usize) -> String {
+        let container = self.container(id).await;
+        let found = container["replicas"].as_array().unwrap().iter().find(|replica| replica["index"] == index);
+        found.unwrap_or_else(|| panic!("no index {index} in {container}"))["node"].as_str().unwrap().to_owned()
     }
 
-    /// Closes every container, and waits until each has three equal CLOSED replicas.
+    pub async fn settled(&self, id: &str) -> Value {
+        until("the container has settled", async || self.container(id).await, has_settled).await
+    }
+
+    /// Closes every container, and waits until each has settled.
     pub async fn settle_all(&self) -> Vec<Value> {
         for container in self.containers().await {
             self.ozone(&["admin", "container", "close", &container["id"].to_string()]).await;
         }
-        let all_settled = |all: &Vec<Value>| all.iter().all(|container| has_settled(container, 3));
+        let all_settled = |all: &Vec<Value>| all.iter().all(has_settled);
         until("every container has settled", async || self.containers().await, all_settled).await
     }
 
@@ -106,5 +116,9 @@ impl LocalCluster {
             .flatten()
             .map(|volume| disk_bytes(&volume.path().join("containers")))
             .sum()
+    }
+
+    pub fn stored_bytes_in_all(&self) -> u64 {
+        self.names().iter().filter(|name| name.starts_with("dn-")).map(|node| self.stored_bytes(node)).sum()
     }
 }

@@ -4,6 +4,7 @@
 mod client;
 mod cluster;
 mod containers;
+mod disk;
 mod load;
 mod metadata;
 pub mod s3;
@@ -12,7 +13,9 @@ use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-pub use cluster::{LocalCluster, ozone_binary};
+pub use cluster::{LocalCluster, ozone_binary, previous_binary};
+pub use containers::{disk_bytes, has_settled};
+pub use disk::{Disk, root_launcher};
 pub use load::Load;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};

@@ -2,6 +2,7 @@
 
 #[cfg(test)]
 mod compatibility;
+mod erasure_code;
 mod refusal;
 mod replies;
 
@@ -12,6 +13,7 @@ mod generated {
 
 use std::fmt;
 
+pub use erasure_code::coverage;
 pub use generated::*;
 pub use refusal::required;
 
@@ -86,6 +88,14 @@ impl ContainerCounts {
             ("with_pending_deletions", self.with_pending_deletions),
             ("fragile", self.fragile),
         ]
+    }
+}
+
+impl ContainerInfo {
+    /// Of its blocks, without copies or parity. `None` if it has no replica.
+    pub fn bytes(&self) -> Option<u64> {
+        let reports = self.replicas.iter().flat_map(|replica| &replica.report);
+        reports.map(|report| report.live_bytes.saturating_mul(report.code().data() as u64)).max()
     }
 }
 

@@ -64,6 +64,8 @@ impl Simulation {
                     state: ContainerState::Closed.into(),
                     replication_factor: COPIES as u32,
                     write_quorum: 2,
+                    code: 0,
+                    indexes: Vec::new(),
                     writers: (0..COPIES).map(|copy| (node + copy) % self.nodes + 1).collect(),
                     size_limit: 5 * GIB,
                     created_at_ms: 1,

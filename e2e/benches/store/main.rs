@@ -3,8 +3,10 @@
 
 mod basics;
 mod driver;
+mod erasure_coding;
 mod fleet;
 mod growth;
+mod limits;
 mod missing_keys;
 mod peers;
 mod processes;
@@ -47,11 +49,13 @@ fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
 
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 12] = [
+    const NAMES: [&str; 14] = [
         "peers",
         "rates",
+        "erasure-coding",
         "growth",
         "slow-clients",
+        "limits",
         "fleet",
         "start",
         "sync",
@@ -71,8 +75,10 @@ async fn main() {
         match name {
             "peers" => peers::compare().await,
             "rates" => peers::rates().await,
+            "erasure-coding" => erasure_coding::run().await,
             "growth" => growth::run().await,
             "slow-clients" => slow_clients::run().await,
+            "limits" => limits::run().await,
             "fleet" => fleet::run().await,
             "start" => basics::start().await,
             "sync" => basics::sync().await,

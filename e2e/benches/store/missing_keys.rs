@@ -33,7 +33,8 @@ pub async fn fill(cluster: &LocalCluster, bucket: &str, numbers: Range<u64>) {
     let client = cluster.client(Role::Gateway);
     let blocks = Blocks::new(client.clone(), &Settings::default());
     let put = |number| {
-        let (om, mut writer, body) = (client.om().clone(), blocks.writer(), content(number, KEY_BYTES));
+        let (om, mut writer, body) =
+            (client.om().clone(), blocks.writer(ozone_proto::ErasureCode::None), content(number, KEY_BYTES));
         let target = Target { actor: ADMIN_USER.to_owned(), bucket: bucket.to_owned(), key: key_name(number) };
         tokio::spawn(async move {
             let etag = hex::encode(Md5::digest(&body));

@@ -102,6 +102,19 @@ impl S3Client {
         Ok(self.request(Method::GET, bucket, key).send().await?.body)
     }
 
+    /// Starts a multipart upload and sends its parts. Gives the request that completes it.
+    pub async fn upload_parts(&self, bucket: &str, key: &str, parts: &[Bytes]) -> Result<Request, S3Error> {
+        let id = self.request(Method::POST, bucket, key).query("uploads", "").send().await?.first("UploadId").unwrap();
+        let mut listed = String::new();
+        for (number, part) in (1..).zip(parts) {
+            let put = self.request(Method::PUT, bucket, key).query("uploadId", &id).query("partNumber", number);
+            let etag = put.body(part.clone()).send().await?.header("etag").unwrap().to_owned();
+            listed += &format!("<Part><PartNumber>{number}</PartNumber><ETag>{etag}</ETag></Part>");
+        }
+        let document = format!("<CompleteMultipartUpload>{listed}</CompleteMultipartUpload>");
+        Ok(self.request(Method::POST, bucket, key).query("uploadId", id).body(document))
+    }
+
     pub async fn get_stream(
         &self,
         bucket: &str,

@@ -8,7 +8,7 @@ use crate::support::{Namespace, Operator, Store, tiny};
 const MARK: &str = "the-bytes-to-damage";
 
 /// Returns the resource's kind and name.
-fn create(namespace: &Namespace, spec: Value) -> String {
+pub fn create(namespace: &Namespace, spec: Value) -> String {
     let metadata = json!({"generateName": "repair-"});
     let task = json!({"apiVersion": "ozone-rs.dev/v1alpha1", "kind": "ContainerReconcile", "metadata": metadata, "spec": spec});
     namespace.kubectl("create -o name -f -").input(task).run().trim().to_owned()

@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use crate::support::{
-    History, Operator, Partition, Pods, Store, Upgrade, crashing_image, eventually, example, image, next_image, text,
-    tiny,
+    History, Operator, Partition, Pods, Store, Upgrade, crashing_image, eventually, example, image, previous_image,
+    text, tiny,
 };
 
 const FORWARD: &str = "3 scm, 1 recon, 3 datanode, 3 om, 2 s3g";
@@ -18,24 +18,29 @@ fn assert_rolled(history: &History, image: &str, order: &str) {
     }
 }
 
-/// Only the next version allows this name, and only once it is finalized.
-fn use_new_feature(store: &Store) -> Result<String, String> {
-    store.shell("om-0", "ozone user create a+b").attempt()
+fn old_manifest() -> String {
+    example("small.yaml").replace(&image(), &previous_image())
 }
+
+const CODED: &str = "ozonebucket/photos";
 
 #[test]
 fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_each_phase() {
     let _operator = Operator::shared();
-    let store = Store::start(example("small.yaml"));
+    let store = Store::start(old_manifest());
     let (namespace, s3) = (&store.namespace, store.s3());
     let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+    let old = store.write("old", 3 << 20);
+    store.ozone("snapshot create things old");
+    store.write("old", 10);
+    namespace.apply(example("bucket.yaml") + "  replication: rs-3-2\n");
 
     let load = s3.load();
     let refused = upgrade.edit(json!({"image": "localhost/absent:1"})).until("Refused");
     assert!(text(&refused["message"]).contains("localhost/absent:1 cannot be pulled"), "{refused}");
     assert_eq!(pods.history().made, []);
 
-    upgrade.edit(json!({"image": next_image()})).until("Upgrading datanode");
+    upgrade.edit(json!({"image": image()})).until("Upgrading datanode");
     upgrade.edit(json!({"paused": true})).until("Paused");
     let row = namespace.kubectl("get clusterupgrade --no-headers").run();
     assert!(row.contains("Paused") && row.contains(" datanode ") && row.contains("/3 "), "{row}");
@@ -45,20 +50,25 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
     store.await_condition("Ready=True");
     upgrade.edit(json!({"paused": false})).until("AwaitingFinalization");
     let history = pods.history();
-    assert_eq!(history.order(&image()), "1 om, 1 s3g");
-    assert_rolled(&history, &next_image(), FORWARD);
-    assert!(use_new_feature(&store).unwrap_err().contains("finaliz"));
+    assert_eq!(history.order(&previous_image()), "1 om, 1 s3g");
+    assert_rolled(&history, &image(), FORWARD);
+    let gated = "the feature `erasure-coding` needs version 101";
+    assert!(
+        store.shell("om-0", "ozone bucket create coded --replication rs-3-2").attempt().unwrap_err().contains(gated)
+    );
+    assert!(namespace.await_condition(CODED, "Ready=False Refused").contains(gated));
 
-    upgrade.edit(json!({"image": image()})).follow("Complete", |step| {
+    upgrade.edit(json!({"image": previous_image()})).follow("Complete", |step| {
         if step == "RollingBack om" {
             Operator::kill();
         }
     });
-    assert_rolled(&pods.history(), &image(), BACKWARD);
+    assert_rolled(&pods.history(), &previous_image(), BACKWARD);
     s3.finish(load, "an upgrade and its rollback");
+    store.assert_holds(".snapshot/old/old", &old);
 
     let load = s3.load();
-    upgrade.edit(json!({"image": next_image(), "finalize": "Automatic"}));
+    upgrade.edit(json!({"image": image(), "finalize": "Automatic"}));
     // The last rollout's `Complete` does not count for this one.
     namespace.kubectl("wait --for=condition=Complete --timeout=0").arg(Upgrade::OBJECT).attempt().unwrap_err();
     let mut killed_in = Vec::new();
@@ -73,15 +83,18 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
         assert!(killed_in.contains(&step), "{step} is not in {killed_in:?}");
     }
     namespace.kubectl("wait --for=condition=Complete").arg(Upgrade::OBJECT).run();
-    assert_rolled(&pods.history(), &next_image(), FORWARD);
-    assert_eq!((&complete["downtime"], &store.status()["image"]), (&json!(null), &json!(next_image())));
-    use_new_feature(&store).unwrap();
+    assert_rolled(&pods.history(), &image(), FORWARD);
+    assert_eq!((&complete["downtime"], &store.status()["image"]), (&json!(null), &json!(image())));
+    eventually("the bucket to lack only datanodes", || {
+        let message = namespace.await_condition(CODED, "Ready=False");
+        if message.contains("rs-3-2 needs 5 datanodes") { Ok(()) } else { Err(message) }
+    });
     s3.finish(load, "an upgrade with the operator killed in each phase");
 
-    let refused = upgrade.edit(json!({"image": image()})).until("Refused");
+    let refused = upgrade.edit(json!({"image": previous_image()})).until("Refused");
     assert!(text(&refused["message"]).contains("finalized at HDDS 101 and OM 101"), "{refused}");
     namespace.kubectl("delete").arg(Upgrade::OBJECT).run();
-    namespace.apply(example("small.yaml"));
+    namespace.apply(old_manifest());
     namespace.await_none("pods -l ozone-rs.dev/image-check");
     store.await_condition("UpToDate=True");
     assert_eq!(pods.history().made, []);
@@ -89,10 +102,25 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
     // Not even deleting the cluster makes its old manifest count.
     let body = store.write("kept", 1000);
     store.delete();
-    namespace.apply(example("small.yaml"));
+    namespace.apply(old_manifest());
     store.await_condition("Ready=True");
-    assert_eq!(store.status()["image"], next_image());
+    assert_eq!(store.status()["image"], image());
     store.assert_holds("kept", &body);
+    store.assert_holds(".snapshot/old/old", &old);
+
+    store.change(json!({"datanodes": {"replicas": 5}}));
+    namespace.await_condition(CODED, "Ready=True");
+    namespace.patch(CODED, json!({"spec": {"replication": "copies"}})).assert_refused("cannot be changed");
+    let s3 = store.s3();
+    s3.run(async |client| client.put("photos", "key", old.clone()).await).unwrap();
+    let block = store.ozone("key info photos/key")["blocks"][0].clone();
+    assert_eq!((&block["replication"], block["nodes"].as_array().unwrap().len()), (&json!("rs-3-2"), 5));
+    store.ozone(&format!("admin container close {} --wait", block["container"]));
+    let repair =
+        crate::container_reconcile::create(namespace, json!({"cluster": "demo", "containerId": block["container"]}));
+    namespace.await_condition(&repair, "Complete=True");
+    namespace.kubectl("delete pod --wait=false demo-datanode-0 demo-datanode-1").run();
+    assert!(s3.run(async |client| client.get("photos", "key").await).unwrap() == old);
 }
 
 #[test]
@@ -100,8 +128,9 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     let _operator = Operator::shared();
     let three = json!({"replicas": 3});
     let settings = json!({"scm.dead-after": "20s"});
-    let store =
-        Store::start(tiny(json!({"scm": three, "om": three, "datanodes": {"replicas": 4}, "settings": settings})));
+    let store = Store::start(tiny(
+        json!({"image": previous_image(), "scm": three, "om": three, "datanodes": {"replicas": 4}, "settings": settings}),
+    ));
     let (namespace, s3) = (&store.namespace, store.s3());
     let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
 
@@ -112,8 +141,8 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     Operator::kill();
     upgrade.edit(json!({"finalize": "Manual"})).until("Halted om");
     assert_rolled(&pods.history(), &crashing_image(), "3 scm, 1 recon, 4 datanode, 1 om");
-    upgrade.edit(json!({"image": image()})).until("Complete");
-    assert_rolled(&pods.history(), &image(), "1 om, 4 datanode, 1 recon, 3 scm");
+    upgrade.edit(json!({"image": previous_image()})).until("Complete");
+    assert_rolled(&pods.history(), &previous_image(), "1 om, 4 datanode, 1 recon, 3 scm");
     s3.finish(load, "a crashing image and its revert");
 
     // While the operator's questions time out, it stops nothing.
@@ -121,7 +150,7 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     let mut addresses: Vec<_> = addresses.iter().map(|pod| text(&pod["status"]["podIP"]).to_owned()).collect();
     addresses.push(store.shell("om-0", "sed -n 's/^nameserver //p' /etc/resolv.conf").run().trim().to_owned());
     let silence = ["scm-0", "scm-1", "scm-2"].map(|scm| Partition::around(&store, scm, &addresses));
-    store.edit(json!({"image": next_image()})).run();
+    store.edit(json!({"image": image()})).run();
     eventually("a question to time out", || {
         let message = store.await_condition("UpToDate=False");
         if message.contains("can stop") { Ok(()) } else { Err(message) }
@@ -133,13 +162,13 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     drop(silence);
     for role in ["datanode", "om"] {
         let template = format!("statefulset/demo-{role} --timeout=300s --for=jsonpath={{.spec.template..image}}");
-        namespace.kubectl(&format!("wait {template}={}", next_image())).run();
+        namespace.kubectl(&format!("wait {template}={}", image())).run();
     }
     assert!(store.await_condition("UpToDate=False PodsLeftBehind").ends_with(": demo-datanode-3"));
-    assert_rolled(&pods.history(), &next_image(), "3 scm, 1 recon, 3 datanode, 3 om, 1 s3g");
+    assert_rolled(&pods.history(), &image(), "3 scm, 1 recon, 3 datanode, 3 om, 1 s3g");
     // A changed `spec.image` stops before finalization.
     assert_eq!(store.ozone("admin upgrade status")["finalized"], false);
-    upgrade.edit(json!({"image": next_image(), "finalize": "Automatic"})).until("Complete");
+    upgrade.edit(json!({"image": image(), "finalize": "Automatic"})).until("Complete");
 
     // Paused, so that the datanode is seen before the operator replaces it.
     upgrade.edit(json!({"paused": true})).until("Complete");
@@ -156,6 +185,6 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     upgrade.edit(json!({"paused": false}));
     await_datanode("the datanode to join", |node| node["up"] == true && node["apparent_version"] == 101);
     store.await_condition("UpToDate=True PodsMatchSpec");
-    assert_rolled(&pods.history(), &next_image(), "1 datanode");
+    assert_rolled(&pods.history(), &image(), "1 datanode");
     s3.finish(load, "an upgrade with a dead datanode");
 }

@@ -3,12 +3,10 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use ozone_e2e::{Load, LocalCluster, until};
+use ozone_e2e::{Disk, Load, LocalCluster, until};
 use ozone_proto::Role;
 use ozone_tables::Database;
 use serde_json::Value;
-
-use crate::disks::Disk;
 
 const SENT: &str = "ozone_raft_checkpoint_sent_bytes";
 const RECEIVED: &str = "ozone_raft_checkpoints_received";

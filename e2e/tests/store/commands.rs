@@ -14,7 +14,7 @@ async fn status_lists_every_node_with_its_versions_and_one_leader_a_group() {
     for node in nodes {
         assert_eq!(node["role"], cluster.node(node["name"].as_str().unwrap())["role"]);
         let shown = ["up", "caught_up", "software_version", "apparent_version"].map(|field| &node[field]);
-        assert_eq!(json!(shown), json!([true, true, 100, 100]));
+        assert_eq!(json!(shown), json!([true, true, 101, 101]));
     }
     let leaders: Vec<_> = nodes.iter().filter(|node| node["leader"] == true).map(|node| &node["role"]).collect();
     assert_eq!(leaders, ["scm", "om"]);
@@ -67,4 +67,13 @@ async fn a_user_gets_a_bucket_and_key_info_leads_to_its_container() {
     ] {
         assert_refused(&cluster.try_ozone(arguments).await, code, words);
     }
+}
+
+#[test]
+fn bash_completes_a_command_with_the_script_for_it() {
+    let script = r#"source <("$0" completions BASH); COMP_WORDS=(ozone admin cont); COMP_CWORD=2
+        _ozone ozone cont admin; echo "${COMPREPLY[@]}""#;
+    let output =
+        std::process::Command::new("bash").args(["-c", script]).arg(ozone_e2e::ozone_binary()).output().unwrap();
+    assert_eq!(String::from_utf8_lossy(&output.stdout), "container\n", "{output:?}");
 }

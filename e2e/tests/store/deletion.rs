@@ -2,8 +2,13 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http::Method;
+use ozone_core::checksum::with_checksums;
+use ozone_core::token::request_with;
 use ozone_e2e::{LocalCluster, content, until};
+use ozone_proto::chunks_client::ChunksClient;
+use ozone_proto::{BlockDeletion, ChunkId, LeaseRequest, Role, WriteChunkRequest};
 
+use crate::tokens::connect;
 use crate::{DATANODES, MIB};
 
 const BUCKET: &str = "space";
@@ -105,4 +110,35 @@ async fn a_read_in_progress_outlives_the_deletion_of_its_key() {
     wait_until_stored_is(&cluster, |bytes| bytes < 50 * MIB as u64).await;
     assert!(reading.try_collect::<Vec<_>>().await.unwrap().concat() == body);
     wait_until_stored_is(&cluster, |bytes| bytes < 50_000).await;
+}
+
+#[tokio::test]
+async fn a_block_that_only_a_dead_datanode_had_is_deleted_when_that_comes_back() {
+    /// How the SHA-256 of nothing starts.
+    const NO_TOMBSTONES: &str = "e3b0c442";
+    let cluster = LocalCluster::quick(3, "scm.dead-after=2s").await;
+    cluster.s3().create_bucket("kept").await.unwrap();
+    cluster.s3().put("kept", "key", content(1, 100)).await.unwrap();
+    let lease = cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap();
+    let (container, local_id, id) = (lease.container, lease.first_local_id, lease.container.to_string());
+    let chunk = Some(ChunkId { container, local_id, offset: 0 });
+    let write = WriteChunkRequest { chunk, content: Some(with_checksums(content(2, 100))), write_version: 0 };
+    ChunksClient::new(connect(&cluster, "dn-0")).write_chunk(request_with(&lease.token, write)).await.unwrap();
+    cluster.kill("dn-0").await;
+    until("it is dead", async || cluster.container(&id).await, |it| it["dead_nodes"][0] == "dn-0").await;
+    cluster
+        .client(Role::Om)
+        .scm()
+        .delete_blocks(vec![BlockDeletion { container, local_ids: vec![local_id] }])
+        .await
+        .unwrap();
+    let replicas = async || cluster.container(&id).await["replicas"].as_array().unwrap().clone();
+    let is_marked =
+        |replica: &serde_json::Value| replica["tombstones"].as_str().is_some_and(|it| !it.starts_with(NO_TOMBSTONES));
+    until("the others have a tombstone", replicas, |replicas| replicas.iter().all(is_marked)).await;
+    let pending = async || cluster.status().await["containers"]["with_pending_deletions"].clone();
+    until("SCM has done with the deletion", pending, |count| *count == 0).await;
+
+    cluster.start_node("dn-0").await;
+    assert_eq!(cluster.settled(&id).await["bytes"], 100);
 }

@@ -1,75 +1,15 @@
 //! Volumes fill up, and lose their power, on small ext4 filesystems of their own.
 
-use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::Path;
 
-use ozone_e2e::{Load, LocalCluster, S3Error, content, eventually, until};
+use ozone_e2e::{Disk, Load, LocalCluster, S3Error, content, eventually, until};
 use rustix::process::Signal;
 
 use crate::{DATANODES, MIB};
 
 const BUCKET: &str = "full";
-
-fn as_root(arguments: &[&dyn AsRef<OsStr>]) -> bool {
-    let launcher: &[&str] = if rustix::process::geteuid().is_root() { &["env"] } else { &["sudo", "-n"] };
-    Command::new(launcher[0]).args(&launcher[1..]).args(arguments).status().unwrap().success()
-}
-
-/// A loop-mounted filesystem in place of a node's folder.
-pub struct Disk {
-    image: PathBuf,
-    mounted_on: PathBuf,
-}
-
-impl Disk {
-    /// Moves a node, with what it has stored, onto a disk of this size.
-    pub async fn under(cluster: &LocalCluster, node: &str, mebibytes: u64) -> Self {
-        cluster.ozone(&["local", "stop", node]).await;
-        let disk = Self { image: cluster.scratch().join(format!("{node}.ext4")), mounted_on: cluster.dir().join(node) };
-        // The ballast is sized for the disk that the folder is on now.
-        let _ = fs::remove_file(disk.mounted_on.join("volume-0/ballast"));
-        File::create(&disk.image).unwrap().set_len(mebibytes << 20).unwrap();
-        let owner =
-            format!("root_owner={}:{}", rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
-        assert!(as_root(&[
-            &"mkfs.ext4",
-            &"-q",
-            &"-m0",
-            &"-b4096",
-            &"-E",
-            &owner,
-            &"-d",
-            &disk.mounted_on,
-            &disk.image
-        ]));
-        disk.mount();
-        cluster.start_node(node).await;
-        disk
-    }
-
-    fn mount(&self) {
-        assert!(as_root(&[&"mount", &"-o", &"loop", &self.image, &self.mounted_on]), "mounting needs root, or sudo");
-    }
-
-    /// From now on nothing reaches the disk, not even the journal.
-    fn cut_power(&self) {
-        assert!(as_root(&[&"xfs_io", &"-x", &"-c", &"shutdown", &self.mounted_on]));
-    }
-
-    fn remount(&self) {
-        assert!(as_root(&[&"umount", &self.mounted_on]));
-        self.mount();
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        as_root(&[&"umount", &"--lazy", &self.mounted_on]);
-    }
-}
 
 async fn small_cluster() -> (Vec<Disk>, LocalCluster) {
     let (cluster, mut disks) = (LocalCluster::quick(3, "").await, Vec::new());

@@ -1,10 +1,9 @@
 //! Bucket snapshots, through the commands and S3.
 
 use http::Method;
-use ozone_e2e::{LocalCluster, S3Client, content, until};
+use ozone_e2e::{Disk, LocalCluster, S3Client, content, until};
 use serde_json::{Value, json};
 
-use crate::disks::Disk;
 use crate::{MIB, assert_refused};
 
 async fn bucket_with(name: &str, keys: &[&str]) -> (&'static LocalCluster, S3Client) {

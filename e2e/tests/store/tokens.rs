@@ -145,7 +145,7 @@ async fn a_block_token_covers_its_own_blocks_and_a_chunk_is_taken_once_and_only_
     }
 
     let read = async |token: &str, start, end| {
-        datanode().read_chunk(request_with(token, ReadChunkRequest { chunk: Some(chunk), start, end })).await
+        datanode().read_chunk(request_with(token, ReadChunkRequest { chunk: Some(chunk), start, end, index: 0 })).await
     };
     assert_eq!(read(&read_token, 0, 4).await.unwrap().into_inner().data, "data");
     assert_eq!(reason(read(&keys.mint(Grant::Container(99), Duration::ZERO), 0, 4).await), Some(Reason::AccessDenied));
@@ -188,7 +188,7 @@ async fn each_call_in_a_shared_message_needs_its_own_block_token() {
     let written = datanode.write_many(role.request(SmallWrites { writes })).await.unwrap().into_inner();
     assert_eq!(reasons(&written.replies), expected);
 
-    let request = Some(ReadChunkRequest { chunk, start: 0, end: 4 });
+    let request = Some(ReadChunkRequest { chunk, start: 0, end: 4, index: 0 });
     let reads: Vec<_> = tokens.into_iter().map(|token| SmallRead { token, request }).collect();
     let too_many = SmallReads { reads: vec![reads[3].clone(); 65] };
     let mut read = datanode.read_many(role.request(SmallReads { reads })).await.unwrap().into_inner();

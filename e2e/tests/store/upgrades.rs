@@ -1,16 +1,19 @@
-//! Upgrades and rollbacks of local processes, between this build and one with the feature `next-version`.
+//! Upgrades and rollbacks of local processes, between the last build of version 100 and this one.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use ozone_core::checksum::with_checksums;
 use ozone_core::token::{TokenKeys, request_with};
-use ozone_e2e::{Load, LocalCluster, S3Client, ozone_binary, until};
+use ozone_e2e::{Load, LocalCluster, S3Client, content, ozone_binary, previous_binary, until};
 use ozone_proto::chunks_client::ChunksClient;
 use ozone_proto::claims::Grant;
-use ozone_proto::{ChunkId, ContainerHashesRequest, LeaseRequest, Reason, Role, WriteChunkRequest};
+use ozone_proto::replicas_client::ReplicasClient;
+use ozone_proto::{
+    ChunkId, ContainerHashesRequest, CreateReplicaRequest, ErasureCode, LeaseRequest, Reason, Role, WriteChunkRequest,
+};
+use rustix::process::Signal;
 use serde_json::{Value, json};
-use tokio::process::Command;
 
 use crate::tokens::{connect, reason, secret};
 use crate::{DATANODES, assert_refused};
@@ -19,12 +22,6 @@ use crate::{DATANODES, assert_refused};
 const ORDER: [&str; 11] =
     ["scm-0", "scm-1", "scm-2", "recon-0", "dn-0", "dn-1", "dn-2", "om-0", "om-1", "om-2", "s3g-1"];
 const SETTINGS: &str = "datanode.heartbeat-interval=200ms,om.delete-after=1s,om.log-retain-entries=20";
-
-fn next_binary() -> PathBuf {
-    let path = ozone_binary().with_file_name("next/ozone");
-    assert!(path.exists(), "{} is not built; `make test` builds it", path.display());
-    path
-}
 
 async fn start_with(cluster: &LocalCluster, node: &str, binary: &Path) -> std::process::Output {
     cluster.try_ozone(&["local", "start", node, "--binary", binary.to_str().unwrap()]).await
@@ -57,14 +54,8 @@ async fn versions(cluster: &LocalCluster, name: &str) -> Value {
     json!([node["software_version"], node["apparent_version"]])
 }
 
-async fn create_user_with_next_client(cluster: &LocalCluster, name: &str) -> std::process::Output {
-    Command::new(next_binary())
-        .arg("--cluster")
-        .arg(cluster.dir())
-        .args(["user", "create", name])
-        .output()
-        .await
-        .unwrap()
+async fn create_coded_bucket(cluster: &LocalCluster) -> std::process::Output {
+    cluster.try_ozone(&["bucket", "create", "coded", "--replication", "rs-3-2"]).await
 }
 
 async fn new_user(cluster: &LocalCluster, name: &str) -> S3Client {
@@ -79,9 +70,10 @@ async fn write_version(cluster: &LocalCluster) -> u32 {
 
 #[tokio::test]
 async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_it_is_finalized() {
-    const GATED: &str = "the feature `plus-in-user-names` needs version 101";
-    let cluster = LocalCluster::start(&["--gateways", "2", "--set", SETTINGS]).await;
-    let (load, next) = (Load::start_paced(cluster.s3(), Duration::from_millis(20)).await, next_binary());
+    const GATED: &str = "the feature `erasure-coding` needs version 101";
+    let arguments = ["--gateways", "2", "--datanodes", "5", "--set", SETTINGS];
+    let cluster = LocalCluster::start_of(&previous_binary(), &arguments).await;
+    let (load, next) = (Load::start_paced(cluster.s3(), Duration::from_millis(20)).await, ozone_binary());
     let early_user = new_user(&cluster, "early").await;
     cluster.ozone(&["snapshot", "create", "load", "before"]).await;
     let finalize = async || cluster.try_ozone(&["admin", "upgrade", "finalize"]).await;
@@ -89,14 +81,18 @@ async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_
     roll(&cluster, &load, ORDER[..5].iter().copied(), &next).await;
     assert_refused(&finalize().await, 1, "runs version 100, not 101");
     // These OMs have never heard of the feature, so the name comes from the client.
-    assert_refused(&create_user_with_next_client(&cluster, "a+b").await, 1, GATED);
-    roll(&cluster, &load, ORDER[5..8].iter().copied(), &next).await;
+    assert_refused(&create_coded_bucket(&cluster).await, 1, GATED);
+    roll(&cluster, &load, ["dn-3", "dn-4"].iter().chain(&ORDER[5..8]).copied(), &next).await;
     assert_refused(&finalize().await, 1, "om-1 runs version 100, not 101");
     cluster.ozone(&["snapshot", "create", "load", "during"]).await;
     cluster.ozone(&["snapshot", "delete", "load", "before"]).await;
     roll(&cluster, &load, ORDER[8..].iter().copied(), &next).await;
-    // This client has never heard of it, so the name comes from the server.
-    assert_refused(&cluster.try_ozone(&["user", "create", "a+b"]).await, 1, GATED);
+    assert_refused(&create_coded_bucket(&cluster).await, 1, GATED);
+    // The servers do not rely on the client's check.
+    let client = cluster.client(Role::Gateway);
+    let lease = client.om().acquire_lease(LeaseRequest { code: ErasureCode::Rs32.into(), ..Default::default() }).await;
+    assert!(lease.unwrap_err().message.contains(GATED));
+    assert!(cluster.try_with(&previous_binary(), &["admin", "status"]).await.status.success());
     assert_eq!(cluster.ozone(&["admin", "upgrade", "status"]).await["finalized"], false);
     assert_eq!((versions(&cluster, "om-0").await, write_version(&cluster).await), (json!([101, 100]), 100));
 
@@ -104,12 +100,20 @@ async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_
         assert_eq!(cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await["finalized"], true);
     }
     assert_eq!(write_version(&cluster).await, 101);
-    assert!(create_user_with_next_client(&cluster, "a+b").await.status.success());
+    assert!(create_coded_bucket(&cluster).await.status.success());
+    cluster.s3_via(1).put("coded", "new", content(1, 2_000_000)).await.unwrap();
+    assert!(cluster.s3_via(1).get("coded", "new").await.unwrap() == content(1, 2_000_000));
+    // The gateway that was never upgraded cannot read cells, and does not pass them off as the object.
+    assert_eq!(cluster.s3().get("coded", "new").await.unwrap_err().status, 503);
     early_user.create_bucket("early").await.unwrap();
 
     for node in ["scm-1", "om-1", "dn-1"] {
         cluster.ozone(&["local", "stop", node]).await;
-        assert_refused(&start_with(&cluster, node, &ozone_binary()).await, 1, "is at version 101 and needs software");
+        assert_refused(
+            &start_with(&cluster, node, &previous_binary()).await,
+            1,
+            "is at version 101 and needs software",
+        );
         cluster.empty_folder(node);
         assert!(start_with(&cluster, node, &next).await.status.success());
         until("it has the cluster's version", async || versions(&cluster, node).await, |it| *it == json!([101, 101]))
@@ -125,24 +129,26 @@ async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_
 
 #[tokio::test]
 async fn a_rollback_under_load_fails_no_request_and_the_old_build_reads_all_that_the_new_one_wrote() {
-    let cluster = LocalCluster::start(&["--gateways", "2", "--set", SETTINGS]).await;
+    let cluster = LocalCluster::start_of(&previous_binary(), &["--gateways", "2", "--set", SETTINGS]).await;
     let load = Load::start_paced(cluster.s3(), Duration::from_millis(20)).await;
-    roll(&cluster, &load, ORDER, &next_binary()).await;
+    roll(&cluster, &load, ORDER, &ozone_binary()).await;
     let user = new_user(&cluster, "meanwhile").await;
     cluster.s3_via(1).put("load", "meanwhile", "new".into()).await.unwrap();
     cluster.ozone(&["snapshot", "create", "load", "meanwhile"]).await;
 
-    roll(&cluster, &load, ORDER.into_iter().rev(), &ozone_binary()).await;
+    roll(&cluster, &load, ORDER.into_iter().rev(), &previous_binary()).await;
     load.finish_without_failure().await.verify(&cluster.s3_via(1)).await;
     user.create_bucket("meanwhile").await.unwrap();
     assert_eq!(cluster.s3().get("load", ".snapshot/meanwhile/meanwhile").await.unwrap(), "new");
     assert_eq!(cluster.ozone(&["admin", "upgrade", "status"]).await["finalized"], true);
+    cluster.settle_all().await;
     assert_eq!(versions(&cluster, "om-0").await, json!([100, 100]));
 }
 
 #[tokio::test]
 async fn a_datanode_that_missed_the_upgrade_is_fenced_until_it_has_the_new_software_and_no_container_closes() {
-    let (cluster, next) = (LocalCluster::quick(4, "scm.stale-after=3s,scm.dead-after=6s").await, next_binary());
+    let (cluster, next) =
+        (LocalCluster::quick_of(&previous_binary(), 4, "scm.stale-after=3s,scm.dead-after=6s").await, ozone_binary());
     cluster.s3().create_bucket("kept").await.unwrap();
     cluster.s3().put("kept", "old", "old".into()).await.unwrap();
     cluster.ozone(&["local", "stop", "dn-3"]).await;
@@ -168,10 +174,28 @@ async fn a_datanode_that_missed_the_upgrade_is_fenced_until_it_has_the_new_softw
 }
 
 #[tokio::test]
+async fn a_default_code_and_a_datanode_wait_for_finalization_too() {
+    let mut cluster = LocalCluster::quick_of(&previous_binary(), 5, "").await;
+    cluster.stop(Signal::TERM);
+    cluster.resume(&["--set", "om.default-replication=RS-3-2"]);
+    let refused = cluster.s3().create_bucket("coded").await.unwrap_err();
+    assert!(refused.status == 501 && refused.message.contains("`erasure-coding` needs version 101"), "{refused:?}");
+    let replica = CreateReplicaRequest { container: 77, size_limit: 1, code: ErasureCode::Rs32.into(), index: 1 };
+    let request = cluster.credential(Role::Scm).request(replica);
+    let created = ReplicasClient::new(connect(&cluster, "dn-0")).create_replica(request).await;
+    assert_eq!(reason(created), Some(Reason::NotFinalized));
+
+    cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await;
+    cluster.s3().create_bucket("coded").await.unwrap();
+    assert_eq!(cluster.ozone(&["bucket", "info", "coded"]).await["replication"], "rs-3-2");
+    assert_eq!(cluster.ozone(&["bucket", "create", "plain", "--replication", "3"]).await["replication"], "copies");
+}
+
+#[tokio::test]
 async fn a_container_token_finalizes_a_datanode_and_a_block_token_never_does_and_one_ahead_of_scm_is_fenced() {
-    let cluster = LocalCluster::quick(1, "").await;
-    replace(&cluster, "scm-0", &next_binary()).await;
-    replace(&cluster, "dn-0", &next_binary()).await;
+    let cluster = LocalCluster::quick_of(&previous_binary(), 1, "").await;
+    replace(&cluster, "scm-0", &ozone_binary()).await;
+    replace(&cluster, "dn-0", &ozone_binary()).await;
     let lease = cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap();
     let (container, datanode) = (lease.container, || ChunksClient::new(connect(&cluster, "dn-0")));
     let chunk = Some(ChunkId { container, local_id: lease.first_local_id, offset: 0 });

@@ -7,7 +7,7 @@ use kube::api::{ObjectMeta, PostParams};
 use kube::{Resource, ResourceExt};
 use ozone_client::Om;
 use ozone_proto::write_request::Operation;
-use ozone_proto::{AccessKey, Bucket, Empty, Quota, Reason, Target};
+use ozone_proto::{AccessKey, Bucket, ErasureCode, Quota, Reason, Target};
 
 use super::{as_admin, find_bucket, reach};
 use crate::cluster::for_env_from;
@@ -36,8 +36,15 @@ pub async fn provide(context: &Context, resource: &OzoneBucket) -> Result<(), Ca
         Err(refusal) if refusal.reason() == Reason::NoSuchUser => vec![om.create_user(&user, true).await?],
         keys => keys?,
     };
-    if bucket.is_none() {
-        om.write(Target { actor: user, ..as_admin(resource) }, Operation::CreateBucket(Empty {})).await?;
+    let code = ErasureCode::named(&resource.spec.replication);
+    match &bucket {
+        None => om.create_bucket(Target { actor: user, ..as_admin(resource) }, code).await?,
+        Some(bucket) if code.is_some_and(|code| code != bucket.code()) => {
+            let message =
+                format!("The bucket exists with the replication {}, which cannot change", bucket.code().name());
+            return Err(Cause::new("ReplicationDiffers", message));
+        }
+        Some(_) => {}
     }
     // Before the keys are handed out, so that the quota holds from the first write.
     configure(&om, resource, &bucket.unwrap_or_default()).await?;

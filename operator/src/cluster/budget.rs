@@ -46,7 +46,8 @@ fn datanodes_not_missed(cluster: &OzoneCluster, observed: &Observed, store: &Clu
             _ => not_missed += usize::from(!is_ready),
         }
     }
-    (!store.safe_mode && counts.fragile == 0 && taking_writes > factor / 2 + 1).then_some(not_missed)
+    (!store.safe_mode && counts.fragile == 0 && taking_writes > counts.widest_code().write_quorum(factor))
+        .then_some(not_missed)
 }
 
 /// The datanodes on the hosts from which others have been evicted. A drain ends only if these can go too.

@@ -38,6 +38,11 @@ pub struct OzoneBucketSpec {
     #[schemars(length(max = 63), pattern(r"^([a-z0-9][-.a-z0-9]+[a-z0-9])?$"))]
     #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
     pub bucket_name: String,
+    /// `copies`, or the erasure code `rs-3-2` or `rs-6-3`. Empty means the cluster's default.
+    #[serde(default)]
+    #[schemars(length(max = 16), extend("enum" = ["", "copies", "rs-3-2", "rs-6-3"]))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
+    pub replication: String,
     /// Unset, the bucket's quota is left as it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub quota: Option<BucketQuota>,

@@ -12,7 +12,7 @@ mod version;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::connect::ClusterArgs;
 use crate::output::Output;
@@ -56,6 +56,11 @@ enum Command {
     Snapshot(admin::snapshots::Command),
     /// Show the versions of this build.
     Version(version::Args),
+    /// Print the script with which a shell completes these commands.
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
     /// Find out what is lost.
     #[command(subcommand)]
     Debug(debug::Command),
@@ -90,6 +95,12 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Key(command) => command.run(&cluster()?, output).await,
         Command::Snapshot(command) => command.run(&cluster()?, output).await,
         Command::Version(args) => args.run(output),
+        Command::Completions { shell } => {
+            // Not straight to the output, where a closed pipe would make it panic.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ozone", &mut script);
+            output::print(&String::from_utf8(script)?)
+        }
         Command::Debug(command) => command.run(dir, output).await,
         Command::Role(command) => command.run().await,
     }
@@ -110,4 +121,29 @@ fn main() -> ExitCode {
         Some(Exit::DataLost(_)) => 3,
         None => 1,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The words and the flags of each command that no span of `code` shows.
+    fn undocumented(command: &clap::Command, path: &str, code: &[&str], found: &mut Vec<String>) {
+        let is_shown = |word: &str| code.iter().any(|span| span.split([' ', '[', ']', '\n', '=']).any(|it| it == word));
+        let flags = command.get_arguments().filter(|flag| !flag.is_hide_set()).filter_map(clap::Arg::get_long);
+        let words = flags.map(|flag| format!("--{flag}")).chain([command.get_name().to_owned()]);
+        found.extend(words.filter(|word| !is_shown(word)).map(|word| format!("{path} {word}")));
+        for inner in command.get_subcommands() {
+            undocumented(inner, &format!("{path} {}", inner.get_name()), code, found);
+        }
+    }
+
+    #[test]
+    fn the_manual_shows_every_command_and_flag() {
+        let pages = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs")).unwrap();
+        let manual: String = pages.filter_map(|page| std::fs::read_to_string(page.unwrap().path()).ok()).collect();
+        let (code, mut found): (Vec<_>, _) = (manual.split('`').skip(1).step_by(2).collect(), Vec::new());
+        undocumented(&Cli::command(), "ozone", &code, &mut found);
+        assert_eq!(found, [""; 0]);
+    }
 }

@@ -205,7 +205,7 @@ impl NodeArgs {
             certificate,
             audit: Audit::start(settings.audit_coverage, &telemetry),
             settings,
-            software: crate::version::SOFTWARE,
+            software: ozone_core::version::Software::RELEASE,
             telemetry,
             stop: stop_on_signal()?,
         };

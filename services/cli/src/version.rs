@@ -3,16 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
-use ozone_core::version::{Software, Version};
+use ozone_core::version::Software;
 use serde_json::json;
 
 use crate::output::{Output, details};
-
-pub const SOFTWARE: Software = if cfg!(feature = "next-version") {
-    Software { hdds: Version(101), om: Version(101), client: Version(101) }
-} else {
-    Software::RELEASE
-};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,7 +17,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, output: Output) -> anyhow::Result<()> {
-        let Software { hdds, om, client } = SOFTWARE;
+        let Software { hdds, om, client } = Software::RELEASE;
         let value = json!({"version": env!("CARGO_PKG_VERSION"), "hdds": hdds.0, "om": om.0, "client": client.0});
         if let Some(path) = self.write_to {
             std::fs::write(&path, value.to_string()).with_context(|| format!("cannot write {}", path.display()))?;

@@ -14,7 +14,7 @@ use ozone_proto::om_inspect_client::OmInspectClient;
 use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, DiffPage, DiffRequest, Empty,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, DiffPage, DiffRequest, Empty, ErasureCode,
     GenerationsRequest, GenerationsResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest,
     ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
     ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Refusal, ReleaseLease, RenewLeaseRequest,
@@ -37,6 +37,10 @@ pub struct Om(pub(crate) Group, Lanes);
 struct Lanes {
     writes: Arc<Lane<WriteRequest>>,
     keys: Arc<Lane<Target>>,
+}
+
+fn write_request(target: Target, operation: Operation) -> WriteRequest {
+    WriteRequest { request_id: request_id(), target: Some(target), operation: Some(operation), ..Default::default() }
 }
 
 fn user_request(name: &str) -> UserRequest {
@@ -65,13 +69,18 @@ impl Om {
         Self(group, Lanes { writes, keys })
     }
 
+    /// Without a code, the bucket gets the cluster's default.
+    pub async fn create_bucket(&self, target: Target, code: Option<ErasureCode>) -> Result<(), Refusal> {
+        if code.is_some_and(ErasureCode::is_coded) {
+            self.require(Feature::ERASURE_CODING).await?;
+        }
+        let request =
+            WriteRequest { code: code.map(Into::into), ..write_request(target, Operation::CreateBucket(Empty {})) };
+        on_leader!(self.0, OmObjectsClient::write, request).map(drop)
+    }
+
     pub async fn write(&self, target: Target, operation: Operation) -> Result<WriteResponse, Refusal> {
-        let request = WriteRequest {
-            request_id: request_id(),
-            target: Some(target),
-            operation: Some(operation),
-            by_admin: false,
-        };
+        let request = write_request(target, operation);
         let alone = |request| async move { on_leader!(self.0, OmObjectsClient::write, request) };
         if request.encoded_len() > SMALL_WRITE_BYTES {
             return alone(request).await;

@@ -220,7 +220,7 @@ impl ClusterStatus {
     fn add_containers(&mut self, counts: ContainerCounts) {
         self.containers = counts;
         for (count, what, next_step) in [
-            (counts.missing, "with no replica on a live datanode", next::MISSING),
+            (counts.missing, "with too little on live datanodes to be read", next::MISSING),
             (counts.under_replicated, "with too few replicas", next::COPIES),
             (counts.damaged, "with a damaged replica", next::REPAIR),
             (counts.diverged, "whose replicas differ", next::REPAIR),

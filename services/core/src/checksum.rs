@@ -6,16 +6,16 @@ use ozone_proto::ChunkData;
 /// Each checksum covers this many bytes, so a small read need not fetch a whole chunk.
 pub const SLICE_BYTES: usize = 16 << 10;
 
-fn slices(data: &[u8]) -> impl Iterator<Item = u32> {
+pub fn of_slices(data: &[u8]) -> impl Iterator<Item = u32> {
     data.chunks(SLICE_BYTES).map(crc_fast::crc32_iscsi)
 }
 
 pub fn with_checksums(data: Bytes) -> ChunkData {
-    ChunkData { checksums: slices(&data).collect(), data }
+    ChunkData { checksums: of_slices(&data).collect(), data }
 }
 
 pub fn matches(data: &[u8], checksums: &[u32]) -> bool {
-    slices(data).eq(checksums.iter().copied())
+    of_slices(data).eq(checksums.iter().copied())
 }
 
 #[cfg(test)]

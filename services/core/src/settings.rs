@@ -3,6 +3,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use ozone_proto::ErasureCode;
+
 use crate::audit::Coverage;
 use crate::limits::{GIB, KIB, MIB};
 
@@ -30,7 +32,7 @@ pub enum SettingError {
 
 /// How one kind of value is read. The error says what was expected.
 mod read {
-    use super::{Coverage, Duration, RangeInclusive};
+    use super::{Coverage, Duration, ErasureCode, RangeInclusive};
 
     pub fn size(text: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
         let show = |bytes: &u64| bytesize::ByteSize(*bytes);
@@ -58,6 +60,10 @@ mod read {
         let choices = [("all", Coverage::All), ("changes", Coverage::Changes), ("none", Coverage::None)];
         let chosen = choices.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
         chosen.map(|(_, coverage)| coverage).ok_or_else(|| "all, changes or none".to_owned())
+    }
+
+    pub fn code(text: &str, (): ()) -> Result<ErasureCode, String> {
+        ErasureCode::named(text).ok_or_else(|| "copies, rs-3-2 or rs-6-3".to_owned())
     }
 
     pub fn domains(text: &str, most: usize) -> Result<Vec<String>, String> {
@@ -111,6 +117,7 @@ settings! {
     "datanode.scan-rate" scan_bytes_per_second: u64 = 32 * MIB, size(MIB..=100 * GIB);
     "metadata.transfer-last-batch" transfer_last_batch_bytes: u64 = 64 * MIB, size(0..=64 * GIB);
     "metadata.transfer-rate" transfer_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
+    "om.default-replication" default_code: ErasureCode = ErasureCode::None, code(());
     "om.delete-after" delete_after: Duration = ms(60_000), time(ms(1000)..=YEAR);
     "om.lease-duration" lease_duration: Duration = ms(600_000), time(ms(2000)..=24 * HOUR);
     "om.log-retain-entries" om_log_retain_entries: u64 = 50_000, count(0..=100_000_000);
@@ -194,6 +201,22 @@ mod tests {
             let error = Settings::parse(text).unwrap_err().to_string();
             assert!(error.contains(named), "{text}: {error}");
         }
+    }
+
+    #[test]
+    fn fuzzed_settings_are_refused_or_within_their_bounds() {
+        let samples = [
+            "datanode.capacity=1.5GiB,scm.dead-after=1h 5s,om.log-retain-entries=7\nscm.replication-factor=2",
+            "s3g.domains=a.example b.example,om.default-replication=rs-3-2,datanode.heartbeat-interval=2s",
+        ];
+        ozone_fuzz::fuzz(50_000, &samples.map(str::as_bytes), |input| {
+            let Ok(settings) = Settings::parse(&String::from_utf8_lossy(input)) else { return false };
+            assert!(settings.datanode_capacity >= 32 * MIB && (1..=3).contains(&settings.replication_factor));
+            assert!(
+                3 * settings.heartbeat_interval <= settings.stale_after && settings.stale_after <= settings.dead_after
+            );
+            true
+        });
     }
 
     #[test]

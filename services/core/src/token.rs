@@ -258,6 +258,21 @@ mod tests {
     }
 
     #[test]
+    fn fuzzed_tokens_grant_only_what_was_signed_and_fuzzed_keys_read_back_as_they_are_written() {
+        let keys = TokenKeys::parse(&"07".repeat(KEY_BYTES)).unwrap();
+        let tokens = [keys.standing_token(Role::Om), keys.mint_until(Grant::Container(7), u64::MAX)];
+        ozone_fuzz::fuzz(50_000, &tokens.each_ref().map(|token| token.as_bytes()), |input| {
+            let token = String::from_utf8_lossy(input).into_owned();
+            assert_eq!(keys.verify(&token).is_ok(), tokens.contains(&token));
+            tokens.contains(&token)
+        });
+        ozone_fuzz::fuzz(20_000, &[keys.to_text().repeat(3).as_bytes()], |input| {
+            let text = TokenKeys::parse(&String::from_utf8_lossy(input)).map(|keys| keys.to_text());
+            text.inspect(|text| assert_eq!(TokenKeys::parse(text).unwrap().to_text(), *text)).is_ok()
+        });
+    }
+
+    #[test]
     fn an_older_key_still_verifies() {
         let old = TokenKeys::generate();
         let text = format!("\u{feff}{}\r\n{}", TokenKeys::generate().to_text().to_uppercase(), old.to_text());

@@ -40,7 +40,7 @@ pub struct Software {
 }
 
 impl Software {
-    pub const RELEASE: Self = Self { hdds: Version(100), om: Version(100), client: Version(100) };
+    pub const RELEASE: Self = Self { hdds: Version(101), om: Version(101), client: Version(101) };
 }
 
 /// Something that earlier software cannot read or do. It stays off until finalization.
@@ -52,6 +52,9 @@ pub struct Feature {
 }
 
 impl Feature {
+    /// Of OM and of HDDS alike.
+    pub const ERASURE_CODING: Self = Self { name: "erasure-coding", since: Version(101) };
+
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ozone_core::ids::ContainerId;
 use ozone_core::node::blocking;
-use ozone_proto::datanode_command::{Action, Reconcile, Replicate};
+use ozone_proto::datanode_command::{Action, DeleteBlocks, Reconcile, Replicate};
 use ozone_proto::{CommandResult, DatanodeCommand, FailureCause, Reason, Refusal, ReplicaState, required};
 
 use crate::Datanode;
@@ -17,9 +17,9 @@ fn explain(cause: FailureCause) -> &'static str {
     match cause {
         FailureCause::None => "",
         FailureCause::NoHealthyChunkFoundWithPeers => {
-            "NO_HEALTHY_CHUNK_FOUND_WITH_PEERS: no peer has a whole copy of a chunk"
+            "NO_HEALTHY_CHUNK_FOUND_WITH_PEERS: the peers have too little of a chunk to make it whole"
         }
-        FailureCause::NoPeerFound => "NO_PEER_FOUND: no other replica answers",
+        FailureCause::NoPeerFound => "NO_PEER_FOUND: too few other replicas answer",
         FailureCause::UnreadableRecords => "UNREADABLE_RECORDS: RocksDB cannot read the replica's records",
         FailureCause::NoSpace => "NO_SPACE: the volume is full",
     }
@@ -54,8 +54,13 @@ impl Datanode {
             }
             Action::Seal(_) => blocking(move || replica?.seal().map_err(refusal)).await,
             Action::Close(close) => blocking(move || replica?.close(&close.checksum).map_err(refusal)).await,
-            Action::DeleteBlocks(blocks) => {
-                blocking(move || replica?.delete_blocks(&blocks.local_ids).map_err(refusal)).await
+            Action::DeleteBlocks(DeleteBlocks { local_ids, mark_absent }) => {
+                let replica = replica?;
+                let delete = move || {
+                    replica.delete_blocks(&local_ids)?;
+                    if mark_absent { replica.mark_absent(&local_ids) } else { Ok(()) }
+                };
+                blocking(delete).await.map_err(refusal)
             }
             Action::DeleteReplica(delete) => {
                 blocking(move || datanode.0.store.remove(&*replica?, Some(&delete.checksum))).await
@@ -67,7 +72,7 @@ impl Datanode {
     async fn reconcile_with(&self, replica: &Arc<Replica>, command: Reconcile) -> Result<Outcome, Refusal> {
         let connect = |node| RemotePeer::new(&self.0.channels, node, replica.id.0, &command);
         let peers = command.peers.iter().map(connect).collect::<Result<Vec<_>, _>>()?;
-        let outcome = reconcile(replica, &peers).await?;
+        let outcome = reconcile(replica, &peers, command.witnesses as usize).await?;
         self.0.metrics.fetched_bytes.inc_by(outcome.bytes_fetched);
         if outcome != Outcome::default() {
             tracing::info!(container = %replica.id, bytes = outcome.bytes_fetched, failure = outcome.cause.name(), "reconciled");
@@ -77,8 +82,9 @@ impl Datanode {
 
     async fn replicate(&self, container: ContainerId, copy: Replicate) -> Result<Outcome, Refusal> {
         let (sources, datanode) = (required(copy.sources, "sources")?, self.clone());
+        let share = self.allowed_share(copy.code, copy.index)?;
         let replica =
-            blocking(move || datanode.0.store.create(container, ReplicaState::Recovering, copy.bytes)).await?;
+            blocking(move || datanode.0.store.create(container, share, ReplicaState::Recovering, copy.bytes)).await?;
         let (copied, datanode) = (self.reconcile_with(&replica, sources).await, self.clone());
         blocking(move || {
             let finished = copied.and_then(|outcome| match outcome.cause {

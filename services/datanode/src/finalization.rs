@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use ozone_core::disk::raise_version;
 use ozone_core::node::blocking;
 use ozone_core::version::{Feature, Version, actions_between};
+use ozone_erasure::Share;
 use ozone_proto::{Reason, Refusal, Versions};
 use parking_lot::Mutex;
 
@@ -64,6 +65,15 @@ impl ApparentVersion {
 }
 
 impl Datanode {
+    /// What a new replica is to hold, if this node may store that yet.
+    pub(crate) fn allowed_share(&self, code: i32, index: u32) -> Result<Share, Refusal> {
+        let share = Share::new(code, index)?;
+        if share.code().is_coded() {
+            Feature::ERASURE_CODING.require(self.0.store.version.get())?;
+        }
+        Ok(share)
+    }
+
     /// Only on the word of SCM, or of a peer with a container token.
     pub(crate) async fn finalize(&self, to: Version) -> Result<(), Refusal> {
         if to <= self.0.store.version.get() {

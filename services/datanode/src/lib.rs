@@ -9,6 +9,7 @@ mod reconcile;
 mod replica;
 mod scanner;
 mod service;
+mod sources;
 mod space;
 mod store;
 #[cfg(test)]

@@ -59,9 +59,9 @@ impl Peer for RemotePeer {
         Ok(file)
     }
 
-    async fn read(&self, chunk: ChunkId, length: u32) -> Result<ChunkData, Refusal> {
+    async fn read(&self, chunk: ChunkId, index: u32, length: u32) -> Result<ChunkData, Refusal> {
         self.unreachable.lock().clone().map_or(Ok(()), Err)?;
-        let request = request_with(&self.token, ReadChunkRequest { chunk: Some(chunk), start: 0, end: length });
+        let request = request_with(&self.token, ReadChunkRequest { chunk: Some(chunk), start: 0, end: length, index });
         let answer = within(CALL_LIMIT, self.client.clone().read_chunk(request)).await;
         if let Some(refusal) = answer.as_ref().err().filter(|refusal| refusal.is_transient()) {
             *self.unreachable.lock() = Some(refusal.clone());

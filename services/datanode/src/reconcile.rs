@@ -1,17 +1,18 @@
-//! Brings a replica level with its peers. Copying a container is the same thing, from an empty replica.
+//! Brings a replica level with its peers. Copying a container is the same thing, from an empty replica, and
+//! so is rebuilding a lost index.
 
 use std::io;
 use std::sync::Arc;
 
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use ozone_core::checksum;
-use ozone_core::disk::unseal;
 use ozone_core::node::blocking;
-use ozone_proto::{BlockTree, ChunkData, ChunkId, ContainerTree, FailureCause, Reason, Refusal};
+use ozone_erasure::Share;
+use ozone_proto::{ChunkData, ChunkId, ContainerTree, FailureCause, Reason, Refusal, coverage};
 
 use crate::replica::{Replica, refusal};
 use crate::scanner::scan_now;
+use crate::sources::Sources;
 use crate::tree::{self, Wanted};
 
 /// Of what is fetched before it is stored with one fsync.
@@ -23,7 +24,7 @@ const PARALLEL_FETCHES: usize = 8;
 pub trait Peer: Sync {
     fn name(&self) -> &str;
     fn tree_file(&self) -> impl Future<Output = Result<Vec<u8>, Refusal>> + Send;
-    fn read(&self, chunk: ChunkId, length: u32) -> impl Future<Output = Result<ChunkData, Refusal>> + Send;
+    fn read(&self, chunk: ChunkId, index: u32, length: u32) -> impl Future<Output = Result<ChunkData, Refusal>> + Send;
     /// Tells the peer that what it sent was damaged.
     fn complain(&self, chunk: ChunkId) -> impl Future<Output = ()> + Send;
 }
@@ -44,29 +45,31 @@ async fn on_disk<T: Send + 'static>(
     blocking(move || work(&replica)).await.map_err(refusal)
 }
 
-async fn blocks_of<P: Peer>(peer: &P, container: u64) -> Option<(&P, Vec<BlockTree>)> {
-    let parse = move |file: Vec<u8>| unseal(&file).filter(|tree: &ContainerTree| tree::is_sound(tree, container));
+async fn tree_of<'a, P: Peer>(peer: &'a P, replica: &Replica) -> Option<((&'a P, Share), ContainerTree)> {
+    let container = replica.id.0;
     let tree = async {
         let file = peer.tree_file().await?;
-        blocking(move || parse(file)).await.ok_or_else(|| Reason::ChecksumMismatch.because("its tree is damaged"))
+        let tree = blocking(move || tree::read(&file, container)).await;
+        let tree = tree.ok_or_else(|| Reason::ChecksumMismatch.because("its tree is damaged"))?;
+        Ok(((peer, Share::new(replica.share.code().into(), tree.index)?), tree))
     };
-    let tree =
-        tree.await.inspect_err(|refusal| tracing::info!(container, peer = peer.name(), %refusal, "leaving a peer out"));
-    Some((peer, tree.ok()?.blocks))
+    let leave_out = |refusal: &Refusal| tracing::info!(container, peer = peer.name(), %refusal, "leaving a peer out");
+    tree.await.inspect_err(leave_out).ok()
 }
 
-/// Tries each source, starting with a different one for each block so that they share the load.
-async fn fetch<P: Peer>(peers: &[&P], chunk: ChunkId, wanted: &Wanted) -> Option<ChunkData> {
-    let sources = wanted.sources.iter().cycle().skip((wanted.local_id as usize).checked_rem(wanted.sources.len())?);
-    for peer in sources.take(wanted.sources.len()).filter_map(|source| peers.get(*source)) {
-        let Ok(content) = peer.read(chunk, wanted.leaf.length).await else { continue };
-        let hash = tree::leaf_hash(chunk.offset, content.data.len() as u32, &content.checksums);
-        if hash == wanted.leaf.hash && checksum::matches(&content.data, &content.checksums) {
-            return Some(content);
-        }
-        peer.complain(chunk).await;
+/// Applies the peers' tombstones, which makes room, and says what there is to fetch.
+fn compare(replica: &Replica, peers: &[ContainerTree], witnesses: usize) -> io::Result<Vec<Wanted>> {
+    let own =
+        ContainerTree { blocks: replica.blocks()?, took_writes: replica.report().took_writes, ..Default::default() };
+    let mut diff = tree::diff(&own.blocks, &peers.iter().map(|tree| &tree.blocks[..]).collect::<Vec<_>>());
+    let (code, heard) = (replica.share.code(), peers.iter().map(|tree| tree.index).chain([replica.share.index()]));
+    let unheard = code.width().saturating_sub(coverage(heard));
+    // One copy of a chunk is enough to level the others, so only stripes are ever void.
+    for wanted in diff.wanted.iter_mut().filter(|_| code.is_coded()) {
+        let at_best = unheard + coverage(wanted.sources.iter().map(|source| peers[*source].index));
+        wanted.is_void = tree::is_void(peers.iter().chain([&own]), wanted, witnesses, at_best < code.data());
     }
-    None
+    replica.bury(&diff.tombstones).map(|()| diff.wanted)
 }
 
 fn batches(wanted: Vec<Wanted>) -> Vec<Vec<Wanted>> {
@@ -84,33 +87,29 @@ fn batches(wanted: Vec<Wanted>) -> Vec<Vec<Wanted>> {
     batches
 }
 
-async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P]) -> Result<Outcome, Refusal> {
-    let answers = join_all(peers.iter().map(|peer| blocks_of(peer, replica.id.0))).await;
+async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) -> Result<Outcome, Refusal> {
+    let answers = join_all(peers.iter().map(|peer| tree_of(peer, replica))).await;
     let (peers, trees): (Vec<_>, Vec<_>) = answers.into_iter().flatten().unzip();
-    let mut outcome = Outcome::default();
-    if peers.is_empty() {
+    let (sources, mut outcome) = (&Sources { own: replica.share, peers }, Outcome::default());
+    if trees.is_empty() || (replica.is_recovering() && !sources.suffice(&Vec::from_iter(0..trees.len()))) {
         return Ok(Outcome { cause: FailureCause::NoPeerFound, ..outcome });
     }
-    // Deleting comes first, as it makes room.
-    let wanted = on_disk(replica, move |replica| {
-        let diff = tree::diff(&replica.blocks()?, &trees);
-        replica.bury(&diff.tombstones).map(|()| diff.wanted)
-    });
-    for batch in batches(wanted.await?) {
-        let peers = &peers;
-        let fetches = stream::iter(batch).map(|wanted| async move {
-            let content = fetch(peers, replica.chunk_of(&wanted), &wanted).await;
-            (wanted, content)
-        });
-        let mut fetched: Vec<_> = fetches.buffered(PARALLEL_FETCHES).collect().await;
-        if fetched.iter().any(|(_, content)| content.is_none()) {
-            outcome.cause = FailureCause::NoHealthyChunkFoundWithPeers;
+    for batch in batches(on_disk(replica, move |replica| compare(replica, &trees, witnesses)).await?) {
+        let fetches = stream::iter(batch)
+            .map(|wanted| async move { (sources.fetch(replica.chunk_of(&wanted), &wanted).await, wanted) });
+        let mut fetched = Vec::new();
+        for ((content, bytes), wanted) in fetches.buffered(PARALLEL_FETCHES).collect::<Vec<_>>().await {
+            outcome.bytes_fetched += bytes;
+            if content.is_none() && !wanted.is_void {
+                outcome.cause = FailureCause::NoHealthyChunkFoundWithPeers;
+                // A chunk that did not arrive may do so next time, so it is not recorded as damaged.
+                if sources.suffice(&wanted.sources) {
+                    outcome.undelivered += 1;
+                    continue;
+                }
+            }
+            fetched.push((wanted, content));
         }
-        // A chunk that did not arrive may do so next time, so it is not recorded as damaged.
-        outcome.undelivered +=
-            fetched.extract_if(.., |(wanted, content)| content.is_none() && !wanted.sources.is_empty()).count() as u64;
-        outcome.bytes_fetched +=
-            fetched.iter().flat_map(|(_, content)| content).map(|content| content.data.len() as u64).sum::<u64>();
         match on_disk(replica, move |replica| replica.store_fetched(&fetched)).await {
             Err(refusal) if refusal.reason() == Reason::NoSpace => {
                 return Ok(Outcome { cause: FailureCause::NoSpace, ..outcome });
@@ -122,13 +121,13 @@ async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P]) -> Result<Outcome, R
 }
 
 /// Only adds data, apart from applying peers' tombstones. Deleting the replica interrupts it.
-pub async fn reconcile<P: Peer>(replica: &Arc<Replica>, peers: &[P]) -> Result<Outcome, Refusal> {
+pub async fn reconcile<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) -> Result<Outcome, Refusal> {
     if replica.is_open() {
         return Err(Reason::ContainerOpen.because(format!("container {} is open here", replica.id)));
     }
     let run = async {
         let _alone = replica.maintenance.lock().await;
-        let outcome = pull(replica, peers).await?;
+        let outcome = pull(replica, peers, witnesses).await?;
         let cause = outcome.cause;
         on_disk(replica, move |replica| replica.finish_reconciling(cause)).await?;
         if replica.record().needs_scan || replica.is_recovering() {

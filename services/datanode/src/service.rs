@@ -5,11 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::stream::{self, BoxStream, StreamExt};
-use ozone_core::checksum;
 use ozone_core::ids::ContainerId;
 use ozone_core::limits::{MAX_BLOCK_BYTES, MAX_CHUNK_BYTES, SMALL_CHUNK_BYTES, check_batch};
 use ozone_core::node::blocking;
 use ozone_core::version::Version;
+use ozone_erasure::{STRIPE_BYTES, Share, cell_bytes};
 use ozone_proto::chunks_server::Chunks;
 use ozone_proto::claims::Grant;
 use ozone_proto::replicas_server::Replicas;
@@ -68,7 +68,7 @@ impl Datanode {
             return Err(Reason::Unsupported
                 .because(format!("the write is of version {version}, and this node is at {apparent}")));
         }
-        check_chunk(chunk, &content)?;
+        check_chunk(replica.share, chunk, &content)?;
         let length = content.data.len() as u64;
         let closing = replica.append(chunk, content).await?;
         self.0.metrics.written_bytes.inc_by(length);
@@ -78,6 +78,12 @@ impl Datanode {
     fn read(&self, grant: Grant, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
         let chunk = request.chunk.unwrap_or_default();
         let replica = self.replica_for(grant, chunk.container, Access::Read(chunk.local_id))?;
+        if request.index != replica.share.index() {
+            // A reader that predates erasure coding names no index.
+            let reason = if request.index == 0 { Reason::Unsupported } else { Reason::NoSuchChunk };
+            let (index, code) = (replica.share.index(), replica.share.code().name());
+            return Err(reason.because(format!("the replica here is index {index} of {code}")));
+        }
         let content = replica.read(chunk, request.start as usize..request.end as usize)?;
         self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
         Ok(content)
@@ -85,20 +91,26 @@ impl Datanode {
 
     fn read_small(&self, SmallRead { token, request }: SmallRead) -> Result<ChunkData, Refusal> {
         let request = required(request, "request")?;
-        if request.end.saturating_sub(request.start) as usize > SMALL_CHUNK_BYTES {
-            return Err(Reason::InvalidArgument.because(format!("a small read has at most {SMALL_CHUNK_BYTES} bytes")));
-        }
+        check_small(request.end.saturating_sub(request.start) as usize)?;
         self.read(self.0.keys.verify(&token)?, request)
     }
 }
 
-fn check_chunk(chunk: ChunkId, content: &ChunkData) -> Result<(), Refusal> {
-    if !(1..=MAX_CHUNK_BYTES).contains(&content.data.len()) || chunk.offset >= MAX_BLOCK_BYTES {
-        let limits = format!(
-            "a chunk has 1 to {MAX_CHUNK_BYTES} bytes, and starts within {MAX_BLOCK_BYTES} of its block's start"
-        );
+fn check_small(bytes: usize) -> Result<(), Refusal> {
+    match bytes {
+        0..=SMALL_CHUNK_BYTES => Ok(()),
+        _ => {
+            Err(Reason::InvalidArgument.because(format!("a small read or write has at most {SMALL_CHUNK_BYTES} bytes")))
+        }
+    }
+}
+
+fn check_chunk(share: Share, chunk: ChunkId, content: &ChunkData) -> Result<(), Refusal> {
+    let most = if share.code().is_coded() { cell_bytes(share.code(), STRIPE_BYTES) } else { MAX_CHUNK_BYTES };
+    if !(1..=most).contains(&content.data.len()) || chunk.offset >= MAX_BLOCK_BYTES {
+        let limits = format!("a chunk has 1 to {most} bytes, and starts within {MAX_BLOCK_BYTES} of its block's start");
         Err(Reason::InvalidArgument.because(limits))
-    } else if checksum::matches(&content.data, &content.checksums) {
+    } else if share.matches(&content.data, &content.checksums) {
         Ok(())
     } else {
         Err(Reason::ChecksumMismatch.because("the chunk was damaged on its way"))
@@ -167,7 +179,9 @@ impl SmallChunks for Datanode {
         let SmallWrites { writes } = request.into_inner();
         check_batch(&writes)?;
         let writes = writes.into_iter().map(|SmallWrite { token, request }| async move {
-            self.write(self.0.keys.verify(&token)?, required(request, "request")?).await
+            let request = required(request, "request")?;
+            check_small(request.content.as_ref().map_or(0, |content| content.data.len()))?;
+            self.write(self.0.keys.verify(&token)?, request).await
         });
         Ok(Response::new(join_all(writes).await.into_iter().collect()))
     }
@@ -189,9 +203,12 @@ impl Replicas for Datanode {
         if self.0.node.stop.is_cancelled() {
             return Err(Reason::Unavailable.because("the datanode is stopping").into());
         }
-        let (CreateReplicaRequest { container, size_limit }, datanode) = (request.into_inner(), self.clone());
+        let (CreateReplicaRequest { container, size_limit, code, index }, datanode) =
+            (request.into_inner(), self.clone());
+        let share = self.allowed_share(code, index)?;
         let replica =
-            blocking(move || datanode.0.store.create(ContainerId(container), ReplicaState::Open, size_limit)).await?;
+            blocking(move || datanode.0.store.create(ContainerId(container), share, ReplicaState::Open, size_limit))
+                .await?;
         Ok(Response::new(replica.report()))
     }
 }

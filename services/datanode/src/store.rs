@@ -10,6 +10,7 @@ use anyhow::{Context, bail};
 use ozone_core::disk::{Folder, FolderError, Owner};
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::version::Version;
+use ozone_erasure::Share;
 use ozone_proto::{DiskIdentity, Reason, Refusal, ReplicaState, VolumeReport};
 use parking_lot::{Mutex, RwLock};
 
@@ -143,7 +144,13 @@ impl Store {
     }
 
     /// Makes an OPEN or a RECOVERING replica, on the volume with the most room that is not yet promised.
-    pub fn create(&self, id: ContainerId, state: ReplicaState, size_limit: u64) -> Result<Arc<Replica>, Refusal> {
+    pub fn create(
+        &self,
+        id: ContainerId,
+        share: Share,
+        state: ReplicaState,
+        size_limit: u64,
+    ) -> Result<Arc<Replica>, Refusal> {
         let creating = self.creating.try_lock_for(CREATE_WAIT);
         let _alone = creating.ok_or_else(|| Reason::Unavailable.because("a disk is not answering"))?;
         if self.get(id).is_ok() {
@@ -154,7 +161,7 @@ impl Store {
         let roomy = self.volumes.iter().zip(self.reports()).filter(|(_, report)| report.room >= needed);
         let best = roomy.max_by_key(|(_, report)| i128::from(report.room) - i128::from(report.committed));
         let (volume, _) = best.ok_or_else(|| Reason::NoSpace.because("no volume has room"))?;
-        let replica = Replica::create(volume, id, state, size_limit, &self.changes).map_err(refusal)?;
+        let replica = Replica::create(volume, id, share, state, size_limit, &self.changes).map_err(refusal)?;
         self.replicas.write().insert(id, replica.clone());
         self.growing.lock().push(replica.clone());
         self.changes.note(id, false);

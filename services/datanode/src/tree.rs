@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use ozone_core::disk::unseal;
 use ozone_proto::{BlockTree, ChunkLeaf, ContainerTree};
 use sha2::{Digest, Sha256};
 
@@ -33,10 +34,11 @@ pub fn digests(blocks: &[BlockTree]) -> (Vec<u8>, Vec<u8>) {
     (root.finalize().to_vec(), tombstones.finalize().to_vec())
 }
 
-/// Whether a tree from a disk or a peer is the one that its digests claim.
-pub fn is_sound(tree: &ContainerTree, container: u64) -> bool {
+/// A tree from a disk or a peer, if it is the one that its digests claim.
+pub fn read(file: &[u8], container: u64) -> Option<ContainerTree> {
+    let tree: ContainerTree = unseal(file)?;
     let (checksum, tombstones) = digests(&tree.blocks);
-    tree.container == container && tree.checksum == checksum && tree.tombstones == tombstones
+    (tree.container == container && tree.checksum == checksum && tree.tombstones == tombstones).then_some(tree)
 }
 
 /// A chunk that a replica lacks, or holds damaged.
@@ -46,6 +48,8 @@ pub struct Wanted {
     pub leaf: ChunkLeaf,
     /// The positions of the peers that hold it healthy.
     pub sources: Vec<usize>,
+    /// See [`is_void`].
+    pub is_void: bool,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -57,7 +61,7 @@ pub struct Diff {
 
 /// Each chunk moves up the order absent, damaged, healthy, deleted, to the highest that any replica has. That is why
 /// merging is commutative, associative and idempotent, and why the longest block is kept.
-pub fn diff(own: &[BlockTree], peers: &[Vec<BlockTree>]) -> Diff {
+pub fn diff(own: &[BlockTree], peers: &[&[BlockTree]]) -> Diff {
     #[derive(Default)]
     struct Views<'a> {
         own: Option<&'a BlockTree>,
@@ -75,23 +79,48 @@ pub fn diff(own: &[BlockTree], peers: &[Vec<BlockTree>]) -> Diff {
         // Our own record of a chunk comes first: write-time checksums are never replaced.
         let mut leaves = BTreeMap::new();
         for leaf in all().flat_map(|block| &block.chunks) {
-            leaves.entry(leaf.offset).or_insert_with(|| ChunkLeaf { damaged: false, ..leaf.clone() });
+            leaves.entry(leaf.offset).or_insert_with(|| ChunkLeaf { damaged: false, absent: false, ..leaf.clone() });
         }
         if all().any(|block| block.deleted) {
             let merged = BlockTree { local_id, deleted: true, chunks: leaves.into_values().collect() };
             diff.tombstones.extend((views.own != Some(&merged)).then_some(merged));
             continue;
         }
-        for leaf in leaves.into_values().filter(|leaf| !views.own.is_some_and(|block| holds(block, leaf))) {
-            let sources = views.peers.iter().filter(|(_, block)| holds(block, &leaf)).map(|(peer, _)| *peer).collect();
-            diff.wanted.push(Wanted { local_id, leaf, sources });
+        let is_settled = |leaf: &ChunkLeaf| {
+            let own = views.own.and_then(|block| leaf_at(block, leaf.offset));
+            own.is_some_and(|own| !own.damaged && !own.absent && own.hash == leaf.hash)
+        };
+        for leaf in leaves.into_values().filter(|leaf| !is_settled(leaf)) {
+            let holding = views.peers.iter().filter(|(_, block)| leaf_at(block, leaf.offset) == Some(&leaf));
+            let sources = holding.map(|(peer, _)| *peer).collect();
+            diff.wanted.push(Wanted { local_id, leaf, sources, is_void: false });
         }
     }
     diff
 }
 
-fn holds(block: &BlockTree, healthy: &ChunkLeaf) -> bool {
-    block.chunks.binary_search_by_key(&healthy.offset, |leaf| leaf.offset).is_ok_and(|at| block.chunks[at] == *healthy)
+fn leaf_at(block: &BlockTree, offset: u64) -> Option<&ChunkLeaf> {
+    block.chunks.binary_search_by_key(&offset, |leaf| leaf.offset).ok().map(|at| &block.chunks[at])
+}
+
+/// Whether a stripe is known never to have been acknowledged, because it missed `witnesses` of the replicas that took
+/// writes, and `lacks_too_many` cells to be decoded. Or whether a replica has found that before.
+pub fn is_void<'a>(
+    trees: impl Iterator<Item = &'a ContainerTree>,
+    wanted: &Wanted,
+    witnesses: usize,
+    lacks_too_many: bool,
+) -> bool {
+    let mut missed = 0;
+    for tree in trees {
+        let block = tree.blocks.binary_search_by_key(&wanted.local_id, |block| block.local_id).ok();
+        match block.and_then(|at| leaf_at(&tree.blocks[at], wanted.leaf.offset)) {
+            Some(ChunkLeaf { absent: true, damaged: false, .. }) => return true,
+            Some(ChunkLeaf { absent: false, .. }) => {}
+            _ => missed += usize::from(tree.took_writes),
+        }
+    }
+    lacks_too_many && missed >= witnesses.max(1)
 }
 
 #[cfg(test)]
@@ -100,8 +129,13 @@ mod tests {
 
     /// One letter a chunk: `h` healthy, `d` damaged, `-` absent.
     fn block(local_id: u64, chunks: &str) -> BlockTree {
-        let leaf =
-            |(offset, kind)| ChunkLeaf { offset, length: 1, hash: leaf_hash(offset, 1, &[7]), damaged: kind == 'd' };
+        let leaf = |(offset, kind)| ChunkLeaf {
+            offset,
+            length: 1,
+            hash: leaf_hash(offset, 1, &[7]),
+            damaged: kind == 'd',
+            absent: false,
+        };
         BlockTree {
             local_id,
             deleted: false,
@@ -128,7 +162,7 @@ mod tests {
 
     #[test]
     fn sources_are_chosen_for_each_chunk_and_the_longest_block_is_kept() {
-        let diff = diff(&[block(1, "dh-d")], &[vec![block(1, "hddd")], vec![block(1, "ddh-h")]]);
+        let diff = diff(&[block(1, "dh-d")], &[&[block(1, "hddd")], &[block(1, "ddh-h")]]);
         let wanted: Vec<_> = diff.wanted.into_iter().map(|wanted| (wanted.leaf.offset, wanted.sources)).collect();
         assert_eq!(wanted, [(0, vec![0]), (2, vec![1]), (3, vec![]), (4, vec![1])]);
     }
@@ -137,8 +171,8 @@ mod tests {
     fn deleted_wins_and_is_never_fetched_back() {
         let tombstone = deleted(block(1, "hh"));
         let expected = Diff { tombstones: vec![tombstone.clone()], wanted: vec![] };
-        assert_eq!(diff(&[block(1, "hd")], &[vec![deleted(block(1, "h"))]]), expected);
-        assert_eq!(diff(&[], &[vec![block(1, "hh")], vec![deleted(block(1, "h"))]]), expected);
-        assert_eq!(diff(&[tombstone], &[vec![block(1, "hh")]]), Diff::default());
+        assert_eq!(diff(&[block(1, "hd")], &[&[deleted(block(1, "h"))]]), expected);
+        assert_eq!(diff(&[], &[&[block(1, "hh")], &[deleted(block(1, "h"))]]), expected);
+        assert_eq!(diff(&[tombstone], &[&[block(1, "hh")]]), Diff::default());
     }
 }

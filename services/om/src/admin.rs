@@ -44,11 +44,6 @@ impl Om {
         if name == ADMIN_USER {
             return Err(Reason::UserExists.because("the user admin exists already"));
         }
-        #[cfg(feature = "next-version")]
-        if name.contains('+') {
-            let apparent = ozone_consensus::apparent_version(&*self.current().await?)?;
-            crate::next_version::PLUS_IN_USER_NAMES.require(apparent)?;
-        }
         self.propose(request_id, Command::CreateUser(CreateUser { key: new_key(name), admin: false, confined })).await
     }
 

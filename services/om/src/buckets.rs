@@ -2,11 +2,15 @@
 
 use std::net::Ipv4Addr;
 
-use ozone_consensus::{Fault, take_numbers};
+use ozone_consensus::{Fault, apparent_version, take_numbers};
 use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::{Bucket, ListBucketsRequest, ListBucketsResponse, Reason, Refusal, Target};
+use ozone_core::version::Feature;
+use ozone_proto::{
+    Bucket, ErasureCode, ListBucketsRequest, ListBucketsResponse, Reason, Refusal, Target, WriteRequest,
+};
 use ozone_tables::{Database, Source, number_key};
 
+use crate::Om;
 use crate::machine::Step;
 use crate::tables::{ACCESS, BUCKETS, CORS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS};
 use crate::users::is_admin;
@@ -53,8 +57,28 @@ pub fn list(database: &Database, request: &ListBucketsRequest) -> Result<ListBuc
     Ok(page)
 }
 
+impl Om {
+    /// Settles a new bucket's code before the request enters the log, as members may differ in their settings.
+    pub(crate) async fn choose_code(&self, request: &mut WriteRequest) -> Result<(), Refusal> {
+        let code = request.code.take().map_or(Ok(self.0.settings.default_code), ErasureCode::try_from);
+        let code = code.map_err(|_| Reason::Unsupported.because("this version does not know that erasure code"))?;
+        if !code.is_coded() {
+            return Ok(());
+        }
+        let database = self.current().await?;
+        Feature::ERASURE_CODING.require(apparent_version(&*database)?)?;
+        request.set_code(code);
+        // Then the answer is that it exists.
+        if database.get(&BUCKETS, request.target.as_ref().map_or("", |target| &target.bucket))?.is_some() {
+            return Ok(());
+        }
+        let datanodes = self.0.scm.overview().await?.datanodes;
+        code.check_fits(datanodes.iter().filter(|node| !node.duty.unwrap_or_default().duty().is_leaving()).count())
+    }
+}
+
 impl Step<'_, '_> {
-    pub fn create_bucket(&mut self, target: &Target, by_admin: bool) -> Result<(), Fault> {
+    pub fn create_bucket(&mut self, target: &Target, code: ErasureCode, by_admin: bool) -> Result<(), Fault> {
         let Target { actor, bucket: name, .. } = target;
         check_name(name)?;
         match find(self.tables, name) {
@@ -71,8 +95,9 @@ impl Step<'_, '_> {
             return Err(Reason::AccessDenied.because(format!("only an admin makes buckets for {actor}")).into());
         }
         let id = take_numbers(self.tables, "bucket", 1)?;
-        let bucket =
+        let mut bucket =
             Bucket { id, name: name.clone(), owner: actor.clone(), created_at_ms: self.now_ms, ..Bucket::default() };
+        bucket.set_code(code);
         self.tables.put(&BUCKETS, name.as_str(), &bucket);
         Ok(())
     }

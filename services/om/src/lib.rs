@@ -11,8 +11,6 @@ mod keys;
 mod leases;
 mod listing;
 mod machine;
-#[cfg(feature = "next-version")]
-pub mod next_version;
 mod orphans;
 mod service;
 mod snapshots;

@@ -17,10 +17,7 @@ pub const MACHINE: Machine = Machine {
     apply,
     snapshot_tables: &[tables::KEYS.name],
     restore: Some(orphans::prepare_restored),
-    finalization: &[
-        #[cfg(feature = "next-version")]
-        (crate::next_version::CREDENTIALS_TABLE, crate::next_version::move_access_keys),
-    ],
+    finalization: &[],
 };
 
 /// One command being applied.
@@ -52,11 +49,14 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
 
 impl Step<'_, '_> {
     fn write(&mut self, request: WriteRequest) -> Result<WriteResponse, Fault> {
+        let code = request.code();
         let target = required(request.target, "target")?;
         let operation = required(request.operation, "operation")?;
         let mut response = WriteResponse { modified_at_ms: self.now_ms, ..WriteResponse::default() };
         let right = match operation {
-            Operation::CreateBucket(_) => return self.create_bucket(&target, request.by_admin).map(|()| response),
+            Operation::CreateBucket(_) => {
+                return self.create_bucket(&target, code, request.by_admin).map(|()| response);
+            }
             Operation::PutKey(_)
             | Operation::DeleteKeys(_)
             | Operation::SetTags(_)

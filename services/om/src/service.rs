@@ -10,6 +10,7 @@ use ozone_core::limits::{ADMIN_USER, SNAPSHOT_PREFIX, check_batch};
 use ozone_core::node::blocking;
 use ozone_proto::om_command::{AddLease, Command, RenewLease};
 use ozone_proto::om_objects_server::OmObjects;
+use ozone_proto::write_request::Operation;
 use ozone_proto::{
     AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, Empty, HoldRequest, Key, LeaseRecord,
     LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
@@ -71,7 +72,13 @@ impl OmObjects for Om {
         let mut request = request.into_inner();
         let request_id = std::mem::take(&mut request.request_id);
         request.by_admin = entry.is_some();
-        let outcome = self.propose(request_id, Command::Write(request)).await;
+        let outcome = async {
+            if let Some(Operation::CreateBucket(_)) = request.operation {
+                self.choose_code(&mut request).await?;
+            }
+            self.propose(request_id, Command::Write(request)).await
+        };
+        let outcome = outcome.await;
         match entry {
             Some(entry) => entry.answer(outcome),
             None => Ok(Response::new(outcome?)),

@@ -46,8 +46,6 @@ pub const NAMES: &[&str] = &[
     SNAPSHOT_NAMES.name,
     PURGES.name,
     CHANGES.name,
-    #[cfg(feature = "next-version")]
-    crate::next_version::CREDENTIALS.name,
 ];
 
 pub fn key_key(bucket_id: u64, name: &str) -> Vec<u8> {

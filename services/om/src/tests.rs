@@ -62,7 +62,7 @@ impl Fixture {
     }
 
     fn fresh_content(&mut self) -> Option<Content> {
-        let block = Block { container: 1, local_id: self.next_id, length: MIN_PART_BYTES, chunk_size: 1 };
+        let block = Block { container: 1, local_id: self.next_id, length: MIN_PART_BYTES, chunk_size: 1, code: 0 };
         self.next_id += 1;
         Some(Content { size: block.length, etag: "etag".into(), checksum: None, blocks: vec![block] })
     }
@@ -81,7 +81,7 @@ impl Fixture {
     }
 
     pub fn garbage(&self) -> Vec<u64> {
-        let batch = garbage::due(&self.database, u64::MAX, |_| false).unwrap();
+        let batch = garbage::due(&self.database, u64::MAX, 0, |_| false).unwrap();
         batch.deletions.into_iter().flat_map(|deletion| deletion.local_ids).collect()
     }
 }
@@ -109,9 +109,24 @@ fn garbage_waits_for_its_delay_and_for_its_readers() {
     let mut om = Fixture::new();
     om.now_ms = 50;
     (0..3).for_each(|_| drop(om.put("a").unwrap()));
-    let due =
-        |queued_by_ms, held| garbage::due(&om.database, queued_by_ms, |generation| generation == held).unwrap().entries;
+    let due = |queued_by_ms, held| {
+        garbage::due(&om.database, queued_by_ms, 0, |generation| generation == held).unwrap().entries
+    };
     assert_eq!((due(49, 0), due(50, 0), due(50, 1)), (vec![], vec![1, 2], vec![2]));
+}
+
+#[test]
+fn garbage_from_a_clock_that_was_ahead_waits_for_its_delay_and_not_for_that_date() {
+    let (mut om, mut stopwatch, start) = (Fixture::new(), garbage::Stopwatch::default(), std::time::Instant::now());
+    om.now_ms = u64::MAX / 2;
+    om.put("a").unwrap();
+    let due = [0, 59, 60, 119, 120].map(|second| {
+        om.put("a").unwrap();
+        let [elapsed, delay] = [second, 60].map(std::time::Duration::from_secs);
+        let waited_through = stopwatch.read(&om.database, start + elapsed, delay).unwrap();
+        garbage::due(&om.database, 0, waited_through, |_| false).unwrap().entries.len()
+    });
+    assert_eq!(due, [0, 0, 1, 1, 3]);
 }
 
 fn names() -> impl Strategy<Value = String> {

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use ozone_consensus::Fault;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::node::blocking;
-use ozone_proto::om_command::{Command, CreateUser, Ids, PurgeSnapshot};
-use ozone_proto::{AccessKey, Empty, Refusal};
+use ozone_proto::om_command::{Command, CreateUser, Ids, PurgeSnapshot, RenewLease};
+use ozone_proto::{AccessKey, Empty, LeaseRecord, Refusal};
 use ozone_tables::{Source, number_in};
 
+use crate::garbage::Stopwatch;
 use crate::tables::{LEASES, PURGES, USERS};
 use crate::{Om, garbage};
 
@@ -19,9 +19,9 @@ const MAX_EXPIRIES_A_PASS: usize = 256;
 impl Om {
     pub(crate) async fn keep_up(self, admin_key: AccessKey) {
         loop {
-            let (term, elected) = (self.0.group.leader_term(), Instant::now());
+            let (term, elected, mut stopwatch) = (self.0.group.leader_term(), Instant::now(), Stopwatch::default());
             while term.is_some() && self.0.group.leader_term() == term {
-                match self.pass(&admin_key, elected.elapsed()).await {
+                match self.pass(&admin_key, elected.elapsed(), &mut stopwatch).await {
                     Ok(true) => continue,
                     Ok(false) => {}
                     Err(refusal) => tracing::warn!(%refusal, "background work is put off"),
@@ -33,7 +33,12 @@ impl Om {
     }
 
     /// Returns whether more work may be waiting.
-    async fn pass(&self, admin_key: &AccessKey, leading_for: Duration) -> Result<bool, Refusal> {
+    async fn pass(
+        &self,
+        admin_key: &AccessKey,
+        leading_for: Duration,
+        stopwatch: &mut Stopwatch,
+    ) -> Result<bool, Refusal> {
         if self.0.group.read().await?.get(&USERS, &admin_key.user)?.is_none() {
             let create = CreateUser { key: Some(admin_key.clone()), admin: true, confined: false };
             self.propose::<AccessKey>(Vec::new(), Command::CreateUser(create)).await?;
@@ -43,7 +48,7 @@ impl Om {
             self.expire_leases().await?;
         }
         let purged = self.purge_snapshot().await?;
-        Ok((leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage().await?) || purged)
+        Ok((leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage(stopwatch).await?) || purged)
     }
 
     /// Takes one step, if there is one to take.
@@ -54,14 +59,25 @@ impl Om {
     }
 
     async fn expire_leases(&self) -> Result<(), Refusal> {
-        let database = self.0.group.local();
-        let expired = blocking(move || {
-            let now = now_ms();
-            let leases = database.scan(&LEASES, [])?.values();
-            let expired = leases.filter(|lease| lease.as_ref().map_or(true, |lease| lease.expires_at_ms <= now));
-            expired.take(MAX_EXPIRIES_A_PASS).map(|lease| Ok(lease?.first_local_id)).collect::<Result<Vec<_>, Fault>>()
+        let (database, now, duration_ms) = (self.0.group.local(), now_ms(), millis(self.0.settings.lease_duration));
+        let is_amiss = move |lease: &LeaseRecord| !(now + 1..=now + 2 * duration_ms).contains(&lease.expires_at_ms);
+        let amiss = blocking(move || {
+            let amiss = database.scan(&LEASES, [])?.values().filter(|lease| lease.as_ref().map_or(true, is_amiss));
+            amiss.take(MAX_EXPIRIES_A_PASS).collect::<Result<Vec<_>, _>>()
         });
-        let ids = expired.await?;
+        let mut ids = Vec::new();
+        for LeaseRecord { first_local_id, expires_at_ms, .. } in amiss.await? {
+            if expires_at_ms <= now {
+                ids.push(first_local_id);
+            } else {
+                // A clock that was far ahead set this end. A renewal brings it back to the present.
+                self.propose::<LeaseRecord>(
+                    Vec::new(),
+                    Command::RenewLease(RenewLease { first_local_id, duration_ms }),
+                )
+                .await?;
+            }
+        }
         if !ids.is_empty() {
             self.propose::<Empty>(Vec::new(), Command::ExpireLeases(Ids { ids })).await?;
         }
@@ -69,13 +85,13 @@ impl Om {
     }
 
     /// A crash between the two steps only makes SCM hear of some blocks twice.
-    async fn forward_garbage(&self) -> Result<bool, Refusal> {
+    async fn forward_garbage(&self, stopwatch: &mut Stopwatch) -> Result<bool, Refusal> {
         let delay = self.0.settings.delete_after;
         self.0.holds.lock().retain(|_, heard| heard.elapsed() < self.0.settings.hold_time());
-        let om = self.clone();
+        let (om, waited_through) = (self.clone(), stopwatch.read(&self.0.group.local(), Instant::now(), delay)?);
         let batch = blocking(move || {
             let is_held = |generation| om.0.holds.lock().contains_key(&generation);
-            garbage::due(&om.0.group.local(), now_ms().saturating_sub(millis(delay)), is_held)
+            garbage::due(&om.0.group.local(), now_ms().saturating_sub(millis(delay)), waited_through, is_held)
         });
         let garbage::Batch { entries, deletions } = batch.await?;
         if entries.is_empty() {

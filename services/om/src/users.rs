@@ -7,8 +7,6 @@ use ozone_proto::{AccessKey, Reason, User, required};
 use ozone_tables::{Source, TableError};
 
 use crate::machine::Step;
-#[cfg(feature = "next-version")]
-use crate::next_version::{self, access_key_table};
 use crate::tables::{ACCESS_KEYS, BUCKETS, USERS};
 
 const MAX_KEYS_A_USER: usize = 16;
@@ -17,17 +15,8 @@ pub fn is_admin(source: &impl Source, name: &str) -> Result<bool, TableError> {
     Ok(source.get(&USERS, name)?.is_some_and(|user| user.admin))
 }
 
-#[cfg(not(feature = "next-version"))]
-fn access_key_table(_: &impl Source) -> Result<ozone_tables::Table<AccessKey>, TableError> {
-    Ok(ACCESS_KEYS)
-}
-
 pub fn find_access_key(source: &impl Source, id: &str) -> Result<Option<AccessKey>, TableError> {
-    let found = source.get(&ACCESS_KEYS, id)?;
-    // The old place comes first, so that a finalization between the two reads hides nothing.
-    #[cfg(feature = "next-version")]
-    let found = found.or(source.get(&next_version::CREDENTIALS, id)?);
-    Ok(found)
+    source.get(&ACCESS_KEYS, id)
 }
 
 fn find(source: &impl Source, name: &str) -> Result<User, Fault> {
@@ -43,10 +32,10 @@ pub fn working_keys(source: &impl Source, name: &str, now_ms: u64) -> Result<Vec
 impl Step<'_, '_> {
     /// Leaves the user with these keys and no others.
     fn set_keys(&mut self, name: &str, keys: Vec<AccessKey>) -> Result<(), Fault> {
-        let (mut user, table) = (find(self.tables, name)?, access_key_table(self.tables)?);
-        user.access_keys.drain(..).for_each(|id| self.tables.delete(&table, id));
+        let mut user = find(self.tables, name)?;
+        user.access_keys.drain(..).for_each(|id| self.tables.delete(&ACCESS_KEYS, id));
         for key in keys {
-            self.tables.put(&table, key.id.as_str(), &key);
+            self.tables.put(&ACCESS_KEYS, key.id.as_str(), &key);
             user.access_keys.push(key.id);
         }
         self.tables.put(&USERS, name, &user);
@@ -78,10 +67,7 @@ impl Step<'_, '_> {
     pub fn create_user(&mut self, request: CreateUser) -> Result<AccessKey, Fault> {
         let key = required(request.key, "access key")?;
         let name = &key.user;
-        let signs = "._-@";
-        #[cfg(feature = "next-version")]
-        let signs = next_version::user_name_signs(self.tables, signs)?;
-        let allowed = name.chars().all(|sign| sign.is_ascii_alphanumeric() || signs.contains(sign));
+        let allowed = name.chars().all(|sign| sign.is_ascii_alphanumeric() || "._-@".contains(sign));
         if !allowed || name.len() > 128 || !name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
             let rule =
                 "a user name has 1 to 128 letters, digits and the signs . _ - @, and starts with a letter or digit";
@@ -101,7 +87,7 @@ impl Step<'_, '_> {
             access_keys: vec![key.id.clone()],
         };
         self.tables.put(&USERS, name.as_str(), &user);
-        self.tables.put(&access_key_table(self.tables)?, key.id.as_str(), &key);
+        self.tables.put(&ACCESS_KEYS, key.id.as_str(), &key);
         Ok(key)
     }
 

@@ -3,7 +3,8 @@
 use ozone_client::Scm;
 use ozone_core::ids::ContainerId;
 use ozone_proto::{
-    ContainerCounts, ContainerInfo, ContainerState, FailureCause, NodeHealth, Refusal, ReplicaInfo, ReplicaState,
+    ContainerCounts, ContainerInfo, ContainerState, FailureCause, NodeHealth, Refusal, ReplicaInfo, ReplicaReport,
+    ReplicaState, coverage,
 };
 use serde::{Serialize, Serializer};
 
@@ -15,9 +16,9 @@ const CENSUS_EXAMPLES: usize = 5;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
     Missing,
-    /// Every replica has a damaged chunk that no other could supply.
+    /// A chunk is damaged in every copy, or in too many indexes.
     Unrepairable,
-    /// Its replicas are all on stale datanodes.
+    /// Too many of its replicas are on stale datanodes.
     Unreachable,
     Damaged,
     UnderReplicated,
@@ -53,6 +54,7 @@ pub struct Container {
     pub conditions: Vec<Condition>,
     pub bytes: Size,
     pub replication_factor: u32,
+    pub erasure_code: Option<&'static str>,
     /// The root on which its writers agreed.
     pub checksum: Option<String>,
     pub created_at: Moment,
@@ -62,6 +64,7 @@ pub struct Container {
 #[derive(Clone, Serialize)]
 pub struct Replica {
     pub node: String,
+    pub index: Option<u32>,
     pub node_health: &'static str,
     pub state: &'static str,
     pub checksum: Option<String>,
@@ -83,6 +86,7 @@ impl From<&ReplicaInfo> for Replica {
         let report = replica.report.clone().unwrap_or_default();
         Self {
             node: replica.node.clone(),
+            index: (report.index != 0).then_some(report.index),
             node_health: replica.node_health().name(),
             state: report.state().name(),
             checksum: digest(&report.checksum),
@@ -105,13 +109,18 @@ impl From<&ContainerInfo> for Container {
             id: record.id,
             state: record.state().name(),
             conditions: conditions(info),
-            bytes: replicas.iter().map(|replica| replica.bytes).max().unwrap_or_default(),
+            bytes: Size(info.bytes().unwrap_or(0)),
+            erasure_code: record.code().is_coded().then(|| record.code().name()),
             replication_factor: record.replication_factor,
             checksum: digest(&record.checksum),
             created_at: Moment(record.created_at_ms),
             replicas,
         }
     }
+}
+
+fn covered<'a>(reports: impl Iterator<Item = &'a ReplicaReport>) -> usize {
+    coverage(reports.map(|report| report.index))
 }
 
 /// SCM gives only counts, so this follows its rules for what is a copy.
@@ -122,7 +131,8 @@ fn conditions(info: &ContainerInfo) -> Vec<Condition> {
     let reports = info.replicas.iter().filter_map(|replica| Some((replica.node_health(), replica.report.as_ref()?)));
     let copies =
         reports.filter(|(health, report)| *health != NodeHealth::Dead && report.state() != ReplicaState::Recovering);
-    if copies.clone().next().is_none() {
+    let needed = record.code().data();
+    if covered(copies.clone().map(|(_, report)| report)) < needed {
         return vec![Condition::Missing];
     }
     let reachable = copies.clone().filter(|(health, _)| *health == NodeHealth::Healthy).map(|(_, report)| report);
@@ -137,14 +147,15 @@ fn conditions(info: &ContainerInfo) -> Vec<Condition> {
         Condition::Unrepairable => {
             // A lone replica has no peer to fail against.
             let alone = copies.clone().count() == 1;
-            copies.clone().all(|report| {
-                report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers
-                    || (alone && report.damaged_chunks > 0)
-            })
+            let has_hope = |report: &&ReplicaReport| {
+                report.failure_cause() != FailureCause::NoHealthyChunkFoundWithPeers
+                    && !(alone && report.damaged_chunks > 0)
+            };
+            covered(copies.clone().filter(has_hope)) < needed
         }
-        Condition::Unreachable => reachable.clone().next().is_none(),
+        Condition::Unreachable => covered(reachable.clone()) < needed,
         Condition::Damaged => copies.clone().any(|report| report.state() == ReplicaState::Unhealthy),
-        Condition::UnderReplicated => usable.clone().count() < record.replication_factor as usize,
+        Condition::UnderReplicated => covered(usable.clone()) < record.replication_factor as usize,
         Condition::Diverged => digests.clone().min() != digests.clone().max(),
     };
     Condition::ALL.into_iter().filter(holds).collect()
@@ -200,7 +211,7 @@ impl Census {
 mod tests {
     use ozone_proto::NodeHealth::{Dead, Healthy, Stale};
     use ozone_proto::ReplicaState::{Closed, Open, Recovering, Unhealthy};
-    use ozone_proto::{ContainerRecord, ReplicaReport};
+    use ozone_proto::{ContainerRecord, ErasureCode};
 
     use super::Condition::*;
     use super::*;
@@ -238,5 +249,27 @@ mod tests {
             assert_eq!(judge(ContainerState::Closed, &replicas), expected, "{replicas:?}");
         }
         assert_eq!(judge(ContainerState::Deleting, &[]), []);
+    }
+
+    #[test]
+    fn an_erasure_coded_container_is_judged_by_its_different_indexes() {
+        let plain = |health| replica(health, Closed, 1, FailureCause::None);
+        let hopeless = replica(Healthy, Unhealthy, 2, FailureCause::NoHealthyChunkFoundWithPeers);
+        let judge = |good: &[u32], others: &[u32], other: &ReplicaInfo| {
+            let at = |index: &u32, mut replica: ReplicaInfo| {
+                replica.report.as_mut().unwrap().index = *index;
+                replica
+            };
+            let good = good.iter().map(|index| at(index, plain(Healthy)));
+            let replicas = good.chain(others.iter().map(|index| at(index, other.clone()))).collect();
+            let record =
+                ContainerRecord { replication_factor: 5, code: ErasureCode::Rs32.into(), ..Default::default() };
+            conditions(&ContainerInfo { record: Some(record), replicas })
+        };
+        assert_eq!(judge(&[1, 2, 3], &[4, 5], &plain(Stale)), []);
+        assert_eq!(judge(&[1, 2, 3, 4, 4], &[5], &plain(Dead)), [UnderReplicated]);
+        assert_eq!(judge(&[1, 2], &[3, 4, 5], &plain(Stale)), [Unreachable]);
+        assert_eq!(judge(&[1, 2, 2], &[3, 4, 5], &plain(Dead)), [Missing]);
+        assert_eq!(judge(&[1, 2], &[3, 4, 5], &hopeless), [Unrepairable, Damaged, Diverged]);
     }
 }

@@ -122,13 +122,13 @@ impl Reasons {
         let counts = seen.containers.unwrap_or_default();
         // A container that is lost stays on SCM's books after its keys have been restored or deleted.
         let (missing, no_replica) = match scans.did_without(counts.missing) {
-            true => (Level::Safe, "no replica, and no key needs one"),
-            false => (Level::Lost, "no replica on a live datanode"),
+            true => (Level::Safe, "too few replicas to be read, and no key needs one"),
+            false => (Level::Lost, "too few replicas on live datanodes to be read"),
         };
         for (level, condition, what) in [
             (missing, Condition::Missing, no_replica),
-            (Level::Lost, Condition::Unrepairable, "a chunk that is damaged in every replica"),
-            (Level::Unknown, Condition::Unreachable, "no replica on a datanode that answers"),
+            (Level::Lost, Condition::Unrepairable, "a chunk that is damaged beyond repair"),
+            (Level::Unknown, Condition::Unreachable, "too few replicas on datanodes that answer"),
             (Level::AtRisk, Condition::Damaged, "a damaged replica"),
             (Level::AtRisk, Condition::UnderReplicated, "too few replicas"),
             (Level::AtRisk, Condition::Diverged, "replicas that differ"),
@@ -304,8 +304,8 @@ mod tests {
             (AtRisk, "datanode-4 and 2 more have stopped", |facts| {
                 (0..5).for_each(|_| facts.node(Role::Datanode, NodeState::Stale))
             }),
-            (Lost, "no replica", |facts| (facts.counts.missing, facts.counts.damaged) = (1, 1)),
-            (Lost, "every replica", |facts| facts.census.unrepairable = 1),
+            (Lost, "too few replicas on live", |facts| (facts.counts.missing, facts.counts.damaged) = (1, 1)),
+            (Lost, "beyond repair", |facts| facts.census.unrepairable = 1),
             (Lost, "1 key is missing", |facts| {
                 (facts.last().totals.missing, facts.seen.blind) = (1, Some(String::new()))
             }),

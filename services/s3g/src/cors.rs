@@ -30,7 +30,9 @@ impl Ask {
         let text = |name: HeaderName| head.headers.get(name)?.to_str().ok();
         let origin = text(header::ORIGIN)?.to_owned();
         if head.method != Method::OPTIONS {
-            return Some(Self { origin, method: head.method.to_string(), headers: Vec::new() });
+            // As on AWS. No page can set this header.
+            let method = text(header::ACCESS_CONTROL_REQUEST_METHOD).unwrap_or(head.method.as_str()).to_owned();
+            return Some(Self { origin, method, headers: Vec::new() });
         }
         let headers = text(header::ACCESS_CONTROL_REQUEST_HEADERS).unwrap_or_default().split(',').map(str::trim);
         let headers = headers.filter(|name| !name.is_empty()).map(str::to_owned).take(MAX_HEADERS).collect();

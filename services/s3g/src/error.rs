@@ -95,7 +95,7 @@ impl From<Refusal> for Error {
             Reason::PartTooSmall => Code::EntityTooSmall,
             Reason::PreconditionFailed => Code::PreconditionFailed,
             Reason::QuotaExceeded => Code::QuotaExceeded,
-            Reason::Unsupported => Code::NotImplemented,
+            Reason::NotFinalized | Reason::Unsupported => Code::NotImplemented,
             Reason::LeaseExpired | Reason::NotLeader | Reason::TooFewDatanodes | Reason::Unavailable => {
                 Code::ServiceUnavailable
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ozone_client::Om;
 use ozone_client::blocks::Blocks;
 use ozone_core::limits::MIB;
-use ozone_proto::{AccessKey, Cors, Right, Target};
+use ozone_proto::{AccessKey, Cors, ErasureCode, Right, Target};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -33,7 +33,7 @@ pub struct Gateway {
     /// Each user's part of that, so that one cannot keep the others waiting.
     document_shares: Mutex<HashMap<String, Weak<Semaphore>>>,
     access_keys: Cache<String, Arc<AccessKey>>,
-    usable_buckets: Cache<(String, String), ()>,
+    usable_buckets: Cache<(String, String), ErasureCode>,
     cors_rules: Cache<String, Arc<Cors>>,
 }
 
@@ -82,9 +82,15 @@ impl Gateway {
     }
 
     /// Spares the datanodes a body that OM would refuse. OM checks again when it commits, so a stale yes is harmless.
-    pub async fn check_bucket(&self, target: &Target) -> Result {
+    /// Gives the bucket's code.
+    pub async fn check_bucket(&self, target: &Target) -> Result<ErasureCode> {
         let Target { actor, bucket, .. } = target;
-        let look_up = || self.om.check_right(Target { key: String::new(), ..target.clone() }, Right::Write);
+        let look_up = || async {
+            let target = Target { key: String::new(), ..target.clone() };
+            let (right, bucket) =
+                tokio::join!(self.om.check_right(target.clone(), Right::Write), self.om.bucket(target));
+            right.and(bucket).map(|bucket| bucket.code())
+        };
         match self.usable_buckets.get((actor.clone(), bucket.clone()), look_up).await {
             // The shared lookup may have begun before the bucket was made.
             Err(refusal) if !refusal.is_transient() => Ok(look_up().await?),

@@ -4,9 +4,9 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
-use ozone_client::blocks::{Blocks, ObjectWriter, Written};
+use ozone_client::blocks::{ObjectWriter, Written};
 use ozone_core::limits::{GIB, KIB, MIB};
-use ozone_proto::{ChecksumAlgorithm as Algorithm, Content};
+use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ErasureCode};
 use s3s::xml::{Deserialize, Deserializer};
 use s3s::{Body, StdError, TrailingHeaders};
 use tokio::time::{Duration, Instant, timeout_at};
@@ -19,8 +19,8 @@ use crate::http::is_aws_chunked;
 
 /// Of one PUT, one part or one copy.
 pub const MAX_BODY_BYTES: u64 = 5 * GIB;
-/// Room for 10,000 parts with their checksums.
 const DOCUMENT_LIMIT: Duration = Duration::from_secs(120);
+/// Room for 10,000 parts with their checksums.
 const MAX_DOCUMENT_BYTES: u64 = 4 * MIB;
 /// Documents up to this size do not wait for the shared budget.
 const SMALL_DOCUMENT_BYTES: u64 = 64 * KIB;
@@ -40,7 +40,7 @@ pub struct Stored {
 
 /// What the headers say about the body.
 pub struct Promise {
-    length: Option<u64>,
+    pub length: Option<u64>,
     md5: Option<Vec<u8>>,
     pub algorithm: Option<Algorithm>,
     checksum: Expected,
@@ -180,8 +180,8 @@ struct Sink {
 }
 
 impl Sink {
-    fn new(blocks: &Blocks, algorithm: Algorithm) -> Self {
-        Self { writer: blocks.writer(), digester: Digester::new(algorithm) }
+    fn new(writer: ObjectWriter, algorithm: Algorithm) -> Self {
+        Self { writer, digester: Digester::new(algorithm) }
     }
 
     async fn write(mut self, piece: Bytes) -> Result<Self> {
@@ -201,9 +201,9 @@ impl Sink {
     }
 }
 
-pub async fn store_body(call: &Call, payload: Payload, promise: &Promise) -> Result<Stored> {
+pub async fn store_body(call: &Call, payload: Payload, promise: &Promise, code: ErasureCode) -> Result<Stored> {
     let mut pieces = Pieces { call, body: payload.body, left: promise.length };
-    let mut sink = Sink::new(&call.gateway.blocks, promise.algorithm.unwrap_or(checksums::DEFAULT));
+    let mut sink = Sink::new(call.gateway.blocks.writer(code), promise.algorithm.unwrap_or(checksums::DEFAULT));
     while let Some(piece) = pieces.next().await? {
         call.gateway.metrics.received_bytes.inc_by(piece.len() as u64);
         sink = sink.write(piece).await?;
@@ -212,14 +212,14 @@ pub async fn store_body(call: &Call, payload: Payload, promise: &Promise) -> Res
 }
 
 pub async fn store_copy<E>(
-    blocks: &Blocks,
+    writer: ObjectWriter,
     mut source: impl Stream<Item = Result<Bytes, E>> + Unpin,
     algorithm: Algorithm,
 ) -> Result<Stored>
 where
     Error: From<E>,
 {
-    let mut sink = Sink::new(blocks, algorithm);
+    let mut sink = Sink::new(writer, algorithm);
     while let Some(piece) = source.next().await.transpose()? {
         sink = sink.write(piece).await?;
     }

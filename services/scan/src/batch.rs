@@ -137,9 +137,9 @@ impl Checker {
         let faults = match judge_container(safe_mode, record) {
             Err(fault) => vec![Some(fault); blocks.len()],
             Ok(record) => {
-                let wanted = if self.partial { record.replication_factor as usize } else { 1 };
+                let wanted = if self.partial { record.replication_factor as usize } else { record.code().data() };
                 let answers = self.datanodes.ask(container, &blocks, wanted).await;
-                answers.iter().map(|witnesses| judge_block(wanted, witnesses)).collect()
+                answers.iter().map(|witnesses| judge_block(record.code(), wanted, witnesses)).collect()
             }
         };
         // A replica that was sealed a moment too soon gets its copy by reconciliation.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ozone_proto::{BlockHead, ContainerRecord, ContainerState};
+use ozone_proto::{BlockHead, ContainerRecord, ContainerState, ErasureCode, coverage};
 
 use crate::{Cause, Verdict};
 
@@ -57,17 +57,20 @@ fn heads<'a>(witnesses: &'a [Witness<'_>]) -> impl Iterator<Item = &'a BlockHead
     witnesses.iter().filter_map(|(_, answer)| if let Answer::Replica(head) = answer { Some(head) } else { None })
 }
 
-/// How many copies of its rarest chunk the block is known to have, and that chunk if a replica lacks it. A reader
-/// changes replica from chunk to chunk, so no replica needs to be whole.
+/// How many copies or different indexes of its rarest chunk the block is known to have, and that chunk if a replica
+/// lacks it. A reader changes replica from chunk to chunk, so no replica needs to be whole.
 fn rarest(witnesses: &[Witness<'_>]) -> (usize, Option<u32>) {
-    let mut lacking = BTreeMap::<u32, usize>::new();
-    for head in heads(witnesses) {
-        for chunk in head.no_record.iter().chain(&head.no_data).collect::<BTreeSet<_>>() {
-            *lacking.entry(*chunk).or_default() += 1;
+    let mut lacking = BTreeMap::<u32, BTreeSet<usize>>::new();
+    for (replica, head) in heads(witnesses).enumerate() {
+        for chunk in head.no_record.iter().chain(&head.no_data) {
+            lacking.entry(*chunk).or_default().insert(replica);
         }
     }
-    let (chunk, lacks) = lacking.into_iter().rev().max_by_key(|(_, lacks)| *lacks).unzip();
-    (heads(witnesses).count() - lacks.unwrap_or(0), chunk)
+    let without = |lacking: &BTreeSet<usize>| {
+        coverage(heads(witnesses).enumerate().filter(|(at, _)| !lacking.contains(at)).map(|(_, head)| head.index))
+    };
+    let rarest = lacking.iter().map(|(chunk, lacking)| (without(lacking), Some(*chunk))).min();
+    rarest.unwrap_or_else(|| (without(&BTreeSet::new()), None))
 }
 
 /// Whether these answers are enough, so that no further datanode has to be asked.
@@ -75,9 +78,9 @@ pub fn has_copies(wanted: usize, witnesses: &[Witness<'_>]) -> bool {
     rarest(witnesses).0 >= wanted.max(1)
 }
 
-/// Judges a replicated block that should have `wanted` copies of each chunk. `witnesses` must be every datanode that
-/// may hold one, unless they have the copies.
-pub fn judge_block(wanted: usize, witnesses: &[Witness<'_>]) -> Option<Fault> {
+/// Judges a block that should have `wanted` copies or indexes of each chunk. `witnesses` must be every datanode that
+/// may hold one, unless they have that many.
+pub fn judge_block(code: ErasureCode, wanted: usize, witnesses: &[Witness<'_>]) -> Option<Fault> {
     if has_copies(wanted, witnesses) {
         return None;
     }
@@ -88,10 +91,14 @@ pub fn judge_block(wanted: usize, witnesses: &[Witness<'_>]) -> Option<Fault> {
         true => Cause::BlockDataMissing,
         false => Cause::BlockRecordMissing,
     });
-    let detail = describe(chunk, witnesses);
-    let (verdict, cause) = match (copies, copies + awaits.len()) {
-        (_, 0) => (Verdict::Missing, lack.unwrap_or(Cause::ContainerLost)),
-        (1.., at_best) if at_best < wanted => (Verdict::Degraded, lack.unwrap_or(Cause::ReplicaMissing)),
+    let mut detail = describe(chunk, witnesses);
+    if code.is_coded() {
+        detail = format!("{} needs {} indexes, and {copies} were found: {detail}", code.name(), code.data());
+    }
+    let at_best = copies + awaits.len();
+    let (verdict, cause) = match copies >= code.data() {
+        false if at_best < code.data() => (Verdict::Missing, lack.unwrap_or(Cause::ContainerLost)),
+        true if at_best < wanted => (Verdict::Degraded, lack.unwrap_or(Cause::ReplicaMissing)),
         _ => return Some(Fault { verdict: Verdict::Unknown, cause: Cause::DatanodeUnreachable, detail, awaits }),
     };
     Some(Fault { verdict, cause, detail, awaits: Vec::new() })
@@ -105,6 +112,7 @@ fn describe(chunk: Option<u32>, witnesses: &[Witness<'_>]) -> String {
         (Answer::Replica(head), Some(chunk)) if head.no_record.contains(&chunk) => {
             format!("{node} has no record of chunk {chunk}")
         }
+        (Answer::Replica(BlockHead { index: index @ 1.., .. }), _) => format!("{node} has index {index}"),
         (Answer::Replica(_), _) => format!("{node} has it"),
         (Answer::NoReplica, _) => format!("{node} has no replica"),
         (Answer::Silent(why), _) => format!("{node} cannot tell ({why})"),
@@ -123,7 +131,7 @@ mod tests {
     use super::*;
 
     /// One word a datanode: `whole`, `none`, `silent`, `dead`, or the chunks that it lacks, as in `r0d2` for no record
-    /// of chunk 0 and no data for chunk 2.
+    /// of chunk 0 and no data for chunk 2. A digit in front is its index.
     fn witnesses(words: &str) -> Vec<Witness<'static>> {
         let answer = |word: &str| {
             let chunks = |kind| word.split(kind).skip(1).filter_map(|rest| rest.chars().next()?.to_digit(10)).collect();
@@ -131,10 +139,14 @@ mod tests {
                 "none" => Answer::NoReplica,
                 "silent" => Answer::Silent("timed out".to_owned()),
                 "dead" => Answer::Dead,
-                _ => Answer::Replica(BlockHead { no_record: chunks('r'), no_data: chunks('d') }),
+                _ => Answer::Replica(BlockHead {
+                    no_record: chunks('r'),
+                    no_data: chunks('d'),
+                    index: word[..1].parse().unwrap_or(0),
+                }),
             }
         };
-        ["dn-0", "dn-1", "dn-2", "dn-3"].into_iter().zip(words.split_whitespace().map(answer)).collect()
+        ["dn-0", "dn-1", "dn-2", "dn-3", "dn-4", "dn-5"].into_iter().zip(words.split_whitespace().map(answer)).collect()
     }
 
     #[test]
@@ -167,14 +179,36 @@ mod tests {
             ("dead none silent", [unknown; 2]),
             ("silent silent silent", [unknown; 2]),
         ] {
-            let judged = |wanted| judge_block(wanted, &witnesses(words)).map(|fault| (fault.verdict, fault.cause));
+            let judged = |wanted| {
+                judge_block(ErasureCode::None, wanted, &witnesses(words)).map(|fault| (fault.verdict, fault.cause))
+            };
             assert_eq!([1, 3].map(judged), expected, "{words}");
         }
     }
 
     #[test]
+    fn a_coded_block_is_missing_once_a_stripe_has_lost_one_more_index_than_its_parity() {
+        let (unknown, lost) = (Some((Unknown, DatanodeUnreachable)), Some((Missing, ContainerLost)));
+        for (words, expected) in [
+            ("1 2 3 4 5", [None, None]),
+            ("1 2 5 dead none", [None, Some((Degraded, ReplicaMissing))]),
+            ("1d0 2d0 3d1 4d1 5d2", [None, Some((Degraded, BlockDataMissing))]),
+            ("1d0 2r0 3d0 4 5", [Some((Missing, BlockDataMissing)); 2]),
+            ("1d0 2d0 3d0 4 5 1", [None, Some((Degraded, BlockDataMissing))]),
+            ("1 2 dead dead none", [lost; 2]),
+            ("1 2 2 1 dead", [lost; 2]),
+            ("1 silent dead dead dead", [lost; 2]),
+            ("1 2 silent dead dead", [unknown; 2]),
+            ("1 2 3 4 silent", [None, unknown]),
+        ] {
+            let judged = |wanted| judge_block(ErasureCode::Rs32, wanted, &witnesses(words));
+            assert_eq!([3, 5].map(|wanted| judged(wanted).map(|it| (it.verdict, it.cause))), expected, "{words}");
+        }
+    }
+
+    #[test]
     fn a_fault_says_what_each_datanode_answered_and_which_are_worth_waiting_for() {
-        let fault = judge_block(1, &witnesses("r0d1 r1 silent dead")).unwrap();
+        let fault = judge_block(ErasureCode::None, 1, &witnesses("r0d1 r1 silent dead")).unwrap();
         let said =
             "dn-0 has no data for chunk 1, dn-1 has no record of chunk 1, dn-2 cannot tell (timed out), dn-3 is dead";
         assert_eq!((&*fault.detail, fault.awaits), (said, vec![Awaited::Datanode("dn-2".to_owned())]));

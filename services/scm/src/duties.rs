@@ -15,7 +15,7 @@ use ozone_tables::{Database, TableError};
 
 use crate::Scm;
 use crate::decide::Situation;
-use crate::fleet::{Datanode, Fleet, Holder};
+use crate::fleet::{Datanode, Fleet, Holder, covered};
 use crate::machine::CONTAINERS;
 
 const MAX_MAINTENANCE_DAYS: u64 = 30;
@@ -24,9 +24,9 @@ const COUNT_PAUSE: Duration = Duration::from_millis(500);
 /// Whether the datanodes that stay hold a full set of replicas, each with all that `leaving` has.
 pub fn can_spare(situation: &Situation<'_>, leaving: &Datanode) -> bool {
     let Situation { container, holders, .. } = situation;
+    let staying = || holders.iter().filter(|holder| holder.is_reachable() && !holder.node.is_leaving());
     let enough = |is_fit: &dyn Fn(&Holder<'_>) -> bool| {
-        let staying = holders.iter().filter(|holder| holder.is_reachable() && !holder.node.is_leaving());
-        staying.filter(|holder| is_fit(holder)).count() >= container.replication_factor as usize
+        covered(staying().filter(|holder| is_fit(holder))) >= container.replication_factor as usize
     };
     let own = holders.iter().find(|holder| holder.node.id() == leaving.id());
     match own.filter(|own| own.report.state() != ReplicaState::Recovering) {
@@ -37,13 +37,17 @@ pub fn can_spare(situation: &Situation<'_>, leaving: &Datanode) -> bool {
             let is_involved = own.is_some() || container.writers.contains(&leaving.address.id);
             other.report.state() == ReplicaState::Closed || (!is_involved && (other.is_open() || other.is_sound()))
         }),
-        Some(own) if own.is_reachable() && own.is_sealed() => enough(&|other| {
-            let is_twin = other.is_sealed() && other.report.checksum == own.report.checksum;
-            match own.is_sound() {
-                true => is_twin && other.is_sound(),
-                false => is_twin || other.report.state() == ReplicaState::Closed,
+        Some(own) if own.is_reachable() && own.is_sealed() => {
+            let replaces = |other: &Holder<'_>| {
+                other.is_as_good_as(own) || (!own.is_sound() && other.report.state() == ReplicaState::Closed)
+            };
+            if !container.code().is_coded() {
+                return enough(&replaces);
             }
-        }),
+            // Indexes that lost a stripe never agree. What is left of a lost container is kept, too.
+            staying().any(|other| other.report.index == own.report.index && replaces(other))
+                && (enough(&|other| other.is_sealed()) || situation.is_missing())
+        }
         _ => false,
     }
 }
@@ -55,12 +59,15 @@ fn obstacle(situation: &Situation<'_>, leaving: &Datanode) -> Option<String> {
     if !holders.iter().any(Holder::counts) {
         return Some(format!("container {id} has no replica on a live datanode"));
     }
+    if leaving.health == NodeHealth::Dead && situation.is_missing() {
+        return Some(format!("container {id} has too few indexes on live datanodes"));
+    }
     let is_doubtful = situation.container.state() == ContainerState::QuasiClosed
         || staying.clone().all(|holder| holder.report.damaged_chunks > 0);
     if leaving.health == NodeHealth::Dead && is_doubtful {
         return Some(format!("it is dead, and may hold data of container {id} that no other has"));
     }
-    let is_short = staying.count() < situation.container.replication_factor as usize;
+    let is_short = covered(staying) < situation.container.replication_factor as usize;
     (is_short && situation.copy_targets().next().is_none())
         .then(|| format!("no other datanode that is up has room for container {id}"))
 }
@@ -97,7 +104,7 @@ impl Scm {
             Duty::Decommissioning => {
                 let moving = fleet.nodes().filter(|other| other.duty.duty() == Duty::Decommissioning).chain([node]);
                 let bytes = moving.map(|node| self.0.roster.lock().bytes_on(node.id())).sum();
-                check_takers(&fleet, node, self.factor(), bytes)?;
+                check_takers(&fleet, node, self.widest_layout().replicas, bytes)?;
             }
             Duty::Maintenance if node.is_leaving() => {
                 return invalid(format!("{} is leaving; recommission it first", node.address.name));

@@ -1,10 +1,16 @@
 //! The datanodes as SCM sees them at one moment. Decisions are made on this, and on nothing that changes under them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
-use ozone_proto::{DatanodeAddress, Duty, DutyRecord, NodeHealth, ReplicaReport, ReplicaState, Versions, VolumeReport};
+use ozone_proto::{
+    ContainerRecord, DatanodeAddress, Duty, DutyRecord, ErasureCode, FailureCause, NodeHealth, ReplicaReport,
+    ReplicaState, Versions, VolumeReport, coverage,
+};
+
+use crate::crowding::Crowding;
 
 const MAX_UNREPORTED: usize = 8;
 
@@ -73,26 +79,16 @@ pub fn common_version<'a>(nodes: impl IntoIterator<Item = &'a Datanode>) -> Vers
     versions.min().unwrap_or(Version::FIRST)
 }
 
-/// How many zones and hosts the nodes cover. More than `factor` of either is of no use.
-pub fn spread<'a>(nodes: impl IntoIterator<Item = &'a Datanode>, factor: usize) -> (usize, usize) {
-    let (zones, hosts): (BTreeSet<_>, BTreeSet<_>) =
-        nodes.into_iter().map(|node| (&node.zone, (&node.zone, &node.host))).unzip();
-    (zones.len().min(factor), hosts.len().min(factor))
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Fleet {
     nodes: BTreeMap<NodeId, Datanode>,
     /// Worked out once, so that a container which is spread well enough costs no pass over the nodes.
-    spread: (usize, usize),
+    least_crowding: OnceLock<Vec<Crowding>>,
 }
 
 impl Fleet {
     pub fn new(nodes: Vec<Datanode>) -> Self {
-        Self {
-            spread: spread(nodes.iter().filter(|node| !node.is_leaving()), usize::MAX),
-            nodes: nodes.into_iter().map(|node| (node.id(), node)).collect(),
-        }
+        Self { least_crowding: OnceLock::new(), nodes: nodes.into_iter().map(|node| (node.id(), node)).collect() }
     }
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Datanode> + Clone {
@@ -112,8 +108,10 @@ impl Fleet {
         self.nodes.get(&id)
     }
 
-    pub fn widest_spread(&self, factor: usize) -> (usize, usize) {
-        (self.spread.0.min(factor), self.spread.1.min(factor))
+    /// `None` if too few nodes stay for this many replicas.
+    pub fn least_crowding(&self, replicas: usize) -> Option<Crowding> {
+        let most = ErasureCode::ALL.into_iter().map(ErasureCode::width).max().unwrap_or(0);
+        self.least_crowding.get_or_init(|| Crowding::least(self.staying(), most)).get(replicas.checked_sub(1)?).copied()
     }
 
     /// Leaves out the reports of nodes that are not registered.
@@ -155,7 +153,40 @@ impl Holder<'_> {
         self.node.health != NodeHealth::Dead && self.report.state() != ReplicaState::Recovering
     }
 
+    /// Whether it can vouch for what was acknowledged. One that SCM gave up on while it opened the container cannot.
+    pub fn wrote(&self, container: &ContainerRecord) -> bool {
+        self.report.took_writes && container.writers.contains(&self.node.address.id)
+    }
+
+    /// It lacks a chunk that its peers could not give, when it last asked.
+    pub fn is_stranded(&self) -> bool {
+        self.report.failure_cause() == FailureCause::NoHealthyChunkFoundWithPeers
+    }
+
     pub fn matches(&self, other: &Self) -> bool {
         self.report.checksum == other.report.checksum && self.report.tombstones == other.report.tombstones
     }
+
+    /// Whether it has its part of every chunk that `one` has.
+    pub fn is_as_good_as(&self, one: &Self) -> bool {
+        (self.is_sound() || (self.is_sealed() && !one.is_sound())) && self.report.checksum == one.report.checksum
+    }
+}
+
+/// How many whole copies, or different indexes, these are.
+pub fn covered<'a>(holders: impl IntoIterator<Item = &'a Holder<'a>>) -> usize {
+    coverage(holders.into_iter().map(|holder| holder.report.index))
+}
+
+/// Whether a replica of this index can be made from these.
+pub fn can_give<'a>(code: ErasureCode, index: u32, holders: impl Iterator<Item = &'a Holder<'a>> + Clone) -> bool {
+    holders.clone().any(|holder| holder.report.index == index) || covered(holders) >= code.data()
+}
+
+/// Whether a stripe is lacking from so many indexes that it cannot be decoded. Their roots then never agree.
+pub fn has_lost_a_stripe(code: ErasureCode, holders: &[Holder<'_>]) -> bool {
+    let counted = holders.iter().filter(|holder| holder.counts());
+    code.is_coded()
+        && counted.clone().any(Holder::is_stranded)
+        && covered(counted.filter(|holder| !holder.is_stranded())) < code.data()
 }

@@ -9,12 +9,13 @@ use ozone_core::ids::{ContainerId, NodeId};
 use ozone_proto::claims::Grant;
 use ozone_proto::datanode_command::{Action, DeleteBlocks, IfChecksum, Reconcile, Replicate};
 use ozone_proto::scm_command::{Command, FinishDeletions};
-use ozone_proto::{ContainerRecord, Empty, NodeHealth, Reason, Refusal};
+use ozone_proto::{ContainerRecord, Empty, NodeHealth, Reason, Refusal, ReplicaState};
 use ozone_tables::{Database, TableError, number_in, number_key};
 
 use crate::Scm;
 use crate::decide::{Situation, Step, decide};
 use crate::fleet::{Datanode, Fleet, Holder, common_version};
+use crate::layout::may_have_missed;
 use crate::machine::{self, DELETIONS};
 
 /// Long enough to copy the largest container over a slow link.
@@ -26,8 +27,8 @@ pub struct Job {
     pub container: ContainerRecord,
     pub fleet: Arc<Fleet>,
     pub step: Step,
-    /// For a copy.
-    pub target: Option<NodeId>,
+    /// For a copy: where it goes, and its index.
+    pub target: Option<(NodeId, u32)>,
 }
 
 fn failed(why: impl std::fmt::Display) -> Refusal {
@@ -54,13 +55,16 @@ impl Scm {
     }
 
     /// What a datanode needs to read from the sealed replicas that are within reach, its own aside.
-    pub(crate) fn sources(&self, id: ContainerId, holders: &[Holder<'_>], reader: &Datanode) -> Reconcile {
+    pub(crate) fn sources(&self, container: &ContainerRecord, holders: &[Holder<'_>], reader: &Datanode) -> Reconcile {
         let sealed = holders.iter().filter(|holder| holder.is_reachable() && holder.is_sealed());
         let peers = sealed.map(|holder| holder.node).filter(|node| node.id() != reader.id());
+        // The reader cannot tell these from writers.
+        let strays = holders.iter().filter(|holder| holder.report.took_writes && !holder.wrote(container)).count();
         Reconcile {
+            witnesses: (may_have_missed(container) + 1 + strays) as u32,
             version: common_version(peers.clone().chain([reader])).0,
             peers: peers.map(|node| node.address.clone()).collect(),
-            token: self.0.keys.mint(Grant::Container(id.0), TOKEN_LIFETIME),
+            token: self.0.keys.mint(Grant::Container(container.id), TOKEN_LIFETIME),
         }
     }
 
@@ -120,11 +124,16 @@ impl Scm {
 
     async fn copy(&self, job: &Job, holders: &[Holder<'_>]) -> Result<(), Refusal> {
         let id = ContainerId(job.container.id);
-        let target =
-            job.target.and_then(|node| job.fleet.get(node)).ok_or_else(|| failed("no datanode can take a copy"))?;
-        tracing::info!(container = %id, to = target.address.name, "copying");
+        let target = job.target.and_then(|(node, index)| Some((job.fleet.get(node)?, index)));
+        let (target, index) = target.ok_or_else(|| failed("no datanode can take a copy"))?;
+        tracing::info!(container = %id, index, to = target.address.name, "copying");
         let bytes = holders.iter().map(|holder| holder.report.live_bytes).max().unwrap_or(0);
-        let copy = Replicate { sources: Some(self.sources(id, holders, target)), bytes };
+        let copy = Replicate {
+            sources: Some(self.sources(&job.container, holders, target)),
+            bytes,
+            code: job.container.code,
+            index,
+        };
         let result = self.command(target, id, Action::Replicate(copy)).await;
         if result.error.is_empty() { Ok(()) } else { Err(failed(format!("{}: {}", target.address.name, result.error))) }
     }
@@ -142,10 +151,17 @@ impl Scm {
         }
         local_ids.sort_unstable();
         let copies = || holders.iter().filter(|holder| holder.counts());
-        let action = |_: &Holder<'_>| Action::DeleteBlocks(DeleteBlocks { local_ids: local_ids.clone() });
+        let writers = job.container.writers.iter().filter_map(|writer| job.fleet.get(NodeId(*writer)));
+        // A writer that is dead, or has lost a volume, may come back with a block that no other got.
+        let is_accounted_for = |node: &Datanode| {
+            let own = holders.iter().find(|holder| holder.node.id() == node.id());
+            node.health == NodeHealth::Stale
+                || own.is_some_and(|own| own.counts() || own.report.state() == ReplicaState::Closed)
+        };
+        let mark_absent = !writers.clone().all(is_accounted_for);
+        let action = |_: &Holder<'_>| Action::DeleteBlocks(DeleteBlocks { local_ids: local_ids.clone(), mark_absent });
         self.command_each(id, copies().filter(|holder| holder.is_reachable()), action).await?;
         // The absent one may be alone in holding a block, and then no peer would have its tombstone.
-        let writers = job.container.writers.iter().filter_map(|writer| job.fleet.get(NodeId(*writer)));
         let mut awaited = copies().map(|holder| holder.node).chain(writers.filter(|node| !node.reported));
         if let Some(absent) = awaited.find(|node| node.health == NodeHealth::Stale) {
             return Err(failed(format!("{} has yet to delete its blocks", absent.address.name)));

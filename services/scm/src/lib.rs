@@ -5,11 +5,13 @@
 mod admin;
 mod admission;
 mod allocate;
+mod crowding;
 mod decide;
 mod duties;
 mod finalization;
 mod fleet;
 mod jobs;
+mod layout;
 mod machine;
 mod mailbox;
 mod manager;

@@ -11,7 +11,7 @@ use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::blocking;
 use ozone_core::telemetry::{Gauges, set_gauge};
 use ozone_proto::scm_command::Command;
-use ozone_proto::{ContainerCounts, ContainerRecord, ContainerState, Empty, NodeHealth, Refusal};
+use ozone_proto::{ContainerCounts, ContainerRecord, ContainerState, Empty, ErasureCode, NodeHealth, Refusal};
 use ozone_tables::{Database, Source, TableError, number_key};
 use tokio::task::JoinSet;
 
@@ -57,7 +57,8 @@ struct Manager {
     /// As of the last full pass.
     health: Vec<(NodeId, NodeHealth, bool)>,
     full_pass: Option<(Instant, u64)>,
-    live: BTreeSet<ContainerId>,
+    /// The widest code comes last.
+    live: BTreeSet<(ErasureCode, ContainerId)>,
 }
 
 pub async fn run(scm: Scm) {
@@ -175,9 +176,9 @@ impl Manager {
             return self.examine_unrecorded(database, fleet, id).map(|()| None);
         };
         if container.state() == ContainerState::Deleted {
-            self.live.remove(&id)
+            self.live.remove(&(container.code(), id))
         } else {
-            self.live.insert(id)
+            self.live.insert((container.code(), id))
         };
         let mut decision = self.scm.judge(database, fleet, &container, decide)?;
         let mut concern = Concern { diagnosis: decision.diagnosis, ..self.concerns.remove(&id).unwrap_or_default() };
@@ -232,23 +233,23 @@ impl Manager {
     ) -> Result<(), TableError> {
         let (id, load) = (ContainerId(container.id), |node| self.load.get(&node).copied().unwrap_or(0));
         for step in steps.into_iter().take_while(|_| self.jobs.len() < MAX_JOBS) {
+            let mut target = None;
             let nodes = match &step {
                 Step::Copy => {
                     let pick = |situation: &crate::decide::Situation<'_>| {
-                        situation.copy_target(load, HEAVY_JOBS_A_NODE).map(|node| node.id())
+                        situation.copy_target(load, HEAVY_JOBS_A_NODE).map(|(node, index)| (node.id(), index))
                     };
-                    let Some(target) = self.scm.judge(database, fleet, &container, pick)? else { continue };
-                    vec![target]
+                    target = self.scm.judge(database, fleet, &container, pick)?;
+                    let Some((node, _)) = target else { continue };
+                    vec![node]
                 }
                 Step::Reconcile => self.scm.holders(fleet, id).iter().map(|holder| holder.node.id()).collect(),
                 Step::Trim { witness, .. } => vec![*witness],
                 _ => Vec::new(),
             };
             if nodes.iter().all(|node| load(*node) < HEAVY_JOBS_A_NODE) {
-                let (scm, job) = (
-                    self.scm.clone(),
-                    Job { container, fleet: fleet.clone(), step: step.clone(), target: nodes.first().copied() },
-                );
+                let (scm, job) =
+                    (self.scm.clone(), Job { container, fleet: fleet.clone(), step: step.clone(), target });
                 self.spawn(id, &step, nodes, async move { scm.perform(job).await });
                 break;
             }
@@ -289,6 +290,7 @@ impl Manager {
             self.concerns.values().filter(|concern| fault(&concern.diagnosis)).count() as u64
         };
         ContainerCounts {
+            widest_code: self.live.last().map_or(ErasureCode::None, |(code, _)| *code).into(),
             total: self.live.len() as u64,
             missing: with(|found| found.missing),
             under_replicated: with(|found| found.under_replicated),

@@ -6,7 +6,9 @@ use ozone_core::ids::NodeId;
 use ozone_core::limits::MIB;
 use ozone_proto::{Duty, Reason, Refusal};
 
+use crate::crowding::Crowding;
 use crate::fleet::{Datanode, Fleet};
+use crate::layout::Layout;
 
 /// A node with less room than this takes no new container.
 pub const MIN_CONTAINER_BYTES: u64 = MIB;
@@ -22,17 +24,9 @@ pub fn pick<'a>(
 ) -> Option<&'a Datanode> {
     let unused = candidates.into_iter().filter(|node| chosen.iter().all(|other| other.id() != node.id()));
     unused.max_by_key(|node| {
-        let in_zone = chosen.iter().filter(|other| other.zone == node.zone);
-        let on_host = in_zone.clone().filter(|other| other.host == node.host).count();
-        (
-            Reverse((node.duty.duty() == Duty::Maintenance, on_host, in_zone.count(), busy(node.id()))),
-            node.uncommitted_room(),
-        )
+        let crowding = Crowding::at(node, chosen.iter().copied());
+        (Reverse((node.duty.duty() == Duty::Maintenance, crowding, busy(node.id()))), node.uncommitted_room())
     })
-}
-
-pub fn write_quorum(factor: usize) -> usize {
-    factor / 2 + 1
 }
 
 /// The nodes that a new container may use, and how many of them it must get.
@@ -41,11 +35,12 @@ pub fn write_quorum(factor: usize) -> usize {
 /// room: its data would stay short of copies for good.
 pub fn candidates<'a>(
     fleet: &'a Fleet,
-    factor: usize,
+    layout: Layout,
     left_out: &[NodeId],
 ) -> Result<(Vec<&'a Datanode>, usize), Refusal> {
     let up: Vec<_> = fleet.nodes().filter(|node| node.is_available() && !left_out.contains(&node.id())).collect();
-    let (quorum, staying) = (write_quorum(factor), fleet.staying().count());
+    let (factor, quorum, staying) = (layout.replicas, layout.write_quorum(), fleet.staying().count());
+    layout.code.check_fits(staying)?;
     let down = staying - up.len();
     if up.len() < quorum {
         let message = format!("a write needs {quorum} datanodes, and {} of {staying} are available", up.len());
@@ -75,9 +70,12 @@ pub fn container_size(nodes: &[&Datanode], configured: u64) -> u64 {
 #[cfg(test)]
 pub mod tests {
     use ozone_core::limits::GIB;
-    use ozone_proto::{DatanodeAddress, NodeHealth, VolumeReport};
+    use ozone_proto::{DatanodeAddress, ErasureCode, NodeHealth, VolumeReport};
 
     use super::*;
+
+    pub const COPIES: Layout = Layout { code: ErasureCode::None, replicas: 3 };
+    pub const RS_3_2: Layout = Layout { code: ErasureCode::Rs32, replicas: 5 };
 
     /// Healthy nodes with the ids 0, 1, 2 and so on, each given as `zone/host`.
     pub fn nodes(places: &[&str]) -> Vec<Datanode> {
@@ -115,7 +113,7 @@ pub mod tests {
     #[test]
     fn a_container_opens_short_for_a_node_that_is_down_but_not_for_one_that_is_full() {
         let outcome = |nodes: &[Datanode]| {
-            candidates(&Fleet::new(nodes.to_vec()), 3, &[])
+            candidates(&Fleet::new(nodes.to_vec()), COPIES, &[])
                 .map(|(_, needed)| needed)
                 .map_err(|refusal| refusal.reason())
         };
@@ -135,9 +133,23 @@ pub mod tests {
     fn beside_a_full_node_losing_another_fails_no_write() {
         let mut fleet = nodes(&["/1", "/2", "/3", "/4"]);
         fleet[0].volumes[0].room = 0;
-        assert_eq!(candidates(&Fleet::new(fleet.clone()), 3, &[]).unwrap().1, 3);
+        assert_eq!(candidates(&Fleet::new(fleet.clone()), COPIES, &[]).unwrap().1, 3);
         fleet[1].health = NodeHealth::Stale;
-        assert_eq!(candidates(&Fleet::new(fleet), 3, &[]).unwrap().1, 2);
+        assert_eq!(candidates(&Fleet::new(fleet), COPIES, &[]).unwrap().1, 2);
+    }
+
+    #[test]
+    fn an_erasure_coded_container_needs_a_node_for_each_index_and_opens_with_one_of_them_down() {
+        let outcome = |nodes: &[Datanode]| {
+            candidates(&Fleet::new(nodes.to_vec()), RS_3_2, &[]).map(|(_, needed)| needed).map_err(|why| why.message)
+        };
+        let mut fleet = nodes(&["/1", "/2", "/3", "/4", "/5"]);
+        assert_eq!(outcome(&fleet), Ok(5));
+        assert_eq!(outcome(&fleet[..4]), Err("rs-3-2 needs 5 datanodes, and the cluster has 4".to_owned()));
+        fleet[0].health = NodeHealth::Stale;
+        assert_eq!(outcome(&fleet), Ok(4));
+        fleet[1].health = NodeHealth::Stale;
+        assert_eq!(outcome(&fleet), Err("a write needs 4 datanodes, and 3 of 5 are available".to_owned()));
     }
 
     #[test]

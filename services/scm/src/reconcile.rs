@@ -7,11 +7,11 @@ use futures::future::{BoxFuture, Shared, join_all};
 use ozone_core::ids::ContainerId;
 use ozone_proto::datanode_command::Action;
 use ozone_proto::reconciliation::Replica;
-use ozone_proto::{Empty, Reason, Reconciliation, Refusal};
+use ozone_proto::{ContainerRecord, Empty, Reason, Reconciliation, Refusal};
 use parking_lot::Mutex;
 
 use crate::Scm;
-use crate::fleet::Holder;
+use crate::fleet::{Holder, covered};
 
 /// One round levels the replicas. Another is needed only if a round comes upon new damage.
 const MAX_ROUNDS: usize = 3;
@@ -32,9 +32,14 @@ fn takes_part(holder: &&Holder<'_>) -> bool {
     holder.is_reachable() && holder.counts()
 }
 
-fn have_converged(holders: &[Holder<'_>]) -> bool {
+fn is_readable(container: &ContainerRecord, holders: &[Holder<'_>]) -> bool {
+    covered(holders.iter().filter(|holder| holder.counts())) >= container.code().data()
+}
+
+fn have_converged(container: &ContainerRecord, holders: &[Holder<'_>]) -> bool {
     let copies = || holders.iter().filter(|holder| holder.counts());
-    copies().next().is_some_and(|first| copies().all(|holder| holder.is_sound() && holder.matches(first)))
+    is_readable(container, holders)
+        && copies().next().is_some_and(|first| copies().all(|holder| holder.is_sound() && holder.matches(first)))
 }
 
 impl Scm {
@@ -61,7 +66,7 @@ impl Scm {
     }
 
     async fn run_reconciliation(&self, id: ContainerId, scan: bool) -> Result<Reconciliation, Refusal> {
-        let fleet = self.fleet(&*self.0.group.read().await?)?;
+        let (container, fleet) = self.find(id).await?;
         let holders = self.holders(&fleet, id);
         // A replica for which these fail shows that in its result below.
         let open = holders.iter().filter(takes_part).filter(|holder| holder.is_open()).collect::<Vec<_>>();
@@ -80,10 +85,10 @@ impl Scm {
         };
         let mut replicas: Vec<_> = holders.iter().filter(|holder| holder.counts()).map(describe).collect();
         for _ in 0..MAX_ROUNDS {
-            let progressed = self.run_round(id, &holders, &mut replicas).await;
+            let progressed = self.run_round(&container, &holders, &mut replicas).await;
             let before = std::mem::replace(&mut holders, self.holders(&fleet, id));
             let changed = before.iter().zip(&holders).any(|(before, after)| !before.matches(after));
-            if have_converged(&holders) || !(progressed || changed) {
+            if have_converged(&container, &holders) || !(progressed || changed) {
                 break;
             }
         }
@@ -94,12 +99,13 @@ impl Scm {
             let now = holders.iter().find(|holder| holder.node.address.name == replica.node);
             replica.checksum_after = now.map(|holder| holder.report.checksum.clone()).unwrap_or_default();
         }
-        let converged = have_converged(&holders);
+        let converged = have_converged(&container, &holders);
         let errors: BTreeSet<_> =
             replicas.iter().map(|replica| replica.error.as_str()).filter(|error| !error.is_empty()).collect();
         let cause = match (converged, replicas.is_empty(), errors.is_empty()) {
             (true, ..) => String::new(),
             (_, true, _) => "no replica is on a live datanode".to_owned(),
+            _ if !is_readable(&container, &holders) => "too few indexes are on live datanodes".to_owned(),
             (_, _, true) => "the replicas still differ".to_owned(),
             _ => errors.into_iter().collect::<Vec<_>>().join("; "),
         };
@@ -112,14 +118,15 @@ impl Scm {
     }
 
     /// Each replica pulls from all the others, at once. Says whether any fetched something.
-    async fn run_round(&self, id: ContainerId, holders: &[Holder<'_>], replicas: &mut [Replica]) -> bool {
+    async fn run_round(&self, container: &ContainerRecord, holders: &[Holder<'_>], replicas: &mut [Replica]) -> bool {
+        let id = ContainerId(container.id);
         let (mut names, mut commands) = (Vec::new(), Vec::new());
         for holder in holders.iter().filter(takes_part) {
             names.push(&holder.node.address.name);
             commands.push(self.command(
                 holder.node,
                 id,
-                Action::ReconcileContainer(self.sources(id, holders, holder.node)),
+                Action::ReconcileContainer(self.sources(container, holders, holder.node)),
             ));
         }
         let mut progressed = false;

@@ -5,7 +5,7 @@ use ozone_proto::{ContainerState, NodeHealth};
 use ozone_tables::{Database, TableError};
 
 use crate::Scm;
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, covered};
 use crate::machine::CONTAINERS;
 
 impl Scm {
@@ -15,7 +15,7 @@ impl Scm {
     }
 
     /// Why this SCM has to stay in safe mode, if it does. It leaves when every datanode has reported or is dead, or
-    /// when the silent ones have had time to, and every container has a replica without them.
+    /// when the silent ones have had time to, and every container can be read without them.
     pub(crate) fn safe_mode(&self, database: &Database, fleet: &Fleet) -> Result<Option<String>, TableError> {
         let silent = fleet.nodes().filter(|node| !node.reported && node.health != NodeHealth::Dead);
         let silent: Vec<_> = silent.map(|node| node.address.name.as_str()).collect();
@@ -28,8 +28,10 @@ impl Scm {
         }
         for record in database.scan(&CONTAINERS, [])?.values() {
             let record = record?;
-            if record.state() < ContainerState::Deleting && self.holders(fleet, ContainerId(record.id)).is_empty() {
-                return Ok(Some(format!("{waiting}, as container {} has no known replica", record.id)));
+            let known = covered(&self.holders(fleet, ContainerId(record.id)));
+            if record.state() < ContainerState::Deleting && known < record.code().data() {
+                let few = if known == 0 { "no known replica" } else { "too few known indexes" };
+                return Ok(Some(format!("{waiting}, as container {} has {few}", record.id)));
             }
         }
         Ok(None)

@@ -13,9 +13,10 @@ use ozone_proto::scm_command::Command;
 use ozone_proto::scm_nodes_server::ScmNodes;
 use ozone_proto::{
     Announcement, BlockGrant, BlockLease, ContainerInfo, ContainerLocation, ContainerRecord, ContainerRequest,
-    ContainerState, ContainerSurvey, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Duty, Empty, FailedWrite,
-    HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse, NodeHealth,
-    OmClearance, Reason, Refusal, ReplicaInfo, ReplicaState, ScmOverview, SurveyRequest, SurveyedContainer, required,
+    ContainerState, ContainerSurvey, DatanodeRecord, DatanodeStatus, DeleteBlocksRequest, Duty, Empty, ErasureCode,
+    FailedWrite, HeartbeatRequest, HeartbeatResponse, LeaseRequest, ListContainersRequest, ListContainersResponse,
+    NodeHealth, OmClearance, Reason, Refusal, ReplicaInfo, ReplicaState, ScmOverview, SurveyRequest, SurveyedContainer,
+    required,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
 use tonic::{Request, Response, Status};
@@ -62,10 +63,13 @@ impl Scm {
             Some(_) => String::new(),
             None => self.safe_mode(database, &fleet)?.unwrap_or_else(|| "looking at the containers".to_owned()),
         };
-        let has_open = machine::open_containers(database)?.iter().any(|container| self.takes_writes(container, &fleet));
-        let obstacle = placement::candidates(&fleet, self.factor(), &[])
-            .err()
-            .filter(|refusal| !has_open && !refusal.is_transient());
+        let open = machine::open_containers(database)?;
+        let obstacle = [self.layout(ErasureCode::None), self.widest_layout()].into_iter().find_map(|layout| {
+            let has_open = || open.iter().any(|it| it.code() == layout.code && self.takes_writes(it, &fleet));
+            let refusal = placement::candidates(&fleet, layout, &[]).err();
+            let Refusal { message, .. } = refusal.filter(|refusal| !refusal.is_transient() && !has_open())?;
+            Some(if layout.code.is_coded() { format!("in {} buckets, {message}", layout.code.name()) } else { message })
+        });
         let describe = |node: &Datanode| DatanodeStatus {
             datanode: Some(DatanodeRecord {
                 node: Some(node.address.clone()),
@@ -83,11 +87,11 @@ impl Scm {
         nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
         Ok(ScmOverview {
             safe_mode,
-            not_writable: obstacle.map(|refusal| refusal.message).unwrap_or_default(),
+            not_writable: obstacle.unwrap_or_default(),
             datanodes: nodes.into_iter().map(describe).collect(),
             others: self.0.roster.lock().announced(),
             containers,
-            replication_factor: self.factor() as u32,
+            replication_factor: self.0.node.settings.replication_factor as u32,
             next_block_id: machine::next_block_id(database)?,
             finalization: Some(machine::requested_finalization(database)?),
         })
@@ -174,7 +178,7 @@ impl ScmBlocks for Scm {
 impl ScmClients for Scm {
     async fn locate_container(&self, request: Request<ContainerRequest>) -> Answer<ContainerLocation> {
         let id = ContainerId(request.get_ref().container);
-        let (_, fleet) = self.find(id).await?;
+        let (record, fleet) = self.find(id).await?;
         let mut holders = self.holders(&fleet, id);
         holders.retain(|holder| holder.report.state() != ReplicaState::Recovering);
         let rank = |holder: &Holder<'_>| (holder.node.health, holder.report.state() == ReplicaState::Unhealthy);
@@ -182,7 +186,8 @@ impl ScmClients for Scm {
         let preferred = holders.iter().filter(|holder| rank(holder) == (NodeHealth::Healthy, false)).count() as u32;
         let nodes = holders.iter().map(|holder| holder.node).chain(fleet.unreported());
         let nodes = nodes.map(|node| node.address.clone()).collect();
-        Ok(Response::new(ContainerLocation { nodes, preferred, read_token: self.read_token(id.0) }))
+        let indexes = holders.iter().map(|holder| holder.report.index).filter(|_| record.code().is_coded()).collect();
+        Ok(Response::new(ContainerLocation { nodes, preferred, indexes, read_token: self.read_token(id.0) }))
     }
 
     async fn locate_containers(&self, request: Request<SurveyRequest>) -> Answer<ContainerSurvey> {

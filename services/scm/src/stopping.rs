@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::blocking;
-use ozone_proto::{ContainerRecord, ContainerState, NodeHealth, Reason, Refusal, ReplicaState, Verdict};
+use ozone_proto::{ContainerRecord, ContainerState, ErasureCode, NodeHealth, Reason, Refusal, ReplicaState, Verdict};
 use ozone_tables::{Database, TableError};
 
-use crate::fleet::{Fleet, Holder};
+use crate::fleet::{Fleet, Holder, can_give, covered, has_lost_a_stripe};
+use crate::layout::{Layout, may_have_missed};
 use crate::machine::CONTAINERS;
 use crate::{Scm, placement};
 
@@ -16,26 +17,32 @@ const POLL_PAUSE: Duration = Duration::from_millis(20);
 
 /// Whether all that can be read of a container now can still be read without the nodes in `stopping`.
 pub fn stays_readable(container: &ContainerRecord, holders: &[Holder<'_>], stopping: &[NodeId]) -> bool {
+    let (code, counted) = (container.code(), holders.iter().filter(|holder| holder.counts()));
     let (leaving, mut staying): (Vec<_>, Vec<_>) =
-        holders.iter().filter(|holder| holder.counts()).partition(|holder| stopping.contains(&holder.node.id()));
+        counted.clone().partition(|holder| stopping.contains(&holder.node.id()));
     staying.retain(|holder| holder.is_reachable());
-    // Any N - W + 1 of the N writers include one of the W that acknowledged each chunk.
-    let needed = (container.writers.len() + 1).saturating_sub(container.write_quorum as usize);
-    let writers = staying.iter().filter(|holder| holder.report.took_writes && (holder.is_open() || holder.is_sound()));
-    let has_twin = |one: &&Holder<'_>| {
-        let is_as_good = |other: &&Holder<'_>| other.is_sound() || (other.is_sealed() && !one.is_sound());
-        one.is_sealed() && staying.iter().any(|other| is_as_good(other) && other.report.checksum == one.report.checksum)
+    let staying = || staying.iter().copied();
+    // An index that lacks only what nobody can decode is as whole as it will get.
+    let is_past_repair = has_lost_a_stripe(code, holders);
+    let is_whole = |holder: &&Holder<'_>| {
+        holder.report.state() == ReplicaState::Closed || (is_past_repair && holder.is_stranded())
+    };
+    let may_be_behind = |holder: &&Holder<'_>| holder.wrote(container) && (holder.is_open() || holder.is_sound());
+    let whole = covered(staying().filter(is_whole));
+    let behind = covered(staying().filter(|holder| is_whole(holder) || may_be_behind(holder))) - whole;
+    let is_replaceable = |one: &&Holder<'_>| {
+        one.is_sealed() && can_give(code, one.report.index, staying().filter(|other| other.is_as_good_as(one)))
     };
     container.state() >= ContainerState::Deleting
-        || staying.iter().any(|holder| holder.report.state() == ReplicaState::Closed)
-        || writers.count() >= needed
-        || leaving.iter().all(has_twin)
+        || whole + behind.saturating_sub(may_have_missed(container)) >= code.data()
+        || leaving.iter().all(is_replaceable)
+        || covered(counted) < code.data()
 }
 
 /// A cluster that is full already can be upgraded: stopping a node costs it no write.
-fn keeps_quorum(fleet: &Fleet, factor: usize, stopping: &[NodeId]) -> Result<(), Verdict> {
-    let Err(refusal) = placement::candidates(fleet, factor, stopping) else { return Ok(()) };
-    let now = placement::candidates(fleet, factor, &[]).err().map(|refusal| refusal.reason());
+fn keeps_quorum(fleet: &Fleet, layout: Layout, stopping: &[NodeId]) -> Result<(), Verdict> {
+    let Err(refusal) = placement::candidates(fleet, layout, stopping) else { return Ok(()) };
+    let now = placement::candidates(fleet, layout, &[]).err().map(|refusal| refusal.reason());
     let others_are_up = fleet.staying().all(|node| node.is_available() || stopping.contains(&node.id()));
     match refusal.reason() {
         Reason::TooFewDatanodes if others_are_up => Err(Verdict::never(refusal.message)),
@@ -82,8 +89,12 @@ impl Scm {
     }
 
     fn judge_containers(&self, database: &Database, fleet: &Fleet, stopping: &[NodeId]) -> Result<Verdict, TableError> {
-        let mut verdict = match keeps_quorum(fleet, self.factor(), stopping) {
+        if let Err(verdict) = keeps_quorum(fleet, self.layout(ErasureCode::None), stopping) {
+            return Ok(verdict);
+        }
+        let mut verdict = match keeps_quorum(fleet, self.widest_layout(), stopping) {
             Ok(()) => Verdict::yes("every container stays readable, and writes keep a quorum"),
+            Err(verdict) if verdict.unavoidable => verdict,
             Err(verdict) => return Ok(verdict),
         };
         for container in database.scan(&CONTAINERS, [])?.values() {
@@ -92,7 +103,9 @@ impl Scm {
                 continue;
             }
             if container.replication_factor > 1 {
-                return Ok(Verdict::no(format!("container {} would have no whole replica that is up", container.id)));
+                let lack =
+                    if container.code().is_coded() { "too few indexes that are" } else { "no whole replica that is" };
+                return Ok(Verdict::no(format!("container {} would have {lack} up", container.id)));
             }
             verdict = Verdict::never(format!("container {} has one replica only", container.id));
         }
@@ -105,7 +118,7 @@ mod tests {
     use ozone_proto::ReplicaReport;
 
     use super::*;
-    use crate::placement::tests::nodes;
+    use crate::placement::tests::{COPIES, RS_3_2, nodes};
 
     #[test]
     fn a_container_must_keep_a_whole_replica_or_enough_of_its_writers() {
@@ -154,7 +167,7 @@ mod tests {
     #[test]
     fn writes_must_keep_a_quorum_unless_the_cluster_is_full_already() {
         let judge = |fleet: &[_]| {
-            keeps_quorum(&Fleet::new(fleet.to_vec()), 3, &[NodeId(0)]).map_err(|verdict| verdict.unavoidable)
+            keeps_quorum(&Fleet::new(fleet.to_vec()), COPIES, &[NodeId(0)]).map_err(|verdict| verdict.unavoidable)
         };
         let mut fleet = nodes(&["/1", "/2", "/3"]);
         assert_eq!((judge(&fleet), judge(&fleet[..2])), (Ok(()), Err(true)));
@@ -164,5 +177,11 @@ mod tests {
         assert_eq!(judge(&fleet), Ok(()));
         fleet[1].health = NodeHealth::Stale;
         assert_eq!(judge(&fleet), Err(false));
+
+        let five = Fleet::new(nodes(&["/1", "/2", "/3", "/4", "/5"]));
+        assert_eq!(
+            [1, 2].map(|count| keeps_quorum(&five, RS_3_2, &[NodeId(0), NodeId(1)][..count]).is_ok()),
+            [true, false]
+        );
     }
 }

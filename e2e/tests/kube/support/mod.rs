@@ -14,5 +14,5 @@ pub use partition::Partition;
 pub use release::Operator;
 pub use store::{Store, tiny};
 pub use tools::{eventually, example, helm, image, kubectl, repository, text};
-pub use upgrade::{Upgrade, crashing_image, next_image};
+pub use upgrade::{Upgrade, crashing_image, previous_image};
 pub use watch::{History, Pods};

@@ -42,6 +42,10 @@ impl S3 {
         Self { client: S3Client::new(format!("http://{address}"), access_key, secret_key), runtime, tunnel }
     }
 
+    pub fn run<T>(&self, requests: impl AsyncFnOnce(&S3Client) -> T) -> T {
+        self.runtime.block_on(requests(&self.client))
+    }
+
     pub fn create_bucket(&self) -> Result<(), S3Error> {
         self.runtime.block_on(self.client.create_bucket(BUCKET))
     }

@@ -5,17 +5,18 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 
 use super::watch::Watch;
-use super::{Store, example, image, text};
+use super::{Store, example, text};
 
 /// For a whole rollout.
 const DEADLINE: Duration = Duration::from_secs(900);
 
-/// The build with the next format versions.
-pub fn next_image() -> String {
-    std::env::var("OZONE_NEXT_IMAGE").expect("OZONE_NEXT_IMAGE names the second image; `make test-kube` sets it")
+/// The last build of the format version before this one.
+pub fn previous_image() -> String {
+    std::env::var("OZONE_PREVIOUS_IMAGE")
+        .expect("OZONE_PREVIOUS_IMAGE names the second image; `make test-kube` sets it")
 }
 
-/// The same, but its OM exits at once.
+/// This build, but its OM exits at once.
 pub fn crashing_image() -> String {
     std::env::var("OZONE_CRASHING_IMAGE").expect("OZONE_CRASHING_IMAGE names the third image; `make test-kube` sets it")
 }
@@ -31,7 +32,7 @@ impl<'a> Upgrade<'a> {
 
     /// Applies the example, which finalizes by hand, with the image that the store runs.
     pub fn create(store: &'a Store) -> Self {
-        store.namespace.apply(example("upgrade.yaml").replace("ozone-rs:0.2.0", &image()));
+        store.namespace.apply(example("upgrade.yaml").replace("ozone-rs:0.2.0", &previous_image()));
         let mut upgrade =
             Self { store, watch: Watch::start(&store.namespace, "clusterupgrades"), generation: json!(1) };
         upgrade.until("Complete");

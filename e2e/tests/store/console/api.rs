@@ -63,8 +63,8 @@ async fn the_answer_follows_the_cluster_and_is_never_safe_while_it_is_unknown() 
     console.wait_for("at_risk", "dn-0 ").await;
     cluster.kill("dn-1").await;
     cluster.kill("dn-2").await;
-    console.wait_for("unknown", "no replica on a datanode that answers").await;
-    console.wait_for("lost", "1 container has no replica on a live datanode.").await;
+    console.wait_for("unknown", "too few replicas on datanodes that answer").await;
+    console.wait_for("lost", "1 container has too few replicas on live datanodes to be read.").await;
     console.wait_for("lost", "2 keys are missing data.").await;
     assert_eq!(console.paged("/containers?show=missing", "containers", "id").await.to_string(), format!("[{id}]"));
     for node in DATANODES {

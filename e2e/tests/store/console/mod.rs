@@ -2,7 +2,7 @@
 
 mod api;
 pub mod browser;
-mod client;
+pub mod client;
 mod pages;
 
 use std::fs::File;

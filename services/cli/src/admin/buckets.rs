@@ -1,19 +1,19 @@
 //! `ozone bucket`.
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Subcommand};
 use ozone_client::Cluster;
 use ozone_core::limits::ADMIN_USER;
 use ozone_proto::write_request::{Operation, SetGrant};
-use ozone_proto::{Bucket, Empty, ListBucketsRequest, Quota, Target};
+use ozone_proto::{Bucket, Empty, ErasureCode, ListBucketsRequest, Quota, Target};
 use serde_json::{Value, json};
 
 use super::as_admin;
 use crate::output::{Output, details, table, timestamp};
 
-const FIELDS: &[&str] = &["name", "owner", "keys", "bytes", "quota_keys", "quota_bytes", "created"];
+const FIELDS: &[&str] = &["name", "owner", "replication", "keys", "bytes", "quota_keys", "quota_bytes", "created"];
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -23,8 +23,8 @@ pub enum Command {
         /// The user who may use it, beside the admin.
         #[arg(long, default_value = ADMIN_USER)]
         owner: String,
-        /// Fail unless its data will be kept this way.
-        #[arg(long, value_parser = ["3", "rs-3-2", "rs-6-3"])]
+        /// Three copies, or an erasure code. Without it, the setting om.default-replication decides.
+        #[arg(long, value_parser = ["3", "copies", "rs-3-2", "rs-6-3"], ignore_case = true)]
         replication: Option<String>,
     },
     /// List every user's buckets.
@@ -59,12 +59,14 @@ pub enum Command {
 }
 
 fn describe(bucket: Bucket) -> Value {
+    let replication = bucket.code().name();
     let Bucket { name, owner, key_count, used_bytes, upload_bytes, created_at_ms, quota, .. } = bucket;
     let quota = quota.unwrap_or_default();
     let [quota_keys, quota_bytes] = [quota.keys, quota.bytes].map(|limit| (limit != 0).then_some(limit));
     json!({
         "name": name,
         "owner": owner,
+        "replication": replication,
         "keys": key_count,
         "bytes": used_bytes,
         "upload_bytes": upload_bytes,
@@ -74,13 +76,13 @@ fn describe(bucket: Bucket) -> Value {
     })
 }
 
-async fn check_replication(cluster: &Cluster, wanted: &str) -> anyhow::Result<()> {
-    let Ok(copies) = wanted.parse::<u32>() else {
-        bail!("this version has no erasure coding, so it cannot offer {wanted}")
-    };
-    let kept = cluster.scm().overview().await?.replication_factor;
-    ensure!(kept == copies, "this cluster keeps {kept} of each object, not {copies} (see scm.replication-factor)");
-    Ok(())
+async fn code_named(cluster: &Cluster, wanted: &str) -> anyhow::Result<ErasureCode> {
+    if let Some(code) = ErasureCode::named(wanted) {
+        return Ok(code);
+    }
+    let kept = cluster.scm().overview().await?.replication_factor.to_string();
+    ensure!(kept == wanted, "this cluster keeps {kept} of each object, not {wanted} (see scm.replication-factor)");
+    Ok(ErasureCode::None)
 }
 
 impl Command {
@@ -99,10 +101,11 @@ impl Command {
         };
         match self {
             Self::Create { name, owner, replication } => {
-                if let Some(wanted) = replication {
-                    check_replication(cluster, &wanted).await?;
-                }
-                om.write(Target { actor: owner, ..as_admin(&name, "") }, Operation::CreateBucket(Empty {})).await?;
+                let code = match replication {
+                    Some(wanted) => Some(code_named(cluster, &wanted).await?),
+                    None => None,
+                };
+                om.create_bucket(Target { actor: owner, ..as_admin(&name, "") }, code).await?;
                 show(&name).await
             }
             Self::List => {

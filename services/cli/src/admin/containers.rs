@@ -6,7 +6,7 @@ use anyhow::{bail, ensure};
 use clap::{Args, Subcommand};
 use ozone_client::{Cluster, Scm};
 use ozone_core::ids::ContainerId;
-use ozone_proto::{ContainerInfo, ContainerState, FailureCause, NodeHealth, ReplicaInfo, ReplicaState};
+use ozone_proto::{ContainerInfo, ContainerState, ErasureCode, FailureCause, NodeHealth, ReplicaInfo, ReplicaState};
 use serde_json::{Value, json};
 
 use crate::Exit;
@@ -40,6 +40,7 @@ fn describe_replica(replica: &ReplicaInfo) -> Value {
     let report = replica.report.clone().unwrap_or_default();
     json!({
         "node": replica.node,
+        "index": (report.index != 0).then_some(report.index),
         "node_health": replica.node_health().name(),
         "state": report.state().name(),
         "checksum": digest(&report.checksum),
@@ -61,7 +62,8 @@ fn describe(info: &ContainerInfo) -> Value {
     json!({
         "id": record.id,
         "state": record.state().name(),
-        "bytes": info.replicas.iter().flat_map(|replica| &replica.report).map(|report| report.live_bytes).max(),
+        "replication": record.code().name(),
+        "bytes": info.bytes(),
         "nodes": live.iter().map(|replica| replica.node.as_str()).collect::<Value>(),
         "dead_nodes": dead.iter().map(|replica| replica.node.as_str()).collect::<Value>(),
         "replicas": live.into_iter().map(describe_replica).collect::<Value>(),
@@ -70,9 +72,23 @@ fn describe(info: &ContainerInfo) -> Value {
 
 fn show(output: Output, info: &ContainerInfo) -> anyhow::Result<()> {
     output.show(&describe(info), |value| {
-        let columns =
-            ["node", "node_health", "state", "checksum", "blocks", "bytes", "damaged_chunks", "failure_cause"];
-        format!("{}\n\n{}", details(value, &["id", "state", "dead_nodes"]), table(&value["replicas"], &columns))
+        let mut columns = vec![
+            "node",
+            "index",
+            "node_health",
+            "state",
+            "checksum",
+            "blocks",
+            "bytes",
+            "damaged_chunks",
+            "failure_cause",
+        ];
+        columns.retain(|column| *column != "index" || value["replication"] != ErasureCode::None.name());
+        format!(
+            "{}\n\n{}",
+            details(value, &["id", "state", "replication", "dead_nodes"]),
+            table(&value["replicas"], &columns)
+        )
     })
 }
 
@@ -123,9 +139,12 @@ async fn reconcile(scm: &Scm, id: ContainerId, output: Output) -> anyhow::Result
     })?;
     let message = format!("the replicas of container {id} did not converge: {}", outcome.cause);
     let lost = |error: &String| error.starts_with(FailureCause::NoHealthyChunkFoundWithPeers.name());
+    let intact = outcome.replicas.iter().filter(|replica| !lost(&replica.error)).count();
     match outcome.converged {
         true => Ok(()),
-        false if outcome.replicas.iter().all(|replica| lost(&replica.error)) => Err(Exit::DataLost(message).into()),
+        false if intact < scm.container_info(id).await?.record.unwrap_or_default().code().data() => {
+            Err(Exit::DataLost(message).into())
+        }
         false => bail!(message),
     }
 }
@@ -142,7 +161,7 @@ impl Command {
                     after = ContainerId(last.id);
                     all.extend(page.iter().map(describe));
                 }
-                output.show(&all.into(), |list| table(list, &["id", "state", "bytes", "nodes"]))
+                output.show(&all.into(), |list| table(list, &["id", "state", "replication", "bytes", "nodes"]))
             }
             Self::Info { id } => show(output, &scm.container_info(ContainerId(id)).await?),
             Self::Close(Job { id, wait }) => {

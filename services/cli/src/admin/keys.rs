@@ -29,7 +29,7 @@ impl Command {
         let key = cluster.om().key(as_admin(bucket, name)).await?;
         let content = key.content.unwrap_or_default();
         let (mut holders, mut blocks) = (HashMap::<u64, Value>::new(), Vec::new());
-        for Block { container, local_id, length, .. } in content.blocks {
+        for block @ Block { container, local_id, length, .. } in content.blocks {
             if let Entry::Vacant(unknown) = holders.entry(container) {
                 let replicas = cluster.scm().container_info(ContainerId(container)).await?.replicas.into_iter();
                 unknown.insert(
@@ -39,12 +39,18 @@ impl Command {
                         .collect(),
                 );
             }
-            blocks.push(json!({"container": container, "local_id": local_id, "length": length, "nodes": holders.get(&container)}));
+            blocks.push(json!({
+                "container": container,
+                "local_id": local_id,
+                "length": length,
+                "replication": block.code().name(),
+                "nodes": holders.get(&container),
+            }));
         }
         let modified = timestamp(key.modified_at_ms);
         let value = json!({"bucket": bucket, "key": name, "size": content.size, "etag": content.etag, "modified": modified, "blocks": blocks});
         output.show(&value, |value| {
-            let blocks = table(&value["blocks"], &["container", "local_id", "length", "nodes"]);
+            let blocks = table(&value["blocks"], &["container", "local_id", "length", "replication", "nodes"]);
             format!("{}\n\n{blocks}", details(value, &["bucket", "key", "size", "etag", "modified"]))
         })
     }

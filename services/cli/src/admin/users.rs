@@ -44,13 +44,7 @@ fn show_key(key: AccessKey, output: Output) -> anyhow::Result<()> {
 impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         match self {
-            Self::Create { name, confined } => {
-                #[cfg(feature = "next-version")]
-                if name.contains('+') {
-                    cluster.om().require(ozone_om::next_version::PLUS_IN_USER_NAMES).await?;
-                }
-                show_key(cluster.om().create_user(&name, confined).await?, output)
-            }
+            Self::Create { name, confined } => show_key(cluster.om().create_user(&name, confined).await?, output),
             Self::Rotate { name, overlap } => show_key(cluster.om().rotate_key(&name, overlap).await?, output),
             Self::Keys { name } => {
                 let keys = cluster.om().access_keys(&name).await?.into_iter().map(|key| {

@@ -167,6 +167,16 @@ mod tests {
     }
 
     #[test]
+    fn a_fuzzed_checkpoint_is_refused_or_says_what_was_saved() {
+        let (_dir, checkpoint) = saved();
+        let original = format!("{:?}", checkpoint.load().unwrap());
+        ozone_fuzz::fuzz(5000, &[&fs::read(&checkpoint.path).unwrap()], |input| {
+            fs::write(&checkpoint.path, input).unwrap();
+            !input.is_empty() && checkpoint.load().inspect(|loaded| assert_eq!(format!("{loaded:?}"), original)).is_ok()
+        });
+    }
+
+    #[test]
     fn a_checkpoint_of_another_scan_is_refused_with_the_difference() {
         let (_dir, Checkpoint { path, subject }) = saved();
         for (other, words) in [

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
-use ozone_proto::{BlockLease, LeaseRequest, Reason, Refusal};
+use ozone_proto::{BlockLease, ErasureCode, LeaseRequest, Reason, Refusal};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -102,11 +102,26 @@ async fn maintain(om: Om, first_local_id: u64, duration: Duration, usage: Arc<Us
 }
 
 #[derive(Default)]
-pub(super) struct Pool {
+pub(super) struct Pools {
+    by_code: [Pool; ErasureCode::ALL.len()],
+    pub left_containers: Recent<u64>,
+}
+
+impl Pools {
+    pub fn clear(&self) {
+        self.by_code.iter().for_each(|pool| pool.held.lock().leases.clear());
+    }
+
+    fn of(&self, code: ErasureCode) -> &Pool {
+        &self.by_code[code as usize]
+    }
+}
+
+#[derive(Default)]
+struct Pool {
     held: Mutex<Held>,
     /// One request at a time. Holds the last refusal, which answers those who were waiting behind it.
     acquiring: Arc<tokio::sync::Mutex<Option<(Instant, Refusal)>>>,
-    pub left_containers: Recent<u64>,
 }
 
 #[derive(Default)]
@@ -116,10 +131,6 @@ struct Held {
 }
 
 impl Pool {
-    pub fn clear(&self) {
-        self.held.lock().leases.clear();
-    }
-
     /// Also says whether another lease should be fetched.
     fn try_take(&self) -> Option<(Arc<Lease>, u64, bool)> {
         let mut held = self.held.lock();
@@ -135,53 +146,61 @@ impl Pool {
 
 impl Shared {
     /// A block id that nobody has written, and its lease.
-    pub(super) async fn take_block_id(self: &Arc<Self>) -> Result<(Arc<Lease>, u64), Refusal> {
+    pub(super) async fn take_block_id(self: &Arc<Self>, code: ErasureCode) -> Result<(Arc<Lease>, u64), Refusal> {
         let asked = Instant::now();
         let mut turn = None;
         loop {
-            if let Some((lease, local_id, running_low)) = self.leases.try_take() {
+            if let Some((lease, local_id, running_low)) = self.leases.of(code).try_take() {
                 drop(turn);
                 if running_low {
-                    self.prefetch();
+                    self.prefetch(code);
                 }
                 return Ok((lease, local_id));
             }
             let Some(last_refusal) = &mut turn else {
-                turn = Some(self.leases.acquiring.lock().await);
+                turn = Some(self.leases.of(code).acquiring.lock().await);
                 continue;
             };
             match &**last_refusal {
                 Some((at, refusal)) if *at > asked => return Err(refusal.clone()),
-                _ => self.acquire(last_refusal).await?,
+                _ => self.acquire(code, last_refusal).await?,
             }
         }
     }
 
-    fn prefetch(self: &Arc<Self>) {
-        if let Ok(mut last_refusal) = self.leases.acquiring.clone().try_lock_owned()
+    fn prefetch(self: &Arc<Self>, code: ErasureCode) {
+        if let Ok(mut last_refusal) = self.leases.of(code).acquiring.clone().try_lock_owned()
             && last_refusal.as_ref().is_none_or(|(at, _)| at.elapsed() > PREFETCH_BACKOFF)
         {
             let shared = self.clone();
             // A failure reaches the writer that finds the pool empty.
-            tokio::spawn(async move { shared.acquire(&mut last_refusal).await });
+            tokio::spawn(async move { shared.acquire(code, &mut last_refusal).await });
         }
     }
 
-    async fn acquire(self: &Arc<Self>, last_refusal: &mut Option<(Instant, Refusal)>) -> Result<(), Refusal> {
+    async fn acquire(
+        self: &Arc<Self>,
+        code: ErasureCode,
+        last_refusal: &mut Option<(Instant, Refusal)>,
+    ) -> Result<(), Refusal> {
         let request = LeaseRequest {
             avoid_containers: self.leases.left_containers.list(),
             avoid_nodes: self.failed_nodes.list(),
+            code: code.into(),
         };
-        let answer = self.cluster.om().acquire_lease(request).await;
+        let answer = self.cluster.om().acquire_lease(request).await.and_then(|lease| match lease.code() == code {
+            true => Ok(lease),
+            false => Err(Reason::Unsupported.because(format!("the cluster does not know {}", code.name()))),
+        });
         *last_refusal = answer.as_ref().err().map(|refusal| (Instant::now(), refusal.clone()));
         let lease = Lease::start(self, answer?, Instant::now());
         let (shared, fresh_for) = (Arc::downgrade(self), lease.fresh_for());
-        self.leases.held.lock().leases.push(lease);
+        self.leases.of(code).held.lock().leases.push(lease);
         // Without this, an idle gateway would renew its last leases for ever.
         tokio::spawn(async move {
             tokio::time::sleep(fresh_for).await;
             if let Some(shared) = shared.upgrade() {
-                shared.leases.held.lock().leases.retain(|lease| lease.starts_blocks());
+                shared.leases.of(code).held.lock().leases.retain(|lease| lease.starts_blocks());
             }
         });
         Ok(())

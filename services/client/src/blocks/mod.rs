@@ -1,11 +1,14 @@
 //! Writes objects' bytes to datanodes and reads them back, in bounded memory.
 
 mod chunks;
+mod fetch;
 mod holds;
 mod leases;
 mod locations;
+mod pieces;
 mod reader;
 mod replicate;
+mod stripes;
 mod writer;
 
 use std::collections::HashMap;
@@ -18,7 +21,7 @@ use bytes::Bytes;
 pub use chunks::chunks_client;
 use futures::stream::BoxStream;
 use ozone_core::settings::Settings;
-use ozone_proto::{Block, Refusal};
+use ozone_proto::{Block, ErasureCode, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
@@ -28,6 +31,8 @@ pub use writer::{ObjectWriter, Written};
 use crate::Cluster;
 
 const CHUNK_BYTES: usize = 1 << 20;
+/// Below this, the padding and the records of all indexes would take more disk than three copies.
+const MIN_CODED_BYTES: u64 = 1024;
 /// How long a read or a write keeps trying while datanodes fail.
 const PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -39,10 +44,13 @@ pub struct Blocks(Arc<Shared>);
 struct Shared {
     cluster: Cluster,
     links: chunks::Links,
-    leases: leases::Pool,
+    leases: leases::Pools,
     locations: locations::Cache,
     holds: holds::Holds,
     failed_nodes: Recent<u64>,
+    /// Those that a reader of cells has stopped waiting for.
+    slow_nodes: Recent<u64>,
+    keeps_three_copies: bool,
     /// In bytes. Reads have their own, so that slow readers cannot stall writers.
     write_budget: Arc<Semaphore>,
     read_ahead_budget: Arc<Semaphore>,
@@ -58,9 +66,11 @@ impl Blocks {
             holds: holds::Holds::start(cluster.om().clone(), settings.hold_time()),
             links: chunks::Links::new(cluster.credential.clone()),
             cluster,
-            leases: leases::Pool::default(),
+            leases: leases::Pools::default(),
             locations: locations::Cache::default(),
             failed_nodes: Recent::default(),
+            slow_nodes: Recent::default(),
+            keeps_three_copies: settings.replication_factor >= 3,
             write_budget: budget(),
             read_ahead_budget: budget(),
             tasks: TaskTracker::new(),
@@ -68,8 +78,13 @@ impl Blocks {
     }
 
     /// Starts an object or a part. If it is never committed, its blocks are reclaimed when their leases end.
-    pub fn writer(&self) -> ObjectWriter {
-        ObjectWriter::new(self.0.clone())
+    pub fn writer(&self, code: ErasureCode) -> ObjectWriter {
+        ObjectWriter::new(self.0.clone(), code)
+    }
+
+    /// How a whole object of this size is kept in a bucket with this code.
+    pub fn code_for(&self, of_bucket: ErasureCode, size: u64) -> ErasureCode {
+        if size < MIN_CODED_BYTES && self.0.keeps_three_copies { ErasureCode::None } else { of_bucket }
     }
 
     /// Streams a range of the key with this generation and these blocks. Every byte has passed its write-time

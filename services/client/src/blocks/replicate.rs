@@ -1,11 +1,11 @@
-//! Sends one chunk to every datanode of its container at once.
+//! Sends one chunk, or the cells of one stripe, to every datanode of its container at once.
 
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use ozone_core::ids::ContainerId;
-use ozone_proto::{DatanodeAddress, Reason, Refusal, WriteChunkRequest, WriteChunkResponse};
+use ozone_proto::{ChunkData, ChunkId, DatanodeAddress, Reason, Refusal, WriteChunkRequest, WriteChunkResponse};
 use tokio::sync::oneshot;
 
 use super::Shared;
@@ -19,13 +19,18 @@ impl Shared {
     pub(super) async fn replicate(
         &self,
         lease: &Lease,
-        request: WriteChunkRequest,
+        chunk: ChunkId,
+        cells: Vec<ChunkData>,
         verdict: oneshot::Sender<Result<(), Refusal>>,
     ) {
         let token = lease.token();
         let nodes = &lease.grant.nodes;
-        let mut copies: FuturesUnordered<_> =
-            nodes.iter().map(|node| self.write_copy(lease, node, &token, &request)).collect();
+        let send = |(number, node)| {
+            let position = lease.grant.indexes.get(number).map_or(0, |index: &u32| index.saturating_sub(1));
+            let (content, write_version) = (cells.get(position as usize).cloned(), lease.grant.write_version);
+            self.write_copy(lease, node, &token, WriteChunkRequest { chunk: Some(chunk), content, write_version })
+        };
+        let mut copies: FuturesUnordered<_> = nodes.iter().enumerate().map(send).collect();
         let quorum = (lease.grant.write_quorum as usize).max(1);
         let (mut synced, mut answered, mut failure) = (0, Vec::new(), None);
         while synced < quorum && synced + copies.len() >= quorum {
@@ -64,9 +69,9 @@ impl Shared {
         lease: &Lease,
         node: &DatanodeAddress,
         token: &str,
-        request: &WriteChunkRequest,
+        request: WriteChunkRequest,
     ) -> (u64, Result<(), Refusal>) {
-        let answer = async { self.links.to(&node.address)?.write(token, request.clone()).await }.await;
+        let answer = async { self.links.to(&node.address)?.write(token, request).await }.await;
         if answer.as_ref().is_err_and(Refusal::is_transient) {
             self.failed_nodes.note(node.id);
         }

@@ -2,14 +2,16 @@
 //!
 //! Each chunk is acknowledged by itself. When one misses its quorum, its block ends just before it, and the stream
 //! goes on in a fresh block of another container. So no more than the chunks in flight are ever held in memory.
+//!
+//! With an erasure code, a stripe takes the place of a chunk.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use ozone_core::checksum::with_checksums;
 use ozone_core::limits::MAX_BLOCK_BYTES;
-use ozone_proto::{Block, ChunkData, ChunkId, Reason, Refusal, WriteChunkRequest};
+use ozone_erasure::{STRIPE_BYTES, cell_bytes, encode};
+use ozone_proto::{Block, ChunkId, ErasureCode, Reason, Refusal};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -29,7 +31,7 @@ pub struct Written {
 
 /// A chunk that has to be sent again, because it or one before it in its block failed.
 struct Returned {
-    content: ChunkData,
+    content: Bytes,
     refusal: Option<Refusal>,
 }
 
@@ -44,10 +46,13 @@ struct OpenBlock {
 
 pub struct ObjectWriter {
     shared: Arc<Shared>,
+    code: ErasureCode,
+    /// Of the object's bytes in a full chunk or stripe.
+    chunk_bytes: usize,
     /// Pieces that do not make a chunk yet. A lone piece is sent without a copy.
     first_piece: Option<Bytes>,
     filling: BytesMut,
-    unsent: VecDeque<ChunkData>,
+    unsent: VecDeque<Bytes>,
     in_flight: VecDeque<oneshot::Receiver<Result<u64, Returned>>>,
     open: Option<OpenBlock>,
     written: Written,
@@ -56,9 +61,11 @@ pub struct ObjectWriter {
 }
 
 impl ObjectWriter {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, code: ErasureCode) -> Self {
         Self {
             shared,
+            code,
+            chunk_bytes: if code.is_coded() { STRIPE_BYTES } else { CHUNK_BYTES },
             first_piece: None,
             filling: BytesMut::new(),
             unsent: VecDeque::new(),
@@ -71,22 +78,23 @@ impl ObjectWriter {
 
     /// Fails with `NoSpace`, `TooFewDatanodes` or `Unavailable`. The writer is of no use after that.
     pub async fn write(&mut self, mut bytes: Bytes) -> Result<(), Refusal> {
-        if self.first_piece.is_none() && self.filling.is_empty() && bytes.len() < CHUNK_BYTES {
+        if self.first_piece.is_none() && self.filling.is_empty() && bytes.len() < self.chunk_bytes {
             self.first_piece = Some(bytes);
             return Ok(());
         }
         self.filling.extend_from_slice(&self.first_piece.take().unwrap_or_default());
         while !bytes.is_empty() {
-            let piece = bytes.split_to(bytes.len().min(CHUNK_BYTES - self.filling.len()));
-            if self.filling.len() + piece.len() > self.filling.capacity() && self.filling.len() >= CHUNK_BYTES / 16 {
+            let piece = bytes.split_to(bytes.len().min(self.chunk_bytes - self.filling.len()));
+            if self.filling.len() + piece.len() > self.filling.capacity() && self.filling.len() >= self.chunk_bytes / 16
+            {
                 // Doubling from here would copy much, and overshoot the chunk.
-                let mut whole = BytesMut::with_capacity(CHUNK_BYTES);
+                let mut whole = BytesMut::with_capacity(self.chunk_bytes);
                 whole.extend_from_slice(&self.filling);
                 self.filling = whole;
             }
             self.filling.extend_from_slice(&piece);
-            if self.filling.len() == CHUNK_BYTES {
-                self.unsent.push_back(with_checksums(std::mem::take(&mut self.filling).freeze()));
+            if self.filling.len() == self.chunk_bytes {
+                self.unsent.push_back(std::mem::take(&mut self.filling).freeze());
                 self.pump(WINDOW_CHUNKS).await?;
             }
         }
@@ -97,7 +105,7 @@ impl ObjectWriter {
     pub async fn finish(mut self) -> Result<Written, Refusal> {
         let rest = self.first_piece.take().unwrap_or_else(|| std::mem::take(&mut self.filling).freeze());
         if !rest.is_empty() {
-            self.unsent.push_back(with_checksums(rest));
+            self.unsent.push_back(rest);
         }
         self.pump(0).await?;
         self.end_block();
@@ -107,8 +115,8 @@ impl ObjectWriter {
     /// Sends what is unsent, and waits until at most `leave_in_flight` chunks are unacknowledged.
     async fn pump(&mut self, leave_in_flight: usize) -> Result<(), Refusal> {
         while !self.unsent.is_empty() || self.in_flight.len() > leave_in_flight {
-            let has_room =
-                self.open.as_ref().is_some_and(|open| open.sent < MAX_BLOCK_BYTES && !open.lease.is_retired());
+            let fits = |open: &OpenBlock| open.sent + self.chunk_bytes as u64 <= MAX_BLOCK_BYTES;
+            let has_room = self.open.as_ref().is_some_and(|open| fits(open) && !open.lease.is_retired());
             if has_room && !self.unsent.is_empty() && self.in_flight.len() < WINDOW_CHUNKS {
                 self.send_next().await?;
             } else if self.in_flight.is_empty() {
@@ -122,7 +130,7 @@ impl ObjectWriter {
 
     async fn start_block(&mut self) -> Result<(), Refusal> {
         self.end_block();
-        match self.shared.take_block_id().await {
+        match self.shared.take_block_id(self.code).await {
             Ok((lease, local_id)) => {
                 self.open = Some(OpenBlock { lease, local_id, sent: 0, acknowledged: 0, durable_so_far: None });
                 Ok(())
@@ -134,8 +142,8 @@ impl ObjectWriter {
 
     fn end_block(&mut self) {
         if let Some(OpenBlock { lease, local_id, acknowledged: length @ 1.., .. }) = self.open.take() {
-            let container = lease.grant.container;
-            self.written.blocks.push(Block { container, local_id, length, chunk_size: CHUNK_BYTES as u32 });
+            let (container, chunk_size) = (lease.grant.container, cell_bytes(self.code, self.chunk_bytes) as u32);
+            self.written.blocks.push(Block { container, local_id, length, chunk_size, code: self.code.into() });
             self.written.size += length;
             self.written._leases.push(lease);
         }
@@ -143,14 +151,12 @@ impl ObjectWriter {
 
     async fn send_next(&mut self) -> Result<(), Refusal> {
         let (Some(open), Some(content)) = (&mut self.open, self.unsent.pop_front()) else { return Ok(()) };
-        let length = content.data.len() as u64;
-        let budget = self.shared.write_budget.clone().acquire_many_owned(length as u32).await;
+        let (code, length) = (self.code, content.len() as u64);
+        let encoded_bytes = cell_bytes(code, content.len()) * code.width();
+        let budget = self.shared.write_budget.clone().acquire_many_owned(encoded_bytes as u32).await;
         let budget = budget.map_err(|closed| Reason::Internal.because(closed))?;
-        let request = WriteChunkRequest {
-            chunk: Some(ChunkId { container: open.lease.grant.container, local_id: open.local_id, offset: open.sent }),
-            content: Some(content.clone()),
-            write_version: open.lease.grant.write_version,
-        };
+        let offset = open.sent / code.data() as u64;
+        let chunk = ChunkId { container: open.lease.grant.container, local_id: open.local_id, offset };
         open.sent += length;
 
         let (mark_durable, durable) = oneshot::channel();
@@ -161,6 +167,13 @@ impl ObjectWriter {
         // The task frees the chunk by itself, so a client that stalls holds none of the budget.
         self.shared.tasks.spawn(async move {
             let (send_verdict, verdict) = oneshot::channel::<Result<(), Refusal>>();
+            let cells = encode(code, content.clone());
+            let send = async {
+                match cells {
+                    Ok(cells) => shared.replicate(&lease, chunk, cells, send_verdict).await,
+                    Err(refusal) => drop(send_verdict.send(Err(refusal))),
+                }
+            };
             let decide = async {
                 let Ok(verdict) = verdict.await else { return };
                 let after_durable = match earlier {
@@ -174,7 +187,7 @@ impl ObjectWriter {
                     let _ = send_outcome.send(Err(Returned { content, refusal: verdict.err() }));
                 }
             };
-            tokio::join!(shared.replicate(&lease, request, send_verdict), decide);
+            tokio::join!(send, decide);
             drop(budget);
         });
         Ok(())

@@ -7,13 +7,16 @@ use std::time::Duration;
 use std::{fs, io};
 
 use ozone_proto::{LinkMap, link_map};
+use ozone_tables::Database;
+use prost::Message;
 use tempfile::TempDir;
 
 use super::archive;
 use super::inbox::Inbox;
 use super::shipment::{File, Round, Shipment, batches};
+use crate::COUNTERS;
 use crate::state::tests::{apply, count_in, open};
-use crate::state::{State, snapshot_ids};
+use crate::state::{Checkpoint, State, snapshot_ids};
 
 struct Pair {
     leader: State,
@@ -224,4 +227,23 @@ async fn neither_a_path_in_the_link_map_nor_a_file_id_leaves_the_staging_folder(
         assert!(error.contains("not the path of a database file"), "{folder} {name}: {error}");
     }
     assert!(pair.inbox.keep(&format!("../../{}", "a".repeat(26)), 0).unwrap_err().to_string().contains("not the id"));
+}
+
+#[tokio::test]
+async fn a_fuzzed_link_map_or_batch_is_refused_or_makes_a_whole_checkpoint() {
+    let mut pair = Pair::new();
+    let batch = tar(&pair.last().await);
+    let links = pair.receive(&batch).unwrap().unwrap();
+    ozone_fuzz::fuzz(500, &[&links.encode_to_vec()], |input| {
+        let assembled = LinkMap::decode(input).ok().and_then(|links| pair.inbox.assemble(&links, &pair.follower).ok());
+        let count = |checkpoint: &Checkpoint| {
+            count_in(&Database::open_read_only(&checkpoint.path(), &[COUNTERS.name]).unwrap())
+        };
+        assembled.inspect(|checkpoint| assert_eq!(count(checkpoint), 3)).is_some()
+    });
+    let last = tar(&pair.last().await);
+    let links = pair.receive(&last).unwrap();
+    ozone_fuzz::fuzz(100, &[&last], |input| {
+        pair.receive(input).ok().flatten().inspect(|read| assert_eq!(Some(read), links.as_ref())).is_some()
+    });
 }

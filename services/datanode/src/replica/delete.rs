@@ -3,11 +3,13 @@
 use std::{fs, io};
 
 use ozone_core::disk::sync_dir;
+use ozone_core::limits::MAX_BLOCK_BYTES;
 use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, ChunkRecord, Reason, Refusal, ReplicaState};
 use ozone_tables::{Transaction, number_key};
 
 use super::settle::leaf;
 use super::{Inner, Replica, refusal};
+use crate::tree::leaf_hash;
 use crate::volume::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 
 /// The record of a chunk whose hash is known and whose bytes are not here.
@@ -19,6 +21,26 @@ impl Replica {
     pub fn delete_blocks(&self, local_ids: &[u64]) -> io::Result<()> {
         let block = |local_id: &u64| BlockTree { local_id: *local_id, deleted: true, chunks: Vec::new() };
         self.bury(&local_ids.iter().map(block).collect::<Vec<_>>())
+    }
+
+    /// Leaves a tombstone for each of these blocks that is not here, so that it is deleted if it ever turns up.
+    pub fn mark_absent(&self, local_ids: &[u64]) -> io::Result<()> {
+        // A tombstone needs a leaf, and no chunk is at this offset.
+        let mark =
+            ChunkLeaf { offset: MAX_BLOCK_BYTES, hash: leaf_hash(MAX_BLOCK_BYTES, 0, &[]), ..Default::default() };
+        let mut blocks = Vec::new();
+        for &local_id in local_ids {
+            if self.condition_of_block(local_id)?.is_none() {
+                blocks.push(BlockTree { local_id, deleted: true, chunks: vec![mark.clone()] });
+            }
+        }
+        self.bury(&blocks)
+    }
+
+    /// That of its first chunk here.
+    pub(super) fn condition_of_block(&self, local_id: u64) -> io::Result<Option<ChunkCondition>> {
+        let mut chunks = self.volume.database.scan(&CHUNKS, [self.id.0, local_id].map(number_key).concat())?.values();
+        Ok(chunks.next().transpose()?.map(|record| record.condition()))
     }
 
     /// Turns the blocks' chunks into tombstones, adds those that only the given leaves name, and frees the bytes.

@@ -7,7 +7,6 @@ use std::fs::File;
 use std::io::{self, IoSlice};
 use std::os::unix::fs::MetadataExt;
 
-use ozone_core::checksum;
 use ozone_core::disk::{seal, unseal};
 use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_proto::{ChunkCondition, ChunkData, ChunkId, ChunkRecord, FrameHeader};
@@ -117,7 +116,7 @@ impl Replica {
         while let Some((header, data_start)) = read_header(&file, at)? {
             let (id, length) = (header.chunk.unwrap_or_default(), header.length);
             let data = read_at(&file, data_start, length as usize)?;
-            if id.container == self.id.0 && data.is_some_and(|data| checksum::matches(&data, &header.checksums)) {
+            if id.container == self.id.0 && data.is_some_and(|data| self.share.matches(&data, &header.checksums)) {
                 transaction.put(&CHUNKS, chunk_key(id), &record(header, at, data_start));
             }
             at = data_start + u64::from(length);

@@ -2,6 +2,7 @@
 
 use std::{fs, io};
 
+use ozone_erasure::cell_bytes;
 use ozone_proto::{Block, BlockHead, ChunkCondition, ChunkId, Reason, Refusal};
 use ozone_tables::{Source, number_key};
 
@@ -11,8 +12,13 @@ use crate::volume::{CHUNKS, chunk_id, chunk_key};
 const MAX_BLOCKS: usize = 10_000;
 const MAX_CHUNKS: u64 = 1_000_000;
 
+/// How much of the block one chunk on each replica stands for.
+fn stripe_bytes(block: &Block) -> u64 {
+    u64::from(block.chunk_size.max(1)) * block.code().data() as u64
+}
+
 fn chunk_count(block: &Block) -> u64 {
-    block.length.div_ceil(block.chunk_size.max(1).into())
+    block.length.div_ceil(stripe_bytes(block))
 }
 
 impl Replica {
@@ -24,12 +30,16 @@ impl Replica {
         if self.is_recovering() {
             return Err(Reason::Unavailable.because("the replica is still being made"));
         }
+        if blocks.iter().any(|block| block.code() != self.share.code()) {
+            return Err(Reason::Unsupported.because(format!("the container holds {}", self.share.code().name())));
+        }
         let mut file_length = self.data_length()?;
         let mut head = |block: &Block| {
-            let mut head = BlockHead::default();
+            let mut head = BlockHead { index: self.share.index(), ..BlockHead::default() };
             for number in 0..chunk_count(block) as u32 {
                 let offset = u64::from(number) * u64::from(block.chunk_size);
-                let length = (block.length - offset).min(block.chunk_size.into());
+                let rest = block.length - u64::from(number) * stripe_bytes(block);
+                let length = cell_bytes(block.code(), rest.min(stripe_bytes(block)) as usize) as u64;
                 let id = ChunkId { container: self.id.0, local_id: block.local_id, offset };
                 let record = self.volume.database.get(&CHUNKS, chunk_key(id))?;
                 let Some(record) = record.filter(|record| record.condition() != ChunkCondition::Deleted) else {
@@ -55,7 +65,8 @@ impl Replica {
         let mut blocks = Vec::<Block>::new();
         for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
             let (key, record) = entry?;
-            let (local_id, length) = (chunk_id(&key).local_id, u64::from(record.length));
+            let (local_id, length) =
+                (chunk_id(&key).local_id, u64::from(record.length) * self.share.code().data() as u64);
             match blocks.last_mut().filter(|block| block.local_id == local_id) {
                 _ if record.condition() == ChunkCondition::Deleted => {}
                 Some(block) => block.length += length,

@@ -22,6 +22,7 @@ use ozone_core::clock::now_ms;
 use ozone_core::disk::sync_dir;
 use ozone_core::ids::ContainerId;
 use ozone_core::node::CancellationToken;
+use ozone_erasure::Share;
 use ozone_proto::{Reason, Refusal, ReplicaRecord, ReplicaReport, ReplicaState};
 use ozone_tables::{Transaction, number_key};
 use parking_lot::{Mutex, MutexGuard};
@@ -42,6 +43,7 @@ pub fn refusal(error: io::Error) -> Refusal {
 
 pub struct Replica {
     pub id: ContainerId,
+    pub share: Share,
     pub volume: Arc<Volume>,
     /// Held by a repair and by a full-speed scan, so that one runs at a time.
     pub maintenance: tokio::sync::Mutex<()>,
@@ -87,11 +89,12 @@ fn stored_state(record: &ReplicaRecord) -> ReplicaState {
 }
 
 impl Replica {
-    fn new(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> Arc<Self> {
+    fn new(volume: &Arc<Volume>, share: Share, record: ReplicaRecord, changes: &Changes) -> Arc<Self> {
         let id = ContainerId(record.report.as_ref().map_or(0, |report| report.container));
         let file_length = fs::metadata(volume.container_dir(id).join(DATA_FILE)).map_or(0, |file| file.len());
         let replica = Self {
             id,
+            share,
             volume: volume.clone(),
             maintenance: tokio::sync::Mutex::default(),
             gone: CancellationToken::new(),
@@ -112,15 +115,22 @@ impl Replica {
     pub fn create(
         volume: &Arc<Volume>,
         id: ContainerId,
+        share: Share,
         state: ReplicaState,
         size_limit: u64,
         changes: &Changes,
     ) -> io::Result<Arc<Self>> {
-        let (took_writes, scanned_at_ms) = (state == ReplicaState::Open, now_ms());
-        let report =
-            ReplicaReport { container: id.0, state: state.into(), scanned_at_ms, took_writes, ..Default::default() };
-        let replica =
-            Self::new(volume, ReplicaRecord { report: Some(report), size_limit, ..Default::default() }, changes);
+        let report = ReplicaReport {
+            container: id.0,
+            state: state.into(),
+            scanned_at_ms: now_ms(),
+            took_writes: state == ReplicaState::Open,
+            code: share.code().into(),
+            index: share.index(),
+            ..Default::default()
+        };
+        let record = ReplicaRecord { report: Some(report), size_limit, ..Default::default() };
+        let replica = Self::new(volume, share, record, changes);
         let mut inner = replica.inner.lock();
         inner.record.indexed_end = inner.end;
         // The record comes first, so that a crash leaves no folder that nothing knows of.
@@ -133,7 +143,8 @@ impl Replica {
     /// Finishes whatever a crash interrupted. Gives nothing for a replica that was being deleted or copied.
     pub fn load(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
         let (state, unsettled) = (stored_state(&record), record.unsettled);
-        let replica = Self::new(volume, record, changes);
+        let share = record.report.as_ref().map_or(Ok(Share::COPY), |report| Share::new(report.code, report.index));
+        let replica = Self::new(volume, share.map_err(io::Error::other)?, record, changes);
         let finished = match state {
             ReplicaState::Deleted | ReplicaState::Recovering => {
                 return replica.erase(&mut replica.inner.lock()).map(|()| None);

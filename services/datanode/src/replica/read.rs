@@ -23,7 +23,9 @@ impl Replica {
         let length = (record.length as usize).min(MAX_CHUNK_BYTES);
         let aligned =
             range.start.is_multiple_of(SLICE_BYTES) && (range.end.is_multiple_of(SLICE_BYTES) || range.end == length);
-        let checksums = record.checksums.get(range.start / SLICE_BYTES..range.end.div_ceil(SLICE_BYTES));
+        let slices = range.start / SLICE_BYTES..range.end.div_ceil(SLICE_BYTES);
+        let of_each_index = record.checksums.chunks(length.div_ceil(SLICE_BYTES).max(1));
+        let checksums = of_each_index.map(|of_index| of_index.get(slices.clone())).collect::<Option<Vec<_>>>();
         let Some(checksums) = checksums.filter(|_| aligned && !range.is_empty() && range.end <= length) else {
             return Err(
                 Reason::InvalidArgument.because(format!("{range:?} is not whole slices of a chunk of {length} bytes"))
@@ -31,7 +33,7 @@ impl Replica {
         };
         let start = record.data_start.saturating_add(range.start as u64);
         let failure = match File::open(self.dir().join(DATA_FILE)).and_then(|file| read_at(&file, start, range.len())) {
-            Ok(Some(data)) => return Ok(ChunkData { data: data.into(), checksums: checksums.to_vec() }),
+            Ok(Some(data)) => return Ok(ChunkData { data: data.into(), checksums: checksums.concat() }),
             Err(error) if error.kind() != io::ErrorKind::NotFound => refusal(error),
             _ => absent("the chunk has a record but no data"),
         };

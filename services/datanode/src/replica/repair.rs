@@ -3,7 +3,7 @@
 use std::io;
 
 use ozone_proto::{ChunkCondition, ChunkData, ChunkId, FailureCause, ReplicaState};
-use ozone_tables::{Source, number_key};
+use ozone_tables::Source;
 
 use super::Replica;
 use super::delete::without_data;
@@ -15,27 +15,25 @@ impl Replica {
         ChunkId { container: self.id.0, local_id: wanted.local_id, offset: wanted.leaf.offset }
     }
 
-    fn is_deleted(&self, local_id: u64) -> io::Result<bool> {
-        let mut chunks = self.volume.database.scan(&CHUNKS, [self.id.0, local_id].map(number_key).concat())?.values();
-        Ok(chunks.next().transpose()?.is_some_and(|record| record.condition() == ChunkCondition::Deleted))
-    }
-
     /// Each chunk comes with its verified content, or without if no peer has it whole. Such a chunk is recorded as
-    /// damaged, so that no replica looks complete without it.
+    /// damaged, so that no replica looks complete without it, unless it is void.
     pub fn store_fetched(&self, fetched: &[(Wanted, Option<ChunkData>)]) -> io::Result<()> {
         let mut inner = self.lock()?;
         let (mut transaction, mut chunks, mut repairs) = (self.volume.database.transaction(), Vec::new(), false);
         for (wanted, content) in fetched {
             let id = self.chunk_of(wanted);
             // SCM may have deleted the block during the fetch.
-            if self.is_deleted(id.local_id)? {
+            if self.condition_of_block(id.local_id)? == Some(ChunkCondition::Deleted) {
                 continue;
             }
             match (transaction.get(&CHUNKS, chunk_key(id))?.map(|record| record.condition()), content) {
+                (None | Some(ChunkCondition::Damaged), None) if wanted.is_void => {
+                    transaction.put(&CHUNKS, chunk_key(id), &without_data(&wanted.leaf, ChunkCondition::Void))
+                }
                 (None, None) => {
                     transaction.put(&CHUNKS, chunk_key(id), &without_data(&wanted.leaf, ChunkCondition::Damaged))
                 }
-                (None, Some(content)) => chunks.push((id, content)),
+                (None | Some(ChunkCondition::Void), Some(content)) => chunks.push((id, content)),
                 (Some(ChunkCondition::Damaged), Some(content)) => {
                     repairs = true;
                     chunks.push((id, content));

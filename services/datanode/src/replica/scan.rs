@@ -4,9 +4,9 @@ use std::fs::File;
 use std::io;
 use std::num::NonZeroU64;
 
-use ozone_core::checksum;
 use ozone_core::clock::now_ms;
 use ozone_core::limits::MAX_CHUNK_BYTES;
+use ozone_erasure::Share;
 use ozone_proto::{ChunkCondition, ChunkId, ChunkRecord, FailureCause};
 use ozone_tables::{Source, number_key};
 use rustix::fs::{Advice, fadvise};
@@ -25,14 +25,14 @@ pub struct ScanStep {
     pub next: Option<ChunkId>,
 }
 
-fn condition_on_disk(file: Option<&File>, record: &ChunkRecord) -> ChunkCondition {
+fn condition_on_disk(share: Share, file: Option<&File>, record: &ChunkRecord) -> ChunkCondition {
     let read = |file: &File| {
         // Otherwise the page cache would answer for the disk. It is only advice, so it may fail.
         let _ = fadvise(file, record.data_start, NonZeroU64::new(record.length.into()), Advice::DontNeed);
         read_at(file, record.data_start, (record.length as usize).min(MAX_CHUNK_BYTES)).ok()?
     };
     match file.and_then(read) {
-        Some(data) if checksum::matches(&data, &record.checksums) => ChunkCondition::Healthy,
+        Some(data) if share.matches(&data, &record.checksums) => ChunkCondition::Healthy,
         _ => ChunkCondition::Damaged,
     }
 }
@@ -62,7 +62,7 @@ impl Replica {
             }
             if !record.checksums.is_empty() {
                 step.bytes += u64::from(record.length);
-                let found = condition_on_disk(file.as_ref(), &record);
+                let found = condition_on_disk(self.share, file.as_ref(), &record);
                 findings.extend((found != record.condition()).then_some((key, record, found)));
             }
         }
@@ -77,7 +77,7 @@ impl Replica {
         let (mut inner, key) = (self.lock()?, chunk_key(id));
         if let Some(record) = self.volume.database.get(&CHUNKS, &key)?
             && record.condition() == ChunkCondition::Healthy
-            && condition_on_disk(self.open_for_checking()?.as_ref(), &record) == ChunkCondition::Damaged
+            && condition_on_disk(self.share, self.open_for_checking()?.as_ref(), &record) == ChunkCondition::Damaged
         {
             inner.record.needs_scan = true;
             self.record_findings(&mut inner, vec![(key, record, ChunkCondition::Damaged)])?;

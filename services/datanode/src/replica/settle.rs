@@ -4,14 +4,16 @@ use std::fs;
 use std::io;
 use std::ops::Range;
 
-use ozone_core::disk::{seal, unseal, write_atomically};
-use ozone_proto::{BlockTree, ChunkCondition, ChunkLeaf, ChunkRecord, ContainerTree, Reason, Refusal, ReplicaState};
+use ozone_core::disk::{seal, write_atomically};
+use ozone_proto::{
+    BlockTree, ChunkCondition, ChunkLeaf, ChunkRecord, ContainerTree, Reason, Refusal, ReplicaReport, ReplicaState,
+};
 use ozone_tables::{Transaction, number_key};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use super::{Inner, Replica, TREE_FILE, refusal};
-use crate::tree::{digests, is_sound, leaf_hash};
+use crate::tree::{self, digests, leaf_hash};
 use crate::volume::{CHUNKS, chunk_id};
 
 const PAGE_BYTES: u64 = 4096;
@@ -22,7 +24,9 @@ pub(super) fn leaf(offset: u64, record: &ChunkRecord) -> ChunkLeaf {
     } else {
         leaf_hash(offset, record.length, &record.checksums)
     };
-    ChunkLeaf { offset, length: record.length, hash, damaged: record.condition() == ChunkCondition::Damaged }
+    let (length, condition) = (record.length, record.condition());
+    let absent = record.checksums.is_empty() && condition != ChunkCondition::Deleted;
+    ChunkLeaf { offset, length, hash, damaged: condition == ChunkCondition::Damaged, absent }
 }
 
 impl Replica {
@@ -105,8 +109,17 @@ impl Replica {
             return Ok(());
         }
         let (checksum, tombstones) = digests(&blocks);
-        let (reconciliations, failure_cause) = (report.reconciliations, report.failure_cause);
-        let tree = ContainerTree { container: self.id.0, checksum, tombstones, blocks, reconciliations, failure_cause };
+        let ReplicaReport { container, reconciliations, failure_cause, index, took_writes, .. } = *report;
+        let tree = ContainerTree {
+            container,
+            checksum,
+            tombstones,
+            blocks,
+            reconciliations,
+            failure_cause,
+            index,
+            took_writes,
+        };
         write_atomically(&self.dir().join(TREE_FILE), &seal(&tree))?;
         (report.checksum, report.tombstones) = (tree.checksum, tree.tombstones);
         Ok(())
@@ -120,7 +133,7 @@ impl Replica {
         }
         let path = self.dir().join(TREE_FILE);
         let bytes = fs::read(&path).unwrap_or_default();
-        let tree = unseal::<ContainerTree>(&bytes).filter(|tree| is_sound(tree, self.id.0) && !inner.record.unsettled);
+        let tree = tree::read(&bytes, self.id.0).filter(|_| !inner.record.unsettled);
         let report = inner.report();
         if tree.is_some_and(|tree| tree.checksum == report.checksum && tree.tombstones == report.tombstones) {
             return Ok(bytes);

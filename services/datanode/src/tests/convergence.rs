@@ -82,13 +82,13 @@ async fn converges(harms: [Harm; 3], order: Vec<(usize, usize)>, last_round: Vec
     }
     let replicas: Vec<_> = fixtures.iter().map(Fixture::replica).collect();
     for (one, step) in order {
-        reconcile(&replicas[one], &[replicas[(one + step) % 3].clone()]).await.unwrap();
+        reconcile(&replicas[one], &[replicas[(one + step) % 3].clone()], WITNESSES).await.unwrap();
     }
     for replica in &replicas {
         scan_now(replica).await.unwrap();
     }
     for one in last_round {
-        reconcile(&replicas[one], &[1, 2].map(|step| replicas[(one + step) % 3].clone())).await.unwrap();
+        reconcile(&replicas[one], &[1, 2].map(|step| replicas[(one + step) % 3].clone()), WITNESSES).await.unwrap();
     }
 
     let digests: BTreeSet<_> =

@@ -1,6 +1,8 @@
 //! Replicas on real volumes, without the network: crashes, closing, scans and repairs.
 
 mod convergence;
+mod stripes;
+mod trees;
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -13,6 +15,7 @@ use ozone_core::checksum::with_checksums;
 use ozone_core::disk::Owner;
 use ozone_core::ids::ContainerId;
 use ozone_core::limits::MIB;
+use ozone_erasure::Share;
 use ozone_proto::{ChunkData, ChunkId, FailureCause, Reason, Refusal, ReplicaState, Role};
 use ozone_tables::{Source, number_key};
 use tempfile::TempDir;
@@ -27,6 +30,8 @@ use crate::volume::{CHUNKS, REPLICAS, chunk_key};
 const ID: ContainerId = ContainerId(1);
 const CAPACITY: u64 = 64 * MIB;
 const CHUNK: u64 = 20_000;
+/// For three copies at a quorum of two, and for five indexes at a quorum of four.
+const WITNESSES: usize = 2;
 
 struct Fixture {
     store: Store,
@@ -62,7 +67,7 @@ impl Fixture {
     /// With one open replica that holds these chunks.
     async fn with(chunks: impl IntoIterator<Item = ChunkId>) -> Self {
         let fixture = Self::open(tempfile::tempdir().unwrap());
-        let replica = fixture.store.create(ID, ReplicaState::Open, CAPACITY).unwrap();
+        let replica = fixture.store.create(ID, Share::COPY, ReplicaState::Open, CAPACITY).unwrap();
         futures::future::try_join_all(chunks.into_iter().map(|id| replica.append(id, content(id)))).await.unwrap();
         fixture
     }
@@ -113,7 +118,8 @@ impl Peer for Arc<Replica> {
         Replica::tree_file(self)
     }
 
-    async fn read(&self, chunk: ChunkId, length: u32) -> Result<ChunkData, Refusal> {
+    async fn read(&self, chunk: ChunkId, index: u32, length: u32) -> Result<ChunkData, Refusal> {
+        assert_eq!(index, self.share.index());
         Replica::read(self, chunk, 0..length as usize)
     }
 
@@ -149,8 +155,8 @@ async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_
 async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
     let (source, target) = (Fixture::with([chunk(1, 0)]).await, Fixture::open(tempfile::tempdir().unwrap()));
     source.replica().seal().unwrap();
-    target.store.create(ID, ReplicaState::Recovering, CHUNK).unwrap();
-    assert_eq!(reconcile(&target.replica(), &[source.replica()]).await.unwrap().bytes_fetched, CHUNK);
+    target.store.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
+    assert_eq!(reconcile(&target.replica(), &[source.replica()], WITNESSES).await.unwrap().bytes_fetched, CHUNK);
     assert!(!target.holds(chunk(1, 0)));
     let target = target.restart().await;
     assert!(target.store.get(ID).is_err() && !target.data_path().exists());
@@ -161,7 +167,7 @@ async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
 async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     let fixture = Fixture::with([]).await;
     let (first, second) =
-        (fixture.replica(), fixture.store.create(ContainerId(2), ReplicaState::Open, CAPACITY).unwrap());
+        (fixture.replica(), fixture.store.create(ContainerId(2), Share::COPY, ReplicaState::Open, CAPACITY).unwrap());
     let write = async |replica: &Arc<Replica>, local_id, length| {
         replica.append(ChunkId { container: replica.id.0, local_id, offset: 0 }, zeros(length)).await
     };
@@ -183,7 +189,7 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     // Past the hard limit nothing is taken, from writers or from peers, and a delete makes room again.
     assert_eq!(write(&first, 103, 4 * MIB).await.unwrap_err().reason(), Reason::NoSpace);
     assert_eq!(
-        fixture.store.create(ContainerId(3), ReplicaState::Recovering, 1).err().unwrap().reason(),
+        fixture.store.create(ContainerId(3), Share::COPY, ReplicaState::Recovering, 1).err().unwrap().reason(),
         Reason::NoSpace
     );
     first.delete_blocks(&[0, 1, 2, 3, 4, 5]).unwrap();
@@ -193,7 +199,7 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
 #[tokio::test]
 async fn a_container_asks_to_close_at_90_percent_or_when_it_is_damaged() {
     let fixture = Fixture::with([chunk(1, 0)]).await;
-    let small = fixture.store.create(ContainerId(2), ReplicaState::Open, 10 * MIB).unwrap();
+    let small = fixture.store.create(ContainerId(2), Share::COPY, ReplicaState::Open, 10 * MIB).unwrap();
     for local_id in 1..=9 {
         let closing = small.append(ChunkId { container: 2, local_id, offset: 0 }, zeros(MIB)).await.unwrap();
         assert_eq!((closing, fixture.heartbeat_is_triggered()), (local_id == 9, local_id == 9));
@@ -208,9 +214,12 @@ async fn a_repair_without_room_fails_by_name_and_writes_nothing() {
     let (source, full) = (Fixture::with([chunk(1, 0)]).await, Fixture::with([]).await);
     [&source, &full].iter().for_each(|fixture| fixture.replica().seal().unwrap());
     full.store.volumes[0].space.resize(&mut 0, CAPACITY);
-    assert_eq!(reconcile(&full.replica(), &[source.replica()]).await.unwrap().cause, FailureCause::NoSpace);
+    assert_eq!(reconcile(&full.replica(), &[source.replica()], WITNESSES).await.unwrap().cause, FailureCause::NoSpace);
     assert_eq!(fs::metadata(full.data_path()).unwrap().len(), 0);
-    assert_eq!(reconcile::<Arc<Replica>>(&full.replica(), &[]).await.unwrap().cause, FailureCause::NoPeerFound);
+    assert_eq!(
+        reconcile::<Arc<Replica>>(&full.replica(), &[], WITNESSES).await.unwrap().cause,
+        FailureCause::NoPeerFound
+    );
     assert_eq!(full.replica().report().reconciliations, 2);
 }
 
@@ -243,9 +252,9 @@ impl<F: Fn() + Sync> Peer for Meddling<F> {
         Replica::tree_file(&self.0)
     }
 
-    async fn read(&self, chunk: ChunkId, length: u32) -> Result<ChunkData, Refusal> {
+    async fn read(&self, chunk: ChunkId, index: u32, length: u32) -> Result<ChunkData, Refusal> {
         (self.1)();
-        Peer::read(&self.0, chunk, length).await
+        Peer::read(&self.0, chunk, index, length).await
     }
 
     async fn complain(&self, _: ChunkId) {}
@@ -257,7 +266,9 @@ async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted(
         (Fixture::with([chunk(1, 0), chunk(1, 1), chunk(2, 0)]).await, Fixture::with([chunk(1, 0)]).await);
     [&source, &target].iter().for_each(|fixture| fixture.replica().seal().unwrap());
     let replica = target.replica();
-    reconcile(&replica, &[Meddling(source.replica(), || replica.delete_blocks(&[1]).unwrap())]).await.unwrap();
+    reconcile(&replica, &[Meddling(source.replica(), || replica.delete_blocks(&[1]).unwrap())], WITNESSES)
+        .await
+        .unwrap();
     assert_eq!([chunk(1, 0), chunk(1, 1), chunk(2, 0)].map(|id| target.holds(id)), [false, false, true]);
 
     let target = Fixture::with([]).await;
@@ -265,7 +276,8 @@ async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted(
     replica.seal().unwrap();
     assert_eq!(target.store.remove(&replica, Some(b"another root")).unwrap_err().reason(), Reason::PreconditionFailed);
     let outcome =
-        reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())]).await;
+        reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())], WITNESSES)
+            .await;
     assert!(outcome.is_err() && !target.data_path().exists());
     assert!(target.store.volumes[0].database.scan(&CHUNKS, []).unwrap().next().is_none());
 }
@@ -276,8 +288,8 @@ async fn a_replica_that_is_being_reconciled_can_be_copied() {
     let replica = source.replica();
     replica.seal().unwrap();
     let _reconciling = replica.maintenance.lock().await;
-    let copy = target.store.create(ID, ReplicaState::Recovering, CHUNK).unwrap();
-    reconcile(&copy, &[source.replica()]).await.unwrap();
+    let copy = target.store.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
+    reconcile(&copy, &[source.replica()], WITNESSES).await.unwrap();
     copy.finish_recovering().unwrap();
     assert!(target.holds(chunk(1, 0)) && copy.report().checksum == replica.report().checksum);
 }

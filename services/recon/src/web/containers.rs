@@ -92,7 +92,18 @@ impl Details {
     }
 
     fn advice(&self) -> Option<&'static str> {
+        let is_coded = self.container.erasure_code.is_some();
         Some(match self.container.conditions.first()? {
+            Condition::Missing if is_coded => {
+                "Too few indexes are on live datanodes. Bring back those that had the others, or restore its keys."
+            }
+            Condition::Unrepairable if is_coded => {
+                "A stripe is damaged in more indexes than it has parity. Bring back any datanode that had this \
+                 container, or write the objects that fail to read again."
+            }
+            Condition::Unreachable if is_coded => {
+                "Too few of its datanodes answer. Its keys cannot be read until more do."
+            }
             Condition::Missing => {
                 "No live datanode holds this container. Bring back one that did, or restore its keys."
             }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use ozone_proto::write_request::{Operation, PutKey};
-use ozone_proto::{Attributes, ChecksumAlgorithm, Content, ObjectChecksum, Target};
+use ozone_proto::{Attributes, ChecksumAlgorithm, Content, ErasureCode, ObjectChecksum, Target};
 use s3s::dto;
 
 use super::multipart::PartAddress;
@@ -32,7 +32,7 @@ pub async fn object(call: Call) -> Result<Reply> {
     let replace_tags = replaces(&call, "x-amz-tagging-directive")?;
     let (given, condition) = (attributes::from_request(&call)?, conditions::for_write(&call)?);
     let algorithm = checksums::named_in(&call, "x-amz-checksum-algorithm")?;
-    call.gateway.check_bucket(&call.target).await?;
+    let code = call.gateway.check_bucket(&call.target).await?;
     let mut source = Source::look_up(&call).await?;
     if source.target == call.target && !replace_metadata && !replace_tags && algorithm.is_none() {
         return Err(
@@ -49,8 +49,8 @@ pub async fn object(call: Call) -> Result<Reply> {
     }
     let algorithm = algorithm.or(source.content.checksum.as_ref().map(ObjectChecksum::algorithm));
     reply::patiently(SILENCE_LIMIT, call.exchange.id.clone(), async move {
-        let range = 0..source.content.size;
-        let Stored { content, written } = source.copy(&call, range, algorithm).await?;
+        let (range, code) = (0..source.content.size, call.gateway.blocks.code_for(code, source.content.size));
+        let Stored { content, written } = source.copy(&call, range, algorithm, code).await?;
         let result = dto::CopyObjectResult {
             e_tag: reply::etag(content.etag.clone()),
             checksum_type: checksums::xml_type(content.checksum.as_ref()),
@@ -70,7 +70,7 @@ pub async fn part(call: Call) -> Result<Reply> {
     let source = Source::look_up(&call).await?;
     let range = source_range(call.header("x-amz-copy-source-range")?.as_deref(), source.content.size)?;
     reply::patiently(SILENCE_LIMIT, call.exchange.id.clone(), async move {
-        let Stored { content, written } = source.copy(&call, range, part.algorithm).await?;
+        let Stored { content, written } = source.copy(&call, range, part.algorithm, part.code).await?;
         let result = dto::CopyPartResult { e_tag: reply::etag(content.etag.clone()), ..Default::default() };
         let mut result = with_checksum!(result, part.algorithm.and(content.checksum.as_ref()), "");
         result.last_modified = Some(reply::timestamp(call.write(part.filled_with(content)).await?.modified_at_ms));
@@ -123,13 +123,19 @@ impl Source {
         }
     }
 
-    async fn copy(self, call: &Call, range: Range<u64>, algorithm: Option<ChecksumAlgorithm>) -> Result<Stored> {
+    async fn copy(
+        self,
+        call: &Call,
+        range: Range<u64>,
+        algorithm: Option<ChecksumAlgorithm>,
+        code: ErasureCode,
+    ) -> Result<Stored> {
         let (blocks, length) = (&call.gateway.blocks, range.end - range.start);
         if length > MAX_BODY_BYTES {
             return Err(Code::InvalidRequest.because("one request copies at most 5 GiB: use a multipart upload"));
         }
         let pieces = blocks.read(self.generation, self.content.blocks, range);
-        let stored = upload::store_copy(blocks, pieces, algorithm.unwrap_or(checksums::DEFAULT)).await?;
+        let stored = upload::store_copy(blocks.writer(code), pieces, algorithm.unwrap_or(checksums::DEFAULT)).await?;
         if stored.content.size != length {
             return Err(Code::InternalError.because("the source lacks some of its blocks"));
         }

@@ -223,3 +223,17 @@ pub async fn uploads(call: &Call) -> Result<Reply> {
         request_charged: None,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fuzzed_continuation_token_is_refused_or_the_one_for_its_key() {
+        let samples = ["a", "photos/한/+ %41"].map(encode_token);
+        ozone_fuzz::fuzz(50_000, &samples.each_ref().map(|token| token.as_bytes()), |input| {
+            let token = String::from_utf8_lossy(input);
+            decode_token(&token).inspect(|key| assert_eq!(encode_token(key), token)).is_ok()
+        });
+    }
+}

@@ -3,7 +3,7 @@
 use http::StatusCode;
 use ozone_core::limits::MAX_PARTS;
 use ozone_proto::write_request::{AbortUpload, CreateUpload, Operation, PutPart};
-use ozone_proto::{ChecksumAlgorithm, Content, ListPartsRequest, ListPartsResponse};
+use ozone_proto::{ChecksumAlgorithm, Content, ErasureCode, ListPartsRequest, ListPartsResponse};
 use s3s::dto;
 
 use super::list::{MAX_COUNT, STANDARD, page_size};
@@ -19,13 +19,16 @@ pub struct PartAddress {
     number: u32,
     /// The one that the upload was created with.
     pub algorithm: Option<ChecksumAlgorithm>,
+    /// The bucket's, even for a small part: in copies, it would be the weakest link of a large object.
+    pub code: ErasureCode,
 }
 
 impl PartAddress {
     pub async fn look_up(call: &Call) -> Result<Self> {
         let number = number("partNumber", call.query("partNumber").unwrap_or_default(), 1..=MAX_PARTS)?;
         let checksum = parts(call, 0, 0).await?.upload.unwrap_or_default().checksum;
-        Ok(Self { upload_id: upload_id(call), number, algorithm: checksum.map(|checksum| checksum.algorithm()) })
+        let code = call.gateway.check_bucket(&call.target).await?;
+        Ok(Self { upload_id: upload_id(call), number, algorithm: checksum.map(|checksum| checksum.algorithm()), code })
     }
 
     pub fn filled_with(self, content: Content) -> Operation {

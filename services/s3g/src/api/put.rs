@@ -15,8 +15,9 @@ use crate::{attributes, checksums, conditions};
 pub async fn object(call: &Call, payload: Payload) -> Result<Reply> {
     let promise = Promise::of_object(call)?;
     let (attributes, condition) = (Some(attributes::from_request(call)?), conditions::for_write(call)?);
-    call.gateway.check_bucket(&call.target).await?;
-    let Stored { content, written } = upload::store_body(call, payload, &promise).await?;
+    let code = call.gateway.check_bucket(&call.target).await?;
+    let code = call.gateway.blocks.code_for(code, promise.length.unwrap_or(u64::MAX));
+    let Stored { content, written } = upload::store_body(call, payload, &promise, code).await?;
     let reply = describe(&content)?;
     call.write(Operation::PutKey(PutKey { content: Some(content), attributes, condition })).await?;
     drop(written);
@@ -34,7 +35,7 @@ pub async fn part(call: &Call, payload: Payload) -> Result<Reply> {
             Code::InvalidRequest.because(format!("the upload was created with {name}, so its parts need {name}"))
         );
     }
-    let Stored { content, written } = upload::store_body(call, payload, &promise).await?;
+    let Stored { content, written } = upload::store_body(call, payload, &promise, part.code).await?;
     // A client repeats each part's checksum when it completes the upload, so it is told none that it did not ask for.
     let reply = describe(&Content { checksum: promise.algorithm.and(content.checksum.clone()), ..content.clone() })?;
     call.write(part.filled_with(content)).await?;

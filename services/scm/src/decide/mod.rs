@@ -1,19 +1,21 @@
 //! The replication manager's decisions: a pure function from one container's state to what should be done about it.
 
+mod copies;
 #[cfg(test)]
 mod tests;
 
 use ozone_core::ids::NodeId;
-use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, NodeHealth, ReplicaState};
+use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, ReplicaState};
 
-use crate::fleet::{Datanode, Fleet, Holder, spread};
-use crate::placement::{self, MIN_CONTAINER_BYTES};
+use crate::fleet::{Fleet, Holder, covered, has_lost_a_stripe};
+use crate::layout::may_have_missed;
 use crate::stopping::stays_readable;
 
 /// A container that opened short of replicas or zones is closed to gain them, but not so soon that a node which only
 /// SCM can reach would have containers opened and closed without end.
 const SHORT_OPEN_FOR_MS: u64 = 5000;
-/// Replicas are compared only once they are sealed, so none stays open for longer.
+/// Replicas are compared only once they are sealed, so none stays open for longer. Nor does an empty
+/// erasure-coded one, which would keep the cluster from shrinking.
 const MAX_OPEN_FOR_MS: u64 = 24 * 3_600_000;
 
 pub struct Situation<'a> {
@@ -46,7 +48,7 @@ pub enum Step {
 pub struct Diagnosis {
     pub missing: bool,
     pub under_replicated: bool,
-    /// Too few of its copies are on nodes that stay.
+    /// The nodes that stay lack a copy, or an index that can be made.
     pub needs_copy: bool,
     pub fragile: bool,
     pub over_replicated: bool,
@@ -61,7 +63,7 @@ pub struct Decision {
     pub diagnosis: Diagnosis,
     /// The most pressing first. A later one may be taken while an earlier one has to wait.
     pub steps: Vec<Step>,
-    /// Undamaged copies within reach. The fewer, the sooner the container gets its turn.
+    /// How many undamaged replicas within reach it would take to lose it. The fewer, the sooner the container gets its turn.
     pub safe_copies: usize,
 }
 
@@ -90,8 +92,8 @@ pub fn decide(situation: &Situation<'_>) -> Decision {
             steps.extend(situation.heal(diagnosis));
         }
     }
-    let safe_copies = situation.reachable().filter(|holder| holder.is_sound() || holder.is_open()).count();
-    Decision { diagnosis, steps, safe_copies }
+    let safe = covered(situation.reachable().filter(|holder| holder.is_sound() || holder.is_open()));
+    Decision { diagnosis, steps, safe_copies: (safe + 1).saturating_sub(situation.container.code().data()) }
 }
 
 fn some_of<'a>(holders: impl Iterator<Item = &'a Holder<'a>>) -> Option<Vec<NodeId>> {
@@ -115,48 +117,6 @@ impl<'a> Situation<'a> {
         self.sealed().zip(self.sealed().skip(1)).any(|(one, next)| !same(one, next))
     }
 
-    /// The copies that count towards the replication factor.
-    fn copies(&self) -> Vec<&'a Datanode> {
-        self.all_copies().into_iter().filter(|node| !node.is_leaving()).collect()
-    }
-
-    /// The nodes that are taken to hold a copy. A replica that cannot be repaired where it is is not one.
-    fn all_copies(&self) -> Vec<&'a Datanode> {
-        let stuck = |holder: &Holder<'a>| {
-            let alone = !holder.is_sound() || self.sealed().filter(|other| other.matches(holder)).count() == 1;
-            matches!(holder.report.failure_cause(), FailureCause::NoSpace | FailureCause::UnreadableRecords) && alone
-        };
-        let known = self.holders.iter().filter(|holder| holder.counts() && !stuck(holder)).map(|holder| holder.node);
-        // After an SCM restart, a writer that is briefly away has not said what it holds.
-        let writers = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
-        let silent = writers.filter(|node| node.health == NodeHealth::Stale && !node.reported && !self.is_on(node));
-        known.chain(silent).collect()
-    }
-
-    fn all_present(&self) -> bool {
-        self.all_copies().iter().all(|node| node.health == NodeHealth::Healthy)
-    }
-
-    fn is_on(&self, node: &Datanode) -> bool {
-        self.holders.iter().any(|holder| holder.node.id() == node.id())
-    }
-
-    /// The nodes that could take a copy, and where more copies are not needed, would widen the spread.
-    pub fn copy_targets(&self) -> impl Iterator<Item = &'a Datanode> {
-        let (copies, bytes) = (self.copies(), self.bytes().max(MIN_CONTAINER_BYTES));
-        let (factor, now) = (self.factor(), spread(copies.iter().copied(), self.factor()));
-        let free = self
-            .fleet
-            .nodes()
-            .filter(move |node| node.is_available() && !self.is_on(node) && node.uncommitted_room() >= bytes);
-        free.filter(move |node| copies.len() < factor || spread(copies.iter().copied().chain([*node]), factor) > now)
-    }
-
-    pub fn copy_target(&self, busy: impl Fn(NodeId) -> usize, busy_limit: usize) -> Option<&'a Datanode> {
-        // A busy node that gives the best spread is waited for: a copy elsewhere would have to be moved again.
-        placement::pick(self.copy_targets(), &self.copies(), &busy).filter(|node| busy(node.id()) < busy_limit)
-    }
-
     pub fn bytes(&self) -> u64 {
         self.holders.iter().map(|holder| holder.report.live_bytes).max().unwrap_or(0)
     }
@@ -165,17 +125,15 @@ impl<'a> Situation<'a> {
         if self.container.state() >= ContainerState::Deleting {
             return Diagnosis::default();
         }
-        let (copies, factor) = (self.copies(), self.factor());
-        let count = self.all_copies().len();
-        let missing = count == 0 && !self.holders.iter().any(Holder::counts);
+        let (copies, factor, missing) = (self.copies(), self.factor(), self.is_missing());
         Diagnosis {
             missing,
-            under_replicated: !missing && count < factor,
-            needs_copy: !missing && copies.len() < factor,
+            under_replicated: !missing && copies::covered(&self.all_copies()) < factor,
+            needs_copy: self.lacking_index().is_some(),
             fragile: factor > 1 && self.is_fragile(),
-            over_replicated: copies.len() > factor,
+            over_replicated: copies.len() > copies::covered(&copies).min(factor),
             mis_replicated: self.is_narrow(&copies) && self.copy_targets().next().is_some(),
-            diverged: self.differ(Holder::matches),
+            diverged: self.differ(Holder::matches) && !has_lost_a_stripe(self.container.code(), self.holders),
             damaged: self
                 .holders
                 .iter()
@@ -184,13 +142,9 @@ impl<'a> Situation<'a> {
         }
     }
 
-    fn is_narrow(&self, copies: &[&Datanode]) -> bool {
-        let factor = self.factor();
-        copies.len() == factor && spread(copies.iter().copied(), factor) < self.fleet.widest_spread(factor)
-    }
-
     fn is_fragile(&self) -> bool {
-        self.reachable().filter(|holder| holder.report.state() == ReplicaState::Closed).count() < 2
+        let closed = self.reachable().filter(|holder| holder.report.state() == ReplicaState::Closed);
+        covered(closed) <= self.container.code().data()
             && self.reachable().any(|holder| !stays_readable(self.container, self.holders, &[holder.node.id()]))
     }
 
@@ -206,16 +160,16 @@ impl<'a> Situation<'a> {
         };
         taking_writes < self.container.writers.len()
             || (open_for >= SHORT_OPEN_FOR_MS && can_improve())
-            || (open_for >= MAX_OPEN_FOR_MS && self.bytes() > 0)
+            || (open_for >= MAX_OPEN_FOR_MS && (self.bytes() > 0 || self.container.code().is_coded()))
     }
 
     /// Any N - W + 1 of the N writers include one of the W that acknowledged each chunk. If that many are sealed and
-    /// agree, each of them has every acknowledged chunk, and no further chunk can be acknowledged.
+    /// agree, each of them has its part of every acknowledged chunk, and no further chunk can be acknowledged.
     ///
     /// A writer that is known to have lost its replica is not waited for. A dead one is, as it may come back.
     fn covering_root(&self) -> Option<&'a Vec<u8>> {
-        let needed = (self.container.writers.len() + 1).saturating_sub(self.container.write_quorum as usize);
-        let writers = self.holders.iter().filter(|holder| holder.report.took_writes);
+        let needed = may_have_missed(self.container) + 1;
+        let writers = self.holders.iter().filter(|holder| holder.wrote(self.container));
         let mut registered = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
         if writers.clone().count() < needed && registered.all(|node| node.reported) {
             let first = self.holders.first()?;
@@ -291,21 +245,5 @@ impl<'a> Situation<'a> {
         .into_iter()
         .flatten()
         .collect()
-    }
-
-    /// Only a replica that equals a full set of others is surplus. One that differs may hold a chunk that they lack.
-    fn trim(&self) -> Option<Step> {
-        let closed =
-            self.sealed().filter(|holder| holder.report.state() == ReplicaState::Closed && !holder.node.is_leaving());
-        let mut groups = closed
-            .clone()
-            .map(|one| closed.clone().filter(|other| other.matches(one)).map(|holder| holder.node).collect());
-        let equals: Vec<&Datanode> = groups.find(|group: &Vec<_>| group.len() > self.factor())?;
-        let others = |surplus: NodeId| equals.iter().copied().filter(move |node| node.id() != surplus);
-        let surplus = equals
-            .iter()
-            .max_by_key(|node| (spread(others(node.id()), self.factor()), std::cmp::Reverse(node.room())))?
-            .id();
-        Some(Step::Trim { surplus, witness: others(surplus).next()?.id() })
     }
 }

@@ -1,14 +1,16 @@
 use ozone_proto::ContainerState::{Closed, Closing, Deleted, Deleting, Open, QuasiClosed};
-use ozone_proto::{Duty, DutyRecord, ReplicaReport};
+use ozone_proto::{Duty, DutyRecord, ErasureCode, NodeHealth, ReplicaReport};
 
 use super::*;
+use crate::fleet::Datanode;
 use crate::placement::tests::nodes;
 
 /// A container that nodes 0, 1 and 2 wrote at quorum 2, with the root `a` if it is closed.
 ///
 /// One word a node: `-` for no replica, else its state (`O`pen, clos`I`ng, `Q`uasi-closed, `C`losed, `U`nhealthy,
 /// `R`ecovering) and root, then any of: `s` stale node, `d` dead node, `e` empty, `t` other tombstones, `n` no peer
-/// had a healthy chunk, `f` too full to repair, `c` a copy, `l` leaving node, `m` node in maintenance.
+/// had a healthy chunk, `f` too full to repair, `c` a copy, `l` leaving node, `m` node in maintenance, and a
+/// digit for its index.
 struct Case {
     container: ContainerRecord,
     nodes: Vec<Datanode>,
@@ -26,8 +28,22 @@ fn case(state: ContainerState, replicas: &'static str) -> Case {
         checksum: if state >= Closed { b"a".to_vec() } else { Vec::new() },
         ..ContainerRecord::default()
     };
-    let places = &["/0", "/1", "/2", "/3", "/4"][..replicas.split(' ').count()];
+    let places = &["/0", "/1", "/2", "/3", "/4", "/5", "/6"][..replicas.split(' ').count()];
     Case { container, nodes: nodes(places), replicas, auto_reconcile: true, has_deletions: false }
+}
+
+/// The same for `rs-3-2`, written by nodes 0 to 4 at quorum 4.
+fn coded(state: ContainerState, replicas: &'static str) -> Case {
+    let mut case = case(state, replicas);
+    case.container = ContainerRecord {
+        code: ErasureCode::Rs32.into(),
+        replication_factor: 5,
+        write_quorum: 4,
+        writers: (0..5).collect(),
+        indexes: (1..=5).collect(),
+        ..case.container
+    };
+    case
 }
 
 fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
@@ -57,7 +73,8 @@ fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
         live_bytes: (!flags.contains('e')).into(),
         damaged_chunks: (state == ReplicaState::Unhealthy).into(),
         failure_cause: causes.iter().find(|(flag, _)| flags.contains(*flag)).map_or(0, |found| found.1.into()),
-        took_writes: node.id().0 < 3 && !flags.contains('c'),
+        took_writes: !flags.contains('c'),
+        index: flags.chars().find_map(|flag| flag.to_digit(10)).unwrap_or(0),
         ..ReplicaReport::default()
     };
     Some((node.id(), report))
@@ -112,6 +129,8 @@ fn a_container_closes_when_a_writer_drops_out_and_is_closed_when_enough_writers_
         (QuasiClosed, "Qa Qb O-s", vec![Step::Reconcile]),
         // A copy cannot vouch for what the writers acknowledged.
         (QuasiClosed, "Qa Qac O-s", vec![]),
+        // Nor can a replica that was opened too late to be one of them.
+        (QuasiClosed, "Qa O-s O-s Qa", vec![]),
         (QuasiClosed, "Qa Qac Qac", vec![advance(Closed, "a")]),
         (QuasiClosed, "Qac Qac Qbd", vec![]),
         (Closed, "Qa Qa Qa", vec![Step::Close(ids(&[0, 1, 2]), "a".into())]),
@@ -246,5 +265,87 @@ fn a_container_is_fragile_while_one_more_stop_could_make_it_unreadable() {
         [(Open, "O O O", false), (Closed, "Ca Ca Cas", false), (Closed, "Ca Ub Uc", true), (Closing, "O O O-s", true)]
     {
         assert_eq!(case(state, replicas).decide().diagnosis.fragile, fragile, "{replicas}");
+    }
+}
+
+#[test]
+fn a_lost_index_is_rebuilt_before_one_that_leaves_and_only_from_enough_others() {
+    for (replicas, index, missing) in [
+        ("Ca1 Ca2 Ca3 Ca4 Ca5 -", None, false),
+        ("Ca1 Ca2s Ca3 Ca4 Ca5 -", None, false),
+        ("Ca1 Ca2d Ca3 Ca4 Ca5 -", Some(2), false),
+        ("Ca1 Ca2 Ca2 Ca4 Ca5 -", Some(3), false),
+        ("Ca1l Ca2 Ca3 Ca4d Ca5 -", Some(4), false),
+        ("Ca1l Ca2 Ca3 Ca4 Ca5 -", Some(1), false),
+        ("Ca1d Ca2d Ca3 Ca4 Ca5 -", Some(1), false),
+        ("Ca1d Ca2d Ca3s Ca4 Ca5 -", None, false),
+        ("Ca1d Ca2d Ca3d Ca4 Ca5 Ca5 -", None, true),
+        ("Ca1d Ca2d Ca3d Ca4l Ca5 -", Some(4), true),
+    ] {
+        let decision = coded(Closed, replicas).decide();
+        assert_eq!((decision.steps.contains(&Step::Copy), decision.diagnosis.missing), (index.is_some(), missing));
+        let chosen = coded(Closed, replicas).judge(|situation| situation.copy_target(|_| 0, 1).map(|(_, index)| index));
+        assert_eq!(chosen, index, "{replicas}");
+    }
+    let (two_left, one_copy) = (coded(Closed, "Ca1d Ca2d Ca3 Ca4 Ca5"), case(Closed, "Ca Cad Cad"));
+    assert_eq!(two_left.decide().safe_copies, one_copy.decide().safe_copies);
+}
+
+#[test]
+fn indexes_are_moved_until_a_zone_holds_no_more_than_it_must_and_only_a_twin_is_trimmed() {
+    let zoned =
+        |replicas| Case { nodes: nodes(&["x/0", "x/1", "x/2", "y/3", "z/4", "z/5"]), ..coded(Closed, replicas) };
+    let crowded = "Ca1 Ca2 Ca3 Ca4 Ca5 -";
+    assert_eq!(zoned(crowded).decide().steps, [Step::Copy]);
+    assert_eq!(
+        zoned(crowded).judge(|it| it.copy_target(|_| 0, 1).map(|(node, index)| (node.id().0, index))),
+        Some((5, 3))
+    );
+    assert_eq!(
+        zoned("Ca1 Ca2 Ca3 Ca4 Ca5 Ca3").decide().steps,
+        [Step::Trim { surplus: NodeId(2), witness: NodeId(5) }]
+    );
+    assert_eq!(zoned("Ca1 Ca2 - Ca4 Ca5 Ca3").decide().steps, []);
+    assert_eq!(zoned("Ca1 Ca2 Ca3 Ca4 Ca5 Qb3").decide().steps, [Step::Reconcile]);
+}
+
+#[test]
+fn a_node_with_an_index_may_stop_while_every_acknowledged_stripe_keeps_enough_and_leave_once_its_twin_is_made() {
+    for (state, replicas, may_stop, spared) in [
+        (Open, "O-1l O-2 O-3 O-4 O-5", true, false),
+        (Closing, "O-1l O-2 O-3 O-4 O-5s", false, false),
+        (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5s", true, false),
+        (Closed, "Ca1l Ca2 Ca3 Ca4s Ca5s", false, false),
+        (Closed, "Ca1l Ca2 Ca3 Ca3 Ca5s", false, false),
+        (Closed, "Ca1l Ca2 Ca3 Ub4 Uc5", false, false),
+        (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5 Ca1", true, true),
+        (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5 Ca2", true, false),
+        (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5d Ca1", true, false),
+        (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5 R-1", true, false),
+        (Closed, "Ca1ld Ca2 Ca3 Ca4 Ca5 Ca1", true, true),
+        // These two asked while a peer was away, and the other three can still give them the stripe.
+        (Closed, "Ca1l Ca2 Ca3 Ub4n Ub5n", false, false),
+        // A stripe is lost for good, and then the whole container. Neither holds up the cluster.
+        (Closed, "Ca1l Ca2 Ub3n Ub4n Ub5n Ca1", true, true),
+        (Closed, "Ca1l Ca2 Ub3n Ub4n Ub5n", true, false),
+        (Closed, "Ca1l Ca2 Ca3d Ca4d Ca5d", true, false),
+        (Closed, "Ca1l Ca2 Ca3d Ca4d Ca5d Ca1", true, true),
+    ] {
+        let judge = |situation: &Situation<'_>| {
+            let may_stop = stays_readable(situation.container, situation.holders, &[NodeId(0)]);
+            (may_stop, crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap()))
+        };
+        assert_eq!(coded(state, replicas).judge(judge), (may_stop, spared), "{replicas}");
+    }
+}
+
+#[test]
+fn a_lost_stripe_is_damage_and_not_divergence_and_an_empty_coded_container_does_not_stay_open() {
+    let diagnosis = |replicas| coded(Closed, replicas).decide().diagnosis;
+    let [lost, behind] = ["Ca1 Ca2 Ub3n Ub4n Ub5n", "Ca1 Ca2 Ca3 Ub4n Ub5n"].map(diagnosis);
+    assert!(lost.damaged && !lost.diverged && behind.diverged);
+    for (mut old, closes) in [(coded(Open, "O-1e O-2e O-3e O-4e O-5e"), true), (case(Open, "O-e O-e O-e"), false)] {
+        old.container.created_at_ms = 2 * MAX_OPEN_FOR_MS;
+        assert_eq!(old.decide().steps, Vec::from_iter(closes.then(|| advance(Closing, ""))));
     }
 }

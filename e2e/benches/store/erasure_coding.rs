@@ -1,0 +1,113 @@
+//! Each erasure code beside three copies, on one cluster with a datanode for each index.
+
+use std::time::Instant;
+
+use http::Method;
+use ozone_e2e::{LocalCluster, S3Client};
+use ozone_proto::ErasureCode;
+
+use crate::driver::{Workload, body_of};
+use crate::processes::Processes;
+use crate::{MIB, ROUNDS, median, ratio};
+
+const LARGE: usize = 16 * MIB;
+const KEYS: u64 = 32;
+const CODED: &str = "coded";
+const COPIES: &str = "copies";
+
+/// In MiB a second, but for the disk. Pairs have the code first, and then copies.
+struct Round {
+    put: [f64; 2],
+    get: [f64; 2],
+    /// Without one data index, and without as many as there is parity.
+    degraded: [f64; 2],
+    /// Of the lost index.
+    rebuild: f64,
+    /// For each byte of objects.
+    disk: [f64; 2],
+}
+
+fn rate(cluster: &LocalCluster, workload: Workload<'_>) -> f64 {
+    workload.measure(&cluster.s3(), &Processes(Vec::new())).per_second * (LARGE / MIB) as f64
+}
+
+fn puts(cluster: &LocalCluster, bucket: &str) -> f64 {
+    let request = &|s3: &S3Client, number: u64| s3.request(Method::PUT, bucket, &format!("new/{number}"));
+    rate(cluster, Workload { connections: 4, sends: LARGE, receives: 0, request })
+}
+
+async fn gets(cluster: &LocalCluster, bucket: &str) -> f64 {
+    assert!(cluster.s3().get(bucket, "1").await.unwrap() == body_of(1, LARGE));
+    let request = &|s3: &S3Client, number: u64| s3.request(Method::GET, bucket, &(number % KEYS).to_string());
+    rate(cluster, Workload { connections: 4, sends: 0, receives: LARGE, request })
+}
+
+/// Gives the disk that each byte took.
+async fn fill(cluster: &LocalCluster, bucket: &str) -> f64 {
+    let (before, request) = (cluster.stored_bytes_in_all(), &|s3: &S3Client, number: u64| {
+        s3.request(Method::PUT, bucket, &number.to_string())
+    });
+    Workload { connections: 4, sends: LARGE, receives: 0, request }.complete(&cluster.s3(), KEYS);
+    cluster.settle_all().await;
+    (cluster.stored_bytes_in_all() - before) as f64 / (KEYS as usize * LARGE) as f64
+}
+
+async fn round(code: ErasureCode, number: usize) -> Round {
+    let cluster = LocalCluster::start(&["--datanodes", &code.width().to_string()]).await;
+    cluster.ozone(&["bucket", "create", CODED, "--replication", code.name()]).await;
+    cluster.s3().create_bucket(COPIES).await.unwrap();
+    let (coded_disk, coded_get) = (fill(&cluster, CODED).await, gets(&cluster, CODED).await);
+    let containers = cluster.containers().await;
+    assert_eq!(containers.len(), 1, "the objects should be in one container; is the disk nearly full?");
+    let (id, mut lost, mut degraded) = (containers[0]["id"].to_string(), Vec::new(), Vec::new());
+    for count in [1, code.parity()] {
+        for index in lost.len() + 1..=count {
+            lost.push(cluster.holder(&id, index).await);
+            cluster.kill(&lost[index - 1]).await;
+        }
+        degraded.push(gets(&cluster, CODED).await);
+    }
+    for node in &lost[1..] {
+        cluster.start_node(node).await;
+    }
+    cluster.empty_folder(&lost[0]);
+    let started = Instant::now();
+    cluster.start_node(&lost[0]).await;
+    cluster.settled(&id).await;
+    let rebuilt = cluster.replica(&id, &lost[0]).await["bytes"].as_f64().unwrap();
+    let rebuild = rebuilt / MIB as f64 / started.elapsed().as_secs_f64();
+
+    let (disk, get) = ([coded_disk, fill(&cluster, COPIES).await], [coded_get, gets(&cluster, COPIES).await]);
+    let mut put = [0.0; 2];
+    for at in [number % 2, 1 - number % 2] {
+        put[at] = puts(&cluster, [CODED, COPIES][at]);
+    }
+    Round { put, get, degraded: [degraded[0], degraded[1]], rebuild, disk }
+}
+
+pub async fn run() {
+    let mut codes = [ErasureCode::Rs32, ErasureCode::Rs63].map(|code| (code, Vec::new()));
+    for number in 0..ROUNDS {
+        for (code, rounds) in &mut codes {
+            rounds.push(round(*code, number).await);
+        }
+    }
+    type Figure = fn(&Round) -> f64;
+    let row = |what: &str, of: Figure, to: Option<Figure>| {
+        let cells = codes.each_ref().map(|(_, rounds)| {
+            let column = |figure: Figure| rounds.iter().map(figure).collect::<Vec<_>>();
+            to.map_or_else(|| format!("{:.0}", median(column(of))), |to| ratio(&column(of), &column(to)))
+        });
+        println!("| {what} | {} |", cells.join(" | "));
+    };
+    println!("| Objects of 16 MiB, 4 connections | rs-3-2 | rs-6-3 |\n|---|---|---|");
+    row("PUT, to copies", |it| it.put[0], Some(|it| it.put[1]));
+    row("GET, to copies", |it| it.get[0], Some(|it| it.get[1]));
+    row("GET without one data index, to healthy", |it| it.degraded[0], Some(|it| it.get[0]));
+    row("GET without as many as there is parity, to healthy", |it| it.degraded[1], Some(|it| it.get[0]));
+    row("Disk, to the objects' size", |it| it.disk[0], Some(|_| 1.0));
+    row("Disk, to copies", |it| it.disk[0], Some(|it| it.disk[1]));
+    row("PUT, MiB/s", |it| it.put[0], None);
+    row("GET, MiB/s", |it| it.get[0], None);
+    row("Rebuild, MiB/s of the lost index", |it| it.rebuild, None);
+}

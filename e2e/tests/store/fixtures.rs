@@ -1,0 +1,105 @@
+//! A cluster's folder as each format version wrote it, which every later build must open whole.
+//!
+//! With `OZONE_RECORD=1`, a version that has no folder in `e2e/fixtures` gets one. None is ever written again.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use http::Method;
+use ozone_core::version::{Feature, Software, Version};
+use ozone_e2e::{LocalCluster, ozone_binary, previous_binary};
+use rustix::process::Signal;
+use tokio::process::Command;
+
+use crate::MIB;
+
+fn archive(version: Version) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/version-{version}.tar.gz"))
+}
+
+/// It compresses well, and no two stretches of 16 KiB in it are alike.
+fn body(length: usize) -> Bytes {
+    (0..length).map(|at| (at / 4099 + length) as u8).collect()
+}
+
+fn buckets(version: Version) -> &'static [&'static str] {
+    if Feature::ERASURE_CODING.is_on(version) { &["copies", "rs-3-2", "rs-6-3"] } else { &["copies"] }
+}
+
+/// The first are in a closed container, and the last in one that was open at the stop.
+const SIZES: [usize; 5] = [0, 10, 70_001, 1_600_000, 3000];
+
+async fn record(version: Version) {
+    let binary = if version == Software::RELEASE.hdds { ozone_binary() } else { previous_binary() };
+    let datanodes = if Feature::ERASURE_CODING.is_on(version) { 9 } else { 3 };
+    let mut cluster = LocalCluster::quick_of(&binary, datanodes, "datanode.capacity=256MiB").await;
+    let s3 = cluster.s3();
+    cluster.ozone(&["user", "create", "reader"]).await;
+    for bucket in buckets(version) {
+        cluster.ozone(&["bucket", "create", bucket, "--replication", bucket]).await;
+        cluster.ozone(&["bucket", "grant", bucket, "reader", "read"]).await;
+        cluster.ozone(&["bucket", "quota", bucket, "--keys", "50"]).await;
+        for size in &SIZES[..4] {
+            s3.put(bucket, &size.to_string(), body(*size)).await.unwrap();
+        }
+        s3.request(Method::PUT, bucket, "replaced")
+            .header("x-amz-meta-age", "old")
+            .body(body(2000))
+            .send()
+            .await
+            .unwrap();
+        s3.upload_parts(bucket, "parts", &[body(5 * MIB), body(7)]).await.unwrap().send().await.unwrap();
+        drop(s3.upload_parts(bucket, "unfinished", &[body(5000)]).await.unwrap());
+        cluster.ozone(&["snapshot", "create", bucket, "first"]).await;
+        s3.put(bucket, "replaced", body(2001)).await.unwrap();
+    }
+    cluster.settle_all().await;
+    for bucket in buckets(version) {
+        s3.put(bucket, &SIZES[4].to_string(), body(SIZES[4])).await.unwrap();
+    }
+    assert!(cluster.stop(Signal::TERM).success());
+    let left_out = ["logs", "ballast", "LOG*", "control"].map(|name| format!("--exclude={name}"));
+    let mut tar = Command::new("tar");
+    tar.args(["--owner=0", "--group=0", "--numeric-owner", "--sparse"]).args(left_out).arg("-czf");
+    assert!(tar.arg(archive(version)).arg("cluster").current_dir(cluster.scratch()).status().await.unwrap().success());
+}
+
+async fn check(cluster: &LocalCluster, version: Version) {
+    let s3 = cluster.s3();
+    for bucket in buckets(version) {
+        for size in SIZES {
+            assert!(s3.get(bucket, &size.to_string()).await.unwrap() == body(size), "{bucket}/{size} of {version}");
+        }
+        assert!(s3.get(bucket, "parts").await.unwrap() == [body(5 * MIB), body(7)].concat());
+        let old = s3.request(Method::GET, bucket, ".snapshot/first/replaced").send().await.unwrap();
+        assert!(old.header("x-amz-meta-age") == Some("old") && old.body == body(2000));
+        assert!(s3.get(bucket, "replaced").await.unwrap() == body(2001));
+        let uploads = s3.request(Method::GET, bucket, "").query("uploads", "").send().await.unwrap();
+        assert_eq!(uploads.all("Key"), ["unfinished"]);
+        let info = cluster.ozone(&["bucket", "info", bucket]).await;
+        assert!(info["replication"] == *bucket && info["readers"][0] == "reader" && info["quota_keys"] == 50, "{info}");
+        s3.put(bucket, "new", body(4000)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn the_folder_of_every_version_opens_whole_and_can_be_finalized_and_repaired() {
+    for version in (Version::FIRST.0..=Software::RELEASE.hdds.0).map(Version) {
+        if !archive(version).exists() && std::env::var_os("OZONE_RECORD").is_some() {
+            record(version).await;
+        }
+        let cluster = LocalCluster::unpack(&archive(version));
+        assert_eq!(cluster.status().await["nodes"][0]["apparent_version"], version.0);
+        check(&cluster, version).await;
+        cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await;
+        for container in cluster.settle_all().await {
+            assert_eq!(cluster.container_job("reconcile", &container["id"].to_string()).await["bytes_fetched"], 0);
+        }
+        // What this build makes of the old data must match what the old one wrote.
+        cluster.ozone(&["local", "stop", "dn-0"]).await;
+        cluster.empty_folder("dn-0");
+        cluster.start_node("dn-0").await;
+        cluster.settle_all().await;
+        check(&cluster, version).await;
+    }
+}

@@ -1,0 +1,75 @@
+//! Gets one chunk from peers: from one that has the same share, or by decoding the other cells of its stripe.
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use ozone_erasure::{Share, decode};
+use ozone_proto::{ChunkData, ChunkId, coverage};
+
+use crate::reconcile::Peer;
+use crate::tree::{Wanted, leaf_hash};
+
+pub struct Sources<'a, P> {
+    pub own: Share,
+    pub peers: Vec<(&'a P, Share)>,
+}
+
+async fn read<P: Peer>((peer, share): (&P, Share), chunk: ChunkId, wanted: &Wanted) -> Option<ChunkData> {
+    let content = peer.read(chunk, share.index(), wanted.leaf.length).await.ok()?;
+    let hash = leaf_hash(chunk.offset, content.data.len() as u32, &content.checksums);
+    if hash == wanted.leaf.hash && share.matches(&content.data, &content.checksums) {
+        return Some(content);
+    }
+    peer.complain(chunk).await;
+    None
+}
+
+impl<'a, P: Peer> Sources<'a, P> {
+    fn at(&self, positions: &[usize]) -> Vec<(&'a P, Share)> {
+        positions.iter().filter_map(|position| self.peers.get(*position).copied()).collect()
+    }
+
+    /// Whether the peers at these positions can give this replica its part of a chunk.
+    pub fn suffice(&self, positions: &[usize]) -> bool {
+        let shares = self.at(positions).into_iter().map(|(_, share)| share);
+        shares.clone().any(|share| share == self.own) || coverage(shares.map(Share::index)) >= self.own.code().data()
+    }
+
+    /// The verified chunk, if it can be had, and how many bytes of peers went into it.
+    pub async fn fetch(&self, chunk: ChunkId, wanted: &Wanted) -> (Option<ChunkData>, u64) {
+        let (mut peers, length) = (self.at(&wanted.sources), u64::from(wanted.leaf.length));
+        // Each block starts with another peer, so that they share the load.
+        let first = (wanted.local_id as usize).checked_rem(peers.len()).unwrap_or(0);
+        peers.rotate_left(first);
+        let (twins, others): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(_, share)| *share == self.own);
+        for twin in twins {
+            if let Some(content) = read(twin, chunk, wanted).await {
+                return (Some(content), length);
+            }
+        }
+        let decoded = self.decode_from(others, chunk, wanted).await;
+        let bytes = if decoded.is_some() { length * self.own.code().data() as u64 } else { 0 };
+        (decoded, bytes)
+    }
+
+    async fn decode_from(
+        &self,
+        mut untried: Vec<(&'a P, Share)>,
+        chunk: ChunkId,
+        wanted: &Wanted,
+    ) -> Option<ChunkData> {
+        let (mut asked, mut cells, mut calls) = (Vec::new(), Vec::new(), FuturesUnordered::new());
+        while cells.len() < self.own.code().data() {
+            while asked.len() < self.own.code().data() {
+                let peer = untried.remove(untried.iter().position(|(_, share)| !asked.contains(share))?);
+                asked.push(peer.1);
+                calls.push(async move { (peer.1, read(peer, chunk, wanted).await) });
+            }
+            match calls.next().await? {
+                (share, Some(content)) => cells.push((share, content)),
+                (failed, None) => asked.retain(|share| *share != failed),
+            }
+        }
+        let decoded = decode(self.own, &cells.iter().map(|(share, content)| (*share, content)).collect::<Vec<_>>());
+        decoded.inspect_err(|refusal| tracing::error!(?chunk, %refusal, "cannot decode a stripe")).ok()
+    }
+}

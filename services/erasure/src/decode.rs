@@ -1,0 +1,82 @@
+//! Makes a lost cell from others of its stripe.
+//!
+//! The library's decoder is built for thousands of cells, and pays for that on each call. A lost cell is a weighted
+//! sum of the others, so the decoder is asked once for the weights, and the sums use its SIMD arithmetic.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ozone_proto::{ChunkData, ErasureCode, Reason, Refusal};
+use parking_lot::Mutex;
+use reed_solomon_simd::engine::{DefaultEngine, Engine, tables, utils};
+
+use crate::{Share, UNIT_BYTES, WINDOW_BYTES, failed, parity};
+
+/// For each position of a stripe, the weight of each source in it.
+type Weights = Arc<Vec<Vec<u16>>>;
+
+/// By the code and the sources' positions, of which there are fewer than a hundred choices.
+static WEIGHTS: Mutex<BTreeMap<(ErasureCode, Vec<usize>), Weights>> = Mutex::new(BTreeMap::new());
+
+/// Decodes a stripe in which source number `n` has a one as its symbol number `n`, and zeros elsewhere.
+fn find_weights(code: ErasureCode, sources: &[usize]) -> Result<Weights, reed_solomon_simd::Error> {
+    let probe = |number: usize| (0..UNIT_BYTES).map(|at| u8::from(at == number)).collect::<Vec<_>>();
+    let probes = sources.iter().enumerate().map(|(number, position)| (*position, probe(number)));
+    let (mut data, given_parity): (BTreeMap<_, _>, BTreeMap<_, _>) =
+        probes.partition(|(position, _)| *position < code.data());
+    let given_parity = given_parity.into_iter().map(|(position, cell)| (position - code.data(), cell));
+    data.extend(reed_solomon_simd::decode(code.data(), code.parity(), data.clone(), given_parity)?);
+    let mut cells: Vec<_> = data.into_values().collect();
+    cells.extend(parity(code, &cells)?);
+    // A unit has the low bytes of its symbols first, and then the high ones.
+    let symbol = |cell: &[u8], number: usize| u16::from_le_bytes([cell[number], cell[UNIT_BYTES / 2 + number]]);
+    Ok(Arc::new(cells.iter().map(|cell| (0..sources.len()).map(|number| symbol(cell, number)).collect()).collect()))
+}
+
+fn weights(code: ErasureCode, sources: Vec<usize>) -> Result<Weights, Refusal> {
+    let key = (code, sources);
+    if let Some(known) = WEIGHTS.lock().get(&key) {
+        return Ok(known.clone());
+    }
+    let found = find_weights(code, &key.1).map_err(failed)?;
+    WEIGHTS.lock().insert(key, found.clone());
+    Ok(found)
+}
+
+fn weighted_sum(terms: &[(u16, &[u8])], length: usize) -> Vec<u8> {
+    let (engine, logarithms) = (DefaultEngine::new(), &tables::get_exp_log().log);
+    let (mut sum, mut scratch) = (vec![0; length], [[0; UNIT_BYTES]; WINDOW_BYTES / UNIT_BYTES]);
+    for (start, window) in (0..).step_by(WINDOW_BYTES).zip(sum.chunks_mut(WINDOW_BYTES)) {
+        let (window, _) = window.as_chunks_mut();
+        let term = &mut scratch[..window.len()];
+        for (weight, cell) in terms.iter().filter(|(weight, _)| *weight != 0) {
+            term.as_flattened_mut().copy_from_slice(&cell[start..][..window.len() * UNIT_BYTES]);
+            engine.mul(term, logarithms[usize::from(*weight)]);
+            utils::xor(window, term);
+        }
+    }
+    sum
+}
+
+/// Gives the cell of `wanted`, or the same slices of it as the sources have of theirs. It has passed its checksums.
+pub fn decode(wanted: Share, sources: &[(Share, &ChunkData)]) -> Result<ChunkData, Refusal> {
+    let code = wanted.code();
+    let usable = sources.iter().filter(|(share, _)| share.code() == code);
+    let by_position: BTreeMap<_, _> = usable.map(|(share, cell)| (share.position(), *cell)).collect();
+    let (positions, cells): (Vec<_>, Vec<_>) = by_position.into_iter().take(code.data()).unzip();
+    let Some(first) = cells.first().filter(|_| code.is_coded() && cells.len() == code.data()) else {
+        let (name, needed) = (code.name(), code.data());
+        return Err(Reason::DataLost.because(format!("{name} needs {needed} indexes, and {} are left", cells.len())));
+    };
+    let length = first.data.len();
+    if !length.is_multiple_of(UNIT_BYTES) || cells.iter().any(|cell| cell.data.len() != length) {
+        return Err(Reason::ChecksumMismatch.because("the cells are not of one stripe"));
+    }
+    let weights = weights(code, positions)?;
+    let terms = weights[wanted.position()].iter().zip(&cells).map(|(weight, cell)| (*weight, &cell.data[..]));
+    let data = weighted_sum(&terms.collect::<Vec<_>>(), length);
+    if !wanted.matches(&data, &first.checksums) {
+        return Err(Reason::ChecksumMismatch.because("a decoded cell failed its checksum"));
+    }
+    Ok(ChunkData { data: data.into(), checksums: first.checksums.clone() })
+}

@@ -1,0 +1,104 @@
+//! Turns a stripe of an object's bytes into one cell for each index, and makes lost cells again.
+//!
+//! Each cell carries the checksums of all cells of its stripe. So every index of a container has the same Merkle root,
+//! and a cell that is decoded can be checked against the checksums that its writer computed.
+
+mod decode;
+#[cfg(test)]
+mod tests;
+
+use bytes::Bytes;
+pub use decode::decode;
+use ozone_core::checksum::{self, SLICE_BYTES};
+use ozone_proto::{ChunkData, ErasureCode, Reason, Refusal};
+use reed_solomon_simd::ReedSolomonEncoder;
+
+/// The data of a full stripe, whatever the code. Only a block's last stripe may have less.
+pub const STRIPE_BYTES: usize = 3 << 19;
+/// The library keeps its results the same from release to release for multiples of this.
+const UNIT_BYTES: usize = 64;
+/// Of each cell at a time, so that the work stays in the processor's cache.
+const WINDOW_BYTES: usize = 8 << 10;
+
+/// The length of each cell of a stripe with this much data. A short stripe is split evenly, and padded with zeros.
+pub fn cell_bytes(code: ErasureCode, stripe_bytes: usize) -> usize {
+    if code.is_coded() { stripe_bytes.div_ceil(code.data()).next_multiple_of(UNIT_BYTES) } else { stripe_bytes }
+}
+
+/// What one replica has of its container: one index, or a whole copy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Share {
+    code: ErasureCode,
+    index: u32,
+}
+
+impl Share {
+    pub const COPY: Self = Self { code: ErasureCode::None, index: 0 };
+
+    /// From the fields of a message.
+    pub fn new(code: i32, index: u32) -> Result<Self, Refusal> {
+        let known = ErasureCode::try_from(code).ok().and_then(|code| Self::all(code).find(|it| it.index == index));
+        known.ok_or_else(|| Reason::InvalidArgument.because(format!("no erasure code {code} has an index {index}")))
+    }
+
+    /// One for each cell of a stripe, data before parity.
+    pub fn all(code: ErasureCode) -> impl Iterator<Item = Self> + Clone {
+        (0..code.width() as u32).map(move |position| Self { code, index: position + u32::from(code.is_coded()) })
+    }
+
+    pub fn code(self) -> ErasureCode {
+        self.code
+    }
+
+    pub fn index(self) -> u32 {
+        self.index
+    }
+
+    /// Of its cell in a stripe, from zero.
+    pub fn position(self) -> usize {
+        self.index.saturating_sub(1) as usize
+    }
+
+    /// Whether `data` is what was written to this share, by the checksums that came with it.
+    pub fn matches(self, data: &[u8], checksums: &[u32]) -> bool {
+        let slices = data.len().div_ceil(SLICE_BYTES);
+        checksums.len() == slices * self.code.width()
+            && checksum::matches(data, &checksums[self.position() * slices..][..slices])
+    }
+}
+
+fn failed(error: reed_solomon_simd::Error) -> Refusal {
+    Reason::Internal.because(format!("the erasure code failed: {error}"))
+}
+
+fn parity(code: ErasureCode, data: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, reed_solomon_simd::Error> {
+    let length = data.first().map_or(0, |cell| cell.as_ref().len());
+    let mut parity: Vec<_> = (0..code.parity()).map(|_| Vec::with_capacity(length)).collect();
+    let mut encoder = ReedSolomonEncoder::new(code.data(), code.parity(), length.min(WINDOW_BYTES))?;
+    for start in (0..length).step_by(WINDOW_BYTES) {
+        let window = start..length.min(start + WINDOW_BYTES);
+        if window.len() < WINDOW_BYTES {
+            encoder.reset(code.data(), code.parity(), window.len())?;
+        }
+        data.iter().try_for_each(|cell| encoder.add_original_shard(&cell.as_ref()[window.clone()]))?;
+        let encoded = encoder.encode()?;
+        parity.iter_mut().zip(encoded.recovery_iter()).for_each(|(cell, piece)| cell.extend_from_slice(piece));
+    }
+    Ok(parity)
+}
+
+/// The cells of a stripe, by position. Without a code there is one, which every replica gets.
+pub fn encode(code: ErasureCode, mut stripe: Bytes) -> Result<Vec<ChunkData>, Refusal> {
+    if !code.is_coded() {
+        return Ok(vec![checksum::with_checksums(stripe)]);
+    }
+    let length = cell_bytes(code, stripe.len());
+    let next_cell = |_| match stripe.split_to(length.min(stripe.len())) {
+        whole if whole.len() == length => whole,
+        short => [&short[..], &vec![0; length - short.len()]].concat().into(),
+    };
+    let mut cells: Vec<Bytes> = (0..code.data()).map(next_cell).collect();
+    cells.extend(parity(code, &cells).map_err(failed)?.into_iter().map(Bytes::from));
+    let checksums: Vec<_> = cells.iter().flat_map(|cell| checksum::of_slices(cell)).collect();
+    Ok(cells.into_iter().map(|data| ChunkData { data, checksums: checksums.clone() }).collect())
+}
