@@ -1,0 +1,199 @@
+//! The nodes: each a process with a network, a disk and a clock of its own.
+
+use std::fs::{self, File};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Output};
+
+use ozone_core::token::TokenKeys;
+use ozone_e2e::{Disk, S3Client, eventually, ozone_binary, until};
+use ozone_proto::Role;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::network::{self, NODE_PORT};
+
+pub const SCMS: Range<usize> = 0..3;
+pub const OMS: Range<usize> = 3..6;
+/// One more than `rs-3-2` needs.
+pub const DATANODES: Range<usize> = 6..12;
+pub const GATEWAYS: Range<usize> = 12..14;
+pub const WITH_DISKS: Range<usize> = 0..12;
+pub const NODES: Range<usize> = 0..14;
+
+const ROLES: [(Range<usize>, Role); 4] =
+    [(SCMS, Role::Scm), (OMS, Role::Om), (DATANODES, Role::Datanode), (GATEWAYS, Role::Gateway)];
+const KEYS: [&str; 2] = ["campaign", "not-a-secret"];
+const DISK_MEBIBYTES: u64 = 768;
+/// Short enough that a minute sees nodes die, containers close, logs compacted and blocks deleted.
+const SETTINGS: &str = "audit.requests=none,datanode.heartbeat-interval=300ms,scm.stale-after=2s,scm.dead-after=6s,\
+    scm.container-size=16MiB,om.delete-after=3s,om.lease-duration=8s,om.log-retain-entries=100,\
+    scm.log-retain-entries=20,s3g.drain-time=0s";
+
+fn role_of(node: usize) -> (usize, Role) {
+    ROLES.into_iter().find(|(nodes, _)| nodes.contains(&node)).map(|(nodes, role)| (node - nodes.start, role)).unwrap()
+}
+
+pub fn name(node: usize) -> String {
+    let (number, role) = role_of(node);
+    format!("{}-{number}", role.name())
+}
+
+pub fn s3(gateway: usize) -> S3Client {
+    S3Client::new(format!("http://{}:9878", network::address(gateway)), KEYS[0], KEYS[1])
+}
+
+fn members(nodes: Range<usize>) -> String {
+    nodes.map(|node| format!("{}={}:{NODE_PORT}", name(node), network::address(node))).collect::<Vec<_>>().join(",")
+}
+
+pub struct Cluster {
+    dir: PathBuf,
+    formed: bool,
+    processes: Vec<Option<Child>>,
+    /// What each node runs at its next start.
+    pub binaries: Vec<PathBuf>,
+    pub disks: Vec<Disk>,
+}
+
+impl Cluster {
+    pub async fn form(dir: &Path, binary: &Path) -> Self {
+        network::build(NODES.len());
+        let keys = TokenKeys::generate();
+        fs::write(dir.join("token-key"), keys.to_text()).unwrap();
+        fs::write(dir.join("gateway-token"), keys.standing_token(Role::Gateway)).unwrap();
+        let disk = |node| {
+            fs::create_dir(dir.join(name(node))).unwrap();
+            Disk::new(dir.join(name(node) + ".ext4"), dir.join(name(node)), DISK_MEBIBYTES)
+        };
+        let mut cluster = Self {
+            dir: dir.to_owned(),
+            formed: false,
+            processes: NODES.map(|_| None).collect(),
+            binaries: vec![binary.to_owned(); NODES.len()],
+            disks: WITH_DISKS.map(disk).collect(),
+        };
+        for node in NODES {
+            cluster.set_clock(node, 0);
+            cluster.start(node);
+        }
+        cluster.wait_until_healthy().await;
+        cluster.formed = true;
+        cluster
+    }
+
+    fn file(&self, node: usize, extension: &str) -> PathBuf {
+        self.dir.join(format!("{}.{extension}", name(node)))
+    }
+
+    pub fn data_dir(&self, node: usize) -> PathBuf {
+        self.disks[node].mounted_on.join("data")
+    }
+
+    pub fn log(&self, node: usize) -> String {
+        String::from_utf8_lossy(&fs::read(self.file(node, "log")).unwrap()).into_owned()
+    }
+
+    /// The node's wall clock is this far ahead, within a second.
+    pub fn set_clock(&self, node: usize, seconds: i64) {
+        fs::write(self.file(node, "next-clock"), format!("{seconds:+}\n")).unwrap();
+        fs::rename(self.file(node, "next-clock"), self.file(node, "clock")).unwrap();
+    }
+
+    fn environment(&self, role: Role) -> [(&'static str, String); 3] {
+        let (variable, file) = match role {
+            Role::Gateway => ("OZONE_TOKEN_FILE", "gateway-token"),
+            _ => ("OZONE_TOKEN_KEY_FILE", "token-key"),
+        };
+        [
+            ("OZONE_SCM", members(SCMS)),
+            ("OZONE_OM", members(OMS)),
+            (variable, self.dir.join(file).display().to_string()),
+        ]
+    }
+
+    /// Does nothing if it is running.
+    pub fn start(&mut self, node: usize) {
+        if self.is_running(node) {
+            return;
+        }
+        let (role, mut command) = (role_of(node).1, network::enter(node));
+        let faketime = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+        assert!(Path::new(&faketime).exists(), "the campaign needs libfaketime");
+        command.arg(&self.binaries[node]).args([role.name(), "--name", &name(node), "--cluster-id", "campaign"]);
+        command.env_clear().envs(self.environment(role)).env("FAKETIME_TIMESTAMP_FILE", self.file(node, "clock")).envs(
+            [
+                ("LD_PRELOAD", faketime.as_str()),
+                ("FAKETIME_CACHE_DURATION", "1"),
+                ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+                ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
+                ("NO_FAKE_STAT", "1"),
+                ("OZONE_SETTINGS", SETTINGS),
+                ("OZONE_ADMIN_ACCESS_KEY", KEYS[0]),
+                ("OZONE_ADMIN_SECRET_KEY", KEYS[1]),
+            ],
+        );
+        if role == Role::Datanode {
+            let address = format!("{}:{NODE_PORT}", network::address(node));
+            command.args(["--advertise", &address, "--volume"]).arg(self.data_dir(node));
+        } else if role != Role::Gateway {
+            command.env("OZONE_BOOTSTRAP", (!self.formed).to_string()).arg("--dir").arg(self.data_dir(node));
+        }
+        let log = File::options().create(true).append(true).open(self.file(node, "log")).unwrap();
+        self.processes[node] = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+    }
+
+    pub fn is_running(&mut self, node: usize) -> bool {
+        self.processes[node].take_if(|process| process.try_wait().unwrap().is_some());
+        self.processes[node].is_some()
+    }
+
+    pub fn signal(&self, node: usize, signal: Signal) {
+        self.processes[node].iter().for_each(|process| kill_process(Pid::from_child(process), signal).unwrap());
+    }
+
+    /// Returns when the process is gone.
+    pub async fn stop(&mut self, node: usize, signal: Signal) {
+        self.signal(node, signal);
+        self.signal(node, Signal::CONT);
+        until(&format!("{} has stopped", name(node)), async || self.is_running(node), |is_running| !is_running).await;
+    }
+
+    pub async fn try_ozone(&self, words: &str) -> Output {
+        let mut command = tokio::process::Command::new(ozone_binary());
+        command.env_clear().envs(self.environment(Role::Admin)).args(words.split(' ')).arg("--json");
+        command.kill_on_drop(true).output().await.unwrap()
+    }
+
+    /// Repeats a command until it succeeds.
+    pub async fn ozone(&self, words: &str) -> Value {
+        eventually(words, async || {
+            let output = self.try_ozone(words).await;
+            let complaint = || String::from_utf8_lossy(&[&output.stderr[..], &output.stdout].concat()).into_owned();
+            output
+                .status
+                .success()
+                .then(|| serde_json::from_slice(&output.stdout).unwrap_or_default())
+                .ok_or_else(complaint)
+        })
+        .await
+    }
+
+    pub async fn wait_until_healthy(&self) {
+        let problems = async || {
+            let status = self.ozone("admin status").await;
+            let up = status["nodes"].as_array().unwrap().iter().filter(|node| node["up"] == true).count();
+            (status["healthy"] == true, up, status["problems"].clone())
+        };
+        until("the cluster is healthy", problems, |(is_healthy, up, _)| *is_healthy && *up >= NODES.len() - 1).await;
+    }
+
+    /// Asks the members themselves, as some may be cut off from the others.
+    pub async fn leader(&self, members: Range<usize>) -> Option<usize> {
+        let status: Value = serde_json::from_slice(&self.try_ozone("admin status").await.stdout).ok()?;
+        let nodes = status["nodes"].as_array()?;
+        members
+            .into_iter()
+            .find(|member| nodes.iter().any(|node| node["name"] == name(*member) && node["leader"] == true))
+    }
+}

@@ -1,0 +1,117 @@
+//! The fault campaign: clients use a cluster while a seed picks what goes wrong, and a checker judges what they saw.
+//!
+//! Each seed runs as root in network, mount and process namespaces of its own, so nothing reaches or outlives it.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod clients;
+mod cluster;
+mod faults;
+mod history;
+mod network;
+mod run;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use ozone_e2e::{ozone_binary, root_launcher};
+use serde::{Deserialize, Serialize};
+
+/// Carries the plan into the namespaces.
+const PLAN: &str = "OZONE_CHAOS_PLAN";
+/// For the start, the healing and the checks.
+const OVERTIME: Duration = Duration::from_secs(600);
+
+#[derive(Deserialize, Serialize)]
+struct Plan {
+    seed: u64,
+    seconds: u64,
+    binary: PathBuf,
+    checker: PathBuf,
+    dir: PathBuf,
+}
+
+/// How often each operation and fault came.
+type Counts = BTreeMap<String, u64>;
+
+fn setting(name: &str) -> Option<String> {
+    std::env::var(format!("OZONE_CHAOS_{name}")).ok().filter(|value| !value.is_empty())
+}
+
+/// Past the test harness, which shows output only after a failure.
+fn say(text: impl std::fmt::Display) {
+    std::io::stderr().write_all(format!("{text}\n").as_bytes()).unwrap();
+}
+
+fn build_checker() -> PathBuf {
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("checker/build");
+    let output = std::process::Command::new(script).stderr(Stdio::inherit()).output().unwrap();
+    assert!(output.status.success(), "the checker does not build");
+    String::from_utf8(output.stdout).unwrap().trim().into()
+}
+
+async fn run_seed(plan: Plan) -> Result<Counts, u64> {
+    let log = File::create(plan.dir.join("run.log")).unwrap();
+    let mut command = tokio::process::Command::from(root_launcher());
+    command.arg(format!("{PLAN}={}", serde_json::to_string(&plan).unwrap()));
+    command.arg("RUST_BACKTRACE=0");
+    command.args(["timeout", "--signal=KILL", &(plan.seconds + OVERTIME.as_secs()).to_string()]);
+    command.args(["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]);
+    command.arg(std::env::current_exe().unwrap()).args(["--exact", "one_seed", "--ignored", "--nocapture"]);
+    let status = command.stdout(log.try_clone().unwrap()).stderr(log).status().await.unwrap();
+    let counts = fs::read(plan.dir.join("counts.json")).ok().filter(|_| status.success());
+    let Some(counts) = counts else {
+        let log = fs::read_to_string(plan.dir.join("run.log")).unwrap();
+        let cause: String = log
+            .split_once("panicked at")
+            .and_then(|(_, rest)| rest.split("\nnote: ").next())
+            .unwrap_or("it took too long")
+            .chars()
+            .take(600)
+            .collect();
+        say(format!("seed {} FAILED, and its logs are in {}: {cause}", plan.seed, plan.dir.display()));
+        return Err(plan.seed);
+    };
+    say(format!("seed {} passed", plan.seed));
+    assert!(root_launcher().args(["rm", "-r"]).arg(&plan.dir).status().unwrap().success());
+    Ok(serde_json::from_slice(&counts).unwrap())
+}
+
+/// `make chaos` sets the variables. Without them, this is one short seed.
+#[tokio::test]
+async fn no_fault_costs_an_acknowledged_write_or_shows_a_stale_one() {
+    let seeds = setting("SEEDS").unwrap_or_else(|| "4".to_owned());
+    let (first, last) = seeds.split_once('-').unwrap_or((&seeds, &seeds));
+    let [first, last] = [first, last].map(|seed| seed.parse::<u64>().expect("SEEDS is a number, or FIRST-LAST"));
+    let number = |name, usual| setting(name).map_or(usual, |text| text.parse::<u64>().expect(name));
+    let (binary, checker) = (setting("BINARY").map_or_else(ozone_binary, PathBuf::from), build_checker());
+    let plan = |seed| Plan {
+        seed,
+        seconds: number("SECONDS", 20),
+        binary: binary.clone(),
+        checker: checker.clone(),
+        dir: tempfile::Builder::new().prefix(&format!("ozone-chaos-{seed}-")).tempdir().unwrap().keep(),
+    };
+    let runs = stream::iter(first..=last).map(plan).map(run_seed).buffer_unordered(number("JOBS", 1).max(1) as usize);
+    let (mut total, mut failed) = (Counts::new(), Vec::new());
+    for outcome in runs.collect::<Vec<_>>().await {
+        match outcome {
+            Ok(counts) => counts.into_iter().for_each(|(name, count)| *total.entry(name).or_default() += count),
+            Err(seed) => failed.push(seed),
+        }
+    }
+    total.iter().for_each(|(name, count)| say(format!("{count:>9} {name}")));
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "the campaign runs this, in namespaces of its own"]
+async fn one_seed() {
+    let plan: Plan = serde_json::from_str(&std::env::var(PLAN).expect("only the campaign runs this")).unwrap();
+    assert_eq!(std::process::id(), 1, "this would change the machine's own network");
+    fs::write(plan.dir.join("counts.json"), serde_json::to_vec(&run::run(&plan).await).unwrap()).unwrap();
+}
