@@ -17,7 +17,7 @@ export ROCKSDB_LIB_DIR = $(shell scripts/rocksdb-lib --path)
 export ROCKSDB_STATIC = 1
 export AWS_EC2_METADATA_DISABLED = true
 
-.PHONY: run build install image lint test test-kube bench prerequisites previous-release
+.PHONY: run build install image lint test test-kube test-clients chaos bench prerequisites previous-release
 
 run: build
 	exec "$(BIN)/ozone" local up --dir "$(DIR)" $(ARGS)
@@ -45,8 +45,9 @@ lint: prerequisites
 	@scripts/install-packages shellcheck
 	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test kube -- --deny warnings
-	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed)
+	cargo clippy --locked --workspace --all-targets --test kube --test clients -- --deny warnings
+	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed e2e/checker e2e/clients)
+	e2e/clients/lint
 
 test: lint previous-release build
 	@scripts/install-packages $(FAULT_PACKAGES) chromium chromium-driver
@@ -56,6 +57,14 @@ test: lint previous-release build
 
 test-kube: previous-release build
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" OZONE_BIN_DIR="$(BIN)" e2e/testbed/test-kube $(ARGS)
+
+test-clients: build
+	aws=$$(scripts/aws-cli) && clients=$$(e2e/clients/install) && PATH="$$aws:$$PATH" OZONE_CLIENTS="$$clients" cargo test $(FLAGS) --test clients -- $(ARGS)
+
+chaos: previous-release build
+	@scripts/install-packages $(FAULT_PACKAGES)
+	@$(BECOME_ROOT)
+	OZONE_CHAOS_SEEDS=$(SEEDS) OZONE_CHAOS_SECONDS=$(SECONDS) OZONE_CHAOS_JOBS=$(JOBS) PATH="$$PATH:/usr/sbin" cargo test $(FLAGS) --test chaos
 
 bench: build
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" cargo bench --locked --workspace --bench store -- $(ARGS)
