@@ -11,6 +11,7 @@ mod erasure_coding;
 mod faults;
 mod fixtures;
 mod local;
+mod manual;
 mod metadata;
 mod missing_keys;
 mod monitoring;

@@ -1,0 +1,49 @@
+//! The manual names every field of the resources, and every metric.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use ozone_e2e::LocalCluster;
+
+fn files_in(folder: &str) -> String {
+    let files = fs::read_dir(format!("{}/../{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    files.filter_map(|file| fs::read_to_string(file.unwrap().path()).ok()).collect()
+}
+
+/// Those of the names that the manual never shows as code.
+fn undocumented<'a>(names: impl Iterator<Item = &'a str>) -> BTreeSet<&'a str> {
+    let (manual, mut names): (_, BTreeSet<_>) = (files_in("docs"), names.collect());
+    assert!(names.len() > 20, "{names:?}");
+    for word in manual
+        .split('`')
+        .skip(1)
+        .step_by(2)
+        .flat_map(|code| code.split(|sign: char| !sign.is_alphanumeric() && sign != '_'))
+    {
+        names.remove(word.trim_end_matches("_total"));
+        names.remove(word);
+    }
+    names
+}
+
+#[test]
+fn the_manual_names_the_fields_of_every_spec_and_those_within_them() {
+    let definitions = files_in("crds");
+    let depth = |line: &str| line.len() - line.trim_start().len();
+    let specs = definitions.split("\n          spec:\n").skip(1);
+    let lines = specs.flat_map(|spec| spec.lines().take_while(|line| line.is_empty() || depth(line) > 10));
+    let fields = lines.filter(|line| [14, 18].contains(&depth(line))).filter_map(|line| line.trim().strip_suffix(':'));
+    // The keys of a default or of a list's schema stand at that depth too.
+    let fields = fields.filter(|name| !["properties", "enum", "required"].contains(name) && !name.contains('-'));
+    assert_eq!(undocumented(fields), BTreeSet::new());
+}
+
+#[tokio::test]
+async fn the_manual_names_every_metric_that_a_cluster_exports() {
+    let (cluster, mut exported) = (LocalCluster::shared(), String::new());
+    for node in cluster.names() {
+        exported += &cluster.ops(&node, "/metrics").await;
+    }
+    let names = exported.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    assert_eq!(undocumented(names), BTreeSet::new());
+}
