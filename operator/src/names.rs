@@ -45,13 +45,7 @@ impl Role {
 
     /// Also the subcommand of `ozone` that runs it.
     pub fn name(self) -> &'static str {
-        match self {
-            Role::Scm => "scm",
-            Role::Recon => "recon",
-            Role::Datanode => "datanode",
-            Role::Om => "om",
-            Role::Gateway => "s3g",
-        }
+        self.in_store().name()
     }
 }
 

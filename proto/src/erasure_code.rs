@@ -1,6 +1,13 @@
 //! The numbers of each erasure code. Whole copies count as a code in which one replica has all the data.
 
-use crate::{ErasureCode, Reason, Refusal};
+use crate::{Block, ErasureCode, Reason, Refusal};
+
+impl Block {
+    /// How much of the block one chunk on each replica stands for.
+    pub fn stripe_bytes(&self) -> u64 {
+        u64::from(self.chunk_size.max(1)) * self.code().data() as u64
+    }
+}
 
 impl ErasureCode {
     pub const ALL: [Self; 3] = [Self::None, Self::Rs32, Self::Rs63];

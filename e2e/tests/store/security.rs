@@ -66,6 +66,22 @@ async fn every_port_speaks_tls_and_certificates_and_token_keys_change_under_load
 }
 
 #[tokio::test]
+async fn a_key_file_past_the_limit_is_refused_and_not_cut_short() {
+    let cluster = LocalCluster::quick(1, "").await;
+    let (file, address) = (cluster.scratch().join("keys"), |node| crate::tokens::address(&cluster, node));
+    let status = async |padding: usize| {
+        std::fs::write(&file, crate::tokens::secret(&cluster, "token-key") + &"\n".repeat(padding)).unwrap();
+        let mut command = tokio::process::Command::new(ozone_e2e::ozone_binary());
+        command.env("OZONE_SCM", format!("scm-0={}", address("scm-0")));
+        command.env("OZONE_OM", format!("om-0={}", address("om-0")));
+        command.env("OZONE_TOKEN_KEY_FILE", &file).args(["admin", "status"]).output().await.unwrap()
+    };
+    assert!(status(1000).await.status.success());
+    let errors = String::from_utf8(status(1 << 20).await.stderr).unwrap();
+    assert!(errors.contains("keys is larger than 1 MiB"), "{errors}");
+}
+
+#[tokio::test]
 async fn a_host_below_a_listed_domain_names_the_bucket() {
     let cluster = LocalCluster::quick(1, "s3g.domains=s3.test").await;
     let (s3, host) = (cluster.s3(), "photos.s3.test:9878");

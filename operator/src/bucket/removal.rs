@@ -95,7 +95,13 @@ async fn sweep(context: &Context, cluster: &OzoneCluster, om: &Om) -> Result<(),
     }
     for (namespace, users) in by_namespace {
         let resources = match cluster.allows_buckets_from(&namespace) {
-            true => context.api::<DeserializeGuard<OzoneBucket>>(&namespace).list(&ListParams::default()).await?.items,
+            true => match context.api::<DeserializeGuard<OzoneBucket>>(&namespace).list(&ListParams::default()).await {
+                Ok(list) => list.items,
+                Err(error) => {
+                    tracing::warn!(namespace, %error, "cannot list the OzoneBuckets, so their keys stay");
+                    continue;
+                }
+            },
             false => Vec::new(),
         };
         let is_here = |resource: &OzoneBucket| {

@@ -1,7 +1,6 @@
 //! Prints a command's result: tables for people, JSON for scripts.
 
 use std::io::{self, Write};
-use std::time::{Duration, UNIX_EPOCH};
 
 use comfy_table::{Table, presets};
 use serde_json::Value;
@@ -64,8 +63,7 @@ pub fn details(object: &Value, fields: &[&str]) -> String {
 }
 
 pub fn timestamp(ms: u64) -> String {
-    // The formatter fails past the year 9999.
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms.min(253_402_300_799_000))).to_string()
+    humantime::format_rfc3339_seconds(ozone_core::clock::time_of(ms)).to_string()
 }
 
 /// Null for a checksum that does not exist yet.

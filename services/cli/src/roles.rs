@@ -97,13 +97,13 @@ pub struct DatanodeArgs {
     /// A folder on a disk of its own. Give one for each disk.
     #[arg(long = "volume", env = "OZONE_VOLUMES", value_name = "DIR", value_delimiter = ',', required = true)]
     volumes: Vec<PathBuf>,
-    /// Replicas are spread over zones first.
+    /// Replicas are spread over hosts first, and then over zones.
     #[arg(long, env = "OZONE_ZONE", default_value = "")]
     zone: String,
     /// Takes the zone from this file instead, and follows it.
     #[arg(long, env = "OZONE_ZONE_FILE", value_name = "FILE")]
     zone_file: Option<PathBuf>,
-    /// Then they are spread over hosts. The default is the node's name.
+    /// The machine that this node runs on. The default is the node's name.
     #[arg(long, env = "OZONE_HOST", value_parser = NonEmptyStringValueParser::new())]
     host: Option<String>,
 }

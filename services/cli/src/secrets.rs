@@ -15,8 +15,10 @@ const CHECK_PAUSE: Duration = Duration::from_secs(1);
 
 pub fn read(path: &Path) -> anyhow::Result<String> {
     let mut text = String::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_string(&mut text));
-    read.map(|_| text).with_context(|| format!("cannot read {}", path.display()))
+    let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text));
+    let bytes = read.with_context(|| format!("cannot read {}", path.display()))?;
+    anyhow::ensure!(bytes as u64 <= MAX_FILE_BYTES, "{} is larger than 1 MiB", path.display());
+    Ok(text)
 }
 
 /// Gives whether its files had changed.

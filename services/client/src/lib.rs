@@ -1,5 +1,6 @@
 //! Clients that follow the leaders of SCM and OM, and read and write blocks on datanodes.
 
+mod backup;
 pub mod blocks;
 mod group;
 mod lane;

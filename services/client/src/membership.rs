@@ -1,14 +1,11 @@
-//! Changes who is in a Raft group, and carries OM's state out to a backup and back.
+//! Changes who is in a Raft group.
 
-use futures::{Stream, StreamExt, stream};
 use ozone_core::members::Peer;
-use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::group_admin_client::GroupAdminClient;
-use ozone_proto::{BackupHeader, CheckpointPiece, Empty, Member, Refusal, Role};
-use tonic::Streaming;
+use ozone_proto::{Member, Refusal, Role};
 
 use crate::Cluster;
-use crate::group::{Group, JOB_LIMIT, method, on_leader};
+use crate::group::{Group, on_leader};
 
 impl Cluster {
     fn group(&self, role: Role) -> &Group {
@@ -29,22 +26,5 @@ impl Cluster {
     /// Runs for ever. Every clone of this role's list of members learns of those that come and go.
     pub async fn follow_members(self, role: Role) {
         self.group(role).follow_members().await;
-    }
-
-    /// A header, and then the archive in pieces.
-    pub async fn backup(&self) -> Result<Streaming<CheckpointPiece>, Refusal> {
-        self.om.0.call(JOB_LIMIT, Empty {}, method!(GroupAdminClient::backup)).await
-    }
-
-    pub async fn restore(
-        &self,
-        header: BackupHeader,
-        archive: impl Stream<Item = Vec<u8>> + Send + 'static,
-    ) -> Result<(), Refusal> {
-        let header = BackupHeader { next_block_id: self.scm.overview().await?.next_block_id, ..header };
-        let pieces = stream::iter([Piece::Backup(header)]).chain(archive.map(Piece::Tar));
-        let pieces = pieces.map(|piece| CheckpointPiece { piece: Some(piece) });
-        let (channel, request) = self.om.0.direct(&self.om.0.peers()[0], pieces)?;
-        Ok(GroupAdminClient::new(channel).restore(request).await.map(drop)?)
     }
 }

@@ -78,7 +78,7 @@ pub struct NodeStatus {
 pub struct Capacity {
     pub total_bytes: u64,
     pub used_bytes: u64,
-    /// What writes can still take.
+    /// What writes can still take, in the widest code that is in use.
     pub free_bytes: u64,
     pub low_space: bool,
 }
@@ -161,7 +161,9 @@ impl ClusterStatus {
             self.note(format!("writes fail: {}", overview.not_writable), next::WRITES);
         }
         let free = overview.datanodes.into_iter().filter_map(|datanode| self.add_datanode(datanode)).collect();
-        self.capacity.free_bytes = usable(free, overview.replication_factor as usize);
+        let code = overview.containers.unwrap_or_default().widest_code();
+        let replicas = if code.is_coded() { code.width() } else { overview.replication_factor as usize };
+        self.capacity.free_bytes = usable(free, replicas);
         self.capacity.low_space =
             u128::from(self.capacity.free_bytes) * 100 < u128::from(self.capacity.total_bytes) * LOW_SPACE_PERCENT;
         for other in overview.others {
@@ -244,11 +246,34 @@ fn usable(mut free: Vec<u64>, copies: usize) -> u64 {
 
 #[cfg(test)]
 mod tests {
+    use ozone_proto::{ErasureCode, VolumeReport};
+
+    use super::*;
+
+    #[test]
+    fn one_full_datanode_of_five_leaves_room_for_copies_and_none_for_five_indexes() {
+        let datanode = |room| DatanodeStatus {
+            health: NodeHealth::Healthy.into(),
+            volumes: vec![VolumeReport { capacity: 100, room, ..Default::default() }],
+            ..Default::default()
+        };
+        for (code, free_bytes, low_space) in [(ErasureCode::None, 363, false), (ErasureCode::Rs32, 15, true)] {
+            let mut status = ClusterStatus::default();
+            status.add_overview(ScmOverview {
+                datanodes: [3, 90, 90, 90, 90].map(datanode).into(),
+                containers: Some(ContainerCounts { widest_code: code.into(), ..Default::default() }),
+                replication_factor: 3,
+                ..Default::default()
+            });
+            assert_eq!((status.capacity.free_bytes, status.capacity.low_space), (free_bytes, low_space));
+        }
+    }
+
     #[test]
     fn free_space_counts_only_where_every_copy_has_a_node() {
-        assert_eq!(super::usable(vec![10, 10, 10], 3), 30);
-        assert_eq!(super::usable(vec![1000, 1, 1000], 3), 3);
-        assert_eq!(super::usable(vec![1000, 10, 10, 10], 3), 45);
-        assert_eq!(super::usable(vec![], 3), 0);
+        assert_eq!(usable(vec![10, 10, 10], 3), 30);
+        assert_eq!(usable(vec![1000, 1, 1000], 3), 3);
+        assert_eq!(usable(vec![1000, 10, 10, 10], 3), 45);
+        assert_eq!(usable(vec![], 3), 0);
     }
 }

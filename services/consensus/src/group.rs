@@ -7,33 +7,31 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ForwardToLeader;
-use openraft::{Config, Instant as _, RaftMetrics, ServerState, SnapshotPolicy};
+use openraft::{Config, Instant as _, RaftMetrics, SnapshotPolicy};
 use ozone_core::disk::{Folder, Owner};
 use ozone_core::ids::NodeId;
 use ozone_core::members::Members;
-use ozone_core::node::{CancellationToken, Node, blocking};
+use ozone_core::node::{CancellationToken, Node};
 use ozone_core::telemetry::{Counter, set_gauge};
 use ozone_core::token::TokenKeys;
 use ozone_core::version::Version;
-use ozone_core::{clock, guarded, transport};
+use ozone_core::{guarded, transport};
 use ozone_proto::group_admin_server::GroupAdminServer;
 use ozone_proto::members_server::MembersServer;
 use ozone_proto::raft_server::RaftServer;
-use ozone_proto::reply::Outcome;
-use ozone_proto::{Member, MemberStatus, Proposal, Reason, Refusal, Role};
-use ozone_tables::Database;
+use ozone_proto::{Member, Proposal, Reason, Refusal, Role};
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
 use crate::log::Log;
 use crate::network::Network;
 use crate::reads::Barrier;
+use crate::standing::Pace;
 use crate::state::State;
 use crate::transfer::{Receiver, Sender};
-use crate::wire::{self, Types};
-use crate::{Fault, Machine, version};
+use crate::wire::Types;
+use crate::{Machine, version};
 
 pub(crate) type Raft = openraft::Raft<Types, State>;
 
@@ -46,8 +44,6 @@ const REPLY_EPOCH: Duration = Duration::from_secs(300);
 /// After this long the followers elect a leader anyway.
 const HAND_OVER_LIMIT: Duration = Duration::from_millis(1500);
 const TIDY_PAUSE: Duration = Duration::from_secs(1);
-const MAX_COMMAND_BYTES: usize = 8 << 20;
-const MAX_REQUEST_ID_BYTES: usize = 32;
 
 pub struct GroupOptions {
     pub role: Role,
@@ -75,15 +71,8 @@ pub(crate) struct Shared {
     pub receiver: Receiver,
     pub checkpoints_received: Counter,
     pub options: GroupOptions,
-    pace: Mutex<Pace>,
+    pub pace: Mutex<Pace>,
     _folder: Folder,
-}
-
-/// A follower is caught up if it has applied what the leader had committed a moment ago.
-#[derive(Default)]
-struct Pace {
-    chasing: Option<(u64, Instant)>,
-    level_as_of: Option<Instant>,
 }
 
 fn checkpoint_interval(retain: u64) -> u64 {
@@ -294,122 +283,5 @@ impl Group {
 
     pub(crate) fn metrics<T>(&self, read: impl FnOnce(&RaftMetrics<Types>) -> T) -> T {
         read(&self.0.raft.metrics().borrow_watched())
-    }
-
-    pub(crate) fn heard_commit(&self, committed: u64) {
-        let applied = self.metrics(|metrics| metrics.last_applied.map_or(0, |id| id.index));
-        let mut pace = self.0.pace.lock();
-        let (index, heard) = *pace.chasing.get_or_insert((committed, Instant::now()));
-        if applied >= index {
-            *pace = Pace { chasing: Some((committed, Instant::now())), level_as_of: Some(heard) };
-        }
-    }
-
-    /// The term in which this member leads, if it does as far as it knows. Only `read` and `propose` prove it.
-    pub fn leader_term(&self) -> Option<u64> {
-        self.metrics(|metrics| {
-            // A sole voter sends no heartbeats, so it gets no acknowledgements.
-            let alone = metrics.membership_config.voter_ids().all(|voter| voter == self.0.me.id);
-            let acknowledged = alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
-            (metrics.state == ServerState::Leader && acknowledged).then_some(metrics.current_term)
-        })
-    }
-
-    pub(crate) async fn status(&self) -> MemberStatus {
-        let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
-        let leader = self.leader_term().is_some();
-        let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
-        let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
-        self.metrics(|metrics| {
-            let membership = &metrics.membership_config;
-            let members = membership.nodes().map(|(id, contact)| contact.member(*id));
-            let (voters, learners): (Vec<_>, Vec<_>) =
-                members.partition(|member| membership.voter_ids().any(|voter| voter == member.id));
-            // Halfway through its joining, the group cannot do without any of its old majority.
-            let sets = membership.get_joint_config();
-            let votes = !sets.is_empty() && sets.iter().all(|set| set.contains(&self.0.me.id));
-            MemberStatus {
-                member: Some(self.0.me.clone()),
-                initialized,
-                leader,
-                caught_up: apparent.is_some() && !stopping && (leader || (level && votes)),
-                applied_index: metrics.last_applied.map_or(0, |id| id.index),
-                purged_index: metrics.purged.map_or(0, |id| id.index),
-                term: metrics.current_term,
-                versions: Some(self.0.options.software.acting_as(apparent.unwrap_or(Version::FIRST))),
-                voters,
-                learners,
-                role: self.0.options.role.into(),
-                transfer: self.0.receiver.progress(),
-            }
-        })
-    }
-
-    /// The state, with every write that was acknowledged before this call. Only the leader has it.
-    pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
-        self.0.barrier.pass().await?;
-        Ok(self.local())
-    }
-
-    /// Ask before proposing a snapshot. Members whose disks fill up stop, and they all fill at the same pace.
-    pub async fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
-        let state = self.0.state.clone();
-        blocking(move || state.check_room_for_snapshot()).await
-    }
-
-    /// Runs a query on the checkpoint of a row of [`crate::CHECKPOINTS`]. Gives nothing if that has been removed.
-    pub async fn read_snapshot<T: Send + 'static>(
-        &self,
-        id: u64,
-        query: impl FnOnce(&Database) -> T + Send + 'static,
-    ) -> Result<Option<T>, Refusal> {
-        Ok(self.0.state.read_snapshot(id, query).await?)
-    }
-
-    /// Runs a query on one moment of these tables, however long it takes.
-    pub async fn read_frozen<T: Send + 'static>(
-        &self,
-        tables: &'static [&'static str],
-        query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
-    ) -> Result<T, Refusal> {
-        self.0.barrier.pass().await?;
-        let state = self.0.state.clone();
-        blocking(move || {
-            let checkpoint = state.link_database().map_err(|error| Reason::Internal.because(error))?;
-            let database = Database::open_read_only(&checkpoint.path(), tables)?;
-            Ok(query(&database)?)
-        })
-        .await
-    }
-
-    /// This member's copy of the state, which may be behind.
-    pub fn local(&self) -> Arc<Database> {
-        self.0.state.database()
-    }
-
-    /// Commits and applies a command. With a request id, a repeat of it only returns the first reply.
-    pub async fn propose<R: Message + Default>(
-        &self,
-        request_id: Vec<u8>,
-        command: &impl Message,
-    ) -> Result<R, Refusal> {
-        if command.encoded_len() > MAX_COMMAND_BYTES || request_id.len() > MAX_REQUEST_ID_BYTES {
-            return Err(Reason::InvalidArgument.because(format!("a command may take {MAX_COMMAND_BYTES} bytes")));
-        }
-        let command = command.encode_to_vec();
-        let value =
-            self.submit(Proposal { request_id, now_ms: clock::now_ms(), command, ..Proposal::default() }).await?;
-        R::decode(&value[..]).map_err(|error| Reason::Internal.because(error))
-    }
-
-    async fn submit(&self, proposal: Proposal) -> Result<Vec<u8>, Refusal> {
-        let written = tokio::time::timeout(QUORUM_LIMIT, self.0.raft.client_write(wire::Proposal(proposal))).await;
-        let written =
-            written.map_err(|_| no_quorum())?.map_err(|error| not_leader(error.forward_to_leader(), &error))?;
-        match written.data.outcome {
-            Some(Outcome::Refusal(refusal)) => Err(refusal),
-            Some(Outcome::Value(value)) => Ok(value),
-            None => Ok(Vec::new()),
-        }
     }
 }

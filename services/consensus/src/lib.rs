@@ -11,12 +11,14 @@ mod log;
 mod network;
 mod reads;
 mod service;
+mod standing;
 mod state;
 #[cfg(test)]
 mod storage_suite;
 mod transfer;
 mod version;
 mod wire;
+mod writes;
 
 pub use group::{Group, GroupOptions};
 use ozone_core::version::Feature;

@@ -1,10 +1,15 @@
-//! Linearizable reads by ReadIndex. Readers that arrive during one round share the next.
+//! Reads of the state, made linearizable by ReadIndex. Readers that arrive during one round share the next.
+
+use std::sync::Arc;
 
 use openraft::ReadPolicy;
-use ozone_proto::Refusal;
+use ozone_core::node::blocking;
+use ozone_proto::{Reason, Refusal};
+use ozone_tables::Database;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::group::{QUORUM_LIMIT, Raft, no_quorum, not_leader};
+use crate::Fault;
+use crate::group::{Group, QUORUM_LIMIT, Raft, no_quorum, not_leader};
 
 const MAX_WAITING: usize = 8192;
 
@@ -39,5 +44,49 @@ impl Barrier {
         let (waiter, outcome) = oneshot::channel();
         self.0.send(waiter).await.map_err(|_| no_quorum())?;
         outcome.await.map_err(|_| no_quorum())?
+    }
+}
+
+impl Group {
+    /// The state, with every write that was acknowledged before this call. Only the leader has it.
+    pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
+        self.0.barrier.pass().await?;
+        Ok(self.local())
+    }
+
+    /// Ask before proposing a snapshot. Members whose disks fill up stop, and they all fill at the same pace.
+    pub async fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
+        let state = self.0.state.clone();
+        blocking(move || state.check_room_for_snapshot()).await
+    }
+
+    /// Runs a query on the checkpoint of a row of [`crate::CHECKPOINTS`]. Gives nothing if that has been removed.
+    pub async fn read_snapshot<T: Send + 'static>(
+        &self,
+        id: u64,
+        query: impl FnOnce(&Database) -> T + Send + 'static,
+    ) -> Result<Option<T>, Refusal> {
+        Ok(self.0.state.read_snapshot(id, query).await?)
+    }
+
+    /// Runs a query on one moment of these tables, however long it takes.
+    pub async fn read_frozen<T: Send + 'static>(
+        &self,
+        tables: &'static [&'static str],
+        query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.0.barrier.pass().await?;
+        let state = self.0.state.clone();
+        blocking(move || {
+            let checkpoint = state.link_database().map_err(|error| Reason::Internal.because(error))?;
+            let database = Database::open_read_only(&checkpoint.path(), tables)?;
+            Ok(query(&database)?)
+        })
+        .await
+    }
+
+    /// This member's copy of the state, which may be behind.
+    pub fn local(&self) -> Arc<Database> {
+        self.0.state.database()
     }
 }

@@ -36,10 +36,19 @@ pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 
+/// Only its owner may read it. Whatever had that name is removed, as it would keep its mode, or might be a link.
+pub fn create_private(path: &Path) -> io::Result<File> {
+    let create = || OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
+    match create() {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => fs::remove_file(path).and_then(|()| create()),
+        created => created,
+    }
+}
+
 /// Replaces a file so that a crash leaves the old content or the new. Only its owner may read it.
 pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
     let staged = path.with_added_extension("new");
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&staged)?;
+    let mut file = create_private(&staged)?;
     file.write_all(content)?;
     file.sync_all()?;
     fs::rename(&staged, path)?;
@@ -198,5 +207,17 @@ mod tests {
             let error = folder.identity(OWNER).unwrap_err().to_string();
             assert!(error.contains(named), "{error}");
         }
+    }
+
+    #[test]
+    fn a_leftover_of_an_earlier_write_passes_on_neither_its_mode_nor_its_link() {
+        use std::os::unix::fs::{MetadataExt, symlink};
+        let dir = tempfile::tempdir().unwrap();
+        let [path, other] = ["secret", "other"].map(|name| dir.path().join(name));
+        fs::write(&other, "other").unwrap();
+        symlink(&other, path.with_added_extension("new")).unwrap();
+        write_atomically(&path, b"secret").unwrap();
+        assert_eq!(fs::symlink_metadata(&path).unwrap().mode() & 0o777, 0o600);
+        assert_eq!(fs::read(&other).unwrap(), b"other");
     }
 }

@@ -36,12 +36,17 @@ impl Node {
     where
         F: Future<Output = ()> + Send,
     {
-        tokio::spawn(self.stop.clone().run_until_cancelled_owned(async move {
+        self.spawn(async move {
             loop {
                 pass().await;
                 tokio::time::sleep(pause).await;
             }
-        }));
+        });
+    }
+
+    /// Runs `work` in the background until the node stops.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(work));
     }
 }
 

@@ -42,8 +42,7 @@ mod read {
 
     pub fn time(text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
         let show = |time: &Duration| humantime::format_duration(*time);
-        // In lower case, `5M` is five minutes and not five months.
-        let value = humantime::parse_duration(&text.to_ascii_lowercase()).ok().filter(|time| range.contains(time));
+        let value = crate::clock::parse_duration(text).filter(|time| range.contains(time));
         value.ok_or_else(|| format!("a time such as 5s, from {} to {}", show(range.start()), show(range.end())))
     }
 

@@ -43,7 +43,7 @@ pub struct Options {
     pub keys: TokenKeys,
     /// The `HOST:PORT` by which others reach this datanode.
     pub advertise: String,
-    /// Replicas are spread over zones first, and over hosts within that.
+    /// Replicas are spread over hosts first, and then over zones.
     pub zone: Live<String>,
     pub host: String,
 }

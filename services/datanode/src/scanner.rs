@@ -71,7 +71,7 @@ impl Datanode {
             node.every(pause, move || datanode.clone().scan_due(scanned.clone()));
             let (datanode, scanned) = (self.clone(), volume.clone());
             node.every(Duration::ZERO, move || datanode.clone().scan_suspects(scanned.clone()));
-            tokio::spawn(node.stop.clone().run_until_cancelled_owned(self.clone().watch_health(volume.clone())));
+            node.spawn(self.clone().watch_health(volume.clone()));
         }
     }
 

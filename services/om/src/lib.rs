@@ -107,8 +107,8 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         reads: node.telemetry.counter("om_reads", "Reads that this OM was asked for"),
         writes: node.telemetry.counter("om_writes", "Commands that this OM proposed"),
     }));
-    tokio::spawn(node.stop.clone().run_until_cancelled_owned(om.clone().keep_up(admin_key)));
-    tokio::spawn(node.stop.clone().run_until_cancelled_owned(om.clone().await_finalization(Cluster::of(&node))));
+    node.spawn(om.clone().keep_up(admin_key));
+    node.spawn(om.clone().await_finalization(Cluster::of(&node)));
     let routes = Routes::new(guarded!(OmObjectsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(OmInspectServer, om.clone(), keys.admit(&[Role::Recon, Role::Admin])))
         .add_service(guarded!(OmAdminServer, om, keys.admit(&[Role::Admin])));

@@ -25,8 +25,8 @@ pub struct Bucket {
 
 async fn describe(om: &Om, bucket: ozone_proto::Bucket) -> Result<Bucket, Refusal> {
     let snapshots = match om.snapshots(&bucket.name).await {
-        // It was deleted meanwhile, or this OM is from before snapshots.
-        Err(refusal) if matches!(refusal.reason(), Reason::NoSuchBucket | Reason::Unsupported) => 0,
+        // It was deleted meanwhile.
+        Err(refusal) if refusal.reason() == Reason::NoSuchBucket => 0,
         listed => listed?.len(),
     };
     Ok(Bucket {

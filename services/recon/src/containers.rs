@@ -140,22 +140,26 @@ fn conditions(info: &ContainerInfo) -> Vec<Condition> {
     let sealed =
         reachable.clone().filter(|report| !matches!(report.state(), ReplicaState::Open | ReplicaState::Closing));
     let digests = sealed.map(|report| (&report.checksum, &report.tombstones));
-    let stuck = [FailureCause::NoSpace, FailureCause::UnreadableRecords];
-    let usable = copies.clone().filter(|report| !stuck.contains(&report.failure_cause()));
+    let is_stuck = |report: &ReplicaReport| {
+        let is_sound = matches!(report.state(), ReplicaState::QuasiClosed | ReplicaState::Closed);
+        let equals = digests.clone().filter(|digest| *digest == (&report.checksum, &report.tombstones)).count();
+        matches!(report.failure_cause(), FailureCause::NoSpace | FailureCause::UnreadableRecords)
+            && !(is_sound && equals > 1)
+    };
+    let usable = copies.clone().filter(|report| !is_stuck(report));
+    // A lone replica has no peer to fail against.
+    let alone = copies.clone().count() == 1;
+    let has_hope = |report: &&ReplicaReport| {
+        report.failure_cause() != FailureCause::NoHealthyChunkFoundWithPeers && !(alone && report.damaged_chunks > 0)
+    };
+    let is_unrepairable = covered(copies.clone().filter(has_hope)) < needed;
     let holds = |condition: &Condition| match condition {
         Condition::Missing => false,
-        Condition::Unrepairable => {
-            // A lone replica has no peer to fail against.
-            let alone = copies.clone().count() == 1;
-            let has_hope = |report: &&ReplicaReport| {
-                report.failure_cause() != FailureCause::NoHealthyChunkFoundWithPeers
-                    && !(alone && report.damaged_chunks > 0)
-            };
-            covered(copies.clone().filter(has_hope)) < needed
-        }
+        Condition::Unrepairable => is_unrepairable,
         Condition::Unreachable => covered(reachable.clone()) < needed,
         Condition::Damaged => copies.clone().any(|report| report.state() == ReplicaState::Unhealthy),
         Condition::UnderReplicated => covered(usable.clone()) < record.replication_factor as usize,
+        Condition::Diverged if is_unrepairable && record.code().is_coded() => false,
         Condition::Diverged => digests.clone().min() != digests.clone().max(),
     };
     Condition::ALL.into_iter().filter(holds).collect()
@@ -232,7 +236,7 @@ mod tests {
             let record = ContainerRecord { state: state.into(), replication_factor: 2, ..Default::default() };
             conditions(&ContainerInfo { record: Some(record), replicas: replicas.iter().copied().cloned().collect() })
         };
-        let cases: [([&ReplicaInfo; 2], &[Condition]); 11] = [
+        let cases: [([&ReplicaInfo; 2], &[Condition]); 12] = [
             ([&good, &good], &[]),
             ([&good, &plain(Healthy, Open, 0)], &[]),
             ([&good, &plain(Stale, Closed, 2)], &[]),
@@ -240,6 +244,7 @@ mod tests {
             ([&good, &plain(Dead, Unhealthy, 2)], &[UnderReplicated]),
             ([&good, &plain(Healthy, Unhealthy, 2)], &[Damaged, Diverged]),
             ([&good, &full], &[Damaged, UnderReplicated, Diverged]),
+            ([&good, &replica(Healthy, Closed, 1, FailureCause::NoSpace)], &[]),
             ([&hopeless, &hopeless], &[Unrepairable, Damaged]),
             ([&hopeless, &plain(Stale, Closed, 1)], &[Damaged]),
             ([&plain(Stale, Closed, 1), &plain(Dead, Closed, 1)], &[Unreachable, UnderReplicated]),
@@ -270,6 +275,6 @@ mod tests {
         assert_eq!(judge(&[1, 2, 3, 4, 4], &[5], &plain(Dead)), [UnderReplicated]);
         assert_eq!(judge(&[1, 2], &[3, 4, 5], &plain(Stale)), [Unreachable]);
         assert_eq!(judge(&[1, 2, 2], &[3, 4, 5], &plain(Dead)), [Missing]);
-        assert_eq!(judge(&[1, 2], &[3, 4, 5], &hopeless), [Unrepairable, Damaged, Diverged]);
+        assert_eq!(judge(&[1, 2], &[3, 4, 5], &hopeless), [Unrepairable, Damaged]);
     }
 }

@@ -6,9 +6,6 @@ use std::time::{Duration, UNIX_EPOCH};
 use ozone_core::clock::now_ms;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-/// The formatter fails past the year 9999.
-const LAST_MS: u64 = 253_402_300_799_000;
-
 /// In bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Size(pub u64);
@@ -76,7 +73,7 @@ impl Moment {
     }
 
     pub fn exact(&self) -> String {
-        humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(self.0.min(LAST_MS))).to_string()
+        humantime::format_rfc3339_millis(ozone_core::clock::time_of(self.0)).to_string()
     }
 }
 

@@ -8,12 +8,12 @@ use ozone_proto::{Attributes, Pair};
 
 use crate::call::Call;
 use crate::error::{Code, Result};
+use crate::operations::METADATA_PREFIX;
 use crate::reply::{self, Reply};
 
 /// Each has a `response-` parameter too, which overrides it in one read.
 pub const STORED_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
-const METADATA_PREFIX: &str = "x-amz-meta-";
 const MAX_METADATA_BYTES: usize = 2 << 10;
 const MAX_TAGS: usize = 10;
 const MAX_TAG_NAME_CHARS: usize = 128;

@@ -11,11 +11,13 @@ mod checksums;
 mod conditions;
 mod cors;
 mod digests;
+mod document;
 mod error;
 mod gateway;
 mod http;
 mod metrics;
 mod operations;
+mod promise;
 mod reply;
 mod upload;
 

@@ -50,7 +50,7 @@ macro_rules! operations {
 }
 
 pub const COPY_SOURCE: &str = "x-amz-copy-source";
-const METADATA: &str = "x-amz-meta-";
+pub const METADATA_PREFIX: &str = "x-amz-meta-";
 
 pub const CANNED_ACL: &str = "x-amz-acl";
 pub const GRANT_READ: &str = "x-amz-grant-read";
@@ -58,7 +58,7 @@ pub const GRANT_WRITE: &str = "x-amz-grant-write";
 pub const GRANT_ALL: &str = "x-amz-grant-full-control";
 
 const ACL: &[&str] = &[CANNED_ACL, GRANT_READ, GRANT_WRITE, GRANT_ALL];
-const ATTRIBUTES: &[&str] = &[METADATA, "x-amz-tagging"];
+const ATTRIBUTES: &[&str] = &[METADATA_PREFIX, "x-amz-tagging"];
 const CHECKSUMS: &[&str] = &[
     "x-amz-checksum-algorithm",
     "x-amz-checksum-crc32",
@@ -171,7 +171,7 @@ impl Operation {
         for (name, value) in headers {
             let name = name.as_str();
             let has_meaning = name.starts_with("x-amz-") || name.starts_with("if-") || name == "content-range";
-            let listed_as = if name.starts_with(METADATA) { METADATA } else { name };
+            let listed_as = if name.starts_with(METADATA_PREFIX) { METADATA_PREFIX } else { name };
             if has_meaning && !is_harmless(name, value.as_bytes()) && !taken(listed_as) {
                 return Err(Error::unsupported(format!("the header {name}, as given to {},", self.name())));
             }

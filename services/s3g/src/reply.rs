@@ -1,7 +1,7 @@
 //! Builds responses: headers, XML documents and errors.
 
 use std::convert::Infallible;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
@@ -18,8 +18,6 @@ use crate::error::{Code, Error, Result};
 pub type Reply = http::Response<Body>;
 
 const DECLARATION: &[u8] = br#"<?xml version="1.0" encoding="UTF-8"?>"#;
-/// The end of the year 9999, which is the last that S3's dates can hold.
-const LAST_MS: u64 = 253_402_300_799_000;
 
 pub fn empty(status: StatusCode) -> Reply {
     let mut reply = Reply::default();
@@ -105,7 +103,7 @@ fn render(write: impl FnOnce(&mut Serializer<&mut Vec<u8>>) -> SerResult) -> Res
 }
 
 pub fn timestamp(ms: u64) -> Timestamp {
-    (UNIX_EPOCH + Duration::from_millis(ms.min(LAST_MS))).into()
+    ozone_core::clock::time_of(ms).into()
 }
 
 pub fn http_date(ms: u64) -> String {

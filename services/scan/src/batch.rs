@@ -16,8 +16,8 @@ use crate::judge::{Awaited, Fault, judge_block, judge_container};
 use crate::{Cause, Finding, Options, Verdict};
 
 const CALLS_IN_FLIGHT: usize = 8;
-/// A write is acknowledged before its last copy lands, and its writer gives that copy 5 seconds.
-const LATE_COPY_LIMIT: Duration = Duration::from_secs(6);
+/// A write is acknowledged before its last copy lands.
+const LATE_COPY_LIMIT: Duration = ozone_client::blocks::LAG_LIMIT.saturating_add(Duration::from_secs(1));
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const MAX_FOLLOWED: usize = 1_000_000;
 

@@ -10,6 +10,7 @@ mod decide;
 mod duties;
 mod finalization;
 mod fleet;
+mod heartbeat;
 mod jobs;
 mod layout;
 mod machine;
@@ -21,6 +22,7 @@ mod roster;
 mod safe_mode;
 mod service;
 mod stopping;
+mod views;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -127,9 +129,9 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
         counts: Mutex::default(),
         drains: Mutex::default(),
     }));
-    tokio::spawn(node.stop.clone().run_until_cancelled_owned(manager::run(scm.clone())));
-    tokio::spawn(node.stop.clone().run_until_cancelled_owned(scm.clone().finish_finalizations()));
-    tokio::spawn(node.stop.clone().run_until_cancelled_owned(scm.clone().finish_decommissions()));
+    node.spawn(manager::run(scm.clone()));
+    node.spawn(scm.clone().finish_finalizations());
+    node.spawn(scm.clone().finish_decommissions());
     let clients = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
     let routes = Routes::new(guarded!(ScmNodesServer, scm.clone(), keys.admit(&[Role::Datanode])))
         .add_service(guarded!(ScmBlocksServer, scm.clone(), keys.admit(&[Role::Om])))

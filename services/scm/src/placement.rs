@@ -1,4 +1,4 @@
-//! Chooses datanodes for replicas: over as many zones as there are, then over as many hosts.
+//! Chooses datanodes for replicas: over as many hosts as there are, then over as many zones.
 
 use std::cmp::Reverse;
 
@@ -101,7 +101,7 @@ pub mod tests {
     }
 
     #[test]
-    fn replicas_go_to_different_zones_and_then_to_different_hosts() {
+    fn replicas_go_to_different_hosts_and_then_to_different_zones() {
         assert_eq!(three_of(&nodes(&["a/1", "a/2", "a/3", "b/4", "c/5"])), [0, 3, 4]);
         assert_eq!(three_of(&nodes(&["a/1", "b/2", "b/2", "a/1", "a/3"])), [0, 1, 4]);
         assert_eq!(three_of(&nodes(&["/1", "/1", "/1"])), [0, 1, 2]);

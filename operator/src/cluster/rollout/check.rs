@@ -55,8 +55,6 @@ fn outcome(ended: &ContainerStateTerminated) -> Finding {
     match ended.exit_code {
         0 => serde_json::from_str(message)
             .map_or_else(|_| unusable("does not tell its versions".to_owned()), Finding::Versions),
-        // The first builds have no such command.
-        2 if message.contains("unrecognized subcommand 'version'") => Finding::Versions(FormatVersions::FIRST),
         code => unusable(format!("fails to run `ozone version`, with status {code}: {}", last_words(ended))),
     }
 }
@@ -76,7 +74,7 @@ mod tests {
             (waiting("ContainerCreating"), none(), "not yet"),
             (json!({"running": {}}), none(), "not yet"),
             (ended(0, r#"{"version":"2.0.0","hdds":103,"om":101,"client":100}"#), ended(1, ""), "HDDS 103 and OM 101"),
-            (ended(2, "error: unrecognized subcommand 'version'\n\nUsage"), none(), "HDDS 100 and OM 100"),
+            (ended(2, "error: unrecognized subcommand 'version'\n\nUsage"), none(), "ImageUnusable"),
             (ended(0, "hello"), none(), "ImageUnusable"),
             (ended(0, r#"{"hdds":-1,"om":100}"#), none(), "ImageUnusable"),
             (json!({"running": {}}), ended(128, "ozone: not found"), "ImageUnusable"),

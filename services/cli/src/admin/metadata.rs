@@ -2,14 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::Subcommand;
 use futures::stream;
 use ozone_client::Cluster;
-use ozone_core::disk::{seal, sync_dir, unseal};
+use ozone_core::disk::{create_private, seal, sync_dir, unseal};
 use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::{BackupHeader, Orphans, Refusal, Role};
 use serde_json::{Value, json};
@@ -64,8 +63,7 @@ async fn copy_backup(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result
 async fn back_up(cluster: &Cluster, path: &Path) -> anyhow::Result<Value> {
     let (staged, unwritten) = (path.with_added_extension("new"), || format!("cannot write {}", path.display()));
     ensure!(!path.exists() || path.is_file(), "{} is not a plain file; `-` is standard output", path.display());
-    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&staged);
-    let mut file = file.with_context(unwritten)?;
+    let mut file = create_private(&staged).with_context(unwritten)?;
     let outcome = copy_backup(cluster, &mut file).await.inspect_err(|_| drop(fs::remove_file(&staged)))?;
     let keep = || {
         file.sync_all()?;

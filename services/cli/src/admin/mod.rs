@@ -8,6 +8,7 @@ mod members;
 mod metadata;
 pub mod snapshots;
 mod status;
+mod stopping;
 mod upgrade;
 pub mod users;
 
@@ -54,7 +55,7 @@ impl Command {
             Self::Datanode(command) => command.run(cluster, output).await,
             Self::Member(command) => command.run(cluster, output).await,
             Self::Metadata(command) => command.run(cluster, output).await,
-            Self::OkToStop { nodes } => upgrade::ok_to_stop(cluster, &nodes, output).await,
+            Self::OkToStop { nodes } => stopping::ok_to_stop(cluster, &nodes, output).await,
             Self::Upgrade(command) => command.run(cluster, output).await,
         }
     }
@@ -65,8 +66,7 @@ fn as_admin(bucket: &str, key: &str) -> Target {
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
-    // In lower case, `5M` is five minutes and not five months.
-    humantime::parse_duration(&text.to_ascii_lowercase()).map_err(|_| "it takes a time such as 90s, 30m or 2h")
+    ozone_core::clock::parse_duration(text).ok_or("it takes a time such as 90s, 30m or 2h")
 }
 
 /// Asks until `probe` gives `Ok`, and now and then says what it still waits for.

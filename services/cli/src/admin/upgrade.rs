@@ -1,4 +1,4 @@
-//! `ozone admin upgrade` and `ozone admin ok-to-stop`.
+//! `ozone admin upgrade`.
 
 use clap::Subcommand;
 use ozone_client::{Cluster, UpgradeStatus};
@@ -6,7 +6,6 @@ use serde_json::{Value, json};
 
 use super::status::describe;
 use super::wait_until;
-use crate::Exit;
 use crate::output::{Output, table};
 
 #[derive(Subcommand)]
@@ -53,29 +52,4 @@ fn show(status: &UpgradeStatus, output: Output) -> anyhow::Result<()> {
         let reasons: String = waiting_for.iter().map(|reason| format!("\n  - {reason}")).collect();
         format!("{nodes}\n\nThe cluster is {state}{reasons}")
     })
-}
-
-pub async fn ok_to_stop(cluster: &Cluster, asked: &[String], output: Output) -> anyhow::Result<()> {
-    let (status, mut names) = (cluster.status().await, Vec::new());
-    for name in asked {
-        // A name that is mistyped holds no data, and would get a yes.
-        match status.nodes.iter().find(|node| node.name.eq_ignore_ascii_case(name)) {
-            Some(node) => names.push(node.name.clone()),
-            None if status.finalization.is_none() => {
-                let reason = format!("SCM does not answer, so nothing is known of {name:?}");
-                return refuse(&reason, output);
-            }
-            None => return Err(Exit::Usage(format!("there is no node {name:?}; `admin status` lists them")).into()),
-        }
-    }
-    let verdict = cluster.ok_to_stop(&names).await;
-    if !verdict.ok {
-        return refuse(&verdict.reason, output);
-    }
-    output.show(&json!({"ok": true, "reason": verdict.reason}), |_| format!("Yes: {}.", verdict.reason))
-}
-
-fn refuse(reason: &str, output: Output) -> anyhow::Result<()> {
-    output.show(&json!({"ok": false, "reason": reason}), |_| "No.".to_owned())?;
-    anyhow::bail!("not safe to stop: {reason}")
 }

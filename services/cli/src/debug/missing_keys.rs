@@ -45,10 +45,9 @@ pub struct Args {
     patience: Duration,
 }
 
-fn patience(text: &str) -> anyhow::Result<Duration> {
-    let patience = humantime::parse_duration(text)?;
-    anyhow::ensure!(patience <= Duration::from_secs(24 * 3600), "the most is 24h");
-    Ok(patience)
+fn patience(text: &str) -> Result<Duration, &'static str> {
+    let patience = ozone_core::clock::parse_duration(text).filter(|time| *time <= Duration::from_secs(24 * 3600));
+    patience.ok_or("it takes a time such as 90s or 30m, and the most is 24h")
 }
 
 /// What tells the cluster from others: its id, or where the environment has none, its OMs' addresses.

@@ -23,6 +23,7 @@ use futures::stream::BoxStream;
 use ozone_core::settings::Settings;
 use ozone_proto::{Block, ErasureCode, Refusal};
 use parking_lot::Mutex;
+pub use replicate::LAG_LIMIT;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;

@@ -58,7 +58,7 @@ pub fn pieces(blocks: Vec<Block>, range: Range<u64>) -> impl Iterator<Item = Pie
     placed.flat_map(move |(block_start, block)| {
         let in_block = |position: u64| position.saturating_sub(block_start).min(block.length);
         let (from, to, code) = (in_block(range.start), in_block(range.end), block.code());
-        let stripe_bytes = u64::from(block.chunk_size).max(1) * code.data() as u64;
+        let stripe_bytes = block.stripe_bytes();
         let starts = if from < to { from / stripe_bytes * stripe_bytes..to } else { 0..0 };
         starts.step_by(stripe_bytes as usize).map(move |start| {
             let in_stripe = |position: u64| position.saturating_sub(start).min(stripe_bytes) as usize;

@@ -12,7 +12,7 @@ use super::Shared;
 use super::leases::Lease;
 
 /// How far the last copy may lag behind the quorum.
-const LAG_LIMIT: Duration = Duration::from_secs(5);
+pub const LAG_LIMIT: Duration = Duration::from_secs(5);
 
 impl Shared {
     /// Sends the verdict as soon as there is one, and returns once the remaining copies have landed or failed.

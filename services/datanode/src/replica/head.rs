@@ -12,13 +12,8 @@ use crate::volume::{CHUNKS, chunk_id, chunk_key};
 const MAX_BLOCKS: usize = 10_000;
 const MAX_CHUNKS: u64 = 1_000_000;
 
-/// How much of the block one chunk on each replica stands for.
-fn stripe_bytes(block: &Block) -> u64 {
-    u64::from(block.chunk_size.max(1)) * block.code().data() as u64
-}
-
 fn chunk_count(block: &Block) -> u64 {
-    block.length.div_ceil(stripe_bytes(block))
+    block.length.div_ceil(block.stripe_bytes())
 }
 
 impl Replica {
@@ -38,8 +33,8 @@ impl Replica {
             let mut head = BlockHead { index: self.share.index(), ..BlockHead::default() };
             for number in 0..chunk_count(block) as u32 {
                 let offset = u64::from(number) * u64::from(block.chunk_size);
-                let rest = block.length - u64::from(number) * stripe_bytes(block);
-                let length = cell_bytes(block.code(), rest.min(stripe_bytes(block)) as usize) as u64;
+                let rest = block.length - u64::from(number) * block.stripe_bytes();
+                let length = cell_bytes(block.code(), rest.min(block.stripe_bytes()) as usize) as u64;
                 let id = ChunkId { container: self.id.0, local_id: block.local_id, offset };
                 let record = self.volume.database.get(&CHUNKS, chunk_key(id))?;
                 let Some(record) = record.filter(|record| record.condition() != ChunkCondition::Deleted) else {

@@ -6,10 +6,12 @@ use ozone_proto::write_request::Operation;
 use s3s::dto::{self, Permission, Type};
 
 use crate::call::Call;
+use crate::document;
 use crate::error::{Code, Error, Result};
 use crate::operations::{CANNED_ACL, GRANT_ALL, GRANT_READ, GRANT_WRITE};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise};
+use crate::upload::Payload;
 
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 
@@ -58,7 +60,7 @@ fn from_document(policy: dto::AccessControlPolicy, owner: &str) -> Result<Bucket
 }
 
 pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = upload::document(call, payload, &Promise::of(call)?).await?;
+    let document = document::read(call, payload, &Promise::of(call)?).await?;
     let owner = call.gateway.om.bucket(call.target.clone()).await?.owner;
     let access = match (document, from_headers(call, &owner)?) {
         (Some(policy), None) => from_document(policy, &owner)?,

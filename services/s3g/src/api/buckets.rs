@@ -10,14 +10,16 @@ use s3s::dto;
 use super::list::{decode_token, encode_token};
 use crate::REGION;
 use crate::call::Call;
+use crate::document;
 use crate::error::{Error, Result};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise};
+use crate::upload::Payload;
 
 const MAX_LISTED_BUCKETS: u32 = 10_000;
 
 pub async fn create(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = upload::document(call, payload, &Promise::of(call)?).await?;
+    let document = document::read(call, payload, &Promise::of(call)?).await?;
     // Clients name whichever region they are set to, and any is accepted, as it is in a signature.
     let dto::CreateBucketConfiguration { bucket, location, location_constraint: _ } = document.unwrap_or_default();
     if bucket.is_some() || location.is_some() {

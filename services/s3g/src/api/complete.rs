@@ -12,9 +12,11 @@ use super::multipart::{parts, upload_id};
 use crate::call::Call;
 use crate::checksums::{self, with_checksum};
 use crate::conditions;
+use crate::document;
 use crate::error::{Code, Result};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise};
+use crate::upload::Payload;
 
 /// A part as the client names it.
 struct Choice {
@@ -24,7 +26,7 @@ struct Choice {
 
 pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     let condition = conditions::for_write(call)?;
-    let document = upload::document(call, payload, &Promise::without_checksum(call)?).await?;
+    let document = document::read(call, payload, &Promise::without_checksum(call)?).await?;
     let choices = choices(document.unwrap_or_default())?;
     let chosen = choices.iter().map(|choice| choice.part.clone()).collect();
     let whole = match parts(call, 0, MAX_PARTS).await {

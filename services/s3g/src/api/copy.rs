@@ -14,8 +14,9 @@ use crate::checksums::{self, with_checksum};
 use crate::conditions::{self, Freshness};
 use crate::error::{Code, Error, Result};
 use crate::operations::COPY_SOURCE;
+use crate::promise::MAX_BODY_BYTES;
 use crate::reply::{self, Reply};
-use crate::upload::{self, MAX_BODY_BYTES, Stored};
+use crate::upload::{self, Stored};
 
 /// Well within the read timeouts of the SDKs.
 const SILENCE_LIMIT: Duration = Duration::from_secs(15);

@@ -6,9 +6,11 @@ use ozone_proto::{Cors, CorsRule, Right};
 use s3s::dto;
 
 use crate::call::Call;
+use crate::document;
 use crate::error::{Code, Result};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise};
+use crate::upload::Payload;
 
 const MAX_RULES: usize = 100;
 /// In all rules together. Each request from a browser is compared with them.
@@ -38,7 +40,7 @@ fn stored(rule: dto::CORSRule) -> Result<CorsRule> {
 }
 
 pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = upload::document::<dto::CORSConfiguration>(call, payload, &Promise::of(call)?).await?;
+    let document = document::read::<dto::CORSConfiguration>(call, payload, &Promise::of(call)?).await?;
     let rules = document.map(|document| document.cors_rules).filter(|rules| (1..=MAX_RULES).contains(&rules.len()));
     let rules =
         rules.ok_or_else(|| Code::MalformedXML.because(format!("the body must have 1 to {MAX_RULES} rules")))?;

@@ -8,9 +8,11 @@ use s3s::dto;
 
 use crate::call::{Call, check_version, check_writable};
 use crate::conditions;
+use crate::document;
 use crate::error::{Code, Error, Result};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise};
+use crate::upload::Payload;
 
 pub async fn object(call: &Call) -> Result<Reply> {
     let keys = vec![DeleteKey { key: call.target.key.clone(), condition: conditions::for_write(call)? }];
@@ -19,7 +21,7 @@ pub async fn object(call: &Call) -> Result<Reply> {
 }
 
 pub async fn objects(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = upload::document::<dto::Delete>(call, payload, &Promise::of(call)?).await?;
+    let document = document::read::<dto::Delete>(call, payload, &Promise::of(call)?).await?;
     let dto::Delete { objects, quiet } = document
         .filter(|delete| (1..=MAX_PAGE_ENTRIES as usize).contains(&delete.objects.len()))
         .ok_or_else(|| Code::MalformedXML.because(format!("the body must name 1 to {MAX_PAGE_ENTRIES} objects")))?;

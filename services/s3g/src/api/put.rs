@@ -8,8 +8,9 @@ use ozone_proto::write_request::{Operation, PutKey};
 use super::multipart::PartAddress;
 use crate::call::Call;
 use crate::error::{Code, Result};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise, Stored};
+use crate::upload::{self, Payload, Stored};
 use crate::{attributes, checksums, conditions};
 
 pub async fn object(call: &Call, payload: Payload) -> Result<Reply> {

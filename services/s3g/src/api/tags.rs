@@ -6,9 +6,11 @@ use s3s::dto;
 
 use crate::attributes::checked_tags;
 use crate::call::Call;
+use crate::document;
 use crate::error::{Code, Result};
+use crate::promise::Promise;
 use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Promise};
+use crate::upload::Payload;
 
 pub async fn get(call: &Call) -> Result<Reply> {
     let tags = call.gateway.om.key(call.target.clone()).await?.attributes.unwrap_or_default().tags;
@@ -17,7 +19,7 @@ pub async fn get(call: &Call) -> Result<Reply> {
 }
 
 pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = upload::document::<dto::Tagging>(call, payload, &Promise::of(call)?).await?;
+    let document = document::read::<dto::Tagging>(call, payload, &Promise::of(call)?).await?;
     let tags = document.ok_or_else(|| Code::MalformedXML.because("the body must be a Tagging document"))?.tag_set;
     let tags = checked_tags(tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default())))?;
     call.write(Operation::SetTags(SetTags { tags })).await?;

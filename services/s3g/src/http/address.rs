@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::header::HOST;
 use http::request::Parts;
+use ozone_core::limits::MAX_KEY_BYTES;
 use percent_encoding::percent_decode_str;
 use s3s::S3Result;
 use s3s::host::{S3Host, VirtualHost};
@@ -37,7 +38,7 @@ impl Domains {
             Ok(S3Path::Object { bucket, key }) => Ok((Scope::Object, bucket.into(), key.into())),
             Err(ParseS3PathError::InvalidPath) => Err(Code::InvalidURI.because("the path must be /BUCKET/KEY")),
             Err(ParseS3PathError::KeyTooLong) => {
-                Err(Code::KeyTooLongError.because("a key may take at most 1024 bytes"))
+                Err(Code::KeyTooLongError.because(format!("a key may take at most {MAX_KEY_BYTES} bytes")))
             }
             Err(ParseS3PathError::InvalidBucketName) => Err(Code::InvalidBucketName.because(
                 "the path must start with a bucket's name: 3 to 63 lower-case letters, digits, dots and hyphens",

@@ -39,7 +39,7 @@ impl<'a> Situation<'a> {
         self.all_copies().into_iter().filter(|held| !held.node.is_leaving()).collect()
     }
 
-    /// A replica that cannot be repaired where it is is not one.
+    /// The copies, with those on leaving nodes. Leaves out a replica that cannot be repaired where it is.
     pub(super) fn all_copies(&self) -> Vec<Held<'a>> {
         let stuck = |holder: &Holder<'a>| {
             let alone = !holder.is_sound() || self.sealed().filter(|other| other.matches(holder)).count() == 1;

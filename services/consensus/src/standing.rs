@@ -1,0 +1,67 @@
+//! Whether a member leads, and whether it is caught up.
+
+use std::time::Instant;
+
+use openraft::{Instant as _, ServerState};
+use ozone_core::version::Version;
+use ozone_proto::MemberStatus;
+
+use crate::group::{CONTACT_LIMIT, Group};
+
+/// A follower is caught up if it has applied what the leader had committed a moment ago.
+#[derive(Default)]
+pub(crate) struct Pace {
+    chasing: Option<(u64, Instant)>,
+    level_as_of: Option<Instant>,
+}
+
+impl Group {
+    pub(crate) fn heard_commit(&self, committed: u64) {
+        let applied = self.metrics(|metrics| metrics.last_applied.map_or(0, |id| id.index));
+        let mut pace = self.0.pace.lock();
+        let (index, heard) = *pace.chasing.get_or_insert((committed, Instant::now()));
+        if applied >= index {
+            *pace = Pace { chasing: Some((committed, Instant::now())), level_as_of: Some(heard) };
+        }
+    }
+
+    /// The term in which this member leads, if it does as far as it knows. Only `read` and `propose` prove it.
+    pub fn leader_term(&self) -> Option<u64> {
+        self.metrics(|metrics| {
+            // A sole voter sends no heartbeats, so it gets no acknowledgements.
+            let alone = metrics.membership_config.voter_ids().all(|voter| voter == self.0.me.id);
+            let acknowledged = alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            (metrics.state == ServerState::Leader && acknowledged).then_some(metrics.current_term)
+        })
+    }
+
+    pub(crate) async fn status(&self) -> MemberStatus {
+        let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
+        let leader = self.leader_term().is_some();
+        let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+        let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
+        self.metrics(|metrics| {
+            let membership = &metrics.membership_config;
+            let members = membership.nodes().map(|(id, contact)| contact.member(*id));
+            let (voters, learners): (Vec<_>, Vec<_>) =
+                members.partition(|member| membership.voter_ids().any(|voter| voter == member.id));
+            // Halfway through its joining, the group cannot do without any of its old majority.
+            let sets = membership.get_joint_config();
+            let votes = !sets.is_empty() && sets.iter().all(|set| set.contains(&self.0.me.id));
+            MemberStatus {
+                member: Some(self.0.me.clone()),
+                initialized,
+                leader,
+                caught_up: apparent.is_some() && !stopping && (leader || (level && votes)),
+                applied_index: metrics.last_applied.map_or(0, |id| id.index),
+                purged_index: metrics.purged.map_or(0, |id| id.index),
+                term: metrics.current_term,
+                versions: Some(self.0.options.software.acting_as(apparent.unwrap_or(Version::FIRST))),
+                voters,
+                learners,
+                role: self.0.options.role.into(),
+                transfer: self.0.receiver.progress(),
+            }
+        })
+    }
+}

@@ -1,0 +1,95 @@
+//! What SCM tells others of its containers and datanodes.
+
+use std::time::Duration;
+
+use ozone_core::ids::ContainerId;
+use ozone_proto::claims::Grant;
+use ozone_proto::{
+    BlockGrant, ContainerInfo, ContainerRecord, ContainerSurvey, DatanodeRecord, DatanodeStatus, Duty, ErasureCode,
+    Refusal, ReplicaInfo, ScmOverview, SurveyedContainer,
+};
+use ozone_tables::{Database, Source, TableError, number_key};
+
+use crate::fleet::{Datanode, Fleet, Holder};
+use crate::machine::{self, CONTAINERS};
+use crate::{Scm, placement};
+
+const READ_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
+
+fn describe(record: ContainerRecord, holders: Vec<Holder<'_>>) -> ContainerInfo {
+    let replica = |Holder { node, report }| ReplicaInfo {
+        node: node.address.name.clone(),
+        node_health: node.health.into(),
+        report: Some(report),
+    };
+    ContainerInfo { replicas: holders.into_iter().map(replica).collect(), record: Some(record) }
+}
+
+impl Scm {
+    pub(crate) fn info(&self, fleet: &Fleet, record: ContainerRecord) -> ContainerInfo {
+        let holders = self.holders(fleet, ContainerId(record.id));
+        describe(record, holders)
+    }
+
+    pub(crate) fn summarize(&self, database: &Database) -> Result<ScmOverview, Refusal> {
+        let (fleet, containers) = (self.fleet(database)?, *self.0.counts.lock());
+        let safe_mode = match containers {
+            Some(_) => String::new(),
+            None => self.safe_mode(database, &fleet)?.unwrap_or_else(|| "looking at the containers".to_owned()),
+        };
+        let open = machine::open_containers(database)?;
+        let obstacle = [self.layout(ErasureCode::None), self.widest_layout()].into_iter().find_map(|layout| {
+            let has_open = || open.iter().any(|it| it.code() == layout.code && self.takes_writes(it, &fleet));
+            let refusal = placement::candidates(&fleet, layout, &[]).err();
+            let Refusal { message, .. } = refusal.filter(|refusal| !refusal.is_transient() && !has_open())?;
+            Some(if layout.code.is_coded() { format!("in {} buckets, {message}", layout.code.name()) } else { message })
+        });
+        let describe = |node: &Datanode| DatanodeStatus {
+            datanode: Some(DatanodeRecord {
+                node: Some(node.address.clone()),
+                zone: node.zone.clone(),
+                host: node.host.clone(),
+            }),
+            health: node.health.into(),
+            versions: node.versions,
+            volumes: node.volumes.clone(),
+            fenced: node.fenced.clone().unwrap_or_default(),
+            duty: Some(node.duty),
+            drain: self.0.drains.lock().get(&node.id()).filter(|_| node.duty.duty() == Duty::Decommissioning).cloned(),
+        };
+        let mut nodes: Vec<_> = fleet.nodes().collect();
+        nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
+        Ok(ScmOverview {
+            safe_mode,
+            not_writable: obstacle.unwrap_or_default(),
+            datanodes: nodes.into_iter().map(describe).collect(),
+            others: self.0.roster.lock().announced(),
+            containers,
+            replication_factor: self.0.node.settings.replication_factor as u32,
+            next_block_id: machine::next_block_id(database)?,
+            finalization: Some(machine::requested_finalization(database)?),
+        })
+    }
+
+    pub(crate) fn read_token(&self, container: u64) -> String {
+        let grant = BlockGrant { container, first_local_id: 0, last_local_id: u64::MAX, write: false };
+        self.0.keys.mint(Grant::Blocks(grant), READ_TOKEN_LIFETIME)
+    }
+
+    pub(crate) fn survey(&self, database: &Database, ids: &[u64]) -> Result<ContainerSurvey, TableError> {
+        let (safe_mode, fleet) = (self.in_safe_mode(), self.fleet(database)?);
+        let unreported: Vec<_> = fleet.unreported().map(|node| node.address.name.clone()).collect();
+        let survey = |id: &u64| {
+            // Read once, so that the replicas and their nodes match.
+            let holders = self.holders(&fleet, ContainerId(*id));
+            Ok(SurveyedContainer {
+                id: *id,
+                replica_nodes: holders.iter().map(|holder| holder.node.address.clone()).collect(),
+                info: database.get(&CONTAINERS, number_key(*id))?.map(|record| describe(record, holders)),
+                unreported: unreported.clone(),
+                read_token: self.read_token(*id),
+            })
+        };
+        Ok(ContainerSurvey { safe_mode, containers: ids.iter().map(survey).collect::<Result<_, TableError>>()? })
+    }
+}
