@@ -12,6 +12,7 @@ use crate::processes::Processes;
 
 const CLIENTS: usize = 1000;
 const OBJECT_BYTES: usize = 16 * MIB;
+const STRIPE_BYTES: usize = 3 * MIB / 2;
 const SETTLING: Duration = Duration::from_secs(3);
 
 async fn stall(s3: &S3Client, uploading: bool, almost_a_chunk: &[u8]) -> TcpStream {
@@ -33,8 +34,14 @@ pub async fn run() {
         "| {CLIENTS} clients that stall | The gateway's peak | Another's round trip of 16 MiB | The same before |"
     );
     println!("|---|---|---|---|");
-    for (what, uploading) in [("In an upload", true), ("In a download", false)] {
-        let cluster = LocalCluster::start(&[]).await;
+    for (what, replication, uploading) in [
+        ("In an upload", "copies", true),
+        ("In a download", "copies", false),
+        ("In an upload to rs-3-2", "rs-3-2", true),
+        ("In a download from rs-3-2", "rs-3-2", false),
+    ] {
+        let (datanodes, unit) = if replication == "copies" { ("3", MIB) } else { ("5", STRIPE_BYTES) };
+        let cluster = LocalCluster::start(&["--datanodes", datanodes]).await;
         let (s3, object) = (cluster.s3(), content(0, OBJECT_BYTES));
         let round_trip = async || {
             let started = Instant::now();
@@ -42,11 +49,11 @@ pub async fn run() {
             assert!(s3.get(BUCKET, "large").await.unwrap() == object);
             started.elapsed().as_millis()
         };
-        s3.create_bucket(BUCKET).await.unwrap();
+        cluster.ozone(&["bucket", "create", BUCKET, "--replication", replication]).await;
         round_trip().await;
         let (before, mut stalled) = (round_trip().await, Vec::new());
         for _ in 0..CLIENTS {
-            stalled.push(stall(&s3, uploading, &object[..MIB - 1]).await);
+            stalled.push(stall(&s3, uploading, &object[..unit - 1]).await);
         }
         tokio::time::sleep(SETTLING).await;
         let (meanwhile, gateway) = (round_trip().await, Processes::of_node(&cluster.node("s3g-0")));

@@ -1,25 +1,25 @@
-//! Requests far past each limit of the S3 API: how soon they are refused, and what memory that takes.
+//! Requests to the gateway and the console that are past a limit.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Method;
-use ozone_e2e::s3::{Chunked, Request, xml};
+use ozone_e2e::s3::{Chunked, xml};
 use ozone_e2e::{LocalCluster, S3Client};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::{BUCKET, CAP_MIB, print_row};
 use crate::MIB;
-use crate::processes::Processes;
 
-const BUCKET: &str = "limits";
+const HUGE: usize = 2 * CAP_MIB * MIB;
 
 /// Reads while it sends, as the answer may come first.
-async fn refusal(s3: &S3Client, request: Request) -> (String, Duration) {
-    let (head, body) = request.unsigned_header("connection", "close").wire();
-    let (mut socket, started) = (TcpStream::connect(s3.authority()).await.unwrap(), Instant::now());
+async fn expect_refusal(input: &str, authority: &str, head: &[u8], body: &[u8]) {
+    let (mut socket, started) = (TcpStream::connect(authority).await.unwrap(), Instant::now());
     let (mut reader, mut writer) = socket.split();
     let send = async {
-        drop((writer.write_all(&head).await, writer.write_all(&body).await));
+        drop((writer.write_all(head).await, writer.write_all(body).await));
         std::future::pending().await
     };
     let receive = async {
@@ -28,15 +28,11 @@ async fn refusal(s3: &S3Client, request: Request) -> (String, Duration) {
         String::from_utf8(answer).unwrap()
     };
     let answer: String = tokio::select! { answer = receive => answer, answer = send => answer };
-    assert!(answer.starts_with("HTTP/1.1 4"), "{answer}");
-    (format!("{} {}", &answer[9..12], xml::texts(&answer, "Code").concat()), started.elapsed())
+    assert!(answer.starts_with("HTTP/1.1 4"), "{input}: {answer}");
+    print_row(input, &format!("{} {}", &answer[9..12], xml::texts(&answer, "Code").concat()), started.elapsed());
 }
 
-pub async fn run() {
-    let cluster = LocalCluster::start(&[]).await;
-    let s3 = cluster.s3();
-    s3.create_bucket(BUCKET).await.unwrap();
-    s3.put(BUCKET, "key", "value".into()).await.unwrap();
+pub async fn to_gateway(s3: &S3Client) {
     let upload = s3.request(Method::POST, BUCKET, "key").query("uploads", "").send().await.unwrap();
     let (put, upload) = (|key: &str| s3.request(Method::PUT, BUCKET, key), upload.first("UploadId").unwrap());
     let delete = |body: String| s3.request(Method::POST, BUCKET, "").query("delete", "").body(body);
@@ -58,23 +54,37 @@ pub async fn run() {
             "Deleting 100,000 keys",
             delete(format!("<Delete>{}</Delete>", many(100_000, "<Object><Key>#</Key></Object>"))),
         ),
-        ("XML of 256 MiB", delete(" ".repeat(256 * MIB))),
+        ("XML of 512 MiB", delete(" ".repeat(HUGE))),
         ("XML nested a million deep", delete(format!("<Delete>{}", "<a>".repeat(1_000_000)))),
         (
             "20,000 CORS rules",
             put("").query("cors", "").body(format!("<CORSConfiguration>{rules}</CORSConfiguration>")),
         ),
         ("2,000 grants", put("").query("acl", "").header("x-amz-grant-read", many(2000, "id=u#,") + "id=u")),
+        ("A URL that is valid for a year", s3.request(Method::GET, BUCKET, "key").presigned(365 * 86_400)),
+        ("1,000 headers", (0..1000).fold(put("key"), |put, number| put.unsigned_header(&format!("h{number}"), 1))),
         ("Headers of 100 KiB", put("key").unsigned_header("padding", "h".repeat(100 << 10))),
-        ("Headers of 64 MiB", put("key").unsigned_header("padding", "h".repeat(64 * MIB))),
-        ("A signed chunk of 256 MiB", put("key").body(vec![0; 256 * MIB]).chunked(Chunked::signed(256 * MIB))),
+        ("Headers of 512 MiB", put("key").unsigned_header("padding", "h".repeat(HUGE))),
+        ("A signed chunk of 512 MiB", put("key").body(vec![0; HUGE]).chunked(Chunked::signed(HUGE))),
     ];
-    let peak = || Processes::of(&cluster).mebibytes("status", "VmHWM:");
-    let before = peak();
-    println!("| Request | Answer | Milliseconds |\n|---|---|---|");
-    for (what, request) in requests {
-        let (answer, took) = refusal(&s3, request).await;
-        println!("| {what} | {answer} | {:.1} |", took.as_secs_f64() * 1000.0);
+    for (input, request) in requests {
+        let (head, body) = request.unsigned_header("connection", "close").wire();
+        expect_refusal(input, s3.authority(), &head, &body).await;
     }
-    println!("\nThe peak memory of all processes together grew by {} MiB.", peak() - before);
+}
+
+pub async fn to_console(cluster: &LocalCluster) {
+    let summary = cluster.summary();
+    let [url, access_key, secret_key] =
+        ["recon_url", "access_key", "secret_key"].map(|it| summary[it].as_str().unwrap());
+    let login = format!("authorization: Basic {}", BASE64_STANDARD.encode(format!("{access_key}:{secret_key}")));
+    let form = format!("content-type: application/x-www-form-urlencoded\r\ncontent-length: {HUGE}");
+    for (input, line, headers, body_bytes) in [
+        ("A console page of a million rows", "GET /api/v1/containers?limit=1000000", login, 0),
+        ("Console headers of 512 MiB", "GET /", format!("padding: {}", "h".repeat(HUGE)), 0),
+        ("A login form of 512 MiB", "POST /login", form, HUGE),
+    ] {
+        let head = format!("{line} HTTP/1.1\r\nhost: console\r\n{headers}\r\n\r\n");
+        expect_refusal(input, url.trim_start_matches("http://"), head.as_bytes(), &vec![b'a'; body_bytes]).await;
+    }
 }

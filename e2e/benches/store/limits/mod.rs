@@ -1,0 +1,45 @@
+//! Input far past each stated limit: how soon it is refused, by processes whose memory is capped.
+
+mod commands;
+mod requests;
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
+
+use ozone_e2e::{LocalCluster, ozone_binary};
+
+use crate::processes::Processes;
+
+/// For the heap and the stacks of each process. The largest inputs are twice this.
+const CAP_MIB: usize = 256;
+const BUCKET: &str = "limits";
+
+fn print_row(input: &str, answer: &str, took: Duration) {
+    println!("| {input} | {answer} | {:.1} |", took.as_secs_f64() * 1000.0);
+}
+
+pub async fn run() {
+    let dir = tempfile::tempdir().unwrap();
+    let capped = dir.path().join("ozone");
+    let script = format!("#!/bin/sh\nulimit -d {} && exec '{}' \"$@\"\n", CAP_MIB << 10, ozone_binary().display());
+    fs::write(&capped, script).unwrap();
+    fs::set_permissions(&capped, fs::Permissions::from_mode(0o755)).unwrap();
+
+    let cluster = LocalCluster::start_of(&capped, &[]).await;
+    let s3 = cluster.s3();
+    s3.create_bucket(BUCKET).await.unwrap();
+    s3.put(BUCKET, "key", "value".into()).await.unwrap();
+    let processes = Processes::of(&cluster);
+    let before = processes.mebibytes("status", "VmHWM:");
+
+    println!("| Input | Answer | Milliseconds |\n|---|---|---|");
+    requests::to_gateway(&s3).await;
+    requests::to_console(&cluster).await;
+    commands::run(&cluster, &capped).await;
+
+    assert_eq!(s3.get(BUCKET, "key").await.unwrap(), "value");
+    cluster.wait_until_healthy().await;
+    let growth = processes.mebibytes("status", "VmHWM:") - before;
+    println!("\nEach process was capped at {CAP_MIB} MiB. The peak memory of all nodes together grew by {growth} MiB.");
+}
