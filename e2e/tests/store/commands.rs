@@ -58,7 +58,7 @@ async fn a_user_gets_a_bucket_and_key_info_leads_to_its_container() {
         (&["user", "delete", "team-a"], 1, "still owns the bucket photos"),
         (&["bucket", "create", "Photos"], 1, "a bucket name has"),
         (&["bucket", "create", "other", "--owner", "nobody"], 1, "no user \"nobody\""),
-        (&["bucket", "create", "other", "--replication", "rs-3-2"], 1, "no erasure coding"),
+        (&["bucket", "create", "other", "--replication", "rs-3-2"], 1, "needs 5 datanodes"),
         (&["bucket", "delete", "photos"], 1, "still has keys"),
         (&["key", "info", "photos/absent"], 1, "no key \"absent\""),
         (&["key", "info", "photos"], 2, "BUCKET/KEY"),

@@ -286,7 +286,7 @@ mod tests {
                 facts.seen.blind = Some("no leader".to_owned());
                 facts.node(Role::Om, NodeState::Down);
             }),
-            (Unknown, "a datanode that answers", |facts| {
+            (Unknown, "datanodes that answer", |facts| {
                 facts.census.unreachable = 1;
                 facts.node(Role::Datanode, NodeState::Stale);
             }),
