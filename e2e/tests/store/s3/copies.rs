@@ -29,6 +29,15 @@ async fn a_copy_has_the_bytes_and_attributes_of_its_source_and_outlives_it() {
 }
 
 #[tokio::test]
+async fn a_plus_in_the_source_is_a_space_unless_it_is_escaped() {
+    let bucket = Bucket::with_keys(&["a b", "a+b"]).await;
+    for (source, key) in [("a+b", "a b"), ("a%2Bb", "a+b")] {
+        ok(copy(&bucket, source, &bucket, "copy")).await;
+        assert_eq!(bucket.read("copy").await, key);
+    }
+}
+
+#[tokio::test]
 async fn a_copy_onto_itself_must_replace_something() {
     let bucket = Bucket::new().await;
     ok(bucket.put("key").header("x-amz-meta-old", "1").header("x-amz-tagging", "t=1").body("bytes")).await;

@@ -103,7 +103,9 @@ fn source_range(text: Option<&str>, size: u64) -> Result<Range<u64>> {
 
 impl Source {
     async fn look_up(call: &Call) -> Result<Self> {
-        let (bucket, key) = match dto::CopySource::parse(&call.header(COPY_SOURCE)?.unwrap_or_default()) {
+        // AWS reads a plus as a space here, and s5cmd relies on that.
+        let source = call.header(COPY_SOURCE)?.unwrap_or_default().replace('+', "%20");
+        let (bucket, key) = match dto::CopySource::parse(&source) {
             Ok(dto::CopySource::Bucket { bucket, key, version_id }) if !key.is_empty() => {
                 check_version(version_id.as_deref())?;
                 (bucket.into(), key.into())
