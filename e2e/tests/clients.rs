@@ -119,7 +119,8 @@ async fn restic() {
 async fn duckdb() {
     check(
         r#"ssl=$([[ $AWS_ENDPOINT_URL == https* ]] && echo true || echo false)
-        duckdb -bail -csv -noheader >answers <<SQL
+        # conda-forge builds the extension itself, so it does not have DuckDB's signature.
+        duckdb -unsigned -bail -csv -noheader >answers <<SQL
             SET autoinstall_known_extensions = false;
             LOAD '$(find "$CLIENTS" -name httpfs.duckdb_extension)';
             SET ca_cert_file = '$CA';
