@@ -36,15 +36,16 @@ pub async fn run(cluster: &LocalCluster, binary: &Path) {
         ("A checkpoint of 64 GiB", "debug missing-keys --checkpoint huge".to_owned(), "damaged"),
         ("A checkpoint nested a million deep", "debug missing-keys --checkpoint deep".to_owned(), "damaged"),
         ("Settings of 100 KB", format!("local up --dir other --set s3g.domains={long}"), "65536"),
-        ("17 domains", format!("local up --dir other --set s3g.domains={domains}"), "16"),
-        ("A capacity of 1 MiB", "local up --dir other --set datanode.capacity=1MiB".to_owned(), "32"),
-        ("Ten members", format!("{node} --scm {ten}"), "9"),
-        ("Nine token keys", format!("{node} --scm scm-0={scm} --token-key-file nine-keys"), "8"),
+        ("17 domains", format!("local up --dir other --set s3g.domains={domains}"), "up to 16"),
+        ("A capacity of 1 MiB", "local up --dir other --set datanode.capacity=1MiB".to_owned(), "from 32"),
+        ("Ten members", format!("{node} --scm {ten}"), "1 to 9"),
+        ("Nine token keys", format!("{node} --scm scm-0={scm} --token-key-file nine-keys"), "1 to 8"),
         ("A key file of 64 GiB", format!("{node} --scm scm-0={scm} --token-key-file huge"), "1 MiB"),
     ];
     for (input, arguments, cause) in commands {
         let mut command = Command::new(binary);
         command.current_dir(cluster.scratch()).env("OZONE_CLUSTER", cluster.dir()).args(arguments.split(' '));
+        command.envs([("OZONE_ADMIN_ACCESS_KEY", "admin"), ("OZONE_ADMIN_SECRET_KEY", "a-secret-for-this-benchmark")]);
         let started = Instant::now();
         let output = command.kill_on_drop(true).output().await.unwrap();
         let (took, errors) = (started.elapsed(), String::from_utf8_lossy(&output.stderr));

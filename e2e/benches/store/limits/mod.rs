@@ -22,7 +22,9 @@ fn print_row(input: &str, answer: &str, took: Duration) {
 pub async fn run() {
     let dir = tempfile::tempdir().unwrap();
     let capped = dir.path().join("ozone");
-    let script = format!("#!/bin/sh\nulimit -d {} && exec '{}' \"$@\"\n", CAP_MIB << 10, ozone_binary().display());
+    // The cap counts writable address space, used or not, so the allocator and the threads must claim less of it.
+    let cap = format!("export MIMALLOC_ARENA_EAGER_COMMIT=0 && ulimit -s 2048 && ulimit -d {}", CAP_MIB << 10);
+    let script = format!("#!/bin/sh\n{cap} && exec '{}' \"$@\"\n", ozone_binary().display());
     fs::write(&capped, script).unwrap();
     fs::set_permissions(&capped, fs::Permissions::from_mode(0o755)).unwrap();
 
