@@ -18,7 +18,7 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
     let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_string(&mut text));
     let bytes = read.with_context(|| format!("cannot read {}", path.display()))?;
     anyhow::ensure!(bytes as u64 <= MAX_FILE_BYTES, "{} is larger than 1 MiB", path.display());
-    Ok(text)
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
 /// Gives whether its files had changed.
@@ -95,5 +95,18 @@ impl Secrets {
                 std::thread::sleep(CHECK_PAUSE);
             }
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Or the zone would count as another, and could get a second replica.
+    #[test]
+    fn a_byte_order_mark_is_not_part_of_a_zone() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "\u{feff}west").unwrap();
+        assert_eq!(Secrets::default().text(file.path()).unwrap().get().as_str(), "west");
     }
 }
