@@ -8,6 +8,8 @@ use ozone_proto::Role;
 use ozone_tables::Database;
 use serde_json::Value;
 
+use crate::metadata::om_applied_index;
+
 const SENT: &str = "ozone_raft_checkpoint_sent_bytes";
 const RECEIVED: &str = "ozone_raft_checkpoints_received";
 const BUCKET: &str = "bulk";
@@ -23,8 +25,9 @@ async fn start(rate: &str) -> LocalCluster {
 
 /// Some six megabytes, in ten snapshots. Returns once no log reaches back to where the killed `member` stopped.
 async fn grow_without(cluster: &LocalCluster, member: &str) {
-    let leader = cluster.leader("om").await;
-    let stopped_by = cluster.metric(&leader, "ozone_raft_applied_index").await;
+    // This entry comes after any that the member has.
+    cluster.add_metadata(BUCKET, 0..1, 0).await;
+    let stopped_by = om_applied_index(cluster).await;
     for number in 0..10 {
         cluster.add_metadata(BUCKET, number * 10..(number + 1) * 10, KEY_BYTES).await;
         cluster.ozone(&["snapshot", "create", BUCKET, &format!("s{number}")]).await;

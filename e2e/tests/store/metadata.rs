@@ -1,18 +1,24 @@
 //! The Raft groups: compaction, catching up by checkpoint, emptied disks, and safe mode.
 
 use ozone_e2e::{Load, LocalCluster, until};
+use ozone_proto::Role;
 
 const SHORT_LOGS: [&str; 2] = ["--set", "om.log-retain-entries=20,scm.log-retain-entries=0"];
+
+/// Asks the members, as their metric lags behind.
+pub async fn om_applied_index(cluster: &LocalCluster) -> u64 {
+    let answers = cluster.client(Role::Admin).om().members().await;
+    answers.into_iter().filter_map(|(_, status)| Some(status.ok()?.applied_index)).max().unwrap()
+}
 
 #[tokio::test]
 async fn a_member_that_fell_behind_the_log_catches_up_by_checkpoint_and_serves_as_leader() {
     let cluster = LocalCluster::start(&SHORT_LOGS).await;
     let load = Load::start(cluster.s3()).await;
-    let left_at = cluster.metric("om-2", "ozone_raft_applied_index").await;
     cluster.kill("om-2").await;
     let leader = cluster.leader("om").await;
     let purged = async || cluster.metric(&leader, "ozone_raft_purged_index").await;
-    let killed_by = cluster.metric(&leader, "ozone_raft_applied_index").await.max(left_at) + 500;
+    let killed_by = om_applied_index(&cluster).await + 500;
     until("the log is compacted past the member", purged, |purged| *purged > killed_by).await;
 
     cluster.start_node("om-2").await;
