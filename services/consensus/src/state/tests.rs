@@ -1,3 +1,4 @@
+use std::process::Command;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -57,6 +58,20 @@ fn try_run(state: &State, proposal: Proposal) -> io::Result<Option<Outcome>> {
 
 fn command(id: u8, command: &[u8]) -> Proposal {
     Proposal { request_id: vec![id], command: command.to_vec(), ..Proposal::default() }
+}
+
+/// A copy of the folder as of one moment. RocksDB compacts in the background, and a copy across that mixes two.
+pub fn crash_image(dir: &Path) -> tempfile::TempDir {
+    let files = || Command::new("find").arg(dir).args(["-printf", "%p %s\\n"]).output().unwrap().stdout;
+    let copy_if_still = |_| {
+        let (before, image) = (files(), tempfile::tempdir().unwrap());
+        let copied = Command::new("cp").arg("-aT").args([dir, image.path()]).status().unwrap();
+        (files() == before).then(|| {
+            assert!(copied.success());
+            image
+        })
+    };
+    (0..1000).find_map(copy_if_still).expect("the folder keeps changing")
 }
 
 #[test]
@@ -167,11 +182,11 @@ async fn a_snapshot_keeps_the_state_before_its_entry_until_it_is_deleted() {
 
 #[tokio::test]
 async fn a_crash_between_a_checkpoint_and_its_row_leaves_neither_and_a_lost_checkpoint_is_named() {
-    let [dir, image] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let dir = tempfile::tempdir().unwrap();
     let state = open(dir.path(), 100).unwrap();
     [&b"+\x01"[..], b"+\x02"].iter().for_each(|command| apply(&state, command));
     // The second row is in memory only, so a copy is what a crash would leave.
-    assert!(std::process::Command::new("cp").arg("-aT").args([dir.path(), image.path()]).status().unwrap().success());
+    let image = crash_image(dir.path());
     assert!(image.path().join("state-0/snapshots/2").exists());
 
     let state = open(image.path(), 100).unwrap();

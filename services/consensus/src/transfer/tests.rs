@@ -15,7 +15,7 @@ use super::archive;
 use super::inbox::Inbox;
 use super::shipment::{File, Round, Shipment, batches};
 use crate::COUNTERS;
-use crate::state::tests::{apply, count_in, open};
+use crate::state::tests::{apply, count_in, crash_image, open};
 use crate::state::{Checkpoint, State, snapshot_ids};
 
 struct Pair {
@@ -72,9 +72,7 @@ impl Pair {
 
     /// The commands that a restart of the follower would find, and its snapshots.
     fn after_a_crash(&self) -> (u64, Vec<u64>) {
-        let image = tempfile::tempdir().unwrap();
-        let copied = std::process::Command::new("cp").arg("-aT").args([self.dirs[1].path(), image.path()]).status();
-        assert!(copied.unwrap().success());
+        let image = crash_image(self.dirs[1].path());
         let database = open(image.path(), 100).unwrap().database();
         (count_in(&database), Vec::from_iter(snapshot_ids(&database).unwrap()))
     }
