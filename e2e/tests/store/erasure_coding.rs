@@ -136,9 +136,13 @@ async fn exactly_five_datanodes_take_writes_through_a_rolling_restart_and_refuse
     let cluster = cluster_with(Rs32, 5, "").await;
     let too_wide = cluster.try_ozone(&["bucket", "create", "wide", "--replication", "RS-6-3"]).await;
     assert_refused(&too_wide, 1, "rs-6-3 needs 9 datanodes, and the cluster has 5");
-    let load = Load::start_paced(cluster.s3(), std::time::Duration::from_millis(20)).await;
     let ask = async |nodes: &[&str]| cluster.try_ozone(&[&["admin", "ok-to-stop"], nodes].concat()).await;
+    // Before the load: its smallest objects are copies, and their container could be the one that is named.
+    cluster.s3().put(BUCKET, "coded", content(0, MIB)).await.unwrap();
+    let replicas = async || cluster.containers().await[0]["replicas"].as_array().unwrap().len();
+    until("every index is reported", replicas, |count| *count == 5).await;
     assert_refused(&ask(&["dn-0", "dn-1"]).await, 1, "would have too few indexes");
+    let load = Load::start_paced(cluster.s3(), std::time::Duration::from_millis(20)).await;
     assert_refused(&cluster.try_ozone(&["admin", "datanode", "decommission", "dn-0"]).await, 1, "needs 5 datanodes");
     for node in ["dn-0", "dn-1", "dn-2", "dn-3", "dn-4"] {
         until("the node may stop", async || ask(&[node]).await, |answer| answer.status.success()).await;
