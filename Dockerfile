@@ -1,14 +1,14 @@
-# One image holds the store and its operator.
+# One image holds the store and its operator. This file uses nothing that needs BuildKit.
 ARG DEBIAN=bookworm
 
 FROM docker.io/library/rust:1.95.0-${DEBIAN} AS build
 WORKDIR /src
+# RocksDB has a layer of its own, so a change to the sources does not compile it again.
+COPY Cargo.lock rust-toolchain.toml ./
+COPY scripts scripts
+RUN scripts/install-packages g++ libclang-dev && scripts/rocksdb-lib --compiled
 COPY . .
-# The caches keep RocksDB and the dependencies from one build to the next.
-RUN --mount=type=cache,target=/root/.cache/ozone-rs \
-    --mount=type=cache,target=/usr/local/cargo/registry \
-    --mount=type=cache,target=/src/target \
-    make install PREFIX=/out
+RUN make install PREFIX=/out && rm -rf target
 
 FROM docker.io/library/debian:${DEBIAN}-slim
 LABEL org.opencontainers.image.title="ozone-rs" \

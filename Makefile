@@ -6,6 +6,8 @@ ARGS ?=
 SEEDS ?= 1-50
 SECONDS ?= 60
 JOBS ?= 3
+# For `make image`: its name, and a file to save it in.
+ARCHIVE ?=
 IMAGE ?= ozone-rs:$(shell sed -n 's/^version = "\(.*\)"$$/\1/p' Cargo.toml)
 
 BIN := $(or $(CARGO_TARGET_DIR),target)/release
@@ -17,29 +19,38 @@ export ROCKSDB_LIB_DIR = $(shell scripts/rocksdb-lib --path)
 export ROCKSDB_STATIC = 1
 export AWS_EC2_METADATA_DISABLED = true
 
-.PHONY: run build install image lint test test-kube test-clients chaos bench prerequisites previous-release
+.PHONY: run build install dist image lint check test test-kube test-clients chaos bench
+.PHONY: prerequisites previous-release
+# Cargo uses every core by itself, and the targets rely on the order of their prerequisites.
+.NOTPARALLEL:
 
-run: build
+run: prerequisites
+	cargo build $(FLAGS) --no-default-features --bin ozone
 	exec "$(BIN)/ozone" local up --dir "$(DIR)" $(ARGS)
 
 prerequisites:
 	@cargo --version >/dev/null 2>&1 || rustup toolchain install
 	@scripts/install-packages g++ libclang-dev
-	@scripts/rocksdb-lib >/dev/null
+	@scripts/rocksdb-lib $(ROCKSDB) >/dev/null
+
+# What is shipped or measured has our own build of RocksDB.
+install dist bench: ROCKSDB = --compiled
 
 build: prerequisites
-	cargo build $(FLAGS)
+	cargo build $(FLAGS) --bins
 
-# For the tests of upgrades. It takes the binaries out of the target folder, so `build` has to come after it.
-previous-release: prerequisites
-	@previous=$$(scripts/previous-release) && mkdir -p "$(BIN)" && ln -sfn "$$previous" "$(BIN)/previous"
+# The tests of upgrades run it. It comes after `build`, whose dependencies it reuses.
+previous-release: build
+	@previous=$$(scripts/previous-release) && ln -sfn "$$previous" "$(BIN)/previous"
 
 install: build
 	install -D --target-directory "$(PREFIX)/bin" "$(BIN)/ozone" "$(BIN)/ozone-operator"
 
+dist: build
+	scripts/dist "$(BIN)" dist
+
 image:
-	@if docker info >/dev/null 2>&1; then docker build --tag "$(IMAGE)" .; \
-	else scripts/install-packages buildah && buildah build --tag "$(IMAGE)" .; fi
+	scripts/image "$(IMAGE)" "$(ARCHIVE)"
 
 lint: prerequisites
 	@scripts/install-packages shellcheck
@@ -49,19 +60,22 @@ lint: prerequisites
 	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed e2e/checker e2e/clients)
 	e2e/clients/lint
 
-test: lint previous-release build
-	@scripts/install-packages $(FAULT_PACKAGES) chromium chromium-driver
-	cargo test $(FLAGS) --no-run
-	@$(BECOME_ROOT)
-	aws=$$(scripts/aws-cli) && promtool=$$(scripts/promtool) && PATH="$$aws:$$promtool:$$PATH:/usr/sbin" cargo test $(FLAGS) --no-fail-fast
+check: lint
+	cargo test --locked --workspace --lib --bins --no-fail-fast --quiet
 
-test-kube: previous-release build
+test: check previous-release
+	@scripts/install-packages $(FAULT_PACKAGES) chromium chromium-driver
+	cargo test $(FLAGS) --test store --test chaos --no-run
+	@$(BECOME_ROOT)
+	aws=$$(scripts/aws-cli) && promtool=$$(scripts/promtool) && PATH="$$aws:$$promtool:$$PATH:/usr/sbin" cargo test $(FLAGS) --test store --test chaos --no-fail-fast
+
+test-kube: previous-release
 	aws=$$(scripts/aws-cli) && PATH="$$aws:$$PATH" OZONE_BIN_DIR="$(BIN)" e2e/testbed/test-kube $(ARGS)
 
 test-clients: build
 	aws=$$(scripts/aws-cli) && clients=$$(e2e/clients/install) && PATH="$$aws:$$PATH" OZONE_CLIENTS="$$clients" cargo test $(FLAGS) --test clients -- $(ARGS)
 
-chaos: previous-release build
+chaos: previous-release
 	@scripts/install-packages $(FAULT_PACKAGES)
 	@$(BECOME_ROOT)
 	OZONE_CHAOS_SEEDS=$(SEEDS) OZONE_CHAOS_SECONDS=$(SECONDS) OZONE_CHAOS_JOBS=$(JOBS) PATH="$$PATH:/usr/sbin" cargo test $(FLAGS) --test chaos

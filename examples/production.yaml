@@ -5,7 +5,7 @@ kind: OzoneCluster
 metadata:
   name: store
 spec:
-  image: ozone-rs:0.1.0
+  image: ozone-rs:0.2.0
   # Losing one node then never takes two copies of anything.
   antiAffinity: Required
   deletionPolicy: Retain

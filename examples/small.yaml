@@ -4,7 +4,7 @@ kind: OzoneCluster
 metadata:
   name: demo
 spec:
-  image: ozone-rs:0.1.0
+  image: ozone-rs:0.2.0
   scm: {replicas: 3, storage: {size: 1Gi}}
   om: {replicas: 3, storage: {size: 1Gi}}
   datanodes: {replicas: 3, storage: {size: 10Gi}}

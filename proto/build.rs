@@ -46,7 +46,7 @@ fn listing(descriptors: &FileDescriptorSet) -> String {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo:rerun-if-changed=ozone");
-    let files = ["base", "datanode", "om", "raft", "scm"].map(|name| format!("ozone/v1/{name}.proto"));
+    let files = ["addresses", "base", "datanode", "om", "raft", "scm"].map(|name| format!("ozone/v1/{name}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("wire.txt"), listing(&descriptors))?;
     tonic_prost_build::configure()

@@ -2,7 +2,7 @@ apiVersion: v2
 name: ozone-operator
 description: The operator of ozone-rs, a replicated S3 object store
 type: application
-version: 0.1.0
-appVersion: "0.1.0"
+version: 0.2.0
+appVersion: "0.2.0"
 kubeVersion: ">=1.30.0-0"
 keywords: [s3, object-storage, operator]

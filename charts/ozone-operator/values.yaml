@@ -14,6 +14,10 @@ crds:
   # Install the CustomResourceDefinitions, and update them on upgrade. Uninstalling never deletes them.
   install: true
 
+# The longest that your cluster's DNS keeps an answer. While pods of release 0.1.0 run, a rollout waits this long after
+# each pod that it replaces.
+dnsCacheSeconds: 30
+
 # A tracing filter, such as `debug` or `ozone_operator=debug`.
 logLevel: info
 

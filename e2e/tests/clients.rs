@@ -67,7 +67,7 @@ async fn sdk_for_javascript() {
 
 #[tokio::test]
 async fn sdk_for_rust() {
-    check("SSL_CERT_FILE=$CA $CLIENTS/target/debug/with-rust tree/large").await;
+    check("SSL_CERT_FILE=$CA $CLIENTS/target/debug/examples/with-rust tree/large").await;
 }
 
 #[tokio::test]

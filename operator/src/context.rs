@@ -81,6 +81,8 @@ impl Scope {
 
 pub struct Context {
     pub client: Client,
+    /// The longest that the DNS of this Kubernetes keeps an answer.
+    pub dns_cache_time: Duration,
     recorder: Recorder,
     passes: Counter,
     failures: Counter,
@@ -88,11 +90,12 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(client: Client, pod_name: &str, telemetry: &Telemetry) -> Self {
+    pub fn new(client: Client, pod_name: &str, dns_cache_time: Duration, telemetry: &Telemetry) -> Self {
         let reporter = Reporter { controller: MANAGER.to_owned(), instance: Some(pod_name.to_owned()) };
         Self {
             recorder: Recorder::new(client.clone(), reporter),
             client,
+            dns_cache_time,
             passes: telemetry.counter("operator_passes", "Passes over a resource that have ended"),
             failures: telemetry.counter("operator_failures", "Passes and watches that failed"),
             writes: telemetry.counter("operator_writes", "Writes sent to the API server, other than to the Lease"),

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, bail};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, value_parser};
 use futures::FutureExt;
 use futures::future::select_all;
 use kube::{Client, Config};
@@ -60,6 +60,9 @@ struct RunOptions {
     /// Watch only these namespaces, instead of all.
     #[arg(long = "namespace", value_delimiter = ',')]
     namespaces: Vec<String>,
+    /// The longest that the cluster's DNS keeps an answer. Rollouts wait this long for pods that depend on DNS.
+    #[arg(long, env = "OZONE_DNS_CACHE_SECONDS", default_value_t = 30, value_parser = value_parser!(u64).range(..=3600))]
+    dns_cache_seconds: u64,
     /// Where to serve /livez, /readyz and /metrics.
     #[arg(long, default_value = ":9870")]
     ops_listen: ListenAddress,
@@ -98,9 +101,14 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
     let stop = stop_on_signal().context("cannot listen for signals")?;
 
     let telemetry = Telemetry::default();
-    let context = Arc::new(Context::new(client.clone(), &options.pod_name, &telemetry));
+    let context = Arc::new(Context::new(
+        client.clone(),
+        &options.pod_name,
+        Duration::from_secs(options.dns_cache_seconds),
+        &telemetry,
+    ));
     let leading = telemetry.gauge("operator_leader", "1 while this process runs the controllers");
-    telemetry.serve(options.ops_listen.bind()?);
+    telemetry.serve(options.ops_listen.bind()?, None);
     // A standby is ready too, or a rolling update would wait for ever on the old leader.
     telemetry.set_ready();
 

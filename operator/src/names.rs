@@ -98,6 +98,15 @@ impl Names<'_> {
         format!("{pod}.{}:{GRPC_PORT}", self.host(role))
     }
 
+    /// The Service that leads to any one SCM.
+    pub fn seed_service(self) -> String {
+        format!("{}-any", self.of(Role::Scm))
+    }
+
+    pub fn seed_address(self) -> String {
+        format!("{}.{}.svc:{GRPC_PORT}", self.seed_service(), self.namespace)
+    }
+
     /// A Raft group, in the form of `OZONE_SCM` and `OZONE_OM`.
     pub fn members(self, role: Role, count: u16) -> String {
         let pods = (0..count).map(|ordinal| self.pod(role, ordinal));

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::api::core::v1::{Pod, Secret};
+use kube::ResourceExt;
+use kube::api::ListParams;
 use ozone_client::Cluster;
 use ozone_core::members::AddressError;
 use ozone_core::token::Credential;
@@ -10,28 +12,40 @@ use ozone_proto::{Reason, Refusal};
 
 use crate::context::Context;
 use crate::identity::Identity;
-use crate::names::{Names, Role};
+use crate::names::{Names, ROLE_LABEL, Role};
 
 /// For which a key that is rotated goes on working.
 pub const KEY_OVERLAP: Duration = Duration::from_secs(24 * 3600);
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// A handle with an admin's rights. It is made for one pass, so no connection to a pod that has moved is kept.
-pub fn connect(names: Names<'_>, identity: &Identity) -> Result<Cluster, AddressError> {
+/// A handle with an admin's rights. It is made for one pass, and goes to the IP addresses that the pods have in it.
+pub fn connect(names: Names<'_>, identity: &Identity, pods: &[Pod]) -> Result<Cluster, AddressError> {
+    let credential =
+        Credential::minted(identity.token_keys.clone(), ozone_proto::Role::Admin).trusting(identity.trust.clone());
+    for pod in pods {
+        let name = pod.name_any();
+        let role = [Role::Scm, Role::Om].into_iter().find(|role| names.ordinal(*role, &name).is_some());
+        let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+        if let Some((role, ip)) = role.zip(ip) {
+            credential.addresses().pin(&names.pod_address(role, &name), ip);
+        }
+    }
     Ok(Cluster::new(
         names.members(Role::Scm, identity.scm_members).parse()?,
         names.members(Role::Om, identity.om_members).parse()?,
-        Credential::minted(identity.token_keys.clone(), ozone_proto::Role::Admin).trusting(identity.trust.clone()),
+        credential,
     ))
 }
 
 /// Also reads the identity. The inner error says why the store cannot be asked.
 pub async fn reach(context: &Context, names: Names<'_>) -> kube::Result<Result<Cluster, Refusal>> {
     let secret = context.api::<Secret>(names.namespace).get_opt(&names.identity_secret()).await?;
+    let members = ListParams::default().labels(&format!("{},{ROLE_LABEL} in (scm,om)", names.selector()));
+    let pods = context.api::<Pod>(names.namespace).list(&members).await?;
     let store = match secret.as_ref().map(Identity::read) {
         None => Err(format!("there is no Secret {}", names.identity_secret())),
         Some(Err(error)) => Err(error.to_string()),
-        Some(Ok(identity)) => connect(names, &identity).map_err(|error| error.to_string()),
+        Some(Ok(identity)) => connect(names, &identity, &pods.items).map_err(|error| error.to_string()),
     };
     Ok(store.map(|store| store.with_patience(PATIENCE)).map_err(|why| Reason::Unavailable.because(why)))
 }

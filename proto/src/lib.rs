@@ -25,6 +25,9 @@ impl fmt::Debug for AccessKey {
 }
 
 impl Role {
+    /// Every role that a token can grant.
+    pub const ALL: [Role; 6] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon, Role::Admin];
+
     /// The name that commands, logs and JSON use.
     pub fn name(self) -> &'static str {
         match self {

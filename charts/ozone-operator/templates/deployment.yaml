@@ -37,6 +37,11 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: OZONE_LOG
               value: {{ quote .Values.logLevel }}
+            {{- /* `helm upgrade --reuse-values` from an earlier chart leaves it unset. */}}
+            {{- if hasKey .Values "dnsCacheSeconds" }}
+            - name: OZONE_DNS_CACHE_SECONDS
+              value: {{ quote .Values.dnsCacheSeconds }}
+            {{- end }}
           ports:
             - {name: ops, containerPort: 9870}
           livenessProbe:

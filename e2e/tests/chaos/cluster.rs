@@ -54,6 +54,10 @@ pub struct Cluster {
     /// What each node runs at its next start.
     pub binaries: Vec<PathBuf>,
     pub disks: Vec<Disk>,
+    /// Whether a node comes back at another IP address than the one that the others are configured with.
+    pub nodes_move: bool,
+    /// Whether each node listens on its second address.
+    has_moved: Vec<bool>,
 }
 
 impl Cluster {
@@ -72,6 +76,8 @@ impl Cluster {
             processes: NODES.map(|_| None).collect(),
             binaries: vec![binary.to_owned(); NODES.len()],
             disks: WITH_DISKS.map(disk).collect(),
+            nodes_move: false,
+            has_moved: vec![false; NODES.len()],
         };
         for node in NODES {
             cluster.set_clock(node, 0);
@@ -133,6 +139,10 @@ impl Cluster {
                 ("OZONE_ADMIN_SECRET_KEY", KEYS[1]),
             ],
         );
+        // The first SCM stays where it is, as the others must be able to find the store.
+        self.has_moved[node] ^= self.nodes_move && node != SCMS.start;
+        let ip = if self.has_moved[node] { network::second_address(node) } else { network::address(node) };
+        command.env("OZONE_LISTEN", format!("{ip}:{NODE_PORT}")).env("OZONE_ADVERTISE_IP", ip);
         if role == Role::Datanode {
             let address = format!("{}:{NODE_PORT}", network::address(node));
             command.args(["--advertise", &address, "--volume"]).arg(self.data_dir(node));

@@ -12,6 +12,11 @@ pub fn address(node: usize) -> String {
     format!("192.0.2.{}", node + 1)
 }
 
+/// A node listens on this or on its first address in turn, as a pod has a new one after each restart.
+pub fn second_address(node: usize) -> String {
+    format!("192.0.2.{}", node + 101)
+}
+
 /// The command's arguments run in the node's namespace.
 pub fn enter(node: usize) -> Command {
     let mut command = Command::new("nsenter");
@@ -33,14 +38,16 @@ pub fn build(nodes: usize) {
     }
     feed(Command::new("ip").args(["-batch", "-"]), &script);
     for node in 0..nodes {
-        let script = format!("link set lo up\nlink set eth0 up\naddress add {}/24 dev eth0\n", address(node));
+        let additions = [address(node), second_address(node)].map(|ip| format!("address add {ip}/24 dev eth0\n"));
+        let script = format!("link set lo up\nlink set eth0 up\n{}", additions.concat());
         feed(enter(node).args(["ip", "-batch", "-"]), &script);
     }
 }
 
 /// Drops the packets that reach `node` from `sources` and match the nftables `condition`, until [`mend`].
 pub fn drop_at(node: usize, sources: &[usize], condition: &str) {
-    let sources = sources.iter().copied().map(address).collect::<Vec<_>>().join(", ");
+    let sources =
+        sources.iter().flat_map(|source| [address(*source), second_address(*source)]).collect::<Vec<_>>().join(", ");
     let rule = format!("ip saddr {{ {sources} }} {condition} drop");
     let script = format!("table ip faults {{\n chain input {{\n type filter hook input priority 0\n {rule}\n }}\n}}\n");
     feed(enter(node).args(["nft", "--file", "-"]), &script);

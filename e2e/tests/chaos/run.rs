@@ -18,6 +18,7 @@ use crate::history::History;
 use crate::{Counts, Plan};
 
 const CLIENTS: usize = 12;
+const BUCKETS: &[&str] = &["copies", "rs-3-2"];
 
 /// What the cluster is in the middle of while the faults come.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,10 +46,6 @@ fn note(event: impl std::fmt::Display) {
 }
 
 impl Run<'_> {
-    fn buckets(&self) -> &'static [&'static str] {
-        if self.scenario == Scenario::Upgrade { &["copies"] } else { &["copies", "rs-3-2"] }
-    }
-
     fn leaving(&self) -> String {
         name(DATANODES.start + self.plan.seed as usize / 4 % DATANODES.len())
     }
@@ -89,6 +86,8 @@ impl Run<'_> {
         }
         tokio::time::sleep(Duration::from_millis(calm)).await;
         self.assert_all_run();
+        // The previous release cannot follow a node that moves.
+        self.cluster.nodes_move = self.not_upgraded.is_empty();
         faults.splice(..0, self.advance_scenario(number).await);
         for fault in &faults {
             note(format!("{fault:?} begins"));
@@ -186,7 +185,7 @@ pub async fn run(plan: &Plan) -> Counts {
     let (history, victims) = (Arc::new(History::new()), Victims::pick(&mut random));
     let mut run = Run { plan, scenario, cluster, history, victims, random, not_upgraded };
     note(format!("{scenario:?}, on the nodes {:?}", NODES.map(|node| (node, name(node))).collect::<Vec<_>>()));
-    for bucket in run.buckets() {
+    for bucket in BUCKETS {
         run.cluster.ozone(&format!("bucket create {bucket} --replication {bucket}")).await;
     }
 
@@ -194,7 +193,7 @@ pub async fn run(plan: &Plan) -> Counts {
     for (number, gateway) in GATEWAYS.cycle().take(CLIENTS).enumerate() {
         let (client, random) =
             (Client { s3: s3(gateway), history: run.history.clone() }, SmallRng::from_rng(&mut run.random));
-        clients.spawn(client.work(run.buckets(), number < 2 * GATEWAYS.len(), random, end));
+        clients.spawn(client.work(BUCKETS, number < 2 * GATEWAYS.len(), random, end));
     }
     let history = run.history.clone();
     for number in (0..).take_while(|_| history.now() < end) {

@@ -51,7 +51,7 @@ fn upgrading_updates_the_definitions_and_uninstalling_keeps_them_and_the_stores(
 
     // A later chart, whose definition allows a value that this operator cannot decode.
     let later = tempfile::tempdir().unwrap();
-    assert!(Command::new("cp").arg("-rLT").arg(Operator::chart()).arg(later.path()).status().unwrap().success());
+    assert!(Command::new("cp").arg("-rT").arg(Operator::chart()).arg(later.path()).status().unwrap().success());
     let definition = later.path().join("definitions/ozoneclusters.yaml");
     let yaml = std::fs::read_to_string(&definition).unwrap();
     let retain = yaml.lines().find(|line| line.trim() == "- Retain").unwrap();

@@ -1,6 +1,7 @@
 //! Tests of the operator on a real Kubernetes, as a user with kubectl and Helm. `make test-kube` runs them.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod addresses;
 mod buckets;
 mod chart;
 mod container_reconcile;

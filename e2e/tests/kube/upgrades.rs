@@ -1,4 +1,5 @@
-//! Upgrades and rollbacks under a client that never retries. A rollout takes a minute, so each store sees several.
+//! Upgrades and rollbacks under a client that never retries. The previous release relies on DNS, so a rollout
+//! waits out the DNS cache after each server, and takes six minutes.
 
 use serde_json::json;
 
@@ -25,7 +26,7 @@ fn old_manifest() -> String {
 const CODED: &str = "ozonebucket/photos";
 
 #[test]
-fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_each_phase() {
+fn an_upgrade_and_its_rollback_fail_no_request() {
     let _operator = Operator::shared();
     let store = Store::start(old_manifest());
     let (namespace, s3) = (&store.namespace, store.s3());
@@ -33,7 +34,6 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
     let old = store.write("old", 3 << 20);
     store.ozone("snapshot create things old");
     store.write("old", 10);
-    namespace.apply(example("bucket.yaml") + "  replication: rs-3-2\n");
 
     let load = s3.load();
     let refused = upgrade.edit(json!({"image": "localhost/absent:1"})).until("Refused");
@@ -52,11 +52,6 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
     let history = pods.history();
     assert_eq!(history.order(&previous_image()), "1 om, 1 s3g");
     assert_rolled(&history, &image(), FORWARD);
-    let gated = "the feature `erasure-coding` needs version 101";
-    assert!(
-        store.shell("om-0", "ozone bucket create coded --replication rs-3-2").attempt().unwrap_err().contains(gated)
-    );
-    assert!(namespace.await_condition(CODED, "Ready=False Refused").contains(gated));
 
     upgrade.edit(json!({"image": previous_image()})).follow("Complete", |step| {
         if step == "RollingBack om" {
@@ -66,6 +61,18 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
     assert_rolled(&pods.history(), &previous_image(), BACKWARD);
     s3.finish(load, "an upgrade and its rollback");
     store.assert_holds(".snapshot/old/old", &old);
+}
+
+#[test]
+fn an_upgrade_finishes_with_the_operator_killed_in_each_phase_and_is_final_after() {
+    let _operator = Operator::shared();
+    let store = Store::start(old_manifest());
+    let (namespace, s3) = (&store.namespace, store.s3());
+    let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+    let old = store.write("old", 3 << 20);
+    store.ozone("snapshot create things old");
+    store.write("old", 10);
+    namespace.apply(example("bucket.yaml") + "  replication: rs-3-2\n");
 
     let load = s3.load();
     upgrade.edit(json!({"image": image(), "finalize": "Automatic"}));
@@ -92,7 +99,7 @@ fn an_upgrade_and_a_rollback_fail_no_request_even_if_the_operator_is_killed_in_e
     s3.finish(load, "an upgrade with the operator killed in each phase");
 
     let refused = upgrade.edit(json!({"image": previous_image()})).until("Refused");
-    assert!(text(&refused["message"]).contains("finalized at HDDS 101 and OM 101"), "{refused}");
+    assert!(text(&refused["message"]).contains("finalized at HDDS 102 and OM 102"), "{refused}");
     namespace.kubectl("delete").arg(Upgrade::OBJECT).run();
     namespace.apply(old_manifest());
     namespace.await_none("pods -l ozone-rs.dev/image-check");
@@ -183,7 +190,7 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     await_datanode("the datanode to be fenced", |node| node["fenced"].is_string() && node["up"] == false);
     store.await_condition("UpToDate=False Paused");
     upgrade.edit(json!({"paused": false}));
-    await_datanode("the datanode to join", |node| node["up"] == true && node["apparent_version"] == 101);
+    await_datanode("the datanode to join", |node| node["up"] == true && node["apparent_version"] == 102);
     store.await_condition("UpToDate=True PodsMatchSpec");
     assert_rolled(&pods.history(), &image(), "1 datanode");
     s3.finish(load, "an upgrade with a dead datanode");

@@ -14,7 +14,7 @@ async fn status_lists_every_node_with_its_versions_and_one_leader_a_group() {
     for node in nodes {
         assert_eq!(node["role"], cluster.node(node["name"].as_str().unwrap())["role"]);
         let shown = ["up", "caught_up", "software_version", "apparent_version"].map(|field| &node[field]);
-        assert_eq!(json!(shown), json!([true, true, 101, 101]));
+        assert_eq!(json!(shown), json!([true, true, 102, 102]));
     }
     let leaders: Vec<_> = nodes.iter().filter(|node| node["leader"] == true).map(|node| &node["role"]).collect();
     assert_eq!(leaders, ["scm", "om"]);

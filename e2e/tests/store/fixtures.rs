@@ -1,19 +1,19 @@
 //! A cluster's folder as each format version wrote it, which every later build must open whole.
 //!
-//! With `OZONE_RECORD=1`, a version that has no folder in `e2e/fixtures` gets one. None is ever written again.
+//! With `OZONE_RECORD=1`, the folder of this build's version is recorded anew. That of a released version never is.
 
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use http::Method;
 use ozone_core::version::{Feature, Software, Version};
-use ozone_e2e::{LocalCluster, ozone_binary, previous_binary};
+use ozone_e2e::LocalCluster;
 use rustix::process::Signal;
 use tokio::process::Command;
 
 use crate::MIB;
 
-fn archive(version: Version) -> PathBuf {
+pub fn archive(version: Version) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/version-{version}.tar.gz"))
 }
 
@@ -29,10 +29,9 @@ fn buckets(version: Version) -> &'static [&'static str] {
 /// The first are in a closed container, and the last in one that was open at the stop.
 const SIZES: [usize; 5] = [0, 10, 70_001, 1_600_000, 3000];
 
-async fn record(version: Version) {
-    let binary = if version == Software::RELEASE.hdds { ozone_binary() } else { previous_binary() };
-    let datanodes = if Feature::ERASURE_CODING.is_on(version) { 9 } else { 3 };
-    let mut cluster = LocalCluster::quick_of(&binary, datanodes, "datanode.capacity=256MiB").await;
+async fn record() {
+    let version = Software::RELEASE.hdds;
+    let mut cluster = LocalCluster::quick(9, "datanode.capacity=256MiB").await;
     let s3 = cluster.s3();
     cluster.ozone(&["user", "create", "reader"]).await;
     for bucket in buckets(version) {
@@ -84,10 +83,10 @@ async fn check(cluster: &LocalCluster, version: Version) {
 
 #[tokio::test]
 async fn the_folder_of_every_version_opens_whole_and_can_be_finalized_and_repaired() {
+    if std::env::var_os("OZONE_RECORD").is_some() {
+        record().await;
+    }
     for version in (Version::FIRST.0..=Software::RELEASE.hdds.0).map(Version) {
-        if !archive(version).exists() && std::env::var_os("OZONE_RECORD").is_some() {
-            record(version).await;
-        }
         let cluster = LocalCluster::unpack(&archive(version));
         assert_eq!(cluster.status().await["nodes"][0]["apparent_version"], version.0);
         check(&cluster, version).await;

@@ -1,6 +1,7 @@
 //! Tests of real processes, started by `ozone local up`.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod addresses;
 mod backups;
 mod bootstrap;
 mod commands;
@@ -15,6 +16,7 @@ mod manual;
 mod metadata;
 mod missing_keys;
 mod monitoring;
+mod package;
 mod reconciliation;
 mod replication;
 mod s3;

@@ -16,7 +16,8 @@ use crate::tokens::{address, secret};
 
 async fn is_vouched_for(cluster: &LocalCluster, node: &str, authority: &str) -> bool {
     let port = address(cluster, node).rsplit(':').next().unwrap().parse().unwrap();
-    Trust::parse(authority).unwrap().connect("127.0.0.1", port).await.is_ok()
+    let stream = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+    Trust::parse(authority).unwrap().secure("127.0.0.1", stream).await.is_ok()
 }
 
 #[tokio::test]

@@ -6,7 +6,6 @@ use std::time::Duration;
 use ozone_client::Cluster;
 use ozone_core::checksum::with_checksums;
 use ozone_core::token::{Credential, TokenKeys, request_with};
-use ozone_core::transport::Channels;
 use ozone_e2e::LocalCluster;
 use ozone_proto::claims::Grant;
 use ozone_proto::small_chunks_client::SmallChunksClient;
@@ -24,7 +23,7 @@ pub fn address(cluster: &LocalCluster, node: &str) -> String {
 }
 
 pub fn connect(cluster: &LocalCluster, node: &str) -> Channel {
-    Channels::new(None).to(&address(cluster, node)).unwrap()
+    cluster.credential(Role::Admin).channels().to(&address(cluster, node)).unwrap()
 }
 
 pub fn secret(cluster: &LocalCluster, name: &str) -> String {

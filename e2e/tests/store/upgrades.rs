@@ -1,10 +1,11 @@
-//! Upgrades and rollbacks of local processes, between the last build of version 100 and this one.
+//! Upgrades and rollbacks of local processes, between the previous release, of version 101, and this build.
 
 use std::path::Path;
 use std::time::Duration;
 
 use ozone_core::checksum::with_checksums;
 use ozone_core::token::{TokenKeys, request_with};
+use ozone_core::version::Version;
 use ozone_e2e::{Load, LocalCluster, S3Client, content, ozone_binary, previous_binary, until};
 use ozone_proto::chunks_client::ChunksClient;
 use ozone_proto::claims::Grant;
@@ -16,7 +17,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::tokens::{connect, reason, secret};
-use crate::{DATANODES, assert_refused};
+use crate::{DATANODES, assert_refused, fixtures};
 
 /// The load goes through s3g-0, which nothing stands in for. It stays, as a client that is never upgraded.
 const ORDER: [&str; 11] =
@@ -54,10 +55,6 @@ async fn versions(cluster: &LocalCluster, name: &str) -> Value {
     json!([node["software_version"], node["apparent_version"]])
 }
 
-async fn create_coded_bucket(cluster: &LocalCluster) -> std::process::Output {
-    cluster.try_ozone(&["bucket", "create", "coded", "--replication", "rs-3-2"]).await
-}
-
 async fn new_user(cluster: &LocalCluster, name: &str) -> S3Client {
     let user = cluster.ozone(&["user", "create", name]).await;
     let endpoint = cluster.summary()["s3_endpoints"][1].as_str().unwrap().to_owned();
@@ -69,42 +66,34 @@ async fn write_version(cluster: &LocalCluster) -> u32 {
 }
 
 #[tokio::test]
-async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_it_is_finalized() {
-    const GATED: &str = "the feature `erasure-coding` needs version 101";
+async fn an_upgrade_under_load_fails_no_request_and_raises_the_version_only_when_it_is_finalized() {
     let arguments = ["--gateways", "2", "--datanodes", "5", "--set", SETTINGS];
     let cluster = LocalCluster::start_of(&previous_binary(), &arguments).await;
     let (load, next) = (Load::start_paced(cluster.s3(), Duration::from_millis(20)).await, ozone_binary());
     let early_user = new_user(&cluster, "early").await;
     cluster.ozone(&["snapshot", "create", "load", "before"]).await;
+    cluster.ozone(&["bucket", "create", "coded", "--replication", "rs-3-2"]).await;
+    cluster.s3().put("coded", "old", content(1, 2_000_000)).await.unwrap();
     let finalize = async || cluster.try_ozone(&["admin", "upgrade", "finalize"]).await;
 
     roll(&cluster, &load, ORDER[..5].iter().copied(), &next).await;
-    assert_refused(&finalize().await, 1, "runs version 100, not 101");
-    // These OMs have never heard of the feature, so the name comes from the client.
-    assert_refused(&create_coded_bucket(&cluster).await, 1, GATED);
+    assert_refused(&finalize().await, 1, "runs version 101, not 102");
     roll(&cluster, &load, ["dn-3", "dn-4"].iter().chain(&ORDER[5..8]).copied(), &next).await;
-    assert_refused(&finalize().await, 1, "om-1 runs version 100, not 101");
+    assert_refused(&finalize().await, 1, "om-1 runs version 101, not 102");
     cluster.ozone(&["snapshot", "create", "load", "during"]).await;
     cluster.ozone(&["snapshot", "delete", "load", "before"]).await;
     roll(&cluster, &load, ORDER[8..].iter().copied(), &next).await;
-    assert_refused(&create_coded_bucket(&cluster).await, 1, GATED);
-    // The servers do not rely on the client's check.
-    let client = cluster.client(Role::Gateway);
-    let lease = client.om().acquire_lease(LeaseRequest { code: ErasureCode::Rs32.into(), ..Default::default() }).await;
-    assert!(lease.unwrap_err().message.contains(GATED));
     assert!(cluster.try_with(&previous_binary(), &["admin", "status"]).await.status.success());
     assert_eq!(cluster.ozone(&["admin", "upgrade", "status"]).await["finalized"], false);
-    assert_eq!((versions(&cluster, "om-0").await, write_version(&cluster).await), (json!([101, 100]), 100));
+    assert_eq!((versions(&cluster, "om-0").await, write_version(&cluster).await), (json!([102, 101]), 101));
 
     for _ in 0..2 {
         assert_eq!(cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await["finalized"], true);
     }
-    assert_eq!(write_version(&cluster).await, 101);
-    assert!(create_coded_bucket(&cluster).await.status.success());
-    cluster.s3_via(1).put("coded", "new", content(1, 2_000_000)).await.unwrap();
-    assert!(cluster.s3_via(1).get("coded", "new").await.unwrap() == content(1, 2_000_000));
-    // The gateway that was never upgraded cannot read cells, and does not pass them off as the object.
-    assert_eq!(cluster.s3().get("coded", "new").await.unwrap_err().status, 503);
+    assert_eq!(write_version(&cluster).await, 102);
+    assert!(cluster.s3_via(1).get("coded", "old").await.unwrap() == content(1, 2_000_000));
+    cluster.s3_via(1).put("coded", "new", content(2, 2_000_000)).await.unwrap();
+    assert!(cluster.s3().get("coded", "new").await.unwrap() == content(2, 2_000_000));
     early_user.create_bucket("early").await.unwrap();
 
     for node in ["scm-1", "om-1", "dn-1"] {
@@ -112,11 +101,11 @@ async fn an_upgrade_under_load_fails_no_request_and_turns_features_on_only_when_
         assert_refused(
             &start_with(&cluster, node, &previous_binary()).await,
             1,
-            "is at version 101 and needs software",
+            "is at version 102 and needs software",
         );
         cluster.empty_folder(node);
         assert!(start_with(&cluster, node, &next).await.status.success());
-        until("it has the cluster's version", async || versions(&cluster, node).await, |it| *it == json!([101, 101]))
+        until("it has the cluster's version", async || versions(&cluster, node).await, |it| *it == json!([102, 102]))
             .await;
     }
     load.advance().await;
@@ -142,7 +131,7 @@ async fn a_rollback_under_load_fails_no_request_and_the_old_build_reads_all_that
     assert_eq!(cluster.s3().get("load", ".snapshot/meanwhile/meanwhile").await.unwrap(), "new");
     assert_eq!(cluster.ozone(&["admin", "upgrade", "status"]).await["finalized"], true);
     cluster.settle_all().await;
-    assert_eq!(versions(&cluster, "om-0").await, json!([100, 100]));
+    assert_eq!(versions(&cluster, "om-0").await, json!([101, 101]));
 }
 
 #[tokio::test]
@@ -164,28 +153,36 @@ async fn a_datanode_that_missed_the_upgrade_is_fenced_until_it_has_the_new_softw
 
     assert_eq!(cluster.ozone(&["local", "start", "dn-3"]).await["ready"], false);
     let fenced = node_status(&cluster, "dn-3").await;
-    assert!(fenced["up"] == false && fenced["fenced"].as_str().unwrap().contains("finalized at 101"), "{fenced}");
+    assert!(fenced["up"] == false && fenced["fenced"].as_str().unwrap().contains("finalized at 102"), "{fenced}");
     assert!(cluster.ops("dn-3", "/readyz").await.contains("upgrade it"));
 
     replace(&cluster, "dn-3", &next).await;
     cluster.wait_until_healthy().await;
-    assert_eq!(versions(&cluster, "dn-3").await, json!([101, 101]));
+    assert_eq!(versions(&cluster, "dn-3").await, json!([102, 102]));
     assert_eq!(cluster.s3().get("kept", "old").await.unwrap(), "old");
 }
 
 #[tokio::test]
-async fn a_default_code_and_a_datanode_wait_for_finalization_too() {
-    let mut cluster = LocalCluster::quick_of(&previous_binary(), 5, "").await;
+async fn a_cluster_of_version_100_is_refused_erasure_coding_by_name_until_it_is_finalized() {
+    const GATED: &str = "the feature `erasure-coding` needs version 101";
+    let mut cluster = LocalCluster::unpack(&fixtures::archive(Version::FIRST));
     cluster.stop(Signal::TERM);
     cluster.resume(&["--set", "om.default-replication=RS-3-2"]);
     let refused = cluster.s3().create_bucket("coded").await.unwrap_err();
-    assert!(refused.status == 501 && refused.message.contains("`erasure-coding` needs version 101"), "{refused:?}");
+    assert!(refused.status == 501 && refused.message.contains(GATED), "{refused:?}");
+    assert_refused(&cluster.try_ozone(&["bucket", "create", "coded", "--replication", "rs-3-2"]).await, 1, GATED);
+    // The servers do not rely on the client's check.
+    let client = cluster.client(Role::Gateway);
+    let lease = client.om().acquire_lease(LeaseRequest { code: ErasureCode::Rs32.into(), ..Default::default() }).await;
+    assert!(lease.unwrap_err().message.contains(GATED));
     let replica = CreateReplicaRequest { container: 77, size_limit: 1, code: ErasureCode::Rs32.into(), index: 1 };
     let request = cluster.credential(Role::Scm).request(replica);
     let created = ReplicasClient::new(connect(&cluster, "dn-0")).create_replica(request).await;
     assert_eq!(reason(created), Some(Reason::NotFinalized));
 
     cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await;
+    cluster.stop(Signal::TERM);
+    cluster.resume(&["--datanodes", "5"]);
     cluster.s3().create_bucket("coded").await.unwrap();
     assert_eq!(cluster.ozone(&["bucket", "info", "coded"]).await["replication"], "rs-3-2");
     assert_eq!(cluster.ozone(&["bucket", "create", "plain", "--replication", "3"]).await["replication"], "copies");
@@ -199,7 +196,7 @@ async fn a_container_token_finalizes_a_datanode_and_a_block_token_never_does_and
     let lease = cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap();
     let (container, datanode) = (lease.container, || ChunksClient::new(connect(&cluster, "dn-0")));
     let chunk = Some(ChunkId { container, local_id: lease.first_local_id, offset: 0 });
-    let write = WriteChunkRequest { chunk, content: Some(with_checksums("data".into())), write_version: 101 };
+    let write = WriteChunkRequest { chunk, content: Some(with_checksums("data".into())), write_version: 102 };
     let write = async || reason(datanode().write_chunk(request_with(&lease.token, write.clone())).await);
     let ask = async |token: &str, version| {
         reason(
@@ -209,12 +206,12 @@ async fn a_container_token_finalizes_a_datanode_and_a_block_token_never_does_and
     let keys = TokenKeys::parse(&secret(&cluster, "token-key")).unwrap();
     let container_token = keys.mint(Grant::Container(container), Duration::from_secs(600));
 
-    assert_eq!(ask(&lease.token, 101).await, Some(Reason::AccessDenied));
-    assert_eq!(ask(&container_token, 102).await, Some(Reason::Unsupported));
+    assert_eq!(ask(&lease.token, 102).await, Some(Reason::AccessDenied));
+    assert_eq!(ask(&container_token, 103).await, Some(Reason::Unsupported));
     assert_eq!([write().await, write().await], [Some(Reason::Unsupported); 2]);
-    assert_eq!(ask(&container_token, 101).await, Some(Reason::ContainerOpen));
+    assert_eq!(ask(&container_token, 102).await, Some(Reason::ContainerOpen));
     let fenced = until("it is fenced", async || node_status(&cluster, "dn-0").await, |node| node["up"] == false).await;
-    assert!(fenced["fenced"].as_str().unwrap().contains("the cluster acts as 100"), "{fenced}");
+    assert!(fenced["fenced"].as_str().unwrap().contains("the cluster acts as 101"), "{fenced}");
 }
 
 #[tokio::test]

@@ -8,8 +8,10 @@ mod drift;
 mod guard;
 mod manifests;
 mod observe;
+mod ops_port;
 mod plan;
 mod pods;
+mod reach;
 mod rollout;
 mod status;
 #[cfg(test)]

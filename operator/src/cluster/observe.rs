@@ -1,11 +1,9 @@
 //! Reads everything that a pass decides on, from the API server and from the store.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::time::Duration;
 
 use futures::future::try_join_all;
-use futures::{StreamExt, stream};
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
@@ -13,26 +11,23 @@ use kube::core::DeserializeGuard;
 use ozone_client::{Cluster, ClusterStatus};
 use ozone_core::authority::Pair;
 use serde_json::{Value, json};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-use super::budget;
 use super::chores::rotation;
 use super::claims::Claim;
 use super::manifests::Kind;
+use super::ops_port::{self, Answer};
 use super::pods::PodView;
 use super::rollout::check::{self, Finding};
+use super::{budget, reach};
 use crate::context::Context;
 use crate::identity::{self, Identity};
-use crate::names::{OPS_PORT, Role};
+use crate::names::Role;
 use crate::resources::{ClusterUpgrade, OzoneCluster};
 use crate::store;
 
 /// The next pass comes soon, so a call does not wait out an election.
 const PATIENCE: Duration = Duration::from_secs(3);
-const PODS_ASKED_AT_ONCE: usize = 32;
-const MAX_METRICS_BYTES: u64 = 8 << 20;
 
 pub struct Observed {
     pub identity: Option<Secret>,
@@ -49,6 +44,8 @@ pub struct Observed {
     pub generations: BTreeMap<String, String>,
     /// Datanodes that can stop too, beside those that were evicted from their hosts.
     pub may_follow: Vec<String>,
+    /// The new pods that some other pod cannot be shown to reach yet, each with what a rollout waits for.
+    pub unreached: BTreeMap<String, String>,
     /// What the store says of itself, or why it does not.
     pub store: Result<ClusterStatus, String>,
 }
@@ -86,10 +83,12 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
     let by_role = Role::ALL.into_iter().flat_map(|role| {
         [Kind::Service, Kind::workload(role), Kind::DisruptionBudget].map(|kind| (kind, names.of(role)))
     });
-    let objects = by_role.chain([(Kind::Secret, names.admin_secret())]).map(|(kind, name)| async move {
-        let object = kind.api(context, names.namespace).get_opt(&name).await?;
-        Ok::<_, kube::Error>(object.map(|object| ((kind, name), json!(object))))
-    });
+    let objects = by_role.chain([(Kind::Secret, names.admin_secret()), (Kind::Service, names.seed_service())]).map(
+        |(kind, name)| async move {
+            let object = kind.api(context, names.namespace).get_opt(&name).await?;
+            Ok::<_, kube::Error>(object.map(|object| ((kind, name), json!(object))))
+        },
+    );
     let secret = async |name: Option<String>| match name {
         Some(name) => context.api::<Secret>(names.namespace).get_opt(&name).await,
         None => Ok(None),
@@ -104,13 +103,13 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
     )?;
 
     let checks = pods.iter().filter_map(check::read).collect();
-    let pods: Vec<_> = pods.iter().filter_map(|pod| PodView::of(pod, Timestamp::now())).collect();
     let upgrades = upgrades.into_iter().filter_map(|upgrade| upgrade.0.ok());
     let upgrades = upgrades.filter(|upgrade| upgrade.spec.cluster == names.cluster).collect();
     let handle = match identity.as_ref().map(Identity::read) {
-        Some(Ok(identity)) => store::connect(names, &identity).map_err(|error| error.to_string()),
+        Some(Ok(identity)) => store::connect(names, &identity, &pods.items).map_err(|error| error.to_string()),
         _ => Err(format!("the Secret {} holds no keys to ask the store with", names.identity_secret())),
     };
+    let pods: Vec<_> = pods.iter().filter_map(|pod| PodView::of(pod, Timestamp::now())).collect();
     let store = match &handle {
         _ if !pods.iter().any(|pod| pod.role == Role::Scm && pod.ready) => Err("no scm pod is ready".to_owned()),
         Ok(handle) => Ok(handle.status().await),
@@ -121,6 +120,7 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         (Some(handle), Ok(store)) => if_safe_to_stop(handle, budget::neighbours(&pods, store)).await,
         _ => Vec::new(),
     };
+    let unreached = reach::unreached(cluster, &pods, store.as_ref().ok(), context.dns_cache_time).await;
     let is_spreading = identity.as_ref().is_some_and(|secret| rotation::spreading(&identity::texts(secret)).is_some());
     let generations = if is_spreading { generations(&pods).await } else { BTreeMap::new() };
     let authority = authority.as_ref().map(identity::texts).map(|mut texts| {
@@ -130,7 +130,19 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
     });
     let (objects, claims) = (objects.into_iter().flatten().collect(), claims.iter().map(Claim::of).collect());
     Ok((
-        Observed { identity, objects, pods, checks, upgrades, claims, authority, generations, may_follow, store },
+        Observed {
+            identity,
+            objects,
+            pods,
+            checks,
+            upgrades,
+            claims,
+            authority,
+            generations,
+            may_follow,
+            unreached,
+            store,
+        },
         handle,
     ))
 }
@@ -141,23 +153,12 @@ async fn if_safe_to_stop(store: &Cluster, nodes: Vec<String>) -> Vec<String> {
     if is_safe { nodes } else { Vec::new() }
 }
 
-async fn generation_at(address: IpAddr) -> Option<String> {
-    let (mut stream, mut metrics) = (TcpStream::connect((address, OPS_PORT)).await.ok()?, String::new());
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.ok()?;
-    stream.take(MAX_METRICS_BYTES).read_to_string(&mut metrics).await.ok()?;
-    Some(metrics.lines().find_map(|line| line.strip_prefix("ozone_secrets_generation "))?.to_owned())
-}
-
 /// Leaves out the pods that do not answer in time.
 async fn generations(pods: &[PodView]) -> BTreeMap<String, String> {
-    let asked =
-        pods.iter().filter(|pod| rotation::must_follow(pod)).filter_map(|pod| Some((pod.name.clone(), pod.address?)));
-    let answers = stream::iter(Vec::from_iter(asked))
-        .map(|(name, address)| async move { Some((name, timeout(PATIENCE, generation_at(address)).await.ok()??)) });
-    answers
-        .buffer_unordered(PODS_ASKED_AT_ONCE)
-        .take_until(sleep(4 * PATIENCE))
-        .filter_map(std::future::ready)
-        .collect()
-        .await
+    let answers = ops_port::ask_each(pods.iter().filter(|pod| rotation::must_follow(pod)), "/metrics").await;
+    let generation = |(name, answer)| {
+        let Answer::Found(metrics) = answer else { return None };
+        Some((name, metrics.lines().find_map(|line| line.strip_prefix("ozone_secrets_generation "))?.to_owned()))
+    };
+    answers.into_iter().filter_map(generation).collect()
 }

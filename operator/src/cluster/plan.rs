@@ -60,7 +60,7 @@ pub fn plan(
             .unwrap_or_else(|| Cause::new(AUTHORITY_INVALID, "there is no certificate")));
     }
 
-    let mut wanted = vec![manifests::admin_secret(cluster, &identity)];
+    let mut wanted = vec![manifests::admin_secret(cluster, &identity), manifests::seed_service(cluster)];
     for role in Role::ALL {
         wanted.push(manifests::service(cluster, role));
         wanted.push(manifests::disruption_budget(cluster, role, &budget(cluster, observed, rollout, role)));

@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod,
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 
-use super::manifests::REVISION;
+use super::manifests::{ADVERTISE_IP, CONTAINER, REVISION};
 use crate::names::{ROLE_LABEL, Role, ZONE_LABEL};
 
 /// A kubelet refreshes a mounted Secret when the pod changes, and otherwise only after a minute or more.
@@ -27,6 +27,10 @@ pub struct PodView {
     /// Its zone and node, where known.
     pub place: (Option<String>, Option<String>),
     pub address: Option<IpAddr>,
+    /// When it got that address, or a little later.
+    pub addressed_at: Option<Timestamp>,
+    /// Whether its template has it tell the store that address.
+    pub advertises: bool,
     /// The generation of the secrets of which its kubelet has been reminded.
     pub reminded_of: Option<String>,
     /// Why it runs no process and is not about to.
@@ -53,6 +57,8 @@ impl PodView {
             lost: pod.metadata.deletion_timestamp.as_ref().is_some_and(|due| now.duration_since(due.0) > LOST_AFTER),
             place: (pod.labels().get(ZONE_LABEL).cloned(), pod.spec.as_ref().and_then(|spec| spec.node_name.clone())),
             address: status.pod_ip.as_ref().and_then(|address| address.parse().ok()),
+            addressed_at: addressed_at(pod, &status),
+            advertises: advertises(pod),
             reminded_of: pod.annotations().get(REMINDER).cloned(),
             stuck: unscheduled(&status).or_else(|| status.container_statuses.iter().flatten().find_map(not_starting)),
         })
@@ -63,6 +69,20 @@ impl PodView {
     }
 }
 
+/// The kubelet may report the address only when the container has started. A restarted container keeps the address.
+fn addressed_at(pod: &Pod, status: &PodStatus) -> Option<Timestamp> {
+    let sandbox = status.conditions.iter().flatten().find(|held| held.type_ == "PodReadyToStartContainers");
+    let sandbox_made = sandbox.and_then(|held| held.last_transition_time.as_ref());
+    let first_runs = status.container_statuses.iter().flatten().filter(|container| container.restart_count == 0);
+    let starts = first_runs.filter_map(|container| container.state.as_ref()?.running.as_ref()?.started_at.as_ref());
+    starts.chain(sandbox_made).chain(&pod.metadata.creation_timestamp).map(|time| time.0).max()
+}
+
+fn advertises(pod: &Pod) -> bool {
+    let containers = pod.spec.iter().flat_map(|spec| &spec.containers);
+    containers.flat_map(|container| container.env.iter().flatten()).any(|variable| variable.name == ADVERTISE_IP)
+}
+
 pub fn unscheduled(status: &PodStatus) -> Option<String> {
     let refusal =
         status.conditions.iter().flatten().find(|held| held.type_ == "PodScheduled" && held.status == "False")?;
@@ -70,7 +90,7 @@ pub fn unscheduled(status: &PodStatus) -> Option<String> {
 }
 
 fn not_starting(container: &ContainerStatus) -> Option<String> {
-    let state = container.state.as_ref().filter(|_| container.name == super::manifests::CONTAINER)?;
+    let state = container.state.as_ref().filter(|_| container.name == CONTAINER)?;
     let waiting = state.waiting.as_ref().and_then(|waiting| waiting.reason.as_deref());
     let ended = match waiting {
         Some("ContainerCreating" | "PodInitializing") => return None,

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Parser;
-use ozone_client::Cluster;
-use ozone_core::members::Members;
+use ozone_client::{Cluster, follow_addresses};
+use ozone_core::members::{Members, parse_address};
 use ozone_core::token::{Credential, TokenKeys};
 use ozone_proto::Role;
 
@@ -15,6 +15,7 @@ use crate::secrets::Secrets;
 
 /// Long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(10);
+const ADDRESSES_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Parser)]
 pub struct ClusterArgs {
@@ -24,6 +25,9 @@ pub struct ClusterArgs {
     /// Every OM, as NAME=HOST:PORT,...
     #[arg(long, env = "OZONE_OM")]
     pub om: Members,
+    /// A HOST:PORT that leads to any one of the SCMs. It finds them while DNS has their own names wrong.
+    #[arg(long, env = "OZONE_SCM_SEED", value_parser = parse_address)]
+    scm_seed: Option<String>,
     /// The cluster's token keys. For SCM, OM and datanodes.
     #[arg(long, env = "OZONE_TOKEN_KEY_FILE", value_name = "FILE")]
     token_key_file: Option<PathBuf>,
@@ -51,8 +55,13 @@ impl ClusterArgs {
         Ok(credential.trusting(self.tls_ca_file.as_ref().map(|path| secrets.trust(path)).transpose()?))
     }
 
+    /// Keeps the credential's address book current, in the background.
+    pub fn follow_addresses(&self, credential: &Credential) {
+        tokio::spawn(follow_addresses(credential.clone(), self.scm.clone(), self.scm_seed.clone()));
+    }
+
     /// As an admin: to the local cluster in `dir`, or else to the one that the environment names.
-    pub fn connect(dir: Option<&Path>) -> anyhow::Result<Cluster> {
+    pub async fn connect(dir: Option<&Path>) -> anyhow::Result<Cluster> {
         let cluster = match dir {
             Some(dir) => Layout::load(dir)?.connect()?,
             None if std::env::var_os("OZONE_SCM").is_none() => {
@@ -66,6 +75,9 @@ impl ClusterArgs {
                 let secrets = &mut Secrets::default();
                 let keys = args.token_file.is_none().then(|| args.keys(secrets)).transpose()?;
                 let credential = args.credential(keys.map(|keys| (keys, Role::Admin)), secrets)?;
+                args.follow_addresses(&credential);
+                // If no SCM tells the addresses in time, the command goes by DNS.
+                let _ = tokio::time::timeout(ADDRESSES_WAIT, credential.addresses().informed()).await;
                 Cluster::new(args.scm, args.om, credential)
             }
         };

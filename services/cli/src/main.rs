@@ -89,11 +89,11 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
     let cluster = || ClusterArgs::connect(dir);
     match cli.command {
         Command::Local(command) => command.run(dir, output).await,
-        Command::Admin(command) => command.run(&cluster()?, output).await,
-        Command::User(command) => command.run(&cluster()?, output).await,
-        Command::Bucket(command) => command.run(&cluster()?, output).await,
-        Command::Key(command) => command.run(&cluster()?, output).await,
-        Command::Snapshot(command) => command.run(&cluster()?, output).await,
+        Command::Admin(command) => command.run(&cluster().await?, output).await,
+        Command::User(command) => command.run(&cluster().await?, output).await,
+        Command::Bucket(command) => command.run(&cluster().await?, output).await,
+        Command::Key(command) => command.run(&cluster().await?, output).await,
+        Command::Snapshot(command) => command.run(&cluster().await?, output).await,
         Command::Version(args) => args.run(output),
         Command::Completions { shell } => {
             // Not straight to the output, where a closed pipe would make it panic.

@@ -1,10 +1,12 @@
 //! Starts one node in one role.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Subcommand};
 use ozone_client::Cluster;
+use ozone_core::addresses::reach_route;
 use ozone_core::audit::Audit;
 use ozone_core::limits::ADMIN_USER;
 use ozone_core::live::Live;
@@ -17,6 +19,7 @@ use ozone_core::token::TokenKeys;
 use ozone_core::transport::ListenAddress;
 use ozone_proto::{AccessKey, Role};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, set_parent_process_death_signal, setrlimit};
+use tokio::net::TcpListener;
 
 use crate::Exit;
 use crate::connect::ClusterArgs;
@@ -69,13 +72,23 @@ pub struct NodeArgs {
     supervised: bool,
 }
 
+/// The arguments of the roles that other nodes call.
+#[derive(Args)]
+pub struct ServerArgs {
+    /// Where to serve the other nodes.
+    #[arg(long, env = "OZONE_LISTEN", default_value = ":9860")]
+    listen: ListenAddress,
+    /// This node's IP address. The others learn it from SCM, and need not wait for DNS when it changes.
+    #[arg(long, env = "OZONE_ADVERTISE_IP", value_name = "IP")]
+    advertise_ip: Option<IpAddr>,
+}
+
 #[derive(Args)]
 pub struct MemberArgs {
     #[command(flatten)]
     node: NodeArgs,
-    /// Where to serve the other nodes.
-    #[arg(long, env = "OZONE_LISTEN", default_value = ":9860")]
-    listen: ListenAddress,
+    #[command(flatten)]
+    server: ServerArgs,
     /// The data folder.
     #[arg(long, env = "OZONE_DIR")]
     dir: PathBuf,
@@ -88,9 +101,8 @@ pub struct MemberArgs {
 pub struct DatanodeArgs {
     #[command(flatten)]
     node: NodeArgs,
-    /// Where to serve the other nodes.
-    #[arg(long, env = "OZONE_LISTEN", default_value = ":9860")]
-    listen: ListenAddress,
+    #[command(flatten)]
+    server: ServerArgs,
     /// The HOST:PORT by which the other nodes reach this one.
     #[arg(long, env = "OZONE_ADVERTISE", value_parser = parse_address)]
     advertise: String,
@@ -162,15 +174,34 @@ fn console_login() -> Result<Option<ozone_recon::Login>, Exit> {
 }
 
 impl NodeArgs {
-    /// For the roles that hold the token keys.
-    fn start_trusted(&self, role: Role, mut secrets: Secrets) -> anyhow::Result<(Node, TokenKeys)> {
+    /// For the roles that hold the token keys. `address` is the HOST:PORT by which the other nodes know this one.
+    fn start_server(
+        &self,
+        role: Role,
+        server: &ServerArgs,
+        address: Option<&str>,
+        mut secrets: Secrets,
+    ) -> anyhow::Result<(Node, TokenKeys, TcpListener)> {
         let keys = self.cluster_args.keys(&mut secrets)?;
         abort_on_panic();
-        Ok((self.start(role, Some(keys.clone()), secrets)?, keys))
+        let node = self.start(role, Some(keys.clone()), secrets)?;
+        let listener = server.listen.bind()?;
+        if let Some((address, ip)) = address.zip(server.advertise_ip) {
+            node.credential.addresses().advertise(address, ip);
+        }
+        self.cluster_args.follow_addresses(&node.credential);
+        Ok((node, keys, listener))
+    }
+
+    fn start_member(&self, role: Role, server: &ServerArgs) -> anyhow::Result<(Node, TokenKeys, TcpListener)> {
+        let members = if role == Role::Scm { &self.cluster_args.scm } else { &self.cluster_args.om };
+        let address = members.configured(&self.name).map(|peer| peer.address.as_str());
+        self.start_server(role, server, address, Secrets::default())
     }
 
     fn start_web(&self, role: Role) -> anyhow::Result<(Node, Web)> {
         let node = self.start(role, None, Secrets::default())?;
+        self.cluster_args.follow_addresses(&node.credential);
         let web = node.certificate.clone().map_or(Web::Http, if self.allow_http { Web::Both } else { Web::Https });
         Ok((node, web))
     }
@@ -194,7 +225,8 @@ impl NodeArgs {
         let files = self.tls_cert_file.as_ref().zip(self.tls_key_file.as_ref());
         let certificate = files.map(|(chain, key)| secrets.certificate(chain, key, &telemetry)).transpose()?;
         secrets.keep_current(self.generation_file.clone(), &telemetry);
-        telemetry.serve(self.ops_listen.bind()?);
+        credential.addresses().export_metrics(&telemetry);
+        telemetry.serve(self.ops_listen.bind()?, Some(reach_route(credential.clone())));
         tracing::info!(name = self.name, role = role.name(), version = env!("CARGO_PKG_VERSION"), "starting");
         let node = Node {
             name: self.name.clone(),
@@ -240,22 +272,22 @@ where
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<()> {
-        let mut secrets = Secrets::default();
         match self {
-            Self::Scm(MemberArgs { node, listen, dir, bootstrap }) => {
-                let ((node, keys), listener) = (node.start_trusted(Role::Scm, secrets)?, listen.bind()?);
+            Self::Scm(MemberArgs { node, server, dir, bootstrap }) => {
+                let (node, keys, listener) = node.start_member(Role::Scm, &server)?;
                 serve(node, |node| ozone_scm::run(node, ozone_scm::Options { dir, keys, bootstrap }, listener)).await
             }
-            Self::Om(MemberArgs { node, listen, dir, bootstrap }) => {
+            Self::Om(MemberArgs { node, server, dir, bootstrap }) => {
                 let admin_key = admin_key("OM")?;
-                let ((node, keys), listener) = (node.start_trusted(Role::Om, secrets)?, listen.bind()?);
+                let (node, keys, listener) = node.start_member(Role::Om, &server)?;
                 serve(node, |node| ozone_om::run(node, ozone_om::Options { dir, keys, bootstrap, admin_key }, listener))
                     .await
             }
-            Self::Datanode(DatanodeArgs { node, listen, advertise, volumes, zone, zone_file, host }) => {
+            Self::Datanode(DatanodeArgs { node, server, advertise, volumes, zone, zone_file, host }) => {
+                let mut secrets = Secrets::default();
                 let host = host.unwrap_or_else(|| node.name.clone());
                 let zone = zone_file.map_or(Ok(Live::new(zone)), |path| secrets.text(&path))?;
-                let ((node, keys), listener) = (node.start_trusted(Role::Datanode, secrets)?, listen.bind()?);
+                let (node, keys, listener) = node.start_server(Role::Datanode, &server, Some(&advertise), secrets)?;
                 let options = ozone_datanode::Options { volumes, keys, advertise, zone, host };
                 serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }

@@ -1,5 +1,6 @@
 //! Clients that follow the leaders of SCM and OM, and read and write blocks on datanodes.
 
+mod addresses;
 mod backup;
 pub mod blocks;
 mod group;
@@ -13,6 +14,7 @@ mod upgrade;
 
 use std::time::Duration;
 
+pub use addresses::follow_addresses;
 pub use group::MemberAnswers;
 pub use om::Om;
 use ozone_core::members::Members;

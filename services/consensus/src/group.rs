@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use futures::future::LocalBoxFuture;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ForwardToLeader;
 use openraft::{Config, Instant as _, RaftMetrics, SnapshotPolicy};
+use ozone_core::addresses::identity_service;
 use ozone_core::disk::{Folder, Owner};
 use ozone_core::ids::NodeId;
 use ozone_core::members::Members;
@@ -107,7 +109,12 @@ pub(crate) fn not_leader(forward: Option<&ForwardToLeader<Types>>, error: &impl 
 }
 
 impl Group {
-    pub async fn open(node: &Node, options: GroupOptions) -> anyhow::Result<Self> {
+    /// The future is boxed so that Raft is compiled in this crate, and not once more in SCM and in OM.
+    pub fn open(node: &Node, options: GroupOptions) -> LocalBoxFuture<'_, anyhow::Result<Self>> {
+        Box::pin(Self::open_folder(node, options))
+    }
+
+    async fn open_folder(node: &Node, options: GroupOptions) -> anyhow::Result<Self> {
         let listed = options.members.configured(&node.name);
         let listed =
             listed.with_context(|| format!("`{}` is not one of the members {}", node.name, options.members))?;
@@ -158,12 +165,16 @@ impl Group {
     }
 
     /// Serves `routes` beside the group's own, until the node stops or the member's storage fails.
-    pub async fn serve(&self, listener: TcpListener, routes: Routes) -> anyhow::Result<()> {
+    pub fn serve(&self, listener: TcpListener, routes: Routes) -> LocalBoxFuture<'_, anyhow::Result<()>> {
+        Box::pin(self.serve_until_stopped(listener, routes))
+    }
+
+    async fn serve_until_stopped(&self, listener: TcpListener, routes: Routes) -> anyhow::Result<()> {
         let GroupOptions { role, keys, bootstrap, .. } = &self.0.options;
-        let anyone = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon, Role::Admin];
         let routes = routes
             .add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role])))
-            .add_service(guarded!(MembersServer, self.clone(), keys.admit(&anyone)))
+            .add_service(guarded!(MembersServer, self.clone(), keys.admit(&Role::ALL)))
+            .add_service(identity_service(self.0.node.credential.addresses(), keys))
             .add_service(guarded!(GroupAdminServer, self.clone(), keys.admit(&[Role::Admin])));
         let stop_serving = CancellationToken::new();
         let server =

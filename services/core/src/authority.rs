@@ -125,7 +125,8 @@ mod tests {
     async fn shakes_hands(trust: &Trust, server: &Certificate) -> bool {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let accept = async { server.accept(listener.accept().await.unwrap().0).await };
-        tokio::join!(trust.connect("127.0.0.1", listener.local_addr().unwrap().port()), accept).0.is_ok()
+        let stream = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        tokio::join!(trust.secure("127.0.0.1", stream), accept).0.is_ok()
     }
 
     fn server(authority: &Pair, host: &str) -> Certificate {

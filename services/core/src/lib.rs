@@ -1,5 +1,6 @@
 //! What every ozone-rs process shares: ids, checksums, versions, tokens, settings, transport and telemetry.
 
+pub mod addresses;
 pub mod audit;
 pub mod authority;
 pub mod checksum;

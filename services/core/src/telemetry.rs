@@ -89,9 +89,12 @@ impl Telemetry {
             .with_state(self.clone())
     }
 
-    /// Serves the endpoints until the process ends.
-    pub fn serve(&self, listener: TcpListener) {
-        let router = self.router().route("/", get(async || "ozone-rs: see /livez, /readyz and /metrics\n"));
+    /// Serves the endpoints, and those of `further`, until the process ends.
+    pub fn serve(&self, listener: TcpListener, further: Option<Router>) {
+        let router = self
+            .router()
+            .merge(further.unwrap_or_default())
+            .route("/", get(async || "ozone-rs: see /livez, /readyz and /metrics\n"));
         tokio::spawn(axum::serve(listener, router).into_future());
     }
 }

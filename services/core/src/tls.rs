@@ -98,17 +98,11 @@ impl Trust {
         self.0.set(new.0.get());
     }
 
-    /// An IPv6 `host` may be in brackets.
-    pub async fn connect(&self, host: &str, port: u16) -> io::Result<client::TlsStream<TcpStream>> {
+    /// Makes the handshake, in which the server must prove that it is `host`. An IPv6 host may be in brackets.
+    pub async fn secure(&self, host: &str, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(io::Error::other)?;
-        TlsConnector::from(self.0.get()).connect(name, connect_plain(host, port).await?).await
+        TlsConnector::from(self.0.get()).connect(name, stream).await
     }
-}
-
-pub(crate) async fn connect_plain(host: &str, port: u16) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
 }
 
 /// What a server shows its clients.

@@ -15,6 +15,7 @@ use tonic::metadata::MetadataMap;
 use tonic::service::Interceptor;
 use tonic::{Request, Status};
 
+use crate::addresses::AddressBook;
 use crate::clock;
 use crate::live::Live;
 use crate::tls::Trust;
@@ -180,16 +181,17 @@ enum Proof {
     Given(Live<String>),
 }
 
-/// How a process proves its role, and to which servers.
+/// How a process proves its role, to which servers, and where it finds them. Clones share one address book.
 #[derive(Clone)]
 pub struct Credential {
     proof: Proof,
     trust: Option<Trust>,
+    addresses: AddressBook,
 }
 
 impl Credential {
     pub fn minted(keys: TokenKeys, role: Role) -> Self {
-        Self { proof: Proof::Minted(keys, role), trust: None }
+        Self { proof: Proof::Minted(keys, role), trust: None, addresses: AddressBook::default() }
     }
 
     pub fn given(token: &str) -> Self {
@@ -198,7 +200,7 @@ impl Credential {
 
     /// For a token that may be replaced.
     pub fn following(token: Live<String>) -> Self {
-        Self { proof: Proof::Given(token), trust: None }
+        Self { proof: Proof::Given(token), trust: None, addresses: AddressBook::default() }
     }
 
     /// With a trust, servers are reached over TLS only.
@@ -206,8 +208,21 @@ impl Credential {
         Self { trust, ..self }
     }
 
+    pub(crate) fn trust(&self) -> Option<&Trust> {
+        self.trust.as_ref()
+    }
+
+    pub fn addresses(&self) -> &AddressBook {
+        &self.addresses
+    }
+
+    /// A copy with an empty address book.
+    pub(crate) fn without_addresses(&self) -> Self {
+        Self { addresses: AddressBook::default(), ..self.clone() }
+    }
+
     pub fn channels(&self) -> Channels {
-        Channels::new(self.trust.clone())
+        Channels::new(self.clone())
     }
 
     pub fn request<T>(&self, message: T) -> Request<T> {

@@ -7,8 +7,8 @@ use std::str::FromStr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use futures::future::Either;
-use futures::{Stream, StreamExt, TryFutureExt};
+use futures::future::{BoxFuture, Either};
+use futures::{FutureExt, Stream, StreamExt, TryFutureExt};
 use hyper_util::rt::TokioIo;
 use ozone_proto::{Reason, Refusal};
 use socket2::{Domain, Socket, Type};
@@ -20,7 +20,8 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Channel, Endpoint, Server};
 
 use crate::dial::Dialer;
-use crate::tls::{Certificate, Trust};
+use crate::tls::Certificate;
+use crate::token::Credential;
 
 /// Pings find a peer that vanished without closing its connection.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
@@ -88,8 +89,9 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// A channel that connects when first used, and resolves its host again for each new connection.
-fn channel(address: &str, trust: Option<Trust>) -> Result<Channel, Refusal> {
+/// A channel that connects when first used, and looks its node up again for each new connection.
+pub(crate) fn channel(dialer: Dialer) -> Result<Channel, Refusal> {
+    let address = dialer.address();
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| Reason::InvalidArgument.because(format!("`{address}` is not an address")))?;
     let endpoint = endpoint
@@ -99,21 +101,19 @@ fn channel(address: &str, trust: Option<Trust>) -> Result<Channel, Refusal> {
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES);
-    let dialer = Dialer::new(trust);
-    Ok(endpoint
-        .connect_with_connector_lazy(tower::service_fn(move |uri| dialer.clone().dial(uri).map_ok(TokioIo::new))))
+    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| dialer.clone().dial().map_ok(TokioIo::new))))
 }
 
 /// One shared channel for each address.
 #[derive(Clone)]
 pub struct Channels {
     known: Arc<Mutex<HashMap<String, Channel>>>,
-    trust: Option<Trust>,
+    credential: Credential,
 }
 
 impl Channels {
-    pub fn new(trust: Option<Trust>) -> Self {
-        Self { known: Arc::default(), trust }
+    pub(crate) fn new(credential: Credential) -> Self {
+        Self { known: Arc::default(), credential }
     }
 
     pub fn to(&self, address: &str) -> Result<Channel, Refusal> {
@@ -124,9 +124,14 @@ impl Channels {
         if channels.len() >= MAX_CHANNELS {
             channels.clear();
         }
-        let made = channel(address, self.trust.clone())?;
+        let made = channel(Dialer::to(self.credential.clone(), address))?;
         channels.insert(address.to_owned(), made.clone());
         Ok(made)
+    }
+
+    /// A new channel to `via`, whose server must have a certificate for the host of `certified_as`.
+    pub fn via(&self, via: &str, certified_as: &str) -> Result<Channel, Refusal> {
+        channel(Dialer::to(self.credential.clone(), certified_as).via(via))
     }
 }
 
@@ -155,7 +160,17 @@ fn secured(incoming: TcpIncoming, certificate: Certificate) -> impl Stream<Item 
 }
 
 /// Serves gRPC until `stop`, then lets the calls in flight finish.
-pub async fn serve(
+pub fn serve(
+    listener: TcpListener,
+    certificate: Option<Certificate>,
+    routes: Routes,
+    stop: CancellationToken,
+) -> BoxFuture<'static, Result<(), tonic::transport::Error>> {
+    // An async function is compiled in each crate that awaits it. Boxed, the whole server is compiled here, once.
+    serve_until_stopped(listener, certificate, routes, stop).boxed()
+}
+
+async fn serve_until_stopped(
     listener: TcpListener,
     certificate: Option<Certificate>,
     routes: Routes,

@@ -40,7 +40,7 @@ pub struct Software {
 }
 
 impl Software {
-    pub const RELEASE: Self = Self { hdds: Version(101), om: Version(101), client: Version(101) };
+    pub const RELEASE: Self = Self { hdds: Version(102), om: Version(102), client: Version(102) };
 }
 
 /// Something that earlier software cannot read or do. It stays off until finalization.

@@ -20,6 +20,8 @@ mod volume;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
+use ozone_core::addresses::identity_service;
 use ozone_core::disk::Owner;
 use ozone_core::guarded;
 use ozone_core::limits::MAX_CHUNK_BYTES;
@@ -79,7 +81,12 @@ impl Metrics {
 }
 
 /// Runs one datanode until the node stops.
-pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
+pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFuture<'static, anyhow::Result<()>> {
+    // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
+    Box::pin(run_until_stopped(node, options, listener))
+}
+
+async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
     let Options { volumes, keys, advertise, zone, host } = options;
     let opening = node.clone();
     let store = blocking(move || {
@@ -105,6 +112,7 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
 
     // Each call to `Chunks` checks its own token, against the chunk that it names.
     let routes = Routes::new(ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES))
+        .add_service(identity_service(node.credential.addresses(), &keys))
         .add_service(guarded!(SmallChunksServer, datanode.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(ReplicasServer, datanode.clone(), keys.admit(&[Role::Scm])));
     let stop_serving = CancellationToken::new();

@@ -26,6 +26,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures::future::LocalBoxFuture;
 use ozone_client::{Cluster, Scm};
 use ozone_consensus::{Group, GroupOptions};
 use ozone_core::audit::Audit;
@@ -82,7 +83,12 @@ impl Om {
 }
 
 /// Runs one OM until the node stops.
-pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
+pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFuture<'static, anyhow::Result<()>> {
+    // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
+    Box::pin(run_until_stopped(node, options, listener))
+}
+
+async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
     let Options { dir, keys, bootstrap, admin_key } = options;
     let group_options = GroupOptions {
         role: Role::Om,

@@ -19,6 +19,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use ozone_client::Cluster;
 use ozone_core::disk::FolderError;
 use ozone_core::node::Node;
@@ -78,7 +79,12 @@ impl Recon {
 }
 
 /// Runs Recon until the node stops.
-pub async fn run(node: Node, options: Options) -> Result<(), FolderError> {
+pub fn run(node: Node, options: Options) -> LocalBoxFuture<'static, Result<(), FolderError>> {
+    // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
+    Box::pin(run_until_stopped(node, options))
+}
+
+async fn run_until_stopped(node: Node, options: Options) -> Result<(), FolderError> {
     let store = Store::open(options.dir, &node.cluster_id)?;
     let knowledge = Mutex::new(Knowledge {
         observation: Arc::new(Observation::not_yet()),

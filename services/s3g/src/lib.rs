@@ -23,6 +23,7 @@ mod upload;
 
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
 use ozone_client::Cluster;
 use ozone_client::blocks::Blocks;
 use ozone_core::node::Node;
@@ -37,7 +38,12 @@ pub use crate::operations::Operation;
 const REGION: &str = "us-east-1";
 
 /// Serves S3 on `listener` until the node stops and its requests have finished.
-pub async fn run(node: Node, listener: TcpListener, web: Web) -> anyhow::Result<()> {
+pub fn run(node: Node, listener: TcpListener, web: Web) -> LocalBoxFuture<'static, anyhow::Result<()>> {
+    // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
+    Box::pin(run_until_stopped(node, listener, web))
+}
+
+async fn run_until_stopped(node: Node, listener: TcpListener, web: Web) -> anyhow::Result<()> {
     let cluster = Cluster::of(&node);
     let blocks = Blocks::new(cluster.clone(), &node.settings);
     let metrics = Metrics::register(&node.telemetry);

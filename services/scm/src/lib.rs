@@ -2,6 +2,7 @@
 //!
 //! Raft holds the decisions. What datanodes report is kept in memory, on every member alike.
 
+mod addresses;
 mod admin;
 mod admission;
 mod allocate;
@@ -28,12 +29,14 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures::future::LocalBoxFuture;
 use ozone_consensus::{Group, GroupOptions};
 use ozone_core::guarded;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::Node;
 use ozone_core::token::TokenKeys;
 use ozone_core::transport::Channels;
+use ozone_proto::addresses_server::AddressesServer;
 use ozone_proto::scm_admin_server::ScmAdminServer;
 use ozone_proto::scm_blocks_server::ScmBlocksServer;
 use ozone_proto::scm_clients_server::ScmClientsServer;
@@ -103,7 +106,12 @@ impl Scm {
 }
 
 /// Runs one SCM until the node stops.
-pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
+pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFuture<'static, anyhow::Result<()>> {
+    // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
+    Box::pin(run_until_stopped(node, options, listener))
+}
+
+async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
     let Options { dir, keys, bootstrap } = options;
     let group_options = GroupOptions {
         role: Role::Scm,
@@ -134,6 +142,7 @@ pub async fn run(node: Node, options: Options, listener: TcpListener) -> anyhow:
     node.spawn(scm.clone().finish_decommissions());
     let clients = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
     let routes = Routes::new(guarded!(ScmNodesServer, scm.clone(), keys.admit(&[Role::Datanode])))
+        .add_service(guarded!(AddressesServer, scm.clone(), keys.admit(&Role::ALL)))
         .add_service(guarded!(ScmBlocksServer, scm.clone(), keys.admit(&[Role::Om])))
         .add_service(guarded!(ScmClientsServer, scm.clone(), keys.admit(&clients)))
         .add_service(guarded!(ScmAdminServer, scm, keys.admit(&[Role::Admin])));

@@ -4,27 +4,37 @@ use std::process::Command;
 
 use super::{Store, text};
 
+/// It heals when it is dropped.
 pub struct Partition {
     node: String,
     table: String,
 }
 
 impl Partition {
-    /// Only the addresses in `friends` still get through. It heals when it is dropped.
+    /// Only the addresses in `friends` still get through.
     pub fn around(store: &Store, pod: &str, friends: &[String]) -> Self {
+        Self::with_rules(store, &format!("{}-{pod}", store.name), |address| {
+            let friends = [friends, &[address.to_owned()]].concat().join(", ");
+            format!(
+                "ip daddr {address} ip saddr != {{ {friends} }} drop; ip saddr {address} ip daddr != {{ {friends} }} drop"
+            )
+        })
+    }
+
+    /// Drops those of the pod's outgoing packets that match the nftables `condition`. `pod` is the pod's whole name.
+    pub fn outgoing(store: &Store, pod: &str, condition: &str) -> Self {
+        Self::with_rules(store, pod, |address| format!("ip saddr {address} {condition} drop"))
+    }
+
+    fn with_rules(store: &Store, pod: &str, rules: impl FnOnce(&str) -> String) -> Self {
         assert!(std::env::var_os("OZONE_TESTBED").is_some(), "only the test bed's network may be cut");
-        let found = store.namespace.get(&format!("pod/{}-{pod}", store.name));
-        let address = text(&found["status"]["podIP"]);
+        let found = store.namespace.get(&format!("pod/{pod}"));
         let table = format!("cut_{}", hex::encode(rand::random::<[u8; 4]>()));
+        let rules = rules(text(&found["status"]["podIP"]));
+        let script =
+            format!("table ip {table} {{ chain forward {{ type filter hook forward priority -10; {rules}; }}; }}");
         let partition = Self { node: text(&found["spec"]["nodeName"]).to_owned(), table };
-        let friends = [friends, &[address.to_owned()]].concat().join(", ");
-        let rules = format!(
-            "table ip {} {{ chain forward {{ type filter hook forward priority -10; \
-             ip daddr {address} ip saddr != {{ {friends} }} drop; ip saddr {address} ip daddr != {{ {friends} }} drop; \
-             }}; }}",
-            partition.table
-        );
-        assert!(partition.nft(&rules), "{rules}");
+        assert!(partition.nft(&script), "{script}");
         partition
     }
 

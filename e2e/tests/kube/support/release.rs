@@ -38,7 +38,10 @@ fn await_pods(count: u64) {
 fn install_once() {
     INSTALLED.call_once(|| {
         create_restricted(&namespace());
-        install(&Operator::chart(), "").run();
+        // Users install the package, which holds only what Helm takes from the folder.
+        let folder = tempfile::tempdir().unwrap();
+        helm("package --destination").arg(folder.path()).arg(Operator::chart()).run();
+        install(&folder.path().join(concat!("ozone-operator-", env!("CARGO_PKG_VERSION"), ".tgz")), "").run();
         await_pods(1);
     });
 }

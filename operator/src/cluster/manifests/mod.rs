@@ -19,9 +19,9 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 pub use self::check::{CHECK_LABEL, check_name, check_pod};
-pub use self::pod::{CONTAINER, REVISION, pod_template, revision};
+pub use self::pod::{ADVERTISE_IP, CONTAINER, REVISION, pod_template, revision};
 pub use self::secrets::{TARGET, admin_secret, for_env_from, new_identity, owners_of_data};
-pub use self::services::service;
+pub use self::services::{seed_service, service};
 pub use self::workloads::{Budget, applied_template, disruption_budget, workload};
 use crate::context::Context;
 use crate::names::{CLUSTER_LABEL, MANAGER, ROLE_LABEL, Role};

@@ -11,6 +11,8 @@ use crate::resources::{AntiAffinity, OzoneCluster};
 
 pub const REVISION: &str = "ozone-rs.dev/revision";
 pub const CONTAINER: &str = "ozone";
+/// The variable that has a node tell the store its IP address.
+pub const ADVERTISE_IP: &str = "OZONE_ADVERTISE_IP";
 
 const SECRETS_DIR: &str = "/etc/ozone";
 const HTTPS_DIR: &str = "/etc/ozone-https";
@@ -162,8 +164,10 @@ fn environment(cluster: &OzoneCluster, role: Role) -> Vec<Value> {
         // From the Secret, so that the members can change without a change to the template.
         secret("OZONE_SCM", Role::Scm.name()),
         secret("OZONE_OM", Role::Om.name()),
+        text("OZONE_SCM_SEED", &names.seed_address()),
         text("OZONE_SETTINGS", &cluster.spec.settings_text()),
     ];
+    environment.extend(role.is_stateful().then(|| field(ADVERTISE_IP, "status.podIP")));
     environment
         .extend(secret_files(cluster, role).into_iter().map(|(name, key)| text(name, &format!("{SECRETS_DIR}/{key}"))));
     if let Some(https) = cluster.spec.https(role) {

@@ -1,8 +1,10 @@
-//! The Services of S3 and of the console, and the headless Services that give the other pods their names.
+//! The Services of S3 and of the console, the headless Services that give the other pods their names, and the Service
+//! by which a new pod finds the store.
 
+use kube::Resource;
 use serde_json::json;
 
-use super::{Kind, Manifest, selector};
+use super::{Kind, Manifest, labels, selector};
 use crate::names::{CONSOLE_PORT, GRPC_PORT, Role, S3_PORT};
 use crate::resources::OzoneCluster;
 
@@ -28,4 +30,16 @@ pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
     };
     let metadata = json!({"annotations": (role == Role::Gateway).then_some(&options.annotations)});
     Manifest::of_role(Kind::Service, cluster, role, json!({"metadata": metadata, "spec": spec}))
+}
+
+/// Its IP address never changes, so no cached DNS answer is wrong about it.
+pub fn seed_service(cluster: &OzoneCluster) -> Manifest {
+    let spec = json!({
+        "selector": selector(cluster, Role::Scm),
+        "ports": [{"name": "grpc", "port": GRPC_PORT}],
+        // The SCMs find each other through it, before any of them is ready.
+        "publishNotReadyAddresses": true,
+    });
+    let (name, labels) = (cluster.names().seed_service(), labels(cluster, Some(Role::Scm)));
+    Manifest::new(Kind::Service, name, labels, cluster.controller_owner_ref(&()), json!({"spec": spec}))
 }

@@ -39,7 +39,8 @@ pub enum Stage {
 pub fn decide(cluster: &OzoneCluster, observed: &Observed, verdicts: &Verdicts) -> Rollout {
     let mut record = target::recall(cluster, observed);
     let requests = target::choose(cluster, observed, &mut record);
-    record.restarting.retain(|name| !observed.pods.iter().any(|pod| pod.name == *name && pod.ready));
+    let is_ready = |name: &String| observed.pods.iter().any(|pod| pod.name == *name && pod.ready);
+    record.restarting.retain(|name| !is_ready(name) || observed.unreached.contains_key(name));
     let mut in_force = cluster.status.as_ref().and_then(|status| status.image.clone());
     let moving = in_force.as_ref().is_some_and(|image| *image != record.target.image);
 

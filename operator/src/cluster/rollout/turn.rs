@@ -147,7 +147,9 @@ impl<'a> RoleView<'a> {
         let is_new = |template: &serde_json::Value| template["metadata"]["annotations"][REVISION] == self.revision;
         let live = self.observed.workload(self.cluster, self.role);
         let Some(live) = live.filter(|live| manifests::applied_template(live).is_some_and(|kept| is_new(&kept))) else {
-            return Some(Move::Template);
+            // A Deployment starts to replace its pods as soon as it has the template.
+            let replaces_pods = !self.role.is_stateful() && self.outdated().any(|pod| pod.ready);
+            return Some(self.wait_until_reached(|_| replaces_pods).unwrap_or(Move::Template));
         };
         if !self.role.is_stateful() {
             return self.follow_deployment();
@@ -173,7 +175,24 @@ impl<'a> RoleView<'a> {
                 return Some(wait_for(&name, pod));
             }
         }
-        (!candidates.is_empty()).then(|| self.pick(candidates, verdicts))
+        // The change that is being taken back may be why a pod is out of reach, so that pod does not hold itself up.
+        let is_cut_off =
+            |pod: &&PodView| self.is_restarting(&pod.name) && self.observed.unreached.contains_key(&pod.name);
+        let cut_off: Vec<_> = candidates.iter().copied().filter(is_cut_off).collect();
+        if !cut_off.is_empty() {
+            let is_other = |name: &str| cut_off.iter().all(|pod| pod.name != name);
+            return self.wait_until_reached(is_other).or_else(|| Some(self.pick(cut_off, verdicts)));
+        }
+        if candidates.is_empty() {
+            return self.wait_until_reached(|name| self.pods.contains_key(name) && self.is_restarting(name));
+        }
+        self.wait_until_reached(|_| true).or_else(|| Some(self.pick(candidates, verdicts)))
+    }
+
+    /// A pod that is ready is of no use to the others until they reach it at its new IP address.
+    fn wait_until_reached(&self, matters: impl Fn(&str) -> bool) -> Option<Move> {
+        let (_, why) = self.observed.unreached.iter().find(|(name, _)| matters(name))?;
+        Some(wait(why.clone()))
     }
 
     /// A Deployment stops an old pod only once a new one is ready.

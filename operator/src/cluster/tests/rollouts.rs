@@ -349,3 +349,43 @@ fn a_first_image_that_never_ran_is_corrected_by_editing_the_spec() {
     assert!(Role::ALL.iter().all(|role| world.observed.is_up(&world.cluster, *role)));
     assert_eq!(world.status().image.as_deref(), Some("ozone-rs:100"));
 }
+
+fn put_out_of_reach(world: &mut World, pod: &str) {
+    world.observed.unreached.insert(format!("demo-{pod}"), format!("Waiting until {pod} is reached"));
+}
+
+#[test]
+fn a_rollout_goes_on_only_once_the_replaced_pod_is_reached() {
+    let servers =
+        FORWARD.split(' ').enumerate().filter(|(_, pod)| !pod.starts_with("recon") && !pod.starts_with("s3g"));
+    for (earlier, pod) in servers {
+        let mut world = upgrading("101", "Automatic");
+        let done = world.run_until(|log| log.len() > earlier);
+        put_out_of_reach(&mut world, &pod.replace("dn", "datanode"));
+        assert_eq!(world.run(), "", "after {done}");
+        assert!(world.upgrade_status("up").message.is_some_and(|message| message.contains("is reached")));
+        world.observed.unreached.clear();
+        assert_eq!(format!("{done} {}", world.run()), format!("{FORWARD} finalize"));
+    }
+}
+
+#[test]
+fn a_new_pod_that_the_rollout_did_not_make_holds_up_the_servers_and_the_gateways_too() {
+    for earlier in [0, 10] {
+        let mut world = upgrading("101", "Manual");
+        world.run_until(|log| log.len() >= earlier);
+        put_out_of_reach(&mut world, "scm-1");
+        assert_eq!(world.run(), "");
+    }
+}
+
+#[test]
+fn a_change_that_put_a_pod_out_of_reach_can_be_taken_back() {
+    let mut world = World::settled();
+    change_datanodes(&mut world);
+    assert_eq!(world.run_until(|log| !log.is_empty()), "dn-0");
+    put_out_of_reach(&mut world, "datanode-0");
+    assert_eq!(world.run(), "");
+    world.cluster.spec.datanodes.pods.node_selector.clear();
+    assert_eq!(world.run(), "dn-0");
+}

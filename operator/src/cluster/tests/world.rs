@@ -53,6 +53,7 @@ impl World {
             authority: None,
             generations: [].into(),
             may_follow: vec![],
+            unreached: [].into(),
             store: Err("no scm pod is ready".to_owned()),
         };
         let (cluster, verdict) = (serde_json::from_value(cluster).unwrap(), |_: &[String]| Verdict::yes(""));
@@ -123,6 +124,8 @@ impl World {
             lost: false,
             place: (None, None),
             address: None,
+            addressed_at: None,
+            advertises: true,
             reminded_of: None,
             stuck: crashes.then(|| "keeps exiting".to_owned()),
         });

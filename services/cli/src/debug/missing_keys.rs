@@ -75,7 +75,7 @@ impl Args {
     }
 
     pub async fn run(self, dir: Option<&Path>, output: Output) -> anyhow::Result<()> {
-        let (cluster, form) = (ClusterArgs::connect(dir)?, self.form(output));
+        let (cluster, form) = (ClusterArgs::connect(dir).await?, self.form(output));
         let Some(path) = &self.checkpoint else {
             // The scan starts first, so that a mistyped bucket does not cost an earlier report.
             let mut scan = Scan::start(&cluster, self.options()).await?;

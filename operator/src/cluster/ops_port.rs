@@ -1,0 +1,49 @@
+//! Asks pods on the port of their metrics and probes.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use super::pods::PodView;
+use crate::names::OPS_PORT;
+
+const POD_LIMIT: Duration = Duration::from_secs(3);
+const TOTAL_LIMIT: Duration = Duration::from_secs(12);
+const PODS_ASKED_AT_ONCE: usize = 32;
+const MAX_ANSWER_BYTES: u64 = 8 << 20;
+
+pub enum Answer {
+    Found(String),
+    /// The pod's release has no such route.
+    NotFound,
+}
+
+/// Sends `GET path` to each pod. The answers are by the pod's name, and leave out the pods that give none in time.
+pub async fn ask_each(pods: impl Iterator<Item = &PodView>, path: &str) -> BTreeMap<String, Answer> {
+    let asked: Vec<_> = pods.filter_map(|pod| Some((pod.name.clone(), pod.address?))).collect();
+    stream::iter(asked)
+        .map(|(name, address)| async move { Some((name, timeout(POD_LIMIT, ask(address, path)).await.ok()??)) })
+        .buffer_unordered(PODS_ASKED_AT_ONCE)
+        .take_until(sleep(TOTAL_LIMIT))
+        .filter_map(std::future::ready)
+        .collect()
+        .await
+}
+
+async fn ask(address: IpAddr, path: &str) -> Option<Answer> {
+    let mut stream = TcpStream::connect((address, OPS_PORT)).await.ok()?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.ok()?;
+    let mut response = String::new();
+    stream.take(MAX_ANSWER_BYTES).read_to_string(&mut response).await.ok()?;
+    let (head, body) = response.split_once("\r\n\r\n")?;
+    match head.split(' ').nth(1)? {
+        "200" => Some(Answer::Found(body.to_owned())),
+        "404" => Some(Answer::NotFound),
+        _ => None,
+    }
+}

@@ -1,0 +1,173 @@
+//! Finds out whether the pods that call a new pod reach it at its new IP address.
+//!
+//! Each caller is asked to try. A pod of release 0.1.0 cannot be asked, goes by DNS alone, and is found by DNS alone.
+//! Where there is such a pod, the new one counts as reached once no DNS cache can hold its old IP address.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::future::join_all;
+use k8s_openapi::jiff::Timestamp;
+use ozone_client::ClusterStatus;
+use ozone_core::addresses::{MAX_REACH_ADDRESSES, Reach};
+use tokio::net::lookup_host;
+use tokio::time::timeout;
+
+use super::ops_port::{self, Answer};
+use super::pods::PodView;
+use crate::names::{OPS_PORT, Role};
+use crate::resources::OzoneCluster;
+
+/// The time that a pod's IP address takes to get from its kubelet to the DNS server.
+const PUBLISHING_TIME: Duration = Duration::from_secs(5);
+const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
+
+/// A ready SCM, OM or datanode whose IP address is new.
+struct NewPod<'a> {
+    pod: &'a PodView,
+    /// The `HOST:PORT` by which the others know it.
+    address: String,
+    /// Whether DNS gives its IP address, and every answer from before it had that has expired.
+    is_in_dns: bool,
+}
+
+enum Report {
+    /// The pod's release cannot be asked.
+    UsesDns,
+    /// What came of the pod's attempt at each address.
+    Tried(BTreeMap<String, Reach>),
+}
+
+/// The new pods that are not known to be reached, by name, each with a sentence that says what is being waited for.
+pub async fn unreached(
+    cluster: &OzoneCluster,
+    pods: &[PodView],
+    store: Option<&ClusterStatus>,
+    dns_cache_time: Duration,
+) -> BTreeMap<String, String> {
+    let restarting = cluster.status.iter().flat_map(|status| &status.rollout).flat_map(|record| &record.restarting);
+    let is_restarting = |pod: &PodView| restarting.clone().any(|name| *name == pod.name);
+    let cached_since = Timestamp::now().checked_sub(dns_cache_time + PUBLISHING_TIME).unwrap_or(Timestamp::MIN);
+    let may_be_cached = |pod: &PodView| pod.addressed_at.is_none_or(|at| at > cached_since);
+
+    let servers = pods.iter().filter(|pod| pod.ready && pod.role.is_stateful());
+    let mut new: Vec<_> = servers.filter(|pod| is_restarting(pod) || may_be_cached(pod)).collect();
+    if new.is_empty() {
+        return BTreeMap::new();
+    }
+    new.sort_by_key(|pod| !is_restarting(pod));
+    let unasked = new.split_off(new.len().min(MAX_REACH_ADDRESSES));
+    let new = join_all(new.into_iter().map(async |pod| {
+        let address = cluster.names().pod_address(pod.role, &pod.name);
+        NewPod { pod, is_in_dns: !may_be_cached(pod) && resolves_to(&address, pod).await, address }
+    }))
+    .await;
+
+    let callers: Vec<_> = pods.iter().filter(|pod| is_caller(pod, store)).collect();
+    let is_asked = |pod: &&PodView| is_caller(pod, store) || new.iter().any(|new| new.pod.name == pod.name);
+    let path = format!("/reach/{}", new.iter().map(|new| new.address.as_str()).collect::<Vec<_>>().join(","));
+    let answers = ops_port::ask_each(pods.iter().filter(is_asked), &path).await;
+    let reports = answers.into_iter().filter_map(|(name, answer)| Some((name, report(answer)?))).collect();
+
+    let judged = new.iter().filter_map(|new| Some((new.pod.name.clone(), obstacle(new, &callers, &reports)?)));
+    let queued = unasked.iter().map(|pod| (pod.name.clone(), format!("Waiting to ask who reaches {}", pod.name)));
+    judged.chain(queued).collect()
+}
+
+async fn resolves_to(address: &str, pod: &PodView) -> bool {
+    let Ok(Ok(mut found)) = timeout(LOOKUP_LIMIT, lookup_host(address)).await else { return false };
+    found.any(|found| Some(found.ip()) == pod.address)
+}
+
+/// Whether S3 requests depend on the calls that this pod makes.
+fn is_caller(pod: &PodView, store: Option<&ClusterStatus>) -> bool {
+    let is_up = || store.is_none_or(|store| store.nodes.iter().any(|node| node.name == pod.name && node.up));
+    pod.ready && pod.role != Role::Recon && (pod.role != Role::Datanode || is_up())
+}
+
+fn report(answer: Answer) -> Option<Report> {
+    match answer {
+        Answer::Found(json) => serde_json::from_str(&json).ok().map(Report::Tried),
+        Answer::NotFound => Some(Report::UsesDns),
+    }
+}
+
+/// Why the new pod does not count as reached, if it does not. No answer is a no.
+fn obstacle(new: &NewPod<'_>, callers: &[&PodView], reports: &BTreeMap<String, Report>) -> Option<String> {
+    let name = &new.pod.name;
+    let silence = |pod: &str| Some(format!("Waiting for {pod} to say, on port {OPS_PORT}, whether it reaches {name}"));
+    let waiting_for_dns = |pod: &str| {
+        (!new.is_in_dns)
+            .then(|| format!("Waiting for DNS caches to get the new address of {name}, as {pod} relies on DNS"))
+    };
+    match reports.get(name) {
+        None => return silence(name),
+        Some(Report::Tried(_)) if new.pod.advertises => {}
+        Some(_) => return waiting_for_dns(name),
+    }
+    let calls_it = |caller: &&&PodView| new.pod.role != Role::Om || matches!(caller.role, Role::Om | Role::Gateway);
+    callers.iter().filter(calls_it).find_map(|caller| {
+        let attempt = match reports.get(&caller.name) {
+            Some(Report::UsesDns) => return waiting_for_dns(&caller.name),
+            Some(Report::Tried(attempts)) => attempts.get(&new.address),
+            None => None,
+        };
+        let why = match attempt {
+            Some(Reach::Ip(ip)) if Some(*ip) == new.pod.address => return None,
+            Some(Reach::Ip(ip)) => format!("it still goes to {ip}"),
+            Some(Reach::Error(error)) => error.clone(),
+            None => return silence(&caller.name),
+        };
+        Some(format!("Waiting until {} reaches {name}: {why}", caller.name))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::names::ROLE_LABEL;
+
+    fn pod(role: Role) -> PodView {
+        let metadata = json!({"name": role.name(), "resourceVersion": "1", "labels": {ROLE_LABEL: role.name()}});
+        let pod = serde_json::from_value(json!({"metadata": metadata, "status": {"podIP": "192.0.2.2"}})).unwrap();
+        PodView { advertises: true, ..PodView::of(&pod, Timestamp::UNIX_EPOCH).unwrap() }
+    }
+
+    #[test]
+    fn a_pod_is_reached_once_each_caller_says_so_or_has_had_the_time_to_find_it_in_dns() {
+        // A letter each for an SCM, a datanode, an OM and a gateway: it reaches the pod, goes to its previous IP address,
+        // fails, is of the old release, or is silent.
+        for (role, answers, is_in_dns, expected) in [
+            (Role::Datanode, "rrrr", false, "reached"),
+            (Role::Datanode, "rrrp", true, "until s3g reaches datanode: it still goes to 192.0.2.1"),
+            (Role::Datanode, "frrr", true, "until scm reaches datanode: refused"),
+            (Role::Datanode, "rrsr", true, "for om to say"),
+            (Role::Datanode, "osoo", true, "for datanode to say"),
+            (Role::Datanode, "rroo", false, "as om relies on DNS"),
+            (Role::Datanode, "rroo", true, "reached"),
+            (Role::Datanode, "rrof", true, "until s3g reaches"),
+            (Role::Datanode, "foff", false, "as datanode relies on DNS"),
+            (Role::Datanode, "foff", true, "reached"),
+            (Role::Om, "ofrr", false, "reached"),
+            (Role::Scm, "rfrr", false, "until datanode reaches scm"),
+        ] {
+            let pods = Role::SERVING.map(pod);
+            let tried = |reach| Some(Report::Tried([("new:1".to_owned(), reach)].into()));
+            let reports = pods.iter().zip(answers.chars()).filter_map(|(pod, answer)| {
+                let report = match answer {
+                    'r' => tried(Reach::Ip([192, 0, 2, 2].into())),
+                    'p' => tried(Reach::Ip([192, 0, 2, 1].into())),
+                    'f' => tried(Reach::Error("refused".to_owned())),
+                    'o' => Some(Report::UsesDns),
+                    _ => None,
+                };
+                Some((pod.name.clone(), report?))
+            });
+            let new = NewPod { pod: &pod(role), address: "new:1".to_owned(), is_in_dns };
+            let found = obstacle(&new, &pods.each_ref(), &reports.collect()).unwrap_or("reached".to_owned());
+            assert!(found.contains(expected), "{role} {answers}: {found}");
+        }
+    }
+}

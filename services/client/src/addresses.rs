@@ -1,0 +1,84 @@
+//! Keeps a process's address book current, and tells SCM where the process itself is.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, join_all};
+use ozone_core::members::Members;
+use ozone_core::token::Credential;
+use ozone_core::transport::{Channels, within};
+use ozone_proto::addresses_client::AddressesClient;
+use ozone_proto::{AddressCursor, AddressExchange, Refusal};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until};
+use tonic::transport::Channel;
+
+const ROUND: Duration = Duration::from_secs(1);
+/// The length of a round while an SCM does not answer.
+const EAGER_ROUND: Duration = Duration::from_millis(500);
+const CALL_LIMIT: Duration = Duration::from_secs(1);
+
+struct Follower {
+    credential: Credential,
+    channels: Channels,
+    /// How far each SCM's book has been read, by the address that was called.
+    cursors: Mutex<HashMap<String, AddressCursor>>,
+}
+
+/// Runs for ever. `seed` is a `HOST:PORT` that leads to any one of the SCMs. It finds them while their own names do not.
+///
+/// The SCMs run this too, so what one of them is told reaches the others, and one call a round is enough.
+pub fn follow_addresses(credential: Credential, scm: Members, seed: Option<String>) -> BoxFuture<'static, ()> {
+    let follower = Follower { channels: credential.channels(), credential, cursors: Mutex::default() };
+    async move {
+        let mut all_answer = false;
+        for round in 0_usize.. {
+            let started = Instant::now();
+            let peers = scm.peers();
+            all_answer = all_answer && follower.ask(&peers[round % peers.len()].address).await;
+            if !all_answer {
+                let (answers, ()) = tokio::join!(
+                    join_all(peers.iter().map(|peer| follower.ask(&peer.address))),
+                    follower.ask_seed(seed.as_deref(), &peers[0].address),
+                );
+                all_answer = answers.into_iter().all(|answered| answered);
+            }
+            sleep_until(started + if all_answer { ROUND } else { EAGER_ROUND }).await;
+        }
+    }
+    .boxed()
+}
+
+impl Follower {
+    /// Returns whether the SCM answered.
+    async fn ask(&self, address: &str) -> bool {
+        self.exchange(address, self.channels.to(address)).await
+    }
+
+    /// Each call has a new connection, and so may reach another SCM.
+    async fn ask_seed(&self, seed: Option<&str>, certified_as: &str) {
+        if let Some(seed) = seed {
+            self.exchange(seed, self.channels.via(seed, certified_as)).await;
+        }
+    }
+
+    async fn exchange(&self, address: &str, channel: Result<Channel, Refusal>) -> bool {
+        let book = self.credential.addresses();
+        let message = AddressExchange { own: book.own(), after: self.cursors.lock().get(address).copied() };
+        let call = async {
+            within(CALL_LIMIT, AddressesClient::new(channel?).exchange(self.credential.request(message))).await
+        };
+        match call.await {
+            Ok(page) => {
+                book.merge(&page);
+                self.cursors.lock().extend(page.next.map(|next| (address.to_owned(), next)));
+                true
+            }
+            Err(refusal) => {
+                tracing::debug!(address, %refusal, "cannot exchange addresses with an SCM");
+                false
+            }
+        }
+    }
+}

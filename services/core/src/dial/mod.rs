@@ -1,0 +1,151 @@
+//! Opens the connections of a gRPC channel, by the address book where it can and by DNS otherwise.
+
+mod connection;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Either, select};
+use ozone_proto::identity_client::IdentityClient;
+use ozone_proto::{Empty, Reason};
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout};
+
+use self::connection::{Connection, Stream};
+use crate::addresses::Listing;
+use crate::token::Credential;
+use crate::transport::{channel, within};
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+/// A failure that took longer than this also answers the calls of the next period of this length.
+const SLOW: Duration = Duration::from_millis(250);
+/// How long a learned IP address is tried alone, before DNS is tried beside it.
+const HEAD_START: Duration = Duration::from_millis(100);
+
+/// A channel makes one attempt for each waiting call, one after the other. The address of a deleted pod answers
+/// nothing, so ten calls would wait for ten timeouts. Here they share the first.
+#[derive(Clone)]
+pub(crate) struct Dialer {
+    credential: Credential,
+    /// The node's `HOST:PORT`. Its certificate must be valid for that host, wherever the connection goes.
+    address: String,
+    /// A `HOST:PORT` to connect to in its place.
+    via: Option<String>,
+    slow_failure: Arc<Mutex<Option<(Instant, String)>>>,
+}
+
+impl Dialer {
+    pub fn to(credential: Credential, address: &str) -> Self {
+        Self { credential, address: address.to_owned(), via: None, slow_failure: Arc::default() }
+    }
+
+    pub fn via(self, via: &str) -> Self {
+        Self { via: Some(via.to_owned()), ..self }
+    }
+
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    pub fn dial(self) -> BoxFuture<'static, io::Result<Connection>> {
+        async move {
+            if let Some((_, cause)) = self.slow_failure.lock().as_ref().filter(|(at, _)| at.elapsed() < SLOW) {
+                return Err(io::Error::other(cause.clone()));
+            }
+            let started = Instant::now();
+            let silence = |_| Err(io::Error::other(format!("no connection within {CONNECT_LIMIT:?}")));
+            timeout(CONNECT_LIMIT, self.follow_book()).await.unwrap_or_else(silence).inspect_err(|cause| {
+                *self.slow_failure.lock() = (started.elapsed() > SLOW).then(|| (Instant::now(), cause.to_string()));
+            })
+        }
+        .boxed()
+    }
+
+    /// Starts over whenever the book has news of the node, as an attempt at its old IP address would only time out.
+    async fn follow_book(&self) -> io::Result<Connection> {
+        let book = self.credential.addresses();
+        let target = self.via.as_ref().unwrap_or(&self.address);
+        loop {
+            let listing = book.get(target);
+            tokio::select! {
+                opened = self.connect(target, listing) => {
+                    let (stream, peer) = opened?;
+                    return Ok(Connection::new(stream, peer.ip(), book.clone(), target.clone(), listing));
+                }
+                _ = book.changed(target, listing) => {}
+            }
+        }
+    }
+
+    async fn connect(&self, target: &str, listing: Option<Listing>) -> io::Result<(Stream, SocketAddr)> {
+        match listing {
+            None => self.open(target).await,
+            Some(Listing::Pinned(ip)) => self.open(&self.at(ip)).await,
+            Some(Listing::Learned { ip, .. }) => self.race(ip).await,
+        }
+    }
+
+    /// Either way may be out of date: DNS just after a move, and the book once the node no longer advertises, as after a
+    /// rollback. An old IP address may be another node's by now, so the node at the other end is asked who it is.
+    async fn race(&self, learned: IpAddr) -> io::Result<(Stream, SocketAddr)> {
+        let mut by_book = pin!(self.open_checked(self.at(learned), true));
+        let by_dns = pin!(self.open_checked(self.address.clone(), false));
+        match timeout(HEAD_START, &mut by_book).await {
+            Ok(Ok(opened)) => Ok(opened),
+            Ok(Err(_)) => by_dns.await,
+            Err(_) => match select(by_book, by_dns).await {
+                Either::Left((Ok(opened), _)) | Either::Right((Ok(opened), _)) => Ok(opened),
+                Either::Left((Err(_), other)) | Either::Right((Err(_), other)) => other.await,
+            },
+        }
+    }
+
+    /// Unless `must_advertise`, a node that does not say who it is passes.
+    async fn open_checked(&self, target: String, must_advertise: bool) -> io::Result<(Stream, SocketAddr)> {
+        let (stream, peer) = self.open(&target).await?;
+        let found = self.identify(peer).await?;
+        if found.as_ref().map_or(!must_advertise, |found| *found == self.address) {
+            return Ok((stream, peer));
+        }
+        Err(io::Error::other(format!("{} now belongs to {}", peer.ip(), found.as_deref().unwrap_or("another node"))))
+    }
+
+    /// The address that the node at `peer` advertises, if it advertises one.
+    async fn identify(&self, peer: SocketAddr) -> io::Result<Option<String>> {
+        let dialer = Self::to(self.credential.without_addresses(), &self.address).via(&peer.to_string());
+        let mut client = IdentityClient::new(channel(dialer).map_err(io::Error::other)?);
+        match within(CONNECT_LIMIT, client.identify(self.credential.request(Empty {}))).await {
+            Ok(location) => Ok(Some(location.address).filter(|address| !address.is_empty())),
+            Err(refusal) if refusal.reason() == Reason::Unsupported => Ok(None),
+            Err(refusal) => Err(io::Error::other(refusal)),
+        }
+    }
+
+    fn host_and_port(&self) -> (&str, &str) {
+        self.address.rsplit_once(':').unwrap_or((&self.address, ""))
+    }
+
+    /// The node's port at another IP address.
+    fn at(&self, ip: IpAddr) -> String {
+        let (_, port) = self.host_and_port();
+        if ip.is_ipv6() { format!("[{ip}]:{port}") } else { format!("{ip}:{port}") }
+    }
+
+    async fn open(&self, target: &str) -> io::Result<(Stream, SocketAddr)> {
+        let stream = TcpStream::connect(target).await?;
+        stream.set_nodelay(true)?;
+        let peer = stream.peer_addr()?;
+        let (host, _) = self.host_and_port();
+        match self.credential.trust() {
+            Some(trust) => Ok((Stream::Right(Box::new(trust.secure(host, stream).await?)), peer)),
+            None => Ok((Stream::Left(stream), peer)),
+        }
+    }
+}
