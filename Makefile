@@ -15,6 +15,8 @@ BIN := $(or $(CARGO_TARGET_DIR),target)/release
 FLAGS := --release --locked --workspace
 FAULT_PACKAGES := e2fsprogs xfsprogs iproute2 nftables libfaketime
 BECOME_ROOT = [ "$$(id -u)" = 0 ] || sudo --validate --prompt "The tests mount loop files. Password for %u: "
+# What is shipped or measured has our own build of RocksDB.
+ROCKSDB := $(if $(filter install dist bench,$(MAKECMDGOALS)),--compiled)
 export ROCKSDB_LIB_DIR = $(shell scripts/rocksdb-lib --path)
 export ROCKSDB_STATIC = 1
 export AWS_EC2_METADATA_DISABLED = true
@@ -32,9 +34,6 @@ prerequisites:
 	@cargo --version >/dev/null 2>&1 || rustup toolchain install
 	@scripts/install-packages g++ libclang-dev
 	@scripts/rocksdb-lib $(ROCKSDB) >/dev/null
-
-# What is shipped or measured has our own build of RocksDB.
-install dist bench: ROCKSDB = --compiled
 
 build: prerequisites
 	cargo build $(FLAGS) --bins

@@ -18,14 +18,16 @@ use crate::names::{Names, ROLE_LABEL, Role};
 pub const KEY_OVERLAP: Duration = Duration::from_secs(24 * 3600);
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// A handle with an admin's rights. It is made for one pass, and goes to the IP addresses that the pods have in it.
+/// A handle with an admin's rights. It goes straight to the IP addresses in `pods`, so it is good for one pass only.
 pub fn connect(names: Names<'_>, identity: &Identity, pods: &[Pod]) -> Result<Cluster, AddressError> {
     let credential =
         Credential::minted(identity.token_keys.clone(), ozone_proto::Role::Admin).trusting(identity.trust.clone());
     for pod in pods {
         let name = pod.name_any();
         let role = [Role::Scm, Role::Om].into_iter().find(|role| names.ordinal(*role, &name).is_some());
-        let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_ref()?.parse().ok());
+        // A pod that has ended still shows its IP address, which may be another pod's by now.
+        let running = pod.status.as_ref().filter(|status| status.phase.as_deref() == Some("Running"));
+        let ip = running.and_then(|status| status.pod_ip.as_ref()?.parse().ok());
         if let Some((role, ip)) = role.zip(ip) {
             credential.addresses().pin(&names.pod_address(role, &name), ip);
         }

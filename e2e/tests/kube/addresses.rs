@@ -28,6 +28,13 @@ fn a_rollout_waits_for_a_gateway_that_cannot_reach_a_new_pod_and_needs_no_dns_th
     s3.advance(&load);
     assert_eq!(pods.history().order(&image()), "1 scm");
 
+    // The user can overrule the wait, for one pod at a time.
+    let replaced = text(&store.status()["rollout"]["restarting"][0]).to_owned();
+    namespace.kubectl(&format!("annotate pod {replaced} ozone-rs.dev/assume-reached=true")).run();
+    eventually("the rollout to go on", || {
+        let restarting = store.status()["rollout"]["restarting"].clone();
+        if restarting[0].is_string() && restarting[0] != replaced { Ok(()) } else { Err(restarting.to_string()) }
+    });
     drop(firewall);
     store.await_condition("UpToDate=True");
     assert_eq!(pods.history().order(&image()), "2 scm, 3 datanode, 3 om");

@@ -1,6 +1,8 @@
 //! Upgrades and rollbacks under a client that never retries. The previous release relies on DNS, so a rollout
 //! waits out the DNS cache after each server, and takes six minutes.
 
+use std::sync::RwLockReadGuard;
+
 use serde_json::json;
 
 use crate::support::{
@@ -23,12 +25,27 @@ fn old_manifest() -> String {
     example("small.yaml").replace(&image(), &previous_image())
 }
 
+/// A store that the operator of the previous release has made, under the operator of this one.
+fn start_old_store(manifest: impl ToString) -> (RwLockReadGuard<'static, ()>, Store) {
+    let old_operator = Operator::exclusive();
+    old_operator.upgrade(&Operator::chart(), 1, &format!("--set-string=image={}", previous_image()));
+    let store = Store::apply(manifest);
+    store.namespace.kubectl("wait --for=create --timeout=180s deployment/demo-s3g").run();
+    drop(old_operator);
+
+    let operator = Operator::shared();
+    store.await_condition("Ready=True");
+    store.s3().create_bucket().unwrap();
+    let templates = store.namespace.get("statefulsets,deployments").to_string();
+    assert!(!templates.contains("OZONE_SCM_SEED"), "the new operator has changed a template: {templates}");
+    (operator, store)
+}
+
 const CODED: &str = "ozonebucket/photos";
 
 #[test]
 fn an_upgrade_and_its_rollback_fail_no_request() {
-    let _operator = Operator::shared();
-    let store = Store::start(old_manifest());
+    let (_operator, store) = start_old_store(old_manifest());
     let (namespace, s3) = (&store.namespace, store.s3());
     let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
     let old = store.write("old", 3 << 20);
@@ -65,8 +82,7 @@ fn an_upgrade_and_its_rollback_fail_no_request() {
 
 #[test]
 fn an_upgrade_finishes_with_the_operator_killed_in_each_phase_and_is_final_after() {
-    let _operator = Operator::shared();
-    let store = Store::start(old_manifest());
+    let (_operator, store) = start_old_store(old_manifest());
     let (namespace, s3) = (&store.namespace, store.s3());
     let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
     let old = store.write("old", 3 << 20);
@@ -132,10 +148,9 @@ fn an_upgrade_finishes_with_the_operator_killed_in_each_phase_and_is_final_after
 
 #[test]
 fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced() {
-    let _operator = Operator::shared();
     let three = json!({"replicas": 3});
     let settings = json!({"scm.dead-after": "20s"});
-    let store = Store::start(tiny(
+    let (_operator, store) = start_old_store(tiny(
         json!({"image": previous_image(), "scm": three, "om": three, "datanodes": {"replicas": 4}, "settings": settings}),
     ));
     let (namespace, s3) = (&store.namespace, store.s3());

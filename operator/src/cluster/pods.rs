@@ -11,6 +11,8 @@ use crate::names::{ROLE_LABEL, Role, ZONE_LABEL};
 
 /// A kubelet refreshes a mounted Secret when the pod changes, and otherwise only after a minute or more.
 pub const REMINDER: &str = "ozone-rs.dev/secrets-generation";
+/// With this annotation, a user lets a rollout go on although some pod does not reach this one.
+const ASSUME_REACHED: &str = "ozone-rs.dev/assume-reached";
 /// How long after its grace period a pod may take to go.
 const LOST_AFTER: SignedDuration = SignedDuration::from_secs(60);
 
@@ -21,6 +23,8 @@ pub struct PodView {
     pub role: Role,
     pub revision: String,
     pub ready: bool,
+    /// When it last turned ready or not ready.
+    pub readiness_changed_at: Option<Timestamp>,
     pub stopping: bool,
     /// It should have stopped long ago, so its node is out of reach.
     pub lost: bool,
@@ -31,6 +35,7 @@ pub struct PodView {
     pub addressed_at: Option<Timestamp>,
     /// Whether its template has it tell the store that address.
     pub advertises: bool,
+    pub assumed_reached: bool,
     /// The generation of the secrets of which its kubelet has been reminded.
     pub reminded_of: Option<String>,
     /// Why it runs no process and is not about to.
@@ -46,19 +51,24 @@ impl PodView {
             return None;
         }
         let stopping = pod.metadata.deletion_timestamp.is_some();
-        let ready = status.conditions.iter().flatten().any(|held| held.type_ == "Ready" && held.status == "True");
+        let readiness = status.conditions.iter().flatten().find(|held| held.type_ == "Ready");
         Some(Self {
             name: pod.name_any(),
             resource_version: pod.resource_version()?,
             role: Role::ALL.into_iter().find(|known| known.name() == role)?,
             revision: pod.annotations().get(REVISION).cloned().unwrap_or_default(),
-            ready: ready && !stopping,
+            ready: readiness.is_some_and(|held| held.status == "True") && !stopping,
+            readiness_changed_at: readiness.and_then(|held| Some(held.last_transition_time.as_ref()?.0)),
             stopping,
             lost: pod.metadata.deletion_timestamp.as_ref().is_some_and(|due| now.duration_since(due.0) > LOST_AFTER),
             place: (pod.labels().get(ZONE_LABEL).cloned(), pod.spec.as_ref().and_then(|spec| spec.node_name.clone())),
             address: status.pod_ip.as_ref().and_then(|address| address.parse().ok()),
             addressed_at: addressed_at(pod, &status),
             advertises: advertises(pod),
+            assumed_reached: pod
+                .annotations()
+                .get(ASSUME_REACHED)
+                .is_some_and(|value| value.eq_ignore_ascii_case("true")),
             reminded_of: pod.annotations().get(REMINDER).cloned(),
             stuck: unscheduled(&status).or_else(|| status.container_statuses.iter().flatten().find_map(not_starting)),
         })

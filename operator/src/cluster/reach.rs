@@ -49,9 +49,11 @@ pub async fn unreached(
     let is_restarting = |pod: &PodView| restarting.clone().any(|name| *name == pod.name);
     let cached_since = Timestamp::now().checked_sub(dns_cache_time + PUBLISHING_TIME).unwrap_or(Timestamp::MIN);
     let may_be_cached = |pod: &PodView| pod.addressed_at.is_none_or(|at| at > cached_since);
+    let has_just_turned_ready = |pod: &PodView| pod.readiness_changed_at.is_some_and(|at| at > cached_since);
 
-    let servers = pods.iter().filter(|pod| pod.ready && pod.role.is_stateful());
-    let mut new: Vec<_> = servers.filter(|pod| is_restarting(pod) || may_be_cached(pod)).collect();
+    let servers = pods.iter().filter(|pod| pod.ready && pod.role.is_stateful() && !pod.assumed_reached);
+    let mut new: Vec<_> =
+        servers.filter(|pod| is_restarting(pod) || may_be_cached(pod) || has_just_turned_ready(pod)).collect();
     if new.is_empty() {
         return BTreeMap::new();
     }
@@ -168,6 +170,16 @@ mod tests {
             let new = NewPod { pod: &pod(role), address: "new:1".to_owned(), is_in_dns };
             let found = obstacle(&new, &pods.each_ref(), &reports.collect()).unwrap_or("reached".to_owned());
             assert!(found.contains(expected), "{role} {answers}: {found}");
+        }
+    }
+
+    #[test]
+    fn a_pod_whose_template_is_of_an_earlier_operator_is_found_by_dns_alone() {
+        let pod = PodView { advertises: false, ..pod(Role::Om) };
+        let reports = [(pod.name.clone(), Report::Tried(BTreeMap::new()))].into();
+        for is_in_dns in [false, true] {
+            let new = NewPod { pod: &pod, address: "new:1".to_owned(), is_in_dns };
+            assert_eq!(obstacle(&new, &[&pod], &reports).is_none(), is_in_dns);
         }
     }
 }

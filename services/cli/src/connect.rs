@@ -60,6 +60,13 @@ impl ClusterArgs {
         tokio::spawn(follow_addresses(credential.clone(), self.scm.clone(), self.scm_seed.clone()));
     }
 
+    /// Also waits a moment for the first addresses, so that the first calls do not go by what DNS has cached.
+    pub async fn await_addresses(&self, credential: &Credential) {
+        self.follow_addresses(credential);
+        // If no SCM answers in time, the calls go by DNS.
+        let _ = tokio::time::timeout(ADDRESSES_WAIT, credential.addresses().informed()).await;
+    }
+
     /// As an admin: to the local cluster in `dir`, or else to the one that the environment names.
     pub async fn connect(dir: Option<&Path>) -> anyhow::Result<Cluster> {
         let cluster = match dir {
@@ -75,9 +82,7 @@ impl ClusterArgs {
                 let secrets = &mut Secrets::default();
                 let keys = args.token_file.is_none().then(|| args.keys(secrets)).transpose()?;
                 let credential = args.credential(keys.map(|keys| (keys, Role::Admin)), secrets)?;
-                args.follow_addresses(&credential);
-                // If no SCM tells the addresses in time, the command goes by DNS.
-                let _ = tokio::time::timeout(ADDRESSES_WAIT, credential.addresses().informed()).await;
+                args.await_addresses(&credential).await;
                 Cluster::new(args.scm, args.om, credential)
             }
         };

@@ -199,9 +199,9 @@ impl NodeArgs {
         self.start_server(role, server, address, Secrets::default())
     }
 
-    fn start_web(&self, role: Role) -> anyhow::Result<(Node, Web)> {
+    async fn start_web(&self, role: Role) -> anyhow::Result<(Node, Web)> {
         let node = self.start(role, None, Secrets::default())?;
-        self.cluster_args.follow_addresses(&node.credential);
+        self.cluster_args.await_addresses(&node.credential).await;
         let web = node.certificate.clone().map_or(Web::Http, if self.allow_http { Web::Both } else { Web::Https });
         Ok((node, web))
     }
@@ -292,13 +292,13 @@ impl Command {
                 serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }
             Self::S3g(GatewayArgs { node, s3_listen }) => {
-                let ((node, web), listener) = (node.start_web(Role::Gateway)?, s3_listen.bind()?);
+                let ((node, web), listener) = (node.start_web(Role::Gateway).await?, s3_listen.bind()?);
                 serve(node, |node| ozone_s3g::run(node, listener, web)).await
             }
             Self::Recon(ReconArgs { node, console_listen, dir }) => {
                 let console =
                     console_login()?.map(|login| console_listen.bind().map(|bound| (login, bound))).transpose()?;
-                let (node, web) = node.start_web(Role::Recon)?;
+                let (node, web) = node.start_web(Role::Recon).await?;
                 serve(node, |node| ozone_recon::run(node, ozone_recon::Options { dir, console, web })).await
             }
         }

@@ -17,6 +17,8 @@ use tonic::transport::Channel;
 const ROUND: Duration = Duration::from_secs(1);
 /// The length of a round while an SCM does not answer.
 const EAGER_ROUND: Duration = Duration::from_millis(500);
+/// The first such rounds are shorter still, as the SCMs may be starting too.
+const FIRST_ROUND: Duration = Duration::from_millis(20);
 const CALL_LIMIT: Duration = Duration::from_secs(1);
 
 struct Follower {
@@ -33,10 +35,10 @@ pub fn follow_addresses(credential: Credential, scm: Members, seed: Option<Strin
     let follower = Follower { channels: credential.channels(), credential, cursors: Mutex::default() };
     async move {
         let mut all_answer = false;
-        for round in 0_usize.. {
+        for round in (0..u32::MAX).cycle() {
             let started = Instant::now();
             let peers = scm.peers();
-            all_answer = all_answer && follower.ask(&peers[round % peers.len()].address).await;
+            all_answer = all_answer && follower.ask(&peers[round as usize % peers.len()].address).await;
             if !all_answer {
                 let (answers, ()) = tokio::join!(
                     join_all(peers.iter().map(|peer| follower.ask(&peer.address))),
@@ -44,7 +46,8 @@ pub fn follow_addresses(credential: Credential, scm: Members, seed: Option<Strin
                 );
                 all_answer = answers.into_iter().all(|answered| answered);
             }
-            sleep_until(started + if all_answer { ROUND } else { EAGER_ROUND }).await;
+            let length = if all_answer { ROUND } else { EAGER_ROUND.min(FIRST_ROUND.saturating_mul(round + 1)) };
+            sleep_until(started + length).await;
         }
     }
     .boxed()

@@ -174,7 +174,7 @@ impl Group {
         let routes = routes
             .add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role])))
             .add_service(guarded!(MembersServer, self.clone(), keys.admit(&Role::ALL)))
-            .add_service(identity_service(self.0.node.credential.addresses(), keys))
+            .add_service(identity_service(self.0.node.credential.addresses()))
             .add_service(guarded!(GroupAdminServer, self.clone(), keys.admit(&[Role::Admin])));
         let stop_serving = CancellationToken::new();
         let server =

@@ -112,7 +112,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
 
     // Each call to `Chunks` checks its own token, against the chunk that it names.
     let routes = Routes::new(ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES))
-        .add_service(identity_service(node.credential.addresses(), &keys))
+        .add_service(identity_service(node.credential.addresses()))
         .add_service(guarded!(SmallChunksServer, datanode.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(ReplicasServer, datanode.clone(), keys.admit(&[Role::Scm])));
     let stop_serving = CancellationToken::new();

@@ -21,8 +21,8 @@ fn namespace() -> String {
 }
 
 fn install(chart: &Path, flags: &str) -> Call {
-    let words = format!("upgrade --install ozone-operator --namespace {} --reset-values {flags}", namespace());
-    helm(&words).arg(chart).arg(format!("--set-string=image={}", image()))
+    let words = format!("upgrade --install ozone-operator --namespace {} --reset-values", namespace());
+    helm(&format!("{words} --set-string=image={} {flags}", image())).arg(chart)
 }
 
 fn await_pods(count: u64) {

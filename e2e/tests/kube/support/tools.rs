@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 const DEADLINE: Duration = Duration::from_secs(180);
-const POLL: Duration = Duration::from_millis(400);
+/// Each poll starts a kubectl, which costs the stores a share of the processors. So a long wait polls less often.
+const POLL: (Duration, Duration) = (Duration::from_millis(400), Duration::from_secs(2));
 const DEFAULT_IMAGE: &str = concat!("ozone-rs:", env!("CARGO_PKG_VERSION"));
 
 pub fn repository() -> PathBuf {
@@ -38,7 +39,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Result<T, String>) -
             Ok(value) => return value,
             Err(last) => assert!(begun.elapsed() < DEADLINE, "gave up waiting for {what}: {last}"),
         }
-        std::thread::sleep(POLL);
+        std::thread::sleep((begun.elapsed() / 8).clamp(POLL.0, POLL.1));
     }
 }
 

@@ -6,6 +6,7 @@ mod turn;
 
 pub use self::target::{CHECKING_IMAGE, QUEUED, Request, Standing};
 pub use self::turn::{HALTED, Move, ROLLING_OUT, Replacement, Turn, Verdicts};
+use super::manifests;
 use super::observe::Observed;
 use crate::conditions::Cause;
 use crate::names::Role;
@@ -53,6 +54,7 @@ pub fn decide(cluster: &OzoneCluster, observed: &Observed, verdicts: &Verdicts) 
             if let Some(cause) = hold(&record, &requests, moving) {
                 turn.next = Move::Wait(cause);
             }
+            keep_waiting_for_new_pods(cluster, observed, &mut record);
             if let Move::Replace(replacement) = &turn.next {
                 let up = replacement.pods.iter().filter(|pod| pod.ready);
                 record.restarting.extend(up.map(|pod| pod.name.clone()));
@@ -78,6 +80,17 @@ pub fn decide(cluster: &OzoneCluster, observed: &Observed, verdicts: &Verdicts) 
         }
     };
     Rollout { record, in_force, requests, stage }
+}
+
+/// A pod is asked about only while it is new or in the record. One that was down before it was replaced is not in the
+/// record yet.
+fn keep_waiting_for_new_pods(cluster: &OzoneCluster, observed: &Observed, record: &mut RolloutStatus) {
+    for pod in observed.pods.iter().filter(|pod| observed.unreached.contains_key(&pod.name)) {
+        let is_current = pod.revision == manifests::revision(cluster, pod.role, &record.target.image);
+        if is_current && !record.restarting.contains(&pod.name) {
+            record.restarting.push(pod.name.clone());
+        }
+    }
 }
 
 /// Why no pod may be touched now.

@@ -175,24 +175,28 @@ impl<'a> RoleView<'a> {
                 return Some(wait_for(&name, pod));
             }
         }
-        // The change that is being taken back may be why a pod is out of reach, so that pod does not hold itself up.
-        let is_cut_off =
-            |pod: &&PodView| self.is_restarting(&pod.name) && self.observed.unreached.contains_key(&pod.name);
-        let cut_off: Vec<_> = candidates.iter().copied().filter(is_cut_off).collect();
-        if !cut_off.is_empty() {
-            let is_other = |name: &str| cut_off.iter().all(|pod| pod.name != name);
-            return self.wait_until_reached(is_other).or_else(|| Some(self.pick(cut_off, verdicts)));
+        let suspects: Vec<_> = candidates.iter().copied().filter(|pod| self.is_suspect(pod)).collect();
+        if !suspects.is_empty() {
+            return self.wait_until_reached(|_| true).or_else(|| Some(self.pick(suspects, verdicts)));
         }
         if candidates.is_empty() {
-            return self.wait_until_reached(|name| self.pods.contains_key(name) && self.is_restarting(name));
+            return self.wait_until_reached(|pod| pod.role == self.role && self.is_restarting(&pod.name));
         }
         self.wait_until_reached(|_| true).or_else(|| Some(self.pick(candidates, verdicts)))
     }
 
+    /// Whether the rollout made this pod, the pod is not reached, and the user has since asked for something else. The
+    /// change may have cut it off for good, so nothing waits for it, and it is the first of its role to be replaced.
+    fn is_suspect(&self, pod: &PodView) -> bool {
+        self.is_restarting(&pod.name)
+            && self.observed.unreached.contains_key(&pod.name)
+            && pod.revision != manifests::revision(self.cluster, pod.role, &self.record.target.image)
+    }
+
     /// A pod that is ready is of no use to the others until they reach it at its new IP address.
-    fn wait_until_reached(&self, matters: impl Fn(&str) -> bool) -> Option<Move> {
-        let (_, why) = self.observed.unreached.iter().find(|(name, _)| matters(name))?;
-        Some(wait(why.clone()))
+    fn wait_until_reached(&self, matters: impl Fn(&PodView) -> bool) -> Option<Move> {
+        let mut awaited = self.observed.pods.iter().filter(|pod| matters(pod) && !self.is_suspect(pod));
+        awaited.find_map(|pod| self.observed.unreached.get(&pod.name)).cloned().map(wait)
     }
 
     /// A Deployment stops an old pod only once a new one is ready.

@@ -380,12 +380,25 @@ fn a_new_pod_that_the_rollout_did_not_make_holds_up_the_servers_and_the_gateways
 }
 
 #[test]
-fn a_change_that_put_a_pod_out_of_reach_can_be_taken_back() {
+fn a_change_that_put_a_pod_out_of_reach_can_be_taken_back_and_that_pod_is_the_first_of_its_role() {
     let mut world = World::settled();
-    change_datanodes(&mut world);
-    assert_eq!(world.run_until(|log| !log.is_empty()), "dn-0");
-    put_out_of_reach(&mut world, "datanode-0");
+    world.cluster.spec.settings.insert("scm.auto-reconcile".to_owned(), "false".to_owned());
+    assert!(world.run_until(|log| log.len() == 6).ends_with("dn-0 dn-1"));
+    put_out_of_reach(&mut world, "datanode-1");
     assert_eq!(world.run(), "");
-    world.cluster.spec.datanodes.pods.node_selector.clear();
+    world.cluster.spec.settings.clear();
+    assert_eq!(world.run(), "scm-0 scm-2 scm-1 recon-0 dn-1");
+    world.observed.unreached.clear();
     assert_eq!(world.run(), "dn-0");
+}
+
+#[test]
+fn a_pod_that_was_down_before_it_was_replaced_is_recorded_until_it_is_reached() {
+    let mut world = World::settled();
+    world.pod("datanode-2").ready = false;
+    change_datanodes(&mut world);
+    assert_eq!(world.run_until(|log| !log.is_empty()), "dn-2");
+    put_out_of_reach(&mut world, "datanode-2");
+    assert_eq!(world.run(), "");
+    assert_eq!(world.status().rollout.unwrap().restarting, ["demo-datanode-2"]);
 }

@@ -126,6 +126,8 @@ impl World {
             address: None,
             addressed_at: None,
             advertises: true,
+            assumed_reached: false,
+            readiness_changed_at: None,
             reminded_of: None,
             stuck: crashes.then(|| "keeps exiting".to_owned()),
         });

@@ -50,9 +50,9 @@ async fn answer(
 }
 
 async fn attempt(credential: &Credential, address: &str) -> Reach {
-    // The route needs no token, so it must not let its caller aim this process and its token at any other host.
+    // The route needs no token, so it must not let its caller aim this process at any other host.
     if credential.addresses().get(address).is_none() {
-        return Reach::Error("SCM has not told it the IP address".to_owned());
+        return Reach::Error("SCM has given no IP address for that node".to_owned());
     }
     match Dialer::to(credential.clone(), address).dial().await {
         Ok(connection) => Reach::Ip(connection.peer()),

@@ -121,8 +121,8 @@ impl Dialer {
     async fn identify(&self, peer: SocketAddr) -> io::Result<Option<String>> {
         let dialer = Self::to(self.credential.without_addresses(), &self.address).via(&peer.to_string());
         let mut client = IdentityClient::new(channel(dialer).map_err(io::Error::other)?);
-        match within(CONNECT_LIMIT, client.identify(self.credential.request(Empty {}))).await {
-            Ok(location) => Ok(Some(location.address).filter(|address| !address.is_empty())),
+        match within(CONNECT_LIMIT, client.identify(Empty {})).await {
+            Ok(answer) => Ok(Some(answer.address).filter(|address| !address.is_empty())),
             Err(refusal) if refusal.reason() == Reason::Unsupported => Ok(None),
             Err(refusal) => Err(io::Error::other(refusal)),
         }

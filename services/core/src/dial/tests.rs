@@ -2,7 +2,7 @@
 //! always 127.0.0.1.
 
 use futures::future::join_all;
-use ozone_proto::{NodeLocation, Refusal, Role};
+use ozone_proto::{NodeLocation, Refusal};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -11,11 +11,9 @@ use tonic::transport::Channel;
 use super::*;
 use crate::addresses::{AddressBook, identity_service};
 use crate::tls::Trust;
-use crate::token::TokenKeys;
 use crate::transport::serve;
 
 struct Network {
-    keys: TokenKeys,
     caller: Credential,
     /// By the last byte of their IP addresses, from 1.
     listeners: [Option<TcpListener>; 3],
@@ -28,13 +26,11 @@ fn host(number: u8) -> IpAddr {
 
 impl Network {
     async fn new() -> Self {
-        let keys = TokenKeys::generate();
         let first = TcpListener::bind((host(1), 0)).await.unwrap();
         let port = first.local_addr().unwrap().port();
         let beside = async |number| Some(TcpListener::bind((host(number), port)).await.unwrap());
         Self {
-            caller: Credential::minted(keys.clone(), Role::Gateway),
-            keys,
+            caller: Credential::given(""),
             listeners: [Some(first), beside(2).await, beside(3).await],
             address: format!("localhost:{port}"),
         }
@@ -45,7 +41,7 @@ impl Network {
         let routes = advertised.map_or_else(Routes::default, |address| {
             let book = AddressBook::default();
             book.advertise(address, host(number));
-            Routes::new(identity_service(&book, &self.keys))
+            Routes::new(identity_service(&book))
         });
         let listener = self.listeners[usize::from(number) - 1].take().unwrap();
         tokio::spawn(serve(listener, None, routes, CancellationToken::new()));
@@ -61,25 +57,23 @@ impl Network {
         let dialed = Dialer::to(self.caller.clone(), &self.address).dial().await;
         dialed.map(|connection| connection.peer()).map_err(|error| error.to_string())
     }
+}
 
-    async fn ip_behind(&self, channel: &Channel) -> Result<String, Refusal> {
-        let mut client = IdentityClient::new(channel.clone());
-        Ok(client.identify(self.caller.request(Empty {})).await?.into_inner().ip)
-    }
+async fn who_answers(channel: &Channel) -> Result<String, Refusal> {
+    Ok(IdentityClient::new(channel.clone()).identify(Empty {}).await?.into_inner().address)
 }
 
 #[tokio::test]
 async fn a_channel_leaves_a_live_connection_when_its_node_turns_up_elsewhere() {
     let mut network = Network::new().await;
     let address = network.address.clone();
-    (1..=3).for_each(|number| network.start(number, Some(&address)));
+    network.start(1, Some("stranger:1"));
+    network.start(2, Some(&address));
     let channel = network.caller.channels().to(&address).unwrap();
-    assert_eq!(network.ip_behind(&channel).await.unwrap(), "127.0.0.1");
-    for number in [2, 3] {
-        network.learn(number);
-        let moved = async { while network.ip_behind(&channel).await != Ok(host(number).to_string()) {} };
-        timeout(Duration::from_secs(60), moved).await.unwrap();
-    }
+    assert_eq!(who_answers(&channel).await.unwrap(), "stranger:1");
+    network.learn(2);
+    let moved = async { while who_answers(&channel).await.as_ref() != Ok(&address) {} };
+    timeout(Duration::from_secs(60), moved).await.unwrap();
 }
 
 #[tokio::test]
