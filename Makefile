@@ -60,7 +60,7 @@ lint: prerequisites
 	e2e/clients/lint
 
 check: lint
-	cargo test --locked --workspace --lib --bins --no-fail-fast --quiet
+	scripts/unit-tests
 
 test: check previous-release
 	@scripts/install-packages $(FAULT_PACKAGES) chromium chromium-driver

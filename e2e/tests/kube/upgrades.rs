@@ -1,7 +1,7 @@
 //! Upgrades and rollbacks under a client that never retries. The previous release relies on DNS, so a rollout
 //! waits out the DNS cache after each server, and takes six minutes.
 
-use std::sync::RwLockReadGuard;
+use std::sync::{RwLock, RwLockReadGuard};
 
 use serde_json::json;
 
@@ -27,11 +27,15 @@ fn old_manifest() -> String {
 
 /// A store that the operator of the previous release has made, under the operator of this one.
 fn start_old_store(manifest: impl ToString) -> (RwLockReadGuard<'static, ()>, Store) {
+    // A test that went on to share the operator would keep the others from starting until it ends.
+    static STARTING: RwLock<()> = RwLock::new(());
+    let starting = STARTING.read().unwrap();
     let old_operator = Operator::exclusive();
     old_operator.upgrade(&Operator::chart(), 1, &format!("--set-string=image={}", previous_image()));
     let store = Store::apply(manifest);
     store.namespace.kubectl("wait --for=create --timeout=180s deployment/demo-s3g").run();
-    drop(old_operator);
+    drop((old_operator, starting));
+    drop(STARTING.write().unwrap());
 
     let operator = Operator::shared();
     store.await_condition("Ready=True");

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::pods::PodView;
 use crate::names::OPS_PORT;
 
-const POD_LIMIT: Duration = Duration::from_secs(3);
+const POD_LIMIT: Duration = Duration::from_secs(5);
 const TOTAL_LIMIT: Duration = Duration::from_secs(12);
 const PODS_ASKED_AT_ONCE: usize = 32;
 const MAX_ANSWER_BYTES: u64 = 8 << 20;

@@ -19,7 +19,7 @@ const ROUND: Duration = Duration::from_secs(1);
 const EAGER_ROUND: Duration = Duration::from_millis(500);
 /// The first such rounds are shorter still, as the SCMs may be starting too.
 const FIRST_ROUND: Duration = Duration::from_millis(20);
-const CALL_LIMIT: Duration = Duration::from_secs(1);
+const CALL_LIMIT: Duration = Duration::from_secs(2);
 
 struct Follower {
     credential: Credential,

@@ -16,7 +16,7 @@ use crate::resources::DeletionPolicy;
 fn a_new_cluster_gets_its_identity_before_anything_else_and_then_settles() {
     let mut world = World::new();
     assert_eq!(world.pass(), ["create identity"]);
-    assert_eq!(world.pass().len(), 17);
+    assert_eq!(world.pass().len(), 18);
     assert_eq!(world.pass(), NOTHING);
     assert_eq!(world.condition("Ready"), "False Starting");
 }

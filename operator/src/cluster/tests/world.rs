@@ -187,14 +187,22 @@ impl World {
         lines
     }
 
-    /// Passes until `enough` or for long, and returns the restarts and the finalization in their order.
+    /// Passes until `enough` or until nothing happens any more. Returns the restarts and the finalization in their order.
     pub fn run_until(&mut self, enough: impl Fn(&[String]) -> bool) -> String {
         let mut log = Vec::new();
+        let mut idle_passes = 0;
         for _ in 0..50 {
-            let lines = self.pass().into_iter().filter(|line| line.starts_with("replace") || line == "finalize");
+            let before = json!([self.cluster.status, self.observed.upgrades]);
+            let lines = self.pass();
+            let rolled = self.tick();
+            let is_at_rest =
+                lines.is_empty() && rolled.is_empty() && before == json!([self.cluster.status, self.observed.upgrades]);
+            let lines = lines.into_iter().filter(|line| line.starts_with("replace") || line == "finalize");
             log.extend(lines.map(|line| line.replace("replace ", "").replace("demo-", "").replace(", ", "+")));
-            log.extend(self.tick());
-            if enough(&log) {
+            log.extend(rolled);
+            idle_passes = if is_at_rest { idle_passes + 1 } else { 0 };
+            // The first such pass may be followed by news of the store.
+            if enough(&log) || idle_passes == 2 {
                 break;
             }
         }

@@ -15,7 +15,7 @@ use futures::future::{BoxFuture, Either, select};
 use ozone_proto::identity_client::IdentityClient;
 use ozone_proto::{Empty, Reason};
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, timeout};
 
 use self::connection::{Connection, Stream};
@@ -23,7 +23,10 @@ use crate::addresses::Listing;
 use crate::token::Credential;
 use crate::transport::{channel, within};
 
+/// For one connection: the lookup, TCP and TLS.
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+/// For the question who is at the other end, which takes a connection of its own.
+const IDENTIFY_LIMIT: Duration = Duration::from_secs(4);
 /// A failure that took longer than this also answers the calls of the next period of this length.
 const SLOW: Duration = Duration::from_millis(250);
 /// How long a learned IP address is tried alone, before DNS is tried beside it.
@@ -60,8 +63,7 @@ impl Dialer {
                 return Err(io::Error::other(cause.clone()));
             }
             let started = Instant::now();
-            let silence = |_| Err(io::Error::other(format!("no connection within {CONNECT_LIMIT:?}")));
-            timeout(CONNECT_LIMIT, self.follow_book()).await.unwrap_or_else(silence).inspect_err(|cause| {
+            self.follow_book().await.inspect_err(|cause| {
                 *self.slow_failure.lock() = (started.elapsed() > SLOW).then(|| (Instant::now(), cause.to_string()));
             })
         }
@@ -86,8 +88,8 @@ impl Dialer {
 
     async fn connect(&self, target: &str, listing: Option<Listing>) -> io::Result<(Stream, SocketAddr)> {
         match listing {
-            None => self.open(target).await,
-            Some(Listing::Pinned(ip)) => self.open(&self.at(ip)).await,
+            None => self.open(TcpStream::connect(target)).await,
+            Some(Listing::Pinned(ip)) => self.open(TcpStream::connect((ip, self.port()?))).await,
             Some(Listing::Learned { ip, .. }) => self.race(ip).await,
         }
     }
@@ -95,21 +97,33 @@ impl Dialer {
     /// Either way may be out of date: DNS just after a move, and the book once the node no longer advertises, as after a
     /// rollback. An old IP address may be another node's by now, so the node at the other end is asked who it is.
     async fn race(&self, learned: IpAddr) -> io::Result<(Stream, SocketAddr)> {
-        let mut by_book = pin!(self.open_checked(self.at(learned), true));
-        let by_dns = pin!(self.open_checked(self.address.clone(), false));
-        match timeout(HEAD_START, &mut by_book).await {
-            Ok(Ok(opened)) => Ok(opened),
-            Ok(Err(_)) => by_dns.await,
-            Err(_) => match select(by_book, by_dns).await {
-                Either::Left((Ok(opened), _)) | Either::Right((Ok(opened), _)) => Ok(opened),
-                Either::Left((Err(_), other)) | Either::Right((Err(_), other)) => other.await,
-            },
+        let mut by_book = pin!(self.open_checked(TcpStream::connect((learned, self.port()?)), true));
+        let by_dns = pin!(self.open_checked(self.connect_by_dns_except(learned), false));
+        let finished = match timeout(HEAD_START, &mut by_book).await {
+            Ok(outcome) => Either::Left((outcome, by_dns)),
+            Err(_) => select(by_book, by_dns).await,
+        };
+        match finished {
+            Either::Left((Ok(opened), _)) | Either::Right((Ok(opened), _)) => Ok(opened),
+            // The error that counts is that of the learned IP address.
+            Either::Left((Err(error), by_dns)) => by_dns.await.map_err(|_| error),
+            Either::Right((Err(_), by_book)) => by_book.await,
         }
     }
 
+    /// A node that is merely busy gets no second attempt on top of the first.
+    async fn connect_by_dns_except(&self, tried: IpAddr) -> io::Result<TcpStream> {
+        let others: Vec<_> = lookup_host(&self.address).await?.filter(|found| found.ip() != tried).collect();
+        TcpStream::connect(&others[..]).await
+    }
+
     /// Unless `must_advertise`, a node that does not say who it is passes.
-    async fn open_checked(&self, target: String, must_advertise: bool) -> io::Result<(Stream, SocketAddr)> {
-        let (stream, peer) = self.open(&target).await?;
+    async fn open_checked(
+        &self,
+        connecting: impl Future<Output = io::Result<TcpStream>>,
+        must_advertise: bool,
+    ) -> io::Result<(Stream, SocketAddr)> {
+        let (stream, peer) = self.open(connecting).await?;
         let found = self.identify(peer).await?;
         if found.as_ref().map_or(!must_advertise, |found| *found == self.address) {
             return Ok((stream, peer));
@@ -121,7 +135,7 @@ impl Dialer {
     async fn identify(&self, peer: SocketAddr) -> io::Result<Option<String>> {
         let dialer = Self::to(self.credential.without_addresses(), &self.address).via(&peer.to_string());
         let mut client = IdentityClient::new(channel(dialer).map_err(io::Error::other)?);
-        match within(CONNECT_LIMIT, client.identify(Empty {})).await {
+        match within(IDENTIFY_LIMIT, client.identify(Empty {})).await {
             Ok(answer) => Ok(Some(answer.address).filter(|address| !address.is_empty())),
             Err(refusal) if refusal.reason() == Reason::Unsupported => Ok(None),
             Err(refusal) => Err(io::Error::other(refusal)),
@@ -132,20 +146,23 @@ impl Dialer {
         self.address.rsplit_once(':').unwrap_or((&self.address, ""))
     }
 
-    /// The node's port at another IP address.
-    fn at(&self, ip: IpAddr) -> String {
+    fn port(&self) -> io::Result<u16> {
         let (_, port) = self.host_and_port();
-        if ip.is_ipv6() { format!("[{ip}]:{port}") } else { format!("{ip}:{port}") }
+        port.parse().map_err(|_| io::Error::other(format!("`{}` names no port", self.address)))
     }
 
-    async fn open(&self, target: &str) -> io::Result<(Stream, SocketAddr)> {
-        let stream = TcpStream::connect(target).await?;
-        stream.set_nodelay(true)?;
-        let peer = stream.peer_addr()?;
-        let (host, _) = self.host_and_port();
-        match self.credential.trust() {
-            Some(trust) => Ok((Stream::Right(Box::new(trust.secure(host, stream).await?)), peer)),
-            None => Ok((Stream::Left(stream), peer)),
-        }
+    async fn open(&self, connecting: impl Future<Output = io::Result<TcpStream>>) -> io::Result<(Stream, SocketAddr)> {
+        let opening = async {
+            let stream = connecting.await?;
+            stream.set_nodelay(true)?;
+            let peer = stream.peer_addr()?;
+            let (host, _) = self.host_and_port();
+            match self.credential.trust() {
+                Some(trust) => Ok((Stream::Right(Box::new(trust.secure(host, stream).await?)), peer)),
+                None => Ok((Stream::Left(stream), peer)),
+            }
+        };
+        let silence = |_| Err(io::Error::other(format!("no connection within {CONNECT_LIMIT:?}")));
+        timeout(CONNECT_LIMIT, opening).await.unwrap_or_else(silence)
     }
 }
