@@ -48,6 +48,7 @@ const CALLS: &[(&str, &str, &[Role], &str)] = {
         ("om-0", "Members", &ROLES, "Describe"),
         ("scm-0", "GroupAdmin", &[Admin], GROUP),
         ("om-0", "GroupAdmin", &[Admin], GROUP),
+        ("scm-0", "Addresses", &ROLES, "Exchange"),
         ("scm-0", "ScmNodes", &[Datanode], "Heartbeat"),
         ("scm-0", "ScmBlocks", &[Om], "AllocateLease DeleteBlocks PollFinalization"),
         ("scm-0", "ScmClients", &[Gateway, Recon, Om, Admin], "LocateContainer LocateContainers ReportFailedWrite"),
@@ -66,6 +67,9 @@ const CALLS: &[(&str, &str, &[Role], &str)] = {
     ]
 };
 
+/// It takes no token, and tells only the address of the node that is asked.
+const OPEN_CALL: &str = "Identity Identify";
+
 #[test]
 fn every_internal_call_has_a_row() {
     let listed =
@@ -73,7 +77,7 @@ fn every_internal_call_has_a_row() {
     // Only a call's line has four words.
     let lines = include_str!("../../../proto/wire.txt").lines().map(|line| line.split(' ').collect::<Vec<_>>());
     let defined = lines.filter(|words| words.len() == 4).map(|words| words[..2].join(" ").replace("ozone.v1.", ""));
-    assert_eq!(listed.collect::<BTreeSet<_>>(), defined.collect());
+    assert_eq!(listed.chain([OPEN_CALL.to_owned()]).collect::<BTreeSet<_>>(), defined.collect());
 }
 
 #[tokio::test]

@@ -139,8 +139,8 @@ mod tests {
 
     #[test]
     fn a_pod_is_reached_once_each_caller_says_so_or_has_had_the_time_to_find_it_in_dns() {
-        // A letter each for an SCM, a datanode, an OM and a gateway: it reaches the pod, goes to its previous IP address,
-        // fails, is of the old release, or is silent.
+        // A letter each for an SCM, a datanode, an OM and a gateway: it reaches the pod, goes to its previous IP
+        // address, fails, is of the old release, or is silent.
         for (role, answers, is_in_dns, expected) in [
             (Role::Datanode, "rrrr", false, "reached"),
             (Role::Datanode, "rrrp", true, "until s3g reaches datanode: it still goes to 192.0.2.1"),

@@ -28,7 +28,7 @@ struct Follower {
     cursors: Mutex<HashMap<String, AddressCursor>>,
 }
 
-/// Runs for ever. `seed` is a `HOST:PORT` that leads to any one of the SCMs. It finds them while their own names do not.
+/// Runs for ever. `seed` is a `HOST:PORT` that leads to any one of the SCMs, for when DNS has their own names wrong.
 ///
 /// The SCMs run this too, so what one of them is told reaches the others, and one call a round is enough.
 pub fn follow_addresses(credential: Credential, scm: Members, seed: Option<String>) -> BoxFuture<'static, ()> {

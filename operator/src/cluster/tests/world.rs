@@ -187,7 +187,7 @@ impl World {
         lines
     }
 
-    /// Passes until `enough` or until nothing happens any more. Returns the restarts and the finalization in their order.
+    /// Passes until `enough`, or until nothing happens. Returns the restarts and the finalization in their order.
     pub fn run_until(&mut self, enough: impl Fn(&[String]) -> bool) -> String {
         let mut log = Vec::new();
         let mut idle_passes = 0;

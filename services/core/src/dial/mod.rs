@@ -94,8 +94,8 @@ impl Dialer {
         }
     }
 
-    /// Either way may be out of date: DNS just after a move, and the book once the node no longer advertises, as after a
-    /// rollback. An old IP address may be another node's by now, so the node at the other end is asked who it is.
+    /// DNS is out of date just after a move, and the book is after a rollback to a release that does not advertise.
+    /// An old IP address may be another node's by now, so the node at the other end is asked who it is.
     async fn race(&self, learned: IpAddr) -> io::Result<(Stream, SocketAddr)> {
         let mut by_book = pin!(self.open_checked(TcpStream::connect((learned, self.port()?)), true));
         let by_dns = pin!(self.open_checked(self.connect_by_dns_except(learned), false));
