@@ -27,7 +27,8 @@ fn the_small_example_serves_s3_and_loses_nothing_when_every_pod_is_deleted() {
 
     store.await_condition("Healthy=True");
     namespace.await_event("Normal", "Serving");
-    assert_eq!(store.ozone("admin status")["healthy"], true);
+    let status = store.ozone("admin status");
+    assert_eq!(status["healthy"], true, "{status}");
     assert_eq!(store.status()["image"], image());
     let row = namespace.kubectl("get ozoneclusters --no-headers").run();
     assert_eq!(row.split_whitespace().skip(3).take(4).collect::<Vec<_>>(), ["3/3", "3/3", "3/3", "2/2"]);

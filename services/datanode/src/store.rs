@@ -124,6 +124,8 @@ impl Store {
             let here = growing.iter().filter(|replica| Arc::ptr_eq(&replica.volume, volume));
             let committed = here.filter_map(|replica| replica.committed_bytes()).sum();
             VolumeReport {
+                failure: String::new(),
+                stalled: false,
                 path,
                 capacity: usage.capacity,
                 used: usage.used,

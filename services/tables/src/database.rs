@@ -6,8 +6,8 @@ use std::sync::LazyLock;
 use prost::Message;
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, FlushOptions, LogLevel,
-    Options, ReadOptions, WriteOptions,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode,
+    FlushOptions, LogLevel, Options, ReadOptions, WriteOptions,
 };
 
 use crate::{Scan, Source, Table, TableError, Transaction};
@@ -51,6 +51,8 @@ impl Tuning {
         let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
+        // RocksDB's default takes a bad record in the middle of its write-ahead log for the end, and drops the rest.
+        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
         options.set_block_based_table_factory(&blocks);
         options.set_compression_type(self.compression);
         options.set_write_buffer_size(self.write_buffer_bytes);
@@ -72,6 +74,12 @@ impl Tuning {
     }
 }
 
+/// Whether a folder has table files or write-ahead logs. RocksDB makes neither before it has written `CURRENT`.
+fn holds_records(path: &Path) -> bool {
+    let mut files = std::fs::read_dir(path).into_iter().flatten().flatten();
+    files.any(|file| file.path().extension().is_some_and(|extension| extension == "sst" || extension == "log"))
+}
+
 pub struct Database {
     pub(crate) rocks: DB,
     pub(crate) write_options: WriteOptions,
@@ -81,6 +89,10 @@ pub struct Database {
 impl Database {
     /// Creates what is missing. Tables that only a later release knows are kept.
     pub fn open(path: &Path, tables: &[&str], tuning: Tuning) -> Result<Self, TableError> {
+        // RocksDB would start an empty database there, and then delete the files that it does not know.
+        if !path.join("CURRENT").exists() && holds_records(path) {
+            return Err(TableError::NoCurrentFile(path.to_owned()));
+        }
         let options = tuning.options()?;
         let mut names = DB::list_cf(&options, path).unwrap_or_default();
         // Left out, the default family would get RocksDB's own options, and a cache of its own.

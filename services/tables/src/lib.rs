@@ -22,11 +22,26 @@ pub enum TableError {
     Unknown(&'static str),
     #[error("there is no database in {0}")]
     Absent(std::path::PathBuf),
+    #[error("the database in {0} has lost its file CURRENT")]
+    NoCurrentFile(std::path::PathBuf),
 }
 
 impl TableError {
     pub fn is_out_of_space(&self) -> bool {
-        matches!(self, Self::Rocks(error) if error.as_ref().contains("No space left"))
+        // RocksDB gives no error number, only the C library's words for ENOSPC and EDQUOT.
+        let is_full = |message: &str| message.contains("No space left") || message.contains("uota exceeded");
+        matches!(self, Self::Rocks(error) if is_full(error.as_ref()))
+    }
+
+    /// Whether the stored bytes are wrong or gone, so that trying again cannot help.
+    pub fn is_damage(&self) -> bool {
+        match self {
+            Self::Rocks(error) => {
+                error.kind() == rocksdb::ErrorKind::Corruption || error.as_ref().contains("No such file")
+            }
+            Self::Decode { .. } | Self::NoCurrentFile(_) => true,
+            Self::Unknown(_) | Self::Absent(_) => false,
+        }
     }
 }
 

@@ -1,0 +1,1 @@
+//! SCM and OM members whose disks are damaged, old or full, or whose clocks are wrong.

@@ -1,0 +1,1 @@
+//! What SCM does when disks are missing, its own included.

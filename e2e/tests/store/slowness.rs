@@ -1,0 +1,1 @@
+//! Slow datanodes and slow clients.

@@ -1,0 +1,1 @@
+//! Volumes that are damaged, absent or hung.
