@@ -5,6 +5,7 @@ mod compatibility;
 mod erasure_code;
 mod refusal;
 mod replies;
+mod used_ids;
 
 #[allow(clippy::large_enum_variant)]
 mod generated {

@@ -60,6 +60,8 @@ impl Simulation {
             transaction.put(&DATANODES, datanode.host.clone(), &datanode);
             for id in self.containers_from(node) {
                 let record = ContainerRecord {
+                    emptied_root: Vec::new(),
+                    rebuilt: false,
                     id,
                     state: ContainerState::Closed.into(),
                     replication_factor: COPIES as u32,

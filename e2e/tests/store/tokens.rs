@@ -40,7 +40,7 @@ const ROLES: [Role; 6] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Ro
 const CALLS: &[(&str, &str, &[Role], &str)] = {
     use Role::{Admin, Datanode, Gateway, Om, Recon, Scm};
     const RAFT: &str = "Append Vote PreVote TransferLeader OfferCheckpoint SendCheckpoint Join";
-    const GROUP: &str = "AddMember RemoveMember Backup Restore";
+    const GROUP: &str = "AddMember RemoveMember Backup Restore FormForRecovery";
     &[
         ("scm-0", "Raft", &[Scm], RAFT),
         ("om-0", "Raft", &[Om], RAFT),
@@ -50,18 +50,18 @@ const CALLS: &[(&str, &str, &[Role], &str)] = {
         ("om-0", "GroupAdmin", &[Admin], GROUP),
         ("scm-0", "Addresses", &ROLES, "Exchange"),
         ("scm-0", "ScmNodes", &[Datanode], "Heartbeat"),
-        ("scm-0", "ScmBlocks", &[Om], "AllocateLease DeleteBlocks PollFinalization"),
+        ("scm-0", "ScmBlocks", &[Om], "AllocateLease DeleteBlocks PollFinalization CompareIds"),
         ("scm-0", "ScmClients", &[Gateway, Recon, Om, Admin], "LocateContainer LocateContainers ReportFailedWrite"),
         ("scm-0", "ScmClients", &[Gateway, Recon, Om, Admin], "Announce Overview ListContainers DescribeContainer"),
         ("scm-0", "ScmAdmin", &[Admin], "CloseContainer ScanContainer ReconcileContainer OkToStop Finalize"),
-        ("scm-0", "ScmAdmin", &[Admin], "SetDuty RemoveDatanode"),
+        ("scm-0", "ScmAdmin", &[Admin], "SetDuty RemoveDatanode Recover"),
         ("om-0", "OmObjects", &[Gateway, Admin], "Write ListBuckets GetBucket GetKey ListKeys ListUploads ListParts"),
         ("om-0", "OmObjects", &[Gateway, Admin], "GetAccessKey AcquireLease RenewLease ReleaseLease HoldObjects"),
         ("om-0", "OmObjects", &[Gateway, Admin], "GetVersions CheckRight GetBucketAccess GetCors WriteMany GetKeys"),
         ("om-0", "OmInspect", &[Recon, Admin], "ListAllBuckets ListSnapshots ListKeyBlocks GetGenerations"),
         ("om-0", "OmAdmin", &[Admin], "CreateUser DeleteUser ListUsers RotateKey RevokeKey ListAccessKeys"),
-        ("om-0", "OmAdmin", &[Admin], "CreateSnapshot DeleteSnapshot DiffSnapshots FindOrphans"),
-        ("dn-0", "Replicas", &[Scm], "CreateReplica"),
+        ("om-0", "OmAdmin", &[Admin], "CreateSnapshot DeleteSnapshot DiffSnapshots FindOrphans GatherKnowledge"),
+        ("dn-0", "Replicas", &[Scm], "CreateReplica GetUsedIds"),
         ("dn-0", "SmallChunks", &[Gateway, Admin], "WriteMany ReadMany"),
         ("dn-0", "Chunks", &[], "WriteChunk ReadChunk RequestScan GetContainerHashes HeadBlocks ListBlocks"),
     ]

@@ -132,6 +132,7 @@ mod tests {
     fn container(state: ContainerState) -> Finding {
         let report = Some(ReplicaReport { checksum: vec![0xaa], ..ReplicaReport::default() });
         Finding::Container(ContainerInfo {
+            may_hold_orphans: false,
             record: Some(ContainerRecord { state: state.into(), ..ContainerRecord::default() }),
             replicas: vec![ReplicaInfo { node: "dn".into(), report, ..ReplicaInfo::default() }],
         })

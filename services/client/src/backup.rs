@@ -1,29 +1,57 @@
-//! Carries OM's state out to a backup, and back.
+//! Carries the state of OM and SCM out to a backup and back, and recovers an SCM that has lost its state.
 
 use futures::{Stream, StreamExt, stream};
 use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::group_admin_client::GroupAdminClient;
-use ozone_proto::{BackupHeader, CheckpointPiece, Empty, Refusal};
+use ozone_proto::om_admin_client::OmAdminClient;
+use ozone_proto::scm_admin_client::ScmAdminClient;
+use ozone_proto::{BackupHeader, CheckpointPiece, Empty, RecoverRequest, Recovery, Refusal, Role};
 use tonic::Streaming;
 
 use crate::Cluster;
 use crate::group::{JOB_LIMIT, method};
 
 impl Cluster {
-    /// A header, and then the archive in pieces.
-    pub async fn backup(&self) -> Result<Streaming<CheckpointPiece>, Refusal> {
-        self.om.0.call(JOB_LIMIT, Empty {}, method!(GroupAdminClient::backup)).await
+    /// A header, and then the archive of SCM or OM in pieces.
+    pub async fn backup(&self, role: Role) -> Result<Streaming<CheckpointPiece>, Refusal> {
+        self.group(role).call(JOB_LIMIT, Empty {}, method!(GroupAdminClient::backup)).await
     }
 
+    /// Whether a member of SCM or OM runs on an empty disk, and none that answers has a state.
+    pub async fn has_lost_state(&self, role: Role) -> bool {
+        let answers = self.group(role).members().await;
+        let mut statuses = answers.into_iter().filter_map(|(_, answer)| answer.ok()).peekable();
+        statuses.peek().is_some() && statuses.all(|status| !status.initialized)
+    }
+
+    /// A restored SCM serves no writes until [`Self::recover_scm`] has run.
     pub async fn restore(
         &self,
-        header: BackupHeader,
+        role: Role,
+        mut header: BackupHeader,
         archive: impl Stream<Item = Vec<u8>> + Send + 'static,
     ) -> Result<(), Refusal> {
-        let header = BackupHeader { next_block_id: self.scm.overview().await?.next_block_id, ..header };
+        if role == Role::Om {
+            header.next_block_id = self.scm.overview().await?.next_block_id;
+        }
         let pieces = stream::iter([Piece::Backup(header)]).chain(archive.map(Piece::Tar));
         let pieces = pieces.map(|piece| CheckpointPiece { piece: Some(piece) });
-        let (channel, request) = self.om.0.direct(&self.om.0.peers()[0], pieces)?;
+        let group = self.group(role);
+        let (channel, request) = group.direct(&group.peers()[0], pieces)?;
         Ok(GroupAdminClient::new(channel).restore(request).await.map(drop)?)
+    }
+
+    /// Forms SCM's group if its members are empty, and brings its state up to what OM and the datanodes know.
+    pub async fn recover_scm(&self) -> Result<Recovery, Refusal> {
+        // An OM that is merely down is waited for, since it may know of ids and datanodes that nobody else does.
+        let om = match self.has_lost_state(Role::Om).await {
+            true => None,
+            false => Some(self.om.0.call(JOB_LIMIT, Empty {}, method!(OmAdminClient::gather_knowledge)).await?),
+        };
+        if self.has_lost_state(Role::Scm).await {
+            let (channel, request) = self.scm.0.direct(&self.scm.0.peers()[0], Empty {})?;
+            GroupAdminClient::new(channel).form_for_recovery(request).await?;
+        }
+        self.scm.0.call(JOB_LIMIT, RecoverRequest { om }, method!(ScmAdminClient::recover)).await
     }
 }

@@ -8,7 +8,7 @@ use crate::Cluster;
 use crate::group::{Group, on_leader};
 
 impl Cluster {
-    fn group(&self, role: Role) -> &Group {
+    pub(crate) fn group(&self, role: Role) -> &Group {
         if role == Role::Scm { &self.scm.0 } else { &self.om.0 }
     }
 

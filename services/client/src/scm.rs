@@ -9,8 +9,8 @@ use ozone_proto::scm_blocks_client::ScmBlocksClient;
 use ozone_proto::scm_clients_client::ScmClientsClient;
 use ozone_proto::{
     Announcement, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRequest,
-    ContainerSurvey, DeleteBlocksRequest, DutyRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest,
-    Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview, SurveyRequest,
+    ContainerSurvey, DatanodeList, DeleteBlocksRequest, DutyRequest, Empty, FailedWrite, LeaseRequest,
+    ListContainersRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview, SurveyRequest, UsedIds,
 };
 
 use crate::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
@@ -29,6 +29,11 @@ impl Scm {
 
     pub async fn delete_blocks(&self, deletions: Vec<BlockDeletion>) -> Result<(), Refusal> {
         on_leader!(self.0, ScmBlocksClient::delete_blocks, DeleteBlocksRequest { deletions }).map(drop)
+    }
+
+    /// Refused if SCM does not know of these ids.
+    pub async fn compare_ids(&self, used: UsedIds) -> Result<DatanodeList, Refusal> {
+        on_leader!(self.0, ScmBlocksClient::compare_ids, used)
     }
 
     pub async fn locate_container(&self, id: ContainerId) -> Result<ContainerLocation, Refusal> {

@@ -40,6 +40,8 @@ mod next {
     pub const START: &str = "Read its log, and start it. If its disk is lost, start it with an empty one.";
     pub const WAIT: &str = "Wait. If nothing moves, read its log.";
     pub const JOIN: &str = "Start the other members. If every OM has lost its disk, use `admin metadata restore`.";
+    pub const JOIN_SCM: &str = "Start the other members. If every SCM has lost its disk, use `admin scm recover`.";
+    pub const RECOVER: &str = "Start every datanode that you can, and use `admin scm recover`.";
     pub const MAJORITY: &str = "Bring back a majority of its members, and check that they reach each other.";
     pub const REPORTS: &str = "Start the datanodes that it waits for, or wait until they count as dead.";
     pub const WRITES: &str = "Start the datanodes that are down. If they are full, add some, or delete objects.";
@@ -125,7 +127,10 @@ impl ClusterStatus {
                     format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes"),
                     next::WAIT,
                 ),
-                Ok(member) if !member.initialized => self.note(format!("{name} has not joined its group"), next::JOIN),
+                Ok(member) if !member.initialized => {
+                    let next_step = if role == Role::Scm { next::JOIN_SCM } else { next::JOIN };
+                    self.note(format!("{name} has not joined its group"), next_step);
+                }
                 Ok(member) if !member.caught_up => self.note(format!("{name} is not caught up"), next::WAIT),
                 Ok(_) => {}
             }
@@ -154,10 +159,14 @@ impl ClusterStatus {
         self.overview = Some(overview.clone());
         self.finalization = Some(overview.finalization.unwrap_or_default());
         self.safe_mode = !overview.safe_mode.is_empty();
-        if self.safe_mode {
+        let needs_recovery = !overview.recovery_cause.is_empty();
+        if needs_recovery {
+            self.note(format!("writes fail: {}", overview.recovery_cause), next::RECOVER);
+        }
+        if self.safe_mode && !needs_recovery {
             self.note(format!("SCM is in safe mode: {}", overview.safe_mode), next::REPORTS);
         }
-        if !overview.not_writable.is_empty() {
+        if !overview.not_writable.is_empty() && !needs_recovery {
             self.note(format!("writes fail: {}", overview.not_writable), next::WRITES);
         }
         let free = overview.datanodes.into_iter().filter_map(|datanode| self.add_datanode(datanode)).collect();

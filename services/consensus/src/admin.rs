@@ -108,4 +108,9 @@ impl GroupAdmin for Group {
         let entry = self.0.node.audit.admin(&request, "Restore", &[]);
         entry.answer(self.import(request.into_inner()).await.map(|()| Empty {}))
     }
+
+    async fn form_for_recovery(&self, request: Request<Empty>) -> Result<Response<Empty>, Status> {
+        let entry = self.0.node.audit.admin(&request, "FormForRecovery", &[]);
+        entry.answer(self.form_empty().await.map(|()| Empty {}))
+    }
 }

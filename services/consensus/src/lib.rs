@@ -32,7 +32,7 @@ pub type Apply = fn(&mut Transaction<'_>, u64, &[u8]) -> Result<Vec<u8>, Fault>;
 /// Changes the tables as a feature comes on, in the same batch as the apparent version.
 pub type Action = fn(&mut Transaction<'_>) -> Result<(), TableError>;
 
-/// Changes the tables of a backup before it is served. Gets the first block id that SCM has not given out.
+/// Changes the tables of a backup before it is served. OM gets the first block id that SCM has not given out.
 pub type Restore = fn(&mut Transaction<'_>, u64) -> Result<(), TableError>;
 
 /// A state machine.
@@ -43,14 +43,18 @@ pub struct Machine {
     pub finalization: &'static [(Feature, Action)],
     /// The tables that are read in snapshots.
     pub snapshot_tables: &'static [&'static str],
-    /// Without it, the state cannot be backed up.
-    pub restore: Option<Restore>,
+    pub restore: Restore,
 }
 
 #[cfg(test)]
 impl Machine {
-    const IDLE: Self =
-        Self { tables: &[], apply: |_, _, _| Ok(Vec::new()), finalization: &[], snapshot_tables: &[], restore: None };
+    const IDLE: Self = Self {
+        tables: &[],
+        apply: |_, _, _| Ok(Vec::new()),
+        finalization: &[],
+        snapshot_tables: &[],
+        restore: |_, _| Ok(()),
+    };
 }
 
 /// Why a command or a query gave no result.

@@ -54,6 +54,8 @@ pub struct Feature {
 impl Feature {
     /// Of OM and of HDDS alike.
     pub const ERASURE_CODING: Self = Self { name: "erasure-coding", since: Version(101) };
+    /// Of OM and of HDDS alike.
+    pub const SCM_RECOVERY: Self = Self { name: "scm-recovery", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since

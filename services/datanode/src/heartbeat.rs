@@ -49,6 +49,8 @@ struct Link {
     commands: Arc<Mutex<HashMap<u64, Option<CommandResult>>>>,
     /// `None` until this SCM has accepted the start of a full report.
     session: Option<u64>,
+    /// The number of the last heartbeat.
+    sequence: u64,
 }
 
 impl Datanode {
@@ -79,6 +81,7 @@ impl Datanode {
                         unreported: self.0.store.changes.subscribe(),
                         commands: Arc::default(),
                         session: None,
+                        sequence: 0,
                     };
                     place.insert(AbortOnDropHandle::new(tokio::spawn(link.run())));
                 }
@@ -124,6 +127,8 @@ impl Link {
         let (ids, complete) = self.unreported.take(REPORTS_A_HEARTBEAT);
         let mut request = self.describe(&ids).await;
         (request.complete, request.stopping) = (complete, stopping);
+        self.sequence += 1;
+        request.sequence = self.sequence;
         for (id, result) in commands {
             match result.filter(|_| complete) {
                 Some(result) => request.results.push(result),

@@ -17,7 +17,8 @@ use ozone_proto::small_chunks_server::SmallChunks;
 use ozone_proto::{
     ChunkData, ChunkId, ContainerHashesRequest, CreateReplicaRequest, Empty, HeadBlocksRequest, HeadBlocksResponse,
     ListBlocksRequest, ListBlocksResponse, ReadChunkRequest, Reason, Refusal, ReplicaReport, ReplicaState, Replies,
-    SmallRead, SmallReads, SmallWrite, SmallWrites, TreePiece, WriteChunkRequest, WriteChunkResponse, required,
+    SmallRead, SmallReads, SmallWrite, SmallWrites, TreePiece, UsedIds, WriteChunkRequest, WriteChunkResponse,
+    required,
 };
 use tonic::{Request, Response, Status};
 
@@ -210,5 +211,12 @@ impl Replicas for Datanode {
             blocking(move || datanode.0.store.create(ContainerId(container), share, ReplicaState::Open, size_limit))
                 .await?;
         Ok(Response::new(replica.report()))
+    }
+
+    async fn get_used_ids(&self, _: Request<Empty>) -> Result<Response<UsedIds>, Status> {
+        let replicas = self.0.store.all();
+        let highest =
+            move || replicas.iter().try_fold(UsedIds::default(), |used, replica| Ok(used.highest(replica.used_ids()?)));
+        Ok(Response::new(blocking(highest).await.map_err(refusal)?))
     }
 }

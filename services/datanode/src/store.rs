@@ -166,7 +166,8 @@ impl Store {
         let replica = Replica::create(volume, id, share, state, size_limit, &self.changes).map_err(refusal)?;
         self.replicas.write().insert(id, replica.clone());
         self.growing.lock().push(replica.clone());
-        self.changes.note(id, false);
+        // Every SCM hears of it at once, since any of them may be the next leader.
+        self.changes.note(id, true);
         Ok(replica)
     }
 

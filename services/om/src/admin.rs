@@ -8,10 +8,11 @@ use ozone_proto::om_admin_server::OmAdmin;
 use ozone_proto::om_command::{Command, CreateUser, RotateKey};
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
-    AccessKey, AccessKeys, DiffPage, DiffRequest, Empty, ListUsersRequest, ListUsersResponse, Orphans, OrphansRequest,
-    Reason, Refusal, RevokeKeyRequest, RotateKeyRequest, Snapshot, SnapshotRequest, UserRequest, WriteRequest,
+    AccessKey, AccessKeys, DiffPage, DiffRequest, Empty, ListUsersRequest, ListUsersResponse, OmKnowledge, Orphans,
+    OrphansRequest, Reason, Refusal, RevokeKeyRequest, RotateKeyRequest, Snapshot, SnapshotRequest, UserRequest,
+    WriteRequest,
 };
-use tonic::Request;
+use tonic::{Request, Response};
 
 use crate::service::Answer;
 use crate::tables::USERS;
@@ -116,6 +117,10 @@ impl OmAdmin for Om {
 
     async fn diff_snapshots(&self, request: Request<DiffRequest>) -> Answer<DiffPage> {
         self.search(move |database| snapshots::diff(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
+    }
+
+    async fn gather_knowledge(&self, _: Request<Empty>) -> Answer<OmKnowledge> {
+        Ok(Response::new(self.knowledge().await?))
     }
 
     async fn find_orphans(&self, request: Request<OrphansRequest>) -> Answer<Orphans> {

@@ -3,7 +3,7 @@
 use ozone_consensus::Fault;
 use ozone_core::limits::LEASE_IDS;
 use ozone_proto::om_command::{AddLease, RenewLease};
-use ozone_proto::{Block, Content, LeaseRecord, Reason, Refusal, ReleaseLease};
+use ozone_proto::{Block, Content, LeaseRecord, Reason, Refusal, ReleaseLease, UsedIds};
 use ozone_tables::{Source, number_key};
 
 use crate::machine::Step;
@@ -18,11 +18,12 @@ fn is_committed(lease: &LeaseRecord, position: u64) -> bool {
 }
 
 impl Step<'_, '_> {
-    pub fn add_lease(&mut self, lease: AddLease) {
+    pub fn add_lease(&mut self, lease: AddLease) -> Result<(), Fault> {
         let AddLease { container, first_local_id, count, duration_ms } = lease;
         let (expires_at_ms, committed) = (self.now_ms.saturating_add(duration_ms), vec![0; count.div_ceil(8) as usize]);
         let record = LeaseRecord { container, first_local_id, count, expires_at_ms, committed };
         self.tables.put(&LEASES, number_key(first_local_id), &record);
+        Ok(self.note_leased(UsedIds { container, block: first_local_id })?)
     }
 
     pub fn renew_lease(&mut self, renewal: RenewLease) -> Result<LeaseRecord, Fault> {

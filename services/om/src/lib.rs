@@ -8,6 +8,7 @@ mod garbage;
 mod inspect;
 mod key_blocks;
 mod keys;
+mod knowledge;
 mod leases;
 mod listing;
 mod machine;
@@ -114,6 +115,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         writes: node.telemetry.counter("om_writes", "Commands that this OM proposed"),
     }));
     node.spawn(om.clone().keep_up(admin_key));
+    node.spawn(om.clone().compare_with_scm());
     node.spawn(om.clone().await_finalization(Cluster::of(&node)));
     let routes = Routes::new(guarded!(OmObjectsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(OmInspectServer, om.clone(), keys.admit(&[Role::Recon, Role::Admin])))

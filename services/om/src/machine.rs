@@ -16,7 +16,7 @@ pub const MACHINE: Machine = Machine {
     tables: tables::NAMES,
     apply,
     snapshot_tables: &[tables::KEYS.name],
-    restore: Some(orphans::prepare_restored),
+    restore: orphans::prepare_restored,
     finalization: &[],
 };
 
@@ -35,7 +35,8 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::DeleteUser(name) => step.delete_user(&name)?,
         Command::RotateKey(rotation) => return Ok(step.rotate_key(rotation)?.encode_to_vec()),
         Command::RevokeKey(request) => step.revoke_key(&request.user, &request.id)?,
-        Command::AddLease(lease) => step.add_lease(lease),
+        Command::AddLease(lease) => step.add_lease(lease)?,
+        Command::NoteDatanodes(list) => step.note_datanodes(&list),
         Command::RenewLease(renewal) => return Ok(step.renew_lease(renewal)?.encode_to_vec()),
         Command::ReleaseLease(release) => step.release_lease(release)?,
         Command::ExpireLeases(leases) => step.expire_leases(&leases.ids)?,

@@ -1,7 +1,7 @@
-//! Blocks that were written after the backup from which OM was restored. No key names them, and they stay until an
-//! admin asks for them to go.
+//! Blocks that nothing names: those written after the backup from which OM was restored, and those whose deletion a
+//! recovered SCM has lost. They stay until an admin asks for them to go.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use ozone_client::blocks::chunks_client;
@@ -10,7 +10,9 @@ use ozone_core::ids::ContainerId;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_core::token::request_with;
 use ozone_core::transport::{Channels, within};
-use ozone_proto::{BlockDeletion, Counter, ListBlocksRequest, NodeHealth, Orphans, Refusal, SurveyedContainer};
+use ozone_proto::{
+    Block, BlockDeletion, ContainerState, Counter, ListBlocksRequest, NodeHealth, Orphans, Refusal, SurveyedContainer,
+};
 use ozone_tables::{Database, Source, TableError, Transaction};
 
 use crate::Om;
@@ -18,7 +20,8 @@ use crate::tables::{CHANGES, GARBAGE, KEYS, LEASES, PARTS};
 
 /// Block ids below this were given out before the last restore, so no key can come to name them.
 const RESTORED_BELOW: &str = "restored-below";
-const TABLES: &[&str] = &[COUNTERS.name, KEYS.name, PARTS.name, CHANGES.name, GARBAGE.name];
+/// Every table that can refer to a block.
+pub const OWNER_TABLES: &[&str] = &[COUNTERS.name, KEYS.name, PARTS.name, CHANGES.name, GARBAGE.name, LEASES.name];
 const LIST_LIMIT: Duration = Duration::from_secs(60);
 
 /// The backup's leases go without a trace. Left to expire, they would have the blocks deleted that came after it.
@@ -30,29 +33,39 @@ pub fn prepare_restored(tables: &mut Transaction<'_>, next_block_id: u64) -> Res
     Ok(())
 }
 
+/// Shows `visit` each block of a key, a part or a snapshot.
+pub fn for_each_owned_block(database: &Database, mut visit: impl FnMut(&Block)) -> Result<(), TableError> {
+    let keys = database.scan(&KEYS, [])?.values().map(|key| key.map(|key| key.content.unwrap_or_default().blocks));
+    let parts =
+        database.scan(&PARTS, [])?.values().map(|part| part.map(|part| part.content.unwrap_or_default().blocks));
+    let changes = database.scan(&CHANGES, [])?.values().map(|change| change.map(|change| change.blocks));
+    for blocks in keys.chain(parts).chain(changes) {
+        blocks?.iter().for_each(&mut visit);
+    }
+    Ok(())
+}
+
+fn restored_below(database: &Database) -> Result<u64, TableError> {
+    Ok(database.get(&COUNTERS, RESTORED_BELOW)?.map_or(0, |counter| counter.value))
+}
+
 /// The blocks that OM accounts for. Their ids come in runs, so each takes little more than a bit.
 #[derive(Default)]
 struct Known {
     bits: HashMap<u64, u128>,
-    all_from: u64,
+    restored_below: u64,
 }
 
 impl Known {
     fn read(database: &Database) -> Result<Self, Fault> {
-        let all_from = database.get(&COUNTERS, RESTORED_BELOW)?.unwrap_or_default().value;
-        let mut known = Self { all_from, ..Self::default() };
-        if all_from == 0 {
-            return Ok(known);
-        }
-        let keys = database.scan(&KEYS, [])?.values().map(|key| key.map(|key| key.content.unwrap_or_default().blocks));
-        let parts =
-            database.scan(&PARTS, [])?.values().map(|part| part.map(|part| part.content.unwrap_or_default().blocks));
-        let changes = database.scan(&CHANGES, [])?.values().map(|change| change.map(|change| change.blocks));
-        for blocks in keys.chain(parts).chain(changes) {
-            blocks?.iter().for_each(|block| known.add(block.local_id));
-        }
+        let mut known = Self { restored_below: restored_below(database)?, ..Self::default() };
+        for_each_owned_block(database, |block| known.add(block.local_id))?;
         for garbage in database.scan(&GARBAGE, [])?.values() {
             garbage?.blocks.iter().flat_map(|deletion| &deletion.local_ids).for_each(|id| known.add(*id));
+        }
+        for lease in database.scan(&LEASES, [])?.values() {
+            let lease = lease?;
+            (0..u64::from(lease.count)).for_each(|position| known.add(lease.first_local_id + position));
         }
         Ok(known)
     }
@@ -62,19 +75,23 @@ impl Known {
     }
 
     fn has(&self, id: u64) -> bool {
-        id >= self.all_from || self.bits.get(&(id / 128)).is_some_and(|bits| bits & (1 << (id % 128)) != 0)
+        self.bits.get(&(id / 128)).is_some_and(|bits| bits & (1 << (id % 128)) != 0)
     }
 }
 
 /// The lengths of the container's orphans, by id. `None` if no datanode answers.
-async fn orphans_in(container: &SurveyedContainer, known: &Known, channels: &Channels) -> Option<BTreeMap<u64, u64>> {
+async fn orphans_in(
+    container: &SurveyedContainer,
+    is_orphan: impl Fn(u64) -> bool,
+    channels: &Channels,
+) -> Option<BTreeMap<u64, u64>> {
     let mut found = None::<BTreeMap<_, _>>;
     let replicas = container.info.iter().flat_map(|info| &info.replicas).zip(&container.replica_nodes);
     for (_, node) in replicas.filter(|(replica, _)| replica.node_health() == NodeHealth::Healthy) {
         let request = request_with(&container.read_token, ListBlocksRequest { container: container.id });
         let listing = async { within(LIST_LIMIT, chunks_client(channels, &node.address)?.list_blocks(request)).await };
         if let Ok(listed) = listing.await {
-            let orphans = listed.blocks.into_iter().filter(|block| !known.has(block.local_id));
+            let orphans = listed.blocks.into_iter().filter(|block| is_orphan(block.local_id));
             found.get_or_insert_default().extend(orphans.map(|block| (block.local_id, block.length)));
         }
     }
@@ -82,19 +99,37 @@ async fn orphans_in(container: &SurveyedContainer, known: &Known, channels: &Cha
 }
 
 impl Om {
-    pub(crate) async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
-        let known = self.0.group.read_frozen(TABLES, Known::read).await?;
-        let (mut total, mut after) = (Orphans::default(), 0);
-        if known.all_from == 0 {
-            return Ok(total);
-        }
+    /// The closed containers whose deletions SCM may have lost. Every block that a key can ever name in one of them has
+    /// its lease in OM by the time that this returns.
+    async fn doubtful_containers(&self) -> Result<HashSet<u64>, Refusal> {
+        let (mut doubtful, mut after) = (HashSet::new(), 0);
         loop {
             let page = self.0.scm.list_containers(ContainerId(after)).await?;
-            let ids: Vec<_> = page.iter().flat_map(|info| &info.record).map(|record| record.id).collect();
+            let Some(last) = page.iter().flat_map(|info| &info.record).next_back() else { return Ok(doubtful) };
+            after = last.id;
+            let records = page.iter().filter(|info| info.may_hold_orphans).flat_map(|info| &info.record);
+            doubtful.extend(records.filter(|record| record.state() == ContainerState::Closed).map(|record| record.id));
+        }
+    }
+
+    pub(crate) async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
+        let was_restored = restored_below(&*self.0.group.read().await?)? > 0;
+        let doubtful = self.doubtful_containers().await?;
+        let (mut total, mut after) = (Orphans::default(), 0);
+        if !was_restored && doubtful.is_empty() {
+            return Ok(total);
+        }
+        let known = self.0.group.read_frozen(OWNER_TABLES, Known::read).await?;
+        loop {
+            let page = self.0.scm.list_containers(ContainerId(after)).await?;
+            let mut ids: Vec<_> = page.iter().flat_map(|info| &info.record).map(|record| record.id).collect();
             let Some(last) = ids.last() else { break };
             after = *last;
+            ids.retain(|id| was_restored || doubtful.contains(id));
             for container in self.0.scm.locate_containers(ids).await?.containers {
-                let found = orphans_in(&container, &known, &self.0.channels).await;
+                let is_doubtful = doubtful.contains(&container.id);
+                let is_orphan = |id| (is_doubtful || id < known.restored_below) && !known.has(id);
+                let found = orphans_in(&container, is_orphan, &self.0.channels).await;
                 total.unchecked_containers += u64::from(found.is_none());
                 let Some(found) = found.filter(|found| !found.is_empty()) else { continue };
                 total.blocks += found.len() as u64;

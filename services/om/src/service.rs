@@ -181,8 +181,8 @@ impl OmObjects for Om {
 
     async fn acquire_lease(&self, request: Request<LeaseRequest>) -> Answer<BlockLease> {
         // Only the leader should trouble SCM.
-        self.0.group.read().await?;
-        let mut lease = self.0.scm.allocate_lease(request.into_inner()).await?;
+        let used = crate::knowledge::leased_ids(&*self.0.group.read().await?).map_err(Refusal::from)?;
+        let mut lease = self.0.scm.allocate_lease(LeaseRequest { used: Some(used), ..request.into_inner() }).await?;
         let BlockLease { container, first_local_id, count, .. } = lease;
         let duration = self.0.settings.lease_duration;
         lease.duration_ms = millis(duration);

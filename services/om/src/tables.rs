@@ -1,8 +1,8 @@
 //! OM's tables, and the layout of their keys.
 
 use ozone_proto::{
-    AccessKey, Bucket, BucketAccess, Cors, Counter, Garbage, Key, KeyChange, KeyChangeSummary, KeySummary, LeaseRecord,
-    Part, Snapshot, SnapshotPurge, Upload, User,
+    AccessKey, Bucket, BucketAccess, Cors, Counter, DatanodeList, Garbage, Key, KeyChange, KeyChangeSummary,
+    KeySummary, LeaseRecord, Part, Snapshot, SnapshotPurge, Upload, User,
 };
 use ozone_tables::{Table, number_key};
 
@@ -30,6 +30,8 @@ pub const PURGES: Table<SnapshotPurge> = Table::new("snapshot-purges");
 /// By bucket id, the id of the snapshot that came before the change, and the key.
 pub const CHANGES: Table<KeyChange> = Table::new("changes");
 pub const CHANGE_SUMMARIES: Table<KeyChangeSummary> = Table::new(CHANGES.name);
+/// One row: a copy of SCM's list, for when SCM has lost its own.
+pub const DATANODES: Table<DatanodeList> = Table::new("datanodes");
 
 pub const NAMES: &[&str] = &[
     USERS.name,
@@ -46,6 +48,7 @@ pub const NAMES: &[&str] = &[
     SNAPSHOT_NAMES.name,
     PURGES.name,
     CHANGES.name,
+    DATANODES.name,
 ];
 
 pub fn key_key(bucket_id: u64, name: &str) -> Vec<u8> {

@@ -234,7 +234,11 @@ mod tests {
         let full = replica(Healthy, Unhealthy, 2, FailureCause::NoSpace);
         let judge = |state: ContainerState, replicas: &[&ReplicaInfo]| {
             let record = ContainerRecord { state: state.into(), replication_factor: 2, ..Default::default() };
-            conditions(&ContainerInfo { record: Some(record), replicas: replicas.iter().copied().cloned().collect() })
+            conditions(&ContainerInfo {
+                may_hold_orphans: false,
+                record: Some(record),
+                replicas: replicas.iter().copied().cloned().collect(),
+            })
         };
         let cases: [([&ReplicaInfo; 2], &[Condition]); 12] = [
             ([&good, &good], &[]),
@@ -269,7 +273,7 @@ mod tests {
             let replicas = good.chain(others.iter().map(|index| at(index, other.clone()))).collect();
             let record =
                 ContainerRecord { replication_factor: 5, code: ErasureCode::Rs32.into(), ..Default::default() };
-            conditions(&ContainerInfo { record: Some(record), replicas })
+            conditions(&ContainerInfo { may_hold_orphans: false, record: Some(record), replicas })
         };
         assert_eq!(judge(&[1, 2, 3], &[4, 5], &plain(Stale)), []);
         assert_eq!(judge(&[1, 2, 3, 4, 4], &[5], &plain(Dead)), [UnderReplicated]);

@@ -96,9 +96,11 @@ impl From<Refusal> for Error {
             Reason::PreconditionFailed => Code::PreconditionFailed,
             Reason::QuotaExceeded => Code::QuotaExceeded,
             Reason::NotFinalized | Reason::Unsupported => Code::NotImplemented,
-            Reason::LeaseExpired | Reason::NotLeader | Reason::TooFewDatanodes | Reason::Unavailable => {
-                Code::ServiceUnavailable
-            }
+            Reason::LeaseExpired
+            | Reason::NeedsRecovery
+            | Reason::NotLeader
+            | Reason::TooFewDatanodes
+            | Reason::Unavailable => Code::ServiceUnavailable,
             _ => Code::InternalError,
         };
         Self { code, message: refusal.message }

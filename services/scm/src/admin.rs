@@ -5,7 +5,7 @@ use ozone_proto::datanode_command::Action;
 use ozone_proto::scm_admin_server::ScmAdmin;
 use ozone_proto::{
     ContainerInfo, ContainerJobRequest, ContainerRecord, ContainerRequest, ContainerState, DutyRequest, Empty,
-    OkToStopRequest, Reason, Reconciliation, Refusal, RemoveDatanodeRequest, Verdict,
+    OkToStopRequest, Reason, Reconciliation, RecoverRequest, Recovery, Refusal, RemoveDatanodeRequest, Verdict,
 };
 use tonic::{Request, Response};
 
@@ -37,7 +37,7 @@ impl Scm {
         // If the scan failed because this member lost the lead, this sends the caller to the new leader.
         let (record, fleet) = self.find(id).await?;
         scanned.map_err(|refusal| Reason::Internal.because(format!("the scan failed on {refusal}")))?;
-        Ok(self.info(&fleet, record))
+        Ok(self.info(&self.0.group.local(), &fleet, record)?)
     }
 
     async fn reconcile_on_request(&self, request: ContainerJobRequest) -> Result<Reconciliation, Refusal> {
@@ -65,6 +65,11 @@ impl ScmAdmin for Scm {
     async fn finalize(&self, request: Request<Empty>) -> Answer<Empty> {
         let entry = self.0.node.audit.admin(&request, "Finalize", &[]);
         entry.answer(self.start_finalization().await.map(|()| Empty {}))
+    }
+
+    async fn recover(&self, request: Request<RecoverRequest>) -> Answer<Recovery> {
+        let entry = self.0.node.audit.admin(&request, "Recover", &[]);
+        entry.answer(Scm::recover(self, request.into_inner().om).await)
     }
 
     async fn close_container(&self, request: Request<ContainerRequest>) -> Answer<Empty> {

@@ -34,6 +34,8 @@ impl Scm {
     pub(crate) async fn allocate(&self, request: LeaseRequest) -> Result<BlockLease, Refusal> {
         let mut turn = self.0.allocating.lock().await;
         let database = self.0.group.read().await?;
+        self.0.roster.lock().note_used(request.used.unwrap_or_default());
+        self.require_current(&database)?;
         let layout = self.layout(request.code());
         if layout.code.is_coded() {
             Feature::ERASURE_CODING.require(apparent_version(&*database)?)?;

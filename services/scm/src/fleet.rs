@@ -51,6 +51,11 @@ impl Datanode {
         self.duty = duty;
     }
 
+    /// Whether SCM has a report of every disk of this node.
+    pub fn is_fully_known(&self) -> bool {
+        self.reported && self.volumes.iter().all(|volume| !volume.failed)
+    }
+
     pub fn is_leaving(&self) -> bool {
         self.duty.duty().is_leaving()
     }

@@ -4,18 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use ozone_consensus::apparent_version;
 use ozone_core::clock::now_ms;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_proto::claims::Grant;
 use ozone_proto::datanode_command::{Action, DeleteBlocks, IfChecksum, Reconcile, Replicate};
 use ozone_proto::scm_command::{Command, FinishDeletions};
-use ozone_proto::{ContainerRecord, Empty, NodeHealth, Reason, Refusal, ReplicaState};
+use ozone_proto::{ContainerRecord, Empty, Reason, Refusal};
 use ozone_tables::{Database, TableError, number_in, number_key};
 
 use crate::Scm;
-use crate::decide::{Situation, Step, decide};
+use crate::decide::{Situation, Step, decide, plan_block_deletion};
 use crate::fleet::{Datanode, Fleet, Holder, common_version};
-use crate::layout::may_have_missed;
+use crate::layout::witnesses;
 use crate::machine::{self, DELETIONS};
 
 /// Long enough to copy the largest container over a slow link.
@@ -51,17 +52,16 @@ impl Scm {
         let has_deletions = database.scan(&DELETIONS, number_key(container.id))?.next().transpose()?.is_some();
         let (holders, auto_reconcile) =
             (&self.holders(fleet, ContainerId(container.id)), self.0.node.settings.auto_reconcile);
-        Ok(judge(&Situation { container, holders, fleet, now_ms: now_ms(), auto_reconcile, has_deletions }))
+        let apparent = apparent_version(database)?;
+        Ok(judge(&Situation { container, holders, fleet, now_ms: now_ms(), apparent, auto_reconcile, has_deletions }))
     }
 
     /// What a datanode needs to read from the sealed replicas that are within reach, its own aside.
     pub(crate) fn sources(&self, container: &ContainerRecord, holders: &[Holder<'_>], reader: &Datanode) -> Reconcile {
         let sealed = holders.iter().filter(|holder| holder.is_reachable() && holder.is_sealed());
         let peers = sealed.map(|holder| holder.node).filter(|node| node.id() != reader.id());
-        // The reader cannot tell these from writers.
-        let strays = holders.iter().filter(|holder| holder.report.took_writes && !holder.wrote(container)).count();
         Reconcile {
-            witnesses: (may_have_missed(container) + 1 + strays) as u32,
+            witnesses: witnesses(container, holders) as u32,
             version: common_version(peers.clone().chain([reader])).0,
             peers: peers.map(|node| node.address.clone()).collect(),
             token: self.0.keys.mint(Grant::Container(container.id), TOKEN_LIFETIME),
@@ -105,21 +105,27 @@ impl Scm {
             }
             Step::DeleteBlocks => self.delete_queued_blocks(&job, &holders).await,
             Step::DeleteReplicas(nodes) => self.command_each(id, on(nodes), delete).await,
+            Step::Revive(node) => {
+                // The report may be old. This changes nothing in a sealed replica, and its answer brings a new one.
+                self.command_each(id, on(&[*node]), |_| Action::Seal(Empty {})).await?;
+                self.confirm(id, |again| *again == job.step).await?;
+                tracing::warn!(container = %id, "a replica with live blocks has turned up, so the container is kept");
+                self.store_rebuilt(Vec::from_iter(self.rebuild_record(&job.fleet, id, None))).await
+            }
             Step::Trim { surplus, witness } => {
                 self.command_each(id, on(&[*witness]), |_| Action::Scan(Empty {})).await?;
-                self.confirm_trim(id, *surplus).await?;
+                self.confirm(id, |again| matches!(again, Step::Trim { surplus: same, .. } if same == surplus)).await?;
                 tracing::info!(container = %id, "removing a surplus replica");
                 self.command_each(id, on(&[*surplus]), delete).await
             }
         }
     }
 
-    /// Decides again, as a proven leader and on what is known after the scan.
-    async fn confirm_trim(&self, id: ContainerId, surplus: NodeId) -> Result<(), Refusal> {
+    /// Decides again, as a proven leader and on what is known after a step's first command.
+    async fn confirm(&self, id: ContainerId, is_same: impl Fn(&Step) -> bool) -> Result<(), Refusal> {
         let database = self.0.group.read().await?;
         let steps = self.judge(&database, &self.fleet(&database)?, &machine::container(&*database, id)?, decide)?.steps;
-        let confirmed = steps.iter().any(|step| matches!(step, Step::Trim { surplus: again, .. } if *again == surplus));
-        if confirmed { Ok(()) } else { Err(failed("the replica is no longer the surplus one")) }
+        if steps.iter().any(is_same) { Ok(()) } else { Err(failed("the step is no longer needed")) }
     }
 
     async fn copy(&self, job: &Job, holders: &[Holder<'_>]) -> Result<(), Refusal> {
@@ -150,20 +156,11 @@ impl Scm {
             }
         }
         local_ids.sort_unstable();
-        let copies = || holders.iter().filter(|holder| holder.counts());
-        let writers = job.container.writers.iter().filter_map(|writer| job.fleet.get(NodeId(*writer)));
-        // A writer that is dead, or has lost a volume, may come back with a block that no other got.
-        let is_accounted_for = |node: &Datanode| {
-            let own = holders.iter().find(|holder| holder.node.id() == node.id());
-            node.health == NodeHealth::Stale
-                || own.is_some_and(|own| own.counts() || own.report.state() == ReplicaState::Closed)
-        };
-        let mark_absent = !writers.clone().all(is_accounted_for);
-        let action = |_: &Holder<'_>| Action::DeleteBlocks(DeleteBlocks { local_ids: local_ids.clone(), mark_absent });
-        self.command_each(id, copies().filter(|holder| holder.is_reachable()), action).await?;
-        // The absent one may be alone in holding a block, and then no peer would have its tombstone.
-        let mut awaited = copies().map(|holder| holder.node).chain(writers.filter(|node| !node.reported));
-        if let Some(absent) = awaited.find(|node| node.health == NodeHealth::Stale) {
+        let plan = plan_block_deletion(&job.container, holders, &job.fleet);
+        let command = DeleteBlocks { local_ids, mark_absent: plan.mark_absent };
+        let present = holders.iter().filter(|holder| holder.counts() && holder.is_reachable());
+        self.command_each(id, present, |_| Action::DeleteBlocks(command.clone())).await?;
+        if let Some(absent) = plan.awaited {
             return Err(failed(format!("{} has yet to delete its blocks", absent.address.name)));
         }
         self.propose::<Empty>(Command::FinishDeletions(FinishDeletions { container: id.0, through })).await.map(drop)

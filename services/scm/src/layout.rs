@@ -3,6 +3,7 @@
 use ozone_proto::{ContainerRecord, ErasureCode};
 
 use crate::Scm;
+use crate::fleet::Holder;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
@@ -30,6 +31,13 @@ impl Layout {
 /// How many of its writers an acknowledged chunk may have missed. Any one more than that include one that has it.
 pub fn may_have_missed(container: &ContainerRecord) -> usize {
     container.writers.len().saturating_sub(container.write_quorum as usize)
+}
+
+/// How many replicas that took writes must lack a stripe, to show that it was never acknowledged.
+pub fn witnesses(container: &ContainerRecord, holders: &[Holder<'_>]) -> usize {
+    // A datanode that compares trees cannot tell these from writers.
+    let strays = holders.iter().filter(|holder| holder.report.took_writes && !holder.wrote(container)).count();
+    may_have_missed(container) + 1 + strays
 }
 
 impl Scm {

@@ -14,14 +14,18 @@ mod fleet;
 mod heartbeat;
 mod jobs;
 mod layout;
+mod locate;
 mod machine;
 mod mailbox;
 mod manager;
 mod placement;
 mod reconcile;
+mod recovery;
 mod roster;
 mod safe_mode;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod stopping;
 mod views;
 
@@ -34,6 +38,7 @@ use ozone_consensus::{Group, GroupOptions};
 use ozone_core::guarded;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::Node;
+use ozone_core::telemetry::Counter;
 use ozone_core::token::TokenKeys;
 use ozone_core::transport::Channels;
 use ozone_proto::addresses_server::AddressesServer;
@@ -74,6 +79,9 @@ struct Shared {
     allocating: tokio::sync::Mutex<usize>,
     /// Held while a duty is judged and set.
     assigning: tokio::sync::Mutex<()>,
+    /// Held while the state is recovered.
+    recovering: tokio::sync::Mutex<()>,
+    rebuilt_containers: Counter,
     reconciliations: reconcile::Runs,
     /// `None` until this member, as leader, has looked at every container.
     counts: Mutex<Option<ContainerCounts>>,
@@ -133,6 +141,10 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         wake: Notify::new(),
         allocating: tokio::sync::Mutex::default(),
         assigning: tokio::sync::Mutex::default(),
+        recovering: tokio::sync::Mutex::default(),
+        rebuilt_containers: node
+            .telemetry
+            .counter("scm_rebuilt_containers", "Container records that this SCM made from the replicas' reports"),
         reconciliations: reconcile::Runs::default(),
         counts: Mutex::default(),
         drains: Mutex::default(),

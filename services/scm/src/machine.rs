@@ -6,7 +6,7 @@ use ozone_core::limits::LEASE_IDS;
 use ozone_proto::scm_command::{Advance, Command, FinishDeletions};
 use ozone_proto::{
     BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Duty, DutyRecord, Empty, Finalization,
-    Reason, Refusal, ScmCommand, required,
+    Reason, Refusal, ScmCommand, UsedIds, required,
 };
 use ozone_tables::{Database, Source, Table, TableError, Transaction, number_in, number_key};
 use prost::Message;
@@ -22,6 +22,10 @@ const OPEN: Table<Empty> = Table::new("open");
 pub const DELETIONS: Table<BlockDeletion> = Table::new("deletions");
 const CONTAINER_IDS: &str = "container";
 const LEASES: &str = "lease";
+/// The state came from a backup or from nothing, and the counters may be below the ids in use.
+const AWAITS_RECOVERY: &str = "awaits-recovery";
+/// Containers up to this id are from before the last recovery.
+const RECOVERED_THROUGH: &str = "recovered-through";
 const ASKED_HDDS: &str = "finalize-hdds-to";
 const ASKED_OM: &str = "finalize-om-to";
 
@@ -30,11 +34,11 @@ pub const MACHINE: Machine = Machine {
     apply,
     finalization: &[],
     snapshot_tables: &[],
-    restore: None,
+    restore: mark_for_recovery,
 };
 
 pub fn requested_finalization(source: &impl Source) -> Result<Finalization, TableError> {
-    let asked = |key| Ok::<_, TableError>(source.get(&COUNTERS, key)?.map_or(0, |counter| counter.value as u32));
+    let asked = |key| counter(source, key).map(|version| version as u32);
     Ok(Finalization { hdds: asked(ASKED_HDDS)?, om: asked(ASKED_OM)? })
 }
 
@@ -48,12 +52,29 @@ pub fn open_containers(database: &Database) -> Result<Vec<ContainerRecord>, Faul
 }
 
 pub fn next_block_id(source: &impl Source) -> Result<u64, TableError> {
-    Ok((source.get(&COUNTERS, LEASES)?.unwrap_or_default().value + 1) * u64::from(LEASE_IDS))
+    Ok((counter(source, LEASES)? + 1) * u64::from(LEASE_IDS))
 }
 
-/// Whether this SCM group ever gave the id out.
-pub fn was_reserved(database: &Database, id: ContainerId) -> Result<bool, TableError> {
-    Ok(database.get(&COUNTERS, CONTAINER_IDS)?.is_some_and(|last| id.0 <= last.value))
+pub fn last_container_id(source: &impl Source) -> Result<u64, TableError> {
+    counter(source, CONTAINER_IDS)
+}
+
+pub fn recovered_through(source: &impl Source) -> Result<u64, TableError> {
+    counter(source, RECOVERED_THROUGH)
+}
+
+pub fn awaits_recovery(source: &impl Source) -> Result<bool, TableError> {
+    Ok(counter(source, AWAITS_RECOVERY)? > 0)
+}
+
+/// A counter that was never written is zero.
+fn counter(source: &impl Source, name: &str) -> Result<u64, TableError> {
+    Ok(source.get(&COUNTERS, name)?.map_or(0, |counter| counter.value))
+}
+
+fn mark_for_recovery(tables: &mut Transaction<'_>, _: u64) -> Result<(), TableError> {
+    tables.put(&COUNTERS, AWAITS_RECOVERY, &Counter { value: 1 });
+    Ok(())
 }
 
 fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
@@ -76,6 +97,15 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
             request.deletions.iter().try_for_each(|deletion| queue(tables, deletion))?
         }
         Command::FinishDeletions(FinishDeletions { container, through }) => drop_deletions(tables, container, through)?,
+        Command::RebuildContainers(rebuilt) => {
+            for record in rebuilt.records {
+                let key = number_key(record.id);
+                if tables.get(&CONTAINERS, key)?.is_none_or(|stored| stored.state() >= ContainerState::Deleting) {
+                    tables.put(&CONTAINERS, key, &ContainerRecord { created_at_ms: now_ms, ..record });
+                }
+            }
+        }
+        Command::FinishRecovery(used) => finish_recovery(tables, used)?,
         Command::SetDuty(record) => set_duty(tables, record)?,
         Command::RemoveDatanode(node) => {
             if tables.get(&DATANODES, &node.name)?.and_then(|record| record.node).is_some_and(|it| it.id == node.id) {
@@ -90,6 +120,15 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         }
     }
     Ok(Counter { value }.encode_to_vec())
+}
+
+fn finish_recovery(tables: &mut Transaction<'_>, used: UsedIds) -> Result<(), TableError> {
+    let leases = used.block / u64::from(LEASE_IDS);
+    for (name, at_least) in [(CONTAINER_IDS, used.container), (RECOVERED_THROUGH, used.container), (LEASES, leases)] {
+        tables.put(&COUNTERS, name, &Counter { value: counter(tables, name)?.max(at_least) });
+    }
+    tables.delete(&COUNTERS, AWAITS_RECOVERY);
+    Ok(())
 }
 
 fn set_duty(tables: &mut Transaction<'_>, record: DutyRecord) -> Result<(), TableError> {
@@ -119,17 +158,22 @@ fn add_container(tables: &mut Transaction<'_>, record: ContainerRecord) -> Resul
     Ok(())
 }
 
-/// A container only ever moves forward.
+/// The record in its next state, with the root that this state keeps. Gives nothing for a step back.
+pub fn advanced(record: &ContainerRecord, to: ContainerState, root: Vec<u8>) -> Option<ContainerRecord> {
+    let next = ContainerRecord { state: to.into(), ..record.clone() };
+    (to > record.state()).then_some(match to {
+        ContainerState::Closed => ContainerRecord { checksum: root, ..next },
+        ContainerState::Deleting => ContainerRecord { emptied_root: root, ..next },
+        _ => next,
+    })
+}
+
 fn advance(tables: &mut Transaction<'_>, change: Advance) -> Result<(), Fault> {
-    let (mut record, to) = (container(tables, ContainerId(change.container))?, change.to());
-    if to <= record.state() {
-        return Ok(());
-    }
-    record.set_state(to);
-    match to {
-        ContainerState::Closed => record.checksum = change.checksum,
-        ContainerState::Deleting => drop_deletions(tables, record.id, u64::MAX)?,
-        _ => {}
+    let to = change.to();
+    let stored = container(tables, ContainerId(change.container))?;
+    let Some(record) = advanced(&stored, to, change.checksum) else { return Ok(()) };
+    if to == ContainerState::Deleting {
+        drop_deletions(tables, record.id, u64::MAX)?;
     }
     tables.delete(&OPEN, number_key(record.id));
     tables.put(&CONTAINERS, number_key(record.id), &record);

@@ -6,10 +6,12 @@ use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ozone_consensus::apparent_version;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::blocking;
 use ozone_core::telemetry::{Gauges, set_gauge};
+use ozone_core::version::Feature;
 use ozone_proto::scm_command::Command;
 use ozone_proto::{ContainerCounts, ContainerRecord, ContainerState, Empty, ErasureCode, NodeHealth, Refusal};
 use ozone_tables::{Database, Source, TableError, number_key};
@@ -110,6 +112,10 @@ impl Manager {
             self.note(finished);
         }
         let database = self.scm.0.group.local();
+        if self.scm.recovery_cause(&database)?.is_some() {
+            (self.full_pass, *self.scm.0.counts.lock()) = (None, None);
+            return Ok(());
+        }
         let fleet = Arc::new(self.scm.fleet(&database)?);
         if self.full_pass.is_none() && self.scm.safe_mode(&database, &fleet)?.is_some() {
             return Ok(());
@@ -199,20 +205,28 @@ impl Manager {
         Ok((!decision.steps.is_empty()).then_some((container, decision)))
     }
 
-    /// Replicas without a record are left by an opening that stopped halfway. Any that holds data is left alone.
+    /// Empty replicas without a record are left by an opening that stopped halfway. Those with data are of a datanode
+    /// that was away while SCM was recovered.
     fn examine_unrecorded(&mut self, database: &Database, fleet: &Fleet, id: ContainerId) -> Result<(), TableError> {
         self.concerns.remove(&id);
         let holders = self.scm.holders(fleet, id);
-        if holders.is_empty()
-            || holders.iter().any(|holder| holder.report.live_bytes > 0)
-            || !machine::was_reserved(database, id)?
-        {
+        let scm = self.scm.clone();
+        if let Some(holder) = holders.iter().find(|holder| holder.report.live_bytes > 0) {
+            if Feature::SCM_RECOVERY.is_on(apparent_version(database)?) {
+                let records = Vec::from_iter(scm.rebuild_record(fleet, id, None));
+                self.spawn(
+                    id,
+                    &Step::Revive(holder.node.id()),
+                    Vec::new(),
+                    async move { scm.store_rebuilt(records).await },
+                );
+            }
             return Ok(());
         }
-        let (scm, record) = (
-            self.scm.clone(),
-            ContainerRecord { id: id.0, state: ContainerState::Deleting.into(), ..Default::default() },
-        );
+        if holders.is_empty() || id.0 > machine::last_container_id(database)? {
+            return Ok(());
+        }
+        let record = ContainerRecord { id: id.0, state: ContainerState::Deleting.into(), ..Default::default() };
         self.spawn(id, &Step::DeleteReplicas(Vec::new()), Vec::new(), async move {
             // If the opening is still under way, it gets its record in first.
             let _not_opening = scm.0.allocating.lock().await;

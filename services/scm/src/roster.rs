@@ -8,7 +8,7 @@ use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::settings::Settings;
 use ozone_proto::{
     AnnouncedNode, Announcement, DatanodeRecord, DutyRecord, HeartbeatRequest, NodeHealth, Reason, Refusal,
-    ReplicaReport, ReplicaState, Versions, VolumeReport,
+    ReplicaReport, ReplicaState, UsedIds, Versions, VolumeReport,
 };
 
 use crate::fleet::{Datanode, Fleet};
@@ -23,6 +23,7 @@ pub struct Member {
     name: String,
     heard: Instant,
     session: u64,
+    sequence: u64,
     reported: bool,
     stopping: bool,
     pub suspect: bool,
@@ -43,12 +44,18 @@ pub struct Roster {
     fenced: HashMap<NodeId, (Versions, String)>,
     /// For the manager to look at.
     pub changed: BTreeSet<ContainerId>,
+    /// The highest that OM or a datanode has named.
+    pub used_ids: UsedIds,
 }
 
 impl Roster {
     pub fn new(settings: Settings) -> Self {
-        let (members, replicas, announced, fenced, changed) = Default::default();
-        Self { settings, started: Instant::now(), members, replicas, announced, fenced, changed }
+        let (members, replicas, announced, fenced, changed, used_ids) = Default::default();
+        Self { settings, started: Instant::now(), members, replicas, announced, fenced, changed, used_ids }
+    }
+
+    pub fn note_used(&mut self, used: UsedIds) {
+        self.used_ids = self.used_ids.highest(used);
     }
 
     pub fn member(&mut self, id: NodeId) -> Option<&mut Member> {
@@ -78,6 +85,10 @@ impl Roster {
         let Some(member) = self.members.get_mut(&id).filter(|member| member.session == heartbeat.session) else {
             return Ok(false);
         };
+        if heartbeat.sequence < member.sequence {
+            return Err(Reason::Unavailable.because("a later heartbeat has overtaken this one"));
+        }
+        member.sequence = heartbeat.sequence;
         (member.heard, member.suspect, member.stopping) = (Instant::now(), false, heartbeat.stopping);
         (member.versions, member.volumes) = (heartbeat.versions, std::mem::take(&mut heartbeat.volumes));
         member.reported |= heartbeat.complete;
@@ -112,6 +123,7 @@ impl Roster {
             name: name.to_owned(),
             heard: Instant::now(),
             session,
+            sequence: 0,
             reported: false,
             stopping: false,
             suspect: false,
@@ -151,6 +163,7 @@ impl Roster {
                 member.containers.remove(&container)
             };
         }
+        self.note_used(UsedIds { container: container.0, block: 0 });
         let replicas = self.replicas.entry(container).or_default();
         replicas.retain(|(holder, _)| *holder != node);
         replicas.extend(report.map(|report| (node, report)));

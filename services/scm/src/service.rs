@@ -8,14 +8,14 @@ use ozone_proto::scm_clients_server::ScmClients;
 use ozone_proto::scm_command::Command;
 use ozone_proto::{
     Announcement, BlockLease, ContainerInfo, ContainerLocation, ContainerRecord, ContainerRequest, ContainerState,
-    ContainerSurvey, DeleteBlocksRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest,
-    ListContainersResponse, NodeHealth, OmClearance, Reason, Refusal, ReplicaState, ScmOverview, SurveyRequest,
+    ContainerSurvey, DatanodeList, DeleteBlocksRequest, Empty, FailedWrite, LeaseRequest, ListContainersRequest,
+    ListContainersResponse, OmClearance, Reason, Refusal, ScmOverview, SurveyRequest, UsedIds,
 };
 use ozone_tables::{TableError, number_key};
 use tonic::{Request, Response, Status};
 
 use crate::Scm;
-use crate::fleet::{Fleet, Holder};
+use crate::fleet::Fleet;
 use crate::machine::{self, CONTAINERS};
 
 pub type Answer<T> = Result<Response<T>, Status>;
@@ -35,9 +35,19 @@ impl ScmBlocks for Scm {
 
     async fn delete_blocks(&self, request: Request<DeleteBlocksRequest>) -> Answer<Empty> {
         let ids: Vec<_> = request.get_ref().deletions.iter().map(|deletion| ContainerId(deletion.container)).collect();
+        // OM keeps them meanwhile. Here, those of a container without a record would be dropped.
+        self.require_current(&*self.0.group.read().await?)?;
         self.propose::<Empty>(Command::QueueDeletions(request.into_inner())).await?;
         self.look_at(ids);
         Ok(Response::new(Empty {}))
+    }
+
+    async fn compare_ids(&self, request: Request<UsedIds>) -> Answer<DatanodeList> {
+        self.0.roster.lock().note_used(request.into_inner());
+        let database = self.0.group.read().await?;
+        self.require_current(&database)?;
+        let fleet = self.fleet(&database).map_err(Refusal::from)?;
+        Ok(Response::new(DatanodeList { datanodes: fleet.nodes().map(|node| node.address.clone()).collect() }))
     }
 
     async fn poll_finalization(&self, _: Request<Empty>) -> Answer<OmClearance> {
@@ -48,17 +58,7 @@ impl ScmBlocks for Scm {
 #[tonic::async_trait]
 impl ScmClients for Scm {
     async fn locate_container(&self, request: Request<ContainerRequest>) -> Answer<ContainerLocation> {
-        let id = ContainerId(request.get_ref().container);
-        let (record, fleet) = self.find(id).await?;
-        let mut holders = self.holders(&fleet, id);
-        holders.retain(|holder| holder.report.state() != ReplicaState::Recovering);
-        let rank = |holder: &Holder<'_>| (holder.node.health, holder.report.state() == ReplicaState::Unhealthy);
-        holders.sort_by_key(rank);
-        let preferred = holders.iter().filter(|holder| rank(holder) == (NodeHealth::Healthy, false)).count() as u32;
-        let nodes = holders.iter().map(|holder| holder.node).chain(fleet.unreported());
-        let nodes = nodes.map(|node| node.address.clone()).collect();
-        let indexes = holders.iter().map(|holder| holder.report.index).filter(|_| record.code().is_coded()).collect();
-        Ok(Response::new(ContainerLocation { nodes, preferred, indexes, read_token: self.read_token(id.0) }))
+        Ok(Response::new(self.locate(ContainerId(request.get_ref().container)).await?))
     }
 
     async fn locate_containers(&self, request: Request<SurveyRequest>) -> Answer<ContainerSurvey> {
@@ -99,7 +99,7 @@ impl ScmClients for Scm {
             let live =
                 records.filter(|record| !record.as_ref().is_ok_and(|record| record.state() == ContainerState::Deleted));
             live.take(MAX_PAGE_ENTRIES as usize)
-                .map(|record| Ok(scm.info(&fleet, record?)))
+                .map(|record| scm.info(&database, &fleet, record?))
                 .collect::<Result<_, TableError>>()
         });
         Ok(Response::new(ListContainersResponse { containers: page.await.map_err(Refusal::from)? }))
@@ -107,6 +107,6 @@ impl ScmClients for Scm {
 
     async fn describe_container(&self, request: Request<ContainerRequest>) -> Answer<ContainerInfo> {
         let (record, fleet) = self.find(ContainerId(request.get_ref().container)).await?;
-        Ok(Response::new(self.info(&fleet, record)))
+        Ok(Response::new(self.info(&self.0.group.local(), &fleet, record).map_err(Refusal::from)?))
     }
 }

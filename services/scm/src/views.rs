@@ -22,18 +22,31 @@ fn describe(record: ContainerRecord, holders: Vec<Holder<'_>>) -> ContainerInfo 
         node_health: node.health.into(),
         report: Some(report),
     };
-    ContainerInfo { replicas: holders.into_iter().map(replica).collect(), record: Some(record) }
+    ContainerInfo {
+        replicas: holders.into_iter().map(replica).collect(),
+        may_hold_orphans: record.rebuilt,
+        record: Some(record),
+    }
 }
 
 impl Scm {
-    pub(crate) fn info(&self, fleet: &Fleet, record: ContainerRecord) -> ContainerInfo {
+    pub(crate) fn info(
+        &self,
+        database: &Database,
+        fleet: &Fleet,
+        record: ContainerRecord,
+    ) -> Result<ContainerInfo, TableError> {
+        let predates_recovery = record.id <= machine::recovered_through(database)?;
         let holders = self.holders(fleet, ContainerId(record.id));
-        describe(record, holders)
+        let info = describe(record, holders);
+        Ok(ContainerInfo { may_hold_orphans: info.may_hold_orphans || predates_recovery, ..info })
     }
 
     pub(crate) fn summarize(&self, database: &Database) -> Result<ScmOverview, Refusal> {
         let (fleet, containers) = (self.fleet(database)?, *self.0.counts.lock());
+        let recovery_cause = self.recovery_cause(database)?;
         let safe_mode = match containers {
+            _ if recovery_cause.is_some() => "it awaits its recovery".to_owned(),
             Some(_) => String::new(),
             None => self.safe_mode(database, &fleet)?.unwrap_or_else(|| "looking at the containers".to_owned()),
         };
@@ -61,7 +74,8 @@ impl Scm {
         nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
         Ok(ScmOverview {
             safe_mode,
-            not_writable: obstacle.unwrap_or_default(),
+            not_writable: recovery_cause.clone().or(obstacle).unwrap_or_default(),
+            recovery_cause: recovery_cause.unwrap_or_default(),
             datanodes: nodes.into_iter().map(describe).collect(),
             others: self.0.roster.lock().announced(),
             containers,

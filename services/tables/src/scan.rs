@@ -48,6 +48,12 @@ impl<'a, M: Message + Default> Scan<'a, M> {
         self.cursor.status()?;
         self.cursor.value().map(|value| self.table.decode(value)).transpose()
     }
+
+    pub fn final_key(mut self) -> Result<Option<Vec<u8>>, TableError> {
+        self.cursor.seek_to_last();
+        self.cursor.status()?;
+        Ok(self.cursor.key().map(<[u8]>::to_vec))
+    }
 }
 
 impl<M: Message + Default> Iterator for Scan<'_, M> {

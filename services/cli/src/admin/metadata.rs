@@ -1,38 +1,36 @@
-//! `ozone admin metadata`. A backup is a line that names the format, a sealed header with its length, and a tar archive.
+//! `ozone admin metadata`.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::Subcommand;
 use futures::stream;
 use ozone_client::Cluster;
-use ozone_core::disk::{create_private, seal, sync_dir, unseal};
-use ozone_proto::checkpoint_piece::Piece;
-use ozone_proto::{BackupHeader, Orphans, Refusal, Role};
+use ozone_core::disk::{create_private, sync_dir};
+use ozone_proto::{BackupHeader, Orphans, Role};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
-use super::wait_until;
+use super::{backup_file, scm, wait_until};
 use crate::output::{Output, details, timestamp};
 
-const FORMAT: &[u8; 27] = b"ozone-rs metadata backup 1\n";
-const PIECE_BYTES: u64 = 256 << 10;
+type Source = Box<dyn Read + Send>;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Write OM's metadata, with its snapshots, to a file. It holds every user's secret keys.
+    /// Write the metadata of OM and SCM, with the snapshots, to a file. It holds every user's secret keys.
     Backup {
         /// `-` is standard output.
         file: PathBuf,
     },
-    /// Form a new OM group from a backup. Every OM must be running on an empty disk.
+    /// Restore OM, SCM or both from a backup: whichever has all of its members running on empty disks.
     Restore {
         /// `-` is standard input.
         file: PathBuf,
     },
-    /// Count the data that was written after the backup from which OM was restored.
+    /// Count the data that no key names, after a restore of OM or a recovery of SCM.
     Orphans {
         /// Delete it. After that, a later backup can no longer bring it back.
         #[arg(long)]
@@ -41,22 +39,8 @@ pub enum Command {
 }
 
 async fn copy_backup(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result<Value> {
-    let (mut pieces, mut created, mut bytes) = (cluster.backup().await?, 0, 0);
-    while let Some(message) = pieces.message().await.map_err(Refusal::from)? {
-        let piece = match message.piece {
-            Some(Piece::Backup(header)) => {
-                created = header.created_at_ms;
-                let sealed = seal(&header);
-                [&FORMAT[..], &u16::try_from(sealed.len())?.to_be_bytes(), &sealed].concat()
-            }
-            Some(Piece::Tar(piece)) => piece,
-            _ => bail!("OM sent something other than a backup"),
-        };
-        sink.write_all(&piece).context("cannot write the backup")?;
-        bytes += piece.len();
-    }
-    sink.flush().context("cannot write the backup")?;
-    Ok(json!({"created": timestamp(created), "bytes": bytes}))
+    let (contents, bytes) = backup_file::write(cluster, sink).await?;
+    Ok(json!({"created": timestamp(contents.header.created_at_ms), "bytes": bytes, "holds_scm": contents.has_scm}))
 }
 
 /// An earlier backup under that name stays until the new one is whole.
@@ -73,40 +57,83 @@ async fn back_up(cluster: &Cluster, path: &Path) -> anyhow::Result<Value> {
     keep().with_context(unwritten).map(|()| outcome)
 }
 
-fn read_header(source: &mut impl Read) -> Option<BackupHeader> {
-    let (mut format, mut length) = ([0; FORMAT.len()], [0; 2]);
-    source.read_exact(&mut format).and_then(|()| source.read_exact(&mut length)).ok().filter(|()| format == *FORMAT)?;
-    let mut sealed = vec![0; u16::from_be_bytes(length).into()];
-    source.read_exact(&mut sealed).ok().and_then(|()| unseal(&sealed))
+/// Sends one role's archive to its first member, and gives the source back at the archive's end.
+async fn send(cluster: &Cluster, role: Role, header: &BackupHeader, mut source: Source) -> anyhow::Result<Source> {
+    let (outlet, mut inlet) = mpsc::channel(2);
+    let reader = std::thread::spawn(move || {
+        loop {
+            let piece = backup_file::read_piece(&mut source, role)?;
+            if piece.is_empty() || outlet.blocking_send(piece).is_err() {
+                return io::Result::Ok(source);
+            }
+        }
+    });
+    let restored =
+        cluster.restore(role, header.clone(), stream::poll_fn(move |context| inlet.poll_recv(context))).await;
+    // After a refusal, the thread may still be waiting for standard input.
+    let read = (restored.is_ok() || reader.is_finished()).then(|| reader.join().ok()).flatten();
+    // To the member, a file that cannot be read looks cut short, so the reader's error comes first.
+    let source = read.transpose().context("cannot use the backup")?;
+    restored?;
+    source.context("cannot read the backup")
 }
 
-async fn restore(cluster: &Cluster, path: &Path) -> anyhow::Result<BackupHeader> {
-    let mut source: Box<dyn Read + Send> = match path == Path::new("-") {
+async fn restore(cluster: &Cluster, path: &Path) -> anyhow::Result<Value> {
+    let mut source: Source = match path == Path::new("-") {
         true => Box::new(io::stdin()),
         false => Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?),
     };
-    let header = read_header(&mut source).with_context(|| format!("{} is not a metadata backup", path.display()))?;
-    let (outlet, mut inlet) = mpsc::channel(2);
-    let reader = std::thread::spawn(move || {
-        let mut piece = Vec::new();
-        while source.by_ref().take(PIECE_BYTES).read_to_end(&mut piece)? > 0
-            && outlet.blocking_send(std::mem::take(&mut piece)).is_ok()
-        {}
-        io::Result::Ok(())
-    });
-    let restored = cluster.restore(header.clone(), stream::poll_fn(move |context| inlet.poll_recv(context))).await;
-    // To OM, a file that cannot be read looks cut short.
-    if let Some(Ok(Err(error))) = (restored.is_err() && reader.is_finished()).then(|| reader.join()) {
-        bail!("cannot read {}: {error}", path.display());
+    let contents = backup_file::read_contents(&mut source)
+        .with_context(|| format!("{} is not a metadata backup", path.display()))?;
+    let scm_is_lost = cluster.has_lost_state(Role::Scm).await;
+    let restores_om = !scm_is_lost || cluster.has_lost_state(Role::Om).await;
+    if contents.has_scm && scm_is_lost {
+        source = send(cluster, Role::Scm, &contents.header, source).await?;
+    } else if contents.has_scm {
+        while !backup_file::read_piece(&mut source, Role::Scm).context("cannot use the backup")?.is_empty() {}
     }
-    restored?;
-    wait_until(async || {
-        let status = cluster.status().await;
-        let is_whole = status.nodes.iter().all(|node| node.role != Role::Om || node.caught_up);
-        if is_whole { Ok(()) } else { Err(status.problems_text()) }
-    })
-    .await;
-    Ok(header)
+    // An earlier restore may have stopped between these two steps.
+    let needs_recovery = scm_is_lost || !cluster.scm().overview().await?.recovery_cause.is_empty();
+    let mut recovery = if needs_recovery { Some(cluster.recover_scm().await?) } else { None };
+    if restores_om {
+        send(cluster, Role::Om, &contents.header, source).await?;
+        wait_until(async || {
+            let status = cluster.status().await;
+            let is_whole = status.nodes.iter().all(|node| node.role != Role::Om || node.caught_up);
+            if is_whole { Ok(()) } else { Err(status.problems_text()) }
+        })
+        .await;
+    }
+    if let Some(first) = &mut recovery {
+        if restores_om {
+            // SCM now learns what the restored OM knows.
+            let second = cluster.recover_scm().await?;
+            (first.containers, first.unheard) = (second.containers, second.unheard);
+            first.rebuilt += second.rebuilt;
+        }
+        scm::await_service(cluster, first).await;
+    }
+    let later = cluster.om().orphans(false).await.context("the restore is done, but its orphans are not counted")?;
+    Ok(json!({
+        "created": timestamp(contents.header.created_at_ms),
+        "written_after": describe(later),
+        "restored_om": restores_om,
+        "scm": recovery.as_ref().map(scm::describe),
+    }))
+}
+
+fn draw_restore(outcome: &Value) -> String {
+    let scm = Some(&outcome["scm"]).filter(|recovery| !recovery.is_null()).map(scm::draw);
+    let om = (outcome["restored_om"] == true).then(|| {
+        format!(
+            "Restored the metadata of {}. Written after that, and kept without a key:\n\n{}\n\n\
+             `admin metadata orphans --delete` frees it.\n\
+             `debug missing-keys` names the restored keys whose data was deleted since.",
+            outcome["created"].as_str().unwrap_or_default(),
+            draw(&outcome["written_after"])
+        )
+    });
+    scm.into_iter().chain(om).collect::<Vec<_>>().join("\n\n")
 }
 
 fn describe(orphans: Orphans) -> Value {
@@ -123,21 +150,9 @@ impl Command {
         match self {
             Self::Backup { file } if file == Path::new("-") => copy_backup(cluster, &mut io::stdout()).await.map(drop),
             Self::Backup { file } => {
-                output.show(&back_up(cluster, &file).await?, |value| details(value, &["created", "bytes"]))
+                output.show(&back_up(cluster, &file).await?, |value| details(value, &["created", "bytes", "holds_scm"]))
             }
-            Self::Restore { file } => {
-                let created = timestamp(restore(cluster, &file).await?.created_at_ms);
-                let later =
-                    cluster.om().orphans(false).await.context("OM is restored, but its orphans are not counted")?;
-                output.show(&json!({"created": created, "written_after": describe(later)}), |value| {
-                    format!(
-                        "Restored the metadata of {created}. Written after that, and kept without a key:\n\n{}\n\n\
-                         `admin metadata orphans --delete` frees it.\n\
-                         `debug missing-keys` names the restored keys whose data was deleted since.",
-                        draw(&value["written_after"])
-                    )
-                })
-            }
+            Self::Restore { file } => output.show(&restore(cluster, &file).await?, draw_restore),
             Self::Orphans { delete } => {
                 let mut value = describe(cluster.om().orphans(delete).await?);
                 value["deleted"] = json!(delete);

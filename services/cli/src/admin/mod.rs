@@ -1,11 +1,13 @@
 //! The commands that talk to a running cluster.
 
+mod backup_file;
 pub mod buckets;
 mod containers;
 mod datanodes;
 pub mod keys;
 mod members;
 mod metadata;
+mod scm;
 pub mod snapshots;
 mod status;
 mod stopping;
@@ -34,7 +36,7 @@ pub enum Command {
     /// Add and remove SCMs and OMs. On Kubernetes, edit the OzoneCluster instead.
     #[command(subcommand)]
     Member(members::Command),
-    /// Back OM's metadata up, and restore it.
+    /// Back the metadata of OM and SCM up, and restore it.
     #[command(subcommand)]
     Metadata(metadata::Command),
     /// Say whether these nodes can be down together without a failed request. Exits with 1 if not.
@@ -42,6 +44,9 @@ pub enum Command {
         #[arg(required = true, value_name = "NODE")]
         nodes: Vec<String>,
     },
+    /// Recover SCM after the loss of its state.
+    #[command(subcommand)]
+    Scm(scm::Command),
     /// Follow and finalize an upgrade.
     #[command(subcommand)]
     Upgrade(upgrade::Command),
@@ -56,6 +61,7 @@ impl Command {
             Self::Member(command) => command.run(cluster, output).await,
             Self::Metadata(command) => command.run(cluster, output).await,
             Self::OkToStop { nodes } => stopping::ok_to_stop(cluster, &nodes, output).await,
+            Self::Scm(command) => command.run(cluster, output).await,
             Self::Upgrade(command) => command.run(cluster, output).await,
         }
     }

@@ -184,6 +184,7 @@ impl Shared {
         last_refusal: &mut Option<(Instant, Refusal)>,
     ) -> Result<(), Refusal> {
         let request = LeaseRequest {
+            used: None,
             avoid_containers: self.leases.left_containers.list(),
             avoid_nodes: self.failed_nodes.list(),
             code: code.into(),

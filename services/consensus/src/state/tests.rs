@@ -15,7 +15,7 @@ use crate::{apparent_version, take_numbers};
 const COUNTING: Machine = Machine {
     tables: &[],
     snapshot_tables: &[COUNTERS.name],
-    restore: None,
+    restore: |_, _| Ok(()),
     finalization: &[
         (Feature { name: "one", since: Version(101) }, |tables| take_numbers(tables, "n", 10).map(drop)),
         (Feature { name: "two", since: Version(105) }, |tables| take_numbers(tables, "n", 100).map(drop)),

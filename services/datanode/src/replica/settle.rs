@@ -7,6 +7,7 @@ use std::ops::Range;
 use ozone_core::disk::{seal, write_atomically};
 use ozone_proto::{
     BlockTree, ChunkCondition, ChunkLeaf, ChunkRecord, ContainerTree, Reason, Refusal, ReplicaReport, ReplicaState,
+    UsedIds,
 };
 use ozone_tables::{Transaction, number_key};
 use rustix::fs::{FallocateFlags, fallocate};
@@ -49,6 +50,11 @@ impl Replica {
 
     pub fn blocks(&self) -> io::Result<Vec<BlockTree>> {
         Ok(self.survey()?.0)
+    }
+
+    pub fn used_ids(&self) -> io::Result<UsedIds> {
+        let last = self.volume.database.scan(&CHUNKS, number_key(self.id.0))?.final_key()?;
+        Ok(UsedIds { container: self.id.0, block: last.map_or(0, |key| chunk_id(&key).local_id) })
     }
 
     /// Commits a change of chunk records so that a crash at any later point still ends in a settled replica.

@@ -67,7 +67,7 @@ impl<'a> Situation<'a> {
         self.all_copies().iter().all(|held| held.node.health == NodeHealth::Healthy)
     }
 
-    fn is_on(&self, node: &Datanode) -> bool {
+    pub(super) fn is_on(&self, node: &Datanode) -> bool {
         self.holders.iter().any(|holder| holder.node.id() == node.id())
     }
 

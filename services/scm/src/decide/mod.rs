@@ -1,14 +1,18 @@
 //! The replication manager's decisions: a pure function from one container's state to what should be done about it.
 
 mod copies;
+mod deletion;
 #[cfg(test)]
 mod tests;
 
+pub use deletion::plan_block_deletion;
 use ozone_core::ids::NodeId;
+use ozone_core::version::Version;
 use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, ReplicaState};
 
-use crate::fleet::{Fleet, Holder, covered, has_lost_a_stripe};
+use crate::fleet::{Datanode, Fleet, Holder, covered, has_lost_a_stripe};
 use crate::layout::may_have_missed;
+use crate::recovery::UNKNOWN_WRITER;
 use crate::stopping::stays_readable;
 
 /// A container that opened short of replicas or zones is closed to gain them, but not so soon that a node which only
@@ -23,6 +27,7 @@ pub struct Situation<'a> {
     pub holders: &'a [Holder<'a>],
     pub fleet: &'a Fleet,
     pub now_ms: u64,
+    pub apparent: Version,
     pub auto_reconcile: bool,
     pub has_deletions: bool,
 }
@@ -42,6 +47,8 @@ pub enum Step {
         witness: NodeId,
     },
     DeleteReplicas(Vec<NodeId>),
+    /// Takes a deleted container back, because this node has a replica with blocks that may be alive.
+    Revive(NodeId),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,18 +85,12 @@ pub fn decide(situation: &Situation<'_>) -> Decision {
             steps.extend(situation.must_close().then(|| Step::Advance(ContainerState::Closing, Vec::new())));
             steps.extend(situation.delete_blocks());
         }
-        ContainerState::Deleting | ContainerState::Deleted => {
-            steps.extend(some_of(situation.sealed()).map(Step::DeleteReplicas));
-            if state == ContainerState::Deleting && !situation.holders.iter().any(Holder::counts) {
-                steps.push(Step::Advance(ContainerState::Deleted, Vec::new()));
-            }
-        }
-        ContainerState::Closed if situation.is_empty() => {
-            steps.push(Step::Advance(ContainerState::Deleting, Vec::new()))
-        }
+        ContainerState::Deleting | ContainerState::Deleted => steps.extend(situation.finish_deleting()),
         ContainerState::Closing | ContainerState::QuasiClosed | ContainerState::Closed => {
-            steps.extend(situation.settle_state());
-            steps.extend(situation.heal(diagnosis));
+            match (state == ContainerState::Closed).then(|| situation.start_deleting()).flatten() {
+                Some(step) => steps.push(step),
+                None => steps.extend(situation.settle_state().into_iter().chain(situation.heal(diagnosis))),
+            }
         }
     }
     let safe = covered(situation.reachable().filter(|holder| holder.is_sound() || holder.is_open()));
@@ -165,22 +166,24 @@ impl<'a> Situation<'a> {
 
     /// Any N - W + 1 of the N writers include one of the W that acknowledged each chunk. If that many are sealed and
     /// agree, each of them has its part of every acknowledged chunk, and no further chunk can be acknowledged.
-    ///
-    /// A writer that is known to have lost its replica is not waited for. A dead one is, as it may come back.
     fn covering_root(&self) -> Option<&'a Vec<u8>> {
         let needed = may_have_missed(self.container) + 1;
-        let writers = self.holders.iter().filter(|holder| holder.wrote(self.container));
-        let mut registered = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
-        if writers.clone().count() < needed && registered.all(|node| node.reported) {
-            let first = self.holders.first()?;
-            return self
-                .holders
-                .iter()
-                .all(|holder| holder.is_sound() && holder.matches(first))
-                .then_some(&first.report.checksum);
-        }
-        let roots = writers.filter(|holder| holder.is_sound()).map(|holder| &holder.report.checksum);
+        let writers = self.holders.iter().filter(|holder| holder.wrote(self.container) && holder.is_sound());
+        let roots = writers.map(|holder| &holder.report.checksum);
         roots.clone().find(|root| roots.clone().filter(|other| other == root).count() >= needed)
+    }
+
+    /// The root of all that is left, if too many writers have lost their replicas for a covering root ever to be found.
+    /// A dead writer is waited for, as it may come back.
+    fn remaining_root(&self) -> Option<&'a Vec<u8>> {
+        let writers = &self.container.writers;
+        let left = self.holders.iter().filter(|holder| holder.wrote(self.container)).count();
+        let may_have_written = |node: &&Datanode| writers.contains(&node.address.id);
+        let is_awaited = self.fleet.nodes().filter(may_have_written).any(|node| !node.reported)
+            || (writers.contains(&UNKNOWN_WRITER) && self.fleet.unreported().next().is_some());
+        let first = self.holders.first()?;
+        let agree = self.holders.iter().all(|holder| holder.is_sound() && holder.matches(first));
+        (left <= may_have_missed(self.container) && !is_awaited && agree).then_some(&first.report.checksum)
     }
 
     fn settle_state(&self) -> Option<Step> {
@@ -198,23 +201,13 @@ impl<'a> Situation<'a> {
                     .map(|nodes| Step::Close(nodes, root.clone()))
             });
         }
-        match self.covering_root() {
+        match self.covering_root().or_else(|| self.remaining_root()) {
             Some(root) => Some(Step::Advance(ContainerState::Closed, root.clone())),
             None if state == ContainerState::Closing && self.holders.iter().any(Holder::is_sealed) => {
                 Some(Step::Advance(ContainerState::QuasiClosed, Vec::new()))
             }
             None => None,
         }
-    }
-
-    /// Takes the word of a CLOSED replica with the recorded root, or of two, and needs every known copy to concur.
-    fn is_empty(&self) -> bool {
-        let closed = self.sealed().filter(|holder| holder.report.state() == ReplicaState::Closed);
-        let vouched = closed.clone().count() >= 2
-            || closed.clone().any(|holder| holder.report.checksum == self.container.checksum);
-        vouched
-            && self.all_present()
-            && self.reachable().all(|holder| holder.is_sound() && holder.report.live_blocks == 0)
     }
 
     fn delete_blocks(&self) -> Option<Step> {

@@ -17,6 +17,7 @@ struct Case {
     replicas: &'static str,
     auto_reconcile: bool,
     has_deletions: bool,
+    apparent: Version,
 }
 
 fn case(state: ContainerState, replicas: &'static str) -> Case {
@@ -26,10 +27,18 @@ fn case(state: ContainerState, replicas: &'static str) -> Case {
         write_quorum: 2,
         writers: vec![0, 1, 2],
         checksum: if state >= Closed { b"a".to_vec() } else { Vec::new() },
+        emptied_root: if state >= Deleting { b"a".to_vec() } else { Vec::new() },
         ..ContainerRecord::default()
     };
     let places = &["/0", "/1", "/2", "/3", "/4", "/5", "/6"][..replicas.split(' ').count()];
-    Case { container, nodes: nodes(places), replicas, auto_reconcile: true, has_deletions: false }
+    Case {
+        container,
+        nodes: nodes(places),
+        replicas,
+        auto_reconcile: true,
+        has_deletions: false,
+        apparent: Version(102),
+    }
 }
 
 /// The same for `rs-3-2`, written by nodes 0 to 4 at quorum 4.
@@ -96,6 +105,7 @@ impl Case {
             holders,
             fleet,
             now_ms,
+            apparent: self.apparent,
             auto_reconcile: *auto_reconcile,
             has_deletions: *has_deletions,
         })
@@ -205,7 +215,12 @@ fn a_container_in_too_few_zones_is_copied_out_and_then_trimmed_in_the_crowded_zo
 #[test]
 fn only_a_closed_container_that_is_surely_empty_goes_away() {
     check(vec![
-        (Closed, "Cae Cae Cae", vec![advance(Deleting, "")]),
+        (Closed, "Cae Cae Cae", vec![advance(Deleting, "a")]),
+        (Closed, "Cae Cae Cad", vec![advance(Deleting, "a")]),
+        // The tombstones are kept for the replica that may come back with other blocks.
+        (Closed, "Cae Cae O-d", vec![]),
+        // A replica that missed writes does not come to speak for those that are lost.
+        (Closed, "Qbec Qbec Qbe", vec![]),
         (Closed, "Cae Cae O-s", vec![]),
         (Closed, "Cae Cae Qb", vec![Step::Reconcile]),
         (Closed, "Cas Cas Qbe", vec![]),
@@ -218,6 +233,20 @@ fn only_a_closed_container_that_is_surely_empty_goes_away() {
         let replicas = if state == Open { "O O O" } else { "Ca Cat Ca" };
         assert_eq!(Case { has_deletions: true, ..case(state, replicas) }.decide().steps, [Step::DeleteBlocks]);
     }
+}
+
+#[test]
+fn a_replica_of_a_deleted_container_is_erased_only_if_all_of_its_blocks_are_known_to_be_deleted() {
+    check(vec![
+        (Deleted, "- - Qbe", vec![Step::DeleteReplicas(ids(&[2]))]),
+        (Deleted, "- - Qb", vec![Step::Revive(NodeId(2))]),
+        (Deleted, "- - Ube", vec![]),
+        (Deleting, "Cae Cae Cb", vec![Step::Revive(NodeId(2))]),
+    ]);
+    let unfinalized = |state, replicas| Case { apparent: Version(101), ..case(state, replicas) }.decide().steps;
+    assert_eq!(unfinalized(Deleted, "- - Qb"), []);
+    assert_eq!(unfinalized(Closed, "Cae Cae Cad"), []);
+    assert_eq!(unfinalized(Closed, "Cae Cae Cae"), [advance(Deleting, "")]);
 }
 
 #[test]

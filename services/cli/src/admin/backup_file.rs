@@ -1,0 +1,98 @@
+//! The file of a metadata backup: a line that names the format, a sealed header with its length, and OM's tar archive.
+//!
+//! In format 2, SCM's archive comes before OM's. Each of its pieces follows its length in four bytes, and an empty
+//! piece ends it.
+
+use std::io::{self, Read, Write};
+
+use anyhow::{Context, bail};
+use ozone_client::Cluster;
+use ozone_core::disk::{seal, unseal};
+use ozone_core::limits::MAX_MESSAGE_BYTES;
+use ozone_core::version::{Feature, Version};
+use ozone_proto::checkpoint_piece::Piece;
+use ozone_proto::{BackupHeader, Refusal, Role};
+
+const OM_ONLY: &[u8; 27] = b"ozone-rs metadata backup 1\n";
+const WITH_SCM: &[u8; 27] = b"ozone-rs metadata backup 2\n";
+const PIECE_BYTES: u64 = 256 << 10;
+
+pub struct Contents {
+    pub header: BackupHeader,
+    pub has_scm: bool,
+}
+
+/// Earlier software cannot read format 2, so it is written only once a rollback is no longer possible.
+async fn can_include_scm(cluster: &Cluster) -> bool {
+    let answers = cluster.scm().members().await;
+    let leader = answers.into_iter().filter_map(|(_, answer)| answer.ok()).find(|status| status.leader);
+    let Some(versions) = leader.and_then(|status| status.versions) else {
+        eprintln!("SCM has no leader, so this backup holds OM's metadata only.");
+        return false;
+    };
+    Feature::SCM_RECOVERY.is_on(Version(versions.apparent))
+}
+
+/// Gives what the backup holds, and its size.
+pub async fn write(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result<(Contents, usize)> {
+    let has_scm = can_include_scm(cluster).await;
+    let (mut first_header, mut bytes) = (None, 0);
+    let mut put = |parts: &[&[u8]]| {
+        bytes += parts.iter().map(|part| part.len()).sum::<usize>();
+        parts.iter().try_for_each(|part| sink.write_all(part)).context("cannot write the backup")
+    };
+    for role in [Role::Scm, Role::Om].into_iter().filter(|role| *role == Role::Om || has_scm) {
+        let mut pieces = cluster.backup(role).await?;
+        while let Some(message) = pieces.message().await.map_err(Refusal::from)? {
+            match message.piece {
+                Some(Piece::Backup(header)) if first_header.is_none() => {
+                    let sealed = seal(&header);
+                    let format = if has_scm { WITH_SCM } else { OM_ONLY };
+                    put(&[format, &u16::try_from(sealed.len())?.to_be_bytes(), &sealed])?;
+                    first_header = Some(header);
+                }
+                Some(Piece::Backup(_)) => {}
+                Some(Piece::Tar(piece)) if role == Role::Om || piece.is_empty() => put(&[&piece])?,
+                Some(Piece::Tar(piece)) => put(&[&u32::try_from(piece.len())?.to_be_bytes(), &piece])?,
+                _ => bail!("{} sent something other than a backup", role.name().to_uppercase()),
+            }
+        }
+        if role == Role::Scm {
+            put(&[&0u32.to_be_bytes()])?;
+        }
+    }
+    sink.flush().context("cannot write the backup")?;
+    Ok((Contents { header: first_header.context("the backup came without its header")?, has_scm }, bytes))
+}
+
+pub fn read_contents(source: &mut impl Read) -> Option<Contents> {
+    let mut format = [0; OM_ONLY.len()];
+    source.read_exact(&mut format).ok().filter(|()| [OM_ONLY, WITH_SCM].contains(&&format))?;
+    let mut length = [0; 2];
+    source.read_exact(&mut length).ok()?;
+    let mut sealed = vec![0; u16::from_be_bytes(length).into()];
+    source.read_exact(&mut sealed).ok()?;
+    Some(Contents { header: unseal(&sealed)?, has_scm: format == *WITH_SCM })
+}
+
+/// The next piece of this role's archive, which is empty after the last.
+pub fn read_piece(source: &mut impl Read, role: Role) -> io::Result<Vec<u8>> {
+    let mut piece = Vec::new();
+    if role == Role::Om {
+        source.take(PIECE_BYTES).read_to_end(&mut piece)?;
+        return Ok(piece);
+    }
+    let cut_short = |error: io::Error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => io::Error::other("it is cut short"),
+        _ => error,
+    };
+    let mut length = [0; 4];
+    source.read_exact(&mut length).map_err(cut_short)?;
+    let length = u32::from_be_bytes(length) as usize;
+    if length > MAX_MESSAGE_BYTES {
+        return Err(io::Error::other("it is damaged"));
+    }
+    piece.resize(length, 0);
+    source.read_exact(&mut piece).map_err(cut_short)?;
+    Ok(piece)
+}

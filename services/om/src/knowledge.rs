@@ -1,0 +1,94 @@
+//! What OM knows of SCM's subjects: the ids in use, the containers that hold data, and the datanodes. It lets an SCM
+//! notice that its state is out of date, and be recovered.
+
+use std::collections::BTreeMap;
+
+use ozone_consensus::{COUNTERS, Fault, apparent_version};
+use ozone_core::version::Feature;
+use ozone_proto::om_command::Command;
+use ozone_proto::{Block, Counter, DatanodeList, Empty, NamedContainer, OmKnowledge, Refusal, UsedIds};
+use ozone_tables::{Database, Source, TableError};
+
+use crate::Om;
+use crate::machine::Step;
+use crate::orphans::{OWNER_TABLES, for_each_owned_block};
+use crate::tables::{DATANODES, GARBAGE, LEASES};
+
+const HIGHEST_CONTAINER: &str = "highest-container";
+const HIGHEST_BLOCK: &str = "highest-block";
+const ONLY_KEY: &str = "all";
+
+/// The highest ids of all leases since the upgrade to version 102 was finalized.
+pub fn leased_ids(source: &impl Source) -> Result<UsedIds, TableError> {
+    let read = |name| Ok::<_, TableError>(source.get(&COUNTERS, name)?.map_or(0, |counter| counter.value));
+    Ok(UsedIds { container: read(HIGHEST_CONTAINER)?, block: read(HIGHEST_BLOCK)? })
+}
+
+impl Step<'_, '_> {
+    pub fn note_leased(&mut self, ids: UsedIds) -> Result<(), TableError> {
+        if Feature::SCM_RECOVERY.is_on(apparent_version(self.tables)?) {
+            let highest = leased_ids(self.tables)?.highest(ids);
+            self.tables.put(&COUNTERS, HIGHEST_CONTAINER, &Counter { value: highest.container });
+            self.tables.put(&COUNTERS, HIGHEST_BLOCK, &Counter { value: highest.block });
+        }
+        Ok(())
+    }
+
+    pub fn note_datanodes(&mut self, list: &DatanodeList) {
+        self.tables.put(&DATANODES, ONLY_KEY, list);
+    }
+}
+
+fn gather(database: &Database) -> Result<OmKnowledge, Fault> {
+    let mut used = leased_ids(database)?;
+    let mut codes = BTreeMap::new();
+    for_each_owned_block(database, |&Block { container, local_id, code, .. }| {
+        used = used.highest(UsedIds { container, block: local_id });
+        codes.insert(container, code);
+    })?;
+    for lease in database.scan(&LEASES, [])?.values() {
+        let lease = lease?;
+        used = used.highest(UsedIds { container: lease.container, block: lease.first_local_id });
+    }
+    for garbage in database.scan(&GARBAGE, [])?.values() {
+        for deletion in garbage?.blocks {
+            let block = deletion.local_ids.iter().copied().max().unwrap_or(0);
+            used = used.highest(UsedIds { container: deletion.container, block });
+        }
+    }
+    let containers = codes.into_iter().map(|(id, code)| NamedContainer { id, code }).collect();
+    Ok(OmKnowledge { used: Some(used), containers, datanodes: Vec::new() })
+}
+
+impl Om {
+    /// Reads every key.
+    pub(crate) async fn knowledge(&self) -> Result<OmKnowledge, Refusal> {
+        let knowledge = self.0.group.read_frozen(OWNER_TABLES, gather).await?;
+        let list = self.0.group.local().get(&DATANODES, ONLY_KEY)?;
+        Ok(OmKnowledge { datanodes: list.map(|list| list.datanodes).unwrap_or_default(), ..knowledge })
+    }
+
+    /// Tells SCM of the ids in use even while nobody writes, and keeps a copy of its list of datanodes.
+    pub(crate) async fn compare_with_scm(self) {
+        loop {
+            tokio::time::sleep(2 * self.0.settings.heartbeat_interval).await;
+            let is_on = self.0.group.apparent_version().is_some_and(|version| Feature::SCM_RECOVERY.is_on(version));
+            if is_on
+                && self.0.group.leader_term().is_some()
+                && let Err(refusal) = self.compare_once().await
+            {
+                // Status names an SCM that is down or out of date.
+                tracing::debug!(%refusal, "cannot compare notes with SCM");
+            }
+        }
+    }
+
+    async fn compare_once(&self) -> Result<(), Refusal> {
+        let database = self.0.group.local();
+        let list = self.0.scm.compare_ids(leased_ids(&*database)?).await?;
+        if database.get(&DATANODES, ONLY_KEY)?.unwrap_or_default() != list {
+            self.propose::<Empty>(Vec::new(), Command::NoteDatanodes(list)).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! When a container or a replica may be erased. Each answer rests on tombstones that were seen, and never on a disk or a
+//! report that is missing.
+
+use ozone_core::ids::NodeId;
+use ozone_core::version::Feature;
+use ozone_proto::{ContainerRecord, ContainerState, NodeHealth, ReplicaState};
+
+use super::{Situation, Step, some_of};
+use crate::fleet::{Datanode, Fleet, Holder};
+
+/// How a batch of a container's queued block deletions is carried out.
+pub struct BlockDeletionPlan<'a> {
+    /// Whether replicas leave tombstones also for blocks that they do not have.
+    pub mark_absent: bool,
+    /// A datanode that is away for now. The batch stays in the queue until it has run there too.
+    pub awaited: Option<&'a Datanode>,
+}
+
+pub fn plan_block_deletion<'a>(
+    container: &ContainerRecord,
+    holders: &[Holder<'a>],
+    fleet: &'a Fleet,
+) -> BlockDeletionPlan<'a> {
+    let writers = container.writers.iter().filter_map(|writer| fleet.get(NodeId(*writer)));
+    // A writer that is dead, or has lost a volume, may come back with a block that no other got.
+    let is_accounted_for = |node: &Datanode| {
+        let own = holders.iter().find(|holder| holder.node.id() == node.id());
+        node.health == NodeHealth::Stale
+            || own.is_some_and(|own| own.counts() || own.report.state() == ReplicaState::Closed)
+    };
+    let mark_absent = !writers.clone().all(is_accounted_for);
+    // The absent one may be alone in holding a block, and then no peer would have its tombstone.
+    let counted = holders.iter().filter(|holder| holder.counts()).map(|holder| holder.node);
+    let awaited = counted.chain(writers.filter(|node| !node.reported)).find(|node| node.health == NodeHealth::Stale);
+    BlockDeletionPlan { mark_absent, awaited }
+}
+
+impl Holder<'_> {
+    fn has_only_tombstones(&self) -> bool {
+        self.is_sound() && self.report.live_blocks == 0
+    }
+
+    /// Deleting a block leaves the root alone. So a replica with the root of an emptied one has only deleted blocks,
+    /// whether or not it has heard of their deletion.
+    fn is_garbage(&self, emptied_root: &[u8]) -> bool {
+        self.has_only_tombstones()
+            || (self.is_sealed() && !emptied_root.is_empty() && self.report.checksum == emptied_root)
+    }
+}
+
+impl Situation<'_> {
+    /// The step that starts the deletion of a closed container, if all of its blocks are deleted.
+    ///
+    /// The empty replicas stay for as long as another may come back with live blocks, because only their tombstones
+    /// can tell which of those blocks are deleted.
+    pub(super) fn start_deleting(&self) -> Option<Step> {
+        let witness = self.sealed().find(|holder| holder.report.state() == ReplicaState::Closed)?;
+        let is_recorded = Feature::SCM_RECOVERY.is_on(self.apparent);
+        let emptied_root = if is_recorded { witness.report.checksum.clone() } else { Vec::new() };
+        let is_empty = self.all_present()
+            && self.reachable().all(Holder::has_only_tombstones)
+            && self.holders.iter().all(|holder| holder.is_garbage(&emptied_root))
+            && !self.has_unaccounted_writer();
+        is_empty.then_some(Step::Advance(ContainerState::Deleting, emptied_root))
+    }
+
+    /// Whether a writer may still have its replica on a disk that SCM has no report of.
+    fn has_unaccounted_writer(&self) -> bool {
+        let mut writers = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
+        writers.any(|node| !self.is_on(node) && !node.is_fully_known())
+    }
+
+    /// The steps for a container that is DELETING or DELETED.
+    pub(super) fn finish_deleting(&self) -> Vec<Step> {
+        let is_garbage = |holder: &&Holder<'_>| holder.is_garbage(&self.container.emptied_root);
+        let may_be_needed = |holder: &&Holder<'_>| holder.report.live_blocks > 0 && !is_garbage(holder);
+        if let Some(holder) = self.sealed().find(may_be_needed) {
+            // Until the upgrade is finalized, such a replica is only kept and read.
+            return Vec::from_iter(
+                Feature::SCM_RECOVERY.is_on(self.apparent).then_some(Step::Revive(holder.node.id())),
+            );
+        }
+        let mut steps = Vec::from_iter(some_of(self.sealed().filter(is_garbage)).map(Step::DeleteReplicas));
+        if self.container.state() == ContainerState::Deleting && !self.holders.iter().any(Holder::counts) {
+            steps.push(Step::Advance(ContainerState::Deleted, Vec::new()));
+        }
+        steps
+    }
+}

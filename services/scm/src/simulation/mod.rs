@@ -1,0 +1,148 @@
+//! A seeded simulation of a cluster around SCM's real roster, placement and decisions.
+//!
+//! After every command, no acknowledged block has lost its last good copy by a decision of SCM. Once the faults end,
+//! the cluster converges. `OZONE_SIMULATION_SEEDS=FIRST-LAST` chooses the seeds.
+
+mod faults;
+mod node;
+mod replica;
+mod scm;
+mod world;
+
+use ozone_proto::{ContainerState, coverage};
+use rand::RngExt;
+
+use self::faults::Fault;
+use self::replica::readable;
+use self::world::World;
+use crate::decide::Step;
+
+const DEFAULT_SEEDS: &str = "1-400";
+/// At most one block is written in a round, and a container has 64.
+const FAULTY_ROUNDS: u32 = 60;
+const MAX_CALM_ROUNDS: u32 = 200;
+const MAX_CONTAINERS: usize = 3;
+
+fn run_clients(world: &mut World, delete_share: f64) {
+    let is_open = |id: &u64| world.scm.records.get(id).is_some_and(|record| record.state() == ContainerState::Open);
+    if world.contents.len() < MAX_CONTAINERS && !world.contents.keys().any(is_open) {
+        world.open_container();
+    }
+    let ids: Vec<_> = world.contents.keys().copied().collect();
+    let Some(latest) = ids.last() else { return };
+    let any = ids[world.random.random_range(0..ids.len())];
+    match world.random.random_range(0..20) {
+        0..10 => world.write(*latest),
+        10..15 => world.delete(any, delete_share),
+        15 => world.scm.advance(any, ContainerState::Closing, Vec::new()),
+        _ => {}
+    }
+}
+
+/// Lets a week pass, in which every node comes back, every container closes and every replica is scanned.
+fn end_faults(world: &mut World) {
+    world.tell("the faults end".to_owned());
+    world.loss_rate = 0.0;
+    for number in 0..world.nodes.len() {
+        if world.nodes[number].shelved.is_some() && world.random.random_bool(0.8) {
+            world.tell(format!("dn-{number} gets its other disk"));
+            world.replace_disk(number, Fault::SwapDisk);
+        }
+    }
+    world.mend(1.0);
+    for id in world.contents.keys().copied().collect::<Vec<_>>() {
+        world.delete(id, 0.0);
+        world.scm.advance(id, ContainerState::Closing, Vec::new());
+        for node in &mut world.nodes {
+            node.change(id).into_iter().for_each(|replica| replica.scan());
+        }
+    }
+}
+
+/// Says what is not yet as it should be.
+fn check_converged(world: &World, steps: &[(u64, Step)], keeps_deletions: bool) -> Result<(), String> {
+    for (id, contents) in &world.contents {
+        let state = world.scm.records.get(id).map(|record| record.state());
+        let savable = contents.needed & readable(world.mounted(*id));
+        if savable != 0 {
+            if state.is_none_or(|state| state >= ContainerState::Deleting) {
+                return Err(format!("container {id} holds needed blocks, and is {state:?}"));
+            }
+            let whole = world.mounted(*id).filter(|replica| replica.good() & savable == savable);
+            if coverage(whole.map(|replica| replica.index)) < contents.lease.replication_factor as usize {
+                return Err(format!("container {id} has too few whole replicas"));
+            }
+        }
+        // What is left of a container that is damaged for good is kept as it is.
+        let is_past_repair = world.mounted(*id).any(|replica| replica.damaged != 0)
+            || coverage(world.mounted(*id).map(|replica| replica.index)) < contents.lease.code().data();
+        if let Some((_, step)) = steps.iter().find(|(other, _)| other == id && !is_past_repair) {
+            return Err(format!("container {id} still needs {step:?}"));
+        }
+        if keeps_deletions && world.mounted(*id).any(|replica| replica.live() & contents.discarded != 0) {
+            return Err(format!("container {id} keeps a discarded block"));
+        }
+        if keeps_deletions && contents.needed == 0 && state != Some(ContainerState::Deleted) {
+            return Err(format!("container {id} is empty, and is {state:?}"));
+        }
+    }
+    if world.has_late_heartbeats() { Err("a late heartbeat is on its way".to_owned()) } else { Ok(()) }
+}
+
+fn simulate(world: &mut World) -> Result<(), String> {
+    let faults: Vec<_> = Fault::ALL.into_iter().filter(|_| world.random.random_bool(0.4)).collect();
+    let mut draw = |choices: [f64; 3]| choices[world.random.random_range(0..3)];
+    let fault_rate = draw([0.1, 0.25, 0.5]);
+    let mend_rate = draw([0.08, 0.3, 0.9]);
+    let delete_share = draw([0.2, 0.7, 1.0]);
+    world.loss_rate = draw([0.0, 0.05, 0.3]);
+    for _ in 0..FAULTY_ROUNDS {
+        run_clients(world, delete_share);
+        while !faults.is_empty() && world.random.random_bool(fault_rate) {
+            let fault = faults[world.random.random_range(0..faults.len())];
+            world.inject(fault);
+        }
+        world.mend(mend_rate);
+        world.run_round()?;
+    }
+
+    end_faults(world);
+    let keeps_deletions = !faults.iter().any(|fault| fault.can_lose_deletions());
+    let mut last_lack = String::new();
+    let mut settled_rounds = 0;
+    for _ in 0..MAX_CALM_ROUNDS {
+        let steps = world.run_round()?;
+        match check_converged(world, &steps, keeps_deletions) {
+            Ok(()) => settled_rounds += 1,
+            Err(lack) => (last_lack, settled_rounds) = (lack, 0),
+        }
+        // A container that is past repair is reconciled again and again, so SCM need not be idle.
+        if settled_rounds >= 3 && world.scm.is_idle() || settled_rounds >= 10 {
+            return Ok(());
+        }
+    }
+    Err(format!("the cluster does not converge: {last_lack}"))
+}
+
+#[test]
+fn no_decision_costs_a_block_its_last_copy_and_the_cluster_converges() {
+    let seeds = std::env::var("OZONE_SIMULATION_SEEDS").unwrap_or_else(|_| DEFAULT_SEEDS.to_owned());
+    let (first, last) = seeds.split_once('-').unwrap_or((&seeds, &seeds));
+    let mut failures = Vec::new();
+    for seed in first.parse::<u64>().unwrap()..=last.parse().unwrap() {
+        let mut world = World::new(seed);
+        if let Err(why) = simulate(&mut world) {
+            if failures.is_empty() {
+                println!("{}\n{:#?}", world.story.join("\n"), world.scm.records);
+                world.nodes.iter().for_each(|node| println!("{}: {:?}", node.name, node.disk));
+            }
+            failures.push(format!("seed {seed}: {why}"));
+        }
+    }
+    assert!(
+        failures.is_empty(),
+        "{} seeds failed; the first one's story is above:\n{}",
+        failures.len(),
+        failures.join("\n")
+    );
+}

@@ -1,0 +1,148 @@
+//! A model of one replica. Each block is one chunk, and one bit in a set.
+
+use ozone_proto::{ErasureCode, FailureCause, ReplicaReport, ReplicaState, coverage};
+
+/// A set of the blocks of one container.
+pub type Blocks = u64;
+
+pub fn each_block(blocks: Blocks) -> impl Iterator<Item = Blocks> {
+    (0..Blocks::BITS - blocks.leading_zeros()).map(|bit| 1 << bit).filter(move |block| blocks & block != 0)
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Replica {
+    /// Never UNHEALTHY, which a report derives.
+    pub state: ReplicaState,
+    pub code: ErasureCode,
+    pub index: u32,
+    pub took_writes: bool,
+    pub cause: FailureCause,
+    /// The blocks that have a leaf in the tree.
+    pub leaves: Blocks,
+    /// The blocks whose bytes the replica believes that it has.
+    pub stored: Blocks,
+    /// Stored blocks whose damage no scan has found yet.
+    pub rotten: Blocks,
+    pub damaged: Blocks,
+    /// Stripes that were never acknowledged.
+    pub void: Blocks,
+    pub deleted: Blocks,
+    /// Deleted blocks whose tombstones were made without their chunks.
+    pub marked: Blocks,
+}
+
+/// The blocks that can be read from these replicas together.
+pub fn readable<'a>(replicas: impl Iterator<Item = &'a Replica> + Clone) -> Blocks {
+    let anywhere = replicas.clone().fold(0, |all, replica| all | replica.good());
+    let Some(needed) = replicas.clone().next().map(|replica| replica.code.data()) else { return 0 };
+    let sources = |block| coverage(replicas.clone().filter(|it| it.good() & block != 0).map(|it| it.index));
+    each_block(anywhere).filter(|block| sources(*block) >= needed).sum()
+}
+
+impl Replica {
+    pub fn good(&self) -> Blocks {
+        self.stored & !self.rotten
+    }
+
+    pub fn live(&self) -> Blocks {
+        self.leaves & !self.deleted
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.state == ReplicaState::Open
+    }
+
+    /// Like the real root, it ignores deletion and changes with damage.
+    pub fn root(&self) -> Vec<u8> {
+        if self.is_open() {
+            Vec::new()
+        } else {
+            [self.leaves, self.damaged, self.marked].map(u64::to_be_bytes).concat()
+        }
+    }
+
+    pub fn report(&self, container: u64) -> ReplicaReport {
+        let state = if self.damaged != 0 && !self.is_open() { ReplicaState::Unhealthy } else { self.state };
+        ReplicaReport {
+            container,
+            state: state.into(),
+            checksum: self.root(),
+            tombstones: if self.is_open() { Vec::new() } else { self.deleted.to_be_bytes().into() },
+            live_blocks: self.live().count_ones().into(),
+            live_bytes: self.live().count_ones().into(),
+            damaged_chunks: self.damaged.count_ones().into(),
+            failure_cause: self.cause.into(),
+            took_writes: self.took_writes,
+            code: self.code.into(),
+            index: self.index,
+            ..ReplicaReport::default()
+        }
+    }
+
+    pub fn store(&mut self, block: Blocks) {
+        self.leaves |= block;
+        self.stored |= block;
+        self.damaged &= !block;
+        self.void &= !block;
+    }
+
+    pub fn seal(&mut self) {
+        if self.is_open() {
+            self.state = ReplicaState::QuasiClosed;
+        }
+    }
+
+    pub fn scan(&mut self) {
+        self.damaged |= self.rotten;
+        self.stored &= !self.rotten;
+        self.rotten = 0;
+    }
+
+    pub fn delete(&mut self, blocks: Blocks, mark_absent: bool) {
+        if mark_absent {
+            self.marked |= blocks & !self.leaves;
+        }
+        self.deleted |= blocks & (self.leaves | self.marked);
+        for set in [&mut self.stored, &mut self.rotten, &mut self.damaged, &mut self.void] {
+            *set &= !self.deleted;
+        }
+    }
+
+    /// Takes over the peers' tombstones, and fetches what it lacks. The peers have been scanned.
+    pub fn reconcile(&mut self, peers: &[Replica], witnesses: usize) {
+        if peers.is_empty() {
+            self.cause = FailureCause::NoPeerFound;
+            return;
+        }
+        let union = |set: fn(&Replica) -> Blocks| peers.iter().fold(set(self), |all, peer| all | set(peer));
+        let (leaves, deleted, marked) = (union(|it| it.leaves), union(|it| it.deleted), union(|it| it.marked));
+        self.leaves |= leaves & deleted;
+        self.marked = marked;
+        self.delete(deleted, false);
+
+        self.cause = FailureCause::None;
+        let twins = peers.iter().filter(|peer| peer.index == self.index);
+        let fetchable = twins.fold(readable(peers.iter()), |all, twin| all | twin.good());
+        for block in each_block(leaves & !deleted & !self.stored) {
+            if fetchable & block != 0 {
+                self.store(block);
+            } else if self.code.is_coded() && self.is_void(block, peers, witnesses) {
+                self.leaves |= block;
+                self.void |= block;
+                self.damaged &= !block;
+            } else {
+                self.leaves |= block;
+                self.damaged |= block & !self.void;
+                self.cause = FailureCause::NoHealthyChunkFoundWithPeers;
+            }
+        }
+    }
+
+    fn is_void(&self, block: Blocks, peers: &[Replica], witnesses: usize) -> bool {
+        let all = || peers.iter().chain([self]);
+        let unheard = self.code.width().saturating_sub(coverage(all().map(|it| it.index)));
+        let at_best = unheard + coverage(peers.iter().filter(|it| it.stored & block != 0).map(|it| it.index));
+        let missed = all().filter(|it| it.took_writes && it.stored & block == 0).count();
+        all().any(|it| it.void & block != 0) || (at_best < self.code.data() && missed >= witnesses.max(1))
+    }
+}

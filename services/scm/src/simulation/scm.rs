@@ -1,0 +1,308 @@
+//! SCM's real roster and decisions, around a model of its replicated state and of its jobs.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ozone_core::ids::{ContainerId, NodeId};
+use ozone_core::settings::Settings;
+use ozone_core::version::Software;
+use ozone_proto::{ContainerRecord, ContainerState, DatanodeAddress, DatanodeRecord, HeartbeatRequest, NodeHealth};
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use super::node::{Action, Command};
+use super::replica::Blocks;
+use crate::decide::{Situation, Step, decide, plan_block_deletion};
+use crate::fleet::{Fleet, Holder};
+use crate::layout::{Layout, witnesses};
+use crate::machine::advanced;
+use crate::recovery::rebuilt_record;
+use crate::roster::Roster;
+
+/// Two are enough for the lead to change hands.
+pub const MEMBERS: usize = 2;
+const STALE_AFTER_ROUNDS: u32 = 3;
+const DEAD_AFTER_ROUNDS: u32 = 7;
+const ROUND_MS: u64 = 1000;
+
+pub struct Member {
+    pub roster: Roster,
+    started: u32,
+    heard: BTreeMap<u64, u32>,
+}
+
+impl Member {
+    pub fn start(round: u32) -> Self {
+        // Silence is counted in rounds here, so the roster's own clock must decide nothing.
+        let settings = Settings {
+            heartbeat_interval: Duration::ZERO,
+            stale_after: Duration::MAX,
+            dead_after: Duration::MAX,
+            ..Settings::default()
+        };
+        Self { roster: Roster::new(settings), started: round, heard: BTreeMap::new() }
+    }
+}
+
+/// What a job does once all of its commands have succeeded.
+#[derive(Clone, Copy, Debug)]
+enum Sequel {
+    Nothing,
+    ForgetDeletions(Blocks),
+    Revive(NodeId),
+    Trim { surplus: NodeId, started: u32 },
+}
+
+#[derive(Debug)]
+struct Job {
+    /// Each command with its datanode, and whether it has been sent.
+    pending: Vec<(u64, Command, bool)>,
+    sequel: Sequel,
+}
+
+pub struct Scm {
+    pub members: [Member; MEMBERS],
+    pub leader: usize,
+    pub term: u64,
+    pub records: BTreeMap<u64, ContainerRecord>,
+    pub deletions: BTreeMap<u64, Blocks>,
+    datanodes: BTreeMap<String, u64>,
+    jobs: BTreeMap<u64, Job>,
+    commands_made: u64,
+    in_safe_mode: bool,
+}
+
+impl Scm {
+    pub fn new() -> Self {
+        Self {
+            members: std::array::from_fn(|_| Member::start(0)),
+            leader: 0,
+            term: 1,
+            records: BTreeMap::new(),
+            deletions: BTreeMap::new(),
+            datanodes: BTreeMap::new(),
+            jobs: BTreeMap::new(),
+            commands_made: 0,
+            in_safe_mode: true,
+        }
+    }
+
+    pub fn elect(&mut self, member: usize) {
+        self.leader = member;
+        self.term += 1;
+        self.jobs.clear();
+        self.in_safe_mode = true;
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    /// Gives whether the member knows the session, or nothing if it refuses the heartbeat.
+    pub fn hear(
+        &mut self,
+        member: usize,
+        node: &DatanodeAddress,
+        mut beat: HeartbeatRequest,
+        round: u32,
+    ) -> Option<bool> {
+        let knows_session = self.members[member].roster.hear(NodeId(node.id), &node.name, &mut beat).ok()?;
+        if knows_session {
+            self.members[member].heard.insert(node.id, round);
+            if member == self.leader {
+                self.datanodes.insert(node.name.clone(), node.id);
+            }
+        }
+        Some(knows_session)
+    }
+
+    /// Takes a datanode's results in, and gives its new commands. A job ends if one of its commands failed or was lost.
+    pub fn exchange(&mut self, node: u64, results: &[(u64, bool)], running: &[u64]) -> Vec<Command> {
+        let mut outgoing = Vec::new();
+        self.jobs.retain(|_, job| {
+            job.pending.retain(|(_, command, _)| !results.contains(&(command.id, true)));
+            let mut own = job.pending.iter_mut().filter(|(to, ..)| *to == node);
+            own.all(|(_, command, was_sent)| {
+                if std::mem::replace(was_sent, true) {
+                    return running.contains(&command.id);
+                }
+                outgoing.push(command.clone());
+                true
+            })
+        });
+        outgoing
+    }
+
+    pub fn fleet(&self, round: u32) -> Fleet {
+        let member = &self.members[self.leader];
+        let record = |(name, id): (&String, &u64)| DatanodeRecord {
+            node: Some(DatanodeAddress { id: *id, name: name.clone(), address: String::new() }),
+            host: name.clone(),
+            zone: String::new(),
+        };
+        let fleet = member.roster.fleet(self.datanodes.iter().map(record).collect(), &Default::default());
+        let mut nodes: Vec<_> = fleet.nodes().cloned().collect();
+        for node in &mut nodes {
+            node.health = match round - member.heard.get(&node.address.id).unwrap_or(&member.started) {
+                DEAD_AFTER_ROUNDS.. => NodeHealth::Dead,
+                STALE_AFTER_ROUNDS.. => NodeHealth::Stale,
+                _ => node.health,
+            };
+        }
+        Fleet::new(nodes)
+    }
+
+    pub fn advance(&mut self, container: u64, to: ContainerState, root: Vec<u8>) {
+        if let Some(record) = self.records.get(&container).and_then(|record| advanced(record, to, root)) {
+            self.records.insert(container, record);
+            if to == ContainerState::Deleting {
+                self.deletions.remove(&container);
+            }
+        }
+    }
+
+    pub fn queue_deletion(&mut self, container: u64, blocks: Blocks) {
+        if self.records.get(&container).is_some_and(|record| record.state() < ContainerState::Deleting) {
+            *self.deletions.entry(container).or_default() |= blocks;
+        }
+    }
+
+    /// One pass of the replication manager. Gives the steps that it found to take.
+    pub fn pass(&mut self, round: u32, random: &mut SmallRng) -> Vec<(u64, Step)> {
+        let fleet = self.fleet(round);
+        // The real safe mode ends early if every container can be read, and the decisions must be safe even then.
+        self.in_safe_mode &= fleet.unreported().next().is_some() && random.random_bool(0.7);
+        if self.in_safe_mode {
+            return Vec::new();
+        }
+        let is_up = |node: &u64| fleet.get(NodeId(*node)).is_some_and(|node| node.health == NodeHealth::Healthy);
+        self.jobs.retain(|_, job| job.pending.iter().all(|(node, ..)| is_up(node)));
+
+        let mut ids = self.members[self.leader].roster.reported_containers();
+        ids.extend(self.records.keys().copied().map(ContainerId));
+        ids.sort_unstable();
+        ids.dedup();
+        let mut found = Vec::new();
+        for id in ids {
+            let holders = fleet.holders(self.members[self.leader].roster.replicas_of(id));
+            let Some(container) = self.records.get(&id.0).cloned() else {
+                self.record_unknown(id, &holders);
+                continue;
+            };
+            let situation = Situation {
+                container: &container,
+                holders: &holders,
+                fleet: &fleet,
+                now_ms: u64::from(round) * ROUND_MS,
+                apparent: Software::RELEASE.hdds,
+                auto_reconcile: true,
+                has_deletions: self.deletions.contains_key(&id.0),
+            };
+            let steps = decide(&situation).steps;
+            found.extend(steps.iter().map(|step| (id.0, step.clone())));
+            if self.jobs.contains_key(&id.0) {
+                self.finish_job(&situation, &steps);
+            } else if !steps.is_empty() {
+                // A later step gets its turn while an earlier one waits out its back-off.
+                let chosen = if random.random_bool(0.7) { 0 } else { random.random_range(0..steps.len()) };
+                self.start_job(&situation, &steps[chosen], round);
+            }
+        }
+        found
+    }
+
+    fn record_unknown(&mut self, id: ContainerId, holders: &[Holder<'_>]) {
+        if holders.iter().any(|holder| holder.report.live_bytes > 0) {
+            self.rebuild(id, holders);
+        } else if !holders.is_empty() {
+            let record = ContainerRecord { id: id.0, state: ContainerState::Deleting.into(), ..Default::default() };
+            self.records.insert(id.0, record);
+        }
+    }
+
+    fn rebuild(&mut self, id: ContainerId, holders: &[Holder<'_>]) {
+        self.records.insert(id.0, rebuilt_record(id, Layout::new(holders[0].report.code(), 3), holders));
+    }
+
+    fn finish_job(&mut self, situation: &Situation<'_>, steps: &[Step]) {
+        let id = situation.container.id;
+        if !self.jobs[&id].pending.is_empty() {
+            return;
+        }
+        match self.jobs.remove(&id).unwrap().sequel {
+            Sequel::Nothing => {}
+            Sequel::ForgetDeletions(blocks) => {
+                let left = self.deletions.remove(&id).unwrap_or(0) & !blocks;
+                self.deletions.extend((left != 0).then_some((id, left)));
+            }
+            Sequel::Revive(node) if steps.contains(&Step::Revive(node)) => {
+                self.rebuild(ContainerId(id), situation.holders)
+            }
+            Sequel::Revive(_) => {}
+            Sequel::Trim { surplus, started } => {
+                if steps.iter().any(|step| matches!(step, Step::Trim { surplus: again, .. } if *again == surplus)) {
+                    let holder = situation.holders.iter().find(|holder| holder.node.id() == surplus).unwrap();
+                    let root = holder.report.checksum.clone();
+                    let delete = Action::DeleteReplica { root, trim_started: Some(started) };
+                    self.send(id, vec![(surplus, delete)], Sequel::Nothing);
+                }
+            }
+        }
+    }
+
+    fn start_job(&mut self, situation: &Situation<'_>, step: &Step, round: u32) {
+        let Situation { container, holders, fleet, .. } = *situation;
+        let present = holders.iter().filter(|holder| holder.is_reachable() && holder.counts());
+        let peers_of = |reader: NodeId| {
+            let sealed = present.clone().filter(|holder| holder.is_sealed() && holder.node.id() != reader);
+            sealed.map(|holder| holder.node.address.id).collect()
+        };
+        let to_each = |nodes: &[NodeId], action: &dyn Fn(&Holder<'_>) -> Action| {
+            let chosen = holders.iter().filter(|holder| nodes.contains(&holder.node.id()));
+            chosen.map(|holder| (holder.node.id(), action(holder))).collect()
+        };
+        let everyone: Vec<_> = present.clone().map(|holder| holder.node.id()).collect();
+        let witnesses = witnesses(container, holders);
+        let mut sequel = Sequel::Nothing;
+        let commands = match step {
+            Step::Advance(to, root) => return self.advance(container.id, *to, root.clone()),
+            Step::Revive(node) => {
+                sequel = Sequel::Revive(*node);
+                vec![(*node, Action::Seal)]
+            }
+            Step::Seal(nodes) => to_each(nodes, &|_| Action::Seal),
+            Step::Close(nodes, root) => to_each(nodes, &|_| Action::Close { root: root.clone() }),
+            Step::Reconcile => to_each(&everyone, &|it| Action::Reconcile { peers: peers_of(it.node.id()), witnesses }),
+            Step::Copy => {
+                let Some((target, index)) = situation.copy_target(|_| 0, 1) else { return };
+                let peers = peers_of(target.id());
+                vec![(target.id(), Action::Replicate { peers, witnesses, code: container.code(), index })]
+            }
+            Step::DeleteBlocks => {
+                let blocks = self.deletions[&container.id];
+                let plan = plan_block_deletion(container, holders, fleet);
+                if plan.awaited.is_none() {
+                    sequel = Sequel::ForgetDeletions(blocks);
+                }
+                to_each(&everyone, &|_| Action::DeleteBlocks { blocks, mark_absent: plan.mark_absent })
+            }
+            Step::DeleteReplicas(nodes) => {
+                to_each(nodes, &|it| Action::DeleteReplica { root: it.report.checksum.clone(), trim_started: None })
+            }
+            Step::Trim { surplus, witness } => {
+                sequel = Sequel::Trim { surplus: *surplus, started: round };
+                vec![(*witness, Action::Scan)]
+            }
+        };
+        self.send(container.id, commands, sequel);
+    }
+
+    fn send(&mut self, container: u64, commands: Vec<(NodeId, Action)>, sequel: Sequel) {
+        let mut pending = Vec::new();
+        for (node, action) in commands {
+            self.commands_made += 1;
+            pending.push((node.0, Command { id: self.commands_made, container, action }, false));
+        }
+        self.jobs.insert(container, Job { pending, sequel });
+    }
+}
