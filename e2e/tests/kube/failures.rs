@@ -29,6 +29,21 @@ fn ordinal_zero_with_an_empty_disk_joins_the_existing_group() {
 }
 
 #[test]
+fn scm_is_recovered_after_the_loss_of_every_scm_disk() {
+    let _operator = Operator::shared();
+    let store = Store::start(tiny(json!({"scm": {"replicas": 3}})));
+    let body = store.write("old", 1000);
+
+    store.namespace.kubectl("delete pvc,pods -l ozone-rs.dev/cluster=demo,ozone-rs.dev/role=scm").run();
+    store.await_condition("Ready=False");
+    eventually("the recovery", || store.shell("scm-0", "ozone admin scm recover --wait").attempt());
+    store.await_condition("Ready=True");
+    store.await_condition("Healthy=True");
+    store.assert_holds("old", &body);
+    store.write("new", 1000);
+}
+
+#[test]
 fn deleting_an_oms_claim_and_pod_replaces_it_with_every_snapshot_and_the_status_shows_the_transfer() {
     let _operator = Operator::shared();
     // With no log to catch up from, and slowly enough to be seen.
