@@ -1,9 +1,10 @@
-//! A loop-mounted ext4 filesystem in place of a node's folder, which can fill up and lose its power.
+//! A loop-mounted ext4 filesystem in place of a node's folder, which can fill up, hang and lose its power.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 
 use rustix::process::{getegid, geteuid};
 
@@ -37,18 +38,22 @@ impl Disk {
         disk
     }
 
-    /// Moves a node, with what it has stored, onto a disk of this size.
-    pub async fn under(cluster: &LocalCluster, node: &str, mebibytes: u64) -> Self {
+    /// Moves a node, or one volume such as `dn-0/volume-1`, with what it has stored, onto a disk of this size.
+    pub async fn under(cluster: &LocalCluster, folder: &str, mebibytes: u64) -> Self {
+        let node = folder.split('/').next().unwrap();
         cluster.ozone(&["local", "stop", node]).await;
-        let folder = cluster.dir().join(node);
+        let image = cluster.scratch().join(format!("{}.ext4", folder.replace('/', "-")));
+        let folder = cluster.dir().join(folder);
         // The ballast is sized for the disk that the folder is on now.
-        let _ = fs::remove_file(folder.join("volume-0/ballast"));
-        let disk = Self::new(cluster.scratch().join(format!("{node}.ext4")), folder, mebibytes);
+        for ballast in ["ballast", "volume-0/ballast"] {
+            let _ = fs::remove_file(folder.join(ballast));
+        }
+        let disk = Self::new(image, folder, mebibytes);
         cluster.start_node(node).await;
         disk
     }
 
-    fn mount(&self) {
+    pub fn mount(&self) {
         assert!(as_root(&[&"mount", &"-o", &"loop", &self.image, &self.mounted_on]), "mounting needs root, or sudo");
     }
 
@@ -57,14 +62,55 @@ impl Disk {
         assert!(as_root(&[&"xfs_io", &"-x", &"-c", &"shutdown", &self.mounted_on]));
     }
 
-    pub fn remount(&self) {
+    /// Leaves the mount point empty.
+    pub fn unmount(&self) {
         assert!(as_root(&[&"umount", &self.mounted_on]));
+        fs::remove_dir_all(&self.mounted_on).and_then(|()| fs::create_dir(&self.mounted_on)).unwrap();
+    }
+
+    pub fn remount(&self) {
+        self.unmount();
         self.mount();
+    }
+
+    fn is_mounted(&self) -> bool {
+        // A disk without power may not even say which device it is.
+        let device = |path: PathBuf| fs::metadata(path).ok().map(|metadata| metadata.dev());
+        device(self.mounted_on.clone()) != device(self.mounted_on.with_file_name(""))
+    }
+
+    /// Every write to the disk hangs until the result is dropped.
+    pub fn freeze(&self) -> Frozen {
+        assert!(self.is_mounted(), "freezing {} would freeze the disk beneath it", self.mounted_on.display());
+        // A shell thaws the disk when its input closes, so that happens even if this process is killed.
+        let mut thaw = root_launcher();
+        thaw.args(["setsid", "-w", "sh", "-c", r#"cat; fsfreeze --unfreeze "$0""#]).arg(&self.mounted_on);
+        let frozen = Frozen(thaw.stdin(Stdio::piped()).spawn().unwrap());
+        assert!(as_root(&[&"fsfreeze", &"--freeze", &self.mounted_on]));
+        frozen
+    }
+
+    /// Flips a bit of these bytes on the device, behind the back of the filesystem and its page cache.
+    pub fn rot(&self, stored: &[u8]) {
+        let image = fs::read(&self.image).unwrap();
+        let at = image.windows(stored.len()).position(|window| window == stored).expect("not on this disk");
+        File::options().write(true).open(&self.image).unwrap().write_all_at(&[stored[0] ^ 1], at as u64).unwrap();
     }
 }
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        as_root(&[&"umount", &"--lazy", &self.mounted_on]);
+        if self.is_mounted() {
+            as_root(&[&"umount", &"--lazy", &self.mounted_on]);
+        }
+    }
+}
+
+pub struct Frozen(Child);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        // Waiting closes the shell's input.
+        let _ = self.0.wait();
     }
 }

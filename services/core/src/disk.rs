@@ -152,6 +152,11 @@ impl Folder {
     }
 }
 
+/// Whether the folder at `path` has been given an identity.
+pub fn is_formatted(path: &Path) -> io::Result<bool> {
+    path.join(IDENTITY_FILE).try_exists()
+}
+
 /// From now on, software below `version` refuses the formatted folder at `path`.
 pub fn raise_version(path: &Path, version: Version) -> io::Result<()> {
     let damaged = || io::Error::other(FolderError::Damaged(path.to_owned()));

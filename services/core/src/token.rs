@@ -146,6 +146,27 @@ impl TokenKeys {
     pub fn admit(&self, roles: &[Role]) -> RoleGuard {
         RoleGuard { keys: self.clone(), roles: roles.into() }
     }
+
+    /// Guards every call of a service that takes block tokens and container tokens.
+    pub fn admit_to_data(&self) -> DataGuard {
+        DataGuard(self.clone())
+    }
+}
+
+/// Checks a call's token before its message is read, so that a stranger cannot make the server buffer one.
+#[derive(Clone)]
+pub struct DataGuard(TokenKeys);
+
+impl Interceptor for DataGuard {
+    /// Leaves the [`Grant`] in the request's extensions. The service must check that it covers what the call names.
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        let grant = self.0.grant_of(request.metadata())?;
+        if matches!(grant, Grant::Role(_)) {
+            return Err(Reason::AccessDenied.because("this call takes a block token or a container token").into());
+        }
+        request.extensions_mut().insert(grant);
+        Ok(request)
+    }
 }
 
 #[derive(Clone)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ozone_core::ids::ContainerId;
-use ozone_core::node::blocking;
+use ozone_erasure::Share;
 use ozone_proto::datanode_command::{Action, DeleteBlocks, Reconcile, Replicate};
 use ozone_proto::{CommandResult, DatanodeCommand, FailureCause, Reason, Refusal, ReplicaState, required};
 
@@ -12,6 +12,7 @@ use crate::peers::RemotePeer;
 use crate::reconcile::{Outcome, reconcile};
 use crate::replica::{Replica, refusal};
 use crate::scanner::scan_now;
+use crate::volume::Volume;
 
 fn explain(cause: FailureCause) -> &'static str {
     match cause {
@@ -28,10 +29,7 @@ fn explain(cause: FailureCause) -> &'static str {
 impl Datanode {
     pub(crate) async fn execute(&self, command: DatanodeCommand) -> CommandResult {
         let (id, container) = (command.id, ContainerId(command.container));
-        // A command that hangs on a disk ends when its volume is given up.
-        let volume = self.0.store.get(container).map(|replica| replica.volume.failed.clone()).unwrap_or_default();
-        let performed = volume.run_until_cancelled(self.perform(container, command.action)).await;
-        match performed.unwrap_or_else(|| Err(Reason::Internal.because("the volume has failed"))) {
+        match self.supervise(container, command.action).await {
             Ok(outcome) => {
                 CommandResult { id, error: explain(outcome.cause).to_owned(), bytes_fetched: outcome.bytes_fetched }
             }
@@ -42,28 +40,44 @@ impl Datanode {
         }
     }
 
-    async fn perform(&self, container: ContainerId, action: Option<Action>) -> Result<Outcome, Refusal> {
+    /// A command fails as soon as its volume stalls, so that SCM can turn to other replicas. Its work goes on when the
+    /// disk answers, which leaves nothing half done.
+    async fn supervise(&self, container: ContainerId, action: Option<Action>) -> Result<Outcome, Refusal> {
+        let action = required(action, "action")?;
+        let volume = match &action {
+            Action::Replicate(copy) => self.0.store.volume_for(ReplicaState::Recovering, copy.bytes)?,
+            _ => self.0.store.get(container)?.volume.clone(),
+        };
+        let datanode = self.clone();
+        let target = volume.clone();
+        let work = async move { target.failed.run_until_cancelled(datanode.perform(&target, container, action)).await };
+        let finished = volume.threads.unless_stalled(async { tokio::spawn(work).await }).await?;
+        finished.ok().flatten().unwrap_or_else(|| Err(Reason::Internal.because("the volume has failed")))
+    }
+
+    async fn perform(&self, volume: &Arc<Volume>, container: ContainerId, action: Action) -> Result<Outcome, Refusal> {
         let (replica, datanode) = (self.0.store.get(container), self.clone());
-        match required(action, "action")? {
-            Action::Replicate(copy) => return self.replicate(container, copy).await,
+        match action {
+            Action::Replicate(copy) => return self.replicate(volume, container, copy).await,
             Action::ReconcileContainer(peers) => return self.reconcile_with(&replica?, peers).await,
             Action::Scan(_) => {
                 let replica = replica?;
                 let _alone = replica.maintenance.lock().await;
                 scan_now(&replica).await.map_err(refusal)
             }
-            Action::Seal(_) => blocking(move || replica?.seal().map_err(refusal)).await,
-            Action::Close(close) => blocking(move || replica?.close(&close.checksum).map_err(refusal)).await,
+            Action::Seal(_) => replica?.on_disk(Replica::seal).await.map_err(refusal),
+            Action::Close(close) => {
+                replica?.on_disk(move |replica| replica.close(&close.checksum)).await.map_err(refusal)
+            }
             Action::DeleteBlocks(DeleteBlocks { local_ids, mark_absent }) => {
-                let replica = replica?;
-                let delete = move || {
+                let delete = move |replica: &Replica| {
                     replica.delete_blocks(&local_ids)?;
                     if mark_absent { replica.mark_absent(&local_ids) } else { Ok(()) }
                 };
-                blocking(delete).await.map_err(refusal)
+                replica?.on_disk(delete).await.map_err(refusal)
             }
             Action::DeleteReplica(delete) => {
-                blocking(move || datanode.0.store.remove(&*replica?, Some(&delete.checksum))).await
+                replica?.on_disk(move |replica| datanode.0.store.remove(replica, Some(&delete.checksum))).await
             }
         }?;
         Ok(Outcome::default())
@@ -80,13 +94,18 @@ impl Datanode {
         Ok(outcome)
     }
 
-    async fn replicate(&self, container: ContainerId, copy: Replicate) -> Result<Outcome, Refusal> {
-        let (sources, datanode) = (required(copy.sources, "sources")?, self.clone());
+    async fn replicate(
+        &self,
+        volume: &Arc<Volume>,
+        container: ContainerId,
+        copy: Replicate,
+    ) -> Result<Outcome, Refusal> {
+        let sources = required(copy.sources, "sources")?;
         let share = self.allowed_share(copy.code, copy.index)?;
-        let replica =
-            blocking(move || datanode.0.store.create(container, share, ReplicaState::Recovering, copy.bytes)).await?;
-        let (copied, datanode) = (self.reconcile_with(&replica, sources).await, self.clone());
-        blocking(move || {
+        let replica = self.create_on(volume, container, share, ReplicaState::Recovering, copy.bytes).await?;
+        let copied = self.reconcile_with(&replica, sources).await;
+        let datanode = self.clone();
+        let finish = move |replica: &Replica| {
             let finished = copied.and_then(|outcome| match outcome.cause {
                 // A copy of a container with a chunk that is bad everywhere still protects the rest.
                 FailureCause::None | FailureCause::NoHealthyChunkFoundWithPeers if outcome.undelivered == 0 => {
@@ -95,8 +114,21 @@ impl Datanode {
                 }
                 cause => Err(Reason::Unavailable.because(explain(cause))),
             });
-            finished.or_else(|failure| datanode.0.store.remove(&replica, None).and(Err(failure)))
-        })
-        .await
+            finished.or_else(|failure| datanode.0.store.remove(replica, None).and(Err(failure)))
+        };
+        replica.on_disk(finish).await
+    }
+
+    pub(crate) async fn create_on(
+        &self,
+        volume: &Arc<Volume>,
+        id: ContainerId,
+        share: Share,
+        state: ReplicaState,
+        size_limit: u64,
+    ) -> Result<Arc<Replica>, Refusal> {
+        let datanode = self.clone();
+        let target = volume.clone();
+        volume.threads.run(move || datanode.0.store.create(&target, id, share, state, size_limit)).await
     }
 }

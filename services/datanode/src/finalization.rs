@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use ozone_core::disk::raise_version;
 use ozone_core::node::blocking;
@@ -20,6 +21,17 @@ use crate::volume::Volume;
 type Action = fn(&Volume) -> io::Result<()>;
 
 const ACTIONS: &[(Feature, Action)] = &[];
+/// How long a caller waits for a finalization. It goes on without the caller, whose heartbeats a hung disk must not stop.
+const RAISE_WAIT: Duration = Duration::from_secs(2);
+
+fn still_raising() -> Refusal {
+    Reason::Unavailable.because("the datanode is still finalizing its volumes")
+}
+
+fn raise_volume(volume: &Volume, from: Version, to: Version) -> io::Result<()> {
+    actions_between(ACTIONS, from, to).try_for_each(|action| action(volume))?;
+    raise_version(volume.path(), to)
+}
 
 pub struct ApparentVersion {
     software: Version,
@@ -46,17 +58,20 @@ impl ApparentVersion {
         self.software.acting_as(self.get())
     }
 
-    fn raise(&self, volumes: &[Arc<Volume>], to: Version) -> Result<(), Refusal> {
+    /// Brings up a volume that was out of service, and so may have missed a finalization.
+    pub fn catch_up(&self, volume: &Volume) -> io::Result<()> {
         let _alone = self.raising.lock();
+        raise_volume(volume, Version::FIRST, self.get())
+    }
+
+    fn raise(&self, volumes: &[Arc<Volume>], to: Version) -> Result<(), Refusal> {
+        let _alone = self.raising.try_lock_for(RAISE_WAIT).ok_or_else(still_raising)?;
         if to > self.software {
             let why = format!("version {to} is asked for, and this datanode runs {}", self.software);
             return Err(Reason::Unsupported.because(why));
         }
         if to > self.get() {
-            for volume in volumes.iter().filter(|volume| !volume.failed.is_cancelled()) {
-                actions_between(ACTIONS, self.get(), to).try_for_each(|action| action(volume)).map_err(refusal)?;
-                raise_version(volume.path(), to).map_err(refusal)?;
-            }
+            volumes.iter().try_for_each(|volume| raise_volume(volume, self.get(), to)).map_err(refusal)?;
             self.apparent.store(to.0, Ordering::Release);
             tracing::info!(version = %to, "finalized");
         }
@@ -80,6 +95,7 @@ impl Datanode {
             return Ok(());
         }
         let datanode = self.clone();
-        blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes, to)).await
+        let raising = blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes(), to));
+        tokio::time::timeout(RAISE_WAIT, raising).await.map_err(|_| still_raising())?
     }
 }

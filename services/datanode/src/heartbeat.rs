@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use ozone_core::ids::ContainerId;
-use ozone_core::node::blocking;
 use ozone_core::telemetry::{Counter, Gauges, set_gauge};
 use ozone_core::transport::within;
 use ozone_core::version::Version;
@@ -125,7 +124,7 @@ impl Link {
         // Results are read before reports, so that SCM never gets a result ahead of its effect.
         let commands = self.commands.lock().clone();
         let (ids, complete) = self.unreported.take(REPORTS_A_HEARTBEAT);
-        let mut request = self.describe(&ids).await;
+        let mut request = self.describe(&ids);
         (request.complete, request.stopping) = (complete, stopping);
         self.sequence += 1;
         request.sequence = self.sequence;
@@ -162,9 +161,10 @@ impl Link {
         Ok(())
     }
 
-    async fn describe(&self, ids: &[ContainerId]) -> HeartbeatRequest {
-        let (shared, datanode) = (&self.datanode.0, self.datanode.clone());
-        let volumes = blocking(move || datanode.0.store.volume_reports()).await;
+    /// Nothing here touches a disk, so heartbeats go on while one hangs.
+    fn describe(&self, ids: &[ContainerId]) -> HeartbeatRequest {
+        let shared = &self.datanode.0;
+        let volumes = shared.store.volume_reports();
         for volume in &volumes {
             let Standing { used, room, failed, .. } = &*self.standing;
             for (gauges, value) in [(used, volume.used), (room, volume.room), (failed, volume.failed.into())] {

@@ -1,9 +1,14 @@
 //! The datanode: it keeps container replicas on its volumes, serves their chunks, and repairs them from its peers.
 
+mod catalog;
 mod changes;
 mod commands;
 mod finalization;
+mod health;
 mod heartbeat;
+mod index;
+mod mounts;
+mod opening;
 mod peers;
 mod reconcile;
 mod replica;
@@ -11,16 +16,18 @@ mod scanner;
 mod service;
 mod sources;
 mod space;
+mod spares;
 mod store;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod tree;
 mod volume;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use futures::future::LocalBoxFuture;
+use futures::future::{LocalBoxFuture, join_all};
 use ozone_core::addresses::identity_service;
 use ozone_core::disk::Owner;
 use ozone_core::guarded;
@@ -36,6 +43,7 @@ use ozone_proto::small_chunks_server::SmallChunksServer;
 use ozone_proto::{DatanodeAddress, DatanodeRecord, Role};
 use tokio::net::TcpListener;
 use tonic::service::Routes;
+use tonic::service::interceptor::InterceptedService;
 
 use crate::changes::Changes;
 use crate::store::Store;
@@ -110,14 +118,18 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         node: node.clone(),
     }));
 
-    // Each call to `Chunks` checks its own token, against the chunk that it names.
-    let routes = Routes::new(ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES))
+    // Each call to `Chunks` also checks that its token covers the chunk that it names.
+    let chunks = ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES);
+    let routes = Routes::new(InterceptedService::new(chunks, keys.admit_to_data()))
         .add_service(identity_service(node.credential.addresses()))
         .add_service(guarded!(SmallChunksServer, datanode.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(ReplicasServer, datanode.clone(), keys.admit(&[Role::Scm])));
     let stop_serving = CancellationToken::new();
     let server = tokio::spawn(transport::serve(listener, node.certificate.clone(), routes, stop_serving.clone()));
-    datanode.start_scanners();
+    for volume in datanode.0.store.volumes() {
+        node.spawn(datanode.clone().tend(volume));
+    }
+    node.spawn(datanode.clone().keep_spares_level());
     node.telemetry.set_not_ready("not registered with SCM");
 
     let drain = async {
@@ -128,6 +140,6 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     tokio::join!(datanode.send_heartbeats(), drain);
     stop_serving.cancel();
     server.await??;
-    blocking(move || datanode.0.store.seal_all()).await;
+    join_all(datanode.0.store.volumes().iter().map(|volume| datanode.seal_all_on(volume))).await;
     Ok(())
 }

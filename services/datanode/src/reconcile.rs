@@ -37,14 +37,6 @@ pub struct Outcome {
     pub undelivered: u64,
 }
 
-async fn on_disk<T: Send + 'static>(
-    replica: &Arc<Replica>,
-    work: impl FnOnce(&Replica) -> io::Result<T> + Send + 'static,
-) -> Result<T, Refusal> {
-    let replica = replica.clone();
-    blocking(move || work(&replica)).await.map_err(refusal)
-}
-
 async fn tree_of<'a, P: Peer>(peer: &'a P, replica: &Replica) -> Option<((&'a P, Share), ContainerTree)> {
     let container = replica.id.0;
     let tree = async {
@@ -94,7 +86,7 @@ async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) ->
     if trees.is_empty() || (replica.is_recovering() && !sources.suffice(&Vec::from_iter(0..trees.len()))) {
         return Ok(Outcome { cause: FailureCause::NoPeerFound, ..outcome });
     }
-    for batch in batches(on_disk(replica, move |replica| compare(replica, &trees, witnesses)).await?) {
+    for batch in batches(replica.on_disk(move |replica| compare(replica, &trees, witnesses)).await.map_err(refusal)?) {
         let fetches = stream::iter(batch)
             .map(|wanted| async move { (sources.fetch(replica.chunk_of(&wanted), &wanted).await, wanted) });
         let mut fetched = Vec::new();
@@ -110,7 +102,7 @@ async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) ->
             }
             fetched.push((wanted, content));
         }
-        match on_disk(replica, move |replica| replica.store_fetched(&fetched)).await {
+        match replica.on_disk(move |replica| replica.store_fetched(&fetched)).await.map_err(refusal) {
             Err(refusal) if refusal.reason() == Reason::NoSpace => {
                 return Ok(Outcome { cause: FailureCause::NoSpace, ..outcome });
             }
@@ -129,7 +121,7 @@ pub async fn reconcile<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: 
         let _alone = replica.maintenance.lock().await;
         let outcome = pull(replica, peers, witnesses).await?;
         let cause = outcome.cause;
-        on_disk(replica, move |replica| replica.finish_reconciling(cause)).await?;
+        replica.on_disk(move |replica| replica.finish_reconciling(cause)).await.map_err(refusal)?;
         if replica.record().needs_scan || replica.is_recovering() {
             scan_now(replica).await.map_err(refusal)?;
         }

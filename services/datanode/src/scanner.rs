@@ -1,11 +1,10 @@
-//! The background work on each volume: slow scans on a schedule, quick ones on demand, and the health probe.
+//! The scans of each volume: slow ones on a schedule, and quick ones on demand.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ozone_core::clock::{millis, now_ms};
-use ozone_core::node::blocking;
 use ozone_core::settings::Settings;
 use ozone_proto::{ChunkId, FailureCause};
 
@@ -13,9 +12,6 @@ use crate::Datanode;
 use crate::replica::Replica;
 use crate::volume::Volume;
 
-/// A volume has failed when this many probes in a row did.
-const FAILED_PROBES: u32 = 3;
-const PROBE_LIMIT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 
 /// Reads the whole replica at full speed. The caller holds its `maintenance` lock.
@@ -23,11 +19,9 @@ pub async fn scan_now(replica: &Arc<Replica>) -> io::Result<()> {
     let _turn = replica.volume.scan_turn.acquire().await;
     let mut cursor = None;
     loop {
-        let stepping = replica.clone();
-        cursor = blocking(move || stepping.scan_step(cursor)).await?.next;
+        cursor = replica.on_disk(move |replica| replica.scan_step(cursor)).await?.next;
         if cursor.is_none() {
-            let replica = replica.clone();
-            return blocking(move || replica.finish_scan(true)).await;
+            return replica.on_disk(|replica| replica.finish_scan(true)).await;
         }
     }
 }
@@ -36,8 +30,7 @@ pub async fn scan_now(replica: &Arc<Replica>) -> io::Result<()> {
 pub async fn scan_slowly(replica: &Arc<Replica>, bytes_per_second: u64) -> io::Result<()> {
     let mut cursor: Option<ChunkId> = replica.record().scan_cursor;
     loop {
-        let replica = replica.clone();
-        let step = blocking(move || {
+        let step = replica.on_disk(move |replica| {
             let step = replica.scan_step(cursor)?;
             step.next.map_or_else(|| replica.finish_scan(false), |next| replica.remember_cursor(next)).map(|()| step)
         });
@@ -50,74 +43,60 @@ pub async fn scan_slowly(replica: &Arc<Replica>, bytes_per_second: u64) -> io::R
     }
 }
 
-fn log_failure(replica: &Replica, scanned: io::Result<()>) {
+async fn log_failure(replica: &Arc<Replica>, scanned: io::Result<()>) {
     if let Err(error) = scanned
         && !replica.gone.is_cancelled()
     {
         tracing::warn!(container = %replica.id, %error, "a scan failed");
         // Errors that carry no code of the system's come from RocksDB.
         if error.raw_os_error().is_none() && error.kind() == io::ErrorKind::Other {
-            replica.mark_unreadable();
+            replica.on_disk(Replica::mark_unreadable).await;
         }
     }
 }
 
 impl Datanode {
-    pub(crate) fn start_scanners(&self) {
-        let node = &self.0.node;
-        for volume in &self.0.store.volumes {
-            let (datanode, scanned) = (self.clone(), volume.clone());
-            let pause = (node.settings.scan_interval / 4).min(Duration::from_secs(60));
-            node.every(pause, move || datanode.clone().scan_due(scanned.clone()));
-            let (datanode, scanned) = (self.clone(), volume.clone());
-            node.every(Duration::ZERO, move || datanode.clone().scan_suspects(scanned.clone()));
-            node.spawn(self.clone().watch_health(volume.clone()));
-        }
+    /// Never ends by itself.
+    pub(crate) async fn keep_scanning(&self, volume: &Arc<Volume>) {
+        let on_schedule = async {
+            loop {
+                self.scan_due(volume).await;
+                tokio::time::sleep((self.0.node.settings.scan_interval / 4).min(Duration::from_secs(60))).await;
+            }
+        };
+        let on_demand = async {
+            loop {
+                self.scan_suspects(volume).await;
+                // Either way it is time to look again.
+                let _ = tokio::time::timeout(RETRY_PAUSE, volume.scan_wanted.notified()).await;
+            }
+        };
+        tokio::join!(on_schedule, on_demand);
     }
 
-    async fn scan_due(self, volume: Arc<Volume>) {
+    async fn scan_due(&self, volume: &Arc<Volume>) {
         let Settings { scan_interval, scan_bytes_per_second, .. } = self.0.node.settings;
         // A time in the future comes from a clock that has since been set back.
         let is_due = |replica: &Replica| now_ms().abs_diff(replica.report().scanned_at_ms) >= millis(scan_interval);
-        let mut replicas = self.0.store.on(&volume);
+        let mut replicas = self.0.store.on(volume);
         replicas.sort_by_cached_key(|replica| (replica.record().scan_cursor.is_none(), replica.report().scanned_at_ms));
         for replica in replicas.iter().filter(|replica| is_due(replica) && !replica.is_recovering()) {
-            log_failure(replica, scan_slowly(replica, scan_bytes_per_second).await);
+            log_failure(replica, scan_slowly(replica, scan_bytes_per_second).await).await;
         }
     }
 
-    async fn scan_suspects(self, volume: Arc<Volume>) {
-        for replica in self.0.store.on(&volume).into_iter().filter(|replica| !replica.is_recovering()) {
+    async fn scan_suspects(&self, volume: &Arc<Volume>) {
+        for replica in self.0.store.on(volume).into_iter().filter(|replica| !replica.is_recovering()) {
             if replica.report().failure_cause() == FailureCause::UnreadableRecords {
                 // Left to the background scan, which keeps to a rate.
             } else if replica.record().needs_scan {
                 let _alone = replica.maintenance.lock().await;
                 // A repair that held the lock has scanned already.
                 if replica.record().needs_scan {
-                    log_failure(&replica, scan_now(&replica).await);
+                    log_failure(&replica, scan_now(&replica).await).await;
                 }
             } else if replica.record().unsettled {
-                blocking(move || log_failure(&replica, replica.seal())).await;
-            }
-        }
-        // Either way it is time to look again.
-        let _ = tokio::time::timeout(RETRY_PAUSE, volume.scan_wanted.notified()).await;
-    }
-
-    async fn watch_health(self, volume: Arc<Volume>) {
-        let mut failures = 0;
-        loop {
-            tokio::time::sleep(self.0.node.settings.heartbeat_interval * if failures == 0 { 5 } else { 1 }).await;
-            let probed = volume.clone();
-            let probe = tokio::time::timeout(PROBE_LIMIT, blocking(move || probed.probe())).await;
-            let Err(error) = probe.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) else {
-                failures = 0;
-                continue;
-            };
-            failures += 1;
-            if failures == FAILED_PROBES {
-                tracing::error!(volume = %volume.path().display(), %error, "a volume has failed; restart the datanode once it is replaced");
-                return self.0.store.fail(&volume);
+                log_failure(&replica, replica.on_disk(Replica::seal).await).await;
             }
         }
     }

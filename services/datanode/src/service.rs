@@ -1,5 +1,6 @@
 //! The datanode's gRPC services.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -7,7 +8,6 @@ use futures::future::join_all;
 use futures::stream::{self, BoxStream, StreamExt};
 use ozone_core::ids::ContainerId;
 use ozone_core::limits::{MAX_BLOCK_BYTES, MAX_CHUNK_BYTES, SMALL_CHUNK_BYTES, check_batch};
-use ozone_core::node::blocking;
 use ozone_core::version::Version;
 use ozone_erasure::{STRIPE_BYTES, Share, cell_bytes};
 use ozone_proto::chunks_server::Chunks;
@@ -28,6 +28,8 @@ use crate::replica::{Replica, refusal};
 const TREE_PIECE_BYTES: usize = 1 << 20;
 /// More would save changes of thread, but would keep a disk from seeking in parallel.
 const READS_PER_THREAD: usize = 8;
+
+type AdmittedRead = (Arc<Replica>, ReadChunkRequest);
 
 #[derive(Clone, Copy)]
 enum Access {
@@ -76,7 +78,7 @@ impl Datanode {
         Ok(WriteChunkResponse { closing })
     }
 
-    fn read(&self, grant: Grant, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
+    fn admit_read(&self, grant: Grant, request: &ReadChunkRequest) -> Result<Arc<Replica>, Refusal> {
         let chunk = request.chunk.unwrap_or_default();
         let replica = self.replica_for(grant, chunk.container, Access::Read(chunk.local_id))?;
         if request.index != replica.share.index() {
@@ -85,16 +87,35 @@ impl Datanode {
             let (index, code) = (replica.share.index(), replica.share.code().name());
             return Err(reason.because(format!("the replica here is index {index} of {code}")));
         }
-        let content = replica.read(chunk, request.start as usize..request.end as usize)?;
+        Ok(replica)
+    }
+
+    fn admit_small_read(&self, SmallRead { token, request }: SmallRead) -> Result<AdmittedRead, Refusal> {
+        let request = required(request, "request")?;
+        check_small(request.end.saturating_sub(request.start) as usize)?;
+        Ok((self.admit_read(self.0.keys.verify(&token)?, &request)?, request))
+    }
+
+    fn read(&self, replica: &Replica, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
+        let content = replica.read(request.chunk.unwrap_or_default(), request.start as usize..request.end as usize)?;
         self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
         Ok(content)
     }
 
-    fn read_small(&self, SmallRead { token, request }: SmallRead) -> Result<ChunkData, Refusal> {
-        let request = required(request, "request")?;
-        check_small(request.end.saturating_sub(request.start) as usize)?;
-        self.read(self.0.keys.verify(&token)?, request)
+    /// Does reads of one volume on one of its threads. Each read and its answer come with their place in the message.
+    async fn read_together(&self, reads: &[(usize, AdmittedRead)]) -> Vec<(usize, Result<ChunkData, Refusal>)> {
+        let Some((_, (first, _))) = reads.first() else { return Vec::new() };
+        let datanode = self.clone();
+        let owned = reads.to_vec().into_iter();
+        let work = move || owned.map(|(place, (replica, request))| (place, datanode.read(&replica, request))).collect();
+        let refuse_all = |refusal: Refusal| reads.iter().map(|(place, _)| (*place, Err(refusal.clone()))).collect();
+        first.volume.threads.read(work).await.unwrap_or_else(refuse_all)
     }
+}
+
+/// What the token of a call to `Chunks` grants. The guard in front of the service has verified it.
+fn grant_of<T>(request: &Request<T>) -> Result<Grant, Refusal> {
+    request.extensions().get().copied().ok_or_else(|| Reason::BadToken.because("the call carries no token"))
 }
 
 fn check_small(bytes: usize) -> Result<(), Refusal> {
@@ -123,51 +144,50 @@ impl Chunks for Datanode {
     type GetContainerHashesStream = BoxStream<'static, Result<TreePiece, Status>>;
 
     async fn write_chunk(&self, request: Request<WriteChunkRequest>) -> Result<Response<WriteChunkResponse>, Status> {
-        let (call, _, request) = request.into_parts();
-        Ok(Response::new(self.write(self.0.keys.grant_of(&call)?, request).await?))
+        Ok(Response::new(self.write(grant_of(&request)?, request.into_inner()).await?))
     }
 
     async fn read_chunk(&self, request: Request<ReadChunkRequest>) -> Result<Response<ChunkData>, Status> {
-        let (grant, datanode) = (self.0.keys.grant_of(request.metadata())?, self.clone());
-        Ok(Response::new(blocking(move || datanode.read(grant, request.into_inner())).await?))
+        let replica = self.admit_read(grant_of(&request)?, request.get_ref())?;
+        let volume = replica.volume.clone();
+        let datanode = self.clone();
+        Ok(Response::new(volume.threads.read(move || datanode.read(&replica, request.into_inner())).await??))
     }
 
     async fn request_scan(&self, request: Request<ChunkId>) -> Result<Response<Empty>, Status> {
         let chunk = *request.get_ref();
-        let replica =
-            self.replica_for(self.0.keys.grant_of(request.metadata())?, chunk.container, Access::Read(chunk.local_id))?;
-        blocking(move || replica.recheck(chunk)).await.map_err(refusal)?;
+        let replica = self.replica_for(grant_of(&request)?, chunk.container, Access::Read(chunk.local_id))?;
+        let recheck = replica.on_disk(move |replica| replica.recheck(chunk));
+        replica.volume.threads.unless_stalled(recheck).await?.map_err(refusal)?;
         Ok(Response::new(Empty {}))
     }
 
     async fn head_blocks(&self, request: Request<HeadBlocksRequest>) -> Result<Response<HeadBlocksResponse>, Status> {
-        let (call, _, HeadBlocksRequest { container, blocks }) = request.into_parts();
-        let replica =
-            self.replica_for(self.0.keys.grant_of(&call)?, container, Access::Head).map_err(|refusal| match refusal
-                .reason()
-            {
-                Reason::NoSuchContainer if self.0.store.has_lost_a_volume() => {
-                    Reason::Unavailable.because(format!("container {container} may be on a volume that has failed"))
-                }
-                _ => refusal,
-            })?;
-        Ok(Response::new(HeadBlocksResponse { blocks: blocking(move || replica.head(&blocks)).await? }))
+        let grant = grant_of(&request)?;
+        let HeadBlocksRequest { container, blocks } = request.into_inner();
+        let replica = self.replica_for(grant, container, Access::Head).map_err(|refusal| match refusal.reason() {
+            Reason::NoSuchContainer if self.0.store.has_lost_a_volume() => {
+                Reason::Unavailable.because(format!("container {container} may be on a volume that has failed"))
+            }
+            _ => refusal,
+        })?;
+        let volume = replica.volume.clone();
+        Ok(Response::new(HeadBlocksResponse { blocks: volume.threads.read(move || replica.head(&blocks)).await?? }))
     }
 
     async fn list_blocks(&self, request: Request<ListBlocksRequest>) -> Result<Response<ListBlocksResponse>, Status> {
-        let replica =
-            self.replica_for(self.0.keys.grant_of(request.metadata())?, request.get_ref().container, Access::Head)?;
-        Ok(Response::new(ListBlocksResponse { blocks: blocking(move || replica.live_blocks()).await? }))
+        let replica = self.replica_for(grant_of(&request)?, request.get_ref().container, Access::Head)?;
+        let volume = replica.volume.clone();
+        Ok(Response::new(ListBlocksResponse { blocks: volume.threads.read(move || replica.live_blocks()).await?? }))
     }
 
     async fn get_container_hashes(
         &self,
         request: Request<ContainerHashesRequest>,
     ) -> Result<Response<Self::GetContainerHashesStream>, Status> {
-        let replica =
-            self.replica_for(self.0.keys.grant_of(request.metadata())?, request.get_ref().container, Access::Tree)?;
+        let replica = self.replica_for(grant_of(&request)?, request.get_ref().container, Access::Tree)?;
         self.finalize(Version(request.get_ref().version)).await?;
-        let mut file = Bytes::from(blocking(move || replica.tree_file()).await?);
+        let mut file = Bytes::from(replica.volume.threads.unless_stalled(replica.on_disk(Replica::tree_file)).await??);
         let pieces =
             std::iter::from_fn(move || (!file.is_empty()).then(|| file.split_to(file.len().min(TREE_PIECE_BYTES))));
         Ok(Response::new(stream::iter(pieces.map(|bytes| Ok(TreePiece { bytes }))).boxed()))
@@ -190,11 +210,21 @@ impl SmallChunks for Datanode {
     async fn read_many(&self, request: Request<SmallReads>) -> Result<Response<Replies>, Status> {
         let SmallReads { reads } = request.into_inner();
         check_batch(&reads)?;
-        let groups = reads.chunks(READS_PER_THREAD).map(|group| {
-            let (group, datanode) = (group.to_vec(), self.clone());
-            blocking(move || group.into_iter().map(|read| datanode.read_small(read)).collect::<Vec<_>>())
-        });
-        Ok(Response::new(join_all(groups).await.into_iter().flatten().collect()))
+        let mut answers = Vec::with_capacity(reads.len());
+        let mut by_volume = BTreeMap::<_, Vec<_>>::new();
+        for (place, read) in reads.into_iter().enumerate() {
+            match self.admit_small_read(read) {
+                Ok(read) => by_volume.entry(Arc::as_ptr(&read.0.volume).addr()).or_default().push((place, read)),
+                Err(refusal) => answers.push((place, Err(refusal))),
+            }
+        }
+        let mut groups = Vec::new();
+        for reads in by_volume.values() {
+            groups.extend(reads.chunks(READS_PER_THREAD).map(|group| self.read_together(group)));
+        }
+        answers.extend(join_all(groups).await.into_iter().flatten());
+        answers.sort_unstable_by_key(|(place, _)| *place);
+        Ok(Response::new(answers.into_iter().map(|(_, answer)| answer).collect()))
     }
 }
 
@@ -204,13 +234,11 @@ impl Replicas for Datanode {
         if self.0.node.stop.is_cancelled() {
             return Err(Reason::Unavailable.because("the datanode is stopping").into());
         }
-        let (CreateReplicaRequest { container, size_limit, code, index }, datanode) =
-            (request.into_inner(), self.clone());
+        let CreateReplicaRequest { container, size_limit, code, index } = request.into_inner();
         let share = self.allowed_share(code, index)?;
-        let replica =
-            blocking(move || datanode.0.store.create(ContainerId(container), share, ReplicaState::Open, size_limit))
-                .await?;
-        Ok(Response::new(replica.report()))
+        let volume = self.0.store.volume_for(ReplicaState::Open, size_limit)?;
+        let creating = self.create_on(&volume, ContainerId(container), share, ReplicaState::Open, size_limit);
+        Ok(Response::new(volume.threads.unless_stalled(creating).await??.report()))
     }
 
     async fn get_used_ids(&self, _: Request<Empty>) -> Result<Response<UsedIds>, Status> {

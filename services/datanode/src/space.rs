@@ -10,9 +10,15 @@ use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 
 const BALLAST_FILE: &str = "ballast";
+const TRIAL_FILE: &str = "quota-trial";
+
+/// Whether the filesystem has run out of space, or a quota has.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
 
 /// Free space at which a volume changes its behaviour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Margins {
     /// Below this the volume is full: its open containers ask to be closed.
     pub full: u64,
@@ -35,15 +41,19 @@ struct Ledger {
     /// Promised to writes that are under way.
     reserved: u64,
     ballast: u64,
+    /// A quota refuses writes. The filesystem's figures do not show that, so nothing counts as free meanwhile.
+    over_quota: bool,
 }
 
 pub struct Space {
     root: PathBuf,
     limit: u64,
+    /// This lock is held while the filesystem is asked, so it hangs when the disk does.
     ledger: Mutex<Ledger>,
+    latest: Mutex<Usage>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub capacity: u64,
     pub used: u64,
@@ -68,7 +78,7 @@ pub struct Reservation<'a> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.space.ledger.lock().reserved -= self.bytes;
+        self.space.update(|ledger| ledger.reserved -= self.bytes);
     }
 }
 
@@ -80,19 +90,53 @@ pub fn disk_bytes(folder: &Path) -> u64 {
 
 impl Space {
     pub fn new(root: &Path, limit: u64) -> Self {
-        Self { root: root.to_owned(), limit, ledger: Mutex::default() }
+        Self { root: root.to_owned(), limit, ledger: Mutex::default(), latest: Mutex::default() }
     }
 
     fn measure(&self, ledger: &Ledger) -> io::Result<Usage> {
         let filesystem = statvfs(&self.root)?;
         let capacity = filesystem.f_blocks.saturating_mul(filesystem.f_frsize).min(self.limit);
-        let on_disk = filesystem.f_bavail.saturating_mul(filesystem.f_frsize).saturating_add(ledger.ballast);
+        let free = filesystem.f_bavail.saturating_mul(filesystem.f_frsize);
+        let on_disk = if ledger.over_quota { 0 } else { free.saturating_add(ledger.ballast) };
         let available = on_disk.min(capacity.saturating_sub(ledger.used)).saturating_sub(ledger.reserved);
-        Ok(Usage { capacity, used: ledger.used, available, margins: Margins::for_capacity(capacity) })
+        let usage = Usage { capacity, used: ledger.used, available, margins: Margins::for_capacity(capacity) };
+        *self.latest.lock() = usage;
+        Ok(usage)
     }
 
-    pub fn usage(&self) -> io::Result<Usage> {
-        self.measure(&self.ledger.lock())
+    fn update(&self, change: impl FnOnce(&mut Ledger)) {
+        let mut ledger = self.ledger.lock();
+        change(&mut ledger);
+        // If the filesystem cannot be measured, the last figures stay until the probe fails the volume.
+        let _ = self.measure(&ledger);
+    }
+
+    /// The figures as of the last write, delete or probe. This never waits for the disk.
+    pub fn usage(&self) -> Usage {
+        *self.latest.lock()
+    }
+
+    /// Takes the error of a write. After EDQUOT the volume is full until [`Self::test_quota`] finds room.
+    pub fn note_failure(&self, error: &io::Error) {
+        if error.kind() == io::ErrorKind::QuotaExceeded {
+            self.update(|ledger| ledger.over_quota = true);
+        }
+    }
+
+    pub fn is_over_quota(&self) -> bool {
+        self.ledger.lock().over_quota
+    }
+
+    /// Learns whether a quota leaves room, by taking as much as the ballast does and giving it back.
+    pub fn test_quota(&self) -> io::Result<()> {
+        let mut ledger = self.ledger.lock();
+        let bytes = self.measure(&ledger)?.margins.ballast.max(1);
+        let path = self.root.join(TRIAL_FILE);
+        let taken = File::create(&path).and_then(|file| Ok(fallocate(file, FallocateFlags::empty(), 0, bytes)?));
+        ledger.over_quota = taken.is_err_and(|error| error.kind() == io::ErrorKind::QuotaExceeded);
+        // The file may not have been made. One that stays is used again by the next test.
+        let _ = fs::remove_file(path);
+        self.measure(&ledger).map(drop)
     }
 
     /// Checks and reserves in one step. Every path that writes data goes through here.
@@ -111,15 +155,16 @@ impl Space {
 
     /// Records that something which took `counted` bytes now takes `actual`.
     pub fn resize(&self, counted: &mut u64, actual: u64) {
-        let mut ledger = self.ledger.lock();
-        ledger.used = ledger.used.saturating_sub(std::mem::replace(counted, actual)).saturating_add(actual);
+        let before = std::mem::replace(counted, actual);
+        self.update(|ledger| ledger.used = ledger.used.saturating_sub(before).saturating_add(actual));
     }
 
     /// The margins, and what the filesystem has free beside the ballast.
     fn weigh_ballast(&self, ledger: &mut Ledger) -> io::Result<(Margins, u64)> {
         ledger.ballast = fs::metadata(self.root.join(BALLAST_FILE)).map_or(0, |ballast| ballast.blocks() * 512);
         let filesystem = statvfs(&self.root)?;
-        Ok((self.measure(ledger)?.margins, filesystem.f_bavail.saturating_mul(filesystem.f_frsize)))
+        let free = if ledger.over_quota { 0 } else { filesystem.f_bavail.saturating_mul(filesystem.f_frsize) };
+        Ok((self.measure(ledger)?.margins, free))
     }
 
     /// Takes the whole ballast, if there is room.
@@ -175,6 +220,6 @@ mod tests {
         assert_eq!(granted.len(), 56);
         assert_eq!(granted.iter().filter(|reservation| reservation.fills_volume).count(), 5);
         drop(granted);
-        assert_eq!(space.usage().unwrap().room(), 52 * MIB);
+        assert_eq!(space.usage().room(), 52 * MIB);
     }
 }

@@ -1,174 +1,179 @@
-//! All of a datanode's volumes, and the replicas on them.
+//! All of a datanode's volumes, and the replicas on them. No lock here is held while a disk is used.
 
-use std::collections::HashMap;
-use std::io;
-use std::path::PathBuf;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use anyhow::{Context, bail};
-use ozone_core::disk::{Folder, FolderError, Owner};
+use ozone_core::disk::Owner;
 use ozone_core::ids::{ContainerId, NodeId};
-use ozone_core::version::Version;
 use ozone_erasure::Share;
-use ozone_proto::{DiskIdentity, Reason, Refusal, ReplicaState, VolumeReport};
+use ozone_proto::{Reason, Refusal, ReplicaState, VolumeReport};
 use parking_lot::{Mutex, RwLock};
 
+use crate::catalog::Catalog;
 use crate::changes::Changes;
 use crate::finalization::ApparentVersion;
+use crate::opening::{Loaded, Opened, open_all};
 use crate::replica::{Replica, refusal};
-use crate::volume::{REPLICAS, Volume};
+use crate::threads::give_rocksdb_threads;
+use crate::volume::{Allowance, Volume};
 
-const CREATE_WAIT: Duration = Duration::from_secs(10);
+#[derive(Clone)]
+enum Slot {
+    InService(Arc<Volume>),
+    Out { failure: String, stalled: bool },
+}
 
 pub struct Store {
     pub node_id: NodeId,
     pub version: ApparentVersion,
-    pub volumes: Vec<Arc<Volume>>,
     pub changes: Changes,
-    /// Volumes that did not open.
-    unusable: Vec<PathBuf>,
-    replicas: RwLock<HashMap<ContainerId, Arc<Replica>>>,
-    /// The replicas that may still grow. Heartbeats need it, so it is never held while a disk is written.
+    pub allowance: Allowance,
+    slots: RwLock<BTreeMap<PathBuf, Slot>>,
+    catalog: RwLock<Catalog>,
+    /// The replicas that may still grow.
     growing: Mutex<Vec<Arc<Replica>>>,
-    creating: Mutex<()>,
+    creating: Mutex<HashSet<ContainerId>>,
+}
+
+/// Of two replicas of a container, the one that ranks higher is served. It then gets what only the other has.
+fn rank(replica: &Replica) -> impl Ord + use<> {
+    let report = replica.report();
+    (report.state() != ReplicaState::Unhealthy, report.state() == ReplicaState::Closed, report.took_writes)
 }
 
 impl Store {
-    /// A broken disk costs only its own replicas. A folder that is someone else's, or in use, stops the start.
-    pub fn open(paths: &[PathBuf], owner: Owner<'_>, capacity_limit: u64, changes: Changes) -> anyhow::Result<Self> {
-        let (mut folders, mut broken) = (Vec::new(), Vec::new());
-        for path in paths {
-            match Folder::lock(path).and_then(|folder| Ok((folder.identity(owner)?, folder))) {
-                Ok(found) => folders.push(found),
-                Err(error @ (FolderError::Io { .. } | FolderError::Damaged(_))) => {
-                    broken.push((path.clone(), error.into()))
-                }
-                Err(error) => return Err(error.into()),
-            }
-        }
-        let known = folders.iter().find_map(|(identity, _)| identity.clone());
-        let node_id = known.as_ref().map_or_else(NodeId::generate, |identity| NodeId(identity.node_id));
-        let stored = |(identity, _): &(Option<DiskIdentity>, _)| identity.as_ref().map_or(0, |it| it.apparent_version);
-        let versions: Vec<_> = folders.iter().map(stored).map(Version::or_first).collect();
-
-        let (mut volumes, mut replicas) = (Vec::new(), HashMap::new());
-        for (identity, folder) in folders {
-            let path = folder.path().to_owned();
-            if identity.as_ref().is_some_and(|identity| identity.node_id != node_id.0) {
-                bail!(
-                    "the folder {} belongs to an earlier datanode of this name than the other volumes",
-                    path.display()
-                );
-            }
-            let opened = (|| {
-                if identity.is_none() {
-                    folder.format(owner, node_id)?;
-                }
-                let volume = Arc::new(Volume::open(folder, capacity_limit)?);
-                anyhow::Ok((load(&volume, &changes)?, volume))
-            })();
-            match opened.with_context(|| format!("cannot open the volume {}", path.display())) {
-                Ok((loaded, volume)) => {
-                    volumes.push(volume);
-                    // A volume that was away may hold a container that was copied here since. Either copy serves.
-                    replicas.extend(loaded.into_iter().map(|replica| (replica.id, replica)));
-                }
-                Err(error) => broken.push((path, error)),
-            }
-        }
-        if volumes.is_empty() {
+    pub fn open(paths: &[PathBuf], owner: Owner<'_>, capacity_bytes: u64, changes: Changes) -> anyhow::Result<Self> {
+        let allowance = Allowance { capacity_bytes, volumes: paths.len() };
+        give_rocksdb_threads(paths.len())?;
+        let Opened { node_id, versions, loaded, mut broken } = open_all(paths, owner, allowance, &changes)?;
+        if loaded.is_empty() {
             return Err(broken.pop().map_or_else(|| anyhow::anyhow!("a datanode needs a volume"), |(_, error)| error));
         }
-        broken.iter().for_each(|(_, error)| tracing::error!("going on without a volume: {error:#}"));
+        let volumes: Vec<_> = loaded.iter().map(|loaded| loaded.volume.clone()).collect();
+        let mut slots: BTreeMap<_, _> =
+            volumes.iter().map(|volume| (volume.path().to_owned(), Slot::InService(volume.clone()))).collect();
+        for (path, error) in broken {
+            tracing::error!("going on without a volume: {error:#}");
+            slots.insert(path, Slot::Out { failure: format!("{error:#}"), stalled: false });
+        }
+        let mut replicas: Vec<_> = loaded.into_iter().flat_map(|loaded| loaded.replicas).collect();
         tracing::info!(volumes = volumes.len(), replicas = replicas.len(), id = %node_id, "opened the volumes");
-        let unusable = broken.into_iter().map(|(path, _)| path).collect();
+        replicas.sort_by_cached_key(|replica| Reverse(rank(replica)));
+        let mut catalog = Catalog::default();
+        replicas.into_iter().for_each(|replica| catalog.add(replica));
         Ok(Self {
             node_id,
             version: ApparentVersion::of(&volumes, &versions, owner.software),
-            volumes,
             changes,
-            unusable,
-            replicas: replicas.into(),
+            allowance,
+            slots: slots.into(),
+            catalog: catalog.into(),
             growing: Mutex::default(),
             creating: Mutex::default(),
         })
     }
 
+    /// The volumes that are in service, with those that are stalled.
+    pub fn volumes(&self) -> Vec<Arc<Volume>> {
+        let in_service = |slot: &Slot| if let Slot::InService(volume) = slot { Some(volume.clone()) } else { None };
+        self.slots.read().values().filter_map(in_service).collect()
+    }
+
     pub fn get(&self, id: ContainerId) -> Result<Arc<Replica>, Refusal> {
-        let replica = self.replicas.read().get(&id).cloned();
+        let replica = self.catalog.read().get(id).cloned();
         replica.ok_or_else(|| Reason::NoSuchContainer.because(format!("container {id} is not here")))
     }
 
     /// Whether replicas may be on a volume that cannot be read.
     pub fn has_lost_a_volume(&self) -> bool {
-        !self.unusable.is_empty() || self.volumes.iter().any(|volume| volume.failed.is_cancelled())
+        self.slots.read().values().any(|slot| matches!(slot, Slot::Out { .. }))
     }
 
+    /// The replicas that are served.
     pub fn all(&self) -> Vec<Arc<Replica>> {
-        self.replicas.read().values().cloned().collect()
+        self.catalog.read().served().cloned().collect()
     }
 
+    /// The replicas on a volume, with its spares.
     pub fn on(&self, volume: &Arc<Volume>) -> Vec<Arc<Replica>> {
-        self.replicas.read().values().filter(|replica| Arc::ptr_eq(&replica.volume, volume)).cloned().collect()
+        self.catalog.read().with_spares().filter(|replica| Arc::ptr_eq(&replica.volume, volume)).cloned().collect()
     }
 
-    fn reports(&self) -> Vec<VolumeReport> {
-        let mut growing = self.growing.lock();
-        growing.retain(|replica| replica.committed_bytes().is_some());
-        let report = |volume: &Arc<Volume>| {
-            let path = volume.path().display().to_string();
-            let Some(usage) = volume.space.usage().ok().filter(|_| !volume.failed.is_cancelled()) else {
-                return VolumeReport { path, failed: true, ..VolumeReport::default() };
-            };
-            let here = growing.iter().filter(|replica| Arc::ptr_eq(&replica.volume, volume));
-            let committed = here.filter_map(|replica| replica.committed_bytes()).sum();
-            VolumeReport {
-                failure: String::new(),
-                stalled: false,
-                path,
-                capacity: usage.capacity,
-                used: usage.used,
-                room: usage.room(),
-                committed,
-                failed: false,
+    /// Each spare, after the replica that is served in its place.
+    pub fn spares(&self) -> Vec<(Arc<Replica>, Arc<Replica>)> {
+        self.catalog.read().spares().map(|(served, spare)| (served.clone(), spare.clone())).collect()
+    }
+
+    fn report(&self, path: &Path, slot: &Slot) -> VolumeReport {
+        let mut report = VolumeReport { path: path.display().to_string(), failed: true, ..VolumeReport::default() };
+        match slot {
+            Slot::Out { failure, stalled } => VolumeReport { failure: failure.clone(), stalled: *stalled, ..report },
+            Slot::InService(volume) if volume.threads.is_stalled() => {
+                VolumeReport { failure: "its disk does not answer".to_owned(), stalled: true, ..report }
             }
-        };
-        self.volumes.iter().map(report).collect()
+            Slot::InService(volume) => {
+                let growing = self.growing.lock();
+                let here = growing.iter().filter(|replica| Arc::ptr_eq(&replica.volume, volume));
+                report.committed = here.filter_map(|replica| replica.committed_bytes()).sum();
+                let usage = volume.space.usage();
+                VolumeReport { capacity: usage.capacity, used: usage.used, room: usage.room(), failed: false, ..report }
+            }
+        }
     }
 
     pub fn volume_reports(&self) -> Vec<VolumeReport> {
-        let unusable =
-            |path: &PathBuf| VolumeReport { path: path.display().to_string(), failed: true, ..Default::default() };
-        let mut reports = self.reports();
-        reports.extend(self.unusable.iter().map(unusable));
-        reports
+        self.growing.lock().retain(|replica| replica.committed_bytes().is_some());
+        self.slots.read().iter().map(|(path, slot)| self.report(path, slot)).collect()
     }
 
-    /// Makes an OPEN or a RECOVERING replica, on the volume with the most room that is not yet promised.
+    /// Where an OPEN or a RECOVERING replica should go: on the volume with the most room that is not yet promised.
+    pub fn volume_for(&self, state: ReplicaState, size_limit: u64) -> Result<Arc<Volume>, Refusal> {
+        // An open container closes early if the room runs out. A copy is of use only if all of it fits.
+        let needed = if state == ReplicaState::Open { 1 } else { size_limit.max(1) };
+        let with_report = |volume: Arc<Volume>| (self.report(volume.path(), &Slot::InService(volume.clone())), volume);
+        let working: Vec<_> =
+            self.volumes().into_iter().map(with_report).filter(|(report, _)| !report.failed).collect();
+        if working.is_empty() {
+            return Err(Reason::Unavailable.because("no volume is in service"));
+        }
+        let roomy = working.into_iter().filter(|(report, _)| report.room >= needed);
+        let best = roomy.max_by_key(|(report, _)| i128::from(report.room) - i128::from(report.committed));
+        best.map(|(_, volume)| volume).ok_or_else(|| Reason::NoSpace.because("no volume has room"))
+    }
+
     pub fn create(
         &self,
+        volume: &Arc<Volume>,
         id: ContainerId,
         share: Share,
         state: ReplicaState,
         size_limit: u64,
     ) -> Result<Arc<Replica>, Refusal> {
-        let creating = self.creating.try_lock_for(CREATE_WAIT);
-        let _alone = creating.ok_or_else(|| Reason::Unavailable.because("a disk is not answering"))?;
-        if self.get(id).is_ok() {
-            return Err(Reason::InvalidArgument.because(format!("container {id} is here already")));
+        {
+            let mut creating = self.creating.lock();
+            if self.get(id).is_ok() || !creating.insert(id) {
+                return Err(Reason::InvalidArgument.because(format!("container {id} is here already")));
+            }
         }
-        // An open container closes early if the room runs out. A copy is of use only if all of it fits.
-        let needed = if state == ReplicaState::Open { 1 } else { size_limit.max(1) };
-        let roomy = self.volumes.iter().zip(self.reports()).filter(|(_, report)| report.room >= needed);
-        let best = roomy.max_by_key(|(_, report)| i128::from(report.room) - i128::from(report.committed));
-        let (volume, _) = best.ok_or_else(|| Reason::NoSpace.because("no volume has room"))?;
-        let replica = Replica::create(volume, id, share, state, size_limit, &self.changes).map_err(refusal)?;
-        self.replicas.write().insert(id, replica.clone());
-        self.growing.lock().push(replica.clone());
+        let created = Replica::create(volume, id, share, state, size_limit, &self.changes).map_err(refusal);
+        if let Ok(replica) = &created {
+            self.list(replica);
+            self.growing.lock().push(replica.clone());
+        }
+        self.creating.lock().remove(&id);
+        created
+    }
+
+    fn list(&self, replica: &Arc<Replica>) {
+        self.catalog.write().add(replica.clone());
         // Every SCM hears of it at once, since any of them may be the next leader.
-        self.changes.note(id, true);
-        Ok(replica)
+        self.changes.note(replica.id, true);
+        // The volume may have been taken out of service while the replica was being made.
+        if replica.volume.failed.is_cancelled() {
+            self.forget(replica);
+        }
     }
 
     /// With a checksum, only if the replica still has it.
@@ -183,32 +188,26 @@ impl Store {
 
     fn forget(&self, replica: &Replica) {
         replica.gone.cancel();
-        let mut replicas = self.replicas.write();
-        if replicas.get(&replica.id).is_some_and(|listed| std::ptr::eq(&**listed, replica)) {
-            replicas.remove(&replica.id);
-        }
+        self.catalog.write().remove(replica);
         self.changes.note(replica.id, true);
     }
 
-    /// Stops using a volume until the next start, and leaves what is on it alone.
-    pub fn fail(&self, volume: &Arc<Volume>) {
+    /// Stops using a volume, and leaves what is on it alone. SCM is told that its replicas are gone.
+    pub fn take_out(&self, volume: &Arc<Volume>, failure: String) {
+        self.explain_absence(volume.path(), failure, volume.threads.is_stalled());
         volume.failed.cancel();
         self.on(volume).iter().for_each(|replica| self.forget(replica));
+        self.growing.lock().retain(|replica| !Arc::ptr_eq(&replica.volume, volume));
     }
 
-    pub fn seal_all(&self) {
-        for replica in self.all().iter().filter(|replica| replica.is_open()) {
-            if let Err(error) = replica.seal() {
-                tracing::warn!(container = %replica.id, %error, "cannot seal a replica now; the next start will");
-            }
-        }
+    /// Sets what the reports say about a volume that is out of service.
+    pub fn explain_absence(&self, path: &Path, failure: String, stalled: bool) {
+        self.slots.write().insert(path.to_owned(), Slot::Out { failure, stalled });
     }
-}
 
-fn load(volume: &Arc<Volume>, changes: &Changes) -> io::Result<Vec<Arc<Replica>>> {
-    let mut replicas = Vec::new();
-    for record in volume.database.scan(&REPLICAS, [])?.values() {
-        replicas.extend(Replica::load(volume, record?, changes)?);
+    /// Serves a volume that was taken out, and has been opened again.
+    pub fn take_back(&self, Loaded { volume, replicas }: Loaded) {
+        replicas.iter().for_each(|replica| self.list(replica));
+        self.slots.write().insert(volume.path().to_owned(), Slot::InService(volume));
     }
-    Ok(replicas)
 }

@@ -89,11 +89,13 @@ pub struct Fleet {
     nodes: BTreeMap<NodeId, Datanode>,
     /// Worked out once, so that a container which is spread well enough costs no pass over the nodes.
     least_crowding: OnceLock<Vec<Crowding>>,
+    /// Each node as it would be if it were stale. That is how it counts for its replicas on a stalled volume.
+    as_stale: OnceLock<BTreeMap<NodeId, Datanode>>,
 }
 
 impl Fleet {
     pub fn new(nodes: Vec<Datanode>) -> Self {
-        Self { least_crowding: OnceLock::new(), nodes: nodes.into_iter().map(|node| (node.id(), node)).collect() }
+        Self { nodes: nodes.into_iter().map(|node| (node.id(), node)).collect(), ..Self::default() }
     }
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Datanode> + Clone {
@@ -119,10 +121,18 @@ impl Fleet {
         self.least_crowding.get_or_init(|| Crowding::least(self.staying(), most)).get(replicas.checked_sub(1)?).copied()
     }
 
+    fn node_holding(&self, id: NodeId, report: &ReplicaReport) -> Option<&Datanode> {
+        if !report.stalled {
+            return self.get(id);
+        }
+        let stale = |node: &Datanode| Datanode { health: node.health.max(NodeHealth::Stale), ..node.clone() };
+        self.as_stale.get_or_init(|| self.nodes().map(|node| (node.id(), stale(node))).collect()).get(&id)
+    }
+
     /// Leaves out the reports of nodes that are not registered.
     pub fn holders(&self, reports: Vec<(NodeId, ReplicaReport)>) -> Vec<Holder<'_>> {
-        let mut holders: Vec<_> =
-            reports.into_iter().filter_map(|(id, report)| Some(Holder { node: self.get(id)?, report })).collect();
+        let holder = |(id, report)| Some(Holder { node: self.node_holding(id, &report)?, report });
+        let mut holders: Vec<_> = reports.into_iter().filter_map(holder).collect();
         holders.sort_by_key(|holder| &holder.node.address.name);
         holders
     }

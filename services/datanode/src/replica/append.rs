@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use ozone_proto::{ChunkData, ChunkId, Reason, Refusal, ReplicaState};
-use ozone_tables::{Source, number_key};
+use ozone_tables::number_key;
 use tokio::sync::oneshot;
 
 use super::{Inner, Replica, refusal};
-use crate::volume::{CHUNKS, REPLICAS, chunk_key};
+use crate::index::REPLICAS;
 
 const CLOSE_AT_PERCENT: u64 = 90;
 /// Keeps the tree of a container of tiny objects to a few megabytes.
@@ -35,6 +35,10 @@ pub(super) struct Queue {
 impl Replica {
     /// Returns once the chunk is on stable storage, and says whether the container is about to close.
     pub async fn append(self: &Arc<Self>, id: ChunkId, content: ChunkData) -> Result<bool, Refusal> {
+        self.volume.threads.unless_stalled(self.enqueue(id, content)).await?
+    }
+
+    async fn enqueue(self: &Arc<Self>, id: ChunkId, content: ChunkData) -> Result<bool, Refusal> {
         let (done, outcome) = oneshot::channel();
         {
             let mut queue = self.queue.lock();
@@ -84,10 +88,7 @@ impl Replica {
         if inner.state() != ReplicaState::Open || inner.broken || overflowing || self.gone.is_cancelled() {
             return Err(Reason::ContainerNotOpen.because(format!("container {} takes no more writes", self.id)));
         }
-        if !first_in_batch
-            || inner.deleted_blocks.contains(&id.local_id)
-            || self.volume.database.get(&CHUNKS, chunk_key(id))?.is_some()
-        {
+        if !first_in_batch || inner.deleted_blocks.contains(&id.local_id) || self.volume.chunk(id)?.is_some() {
             return Err(Reason::InvalidArgument.because(format!("block {} was written or deleted before", id.local_id)));
         }
         Ok(())

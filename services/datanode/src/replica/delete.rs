@@ -8,9 +8,9 @@ use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, ChunkRecord, Re
 use ozone_tables::{Transaction, number_key};
 
 use super::settle::leaf;
-use super::{Inner, Replica, refusal};
+use super::{DATA_FILE, Inner, Replica, refusal};
+use crate::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 use crate::tree::leaf_hash;
-use crate::volume::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 
 /// The record of a chunk whose hash is known and whose bytes are not here.
 pub(super) fn without_data(leaf: &ChunkLeaf, condition: ChunkCondition) -> ChunkRecord {
@@ -40,7 +40,7 @@ impl Replica {
     /// That of its first chunk here.
     pub(super) fn condition_of_block(&self, local_id: u64) -> io::Result<Option<ChunkCondition>> {
         let mut chunks = self.volume.database.scan(&CHUNKS, [self.id.0, local_id].map(number_key).concat())?.values();
-        Ok(chunks.next().transpose()?.map(|record| record.condition()))
+        Ok(self.volume.checked(chunks.next().transpose())?.map(|record| record.condition()))
     }
 
     /// Turns the blocks' chunks into tombstones, adds those that only the given leaves name, and frees the bytes.
@@ -60,7 +60,7 @@ impl Replica {
             }
             records.seek(key_at(0));
             while let Some((key, record)) =
-                records.next().transpose()?.filter(|(key, _)| chunk_id(key).local_id == *local_id)
+                self.volume.checked(records.next().transpose())?.filter(|(key, _)| chunk_id(key).local_id == *local_id)
             {
                 changed |= record.condition() != ChunkCondition::Deleted;
                 let tombstone = without_data(&leaf(chunk_id(&key).offset, &record), ChunkCondition::Deleted);
@@ -102,6 +102,9 @@ impl Replica {
         self.save(inner, self.volume.database.transaction())?;
         let dir = self.dir();
         if dir.exists() {
+            // The frames go before the tree, since it alone tells a rebuild which of them were deleted.
+            fs::remove_file(dir.join(DATA_FILE))
+                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
             fs::remove_dir_all(&dir)?;
             dir.parent().map_or(Ok(()), sync_dir)?;
         }

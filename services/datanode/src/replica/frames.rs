@@ -9,17 +9,17 @@ use std::os::unix::fs::MetadataExt;
 
 use ozone_core::disk::{seal, unseal};
 use ozone_core::limits::MAX_CHUNK_BYTES;
-use ozone_proto::{ChunkCondition, ChunkData, ChunkId, ChunkRecord, FrameHeader};
+use ozone_proto::{ChunkCondition, ChunkData, ChunkId, ChunkRecord, FrameHeader, ReplicaState};
 use ozone_tables::Transaction;
 use rustix::buffer::spare_capacity;
 
-use super::{DATA_FILE, Inner, Replica};
-use crate::volume::{CHUNKS, chunk_key};
+use super::{Inner, Replica};
+use crate::index::{CHUNKS, chunk_key};
 
-const LENGTH_BYTES: u64 = 4;
+pub(super) const LENGTH_BYTES: u64 = 4;
 const MAX_HEADER_BYTES: usize = 4096;
 
-fn record(header: FrameHeader, frame_start: u64, data_start: u64) -> ChunkRecord {
+pub(super) fn record(header: FrameHeader, frame_start: u64, data_start: u64) -> ChunkRecord {
     let FrameHeader { length, checksums, .. } = header;
     ChunkRecord {
         length,
@@ -63,7 +63,7 @@ pub(super) fn read_at(file: &File, at: u64, length: usize) -> io::Result<Option<
 }
 
 /// The header at `at`, and where its data starts.
-fn read_header(file: &File, at: u64) -> io::Result<Option<(FrameHeader, u64)>> {
+pub(super) fn read_header(file: &File, at: u64) -> io::Result<Option<(FrameHeader, u64)>> {
     let length =
         read_at(file, at, LENGTH_BYTES as usize)?.and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes);
     let Some(length) = length.filter(|length| *length as usize <= MAX_HEADER_BYTES) else { return Ok(None) };
@@ -94,36 +94,23 @@ impl Replica {
             heads.push(head);
         }
         let reservation = self.volume.space.reserve(end - start)?;
-        let file = self.open_for_writing()?;
-        let blocks_before = file.metadata()?.blocks();
+        let file = self.open_for_writing().inspect_err(|error| self.volume.space.note_failure(error))?;
+        let before = file.metadata()?;
+        if before.len() < inner.record.indexed_end {
+            // A write would turn what was cut off into a hole, which has a length and so looks like data.
+            inner.record.needs_scan = true;
+            if inner.state() == ReplicaState::Open {
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the data file has been cut short"));
+            }
+        }
         let pieces = heads.iter().zip(chunks).flat_map(|(head, (_, content))| [&head[..], &content.data[..]]);
         inner.end = end;
         let synced = write_all_at(&file, &mut pieces.map(IoSlice::new).collect::<Vec<_>>(), start)
             .and_then(|()| file.sync_data());
-        let now_counted = inner.counted_bytes + file.metadata()?.blocks().saturating_sub(blocks_before) * 512;
+        let now_counted = inner.counted_bytes + file.metadata()?.blocks().saturating_sub(before.blocks()) * 512;
         self.volume.space.resize(&mut inner.counted_bytes, now_counted);
-        synced?;
+        synced.inspect_err(|error| self.volume.space.note_failure(error))?;
         inner.record.indexed_end = end;
         Ok(reservation.fills_volume)
-    }
-
-    /// Makes the records of the whole frames that have none. What follows a torn header was never acknowledged.
-    pub(super) fn recover_frames(&self, inner: &mut Inner) -> io::Result<()> {
-        let file = File::open(self.dir().join(DATA_FILE))?;
-        // After a kill, the last frames may be in the page cache alone.
-        file.sync_data()?;
-        let (mut transaction, mut at) = (self.volume.database.transaction(), inner.record.indexed_end);
-        while let Some((header, data_start)) = read_header(&file, at)? {
-            let (id, length) = (header.chunk.unwrap_or_default(), header.length);
-            let data = read_at(&file, data_start, length as usize)?;
-            if id.container == self.id.0 && data.is_some_and(|data| self.share.matches(&data, &header.checksums)) {
-                transaction.put(&CHUNKS, chunk_key(id), &record(header, at, data_start));
-            }
-            at = data_start + u64::from(length);
-        }
-        // Only records that are durable may let holes be punched around their frames.
-        transaction.commit_and_sync()?;
-        (inner.record.indexed_end, inner.unrecovered) = (inner.end, false);
-        Ok(())
     }
 }

@@ -1,13 +1,18 @@
-//! Says which chunks are here and which are not, from their records and the length of the data file. It changes nothing.
+//! Says which chunks are here and which are not, from their records and from where the data file has holes or ends.
 
-use std::{fs, io};
+use std::fs::File;
+use std::io;
+use std::ops::Range;
 
 use ozone_erasure::cell_bytes;
-use ozone_proto::{Block, BlockHead, ChunkCondition, ChunkId, Reason, Refusal};
-use ozone_tables::{Source, number_key};
+use ozone_proto::{Block, BlockHead, ChunkCondition, ChunkId, ChunkRecord, Reason, Refusal};
+use ozone_tables::number_key;
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
 
+use super::scan::condition_in;
 use super::{DATA_FILE, Replica};
-use crate::volume::{CHUNKS, chunk_id, chunk_key};
+use crate::index::{CHUNKS, chunk_id};
 
 const MAX_BLOCKS: usize = 10_000;
 const MAX_CHUNKS: u64 = 1_000_000;
@@ -16,7 +21,29 @@ fn chunk_count(block: &Block) -> u64 {
     block.length.div_ceil(block.stripe_bytes())
 }
 
+/// Tells which stretches of a data file have blocks on the disk.
+struct Extents {
+    file: Option<File>,
+    /// The last stretch that was found to have no hole. Most chunks lie in the same one.
+    solid: Range<u64>,
+}
+
+impl Extents {
+    fn cover(&mut self, wanted: Range<u64>) -> io::Result<bool> {
+        let Some(file) = &self.file else { return Ok(false) };
+        if wanted.start < self.solid.start || wanted.end > self.solid.end {
+            // The end of the file counts as a hole.
+            self.solid = match seek(file, SeekFrom::Hole(wanted.start)) {
+                Err(Errno::NXIO) => 0..0,
+                hole => wanted.start..hole?,
+            };
+        }
+        Ok(wanted.end <= self.solid.end)
+    }
+}
+
 impl Replica {
+    /// A chunk that turns out to be gone sets off a scan of the replica, and so its repair.
     pub fn head(&self, blocks: &[Block]) -> Result<Vec<BlockHead>, Refusal> {
         if blocks.len() > MAX_BLOCKS || blocks.iter().map(chunk_count).fold(0, u64::saturating_add) > MAX_CHUNKS {
             let limit = format!("one call takes {MAX_BLOCKS} blocks, with {MAX_CHUNKS} chunks together");
@@ -28,7 +55,8 @@ impl Replica {
         if blocks.iter().any(|block| block.code() != self.share.code()) {
             return Err(Reason::Unsupported.because(format!("the container holds {}", self.share.code().name())));
         }
-        let mut file_length = self.data_length()?;
+        let mut extents = Extents { file: None, solid: 0..0 };
+        let mut newly_lost = None;
         let mut head = |block: &Block| {
             let mut head = BlockHead { index: self.share.index(), ..BlockHead::default() };
             for number in 0..chunk_count(block) as u32 {
@@ -36,30 +64,43 @@ impl Replica {
                 let rest = block.length - u64::from(number) * block.stripe_bytes();
                 let length = cell_bytes(block.code(), rest.min(block.stripe_bytes()) as usize) as u64;
                 let id = ChunkId { container: self.id.0, local_id: block.local_id, offset };
-                let record = self.volume.database.get(&CHUNKS, chunk_key(id))?;
+                let record = self.volume.chunk(id)?;
                 let Some(record) = record.filter(|record| record.condition() != ChunkCondition::Deleted) else {
                     head.no_record.push(number);
                     continue;
                 };
-                let end = record.data_start.saturating_add(length);
-                if end > file_length {
-                    // A repair may have appended it since.
-                    file_length = self.data_length()?;
-                }
-                let whole = record.condition() == ChunkCondition::Healthy && u64::from(record.length) >= length;
-                if !whole || end > file_length {
+                if record.condition() != ChunkCondition::Healthy || u64::from(record.length) < length {
                     head.no_data.push(number);
+                } else if !self.has_data(&mut extents, &record).map_err(|error| Reason::Unavailable.because(error))? {
+                    head.no_data.push(number);
+                    newly_lost = Some(id);
                 }
             }
             Ok(head)
         };
-        blocks.iter().map(&mut head).collect()
+        let heads = blocks.iter().map(&mut head).collect();
+        if let Some(Err(error)) = newly_lost.map(|id| self.recheck(id)) {
+            tracing::warn!(container = %self.id, %error, "cannot record that a chunk is lost");
+        }
+        heads
+    }
+
+    fn has_data(&self, extents: &mut Extents, record: &ChunkRecord) -> io::Result<bool> {
+        if extents.file.is_none() {
+            match File::open(self.dir().join(DATA_FILE)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+                opened => extents.file = Some(opened?),
+            }
+        }
+        let is_solid = extents.cover(record.data_start..record.data_start.saturating_add(record.length.into()))?;
+        // Some filesystems, and tools that copy files, store real zeros as a hole. Only the checksums can tell.
+        Ok(is_solid || condition_in(self.share, extents.file.as_ref(), record) == ChunkCondition::Healthy)
     }
 
     pub fn live_blocks(&self) -> Result<Vec<Block>, Refusal> {
         let mut blocks = Vec::<Block>::new();
         for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
-            let (key, record) = entry?;
+            let (key, record) = self.volume.checked(entry)?;
             let (local_id, length) =
                 (chunk_id(&key).local_id, u64::from(record.length) * self.share.code().data() as u64);
             match blocks.last_mut().filter(|block| block.local_id == local_id) {
@@ -69,13 +110,5 @@ impl Replica {
             }
         }
         Ok(blocks)
-    }
-
-    fn data_length(&self) -> Result<u64, Refusal> {
-        match fs::metadata(self.dir().join(DATA_FILE)) {
-            Ok(file) => Ok(file.len()),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
-            Err(error) => Err(Reason::Unavailable.because(error)),
-        }
     }
 }

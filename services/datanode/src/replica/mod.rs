@@ -1,14 +1,17 @@
 //! One replica of a container: a folder with an append-only data file and a tree file, and records in RocksDB.
 //!
-//! All methods but `append` do disk work on the calling thread.
+//! The methods that are not async do their disk work on the calling thread.
 
 mod append;
 mod delete;
 mod frames;
 mod head;
+mod merge;
 mod read;
+mod recover;
 mod repair;
 mod scan;
+mod search;
 mod settle;
 
 use std::collections::HashSet;
@@ -28,17 +31,15 @@ use ozone_tables::{Transaction, number_key};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::changes::Changes;
-use crate::space::disk_bytes;
-use crate::volume::{REPLICAS, Volume};
+use crate::index::REPLICAS;
+use crate::space::{disk_bytes, is_full};
+use crate::volume::Volume;
 
 const DATA_FILE: &str = "data";
 const TREE_FILE: &str = "tree";
 
 pub fn refusal(error: io::Error) -> Refusal {
-    match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Reason::NoSpace.because(error),
-        _ => Reason::Internal.because(error),
-    }
+    if is_full(&error) { Reason::NoSpace } else { Reason::Internal }.because(error)
 }
 
 pub struct Replica {
@@ -70,7 +71,7 @@ struct Inner {
     deleted_blocks: HashSet<u64>,
     /// A write failed, and recovery would not find frames behind its gap.
     broken: bool,
-    /// It was open at a crash, so frames past `indexed_end` may lack their records.
+    /// The files may be ahead of the records, as after a crash.
     unrecovered: bool,
 }
 
@@ -89,9 +90,11 @@ fn stored_state(record: &ReplicaRecord) -> ReplicaState {
 }
 
 impl Replica {
-    fn new(volume: &Arc<Volume>, share: Share, record: ReplicaRecord, changes: &Changes) -> Arc<Self> {
+    fn new(volume: &Arc<Volume>, share: Share, mut record: ReplicaRecord, changes: &Changes) -> Arc<Self> {
         let id = ContainerId(record.report.as_ref().map_or(0, |report| report.container));
         let file_length = fs::metadata(volume.container_dir(id).join(DATA_FILE)).map_or(0, |file| file.len());
+        // A data file never shrinks by itself.
+        record.needs_scan |= file_length < record.indexed_end;
         let replica = Self {
             id,
             share,
@@ -140,30 +143,10 @@ impl Replica {
         Ok(replica)
     }
 
-    /// Finishes whatever a crash interrupted. Gives nothing for a replica that was being deleted or copied.
-    pub fn load(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
-        let (state, unsettled) = (stored_state(&record), record.unsettled);
-        let share = record.report.as_ref().map_or(Ok(Share::COPY), |report| Share::new(report.code, report.index));
-        let replica = Self::new(volume, share.map_err(io::Error::other)?, record, changes);
-        let finished = match state {
-            ReplicaState::Deleted | ReplicaState::Recovering => {
-                return replica.erase(&mut replica.inner.lock()).map(|()| None);
-            }
-            // It has missed writes while this node was away.
-            ReplicaState::Open => {
-                replica.inner.lock().unrecovered = true;
-                replica.seal()
-            }
-            _ if unsettled => replica.settle(&mut replica.inner.lock()),
-            _ => Ok(()),
-        };
-        if let Err(error) = finished {
-            // Its chunks can still be read, and SCM or the scanner will ask again.
-            tracing::warn!(container = %replica.id, %error, "cannot bring a replica up to date");
-            replica.inner.lock().broken = true;
-            replica.ask_to_close();
-        }
-        Ok(Some(replica))
+    /// Runs work on the replica on one of its volume's threads.
+    pub async fn on_disk<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        let replica = self.clone();
+        self.volume.threads.run(move || work(&replica)).await
     }
 
     fn dir(&self) -> PathBuf {
@@ -216,7 +199,7 @@ impl Replica {
 
     pub fn report(&self) -> ReplicaReport {
         let ReplicaRecord { report, needs_scan, unsettled, .. } = self.record();
-        let mut report = report.unwrap_or_default();
+        let mut report = ReplicaReport { stalled: self.volume.threads.is_stalled(), ..report.unwrap_or_default() };
         report.set_state(match report.state() {
             ReplicaState::Open if self.wants_close.load(Ordering::Relaxed) => ReplicaState::Closing,
             ReplicaState::QuasiClosed | ReplicaState::Closed
@@ -262,8 +245,8 @@ impl Replica {
         if inner.state() != ReplicaState::Open {
             return Ok(());
         }
-        match if inner.unrecovered { self.recover_frames(inner) } else { Ok(()) } {
-            Err(error) if error.kind() == io::ErrorKind::StorageFull => return Err(error),
+        match if inner.unrecovered { self.recover(inner) } else { Ok(()) } {
+            Err(error) if is_full(&error) => return Err(error),
             Err(error) => {
                 // It may lack chunks that it acknowledged, so it cannot vouch for what the container holds.
                 tracing::warn!(container = %self.id, %error, "cannot recover the last writes");

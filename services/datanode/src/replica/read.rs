@@ -7,17 +7,15 @@ use std::ops::Range;
 use ozone_core::checksum::SLICE_BYTES;
 use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_proto::{ChunkData, ChunkId, Reason, Refusal};
-use ozone_tables::Source;
 
 use super::frames::read_at;
 use super::{DATA_FILE, Replica, refusal};
-use crate::volume::{CHUNKS, chunk_key};
 
 impl Replica {
     /// A damaged chunk is served too, as its other slices may be whole.
     pub fn read(&self, id: ChunkId, range: Range<usize>) -> Result<ChunkData, Refusal> {
         let absent = |why| Reason::NoSuchChunk.because(why);
-        let record = self.volume.database.get(&CHUNKS, chunk_key(id))?.filter(|_| !self.is_recovering());
+        let record = self.volume.chunk(id)?.filter(|_| !self.is_recovering());
         let record =
             record.filter(|record| !record.checksums.is_empty()).ok_or_else(|| absent("the chunk is not here"))?;
         let length = (record.length as usize).min(MAX_CHUNK_BYTES);

@@ -7,8 +7,8 @@ use ozone_tables::Source;
 
 use super::Replica;
 use super::delete::without_data;
+use crate::index::{CHUNKS, chunk_key};
 use crate::tree::Wanted;
-use crate::volume::{CHUNKS, chunk_key};
 
 impl Replica {
     pub fn chunk_of(&self, wanted: &Wanted) -> ChunkId {

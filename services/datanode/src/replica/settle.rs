@@ -14,8 +14,9 @@ use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use super::{Inner, Replica, TREE_FILE, refusal};
+use crate::index::{CHUNKS, chunk_id};
+use crate::space::is_full;
 use crate::tree::{self, digests, leaf_hash};
-use crate::volume::{CHUNKS, chunk_id};
 
 const PAGE_BYTES: u64 = 4096;
 
@@ -35,7 +36,7 @@ impl Replica {
     fn survey(&self) -> io::Result<(Vec<BlockTree>, Vec<Range<u64>>)> {
         let (mut blocks, mut in_use) = (Vec::<BlockTree>::new(), Vec::new());
         for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
-            let (key, record) = entry?;
+            let (key, record) = self.volume.checked(entry)?;
             let (id, deleted) = (chunk_id(&key), record.condition() == ChunkCondition::Deleted);
             match blocks.last_mut() {
                 Some(block) if block.local_id == id.local_id => block.chunks.push(leaf(id.offset, &record)),
@@ -67,8 +68,15 @@ impl Replica {
     /// After a failure the replica is reported as UNHEALTHY, and the scanner tries again.
     pub(super) fn settle(&self, inner: &mut Inner) -> io::Result<()> {
         let settled = self.survey().and_then(|(blocks, in_use)| {
-            self.punch_holes(inner, in_use)?;
-            self.write_tree(inner, blocks)?;
+            // The tree comes first, as a rebuild needs it to tell a deleted chunk from a lost one. A full disk may
+            // have room for it only after the holes.
+            match self.write_tree(inner, &blocks) {
+                Err(error) if is_full(&error) => {
+                    self.punch_holes(inner, in_use)?;
+                    self.write_tree(inner, &blocks)?;
+                }
+                written => written.and_then(|()| self.punch_holes(inner, in_use))?,
+            }
             inner.record.unsettled = false;
             self.save(inner, self.volume.database.transaction())
         });
@@ -104,30 +112,33 @@ impl Replica {
         Ok(())
     }
 
-    fn write_tree(&self, inner: &mut Inner, blocks: Vec<BlockTree>) -> io::Result<()> {
-        let is_open = inner.state() == ReplicaState::Open;
+    /// An open replica gets a tree too, so that its tombstones outlast the index. No peer is given that one.
+    fn write_tree(&self, inner: &mut Inner, blocks: &[BlockTree]) -> io::Result<()> {
+        let indexed_end = inner.record.indexed_end;
         let live = || blocks.iter().filter(|block| !block.deleted);
         let report = inner.report();
         report.live_blocks = live().count() as u64;
         report.live_bytes = live().flat_map(|block| &block.chunks).map(|leaf| u64::from(leaf.length)).sum();
         report.damaged_chunks = live().flat_map(|block| &block.chunks).filter(|leaf| leaf.damaged).count() as u64;
-        if is_open {
-            return Ok(());
-        }
-        let (checksum, tombstones) = digests(&blocks);
-        let ReplicaReport { container, reconciliations, failure_cause, index, took_writes, .. } = *report;
+        let (checksum, tombstones) = digests(blocks);
+        let ReplicaReport { container, reconciliations, failure_cause, index, took_writes, state, code, .. } = *report;
         let tree = ContainerTree {
             container,
             checksum,
             tombstones,
-            blocks,
+            blocks: blocks.to_vec(),
             reconciliations,
             failure_cause,
             index,
             took_writes,
+            state,
+            code,
+            indexed_end,
         };
         write_atomically(&self.dir().join(TREE_FILE), &seal(&tree))?;
-        (report.checksum, report.tombstones) = (tree.checksum, tree.tombstones);
+        if report.state() != ReplicaState::Open {
+            (report.checksum, report.tombstones) = (tree.checksum, tree.tombstones);
+        }
         Ok(())
     }
 

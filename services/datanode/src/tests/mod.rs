@@ -1,6 +1,7 @@
 //! Replicas on real volumes, without the network: crashes, closing, scans and repairs.
 
 mod convergence;
+mod rebuild;
 mod stripes;
 mod trees;
 
@@ -15,26 +16,30 @@ use ozone_core::checksum::with_checksums;
 use ozone_core::disk::Owner;
 use ozone_core::ids::ContainerId;
 use ozone_core::limits::MIB;
+use ozone_core::version::Version;
 use ozone_erasure::Share;
 use ozone_proto::{ChunkData, ChunkId, FailureCause, Reason, Refusal, ReplicaState, Role};
 use ozone_tables::{Source, number_key};
 use tempfile::TempDir;
 
 use crate::changes::Changes;
+use crate::index::{CHUNKS, REPLICAS, chunk_key};
 use crate::reconcile::{Peer, reconcile};
 use crate::replica::Replica;
 use crate::scanner::scan_slowly;
 use crate::store::Store;
-use crate::volume::{CHUNKS, REPLICAS, chunk_key};
+use crate::volume::Volume;
 
 const ID: ContainerId = ContainerId(1);
 const CAPACITY: u64 = 64 * MIB;
+const OWNER: Owner<'_> = Owner { cluster_id: "test", role: Role::Datanode, name: "dn", software: Version::FIRST };
 const CHUNK: u64 = 20_000;
 /// For three copies at a quorum of two, and for five indexes at a quorum of four.
 const WITNESSES: usize = 2;
 
 struct Fixture {
     store: Store,
+    volume: Arc<Volume>,
     unreported: Arc<crate::changes::Unreported>,
     dir: TempDir,
 }
@@ -53,33 +58,36 @@ fn zeros(length: u64) -> ChunkData {
 
 impl Fixture {
     fn open(dir: TempDir) -> Self {
-        let owner = Owner {
-            cluster_id: "test",
-            role: Role::Datanode,
-            name: "dn",
-            software: ozone_core::version::Version::FIRST,
-        };
         let changes = Changes::default();
         let unreported = changes.subscribe();
-        Self { store: Store::open(&[dir.path().to_owned()], owner, CAPACITY, changes).unwrap(), unreported, dir }
+        let store = Store::open(&[dir.path().to_owned()], OWNER, CAPACITY, changes).unwrap();
+        Self { volume: store.volumes().remove(0), store, unreported, dir }
+    }
+
+    fn create(&self, id: ContainerId, share: Share, state: ReplicaState, size: u64) -> Result<Arc<Replica>, Refusal> {
+        self.store.create(&self.store.volume_for(state, size)?, id, share, state, size)
     }
 
     /// With one open replica that holds these chunks.
     async fn with(chunks: impl IntoIterator<Item = ChunkId>) -> Self {
         let fixture = Self::open(tempfile::tempdir().unwrap());
-        let replica = fixture.store.create(ID, Share::COPY, ReplicaState::Open, CAPACITY).unwrap();
+        let replica = fixture.create(ID, Share::COPY, ReplicaState::Open, CAPACITY).unwrap();
         futures::future::try_join_all(chunks.into_iter().map(|id| replica.append(id, content(id)))).await.unwrap();
         fixture
     }
 
-    async fn restart(self) -> Self {
-        let Self { store, dir, .. } = self;
-        drop(store);
+    async fn stop(self) -> TempDir {
+        let Self { store, volume, dir, .. } = self;
+        drop((store, volume));
         // The thread that wrote the last batch lets go just after it has answered.
         while ozone_core::disk::Folder::lock(dir.path()).is_err() {
             tokio::task::yield_now().await;
         }
-        Self::open(dir)
+        dir
+    }
+
+    async fn restart(self) -> Self {
+        Self::open(self.stop().await)
     }
 
     fn replica(&self) -> Arc<Replica> {
@@ -87,7 +95,7 @@ impl Fixture {
     }
 
     fn data_path(&self) -> PathBuf {
-        self.store.volumes[0].container_dir(ID).join("data")
+        self.volume.container_dir(ID).join("data")
     }
 
     fn data_file(&self) -> File {
@@ -95,7 +103,7 @@ impl Fixture {
     }
 
     fn position_of(&self, id: ChunkId) -> Option<u64> {
-        let record = self.store.volumes[0].database.get(&CHUNKS, chunk_key(id)).unwrap();
+        let record = self.volume.database.get(&CHUNKS, chunk_key(id)).unwrap();
         record.filter(|record| !record.checksums.is_empty()).map(|record| record.data_start)
     }
 
@@ -109,30 +117,11 @@ impl Fixture {
     }
 }
 
-impl Peer for Arc<Replica> {
-    fn name(&self) -> &str {
-        "peer"
-    }
-
-    async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
-        Replica::tree_file(self)
-    }
-
-    async fn read(&self, chunk: ChunkId, index: u32, length: u32) -> Result<ChunkData, Refusal> {
-        assert_eq!(index, self.share.index());
-        Replica::read(self, chunk, 0..length as usize)
-    }
-
-    async fn complain(&self, chunk: ChunkId) {
-        self.recheck(chunk).unwrap();
-    }
-}
-
 #[tokio::test]
 async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_the_file_is_torn() {
     for torn_bytes in [0, 1, CHUNK, CHUNK + 1, CHUNK + 20] {
         let fixture = Fixture::with((0..3).map(|local_id| chunk(local_id, 0))).await;
-        let mut transaction = fixture.store.volumes[0].database.transaction();
+        let mut transaction = fixture.volume.database.transaction();
         transaction.clear(&CHUNKS, number_key(0), number_key(u64::MAX));
         transaction.put(
             &REPLICAS,
@@ -155,7 +144,7 @@ async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_
 async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
     let (source, target) = (Fixture::with([chunk(1, 0)]).await, Fixture::open(tempfile::tempdir().unwrap()));
     source.replica().seal().unwrap();
-    target.store.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
+    target.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
     assert_eq!(reconcile(&target.replica(), &[source.replica()], WITNESSES).await.unwrap().bytes_fetched, CHUNK);
     assert!(!target.holds(chunk(1, 0)));
     let target = target.restart().await;
@@ -167,7 +156,7 @@ async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
 async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     let fixture = Fixture::with([]).await;
     let (first, second) =
-        (fixture.replica(), fixture.store.create(ContainerId(2), Share::COPY, ReplicaState::Open, CAPACITY).unwrap());
+        (fixture.replica(), fixture.create(ContainerId(2), Share::COPY, ReplicaState::Open, CAPACITY).unwrap());
     let write = async |replica: &Arc<Replica>, local_id, length| {
         replica.append(ChunkId { container: replica.id.0, local_id, offset: 0 }, zeros(length)).await
     };
@@ -189,7 +178,7 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     // Past the hard limit nothing is taken, from writers or from peers, and a delete makes room again.
     assert_eq!(write(&first, 103, 4 * MIB).await.unwrap_err().reason(), Reason::NoSpace);
     assert_eq!(
-        fixture.store.create(ContainerId(3), Share::COPY, ReplicaState::Recovering, 1).err().unwrap().reason(),
+        fixture.create(ContainerId(3), Share::COPY, ReplicaState::Recovering, 1).err().unwrap().reason(),
         Reason::NoSpace
     );
     first.delete_blocks(&[0, 1, 2, 3, 4, 5]).unwrap();
@@ -197,9 +186,21 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
 }
 
 #[tokio::test]
+async fn a_quota_that_refuses_a_write_makes_the_volume_full_until_a_probe_finds_room() {
+    let fixture = Fixture::with([chunk(1, 0)]).await;
+    fixture.volume.space.note_failure(&rustix::io::Errno::DQUOT.into());
+    let report = fixture.store.volume_reports().remove(0);
+    assert_eq!((report.failed, report.room), (false, 0));
+    assert_eq!(fixture.replica().append(chunk(2, 0), zeros(1)).await.unwrap_err().reason(), Reason::NoSpace);
+    fixture.replica().delete_blocks(&[1]).unwrap();
+    fixture.volume.probe().unwrap();
+    assert!(fixture.store.volume_reports()[0].room > 0);
+}
+
+#[tokio::test]
 async fn a_container_asks_to_close_at_90_percent_or_when_it_is_damaged() {
     let fixture = Fixture::with([chunk(1, 0)]).await;
-    let small = fixture.store.create(ContainerId(2), Share::COPY, ReplicaState::Open, 10 * MIB).unwrap();
+    let small = fixture.create(ContainerId(2), Share::COPY, ReplicaState::Open, 10 * MIB).unwrap();
     for local_id in 1..=9 {
         let closing = small.append(ChunkId { container: 2, local_id, offset: 0 }, zeros(MIB)).await.unwrap();
         assert_eq!((closing, fixture.heartbeat_is_triggered()), (local_id == 9, local_id == 9));
@@ -213,7 +214,7 @@ async fn a_container_asks_to_close_at_90_percent_or_when_it_is_damaged() {
 async fn a_repair_without_room_fails_by_name_and_writes_nothing() {
     let (source, full) = (Fixture::with([chunk(1, 0)]).await, Fixture::with([]).await);
     [&source, &full].iter().for_each(|fixture| fixture.replica().seal().unwrap());
-    full.store.volumes[0].space.resize(&mut 0, CAPACITY);
+    full.volume.space.resize(&mut 0, CAPACITY);
     assert_eq!(reconcile(&full.replica(), &[source.replica()], WITNESSES).await.unwrap().cause, FailureCause::NoSpace);
     assert_eq!(fs::metadata(full.data_path()).unwrap().len(), 0);
     assert_eq!(
@@ -279,7 +280,7 @@ async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted(
         reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())], WITNESSES)
             .await;
     assert!(outcome.is_err() && !target.data_path().exists());
-    assert!(target.store.volumes[0].database.scan(&CHUNKS, []).unwrap().next().is_none());
+    assert!(target.volume.database.scan(&CHUNKS, []).unwrap().next().is_none());
 }
 
 #[tokio::test]
@@ -288,7 +289,7 @@ async fn a_replica_that_is_being_reconciled_can_be_copied() {
     let replica = source.replica();
     replica.seal().unwrap();
     let _reconciling = replica.maintenance.lock().await;
-    let copy = target.store.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
+    let copy = target.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
     reconcile(&copy, &[source.replica()], WITNESSES).await.unwrap();
     copy.finish_recovering().unwrap();
     assert!(target.holds(chunk(1, 0)) && copy.report().checksum == replica.report().checksum);

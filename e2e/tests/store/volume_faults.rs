@@ -1,1 +1,0 @@
-//! Volumes that are damaged, absent or hung.

@@ -1,0 +1,114 @@
+//! Opens a datanode's volumes, and loads the replicas on them.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use ozone_core::disk::{Folder, FolderError, Owner};
+use ozone_core::ids::NodeId;
+use ozone_core::version::Version;
+use ozone_proto::DiskIdentity;
+
+use crate::changes::Changes;
+use crate::index::REPLICAS;
+use crate::mounts::Mounts;
+use crate::replica::Replica;
+use crate::volume::{Allowance, Volume};
+
+pub struct Loaded {
+    pub volume: Arc<Volume>,
+    pub replicas: Vec<Arc<Replica>>,
+}
+
+pub struct Opened {
+    pub node_id: NodeId,
+    /// The apparent version that each folder had.
+    pub versions: Vec<Version>,
+    pub loaded: Vec<Loaded>,
+    pub broken: Vec<(PathBuf, anyhow::Error)>,
+}
+
+/// A broken disk costs only its own replicas. A folder that is someone else's, or in use, stops the start.
+pub fn open_all(
+    paths: &[PathBuf],
+    owner: Owner<'_>,
+    allowance: Allowance,
+    changes: &Changes,
+) -> anyhow::Result<Opened> {
+    let mut mounts = Mounts::recall(paths);
+    let mut folders = Vec::new();
+    let mut broken = Vec::new();
+    for path in paths {
+        if let Err(error) = mounts.require_mounted(path) {
+            broken.push((path.clone(), error));
+            continue;
+        }
+        match Folder::lock(path).and_then(|folder| Ok((folder.identity(owner)?, folder))) {
+            Ok(found) => folders.push(found),
+            Err(error @ (FolderError::Io { .. } | FolderError::Damaged(_))) => {
+                broken.push((path.clone(), error.into()))
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let known = folders.iter().find_map(|(identity, _)| identity.as_ref());
+    let node_id = known.map_or_else(NodeId::generate, |identity| NodeId(identity.node_id));
+    let is_of_another = |identity: &DiskIdentity| identity.node_id != node_id.0;
+    if let Some((_, folder)) = folders.iter().find(|(identity, _)| identity.as_ref().is_some_and(is_of_another)) {
+        bail!(
+            "the folder {} belongs to an earlier datanode of this name than the other volumes",
+            folder.path().display()
+        );
+    }
+    let stored = |(identity, _): &(Option<DiskIdentity>, _)| identity.as_ref().map_or(0, |it| it.apparent_version);
+    let versions = folders.iter().map(stored).map(Version::or_first).collect();
+
+    let mut loaded = Vec::new();
+    for (identity, folder) in folders {
+        let path = folder.path().to_owned();
+        let formatted = if identity.is_none() { folder.format(owner, node_id).map(drop) } else { Ok(()) };
+        match formatted.map_err(Into::into).and_then(|()| load(folder, allowance, changes)) {
+            Ok(volume) => loaded.push(volume),
+            Err(error) => broken.push((path, error)),
+        }
+    }
+    mounts.remember(&loaded.iter().map(|loaded| loaded.volume.path()).collect::<Vec<_>>());
+    Ok(Opened { node_id, versions, loaded, broken })
+}
+
+/// Opens a formatted folder. Replicas that its index does not know are indexed from their files.
+pub fn load(folder: Folder, allowance: Allowance, changes: &Changes) -> anyhow::Result<Loaded> {
+    let path = folder.path().to_owned();
+    let open = || {
+        let volume = Arc::new(Volume::open(folder, allowance)?);
+        let mut replicas = Vec::new();
+        for record in volume.database.scan(&REPLICAS, [])?.values() {
+            replicas.extend(Replica::load(&volume, record?, changes)?);
+        }
+        replicas.extend(rebuild_unknown(&volume, &replicas, changes)?);
+        anyhow::Ok(Loaded { volume, replicas })
+    };
+    open().with_context(|| format!("cannot open the volume {}", path.display()))
+}
+
+/// A replica's record is made before its folder and removed after it, so a folder without one has lost it. Each is
+/// indexed in one transaction, so a rebuild that a crash interrupts goes on at the next start.
+fn rebuild_unknown(
+    volume: &Arc<Volume>,
+    known: &[Arc<Replica>],
+    changes: &Changes,
+) -> anyhow::Result<Vec<Arc<Replica>>> {
+    let known: HashSet<_> = known.iter().map(|replica| replica.id).collect();
+    let mut unknown = volume.containers_on_disk()?;
+    unknown.retain(|id| !known.contains(id));
+    unknown.sort_unstable();
+    let mut rebuilt = Vec::new();
+    for (done, id) in unknown.iter().enumerate() {
+        let left = unknown.len() - done;
+        tracing::info!(volume = %volume.path().display(), container = %id, left, "indexing a replica from its files");
+        let failed = || format!("cannot index the replica in {}", volume.container_dir(*id).display());
+        rebuilt.extend(Replica::rebuild(volume, *id, changes).with_context(failed)?);
+    }
+    Ok(rebuilt)
+}

@@ -1,0 +1,113 @@
+//! Works out a replica's chunk records from the records that it still has, its tree file, and its frames.
+
+use std::collections::{BTreeMap, HashSet};
+
+use ozone_erasure::Share;
+use ozone_proto::{ChunkCondition, ChunkRecord, ContainerTree, ReplicaState};
+
+use super::delete::without_data;
+use super::search::Frame;
+use super::settle::leaf;
+
+/// By local id and offset.
+pub(super) type Records = BTreeMap<(u64, u64), ChunkRecord>;
+
+/// What is known about the end of the data file, where frames have no record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tail {
+    /// The frames from this offset on were written just before a crash. A broken one was never acknowledged.
+    AfterCrash(u64),
+    /// The index is lost, so a broken frame may as well be an old one that was damaged.
+    Unknown,
+}
+
+pub(super) fn is_of_open_replica(tree: &ContainerTree) -> bool {
+    tree.state() == ReplicaState::Open
+}
+
+fn key(frame: &Frame) -> (u64, u64) {
+    (frame.id.local_id, frame.id.offset)
+}
+
+fn as_damaged(frame: &Frame) -> ChunkRecord {
+    ChunkRecord { condition: ChunkCondition::Damaged.into(), ..frame.record.clone() }
+}
+
+pub(super) fn merge(records: &mut Records, tree: Option<&ContainerTree>, frames: &[Frame], share: Share, tail: Tail) {
+    let is_deleted = |record: &ChunkRecord| record.condition() == ChunkCondition::Deleted;
+    let mut deleted: HashSet<_> =
+        records.iter().filter(|(_, it)| is_deleted(it)).map(|((block, _), _)| *block).collect();
+    for block in tree.iter().flat_map(|tree| &tree.blocks) {
+        deleted.extend(block.deleted.then_some(block.local_id));
+        for leaf in &block.chunks {
+            // A listed chunk is damaged until its frame is found, so the replica never passes for whole without it.
+            let condition = if leaf.absent && !leaf.damaged { ChunkCondition::Void } else { ChunkCondition::Damaged };
+            records.entry((block.local_id, leaf.offset)).or_insert_with(|| without_data(leaf, condition));
+        }
+    }
+    // The tree of a sealed replica lists every chunk.
+    if tree.is_none_or(is_of_open_replica) {
+        add_unlisted(records, frames, share, tree.map_or(0, |tree| tree.indexed_end), tail);
+    }
+    frames.iter().for_each(|frame| locate(records, frame, share));
+    for ((_, offset), record) in records.iter_mut().filter(|((block, _), _)| deleted.contains(block)) {
+        *record = without_data(&leaf(*offset, record), ChunkCondition::Deleted);
+    }
+}
+
+/// Adds the chunks that were written after the tree, which lists those before `listed_end`.
+fn add_unlisted(records: &mut Records, frames: &[Frame], share: Share, listed_end: u64, tail: Tail) {
+    let mut next = match tail {
+        Tail::AfterCrash(indexed_end) => indexed_end.max(listed_end),
+        Tail::Unknown => listed_end,
+    };
+    let mut broken = Vec::new();
+    let mut damaged = Vec::new();
+    for frame in frames {
+        let follows_on = frame.record.frame_start == next;
+        // What lies within another frame is the content of an object, whatever it looks like.
+        if frame.record.frame_start < next || (!follows_on && tail != Tail::Unknown) {
+            continue;
+        }
+        if frame.whole_as.contains(&share) {
+            records.entry(key(frame)).or_insert_with(|| frame.record.clone());
+            // Broken frames at the very end are a torn write. Those before a whole one are damage.
+            damaged.append(&mut broken);
+            next = frame.end();
+        } else if follows_on {
+            broken.push(frame);
+            next = frame.end();
+        }
+    }
+    for frame in damaged.into_iter().filter(|_| tail == Tail::Unknown) {
+        records.entry(key(frame)).or_insert_with(|| as_damaged(frame));
+    }
+}
+
+/// Points a chunk's record at this frame, if the frame has the chunk's write-time checksums.
+fn locate(records: &mut Records, frame: &Frame, share: Share) {
+    let hash = |record: &ChunkRecord| leaf(frame.id.offset, record).hash;
+    let Some(record) = records.get_mut(&key(frame)).filter(|record| hash(record) == hash(&frame.record)) else {
+        return;
+    };
+    if frame.whole_as.contains(&share) {
+        *record = frame.record.clone();
+    } else if record.checksums.is_empty() && record.condition() == ChunkCondition::Damaged {
+        // Its other slices may be whole.
+        *record = as_damaged(frame);
+    }
+}
+
+/// What a replica without a record holds, if its files tell. Each frame shows which indexes its bytes fit.
+pub(super) fn share_of(tree: Option<&ContainerTree>, frames: &[Frame]) -> Option<Share> {
+    if let Some(share) = tree.and_then(|tree| Share::new(tree.code, tree.index).ok()) {
+        return Some(share);
+    }
+    let mut votes = BTreeMap::new();
+    let fitting = frames.iter().flat_map(|frame| &frame.whole_as);
+    for share in fitting.filter(|share| tree.is_none_or(|tree| tree.index == share.index())) {
+        votes.entry((share.code(), share.index())).or_insert((0u64, *share)).0 += 1;
+    }
+    // Indexes that tie have the same bytes in every stripe here, so the replica is a true one of either.
+    votes.into_values().max_by_key(|(count, _)| *count).map(|(_, share)| share)
+}

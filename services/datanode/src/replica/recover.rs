@@ -1,0 +1,173 @@
+//! Loads a replica, and makes the records that a crash or a damaged index has taken again from its files.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use ozone_core::clock::now_ms;
+use ozone_core::ids::ContainerId;
+use ozone_erasure::Share;
+use ozone_proto::{ChunkId, ContainerTree, ReplicaRecord, ReplicaReport, ReplicaState};
+use ozone_tables::number_key;
+use prost::Message;
+
+use super::merge::{Records, Tail, is_of_open_replica, merge, share_of};
+use super::search::{Frame, find_frames};
+use super::{DATA_FILE, Inner, Replica, TREE_FILE, stored_state};
+use crate::changes::Changes;
+use crate::index::{CHUNKS, chunk_id, chunk_key};
+use crate::tree;
+use crate::volume::Volume;
+
+fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// Gives nothing if the file is missing or damaged.
+fn stored_tree(dir: &Path, id: ContainerId) -> io::Result<Option<ContainerTree>> {
+    Ok(if_present(fs::read(dir.join(TREE_FILE)))?.and_then(|bytes| tree::read(&bytes, id.0)))
+}
+
+fn stored_frames(dir: &Path, id: ContainerId, from: u64) -> io::Result<Vec<Frame>> {
+    let Some(file) = if_present(File::open(dir.join(DATA_FILE)))? else { return Ok(Vec::new()) };
+    // After a kill, the last frames may be in the page cache alone.
+    file.sync_data()?;
+    find_frames(&file, id, from)
+}
+
+impl Replica {
+    /// Finishes whatever a crash interrupted. Gives nothing for a replica that was being deleted or copied.
+    pub fn load(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
+        let state = stored_state(&record);
+        let share = record.report.as_ref().map_or(Ok(Share::COPY), |report| Share::new(report.code, report.index));
+        let replica = Self::new(volume, share.map_err(io::Error::other)?, record, changes);
+        let finished = match state {
+            ReplicaState::Recovering if replica.was_copied_in_full() => {
+                let mut inner = replica.inner.lock();
+                inner.report().set_state(ReplicaState::QuasiClosed);
+                replica.catch_up(&mut inner)
+            }
+            ReplicaState::Deleted | ReplicaState::Recovering => {
+                return replica.erase(&mut replica.inner.lock()).map(|()| None);
+            }
+            // It has missed writes while this node was away.
+            ReplicaState::Open => {
+                replica.inner.lock().unrecovered = true;
+                replica.seal()
+            }
+            _ if replica.record().unsettled || !replica.tree_has_recorded_digests() => {
+                replica.catch_up(&mut replica.inner.lock())
+            }
+            _ => Ok(()),
+        };
+        replica.note_start(finished);
+        Ok(Some(replica))
+    }
+
+    /// Indexes a replica that has no record. Gives nothing if its files hold too little to tell what it was.
+    pub fn rebuild(volume: &Arc<Volume>, id: ContainerId, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
+        let dir = volume.container_dir(id);
+        let tree = stored_tree(&dir, id)?;
+        let frames = stored_frames(&dir, id, 0)?;
+        let Some(share) = share_of(tree.as_ref(), &frames) else {
+            tracing::warn!(folder = %dir.display(), "leaving out a replica that has no whole chunk");
+            return Ok(None);
+        };
+        let report = ReplicaReport {
+            container: id.0,
+            state: ReplicaState::QuasiClosed.into(),
+            scanned_at_ms: now_ms(),
+            // Only a sealed tree lists every chunk that the replica acknowledged. The frames may have lost their end.
+            took_writes: tree.as_ref().is_some_and(|tree| tree.took_writes && !is_of_open_replica(tree)),
+            code: share.code().into(),
+            index: share.index(),
+            ..Default::default()
+        };
+        let replica = Self::new(volume, share, ReplicaRecord { report: Some(report), ..Default::default() }, changes);
+        let mut inner = replica.inner.lock();
+        replica.index(&mut inner, tree.as_ref(), &frames, Tail::Unknown)?;
+        let settled = replica.settle(&mut inner);
+        drop(inner);
+        replica.note_start(settled);
+        Ok(Some(replica))
+    }
+
+    fn note_start(&self, outcome: io::Result<()>) {
+        if let Err(error) = outcome {
+            // Its chunks can still be read, and SCM or the scanner will ask again.
+            tracing::warn!(container = %self.id, %error, "cannot bring a replica up to date");
+            self.inner.lock().broken = true;
+            self.ask_to_close();
+        }
+    }
+
+    /// The tree is written before the record that ends a copy, and outlasts that record if the index loses its end.
+    fn was_copied_in_full(&self) -> bool {
+        let is_sealed = |tree: ContainerTree| matches!(tree.state(), ReplicaState::QuasiClosed | ReplicaState::Closed);
+        stored_tree(&self.dir(), self.id).ok().flatten().is_some_and(is_sealed)
+    }
+
+    /// The digests come first in a tree file, so this reads only a few bytes of it. They differ if the file is lost,
+    /// or if the index has gone back in time, as when RocksDB takes damage for the torn end of its log.
+    fn tree_has_recorded_digests(&self) -> bool {
+        let ReplicaReport { container, checksum, tombstones, .. } = self.report();
+        let expected = ContainerTree { container, checksum, tombstones, ..Default::default() }.encode_to_vec();
+        let mut found = vec![0; expected.len()];
+        let read = File::open(self.dir().join(TREE_FILE)).and_then(|file| file.read_exact_at(&mut found, 0));
+        read.is_ok() && found == expected
+    }
+
+    /// Brings the records of a sealed replica level with its files, and then its tree level with the records.
+    fn catch_up(&self, inner: &mut Inner) -> io::Result<()> {
+        if let Err(error) = self.recover(inner) {
+            tracing::warn!(container = %self.id, %error, "cannot compare a replica's records with its files");
+            inner.record.needs_scan = true;
+        }
+        self.settle(inner)
+    }
+
+    /// Makes the records that the tree file and the frames past `indexed_end` call for.
+    pub(super) fn recover(&self, inner: &mut Inner) -> io::Result<()> {
+        let dir = self.dir();
+        let indexed_end = inner.record.indexed_end;
+        let tree = stored_tree(&dir, self.id)?;
+        let frames = stored_frames(&dir, self.id, indexed_end)?;
+        let length = if_present(fs::metadata(dir.join(DATA_FILE)))?.map(|file| file.len());
+        match tree.as_ref().filter(|tree| !is_of_open_replica(tree)) {
+            Some(sealed) if inner.state() == ReplicaState::Open => inner.report().took_writes &= sealed.took_writes,
+            None if inner.state() == ReplicaState::Open => {
+                // Chunks that it acknowledged, and had not yet recorded, may have gone with the end of the file.
+                let known_end = tree.as_ref().map_or(0, |tree| tree.indexed_end).max(indexed_end);
+                inner.report().took_writes &= length.is_some_and(|length| length >= known_end);
+            }
+            _ => {}
+        }
+        self.index(inner, tree.as_ref(), &frames, Tail::AfterCrash(indexed_end))
+    }
+
+    fn index(&self, inner: &mut Inner, tree: Option<&ContainerTree>, frames: &[Frame], tail: Tail) -> io::Result<()> {
+        let mut stored = Records::new();
+        for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
+            let (key, record) = self.volume.checked(entry)?;
+            let ChunkId { local_id, offset, .. } = chunk_id(&key);
+            stored.insert((local_id, offset), record);
+        }
+        let mut records = stored.clone();
+        merge(&mut records, tree, frames, self.share, tail);
+        let mut transaction = self.volume.database.transaction();
+        for (&(local_id, offset), record) in records.iter().filter(|(key, record)| stored.get(key) != Some(record)) {
+            transaction.put(&CHUNKS, chunk_key(ChunkId { container: self.id.0, local_id, offset }), record);
+        }
+        // Only records that are durable may let holes be punched around their frames.
+        let indexed_end = std::mem::replace(&mut inner.record.indexed_end, inner.end);
+        inner.record.unsettled = true;
+        self.save(inner, transaction).inspect_err(|_| inner.record.indexed_end = indexed_end)?;
+        inner.unrecovered = false;
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Finds the frames of a data file without an index, also beyond holes and damage.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use ozone_core::checksum;
+use ozone_core::ids::ContainerId;
+use ozone_erasure::Share;
+use ozone_proto::{ChunkId, ChunkRecord, ErasureCode};
+use rustix::fs::{SeekFrom, seek};
+use rustix::io::Errno;
+
+use super::frames::{LENGTH_BYTES, read_at, read_header, record};
+
+const WINDOW_BYTES: usize = 64 << 10;
+/// As many bytes as [`may_start_frame`] looks at.
+const SIGNATURE_BYTES: usize = 7;
+
+/// A header that passed its checksum. It may still be part of an object that holds a copy of a data file.
+pub(super) struct Frame {
+    pub id: ChunkId,
+    pub record: ChunkRecord,
+    /// The shares whose checksums the bytes match. None does if they are damaged, and several do for equal cells.
+    pub whole_as: Vec<Share>,
+}
+
+impl Frame {
+    pub fn end(&self) -> u64 {
+        self.record.data_start.saturating_add(self.record.length.into())
+    }
+}
+
+/// A frame starts with a length below 65,536, then the tag and length of its chunk's id, then the tag of the container.
+fn may_start_frame(bytes: &[u8]) -> bool {
+    matches!(bytes, [_, _, 0, 0, 0x0a, _, 0x08])
+}
+
+fn shares_matching(data: &[u8], checksums: &[u32]) -> Vec<Share> {
+    let found: Vec<_> = checksum::of_slices(data).collect();
+    let codes = ErasureCode::ALL.into_iter().filter(|code| checksums.len() == found.len() * code.width());
+    let matches = |share: &Share| checksums.chunks(found.len().max(1)).nth(share.position()) == Some(&found[..]);
+    codes.flat_map(Share::all).filter(matches).collect()
+}
+
+fn frame_at(file: &File, container: ContainerId, at: u64) -> io::Result<Option<Frame>> {
+    let Some((header, data_start)) = read_header(file, at)? else { return Ok(None) };
+    let Some(id) = header.chunk.filter(|id| id.container == container.0 && !header.checksums.is_empty()) else {
+        return Ok(None);
+    };
+    let data = read_at(file, data_start, header.length as usize)?;
+    let whole_as = data.map_or_else(Vec::new, |data| shares_matching(&data, &header.checksums));
+    Ok(Some(Frame { id, record: record(header, at, data_start), whole_as }))
+}
+
+/// The first frame that starts at `from` or after it.
+fn next_frame(file: &File, container: ContainerId, mut from: u64) -> io::Result<Option<Frame>> {
+    if let Some(frame) = frame_at(file, container, from)? {
+        return Ok(Some(frame));
+    }
+    let mut window = vec![0; WINDOW_BYTES];
+    loop {
+        // A length may start with a zero, which a sparse copy of the file can have made the end of a hole.
+        from = match seek(file, SeekFrom::Data(from)) {
+            Err(Errno::NXIO) => return Ok(None),
+            data => from.max(data?.saturating_sub(LENGTH_BYTES)),
+        };
+        let length = file.metadata()?.len().saturating_sub(from).min(WINDOW_BYTES as u64) as usize;
+        if length < SIGNATURE_BYTES {
+            return Ok(None);
+        }
+        file.read_exact_at(&mut window[..length], from)?;
+        for bytes in window[..length].windows(SIGNATURE_BYTES) {
+            if may_start_frame(bytes)
+                && let Some(frame) = frame_at(file, container, from)?
+            {
+                return Ok(Some(frame));
+            }
+            from += 1;
+        }
+    }
+}
+
+/// Every frame of the container from the offset `from` on, in the order of the file.
+pub(super) fn find_frames(file: &File, container: ContainerId, mut from: u64) -> io::Result<Vec<Frame>> {
+    let mut frames = Vec::new();
+    while let Some(frame) = next_frame(file, container, from)? {
+        // Repairs are appended where a torn frame breaks off, so only a whole frame is known to be as long as it says.
+        from = if frame.whole_as.is_empty() { frame.record.data_start } else { frame.end() };
+        frames.push(frame);
+    }
+    Ok(frames)
+}
