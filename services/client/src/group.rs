@@ -16,10 +16,11 @@ use tokio::time::Instant;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-/// Long enough for several elections.
+/// Twice the longest `metadata.election-timeout`, so that a call outlasts the replacement of a silent leader.
 const PATIENCE: Duration = Duration::from_secs(30);
 pub(crate) const ATTEMPT_LIMIT: Duration = Duration::from_secs(12);
-const EACH_LIMIT: Duration = Duration::from_secs(3);
+/// A member that is stalled for less than the default election timeout is not reported as down.
+const EACH_LIMIT: Duration = Duration::from_secs(5);
 /// For a call that reads all data or all metadata. Pings still notice a leader that is gone.
 pub(crate) const JOB_LIMIT: Duration = Duration::from_secs(6 * 3600);
 const FOLLOW_PAUSE: Duration = Duration::from_secs(2);

@@ -9,7 +9,7 @@ use ozone_proto::group_admin_server::GroupAdmin;
 use ozone_proto::{CheckpointPiece, Empty, Member, Reason, Refusal};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::group::{CONTACT_LIMIT, Group};
+use crate::group::Group;
 use crate::wire::{Contact, Types};
 
 impl Group {
@@ -43,14 +43,14 @@ impl Group {
     }
 
     async fn require_majority_of(&self, staying: &BTreeSet<u64>, leaving: &str) -> Result<(), Refusal> {
+        let limit = self.0.timers.election_timeout;
         let count_up = |metrics: &RaftMetrics<Types>| {
             let last_heard = |id: &u64| *metrics.heartbeat.as_ref()?.get(id)?;
-            let is_up =
-                |id: &&u64| **id == self.0.me.id || last_heard(id).is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            let is_up = |id: &&u64| **id == self.0.me.id || last_heard(id).is_some_and(|at| at.elapsed() < limit);
             staying.iter().filter(is_up).count()
         };
         // A leader that has just taken over has not heard from everyone yet.
-        let (count, wait) = (staying.len(), self.0.raft.wait(Some(CONTACT_LIMIT)));
+        let (count, wait) = (staying.len(), self.0.raft.wait(Some(limit)));
         if count > 0 && wait.metrics(|metrics| 2 * count_up(metrics) > count, "a majority answers").await.is_ok() {
             return Ok(());
         }

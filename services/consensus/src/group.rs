@@ -10,6 +10,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ForwardToLeader;
 use openraft::{Config, Instant as _, RaftMetrics, SnapshotPolicy};
 use ozone_core::addresses::identity_service;
+use ozone_core::clock::millis;
 use ozone_core::disk::{Folder, Owner};
 use ozone_core::ids::NodeId;
 use ozone_core::members::Members;
@@ -26,11 +27,13 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
+use crate::failover::Following;
 use crate::log::Log;
 use crate::network::Network;
 use crate::reads::Barrier;
 use crate::standing::Pace;
 use crate::state::State;
+use crate::timers::Timers;
 use crate::transfer::{Receiver, Sender};
 use crate::wire::Types;
 use crate::{Machine, version};
@@ -39,12 +42,8 @@ pub(crate) type Raft = openraft::Raft<Types, State>;
 
 /// How long a leader waits for its majority before it sends the caller elsewhere.
 pub(crate) const QUORUM_LIMIT: Duration = Duration::from_secs(5);
-/// A member that has been out of touch for this long is not caught up, and a leader no longer counts as one.
-pub(crate) const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 /// Replies are kept for one to two of these, far longer than any client retries.
 const REPLY_EPOCH: Duration = Duration::from_secs(300);
-/// After this long the followers elect a leader anyway.
-const HAND_OVER_LIMIT: Duration = Duration::from_millis(1500);
 const TIDY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct GroupOptions {
@@ -73,7 +72,9 @@ pub(crate) struct Shared {
     pub receiver: Receiver,
     pub checkpoints_received: Counter,
     pub options: GroupOptions,
+    pub timers: Timers,
     pub pace: Mutex<Pace>,
+    pub following: Mutex<Following>,
     _folder: Folder,
 }
 
@@ -81,12 +82,12 @@ fn checkpoint_interval(retain: u64) -> u64 {
     retain.clamp(16, 100_000)
 }
 
-fn raft_config(retain: u64) -> anyhow::Result<Config> {
+fn raft_config(retain: u64, timers: Timers) -> anyhow::Result<Config> {
     let checkpoint_every = checkpoint_interval(retain);
     let config = Config {
-        heartbeat_interval: 250,
-        election_timeout_min: 800,
-        election_timeout_max: 1400,
+        heartbeat_interval: millis(timers.heartbeat()),
+        election_timeout_min: millis(timers.shortest_campaign()),
+        election_timeout_max: millis(timers.longest_campaign()),
         enable_pre_vote: Some(true),
         enable_leader_restore: Some(false),
         snapshot_policy: SnapshotPolicy::LogsSinceLast(checkpoint_every),
@@ -136,14 +137,16 @@ impl Group {
         let log = Log::open(&log_dir).with_context(cannot_open)?;
         let state = State::open(folder.path(), options.machine, options.software, node.settings.open_snapshots as u32)
             .with_context(cannot_open)?;
+        let timers = Timers { election_timeout: node.settings.election_timeout };
         let network = Network {
+            call_limit: timers.call_limit(),
             members: options.members.clone(),
             channels: node.credential.channels(),
             credential: node.credential.clone(),
             state: state.clone(),
             sender: Sender::new(node, state.clone()),
         };
-        let config = Arc::new(raft_config(options.log_retain_entries)?);
+        let config = Arc::new(raft_config(options.log_retain_entries, timers)?);
         let raft =
             Raft::new(identity.node_id, config, network.clone(), log, state.clone()).await.with_context(cannot_open)?;
         Ok(Self(Arc::new(Shared {
@@ -159,7 +162,9 @@ impl Group {
                 .telemetry
                 .counter("raft_checkpoints_received", "Checkpoints received from a leader"),
             options,
+            timers,
             pace: Mutex::default(),
+            following: Mutex::default(),
             _folder: folder,
         })))
     }
@@ -182,6 +187,7 @@ impl Group {
         let wait = self.0.raft.wait(None);
         tokio::select! {
             () = self.0.node.stop.cancelled() => {}
+            () = self.watch_leader() => {}
             _ = async { self.enter(*bootstrap).await; tokio::join!(self.watch(), self.stay(), self.tidy()) } => {}
             _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
                 self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
@@ -275,12 +281,14 @@ impl Group {
     pub(crate) async fn hand_over(&self) {
         let successor = self.metrics(|metrics| {
             let (matched, heard) = (metrics.replication.as_ref()?, metrics.heartbeat.as_ref()?);
-            let in_touch = |id: &u64| heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            let in_touch = |id: &u64| {
+                heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < self.0.timers.election_timeout)
+            };
             let others = metrics.membership_config.voter_ids().filter(|id| *id != self.0.me.id).filter(in_touch);
             others.max_by_key(|id| (matched.get(id).copied(), heard.get(id).copied().flatten().map(|at| *at)))
         });
         let Some(successor) = successor else { return };
-        let wait = self.0.raft.wait(Some(HAND_OVER_LIMIT));
+        let wait = self.0.raft.wait(Some(self.0.timers.hand_over_limit()));
         let succeeded =
             |metrics: &RaftMetrics<Types>| metrics.current_leader.is_some_and(|leader| leader != self.0.me.id);
         if self.0.raft.trigger().transfer_leader(successor).await.is_ok()

@@ -5,6 +5,7 @@
 mod admin;
 mod backup;
 mod cache;
+mod failover;
 mod group;
 mod join;
 mod log;
@@ -15,6 +16,7 @@ mod standing;
 mod state;
 #[cfg(test)]
 mod storage_suite;
+mod timers;
 mod transfer;
 mod version;
 mod wire;

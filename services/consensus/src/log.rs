@@ -161,12 +161,13 @@ impl RaftLogStorage<Types> for Log {
         self.write_durably(move |transaction| transaction.clear(&ENTRIES, number_key(from), number_key(u64::MAX))).await
     }
 
+    /// openraft sends no heartbeat while it waits for this, so the fsync is left to the next append. A power cut before
+    /// then only brings back entries that the state has already.
     async fn purge(&mut self, through: LogIdOf<Types>) -> io::Result<()> {
-        self.write_durably(move |transaction| {
-            transaction.clear(&ENTRIES, number_key(0), number_key(through.index + 1));
-            transaction.put(&MARKS, PURGED, &wire::from_log_id(through));
-        })
-        .await
+        let mut transaction = self.database.transaction();
+        transaction.clear(&ENTRIES, number_key(0), number_key(through.index + 1));
+        transaction.put(&MARKS, PURGED, &wire::from_log_id(through));
+        Ok(transaction.commit()?)
     }
 }
 

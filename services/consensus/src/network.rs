@@ -23,14 +23,14 @@ use crate::state::{Checkpoint, State};
 use crate::transfer::Sender;
 use crate::wire::{self, Contact, Types};
 
-/// openraft's own limit is one heartbeat, which a follower's fsync on a busy disk exceeds.
-const CALL_LIMIT: Duration = Duration::from_secs(5);
 const DESCRIBE_LIMIT: Duration = Duration::from_secs(2);
 const POLL_PAUSE: Duration = Duration::from_secs(1);
 const CATCH_UP_TIME: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub struct Network {
+    /// openraft's own limit is one heartbeat, which a follower's fsync on a busy disk exceeds.
+    pub call_limit: Duration,
     pub members: Members,
     pub channels: Channels,
     pub credential: Credential,
@@ -39,6 +39,11 @@ pub struct Network {
 }
 
 impl Network {
+    /// The configured address wins over the recorded one, so that a member can move.
+    pub fn address(&self, contact: &Contact) -> String {
+        self.members.configured(&contact.name).map_or(&contact.address, |peer| &peer.address).clone()
+    }
+
     pub async fn describe(&self, address: &str) -> Option<MemberStatus> {
         let mut client = MembersClient::new(self.channels.to(address).ok()?);
         within(DESCRIBE_LIMIT, client.describe(self.credential.request(Empty {}))).await.ok()
@@ -49,8 +54,7 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, target: u64, contact: &Contact) -> Link {
-        // The configured address wins over the recorded one, so that a member can move.
-        let address = self.members.configured(&contact.name).map_or(&contact.address, |peer| &peer.address).clone();
+        let address = self.address(contact);
         Link { network: self.clone(), target, name: contact.name.clone(), address }
     }
 }
@@ -114,7 +118,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let request = self.signed(wire::from_append_request(self.target, request));
-        let response = within(CALL_LIMIT, self.client()?.append(request)).await.map_err(unreachable)?;
+        let response = within(self.network.call_limit, self.client()?.append(request)).await.map_err(unreachable)?;
         Ok(wire::to_append_response(response).map_err(unreachable)?)
     }
 
@@ -124,7 +128,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let request = self.signed(wire::from_vote_request(self.target, request));
-        ballot(within(CALL_LIMIT, self.client()?.vote(request)).await)
+        ballot(within(self.network.call_limit, self.client()?.vote(request)).await)
     }
 
     async fn pre_vote(
@@ -133,7 +137,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let request = self.signed(wire::from_vote_request(self.target, request));
-        ballot(within(CALL_LIMIT, self.client()?.pre_vote(request)).await)
+        ballot(within(self.network.call_limit, self.client()?.pre_vote(request)).await)
     }
 
     async fn transfer_leader(
@@ -147,7 +151,7 @@ impl RaftNetworkV2<Types> for Link {
             to: *request.to_node_id(),
             last: request.last_log_id().copied().map(wire::from_log_id),
         });
-        within(CALL_LIMIT, self.client()?.transfer_leader(request)).await.map_err(unreachable)?;
+        within(self.network.call_limit, self.client()?.transfer_leader(request)).await.map_err(unreachable)?;
         Ok(Ok(()))
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use openraft::ReadPolicy;
+use openraft::errors::{LinearizableReadError, RaftError};
 use ozone_core::node::blocking;
 use ozone_proto::{Reason, Refusal};
 use ozone_tables::Database;
@@ -17,6 +18,17 @@ type Waiter = oneshot::Sender<Result<(), Refusal>>;
 
 pub struct Barrier(mpsc::Sender<Waiter>);
 
+/// openraft gives up on a majority much sooner than the followers give up on their leader, so this asks again.
+async fn confirm_lead(raft: &Raft) -> Result<(), Refusal> {
+    loop {
+        match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
+            Ok(_) => return Ok(()),
+            Err(RaftError::APIError(LinearizableReadError::QuorumNotEnough(_))) => {}
+            Err(error) => return Err(not_leader(error.forward_to_leader(), &error)),
+        }
+    }
+}
+
 impl Barrier {
     pub fn start(raft: Raft) -> Self {
         let (sender, mut waiting) = mpsc::channel::<Waiter>(MAX_WAITING);
@@ -24,12 +36,8 @@ impl Barrier {
             let mut round = Vec::new();
             // A round starts after its readers arrived, so it covers every write acknowledged before them.
             while waiting.recv_many(&mut round, MAX_WAITING).await > 0 {
-                let outcome =
-                    match tokio::time::timeout(QUORUM_LIMIT, raft.ensure_linearizable(ReadPolicy::ReadIndex)).await {
-                        Ok(Ok(_)) => Ok(()),
-                        Ok(Err(error)) => Err(not_leader(error.forward_to_leader(), &error)),
-                        Err(_) => Err(no_quorum()),
-                    };
+                let outcome = tokio::time::timeout(QUORUM_LIMIT, confirm_lead(&raft)).await;
+                let outcome = outcome.unwrap_or_else(|_| Err(no_quorum()));
                 for waiter in round.drain(..) {
                     // A reader that went away needs no answer.
                     let _ = waiter.send(outcome.clone());

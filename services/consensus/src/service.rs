@@ -40,6 +40,7 @@ impl raft_server::Raft for Group {
     async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendResponse>, Status> {
         let request = request.into_inner();
         self.check_target(request.target)?;
+        self.heard_leader(request.vote.unwrap_or_default());
         let committed = request.committed.map(|id| id.index);
         let response = self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(unavailable)?;
         // A leader that has restarted knows of no commit until its first, which may wait for this very member.
@@ -64,6 +65,7 @@ impl raft_server::Raft for Group {
     async fn transfer_leader(&self, request: Request<proto::TransferLeaderRequest>) -> Result<Response<Empty>, Status> {
         let proto::TransferLeaderRequest { target, from, to, last } = request.into_inner();
         self.check_target(target)?;
+        self.leader_resigned(from.unwrap_or_default());
         let request = TransferLeaderRequest::new(wire::to_vote(from)?, to, last.map(wire::to_log_id));
         self.0.raft.handle_transfer_leader(request).await.map_err(unavailable)?.map_err(unavailable)?;
         Ok(Response::new(Empty {}))

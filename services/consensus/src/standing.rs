@@ -6,7 +6,7 @@ use openraft::{Instant as _, ServerState};
 use ozone_core::version::Version;
 use ozone_proto::MemberStatus;
 
-use crate::group::{CONTACT_LIMIT, Group};
+use crate::group::Group;
 
 /// A follower is caught up if it has applied what the leader had committed a moment ago.
 #[derive(Default)]
@@ -30,7 +30,8 @@ impl Group {
         self.metrics(|metrics| {
             // A sole voter sends no heartbeats, so it gets no acknowledgements.
             let alone = metrics.membership_config.voter_ids().all(|voter| voter == self.0.me.id);
-            let acknowledged = alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+            let acknowledged =
+                alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < self.0.timers.election_timeout);
             (metrics.state == ServerState::Leader && acknowledged).then_some(metrics.current_term)
         })
     }
@@ -38,7 +39,7 @@ impl Group {
     pub(crate) async fn status(&self) -> MemberStatus {
         let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
         let leader = self.leader_term().is_some();
-        let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < CONTACT_LIMIT);
+        let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < self.0.timers.election_timeout);
         let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
         self.metrics(|metrics| {
             let membership = &metrics.membership_config;

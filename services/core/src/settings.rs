@@ -114,6 +114,7 @@ settings! {
     "datanode.heartbeat-interval" heartbeat_interval: Duration = ms(1000), time(ms(50)..=ms(60_000));
     "datanode.scan-interval" scan_interval: Duration = ms(7 * 24 * 3_600_000), time(ms(1000)..=YEAR);
     "datanode.scan-rate" scan_bytes_per_second: u64 = 32 * MIB, size(MIB..=100 * GIB);
+    "metadata.election-timeout" election_timeout: Duration = ms(5000), time(ms(1000)..=ms(15_000));
     "metadata.transfer-last-batch" transfer_last_batch_bytes: u64 = 64 * MIB, size(0..=64 * GIB);
     "metadata.transfer-rate" transfer_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
     "om.default-replication" default_code: ErasureCode = ErasureCode::None, code(());

@@ -1,0 +1,122 @@
+//! Decides when a follower gives up on its leader: at once if that is gone, and after the election timeout if it is
+//! only silent.
+//!
+//! openraft has one timer for both cases. So that timer is short, and may start an election only while this allows it.
+
+use std::time::{Duration, Instant};
+
+use ozone_core::transport::within;
+use ozone_proto::members_client::MembersClient;
+use ozone_proto::{Empty, RaftVote};
+
+use crate::group::Group;
+use crate::wire;
+
+/// What a follower knows of its leader.
+#[derive(Default)]
+pub(crate) struct Following {
+    /// Nothing once the follower has given up on it.
+    leader: Option<Heard>,
+    /// A leader that has handed over. Its last messages may still arrive.
+    resigned: Option<RaftVote>,
+}
+
+#[derive(Clone, Copy)]
+struct Heard {
+    id: u64,
+    at: Instant,
+    /// Leaves out the time for which this member was stalled itself, and could have heard nothing.
+    silence: Duration,
+}
+
+impl Following {
+    fn hear(&mut self, vote: RaftVote, now: Instant) {
+        if self.resigned != Some(vote) {
+            self.leader = Some(Heard { id: vote.leader, at: now, silence: Duration::ZERO });
+        }
+    }
+
+    /// Counts the time for which this member has listened, and gives the leader if it is still worth waiting for.
+    fn listen(&mut self, listened: Duration, now: Instant, timeout: Duration) -> Option<Heard> {
+        let leader = self.leader.as_mut()?;
+        leader.silence += listened.min(now.saturating_duration_since(leader.at));
+        self.leader.take_if(|leader| leader.silence >= timeout);
+        self.leader
+    }
+}
+
+impl Group {
+    pub(crate) fn heard_leader(&self, vote: RaftVote) {
+        let known = self.metrics(|metrics| wire::from_vote(metrics.vote));
+        if (vote.term, vote.leader) >= (known.term, known.leader) {
+            self.0.following.lock().hear(vote, Instant::now());
+        }
+    }
+
+    pub(crate) fn leader_resigned(&self, vote: RaftVote) {
+        let mut following = self.0.following.lock();
+        following.resigned = Some(vote);
+        following.leader.take_if(|leader| leader.id == vote.leader);
+    }
+
+    pub(crate) async fn watch_leader(&self) {
+        let timers = self.0.timers;
+        let mut last_turn = Instant::now();
+        loop {
+            let now = Instant::now();
+            let listened = (now - last_turn).min(4 * timers.heartbeat());
+            last_turn = now;
+            let leader = self.0.following.lock().listen(listened, now, timers.election_timeout);
+            self.0.raft.runtime_config().elect(leader.is_none());
+            if let Some(silent) = leader.filter(|leader| leader.silence > 2 * timers.heartbeat())
+                && self.is_gone(silent.id).await
+            {
+                tracing::info!("the leader is gone");
+                self.0.following.lock().leader.take_if(|leader| leader.at == silent.at);
+            }
+            tokio::time::sleep(timers.heartbeat() / 2).await;
+        }
+    }
+
+    /// A process that is stalled leaves a call waiting. One that has ended refuses the connection, and one that has
+    /// been started again says that it does not lead.
+    async fn is_gone(&self, leader: u64) -> bool {
+        let Some(address) = self.address_of(leader) else { return false };
+        let Ok(channel) = self.0.network.channels.to(&address) else { return false };
+        let request = self.0.node.credential.request(Empty {});
+        match within(2 * self.0.timers.heartbeat(), MembersClient::new(channel).describe(request)).await {
+            Ok(status) => !status.leader,
+            // Other errors prove nothing: a stall also breaks connections, as their pings go unanswered.
+            Err(refusal) => refusal.message.contains("Connection refused"),
+        }
+    }
+
+    fn address_of(&self, id: u64) -> Option<String> {
+        self.metrics(|metrics| metrics.membership_config.get_node(&id).map(|contact| self.0.network.address(contact)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const VOTE: RaftVote = RaftVote { term: 1, leader: 7, committed: true };
+
+    #[test]
+    fn a_leader_is_given_up_only_for_silence_during_which_the_follower_listened() {
+        let start = Instant::now();
+        let mut following = Following::default();
+        following.hear(VOTE, start);
+        // The follower is itself stalled for a minute before its second turn.
+        let waits = [1, 61, 62].map(|second| following.listen(SECOND, start + second * SECOND, 3 * SECOND).is_some());
+        assert_eq!(waits, [true, true, false]);
+    }
+
+    #[test]
+    fn a_late_message_of_a_leader_that_has_resigned_delays_no_election() {
+        let mut following = Following { leader: None, resigned: Some(VOTE) };
+        following.hear(VOTE, Instant::now());
+        assert!(following.leader.is_none());
+    }
+}

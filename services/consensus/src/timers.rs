@@ -1,0 +1,37 @@
+//! The time limits of a group, which all follow from the setting `metadata.election-timeout`.
+
+use std::time::Duration;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Timers {
+    /// How long a leader may be silent before it is replaced. A member that has been out of touch for this long is not
+    /// caught up, and a leader no longer counts as one.
+    pub election_timeout: Duration,
+}
+
+impl Timers {
+    /// The time between heartbeats. openraft also waits no longer than this for the answer to one.
+    pub fn heartbeat(self) -> Duration {
+        self.election_timeout / 20
+    }
+
+    /// The shortest pause between two campaigns of a member.
+    pub fn shortest_campaign(self) -> Duration {
+        self.election_timeout * 4 / 25
+    }
+
+    /// The longest pause between two campaigns. A follower also votes for nobody for this long after a heartbeat.
+    pub fn longest_campaign(self) -> Duration {
+        self.election_timeout * 7 / 25
+    }
+
+    /// How long a leader waits for its successor to take over. After that, the followers elect one anyway.
+    pub fn hand_over_limit(self) -> Duration {
+        self.election_timeout * 3 / 10
+    }
+
+    /// How long a call to another member may take. It has to cover an fsync on a busy disk.
+    pub fn call_limit(self) -> Duration {
+        self.election_timeout.max(Duration::from_secs(5))
+    }
+}
