@@ -163,6 +163,39 @@ async fn a_datanode_that_missed_the_upgrade_is_fenced_until_it_has_the_new_softw
 }
 
 #[tokio::test]
+async fn a_finalization_that_loses_both_leaders_halfway_is_finished_by_the_next_ones() {
+    let arguments = ["--datanodes", "1", "--set", "datanode.heartbeat-interval=200ms,scm.stale-after=2m"];
+    let cluster = LocalCluster::start_of(&previous_binary(), &arguments).await;
+    cluster.s3().create_bucket("kept").await.unwrap();
+    cluster.s3().put("kept", "old", "old".into()).await.unwrap();
+    for node in ["scm-0", "scm-1", "scm-2", "dn-0", "om-0", "om-1", "om-2"] {
+        replace(&cluster, node, &ozone_binary()).await;
+    }
+    cluster.wait_until_healthy().await;
+
+    // A datanode that does not answer holds the finalization between SCM's step and OM's.
+    cluster.signal("dn-0", Signal::STOP);
+    assert_eq!(cluster.ozone(&["admin", "upgrade", "finalize"]).await["finalized"], false);
+    let leaders = [cluster.leader("scm").await, cluster.leader("om").await];
+    for leader in &leaders {
+        cluster.kill(leader).await;
+    }
+    cluster.signal("dn-0", Signal::CONT);
+    until("the datanode is finalized", async || versions(&cluster, "dn-0").await, |it| *it == json!([102, 102])).await;
+    assert_eq!(versions(&cluster, &cluster.leader("om").await).await, json!([102, 101]));
+
+    for leader in &leaders {
+        cluster.start_node(leader).await;
+    }
+    let status = async || cluster.ozone(&["admin", "upgrade", "status"]).await;
+    until("the upgrade is finalized", status, |status| status["finalized"] == true).await;
+    for node in &leaders {
+        until("it has the new version", async || versions(&cluster, node).await, |it| *it == json!([102, 102])).await;
+    }
+    assert_eq!(cluster.s3().get("kept", "old").await.unwrap(), "old");
+}
+
+#[tokio::test]
 async fn a_cluster_of_version_100_is_refused_erasure_coding_by_name_until_it_is_finalized() {
     const GATED: &str = "the feature `erasure-coding` needs version 101";
     let mut cluster = LocalCluster::unpack(&fixtures::archive(Version::FIRST));
