@@ -91,6 +91,41 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.cluster }} has under 15% of its space left."
           runbook_url: docs/runbooks.md#ozonelowspace
 
+      - alert: OzoneMetadataDiskLow
+        expr: max by (namespace, cluster, pod) (ozone_raft_disk_level) >= 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.namespace }}/{{ $labels.pod }} is running out of space."
+          runbook_url: docs/runbooks.md#ozonemetadatadisklow
+
+      - alert: OzoneMetadataDamaged
+        expr: max by (namespace, cluster, pod) (ozone_raft_damaged) == 1
+        # A member whose peers work rebuilds by itself.
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The metadata of {{ $labels.namespace }}/{{ $labels.pod }} is damaged, and it cannot rebuild."
+          runbook_url: docs/runbooks.md#ozonemetadatadamaged
+
+      - alert: OzoneMetadataDiverged
+        expr: max by (namespace, cluster, role) (ozone_raft_differing_members) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.role }} members of {{ $labels.namespace }}/{{ $labels.cluster }} hold different metadata."
+          runbook_url: docs/runbooks.md#ozonemetadatadiverged
+
+      - alert: OzoneClockSkew
+        expr: |
+          max by (namespace, cluster, pod) (abs(ozone_raft_wall_clock_seconds - timestamp(ozone_raft_wall_clock_seconds)))
+            > 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.namespace }}/{{ $labels.pod }} is over a minute from that of Prometheus."
+          runbook_url: docs/runbooks.md#ozoneclockskew
+
       - alert: OzoneScanOverdue
         # The verdict allows for a longer recon.scan-interval, and covers a first scan that never ends.
         expr: |

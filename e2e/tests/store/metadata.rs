@@ -78,7 +78,7 @@ async fn a_restarted_scm_stays_in_safe_mode_until_it_knows_where_the_data_is() {
 }
 
 #[tokio::test]
-async fn a_member_whose_old_disk_returns_after_it_was_replaced_rejoins_and_one_without_its_log_is_refused() {
+async fn a_member_whose_old_disk_returns_after_it_was_replaced_rejoins_and_so_does_one_without_its_log() {
     let cluster = LocalCluster::start(&[]).await;
     cluster.keep_image("om-2").await;
     cluster.kill("om-2").await;
@@ -88,7 +88,11 @@ async fn a_member_whose_old_disk_returns_after_it_was_replaced_rejoins_and_one_w
 
     cluster.kill("om-2").await;
     std::fs::remove_dir_all(cluster.dir().join("om-2/log")).unwrap();
-    crate::assert_refused(&cluster.try_ozone(&["local", "start", "om-2"]).await, 1, "the Raft log in");
+    cluster.start_node("om-2").await;
+    cluster.wait_until_healthy().await;
+    assert!(cluster.log("om-2").contains("om-2/log is gone"), "{}", cluster.log("om-2"));
+
+    cluster.kill("om-2").await;
     cluster.restore_image("om-2");
     cluster.start_node("om-2").await;
     cluster.make_om_leader("om-2").await;

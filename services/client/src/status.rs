@@ -1,13 +1,15 @@
 //! One view of a whole cluster, gathered from every SCM and OM.
 
+mod groups;
+
 use std::time::Duration;
 
 use ozone_proto::{
     ContainerCounts, DatanodeStatus, Duty, DutyRecord, Finalization, MemberStatus, NodeHealth, Role, ScmOverview,
-    TransferProgress, Versions,
+    TransferProgress, Versions, VolumeReport,
 };
 
-use crate::{Cluster, MemberAnswers};
+use crate::Cluster;
 
 /// A cluster is low on space when less than this share of its capacity is left for writes.
 const LOW_SPACE_PERCENT: u128 = 15;
@@ -20,6 +22,8 @@ pub struct ClusterStatus {
     pub writable: bool,
     pub safe_mode: bool,
     pub problems: Vec<Problem>,
+    /// What is no problem yet, but will be one if nothing is done.
+    pub warnings: Vec<Problem>,
     pub nodes: Vec<NodeStatus>,
     pub capacity: Capacity,
     pub containers: ContainerCounts,
@@ -46,6 +50,7 @@ mod next {
     pub const REPORTS: &str = "Start the datanodes that it waits for, or wait until they count as dead.";
     pub const WRITES: &str = "Start the datanodes that are down. If they are full, add some, or delete objects.";
     pub const VOLUME: &str = "Replace the disk with an empty one, and restart the datanode.";
+    pub const STALLED: &str = "Check the disk and its mount. The volume returns to service by itself when it answers.";
     pub const FENCED: &str = "Run it with the same version as the other datanodes.";
     pub const STALE: &str = "Start it. If it will be away for long, use `admin datanode maintenance`.";
     pub const DEAD: &str = "Start it. If it is gone for good, use `admin datanode decommission`, and then `remove`.";
@@ -92,11 +97,12 @@ impl Cluster {
         let overview = tokio::time::timeout(Duration::from_secs(10), hurried.scm.overview());
         let (scm, om, overview) = tokio::join!(self.scm.members(), self.om.members(), overview);
         let mut status = ClusterStatus::default();
-        status.add_group(Role::Scm, scm);
-        let om_leads = status.add_group(Role::Om, om);
+        let scm_commits = status.add_group(Role::Scm, scm);
+        let om_commits = status.add_group(Role::Om, om);
+        status.compare_clocks(ozone_core::clock::now_ms());
         match overview {
             Ok(Ok(overview)) => {
-                status.writable = om_leads && overview.not_writable.is_empty();
+                status.writable = scm_commits && om_commits && overview.not_writable.is_empty();
                 status.add_overview(overview);
             }
             Ok(Err(refusal)) => status.note(format!("the datanodes' state is unknown: {refusal}"), next::MAJORITY),
@@ -115,44 +121,6 @@ impl ClusterStatus {
     /// On one line.
     pub fn problems_text(&self) -> String {
         self.problems.iter().map(|problem| problem.text.as_str()).collect::<Vec<_>>().join("; ")
-    }
-
-    /// Returns whether the group has a leader.
-    fn add_group(&mut self, role: Role, answers: MemberAnswers) -> bool {
-        let mut led = false;
-        for (name, answer) in answers {
-            match &answer {
-                Err(refusal) => self.note(format!("{name} is down: {refusal}"), next::START),
-                Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self.note(
-                    format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes"),
-                    next::WAIT,
-                ),
-                Ok(member) if !member.initialized => {
-                    let next_step = if role == Role::Scm { next::JOIN_SCM } else { next::JOIN };
-                    self.note(format!("{name} has not joined its group"), next_step);
-                }
-                Ok(member) if !member.caught_up => self.note(format!("{name} is not caught up"), next::WAIT),
-                Ok(_) => {}
-            }
-            let (up, member) = (answer.is_ok(), answer.clone().ok());
-            let MemberStatus { leader, caught_up, versions, transfer, .. } = answer.unwrap_or_default();
-            led |= leader;
-            self.nodes.push(NodeStatus {
-                name,
-                role,
-                up,
-                leader,
-                caught_up,
-                versions,
-                transfer,
-                member,
-                ..Default::default()
-            });
-        }
-        if !led {
-            self.note(format!("{} has no leader", role.name().to_uppercase()), next::MAJORITY);
-        }
-        led
     }
 
     fn add_overview(&mut self, overview: ScmOverview) {
@@ -197,9 +165,7 @@ impl ClusterStatus {
         let fenced = Some(datanode.fenced).filter(|why| !why.is_empty());
         let (failed, working): (Vec<_>, Vec<_>) = datanode.volumes.iter().partition(|volume| volume.failed);
         match (&fenced, duty.duty()) {
-            _ if up => failed
-                .iter()
-                .for_each(|volume| self.note(format!("{name}: the volume {} failed", volume.path), next::VOLUME)),
+            _ if up => self.problems.extend(failed.iter().map(|volume| volume_problem(&name, volume))),
             (_, Duty::Maintenance | Duty::Decommissioned) => {}
             (Some(why), _) => self.note(format!("{name} is fenced: {why}"), next::FENCED),
             _ if dead => self.note(format!("{name} is dead"), next::DEAD),
@@ -243,6 +209,15 @@ impl ClusterStatus {
     }
 }
 
+fn volume_problem(node: &str, volume: &VolumeReport) -> Problem {
+    let (what, next_step) = match volume.failure.as_str() {
+        _ if volume.stalled => ("does not answer".to_owned(), next::STALLED),
+        "" => ("failed".to_owned(), next::VOLUME),
+        failure => (format!("failed: {failure}"), next::VOLUME),
+    };
+    Problem { text: format!("{node}: the volume {} {what}", volume.path), next_step }
+}
+
 /// The raw bytes that writes can take when each needs `copies` different nodes: one roomy node alone is of no use.
 fn usable(mut free: Vec<u64>, copies: usize) -> u64 {
     free.sort_unstable();
@@ -255,7 +230,7 @@ fn usable(mut free: Vec<u64>, copies: usize) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use ozone_proto::{ErasureCode, VolumeReport};
+    use ozone_proto::ErasureCode;
 
     use super::*;
 
@@ -275,6 +250,18 @@ mod tests {
                 ..Default::default()
             });
             assert_eq!((status.capacity.free_bytes, status.capacity.low_space), (free_bytes, low_space));
+        }
+    }
+
+    #[test]
+    fn a_volume_that_is_out_of_service_says_why() {
+        for (stalled, failure, expected) in [
+            (false, "", "dn-0: the volume /v failed"),
+            (false, "it is not mounted", "dn-0: the volume /v failed: it is not mounted"),
+            (true, "no answer for 10s", "dn-0: the volume /v does not answer"),
+        ] {
+            let volume = VolumeReport { path: "/v".into(), stalled, failure: failure.into(), ..Default::default() };
+            assert_eq!(volume_problem("dn-0", &volume).text, expected);
         }
     }
 

@@ -59,6 +59,12 @@ impl Group {
         following.leader.take_if(|leader| leader.id == vote.leader);
     }
 
+    /// The name of the leader that this member hears from.
+    pub(crate) fn followed(&self) -> Option<String> {
+        let id = self.0.following.lock().leader?.id;
+        self.metrics(|metrics| metrics.membership_config.get_node(&id).map(|contact| contact.name.clone()))
+    }
+
     pub(crate) async fn watch_leader(&self) {
         let timers = self.0.timers;
         let mut last_turn = Instant::now();
@@ -67,7 +73,8 @@ impl Group {
             let listened = (now - last_turn).min(4 * timers.heartbeat());
             last_turn = now;
             let leader = self.0.following.lock().listen(listened, now, timers.election_timeout);
-            self.0.raft.runtime_config().elect(leader.is_none());
+            let may_campaign = leader.is_none() && self.may_elect(self.last_entry()).await.is_ok();
+            self.0.raft.runtime_config().elect(may_campaign);
             if let Some(silent) = leader.filter(|leader| leader.silence > 2 * timers.heartbeat())
                 && self.is_gone(silent.id).await
             {

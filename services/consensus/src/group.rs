@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -10,11 +11,10 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ForwardToLeader;
 use openraft::{Config, Instant as _, RaftMetrics, SnapshotPolicy};
 use ozone_core::addresses::identity_service;
-use ozone_core::clock::millis;
-use ozone_core::disk::{Folder, Owner};
-use ozone_core::ids::NodeId;
+use ozone_core::clock::{millis, now_ms};
+use ozone_core::disk::Folder;
 use ozone_core::members::Members;
-use ozone_core::node::{CancellationToken, Node};
+use ozone_core::node::{CancellationToken, Node, blocking};
 use ozone_core::telemetry::{Counter, set_gauge};
 use ozone_core::token::TokenKeys;
 use ozone_core::version::Version;
@@ -27,16 +27,21 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
+use crate::clock::Clock;
 use crate::failover::Following;
-use crate::log::Log;
+use crate::fitness::Stalls;
+use crate::log::{LOG_DIR, Log};
 use crate::network::Network;
 use crate::reads::Barrier;
+use crate::scrub::Findings;
+use crate::space::Space;
 use crate::standing::Pace;
 use crate::state::State;
+use crate::survey::Survey;
 use crate::timers::Timers;
 use crate::transfer::{Receiver, Sender};
 use crate::wire::Types;
-use crate::{Machine, version};
+use crate::{Machine, folder, version};
 
 pub(crate) type Raft = openraft::Raft<Types, State>;
 
@@ -44,6 +49,7 @@ pub(crate) type Raft = openraft::Raft<Types, State>;
 pub(crate) const QUORUM_LIMIT: Duration = Duration::from_secs(5);
 /// Replies are kept for one to two of these, far longer than any client retries.
 const REPLY_EPOCH: Duration = Duration::from_secs(300);
+const WATERMARK_PAUSE: Duration = Duration::from_secs(1);
 const TIDY_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct GroupOptions {
@@ -75,7 +81,18 @@ pub(crate) struct Shared {
     pub timers: Timers,
     pub pace: Mutex<Pace>,
     pub following: Mutex<Following>,
-    _folder: Folder,
+    pub log: Log,
+    pub space: Arc<Space>,
+    pub clock: Mutex<Clock>,
+    pub survey: Mutex<Survey>,
+    pub stalls: Mutex<Stalls>,
+    pub findings: Mutex<Findings>,
+    pub started: Instant,
+    pub has_caught_up: AtomicBool,
+    /// A leader has said that this member lacks entries that it acknowledged.
+    pub was_told_stale: AtomicBool,
+    /// This comes last, so that its lock is held until the databases are closed.
+    pub folder: Folder,
 }
 
 fn checkpoint_interval(retain: u64) -> u64 {
@@ -88,6 +105,10 @@ fn raft_config(retain: u64, timers: Timers) -> anyhow::Result<Config> {
         heartbeat_interval: millis(timers.heartbeat()),
         election_timeout_min: millis(timers.shortest_campaign()),
         election_timeout_max: millis(timers.longest_campaign()),
+        // `watch_leader` turns elections on.
+        enable_elect: false,
+        // A follower that comes back with an older folder is sent the entries again.
+        allow_log_reversion: Some(true),
         enable_pre_vote: Some(true),
         enable_leader_restore: Some(false),
         snapshot_policy: SnapshotPolicy::LogsSinceLast(checkpoint_every),
@@ -97,6 +118,13 @@ fn raft_config(retain: u64, timers: Timers) -> anyhow::Result<Config> {
         ..Config::default()
     };
     Ok(config.validate()?)
+}
+
+/// Has the next start read the whole state, and so rebuild it if it is damaged. A lone member has no use for that.
+fn suspect_folder(folder: &Folder, options: &GroupOptions) {
+    if options.members.peers().len() > 1 {
+        folder::mark_suspect(folder.path());
+    }
 }
 
 pub(crate) fn no_quorum() -> Refusal {
@@ -115,26 +143,21 @@ impl Group {
         Box::pin(Self::open_folder(node, options))
     }
 
-    async fn open_folder(node: &Node, options: GroupOptions) -> anyhow::Result<Self> {
-        let listed = options.members.configured(&node.name);
+    async fn open_folder(node: &Node, mut options: GroupOptions) -> anyhow::Result<Self> {
+        let listed = options.members.configured(&node.name).cloned();
         let listed =
             listed.with_context(|| format!("`{}` is not one of the members {}", node.name, options.members))?;
         let folder = Folder::lock(&options.dir)?;
-        let owner =
-            Owner { cluster_id: &node.cluster_id, role: options.role, name: &node.name, software: options.software };
-        let identity = match folder.identity(owner)? {
-            Some(identity) => identity,
-            None => folder.format(owner, NodeId::generate())?,
-        };
+        let folder::Prepared { id, was_damaged } = folder::prepare(&folder, node, &options).await?;
+        options.bootstrap &= !was_damaged;
         let cannot_open = || format!("cannot open the metadata in {}", folder.path().display());
-        let log_dir = folder.path().join("log");
-        // Under its old id, it would have forgotten its vote and entries that it acknowledged.
-        anyhow::ensure!(
-            log_dir.join("CURRENT").exists() || !State::exists_in(folder.path())?,
-            "the Raft log in {} is gone; empty the folder to let the member rejoin as a new one",
-            folder.path().display()
-        );
-        let log = Log::open(&log_dir).with_context(cannot_open)?;
+        let space = Arc::new(Space::open(folder.path()).with_context(cannot_open)?);
+        let log = Log::open(&folder.path().join(LOG_DIR)).with_context(cannot_open)?;
+        if log.watermark().is_copy() {
+            tracing::warn!(
+                "this member's folder is a copy; until it has caught up, it votes only if every member answers"
+            );
+        }
         let state = State::open(folder.path(), options.machine, options.software, node.settings.open_snapshots as u32)
             .with_context(cannot_open)?;
         let timers = Timers { election_timeout: node.settings.election_timeout };
@@ -143,15 +166,16 @@ impl Group {
             members: options.members.clone(),
             channels: node.credential.channels(),
             credential: node.credential.clone(),
+            acknowledged: Arc::default(),
             state: state.clone(),
             sender: Sender::new(node, state.clone()),
         };
         let config = Arc::new(raft_config(options.log_retain_entries, timers)?);
-        let raft =
-            Raft::new(identity.node_id, config, network.clone(), log, state.clone()).await.with_context(cannot_open)?;
+        let raft = Raft::new(id.0, config, network.clone(), log.clone(), state.clone()).await;
+        let raft = raft.inspect_err(|_| suspect_folder(&folder, &options)).with_context(cannot_open)?;
         Ok(Self(Arc::new(Shared {
             node: node.clone(),
-            me: Member { id: identity.node_id, name: node.name.clone(), address: listed.address.clone() },
+            me: Member { id: id.0, name: node.name.clone(), address: listed.address },
             barrier: Barrier::start(raft.clone()),
             receiver: Receiver::new(state.clone(), folder.path().to_owned()),
             raft,
@@ -165,7 +189,16 @@ impl Group {
             timers,
             pace: Mutex::default(),
             following: Mutex::default(),
-            _folder: folder,
+            log,
+            space,
+            clock: Mutex::default(),
+            survey: Mutex::default(),
+            stalls: Mutex::default(),
+            findings: Mutex::default(),
+            started: Instant::now(),
+            has_caught_up: false.into(),
+            was_told_stale: false.into(),
+            folder,
         })))
     }
 
@@ -185,22 +218,58 @@ impl Group {
         let server =
             tokio::spawn(transport::serve(listener, self.0.node.certificate.clone(), routes, stop_serving.clone()));
         let wait = self.0.raft.wait(None);
-        tokio::select! {
-            () = self.0.node.stop.cancelled() => {}
-            () = self.watch_leader() => {}
-            _ = async { self.enter(*bootstrap).await; tokio::join!(self.watch(), self.stay(), self.tidy()) } => {}
+        let damage = tokio::select! {
+            () = self.0.node.stop.cancelled() => None,
+            () = self.work(*bootstrap) => None,
+            damage = self.watch_findings() => Some(damage),
             _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
+                suspect_folder(&self.0.folder, &self.0.options);
                 self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
                 anyhow::bail!("Raft stopped unexpectedly");
             }
-        }
+        };
         self.0.node.telemetry.set_not_ready("stopping");
         self.hand_over().await;
         stop_serving.cancel();
         self.0.raft.shutdown().await?;
         server.await??;
+        if let Some(damage) = damage {
+            suspect_folder(&self.0.folder, &self.0.options);
+            anyhow::bail!(
+                "the metadata is damaged ({damage}); start this member again, and it rebuilds from the others"
+            );
+        }
+        self.0.log.watermark().sync()?;
         // Spares the next start from applying the log again.
         Ok(self.local().flush()?)
+    }
+
+    /// All that a member does in the background. It never ends.
+    async fn work(&self, may_form: bool) {
+        let as_voter = async {
+            self.enter(may_form).await;
+            tokio::join!(self.watch(), self.stay(), self.tidy(), self.review_fitness())
+        };
+        tokio::join!(
+            as_voter,
+            self.watch_leader(),
+            self.keep_survey(),
+            self.measure_stalls(),
+            self.tend_space(),
+            self.scrub(),
+            self.sync_watermark()
+        );
+    }
+
+    /// Bounds the entries whose damage could pass for a torn tail after a power cut.
+    async fn sync_watermark(&self) {
+        loop {
+            tokio::time::sleep(WATERMARK_PAUSE).await;
+            let watermark = self.0.log.watermark().clone();
+            if let Err(error) = blocking(move || watermark.sync()).await {
+                tracing::warn!(%error, "cannot sync the record of what this member has acknowledged");
+            }
+        }
     }
 
     /// Keeps readiness and metrics current, and has the leader end reply epochs.
@@ -210,6 +279,7 @@ impl Group {
         let term = telemetry.gauge("raft_term", "The current Raft term");
         let applied = telemetry.gauge("raft_applied_index", "The last log entry applied");
         let purged = telemetry.gauge("raft_purged_index", "The last log entry removed by compaction");
+        let wall_clock = telemetry.gauge("raft_wall_clock_seconds", "This member's own time, since the Unix epoch");
         let (mut epoch_started, mut was_leader) = (Instant::now(), false);
         loop {
             let status = self.status().await;
@@ -217,7 +287,9 @@ impl Group {
             set_gauge(&term, status.term);
             set_gauge(&applied, status.applied_index);
             set_gauge(&purged, status.purged_index);
+            set_gauge(&wall_clock, now_ms() / 1000);
             if status.caught_up {
+                self.note_caught_up().await;
                 telemetry.set_ready()
             } else {
                 telemetry.set_not_ready("not caught up with a leader")
@@ -287,7 +359,12 @@ impl Group {
             let others = metrics.membership_config.voter_ids().filter(|id| *id != self.0.me.id).filter(in_touch);
             others.max_by_key(|id| (matched.get(id).copied(), heard.get(id).copied().flatten().map(|at| *at)))
         });
-        let Some(successor) = successor else { return };
+        if let Some(successor) = successor {
+            self.hand_over_to(successor).await;
+        }
+    }
+
+    pub(crate) async fn hand_over_to(&self, successor: u64) {
         let wait = self.0.raft.wait(Some(self.0.timers.hand_over_limit()));
         let succeeded =
             |metrics: &RaftMetrics<Types>| metrics.current_leader.is_some_and(|leader| leader != self.0.me.id);

@@ -5,23 +5,31 @@
 mod admin;
 mod backup;
 mod cache;
+mod clock;
 mod failover;
+mod fitness;
+mod folder;
 mod group;
 mod join;
 mod log;
 mod network;
 mod reads;
+mod scrub;
 mod service;
+mod space;
 mod standing;
 mod state;
 #[cfg(test)]
 mod storage_suite;
+mod survey;
 mod timers;
 mod transfer;
 mod version;
+mod voting;
 mod wire;
 mod writes;
 
+pub use clock::replicated_ms;
 pub use group::{Group, GroupOptions};
 use ozone_core::version::Feature;
 use ozone_proto::{Counter, Empty, Refusal};

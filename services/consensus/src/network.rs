@@ -1,5 +1,7 @@
 //! The calls that one member makes to another.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
@@ -16,7 +18,8 @@ use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
 use ozone_proto::members_client::MembersClient;
 use ozone_proto::raft_client::RaftClient;
-use ozone_proto::{self as proto, CheckpointHeader, Empty, MemberStatus, Refusal};
+use ozone_proto::{self as proto, CheckpointHeader, Empty, LogId, MemberStatus, RaftVote, Refusal};
+use parking_lot::Mutex;
 use tonic::transport::Channel;
 
 use crate::state::{Checkpoint, State};
@@ -36,6 +39,13 @@ pub struct Network {
     pub credential: Credential,
     pub state: State,
     pub sender: Sender,
+    /// The last entry that each member has acknowledged, and the vote under which this one led at the time.
+    pub acknowledged: Arc<Mutex<HashMap<u64, (RaftVote, LogId)>>>,
+}
+
+pub async fn describe(channels: &Channels, credential: &Credential, address: &str) -> Option<MemberStatus> {
+    let mut client = MembersClient::new(channels.to(address).ok()?);
+    within(DESCRIBE_LIMIT, client.describe(credential.request(Empty {}))).await.ok()
 }
 
 impl Network {
@@ -45,8 +55,7 @@ impl Network {
     }
 
     pub async fn describe(&self, address: &str) -> Option<MemberStatus> {
-        let mut client = MembersClient::new(self.channels.to(address).ok()?);
-        within(DESCRIBE_LIMIT, client.describe(self.credential.request(Empty {}))).await.ok()
+        describe(&self.channels, &self.credential, address).await
     }
 }
 
@@ -117,9 +126,19 @@ impl RaftNetworkV2<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let request = self.signed(wire::from_append_request(self.target, request));
-        let response = within(self.network.call_limit, self.client()?.append(request)).await.map_err(unreachable)?;
-        Ok(wire::to_append_response(response).map_err(unreachable)?)
+        let mut request = wire::from_append_request(self.target, request);
+        let vote = request.vote.unwrap_or_default();
+        let last = request.entries.last().and_then(|entry| entry.id);
+        let known = self.network.acknowledged.lock().get(&self.target).copied();
+        request.acknowledged = known.filter(|(led_under, _)| *led_under == vote).map(|(_, id)| id);
+        let response = within(self.network.call_limit, self.client()?.append(self.signed(request))).await;
+        let response = wire::to_append_response(response.map_err(unreachable)?).map_err(unreachable)?;
+        if let (AppendEntriesResponse::Success, Some(last)) = (&response, last) {
+            let mut acknowledged = self.network.acknowledged.lock();
+            acknowledged.retain(|_, (led_under, _)| *led_under == vote);
+            acknowledged.insert(self.target, (vote, last));
+        }
+        Ok(response)
     }
 
     async fn vote(

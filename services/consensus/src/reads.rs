@@ -62,7 +62,7 @@ impl Group {
         Ok(self.local())
     }
 
-    /// Ask before proposing a snapshot. Members whose disks fill up stop, and they all fill at the same pace.
+    /// Ask before proposing a snapshot. The members' disks all fill at the same pace.
     pub async fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
         let state = self.0.state.clone();
         blocking(move || state.check_room_for_snapshot()).await

@@ -2,9 +2,10 @@
 
 use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
 use ozone_proto::checkpoint_piece::Piece;
+use ozone_proto::log_entry::Payload;
 use ozone_proto::{
-    self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt, Empty,
-    HeldFiles, Member, MemberStatus, Reason, VoteRequest, VoteResponse, members_server, raft_server,
+    self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt, DiskLevel,
+    Empty, HeldFiles, Member, MemberStatus, Reason, VoteRequest, VoteResponse, members_server, raft_server,
 };
 use tonic::{Request, Response, Status, Streaming};
 
@@ -41,23 +42,34 @@ impl raft_server::Raft for Group {
         let request = request.into_inner();
         self.check_target(request.target)?;
         self.heard_leader(request.vote.unwrap_or_default());
+        // Heartbeats and the blank entry of a new leader pass, so that a group with full disks still serves reads.
+        let has_commands = request.entries.iter().any(|entry| matches!(entry.payload, Some(Payload::Proposal(_))));
+        if has_commands && self.0.space.level().await? == DiskLevel::Exhausted {
+            return Err(unavailable("this member's disk is full"));
+        }
+        let acknowledged = request.acknowledged;
         let committed = request.committed.map(|id| id.index);
         let response = self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(unavailable)?;
         // A leader that has restarted knows of no commit until its first, which may wait for this very member.
         if let (AppendEntriesResponse::Success, Some(committed)) = (&response, committed) {
             self.heard_commit(committed);
         }
+        if let (AppendEntriesResponse::Conflict, Some(acknowledged)) = (&response, acknowledged) {
+            self.check_memory(acknowledged).await;
+        }
         Ok(Response::new(wire::from_append_response(response)))
     }
 
     async fn vote(&self, request: Request<VoteRequest>) -> Result<Response<VoteResponse>, Status> {
         self.check_target(request.get_ref().target)?;
+        self.may_elect(request.get_ref().last).await.map_err(unavailable)?;
         let response = self.0.raft.vote(wire::to_vote_request(request.into_inner())?).await;
         Ok(Response::new(wire::from_vote_response(response.map_err(unavailable)?)))
     }
 
     async fn pre_vote(&self, request: Request<VoteRequest>) -> Result<Response<VoteResponse>, Status> {
         self.check_target(request.get_ref().target)?;
+        self.may_elect(request.get_ref().last).await.map_err(unavailable)?;
         let response = self.0.raft.pre_vote(wire::to_vote_request(request.into_inner())?).await;
         Ok(Response::new(wire::from_vote_response(response.map_err(unavailable)?)))
     }

@@ -1,10 +1,11 @@
-//! Whether a member leads, and whether it is caught up.
+//! What a member says of itself: whether it leads, whether it is caught up, and its health.
 
 use std::time::Instant;
 
 use openraft::{Instant as _, ServerState};
+use ozone_core::clock::now_ms;
 use ozone_core::version::Version;
-use ozone_proto::MemberStatus;
+use ozone_proto::{MemberHealth, MemberStatus};
 
 use crate::group::Group;
 
@@ -36,11 +37,33 @@ impl Group {
         })
     }
 
+    pub(crate) fn health(&self) -> MemberHealth {
+        let following = self.followed().unwrap_or_default();
+        let last_entry = self.last_entry();
+        let disk = self.0.space.latest();
+        let stalls = self.0.stalls.lock();
+        let findings = self.0.findings.lock();
+        MemberHealth {
+            following,
+            last_entry,
+            runs_on_copy: self.0.log.watermark().is_copy(),
+            wall_clock_ms: now_ms(),
+            stalled_percent: stalls.percent(self.0.timers.stall_window(), Instant::now()),
+            was_slow: stalls.was_slow(),
+            disk_level: disk.level().into(),
+            disk_free_bytes: disk.free,
+            damage: findings.damage.clone().unwrap_or_default(),
+            scrub: findings.latest.clone(),
+            differs_from: findings.differs_from.values().cloned().collect(),
+        }
+    }
+
     pub(crate) async fn status(&self) -> MemberStatus {
         let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
         let leader = self.leader_term().is_some();
         let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < self.0.timers.election_timeout);
         let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
+        let health = Some(self.health());
         self.metrics(|metrics| {
             let membership = &metrics.membership_config;
             let members = membership.nodes().map(|(id, contact)| contact.member(*id));
@@ -62,6 +85,7 @@ impl Group {
                 learners,
                 role: self.0.options.role.into(),
                 transfer: self.0.receiver.progress(),
+                health,
             }
         })
     }

@@ -30,6 +30,11 @@ impl Timers {
         self.election_timeout * 3 / 10
     }
 
+    /// The time over which a member's stalls are added up.
+    pub fn stall_window(self) -> Duration {
+        2 * self.election_timeout
+    }
+
     /// How long a call to another member may take. It has to cover an fsync on a busy disk.
     pub fn call_limit(self) -> Duration {
         self.election_timeout.max(Duration::from_secs(5))

@@ -46,6 +46,11 @@ pub fn to_log_id(id: proto::LogId) -> LogIdOf<Types> {
     LogId::new(LeaderId { term: id.term, node_id: id.leader }, id.index)
 }
 
+/// Sorts entries as Raft does when it asks which of two logs is the later.
+pub fn recency(id: Option<proto::LogId>) -> Option<LogIdOf<Types>> {
+    id.map(to_log_id)
+}
+
 pub fn from_vote(vote: VoteOf<Types>) -> proto::RaftVote {
     proto::RaftVote { term: vote.leader_id.term, leader: vote.leader_id.node_id, committed: vote.committed }
 }
@@ -100,6 +105,7 @@ pub fn from_append_request(target: u64, request: AppendEntriesRequest<Types>) ->
         previous: request.prev_log_id.map(from_log_id),
         entries: request.entries.into_iter().map(from_entry).collect(),
         committed: request.leader_commit.map(from_log_id),
+        acknowledged: None,
     }
 }
 

@@ -28,6 +28,8 @@ impl Group {
     }
 
     pub(crate) async fn submit(&self, proposal: Proposal) -> Result<Vec<u8>, Refusal> {
+        self.check_room_for_entry().await?;
+        let proposal = Proposal { clock_ms: self.stamp()?.unwrap_or_default(), ..proposal };
         let written = tokio::time::timeout(QUORUM_LIMIT, self.0.raft.client_write(wire::Proposal(proposal))).await;
         let written =
             written.map_err(|_| no_quorum())?.map_err(|error| not_leader(error.forward_to_leader(), &error))?;

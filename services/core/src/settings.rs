@@ -115,6 +115,7 @@ settings! {
     "datanode.scan-interval" scan_interval: Duration = ms(7 * 24 * 3_600_000), time(ms(1000)..=YEAR);
     "datanode.scan-rate" scan_bytes_per_second: u64 = 32 * MIB, size(MIB..=100 * GIB);
     "metadata.election-timeout" election_timeout: Duration = ms(5000), time(ms(1000)..=ms(15_000));
+    "metadata.scrub-interval" scrub_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);
     "metadata.transfer-last-batch" transfer_last_batch_bytes: u64 = 64 * MIB, size(0..=64 * GIB);
     "metadata.transfer-rate" transfer_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
     "om.default-replication" default_code: ErasureCode = ErasureCode::None, code(());

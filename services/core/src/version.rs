@@ -56,6 +56,10 @@ impl Feature {
     pub const ERASURE_CODING: Self = Self { name: "erasure-coding", since: Version(101) };
     /// Of OM and of HDDS alike.
     pub const SCM_RECOVERY: Self = Self { name: "scm-recovery", since: Version(102) };
+    /// Of OM and of HDDS alike: log entries carry the replicated clock, and scrubs are scheduled by it.
+    pub const REPLICATED_CLOCK: Self = Self { name: "replicated-clock", since: Version(102) };
+    /// Of OM: the purge of a deleted snapshot ends after one sweep, however busy its bucket is.
+    pub const ONE_SWEEP_PURGE: Self = Self { name: "one-sweep-purge", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since

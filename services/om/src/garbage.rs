@@ -76,7 +76,8 @@ impl Step<'_, '_> {
         if !blocks.is_empty() {
             let blocks = by_container(blocks.iter().map(|block| (block.container, block.local_id)));
             let sequence = take_numbers(self.tables, SEQUENCE, 1)?;
-            self.tables.put(&GARBAGE, number_key(sequence), &Garbage { since_ms: self.now_ms, generation, blocks });
+            let since_ms = self.clock_ms()?;
+            self.tables.put(&GARBAGE, number_key(sequence), &Garbage { since_ms, generation, blocks });
         }
         Ok(())
     }

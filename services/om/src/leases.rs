@@ -20,7 +20,8 @@ fn is_committed(lease: &LeaseRecord, position: u64) -> bool {
 impl Step<'_, '_> {
     pub fn add_lease(&mut self, lease: AddLease) -> Result<(), Fault> {
         let AddLease { container, first_local_id, count, duration_ms } = lease;
-        let (expires_at_ms, committed) = (self.now_ms.saturating_add(duration_ms), vec![0; count.div_ceil(8) as usize]);
+        let expires_at_ms = self.clock_ms()?.saturating_add(duration_ms);
+        let committed = vec![0; count.div_ceil(8) as usize];
         let record = LeaseRecord { container, first_local_id, count, expires_at_ms, committed };
         self.tables.put(&LEASES, number_key(first_local_id), &record);
         Ok(self.note_leased(UsedIds { container, block: first_local_id })?)
@@ -29,7 +30,7 @@ impl Step<'_, '_> {
     pub fn renew_lease(&mut self, renewal: RenewLease) -> Result<LeaseRecord, Fault> {
         let place = number_key(renewal.first_local_id);
         let mut lease = self.tables.get(&LEASES, place)?.ok_or_else(expired)?;
-        lease.expires_at_ms = self.now_ms.saturating_add(renewal.duration_ms);
+        lease.expires_at_ms = self.clock_ms()?.saturating_add(renewal.duration_ms);
         self.tables.put(&LEASES, place, &lease);
         Ok(lease)
     }
@@ -42,10 +43,11 @@ impl Step<'_, '_> {
     }
 
     pub fn expire_leases(&mut self, first_local_ids: &[u64]) -> Result<(), Fault> {
+        let now_ms = self.clock_ms()?;
         for id in first_local_ids {
             // A renewal may have come in between.
             if let Some(lease) =
-                self.tables.get(&LEASES, number_key(*id))?.filter(|lease| lease.expires_at_ms <= self.now_ms)
+                self.tables.get(&LEASES, number_key(*id))?.filter(|lease| lease.expires_at_ms <= now_ms)
             {
                 self.end_lease(&lease, lease.count)?;
             }

@@ -79,6 +79,9 @@ struct Shared {
 impl Om {
     async fn propose<R: Message + Default>(&self, request_id: Vec<u8>, command: Command) -> Result<R, Refusal> {
         self.0.writes.inc();
+        if machine::adds_data(&command) {
+            self.0.group.check_room().await?;
+        }
         self.0.group.propose(request_id, &OmCommand { command: Some(command) }).await
     }
 }
@@ -116,6 +119,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     }));
     node.spawn(om.clone().keep_up(admin_key));
     node.spawn(om.clone().compare_with_scm());
+    node.spawn(om.clone().purge_snapshots());
     node.spawn(om.clone().await_finalization(Cluster::of(&node)));
     let routes = Routes::new(guarded!(OmObjectsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(OmInspectServer, om.clone(), keys.admit(&[Role::Recon, Role::Admin])))

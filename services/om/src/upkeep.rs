@@ -1,15 +1,15 @@
-//! The leader's background work: the first user, lease expiry, purging deleted snapshots, and passing garbage on to SCM.
+//! The leader's background work: the first user, lease expiry, and passing garbage on to SCM.
 
 use std::time::{Duration, Instant};
 
-use ozone_core::clock::{millis, now_ms};
+use ozone_core::clock::millis;
 use ozone_core::node::blocking;
-use ozone_proto::om_command::{Command, CreateUser, Ids, PurgeSnapshot, RenewLease};
+use ozone_proto::om_command::{Command, CreateUser, Ids, RenewLease};
 use ozone_proto::{AccessKey, Empty, LeaseRecord, Refusal};
-use ozone_tables::{Source, number_in};
+use ozone_tables::Source;
 
 use crate::garbage::Stopwatch;
-use crate::tables::{LEASES, PURGES, USERS};
+use crate::tables::{LEASES, USERS};
 use crate::{Om, garbage};
 
 const PASS_PAUSE: Duration = Duration::from_secs(1);
@@ -47,19 +47,13 @@ impl Om {
         if leading_for > self.0.settings.lease_duration / 2 {
             self.expire_leases().await?;
         }
-        let purged = self.purge_snapshot().await?;
-        Ok((leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage(stopwatch).await?) || purged)
-    }
-
-    /// Takes one step, if there is one to take.
-    async fn purge_snapshot(&self) -> Result<bool, Refusal> {
-        let Some((key, _)) = self.0.group.local().scan(&PURGES, [])?.next().transpose()? else { return Ok(false) };
-        let purge = PurgeSnapshot { bucket_id: number_in(&key, 0), id: number_in(&key, 1) };
-        self.propose::<Empty>(Vec::new(), Command::PurgeSnapshot(purge)).await.map(|_| true)
+        Ok(leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage(stopwatch).await?)
     }
 
     async fn expire_leases(&self) -> Result<(), Refusal> {
-        let (database, now, duration_ms) = (self.0.group.local(), now_ms(), millis(self.0.settings.lease_duration));
+        let database = self.0.group.local();
+        let now = self.0.group.clock_ms()?;
+        let duration_ms = millis(self.0.settings.lease_duration);
         let is_amiss = move |lease: &LeaseRecord| !(now + 1..=now + 2 * duration_ms).contains(&lease.expires_at_ms);
         let amiss = blocking(move || {
             let amiss = database.scan(&LEASES, [])?.values().filter(|lease| lease.as_ref().map_or(true, is_amiss));
@@ -89,9 +83,10 @@ impl Om {
         let delay = self.0.settings.delete_after;
         self.0.holds.lock().retain(|_, heard| heard.elapsed() < self.0.settings.hold_time());
         let (om, waited_through) = (self.clone(), stopwatch.read(&self.0.group.local(), Instant::now(), delay)?);
+        let queued_by_ms = self.0.group.clock_ms()?.saturating_sub(millis(delay));
         let batch = blocking(move || {
             let is_held = |generation| om.0.holds.lock().contains_key(&generation);
-            garbage::due(&om.0.group.local(), now_ms().saturating_sub(millis(delay)), waited_through, is_held)
+            garbage::due(&om.0.group.local(), queued_by_ms, waited_through, is_held)
         });
         let garbage::Batch { entries, deletions } = batch.await?;
         if entries.is_empty() {

@@ -91,6 +91,9 @@ struct Shared {
 
 impl Scm {
     async fn propose<R: Message + Default>(&self, command: Command) -> Result<R, Refusal> {
+        if matches!(command, Command::ReserveContainerId(_) | Command::AllocateBlocks(_)) {
+            self.0.group.check_room().await?;
+        }
         self.0.group.propose(Vec::new(), &ScmCommand { command: Some(command) }).await
     }
 

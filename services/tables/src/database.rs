@@ -1,12 +1,13 @@
 //! Opens a RocksDB instance with bounded memory and a pinned file format.
 
+use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use prost::Message;
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode,
+    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode, ErrorKind,
     FlushOptions, LogLevel, Options, ReadOptions, WriteOptions,
 };
 
@@ -15,9 +16,13 @@ use crate::{Scan, Source, Table, TableError, Transaction};
 /// Pinned, because a newer RocksDB's default could write files that the previous release cannot read.
 const TABLE_FORMAT_VERSION: i32 = 6;
 const CACHE_BYTES: usize = 32 << 20;
+const INSPECTION_CACHE_BYTES: usize = 4 << 20;
 
 /// One for the process, however many volumes it has.
 static CACHE: LazyLock<Cache> = LazyLock::new(|| Cache::new_lru_cache(CACHE_BYTES));
+
+/// RocksDB's default takes a bad record in the middle of its write-ahead log for the end, and drops the rest.
+const REFUSE_BAD_RECORDS: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTailRecords;
 
 #[derive(Clone, Copy)]
 pub struct Tuning {
@@ -26,22 +31,41 @@ pub struct Tuning {
     /// Without a write-ahead log, a crash takes all tables back to the last flush.
     write_ahead_log: bool,
     compression: DBCompressionType,
+    recovery: DBRecoveryMode,
 }
 
 impl Tuning {
     /// Its entries are gone before compression would pay.
-    pub const LOG: Self =
-        Self { write_buffer_bytes: 8 << 20, write_ahead_log: true, compression: DBCompressionType::None };
+    pub const LOG: Self = Self {
+        write_buffer_bytes: 8 << 20,
+        write_ahead_log: true,
+        compression: DBCompressionType::None,
+        recovery: REFUSE_BAD_RECORDS,
+    };
     /// The Raft log is its write-ahead log.
-    pub const STATE: Self =
-        Self { write_buffer_bytes: 16 << 20, write_ahead_log: false, compression: DBCompressionType::Lz4 };
+    pub const STATE: Self = Self {
+        write_buffer_bytes: 16 << 20,
+        write_ahead_log: false,
+        compression: DBCompressionType::Lz4,
+        recovery: REFUSE_BAD_RECORDS,
+    };
     /// Small, so that the room kept on a full volume is enough for a flush.
-    pub const VOLUME: Self =
-        Self { write_buffer_bytes: 2 << 20, write_ahead_log: true, compression: DBCompressionType::Lz4 };
+    pub const VOLUME: Self = Self {
+        write_buffer_bytes: 2 << 20,
+        write_ahead_log: true,
+        compression: DBCompressionType::Lz4,
+        recovery: REFUSE_BAD_RECORDS,
+    };
 
-    fn options(self) -> Result<Options, TableError> {
+    /// Ends the write-ahead log at its first bad record, as a power cut can leave any bytes after the last sync. The
+    /// caller must have its own proof that nothing synced was dropped.
+    pub fn ending_at_bad_record(self) -> Self {
+        Self { recovery: DBRecoveryMode::PointInTime, ..self }
+    }
+
+    fn options(self, cache: &Cache) -> Result<Options, TableError> {
         let mut blocks = BlockBasedOptions::default();
-        blocks.set_block_cache(&CACHE);
+        blocks.set_block_cache(cache);
         blocks.set_bloom_filter(10.0, false);
         blocks.set_cache_index_and_filter_blocks(true);
         blocks.set_pin_l0_filter_and_index_blocks_in_cache(true);
@@ -51,8 +75,7 @@ impl Tuning {
         let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
         options.create_if_missing(true);
         options.create_missing_column_families(true);
-        // RocksDB's default takes a bad record in the middle of its write-ahead log for the end, and drops the rest.
-        options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+        options.set_wal_recovery_mode(self.recovery);
         options.set_block_based_table_factory(&blocks);
         options.set_compression_type(self.compression);
         options.set_write_buffer_size(self.write_buffer_bytes);
@@ -84,6 +107,7 @@ pub struct Database {
     pub(crate) rocks: DB,
     pub(crate) write_options: WriteOptions,
     tables: Vec<String>,
+    corruption: OnceLock<String>,
 }
 
 impl Database {
@@ -93,7 +117,7 @@ impl Database {
         if !path.join("CURRENT").exists() && holds_records(path) {
             return Err(TableError::NoCurrentFile(path.to_owned()));
         }
-        let options = tuning.options()?;
+        let options = tuning.options(&CACHE)?;
         let mut names = DB::list_cf(&options, path).unwrap_or_default();
         // Left out, the default family would get RocksDB's own options, and a cache of its own.
         names.extend(tables.iter().chain([&rocksdb::DEFAULT_COLUMN_FAMILY_NAME]).map(|name| (*name).to_owned()));
@@ -102,7 +126,8 @@ impl Database {
         let families = names.iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
         let mut write_options = WriteOptions::default();
         write_options.disable_wal(!tuning.write_ahead_log);
-        Ok(Self { rocks: DB::open_cf_descriptors(&options, path, families)?, write_options, tables: names })
+        let rocks = DB::open_cf_descriptors(&options, path, families)?;
+        Ok(Self { rocks, write_options, tables: names, corruption: OnceLock::new() })
     }
 
     /// Opens some tables of a checkpoint, without changing it.
@@ -111,28 +136,67 @@ impl Database {
         if !path.exists() {
             return Err(TableError::Absent(path.to_owned()));
         }
-        let options = Tuning::STATE.options()?;
+        let options = Tuning::STATE.options(&CACHE)?;
         let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
         let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
-        Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new() })
+        Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new(), corruption: OnceLock::new() })
+    }
+
+    /// Opens every table without changing the folder, and with a cache of its own, so that reads reach the files.
+    /// Gives nothing if no database was ever made there.
+    pub fn inspect(path: &Path, tuning: Tuning) -> Result<Option<Self>, TableError> {
+        if !path.join("CURRENT").exists() {
+            return if holds_records(path) { Err(TableError::NoCurrentFile(path.to_owned())) } else { Ok(None) };
+        }
+        let options = tuning.options(&Cache::new_lru_cache(INSPECTION_CACHE_BYTES))?;
+        let mut tables = DB::list_cf(&options, path)?;
+        tables.sort();
+        let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
+        let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
+        Ok(Some(Self { rocks, write_options: WriteOptions::default(), tables, corruption: OnceLock::new() }))
     }
 
     /// Shows `visit` the table, key and value of every record of a checkpoint. Reading them checks their checksums.
     pub fn read_all(path: &Path, mut visit: impl FnMut(&str, &[u8], &[u8])) -> Result<(), TableError> {
-        let names = DB::list_cf(&Options::default(), path)?;
-        let database = Self::open_read_only(path, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
-        for (name, family) in names.iter().filter_map(|name| Some((name, database.rocks.cf_handle(name)?))) {
+        let database = Self::inspect(path, Tuning::STATE)?.ok_or_else(|| TableError::Absent(path.to_owned()))?;
+        database.visit(|table, key, value| {
+            visit(table, key, value);
+            ControlFlow::Continue(())
+        })
+    }
+
+    /// Shows `visit` every record, in the order of the tables' names and then of the keys, until it has had enough.
+    pub fn visit(&self, mut visit: impl FnMut(&str, &[u8], &[u8]) -> ControlFlow<()>) -> Result<(), TableError> {
+        for (name, family) in self.tables.iter().filter_map(|name| Some((name, self.rocks.cf_handle(name)?))) {
             let mut options = ReadOptions::default();
             options.fill_cache(false);
-            let mut cursor = database.rocks.raw_iterator_cf_opt(family, options);
+            let mut cursor = self.rocks.raw_iterator_cf_opt(family, options);
             cursor.seek_to_first();
             while let Some((key, value)) = cursor.item() {
-                visit(name, key, value);
+                if visit(name, key, value).is_break() {
+                    return Ok(());
+                }
                 cursor.next();
             }
-            cursor.status()?;
+            cursor.status().map_err(|error| self.read_failed(error))?;
         }
         Ok(())
+    }
+
+    pub fn has_table(&self, table: &str) -> bool {
+        self.rocks.cf_handle(table).is_some()
+    }
+
+    /// The first corruption that a read has met, so that the owner of the database can set off its repair.
+    pub fn corruption(&self) -> Option<&str> {
+        self.corruption.get().map(String::as_str)
+    }
+
+    pub(crate) fn read_failed(&self, error: rocksdb::Error) -> TableError {
+        if error.kind() == ErrorKind::Corruption {
+            self.corruption.get_or_init(|| error.to_string());
+        }
+        error.into()
     }
 
     pub(crate) fn family(&self, table: &'static str) -> Result<&ColumnFamily, TableError> {
@@ -171,6 +235,7 @@ impl Database {
 
 impl Source for Database {
     fn get<M: Message + Default>(&self, table: &Table<M>, key: impl AsRef<[u8]>) -> Result<Option<M>, TableError> {
-        self.rocks.get_pinned_cf(self.family(table.name)?, key)?.map(|bytes| table.decode(&bytes)).transpose()
+        let found = self.rocks.get_pinned_cf(self.family(table.name)?, key).map_err(|error| self.read_failed(error))?;
+        found.map(|bytes| table.decode(&bytes)).transpose()
     }
 }

@@ -33,6 +33,11 @@ impl TableError {
         matches!(self, Self::Rocks(error) if is_full(error.as_ref()))
     }
 
+    /// Whether the system failed a call, as for lack of a permission. That says nothing about the stored bytes.
+    pub fn is_from_system(&self) -> bool {
+        matches!(self, Self::Rocks(error) if error.kind() == rocksdb::ErrorKind::IOError) && !self.is_damage()
+    }
+
     /// Whether the stored bytes are wrong or gone, so that trying again cannot help.
     pub fn is_damage(&self) -> bool {
         match self {

@@ -6,6 +6,7 @@ use rocksdb::{DBRawIterator, ReadOptions};
 use crate::{Database, Table, TableError, after_prefix};
 
 pub struct Scan<'a, M> {
+    database: &'a Database,
     table: Table<M>,
     cursor: DBRawIterator<'a>,
     /// Moves are put off until a record is wanted, because each may have to pass many deleted keys.
@@ -26,7 +27,7 @@ impl<'a, M: Message + Default> Scan<'a, M> {
             options.set_iterate_upper_bound(end);
         }
         let cursor = database.rocks.raw_iterator_cf_opt(database.family(table)?, options);
-        Ok(Self { table: Table::new(table), cursor, pending: Move::Seek(prefix.to_vec()) })
+        Ok(Self { database, table: Table::new(table), cursor, pending: Move::Seek(prefix.to_vec()) })
     }
 
     /// Goes on from the first key at or after `key`.
@@ -45,7 +46,7 @@ impl<'a, M: Message + Default> Scan<'a, M> {
 
     pub fn final_value(mut self) -> Result<Option<M>, TableError> {
         self.cursor.seek_to_last();
-        self.cursor.status()?;
+        self.cursor.status().map_err(|error| self.database.read_failed(error))?;
         self.cursor.value().map(|value| self.table.decode(value)).transpose()
     }
 
@@ -66,7 +67,7 @@ impl<M: Message + Default> Iterator for Scan<'_, M> {
             Move::Done => return None,
         }
         let Some((key, value)) = self.cursor.item() else {
-            return self.cursor.status().err().map(|error| Err(error.into()));
+            return self.cursor.status().err().map(|error| Err(self.database.read_failed(error)));
         };
         self.pending = Move::Step;
         Some(self.table.decode(value).map(|value| (key.to_vec(), value)))

@@ -39,3 +39,39 @@ async fn followers_do_not_wait_out_the_election_timeout_for_a_leader_whose_proce
     until("a follower sees that it is gone", logs, |logs| logs.contains("the leader is gone")).await;
     cluster.s3().create_bucket("after").await.unwrap();
 }
+
+/// Stops the nodes for 90% of each second, for this many seconds.
+async fn slow_down(cluster: &LocalCluster, nodes: &[String], seconds: u32) {
+    for _ in 0..seconds {
+        for (signal, millis) in [(Signal::STOP, 900), (Signal::CONT, 100)] {
+            nodes.iter().for_each(|node| cluster.signal(node, signal));
+            tokio::time::sleep(Duration::from_millis(millis)).await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_leader_that_is_stopped_for_most_of_each_second_hands_over() {
+    let cluster = start("").await;
+    let leaders = [cluster.leader("scm").await, cluster.leader("om").await];
+    let still_leading = async || {
+        let now = [cluster.leader("scm").await, cluster.leader("om").await];
+        now.iter().filter(|leader| leaders.contains(leader)).count()
+    };
+    tokio::select! {
+        _ = until("both have handed over", still_leading, |count| *count == 0) => {}
+        () = slow_down(&cluster, &leaders, 150) => panic!("the leaders stayed"),
+    }
+    leaders.iter().for_each(|leader| cluster.signal(leader, Signal::CONT));
+    cluster.s3().create_bucket("after").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_leader_stays_when_every_member_is_as_slow() {
+    let cluster = start("").await;
+    let members: Vec<_> = cluster.names().into_iter().filter(|name| name.starts_with("om-")).collect();
+    slow_down(&cluster, &members, 14).await;
+    for member in &members {
+        assert!(!cluster.log(member).contains("gives up the lead"), "{}", cluster.log(member));
+    }
+}

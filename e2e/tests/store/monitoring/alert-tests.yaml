@@ -133,6 +133,50 @@ tests:
         exp_samples: []
       - {expr: *OzoneLowSpace, eval_time: 15m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
 
+  - name: OzoneMetadataDiskLow
+    interval: 1m
+    input_series:
+      - {series: 'ozone_raft_disk_level{cluster="sick"}', values: 1x10}
+      - {series: 'ozone_raft_disk_level{cluster="well"}', values: 0x10}
+    promql_expr_test:
+      - expr: &OzoneMetadataDiskLow count by (cluster) (ALERTS{alertname="OzoneMetadataDiskLow", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneMetadataDiskLow, eval_time: 5m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneMetadataDamaged
+    interval: 1m
+    input_series:
+      - {series: 'ozone_raft_damaged{cluster="sick"}', values: 1x10}
+      - {series: 'ozone_raft_damaged{cluster="well"}', values: 0x10}
+    promql_expr_test:
+      - expr: &OzoneMetadataDamaged count by (cluster) (ALERTS{alertname="OzoneMetadataDamaged", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneMetadataDamaged, eval_time: 5m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneMetadataDiverged
+    interval: 1m
+    input_series:
+      - {series: 'ozone_raft_differing_members{cluster="sick"}', values: 2x10}
+      - {series: 'ozone_raft_differing_members{cluster="well"}', values: 0x10}
+    promql_expr_test:
+      - expr: &OzoneMetadataDiverged count by (cluster) (ALERTS{alertname="OzoneMetadataDiverged", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneMetadataDiverged, eval_time: 5m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneClockSkew
+    interval: 1m
+    input_series:
+      - {series: 'ozone_raft_wall_clock_seconds{cluster="sick"}', values: 600+60x10}
+      - {series: 'ozone_raft_wall_clock_seconds{cluster="well"}', values: 2+60x10}
+    promql_expr_test:
+      - expr: &OzoneClockSkew count by (cluster) (ALERTS{alertname="OzoneClockSkew", alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - {expr: *OzoneClockSkew, eval_time: 5m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
   - name: OzoneScanOverdue
     interval: 1m
     input_series:

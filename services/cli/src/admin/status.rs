@@ -1,6 +1,6 @@
 //! `ozone admin status`.
 
-use ozone_client::{Cluster, NodeStatus};
+use ozone_client::{Cluster, NodeStatus, Problem};
 use ozone_proto::Role;
 use serde_json::{Map, Value, json};
 
@@ -21,6 +21,10 @@ pub fn describe(node: &NodeStatus) -> Value {
     })
 }
 
+fn list(problems: &[Problem]) -> String {
+    problems.iter().map(|problem| format!("\n  - {}\n    {}", problem.text, problem.next_step)).collect()
+}
+
 /// An unhealthy cluster is a result. The command fails only if no node answers.
 pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
     let status = cluster.status().await;
@@ -31,6 +35,7 @@ pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         "safe_mode": status.safe_mode,
         "problems": status.problems.iter().map(|problem| problem.text.as_str()).collect::<Value>(),
         "next_steps": status.problems.iter().map(|problem| problem.next_step).collect::<Value>(),
+        "warnings": status.warnings.iter().map(|warning| warning.text.as_str()).collect::<Value>(),
         "nodes": status.nodes.iter().map(describe).collect::<Value>(),
         "capacity": {
             "total_bytes": capacity.total_bytes,
@@ -46,15 +51,11 @@ pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
             &["name", "role", "up", "leader", "caught_up", "software_version", "apparent_version"],
         );
         let space = details(&value["capacity"], &["total_bytes", "used_bytes", "free_bytes", "low_space"]);
-        let problems: String = status
-            .problems
-            .iter()
-            .map(|problem| format!("\n  - {}\n    {}", problem.text, problem.next_step))
-            .collect();
-        format!(
-            "{nodes}\n\n{space}\n\nThe cluster is {}{problems}",
-            if status.healthy { "healthy." } else { "not healthy:" }
-        )
+        let verdict = if status.healthy { "healthy." } else { "not healthy:" };
+        let heading = if status.warnings.is_empty() { "" } else { "\n\nWarnings:" };
+        let problems = list(&status.problems);
+        let warnings = list(&status.warnings);
+        format!("{nodes}\n\n{space}\n\nThe cluster is {verdict}{problems}{heading}{warnings}")
     })?;
     anyhow::ensure!(status.nodes.iter().any(|node| node.up), "no node answers; is the cluster running?");
     Ok(())

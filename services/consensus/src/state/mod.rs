@@ -2,6 +2,7 @@
 //!
 //! It lives in `state-N`. A checkpoint is installed by renaming it to the next N, so a crash leaves a whole database.
 
+mod inspection;
 mod snapshots;
 #[cfg(test)]
 pub mod tests;
@@ -12,6 +13,7 @@ use std::sync::{Arc, Weak};
 use std::{fs, io};
 
 use futures::{Stream, StreamExt};
+pub use inspection::inspect;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, Membership, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
@@ -27,12 +29,12 @@ use tempfile::TempDir;
 
 use crate::cache::Cache;
 use crate::wire::{self, Contact, Types};
-use crate::{CHECKPOINTS, COUNTERS, Fault, Machine, version};
+use crate::{CHECKPOINTS, COUNTERS, Fault, Machine, clock, version};
 
 const APPLIED: Table<AppliedState> = Table::new("applied");
 const MEMBERSHIP: Table<AppliedMembership> = Table::new("membership");
 /// By epoch and request id. The current epoch and the one before it are kept.
-const REPLIES: Table<Reply> = Table::new("replies");
+pub const REPLIES: Table<Reply> = Table::new("replies");
 const ONLY_KEY: &str = "current";
 const STATE_PREFIX: &str = "state-";
 const STAGING: &str = "staging";
@@ -81,6 +83,8 @@ struct Shared {
     untidy: AtomicBool,
     /// While anyone else holds this, the log is not compacted.
     log_needed: Arc<()>,
+    /// The state after the latest scrub entry, with that entry's index, until the scrubber takes it.
+    to_scrub: Mutex<Option<(u64, Checkpoint)>>,
 }
 
 fn generation_dir(root: &Path, generation: u64) -> PathBuf {
@@ -125,6 +129,7 @@ impl State {
             cache: Cache::new(open_snapshots),
             untidy: false.into(),
             log_needed: Arc::default(),
+            to_scrub: Mutex::default(),
         })))
     }
 
@@ -141,8 +146,29 @@ impl State {
         Arc::strong_count(&self.0.log_needed) > 1
     }
 
+    /// Whether this is the name of one of the state's folders.
+    pub fn owns(name: &str) -> bool {
+        name.starts_with(STATE_PREFIX)
+    }
+
     pub fn exists_in(root: &Path) -> io::Result<bool> {
         Ok(!generations(root)?.is_empty())
+    }
+
+    pub fn take_for_scrub(&self) -> Option<(u64, Checkpoint)> {
+        self.0.to_scrub.lock().take()
+    }
+
+    /// A member that cannot make the checkpoint misses one scrub, which is no reason to stop it.
+    fn keep_for_scrub(&self, index: u64) {
+        match self.link_database() {
+            Ok(checkpoint) => {
+                let overtaken = self.0.to_scrub.lock().replace((index, checkpoint));
+                // Its files are removed after the lock is released.
+                drop(overtaken);
+            }
+            Err(error) => tracing::warn!(%error, "cannot make a checkpoint to scrub"),
+        }
     }
 
     pub fn stage(&self) -> io::Result<Checkpoint> {
@@ -229,8 +255,13 @@ impl State {
     fn apply_entry(&self, database: &Database, state: &mut AppliedState, entry: EntryOf<Types>) -> io::Result<Reply> {
         state.applied = Some(wire::from_log_id(entry.log_id));
         let (mut transaction, mut reply) = (database.transaction(), Reply::default());
+        let is_scrub = matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.0.scrub);
+        if let EntryPayload::Normal(proposal) = &entry.payload {
+            clock::advance(&mut transaction, &proposal.0)?;
+        }
         match entry.payload {
             EntryPayload::Blank => {}
+            EntryPayload::Normal(_) if is_scrub => {}
             EntryPayload::Membership(membership) => {
                 let applied =
                     AppliedMembership { id: state.applied, membership: Some(wire::from_membership(&membership)) };
@@ -250,6 +281,9 @@ impl State {
         }
         transaction.put(&APPLIED, ONLY_KEY, state);
         self.commit(transaction)?;
+        if is_scrub {
+            self.keep_for_scrub(entry.log_id.index);
+        }
         Ok(reply)
     }
 

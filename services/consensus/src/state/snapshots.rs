@@ -37,12 +37,16 @@ fn folder(dir: &Path, id: u64) -> PathBuf {
     dir.join(SNAPSHOTS).join(id.to_string())
 }
 
+/// Names a snapshot that has its row and not its folder.
+pub(super) fn find_lost(dir: &Path, rows: &BTreeSet<u64>) -> io::Result<Option<String>> {
+    let lost = rows.difference(&folder_ids(dir)?).next().copied();
+    Ok(lost.map(|id| format!("the snapshot {} is gone", folder(dir, id).display())))
+}
+
 pub(super) fn recover(dir: &Path, database: &Database) -> io::Result<()> {
     let (rows, folders) = (snapshot_ids(database)?, folder_ids(dir)?);
-    if let Some(lost) = rows.difference(&folders).next() {
-        let path = folder(dir, *lost);
-        let advice = "empty the member's folder to have it rebuilt from the others";
-        return Err(io::Error::other(format!("the snapshot {} is gone; {advice}", path.display())));
+    if let Some(lost) = find_lost(dir, &rows)? {
+        return Err(io::Error::other(lost));
     }
     folders.difference(&rows).try_for_each(|id| fs::remove_dir_all(folder(dir, *id)))
 }

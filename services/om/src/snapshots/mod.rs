@@ -5,6 +5,7 @@
 
 mod changes;
 mod diff;
+mod purging;
 mod reading;
 #[cfg(test)]
 mod tests;

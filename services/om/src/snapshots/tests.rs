@@ -2,18 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ozone_consensus::COUNTERS;
 use ozone_proto::om_command::Command;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, SetTags};
-use ozone_proto::{Change, DiffRequest, Empty, KeyBlocksRequest, Reason, Snapshot, SnapshotRequest};
+use ozone_proto::{Change, Counter, DiffRequest, Empty, KeyBlocksRequest, Reason, Snapshot, SnapshotRequest};
 use ozone_tables::number_in;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
 
+use super::purging::next_purge;
 use super::{MAX_SNAPSHOTS, diff, split};
 use crate::key_blocks;
 use crate::machine::Step;
-use crate::tables::{CHANGES, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key};
+use crate::tables::{CHANGES, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key, snapshot_key};
 use crate::tests::{FIRST_ID, Fixture};
 
 /// Each key's block, and how often its tags were set.
@@ -26,6 +28,12 @@ fn request(name: &str) -> SnapshotRequest {
 impl Fixture {
     fn take(&self, name: &str) -> Result<u64, Reason> {
         self.run(Command::CreateSnapshot(request(name))).map(|reply| Snapshot::decode(&reply[..]).unwrap().id)
+    }
+
+    fn finalize(&self) {
+        let mut tables = self.database.transaction();
+        tables.put(&COUNTERS, "apparent-version", &Counter { value: 102 });
+        tables.commit().unwrap();
     }
 
     fn delete(&self, key: &str) {
@@ -109,9 +117,12 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 96, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn no_block_is_freed_early_and_none_leaks_and_diffs_are_exact(steps in prop::collection::vec((0..11, 0..6usize), 1..120)) {
+    fn no_block_is_freed_early_and_none_leaks_and_diffs_are_exact(steps in prop::collection::vec((0..11, 0..6usize), 1..120), finalized_at in 0..80usize) {
         let (mut om, mut model) = (Fixture::new(), Model::default());
         for (number, (action, choice)) in steps.into_iter().enumerate() {
+            if number == finalized_at {
+                om.finalize();
+            }
             let key = choice.to_string();
             match action {
                 0..4 => {
@@ -153,6 +164,35 @@ proptest! {
         let left = (om.database.scan(&CHANGES, []).unwrap().count(), om.database.scan(&SNAPSHOTS, []).unwrap().count());
         prop_assert_eq!((left, om.bucket().last_snapshot), ((0, 0), 0));
     }
+}
+
+#[test]
+fn a_purge_ends_although_its_bucket_is_written_faster_than_it_steps_but_only_after_finalization() {
+    let mut om = Fixture::new();
+    om.take("only").unwrap();
+    om.run(Command::DeleteSnapshot(request("only"))).unwrap();
+    let ends = |om: &mut Fixture| {
+        (0..10).any(|_| {
+            ["a", "b", "c", "d", "e"].iter().for_each(|key| drop(om.put(key).unwrap()));
+            !om.purge(0)
+        })
+    };
+    assert!(!ends(&mut om));
+    om.finalize();
+    assert!(ends(&mut om));
+    assert_eq!(om.garbage().len() as u64, om.next_id - FIRST_ID - 5);
+}
+
+#[test]
+fn the_buckets_take_turns_at_purging() {
+    let om = Fixture::new();
+    let mut tables = om.database.transaction();
+    for (bucket_id, id) in [(1, 4), (1, 5), (7, 2)] {
+        tables.put(&PURGES, snapshot_key(bucket_id, id), &Default::default());
+    }
+    tables.commit().unwrap();
+    let next = |last_bucket| next_purge(&om.database, last_bucket).unwrap().unwrap().id;
+    assert_eq!([0, 1, 7].map(next), [4, 2, 4]);
 }
 
 #[test]

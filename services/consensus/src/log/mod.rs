@@ -1,5 +1,8 @@
 //! The Raft log and vote, in a RocksDB of their own. Appends that arrive together share one fsync.
 
+mod inspection;
+mod watermark;
+
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
@@ -12,11 +15,15 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
 use ozone_core::node::blocking;
 use ozone_proto::{LogEntry, LogId, RaftVote};
-use ozone_tables::{Database, Source, Table, Transaction, Tuning, number_in, number_key};
+use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_in, number_key};
 use prost::Message;
 
+pub use self::inspection::inspect;
+pub use self::watermark::Watermark;
 use crate::wire::{self, Types};
 
+/// The name of the log's folder in that of the member.
+pub const LOG_DIR: &str = "log";
 const ENTRIES: Table<LogEntry> = Table::new("entries");
 const VOTES: Table<RaftVote> = Table::new("vote");
 const MARKS: Table<LogId> = Table::new("marks");
@@ -29,10 +36,19 @@ const BATCH_BYTES: usize = 2 << 20;
 #[derive(Clone)]
 pub struct Log {
     database: Arc<Database>,
+    watermark: Arc<Watermark>,
     /// Holds no more than the appends that openraft has in flight.
-    unsynced: mpsc::Sender<IOFlushed<Types>>,
+    unsynced: mpsc::Sender<Unsynced>,
     /// After `unsynced`, since fields drop in order and the thread ends with its last sender.
     _syncer: Arc<Syncer>,
+}
+
+/// An append that waits for its fsync.
+struct Unsynced {
+    last: Option<LogId>,
+    /// [`Watermark::truncations`] at the time of the append.
+    truncations: u64,
+    done: IOFlushed<Types>,
 }
 
 /// Waits for the sync thread when dropped. Otherwise that could close RocksDB while the process exits, which aborts.
@@ -45,21 +61,51 @@ impl Drop for Syncer {
     }
 }
 
+/// With a watermark to show what must be there, whatever a power cut has left after it can be dropped.
+fn tuning(has_watermark: bool) -> Tuning {
+    if has_watermark { Tuning::LOG.ending_at_bad_record() } else { Tuning::LOG }
+}
+
+fn last_id(database: &Database) -> Result<Option<LogId>, TableError> {
+    let last = database.scan(&ENTRIES, [])?.final_value()?.and_then(|entry| entry.id);
+    Ok(last.or(database.get(&MARKS, PURGED)?))
+}
+
+fn sync_appends(database: &Database, watermark: &Watermark, waiting: &mpsc::Receiver<Unsynced>) {
+    while let Ok(first) = waiting.recv() {
+        let covered: Vec<_> = std::iter::once(first).chain(waiting.try_iter()).collect();
+        let latest = covered.iter().rev().find_map(|append| Some((append.last?, append.truncations)));
+        let raise = |()| latest.map_or(Ok(()), |(last, truncations)| watermark.raise(last, truncations));
+        let outcome = database.sync().map_err(io::Error::from).and_then(raise).map_err(|error| error.to_string());
+        for append in covered {
+            append.done.io_completed(outcome.clone().map_err(io::Error::other));
+        }
+    }
+}
+
 impl Log {
+    /// The folder must have passed [`inspect`].
     pub fn open(path: &Path) -> io::Result<Self> {
-        let database = Arc::new(Database::open(path, &[ENTRIES.name, VOTES.name, MARKS.name], Tuning::LOG)?);
-        let (unsynced, waiting) = mpsc::channel::<IOFlushed<Types>>();
-        let synced = database.clone();
-        let syncer = std::thread::Builder::new().name("raft-log".to_owned()).spawn(move || {
-            while let Ok(first) = waiting.recv() {
-                let covered: Vec<_> = std::iter::once(first).chain(waiting.try_iter()).collect();
-                let outcome = synced.sync().map_err(|error| error.to_string());
-                for append in covered {
-                    append.io_completed(outcome.clone().map_err(io::Error::other));
-                }
-            }
+        let recorded = watermark::read(path)?;
+        let tables = [ENTRIES.name, VOTES.name, MARKS.name];
+        let database = Arc::new(Database::open(path, &tables, tuning(recorded.is_some()))?);
+        // Opening has moved what the write-ahead log held into synced files.
+        let watermark = Arc::new(Watermark::open(path, recorded, database.get(&VOTES, VOTE)?, last_id(&database)?)?);
+        let (unsynced, waiting) = mpsc::channel();
+        let syncer = std::thread::Builder::new().name("raft-log".to_owned()).spawn({
+            let database = database.clone();
+            let watermark = watermark.clone();
+            move || sync_appends(&database, &watermark, &waiting)
         })?;
-        Ok(Self { database, unsynced, _syncer: Arc::new(Syncer(Some(syncer))) })
+        Ok(Self { database, watermark, unsynced, _syncer: Arc::new(Syncer(Some(syncer))) })
+    }
+
+    pub fn watermark(&self) -> &Arc<Watermark> {
+        &self.watermark
+    }
+
+    pub fn database(&self) -> &Arc<Database> {
+        &self.database
     }
 
     async fn write_durably(&self, write: impl FnOnce(&mut Transaction<'_>) + Send + 'static) -> io::Result<()> {
@@ -116,9 +162,8 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let last_purged_log_id = self.mark(PURGED)?;
-        let last = self.database.scan(&ENTRIES, [])?.final_value()?.and_then(|entry| entry.id).map(wire::to_log_id);
-        Ok(LogState { last_log_id: last.or(last_purged_log_id), last_purged_log_id })
+        let last_log_id = last_id(&self.database)?.map(wire::to_log_id);
+        Ok(LogState { last_log_id, last_purged_log_id: self.mark(PURGED)? })
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -127,7 +172,9 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         let vote = wire::from_vote(*vote);
-        self.write_durably(move |transaction| transaction.put(&VOTES, VOTE, &vote)).await
+        self.write_durably(move |transaction| transaction.put(&VOTES, VOTE, &vote)).await?;
+        let watermark = self.watermark.clone();
+        blocking(move || watermark.record_vote(vote)).await
     }
 
     /// Not synced: after a power loss the member learns the rest from the leader before it serves.
@@ -149,14 +196,19 @@ impl RaftLogStorage<Types> for Log {
         I: IntoIterator<Item = EntryOf<Types>> + Send,
     {
         let mut transaction = self.database.transaction();
+        let mut last = None;
         for entry in entries {
+            last = Some(wire::from_log_id(entry.log_id));
             transaction.put(&ENTRIES, number_key(entry.log_id.index), &wire::from_entry(entry));
         }
         transaction.commit()?;
-        self.unsynced.send(callback).map_err(|_| io::Error::other("the thread that syncs the Raft log has stopped"))
+        let append = Unsynced { last, truncations: self.watermark.truncations(), done: callback };
+        self.unsynced.send(append).map_err(|_| io::Error::other("the thread that syncs the Raft log has stopped"))
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
+        let watermark = self.watermark.clone();
+        blocking(move || watermark.lower(last.map(wire::from_log_id))).await?;
         let from = last.map_or(0, |id| id.index + 1);
         self.write_durably(move |transaction| transaction.clear(&ENTRIES, number_key(from), number_key(u64::MAX))).await
     }

@@ -1,0 +1,55 @@
+//! What the scrub finds in members that run.
+
+use ozone_e2e::until;
+use ozone_proto::Counter;
+use ozone_tables::{Database, Table, Tuning};
+
+use super::{files, fill_bucket, flip_bit, object_count, start, status_with, wait_for_log};
+
+const OFTEN: &str = "metadata.scrub-interval=3s";
+
+#[tokio::test]
+async fn a_member_whose_state_differs_is_named_until_it_is_rebuilt() {
+    let cluster = start(OFTEN).await;
+    fill_bucket(&cluster, 20).await;
+    cluster.ozone(&["local", "stop", "om-1"]).await;
+    let database = Database::open(&cluster.state_dir("om-1"), &[], Tuning::STATE).unwrap();
+    let mut transaction = database.transaction();
+    transaction.put(&Table::new("counters"), "stray", &Counter { value: 1 });
+    transaction.commit().and_then(|()| database.flush()).unwrap();
+    drop(database);
+    cluster.start_node("om-1").await;
+
+    let status = status_with(&cluster, "problems", "the metadata of om-1 differs from that of om-").await;
+    assert_eq!(status["problems"].to_string().matches("differs").count(), 1, "{status}");
+    let differing = async |member| cluster.metric(member, "ozone_raft_differing_members").await;
+    until("the metric says so", async || differing("om-1").await, |count| *count == 2).await;
+
+    cluster.kill("om-1").await;
+    cluster.empty_folder("om-1");
+    cluster.start_node("om-1").await;
+    let scrubs = async || cluster.metric("om-1", "ozone_raft_scrubs").await;
+    until("the new member has been scrubbed", scrubs, |count| *count >= 2).await;
+    cluster.wait_until_healthy().await;
+    assert_eq!([differing("om-1").await, differing("scm-1").await], [0, 0]);
+}
+
+#[tokio::test]
+async fn a_member_whose_tables_rot_while_it_runs_ends_and_is_rebuilt_by_its_next_start() {
+    let cluster = start(OFTEN).await;
+    fill_bucket(&cluster, 200).await;
+    let scrubs = async || cluster.metric("om-1", "ozone_raft_scrubs").await;
+    let before = scrubs().await;
+    until("the objects are in table files", scrubs, |count| *count >= before + 2).await;
+    for table in files(&cluster.state_dir("om-1"), ".sst") {
+        // Compaction may have removed the file.
+        let _ = flip_bit(&table, 20, 0);
+    }
+    wait_for_log(&cluster, "om-1", "Corruption").await;
+    until("the member has ended", async || cluster.node("om-1"), |node| node["pid"].is_null()).await;
+
+    cluster.start_node("om-1").await;
+    wait_for_log(&cluster, "om-1", "rebuilding from the other members").await;
+    cluster.make_om_leader("om-1").await;
+    assert_eq!(object_count(&cluster).await, 200);
+}

@@ -1,0 +1,173 @@
+//! What the answers of the SCMs or the OMs say about their group.
+
+use std::collections::BTreeSet;
+
+use ozone_core::limits::MIB;
+use ozone_proto::{DiskLevel, MemberHealth, MemberStatus, Reason, Refusal, Role, TransferProgress};
+
+use super::{ClusterStatus, NodeStatus, Problem, next};
+use crate::MemberAnswers;
+use crate::group::best_informed;
+
+/// The answers arrive up to ten seconds apart, so a much smaller skew could not be told.
+const SKEW_LIMIT_MS: u64 = 60_000;
+
+const SET_CLOCK: &str = "Set the clock that is wrong, and check that the machine keeps time by NTP.";
+const GROW_DISK: &str = "Grow its disk, or remove what else is on it. Deleting snapshots frees room too.";
+const COPY: &str = "Start the other members. Until it has caught up, it votes only if all of them answer.";
+const DAMAGE: &str = "Bring back the other members, and it rebuilds from them. If it has none, restore a backup.";
+const DIVERGED: &str = "Keep a copy of its folder, and start it with an empty one.";
+
+/// A member whose clock is far ahead takes every token for expired.
+fn is_clock_ahead(refusal: &Refusal) -> bool {
+    refusal.reason() == Reason::BadToken && refusal.message.contains("has expired")
+}
+
+fn is_full(member: &MemberStatus) -> bool {
+    member.health.as_ref().is_some_and(|health| health.disk_level() >= DiskLevel::Full)
+}
+
+impl ClusterStatus {
+    /// Returns whether the group can commit a write: it has a leader, and a majority that is caught up and has room.
+    pub(super) fn add_group(&mut self, role: Role, answers: MemberAnswers) -> bool {
+        let members = || answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
+        let is_followed = |name: &str| {
+            members().any(|member| member.caught_up && member.health.as_ref().is_some_and(|it| it.following == name))
+        };
+        // While a member is being replaced, its name has two ids.
+        let voters = best_informed(&answers).into_iter().flat_map(|status| &status.voters);
+        let voters = voters.map(|voter| &voter.name).collect::<BTreeSet<_>>().len();
+        let mut able = members().filter(|member| member.caught_up && !is_full(member)).count();
+        let mut led = false;
+        for (name, answer) in &answers {
+            self.add_standing(name, answer);
+            let member = answer.clone().ok();
+            if let Some(health) = member.as_ref().and_then(|member| member.health.as_ref()) {
+                self.add_health(name, health, voters);
+            }
+            let is_ahead = answer.as_ref().is_err_and(is_clock_ahead);
+            // Its followers vouch for a leader that serves them and refuses this caller.
+            let leads_unseen = is_ahead && !members().any(|member| member.leader) && is_followed(name);
+            able += usize::from(leads_unseen);
+            let MemberStatus { leader, caught_up, versions, transfer, .. } = member.clone().unwrap_or_default();
+            led |= leader || leads_unseen;
+            self.nodes.push(NodeStatus {
+                name: name.clone(),
+                role,
+                up: answer.is_ok() || leads_unseen,
+                leader: leader || leads_unseen,
+                caught_up,
+                versions,
+                transfer,
+                member,
+                ..Default::default()
+            });
+        }
+        if !led {
+            self.note(format!("{} has no leader", role.name().to_uppercase()), next::MAJORITY);
+        }
+        led && 2 * able > voters
+    }
+
+    fn add_standing(&mut self, name: &str, answer: &Result<MemberStatus, Refusal>) {
+        match answer {
+            Err(refusal) if is_clock_ahead(refusal) => self.note(
+                format!("the clock of {name} is over 15 minutes ahead of this machine's, so it refuses calls"),
+                SET_CLOCK,
+            ),
+            Err(refusal) => self.note(format!("{name} is down: {refusal}"), next::START),
+            Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self
+                .note(format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes"), next::WAIT),
+            Ok(member) if !member.initialized => {
+                let next_step = if member.role() == Role::Scm { next::JOIN_SCM } else { next::JOIN };
+                self.note(format!("{name} has not joined its group"), next_step)
+            }
+            Ok(member) if member.caught_up => {}
+            Ok(MemberStatus { health: Some(MemberHealth { runs_on_copy: true, .. }), .. }) => {
+                self.note(format!("{name} is not caught up, and runs on a copy of its folder"), COPY)
+            }
+            Ok(_) => self.note(format!("{name} is not caught up"), next::WAIT),
+        }
+    }
+
+    fn add_health(&mut self, name: &str, health: &MemberHealth, voters: usize) {
+        let free = health.disk_free_bytes / MIB;
+        match health.disk_level() {
+            DiskLevel::Ample => {}
+            DiskLevel::Low => self.warn(format!("the disk of {name} is low on space: {free} MiB are free"), GROW_DISK),
+            DiskLevel::Full | DiskLevel::Exhausted => {
+                self.note(format!("the disk of {name} is full: {free} MiB are free"), GROW_DISK)
+            }
+        }
+        if !health.damage.is_empty() {
+            self.note(format!("the metadata of {name} is damaged: {}", health.damage), DAMAGE);
+        }
+        // A member of the majority differs only from the odd one, which is named by its own answer.
+        if !health.differs_from.is_empty() && 2 * health.differs_from.len() >= voters {
+            let others = health.differs_from.join(" and ");
+            self.note(format!("the metadata of {name} differs from that of {others}"), DIVERGED);
+        }
+    }
+
+    /// Names the members whose clocks are far from the median of all theirs and the caller's.
+    pub(super) fn compare_clocks(&mut self, own_ms: u64) {
+        let clock = |node: &NodeStatus| Some((node.name.clone(), node.member.as_ref()?.health.as_ref()?.wall_clock_ms));
+        let clocks: Vec<_> = self.nodes.iter().filter_map(clock).collect();
+        let mut times: Vec<_> = clocks.iter().map(|(_, time)| *time).chain([own_ms]).collect();
+        times.sort_unstable();
+        let median = times[times.len() / 2];
+        for (name, time) in clocks.into_iter().filter(|(_, time)| time.abs_diff(median) > SKEW_LIMIT_MS) {
+            let minutes = (time.abs_diff(median) + 30_000) / 60_000;
+            let direction = if time > median { "ahead of" } else { "behind" };
+            self.warn(format!("the clock of {name} is {minutes} min {direction} the others"), SET_CLOCK);
+        }
+    }
+
+    fn warn(&mut self, text: String, next_step: &'static str) {
+        self.warnings.push(Problem { text, next_step });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_proto::Member;
+
+    use super::*;
+
+    /// A letter a member: leader, caught up, behind, full, down, or refusing as its clock is ahead. All follow member 0.
+    fn judge(group: &str) -> (bool, String) {
+        let answer = |state: char| {
+            let disk_level = if state == 'f' { DiskLevel::Full } else { DiskLevel::Ample }.into();
+            match state {
+                'd' => Err(Reason::Unavailable.because("refused")),
+                'a' => Err(Reason::BadToken.because("the token has expired")),
+                _ => Ok(MemberStatus {
+                    initialized: true,
+                    leader: state == 'l',
+                    caught_up: state != 'b',
+                    voters: (0..group.len()).map(|at| Member { name: at.to_string(), ..Default::default() }).collect(),
+                    health: Some(MemberHealth { following: "0".to_owned(), disk_level, ..Default::default() }),
+                    ..Default::default()
+                }),
+            }
+        };
+        let mut status = ClusterStatus::default();
+        let answers = group.char_indices().map(|(at, state)| (at.to_string(), answer(state))).collect();
+        (status.add_group(Role::Om, answers), status.problems_text())
+    }
+
+    #[test]
+    fn a_group_is_writable_only_with_a_leader_and_a_majority_that_is_caught_up_and_has_room() {
+        for (group, writable) in
+            [("l", true), ("lcd", true), ("lcf", true), ("lbd", false), ("ldd", false), ("lff", false), ("dcc", false)]
+        {
+            assert_eq!(judge(group).0, writable, "{group}");
+        }
+    }
+
+    #[test]
+    fn a_leader_whose_clock_is_ahead_is_named_and_still_counts_as_the_leader() {
+        let (writable, problems) = judge("acd");
+        assert!(writable && problems.contains("the clock of 0") && !problems.contains("no leader"), "{problems}");
+    }
+}
