@@ -11,7 +11,7 @@ use ozone_core::members::{Members, Peer};
 use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
 use ozone_proto::members_client::MembersClient;
-use ozone_proto::{Empty, MemberStatus, Reason, Refusal, Role};
+use ozone_proto::{DiskLevel, Empty, MemberStatus, Reason, Refusal, Role};
 use tokio::time::Instant;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
@@ -168,6 +168,11 @@ impl Group {
 pub fn best_informed(answers: &MemberAnswers) -> Option<&MemberStatus> {
     let statuses = answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
     statuses.max_by_key(|status| (status.caught_up, status.applied_index))
+}
+
+/// Whether the member's disk has room only for deletes, if that.
+pub(crate) fn is_full(member: &MemberStatus) -> bool {
+    member.health.as_ref().is_some_and(|health| health.disk_level() >= DiskLevel::Full)
 }
 
 /// The closure that sends one gRPC method.

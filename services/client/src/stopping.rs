@@ -1,9 +1,9 @@
 //! Whether nodes can be stopped without failing a request.
 
 use ozone_proto::scm_admin_client::ScmAdminClient;
-use ozone_proto::{OkToStopRequest, Role, Verdict};
+use ozone_proto::{MemberStatus, OkToStopRequest, Refusal, Role, Verdict};
 
-use crate::group::{Group, best_informed, on_leader};
+use crate::group::{Group, best_informed, is_full, on_leader};
 use crate::{Cluster, MemberAnswers};
 
 /// It goes by the members that stay, so one that hangs can be replaced.
@@ -16,6 +16,14 @@ fn judge_group(role: Role, members: &MemberAnswers, stopping: &[String]) -> Verd
     let (level, behind): (Vec<_>, Vec<_>) =
         staying.partition(|(_, answer)| answer.as_ref().is_ok_and(|member| member.caught_up));
     if level.len() >= majority {
+        let count_roomy = |members: &[&(String, Result<MemberStatus, Refusal>)]| {
+            members.iter().filter(|(_, answer)| answer.as_ref().is_ok_and(|member| !is_full(member))).count()
+        };
+        // If writes are refused already, the stop makes nothing worse.
+        if count_roomy(&level) < majority && count_roomy(&members) >= majority {
+            let roomy = count_roomy(&level);
+            return Verdict::no(format!("{group} needs {majority} members with room on disk, and would have {roomy}"));
+        }
         return Verdict::yes(format!("{} of {} {group}s stay, and are caught up", level.len(), members.len()));
     }
     let short = format!("{group} needs {majority} caught-up members, and would have {}", level.len());
@@ -57,13 +65,13 @@ impl Cluster {
 
 #[cfg(test)]
 mod tests {
-    use ozone_proto::{MemberStatus, Reason};
+    use ozone_proto::{DiskLevel, MemberHealth, Reason};
 
     use super::*;
 
     #[test]
     fn a_member_may_stop_only_if_a_caught_up_majority_stays() {
-        // A letter a member: caught up, behind or down. The capitals are to be stopped.
+        // A letter a member: caught up, behind, full or down. The capitals are to be stopped.
         for (members, ok, unavoidable) in [
             ("Ccc", true, false),
             ("Dcc", true, false),
@@ -72,10 +80,17 @@ mod tests {
             ("CCc", false, false),
             ("CCccc", true, false),
             ("CCccb", false, false),
+            ("Cfc", false, false),
+            ("Fcc", true, false),
+            ("Fff", true, false),
             ("C", false, true),
         ] {
             let answer = |state: char| match state.to_ascii_lowercase() {
                 'd' => Err(Reason::Unavailable.because("down")),
+                'f' => {
+                    let health = Some(MemberHealth { disk_level: DiskLevel::Full.into(), ..MemberHealth::default() });
+                    Ok(MemberStatus { caught_up: true, health, ..MemberStatus::default() })
+                }
                 state => Ok(MemberStatus { caught_up: state == 'c', ..MemberStatus::default() }),
             };
             let answers = members.char_indices().map(|(at, state)| (at.to_string(), answer(state))).collect();

@@ -1,8 +1,8 @@
 //! The replicated clock, by which waits are measured that must outlast a wrong wall clock.
 //!
-//! The leader stamps each entry, and the state keeps the highest stamp. The leader's clock starts from there and runs by
-//! its monotonic clock, a little faster or slower to approach its wall clock. So it never goes back and never jumps. It
-//! stands still while the group has no leader, which only makes a wait longer.
+//! The leader stamps each entry, and the state keeps the highest stamp. The leader's clock starts from there and runs
+//! by its monotonic clock, a little faster or slower to approach its wall clock. So it never goes back and never jumps.
+//! It stands still while the group has no leader, which only makes a wait longer.
 
 use std::time::{Duration, Instant};
 

@@ -18,6 +18,8 @@ const QUICKER_BY: u32 = 3;
 /// A member that gave up the lead for being slow is not handed it for this long. If it is the leading that makes
 /// members slow, the lead then goes round once, and stays.
 const SLOW_MEMORY: Duration = Duration::from_secs(600);
+/// An older answer may be from before a stall of the whole machine, and make its member seem quick.
+const FRESH: Duration = Duration::from_secs(3);
 /// At 15 minutes a member refuses the tokens of the others.
 const WRONG_CLOCK: Duration = Duration::from_secs(600);
 
@@ -84,7 +86,7 @@ fn succession(own: &MemberHealth, survey: &Survey, majority: usize) -> Option<(F
         let is_better = flaw(health, 0, majority).is_none()
             && (answer.skew > WRONG_CLOCK) == (skewed >= majority)
             && (own_flaw != Flaw::Slow || is_quicker);
-        (answer.status.caught_up && is_better).then_some((health.stalled_percent, *id))
+        (answer.status.caught_up && answer.at.elapsed() < FRESH && is_better).then_some((health.stalled_percent, *id))
     });
     candidates.min().map(|(_, id)| (own_flaw, id))
 }

@@ -119,7 +119,7 @@ impl Group {
             }
             let Some(damage) = self.0.findings.lock().damage.clone() else { continue };
             set_gauge(&damaged, 1);
-            // This member reports its damage before it asks. So of two damaged members, at most one counts on the other.
+            // This member reports its damage before it asks. So two damaged members never both count on each other.
             let answers: Vec<_> = self.ask_voters().await.into_values().map(|answer| answer.status).collect();
             if works_without(&self.0.me.name, &answers) {
                 return damage;

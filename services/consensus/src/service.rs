@@ -42,9 +42,10 @@ impl raft_server::Raft for Group {
         let request = request.into_inner();
         self.check_target(request.target)?;
         self.heard_leader(request.vote.unwrap_or_default());
+        // Every message asks, as a heartbeat also writes the commit index, and asking gives up the ballast in time.
+        let is_exhausted = self.0.space.level().await? == DiskLevel::Exhausted;
         // Heartbeats and the blank entry of a new leader pass, so that a group with full disks still serves reads.
-        let has_commands = request.entries.iter().any(|entry| matches!(entry.payload, Some(Payload::Proposal(_))));
-        if has_commands && self.0.space.level().await? == DiskLevel::Exhausted {
+        if is_exhausted && request.entries.iter().any(|entry| matches!(entry.payload, Some(Payload::Proposal(_)))) {
             return Err(unavailable("this member's disk is full"));
         }
         let acknowledged = request.acknowledged;

@@ -1,7 +1,7 @@
 //! Keeps a member's disk from filling up under RocksDB, which would end the member.
 //!
-//! First the group refuses commands that add to the state, and keeps the rest of the disk for deletes. If that goes too,
-//! the member gives up its ballast. Only then does it refuse every command, and it still serves reads.
+//! First the group refuses commands that add to the state, and keeps the rest of the disk for deletes. If that goes
+//! too, the member gives up its ballast. Only then does it refuse every command, and it still serves reads.
 
 use std::fs::{self, File};
 use std::io;

@@ -20,6 +20,7 @@ pub(crate) struct Answer {
     pub status: MemberStatus,
     /// How far its wall clock was from this member's.
     pub skew: Duration,
+    /// When it was asked for. What it says is no older than this.
     pub at: Instant,
 }
 
@@ -38,10 +39,11 @@ impl Group {
 
     /// Gives nothing if another member has taken the voter's place.
     pub(crate) async fn ask_voter(&self, id: u64, contact: &Contact) -> Option<Answer> {
+        let at = Instant::now();
         let status = self.0.network.describe(&self.0.network.address(contact)).await?;
         let skew_ms = status.health.as_ref().map_or(0, |health| health.wall_clock_ms.abs_diff(now_ms()));
         let is_same = status.member.as_ref().is_some_and(|member| member.id == id);
-        is_same.then(|| Answer { status, skew: Duration::from_millis(skew_ms), at: Instant::now() })
+        is_same.then(|| Answer { status, skew: Duration::from_millis(skew_ms), at })
     }
 
     /// The answers of the other voters at this moment.

@@ -32,7 +32,7 @@ fn fill(disk: &Disk, left: u64) {
     let file = File::options().create(true).append(true).open(disk.mounted_on.join("intruder")).unwrap();
     let free = statvfs(&disk.mounted_on).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
     // With nothing to be left, this may fail for the few blocks that the filesystem needs itself.
-    let _ = fallocate(&file, FallocateFlags::empty(), file.metadata().unwrap().len(), free - left);
+    let _ = fallocate(&file, FallocateFlags::empty(), file.metadata().unwrap().len(), free.saturating_sub(left));
 }
 
 fn empty(disk: &Disk) {
@@ -62,11 +62,11 @@ async fn full_om_disks_are_announced_and_refuse_writes_while_reads_and_deletes_g
     assert_eq!(s3.get(BUCKET, "read").await.unwrap(), "value");
     s3.delete(BUCKET, "deleted").await.unwrap();
 
-    // The other program takes the room that was held back too.
+    // The other program takes most of the room that was held back too.
     for (disk, om) in disks.iter().zip(OMS) {
         until("the ballast is gone", async || disk.mounted_on.join("ballast").exists(), |exists| !exists).await;
         let level = async || {
-            fill(disk, 0);
+            fill(disk, 1 << 20);
             cluster.metric(om, "ozone_raft_disk_level").await
         };
         until("the disk is exhausted", level, |level| *level == 3).await;

@@ -7,7 +7,7 @@ use ozone_proto::{DiskLevel, MemberHealth, MemberStatus, Reason, Refusal, Role, 
 
 use super::{ClusterStatus, NodeStatus, Problem, next};
 use crate::MemberAnswers;
-use crate::group::best_informed;
+use crate::group::{best_informed, is_full};
 
 /// The answers arrive up to ten seconds apart, so a much smaller skew could not be told.
 const SKEW_LIMIT_MS: u64 = 60_000;
@@ -21,10 +21,6 @@ const DIVERGED: &str = "Keep a copy of its folder, and start it with an empty on
 /// A member whose clock is far ahead takes every token for expired.
 fn is_clock_ahead(refusal: &Refusal) -> bool {
     refusal.reason() == Reason::BadToken && refusal.message.contains("has expired")
-}
-
-fn is_full(member: &MemberStatus) -> bool {
-    member.health.as_ref().is_some_and(|health| health.disk_level() >= DiskLevel::Full)
 }
 
 impl ClusterStatus {
@@ -134,7 +130,7 @@ mod tests {
 
     use super::*;
 
-    /// A letter a member: leader, caught up, behind, full, down, or refusing as its clock is ahead. All follow member 0.
+    /// A letter a member: leader, caught up, behind, full, down, or with its clock ahead. All follow member 0.
     fn judge(group: &str) -> (bool, String) {
         let answer = |state: char| {
             let disk_level = if state == 'f' { DiskLevel::Full } else { DiskLevel::Ample }.into();
