@@ -1,14 +1,19 @@
 //! Clients that write and read back without ever retrying, and remember what was acknowledged.
+//!
+//! This module also slows a node down, as a load of other work on its host would.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use rustix::process::{Signal, kill_process};
 use tokio::task::JoinSet;
 
-use crate::{S3Client, content, until};
+use crate::{LocalCluster, S3Client, content, until};
 
 const CLIENTS: usize = 4;
 const LONGEST_RUN: Duration = Duration::from_secs(20 * 60);
@@ -130,5 +135,37 @@ impl Outcome {
         assert!(self.acknowledged.len() >= 100);
         let checks = stream::iter(&self.acknowledged).map(|number| check(s3, *number)).buffer_unordered(8);
         assert_eq!(checks.filter_map(std::future::ready).take(3).collect::<Vec<_>>().await, [""; 0]);
+    }
+}
+
+/// Keeps a node stopped for nine tenths of each second. Dropping it lets the node run on.
+pub struct Stutter {
+    end: mpsc::Sender<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl LocalCluster {
+    pub fn stutter(&self, node: &str) -> Stutter {
+        let pid = self.pid(node);
+        let (end, ended) = mpsc::channel();
+        let thread = std::thread::spawn(move || {
+            for (signal, ms) in [(Signal::STOP, 900), (Signal::CONT, 100)].into_iter().cycle() {
+                let is_running = kill_process(pid, signal).is_ok();
+                if !is_running || ended.recv_timeout(Duration::from_millis(ms)) != Err(RecvTimeoutError::Timeout) {
+                    break;
+                }
+            }
+            // The node may have ended.
+            let _ = kill_process(pid, Signal::CONT);
+        });
+        Stutter { end, thread: Some(thread) }
+    }
+}
+
+impl Drop for Stutter {
+    fn drop(&mut self) {
+        // The thread has ended already if the node has.
+        let _ = self.end.send(());
+        let _ = self.thread.take().map(JoinHandle::join);
     }
 }

@@ -1,1 +1,170 @@
-//! Slow datanodes and slow clients.
+//! A datanode that is stopped or slow, and a cluster that is only busy.
+
+use std::time::Instant;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use ozone_e2e::{LocalCluster, content, until};
+use ozone_proto::ErasureCode::{self, Rs32};
+use rustix::process::Signal;
+
+use crate::{DATANODES, MIB};
+
+const BUCKET: &str = "slow";
+const COPIES: ErasureCode = ErasureCode::None;
+/// SCM takes no notice of a silent datanode, so the gateway is on its own. Its buffers hold eight chunks for writes.
+const SETTINGS: &str = "scm.stale-after=1h,scm.dead-after=2h,s3g.buffer-memory=16MiB";
+
+/// A cluster with one open container, which is on every datanode. Also gives that container's id.
+async fn cluster_with(code: ErasureCode) -> (LocalCluster, String) {
+    let datanodes = code.width().max(3);
+    let cluster = LocalCluster::quick(datanodes as u8, SETTINGS).await;
+    cluster.ozone(&["bucket", "create", BUCKET, "--replication", code.name()]).await;
+    cluster.s3().put(BUCKET, "first", content(0, 2000)).await.unwrap();
+    let id = cluster.container_of(BUCKET, "first").await;
+    let replicas = async || cluster.container(&id).await["replicas"].as_array().unwrap().len();
+    until("every replica is reported", replicas, |count| *count == datanodes).await;
+    (cluster, id)
+}
+
+/// The datanodes of a container. With a code, those that hold data come first.
+async fn holders(cluster: &LocalCluster, id: &str, code: ErasureCode) -> Vec<String> {
+    match code.is_coded() {
+        true => stream::iter(1..=code.width()).then(|index| cluster.holder(id, index)).collect().await,
+        false => DATANODES.map(String::from).into(),
+    }
+}
+
+async fn metric(cluster: &LocalCluster, name: &str) -> u64 {
+    cluster.metric("s3g-0", &format!("ozone_s3_{name}")).await
+}
+
+fn objects(count: u64, length: usize) -> Vec<(String, Bytes)> {
+    (0..count).map(|number| (format!("{length}-{number}"), content(number, length))).collect()
+}
+
+async fn put_all(cluster: &LocalCluster, objects: &[(String, Bytes)], at_once: usize) {
+    let s3 = cluster.s3();
+    let put = async |(key, body): &(String, Bytes)| s3.put(BUCKET, key, body.clone()).await.unwrap();
+    stream::iter(objects).for_each_concurrent(at_once, put).await;
+}
+
+async fn check_all(cluster: &LocalCluster, objects: &[(String, Bytes)], at_once: usize) {
+    let s3 = cluster.s3();
+    let check = async |(key, body): &(String, Bytes)| assert!(s3.get(BUCKET, key).await.unwrap() == body, "{key}");
+    stream::iter(objects).for_each_concurrent(at_once, check).await;
+}
+
+async fn reads_are_hedged_around_a_stopped_datanode(code: ErasureCode) {
+    let (cluster, id) = cluster_with(code).await;
+    let sizes = [objects(9, 4000), objects(6, 2 * MIB)];
+    put_all(&cluster, &sizes.concat(), 1).await;
+    cluster.settle_all().await;
+    // The gateway demotes the datanode that it finds stopped, so each size meets another one.
+    for (objects, stopped) in sizes.iter().zip(holders(&cluster, &id, code).await) {
+        let hedges = metric(&cluster, "hedged_reads").await;
+        cluster.signal(&stopped, Signal::STOP);
+        let read = async || {
+            check_all(&cluster, objects, 4).await;
+            metric(&cluster, "hedged_reads").await
+        };
+        until("a read has been hedged", read, |now| *now > hedges).await;
+        cluster.signal(&stopped, Signal::CONT);
+    }
+    assert!(metric(&cluster, "datanode_demotions").await > 0);
+    until("the buffers are free", async || metric(&cluster, "read_buffer_bytes").await, |bytes| *bytes == 0).await;
+}
+
+#[tokio::test]
+async fn reads_of_copies_are_hedged_around_a_stopped_datanode() {
+    reads_are_hedged_around_a_stopped_datanode(COPIES).await;
+}
+
+#[tokio::test]
+async fn reads_of_stripes_are_hedged_around_a_stopped_datanode() {
+    reads_are_hedged_around_a_stopped_datanode(Rs32).await;
+}
+
+async fn writes_leave_a_stopped_datanode_behind_and_it_is_repaired(code: ErasureCode) {
+    let (cluster, id) = cluster_with(code).await;
+    let holders = holders(&cluster, &id, code).await;
+    let objects = [objects(2, 10 * MIB), objects(20, 4000)].concat();
+    cluster.signal(&holders[0], Signal::STOP);
+    put_all(&cluster, &objects, 4).await;
+    assert!(metric(&cluster, "dropped_copies").await > 0);
+    assert!(metric(&cluster, "laggard_buffer_bytes").await <= 2 * MIB as u64);
+    until("the buffers are free", async || metric(&cluster, "write_buffer_bytes").await, |bytes| *bytes == 0).await;
+    cluster.signal(&holders[0], Signal::CONT);
+
+    // Only the gateway's report can have closed the container.
+    cluster.settled(&id).await;
+    cluster.settle_all().await;
+    assert_eq!(metric(&cluster, "laggard_buffer_bytes").await, 0);
+    for node in &holders[1..3] {
+        cluster.kill(node).await;
+    }
+    check_all(&cluster, &objects, 4).await;
+}
+
+#[tokio::test]
+async fn writes_of_copies_leave_a_stopped_datanode_behind_and_it_is_repaired() {
+    writes_leave_a_stopped_datanode_behind_and_it_is_repaired(COPIES).await;
+}
+
+#[tokio::test]
+async fn writes_of_stripes_leave_a_stopped_datanode_behind_and_it_is_repaired() {
+    writes_leave_a_stopped_datanode_behind_and_it_is_repaired(Rs32).await;
+}
+
+#[tokio::test]
+async fn a_lasting_laggard_closes_few_containers_and_a_gateway_that_stops_reports_what_it_missed() {
+    let (cluster, _) = cluster_with(COPIES).await;
+    let objects = objects(4, 4 * MIB);
+    let started = Instant::now();
+    let stutter = cluster.stutter("dn-2");
+    let write = async || {
+        put_all(&cluster, &objects, 4).await;
+        metric(&cluster, "dropped_copies").await
+    };
+    until("the laggard has missed many chunks", write, |dropped| *dropped >= 30).await;
+    drop(stutter);
+    let containers = cluster.containers().await.len() as u64;
+    assert!(containers <= 2 + started.elapsed().as_secs() / 5, "{containers} containers");
+
+    cluster.ozone(&["local", "stop", "s3g-0"]).await;
+    cluster.settled("1").await;
+}
+
+#[tokio::test]
+async fn a_busy_cluster_closes_no_container_and_gets_few_extra_reads() {
+    let (cluster, _) = cluster_with(COPIES).await;
+    let objects = [objects(48, MIB), objects(400, 4000)].concat();
+    put_all(&cluster, &objects, 48).await;
+    for _ in 0..3 {
+        check_all(&cluster, &objects, 48).await;
+    }
+    assert_eq!(metric(&cluster, "dropped_copies").await, 0);
+    let states: Vec<_> = cluster.containers().await.iter().map(|container| container["state"].clone()).collect();
+    assert_eq!(states, ["OPEN"]);
+    let hedges = metric(&cluster, "hedged_reads").await;
+    let reads = metric(&cluster, "chunk_reads").await;
+    assert!(hedges < reads / 3, "{hedges} of {reads} reads were hedges");
+}
+
+#[tokio::test]
+async fn a_container_whose_datanodes_scm_has_not_heard_from_is_unavailable_and_not_lost() {
+    let cluster = LocalCluster::quick(3, "scm.dead-after=2s").await;
+    let s3 = cluster.s3();
+    s3.create_bucket(BUCKET).await.unwrap();
+    s3.put(BUCKET, "key", content(1, 1000)).await.unwrap();
+    for node in DATANODES.into_iter().chain(["scm-0"]) {
+        cluster.kill(node).await;
+    }
+    cluster.start_node("scm-0").await;
+    let refusal = s3.get(BUCKET, "key").await.unwrap_err();
+    assert_eq!(refusal.status, 503, "{refusal}");
+    for node in DATANODES {
+        cluster.start_node(node).await;
+    }
+    assert!(s3.get(BUCKET, "key").await.unwrap() == content(1, 1000));
+}

@@ -46,6 +46,7 @@ pub fn run(node: Node, listener: TcpListener, web: Web) -> LocalBoxFuture<'stati
 async fn run_until_stopped(node: Node, listener: TcpListener, web: Web) -> anyhow::Result<()> {
     let cluster = Cluster::of(&node);
     let blocks = Blocks::new(cluster.clone(), &node.settings);
+    blocks.export_metrics(&node.telemetry);
     let metrics = Metrics::register(&node.telemetry);
     let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics));
     tracing::info!(address = %listener.local_addr()?, "serving S3");

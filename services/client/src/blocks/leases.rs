@@ -186,7 +186,7 @@ impl Shared {
         let request = LeaseRequest {
             used: None,
             avoid_containers: self.leases.left_containers.list(),
-            avoid_nodes: self.failed_nodes.list(),
+            avoid_nodes: [self.failed_nodes.list(), self.laggards.silent(Instant::now())].concat(),
             code: code.into(),
         };
         let answer = self.cluster.om().acquire_lease(request).await.and_then(|lease| match lease.code() == code {

@@ -9,10 +9,10 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use ozone_proto::{Block, Reason, Refusal};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Shared;
+use super::budget::{Reservation, User};
 use super::holds::Hold;
 use super::pieces::{Piece, pieces};
 
@@ -22,21 +22,23 @@ type Fetch = AbortOnDropHandle<Result<Vec<Bytes>, Refusal>>;
 
 struct Reader<I: Iterator> {
     shared: Arc<Shared>,
+    user: User,
     pieces: Peekable<I>,
     /// The rest of the last piece.
     fetched: std::vec::IntoIter<Bytes>,
-    ahead: VecDeque<(Fetch, OwnedSemaphorePermit)>,
+    ahead: VecDeque<(Fetch, Reservation)>,
     _hold: Hold,
 }
 
 pub(super) fn stream(
     shared: Arc<Shared>,
+    user: User,
     generation: u64,
     blocks: Vec<Block>,
     range: Range<u64>,
 ) -> BoxStream<'static, Result<Bytes, Refusal>> {
     let (hold, pieces) = (shared.holds.hold(generation), pieces(blocks, range).peekable());
-    let reader = Reader { shared, pieces, fetched: Default::default(), ahead: VecDeque::new(), _hold: hold };
+    let reader = Reader { shared, user, pieces, fetched: Default::default(), ahead: VecDeque::new(), _hold: hold };
     stream::try_unfold(reader, |mut reader| async { Ok(reader.next().await?.map(|bytes| (bytes, reader))) }).boxed()
 }
 
@@ -53,8 +55,8 @@ impl<I: Iterator<Item = Piece>> Reader<I> {
             self.read_ahead();
             return fetch.await.map_err(|stopped| Reason::Unavailable.because(stopped))?;
         }
-        let room = self.shared.read_ahead_budget.available_permits();
-        let front = self.pieces.peek_mut().filter(|piece| piece.bytes() > room).and_then(Piece::split_front);
+        let has_room = |piece: &Piece| self.shared.read_ahead_budget.has_room(&self.user, piece.bytes());
+        let front = self.pieces.peek_mut().filter(|piece| !has_room(piece)).and_then(Piece::split_front);
         let Some(piece) = front.or_else(|| self.pieces.next()) else { return Ok(Vec::new()) };
         self.read_ahead();
         self.shared.fetch(&piece).await
@@ -63,8 +65,8 @@ impl<I: Iterator<Item = Piece>> Reader<I> {
     /// Only as far as the budget allows: without it a read is slower, and still goes on.
     fn read_ahead(&mut self) {
         while self.ahead.len() < READ_AHEAD_PIECES
-            && let Some(bytes) = self.pieces.peek().map(|piece| piece.bytes() as u32)
-            && let Ok(budget) = self.shared.read_ahead_budget.clone().try_acquire_many_owned(bytes)
+            && let Some(bytes) = self.pieces.peek().map(Piece::bytes)
+            && let Some(budget) = self.shared.read_ahead_budget.try_reserve(&self.user, bytes)
             && let Some(piece) = self.pieces.next()
         {
             let shared = self.shared.clone();

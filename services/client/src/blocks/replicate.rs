@@ -1,5 +1,10 @@
 //! Sends one chunk, or the cells of one stripe, to every datanode of its container at once.
+//!
+//! A chunk keeps its part of the write budget until its last copy has landed, so writers keep pace with the slowest
+//! datanode. A laggard is the exception. Its copies use a small budget of their own, and are dropped when that is full.
 
+use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -7,61 +12,156 @@ use futures::stream::FuturesUnordered;
 use ozone_core::ids::ContainerId;
 use ozone_proto::{ChunkData, ChunkId, DatanodeAddress, Reason, Refusal, WriteChunkRequest, WriteChunkResponse};
 use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::Shared;
+use super::budget::{Reservation, User};
+use super::laggards::Straggler;
 use super::leases::Lease;
 
 /// How far the last copy may lag behind the quorum.
 pub const LAG_LIMIT: Duration = Duration::from_secs(5);
+/// How often a copy that trails its quorum checks whether its datanode has become a laggard.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+/// A copy that was held back is sent after all if the other datanodes have made no quorum within this time.
+const HOLD_BACK: Duration = Duration::from_millis(500);
+/// The task and the call of a copy take about this much, however small the copy is.
+const COPY_OVERHEAD_BYTES: usize = 8 << 10;
+
+/// One copy of a chunk, or one cell of a stripe, for one datanode.
+struct Delivery<'a> {
+    node: &'a DatanodeAddress,
+    request: WriteChunkRequest,
+    /// The copy's part of the write budget or of the laggards' budget. A copy that has neither is held back.
+    memory: Option<Memory>,
+}
+
+enum Memory {
+    Writers(#[expect(dead_code, reason = "it is held until it is dropped")] Arc<Reservation>),
+    Laggards(#[expect(dead_code, reason = "it is held until it is dropped")] Reservation),
+}
+
+enum Outcome {
+    Synced,
+    Failed(Refusal),
+    Dropped,
+}
 
 impl Shared {
-    /// Sends the verdict as soon as there is one, and returns once the remaining copies have landed or failed.
+    /// Sends the verdict as soon as there is one, and returns once every copy has landed, failed or been dropped.
     pub(super) async fn replicate(
-        &self,
+        self: &Arc<Self>,
         lease: &Lease,
         chunk: ChunkId,
         cells: Vec<ChunkData>,
+        memory: Arc<Reservation>,
         verdict: oneshot::Sender<Result<(), Refusal>>,
     ) {
         let token = lease.token();
-        let nodes = &lease.grant.nodes;
-        let send = |(number, node)| {
-            let position = lease.grant.indexes.get(number).map_or(0, |index: &u32| index.saturating_sub(1));
-            let (content, write_version) = (cells.get(position as usize).cloned(), lease.grant.write_version);
-            self.write_copy(lease, node, &token, WriteChunkRequest { chunk: Some(chunk), content, write_version })
-        };
-        let mut copies: FuturesUnordered<_> = nodes.iter().enumerate().map(send).collect();
         let quorum = (lease.grant.write_quorum as usize).max(1);
-        let (mut synced, mut answered, mut failure) = (0, Vec::new(), None);
+        let decided = CancellationToken::new();
+        let deliveries = self.plan(lease, chunk, cells, memory).into_iter();
+        let mut copies: FuturesUnordered<_> = deliveries.map(|it| self.deliver(lease, &token, it, &decided)).collect();
+        let mut synced = 0;
+        let mut failure = None;
         while synced < quorum && synced + copies.len() >= quorum {
-            let Some((node, result)) = copies.next().await else { break };
-            answered.push(node);
-            match result {
-                Ok(()) => synced += 1,
-                Err(refusal) => failure = Some(refusal),
+            match copies.next().await {
+                Some(Outcome::Synced) => synced += 1,
+                Some(Outcome::Failed(refusal)) => failure = Some(refusal),
+                Some(Outcome::Dropped) | None => break,
             }
         }
         let too_few =
             || failure.clone().unwrap_or_else(|| Reason::Internal.because("the lease names too few datanodes"));
         // A writer that has given up no longer listens.
         let _ = verdict.send(if synced >= quorum { Ok(()) } else { Err(too_few()) });
+        decided.cancel();
 
-        let stragglers = async {
-            while let Some((node, result)) = copies.next().await {
-                answered.push(node);
-                failure = result.err().or(failure.take());
+        while let Some(outcome) = copies.next().await {
+            if let Outcome::Failed(refusal) = outcome {
+                failure = Some(refusal);
             }
-        };
-        if tokio::time::timeout(LAG_LIMIT, stragglers).await.is_err() {
-            for node in nodes.iter().filter(|node| !answered.contains(&node.id)) {
-                self.failed_nodes.note(node.id);
-                failure = Some(Reason::Unavailable.because(format!("{} lags by more than {LAG_LIMIT:?}", node.name)));
-            }
-            self.leave(lease);
         }
         if let Some(failure) = failure {
-            self.report(lease, &failure);
+            self.report_failure(lease, &failure);
         }
+    }
+
+    /// Treats no more datanodes as laggards than the quorum can do without.
+    fn plan<'a>(
+        &self,
+        lease: &'a Lease,
+        chunk: ChunkId,
+        cells: Vec<ChunkData>,
+        memory: Arc<Reservation>,
+    ) -> Vec<Delivery<'a>> {
+        let grant = &lease.grant;
+        let now = Instant::now();
+        let mut dispensable = grant.nodes.len().saturating_sub(grant.write_quorum.max(1) as usize);
+        let delivery = |(number, node): (usize, &'a DatanodeAddress)| {
+            let position = grant.indexes.get(number).map_or(0, |index| index.saturating_sub(1));
+            let content = cells.get(position as usize).cloned();
+            let request = WriteChunkRequest { chunk: Some(chunk), content, write_version: grant.write_version };
+            let memory = if dispensable > 0 && self.laggards.includes(node.id, now) {
+                dispensable -= 1;
+                self.room_for_laggard(node, bytes_in(&request))
+            } else {
+                Some(Memory::Writers(memory.clone()))
+            };
+            Delivery { node, request, memory }
+        };
+        grant.nodes.iter().enumerate().map(delivery).collect()
+    }
+
+    fn room_for_laggard(&self, node: &DatanodeAddress, bytes: usize) -> Option<Memory> {
+        let account = User::from(node.name.as_str());
+        self.laggard_budget.try_reserve(&account, bytes + COPY_OVERHEAD_BYTES).map(Memory::Laggards)
+    }
+
+    /// `decided` is cancelled once the chunk has its verdict. No copy is dropped before that.
+    async fn deliver(
+        self: &Arc<Self>,
+        lease: &Lease,
+        token: &str,
+        delivery: Delivery<'_>,
+        decided: &CancellationToken,
+    ) -> Outcome {
+        let Delivery { node, request, mut memory } = delivery;
+        let give_up = || {
+            self.report_dropped_copy(ContainerId(lease.grant.container), node);
+            Outcome::Dropped
+        };
+        if memory.is_none() && timeout(HOLD_BACK, decided.cancelled()).await.is_ok() {
+            return give_up();
+        }
+        let bytes = bytes_in(&request);
+        let sent = Instant::now();
+        let mut in_flight = self.laggards.begin_copy(node.id);
+        let queued = in_flight.queued;
+        let mut write = pin!(async {
+            let outcome = self.write_copy(lease, node, token, request).await;
+            in_flight.answered = Some(Instant::now());
+            outcome
+        });
+        if let Some(outcome) = decided.run_until_cancelled(write.as_mut()).await {
+            return outcome;
+        }
+        let straggler = Straggler { node: node.id, sent, quorum_answered: Instant::now(), queued };
+        while straggler.quorum_answered.elapsed() < LAG_LIMIT {
+            if let Ok(outcome) = timeout(CHECK_INTERVAL, write.as_mut()).await {
+                return outcome;
+            }
+            let now = Instant::now();
+            self.laggards.observe(&straggler, now);
+            if !matches!(memory, Some(Memory::Laggards(_))) && self.laggards.includes(node.id, now) {
+                memory = self.room_for_laggard(node, bytes);
+                if memory.is_none() {
+                    break;
+                }
+            }
+        }
+        give_up()
     }
 
     async fn write_copy(
@@ -70,33 +170,22 @@ impl Shared {
         node: &DatanodeAddress,
         token: &str,
         request: WriteChunkRequest,
-    ) -> (u64, Result<(), Refusal>) {
+    ) -> Outcome {
         let answer = async { self.links.to(&node.address)?.write(token, request).await }.await;
         if answer.as_ref().is_err_and(Refusal::is_transient) {
             self.failed_nodes.note(node.id);
         }
         if answer != Ok(WriteChunkResponse { closing: false }) {
-            self.leave(lease);
+            self.leases.left_containers.note(lease.grant.container);
+            lease.retire();
         }
-        (node.id, answer.map(drop).map_err(|refusal| refusal.reason().because(format!("{}: {refusal}", node.name))))
-    }
-
-    fn leave(&self, lease: &Lease) {
-        self.leases.left_containers.note(lease.grant.container);
-        lease.retire();
-    }
-
-    fn report(&self, lease: &Lease, failure: &Refusal) {
-        if failure.reason() == Reason::ContainerNotOpen || !lease.first_failure() {
-            return;
+        match answer {
+            Ok(_) => Outcome::Synced,
+            Err(refusal) => Outcome::Failed(refusal.reason().because(format!("{}: {refusal}", node.name))),
         }
-        let (scm, container, cause) =
-            (self.cluster.scm().clone(), ContainerId(lease.grant.container), failure.to_string());
-        tracing::warn!(%container, %cause, "a replica missed a write");
-        self.tasks.spawn(async move {
-            if let Err(refusal) = scm.report_failed_write(container, cause).await {
-                tracing::warn!(%container, %refusal, "cannot report the missed write");
-            }
-        });
     }
+}
+
+fn bytes_in(request: &WriteChunkRequest) -> usize {
+    request.content.as_ref().map_or(0, |content| content.data.len())
 }

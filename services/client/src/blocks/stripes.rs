@@ -2,20 +2,18 @@
 //! damaged or slow.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use ozone_erasure::{Share, decode};
 use ozone_proto::{ChunkData, ContainerLocation, Reason, Refusal};
+use tokio::time::{Instant, timeout};
 
 use super::Shared;
 use super::fetch::holders;
+use super::hedging::Asked;
 use super::pieces::{Part, Piece};
-
-/// After this much silence, other indexes are asked too.
-const SLOW_AFTER: Duration = Duration::from_millis(500);
 
 /// Some slices of one index's cell.
 type Cut = (Share, Range<usize>);
@@ -64,10 +62,9 @@ impl Shared {
         piece: &Piece,
     ) -> Result<Vec<Bytes>, Refusal> {
         let (mut gathered, code) = (Gathered::new(piece), piece.code);
-        let shunned = [self.failed_nodes.list(), self.slow_nodes.list()].concat();
+        let is_shunned = self.shunned();
         let is_doubtful = |share| {
-            !holders(location, share)
-                .any(|(place, node)| place < location.preferred as usize && !shunned.contains(&node.id))
+            !holders(location, share).any(|(place, node)| place < location.preferred as usize && !is_shunned(node))
         };
         let mut is_decoding = gathered.parts.iter().any(|part| is_doubtful(part.share));
         let exact = gathered.parts.iter().filter(|_| !is_decoding).map(|part| (part.share, part.fetch.clone()));
@@ -75,14 +72,21 @@ impl Shared {
         let mut awaited: Vec<Cut> = exact.collect();
         let mut spares: Vec<_> = Share::all(code).map(|share| (share, gathered.window.clone())).collect();
         spares.retain(|cut| !awaited.contains(cut));
-        spares.sort_by_key(|(share, _)| (is_doubtful(*share), gathered.parts.iter().all(|part| part.share != *share)));
+        spares.sort_by_cached_key(|(share, _)| {
+            (is_doubtful(*share), gathered.parts.iter().all(|part| part.share != *share))
+        });
 
         let ask = |cut: Cut| async move { (self.fetch_share(location, piece.chunk, cut.0, cut.1.clone()).await, cut) };
         let mut calls: FuturesUnordered<_> = awaited.iter().cloned().map(ask).collect();
         let (mut causes, mut lost) = (Vec::new(), 0u32);
+        let delay = self.hedging.delay(gathered.window.len());
+        let mut last_asked_at = Instant::now();
+        // What is late, and has been hedged.
+        let mut overdue: Vec<(Cut, Asked)> = Vec::new();
         loop {
             let sources = gathered.sources().len();
             if sources >= code.data() || gathered.parts.iter().all(|part| gathered.cell_of(part.share).is_some()) {
+                overdue.iter().for_each(|(_, asked)| self.hedging.note_outrun(*asked, Instant::now()));
                 return gathered.assemble();
             }
             if is_decoding {
@@ -90,11 +94,13 @@ impl Shared {
                 for cut in spares.drain(..code.data().saturating_sub(sources + coming).min(spares.len())) {
                     awaited.push(cut.clone());
                     calls.push(ask(cut));
+                    last_asked_at = Instant::now();
                 }
             }
-            match tokio::time::timeout(SLOW_AFTER, calls.next()).await {
+            match timeout(delay, calls.next()).await {
                 Ok(Some((outcome, cut))) => {
                     awaited.retain(|other| *other != cut);
+                    overdue.retain(|(other, _)| *other != cut);
                     match outcome {
                         Ok(content) => gathered.cells.push((cut, content)),
                         Err(refusal) => {
@@ -109,10 +115,17 @@ impl Shared {
                     let is_lost = lost.count_ones() as usize > code.parity();
                     return Err(if is_lost { Reason::DataLost } else { Reason::Unavailable }.because(causes.join("; ")));
                 }
+                Err(_) if spares.is_empty() => {}
                 Err(_) => {
-                    is_decoding = true;
-                    for (share, _) in awaited.drain(..) {
-                        holders(location, share).take(1).for_each(|(_, node)| self.slow_nodes.note(node.id));
+                    let hedged = awaited.extract_if(.., |cut| {
+                        let Some((_, node)) = holders(location, cut.0).next() else { return false };
+                        let asked = Asked { node: node.id, at: last_asked_at };
+                        let may_hedge = self.hedging.take_hedge(asked, Instant::now());
+                        overdue.extend(may_hedge.then(|| (cut.clone(), asked)));
+                        may_hedge
+                    });
+                    for (share, _) in hedged {
+                        is_decoding = true;
                         spares.sort_by_key(|(spare, _)| *spare == share);
                     }
                 }

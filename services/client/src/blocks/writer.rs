@@ -15,6 +15,7 @@ use ozone_proto::{Block, ChunkId, ErasureCode, Reason, Refusal};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use super::budget::User;
 use super::leases::Lease;
 use super::{CHUNK_BYTES, PATIENCE, RETRY_PAUSE, Shared};
 
@@ -46,6 +47,7 @@ struct OpenBlock {
 
 pub struct ObjectWriter {
     shared: Arc<Shared>,
+    user: User,
     code: ErasureCode,
     /// Of the object's bytes in a full chunk or stripe.
     chunk_bytes: usize,
@@ -61,9 +63,10 @@ pub struct ObjectWriter {
 }
 
 impl ObjectWriter {
-    pub(super) fn new(shared: Arc<Shared>, code: ErasureCode) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, user: User, code: ErasureCode) -> Self {
         Self {
             shared,
+            user,
             code,
             chunk_bytes: if code.is_coded() { STRIPE_BYTES } else { CHUNK_BYTES },
             first_piece: None,
@@ -153,8 +156,7 @@ impl ObjectWriter {
         let (Some(open), Some(content)) = (&mut self.open, self.unsent.pop_front()) else { return Ok(()) };
         let (code, length) = (self.code, content.len() as u64);
         let encoded_bytes = cell_bytes(code, content.len()) * code.width();
-        let budget = self.shared.write_budget.clone().acquire_many_owned(encoded_bytes as u32).await;
-        let budget = budget.map_err(|closed| Reason::Internal.because(closed))?;
+        let budget = Arc::new(self.shared.write_budget.reserve(&self.user, encoded_bytes).await?);
         let offset = open.sent / code.data() as u64;
         let chunk = ChunkId { container: open.lease.grant.container, local_id: open.local_id, offset };
         open.sent += length;
@@ -168,13 +170,16 @@ impl ObjectWriter {
         self.shared.tasks.spawn(async move {
             let (send_verdict, verdict) = oneshot::channel::<Result<(), Refusal>>();
             let cells = encode(code, content.clone());
+            let budget_of_copies = budget.clone();
             let send = async {
                 match cells {
-                    Ok(cells) => shared.replicate(&lease, chunk, cells, send_verdict).await,
+                    Ok(cells) => shared.replicate(&lease, chunk, cells, budget_of_copies, send_verdict).await,
                     Err(refusal) => drop(send_verdict.send(Err(refusal))),
                 }
             };
             let decide = async {
+                // The chunk is kept until it is known that it need not be sent again.
+                let _budget = budget;
                 let Ok(verdict) = verdict.await else { return };
                 let after_durable = match earlier {
                     Some(earlier) => earlier.await.is_ok(),
@@ -188,7 +193,6 @@ impl ObjectWriter {
                 }
             };
             tokio::join!(send, decide);
-            drop(budget);
         });
         Ok(())
     }

@@ -1,0 +1,157 @@
+//! Tells a datanode that lags behind the others from one that is only the last of several busy ones.
+//!
+//! Writers keep pace with the latter, so that it misses nothing. They leave a laggard behind.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// A copy that trails its quorum by less than this is never held against its datanode.
+const MIN_TRAIL: Duration = Duration::from_millis(250);
+/// A datanode must be this many times slower than the quorum.
+const SLOWER_BY: u32 = 4;
+/// A datanode is a laggard while its score is at least this. So one slow fsync does not make it one.
+const LAGGARD_SCORE: Duration = Duration::from_millis(1500);
+const MAX_SCORE: Duration = Duration::from_secs(4);
+/// The score grows by the time spent lagging, and shrinks by this fraction of all time.
+const DECAY_DIVISOR: u32 = 4;
+/// A laggard that has answered nothing for this long is taken to be down.
+const DOWN_AFTER: Duration = Duration::from_secs(2);
+const MAX_NODES: usize = 8192;
+
+/// A copy that is still on its way after its chunk's quorum has answered.
+#[derive(Clone, Copy)]
+pub struct Straggler {
+    pub node: u64,
+    pub sent: Instant,
+    pub quorum_answered: Instant,
+    /// How many copies were on their way to the datanode when this one was sent, itself included.
+    pub queued: u32,
+}
+
+impl Straggler {
+    /// A datanode that is a little slower than the others collects the whole queue, and so trails by much. It still
+    /// answers all the time, and takes little longer than they do for each copy.
+    fn shows_lag(&self, last_answer: Option<Instant>, now: Instant) -> bool {
+        let trail = now - self.quorum_answered;
+        let quorum_took = self.quorum_answered - self.sent;
+        let is_long = |time: Duration| time >= MIN_TRAIL.max(SLOWER_BY * quorum_took);
+        let is_silent = last_answer.is_none_or(|answered| is_long(now - answered));
+        is_long(trail) && (is_silent || trail / self.queued.max(1) >= SLOWER_BY * quorum_took)
+    }
+}
+
+#[derive(Default)]
+struct Record {
+    in_flight: u32,
+    last_answer: Option<Instant>,
+    /// The score, and when it last grew.
+    score: Option<(Duration, Instant)>,
+}
+
+impl Record {
+    fn score_at(&self, now: Instant) -> Duration {
+        self.score.map_or(Duration::ZERO, |(score, at)| score.saturating_sub((now - at) / DECAY_DIVISOR))
+    }
+}
+
+#[derive(Default)]
+pub struct Laggards(Mutex<HashMap<u64, Record>>);
+
+/// Counts a copy as on its way until it is dropped.
+pub struct InFlight<'a> {
+    laggards: &'a Laggards,
+    node: u64,
+    pub queued: u32,
+    pub answered: Option<Instant>,
+}
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        if let Some(record) = self.laggards.0.lock().get_mut(&self.node) {
+            record.in_flight = record.in_flight.saturating_sub(1);
+            record.last_answer = record.last_answer.max(self.answered);
+        }
+    }
+}
+
+impl Laggards {
+    pub fn begin_copy(&self, node: u64) -> InFlight<'_> {
+        let mut records = self.0.lock();
+        if records.len() >= MAX_NODES {
+            records.retain(|_, record| record.in_flight > 0);
+        }
+        let record = records.entry(node).or_default();
+        record.in_flight += 1;
+        InFlight { laggards: self, node, queued: record.in_flight, answered: None }
+    }
+
+    /// Adds the time for which this copy has trailed to its datanode's score, unless other copies have done so.
+    pub fn observe(&self, straggler: &Straggler, now: Instant) {
+        let mut records = self.0.lock();
+        let record = records.entry(straggler.node).or_default();
+        if straggler.shows_lag(record.last_answer, now) {
+            let counted_until = record.score.map_or(straggler.quorum_answered, |(_, at)| at);
+            let uncounted = now - counted_until.max(straggler.quorum_answered);
+            record.score = Some((MAX_SCORE.min(record.score_at(now) + uncounted), now.max(counted_until)));
+        }
+    }
+
+    /// The laggards that a new container should leave out, because SCM would wait in vain for them to open it.
+    /// To leave out the others would not help: SCM closes a container that is short of replicas within seconds.
+    pub fn silent(&self, now: Instant) -> Vec<u64> {
+        let is_silent = |record: &Record| record.last_answer.is_none_or(|answered| now - answered >= DOWN_AFTER);
+        let records = self.0.lock();
+        let silent = records.iter().filter(|(_, record)| record.score_at(now) >= LAGGARD_SCORE && is_silent(record));
+        silent.map(|(node, _)| *node).collect()
+    }
+
+    pub fn includes(&self, node: u64, now: Instant) -> bool {
+        self.0.lock().get(&node).is_some_and(|record| record.score_at(now) >= LAGGARD_SCORE)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    fn straggler(sent: Instant, quorum_ms: u32, queued: u32) -> Straggler {
+        Straggler { node: 1, sent, quorum_answered: sent + quorum_ms * MS, queued }
+    }
+
+    #[test]
+    fn only_a_datanode_that_is_silent_or_far_slower_than_the_quorum_shows_lag() {
+        for (what, quorum_ms, trail_ms, silent_ms, queued, lags) in [
+            ("stopped", 5, 300, 300, 32, true),
+            ("a disk that is ten times slower", 5, 1600, 50, 32, true),
+            ("a little late", 1, 200, 200, 1, false),
+            ("a little slower, with the whole queue", 20, 800, 25, 32, false),
+            ("the last of three that are overloaded", 700, 2000, 2000, 32, false),
+        ] {
+            let copy = straggler(Instant::now(), quorum_ms, queued);
+            let now = copy.quorum_answered + trail_ms * MS;
+            assert_eq!(copy.shows_lag(Some(now - silent_ms * MS), now), lags, "{what}");
+        }
+    }
+
+    #[test]
+    fn repeated_stalls_make_a_laggard_until_they_end_and_one_stall_does_not() {
+        let laggards = Laggards::default();
+        let start = Instant::now();
+        let mut verdicts = Vec::new();
+        for second in 0..10 {
+            let copy = straggler(start + second * 1000 * MS, 1, 1);
+            // Many copies see the same stall.
+            for tick in (1..=9).flat_map(|tick| [tick; 5]) {
+                laggards.observe(&copy, copy.sent + tick * 100 * MS);
+            }
+            verdicts.push(laggards.includes(1, copy.sent + 1000 * MS));
+        }
+        assert_eq!(verdicts, [false, false, true, true, true, true, true, true, true, true]);
+        assert!(!laggards.includes(1, start + 21_000 * MS));
+    }
+}
