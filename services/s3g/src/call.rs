@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use http::HeaderMap;
+use ozone_client::blocks::Blocks;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{Reason, Target, WriteResponse};
@@ -31,6 +32,11 @@ impl Call {
 
     pub fn query_number(&self, name: &str, range: RangeInclusive<u32>) -> Result<Option<u32>> {
         self.query(name).map(|text| number(name, text, range)).transpose()
+    }
+
+    /// The block client, with its buffers counted against the sender of this request.
+    pub fn blocks(&self) -> Blocks {
+        self.gateway.blocks.for_user(&self.target.actor)
     }
 
     pub async fn write(&self, operation: Operation) -> Result<WriteResponse> {

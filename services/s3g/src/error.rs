@@ -65,9 +65,13 @@ impl Error {
         Code::NotImplemented.because(format!("{what} is not supported"))
     }
 
+    pub fn sha256_mismatch() -> Self {
+        Code::XAmzContentSHA256Mismatch.because("the body does not match its x-amz-content-sha256")
+    }
+
     /// Logs the error if the cluster is at fault, and not the client.
     pub fn log(&self, request_id: &str) {
-        if self.code.status().is_server_error() && self.code != Code::NotImplemented {
+        if self.code.status().is_server_error() && !matches!(self.code, Code::NotImplemented | Code::SlowDown) {
             tracing::warn!(request_id, error = %self, "a request failed");
         }
     }

@@ -23,6 +23,8 @@ pub struct Metrics {
     pub sent_bytes: Counter,
     pub broken_reads: Counter,
     pub connections: Gauge,
+    pub displaced_connections: Counter,
+    pub slow_clients: Counter,
 }
 
 impl Metrics {
@@ -35,6 +37,9 @@ impl Metrics {
             sent_bytes: telemetry.counter("s3_sent_bytes", "Bytes of objects sent to clients"),
             broken_reads: telemetry.counter("s3_broken_reads", "Reads that failed after the head of the response"),
             connections: telemetry.gauge("s3_connections", "Open client connections"),
+            displaced_connections: telemetry
+                .counter("s3_displaced_connections", "Connections closed to give another user its share"),
+            slow_clients: telemetry.counter("s3_slow_clients", "Uploads and downloads ended for being too slow"),
         }
     }
 

@@ -161,6 +161,11 @@ impl Operation {
         })
     }
 
+    #[cfg(test)]
+    pub fn marks(self) -> &'static [&'static str] {
+        self.shape().marks
+    }
+
     pub fn check_supported(self, query: &Query, headers: &HeaderMap) -> Result {
         let Shape { marks, takes, .. } = self.shape();
         let taken = |name: &str| marks.contains(&name) || takes.iter().any(|group| group.contains(&name));

@@ -56,9 +56,7 @@ impl Pieces<'_> {
         }
         // s3s keeps the types of these errors to itself.
         match cause.to_string() {
-            text if text.contains("Sha256Mismatch") => {
-                Code::XAmzContentSHA256Mismatch.because("the body does not match its x-amz-content-sha256")
-            }
+            text if text.contains("Sha256Mismatch") => Error::sha256_mismatch(),
             text if text.contains("SignatureMismatch") => {
                 Code::SignatureDoesNotMatch.because("a chunk or the trailer does not match its signature")
             }
@@ -97,7 +95,7 @@ impl Sink {
 
 pub async fn store_body(call: &Call, payload: Payload, promise: &Promise, code: ErasureCode) -> Result<Stored> {
     let mut pieces = Pieces { call, body: payload.body, left: promise.length };
-    let mut sink = Sink::new(call.gateway.blocks.writer(code), promise.algorithm.unwrap_or(checksums::DEFAULT));
+    let mut sink = Sink::new(call.blocks().writer(code), promise.algorithm.unwrap_or(checksums::DEFAULT));
     while let Some(piece) = pieces.next().await? {
         call.gateway.metrics.received_bytes.inc_by(piece.len() as u64);
         sink = sink.write(piece).await?;

@@ -13,6 +13,8 @@ mod fixture;
 mod listings;
 mod multipart;
 mod objects;
+mod presigned_v2;
 mod quotas;
+mod sharing;
 mod signatures;
 mod unsupported;

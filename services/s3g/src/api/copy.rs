@@ -133,7 +133,8 @@ impl Source {
         algorithm: Option<ChecksumAlgorithm>,
         code: ErasureCode,
     ) -> Result<Stored> {
-        let (blocks, length) = (&call.gateway.blocks, range.end - range.start);
+        let blocks = call.blocks();
+        let length = range.end - range.start;
         if length > MAX_BODY_BYTES {
             return Err(Code::InvalidRequest.because("one request copies at most 5 GiB: use a multipart upload"));
         }

@@ -38,7 +38,7 @@ pub async fn object(call: &Call) -> Result<Reply> {
         return Ok(reply);
     }
     let length = range.end - range.start;
-    let mut pieces = call.gateway.blocks.read(found.key.generation, found.content.blocks, range);
+    let mut pieces = call.blocks().read(found.key.generation, found.content.blocks, range);
     // Until the head is sent, lost data can still be answered with an error that names it.
     let first = pieces.try_next().await?.ok_or_else(|| Code::InternalError.because("the object lacks its blocks"))?;
     let sent = call.gateway.metrics.sent_bytes.clone();

@@ -28,10 +28,15 @@ impl Domains {
         Some(starts.min_by_key(|start| start.len())?.strip_suffix('.')?.to_ascii_lowercase())
     }
 
+    /// The bucket that a virtual-hosted request names in its host.
+    pub fn host_bucket(&self, head: &Parts) -> Option<String> {
+        self.bucket_in(head.headers.get(HOST)?.to_str().ok()?)
+    }
+
     pub fn address(&self, head: &Parts) -> Result<(Scope, String, String)> {
         let path = percent_decode_str(head.uri.path()).decode_utf8();
         let path = path.map_err(|_| Code::InvalidURI.because("the path is not UTF-8"))?;
-        let bucket = head.headers.get(HOST).and_then(|host| self.bucket_in(host.to_str().ok()?));
+        let bucket = self.host_bucket(head);
         match parse_virtual_hosted_style(bucket.as_deref(), &path) {
             Ok(S3Path::Root) => Ok((Scope::Service, String::new(), String::new())),
             Ok(S3Path::Bucket { bucket }) => Ok((Scope::Bucket, bucket.into(), String::new())),

@@ -1,13 +1,15 @@
-//! Watches a request's body as it arrives: gives up on a stalled client, and records how the body ended.
+//! Watches a request's body as it arrives: gives up on a client that is too slow, and records how the body ended.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
+use s3s::crypto::{Checksum, Sha256};
+use tokio::time::{Instant, timeout};
 
 use super::chunks::Chunks;
+use super::pace::{MIN_BYTES_PER_SECOND, Pace, STALL_LIMIT};
 use crate::error::{Code, Error, Result};
 
 /// s3s hides the errors that pass through it, so they are kept here too.
@@ -24,20 +26,44 @@ impl Progress {
     }
 }
 
+/// What s3s does not check of a body.
+pub enum Check {
+    Nothing,
+    Framing(Chunks),
+    Sha256 { declared: [u8; 32], hasher: Box<Sha256> },
+}
+
+impl Check {
+    pub fn sha256(declared: [u8; 32]) -> Self {
+        Self::Sha256 { declared, hasher: Box::new(Sha256::new()) }
+    }
+
+    fn finish(self) -> Result {
+        match self {
+            Self::Nothing => Ok(()),
+            Self::Framing(chunks) => chunks.finish(),
+            Self::Sha256 { declared, hasher } => match hasher.finalize() == declared {
+                true => Ok(()),
+                false => Err(Error::sha256_mismatch()),
+            },
+        }
+    }
+}
+
 struct Watch<S> {
     source: S,
-    stall_limit: Duration,
-    chunks: Option<Chunks>,
+    pace: Pace,
+    check: Check,
     ready: VecDeque<Bytes>,
 }
 
 pub fn watch<E: std::error::Error>(
     source: impl Stream<Item = Result<Bytes, E>> + Unpin,
-    stall_limit: Duration,
-    chunks: Option<Chunks>,
+    pace: Pace,
+    check: Check,
     progress: Arc<Progress>,
 ) -> impl Stream<Item = Result<Bytes>> {
-    let watch = Watch { source, stall_limit, chunks, ready: VecDeque::new() };
+    let watch = Watch { source, pace, check, ready: VecDeque::new() };
     let pieces = stream::try_unfold((watch, progress), |(mut watch, progress)| async {
         let next = watch.next().await;
         if !matches!(next, Ok(Some(_))) {
@@ -51,24 +77,40 @@ pub fn watch<E: std::error::Error>(
 impl<E: std::error::Error, S: Stream<Item = Result<Bytes, E>> + Unpin> Watch<S> {
     async fn next(&mut self) -> Result<Option<Bytes>> {
         while self.ready.is_empty() {
-            let limit = self.stall_limit;
-            let piece = tokio::time::timeout(limit, self.source.next())
+            let asked = Instant::now();
+            let piece = timeout(self.pace.allowance(), self.source.next())
                 .await
-                .map_err(|_| Code::RequestTimeout.because(format!("no byte of the body came for {limit:?}")))?
+                .map_err(|_| too_slow())?
                 .transpose()
                 .map_err(|cause| Code::IncompleteBody.because(format!("the body was cut short: {cause}")))?;
-            match (&mut self.chunks, piece) {
-                (None, piece) => return Ok(piece),
-                (Some(chunks), None) => return chunks.finish().map(|()| None),
-                (Some(chunks), Some(piece)) => chunks.feed(piece, &mut self.ready)?,
+            let Some(piece) = piece else {
+                return std::mem::replace(&mut self.check, Check::Nothing).finish().map(|()| None);
+            };
+            self.pace.record(asked.elapsed(), piece.len());
+            match &mut self.check {
+                Check::Nothing => return Ok(Some(piece)),
+                Check::Framing(chunks) => chunks.feed(piece, &mut self.ready)?,
+                Check::Sha256 { hasher, .. } => {
+                    hasher.update(&piece);
+                    return Ok(Some(piece));
+                }
             }
         }
         Ok(self.ready.pop_front())
     }
 }
 
+fn too_slow() -> Error {
+    let seconds = STALL_LIMIT.as_secs();
+    Code::RequestTimeout.because(format!(
+        "the body must come at {MIN_BYTES_PER_SECOND} bytes a second or more, with no pause of {seconds} seconds"
+    ))
+}
+
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use futures::TryStreamExt;
 
     use super::*;
@@ -77,7 +119,7 @@ mod tests {
     async fn a_body_that_stops_coming_times_out() {
         let source = stream::iter([Ok::<_, Error>(Bytes::from("start"))]).chain(stream::pending());
         let progress = Arc::new(Progress::default());
-        let body = watch(source, Duration::from_millis(1), None, progress.clone());
+        let body = watch(source, Pace::new(Duration::from_millis(1)), Check::Nothing, progress.clone());
         body.try_collect::<Vec<_>>().await.unwrap_err();
         assert_eq!(progress.fault().unwrap().code, Code::RequestTimeout);
     }

@@ -1,7 +1,7 @@
 //! Takes one request through the screen and through s3s to its handler.
 //!
-//! s3s checks the signature and decodes the body. Its own dispatch is not used: that drops the parameters and headers
-//! that it does not know, and refuses some that HTTP says to ignore, such as a backward range.
+//! s3s checks a version 4 signature and decodes the body. Its own dispatch is not used: that drops the parameters and
+//! headers that it does not know, and refuses some that HTTP says to ignore, such as a backward range.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,11 +22,14 @@ use s3s::route::S3Route;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3, S3Error, S3ErrorCode, S3Request, S3Response, S3Result};
 
+use super::Query;
 use super::address::Domains;
-use super::body::{Progress, watch};
+use super::body::{Check, Progress, watch};
 use super::chunks::Chunks;
+use super::pace::{Pace, STALL_LIMIT};
+use super::places::Ticket;
+use super::presigned_v2::{PresignedV2, declared_sha256};
 use super::screen::{has_signed_chunks, is_aws_chunked, screen};
-use super::{Query, STALL_LIMIT};
 use crate::api;
 use crate::call::Call;
 use crate::cors::Ask;
@@ -38,13 +41,6 @@ use crate::upload::Payload;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Admission {
-    Served,
-    /// The connection is past the limit.
-    Surplus,
-}
-
 /// What is known of a request before its signature is checked.
 pub struct Exchange {
     pub id: String,
@@ -54,6 +50,8 @@ pub struct Exchange {
     operation: Option<Operation>,
     bucket: String,
     key: String,
+    presigned_v2: Option<PresignedV2>,
+    ticket: Arc<Ticket>,
 }
 
 /// Writes a request's audit record when it is dropped, so a client that hangs up leaves one too.
@@ -82,19 +80,36 @@ impl Front {
         Self { gateway, signatures: builder.build(), domains, audit: node.audit.clone() }
     }
 
-    fn begin(&self, head: &mut Parts, id: &str, progress: Arc<Progress>, entry: &Entry<'_>) -> Result<Exchange> {
+    fn begin(
+        &self,
+        head: &mut Parts,
+        id: &str,
+        progress: Arc<Progress>,
+        entry: &Entry<'_>,
+        ticket: Arc<Ticket>,
+    ) -> Result<Exchange> {
         let (scope, bucket, key) = self.domains.address(head)?;
         let mut record = entry.1.lock();
         (record.bucket, record.key) = (bucket.clone(), key.clone());
-        let query = screen(head)?;
+        let (query, presigned_v2) = screen(head)?;
         let operation = Operation::of(&head.method, scope, &query, &head.headers);
         record.operation = operation.map_or(record.operation, Operation::name);
         record.details.extend(head.headers.get(COPY_SOURCE).and_then(|source| Some(source.to_str().ok()?.to_owned())));
-        Ok(Exchange { id: id.to_owned(), query, progress, record: entry.1.clone(), operation, bucket, key })
+        Ok(Exchange {
+            id: id.to_owned(),
+            query,
+            progress,
+            record: entry.1.clone(),
+            operation,
+            bucket,
+            key,
+            presigned_v2,
+            ticket,
+        })
     }
 
     /// Also says whether the body was read, without which the connection cannot serve another request.
-    pub async fn answer(&self, request: Request<Incoming>, client: SocketAddr, admission: Admission) -> (Reply, bool) {
+    pub async fn answer(&self, request: Request<Incoming>, client: SocketAddr, ticket: &Arc<Ticket>) -> (Reply, bool) {
         let (started, id) = (Instant::now(), format!("{:016X}", rand::random::<u64>()));
         let (mut head, body) = request.into_parts();
         // Some clients lose their place in a connection that skips the 100 Continue of an empty body.
@@ -103,17 +118,19 @@ impl Front {
         let operation = if method == Method::OPTIONS { "Preflight" } else { "Other" };
         let record = Record { api: "s3", operation, client: Some(client), request_id: id.clone(), ..Record::default() };
         let entry = Entry(&self.audit, Arc::new(record.into()));
-        let exchange = match admission {
-            Admission::Served => self.begin(&mut head, &id, progress.clone(), &entry),
-            Admission::Surplus => Err(Code::SlowDown.because("the gateway is at its limit, s3g.max-connections")),
-        };
+        let exchange = self.begin(&mut head, &id, progress.clone(), &entry, ticket.clone());
         let allowed = match (&exchange, Ask::of(&head)) {
             (Ok(exchange), Some(ask)) => self.gateway.cors(&exchange.bucket).await.map(|cors| ask.answer(&cors)),
             _ => Ok(None),
         };
         let reply = match exchange {
             Ok(_) if method == Method::OPTIONS => preflight(&head, &allowed),
-            Ok(exchange) => self.pass_on(head, body, exchange).await,
+            Ok(exchange) => tokio::select! {
+                biased;
+                reply = self.pass_on(head, body, exchange) => reply,
+                () = ticket.connection.displaced.cancelled() => Err(Code::SlowDown
+                    .because("the gateway is at its limit, s3g.max-connections, and you hold more than your share")),
+            },
             Err(error) => Err(error),
         };
         let mut reply = reply.unwrap_or_else(|error| reply::error(&error, &id));
@@ -121,17 +138,31 @@ impl Front {
         record.outcome = Some(status.as_str().to_owned());
         record.is_allowed_read = method.is_safe() && status != StatusCode::FORBIDDEN;
         self.gateway.metrics.answered(record.operation, status, started.elapsed());
+        if progress.fault().is_some_and(|fault| fault.code == Code::RequestTimeout) {
+            self.gateway.metrics.slow_clients.inc();
+        }
         reply.headers_mut().extend(allowed.ok().flatten().unwrap_or_default());
         reply.headers_mut().extend(HeaderValue::try_from(id).map(|id| (REQUEST_ID, id)));
         (reply, nothing_to_read || progress.is_complete())
     }
 
     async fn pass_on(&self, mut head: Parts, body: Incoming, exchange: Exchange) -> Result<Reply> {
-        let chunks = is_aws_chunked(&head.headers).then(|| Chunks::new(has_signed_chunks(&head.headers)));
-        let body = if body.is_end_stream() && chunks.is_none() {
+        let mut check = match is_aws_chunked(&head.headers) {
+            true => Check::Framing(Chunks::new(has_signed_chunks(&head.headers))),
+            false => Check::Nothing,
+        };
+        if let Some(presigned) = &exchange.presigned_v2 {
+            let key = self.gateway.access_key(&presigned.access_key).await;
+            let key = key.inspect_err(|error| error.log(&exchange.id))?;
+            presigned.verify(&key.secret, &head, &exchange.query, self.domains.host_bucket(&head).as_deref())?;
+            check = declared_sha256(&head.headers)?.map_or(check, Check::sha256);
+            // Without the query, s3s finds no signature to check again.
+            head.uri = head.uri.path().parse().map_err(|_| Code::InvalidURI.because("the path must be /BUCKET/KEY"))?;
+        }
+        let body = if body.is_end_stream() && matches!(check, Check::Nothing) {
             Body::empty()
         } else {
-            reply::stream(watch(body.into_data_stream(), STALL_LIMIT, chunks, exchange.progress.clone()))
+            reply::stream(watch(body.into_data_stream(), Pace::new(STALL_LIMIT), check, exchange.progress.clone()))
         };
         head.extensions.insert(Arc::new(exchange));
         let reply = self.signatures.call(Request::from_parts(head, body)).await;
@@ -158,18 +189,23 @@ struct Hooks(Arc<Gateway>);
 impl Hooks {
     /// Empty for an anonymous request.
     async fn actor(&self, request: &S3Request<Body>, exchange: &Exchange) -> Result<String> {
-        let Some(credentials) = &request.credentials else {
-            // Or anyone could have a public object served as a page of their choosing.
-            let overrides = exchange.query.names().any(|name| name.starts_with("response-"));
-            return match exchange.operation.is_some_and(Operation::can_be_anonymous) && !overrides {
-                true => Ok(String::new()),
-                false => Err(Code::AccessDenied.because("this request must be signed")),
-            };
+        let access_key = match (&request.credentials, &exchange.presigned_v2) {
+            (Some(_), _) if request.service.as_deref() != Some("s3") => {
+                return Err(Code::AccessDenied.because("the request is not signed for S3"));
+            }
+            (Some(credentials), _) => &credentials.access_key,
+            // `pass_on` has verified this signature.
+            (None, Some(presigned)) => &presigned.access_key,
+            (None, None) => {
+                // Or anyone could have a public object served as a page of their choosing.
+                let overrides = exchange.query.names().any(|name| name.starts_with("response-"));
+                return match exchange.operation.is_some_and(Operation::can_be_anonymous) && !overrides {
+                    true => Ok(String::new()),
+                    false => Err(Code::AccessDenied.because("this request must be signed")),
+                };
+            }
         };
-        if request.service.as_deref() != Some("s3") {
-            return Err(Code::AccessDenied.because("the request is not signed for S3"));
-        }
-        let key = self.0.access_key(&credentials.access_key).await?;
+        let key = self.0.access_key(access_key).await?;
         let mut record = exchange.record.lock();
         (record.user, record.access_key) = (Some(key.user.clone()), key.id.clone());
         Ok(key.user.clone())
@@ -177,6 +213,7 @@ impl Hooks {
 
     async fn handle(&self, request: S3Request<Body>, exchange: Arc<Exchange>) -> Result<Reply> {
         let actor = self.actor(&request, &exchange).await?;
+        exchange.ticket.claim_for(&actor)?;
         let operation = exchange.operation.ok_or_else(|| Error::unsupported("this operation"))?;
         let target = Target { actor, bucket: exchange.bucket.clone(), key: exchange.key.clone() };
         let call = Call { gateway: self.0.clone(), exchange, target, headers: request.headers };

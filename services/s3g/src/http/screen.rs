@@ -5,28 +5,31 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use super::Query;
+use super::presigned_v2::PresignedV2;
 use crate::call::header;
 use crate::error::{Code, Error, Result};
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_PRESIGNED_SECONDS: u32 = 7 * 24 * 3600;
-const AMZ: &str = "x-amz-";
-const PAYLOAD_HASH: &str = "x-amz-content-sha256";
+pub const AMZ: &str = "x-amz-";
+pub const PAYLOAD_HASH: &str = "x-amz-content-sha256";
 const V4_PARAMETERS: [&str; 6] =
     ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-Signature", "X-Amz-SignedHeaders"];
 /// Signers also copy these two headers into the URL. The client still has to send them.
 const V2_PARAMETERS: [&str; 5] = ["AWSAccessKeyId", "Expires", "Signature", "content-md5", "content-type"];
 
 /// Returns the parameters that are about the operation. Those that stand for headers become headers.
-pub fn screen(head: &mut Parts) -> Result<Query> {
+/// Also returns a version 2 signature, which the caller must verify.
+pub fn screen(head: &mut Parts) -> Result<(Query, Option<PresignedV2>)> {
     check_size(head)?;
     let mut query = Query::parse(head.uri.query().unwrap_or_default())?;
     check_not_a_form(head)?;
     check_signature_scope(&head.headers, &query)?;
+    let presigned_v2 = PresignedV2::of(&query)?;
     query.take_all(|name| V4_PARAMETERS.contains(&name) || V2_PARAMETERS.contains(&name)).for_each(drop);
     move_to_headers(&mut query, &mut head.headers)?;
     check_framing(&head.headers)?;
-    Ok(query)
+    Ok((query, presigned_v2))
 }
 
 pub fn is_aws_chunked(headers: &HeaderMap) -> bool {

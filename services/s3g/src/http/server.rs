@@ -15,20 +15,19 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use ozone_core::node::{CancellationToken, Node};
 use ozone_core::tls::Web;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
-use super::STALL_LIMIT;
-use super::front::{Admission, Front};
+use super::front::Front;
+use super::pace::{Pace, STALL_LIMIT};
+use super::places::{Places, Ticket};
 use super::socket::{Socket, tune};
 use crate::gateway::Gateway;
 
 /// Until the next request's head is complete. Proxies close theirs after a minute, and must be the first to.
 const IDLE_LIMIT: Duration = Duration::from_secs(75);
-/// So many connections past the limit are told to slow down. Later ones wait in the kernel's queue.
-const MAX_SURPLUS_CONNECTIONS: usize = 64;
-const SURPLUS_IDLE_LIMIT: Duration = Duration::from_secs(2);
+/// A connection that has lost its place gets this long to send its last response.
+const DISPLACED_LIMIT: Duration = Duration::from_secs(1);
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -73,9 +72,8 @@ pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Ga
 
 impl Server {
     async fn accept(self: &Arc<Self>, listener: TcpListener, max_connections: usize) {
-        let sockets = Arc::new(Semaphore::new(max_connections + MAX_SURPLUS_CONNECTIONS));
-        let places = Arc::new(Semaphore::new(max_connections));
-        while let Ok(socket) = sockets.clone().acquire_owned().await {
+        let places = Places::new(max_connections, self.front.gateway.metrics.displaced_connections.clone());
+        loop {
             let (stream, client) = match listener.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
@@ -84,30 +82,28 @@ impl Server {
                     continue;
                 }
             };
-            let (server, place) = (self.clone(), places.clone().try_acquire_owned().ok());
+            let ticket = Arc::new(places.admit().await);
+            let server = self.clone();
             self.connections.spawn(async move {
                 let open = &server.front.gateway.metrics.connections;
                 open.inc();
-                server
-                    .converse(stream, client, if place.is_some() { Admission::Served } else { Admission::Surplus })
-                    .await;
-                drop((place, socket));
+                ticket.connection.expelled.run_until_cancelled(server.converse(stream, client, &ticket)).await;
                 open.dec();
             });
         }
     }
 
-    async fn converse(&self, stream: TcpStream, client: SocketAddr, admission: Admission) {
+    async fn converse(&self, stream: TcpStream, client: SocketAddr, ticket: &Arc<Ticket>) {
         tune(&stream);
-        let idle_limit = if admission == Admission::Served { IDLE_LIMIT } else { SURPLUS_IDLE_LIMIT };
-        let opened = self.closing.run_until_cancelled(timeout(idle_limit, self.web.open(stream))).await;
-        let Some(Ok(Ok(stream))) = opened else { return };
-        let mut socket = Socket::new(stream, STALL_LIMIT);
+        let displaced = &ticket.connection.displaced;
+        let opening = displaced.run_until_cancelled(timeout(IDLE_LIMIT, self.web.open(stream)));
+        let Some(Some(Ok(Ok(stream)))) = self.closing.run_until_cancelled(opening).await else { return };
+        let mut socket = Socket::new(stream, Pace::new(STALL_LIMIT), ticket.connection.clone());
         let left_unread = AtomicBool::new(false);
         let service = service_fn(|request| async {
-            let (mut reply, body_was_read) = self.front.answer(request, client, admission).await;
+            let (mut reply, body_was_read) = self.front.answer(request, client, ticket).await;
             left_unread.store(!body_was_read, Ordering::Relaxed);
-            if !body_was_read || admission == Admission::Surplus || self.draining.is_cancelled() {
+            if !body_was_read || !ticket.has_place() || self.draining.is_cancelled() {
                 reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, Infallible>(reply)
@@ -116,19 +112,31 @@ impl Server {
             let mut connection = pin!(
                 http1::Builder::new()
                     .timer(TokioTimer::new())
-                    .header_read_timeout(idle_limit)
+                    .header_read_timeout(IDLE_LIMIT)
                     .max_buf_size(BUFFER_BYTES)
                     .max_headers(MAX_HEADERS)
                     .serve_connection(TokioIo::new(&mut socket), service)
             );
-            match self.closing.run_until_cancelled(connection.as_mut()).await {
+            let serving = async {
+                if let Some(outcome) = self.closing.run_until_cancelled(connection.as_mut()).await {
+                    return outcome;
+                }
+                connection.as_mut().graceful_shutdown();
+                connection.as_mut().await
+            };
+            let served = displaced.run_until_cancelled(serving).await;
+            match served {
                 Some(outcome) => outcome,
                 None => {
                     connection.as_mut().graceful_shutdown();
-                    connection.await
+                    let Ok(outcome) = timeout(DISPLACED_LIMIT, connection).await else { return };
+                    outcome
                 }
             }
         };
+        if socket.was_too_slow() {
+            self.front.gateway.metrics.slow_clients.inc();
+        }
         if let Err(error) = &outcome {
             tracing::debug!(%error, "a connection ended");
         }

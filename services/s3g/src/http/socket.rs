@@ -1,13 +1,17 @@
-//! A client's socket: it fails a write that the client does not take, and closes without losing the last response.
+//! A client's socket: it fails a write that the client takes too slowly, and closes without losing the last response.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::time::{Instant, Sleep, sleep, timeout};
+
+use super::pace::Pace;
+use super::places::Connection;
 
 const LINGER_LIMIT: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
@@ -22,14 +26,20 @@ pub fn tune(stream: &TcpStream) {
 
 pub struct Socket<S> {
     stream: S,
-    stall_limit: Duration,
-    /// Runs while a write waits for the client.
-    stall: Option<Pin<Box<Sleep>>>,
+    pace: Pace,
+    /// While a write waits for the client, this holds the start of the wait and the timer that ends it.
+    stall: Option<(Instant, Pin<Box<Sleep>>)>,
+    was_too_slow: bool,
+    connection: Arc<Connection>,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Socket<S> {
-    pub fn new(stream: S, stall_limit: Duration) -> Self {
-        Self { stream, stall_limit, stall: None }
+    pub fn new(stream: S, pace: Pace, connection: Arc<Connection>) -> Self {
+        Self { stream, pace, stall: None, was_too_slow: false, connection }
+    }
+
+    pub fn was_too_slow(&self) -> bool {
+        self.was_too_slow
     }
 
     /// Discards what the client is still sending. To close over unread bytes would reset the connection, and the
@@ -46,17 +56,23 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Socket<S> {
 
     fn limit<T>(&mut self, cx: &mut Context<'_>, write: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         if write.is_ready() {
-            self.stall = None;
+            if let Some((since, _)) = self.stall.take() {
+                self.pace.record(since.elapsed(), 0);
+            }
             return write;
         }
-        ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(self.stall_limit))).as_mut().poll(cx));
+        let (_, timer) = self.stall.get_or_insert_with(|| (Instant::now(), Box::pin(sleep(self.pace.allowance()))));
+        ready!(timer.as_mut().poll(cx));
+        self.was_too_slow = true;
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        self.connection.note_traffic();
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -71,32 +87,59 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        self.limit(cx, write)
+        let bytes = ready!(self.limit(cx, write))?;
+        self.pace.record(Duration::ZERO, bytes);
+        self.connection.note_traffic();
+        Poll::Ready(Ok(bytes))
     }
 
     fn is_write_vectored(&self) -> bool {
         self.stream.is_write_vectored()
     }
 
+    /// TLS holds back the end of a response, so a flush waits for the client just as a write does.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        let flush = Pin::new(&mut self.stream).poll_flush(cx);
+        self.limit(cx, flush)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        let shutdown = Pin::new(&mut self.stream).poll_shutdown(cx);
+        self.limit(cx, shutdown)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use tokio::io::BufWriter;
+
     use super::*;
+    use crate::http::places::Places;
+
+    async fn impatient<S: AsyncRead + AsyncWrite + Unpin>(stream: S) -> Socket<S> {
+        let ticket = Places::new(1, Default::default()).admit().await;
+        Socket::new(stream, Pace::new(Duration::from_millis(1)), ticket.connection.clone())
+    }
 
     #[tokio::test]
     async fn a_write_that_the_client_never_takes_fails() {
         let (stream, _client) = tokio::io::duplex(4);
-        let mut socket = Socket::new(stream, Duration::from_millis(1));
+        let mut socket = impatient(stream).await;
         let write = timeout(Duration::from_secs(10), socket.write_all(b"more than four")).await;
         assert_eq!(write.unwrap().unwrap_err().kind(), io::ErrorKind::TimedOut);
+    }
+
+    /// Like TLS, a `BufWriter` takes a write at once, and waits for the client only when it is flushed or shut down.
+    #[tokio::test]
+    async fn a_flush_or_a_shutdown_that_the_client_never_takes_fails() {
+        for shuts_down in [false, true] {
+            let (stream, _client) = tokio::io::duplex(4);
+            let mut socket = impatient(BufWriter::new(stream)).await;
+            socket.write_all(b"more than four").await.unwrap();
+            let end = async { if shuts_down { socket.shutdown().await } else { socket.flush().await } };
+            let ended = timeout(Duration::from_secs(10), end).await;
+            assert_eq!(ended.unwrap().unwrap_err().kind(), io::ErrorKind::TimedOut);
+        }
     }
 
     #[tokio::test]

@@ -1,0 +1,157 @@
+//! Checks a URL that is presigned with signature version 2.
+//!
+//! s3s can do this too. But it leaves our own subresources out of the signature, does not hold the body to its
+//! `x-amz-content-sha256`, and does not compare in constant time.
+
+use std::collections::BTreeSet;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use hmac::{Hmac, KeyInit, Mac};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName};
+use percent_encoding::percent_decode_str;
+use sha1::Sha1;
+
+use super::Query;
+use super::screen::{AMZ, PAYLOAD_HASH};
+use crate::call::header;
+use crate::error::{Code, Result};
+
+/// The parameters that a signature covers, in the order in which it covers them. They are those that botocore signs,
+/// with `attributes`, and with `quota` and its two limits.
+const SIGNED_PARAMETERS: &[&str] = &[
+    "accelerate",
+    "acl",
+    "analytics",
+    "attributes",
+    "bytes",
+    "cors",
+    "defaultObjectAcl",
+    "delete",
+    "inventory",
+    "keys",
+    "lifecycle",
+    "location",
+    "logging",
+    "metrics",
+    "notification",
+    "object-lock",
+    "partNumber",
+    "policy",
+    "quota",
+    "replication",
+    "requestPayment",
+    "response-cache-control",
+    "response-content-disposition",
+    "response-content-encoding",
+    "response-content-language",
+    "response-content-type",
+    "response-expires",
+    "restore",
+    "select",
+    "select-type",
+    "storageClass",
+    "tagging",
+    "torrent",
+    "uploadId",
+    "uploads",
+    "versionId",
+    "versioning",
+    "versions",
+    "website",
+];
+
+/// The three parameters that make a URL a presigned one.
+pub struct PresignedV2 {
+    pub access_key: String,
+    expires: String,
+    signature: String,
+}
+
+impl PresignedV2 {
+    /// Gives `None` for a URL that is not of this kind, and refuses one that has expired.
+    pub fn of(query: &Query) -> Result<Option<Self>> {
+        let Some(signature) = query.get("Signature") else { return Ok(None) };
+        let malformed = || Code::InvalidRequest.because("a version 2 URL needs AWSAccessKeyId, and Expires in seconds");
+        let access_key = query.get("AWSAccessKeyId").ok_or_else(malformed)?;
+        let expires = query.get("Expires").ok_or_else(malformed)?;
+        let expires_seconds: u64 = expires.parse().map_err(|_| malformed())?;
+        if SystemTime::now().duration_since(UNIX_EPOCH).is_ok_and(|now| now.as_secs() >= expires_seconds) {
+            return Err(Code::AccessDenied.because("Request has expired"));
+        }
+        Ok(Some(Self { access_key: access_key.into(), expires: expires.into(), signature: signature.into() }))
+    }
+
+    /// `host_bucket` is the bucket that a virtual-hosted request names in its host.
+    pub fn verify(&self, secret: &str, head: &Parts, query: &Query, host_bucket: Option<&str>) -> Result {
+        let mismatch = || Code::SignatureDoesNotMatch.because("the signature does not match the request and the key");
+        // Some signers encode the signature twice.
+        let signature: Vec<u8> = percent_decode_str(&self.signature).collect();
+        let signature = BASE64_STANDARD.decode(signature).map_err(|_| mismatch())?;
+        let mut mac = Hmac::<Sha1>::new_from_slice(secret.as_bytes()).map_err(|_| mismatch())?;
+        mac.update(self.text_before_parameters(head, host_bucket)?.as_bytes());
+        // `verify_slice` compares in constant time.
+        let matches = |parameters: String| mac.clone().chain_update(parameters).verify_slice(&signature).is_ok();
+        // botocore does not sign `attributes`. It does sign this header, which no other operation accepts.
+        let header_names_operation = head.headers.contains_key("x-amz-object-attributes");
+        let is_valid = matches(signed_parameters(query, None))
+            || (header_names_operation && matches(signed_parameters(query, Some("attributes"))));
+        if is_valid { Ok(()) } else { Err(mismatch()) }
+    }
+
+    fn text_before_parameters(&self, head: &Parts, host_bucket: Option<&str>) -> Result<String> {
+        let md5 = header(&head.headers, "content-md5")?.unwrap_or_default();
+        let content_type = header(&head.headers, "content-type")?.unwrap_or_default();
+        let mut text = format!("{}\n{md5}\n{content_type}\n{}\n", head.method, self.expires);
+        let names = head.headers.keys().map(HeaderName::as_str).filter(|name| name.starts_with(AMZ));
+        for name in names.collect::<BTreeSet<_>>() {
+            let value = header(&head.headers, name)?.unwrap_or_default();
+            text += &format!("{name}:{}\n", value.trim());
+        }
+        if let Some(bucket) = host_bucket {
+            text += &format!("/{bucket}");
+        }
+        Ok(text + head.uri.path())
+    }
+}
+
+fn signed_parameters(query: &Query, left_out: Option<&str>) -> String {
+    let names = SIGNED_PARAMETERS.iter().filter(|name| Some(**name) != left_out);
+    let mut text = String::new();
+    for (name, value) in names.filter_map(|name| Some((name, query.get(name)?))) {
+        text.push(if text.is_empty() { '?' } else { '&' });
+        text += name;
+        if !value.is_empty() {
+            text += &format!("={value}");
+        }
+    }
+    text
+}
+
+/// The SHA-256 that the request declares for its body, if it declares one.
+pub fn declared_sha256(headers: &HeaderMap) -> Result<Option<[u8; 32]>> {
+    let Some(text) = header(headers, PAYLOAD_HASH)?.filter(|text| text != "UNSIGNED-PAYLOAD") else { return Ok(None) };
+    let mut digest = [0; 32];
+    hex::decode_to_slice(&*text, &mut digest).map_err(|_| {
+        Code::InvalidArgument.because(format!("{PAYLOAD_HASH} must be UNSIGNED-PAYLOAD or a SHA-256 in hexadecimal"))
+    })?;
+    Ok(Some(digest))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::operations::Operation;
+
+    #[test]
+    fn the_signature_covers_every_parameter_that_selects_an_operation() {
+        assert!(SIGNED_PARAMETERS.is_sorted());
+        // No client signs `list-type`, and both kinds of listing show the same keys.
+        let must_be_signed = |mark: &&&str| !mark.starts_with(AMZ) && **mark != "list-type";
+        for mark in Operation::ALL.iter().flat_map(|operation| operation.marks()).filter(must_be_signed) {
+            assert!(SIGNED_PARAMETERS.contains(mark), "{mark}");
+        }
+    }
+}
