@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 pub use cluster::{LocalCluster, ozone_binary, previous_binary};
 pub use containers::{disk_bytes, has_settled};
-pub use disk::{Disk, root_launcher};
+pub use disk::{Disk, Frozen, root_launcher};
 pub use load::Load;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};

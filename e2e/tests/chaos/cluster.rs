@@ -1,15 +1,18 @@
 //! The nodes: each a process with a network, a disk and a clock of its own.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Output};
+use std::time::Duration;
 
 use ozone_core::token::TokenKeys;
-use ozone_e2e::{Disk, S3Client, eventually, ozone_binary, until};
+use ozone_e2e::{Disk, Frozen, S3Client, eventually, ozone_binary, until};
 use ozone_proto::Role;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
+use tokio::task::JoinHandle;
 
 use crate::network::{self, NODE_PORT};
 
@@ -53,7 +56,10 @@ pub struct Cluster {
     processes: Vec<Option<Child>>,
     /// What each node runs at its next start.
     pub binaries: Vec<PathBuf>,
+    pub hung: HashMap<usize, Frozen>,
     pub disks: Vec<Disk>,
+    /// The tasks that keep stopping slow nodes.
+    brakes: HashMap<usize, JoinHandle<()>>,
     /// Whether a node comes back at another IP address than the one that the others are configured with.
     pub nodes_move: bool,
     /// Whether each node listens on its second address.
@@ -76,6 +82,8 @@ impl Cluster {
             processes: NODES.map(|_| None).collect(),
             binaries: vec![binary.to_owned(); NODES.len()],
             disks: WITH_DISKS.map(disk).collect(),
+            hung: HashMap::new(),
+            brakes: HashMap::new(),
             nodes_move: false,
             has_moved: vec![false; NODES.len()],
         };
@@ -94,6 +102,11 @@ impl Cluster {
 
     pub fn data_dir(&self, node: usize) -> PathBuf {
         self.disks[node].mounted_on.join("data")
+    }
+
+    /// Where an old copy of the node's folder is kept.
+    pub fn image_dir(&self, node: usize) -> PathBuf {
+        self.file(node, "image")
     }
 
     pub fn log(&self, node: usize) -> String {
@@ -160,6 +173,28 @@ impl Cluster {
 
     pub fn signal(&self, node: usize, signal: Signal) {
         self.processes[node].iter().for_each(|process| kill_process(Pid::from_child(process), signal).unwrap());
+    }
+
+    /// Stops the process for 90% of each second, until it ends or [`Self::speed_up`] is called.
+    pub fn slow_down(&mut self, node: usize) {
+        let Some(pid) = self.processes[node].as_ref().map(Pid::from_child) else { return };
+        let brake = async move {
+            for (signal, millis) in [(Signal::STOP, 900), (Signal::CONT, 100)].into_iter().cycle() {
+                if kill_process(pid, signal).is_err() {
+                    return;
+                }
+                tokio::time::sleep(Duration::from_millis(millis)).await;
+            }
+        };
+        self.brakes.entry(node).or_insert_with(|| tokio::spawn(brake));
+    }
+
+    pub async fn speed_up(&mut self, node: usize) {
+        if let Some(brake) = self.brakes.remove(&node) {
+            brake.abort();
+            drop(brake.await);
+            self.signal(node, Signal::CONT);
+        }
     }
 
     /// Returns when the process is gone.

@@ -2,22 +2,24 @@
 
 use std::fs::{self, File};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::process::Command;
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
-use rustix::fs::{FallocateFlags, fallocate};
 use rustix::process::Signal;
 
 use crate::cluster::{Cluster, DATANODES, GATEWAYS, NODES, OMS, SCMS, WITH_DISKS};
+use crate::damage;
 use crate::network::{self, NODE_PORT};
 
 #[derive(Clone, Debug)]
 pub enum Fault {
     Kill(usize),
     Freeze(usize),
+    /// The process is stopped for 90% of each second.
+    Slow(usize),
     /// These nodes and the others cannot reach each other.
     Partition(Vec<usize>),
     /// The leader of these members and one gateway are cut off from the rest.
@@ -31,7 +33,16 @@ pub enum Fault {
     IoErrors(usize),
     /// With a seed for the places.
     FlippedBits(usize, u64),
+    FlippedLogBits(usize, u64),
+    CutDataFiles(usize),
+    /// All of a volume's index, or only its file `CURRENT`.
+    LostIndex(usize, bool),
+    HungDisk(usize),
+    /// When the fault ends, the node goes back to its folder as it was when the fault began.
+    RolledBack(usize),
     EmptiedDisk(usize),
+    /// Every SCM loses its disk, and an admin recovers them.
+    LostScm,
     PowerLoss(usize),
     Blackout,
 }
@@ -58,25 +69,17 @@ fn partition(side: &[usize]) {
     others(side).into_iter().for_each(|node| network::drop_at(node, side, ""));
 }
 
-fn fill(dir: &Path) {
-    let (file, mut length) = (File::create(dir.join("intruder")).unwrap(), 0);
-    for step in [16 << 20, 256 << 10, 4096] {
-        while fallocate(&file, FallocateFlags::empty(), length, step).is_ok() {
-            length += step;
-        }
-    }
+/// Changes a node's files while it is down, and makes that last through a loss of power.
+async fn while_stopped(cluster: &mut Cluster, node: usize, change: impl FnOnce(&Path)) {
+    cluster.stop(node, Signal::KILL).await;
+    change(&cluster.data_dir(node));
+    rustix::fs::syncfs(File::open(&cluster.disks[node].mounted_on).unwrap()).unwrap();
+    cluster.start(node);
 }
 
-/// Files that go away meanwhile are left alone.
-fn flip_bits(volume: &Path, seed: u64) {
-    let containers = fs::read_dir(volume.join("containers")).into_iter().flatten().flatten();
-    for (path, seed) in containers.flat_map(|dir| ["data", "tree"].map(|file| dir.path().join(file))).zip(seed..) {
-        let Ok(file) = File::options().read(true).write(true).open(path) else { continue };
-        let (at, mut byte) = (seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) % file.metadata().unwrap().len().max(1), [0]);
-        if file.read_exact_at(&mut byte, at).is_ok() {
-            drop(file.write_all_at(&[byte[0] ^ 1 << (seed % 8)], at).and_then(|()| file.sync_data()));
-        }
-    }
+/// The node may not have made its folder again since the last time.
+fn remove_folder(dir: &Path) {
+    drop(fs::remove_dir_all(dir));
 }
 
 async fn cut_power(cluster: &mut Cluster, nodes: Range<usize>) {
@@ -90,9 +93,10 @@ async fn cut_power(cluster: &mut Cluster, nodes: Range<usize>) {
 }
 
 impl Fault {
-    pub fn pick(random: &mut SmallRng, victims: &Victims) -> Self {
+    /// The previous release does not survive the last few kinds, so they wait until it is gone.
+    pub fn pick(random: &mut SmallRng, victims: &Victims, all_upgraded: bool) -> Self {
         let (any, with_disk) = (random.random_range(NODES), random.random_range(WITH_DISKS));
-        match random.random_range(0..15) {
+        match random.random_range(if all_upgraded { 0..22 } else { 0..15 }) {
             0 | 1 => Self::Kill(any),
             2 => Self::Freeze(any),
             3 => Self::Partition(NODES.filter(|node| random.random_bool(0.3) || *node == any).take(6).collect()),
@@ -106,7 +110,16 @@ impl Fault {
             11 => Self::FlippedBits(victims.datanode, random.random::<u32>().into()),
             12 => Self::EmptiedDisk(*[victims.scm, victims.om, victims.datanode].choose(random).unwrap()),
             13 => Self::PowerLoss(with_disk),
-            _ => Self::Blackout,
+            14 => Self::Blackout,
+            15 => Self::Slow(with_disk),
+            16 => {
+                Self::FlippedLogBits(*[victims.scm, victims.om].choose(random).unwrap(), random.random::<u32>().into())
+            }
+            17 => Self::CutDataFiles(victims.datanode),
+            18 => Self::LostIndex(victims.datanode, random.random()),
+            19 => Self::HungDisk(with_disk),
+            20 => Self::RolledBack(*[victims.scm, victims.om, victims.datanode].choose(random).unwrap()),
+            _ => Self::LostScm,
         }
     }
 
@@ -114,14 +127,30 @@ impl Fault {
         format!("{self:?}").split('(').next().unwrap().to_owned()
     }
 
-    /// The nodes whose disks it handles. Two faults at once never share one.
+    /// Whether the two can come at once.
+    pub fn goes_with(&self, other: &Self) -> bool {
+        // A process cannot be killed while it waits for a hung disk, and a recovery needs the SCMs to reach each other.
+        let blocks = |one: &Self, other: &Self| match (one, other) {
+            (Self::HungDisk(hung), Self::Kill(killed)) => hung == killed,
+            _ => matches!(one, Self::LostScm),
+        };
+        !self.disks().any(|disk| other.disks().contains(&disk)) && !blocks(self, other) && !blocks(other, self)
+    }
+
+    /// The nodes whose disks it handles.
     pub fn disks(&self) -> Range<usize> {
         match *self {
             Self::FullDisk(node)
             | Self::IoErrors(node)
             | Self::FlippedBits(node, _)
+            | Self::FlippedLogBits(node, _)
+            | Self::CutDataFiles(node)
+            | Self::LostIndex(node, _)
+            | Self::HungDisk(node)
+            | Self::RolledBack(node)
             | Self::EmptiedDisk(node)
             | Self::PowerLoss(node) => node..node + 1,
+            Self::LostScm => SCMS,
             Self::Blackout => WITH_DISKS,
             _ => 0..0,
         }
@@ -144,15 +173,32 @@ impl Fault {
                 network::drop_at(node, &others(&[node]), &format!("numgen random mod 100 < {percent}"))
             }
             Self::ClockJump(node, seconds) => cluster.set_clock(node, seconds),
-            Self::FullDisk(node) => fill(&cluster.disks[node].mounted_on),
+            Self::FullDisk(node) => damage::fill(&cluster.disks[node].mounted_on),
             Self::IoErrors(node) => cluster.disks[node].cut_power(),
-            Self::FlippedBits(node, seed) => flip_bits(&cluster.data_dir(node), seed),
-            Self::EmptiedDisk(node) => {
-                cluster.stop(node, Signal::KILL).await;
-                // It may not have made its folder again since the last time.
-                drop(fs::remove_dir_all(cluster.data_dir(node)));
-                rustix::fs::syncfs(File::open(&cluster.disks[node].mounted_on).unwrap()).unwrap();
-                cluster.start(node);
+            Self::FlippedBits(node, seed) => damage::flip_bits_in_containers(&cluster.data_dir(node), seed),
+            Self::FlippedLogBits(node, seed) => {
+                while_stopped(cluster, node, |dir| damage::flip_bits_in_raft_log(dir, seed)).await
+            }
+            Self::CutDataFiles(node) => damage::cut_data_files(&cluster.data_dir(node)),
+            Self::LostIndex(node, whole) => while_stopped(cluster, node, |dir| damage::remove_index(dir, whole)).await,
+            Self::HungDisk(node) => drop(cluster.hung.insert(node, cluster.disks[node].freeze())),
+            Self::Slow(node) => cluster.slow_down(node),
+            Self::RolledBack(node) => {
+                let image = cluster.image_dir(node);
+                let copy = |dir: &Path| {
+                    fs::create_dir_all(dir).unwrap();
+                    assert!(Command::new("cp").arg("-a").arg(dir).arg(&image).status().unwrap().success());
+                };
+                while_stopped(cluster, node, copy).await
+            }
+            Self::EmptiedDisk(node) => while_stopped(cluster, node, remove_folder).await,
+            Self::LostScm => {
+                for node in SCMS {
+                    cluster.stop(node, Signal::KILL).await;
+                }
+                for node in SCMS {
+                    while_stopped(cluster, node, remove_folder).await;
+                }
             }
             Self::PowerLoss(node) => cut_power(cluster, node..node + 1).await,
             Self::Blackout => cut_power(cluster, NODES).await,
@@ -182,7 +228,22 @@ impl Fault {
                 cluster.disks[node].remount();
                 cluster.start(node);
             }
-            Self::FlippedBits(..) | Self::EmptiedDisk(_) => {}
+            Self::HungDisk(node) => drop(cluster.hung.remove(&node)),
+            Self::Slow(node) => cluster.speed_up(node).await,
+            Self::RolledBack(node) => {
+                let image = cluster.image_dir(node);
+                let restore = |dir: &Path| {
+                    remove_folder(dir);
+                    assert!(Command::new("mv").arg(&image).arg(dir).status().unwrap().success());
+                };
+                while_stopped(cluster, node, restore).await
+            }
+            Self::LostScm => drop(cluster.ozone("admin scm recover").await),
+            Self::FlippedBits(..)
+            | Self::FlippedLogBits(..)
+            | Self::CutDataFiles(_)
+            | Self::LostIndex(..)
+            | Self::EmptiedDisk(_) => {}
             Self::Blackout => NODES.for_each(|node| cluster.start(node)),
         }
     }

@@ -5,6 +5,7 @@
 
 mod clients;
 mod cluster;
+mod damage;
 mod faults;
 mod history;
 mod network;

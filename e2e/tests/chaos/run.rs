@@ -79,9 +79,11 @@ impl Run<'_> {
 
     async fn round(&mut self, number: usize) {
         let count = self.random.random_range(1..=2);
-        let mut faults: Vec<_> = (0..count).map(|_| Fault::pick(&mut self.random, &self.victims)).collect();
+        let all_upgraded = self.not_upgraded.is_empty();
+        let mut faults: Vec<_> =
+            (0..count).map(|_| Fault::pick(&mut self.random, &self.victims, all_upgraded)).collect();
         let (calm, lasting) = (self.random.random_range(1500..4000), self.random.random_range(500..9000));
-        if faults.get(1).is_some_and(|second| second.disks().any(|disk| faults[0].disks().contains(&disk))) {
+        if faults.get(1).is_some_and(|second| !second.goes_with(&faults[0])) {
             faults.pop();
         }
         tokio::time::sleep(Duration::from_millis(calm)).await;
@@ -168,7 +170,15 @@ impl Run<'_> {
         for (bucket, key) in self.history.keys().iter().map(|path| path.split_once('/').unwrap()) {
             s3(GATEWAYS.start).delete(bucket, key).await.unwrap();
         }
-        until("every container is deleted", async || self.containers().await, Vec::is_empty).await;
+        // Deletions that were lost with SCM's queue leave orphans, which an admin frees.
+        let may_have_orphans = self.history.counts.lock().unwrap().contains_key("fault LostScm");
+        let containers = async || {
+            if may_have_orphans {
+                self.cluster.ozone("admin metadata orphans --delete").await;
+            }
+            self.containers().await
+        };
+        until("every container is deleted", containers, Vec::is_empty).await;
         let staying = DATANODES.filter(|node| self.scenario != Scenario::Decommission || name(*node) != self.leaving());
         let stored = |node| (name(node), disk_bytes(&self.cluster.data_dir(node).join("containers")));
         let left = async || staying.clone().map(stored).filter(|(_, bytes)| *bytes > 0).collect::<Vec<_>>();

@@ -49,7 +49,8 @@ mod next {
     pub const MAJORITY: &str = "Bring back a majority of its members, and check that they reach each other.";
     pub const REPORTS: &str = "Start the datanodes that it waits for, or wait until they count as dead.";
     pub const WRITES: &str = "Start the datanodes that are down. If they are full, add some, or delete objects.";
-    pub const VOLUME: &str = "Replace the disk with an empty one, and restart the datanode.";
+    pub const VOLUME: &str =
+        "Mount its disk, or wait for its rebuild. If it is broken, replace it and restart the datanode.";
     pub const STALLED: &str = "Check the disk and its mount. The volume returns to service by itself when it answers.";
     pub const FENCED: &str = "Run it with the same version as the other datanodes.";
     pub const STALE: &str = "Start it. If it will be away for long, use `admin datanode maintenance`.";

@@ -242,9 +242,11 @@ impl Replicas for Datanode {
     }
 
     async fn get_used_ids(&self, _: Request<Empty>) -> Result<Response<UsedIds>, Status> {
-        let replicas = self.0.store.all();
-        let highest =
-            move || replicas.iter().try_fold(UsedIds::default(), |used, replica| Ok(used.highest(replica.used_ids()?)));
-        Ok(Response::new(blocking(highest).await.map_err(refusal)?))
+        let mut used = UsedIds::default();
+        for replica in self.0.store.all() {
+            let own = replica.volume.threads.unless_stalled(replica.on_disk(Replica::used_ids)).await?;
+            used = used.highest(own.map_err(refusal)?);
+        }
+        Ok(Response::new(used))
     }
 }

@@ -56,7 +56,8 @@ async fn a_lone_member_names_any_damage_and_changes_nothing_and_starts_once_it_i
     let folder = cluster.dir().join("om-0");
     let log = folder.join("log");
     let state = cluster.state_dir("om-0");
-    let faults: [(PathBuf, fn(&Path)); 11] = [
+    type Damage = fn(&Path);
+    let faults: [(PathBuf, Damage); 11] = [
         (largest(&log, ".log"), flip_middle),
         (largest(&log, ".log"), lengthen_record),
         (largest(&log, ".log"), remove),

@@ -89,7 +89,11 @@ mod tests {
         let record = ContainerRecord { writers: vec![0, 1, 2], replication_factor: 3, ..Default::default() };
         let replica =
             |id: &u64| ReplicaInfo { node: node(*id).name, report: Some(ReplicaReport::default()), node_health: 0 };
-        let info = ContainerInfo { record: Some(record), replicas: reported.iter().map(replica).collect() };
+        let info = ContainerInfo {
+            record: Some(record),
+            replicas: reported.iter().map(replica).collect(),
+            ..Default::default()
+        };
         let status = |(id, letter)| DatanodeStatus {
             datanode: Some(DatanodeRecord { node: Some(node(id)), ..Default::default() }),
             health: if letter == 'd' { NodeHealth::Dead } else { NodeHealth::Healthy }.into(),
