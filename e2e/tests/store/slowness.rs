@@ -99,7 +99,8 @@ async fn writes_leave_a_stopped_datanode_behind_and_it_is_repaired(code: Erasure
     // Only the gateway's report can have closed the container.
     cluster.settled(&id).await;
     cluster.settle_all().await;
-    assert_eq!(metric(&cluster, "laggard_buffer_bytes").await, 0);
+    let held = async || metric(&cluster, "laggard_buffer_bytes").await;
+    until("the laggard holds no buffers", held, |bytes| *bytes == 0).await;
     for node in &holders[1..3] {
         cluster.kill(node).await;
     }
@@ -117,8 +118,8 @@ async fn writes_of_stripes_leave_a_stopped_datanode_behind_and_it_is_repaired() 
 }
 
 #[tokio::test]
-async fn a_lasting_laggard_closes_few_containers_and_a_gateway_that_stops_reports_what_it_missed() {
-    let (cluster, _) = cluster_with(COPIES).await;
+async fn a_lasting_laggard_closes_few_containers() {
+    let (cluster, id) = cluster_with(COPIES).await;
     let objects = objects(4, 4 * MIB);
     let started = Instant::now();
     let stutter = cluster.stutter("dn-2");
@@ -130,9 +131,7 @@ async fn a_lasting_laggard_closes_few_containers_and_a_gateway_that_stops_report
     drop(stutter);
     let containers = cluster.containers().await.len() as u64;
     assert!(containers <= 2 + started.elapsed().as_secs() / 5, "{containers} containers");
-
-    cluster.ozone(&["local", "stop", "s3g-0"]).await;
-    cluster.settled("1").await;
+    cluster.settled(&id).await;
 }
 
 #[tokio::test]

@@ -88,6 +88,7 @@ impl Server {
                 let open = &server.front.gateway.metrics.connections;
                 open.inc();
                 ticket.connection.expelled.run_until_cancelled(server.converse(stream, client, &ticket)).await;
+                drop(ticket);
                 open.dec();
             });
         }
