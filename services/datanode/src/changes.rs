@@ -1,6 +1,7 @@
 //! Which replicas each SCM has yet to hear about.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use ozone_core::ids::ContainerId;
@@ -28,19 +29,31 @@ impl Unreported {
 }
 
 #[derive(Clone, Default)]
-pub struct Changes(Arc<RwLock<Vec<Weak<Unreported>>>>);
+pub struct Changes {
+    by_scm: Arc<RwLock<Vec<Weak<Unreported>>>>,
+    highest_block: Arc<AtomicU64>,
+}
 
 impl Changes {
     /// For one SCM, for as long as the value lives.
     pub fn subscribe(&self) -> Arc<Unreported> {
-        let (mut by_scm, unreported) = (self.0.write(), Arc::default());
+        let (mut by_scm, unreported) = (self.by_scm.write(), Arc::default());
         by_scm.retain(|earlier| earlier.strong_count() > 0);
         by_scm.push(Arc::downgrade(&unreported));
         unreported
     }
 
+    /// An SCM that has not handed this id out learns from it that its state is out of date.
+    pub fn note_written(&self, local_id: u64) {
+        self.highest_block.fetch_max(local_id, Ordering::Relaxed);
+    }
+
+    pub fn highest_block(&self) -> u64 {
+        self.highest_block.load(Ordering::Relaxed)
+    }
+
     pub fn note(&self, id: ContainerId, urgent: bool) {
-        for unreported in self.0.read().iter().filter_map(Weak::upgrade) {
+        for unreported in self.by_scm.read().iter().filter_map(Weak::upgrade) {
             unreported.add([id]);
             if urgent {
                 unreported.urgent.notify_one();

@@ -183,6 +183,7 @@ impl Link {
             volumes,
             session: self.session.unwrap_or_else(rand::random),
             session_starts: self.session.is_none(),
+            highest_block: shared.store.changes.highest_block(),
             replicas: ids
                 .iter()
                 .map(|id| shared.store.get(*id).map_or_else(|_| gone(*id), |replica| replica.report()))

@@ -96,6 +96,7 @@ impl Roster {
             member.unconfirmed.remove(&ContainerId(report.container));
         }
         let gone = if heartbeat.complete { std::mem::take(&mut member.unconfirmed) } else { HashSet::new() };
+        self.note_used(UsedIds { container: 0, block: heartbeat.highest_block });
         gone.into_iter().for_each(|container| self.set_replica(id, container, None));
         for report in heartbeat.replicas.drain(..) {
             self.set_replica(
@@ -261,6 +262,15 @@ mod tests {
         assert_eq!((held(&roster), roster.health(NodeId(1))), ([1, 2, 3].into(), NodeHealth::Stale));
         beat(&mut roster, 1, (8, false), &[3], true).unwrap();
         assert_eq!((held(&roster), roster.health(NodeId(1))), ([1, 3].into(), NodeHealth::Healthy));
+    }
+
+    #[test]
+    fn a_heartbeat_tells_which_ids_are_in_use() {
+        let mut roster = Roster::new(Settings::default());
+        beat(&mut roster, 1, (7, true), &[3], true).unwrap();
+        let mut heartbeat = HeartbeatRequest { session: 7, highest_block: 2048, ..Default::default() };
+        roster.hear(NodeId(1), "dn-0", &mut heartbeat).unwrap();
+        assert_eq!(roster.used_ids, UsedIds { container: 3, block: 2048 });
     }
 
     #[test]

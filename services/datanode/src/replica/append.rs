@@ -98,6 +98,7 @@ impl Replica {
         let chunks: Vec<_> = batch.iter().map(|pending| (pending.id, &pending.content)).collect();
         let mut transaction = self.volume.database.transaction();
         let volume_is_full = self.write_frames(inner, &mut transaction, &chunks)?;
+        chunks.iter().for_each(|(id, _)| self.changes.note_written(id.local_id));
         inner.chunks_taken += chunks.len() as u64;
         inner.report().live_blocks += chunks.iter().filter(|(id, _)| id.offset == 0).count() as u64;
         inner.report().live_bytes += chunks.iter().map(|(_, content)| content.data.len() as u64).sum::<u64>();
