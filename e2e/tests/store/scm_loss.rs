@@ -186,6 +186,36 @@ async fn an_scm_on_an_old_copy_of_its_disk_hands_out_no_id_until_it_is_recovered
 }
 
 #[tokio::test]
+async fn the_datanodes_tell_that_scm_is_out_of_date_when_om_is_as_old() {
+    let cluster = LocalCluster::quick(3, "").await;
+    let s3 = cluster.s3();
+    s3.create_bucket("things").await.unwrap();
+    put_all(&cluster, "things", 0..5).await;
+    let file = cluster.scratch().join("backup");
+    cluster.ozone(&["admin", "metadata", "backup", file.to_str().unwrap()]).await;
+    for node in ["om-0", "scm-0"] {
+        cluster.keep_image(node).await;
+    }
+    // The new gateway takes a lease in the same container, so no container's id shows that the copies are old.
+    assert_all_read(&cluster, "things", 0..5).await;
+    put_all(&cluster, "things", 5..10).await;
+    for node in ["om-0", "scm-0"] {
+        cluster.kill(node).await;
+        cluster.restore_image(node);
+    }
+    join_all(["om-0", "scm-0"].map(|node| cluster.start_node(node))).await;
+    let is_noticed = |status: &Value| status["problems"].to_string().contains("out of date");
+    until("SCM knows that it is out of date", async || cluster.status().await, is_noticed).await;
+
+    // A restore that was cut short leaves the same task: SCM awaits its recovery, and OM has its metadata.
+    let restored = cluster.ozone(&["admin", "metadata", "restore", file.to_str().unwrap()]).await;
+    assert!(restored["restored_om"] == false && restored["scm"]["was_needed"] == true, "{restored}");
+    assert_all_read(&cluster, "things", 0..5).await;
+    put_all(&cluster, "things", 5..10).await;
+    assert_all_read(&cluster, "things", 0..10).await;
+}
+
+#[tokio::test]
 async fn blocks_whose_deletion_was_lost_with_scm_are_orphans() {
     let cluster = LocalCluster::quick(3, "").await;
     cluster.s3().create_bucket("things").await.unwrap();

@@ -5,11 +5,16 @@ use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::group_admin_client::GroupAdminClient;
 use ozone_proto::om_admin_client::OmAdminClient;
 use ozone_proto::scm_admin_client::ScmAdminClient;
-use ozone_proto::{BackupHeader, CheckpointPiece, Empty, RecoverRequest, Recovery, Refusal, Role};
+use ozone_proto::{BackupHeader, CheckpointPiece, Empty, MemberStatus, RecoverRequest, Recovery, Refusal, Role};
 use tonic::Streaming;
 
 use crate::Cluster;
 use crate::group::{JOB_LIMIT, method};
+
+/// A member that does not answer may have the group's state.
+fn are_all_empty(answers: impl IntoIterator<Item = Result<MemberStatus, Refusal>>) -> bool {
+    answers.into_iter().all(|answer| answer.is_ok_and(|status| !status.initialized))
+}
 
 impl Cluster {
     /// A header, and then the archive of SCM or OM in pieces.
@@ -44,7 +49,7 @@ impl Cluster {
     /// Forms SCM's group if its members are empty, and brings its state up to what OM and the datanodes know.
     pub async fn recover_scm(&self) -> Result<Recovery, Refusal> {
         // An OM that is merely down is waited for, since it may know of ids and datanodes that nobody else does.
-        let om = match self.has_lost_state(Role::Om).await {
+        let om = match are_all_empty(self.om.members().await.into_iter().map(|(_, answer)| answer)) {
             true => None,
             false => Some(self.om.0.call(JOB_LIMIT, Empty {}, method!(OmAdminClient::gather_knowledge)).await?),
         };
@@ -53,5 +58,20 @@ impl Cluster {
             GroupAdminClient::new(channel).form_for_recovery(request).await?;
         }
         self.scm.0.call(JOB_LIMIT, RecoverRequest { om }, method!(ScmAdminClient::recover)).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_proto::Reason;
+
+    use super::*;
+
+    #[test]
+    fn a_recovery_goes_on_without_om_only_if_every_member_says_that_it_is_empty() {
+        let member = |initialized| Ok(MemberStatus { initialized, ..MemberStatus::default() });
+        assert!(are_all_empty([member(false), member(false)]));
+        assert!(!are_all_empty([member(false), member(true)]));
+        assert!(!are_all_empty([member(false), Err(Reason::Unavailable.because("it is down"))]));
     }
 }

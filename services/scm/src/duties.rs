@@ -17,6 +17,7 @@ use crate::Scm;
 use crate::decide::Situation;
 use crate::fleet::{Datanode, Fleet, Holder, covered};
 use crate::machine::CONTAINERS;
+use crate::recovery::may_have_written;
 
 const MAX_MAINTENANCE_DAYS: u64 = 30;
 const COUNT_PAUSE: Duration = Duration::from_millis(500);
@@ -34,7 +35,7 @@ pub fn can_spare(situation: &Situation<'_>, leaving: &Datanode) -> bool {
         None if leaving.reported => true,
         // What it holds cannot be compared, so the others must be known to be whole.
         _ if leaving.health == NodeHealth::Dead => enough(&|other| {
-            let is_involved = own.is_some() || container.writers.contains(&leaving.address.id);
+            let is_involved = own.is_some() || may_have_written(container, leaving);
             other.report.state() == ReplicaState::Closed || (!is_involved && (other.is_open() || other.is_sound()))
         }),
         Some(own) if own.is_reachable() && own.is_sealed() => {

@@ -87,8 +87,7 @@ impl Scm {
         let on = |nodes: &[NodeId]| {
             holders.iter().filter(|holder| nodes.contains(&holder.node.id())).collect::<Vec<_>>().into_iter()
         };
-        let delete =
-            |holder: &Holder<'_>| Action::DeleteReplica(IfChecksum { checksum: holder.report.checksum.clone() });
+        let delete = |root: &[u8]| Action::DeleteReplica(IfChecksum { checksum: root.to_vec() });
         match &job.step {
             Step::Advance(state, checksum) => {
                 tracing::info!(container = %id, state = state.name(), "advancing");
@@ -104,7 +103,11 @@ impl Scm {
                 if outcome.converged { Ok(()) } else { Err(failed(outcome.cause)) }
             }
             Step::DeleteBlocks => self.delete_queued_blocks(&job, &holders).await,
-            Step::DeleteReplicas(nodes) => self.command_each(id, on(nodes), delete).await,
+            Step::DeleteReplicas(roots) => {
+                // A node may report another replica by now, so the root is the decision's and not the report's.
+                let nodes = Vec::from_iter(roots.keys().copied());
+                self.command_each(id, on(&nodes), |holder| delete(&roots[&holder.node.id()])).await
+            }
             Step::Revive(node) => {
                 // The report may be old. This changes nothing in a sealed replica, and its answer brings a new one.
                 self.command_each(id, on(&[*node]), |_| Action::Seal(Empty {})).await?;
@@ -116,7 +119,7 @@ impl Scm {
                 self.command_each(id, on(&[*witness]), |_| Action::Scan(Empty {})).await?;
                 self.confirm(id, |again| matches!(again, Step::Trim { surplus: same, .. } if same == surplus)).await?;
                 tracing::info!(container = %id, "removing a surplus replica");
-                self.command_each(id, on(&[*surplus]), delete).await
+                self.command_each(id, on(&[*surplus]), |holder| delete(&holder.report.checksum)).await
             }
         }
     }

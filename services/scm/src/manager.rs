@@ -227,7 +227,7 @@ impl Manager {
             return Ok(());
         }
         let record = ContainerRecord { id: id.0, state: ContainerState::Deleting.into(), ..Default::default() };
-        self.spawn(id, &Step::DeleteReplicas(Vec::new()), Vec::new(), async move {
+        self.spawn(id, &Step::DeleteReplicas(Default::default()), Vec::new(), async move {
             // If the opening is still under way, it gets its record in first.
             let _not_opening = scm.0.allocating.lock().await;
             if scm.0.group.local().get(&CONTAINERS, number_key(id.0))?.is_none() {

@@ -86,14 +86,15 @@ async fn restore(cluster: &Cluster, path: &Path) -> anyhow::Result<Value> {
     let contents = backup_file::read_contents(&mut source)
         .with_context(|| format!("{} is not a metadata backup", path.display()))?;
     let scm_is_lost = cluster.has_lost_state(Role::Scm).await;
-    let restores_om = !scm_is_lost || cluster.has_lost_state(Role::Om).await;
+    // An earlier restore may have stopped after it had restored SCM, and before it had recovered it.
+    let needs_recovery = scm_is_lost || !cluster.scm().overview().await?.recovery_cause.is_empty();
+    // If neither group needs anything, OM's refusal tells the user so.
+    let restores_om = !needs_recovery || cluster.has_lost_state(Role::Om).await;
     if contents.has_scm && scm_is_lost {
         source = send(cluster, Role::Scm, &contents.header, source).await?;
     } else if contents.has_scm {
         while !backup_file::read_piece(&mut source, Role::Scm).context("cannot use the backup")?.is_empty() {}
     }
-    // An earlier restore may have stopped between these two steps.
-    let needs_recovery = scm_is_lost || !cluster.scm().overview().await?.recovery_cause.is_empty();
     let mut recovery = if needs_recovery { Some(cluster.recover_scm().await?) } else { None };
     if restores_om {
         send(cluster, Role::Om, &contents.header, source).await?;

@@ -1,11 +1,13 @@
 //! When a container or a replica may be erased. Each answer rests on tombstones that were seen, and never on a disk or a
 //! report that is missing.
 
+use std::collections::BTreeMap;
+
 use ozone_core::ids::NodeId;
 use ozone_core::version::Feature;
 use ozone_proto::{ContainerRecord, ContainerState, NodeHealth, ReplicaState};
 
-use super::{Situation, Step, some_of};
+use super::{Situation, Step};
 use crate::fleet::{Datanode, Fleet, Holder};
 
 /// How a batch of a container's queued block deletions is carried out.
@@ -80,7 +82,9 @@ impl Situation<'_> {
                 Feature::SCM_RECOVERY.is_on(self.apparent).then_some(Step::Revive(holder.node.id())),
             );
         }
-        let mut steps = Vec::from_iter(some_of(self.sealed().filter(is_garbage)).map(Step::DeleteReplicas));
+        let with_root = |holder: &Holder<'_>| (holder.node.id(), holder.report.checksum.clone());
+        let roots: BTreeMap<_, _> = self.sealed().filter(is_garbage).map(with_root).collect();
+        let mut steps = Vec::from_iter((!roots.is_empty()).then_some(Step::DeleteReplicas(roots)));
         if self.container.state() == ContainerState::Deleting && !self.holders.iter().any(Holder::counts) {
             steps.push(Step::Advance(ContainerState::Deleted, Vec::new()));
         }

@@ -5,14 +5,16 @@ mod deletion;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
+
 pub use deletion::plan_block_deletion;
 use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
 use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, ReplicaState};
 
-use crate::fleet::{Datanode, Fleet, Holder, covered, has_lost_a_stripe};
+use crate::fleet::{Fleet, Holder, covered, has_lost_a_stripe};
 use crate::layout::may_have_missed;
-use crate::recovery::UNKNOWN_WRITER;
+use crate::recovery::may_have_written;
 use crate::stopping::stays_readable;
 
 /// A container that opened short of replicas or zones is closed to gain them, but not so soon that a node which only
@@ -46,7 +48,8 @@ pub enum Step {
         surplus: NodeId,
         witness: NodeId,
     },
-    DeleteReplicas(Vec<NodeId>),
+    /// Erases the replica on each node, if it still has the root that was found to hold only deleted blocks.
+    DeleteReplicas(BTreeMap<NodeId, Vec<u8>>),
     /// Takes a deleted container back, because this node has a replica with blocks that may be alive.
     Revive(NodeId),
 }
@@ -176,11 +179,8 @@ impl<'a> Situation<'a> {
     /// The root of all that is left, if too many writers have lost their replicas for a covering root ever to be found.
     /// A dead writer is waited for, as it may come back.
     fn remaining_root(&self) -> Option<&'a Vec<u8>> {
-        let writers = &self.container.writers;
         let left = self.holders.iter().filter(|holder| holder.wrote(self.container)).count();
-        let may_have_written = |node: &&Datanode| writers.contains(&node.address.id);
-        let is_awaited = self.fleet.nodes().filter(may_have_written).any(|node| !node.reported)
-            || (writers.contains(&UNKNOWN_WRITER) && self.fleet.unreported().next().is_some());
+        let is_awaited = self.fleet.nodes().any(|node| !node.reported && may_have_written(self.container, node));
         let first = self.holders.first()?;
         let agree = self.holders.iter().all(|holder| holder.is_sound() && holder.matches(first));
         (left <= may_have_missed(self.container) && !is_awaited && agree).then_some(&first.report.checksum)

@@ -4,6 +4,7 @@ use ozone_proto::{Duty, DutyRecord, ErasureCode, NodeHealth, ReplicaReport};
 use super::*;
 use crate::fleet::Datanode;
 use crate::placement::tests::nodes;
+use crate::recovery::UNKNOWN_WRITER;
 
 /// A container that nodes 0, 1 and 2 wrote at quorum 2, with the root `a` if it is closed.
 ///
@@ -120,6 +121,10 @@ fn advance(state: ContainerState, root: &str) -> Step {
     Step::Advance(state, root.into())
 }
 
+fn erase(nodes: &[u64], root: &str) -> Step {
+    Step::DeleteReplicas(nodes.iter().map(|node| (NodeId(*node), root.into())).collect())
+}
+
 fn check(table: Vec<(ContainerState, &'static str, Vec<Step>)>) {
     for (state, replicas, steps) in table {
         assert_eq!(case(state, replicas).decide().steps, steps, "{state:?} with {replicas}");
@@ -225,9 +230,9 @@ fn only_a_closed_container_that_is_surely_empty_goes_away() {
         (Closed, "Cae Cae Qb", vec![Step::Reconcile]),
         (Closed, "Cas Cas Qbe", vec![]),
         (QuasiClosed, "Qae O-s O-s", vec![]),
-        (Deleting, "Cae Cae Cas", vec![Step::DeleteReplicas(ids(&[0, 1]))]),
+        (Deleting, "Cae Cae Cas", vec![erase(&[0, 1], "a")]),
         (Deleting, "- - Cad", vec![advance(Deleted, "")]),
-        (Deleted, "- - Ca", vec![Step::DeleteReplicas(ids(&[2]))]),
+        (Deleted, "- - Ca", vec![erase(&[2], "a")]),
     ]);
     for state in [Open, Closed] {
         let replicas = if state == Open { "O O O" } else { "Ca Cat Ca" };
@@ -238,7 +243,7 @@ fn only_a_closed_container_that_is_surely_empty_goes_away() {
 #[test]
 fn a_replica_of_a_deleted_container_is_erased_only_if_all_of_its_blocks_are_known_to_be_deleted() {
     check(vec![
-        (Deleted, "- - Qbe", vec![Step::DeleteReplicas(ids(&[2]))]),
+        (Deleted, "- - Qbe", vec![erase(&[2], "b")]),
         (Deleted, "- - Qb", vec![Step::Revive(NodeId(2))]),
         (Deleted, "- - Ube", vec![]),
         (Deleting, "Cae Cae Cb", vec![Step::Revive(NodeId(2))]),
@@ -286,6 +291,20 @@ fn a_leaving_node_is_spared_only_when_a_full_set_that_stays_has_all_that_it_has(
             |situation: &Situation<'_>| crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
         assert_eq!(case(Closed, replicas).judge(judge), spared, "{replicas}");
     }
+}
+
+#[test]
+fn a_dead_node_that_never_reported_may_be_one_of_a_rebuilt_containers_unknown_writers() {
+    let rebuilt = |has_reported| {
+        let mut case = case(QuasiClosed, "--d Qa Qac Qac");
+        case.container.writers = vec![1, UNKNOWN_WRITER, UNKNOWN_WRITER];
+        case.nodes[0].reported = has_reported;
+        case
+    };
+    let can_spare =
+        |situation: &Situation<'_>| crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
+    assert_eq!((rebuilt(false).decide().steps, rebuilt(false).judge(can_spare)), (vec![], false));
+    assert_eq!((rebuilt(true).decide().steps, rebuilt(true).judge(can_spare)), (vec![advance(Closed, "a")], true));
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use futures::future::join_all;
 use ozone_client::{Cluster, require_software};
 use ozone_consensus::apparent_version;
+use ozone_core::clock::now_ms;
 use ozone_core::ids::ContainerId;
 use ozone_core::limits::LEASE_IDS;
 use ozone_core::node::blocking;
@@ -21,7 +22,9 @@ use ozone_proto::{
     NodeHealth, OmKnowledge, Reason, Recovery, Refusal, UsedIds,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
-pub use records::{UNKNOWN_WRITER, rebuilt_record};
+#[cfg(test)]
+pub use records::UNKNOWN_WRITER;
+pub use records::{may_have_written, rebuilt_record};
 
 use crate::Scm;
 use crate::fleet::{Datanode, Fleet};
@@ -30,12 +33,25 @@ use crate::machine::{self, CONTAINERS, DATANODES};
 /// A datanode that is not heard from may know of higher ids than all the others, so this many are left unused.
 const CONTAINER_IDS_SKIPPED: u64 = 1_000_000;
 const BLOCK_IDS_SKIPPED: u64 = (1 << 24) * LEASE_IDS as u64;
+/// A cluster uses fewer ids than this, on average.
+const CONTAINER_IDS_A_SECOND: u64 = 16;
+const BLOCK_IDS_A_SECOND: u64 = 1024 * LEASE_IDS as u64;
 const RECORDS_A_COMMAND: usize = 1000;
 const ASK_LIMIT: Duration = Duration::from_secs(60);
 const POLL_PAUSE: Duration = Duration::from_millis(100);
 
 fn is_unheard(node: &&Datanode) -> bool {
     !node.reported && node.duty.duty() != Duty::Decommissioned
+}
+
+/// The ids above which new ones start. An earlier recovery may have skipped from the same ids, and only the silent
+/// datanodes may know of it. The clock puts this recovery's ids above that one's.
+fn resume_above(used: UsedIds, now_ms: u64) -> UsedIds {
+    let seconds = now_ms / 1000;
+    UsedIds {
+        container: used.container.saturating_add(CONTAINER_IDS_SKIPPED).max(seconds * CONTAINER_IDS_A_SECOND),
+        block: used.block.saturating_add(BLOCK_IDS_SKIPPED).max(seconds * BLOCK_IDS_A_SECOND),
+    }
 }
 
 impl Scm {
@@ -200,10 +216,7 @@ impl Scm {
         let used = self.0.roster.lock().used_ids;
         let container = used.container.max(machine::last_container_id(database)?);
         let block = used.block.max(machine::next_block_id(database)?);
-        let resume_above = UsedIds {
-            container: container.saturating_add(CONTAINER_IDS_SKIPPED),
-            block: block.saturating_add(BLOCK_IDS_SKIPPED),
-        };
+        let resume_above = resume_above(UsedIds { container, block }, now_ms());
         tracing::info!(container = resume_above.container, block = resume_above.block, "recovered; ids resume above");
         self.propose::<Empty>(Command::FinishRecovery(resume_above)).await.map(drop)
     }
@@ -212,4 +225,28 @@ impl Scm {
 fn count_live(database: &Database) -> Result<u64, TableError> {
     let mut records = database.scan(&CONTAINERS, [])?.values();
     records.try_fold(0, |count, record| Ok(count + u64::from(record?.state() < ContainerState::Deleting)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW_MS: u64 = 1_800_000_000_000;
+
+    #[test]
+    fn a_second_recovery_from_the_same_backup_resumes_above_the_ids_that_followed_the_first() {
+        let backup = UsedIds { container: 5, block: 9000 };
+        let first = resume_above(backup, NOW_MS);
+        let an_hour_later = resume_above(backup, NOW_MS + 3_600_000);
+        assert!(an_hour_later.container > first.container + 10_000);
+        assert!(an_hour_later.block > first.block + 1_000_000_000);
+    }
+
+    #[test]
+    fn ids_are_skipped_whatever_the_clock_says() {
+        let used = resume_above(UsedIds::default(), NOW_MS);
+        let skipped =
+            UsedIds { container: used.container + CONTAINER_IDS_SKIPPED, block: used.block + BLOCK_IDS_SKIPPED };
+        assert_eq!(resume_above(used, 0), skipped);
+    }
 }

@@ -1,16 +1,26 @@
 //! Makes a container's record from its replicas, for one whose record was lost or says that it is deleted.
 
 use ozone_core::ids::ContainerId;
-use ozone_proto::{ContainerRecord, ContainerState, ReplicaState};
+use ozone_proto::{ContainerRecord, ContainerState, Duty, ReplicaState};
 
-use crate::fleet::Holder;
+use crate::fleet::{Datanode, Holder};
 use crate::layout::Layout;
 
 /// Stands for a writer whose replica has not turned up. Without it, too few writers would seem to be all of them.
 pub const UNKNOWN_WRITER: u64 = u64::MAX;
+/// The most that `scm.replication-factor` allows.
+const MAX_COPIES: usize = 3;
+
+/// Any datanode may be an unknown writer, unless its decommission has shown that the others have all of its data.
+pub fn may_have_written(container: &ContainerRecord, node: &Datanode) -> bool {
+    container.writers.contains(&node.address.id)
+        || (container.writers.contains(&UNKNOWN_WRITER) && node.duty.duty() != Duty::Decommissioned)
+}
 
 /// The container takes no more writes. It counts as CLOSED only if an earlier SCM has told a replica so.
 pub fn rebuilt_record(id: ContainerId, layout: Layout, holders: &[Holder<'_>]) -> ContainerRecord {
+    // The setting may have been lowered since the container was opened, and its other copies are not surplus.
+    let layout = Layout::new(layout.code, layout.replicas.max(holders.len().min(MAX_COPIES)));
     let closed = holders.iter().find(|holder| holder.report.state() == ReplicaState::Closed);
     let known = holders.iter().filter(|holder| holder.report.took_writes);
     let (mut writers, mut indexes): (Vec<_>, Vec<_>) =
@@ -28,5 +38,25 @@ pub fn rebuilt_record(id: ContainerId, layout: Layout, holders: &[Holder<'_>]) -
         code: layout.code.into(),
         rebuilt: true,
         ..ContainerRecord::default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_core::ids::NodeId;
+    use ozone_proto::{ErasureCode, ReplicaReport};
+
+    use super::*;
+    use crate::fleet::Fleet;
+    use crate::placement::tests::nodes;
+
+    #[test]
+    fn a_rebuilt_container_keeps_its_copies_when_the_setting_asks_for_fewer() {
+        let fleet = Fleet::new(nodes(&["/0", "/1", "/2", "/3"]));
+        for (setting, found, expected) in [(1, 3, 3), (1, 1, 1), (3, 1, 3), (3, 4, 3)] {
+            let holders = fleet.holders((0..found).map(|node| (NodeId(node), ReplicaReport::default())).collect());
+            let record = rebuilt_record(ContainerId(1), Layout::new(ErasureCode::None, setting), &holders);
+            assert_eq!(record.replication_factor, expected, "{found} copies, with the setting at {setting}");
+        }
     }
 }

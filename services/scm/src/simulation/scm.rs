@@ -286,8 +286,9 @@ impl Scm {
                 }
                 to_each(&everyone, &|_| Action::DeleteBlocks { blocks, mark_absent: plan.mark_absent })
             }
-            Step::DeleteReplicas(nodes) => {
-                to_each(nodes, &|it| Action::DeleteReplica { root: it.report.checksum.clone(), trim_started: None })
+            Step::DeleteReplicas(roots) => {
+                let delete = |root: &[u8]| Action::DeleteReplica { root: root.to_vec(), trim_started: None };
+                roots.iter().map(|(node, root)| (*node, delete(root))).collect()
             }
             Step::Trim { surplus, witness } => {
                 sequel = Sequel::Trim { surplus: *surplus, started: round };
