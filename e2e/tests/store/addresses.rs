@@ -25,8 +25,8 @@ async fn only_a_server_can_advertise_and_a_gateway_tries_only_what_was_advertise
     assert_eq!(advertise(Role::Datanode, &datanode).await, None);
 
     let ask = async || cluster.ops("s3g-0", &format!("/reach/{datanode},{unlisted}")).await;
-    // The datanode itself advertises nothing, so the gateway does not take it for the node that was announced.
-    let tried = format!(r#""{datanode}":{{"error":"127.0.0.1 now belongs to another node"}}"#);
+    // The datanode itself advertises nothing, like one that was rolled back. It is where its address leads, so it passes.
+    let tried = format!(r#""{datanode}":{{"ip":"127.0.0.1"}}"#);
     let answer = until("the gateway has tried the datanode", ask, |answer| answer.contains(&tried)).await;
     assert!(answer.contains(&format!(r#""{unlisted}":{{"error":"SCM has given no"#)), "{answer}");
     assert_eq!(stranger.incoming().map_while(Result::ok).count(), 0);

@@ -97,8 +97,8 @@ impl Dialer {
     /// DNS is out of date just after a move, and the book is after a rollback to a release that does not advertise.
     /// An old IP address may be another node's by now, so the node at the other end is asked who it is.
     async fn race(&self, learned: IpAddr) -> io::Result<(Stream, SocketAddr)> {
-        let mut by_book = pin!(self.open_checked(TcpStream::connect((learned, self.port()?)), true));
-        let by_dns = pin!(self.open_checked(self.connect_by_dns_except(learned), false));
+        let mut by_book = pin!(self.open_checked(TcpStream::connect((learned, self.port()?)), false));
+        let by_dns = pin!(self.open_checked(self.connect_by_dns_except(learned), true));
         let finished = match timeout(HEAD_START, &mut by_book).await {
             Ok(outcome) => Either::Left((outcome, by_dns)),
             Err(_) => select(by_book, by_dns).await,
@@ -117,18 +117,28 @@ impl Dialer {
         TcpStream::connect(&others[..]).await
     }
 
-    /// Unless `must_advertise`, a node that does not say who it is passes.
+    /// A node that does not say who it is passes only if DNS gives its IP address. A node that was rolled back may have
+    /// kept the one that it advertised, and nothing takes that out of the book.
     async fn open_checked(
         &self,
         connecting: impl Future<Output = io::Result<TcpStream>>,
-        must_advertise: bool,
+        is_from_dns: bool,
     ) -> io::Result<(Stream, SocketAddr)> {
         let (stream, peer) = self.open(connecting).await?;
         let found = self.identify(peer).await?;
-        if found.as_ref().map_or(!must_advertise, |found| *found == self.address) {
+        let is_the_node = match &found {
+            Some(found) => *found == self.address,
+            None => is_from_dns || self.resolves_to(peer.ip()).await,
+        };
+        if is_the_node {
             return Ok((stream, peer));
         }
         Err(io::Error::other(format!("{} now belongs to {}", peer.ip(), found.as_deref().unwrap_or("another node"))))
+    }
+
+    async fn resolves_to(&self, ip: IpAddr) -> bool {
+        let Ok(Ok(mut found)) = timeout(CONNECT_LIMIT, lookup_host(&self.address)).await else { return false };
+        found.any(|found| found.ip() == ip)
     }
 
     /// The address that the node at `peer` advertises, if it advertises one.

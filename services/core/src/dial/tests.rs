@@ -98,6 +98,14 @@ async fn dns_finds_a_node_that_no_longer_advertises_while_its_learned_address_st
 }
 
 #[tokio::test]
+async fn a_node_that_no_longer_advertises_is_reached_at_the_ip_address_that_it_has_kept() {
+    let mut network = Network::new().await;
+    network.start(1, None);
+    network.learn(1);
+    assert_eq!(network.dial().await, Ok(host(1)));
+}
+
+#[tokio::test]
 async fn a_pinned_address_is_used_without_a_question() {
     let mut network = Network::new().await;
     network.start(2, None);
