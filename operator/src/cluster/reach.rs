@@ -13,6 +13,7 @@ use ozone_core::addresses::{MAX_REACH_ADDRESSES, Reach};
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 
+use super::manifests::revision;
 use super::ops_port::{self, Answer};
 use super::pods::PodView;
 use crate::names::{OPS_PORT, Role};
@@ -65,8 +66,8 @@ pub async fn unreached(
     }))
     .await;
 
-    let callers: Vec<_> = pods.iter().filter(|pod| is_caller(pod, store)).collect();
-    let is_asked = |pod: &&PodView| is_caller(pod, store) || new.iter().any(|new| new.pod.name == pod.name);
+    let callers: Vec<_> = pods.iter().filter(|pod| is_caller(cluster, pod, store)).collect();
+    let is_asked = |pod: &&PodView| is_caller(cluster, pod, store) || new.iter().any(|new| new.pod.name == pod.name);
     let path = format!("/reach/{}", new.iter().map(|new| new.address.as_str()).collect::<Vec<_>>().join(","));
     let answers = ops_port::ask_each(pods.iter().filter(is_asked), &path).await;
     let reports = answers.into_iter().filter_map(|(name, answer)| Some((name, report(answer)?))).collect();
@@ -81,10 +82,14 @@ async fn resolves_to(address: &str, pod: &PodView) -> bool {
     found.any(|found| Some(found.ip()) == pod.address)
 }
 
-/// Whether S3 requests depend on the calls that this pod makes.
-fn is_caller(pod: &PodView, store: Option<&ClusterStatus>) -> bool {
+/// Whether a rollout waits for this pod to reach the new ones. It does if S3 requests depend on the pod's calls.
+pub(super) fn is_caller(cluster: &OzoneCluster, pod: &PodView, store: Option<&ClusterStatus>) -> bool {
+    // A pod that a change has cut off may never answer, and must not hold up the rollout that takes the change back.
+    let is_given_up = cluster.status.iter().flat_map(|status| &status.rollout).any(|record| {
+        record.restarting.contains(&pod.name) && pod.revision != revision(cluster, pod.role, &record.target.image)
+    });
     let is_up = || store.is_none_or(|store| store.nodes.iter().any(|node| node.name == pod.name && node.up));
-    pod.ready && pod.role != Role::Recon && (pod.role != Role::Datanode || is_up())
+    pod.ready && !is_given_up && pod.role != Role::Recon && (pod.role != Role::Datanode || is_up())
 }
 
 fn report(answer: Answer) -> Option<Report> {

@@ -5,6 +5,7 @@ use serde_json::json;
 
 use super::NOTHING;
 use super::world::World;
+use crate::cluster::reach::is_caller;
 use crate::conditions;
 use crate::names::Role;
 
@@ -390,6 +391,23 @@ fn a_change_that_put_a_pod_out_of_reach_can_be_taken_back_and_that_pod_is_the_fi
     assert_eq!(world.run(), "scm-0 scm-2 scm-1 recon-0 dn-1");
     world.observed.unreached.clear();
     assert_eq!(world.run(), "dn-0");
+}
+
+#[test]
+fn a_pod_that_a_change_has_cut_off_is_not_asked_about_the_pods_that_take_the_change_back() {
+    let is_asked = |world: &mut World, name: &str| {
+        let pod = world.pod(name).clone();
+        is_caller(&world.cluster, &pod, world.observed.store.as_ref().ok())
+    };
+    let mut world = World::settled();
+    world.cluster.spec.settings.insert("scm.auto-reconcile".to_owned(), "false".to_owned());
+    assert!(world.run_until(|log| log.len() == 6).ends_with("dn-0 dn-1"));
+    put_out_of_reach(&mut world, "datanode-1");
+    assert_eq!(world.run(), "");
+    assert!(is_asked(&mut world, "datanode-1"));
+    world.cluster.spec.settings.clear();
+    assert_eq!(world.run_until(|log| !log.is_empty()), "scm-0");
+    assert_eq!(["datanode-0", "datanode-1", "scm-0"].map(|name| is_asked(&mut world, name)), [true, false, true]);
 }
 
 #[test]
