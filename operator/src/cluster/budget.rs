@@ -1,7 +1,7 @@
 //! Decides how many of a role's pods a drain may evict now.
 
 use ozone_client::ClusterStatus;
-use ozone_proto::Duty;
+use ozone_proto::{DiskLevel, Duty};
 
 use super::manifests::{Budget, Kind};
 use super::observe::Observed;
@@ -16,8 +16,7 @@ pub fn budget(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, ro
         (Role::Gateway | Role::Recon, _) => 1,
         // Or a drain and the rollout could each stop a pod at the same moment.
         _ if is_rolling && observed.pods(role).next().is_some() => 0,
-        // A member is ready only while it is caught up. Even the only one may go, or a drain would never end.
-        (Role::Scm | Role::Om, _) => (usize::from(cluster.spec.replicas(role)).saturating_sub(1) / 2).max(1),
+        (Role::Scm | Role::Om, _) => spare_members(cluster, observed, role),
         // Zero while one is down, so that it counts again only once the store has taken stock.
         (Role::Datanode, Ok(store)) if store.overview.is_some() => {
             datanodes_not_missed(cluster, observed, store).map_or(0, |not_missed| not_missed + 1)
@@ -32,15 +31,36 @@ pub fn budget(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, ro
     Budget { max_unavailable, exempt }
 }
 
+/// A member is ready only while it is caught up, so Kubernetes itself counts those that are behind.
+fn spare_members(cluster: &OzoneCluster, observed: &Observed, role: Role) -> usize {
+    // Even the only member may go, or a drain would never end.
+    let spare = (usize::from(cluster.spec.replicas(role)).saturating_sub(1) / 2).max(1);
+    let nodes = observed.store.iter().flat_map(|store| &store.nodes);
+    let ready = nodes.filter(|node| node.role == role.in_store() && node.caught_up);
+    let disks = ready.filter_map(|node| Some(node.member.as_ref()?.health.as_ref()?.disk_level()));
+    let full = disks.filter(|level| *level >= DiskLevel::Full).count();
+    // Writes need a majority with room. If there is none, an eviction makes nothing worse.
+    let takes_writes = 2 * full < cluster.spec.replicas(role).into();
+    if takes_writes { spare.saturating_sub(full) } else { spare }
+}
+
 /// How many datanodes' pods are down at no cost. `None` if the store cannot do without one more.
 fn datanodes_not_missed(cluster: &OzoneCluster, observed: &Observed, store: &ClusterStatus) -> Option<usize> {
-    let (counts, factor) = (store.containers, store.overview.as_ref()?.replication_factor as usize);
+    let overview = store.overview.as_ref()?;
+    let (counts, factor) = (store.containers, overview.replication_factor as usize);
+    // A datanode whose volumes have all failed or stalled is still up and ready.
+    let has_working_volume = |name: &str| {
+        let node = overview.datanodes.iter().find(|node| node.name() == name);
+        node.is_some_and(|node| node.volumes.iter().any(|volume| !volume.failed))
+    };
     let (mut not_missed, mut taking_writes) = (0, 0);
     for ordinal in 0..cluster.spec.datanodes.replicas {
         let name = cluster.names().pod(Role::Datanode, ordinal);
         let is_ready = observed.pods(Role::Datanode).any(|pod| pod.name == name && pod.ready);
         match store.nodes.iter().find(|node| node.name == name) {
-            Some(node) if node.up && is_ready => taking_writes += usize::from(!node.duty.duty().is_leaving()),
+            Some(node) if node.up && is_ready => {
+                taking_writes += usize::from(!node.duty.duty().is_leaving() && has_working_volume(&name))
+            }
             Some(node) if !node.dead => return None,
             Some(node) if node.duty.duty() != Duty::Decommissioned && counts.under_replicated > 0 => return None,
             _ => not_missed += usize::from(!is_ready),

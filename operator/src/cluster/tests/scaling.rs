@@ -1,7 +1,8 @@
 //! When pods and claims may go, by scaling or by eviction.
 
 use ozone_proto::{
-    DatanodeAddress, DatanodeRecord, DatanodeStatus, Duty, DutyRecord, Member, MemberStatus, ScmOverview,
+    DatanodeAddress, DatanodeRecord, DatanodeStatus, DiskLevel, Duty, DutyRecord, Member, MemberHealth, MemberStatus,
+    ScmOverview, VolumeReport,
 };
 
 use super::world::World;
@@ -23,7 +24,13 @@ fn with_datanodes(duties: &[Duty]) -> World {
         let record =
             DatanodeRecord { node: Some(DatanodeAddress { name, ..Default::default() }), host, zone: String::new() };
         let duty = DutyRecord { duty: (*duty).into(), by_operator: true, ..DutyRecord::default() };
-        datanodes.push(DatanodeStatus { datanode: Some(record), duty: Some(duty), ..DatanodeStatus::default() });
+        let volumes = vec![VolumeReport::default()];
+        datanodes.push(DatanodeStatus {
+            datanode: Some(record),
+            duty: Some(duty),
+            volumes,
+            ..DatanodeStatus::default()
+        });
     }
     world.store().overview = Some(ScmOverview { datanodes, replication_factor: 3, ..ScmOverview::default() });
     world
@@ -114,4 +121,30 @@ fn a_drain_may_take_a_datanode_only_while_the_store_can_do_without_one_more() {
     assert_eq!(allowed(&world), 2);
     world.store().containers.under_replicated = 1;
     assert_eq!(allowed(&world), 0);
+}
+
+#[test]
+fn a_datanode_without_a_working_volume_does_not_count_towards_the_writes_that_a_drain_must_leave() {
+    for (datanodes, allowed) in [(3, 0), (4, 1)] {
+        let mut world = with_datanodes(&vec![Duty::InService; datanodes]);
+        world.store().overview.as_mut().unwrap().datanodes[0].volumes[0].failed = true;
+        let budget = budget(&world.cluster, &world.observed, &world.decide(), Role::Datanode);
+        assert_eq!(budget.max_unavailable, allowed, "{datanodes}");
+    }
+}
+
+#[test]
+fn a_drain_leaves_a_majority_with_room_on_disk_unless_writes_are_refused_already() {
+    for (members, full, allowed) in [(3, 0, 1), (3, 1, 0), (3, 2, 1), (5, 1, 1), (5, 2, 0), (5, 3, 2), (1, 1, 1)] {
+        let mut world = World::new();
+        world.cluster.spec.om.replicas = members;
+        world.pass();
+        world.run();
+        for node in world.store().nodes.iter_mut().filter(|node| node.role == ozone_proto::Role::Om).take(full) {
+            let health = Some(MemberHealth { disk_level: DiskLevel::Full.into(), ..MemberHealth::default() });
+            (node.caught_up, node.member) = (true, Some(MemberStatus { health, ..MemberStatus::default() }));
+        }
+        let budget = budget(&world.cluster, &world.observed, &world.decide(), Role::Om);
+        assert_eq!(budget.max_unavailable, allowed, "{full} of {members}");
+    }
 }
