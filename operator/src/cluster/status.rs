@@ -16,6 +16,8 @@ use crate::resources::{HEALTHY, LOW_SPACE, OzoneCluster, OzoneClusterStatus, REA
 
 /// The reason of a cluster that has never been Ready.
 const STARTING: &str = "Starting";
+/// The reason of a store that is healthy, and will not stay so if nothing is done.
+const WARNING: &str = "Warning";
 const MAX_PODS_NAMED: usize = 12;
 
 type Verdict = (Option<bool>, Cause);
@@ -66,8 +68,9 @@ pub fn status(
         .map(|(kind, (holds, cause))| baseline.condition(kind, holds, cause))
         .into();
     let counts = |role: Role| format!("{}/{}", observed.ready_pods(cluster, role), cluster.spec.replicas(role));
+    let worst = conditions.iter().find(|held| is_bad(held)).or(conditions.iter().find(|held| held.reason == WARNING));
     OzoneClusterStatus {
-        summary: Some(conditions.iter().find(|held| is_bad(held)).map_or(HEALTHY, |held| &held.reason).to_owned()),
+        summary: Some(worst.map_or(HEALTHY, |held| &held.reason).to_owned()),
         conditions,
         observed_generation: cluster.metadata.generation,
         cluster_id: identity.map(|identity| identity.cluster_id).or(previous.cluster_id),
@@ -101,7 +104,7 @@ fn full_percent(capacity: Capacity) -> Option<u8> {
 
 pub fn is_alarming(condition: &Condition) -> bool {
     let routine = [STARTING, ROLLING_OUT, PAUSED, CHECKING_IMAGE, QUEUED, SCALING, EXPANDING, MARKING, ROTATING];
-    is_bad(condition) && !routine.contains(&condition.reason.as_str())
+    condition.reason == WARNING || (is_bad(condition) && !routine.contains(&condition.reason.as_str()))
 }
 
 fn is_bad(condition: &Condition) -> bool {
@@ -169,7 +172,8 @@ fn store_verdicts(observed: &Observed, starting: bool) -> (Verdict, Verdict) {
         Ok(store) => store,
     };
     let health = match store.healthy {
-        true => Cause::new("NoProblems", "The store reports no problem"),
+        true if store.warnings.is_empty() => Cause::new("NoProblems", "The store reports no problem"),
+        true => Cause::new(WARNING, Vec::from_iter(store.warnings.iter().map(|warning| &*warning.text)).join("; ")),
         false => Cause::new("Degraded", store.problems_text()),
     };
     let space = match store.capacity.low_space {

@@ -1,6 +1,6 @@
 //! Making a cluster, keeping it as its spec says, and reporting on it.
 
-use ozone_client::Capacity;
+use ozone_client::{Capacity, Problem};
 use ozone_proto::TransferProgress;
 use serde_json::json;
 
@@ -8,6 +8,8 @@ use super::NOTHING;
 use super::world::World;
 use crate::cluster::manifests::{self, Kind};
 use crate::cluster::plan::Step;
+use crate::cluster::status::is_alarming;
+use crate::conditions;
 use crate::identity::RECON_TOKEN;
 use crate::names::Role;
 use crate::resources::DeletionPolicy;
@@ -54,6 +56,20 @@ fn low_space_is_a_warning_beside_ready() {
     assert_eq!([world.condition("LowSpace"), world.condition("Ready")], ["True NearlyFull", "True Serving"]);
     let status = world.cluster.status.unwrap();
     assert_eq!((status.summary.as_deref(), status.full_percent), (Some("NearlyFull"), Some(90)));
+}
+
+#[test]
+fn a_warning_of_the_store_shows_in_the_status_and_hides_nothing_worse() {
+    let mut world = World::settled();
+    let text = "the disk of demo-om-0 is low on space";
+    world.store().warnings.push(Problem { text: text.to_owned(), next_step: "" });
+    assert_eq!([world.condition("Healthy"), world.condition("Ready")], ["True Warning", "True Serving"]);
+    let status = world.status();
+    let healthy = conditions::find(&status.conditions, "Healthy").unwrap();
+    assert!(healthy.message == text && is_alarming(healthy), "{healthy:?}");
+    assert_eq!(status.summary.as_deref(), Some("Warning"));
+    world.cluster.spec.settings.insert("scm.auto-reconcile".to_owned(), "false".to_owned());
+    assert_eq!(world.status().summary.as_deref(), Some("RollingOut"));
 }
 
 #[test]
