@@ -19,6 +19,10 @@ impl Catalog {
         self.0.get(&id)?.first()
     }
 
+    pub fn spares_of(&self, id: ContainerId) -> &[Arc<Replica>] {
+        self.0.get(&id).and_then(|replicas| replicas.get(1..)).unwrap_or_default()
+    }
+
     pub fn served(&self) -> impl Iterator<Item = &Arc<Replica>> {
         self.0.values().filter_map(|replicas| replicas.first())
     }

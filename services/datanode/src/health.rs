@@ -26,6 +26,8 @@ const MAX_REBUILDS: u32 = 3;
 enum Outage {
     Broken(io::Error),
     DamagedIndex(String),
+    /// A disk quota has refused a write of the index, which takes no more until it is opened again.
+    StoppedIndex,
     /// It has been stalled for as long as it takes a silent datanode to count as dead.
     Hung,
 }
@@ -70,6 +72,7 @@ impl Datanode {
                     (format!("its index is damaged again: {why}"), false)
                 }
                 Outage::DamagedIndex(why) => (format!("its index is being rebuilt, because {why}"), true),
+                Outage::StoppedIndex => ("its index is being opened again after a quota stopped it".to_owned(), true),
                 Outage::Hung => {
                     ("its disk has not answered for so long that its replicas count as lost".to_owned(), true)
                 }
@@ -122,8 +125,9 @@ impl Datanode {
             }
             match probed {
                 Ok(()) => failures = 0,
-                Err(error) if failures + 1 == FAILED_PROBES => return Outage::Broken(error),
-                Err(_) => failures += 1,
+                Err(_) if failures + 1 < FAILED_PROBES => failures += 1,
+                Err(error) if error.kind() == io::ErrorKind::QuotaExceeded => return Outage::StoppedIndex,
+                Err(error) => return Outage::Broken(error),
             }
         }
     }

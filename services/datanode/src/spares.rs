@@ -1,10 +1,11 @@
 //! Keeps the replica that is served level with a spare on another volume, so that the spare hides nothing.
 
 use std::collections::HashMap;
+use std::io;
 use std::sync::Arc;
 
 use ozone_core::telemetry::set_gauge;
-use ozone_proto::{ChunkData, ChunkId, Refusal};
+use ozone_proto::{ChunkData, ChunkId, FailureCause, Reason, Refusal};
 
 use crate::Datanode;
 use crate::reconcile::{Peer, reconcile};
@@ -35,8 +36,17 @@ impl Peer for Arc<Replica> {
     }
 }
 
+/// Gives the spare the tombstones of a replica that is about to be erased. Once the spare has taken over, its deleted
+/// blocks would otherwise count as live, and there may be no other replica left to say that they are not.
+pub fn pass_on_tombstones(served: &Replica, spare: &Replica) -> io::Result<()> {
+    if spare.volume.threads.is_stalled() {
+        return Err(io::Error::other("its volume does not answer"));
+    }
+    spare.bury(&tree::diff(&spare.blocks()?, &[&served.blocks()?]).tombstones)
+}
+
 /// Each of the two gets the other's tombstones, and the served one gets the chunks that only the spare has whole.
-async fn level(served: &Arc<Replica>, spare: &Arc<Replica>) -> Result<(), Refusal> {
+pub async fn level(served: &Arc<Replica>, spare: &Arc<Replica>) -> Result<(), Refusal> {
     let served_blocks = served.on_disk(Replica::blocks).await.map_err(refusal)?;
     let spare_blocks = spare.on_disk(Replica::blocks).await.map_err(refusal)?;
     let for_spare = tree::diff(&spare_blocks, &[&served_blocks]);
@@ -44,7 +54,11 @@ async fn level(served: &Arc<Replica>, spare: &Arc<Replica>) -> Result<(), Refusa
     let tree::Diff { tombstones, wanted } = tree::diff(&served_blocks, &[&spare_blocks]);
     served.on_disk(move |served| served.bury(&tombstones)).await.map_err(refusal)?;
     if served.share == spare.share && wanted.iter().any(|chunk| !chunk.sources.is_empty()) {
-        reconcile(served, std::slice::from_ref(spare), NO_WITNESSES_SUFFICE).await?;
+        let outcome = reconcile(served, std::slice::from_ref(spare), NO_WITNESSES_SUFFICE).await?;
+        // These failures can pass without a change of either digest, so the pair must not count as level.
+        if matches!(outcome.cause, FailureCause::NoSpace | FailureCause::NoPeerFound) || outcome.undelivered > 0 {
+            return Err(Reason::Unavailable.because(format!("the copying ended with {}", outcome.cause.name())));
+        }
     }
     Ok(())
 }

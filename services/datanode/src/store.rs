@@ -16,6 +16,7 @@ use crate::changes::Changes;
 use crate::finalization::ApparentVersion;
 use crate::opening::{Loaded, Opened, open_all};
 use crate::replica::{Replica, refusal};
+use crate::spares::pass_on_tombstones;
 use crate::threads::give_rocksdb_threads;
 use crate::volume::{Allowance, Volume};
 
@@ -178,6 +179,13 @@ impl Store {
 
     /// With a checksum, only if the replica still has it.
     pub fn remove(&self, replica: &Replica, if_checksum: Option<&[u8]>) -> Result<(), Refusal> {
+        let spares = self.catalog.read().spares_of(replica.id).to_vec();
+        for spare in spares {
+            // A failure costs only space, and the replica may be going because its records cannot be read.
+            if let Err(error) = pass_on_tombstones(replica, &spare) {
+                tracing::warn!(container = %replica.id, %error, "cannot give a replica's tombstones to its spare");
+            }
+        }
         let destroyed = replica.destroy(if_checksum);
         // One that is half erased is no copy either. The next start finishes the job.
         if replica.gone.is_cancelled() {

@@ -103,6 +103,23 @@ fn leaf_at(block: &BlockTree, offset: u64) -> Option<&ChunkLeaf> {
     block.chunks.binary_search_by_key(&offset, |leaf| leaf.offset).ok().map(|at| &block.chunks[at])
 }
 
+fn find_block(blocks: &[BlockTree], local_id: u64) -> Option<&BlockTree> {
+    blocks.binary_search_by_key(&local_id, |block| block.local_id).ok().map(|at| &blocks[at])
+}
+
+pub fn find_leaf(blocks: &[BlockTree], local_id: u64, offset: u64) -> Option<&ChunkLeaf> {
+    leaf_at(find_block(blocks, local_id)?, offset)
+}
+
+/// Whether `later` has every chunk and every tombstone of `earlier`, as it must if both are of one replica.
+pub fn includes(later: &[BlockTree], earlier: &[BlockTree]) -> bool {
+    earlier.iter().all(|old| {
+        find_block(later, old.local_id).is_some_and(|new| {
+            (new.deleted || !old.deleted) && old.chunks.iter().all(|leaf| leaf_at(new, leaf.offset).is_some())
+        })
+    })
+}
+
 /// Whether a stripe is known never to have been acknowledged, because it missed `witnesses` of the replicas that took
 /// writes, and `lacks_too_many` cells to be decoded. Or whether a replica has found that before.
 pub fn is_void<'a>(
@@ -113,8 +130,7 @@ pub fn is_void<'a>(
 ) -> bool {
     let mut missed = 0;
     for tree in trees {
-        let block = tree.blocks.binary_search_by_key(&wanted.local_id, |block| block.local_id).ok();
-        match block.and_then(|at| leaf_at(&tree.blocks[at], wanted.leaf.offset)) {
+        match find_leaf(&tree.blocks, wanted.local_id, wanted.leaf.offset) {
             Some(ChunkLeaf { absent: true, damaged: false, .. }) => return true,
             Some(ChunkLeaf { absent: false, .. }) => {}
             _ => missed += usize::from(tree.took_writes),

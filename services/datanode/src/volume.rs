@@ -115,14 +115,23 @@ impl Volume {
         self.space.resize(&mut self.database_bytes.lock(), disk_bytes(&self.path().join(INDEX_DIR)));
     }
 
-    /// Reads from the disk and writes to it. A full volume is a healthy one.
+    /// Reads from the disk and writes to it.
     pub fn probe(&self) -> io::Result<()> {
-        let probed = self.read_and_write();
+        self.judge(self.read_and_write())
+    }
+
+    /// A full volume is a healthy one. This gives `QuotaExceeded` only if the quota has room again and the index still
+    /// refuses writes, so that it has to be opened again.
+    pub fn judge(&self, probed: io::Result<()>) -> io::Result<()> {
         let is_out_of_room = probed.as_ref().is_err_and(is_full);
         if is_out_of_room || self.space.is_over_quota() {
             self.space.test_quota()?;
         }
-        if is_out_of_room { Ok(()) } else { probed }
+        match probed {
+            Err(error) if error.kind() == io::ErrorKind::QuotaExceeded && self.space.usage().room() > 0 => Err(error),
+            _ if is_out_of_room => Ok(()),
+            probed => probed,
+        }
     }
 
     fn read_and_write(&self) -> io::Result<()> {
@@ -139,6 +148,9 @@ impl Volume {
         self.measure_database();
         let mut transaction = self.database.transaction();
         transaction.put(&PROBES, "last", &Counter { value: ozone_core::clock::now_ms() });
-        Ok(self.checked(transaction.commit_and_sync())?)
+        match self.checked(transaction.commit_and_sync()) {
+            Err(error) if error.is_over_quota() => Err(io::Error::new(io::ErrorKind::QuotaExceeded, error)),
+            written => Ok(written?),
+        }
     }
 }

@@ -29,8 +29,12 @@ pub enum TableError {
 impl TableError {
     pub fn is_out_of_space(&self) -> bool {
         // RocksDB gives no error number, only the C library's words for ENOSPC and EDQUOT.
-        let is_full = |message: &str| message.contains("No space left") || message.contains("uota exceeded");
-        matches!(self, Self::Rocks(error) if is_full(error.as_ref()))
+        matches!(self, Self::Rocks(error) if error.as_ref().contains("No space left")) || self.is_over_quota()
+    }
+
+    /// RocksDB resumes by itself after ENOSPC. After EDQUOT it refuses every write until it is opened again.
+    pub fn is_over_quota(&self) -> bool {
+        matches!(self, Self::Rocks(error) if error.as_ref().contains("uota exceeded"))
     }
 
     /// Whether the system failed a call, as for lack of a permission. That says nothing about the stored bytes.

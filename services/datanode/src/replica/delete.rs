@@ -50,6 +50,7 @@ impl Replica {
         }
         self.volume.space.spend_ballast()?;
         let (mut inner, database) = (self.lock()?, &self.volume.database);
+        self.confirm_records(&mut inner)?;
         let (mut transaction, mut changed) = (database.transaction(), inner.record.unsettled);
         let mut records = database.scan(&CHUNKS, number_key(self.id.0))?;
         for BlockTree { local_id, chunks, .. } in blocks {

@@ -64,7 +64,7 @@ impl Replica {
                 let rest = block.length - u64::from(number) * block.stripe_bytes();
                 let length = cell_bytes(block.code(), rest.min(block.stripe_bytes()) as usize) as u64;
                 let id = ChunkId { container: self.id.0, local_id: block.local_id, offset };
-                let record = self.volume.chunk(id)?;
+                let record = self.record_of(id)?;
                 let Some(record) = record.filter(|record| record.condition() != ChunkCondition::Deleted) else {
                     head.no_record.push(number);
                     continue;

@@ -1,13 +1,14 @@
 //! Works out a replica's chunk records from the records that it still has, its tree file, and its frames.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ozone_erasure::Share;
 use ozone_proto::{ChunkCondition, ChunkRecord, ContainerTree, ReplicaState};
 
 use super::delete::without_data;
-use super::search::Frame;
+use super::search::{Frame, Place};
 use super::settle::leaf;
+use crate::tree::find_leaf;
 
 /// By local id and offset.
 pub(super) type Records = BTreeMap<(u64, u64), ChunkRecord>;
@@ -27,6 +28,17 @@ pub(super) fn is_of_open_replica(tree: &ContainerTree) -> bool {
 
 fn key(frame: &Frame) -> (u64, u64) {
     (frame.id.local_id, frame.id.offset)
+}
+
+fn hash(frame: &Frame) -> Vec<u8> {
+    leaf(frame.id.offset, &frame.record).hash
+}
+
+/// The chunks for which two of these frames have different checksums. A chunk is written once, so one is not real.
+fn disputed<'a>(frames: impl Iterator<Item = &'a Frame>) -> HashSet<(u64, u64)> {
+    let mut first_hashes = HashMap::new();
+    let differs = |frame: &&Frame| *first_hashes.entry(key(frame)).or_insert_with(|| hash(frame)) != hash(frame);
+    frames.filter(differs).map(key).collect()
 }
 
 fn as_damaged(frame: &Frame) -> ChunkRecord {
@@ -61,12 +73,19 @@ fn add_unlisted(records: &mut Records, frames: &[Frame], share: Share, listed_en
         Tail::AfterCrash(indexed_end) => indexed_end.max(listed_end),
         Tail::Unknown => listed_end,
     };
+    let mut past_gap = false;
+    let disputed = disputed(frames.iter().filter(|frame| frame.place == Place::AfterGap));
     let mut broken = Vec::new();
     let mut damaged = Vec::new();
     for frame in frames {
         let follows_on = frame.record.frame_start == next;
         // What lies within another frame is the content of an object, whatever it looks like.
         if frame.record.frame_start < next || (!follows_on && tail != Tail::Unknown) {
+            continue;
+        }
+        past_gap |= !follows_on;
+        if past_gap && disputed.contains(&key(frame)) {
+            // A guess could serve one user's bytes as another's object. A peer can tell which frame is real.
             continue;
         }
         if frame.whole_as.contains(&share) {
@@ -86,10 +105,13 @@ fn add_unlisted(records: &mut Records, frames: &[Frame], share: Share, listed_en
 
 /// Points a chunk's record at this frame, if the frame has the chunk's write-time checksums.
 fn locate(records: &mut Records, frame: &Frame, share: Share) {
-    let hash = |record: &ChunkRecord| leaf(frame.id.offset, record).hash;
-    let Some(record) = records.get_mut(&key(frame)).filter(|record| hash(record) == hash(&frame.record)) else {
+    let Some(record) = records.get_mut(&key(frame)).filter(|it| leaf(frame.id.offset, it).hash == hash(frame)) else {
         return;
     };
+    // Anyone who knows a chunk's bytes can make others with the same CRC32C.
+    if record.condition() == ChunkCondition::Healthy && frame.place != Place::Certain {
+        return;
+    }
     if frame.whole_as.contains(&share) {
         *record = frame.record.clone();
     } else if record.checksums.is_empty() && record.condition() == ChunkCondition::Damaged {
@@ -103,10 +125,20 @@ pub(super) fn share_of(tree: Option<&ContainerTree>, frames: &[Frame]) -> Option
     if let Some(share) = tree.and_then(|tree| Share::new(tree.code, tree.index).ok()) {
         return Some(share);
     }
+    let may_be_real = |frame: &&Frame| match tree {
+        Some(tree) => {
+            find_leaf(&tree.blocks, frame.id.local_id, frame.id.offset).is_some_and(|it| it.hash == hash(frame))
+        }
+        None => frame.place != Place::Within,
+    };
+    // A share's votes are its certain frames. The bytes of its other frames only break a tie.
     let mut votes = BTreeMap::new();
-    let fitting = frames.iter().flat_map(|frame| &frame.whole_as);
-    for share in fitting.filter(|share| tree.is_none_or(|tree| tree.index == share.index())) {
-        votes.entry((share.code(), share.index())).or_insert((0u64, *share)).0 += 1;
+    for frame in frames.iter().filter(may_be_real) {
+        for share in frame.whole_as.iter().filter(|share| tree.is_none_or(|tree| tree.index == share.index())) {
+            let ((certain, bytes), _) = votes.entry((share.code(), share.index())).or_insert(((0u64, 0u64), *share));
+            *certain += u64::from(frame.place == Place::Certain);
+            *bytes += u64::from(frame.record.length);
+        }
     }
     // Indexes that tie have the same bytes in every stripe here, so the replica is a true one of either.
     votes.into_values().max_by_key(|(count, _)| *count).map(|(_, share)| share)

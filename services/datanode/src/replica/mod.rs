@@ -56,6 +56,8 @@ pub struct Replica {
     published: Mutex<ReplicaRecord>,
     queue: Mutex<append::Queue>,
     wants_close: AtomicBool,
+    /// False from the loading of a replica until its chunk records have been found to be complete.
+    records_confirmed: AtomicBool,
     changes: Changes,
 }
 
@@ -109,6 +111,7 @@ impl Replica {
             published: Mutex::new(record),
             queue: Mutex::default(),
             wants_close: false.into(),
+            records_confirmed: true.into(),
             changes: changes.clone(),
         };
         replica.count_space(&mut replica.inner.lock());

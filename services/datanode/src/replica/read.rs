@@ -15,7 +15,7 @@ impl Replica {
     /// A damaged chunk is served too, as its other slices may be whole.
     pub fn read(&self, id: ChunkId, range: Range<usize>) -> Result<ChunkData, Refusal> {
         let absent = |why| Reason::NoSuchChunk.because(why);
-        let record = self.volume.chunk(id)?.filter(|_| !self.is_recovering());
+        let record = self.record_of(id)?.filter(|_| !self.is_recovering());
         let record =
             record.filter(|record| !record.checksums.is_empty()).ok_or_else(|| absent("the chunk is not here"))?;
         let length = (record.length as usize).min(MAX_CHUNK_BYTES);

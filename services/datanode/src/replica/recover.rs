@@ -5,17 +5,18 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use ozone_core::clock::now_ms;
 use ozone_core::ids::ContainerId;
 use ozone_erasure::Share;
-use ozone_proto::{ChunkId, ContainerTree, ReplicaRecord, ReplicaReport, ReplicaState};
+use ozone_proto::{ChunkId, ChunkRecord, ContainerTree, Refusal, ReplicaRecord, ReplicaReport, ReplicaState};
 use ozone_tables::number_key;
 use prost::Message;
 
 use super::merge::{Records, Tail, is_of_open_replica, merge, share_of};
 use super::search::{Frame, find_frames};
-use super::{DATA_FILE, Inner, Replica, TREE_FILE, stored_state};
+use super::{DATA_FILE, Inner, Replica, TREE_FILE, refusal, stored_state};
 use crate::changes::Changes;
 use crate::index::{CHUNKS, chunk_id, chunk_key};
 use crate::tree;
@@ -46,6 +47,7 @@ impl Replica {
         let state = stored_state(&record);
         let share = record.report.as_ref().map_or(Ok(Share::COPY), |report| Share::new(report.code, report.index));
         let replica = Self::new(volume, share.map_err(io::Error::other)?, record, changes);
+        replica.records_confirmed.store(false, Ordering::Release);
         let finished = match state {
             ReplicaState::Recovering if replica.was_copied_in_full() => {
                 let mut inner = replica.inner.lock();
@@ -131,15 +133,66 @@ impl Replica {
         self.settle(inner)
     }
 
-    /// Makes the records that the tree file and the frames past `indexed_end` call for.
+    /// Whether the tree file, or the count of bytes in the replica's own record, shows that chunk records are missing.
+    /// RocksDB opens without complaint when a log is gone or its manifest is cut short, and only some tables suffer.
+    fn has_lost_records(&self, inner: &mut Inner, tree: Option<&ContainerTree>) -> io::Result<bool> {
+        let blocks = self.blocks()?;
+        // Until a delete has settled, the count still includes its blocks.
+        let counted = blocks.iter().filter(|block| !block.deleted || inner.record.unsettled);
+        let bytes: u64 = counted.flat_map(|block| &block.chunks).map(|leaf| u64::from(leaf.length)).sum();
+        Ok(bytes < inner.report().live_bytes || tree.is_some_and(|tree| !tree::includes(&blocks, &tree.blocks)))
+    }
+
+    /// Must run before anything acts on the absence of a record. A start leaves it out, because it reads them all.
+    pub(super) fn confirm_records(&self, inner: &mut Inner) -> io::Result<()> {
+        if !self.records_confirmed.load(Ordering::Acquire) {
+            // A tree file that cannot be read must not keep a new one from being written.
+            let tree = stored_tree(&self.dir(), self.id).ok().flatten();
+            if self.has_lost_records(inner, tree.as_ref())? {
+                self.recover(inner)?;
+            }
+            self.records_confirmed.store(true, Ordering::Release);
+        }
+        Ok(())
+    }
+
+    /// Gives nothing only if the replica does not have the chunk. A record that the index has lost is made again.
+    pub(super) fn record_of(&self, id: ChunkId) -> Result<Option<ChunkRecord>, Refusal> {
+        let is_confirmed = self.records_confirmed.load(Ordering::Acquire);
+        let record = self.volume.chunk(id)?;
+        if record.is_some() || is_confirmed {
+            return Ok(record);
+        }
+        let mut inner = self.lock().map_err(refusal)?;
+        self.confirm_records(&mut inner).map_err(refusal)?;
+        if inner.record.unsettled
+            && let Err(error) = self.settle(&mut inner)
+        {
+            tracing::warn!(container = %self.id, %error, "cannot bring a replica up to date");
+        }
+        Ok(self.volume.chunk(id)?)
+    }
+
+    /// Makes the records that the tree file and the frames past `indexed_end` call for. If older records are missing
+    /// too, it reads all frames.
     pub(super) fn recover(&self, inner: &mut Inner) -> io::Result<()> {
         let dir = self.dir();
         let indexed_end = inner.record.indexed_end;
         let tree = stored_tree(&dir, self.id)?;
-        let frames = stored_frames(&dir, self.id, indexed_end)?;
+        let has_lost_records = self.has_lost_records(inner, tree.as_ref())?;
+        if has_lost_records {
+            tracing::error!(container = %self.id, "the index has lost records; making them again from the frames");
+            // The records that are left may predate a repair.
+            inner.record.needs_scan = true;
+        }
+        let (from, tail) =
+            if has_lost_records { (0, Tail::Unknown) } else { (indexed_end, Tail::AfterCrash(indexed_end)) };
+        let frames = stored_frames(&dir, self.id, from)?;
         let length = if_present(fs::metadata(dir.join(DATA_FILE)))?.map(|file| file.len());
         match tree.as_ref().filter(|tree| !is_of_open_replica(tree)) {
             Some(sealed) if inner.state() == ReplicaState::Open => inner.report().took_writes &= sealed.took_writes,
+            // Nothing lists what it acknowledged, so a frame that is not found would not be missed.
+            None if has_lost_records => inner.report().took_writes = false,
             None if inner.state() == ReplicaState::Open => {
                 // Chunks that it acknowledged, and had not yet recorded, may have gone with the end of the file.
                 let known_end = tree.as_ref().map_or(0, |tree| tree.indexed_end).max(indexed_end);
@@ -147,7 +200,7 @@ impl Replica {
             }
             _ => {}
         }
-        self.index(inner, tree.as_ref(), &frames, Tail::AfterCrash(indexed_end))
+        self.index(inner, tree.as_ref(), &frames, tail)
     }
 
     fn index(&self, inner: &mut Inner, tree: Option<&ContainerTree>, frames: &[Frame], tail: Tail) -> io::Result<()> {
@@ -168,6 +221,7 @@ impl Replica {
         inner.record.unsettled = true;
         self.save(inner, transaction).inspect_err(|_| inner.record.indexed_end = indexed_end)?;
         inner.unrecovered = false;
+        self.records_confirmed.store(true, Ordering::Release);
         Ok(())
     }
 }

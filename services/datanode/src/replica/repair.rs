@@ -19,6 +19,7 @@ impl Replica {
     /// damaged, so that no replica looks complete without it, unless it is void.
     pub fn store_fetched(&self, fetched: &[(Wanted, Option<ChunkData>)]) -> io::Result<()> {
         let mut inner = self.lock()?;
+        self.confirm_records(&mut inner)?;
         let (mut transaction, mut chunks, mut repairs) = (self.volume.database.transaction(), Vec::new(), false);
         for (wanted, content) in fetched {
             let id = self.chunk_of(wanted);

@@ -1,5 +1,6 @@
 //! Finds the frames of a data file without an index, also beyond holes and damage.
 
+use std::cmp::Ordering;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -17,9 +18,21 @@ const WINDOW_BYTES: usize = 64 << 10;
 /// As many bytes as [`may_start_frame`] looks at.
 const SIGNATURE_BYTES: usize = 7;
 
-/// A header that passed its checksum. It may still be part of an object that holds a copy of a data file.
+/// What a frame's position says about whether the datanode wrote it. An object can hold any bytes, frames included.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    /// An unbroken chain of headers leads to it from the start of the search, so it is real.
+    Certain,
+    /// It starts within a certain frame that is broken. It is either content or a repair that follows a torn write.
+    Within,
+    /// It comes after a hole or a damaged header, so it may be real or the content of a frame that is lost.
+    AfterGap,
+}
+
+/// A header that passed its checksum.
 pub(super) struct Frame {
     pub id: ChunkId,
+    pub place: Place,
     pub record: ChunkRecord,
     /// The shares whose checksums the bytes match. None does if they are damaged, and several do for equal cells.
     pub whole_as: Vec<Share>,
@@ -50,7 +63,7 @@ fn frame_at(file: &File, container: ContainerId, at: u64) -> io::Result<Option<F
     };
     let data = read_at(file, data_start, header.length as usize)?;
     let whole_as = data.map_or_else(Vec::new, |data| shares_matching(&data, &header.checksums));
-    Ok(Some(Frame { id, record: record(header, at, data_start), whole_as }))
+    Ok(Some(Frame { id, place: Place::AfterGap, record: record(header, at, data_start), whole_as }))
 }
 
 /// The first frame that starts at `from` or after it.
@@ -81,12 +94,28 @@ fn next_frame(file: &File, container: ContainerId, mut from: u64) -> io::Result<
     }
 }
 
+fn is_followed_by_header_or_end(file: &File, frame: &Frame) -> io::Result<bool> {
+    Ok(read_header(file, frame.end())?.is_some() || frame.end() == file.metadata()?.len())
+}
+
 /// Every frame of the container from the offset `from` on, in the order of the file.
 pub(super) fn find_frames(file: &File, container: ContainerId, mut from: u64) -> io::Result<Vec<Frame>> {
     let mut frames = Vec::new();
-    while let Some(frame) = next_frame(file, container, from)? {
+    let mut certain_end = from;
+    while let Some(mut frame) = next_frame(file, container, from)? {
+        frame.place = match frame.record.frame_start.cmp(&certain_end) {
+            Ordering::Less => Place::Within,
+            Ordering::Equal => Place::Certain,
+            Ordering::Greater => Place::AfterGap,
+        };
+        if frame.place == Place::Certain {
+            certain_end = frame.end();
+        }
         // Repairs are appended where a torn frame breaks off, so only a whole frame is known to be as long as it says.
-        from = if frame.whole_as.is_empty() { frame.record.data_start } else { frame.end() };
+        // A whole one that is really an object's content could still reach into the real frame after it, and hide that.
+        let can_skip = !frame.whole_as.is_empty()
+            && (frame.place == Place::Certain || is_followed_by_header_or_end(file, &frame)?);
+        from = if can_skip { frame.end() } else { frame.record.data_start };
         frames.push(frame);
     }
     Ok(frames)

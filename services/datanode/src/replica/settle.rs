@@ -1,6 +1,6 @@
 //! Brings what is derived from a replica's records up to date: its counts, its tree file, and its holes.
 
-use std::fs;
+use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 
@@ -67,15 +67,18 @@ impl Replica {
 
     /// After a failure the replica is reported as UNHEALTHY, and the scanner tries again.
     pub(super) fn settle(&self, inner: &mut Inner) -> io::Result<()> {
-        let settled = self.survey().and_then(|(blocks, in_use)| {
+        let settled = self.confirm_records(inner).and_then(|()| {
+            let (blocks, in_use) = self.survey()?;
+            // This also makes the folder again if it was lost, so that there is a place for the tree.
+            let file = self.open_for_writing()?;
             // The tree comes first, as a rebuild needs it to tell a deleted chunk from a lost one. A full disk may
             // have room for it only after the holes.
             match self.write_tree(inner, &blocks) {
                 Err(error) if is_full(&error) => {
-                    self.punch_holes(inner, in_use)?;
+                    Self::punch_holes(&file, inner, in_use)?;
                     self.write_tree(inner, &blocks)?;
                 }
-                written => written.and_then(|()| self.punch_holes(inner, in_use))?,
+                written => written.and_then(|()| Self::punch_holes(&file, inner, in_use))?,
             }
             inner.record.unsettled = false;
             self.save(inner, self.volume.database.transaction())
@@ -87,8 +90,7 @@ impl Replica {
     }
 
     /// Frees the pages between live frames, so that neighbours deleted at different times free the page they shared.
-    fn punch_holes(&self, inner: &Inner, mut in_use: Vec<Range<u64>>) -> io::Result<()> {
-        let file = self.open_for_writing()?;
+    fn punch_holes(file: &File, inner: &Inner, mut in_use: Vec<Range<u64>>) -> io::Result<()> {
         in_use.sort_unstable_by_key(|extent| extent.start);
         // Frames past `indexed_end` may be waiting for recovery.
         in_use.push(inner.record.indexed_end..u64::MAX);
@@ -97,7 +99,7 @@ impl Replica {
             let hole = free_from.next_multiple_of(PAGE_BYTES)..extent.start / PAGE_BYTES * PAGE_BYTES;
             if !hole.is_empty() {
                 match fallocate(
-                    &file,
+                    file,
                     FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
                     hole.start,
                     hole.end - hole.start,

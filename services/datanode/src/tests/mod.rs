@@ -1,7 +1,9 @@
 //! Replicas on real volumes, without the network: crashes, closing, scans and repairs.
 
 mod convergence;
+mod forgery;
 mod rebuild;
+mod spares;
 mod stripes;
 mod trees;
 
@@ -65,7 +67,9 @@ impl Fixture {
     }
 
     fn create(&self, id: ContainerId, share: Share, state: ReplicaState, size: u64) -> Result<Arc<Replica>, Refusal> {
-        self.store.create(&self.store.volume_for(state, size)?, id, share, state, size)
+        let replica = self.store.create(&self.store.volume_for(state, size)?, id, share, state, size)?;
+        assert!(self.heartbeat_is_triggered(), "a new replica is reported at once");
+        Ok(replica)
     }
 
     /// With one open replica that holds these chunks.
@@ -120,14 +124,14 @@ impl Fixture {
 #[tokio::test]
 async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_the_file_is_torn() {
     for torn_bytes in [0, 1, CHUNK, CHUNK + 1, CHUNK + 20] {
-        let fixture = Fixture::with((0..3).map(|local_id| chunk(local_id, 0))).await;
+        let fixture = Fixture::with([]).await;
+        let empty = fixture.replica().record();
+        for id in rebuild::blocks(3) {
+            fixture.replica().append(id, content(id)).await.unwrap();
+        }
         let mut transaction = fixture.volume.database.transaction();
         transaction.clear(&CHUNKS, number_key(0), number_key(u64::MAX));
-        transaction.put(
-            &REPLICAS,
-            number_key(ID.0),
-            &ozone_proto::ReplicaRecord { indexed_end: 0, ..fixture.replica().record() },
-        );
+        transaction.put(&REPLICAS, number_key(ID.0), &empty);
         transaction.commit().unwrap();
         fixture.data_file().set_len(fs::metadata(fixture.data_path()).unwrap().len() - torn_bytes).unwrap();
 
@@ -195,6 +199,15 @@ async fn a_quota_that_refuses_a_write_makes_the_volume_full_until_a_probe_finds_
     fixture.replica().delete_blocks(&[1]).unwrap();
     fixture.volume.probe().unwrap();
     assert!(fixture.store.volume_reports()[0].room > 0);
+}
+
+#[tokio::test]
+async fn an_index_that_a_quota_has_stopped_fails_the_probe_once_there_is_room_to_open_it_again() {
+    let fixture = Fixture::with([]).await;
+    let refused = || Err(rustix::io::Errno::DQUOT.into());
+    assert_eq!(fixture.volume.judge(refused()).unwrap_err().kind(), std::io::ErrorKind::QuotaExceeded);
+    fixture.volume.space.resize(&mut 0, CAPACITY);
+    fixture.volume.judge(refused()).unwrap();
 }
 
 #[tokio::test]
@@ -310,4 +323,13 @@ async fn a_replica_that_cannot_be_recovered_or_settled_does_not_pass_for_a_good_
     fs::remove_dir(obstacle).unwrap();
     fixture.replica().seal().unwrap();
     assert_eq!(fixture.replica().report().state(), ReplicaState::QuasiClosed);
+}
+
+#[tokio::test]
+async fn a_replica_whose_folder_was_removed_can_still_be_sealed_and_have_its_blocks_deleted() {
+    let fixture = Fixture::with([chunk(1, 0)]).await;
+    fs::remove_dir_all(fixture.volume.container_dir(ID)).unwrap();
+    fixture.replica().seal().unwrap();
+    fixture.replica().delete_blocks(&[1]).unwrap();
+    assert_eq!(fixture.replica().report().checksum.len(), 32);
 }

@@ -4,17 +4,17 @@ use ozone_proto::ErasureCode;
 
 use super::*;
 
-async fn without_index(fixture: Fixture) -> Fixture {
+pub async fn without_index(fixture: Fixture) -> Fixture {
     let dir = fixture.stop().await;
     fs::remove_dir_all(dir.path().join("db")).unwrap();
     Fixture::open(dir)
 }
 
-fn held(fixture: &Fixture) -> Vec<u64> {
+pub fn held(fixture: &Fixture) -> Vec<u64> {
     (0..10).filter(|local_id| fixture.holds(chunk(*local_id, 0))).collect()
 }
 
-fn blocks(count: u64) -> impl Iterator<Item = ChunkId> {
+pub fn blocks(count: u64) -> impl Iterator<Item = ChunkId> {
     (0..count).map(|local_id| chunk(local_id, 0))
 }
 
@@ -127,6 +127,32 @@ async fn an_index_that_has_gone_back_in_time_catches_up_with_the_files() {
         let fixture = Fixture::open(dir);
         assert_eq!(held(&fixture), if was_sealed { vec![0, 2] } else { vec![0, 2, 4] });
         assert_eq!(fixture.replica().report().live_blocks, held(&fixture).len() as u64);
+    }
+}
+
+/// RocksDB flushes each table by itself, so a log or a manifest that is cut short can leave just one of them behind.
+#[tokio::test]
+async fn chunk_records_that_are_older_than_the_record_of_their_replica_catch_up_before_anything_relies_on_them() {
+    for first_use in ["start", "read", "scan", "delete"] {
+        let fixture = Fixture::with(blocks(4)).await;
+        let before_delete = fixture.volume.chunk(chunk(0, 0)).unwrap().unwrap();
+        if first_use != "start" {
+            fixture.replica().seal().unwrap();
+            fixture.replica().delete_blocks(&[0]).unwrap();
+        }
+        let mut transaction = fixture.volume.database.transaction();
+        transaction.put(&CHUNKS, chunk_key(chunk(0, 0)), &before_delete);
+        transaction.clear(&CHUNKS, chunk_key(chunk(1, 0)), chunk_key(chunk(3, 0)));
+        transaction.commit().unwrap();
+        let fixture = fixture.restart().await;
+        let expected = match first_use {
+            "start" => vec![0, 1, 2, 3],
+            "scan" => fixture.replica().finish_scan(true).map(|()| vec![1, 2, 3]).unwrap(),
+            "delete" => fixture.replica().delete_blocks(&[2]).map(|()| vec![1, 3]).unwrap(),
+            _ => vec![1, 2, 3],
+        };
+        assert_eq!(held(&fixture), expected, "{first_use}");
+        assert_eq!(fixture.replica().report().live_blocks, expected.len() as u64, "{first_use}");
     }
 }
 
