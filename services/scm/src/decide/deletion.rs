@@ -25,10 +25,13 @@ pub fn plan_block_deletion<'a>(
 ) -> BlockDeletionPlan<'a> {
     let writers = container.writers.iter().filter_map(|writer| fleet.get(NodeId(*writer)));
     // A writer that is dead, or has lost a volume, may come back with a block that no other got.
+    let has_twin = |own: &Holder<'_>| {
+        let is_twin = |other: &Holder<'_>| other.counts() && other.report.checksum == own.report.checksum;
+        own.report.state() == ReplicaState::Closed && holders.iter().any(is_twin)
+    };
     let is_accounted_for = |node: &Datanode| {
         let own = holders.iter().find(|holder| holder.node.id() == node.id());
-        node.health == NodeHealth::Stale
-            || own.is_some_and(|own| own.counts() || own.report.state() == ReplicaState::Closed)
+        node.health == NodeHealth::Stale || own.is_some_and(|own| own.counts() || has_twin(own))
     };
     let mark_absent = !writers.clone().all(is_accounted_for);
     // The absent one may be alone in holding a block, and then no peer would have its tombstone.

@@ -255,6 +255,14 @@ fn a_replica_of_a_deleted_container_is_erased_only_if_all_of_its_blocks_are_know
 }
 
 #[test]
+fn absent_blocks_get_tombstones_while_a_dead_writer_may_be_alone_in_holding_them() {
+    for (replicas, marks) in [("Ca Ca Ca", false), ("Ca Ca Cad", false), ("Ca Ca Cbd", true), ("Ca Ca O-d", true)] {
+        let plan = |it: &Situation<'_>| plan_block_deletion(it.container, it.holders, it.fleet).mark_absent;
+        assert_eq!(case(Closed, replicas).judge(plan), marks, "{replicas}");
+    }
+}
+
+#[test]
 fn a_leaving_nodes_replica_is_copied_and_never_counts_towards_a_trim_and_one_in_maintenance_is_waited_for() {
     check(vec![
         (Open, "O O O-l -", vec![advance(Closing, "")]),

@@ -1,7 +1,7 @@
 //! A seeded simulation of a cluster around SCM's real roster, placement and decisions.
 //!
 //! After every command, no acknowledged block has lost its last good copy by a decision of SCM. Once the faults end,
-//! the cluster converges. `OZONE_SIMULATION_SEEDS=FIRST-LAST` chooses the seeds.
+//! the cluster converges. `OZONE_SIMULATION_SEEDS` chooses the seeds, as in `1-400,1918`.
 
 mod faults;
 mod node;
@@ -17,7 +17,9 @@ use self::replica::readable;
 use self::world::World;
 use crate::decide::Step;
 
-const DEFAULT_SEEDS: &str = "1-400";
+/// Seed 1918 puts the only disks with a block back after its container was deleted. In seed 5677, a block is discarded
+/// while only a dead writer has it. Few seeds do either.
+const DEFAULT_SEEDS: &str = "1-400,1918,5677";
 /// At most one block is written in a round, and a container has 64.
 const FAULTY_ROUNDS: u32 = 60;
 const MAX_CALM_ROUNDS: u32 = 200;
@@ -127,9 +129,12 @@ fn simulate(world: &mut World) -> Result<(), String> {
 #[test]
 fn no_decision_costs_a_block_its_last_copy_and_the_cluster_converges() {
     let seeds = std::env::var("OZONE_SIMULATION_SEEDS").unwrap_or_else(|_| DEFAULT_SEEDS.to_owned());
-    let (first, last) = seeds.split_once('-').unwrap_or((&seeds, &seeds));
+    let range = |text: &str| {
+        let (first, last) = text.split_once('-').unwrap_or((text, text));
+        first.parse::<u64>().unwrap()..=last.parse().unwrap()
+    };
     let mut failures = Vec::new();
-    for seed in first.parse::<u64>().unwrap()..=last.parse().unwrap() {
+    for seed in seeds.split(',').flat_map(range) {
         let mut world = World::new(seed);
         if let Err(why) = simulate(&mut world) {
             if failures.is_empty() {
