@@ -16,9 +16,13 @@ use ozone_core::limits::MAX_MESSAGE_BYTES;
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
 use ozone_core::transport::{Channels, within};
+use ozone_core::version::{Feature, Version};
+use ozone_proto::log_entry::Payload;
 use ozone_proto::members_client::MembersClient;
 use ozone_proto::raft_client::RaftClient;
-use ozone_proto::{self as proto, CheckpointHeader, Empty, LogId, MemberStatus, RaftVote, Refusal};
+use ozone_proto::{
+    self as proto, AppendRequest, CheckpointHeader, Empty, LogEntry, LogId, MemberStatus, RaftVote, Reason, Refusal,
+};
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
@@ -64,7 +68,7 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, target: u64, contact: &Contact) -> Link {
         let address = self.address(contact);
-        Link { network: self.clone(), target, name: contact.name.clone(), address }
+        Link { network: self.clone(), target, name: contact.name.clone(), address, software: None }
     }
 }
 
@@ -73,6 +77,17 @@ pub struct Link {
     target: u64,
     name: String,
     address: String,
+    /// The target's software version, if it has been asked since the last append that failed.
+    software: Option<Version>,
+}
+
+/// How many of the entries a member with this software stores unchanged. Version 101 drops the fields that it does not
+/// know, so after its upgrade it would apply other entries than the rest of its group.
+///
+/// The entry that finalizes comes before these, so such a member still gets it, and stops.
+fn storable(entries: &[LogEntry], software: Version) -> usize {
+    let is_stamped = |entry: &LogEntry| matches!(&entry.payload, Some(Payload::Proposal(it)) if it.clock_ms != 0);
+    entries.iter().take_while(|entry| Feature::REPLICATED_CLOCK.is_on(software) || !is_stamped(entry)).count()
 }
 
 fn unreachable(error: impl std::error::Error + 'static) -> Unreachable<Types> {
@@ -86,6 +101,44 @@ impl Link {
 
     fn signed<T>(&self, message: T) -> tonic::Request<T> {
         self.network.credential.request(message)
+    }
+
+    /// Leaves out the entries that the target's software would not store unchanged, and gives whether there were any.
+    async fn withhold_newer(&mut self, entries: &mut Vec<LogEntry>) -> Result<bool, Unreachable<Types>> {
+        if self.software.is_none() && storable(entries, Version::FIRST) < entries.len() {
+            let status = self.network.describe(&self.address).await;
+            let versions = status.and_then(|status| status.versions);
+            let versions = versions.ok_or_else(|| unreachable(Reason::Unavailable.because("it does not answer")))?;
+            self.software = Some(Version(versions.software));
+        }
+        match storable(entries, self.software.unwrap_or(Version::FIRST)) {
+            count if count == entries.len() => Ok(false),
+            0 => Err(unreachable(Reason::Unsupported.because("its software is older than its group"))),
+            count => {
+                entries.truncate(count);
+                Ok(true)
+            }
+        }
+    }
+
+    /// Gives `PartialSuccess` if entries were withheld.
+    async fn append(&mut self, mut request: AppendRequest) -> Result<AppendEntriesResponse<Types>, Unreachable<Types>> {
+        let is_cut_short = self.withhold_newer(&mut request.entries).await?;
+        let vote = request.vote.unwrap_or_default();
+        let last = request.entries.last().and_then(|entry| entry.id);
+        let known = self.network.acknowledged.lock().get(&self.target).copied();
+        request.acknowledged = known.filter(|(led_under, _)| *led_under == vote).map(|(_, id)| id);
+        let response = within(self.network.call_limit, self.client()?.append(self.signed(request))).await;
+        let response = wire::to_append_response(response.map_err(unreachable)?).map_err(unreachable)?;
+        if let (AppendEntriesResponse::Success, Some(last)) = (&response, last) {
+            let mut acknowledged = self.network.acknowledged.lock();
+            acknowledged.retain(|_, (led_under, _)| *led_under == vote);
+            acknowledged.insert(self.target, (vote, last));
+            if is_cut_short {
+                return Ok(AppendEntriesResponse::PartialSuccess(Some(wire::to_log_id(last))));
+            }
+        }
+        Ok(response)
     }
 
     async fn send_checkpoint(&self, vote: VoteOf<Types>) -> Result<VoteOf<Types>, Unreachable<Types>> {
@@ -126,19 +179,12 @@ impl RaftNetworkV2<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let mut request = wire::from_append_request(self.target, request);
-        let vote = request.vote.unwrap_or_default();
-        let last = request.entries.last().and_then(|entry| entry.id);
-        let known = self.network.acknowledged.lock().get(&self.target).copied();
-        request.acknowledged = known.filter(|(led_under, _)| *led_under == vote).map(|(_, id)| id);
-        let response = within(self.network.call_limit, self.client()?.append(self.signed(request))).await;
-        let response = wire::to_append_response(response.map_err(unreachable)?).map_err(unreachable)?;
-        if let (AppendEntriesResponse::Success, Some(last)) = (&response, last) {
-            let mut acknowledged = self.network.acknowledged.lock();
-            acknowledged.retain(|_, (led_under, _)| *led_under == vote);
-            acknowledged.insert(self.target, (vote, last));
+        let response = self.append(wire::from_append_request(self.target, request)).await;
+        if !matches!(response, Ok(AppendEntriesResponse::Success)) {
+            // The target may have been started again, with other software.
+            self.software = None;
         }
-        Ok(response)
+        Ok(response?)
     }
 
     async fn vote(
@@ -206,5 +252,23 @@ impl RaftNetworkV2<Types> for Link {
             closed = cancel => Err(closed.into()),
             outcome = send => outcome,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_proto::Proposal;
+
+    use super::*;
+
+    #[test]
+    fn a_member_of_version_101_is_sent_the_finalization_and_no_entry_that_it_would_store_changed() {
+        let entry = |proposal| LogEntry { id: None, payload: Some(Payload::Proposal(proposal)) };
+        let entries = [
+            entry(Proposal { finalize_to: 102, ..Proposal::default() }),
+            entry(Proposal { clock_ms: 1, ..Proposal::default() }),
+            LogEntry { id: None, payload: Some(Payload::Blank(Empty {})) },
+        ];
+        assert_eq!([101, 102].map(|software| storable(&entries, Version(software))), [1, 3]);
     }
 }

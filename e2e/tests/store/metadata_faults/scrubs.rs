@@ -1,10 +1,10 @@
 //! What the scrub finds in members that run.
 
-use ozone_e2e::until;
+use ozone_e2e::{LocalCluster, ozone_binary, previous_binary, until};
 use ozone_proto::Counter;
 use ozone_tables::{Database, Table, Tuning};
 
-use super::{files, fill_bucket, flip_bit, object_count, start, status_with, wait_for_log};
+use super::{BUCKET, files, fill_bucket, flip_bit, object_count, start, status_with, wait_for_log};
 
 const OFTEN: &str = "metadata.scrub-interval=3s";
 
@@ -52,4 +52,45 @@ async fn a_member_whose_tables_rot_while_it_runs_ends_and_is_rebuilt_by_its_next
     wait_for_log(&cluster, "om-1", "rebuilding from the other members").await;
     cluster.make_om_leader("om-1").await;
     assert_eq!(object_count(&cluster).await, 200);
+}
+
+#[tokio::test]
+async fn a_member_that_was_first_started_with_the_previous_release_ends_up_with_the_state_of_the_others() {
+    let arguments = ["--datanodes", "1", "--set", "datanode.heartbeat-interval=200ms"];
+    let cluster = LocalCluster::start_of(&previous_binary(), &arguments).await;
+    let start_upgraded =
+        async |node: &str| cluster.ozone(&["local", "start", node, "--binary", ozone_binary().to_str().unwrap()]).await;
+    // A leader's first message to a member has only a few entries. These put the finalization into a long one.
+    fill_bucket(&cluster, 20).await;
+    for node in ["scm-0", "scm-1", "scm-2", "dn-0", "om-0", "om-1", "om-2"] {
+        cluster.ozone(&["local", "stop", node]).await;
+        start_upgraded(node).await;
+    }
+    cluster.wait_until_healthy().await;
+    cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await;
+    cluster.s3().create_bucket("stamped").await.unwrap();
+
+    // The change of leader sets the replicated clock apart from the wall clock, and the delete stores its time.
+    let late = cluster.leader("om").await;
+    cluster.kill(&late).await;
+    cluster.s3().put(BUCKET, "deleted", "value".into()).await.unwrap();
+    cluster.s3().delete(BUCKET, "deleted").await.unwrap();
+    let leader = cluster.leader("om").await;
+
+    cluster.empty_folder(&late);
+    cluster.try_ozone(&["local", "start", &late, "--binary", previous_binary().to_str().unwrap()]).await;
+    wait_for_log(&cluster, &late, "the group is at version 102 and needs software").await;
+    until("the member has ended", async || cluster.node(&late), |node| node["pid"].is_null()).await;
+    start_upgraded(&late).await;
+    cluster.wait_until_healthy().await;
+
+    let garbage = async |member: &str| {
+        cluster.ozone(&["local", "stop", member]).await;
+        let mut rows = Vec::new();
+        let keep = |table: &str, _: &[u8], value: &[u8]| rows.extend((table == "garbage").then(|| value.to_vec()));
+        Database::read_all(&cluster.state_dir(member), keep).unwrap();
+        rows
+    };
+    let (theirs, expected) = (garbage(&late).await, garbage(&leader).await);
+    assert_eq!(theirs.first(), Some(&expected[0]));
 }
