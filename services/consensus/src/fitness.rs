@@ -47,6 +47,7 @@ impl Stalls {
 enum Flaw {
     Damaged,
     Diverged,
+    ExhaustedDisk,
     FullDisk,
     WrongClock,
     Slow,
@@ -57,10 +58,17 @@ impl Flaw {
         match self {
             Self::Damaged => "its folder is damaged",
             Self::Diverged => "its state differs from the majority's",
+            Self::ExhaustedDisk => "its disk has no room even for deletes",
             Self::FullDisk => "its disk is full",
             Self::WrongClock => "its clock differs from the majority's",
             Self::Slow => "it is stalled for most of the time",
         }
+    }
+
+    /// Whether a member with the flaw `other` would still serve better. A leader with an exhausted disk takes no
+    /// command at all, and the disks of a group tend to fill up together.
+    fn is_worse_than(self, other: Self) -> bool {
+        self == Self::ExhaustedDisk && matches!(other, Self::FullDisk | Self::Slow)
     }
 }
 
@@ -69,7 +77,8 @@ fn flaw(health: &MemberHealth, skewed: usize, majority: usize) -> Option<Flaw> {
     let flaws = [
         (!health.damage.is_empty(), Flaw::Damaged),
         (health.differs_from.len() >= majority, Flaw::Diverged),
-        (health.disk_level() >= DiskLevel::Full, Flaw::FullDisk),
+        (health.disk_level() == DiskLevel::Exhausted, Flaw::ExhaustedDisk),
+        (health.disk_level() == DiskLevel::Full, Flaw::FullDisk),
         (skewed >= majority, Flaw::WrongClock),
         (health.stalled_percent >= SLOW_PERCENT, Flaw::Slow),
     ];
@@ -83,7 +92,7 @@ fn succession(own: &MemberHealth, survey: &Survey, majority: usize) -> Option<(F
     let candidates = survey.iter().filter_map(|(id, answer)| {
         let health = answer.status.health.as_ref()?;
         let is_quicker = !health.was_slow && QUICKER_BY * health.stalled_percent.min(100) <= own.stalled_percent;
-        let is_better = flaw(health, 0, majority).is_none()
+        let is_better = flaw(health, 0, majority).is_none_or(|flaw| own_flaw.is_worse_than(flaw))
             && (answer.skew > WRONG_CLOCK) == (skewed >= majority)
             && (own_flaw != Flaw::Slow || is_quicker);
         (answer.status.caught_up && answer.at.elapsed() < FRESH && is_better).then_some((health.stalled_percent, *id))
@@ -143,6 +152,7 @@ mod tests {
     #[test]
     fn a_leader_hands_over_only_to_a_member_that_is_clearly_better() {
         let full = || MemberHealth { disk_level: DiskLevel::Full.into(), ..stalled(0) };
+        let exhausted = || MemberHealth { disk_level: DiskLevel::Exhausted.into(), ..stalled(0) };
         let was_slow = || MemberHealth { was_slow: true, ..stalled(0) };
         // The leader, its followers with the hours that their clocks are off, and the outcome.
         for (own, followers, expected) in [
@@ -153,6 +163,8 @@ mod tests {
             (stalled(85), [(stalled(0), 24), (stalled(9), 0)], Some((Flaw::Slow, 2))),
             (full(), [(full(), 0), (was_slow(), 0)], Some((Flaw::FullDisk, 2))),
             (full(), [(full(), 0), (full(), 0)], None),
+            (exhausted(), [(exhausted(), 0), (full(), 0)], Some((Flaw::ExhaustedDisk, 2))),
+            (exhausted(), [(exhausted(), 0), (exhausted(), 0)], None),
             (stalled(0), [(stalled(0), 24), (stalled(1), 24)], Some((Flaw::WrongClock, 1))),
             (stalled(0), [(stalled(0), 24), (stalled(0), 0)], None),
         ] {

@@ -13,6 +13,7 @@ use ozone_core::ids::NodeId;
 use ozone_core::node::Node;
 use ozone_proto::MemberStatus;
 use ozone_tables::TableError;
+use rustix::io::Errno;
 
 use crate::group::GroupOptions;
 use crate::log::{self, LOG_DIR};
@@ -30,17 +31,31 @@ const TIMEOUTS_TO_WAIT: u32 = 4;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Unusable {
-    /// Stored bytes are wrong or gone.
+    /// Stored bytes are wrong or gone, or the disk cannot give them back.
     #[error("{0}")]
     Damaged(String),
     /// The folder could not be read, and may well be sound.
     #[error(transparent)]
-    Unreadable(#[from] io::Error),
+    Unreadable(io::Error),
+}
+
+impl From<io::Error> for Unusable {
+    /// A bad sector fails the read, and so does a flipped bit on a filesystem with checksums of its own.
+    fn from(error: io::Error) -> Self {
+        let message = error.to_string();
+        // RocksDB gives no error number, only the C library's words for it.
+        let is_named = |errno: Errno| errno.to_string().split(" (").next().is_some_and(|words| message.contains(words));
+        if [Errno::IO, Errno::BADMSG].into_iter().any(is_named) {
+            Self::Damaged(message)
+        } else {
+            Self::Unreadable(error)
+        }
+    }
 }
 
 impl From<TableError> for Unusable {
     fn from(error: TableError) -> Self {
-        if error.is_from_system() { Self::Unreadable(error.into()) } else { Self::Damaged(error.to_string()) }
+        if error.is_from_system() { io::Error::from(error).into() } else { Self::Damaged(error.to_string()) }
     }
 }
 
@@ -182,6 +197,22 @@ mod tests {
     use ozone_proto::{Member, MemberHealth};
 
     use super::*;
+
+    #[test]
+    fn a_read_that_the_disk_fails_is_damage_and_one_that_the_system_refuses_is_not() {
+        let from_rocksdb =
+            |words| io::Error::other(format!("IO error: While pread offset 0 len 9: 000012.sst: {words}"));
+        for (error, is_damage) in [
+            (from_rocksdb("Input/output error"), true),
+            (from_rocksdb("Too many open files"), false),
+            (Errno::IO.into(), true),
+            (Errno::BADMSG.into(), true),
+            (Errno::ACCESS.into(), false),
+        ] {
+            let judged = Unusable::from(error);
+            assert_eq!(matches!(judged, Unusable::Damaged(_)), is_damage, "{judged}");
+        }
+    }
 
     #[test]
     fn a_folder_is_given_up_only_if_a_sound_majority_with_a_leader_remains() {

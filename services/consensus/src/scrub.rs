@@ -18,7 +18,7 @@ use rustix::fs::{Advice, fadvise};
 use sha2::{Digest, Sha256};
 
 use crate::clock::scrubbed_at_ms;
-use crate::folder::works_without;
+use crate::folder::{Unusable, works_without};
 use crate::group::Group;
 use crate::log::LOG_DIR;
 use crate::state::REPLIES;
@@ -86,10 +86,10 @@ impl Group {
                 let digest = digest(&state.ok_or_else(|| TableError::Absent(checkpoint.path()))?, &stop)?;
                 Ok::<_, TableError>((!stop.is_cancelled()).then_some(digest))
             });
-            match read.await {
+            match read.await.map_err(Unusable::from) {
                 Ok(digest) => self.0.findings.lock().latest = digest.map(|digest| ScrubResult { index, digest }),
-                Err(error) if error.is_from_system() => tracing::warn!(%error, "cannot scrub the metadata"),
-                Err(error) => self.note_damage(&error.to_string()),
+                Err(Unusable::Unreadable(error)) => tracing::warn!(%error, "cannot scrub the metadata"),
+                Err(Unusable::Damaged(damage)) => self.note_damage(&damage),
             }
             scrubs.inc();
         }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering;
 use futures::future::join_all;
 use openraft::async_runtime::WatchReceiver;
 use ozone_core::node::blocking;
-use ozone_proto::LogId;
+use ozone_proto::{LogId, MemberStatus};
 
 use crate::group::Group;
 use crate::wire::{self, recency};
@@ -24,10 +24,17 @@ enum Witness {
     EndsAt(Option<LogId>),
 }
 
+impl Witness {
+    /// A member of version 101 answers, but does not say where its log ends.
+    fn of(status: Option<MemberStatus>) -> Self {
+        status.and_then(|status| status.health).map_or(Self::Silent, |health| Self::EndsAt(health.last_entry))
+    }
+}
+
 /// Says why the candidate gets no vote.
 fn judge(candidate: Option<LogId>, runs_on_copy: bool, witnesses: &[(&str, Witness)]) -> Result<(), String> {
     witnesses.iter().try_for_each(|(name, witness)| match witness {
-        Witness::Silent if runs_on_copy => Err(format!("{name} does not answer, and may have a later log")),
+        Witness::Silent if runs_on_copy => Err(format!("{name} has not shown its log, which may be later")),
         Witness::EndsAt(last) if recency(*last) > recency(candidate) => Err(format!("{name} has a later log")),
         _ => Ok(()),
     })
@@ -52,8 +59,7 @@ impl Group {
             calls.push(async move {
                 // The candidate waits for a little over three heartbeats.
                 let answer = tokio::time::timeout(2 * self.0.timers.heartbeat(), self.ask_voter(*id, contact)).await;
-                let last = answer.ok().flatten().map(|answer| answer.status.health.and_then(|it| it.last_entry));
-                (contact.name.as_str(), last.map_or(Witness::Silent, Witness::EndsAt))
+                (contact.name.as_str(), Witness::of(answer.ok().flatten().map(|answer| answer.status)))
             });
         }
         judge(candidate, runs_on_copy, &join_all(calls).await)
@@ -99,6 +105,7 @@ mod tests {
             (true, Witness::EndsAt(entry(5)), true),
             (true, Witness::EndsAt(entry(6)), false),
             (true, Witness::Silent, false),
+            (true, Witness::of(Some(MemberStatus { health: None, ..MemberStatus::default() })), false),
             (false, Witness::EndsAt(entry(6)), false),
             (false, Witness::Silent, true),
         ] {

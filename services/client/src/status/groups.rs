@@ -1,6 +1,6 @@
 //! What the answers of the SCMs or the OMs say about their group.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_core::limits::MIB;
 use ozone_proto::{DiskLevel, MemberHealth, MemberStatus, Reason, Refusal, Role, TransferProgress};
@@ -17,10 +17,16 @@ const GROW_DISK: &str = "Grow its disk, or remove what else is on it. Deleting s
 const COPY: &str = "Start the other members. Until it has caught up, it votes only if all of them answer.";
 const DAMAGE: &str = "Bring back the other members, and it rebuilds from them. If it has none, restore a backup.";
 const DIVERGED: &str = "Keep a copy of its folder, and start it with an empty one.";
+const UNDECIDED: &str =
+    "Empty neither. With all members running, the next scrub shows which one the majority disagrees with.";
 
 /// A member whose clock is far ahead takes every token for expired.
 fn is_clock_ahead(refusal: &Refusal) -> bool {
     refusal.reason() == Reason::BadToken && refusal.message.contains("has expired")
+}
+
+fn is_voter(status: &MemberStatus) -> bool {
+    status.voters.iter().any(|voter| status.member.as_ref().is_some_and(|member| member.id == voter.id))
 }
 
 impl ClusterStatus {
@@ -39,7 +45,7 @@ impl ClusterStatus {
             self.add_standing(name, answer);
             let member = answer.clone().ok();
             if let Some(health) = member.as_ref().and_then(|member| member.health.as_ref()) {
-                self.add_health(name, health, voters);
+                self.add_health(name, health);
             }
             let is_ahead = answer.as_ref().is_err_and(is_clock_ahead);
             // Its followers vouch for a leader that serves them and refuses this caller.
@@ -59,6 +65,7 @@ impl ClusterStatus {
                 ..Default::default()
             });
         }
+        self.add_differences(&answers, voters);
         if !led {
             self.note(format!("{} has no leader", role.name().to_uppercase()), next::MAJORITY);
         }
@@ -86,7 +93,7 @@ impl ClusterStatus {
         }
     }
 
-    fn add_health(&mut self, name: &str, health: &MemberHealth, voters: usize) {
+    fn add_health(&mut self, name: &str, health: &MemberHealth) {
         let free = health.disk_free_bytes / MIB;
         match health.disk_level() {
             DiskLevel::Ample => {}
@@ -98,10 +105,31 @@ impl ClusterStatus {
         if !health.damage.is_empty() {
             self.note(format!("the metadata of {name} is damaged: {}", health.damage), DAMAGE);
         }
-        // A member of the majority differs only from the odd one, which is named by its own answer.
-        if !health.differs_from.is_empty() && 2 * health.differs_from.len() >= voters {
-            let others = health.differs_from.join(" and ");
+    }
+
+    /// Names the members whose states the scrub found to differ. Either member's word is enough, since one that
+    /// restarts forgets the result.
+    fn add_differences(&mut self, answers: &MemberAnswers, voters: usize) {
+        let members = || answers.iter().filter_map(|(name, answer)| Some((name.as_str(), answer.as_ref().ok()?)));
+        // What the others say of a member that is being refilled is about the folder that it had before.
+        let is_refilling = |name: &str| members().any(|(other, member)| other == name && !is_voter(member));
+        let mut differences = BTreeMap::<&str, BTreeSet<&str>>::new();
+        for (name, member) in members() {
+            let others = member.health.iter().flat_map(|health| &health.differs_from);
+            for other in others.filter(|other| !is_refilling(other)) {
+                differences.entry(name).or_default().insert(other);
+                differences.entry(other).or_default().insert(name);
+            }
+        }
+        // A member of the majority differs only from the odd one.
+        let odd: Vec<_> = differences.iter().filter(|(_, others)| 2 * others.len() >= voters).collect();
+        for (name, others) in &odd {
+            let others = Vec::from_iter(others.iter().copied()).join(" and ");
             self.note(format!("the metadata of {name} differs from that of {others}"), DIVERGED);
+        }
+        if odd.is_empty() && !differences.is_empty() {
+            let names = Vec::from_iter(differences.into_keys()).join(" and ");
+            self.note(format!("{names} do not hold the same metadata"), UNDECIDED);
         }
     }
 
@@ -158,6 +186,31 @@ mod tests {
             [("l", true), ("lcd", true), ("lcf", true), ("lbd", false), ("ldd", false), ("lff", false), ("dcc", false)]
         {
             assert_eq!(judge(group).0, writable, "{group}");
+        }
+    }
+
+    #[test]
+    fn a_difference_is_named_while_any_member_remembers_it() {
+        const ODD: &str = "the metadata of 2 differs from that of 0 and 1";
+        // Whom each member differs from, the id under which member 2 runs, and the problems.
+        for (differences, last_id, expected) in [
+            (["2", "2", "01"], 2, ODD),
+            (["2", "2", ""], 2, ODD),
+            (["2", "", "0"], 2, "0 and 2 do not hold the same metadata"),
+            (["2", "2", ""], 7, ""),
+            (["", "", ""], 2, ""),
+        ] {
+            let member = |id| Member { id, ..Default::default() };
+            let answer = |(at, (id, others)): (usize, (u64, &str))| {
+                let differs_from = others.chars().map(String::from).collect();
+                let health = Some(MemberHealth { differs_from, ..Default::default() });
+                let voters = [0, 1, 2].map(member).into();
+                (at.to_string(), Ok(MemberStatus { member: Some(member(id)), voters, health, ..Default::default() }))
+            };
+            let answers = [0, 1, last_id].into_iter().zip(differences).enumerate().map(answer).collect();
+            let mut status = ClusterStatus::default();
+            status.add_differences(&answers, 3);
+            assert_eq!(status.problems_text(), expected, "{differences:?}");
         }
     }
 
