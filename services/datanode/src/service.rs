@@ -106,8 +106,9 @@ impl Datanode {
     async fn read_together(&self, reads: &[(usize, AdmittedRead)]) -> Vec<(usize, Result<ChunkData, Refusal>)> {
         let Some((_, (first, _))) = reads.first() else { return Vec::new() };
         let datanode = self.clone();
-        let owned = reads.to_vec().into_iter();
-        let work = move || owned.map(|(place, (replica, request))| (place, datanode.read(&replica, request))).collect();
+        let owned = reads.to_vec();
+        let read = move |(place, (replica, request)): (usize, AdmittedRead)| (place, datanode.read(&replica, request));
+        let work = move || owned.into_iter().map(read).collect();
         let refuse_all = |refusal: Refusal| reads.iter().map(|(place, _)| (*place, Err(refusal.clone()))).collect();
         first.volume.threads.read(work).await.unwrap_or_else(refuse_all)
     }
