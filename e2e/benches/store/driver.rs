@@ -149,6 +149,10 @@ impl Workload<'_> {
     }
 
     pub fn measure(&self, s3: &S3Client, processes: &Processes) -> Measure {
+        self.measure_for(MEASURED, s3, processes)
+    }
+
+    pub fn measure_for(&self, length: Duration, s3: &S3Client, processes: &Processes) -> Measure {
         // Or this workload would pay for the dirty pages of the one before.
         rustix::fs::sync();
         let first = Cell::new(0);
@@ -160,7 +164,7 @@ impl Workload<'_> {
         };
         send_for(WARM_UP);
         let cpu_before = processes.cpu_time();
-        let (times, took) = send_for(MEASURED);
+        let (times, took) = send_for(length);
         Measure {
             per_second: times.len() as f64 / took.as_secs_f64(),
             cpu_us: (processes.cpu_time() - cpu_before).as_secs_f64() * 1e6 / times.len() as f64,

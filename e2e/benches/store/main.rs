@@ -12,6 +12,7 @@ mod peers;
 mod processes;
 mod repair;
 mod slow_clients;
+mod slow_datanode;
 mod snapshots;
 
 use std::time::Duration;
@@ -49,12 +50,13 @@ fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
 
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 14] = [
+    const NAMES: [&str; 15] = [
         "peers",
         "rates",
         "erasure-coding",
         "growth",
         "slow-clients",
+        "slow-datanode",
         "limits",
         "fleet",
         "start",
@@ -78,6 +80,7 @@ async fn main() {
             "erasure-coding" => erasure_coding::run().await,
             "growth" => growth::run().await,
             "slow-clients" => slow_clients::run().await,
+            "slow-datanode" => slow_datanode::run().await,
             "limits" => limits::run().await,
             "fleet" => fleet::run().await,
             "start" => basics::start().await,
