@@ -97,6 +97,22 @@ async fn resurrect(cluster: &LocalCluster, key: &str, has_effect: impl Fn(&Value
     restore(cluster, "om-0").await;
 }
 
+/// The recovery learns nothing of the containers that only OM's present folder names.
+async fn recover_scm_with_the_image_of_om(cluster: &LocalCluster) {
+    let folder = cluster.dir().join("om-0");
+    let aside = cluster.scratch().join("present-om");
+    cluster.kill("om-0").await;
+    fs::rename(&folder, &aside).unwrap();
+    fs::create_dir(&folder).unwrap();
+    cluster.restore_image("om-0");
+    cluster.start_node("om-0").await;
+    cluster.ozone(&["admin", "scm", "recover", "--wait"]).await;
+    cluster.kill("om-0").await;
+    cluster.empty_folder("om-0");
+    fs::rename(&aside, &folder).unwrap();
+    cluster.start_node("om-0").await;
+}
+
 #[tokio::test]
 async fn the_missing_keys_are_those_whose_get_fails_for_each_cause_and_their_mixes() {
     let cluster = cluster_with_bucket(3, "").await;
@@ -128,13 +144,29 @@ async fn the_missing_keys_are_those_whose_get_fails_for_each_cause_and_their_mix
     expected.insert(0, "data missing block_data_missing");
     assert_missing(&cluster, &expected).await;
 
-    // Only the last block of `parts` is in the container that SCM forgets.
-    cluster.keep_image("scm-0").await;
+    // Only the last block of `parts` is in the container that SCM and the datanodes forget.
+    for node in DATANODES.into_iter().chain(["scm-0", "om-0"]) {
+        cluster.keep_image(node).await;
+    }
     let parts = format!("<CompleteMultipartUpload>{first_part}{}</CompleteMultipartUpload>", put_part(2, 100).await);
     on_upload(Method::POST).body(parts).send().await.unwrap();
     s3.put(BUCKET, "unknown", content(1, 1000)).await.unwrap();
     assert_missing(&cluster, &expected).await;
-    restore(&cluster, "scm-0").await;
+    cluster.kill("scm-0").await;
+    for node in DATANODES {
+        cluster.kill(node).await;
+        cluster.restore_image(node);
+    }
+    cluster.restore_image("scm-0");
+    for node in ["scm-0"].into_iter().chain(DATANODES) {
+        cluster.start_node(node).await;
+    }
+    let is_noticed = |status: &Value| status["problems"].to_string().contains("out of date");
+    until("SCM knows that it is out of date", async || cluster.status().await, is_noticed).await;
+    let before_recovery = scan(&cluster, &["--json", "--patience=1s"]).await;
+    assert_eq!(rows(&before_recovery.stdout, &["verdict", "cause"]), ["unknown safe_mode"; 7]);
+
+    recover_scm_with_the_image_of_om(&cluster).await;
     expected.extend(["parts missing container_unknown", "unknown missing container_unknown"]);
     expected.sort();
     assert_missing(&cluster, &expected).await;

@@ -45,8 +45,10 @@ async fn roll(cluster: &LocalCluster, load: &Load, nodes: impl IntoIterator<Item
     cluster.wait_until_healthy().await;
 }
 
+/// The status lists the datanodes only while SCM has a leader.
 async fn node_status(cluster: &LocalCluster, name: &str) -> Value {
-    cluster.status().await["nodes"].as_array().unwrap().iter().find(|node| node["name"] == name).unwrap().clone()
+    let find = async || cluster.status().await["nodes"].as_array()?.iter().find(|node| node["name"] == name).cloned();
+    until("the status lists the node", find, Option::is_some).await.unwrap()
 }
 
 /// The software and the apparent version.

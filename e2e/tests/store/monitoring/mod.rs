@@ -106,7 +106,8 @@ fn the_dashboards_queries_parse() {
 #[test]
 fn each_alert_links_to_its_own_runbook_and_is_in_the_manual() {
     let (runbooks, manual) = (read("docs/runbooks.md"), read("docs/monitoring.md"));
-    let sections: BTreeSet<&str> = runbooks.lines().filter_map(|line| line.strip_prefix("## ")).collect();
+    let (of_alerts, _) = runbooks.split_once("# Faults that raise no alert").unwrap();
+    let sections: BTreeSet<&str> = of_alerts.lines().filter_map(|line| line.strip_prefix("## ")).collect();
     let alerts = alerts();
     assert_eq!(sections, alerts.iter().map(|(name, _)| name.as_str()).collect::<BTreeSet<&str>>());
     for (name, rule) in &alerts {
