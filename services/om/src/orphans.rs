@@ -11,7 +11,8 @@ use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_core::token::request_with;
 use ozone_core::transport::{Channels, within};
 use ozone_proto::{
-    Block, BlockDeletion, ContainerState, Counter, ListBlocksRequest, NodeHealth, Orphans, Refusal, SurveyedContainer,
+    Block, BlockDeletion, ContainerRecord, ContainerState, Counter, ListBlocksRequest, NodeHealth, Orphans, Refusal,
+    SurveyedContainer,
 };
 use ozone_tables::{Database, Source, TableError, Transaction};
 
@@ -98,9 +99,14 @@ async fn orphans_in(
     found
 }
 
+/// Whether every block that a key can ever name in the container has its lease in OM already. A rebuilt container gets
+/// no new lease, and one that was revived from a damaged replica closes only after its orphans are deleted.
+fn has_all_leases(record: &ContainerRecord) -> bool {
+    record.state() == ContainerState::Closed || (record.rebuilt && record.state() == ContainerState::QuasiClosed)
+}
+
 impl Om {
-    /// The closed containers whose deletions SCM may have lost. Every block that a key can ever name in one of them has
-    /// its lease in OM by the time that this returns.
+    /// The containers whose deletions SCM may have lost, and in which orphans can be told from new blocks.
     async fn doubtful_containers(&self) -> Result<HashSet<u64>, Refusal> {
         let (mut doubtful, mut after) = (HashSet::new(), 0);
         loop {
@@ -108,7 +114,7 @@ impl Om {
             let Some(last) = page.iter().flat_map(|info| &info.record).next_back() else { return Ok(doubtful) };
             after = last.id;
             let records = page.iter().filter(|info| info.may_hold_orphans).flat_map(|info| &info.record);
-            doubtful.extend(records.filter(|record| record.state() == ContainerState::Closed).map(|record| record.id));
+            doubtful.extend(records.filter(|record| has_all_leases(record)).map(|record| record.id));
         }
     }
 
@@ -142,5 +148,21 @@ impl Om {
             }
         }
         Ok(total)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn orphans_are_sought_only_in_containers_that_get_no_new_lease() {
+        use ContainerState::{Closed, Open, QuasiClosed};
+        for (state, rebuilt, expected) in
+            [(Closed, false, true), (QuasiClosed, true, true), (QuasiClosed, false, false), (Open, false, false)]
+        {
+            let record = ContainerRecord { state: state.into(), rebuilt, ..ContainerRecord::default() };
+            assert_eq!(has_all_leases(&record), expected, "{state:?}, rebuilt: {rebuilt}");
+        }
     }
 }

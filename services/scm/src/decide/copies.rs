@@ -113,15 +113,23 @@ impl<'a> Situation<'a> {
     /// a chunk that they lack.
     pub(super) fn trim(&self) -> Option<Step> {
         let needed = if self.container.code().is_coded() { 1 } else { self.factor() };
-        let closed =
-            self.sealed().filter(|holder| holder.report.state() == ReplicaState::Closed && !holder.node.is_leaving());
+        let is_closed = |holder: &Holder<'_>| holder.report.state() == ReplicaState::Closed;
+        // A container that has lost a stripe may never close, and its twins may be on the only nodes for a lost index.
+        let lacks_a_node =
+            self.container.code().is_coded() && self.lacking_index().is_some() && self.copy_targets().next().is_none();
+        let candidates = self
+            .sealed()
+            .filter(|holder| (is_closed(holder) || (lacks_a_node && holder.is_sound())) && !holder.node.is_leaving());
         let equal_to = |one: &'a Holder<'a>| {
-            closed.clone().filter(move |other| other.report.index == one.report.index && other.matches(one))
+            candidates.clone().filter(move |other| other.report.index == one.report.index && other.matches(one))
         };
-        let equals = closed.clone().map(equal_to).find(|group| group.clone().count() > needed)?;
-        let (mut equals, copies) = (equals.map(|holder| holder.node), self.copies());
-        let surplus =
-            equals.clone().max_by_key(|node| (Crowding::at(node, nodes(&copies)), Reverse(node.room())))?.id();
-        Some(Step::Trim { surplus, witness: equals.find(|node| node.id() != surplus)?.id() })
+        let mut equals = candidates.clone().map(equal_to).find(|group| group.clone().count() > needed)?;
+        let copies = self.copies();
+        let rank = |holder: &&Holder<'_>| {
+            let vouches = is_closed(holder) || holder.wrote(self.container);
+            (!vouches, Crowding::at(holder.node, nodes(&copies)), Reverse(holder.node.room()))
+        };
+        let surplus = equals.clone().max_by_key(rank)?.node.id();
+        Some(Step::Trim { surplus, witness: equals.find(|holder| holder.node.id() != surplus)?.node.id() })
     }
 }

@@ -263,6 +263,14 @@ fn absent_blocks_get_tombstones_while_a_dead_writer_may_be_alone_in_holding_them
 }
 
 #[test]
+fn a_twin_that_is_not_closed_is_trimmed_only_to_free_a_node_for_a_lost_index() {
+    let trim = |replicas| coded(QuasiClosed, replicas).judge(|situation| situation.trim());
+    assert_eq!(trim("Qa1 Ub2n Qac1 Ub4n Qa5"), Some(Step::Trim { surplus: NodeId(2), witness: NodeId(0) }));
+    assert_eq!(trim("Qa1 Ub2n Qac1 Ub4n Qa5 -"), None);
+    assert_eq!(trim("Qa1 Ub2n Qcc1 Ub4n Qa5"), None);
+}
+
+#[test]
 fn a_leaving_nodes_replica_is_copied_and_never_counts_towards_a_trim_and_one_in_maintenance_is_waited_for() {
     check(vec![
         (Open, "O O O-l -", vec![advance(Closing, "")]),

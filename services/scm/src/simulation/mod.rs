@@ -61,6 +61,16 @@ fn end_faults(world: &mut World) {
     }
 }
 
+/// A revived container keeps all of its blocks, until an admin runs `admin metadata orphans --delete`.
+fn delete_orphans(world: &mut World) {
+    for (id, contents) in &world.contents {
+        let orphans = world.mounted(*id).fold(0, |all, replica| all | replica.live()) & contents.discarded;
+        if orphans != 0 && world.scm.records.get(id).is_some_and(|record| record.rebuilt) {
+            world.scm.queue_deletion(*id, orphans);
+        }
+    }
+}
+
 /// Says what is not yet as it should be.
 fn check_converged(world: &World, steps: &[(u64, Step)], keeps_deletions: bool) -> Result<(), String> {
     for (id, contents) in &world.contents {
@@ -113,6 +123,9 @@ fn simulate(world: &mut World) -> Result<(), String> {
     let mut last_lack = String::new();
     let mut settled_rounds = 0;
     for _ in 0..MAX_CALM_ROUNDS {
+        if keeps_deletions {
+            delete_orphans(world);
+        }
         let steps = world.run_round()?;
         match check_converged(world, &steps, keeps_deletions) {
             Ok(()) => settled_rounds += 1,

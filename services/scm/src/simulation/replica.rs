@@ -21,6 +21,8 @@ pub struct Replica {
     pub leaves: Blocks,
     /// The blocks whose bytes the replica believes that it has.
     pub stored: Blocks,
+    /// The blocks whose bytes it has ever had. One that rots here was not missed.
+    pub received: Blocks,
     /// Stored blocks whose damage no scan has found yet.
     pub rotten: Blocks,
     pub damaged: Blocks,
@@ -82,6 +84,7 @@ impl Replica {
     pub fn store(&mut self, block: Blocks) {
         self.leaves |= block;
         self.stored |= block;
+        self.received |= block;
         self.damaged &= !block;
         self.void &= !block;
     }
@@ -142,7 +145,7 @@ impl Replica {
         let all = || peers.iter().chain([self]);
         let unheard = self.code.width().saturating_sub(coverage(all().map(|it| it.index)));
         let at_best = unheard + coverage(peers.iter().filter(|it| it.stored & block != 0).map(|it| it.index));
-        let missed = all().filter(|it| it.took_writes && it.stored & block == 0).count();
+        let missed = all().filter(|it| it.took_writes && it.received & block == 0).count();
         all().any(|it| it.void & block != 0) || (at_best < self.code.data() && missed >= witnesses.max(1))
     }
 }
