@@ -27,7 +27,7 @@ use super::address::Domains;
 use super::body::{Check, Progress, watch};
 use super::chunks::Chunks;
 use super::pace::{Pace, STALL_LIMIT};
-use super::places::Ticket;
+use super::places::{InProgress, Ticket};
 use super::presigned_v2::{PresignedV2, declared_sha256};
 use super::screen::{has_signed_chunks, is_aws_chunked, screen};
 use crate::api;
@@ -52,6 +52,8 @@ pub struct Exchange {
     key: String,
     presigned_v2: Option<PresignedV2>,
     ticket: Arc<Ticket>,
+    /// The body of a download or of a long copy holds the exchange, so this lasts until that body ends.
+    _in_progress: InProgress,
 }
 
 /// Writes a request's audit record when it is dropped, so a client that hangs up leaves one too.
@@ -104,6 +106,7 @@ impl Front {
             bucket,
             key,
             presigned_v2,
+            _in_progress: ticket.connection.begin_request(),
             ticket,
         })
     }

@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ozone_core::node::CancellationToken;
@@ -35,6 +36,7 @@ enum Party {
 pub struct Connection {
     opened: Instant,
     last_byte: Mutex<Instant>,
+    requests_in_progress: AtomicUsize,
     /// This is cancelled when the connection loses its place. It then has a moment to tell its client.
     pub displaced: CancellationToken,
     /// This is cancelled when the connection must close at once.
@@ -44,6 +46,20 @@ pub struct Connection {
 impl Connection {
     pub fn note_traffic(&self) {
         *self.last_byte.lock() = Instant::now();
+    }
+
+    pub fn begin_request(self: &Arc<Self>) -> InProgress {
+        self.requests_in_progress.fetch_add(1, Ordering::Relaxed);
+        InProgress(self.clone())
+    }
+}
+
+/// A connection does not count as idle until this is dropped.
+pub struct InProgress(Arc<Connection>);
+
+impl Drop for InProgress {
+    fn drop(&mut self) {
+        self.0.requests_in_progress.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -83,7 +99,9 @@ impl Table {
         let own = self.held.get(claimant).map_or(0, Connections::len);
         // With a lead of only one, two parties would take the same place from each other in turn.
         let most = self.held.values().max_by_key(|held| held.len()).filter(|most| most.len() > own + 1)?;
-        most.iter().min_by_key(|(_, connection)| *connection.last_byte.lock()).map(|(id, _)| *id)
+        // Closing an idle connection fails no request, so those go first.
+        let rank = |it: &Connection| (it.requests_in_progress.load(Ordering::Relaxed) > 0, *it.last_byte.lock());
+        most.iter().min_by_key(|(_, connection)| rank(connection)).map(|(id, _)| *id)
     }
 }
 
@@ -121,6 +139,7 @@ impl Places {
         let connection = Arc::new(Connection {
             opened: Instant::now(),
             last_byte: Instant::now().into(),
+            requests_in_progress: AtomicUsize::new(0),
             displaced: CancellationToken::new(),
             expelled: CancellationToken::new(),
         });
@@ -219,5 +238,16 @@ mod tests {
         let _other = open(&places, "second", 1);
         let displaced: Vec<_> = tickets.iter().map(|ticket| ticket.connection.displaced.is_cancelled()).collect();
         assert_eq!(displaced, [false, true, false]);
+    }
+
+    #[test]
+    fn an_idle_connection_loses_its_place_before_a_quieter_one_whose_request_is_in_progress() {
+        let places = Places::new(2, Counter::default());
+        let tickets = open(&places, "first", 2);
+        let _long_copy = tickets[0].connection.begin_request();
+        *tickets[0].connection.last_byte.lock() -= Duration::from_secs(1);
+        drop(tickets[1].connection.begin_request());
+        let _other = open(&places, "second", 1);
+        assert_eq!([tickets[0].has_place(), tickets[1].has_place()], [true, false]);
     }
 }

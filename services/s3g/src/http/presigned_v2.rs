@@ -87,6 +87,10 @@ impl PresignedV2 {
     /// `host_bucket` is the bucket that a virtual-hosted request names in its host.
     pub fn verify(&self, secret: &str, head: &Parts, query: &Query, host_bucket: Option<&str>) -> Result {
         let mismatch = || Code::SignatureDoesNotMatch.because("the signature does not match the request and the key");
+        if SIGNED_PARAMETERS.iter().filter_map(|name| query.get(name)).any(hides_a_parameter) {
+            return Err(Code::SignatureDoesNotMatch
+                .because("version 2 cannot sign a value that holds & and the name of a parameter: use version 4"));
+        }
         // Some signers encode the signature twice.
         let signature: Vec<u8> = percent_decode_str(&self.signature).collect();
         let signature = BASE64_STANDARD.decode(signature).map_err(|_| mismatch())?;
@@ -108,13 +112,20 @@ impl PresignedV2 {
         let names = head.headers.keys().map(HeaderName::as_str).filter(|name| name.starts_with(AMZ));
         for name in names.collect::<BTreeSet<_>>() {
             let value = header(&head.headers, name)?.unwrap_or_default();
-            text += &format!("{name}:{}\n", value.trim());
+            text += &format!("{name}:{value}\n");
         }
         if let Some(bucket) = host_bucket {
             text += &format!("/{bucket}");
         }
         Ok(text + head.uri.path())
     }
+}
+
+/// Values are signed unescaped. So the signature of two parameters also fits one whose value has swallowed the other,
+/// and the holder of a URL could use that to drop a parameter.
+fn hides_a_parameter(value: &str) -> bool {
+    let mut names = value.split('&').skip(1).filter_map(|pair| pair.split('=').next());
+    names.any(|name| SIGNED_PARAMETERS.contains(&name))
 }
 
 fn signed_parameters(query: &Query, left_out: Option<&str>) -> String {
@@ -143,7 +154,46 @@ pub fn declared_sha256(headers: &HeaderMap) -> Result<Option<[u8; 32]>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::operations::Operation;
+    use crate::http::screen::screen;
+    use crate::operations::{COPY_SOURCE, Operation};
+
+    /// Sends `query` with the signature of a PUT of `headers_and_resource`. Gives the headers that a handler would see.
+    fn check(query: &str, headers_and_resource: &str) -> Result<HeaderMap> {
+        let mac = Hmac::<Sha1>::new_from_slice(b"secret").unwrap();
+        let signature = mac.chain_update(format!("PUT\n\n\n4102444800\n{headers_and_resource}")).finalize();
+        let signature = BASE64_STANDARD.encode(signature.into_bytes()).replace('+', "%2B");
+        let uri = format!("/bucket/key?AWSAccessKeyId=id&Expires=4102444800&Signature={signature}&{query}");
+        let (mut head, ()) = http::Request::put(uri).body(()).unwrap().into_parts();
+        let (query, presigned) = screen(&mut head)?;
+        presigned.unwrap().verify("secret", &head, &query, None)?;
+        Ok(head.headers)
+    }
+
+    #[test]
+    fn a_signed_parameter_cannot_be_hidden_in_the_value_of_another() {
+        for (signed, hidden) in [
+            ("partNumber=1&uploadId=7", "partNumber=1%26uploadId=7"),
+            ("bytes=5&quota", "bytes=5%26quota"),
+            (
+                "response-cache-control=no-store&response-content-disposition=attachment",
+                "response-cache-control=no-store%26response-content-disposition=attachment",
+            ),
+        ] {
+            let resource = format!("/bucket/key?{signed}");
+            check(signed, &resource).unwrap();
+            assert_eq!(check(hidden, &resource).unwrap_err().code, Code::SignatureDoesNotMatch);
+        }
+        let name = "response-content-disposition=locks&keys.pdf";
+        check(&name.replace('&', "%26"), &format!("/bucket/key?{name}")).unwrap();
+    }
+
+    #[test]
+    fn padding_a_signed_header_does_not_make_it_name_another_object() {
+        let signed = "x-amz-copy-source:bucket/source\n/bucket/key";
+        assert_eq!(check("x-amz-copy-source=bucket/source%20", signed).unwrap()[COPY_SOURCE], "bucket/source");
+        let no_break_space = check("x-amz-copy-source=bucket/source%C2%A0", signed);
+        assert_eq!(no_break_space.unwrap_err().code, Code::SignatureDoesNotMatch);
+    }
 
     #[test]
     fn the_signature_covers_every_parameter_that_selects_an_operation() {

@@ -27,7 +27,7 @@ pub fn screen(head: &mut Parts) -> Result<(Query, Option<PresignedV2>)> {
     check_signature_scope(&head.headers, &query)?;
     let presigned_v2 = PresignedV2::of(&query)?;
     query.take_all(|name| V4_PARAMETERS.contains(&name) || V2_PARAMETERS.contains(&name)).for_each(drop);
-    move_to_headers(&mut query, &mut head.headers)?;
+    move_to_headers(&mut query, &mut head.headers, presigned_v2.is_some())?;
     check_framing(&head.headers)?;
     Ok((query, presigned_v2))
 }
@@ -103,13 +103,15 @@ fn signed_headers(authorization: &str) -> Result<&str> {
 }
 
 /// SDKs move `x-amz-*` headers into a presigned URL. Version 4 signs them there, and version 2 as headers.
-fn move_to_headers(query: &mut Query, headers: &mut HeaderMap) -> Result {
+fn move_to_headers(query: &mut Query, headers: &mut HeaderMap, is_v2: bool) -> Result {
     let is_amz = |name: &str| name.get(..AMZ.len()).is_some_and(|start| start.eq_ignore_ascii_case(AMZ));
     for (name, value) in query.take_all(is_amz) {
         // The JavaScript SDK presigns an upload with the checksum of the empty body that it has at the time.
         if name == "x-amz-sdk-checksum-algorithm" || (name == "x-amz-checksum-crc32" && value == "AAAAAA==") {
             continue;
         }
+        // Version 2 does not sign the spaces around a value, so they must have no effect.
+        let value = if is_v2 { value.trim_ascii() } else { &value };
         let (Ok(header), Ok(value)) = (HeaderName::try_from(&name), HeaderValue::from_bytes(value.as_bytes())) else {
             return Err(Code::InvalidArgument.because(format!("the parameter {name} cannot stand for a header")));
         };
