@@ -4,9 +4,10 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use ozone_e2e::{LocalCluster, content, until};
+use ozone_e2e::{LocalCluster, content, eventually, until};
 use ozone_proto::ErasureCode::{self, Rs32};
 use rustix::process::Signal;
+use serde_json::Value;
 
 use crate::{DATANODES, MIB};
 
@@ -118,6 +119,30 @@ async fn writes_of_stripes_leave_a_stopped_datanode_behind_and_it_is_repaired() 
 }
 
 #[tokio::test]
+async fn a_gateway_that_stops_reports_the_copies_that_are_still_on_their_way() {
+    let (cluster, id) = cluster_with(COPIES).await;
+    cluster.signal("dn-2", Signal::STOP);
+    put_all(&cluster, &objects(1, MIB), 1).await;
+    cluster.signal("s3g-0", Signal::TERM);
+    until("the gateway has stopped", async || cluster.node("s3g-0"), |node| node["pid"].is_null()).await;
+    cluster.signal("dn-2", Signal::CONT);
+    cluster.settled(&id).await;
+}
+
+#[tokio::test]
+async fn a_missed_write_is_reported_after_an_outage_of_scm() {
+    let (cluster, id) = cluster_with(COPIES).await;
+    cluster.kill("scm-0").await;
+    cluster.signal("dn-2", Signal::STOP);
+    put_all(&cluster, &objects(1, MIB), 1).await;
+    let has_failed = async || cluster.log("s3g-0").contains("cannot report the missed write");
+    until("the first report has failed", has_failed, |has_failed| *has_failed).await;
+    cluster.signal("dn-2", Signal::CONT);
+    cluster.start_node("scm-0").await;
+    cluster.settled(&id).await;
+}
+
+#[tokio::test]
 async fn a_lasting_laggard_closes_few_containers() {
     let (cluster, id) = cluster_with(COPIES).await;
     let objects = objects(4, 4 * MIB);
@@ -166,4 +191,28 @@ async fn a_container_whose_datanodes_scm_has_not_heard_from_is_unavailable_and_n
         cluster.start_node(node).await;
     }
     assert!(s3.get(BUCKET, "key").await.unwrap() == content(1, 1000));
+}
+
+#[tokio::test]
+async fn a_chunk_that_one_replica_lacks_is_unavailable_and_not_lost_while_scm_has_no_record_of_its_container() {
+    let cluster = LocalCluster::quick(3, "scm.dead-after=2s").await;
+    cluster.keep_image("scm-0").await;
+    cluster.s3().create_bucket(BUCKET).await.unwrap();
+    cluster.s3().put(BUCKET, "first", content(0, 1000)).await.unwrap();
+    let id = cluster.container_of(BUCKET, "first").await;
+    let has_it = |replica: &Value| replica["node"] == "dn-2" && replica["blocks"] == 1;
+    let is_on_dn_2 = |container: &Value| container["replicas"].as_array().unwrap().iter().any(has_it);
+    until("dn-2 has the first object", async || cluster.container(&id).await, is_on_dn_2).await;
+    cluster.kill("dn-2").await;
+    cluster.s3().put(BUCKET, "missed", content(1, 1000)).await.unwrap();
+    for node in ["scm-0", "dn-0", "dn-1"] {
+        cluster.kill(node).await;
+    }
+    cluster.restore_image("scm-0");
+    for node in ["scm-0", "dn-2"] {
+        cluster.start_node(node).await;
+    }
+    eventually("dn-2 serves what it has", async || cluster.s3().get(BUCKET, "first").await).await;
+    let refusal = cluster.s3().get(BUCKET, "missed").await.unwrap_err();
+    assert_eq!(refusal.status, 503, "{refusal}");
 }

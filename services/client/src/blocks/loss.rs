@@ -6,7 +6,8 @@
 use bytes::Bytes;
 use ozone_core::ids::ContainerId;
 use ozone_proto::{
-    ContainerInfo, ContainerLocation, DatanodeAddress, DatanodeStatus, NodeHealth, Reason, Refusal, ReplicaState,
+    ContainerInfo, ContainerLocation, ContainerState, DatanodeAddress, DatanodeStatus, NodeHealth, Reason, Refusal,
+    ReplicaState,
 };
 
 use super::Shared;
@@ -30,15 +31,18 @@ fn find_leads(listed: &[DatanodeAddress], info: &ContainerInfo, datanodes: &[Dat
     let replicas = info.replicas.iter().filter(|it| it.report.as_ref().is_some_and(|it| is_whole(it.state())));
     let holders: Vec<_> = replicas.map(|replica| &replica.node).collect();
     let is_short = info.record.as_ref().is_none_or(|record| holders.len() < record.replication_factor as usize);
+    // Until a container is closed, its replicas may all be copies of a writer that missed the chunk.
+    let is_closed = info.record.as_ref().is_some_and(|record| record.state() >= ContainerState::Closed);
     let mut leads = Leads::default();
     for status in datanodes {
         let Some(node) = status.datanode.as_ref().and_then(|record| record.node.as_ref()) else { continue };
         let is_listed = listed.iter().any(|listed| listed.id == node.id);
         let is_up = status.health() == NodeHealth::Healthy;
         let is_holder = holders.contains(&&node.name);
+        let may_hold = is_short || (!is_closed && writers.contains(&node.id));
         if !is_listed && (is_holder || (is_up && writers.contains(&node.id))) {
             leads.nodes.push(node.clone());
-        } else if is_short && !is_holder && ((!is_listed && !is_up) || status.volumes.iter().any(|it| it.failed)) {
+        } else if may_hold && !is_holder && ((!is_listed && !is_up) || status.volumes.iter().any(|it| it.failed)) {
             leads.out_of_reach = Some(node.name.clone());
         }
     }
@@ -55,8 +59,11 @@ impl Shared {
         mut lacking: Refusal,
     ) -> Result<Vec<Bytes>, Refusal> {
         let scm = self.cluster.scm();
-        let (info, overview) =
-            tokio::try_join!(scm.container_info(ContainerId(piece.chunk.container)), scm.overview())?;
+        let answers = tokio::try_join!(scm.container_info(ContainerId(piece.chunk.container)), scm.overview());
+        // An SCM that awaits its recovery locates containers of which it has no record, and cannot describe them.
+        let (info, overview) = answers.map_err(|refusal| {
+            Reason::Unavailable.because(format!("{lacking}; SCM cannot say who else holds a replica: {refusal}"))
+        })?;
         let leads = find_leads(&location.nodes, &info, &overview.datanodes);
         if !leads.nodes.is_empty() {
             let mut wider = location.clone();
@@ -85,8 +92,9 @@ mod tests {
     }
 
     /// Nodes 0 to 2 wrote the container. `fleet` has a letter a node: `u`p, `d`own, with a `f`ailed volume, or `-`.
-    fn leads(listed: &[u64], reported: &[u64], fleet: &str) -> (Vec<u64>, Option<String>) {
-        let record = ContainerRecord { writers: vec![0, 1, 2], replication_factor: 3, ..Default::default() };
+    fn leads_in(state: ContainerState, listed: &[u64], reported: &[u64], fleet: &str) -> (Vec<u64>, Option<String>) {
+        let writers = vec![0, 1, 2];
+        let record = ContainerRecord { state: state.into(), writers, replication_factor: 3, ..Default::default() };
         let replica =
             |id: &u64| ReplicaInfo { node: node(*id).name, report: Some(ReplicaReport::default()), node_health: 0 };
         let info = ContainerInfo {
@@ -107,6 +115,7 @@ mod tests {
 
     #[test]
     fn loss_is_proven_only_when_no_datanode_is_left_that_could_hold_a_replica() {
+        let leads = |listed, reported, fleet| leads_in(ContainerState::Closed, listed, reported, fleet);
         let out_of_reach = |name: &str| (vec![], Some(name.to_owned()));
         // The container is too new for the reports, or it has moved since it was listed.
         assert_eq!(leads(&[], &[], "uuuu"), (vec![0, 1, 2], None));
@@ -119,5 +128,12 @@ mod tests {
         // Every replica has answered, or the writers have been replaced by empty datanodes.
         assert_eq!(leads(&[0, 1, 2], &[0, 1, 2], "uuud"), (vec![], None));
         assert_eq!(leads(&[], &[], "---uuu"), (vec![], None));
+    }
+
+    #[test]
+    fn a_writer_that_is_down_may_hold_what_the_full_set_of_replicas_of_an_unclosed_container_lacks() {
+        let out_of_reach = |state| leads_in(state, &[2, 3, 4], &[2, 3, 4], "duuuu").1;
+        assert_eq!(out_of_reach(ContainerState::QuasiClosed).as_deref(), Some("dn-0"));
+        assert_eq!(out_of_reach(ContainerState::Closed), None);
     }
 }

@@ -20,6 +20,7 @@ const MAX_DELAY: Duration = Duration::from_secs(300);
 /// A datanode that has missed nothing for this long has recovered, so its repairs need wait no longer.
 const RECOVERED_AFTER: Duration = Duration::from_secs(30);
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+const REPORT_PAUSE: Duration = Duration::from_secs(5);
 
 /// A time in which one datanode keeps missing chunks. It ends after `MAX_DELAY` without a miss.
 #[derive(Clone, Copy)]
@@ -92,9 +93,14 @@ impl Shared {
         });
     }
 
+    /// Keeps trying through an outage of SCM, because nothing else tells it of the gap.
     async fn send_report(&self, container: ContainerId, cause: String) {
-        if let Err(refusal) = self.cluster.scm().report_failed_write(container, cause).await {
+        while let Err(refusal) = self.cluster.scm().report_failed_write(container, cause.clone()).await {
             tracing::warn!(%container, %refusal, "cannot report the missed write");
+            let may_pass = refusal.is_transient() || refusal.reason() == Reason::NoSpace;
+            if !may_pass || self.stopping.run_until_cancelled(sleep(REPORT_PAUSE)).await.is_none() {
+                return;
+            }
         }
     }
 }

@@ -22,6 +22,8 @@ use super::leases::Lease;
 
 /// How far the last copy may lag behind the quorum.
 pub const LAG_LIMIT: Duration = Duration::from_secs(5);
+/// A gateway that is stopping gives up on a copy sooner, so that it still has the time to report the gap.
+const STOPPING_LAG_LIMIT: Duration = Duration::from_secs(1);
 /// How often a copy that trails its quorum checks whether its datanode has become a laggard.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// A copy that was held back is sent after all if the other datanodes have made no quorum within this time.
@@ -148,7 +150,8 @@ impl Shared {
             return outcome;
         }
         let straggler = Straggler { node: node.id, sent, quorum_answered: Instant::now(), queued };
-        while straggler.quorum_answered.elapsed() < LAG_LIMIT {
+        let lag_limit = || if self.stopping.is_cancelled() { STOPPING_LAG_LIMIT } else { LAG_LIMIT };
+        while straggler.quorum_answered.elapsed() < lag_limit() {
             if let Ok(outcome) = timeout(CHECK_INTERVAL, write.as_mut()).await {
                 return outcome;
             }
