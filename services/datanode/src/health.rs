@@ -1,16 +1,20 @@
 //! Probes each volume, takes it out of service when it must, and brings it back when it can.
 
 use std::io;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::ensure;
+use ozone_core::disk::Folder;
 use ozone_core::node::blocking;
 
 use crate::opening::load;
 use crate::replica::Replica;
+use crate::space::is_full;
 use crate::volume::{Volume, require_identity};
-use crate::{Datanode, index};
+use crate::{Datanode, index, owner_of};
 
 /// A volume has failed when this many probes in a row did.
 const FAILED_PROBES: u32 = 3;
@@ -87,8 +91,7 @@ impl Datanode {
             if !may_return {
                 return blocking(move || drop(unused)).await;
             }
-            let datanode = self.clone();
-            match blocking(move || datanode.reopen(unused, must_rebuild)).await {
+            match self.reopen(unused, must_rebuild, &path).await {
                 Ok(reopened) => volume = reopened,
                 Err(error) => {
                     tracing::error!(volume = %path.display(), "a volume has failed: {error:#}");
@@ -99,9 +102,33 @@ impl Datanode {
         }
     }
 
-    fn reopen(&self, volume: Volume, must_rebuild: bool) -> anyhow::Result<Arc<Volume>> {
+    /// Lack of room is no fault of the disk, so this tries again until there is some.
+    async fn reopen(&self, volume: Volume, must_rebuild: bool, path: &Path) -> anyhow::Result<Arc<Volume>> {
+        let datanode = self.clone();
+        let mut opened = blocking(move || datanode.serve(volume.close(), must_rebuild)).await;
+        let lacks_room = |error: &&anyhow::Error| error.chain().filter_map(|cause| cause.downcast_ref()).any(is_full);
+        while let Some(failure) = opened.as_ref().err().filter(lacks_room).map(|error| format!("{error:#}")) {
+            self.0.store.explain_absence(path, failure, false);
+            tokio::time::sleep(LONGEST_PROBE_PAUSE).await;
+            let datanode = self.clone();
+            let path = path.to_owned();
+            opened = blocking(move || datanode.serve(datanode.lock_again(path)?, false)).await;
+        }
+        opened
+    }
+
+    /// An opening that fails gives up the folder, and another disk may have been mounted there since.
+    fn lock_again(&self, path: PathBuf) -> anyhow::Result<Folder> {
+        require_identity(&path)?;
+        let folder = Folder::lock(&path)?;
+        let identity = folder.identity(owner_of(&self.0.node))?;
+        let is_ours = identity.is_some_and(|identity| identity.node_id == self.0.store.node_id.0);
+        ensure!(is_ours, "its folder now belongs to another datanode");
+        Ok(folder)
+    }
+
+    fn serve(&self, folder: Folder, must_rebuild: bool) -> anyhow::Result<Arc<Volume>> {
         let store = &self.0.store;
-        let folder = volume.close();
         require_identity(folder.path())?;
         if must_rebuild {
             index::set_aside(folder.path())?;

@@ -88,6 +88,10 @@ impl Metrics {
     }
 }
 
+fn owner_of(node: &Node) -> Owner<'_> {
+    Owner { cluster_id: &node.cluster_id, role: Role::Datanode, name: &node.name, software: node.software.hdds }
+}
+
 /// Runs one datanode until the node stops.
 pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFuture<'static, anyhow::Result<()>> {
     // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
@@ -98,13 +102,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let Options { volumes, keys, advertise, zone, host } = options;
     let opening = node.clone();
     let store = blocking(move || {
-        let owner = Owner {
-            cluster_id: &opening.cluster_id,
-            role: Role::Datanode,
-            name: &opening.name,
-            software: opening.software.hdds,
-        };
-        Store::open(&volumes, owner, opening.settings.datanode_capacity, Changes::default())
+        Store::open(&volumes, owner_of(&opening), opening.settings.datanode_capacity, Changes::default())
     });
     let store = store.await?;
     let address = DatanodeAddress { id: store.node_id.0, name: node.name.clone(), address: advertise };
