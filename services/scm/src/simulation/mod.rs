@@ -76,25 +76,37 @@ fn check_converged(world: &World, steps: &[(u64, Step)], keeps_deletions: bool) 
     for (id, contents) in &world.contents {
         let state = world.scm.records.get(id).map(|record| record.state());
         let savable = contents.needed & readable(world.mounted(*id));
+        let is_damaged = world.mounted(*id).any(|replica| replica.damaged != 0);
+        // A damaged replica is never trimmed. So if two hold the same index, a lost index needs another datanode.
+        let lacks_a_node = is_damaged
+            && world.mounted(*id).count() == world.nodes.len()
+            && coverage(world.mounted(*id).map(|replica| replica.index)) < contents.lease.replication_factor as usize;
         if savable != 0 {
             if state.is_none_or(|state| state >= ContainerState::Deleting) {
                 return Err(format!("container {id} holds needed blocks, and is {state:?}"));
             }
             let whole = world.mounted(*id).filter(|replica| replica.good() & savable == savable);
-            if coverage(whole.map(|replica| replica.index)) < contents.lease.replication_factor as usize {
+            let copies = coverage(whole.map(|replica| replica.index));
+            if copies < contents.lease.replication_factor as usize && !lacks_a_node {
                 return Err(format!("container {id} has too few whole replicas"));
             }
         }
         // What is left of a container that is damaged for good is kept as it is.
-        let is_past_repair = world.mounted(*id).any(|replica| replica.damaged != 0)
-            || coverage(world.mounted(*id).map(|replica| replica.index)) < contents.lease.code().data();
+        let is_past_repair =
+            is_damaged || coverage(world.mounted(*id).map(|replica| replica.index)) < contents.lease.code().data();
         if let Some((_, step)) = steps.iter().find(|(other, _)| other == id && !is_past_repair) {
             return Err(format!("container {id} still needs {step:?}"));
         }
         if keeps_deletions && world.mounted(*id).any(|replica| replica.live() & contents.discarded != 0) {
             return Err(format!("container {id} keeps a discarded block"));
         }
-        if keeps_deletions && contents.needed == 0 && state != Some(ContainerState::Deleted) {
+        // A revived container may have closed on the root of replicas that were just erased. Its tombstones then stay.
+        let has_lost_its_root = world.scm.records.get(id).is_some_and(|record| {
+            record.rebuilt
+                && record.state() == ContainerState::Closed
+                && world.mounted(*id).all(|replica| replica.root() != record.checksum)
+        });
+        if keeps_deletions && contents.needed == 0 && !has_lost_its_root && state != Some(ContainerState::Deleted) {
             return Err(format!("container {id} is empty, and is {state:?}"));
         }
     }
