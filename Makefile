@@ -55,7 +55,9 @@ lint: prerequisites
 	@scripts/install-packages shellcheck
 	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets --test kube --test clients -- --deny warnings
+	cargo clippy --locked --workspace --all-targets -- --deny warnings
+	@# These two have `test = false`, so `--all-targets` leaves them out, even if they are named beside it.
+	cargo clippy --locked --workspace --test kube --test clients -- --deny warnings
 	shellcheck --external-sources --source-path=SCRIPTDIR .ci/run $$(grep -rIl -e '^#!.*sh$$' -e '^# shellcheck shell' scripts e2e/testbed e2e/checker e2e/clients)
 	e2e/clients/lint
 

@@ -74,8 +74,8 @@ impl S3 {
         self.runtime.block_on(outcome.verify(&self.client));
         // Not `eprintln!`, which is shown only if the test fails.
         let (objects, slowest) = (outcome.acknowledged.len(), outcome.slowest);
-        writeln!(std::io::stderr(), "During {during}: {objects} objects, and the slowest request took {slowest:.2?}")
-            .unwrap();
+        let summary = format!("During {during}: {objects} objects, and the slowest request took {slowest:.2?}\n");
+        std::io::stderr().write_all(summary.as_bytes()).unwrap();
     }
 }
 
