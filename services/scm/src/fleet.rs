@@ -56,6 +56,10 @@ impl Datanode {
         self.reported && self.volumes.iter().all(|volume| !volume.failed)
     }
 
+    pub fn is_decommissioned(&self) -> bool {
+        self.duty.duty() == Duty::Decommissioned
+    }
+
     pub fn is_leaving(&self) -> bool {
         self.duty.duty().is_leaving()
     }

@@ -57,14 +57,15 @@ impl Situation<'_> {
     /// The step that starts the deletion of a closed container, if all of its blocks are deleted.
     ///
     /// The empty replicas stay for as long as another may come back with live blocks, because only their tombstones
-    /// can tell which of those blocks are deleted.
+    /// can tell which of those blocks are deleted. A decommissioned datanode is not waited for: the others have all
+    /// of its data, and its replicas no longer follow theirs.
     pub(super) fn start_deleting(&self) -> Option<Step> {
         let witness = self.sealed().find(|holder| holder.report.state() == ReplicaState::Closed)?;
         let is_recorded = Feature::SCM_RECOVERY.is_on(self.apparent);
         let emptied_root = if is_recorded { witness.report.checksum.clone() } else { Vec::new() };
         let is_empty = self.all_present()
             && self.reachable().all(Holder::has_only_tombstones)
-            && self.holders.iter().all(|holder| holder.is_garbage(&emptied_root))
+            && self.holders.iter().all(|holder| holder.node.is_decommissioned() || holder.is_garbage(&emptied_root))
             && !self.has_unaccounted_writer();
         is_empty.then_some(Step::Advance(ContainerState::Deleting, emptied_root))
     }
@@ -72,7 +73,7 @@ impl Situation<'_> {
     /// Whether a writer may still have its replica on a disk that SCM has no report of.
     fn has_unaccounted_writer(&self) -> bool {
         let mut writers = self.container.writers.iter().filter_map(|id| self.fleet.get(NodeId(*id)));
-        writers.any(|node| !self.is_on(node) && !node.is_fully_known())
+        writers.any(|node| !self.is_on(node) && !node.is_fully_known() && !node.is_decommissioned())
     }
 
     /// The steps for a container that is DELETING or DELETED.

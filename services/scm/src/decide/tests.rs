@@ -10,8 +10,8 @@ use crate::recovery::UNKNOWN_WRITER;
 ///
 /// One word a node: `-` for no replica, else its state (`O`pen, clos`I`ng, `Q`uasi-closed, `C`losed, `U`nhealthy,
 /// `R`ecovering) and root, then any of: `s` stale node, `d` dead node, `e` empty, `t` other tombstones, `n` no peer
-/// had a healthy chunk, `f` too full to repair, `c` a copy, `l` leaving node, `m` node in maintenance, and a
-/// digit for its index.
+/// had a healthy chunk, `f` too full to repair, `c` a copy, `l` leaving node, `m` node in maintenance,
+/// `g` decommissioned node, and a digit for its index.
 struct Case {
     container: ContainerRecord,
     nodes: Vec<Datanode>,
@@ -62,7 +62,8 @@ fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
         .iter()
         .find(|(flag, _)| flags.contains(*flag))
         .map_or(node.health, |found| found.1);
-    for (_, duty) in [('l', Duty::Decommissioning), ('m', Duty::Maintenance)].iter().filter(|it| flags.contains(it.0)) {
+    let duties = [('l', Duty::Decommissioning), ('m', Duty::Maintenance), ('g', Duty::Decommissioned)];
+    for (_, duty) in duties.iter().filter(|it| flags.contains(it.0)) {
         node.take_up(DutyRecord { duty: (*duty).into(), until_ms: 1, ..DutyRecord::default() }, 0);
     }
     let states = [
@@ -224,6 +225,9 @@ fn only_a_closed_container_that_is_surely_empty_goes_away() {
         (Closed, "Cae Cae Cad", vec![advance(Deleting, "a")]),
         // The tombstones are kept for the replica that may come back with other blocks.
         (Closed, "Cae Cae O-d", vec![]),
+        (Closed, "Cae Cae Qbd", vec![]),
+        // A decommission has shown that the others have all of this node's data.
+        (Closed, "Cae Cae Qbg", vec![advance(Deleting, "a")]),
         // A replica that missed writes does not come to speak for those that are lost.
         (Closed, "Qbec Qbec Qbe", vec![]),
         (Closed, "Cae Cae O-s", vec![]),

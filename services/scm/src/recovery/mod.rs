@@ -18,8 +18,8 @@ use ozone_core::version::Feature;
 use ozone_proto::replicas_client::ReplicasClient;
 use ozone_proto::scm_command::{Command, RebuiltContainers};
 use ozone_proto::{
-    ContainerRecord, ContainerState, DatanodeAddress, DatanodeRecord, Duty, Empty, ErasureCode, NamedContainer,
-    NodeHealth, OmKnowledge, Reason, Recovery, Refusal, UsedIds,
+    ContainerRecord, ContainerState, DatanodeAddress, DatanodeRecord, Empty, ErasureCode, NamedContainer, NodeHealth,
+    OmKnowledge, Reason, Recovery, Refusal, UsedIds,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
 #[cfg(test)]
@@ -41,7 +41,7 @@ const ASK_LIMIT: Duration = Duration::from_secs(60);
 const POLL_PAUSE: Duration = Duration::from_millis(100);
 
 fn is_unheard(node: &&Datanode) -> bool {
-    !node.reported && node.duty.duty() != Duty::Decommissioned
+    !node.reported && !node.is_decommissioned()
 }
 
 /// The ids above which new ones start. An earlier recovery may have skipped from the same ids, and only the silent

@@ -1,7 +1,7 @@
 //! Makes a container's record from its replicas, for one whose record was lost or says that it is deleted.
 
 use ozone_core::ids::ContainerId;
-use ozone_proto::{ContainerRecord, ContainerState, Duty, ReplicaState};
+use ozone_proto::{ContainerRecord, ContainerState, ReplicaState};
 
 use crate::fleet::{Datanode, Holder};
 use crate::layout::Layout;
@@ -14,7 +14,7 @@ const MAX_COPIES: usize = 3;
 /// Any datanode may be an unknown writer, unless its decommission has shown that the others have all of its data.
 pub fn may_have_written(container: &ContainerRecord, node: &Datanode) -> bool {
     container.writers.contains(&node.address.id)
-        || (container.writers.contains(&UNKNOWN_WRITER) && node.duty.duty() != Duty::Decommissioned)
+        || (container.writers.contains(&UNKNOWN_WRITER) && !node.is_decommissioned())
 }
 
 /// The container takes no more writes. It counts as CLOSED only if an earlier SCM has told a replica so.
