@@ -1,52 +1,38 @@
 //! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
 
-mod access;
-mod admin;
-mod buckets;
-mod finalization;
-mod garbage;
-mod inspect;
-mod key_blocks;
-mod keys;
-mod knowledge;
-mod leases;
-mod listing;
+mod applier;
+mod background;
+mod blocks;
+mod handle;
 mod machine;
+mod namespace;
 mod orphans;
-mod service;
+mod rpc;
+mod scm_recovery;
 mod snapshots;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod upkeep;
-mod uploads;
-mod users;
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use ozone_client::{Cluster, Scm};
+use ozone_client::Cluster;
 use ozone_consensus::{Group, GroupOptions};
-use ozone_core::audit::Audit;
 use ozone_core::guarded;
 use ozone_core::node::Node;
-use ozone_core::settings::Settings;
-use ozone_core::telemetry::Counter;
 use ozone_core::token::TokenKeys;
-use ozone_core::transport::Channels;
-use ozone_core::version::Version;
 use ozone_proto::om_admin_server::OmAdminServer;
-use ozone_proto::om_command::Command;
 use ozone_proto::om_inspect_server::OmInspectServer;
 use ozone_proto::om_objects_server::OmObjectsServer;
-use ozone_proto::{AccessKey, OmCommand, Refusal, Role};
+use ozone_proto::{AccessKey, Role};
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
+
+use crate::handle::{Om, Shared};
 
 /// Shorter than a caller's wait for one attempt, so that the caller learns the cause.
 const SCM_PATIENCE: Duration = Duration::from_secs(6);
@@ -57,33 +43,6 @@ pub struct Options {
     pub bootstrap: bool,
     /// Given to the user `admin` when the cluster is new.
     pub admin_key: AccessKey,
-}
-
-#[derive(Clone)]
-struct Om(Arc<Shared>);
-
-struct Shared {
-    group: Group,
-    scm: Scm,
-    channels: Channels,
-    audit: Audit,
-    keys: TokenKeys,
-    settings: Settings,
-    software: Version,
-    /// When a gateway last said that it is reading each key generation. Only the leader has these.
-    holds: Mutex<HashMap<u64, Instant>>,
-    reads: Counter,
-    writes: Counter,
-}
-
-impl Om {
-    async fn propose<R: Message + Default>(&self, request_id: Vec<u8>, command: Command) -> Result<R, Refusal> {
-        self.0.writes.inc();
-        if machine::adds_data(&command) {
-            self.0.group.check_room().await?;
-        }
-        self.0.group.propose(request_id, &OmCommand { command: Some(command) }).await
-    }
 }
 
 /// Runs one OM until the node stops.

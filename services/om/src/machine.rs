@@ -1,13 +1,15 @@
 //! Hands each committed command to the code that applies it.
 
-use ozone_consensus::{Fault, Machine, replicated_ms};
+use ozone_consensus::{Fault, Machine};
 use ozone_proto::om_command::Command;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{OmCommand, Reason, Right, WriteRequest, WriteResponse, required};
-use ozone_tables::{TableError, Transaction};
+use ozone_tables::Transaction;
 use prost::Message;
 
-use crate::{access, buckets, orphans, tables};
+use crate::applier::Step;
+use crate::namespace::access;
+use crate::{orphans, tables};
 
 /// Every member must use the same number, so changing it takes a new version.
 const PURGE_BATCH_CHANGES: usize = 1000;
@@ -19,33 +21,6 @@ pub const MACHINE: Machine = Machine {
     restore: orphans::prepare_restored,
     finalization: &[],
 };
-
-/// One command being applied.
-pub struct Step<'a, 'db> {
-    pub tables: &'a mut Transaction<'db>,
-    /// The leader's wall clock, for the dates that users see. Waits are measured by [`Step::clock_ms`].
-    pub now_ms: u64,
-}
-
-/// Whether a command is refused while the metadata disks are full. Deleting and changing who has access are not.
-pub fn adds_data(command: &Command) -> bool {
-    match command {
-        Command::Write(write) => matches!(
-            write.operation,
-            Some(
-                Operation::CreateBucket(_)
-                    | Operation::PutKey(_)
-                    | Operation::SetTags(_)
-                    | Operation::CreateUpload(_)
-                    | Operation::PutPart(_)
-                    | Operation::CompleteUpload(_)
-            )
-        ),
-        Command::CreateUser(create) => !create.admin,
-        Command::AddLease(_) | Command::CreateSnapshot(_) => true,
-        _ => false,
-    }
-}
 
 fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
     let command = OmCommand::decode(command).map_err(|error| Reason::InvalidArgument.because(error))?;
@@ -70,11 +45,6 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
 }
 
 impl Step<'_, '_> {
-    /// The replicated clock, or the leader's wall clock before version 102.
-    pub fn clock_ms(&self) -> Result<u64, TableError> {
-        Ok(replicated_ms(self.tables)?.unwrap_or(self.now_ms))
-    }
-
     fn write(&mut self, request: WriteRequest) -> Result<WriteResponse, Fault> {
         let code = request.code();
         let target = required(request.target, "target")?;
@@ -115,7 +85,7 @@ impl Step<'_, '_> {
         }
         if let Some(before) = limited {
             // A refusal undoes the whole step.
-            access::check_quota(&before, &buckets::find(self.tables, &before.name)?)?;
+            access::check_quota(&before, &tables::find_bucket(self.tables, &before.name)?)?;
         }
         Ok(response)
     }

@@ -16,7 +16,7 @@ use ozone_proto::{
 };
 use ozone_tables::{Database, Source, TableError, Transaction};
 
-use crate::Om;
+use crate::handle::Om;
 use crate::tables::{CHANGES, GARBAGE, KEYS, LEASES, PARTS};
 
 /// Block ids below this were given out before the last restore, so no key can come to name them.

@@ -1,10 +1,11 @@
 //! OM's tables, and the layout of their keys.
 
+use ozone_consensus::Fault;
 use ozone_proto::{
     AccessKey, Bucket, BucketAccess, Cors, Counter, DatanodeList, Garbage, Key, KeyChange, KeyChangeSummary,
-    KeySummary, LeaseRecord, Part, Snapshot, SnapshotPurge, Upload, User,
+    KeySummary, LeaseRecord, Part, Reason, Snapshot, SnapshotPurge, Upload, User,
 };
-use ozone_tables::{Table, number_key};
+use ozone_tables::{Source, Table, number_key};
 
 pub const USERS: Table<User> = Table::new("users");
 pub const ACCESS_KEYS: Table<AccessKey> = Table::new("access-keys");
@@ -50,6 +51,12 @@ pub const NAMES: &[&str] = &[
     CHANGES.name,
     DATANODES.name,
 ];
+
+/// Without asking who wants it. For a user, there is `access::authorize`.
+pub fn find_bucket(source: &impl Source, name: &str) -> Result<Bucket, Fault> {
+    let bucket = source.get(&BUCKETS, name)?;
+    Ok(bucket.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {name:?}")))?)
+}
 
 pub fn key_key(bucket_id: u64, name: &str) -> Vec<u8> {
     [&number_key(bucket_id), name.as_bytes()].concat()

@@ -8,7 +8,7 @@ use ozone_proto::{Block, Bucket, KeyChange, Snapshot, SnapshotPurge};
 use ozone_tables::Source;
 
 use super::chain;
-use crate::machine::Step;
+use crate::applier::Step;
 use crate::tables::{BUCKETS, CHANGES, PURGES, SNAPSHOTS, change_key, changed_name, snapshot_key};
 
 /// A step of a purge ends after the change that takes it past this.

@@ -6,12 +6,11 @@ use ozone_consensus::Fault;
 use ozone_proto::{Change, DiffEntry, DiffPage, DiffRequest, KeyChangeSummary, Reason};
 use ozone_tables::{Database, Source, number_in, number_key};
 
-use crate::buckets;
-use crate::tables::{CHANGE_SUMMARIES, SNAPSHOTS, change_key, changed_name, snapshot_key};
+use crate::tables::{CHANGE_SUMMARIES, SNAPSHOTS, change_key, changed_name, find_bucket, snapshot_key};
 
 /// A page looks at `limit` keys, and may have fewer entries: a key that came and went is no difference.
 pub fn diff(database: &Database, request: &DiffRequest, limit: usize) -> Result<DiffPage, Fault> {
-    let bucket = buckets::find(database, &request.bucket)?;
+    let bucket = find_bucket(database, &request.bucket)?;
     let (older, newer) = (request.from.min(request.to), request.from.max(request.to));
     // One scan is one moment, so a purge cannot move a change past it.
     let mut scan = database.scan(&CHANGE_SUMMARIES, number_key(bucket.id))?;

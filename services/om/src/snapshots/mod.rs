@@ -5,24 +5,29 @@
 
 mod changes;
 mod diff;
-mod purging;
-mod reading;
-#[cfg(test)]
-mod tests;
 
 pub use diff::diff;
 use ozone_consensus::{CHECKPOINTS, Fault, take_numbers};
+use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::{Bucket, Counter, Empty, Reason, Refusal, Snapshot, SnapshotPurge, SnapshotRequest};
 use ozone_tables::{Database, Source, TableError, number_key};
-pub use reading::{root, split};
 
-use crate::buckets;
-use crate::machine::Step;
-use crate::tables::{BUCKETS, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key, snapshot_key};
+use crate::applier::Step;
+use crate::tables::{BUCKETS, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, find_bucket, key_key, snapshot_key};
 
 /// Of all buckets together.
-const MAX_SNAPSHOTS: usize = 10_000;
+pub const MAX_SNAPSHOTS: usize = 10_000;
 const MAX_NAME_BYTES: usize = 63;
+
+/// The prefix under which a snapshot's keys are read.
+pub fn root(name: &str) -> String {
+    format!("{SNAPSHOT_PREFIX}{name}/")
+}
+
+/// The snapshot's name and the rest, for a key that lies in one.
+pub fn split(key: &str) -> Option<(&str, &str)> {
+    key.strip_prefix(SNAPSHOT_PREFIX)?.split_once('/')
+}
 
 fn check_name(name: &str) -> Result<(), Refusal> {
     let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-:".contains(&byte));
@@ -34,11 +39,11 @@ fn check_name(name: &str) -> Result<(), Refusal> {
     )))
 }
 
-fn no_such_snapshot(bucket: &Bucket, name: &str) -> Refusal {
+pub fn no_such_snapshot(bucket: &Bucket, name: &str) -> Refusal {
     Reason::NoSuchSnapshot.because(format!("the bucket {} has no snapshot {name:?}", bucket.name))
 }
 
-fn find_id(source: &impl Source, bucket: &Bucket, name: &str) -> Result<u64, Fault> {
+pub fn find_id(source: &impl Source, bucket: &Bucket, name: &str) -> Result<u64, Fault> {
     Ok(source.get(&SNAPSHOT_NAMES, key_key(bucket.id, name))?.ok_or_else(|| no_such_snapshot(bucket, name))?.value)
 }
 
@@ -53,7 +58,7 @@ pub fn list(database: &Database, bucket: &Bucket) -> Result<Vec<Snapshot>, Table
 
 impl Step<'_, '_> {
     pub fn create_snapshot(&mut self, request: SnapshotRequest) -> Result<Snapshot, Fault> {
-        let (mut bucket, name) = (buckets::find(self.tables, &request.bucket)?, request.name);
+        let (mut bucket, name) = (find_bucket(self.tables, &request.bucket)?, request.name);
         check_name(&name)?;
         if self.tables.get(&SNAPSHOT_NAMES, key_key(bucket.id, &name))?.is_some() {
             let message = format!("the bucket {} has a snapshot {name} already", bucket.name);
@@ -84,7 +89,7 @@ impl Step<'_, '_> {
 
     /// It is gone for users at once. Its changes are passed on in the background.
     pub fn delete_snapshot(&mut self, request: &SnapshotRequest) -> Result<(), Fault> {
-        let bucket = buckets::find(self.tables, &request.bucket)?;
+        let bucket = find_bucket(self.tables, &request.bucket)?;
         let id = find_id(self.tables, &bucket, &request.name)?;
         let place = snapshot_key(bucket.id, id);
         let snapshot = self.tables.get(&SNAPSHOTS, &place)?.unwrap_or_default();

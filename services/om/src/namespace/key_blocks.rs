@@ -7,8 +7,8 @@ use ozone_consensus::Fault;
 use ozone_proto::{KeyBlocks, KeyBlocksPage, KeyBlocksRequest, Snapshot};
 use ozone_tables::{Database, Source, number_key};
 
-use crate::tables::{CHANGE_SUMMARIES, CHANGES, KEYS, change_key, changed_name, snapshot_key};
-use crate::{buckets, snapshots};
+use crate::snapshots;
+use crate::tables::{CHANGE_SUMMARIES, CHANGES, KEYS, change_key, changed_name, find_bucket, snapshot_key};
 
 /// A page ends after the key that takes it past this.
 const PAGE_BLOCKS: usize = 20_000;
@@ -39,7 +39,7 @@ impl Filling {
 }
 
 pub fn page(database: &Database, request: &KeyBlocksRequest, limit: usize) -> Result<KeyBlocksPage, Fault> {
-    let bucket = buckets::find(database, &request.bucket)?;
+    let bucket = find_bucket(database, &request.bucket)?;
     let cursor = request.cursor.split_first_chunk();
     let (place, from) = cursor.map_or((CURRENT, &[][..]), |(place, from)| (u64::from_be_bytes(*place), from));
     let mut filling = Filling { page: KeyBlocksPage::default(), room: limit, blocks: 0 };

@@ -14,9 +14,11 @@ use ozone_proto::{
 };
 use tonic::{Request, Response};
 
-use crate::service::Answer;
+use super::Answer;
+use crate::handle::Om;
+use crate::namespace::users;
+use crate::snapshots;
 use crate::tables::USERS;
-use crate::{Om, snapshots, users};
 
 fn new_key(user: String) -> Option<AccessKey> {
     let (id, secret) = access_key_pair();

@@ -1,5 +1,7 @@
 //! The state machine on a real RocksDB, without Raft.
 
+mod snapshots;
+
 use std::collections::BTreeSet;
 
 use ozone_consensus::{CHECKPOINTS, COUNTERS, Fault};
@@ -17,9 +19,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
 
+use crate::blocks::garbage;
 use crate::machine::MACHINE;
+use crate::namespace::listing;
 use crate::tables::{BUCKETS, KEYS, NAMES, PARTS};
-use crate::{garbage, listing};
 
 pub const FIRST_ID: u64 = LEASE_IDS as u64;
 const LEASE_MS: u64 = 1000;

@@ -13,9 +13,11 @@ use ozone_proto::{
 use ozone_tables::{Database, Source};
 use tonic::{Request, Response};
 
-use crate::service::Answer;
-use crate::tables::{KEYS, key_key};
-use crate::{Om, buckets, key_blocks, snapshots};
+use super::Answer;
+use crate::handle::Om;
+use crate::namespace::{buckets, key_blocks};
+use crate::snapshots;
+use crate::tables::{KEYS, find_bucket, key_key};
 
 /// Takes and gives each key's position in the request.
 fn generations(database: &Database, bucket: Bucket, keys: Vec<(usize, String)>) -> Result<Vec<(usize, u64)>, Fault> {
@@ -33,7 +35,7 @@ impl OmInspect for Om {
 
     async fn list_snapshots(&self, request: Request<Target>) -> Answer<ListSnapshotsResponse> {
         self.search(move |database| {
-            let bucket = buckets::find(database, &request.get_ref().bucket)?;
+            let bucket = find_bucket(database, &request.get_ref().bucket)?;
             Ok(ListSnapshotsResponse { snapshots: snapshots::list(database, &bucket)? })
         })
         .await
@@ -49,7 +51,7 @@ impl OmInspect for Om {
             return Err(Reason::InvalidArgument.because(format!("one call takes {MAX_PAGE_ENTRIES} keys")).into());
         }
         let database = self.current().await?;
-        let bucket = buckets::find(&*database, &bucket).map_err(Refusal::from)?;
+        let bucket = find_bucket(&*database, &bucket).map_err(Refusal::from)?;
         let mut places = BTreeMap::<_, Vec<_>>::new();
         for (at, key) in keys.iter().enumerate() {
             let (snapshot, name) = snapshots::split(key).map_or((None, &key[..]), |(name, rest)| (Some(name), rest));

@@ -6,8 +6,8 @@ use ozone_proto::om_command::{CreateUser, RotateKey};
 use ozone_proto::{AccessKey, Reason, User, required};
 use ozone_tables::{Source, TableError};
 
-use crate::machine::Step;
-use crate::tables::{ACCESS_KEYS, BUCKETS, USERS};
+use crate::applier::Step;
+use crate::tables::{ACCESS, ACCESS_KEYS, BUCKETS, USERS};
 
 const MAX_KEYS_A_USER: usize = 16;
 
@@ -89,6 +89,18 @@ impl Step<'_, '_> {
         self.tables.put(&USERS, name.as_str(), &user);
         self.tables.put(&ACCESS_KEYS, key.id.as_str(), &key);
         Ok(key)
+    }
+
+    /// Otherwise a later user of the same name would inherit them.
+    fn drop_grants_of(&mut self, name: &str) -> Result<(), Fault> {
+        for entry in self.tables.database().scan(&ACCESS, [])? {
+            let (key, mut access) = entry?;
+            let lists = [&mut access.readers, &mut access.writers];
+            if lists.map(|users| users.extract_if(.., |user| user == name).count()) != [0, 0] {
+                self.tables.put(&ACCESS, key, &access);
+            }
+        }
+        Ok(())
     }
 
     pub fn delete_user(&mut self, name: &str) -> Result<(), Fault> {

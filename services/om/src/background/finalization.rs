@@ -6,7 +6,7 @@ use ozone_client::{Cluster, require_software};
 use ozone_core::version::Version;
 use ozone_proto::{Reason, Refusal};
 
-use crate::Om;
+use crate::handle::Om;
 
 const POLL_PAUSE: Duration = Duration::from_secs(1);
 

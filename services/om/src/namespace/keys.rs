@@ -7,7 +7,7 @@ use ozone_proto::{Attributes, Bucket, Condition, Key, Pair, Reason, Refusal, req
 use ozone_tables::Source;
 use prost::Message;
 
-use crate::machine::Step;
+use crate::applier::Step;
 use crate::tables::{BUCKETS, KEYS, key_key};
 
 fn check_name(name: &str) -> Result<(), Refusal> {

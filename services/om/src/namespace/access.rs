@@ -7,10 +7,9 @@ use ozone_proto::{Bucket, BucketAccess, Cors, Quota, Reason, Refusal, Right, Tar
 use ozone_tables::{Source, TableError, number_key};
 use prost::Message;
 
-use crate::buckets;
-use crate::machine::Step;
-use crate::tables::{ACCESS, BUCKETS, CORS, USERS};
-use crate::users::is_admin;
+use super::users::is_admin;
+use crate::applier::Step;
+use crate::tables::{ACCESS, BUCKETS, CORS, USERS, find_bucket};
 
 /// Readers, and writers likewise.
 const MAX_GRANTEES: usize = 1000;
@@ -38,7 +37,7 @@ fn grants(access: &BucketAccess, actor: &String, right: Right) -> bool {
 
 /// The target's bucket, if its actor has this right there. Every user's access to a bucket starts here.
 pub fn authorize(source: &impl Source, target: &Target, right: Right) -> Result<Bucket, Fault> {
-    let (bucket, actor) = (buckets::find(source, &target.bucket)?, &target.actor);
+    let (bucket, actor) = (find_bucket(source, &target.bucket)?, &target.actor);
     if bucket.owner == *actor || is_admin(source, actor)? || grants(&of(source, &bucket)?, actor, right) {
         return Ok(bucket);
     }
@@ -95,18 +94,6 @@ impl Step<'_, '_> {
 
     pub fn set_public_read(&mut self, bucket: &Bucket, public_read: bool) -> Result<(), Fault> {
         self.set_access(bucket, BucketAccess { public_read, ..of(self.tables, bucket)? })
-    }
-
-    /// Otherwise a later user of the same name would inherit them.
-    pub fn drop_grants_of(&mut self, name: &str) -> Result<(), Fault> {
-        for entry in self.tables.database().scan(&ACCESS, [])? {
-            let (key, mut access) = entry?;
-            let lists = [&mut access.readers, &mut access.writers];
-            if lists.map(|users| users.extract_if(.., |user| user == name).count()) != [0, 0] {
-                self.tables.put(&ACCESS, key, &access);
-            }
-        }
-        Ok(())
     }
 
     pub fn set_quota(&mut self, mut bucket: Bucket, actor: &str, quota: Quota) -> Result<(), Fault> {

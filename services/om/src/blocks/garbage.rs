@@ -7,7 +7,7 @@ use ozone_consensus::{COUNTERS, Fault, take_numbers};
 use ozone_proto::{Block, BlockDeletion, Garbage};
 use ozone_tables::{Database, Source, number_in, number_key};
 
-use crate::machine::Step;
+use crate::applier::Step;
 use crate::tables::GARBAGE;
 
 pub const BATCH_BLOCKS: usize = 20_000;

@@ -7,7 +7,7 @@ use ozone_proto::om_command::{Command, PurgeSnapshot};
 use ozone_proto::{Empty, Refusal};
 use ozone_tables::{Database, TableError, number_in};
 
-use crate::Om;
+use crate::handle::Om;
 use crate::tables::{PURGES, snapshot_key};
 
 const IDLE_PAUSE: Duration = Duration::from_secs(1);

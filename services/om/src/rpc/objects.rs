@@ -1,13 +1,11 @@
 //! OM's gRPC service for gateways. Reads pass the leader's read barrier, and writes go through the log.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use futures::future::join_all;
-use ozone_consensus::{Fault, apparent_version};
+use ozone_consensus::apparent_version;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::limits::{ADMIN_USER, SNAPSHOT_PREFIX, check_batch};
-use ozone_core::node::blocking;
 use ozone_proto::om_command::{AddLease, Command, RenewLease};
 use ozone_proto::om_objects_server::OmObjects;
 use ozone_proto::write_request::Operation;
@@ -20,36 +18,19 @@ use ozone_proto::{
 use ozone_tables::{Database, Source, number_key};
 use prost::Message;
 use tonic::metadata::MetadataMap;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
-use crate::access::{self, authorize};
-use crate::tables::{CORS, USERS};
-use crate::{Om, buckets, listing, uploads, users};
+use super::Answer;
+use crate::blocks::leases::leased_ids;
+use crate::handle::Om;
+use crate::namespace::access::{self, authorize};
+use crate::namespace::{buckets, listing, uploads, users};
+use crate::tables::{CORS, USERS, find_bucket};
 
 /// Of the keys in one reply. Those that do not fit are left out.
 const FULL_REPLY_BYTES: usize = 1 << 20;
 
-pub type Answer<T> = Result<Response<T>, Status>;
-
 impl Om {
-    pub(crate) async fn current(&self) -> Result<Arc<Database>, Refusal> {
-        self.0.reads.inc();
-        self.0.group.read().await
-    }
-
-    /// For a few point reads, which cost less than a change of thread.
-    pub(crate) async fn look_up<T>(&self, query: impl FnOnce(&Database) -> Result<T, Fault>) -> Answer<T> {
-        Ok(Response::new(query(&*self.current().await?).map_err(Refusal::from)?))
-    }
-
-    pub(crate) async fn search<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
-    ) -> Answer<T> {
-        let database = self.current().await?;
-        Ok(Response::new(blocking(move || query(&database)).await.map_err(Refusal::from)?))
-    }
-
     async fn readable_key(&self, database: &Database, target: &Target) -> Result<Key, Refusal> {
         let bucket = authorize(database, target, access::to_read(&target.key))?;
         self.find_key(database, &bucket, &target.key).await
@@ -111,7 +92,7 @@ impl OmObjects for Om {
 
     async fn get_cors(&self, request: Request<Target>) -> Answer<Cors> {
         self.look_up(|database| {
-            let bucket = buckets::find(database, &request.get_ref().bucket)?;
+            let bucket = find_bucket(database, &request.get_ref().bucket)?;
             Ok(database.get(&CORS, number_key(bucket.id))?.unwrap_or_default())
         })
         .await
@@ -181,7 +162,7 @@ impl OmObjects for Om {
 
     async fn acquire_lease(&self, request: Request<LeaseRequest>) -> Answer<BlockLease> {
         // Only the leader should trouble SCM.
-        let used = crate::knowledge::leased_ids(&*self.0.group.read().await?).map_err(Refusal::from)?;
+        let used = leased_ids(&*self.0.group.read().await?).map_err(Refusal::from)?;
         let mut lease = self.0.scm.allocate_lease(LeaseRequest { used: Some(used), ..request.into_inner() }).await?;
         let BlockLease { container, first_local_id, count, .. } = lease;
         let duration = self.0.settings.lease_duration;

@@ -3,37 +3,21 @@
 
 use std::collections::BTreeMap;
 
-use ozone_consensus::{COUNTERS, Fault, apparent_version};
+use ozone_consensus::Fault;
 use ozone_core::version::Feature;
 use ozone_proto::om_command::Command;
-use ozone_proto::{Block, Counter, DatanodeList, Empty, NamedContainer, OmKnowledge, Refusal, UsedIds};
-use ozone_tables::{Database, Source, TableError};
+use ozone_proto::{Block, DatanodeList, Empty, NamedContainer, OmKnowledge, Refusal, UsedIds};
+use ozone_tables::{Database, Source};
 
-use crate::Om;
-use crate::machine::Step;
+use crate::applier::Step;
+use crate::blocks::leases::leased_ids;
+use crate::handle::Om;
 use crate::orphans::{OWNER_TABLES, for_each_owned_block};
 use crate::tables::{DATANODES, GARBAGE, LEASES};
 
-const HIGHEST_CONTAINER: &str = "highest-container";
-const HIGHEST_BLOCK: &str = "highest-block";
 const ONLY_KEY: &str = "all";
 
-/// The highest ids of all leases since the upgrade to version 102 was finalized.
-pub fn leased_ids(source: &impl Source) -> Result<UsedIds, TableError> {
-    let read = |name| Ok::<_, TableError>(source.get(&COUNTERS, name)?.map_or(0, |counter| counter.value));
-    Ok(UsedIds { container: read(HIGHEST_CONTAINER)?, block: read(HIGHEST_BLOCK)? })
-}
-
 impl Step<'_, '_> {
-    pub fn note_leased(&mut self, ids: UsedIds) -> Result<(), TableError> {
-        if Feature::SCM_RECOVERY.is_on(apparent_version(self.tables)?) {
-            let highest = leased_ids(self.tables)?.highest(ids);
-            self.tables.put(&COUNTERS, HIGHEST_CONTAINER, &Counter { value: highest.container });
-            self.tables.put(&COUNTERS, HIGHEST_BLOCK, &Counter { value: highest.block });
-        }
-        Ok(())
-    }
-
     pub fn note_datanodes(&mut self, list: &DatanodeList) {
         self.tables.put(&DATANODES, ONLY_KEY, list);
     }

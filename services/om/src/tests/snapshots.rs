@@ -11,12 +11,12 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
 
-use super::purging::next_purge;
-use super::{MAX_SNAPSHOTS, diff, split};
-use crate::key_blocks;
-use crate::machine::Step;
+use super::{FIRST_ID, Fixture};
+use crate::applier::Step;
+use crate::background::purging::next_purge;
+use crate::namespace::key_blocks;
+use crate::snapshots::{MAX_SNAPSHOTS, diff, split};
 use crate::tables::{CHANGES, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key, snapshot_key};
-use crate::tests::{FIRST_ID, Fixture};
 
 /// Each key's block, and how often its tags were set.
 type Keys = BTreeMap<String, (u64, u32)>;

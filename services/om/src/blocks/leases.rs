@@ -1,13 +1,23 @@
 //! Block leases. Every id of a lease ends up either in exactly one key or part, or in the garbage.
 
-use ozone_consensus::Fault;
+use ozone_consensus::{COUNTERS, Fault, apparent_version};
 use ozone_core::limits::LEASE_IDS;
+use ozone_core::version::Feature;
 use ozone_proto::om_command::{AddLease, RenewLease};
-use ozone_proto::{Block, Content, LeaseRecord, Reason, Refusal, ReleaseLease, UsedIds};
-use ozone_tables::{Source, number_key};
+use ozone_proto::{Block, Content, Counter, LeaseRecord, Reason, Refusal, ReleaseLease, UsedIds};
+use ozone_tables::{Source, TableError, number_key};
 
-use crate::machine::Step;
+use crate::applier::Step;
 use crate::tables::LEASES;
+
+const HIGHEST_CONTAINER: &str = "highest-container";
+const HIGHEST_BLOCK: &str = "highest-block";
+
+/// The highest ids of all leases since the upgrade to version 102 was finalized.
+pub fn leased_ids(source: &impl Source) -> Result<UsedIds, TableError> {
+    let read = |name| Ok::<_, TableError>(source.get(&COUNTERS, name)?.map_or(0, |counter| counter.value));
+    Ok(UsedIds { container: read(HIGHEST_CONTAINER)?, block: read(HIGHEST_BLOCK)? })
+}
 
 fn expired() -> Refusal {
     Reason::LeaseExpired.because("the lease on the written blocks has ended; send the object again")
@@ -25,6 +35,15 @@ impl Step<'_, '_> {
         let record = LeaseRecord { container, first_local_id, count, expires_at_ms, committed };
         self.tables.put(&LEASES, number_key(first_local_id), &record);
         Ok(self.note_leased(UsedIds { container, block: first_local_id })?)
+    }
+
+    fn note_leased(&mut self, ids: UsedIds) -> Result<(), TableError> {
+        if Feature::SCM_RECOVERY.is_on(apparent_version(self.tables)?) {
+            let highest = leased_ids(self.tables)?.highest(ids);
+            self.tables.put(&COUNTERS, HIGHEST_CONTAINER, &Counter { value: highest.container });
+            self.tables.put(&COUNTERS, HIGHEST_BLOCK, &Counter { value: highest.block });
+        }
+        Ok(())
     }
 
     pub fn renew_lease(&mut self, renewal: RenewLease) -> Result<LeaseRecord, Fault> {

@@ -11,8 +11,8 @@ use ozone_proto::{
 };
 use ozone_tables::{Database, Source};
 
-use crate::keys;
-use crate::machine::Step;
+use super::keys;
+use crate::applier::Step;
 use crate::tables::{BUCKETS, KEYS, PARTS, UPLOADS, key_key, part_key, upload_key};
 
 fn no_such_upload() -> Refusal {

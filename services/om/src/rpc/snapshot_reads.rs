@@ -1,23 +1,14 @@
 //! Reads and lists the keys under `.snapshot/NAME/`.
 
 use ozone_consensus::Fault;
-use ozone_core::limits::{MAX_PAGE_ENTRIES, SNAPSHOT_PREFIX};
+use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::{Bucket, Key, ListKeysResponse, ListRequest, ListedKey, Reason, Refusal};
 use ozone_tables::Database;
 
-use super::{find_id, no_such_snapshot};
-use crate::listing::{self, common_prefix};
-use crate::{Om, keys};
-
-/// The prefix under which a snapshot's keys are read.
-pub fn root(name: &str) -> String {
-    format!("{SNAPSHOT_PREFIX}{name}/")
-}
-
-/// The snapshot's name and the rest, for a key that lies in one.
-pub fn split(key: &str) -> Option<(&str, &str)> {
-    key.strip_prefix(SNAPSHOT_PREFIX)?.split_once('/')
-}
+use crate::handle::Om;
+use crate::namespace::keys;
+use crate::namespace::listing::{self, common_prefix};
+use crate::snapshots::{self, find_id, no_such_snapshot, root, split};
 
 impl Om {
     pub(crate) async fn in_snapshot<T: Send + 'static>(
@@ -53,7 +44,7 @@ impl Om {
     ) -> Result<ListKeysResponse, Refusal> {
         let mut names = match split(&request.prefix) {
             Some((name, _)) => vec![name.to_owned()],
-            None => super::list(database, bucket)?.into_iter().map(|snapshot| snapshot.name).collect(),
+            None => snapshots::list(database, bucket)?.into_iter().map(|snapshot| snapshot.name).collect(),
         };
         names.sort_by_cached_key(|name| root(name));
         let mut page = ListKeysResponse { owner: bucket.owner.clone(), ..ListKeysResponse::default() };

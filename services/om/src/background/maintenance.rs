@@ -8,9 +8,9 @@ use ozone_proto::om_command::{Command, CreateUser, Ids, RenewLease};
 use ozone_proto::{AccessKey, Empty, LeaseRecord, Refusal};
 use ozone_tables::Source;
 
-use crate::garbage::Stopwatch;
+use crate::blocks::garbage::{self, Stopwatch};
+use crate::handle::Om;
 use crate::tables::{LEASES, USERS};
-use crate::{Om, garbage};
 
 const PASS_PAUSE: Duration = Duration::from_secs(1);
 const FOLLOWER_PAUSE: Duration = Duration::from_millis(100);

@@ -10,19 +10,13 @@ use ozone_proto::{
 };
 use ozone_tables::{Database, Source, number_key};
 
-use crate::Om;
-use crate::machine::Step;
-use crate::tables::{ACCESS, BUCKETS, CORS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS};
-use crate::users::is_admin;
+use super::users::is_admin;
+use crate::applier::Step;
+use crate::handle::Om;
+use crate::tables::{ACCESS, BUCKETS, CORS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, find_bucket};
 
 /// Deleting a bucket aborts its uploads in one step, if they and their parts are no more than this.
 const MAX_ABORTED_RECORDS: usize = 20_000;
-
-/// Without asking who wants it. For a user, there is `access::authorize`.
-pub fn find(source: &impl Source, name: &str) -> Result<Bucket, Fault> {
-    let bucket = source.get(&BUCKETS, name)?;
-    Ok(bucket.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {name:?}")))?)
-}
 
 fn check_name(name: &str) -> Result<(), Refusal> {
     let is_label = |label: &str| {
@@ -81,7 +75,7 @@ impl Step<'_, '_> {
     pub fn create_bucket(&mut self, target: &Target, code: ErasureCode, by_admin: bool) -> Result<(), Fault> {
         let Target { actor, bucket: name, .. } = target;
         check_name(name)?;
-        match find(self.tables, name) {
+        match find_bucket(self.tables, name) {
             Err(Fault::Refused(refusal)) if refusal.reason() == Reason::NoSuchBucket => {}
             Err(fault @ Fault::Storage(_)) => return Err(fault),
             Ok(bucket) if bucket.owner == *actor => {

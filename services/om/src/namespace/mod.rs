@@ -1,0 +1,11 @@
+//! What S3 clients see: users, buckets, keys and multipart uploads, and who may use them.
+//!
+//! "Key" alone means the record of an object. A user's credential is an "access key".
+
+pub mod access;
+pub mod buckets;
+pub mod key_blocks;
+pub mod keys;
+pub mod listing;
+pub mod uploads;
+pub mod users;
