@@ -10,10 +10,9 @@ use kube::runtime::controller::Action;
 use kube::runtime::events::EventType;
 use kube::runtime::{Controller, watcher};
 
-use crate::cluster::upgrade_status;
-use crate::conditions::{self, Cause};
-use crate::context::{Context, PassError, Scope};
-use crate::resources::{COMPLETE, ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, UpgradePhase};
+use crate::resources::{COMPLETE, ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, ROLLED_OUT, UpgradePhase};
+use crate::runtime::conditions::{self, Baseline, Cause};
+use crate::runtime::context::{Context, PassError, Scope};
 
 /// How soon it shows that the cluster was deleted.
 const POLL: Duration = Duration::from_secs(30);
@@ -33,10 +32,28 @@ async fn pass(upgrade: &PartialObjectMeta<ClusterUpgrade>, context: &Context) ->
     if clusters.get_metadata_opt(&upgrade.spec.cluster).await.map_err(PassError::Observe)?.is_none() {
         let message = format!("There is no OzoneCluster {} in this namespace", upgrade.spec.cluster);
         let cause = Cause::new("ClusterNotFound", message);
-        report(context, &upgrade, &upgrade_status::in_phase(&upgrade, UpgradePhase::Pending, cause, Timestamp::now()))
-            .await?;
+        report(context, &upgrade, &in_phase(&upgrade, UpgradePhase::Pending, cause, Timestamp::now())).await?;
     }
     Ok(Action::requeue(POLL))
+}
+
+pub fn in_phase(upgrade: &ClusterUpgrade, phase: UpgradePhase, cause: Cause, now: Timestamp) -> ClusterUpgradeStatus {
+    let previous = upgrade.status.clone().unwrap_or_default();
+    let image = Some(upgrade.spec.image.clone());
+    let baseline = Baseline { previous: &previous.conditions, generation: upgrade.metadata.generation, now };
+    let complete = matches!(phase, UpgradePhase::Complete | UpgradePhase::Superseded);
+    let rolled_out = complete || matches!(phase, UpgradePhase::AwaitingFinalization | UpgradePhase::Finalizing);
+    let conditions = [(COMPLETE, complete), (ROLLED_OUT, rolled_out)];
+    ClusterUpgradeStatus {
+        conditions: conditions.map(|(kind, holds)| baseline.condition(kind, Some(holds), cause.clone())).into(),
+        observed_generation: upgrade.metadata.generation,
+        downtime: previous.downtime.filter(|_| previous.image == image),
+        image,
+        phase,
+        role: None,
+        progress: None,
+        message: Some(cause.message),
+    }
 }
 
 pub async fn report(

@@ -3,14 +3,11 @@
 mod bucket;
 mod cluster;
 mod cluster_upgrade;
-mod conditions;
 mod container_reconcile;
-mod context;
-mod identity;
-mod leader;
 mod names;
 mod quantity;
 mod resources;
+mod runtime;
 mod store;
 
 use std::path::{Path, PathBuf};
@@ -27,8 +24,8 @@ use ozone_core::node::stop_on_signal;
 use ozone_core::telemetry::{Telemetry, start_logging};
 use ozone_core::transport::ListenAddress;
 
-use crate::context::{Context, Scope};
-use crate::leader::Election;
+use crate::runtime::context::{Context, Scope};
+use crate::runtime::leader::Election;
 
 /// Longer than a watch lasts, so it ends only calls whose connection has gone dead.
 const READ_TIMEOUT: Duration = Duration::from_secs(310);

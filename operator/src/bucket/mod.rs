@@ -1,6 +1,6 @@
 //! The OzoneBucket controller. It polls, since no watch tells of the store's own state.
 
-mod provide;
+mod provision;
 mod removal;
 
 use std::sync::Arc;
@@ -18,9 +18,9 @@ use ozone_proto::{Bucket, Reason, Refusal, Target};
 use serde_json::json;
 
 pub use self::removal::revoke_abandoned_keys;
-use crate::conditions::{self, Baseline, Cause};
-use crate::context::{Context, PassError, Scope, complaint, is_overtaken};
 use crate::resources::{BucketDeletionPolicy, OzoneBucket, OzoneBucketStatus, OzoneCluster, READY};
+use crate::runtime::conditions::{self, Baseline, Cause};
+use crate::runtime::context::{Context, PassError, Scope, complaint, is_overtaken};
 use crate::store;
 
 /// Only under the policy `Delete`.
@@ -60,7 +60,7 @@ async fn pass(resource: &PartialObjectMeta<OzoneBucket>, context: &Context) -> R
         return set_finalizer(context, &resource, false).await.map(|()| Action::await_change());
     }
     set_finalizer(context, &resource, deletes).await?;
-    let outcome = provide::provide(context, &resource).await;
+    let outcome = provision::provide(context, &resource).await;
     let is_ready = outcome.is_ok();
     let provided = || Cause::new("Provided", format!("The Secret {} has the bucket's keys", resource.name_any()));
     report(context, &resource, is_ready, outcome.err().unwrap_or_else(provided)).await?;

@@ -13,9 +13,9 @@ use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
 use ozone_proto::{Empty, ListRequest, Reason, User};
 
 use super::{UNAVAILABLE, as_admin, find_bucket, reach};
-use crate::conditions::Cause;
-use crate::context::Context;
 use crate::resources::{BUCKET_USER_SUFFIX, OzoneBucket, OzoneCluster};
+use crate::runtime::conditions::Cause;
+use crate::runtime::context::Context;
 
 /// After this, a store that does not answer no longer holds up the resource, or its namespace.
 const GIVE_UP_AFTER: SignedDuration = SignedDuration::from_secs(120);

@@ -8,10 +8,10 @@ use ozone_client::Cluster;
 use super::manifests::{self, Kind};
 use super::plan::Step;
 use super::rollout::Replacement;
-use crate::conditions::Cause;
-use crate::context::{Context, complaint, is_overtaken};
 use crate::names::MANAGER;
 use crate::resources::OzoneCluster;
+use crate::runtime::conditions::Cause;
+use crate::runtime::context::{Context, complaint, is_overtaken};
 
 pub enum ApplyError {
     /// An object changed after it was read.

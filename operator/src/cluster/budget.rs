@@ -4,8 +4,8 @@ use ozone_client::ClusterStatus;
 use ozone_proto::{DiskLevel, Duty};
 
 use super::manifests::{Budget, Kind};
-use super::observe::Observed;
-use super::pods::PodView;
+use super::observed::Observed;
+use super::observed::pods::PodView;
 use super::rollout::Rollout;
 use crate::names::Role;
 use crate::resources::OzoneCluster;

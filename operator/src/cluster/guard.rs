@@ -3,11 +3,11 @@
 use ozone_core::settings::Settings;
 
 use super::manifests::Kind;
-use super::observe::Observed;
-use crate::conditions::Cause;
-use crate::identity::Identity;
+use super::observed::Observed;
 use crate::names::{CLUSTER_LABEL, Role};
 use crate::resources::OzoneCluster;
+use crate::runtime::conditions::Cause;
+use crate::store::identity::Identity;
 
 pub fn settings(cluster: &OzoneCluster) -> Result<Settings, Cause> {
     let invalid = |message: String| Cause::new("InvalidSettings", format!("spec.settings: {message}"));

@@ -3,20 +3,17 @@
 mod apply;
 mod budget;
 mod chores;
-mod claims;
 mod drift;
 mod guard;
 mod manifests;
 mod observe;
-mod ops_port;
+mod observed;
 mod plan;
-mod pods;
-mod reach;
 mod rollout;
 mod status;
 #[cfg(test)]
 mod tests;
-pub mod upgrade_status;
+mod upgrade_status;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,15 +34,14 @@ use ozone_proto::Verdict;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::apply::ApplyError;
-pub use self::manifests::for_env_from;
-use self::observe::Observed;
+use self::observed::Observed;
 use self::rollout::{Move, Rollout, Turn, Verdicts};
 use self::status::Trouble;
-use crate::conditions::Cause;
-use crate::context::{Context, PassError, Scope};
 use crate::names::{CLUSTER_LABEL, Role};
 use crate::resources::{ClusterUpgrade, OzoneCluster, READY};
-use crate::{bucket, cluster_upgrade, conditions};
+use crate::runtime::conditions::{self, Cause};
+use crate::runtime::context::{Context, PassError, Scope};
+use crate::{bucket, cluster_upgrade};
 
 const CONCURRENT_PASSES: u16 = 16;
 /// Pods change in bursts.

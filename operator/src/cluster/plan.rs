@@ -12,14 +12,14 @@ use super::budget::budget;
 use super::chores::Chores;
 use super::chores::rotation::AUTHORITY_INVALID;
 use super::manifests::{self, Manifest};
-use super::observe::Observed;
-use super::rollout::check::Finding;
+use super::observed::Observed;
+use super::observed::image_check::Finding;
 use super::rollout::{Move, Rollout, Stage};
 use super::{drift, guard};
-use crate::conditions::Cause;
-use crate::identity;
 use crate::names::Role;
 use crate::resources::OzoneCluster;
+use crate::runtime::conditions::Cause;
+use crate::store::identity;
 
 /// A merge patch, which applies only to the Secret as it was read.
 pub struct Amendment(pub Value);

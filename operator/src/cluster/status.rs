@@ -7,12 +7,12 @@ use ozone_proto::TransferProgress;
 
 use super::chores::{EXPANDING, MARKING, ROTATING, SCALING};
 use super::manifests;
-use super::observe::Observed;
+use super::observed::Observed;
 use super::rollout::{CHECKING_IMAGE, PAUSED, QUEUED, ROLLING_OUT, Rollout, Stage, Turn};
-use crate::conditions::{Baseline, Cause};
-use crate::identity::Identity;
 use crate::names::Role;
 use crate::resources::{HEALTHY, LOW_SPACE, OzoneCluster, OzoneClusterStatus, READY, Transfer, UP_TO_DATE};
+use crate::runtime::conditions::{Baseline, Cause};
+use crate::store::identity::Identity;
 
 /// The reason of a cluster that has never been Ready.
 const STARTING: &str = "Starting";

@@ -3,8 +3,9 @@
 use k8s_openapi::jiff::Timestamp;
 
 use super::rollout::{HALTED, PAUSED, Rollout, Stage, Standing};
-use crate::conditions::{Baseline, Cause};
-use crate::resources::{COMPLETE, ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, ROLLED_OUT, UpgradePhase};
+use crate::cluster_upgrade::in_phase;
+use crate::resources::{ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, UpgradePhase};
+use crate::runtime::conditions::Cause;
 
 /// `snag` is why the operator could not do what the rollout called for.
 pub fn status(
@@ -29,25 +30,6 @@ pub fn status(
         status.downtime = status.downtime.or(warning.map(|warning| warning.message));
     }
     status
-}
-
-pub fn in_phase(upgrade: &ClusterUpgrade, phase: UpgradePhase, cause: Cause, now: Timestamp) -> ClusterUpgradeStatus {
-    let previous = upgrade.status.clone().unwrap_or_default();
-    let image = Some(upgrade.spec.image.clone());
-    let baseline = Baseline { previous: &previous.conditions, generation: upgrade.metadata.generation, now };
-    let complete = matches!(phase, UpgradePhase::Complete | UpgradePhase::Superseded);
-    let rolled_out = complete || matches!(phase, UpgradePhase::AwaitingFinalization | UpgradePhase::Finalizing);
-    let conditions = [(COMPLETE, complete), (ROLLED_OUT, rolled_out)];
-    ClusterUpgradeStatus {
-        conditions: conditions.map(|(kind, holds)| baseline.condition(kind, Some(holds), cause.clone())).into(),
-        observed_generation: upgrade.metadata.generation,
-        downtime: previous.downtime.filter(|_| previous.image == image),
-        image,
-        phase,
-        role: None,
-        progress: None,
-        message: Some(cause.message),
-    }
 }
 
 fn phase(upgrade: &ClusterUpgrade, rollout: &Rollout) -> (UpgradePhase, Cause) {

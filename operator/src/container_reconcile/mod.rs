@@ -14,10 +14,10 @@ use kube::runtime::{Controller, watcher};
 use ozone_core::ids::ContainerId;
 
 use self::progress::Finding;
-use crate::conditions;
-use crate::context::{Context, PassError, Scope, is_overtaken};
 use crate::names::Names;
 use crate::resources::{COMPLETE, ContainerReconcile, OzoneCluster, Phase};
+use crate::runtime::conditions;
+use crate::runtime::context::{Context, PassError, Scope, is_overtaken};
 use crate::store;
 
 /// A pass lasts as long as its repair, so this also bounds the repairs that the operator asks for at once.

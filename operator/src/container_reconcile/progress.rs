@@ -6,8 +6,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use ozone_proto::{ContainerInfo, ContainerState, Reason, Reconciliation, Refusal};
 
-use crate::conditions::{Baseline, Cause};
 use crate::resources::{COMPLETE, ContainerReconcile, ContainerReconcileStatus, FAILED, Phase, ReplicaStatus};
+use crate::runtime::conditions::{Baseline, Cause};
 
 pub enum Finding {
     NoCluster,
@@ -162,8 +162,8 @@ mod tests {
         ] {
             let status = after(findings).status.unwrap();
             assert_eq!((status.phase, status.conditions[0].reason.as_str()), (phase, reason));
-            assert_eq!(crate::conditions::is_true(&status.conditions, FAILED), phase == Phase::Failed);
-            assert_eq!(crate::conditions::is_true(&status.conditions, COMPLETE), phase == Phase::Complete);
+            assert_eq!(crate::runtime::conditions::is_true(&status.conditions, FAILED), phase == Phase::Failed);
+            assert_eq!(crate::runtime::conditions::is_true(&status.conditions, COMPLETE), phase == Phase::Complete);
         }
     }
 

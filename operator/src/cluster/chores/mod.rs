@@ -10,13 +10,13 @@ use ozone_proto::Duty;
 
 pub use self::perform::perform;
 use super::manifests::owners_of_data;
-use super::observe::Observed;
+use super::observed::Observed;
 use super::rollout::Rollout;
-use crate::conditions::Cause;
-use crate::identity::{self, Texts};
 use crate::names::Role;
 use crate::quantity::amount;
 use crate::resources::OzoneCluster;
+use crate::runtime::conditions::Cause;
+use crate::store::identity::{self, Texts};
 
 pub const SCALING: &str = "Scaling";
 pub const EXPANDING: &str = "Expanding";

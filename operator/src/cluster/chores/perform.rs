@@ -15,13 +15,13 @@ use tokio::time::{Instant, timeout_at};
 
 use super::rotation::ADMIN_KEY_ROTATED;
 use super::{ROTATING, SCALING, Task};
-use crate::cluster::pods::REMINDER;
-use crate::conditions::Cause;
-use crate::context::{Context, Namespaced, complaint, is_overtaken};
-use crate::identity::{ADMIN_ACCESS_KEY, ADMIN_SECRET_KEY};
+use crate::cluster::observed::pods::REMINDER;
 use crate::names::{MANAGER, ZONE_LABEL};
 use crate::resources::OzoneCluster;
+use crate::runtime::conditions::Cause;
+use crate::runtime::context::{Context, Namespaced, complaint, is_overtaken};
 use crate::store::KEY_OVERLAP;
+use crate::store::identity::{ADMIN_ACCESS_KEY, ADMIN_SECRET_KEY};
 
 /// For all tasks of one pass, which must still write its status.
 const TIME_LIMIT: Duration = Duration::from_secs(20);

@@ -8,11 +8,13 @@ use ozone_core::tls::{TlsError, certificates, validity};
 use ozone_core::token::TokenKeys;
 
 use super::{Chores, ROTATING, Task};
-use crate::cluster::observe::Observed;
-use crate::cluster::pods::PodView;
-use crate::identity::{CERTIFICATE, GATEWAY_TOKEN, GENERATION, PRIVATE_KEY, RECON_TOKEN, TOKEN_KEY, TRUSTED, Texts};
+use crate::cluster::observed::Observed;
+use crate::cluster::observed::pods::PodView;
 use crate::names::Role;
 use crate::resources::OzoneCluster;
+use crate::store::identity::{
+    CERTIFICATE, GATEWAY_TOKEN, GENERATION, PRIVATE_KEY, RECON_TOKEN, TOKEN_KEY, TRUSTED, Texts,
+};
 
 pub const AUTHORITY_INVALID: &str = "AuthorityInvalid";
 

@@ -3,10 +3,10 @@
 use ozone_proto::{DatanodeStatus, Duty};
 
 use super::{Chores, SCALING, Task};
-use crate::cluster::observe::Observed;
-use crate::conditions::Cause;
+use crate::cluster::observed::Observed;
 use crate::names::Role;
 use crate::resources::OzoneCluster;
+use crate::runtime::conditions::Cause;
 
 impl Chores {
     /// Without its claims the pod no longer counts, and its StatefulSet shrinks.

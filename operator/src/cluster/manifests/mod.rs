@@ -20,12 +20,12 @@ use sha2::{Digest, Sha256};
 
 pub use self::check::{CHECK_LABEL, check_name, check_pod};
 pub use self::pod::{ADVERTISE_IP, CONTAINER, REVISION, pod_template, revision};
-pub use self::secrets::{TARGET, admin_secret, for_env_from, new_identity, owners_of_data};
+pub use self::secrets::{TARGET, admin_secret, new_identity, owners_of_data};
 pub use self::services::{seed_service, service};
 pub use self::workloads::{Budget, applied_template, disruption_budget, workload};
-use crate::context::Context;
 use crate::names::{CLUSTER_LABEL, MANAGER, ROLE_LABEL, Role};
 use crate::resources::OzoneCluster;
+use crate::runtime::context::Context;
 
 /// A digest of the manifest, by which a field that has been dropped from it is noticed.
 const APPLIED: &str = "ozone-rs.dev/applied";

@@ -5,9 +5,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{digest, drop_nulls, labels, selector};
-use crate::identity;
 use crate::names::{CONSOLE_PORT, GRPC_PORT, OPS_PORT, Role, S3_PORT, VOLUME, ZONE_LABEL};
 use crate::resources::{AntiAffinity, OzoneCluster};
+use crate::store::identity;
 
 pub const REVISION: &str = "ozone-rs.dev/revision";
 pub const CONTAINER: &str = "ozone";

@@ -6,8 +6,9 @@ use kube::Resource;
 use serde_json::{Value, json};
 
 use super::{Kind, Manifest, labels};
-use crate::identity::Identity;
 use crate::resources::{DeletionPolicy, OzoneCluster};
+use crate::store::client_env::for_env_from;
+use crate::store::identity::Identity;
 
 /// On the identity Secret: a copy of the rollout's target, for an OzoneCluster that has lost its status.
 pub const TARGET: &str = "ozone-rs.dev/target";
@@ -32,15 +33,6 @@ fn secret(cluster: &OzoneCluster, name: String, data: impl IntoIterator<Item = (
 pub fn new_identity(cluster: &OzoneCluster) -> Value {
     let data = Identity::generate(cluster.spec.scm.replicas, cluster.spec.om.replicas);
     secret(cluster, cluster.names().identity_secret(), data).body
-}
-
-pub fn for_env_from(cluster: &OzoneCluster, access_key: &str, secret_key: &str) -> [(&'static str, String); 4] {
-    [
-        ("AWS_ACCESS_KEY_ID", access_key.to_owned()),
-        ("AWS_SECRET_ACCESS_KEY", secret_key.to_owned()),
-        ("AWS_ENDPOINT_URL", cluster.s3_endpoint()),
-        ("AWS_REGION", "us-east-1".to_owned()),
-    ]
 }
 
 pub fn admin_secret(cluster: &OzoneCluster, identity: &Identity) -> Manifest {

@@ -1,16 +1,15 @@
 //! The rollout engine: a pure function from what was observed, and the record in the status, to the next move.
 
-pub mod check;
 mod target;
 mod turn;
 
 pub use self::target::{CHECKING_IMAGE, QUEUED, Request, Standing};
 pub use self::turn::{HALTED, Move, ROLLING_OUT, Replacement, Turn, Verdicts};
 use super::manifests;
-use super::observe::Observed;
-use crate::conditions::Cause;
+use super::observed::Observed;
 use crate::names::Role;
 use crate::resources::{Finalize, OzoneCluster, RolloutStatus};
+use crate::runtime::conditions::Cause;
 
 pub const PAUSED: &str = "Paused";
 

@@ -5,11 +5,11 @@ use kube::ResourceExt;
 use ozone_client::ClusterStatus;
 use ozone_proto::Role;
 
-use super::check::Finding;
 use crate::cluster::manifests::{self, TARGET};
-use crate::cluster::observe::Observed;
-use crate::conditions::Cause;
+use crate::cluster::observed::Observed;
+use crate::cluster::observed::image_check::Finding;
 use crate::resources::{ClusterUpgrade, FormatVersions, OzoneCluster, RolloutStatus, Target};
+use crate::runtime::conditions::Cause;
 
 pub const QUEUED: &str = "Queued";
 pub const CHECKING_IMAGE: &str = "CheckingImage";

@@ -6,11 +6,11 @@ use ozone_client::NodeStatus;
 use ozone_proto::Verdict;
 
 use crate::cluster::manifests::{self, REVISION};
-use crate::cluster::observe::Observed;
-use crate::cluster::pods::PodView;
-use crate::conditions::Cause;
+use crate::cluster::observed::Observed;
+use crate::cluster::observed::pods::PodView;
 use crate::names::Role;
 use crate::resources::{OzoneCluster, RolloutStatus};
+use crate::runtime::conditions::Cause;
 
 pub const ROLLING_OUT: &str = "RollingOut";
 pub const HALTED: &str = "Halted";

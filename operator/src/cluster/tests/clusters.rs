@@ -9,10 +9,10 @@ use super::world::World;
 use crate::cluster::manifests::{self, Kind};
 use crate::cluster::plan::Step;
 use crate::cluster::status::is_alarming;
-use crate::conditions;
-use crate::identity::RECON_TOKEN;
 use crate::names::Role;
 use crate::resources::DeletionPolicy;
+use crate::runtime::conditions;
+use crate::store::identity::RECON_TOKEN;
 
 #[test]
 fn a_new_cluster_gets_its_identity_before_anything_else_and_then_settles() {

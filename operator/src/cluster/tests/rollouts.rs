@@ -5,9 +5,9 @@ use serde_json::json;
 
 use super::NOTHING;
 use super::world::World;
-use crate::cluster::reach::is_caller;
-use crate::conditions;
+use crate::cluster::observe::reachability::is_caller;
 use crate::names::Role;
+use crate::runtime::conditions;
 
 const FORWARD: &str = "scm-0 scm-2 scm-1 recon-0 dn-0 dn-1 dn-2 om-0 om-2 om-1 s3g-0 s3g-1";
 const BACKWARD: &str = "s3g-0 s3g-1 om-0 om-2 om-1 dn-0 dn-1 dn-2 recon-0 scm-0 scm-2 scm-1";

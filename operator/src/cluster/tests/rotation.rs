@@ -7,7 +7,7 @@ use ozone_core::token::TokenKeys;
 
 use super::NOTHING;
 use super::world::World;
-use crate::identity::{CERTIFICATE, GATEWAY_TOKEN, GENERATION, TOKEN_KEY, TRUSTED, Texts, texts};
+use crate::store::identity::{CERTIFICATE, GATEWAY_TOKEN, GENERATION, TOKEN_KEY, TRUSTED, Texts, texts};
 
 fn held(world: &World) -> Texts {
     texts(world.observed.identity.as_ref().unwrap())

@@ -8,8 +8,8 @@ use ozone_proto::{
 use super::world::World;
 use crate::cluster::budget::{budget, neighbours};
 use crate::cluster::chores::Task;
-use crate::identity::OM_MEMBERS;
 use crate::names::Role;
+use crate::store::identity::OM_MEMBERS;
 
 /// Datanode N is on host N modulo 3.
 fn with_datanodes(duties: &[Duty]) -> World {

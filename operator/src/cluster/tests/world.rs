@@ -9,18 +9,18 @@ use ozone_proto::{Finalization, Verdict, Versions};
 use serde_json::{Value, json};
 
 use crate::cluster::chores::{self, Chores};
-use crate::cluster::claims::Claim;
 use crate::cluster::manifests::{self, Kind, REVISION};
-use crate::cluster::observe::Observed;
+use crate::cluster::observed::Observed;
+use crate::cluster::observed::claims::Claim;
+use crate::cluster::observed::image_check::Finding;
+use crate::cluster::observed::pods::PodView;
 use crate::cluster::plan::{Amendment, Step, plan};
-use crate::cluster::pods::PodView;
-use crate::cluster::rollout::check::Finding;
 use crate::cluster::rollout::{self, Move, Rollout, Turn, Verdicts};
 use crate::cluster::status::{Trouble, status};
 use crate::cluster::upgrade_status;
-use crate::conditions::{self, Cause};
 use crate::names::Role;
 use crate::resources::{ClusterUpgrade, ClusterUpgradeStatus, FormatVersions, OzoneCluster, OzoneClusterStatus};
+use crate::runtime::conditions::{self, Cause};
 
 const NOW: Timestamp = Timestamp::UNIX_EPOCH;
 
@@ -289,7 +289,7 @@ impl World {
     }
 
     pub fn bootstrap(&self) -> bool {
-        crate::identity::Identity::read(self.observed.identity.as_ref().unwrap()).unwrap().bootstrap
+        crate::store::identity::Identity::read(self.observed.identity.as_ref().unwrap()).unwrap().bootstrap
     }
 
     pub fn store(&mut self) -> &mut ClusterStatus {

@@ -3,10 +3,10 @@
 use k8s_openapi::api::core::v1::{ContainerStateTerminated, Pod};
 use kube::ResourceExt;
 
+use super::pods::{last_words, unscheduled};
 use crate::cluster::manifests::{CHECK_LABEL, CONTAINER};
-use crate::cluster::pods::{last_words, unscheduled};
-use crate::conditions::Cause;
 use crate::resources::FormatVersions;
+use crate::runtime::conditions::Cause;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Finding {

@@ -13,9 +13,9 @@ use ozone_core::addresses::{MAX_REACH_ADDRESSES, Reach};
 use tokio::net::lookup_host;
 use tokio::time::timeout;
 
-use super::manifests::revision;
 use super::ops_port::{self, Answer};
-use super::pods::PodView;
+use crate::cluster::manifests::revision;
+use crate::cluster::observed::pods::PodView;
 use crate::names::{OPS_PORT, Role};
 use crate::resources::OzoneCluster;
 
@@ -83,7 +83,7 @@ async fn resolves_to(address: &str, pod: &PodView) -> bool {
 }
 
 /// Whether a rollout waits for this pod to reach the new ones. It does if S3 requests depend on the pod's calls.
-pub(super) fn is_caller(cluster: &OzoneCluster, pod: &PodView, store: Option<&ClusterStatus>) -> bool {
+pub(in crate::cluster) fn is_caller(cluster: &OzoneCluster, pod: &PodView, store: Option<&ClusterStatus>) -> bool {
     // A pod that a change has cut off may never answer, and must not hold up the rollout that takes the change back.
     let is_given_up = cluster.status.iter().flat_map(|status| &status.rollout).any(|record| {
         record.restarting.contains(&pod.name) && pod.revision != revision(cluster, pod.role, &record.target.image)

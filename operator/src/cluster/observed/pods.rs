@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::{ContainerStateTerminated, ContainerStatus, Pod,
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 
-use super::manifests::{ADVERTISE_IP, CONTAINER, REVISION};
+use crate::cluster::manifests::{ADVERTISE_IP, CONTAINER, REVISION};
 use crate::names::{ROLE_LABEL, Role, ZONE_LABEL};
 
 /// A kubelet refreshes a mounted Secret when the pod changes, and otherwise only after a minute or more.

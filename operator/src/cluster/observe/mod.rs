@@ -1,5 +1,8 @@
 //! Reads everything that a pass decides on, from the API server and from the store.
 
+mod ops_port;
+pub mod reachability;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -8,73 +11,26 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
 use k8s_openapi::jiff::Timestamp;
 use kube::api::ListParams;
 use kube::core::DeserializeGuard;
-use ozone_client::{Cluster, ClusterStatus};
+use ozone_client::Cluster;
 use ozone_core::authority::Pair;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::time::timeout;
 
+use self::ops_port::Answer;
+use super::budget;
 use super::chores::rotation;
-use super::claims::Claim;
 use super::manifests::Kind;
-use super::ops_port::{self, Answer};
-use super::pods::PodView;
-use super::rollout::check::{self, Finding};
-use super::{budget, reach};
-use crate::context::Context;
-use crate::identity::{self, Identity};
+use super::observed::claims::Claim;
+use super::observed::pods::PodView;
+use super::observed::{Observed, image_check};
 use crate::names::Role;
 use crate::resources::{ClusterUpgrade, OzoneCluster};
+use crate::runtime::context::Context;
 use crate::store;
+use crate::store::identity::{self, Identity};
 
 /// The next pass comes soon, so a call does not wait out an election.
 const PATIENCE: Duration = Duration::from_secs(3);
-
-pub struct Observed {
-    pub identity: Option<Secret>,
-    /// Whatever exists under the names that the cluster needs.
-    pub objects: BTreeMap<(Kind, String), Value>,
-    pub pods: Vec<PodView>,
-    /// What each image's check pod has found, by the pod's name.
-    pub checks: BTreeMap<String, Finding>,
-    pub upgrades: Vec<ClusterUpgrade>,
-    pub claims: Vec<Claim>,
-    /// From the Secret that `spec.tls` names, if that exists.
-    pub authority: Option<Pair>,
-    /// Of the secrets that each pod has in force. Pods are asked only while a change is on its way to them.
-    pub generations: BTreeMap<String, String>,
-    /// Datanodes that can stop too, beside those that were evicted from their hosts.
-    pub may_follow: Vec<String>,
-    /// The new pods that some other pod cannot be shown to reach yet, each with what a rollout waits for.
-    pub unreached: BTreeMap<String, String>,
-    /// What the store says of itself, or why it does not.
-    pub store: Result<ClusterStatus, String>,
-}
-
-impl Observed {
-    pub fn workload(&self, cluster: &OzoneCluster, role: Role) -> Option<&Value> {
-        self.objects.get(&(Kind::workload(role), cluster.names().of(role)))
-    }
-
-    pub fn pods(&self, role: Role) -> impl Iterator<Item = &PodView> {
-        self.pods.iter().filter(move |pod| pod.role == role)
-    }
-
-    /// The workload's count is slower than the pods', but leaves out pods of an earlier cluster of this name.
-    pub fn ready_pods(&self, cluster: &OzoneCluster, role: Role) -> u64 {
-        let counted = self.workload(cluster, role).and_then(|workload| workload["status"]["readyReplicas"].as_u64());
-        counted.unwrap_or(0).min(self.pods(role).filter(|pod| pod.ready).count() as u64)
-    }
-
-    pub fn is_up(&self, cluster: &OzoneCluster, role: Role) -> bool {
-        self.ready_pods(cluster, role) >= cluster.spec.replicas(role).into()
-    }
-
-    /// Every pod that S3 depends on is up, and a write can succeed.
-    pub fn is_serving(&self, cluster: &OzoneCluster) -> bool {
-        Role::SERVING.iter().all(|role| self.is_up(cluster, *role))
-            && self.store.as_ref().is_ok_and(|store| store.writable)
-    }
-}
 
 /// Also returns the handle on the store, if there is one to ask.
 pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<(Observed, Option<Cluster>)> {
@@ -102,7 +58,7 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         async { context.api::<DeserializeGuard<ClusterUpgrade>>(names.namespace).list(&ListParams::default()).await },
     )?;
 
-    let checks = pods.iter().filter_map(check::read).collect();
+    let checks = pods.iter().filter_map(image_check::read).collect();
     let upgrades = upgrades.into_iter().filter_map(|upgrade| upgrade.0.ok());
     let upgrades = upgrades.filter(|upgrade| upgrade.spec.cluster == names.cluster).collect();
     let handle = match identity.as_ref().map(Identity::read) {
@@ -120,7 +76,7 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         (Some(handle), Ok(store)) => if_safe_to_stop(handle, budget::neighbours(&pods, store)).await,
         _ => Vec::new(),
     };
-    let unreached = reach::unreached(cluster, &pods, store.as_ref().ok(), context.dns_cache_time).await;
+    let unreached = reachability::unreached(cluster, &pods, store.as_ref().ok(), context.dns_cache_time).await;
     let is_spreading = identity.as_ref().is_some_and(|secret| rotation::spreading(&identity::texts(secret)).is_some());
     let generations = if is_spreading { generations(&pods).await } else { BTreeMap::new() };
     let authority = authority.as_ref().map(identity::texts).map(|mut texts| {

@@ -19,8 +19,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::conditions::{Baseline, Cause};
 use crate::names::MANAGER;
+use crate::runtime::conditions::{Baseline, Cause};
 
 const RETRY: Duration = Duration::from_secs(3);
 

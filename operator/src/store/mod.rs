@@ -1,5 +1,8 @@
 //! How the operator reaches a store.
 
+pub mod client_env;
+pub mod identity;
+
 use std::time::Duration;
 
 use k8s_openapi::api::core::v1::{Pod, Secret};
@@ -10,9 +13,9 @@ use ozone_core::members::AddressError;
 use ozone_core::token::Credential;
 use ozone_proto::{Reason, Refusal};
 
-use crate::context::Context;
-use crate::identity::Identity;
+use self::identity::Identity;
 use crate::names::{Names, ROLE_LABEL, Role};
+use crate::runtime::context::Context;
 
 /// For which a key that is rotated goes on working.
 pub const KEY_OVERLAP: Duration = Duration::from_secs(24 * 3600);

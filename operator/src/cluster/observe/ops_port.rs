@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use super::pods::PodView;
+use crate::cluster::observed::pods::PodView;
 use crate::names::OPS_PORT;
 
 const POD_LIMIT: Duration = Duration::from_secs(5);

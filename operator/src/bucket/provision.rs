@@ -10,14 +10,14 @@ use ozone_proto::write_request::Operation;
 use ozone_proto::{AccessKey, Bucket, ErasureCode, Quota, Reason, Target};
 
 use super::{as_admin, find_bucket, reach};
-use crate::cluster::for_env_from;
-use crate::conditions::Cause;
-use crate::context::Context;
-use crate::identity::{Texts, texts};
 use crate::names::MANAGER;
 use crate::quantity::amount;
 use crate::resources::{OzoneBucket, OzoneCluster};
+use crate::runtime::conditions::Cause;
+use crate::runtime::context::Context;
 use crate::store::KEY_OVERLAP;
+use crate::store::client_env::for_env_from;
+use crate::store::identity::{Texts, texts};
 
 /// On the Secret: the `keyRotation` for which its key was made.
 const ROTATION: &str = "ozone-rs.dev/key-rotation";

@@ -1,0 +1,12 @@
+//! The environment variables with which an S3 client uses a store.
+
+use crate::resources::OzoneCluster;
+
+pub fn for_env_from(cluster: &OzoneCluster, access_key: &str, secret_key: &str) -> [(&'static str, String); 4] {
+    [
+        ("AWS_ACCESS_KEY_ID", access_key.to_owned()),
+        ("AWS_SECRET_ACCESS_KEY", secret_key.to_owned()),
+        ("AWS_ENDPOINT_URL", cluster.s3_endpoint()),
+        ("AWS_REGION", "us-east-1".to_owned()),
+    ]
+}
