@@ -138,7 +138,8 @@ impl Scm {
         if self.0.roster.lock().health(node.id()) == NodeHealth::Healthy {
             return Err(Reason::NotSafe.because(format!("{name} is running, and would register again; stop it first")));
         }
-        if !node.is_decommissioned() && !(request.force && node.health == NodeHealth::Dead) {
+        let is_forced = request.force && node.health == NodeHealth::Dead;
+        if !node.is_decommissioned() && !is_forced {
             let message = format!("{name} is not decommissioned; only one that is dead can be removed by force");
             return Err(Reason::NotSafe.because(message));
         }
