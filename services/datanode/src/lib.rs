@@ -1,26 +1,14 @@
 //! The datanode: it keeps container replicas on its volumes, serves their chunks, and repairs them from its peers.
 
-mod catalog;
-mod changes;
-mod commands;
-mod finalization;
-mod health;
-mod heartbeat;
-mod index;
-mod mounts;
-mod opening;
-mod peers;
+mod background;
+mod datanode;
 mod reconcile;
 mod replica;
-mod scanner;
+mod scm;
 mod service;
-mod sources;
-mod space;
-mod spares;
 mod store;
 #[cfg(test)]
 mod tests;
-mod threads;
 mod tree;
 mod volume;
 
@@ -29,14 +17,12 @@ use std::sync::Arc;
 
 use futures::future::{LocalBoxFuture, join_all};
 use ozone_core::addresses::identity_service;
-use ozone_core::disk::Owner;
 use ozone_core::guarded;
 use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_core::live::Live;
 use ozone_core::node::{CancellationToken, Node, blocking};
-use ozone_core::telemetry::{Counter, Telemetry};
 use ozone_core::token::TokenKeys;
-use ozone_core::transport::{self, Channels};
+use ozone_core::transport;
 use ozone_proto::chunks_server::ChunksServer;
 use ozone_proto::replicas_server::ReplicasServer;
 use ozone_proto::small_chunks_server::SmallChunksServer;
@@ -45,7 +31,8 @@ use tokio::net::TcpListener;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
-use crate::changes::Changes;
+use crate::datanode::{Datanode, Metrics, Shared, owner_of};
+use crate::replica::changes::Changes;
 use crate::store::Store;
 
 pub struct Options {
@@ -56,40 +43,6 @@ pub struct Options {
     /// Replicas are spread over hosts first, and then over zones.
     pub zone: Live<String>,
     pub host: String,
-}
-
-#[derive(Clone)]
-struct Datanode(Arc<Shared>);
-
-struct Shared {
-    node: Node,
-    /// Without the zone, which may change.
-    record: DatanodeRecord,
-    zone: Live<String>,
-    keys: TokenKeys,
-    store: Store,
-    channels: Channels,
-    metrics: Metrics,
-}
-
-struct Metrics {
-    written_bytes: Counter,
-    read_bytes: Counter,
-    fetched_bytes: Counter,
-}
-
-impl Metrics {
-    fn register(telemetry: &Telemetry) -> Self {
-        Self {
-            written_bytes: telemetry.counter("datanode_written_bytes", "Bytes that writers stored"),
-            read_bytes: telemetry.counter("datanode_read_bytes", "Bytes served to gateways and peers"),
-            fetched_bytes: telemetry.counter("datanode_fetched_bytes", "Bytes fetched from peers, to repair or copy"),
-        }
-    }
-}
-
-fn owner_of(node: &Node) -> Owner<'_> {
-    Owner { cluster_id: &node.cluster_id, role: Role::Datanode, name: &node.name, software: node.software.hdds }
 }
 
 /// Runs one datanode until the node stops.

@@ -22,7 +22,7 @@ use ozone_proto::{
 };
 use tonic::{Request, Response, Status};
 
-use crate::Datanode;
+use crate::datanode::Datanode;
 use crate::replica::{Replica, refusal};
 
 const TREE_PIECE_BYTES: usize = 1 << 20;

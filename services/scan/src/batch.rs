@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::datanodes::{BLOCKS_PER_CALL, Datanodes};
+use crate::finding::{Cause, Finding, Verdict};
 use crate::judge::{Awaited, Fault, judge_block, judge_container};
-use crate::{Cause, Finding, Options, Verdict};
+use crate::options::Options;
 
 const CALLS_IN_FLIGHT: usize = 8;
 /// A write is acknowledged before its last copy lands.

@@ -1,6 +1,6 @@
 //! Findings as lines of a report.
 
-use crate::Finding;
+use crate::finding::Finding;
 
 /// What makes a spreadsheet run a cell, with the full-width forms that some take too.
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
@@ -54,7 +54,7 @@ fn text_cell(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Cause, Verdict};
+    use crate::finding::{Cause, Verdict};
 
     #[test]
     fn no_cell_becomes_a_formula_or_leaves_its_column() {

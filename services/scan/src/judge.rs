@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_proto::{BlockHead, ContainerRecord, ContainerState, ErasureCode, coverage};
 
-use crate::{Cause, Verdict};
+use crate::finding::{Cause, Verdict};
 
 /// What one datanode says about one block.
 #[derive(Clone, Debug)]

@@ -7,9 +7,11 @@ mod datanodes;
 mod finding;
 mod format;
 mod judge;
+mod options;
 mod scan;
 
 pub use container_keys::{ContainerKey, ContainerKeys, keys_in_container};
 pub use finding::{Cause, Finding, Totals, Verdict};
 pub use format::Format;
-pub use scan::{Options, Position, Scan};
+pub use options::Options;
+pub use scan::{Position, Scan};

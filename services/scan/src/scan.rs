@@ -16,33 +16,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::batch::Checker;
 use crate::buckets::{Buckets, page_of_keys};
-use crate::{Finding, Totals};
+use crate::finding::{Finding, Totals};
+use crate::options::Options;
 
 /// A batch ends with the page that brings it to this many keys, or blocks. The more it has, the fewer calls each
 /// container takes.
 const BATCH_SIZE: u64 = 4000;
 /// Of one bucket. OM lists the next while the datanodes are asked about the last.
 const BATCHES_IN_FLIGHT: usize = 2;
-
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// All, if empty.
-    pub buckets: Vec<String>,
-    /// Also report the keys that have too few copies.
-    pub partial: bool,
-    /// No limit, if zero.
-    pub keys_per_second: u64,
-    /// How many buckets are scanned at a time.
-    pub parallel: usize,
-    /// How long to wait for a node that does not answer, or for safe mode to end.
-    pub patience: Duration,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self { buckets: Vec::new(), partial: false, keys_per_second: 0, parallel: 4, patience: Duration::from_secs(30) }
-    }
-}
 
 /// How far a scan has come: just past the findings that it has given out.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

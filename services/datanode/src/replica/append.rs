@@ -10,7 +10,7 @@ use ozone_tables::number_key;
 use tokio::sync::oneshot;
 
 use super::{Inner, Replica, refusal};
-use crate::index::REPLICAS;
+use crate::volume::index::REPLICAS;
 
 const CLOSE_AT_PERCENT: u64 = 90;
 /// Keeps the tree of a container of tiny objects to a few megabytes.

@@ -4,18 +4,13 @@ use std::{fs, io};
 
 use ozone_core::disk::sync_dir;
 use ozone_core::limits::MAX_BLOCK_BYTES;
-use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, ChunkRecord, Reason, Refusal, ReplicaState};
+use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, Reason, Refusal, ReplicaState};
 use ozone_tables::{Transaction, number_key};
 
-use super::settle::leaf;
+use super::records::{leaf, without_data};
 use super::{DATA_FILE, Inner, Replica, refusal};
-use crate::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 use crate::tree::leaf_hash;
-
-/// The record of a chunk whose hash is known and whose bytes are not here.
-pub(super) fn without_data(leaf: &ChunkLeaf, condition: ChunkCondition) -> ChunkRecord {
-    ChunkRecord { length: leaf.length, hash: leaf.hash.clone(), condition: condition.into(), ..ChunkRecord::default() }
-}
+use crate::volume::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 
 impl Replica {
     pub fn delete_blocks(&self, local_ids: &[u64]) -> io::Result<()> {

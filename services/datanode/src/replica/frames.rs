@@ -14,7 +14,7 @@ use ozone_tables::Transaction;
 use rustix::buffer::spare_capacity;
 
 use super::{Inner, Replica};
-use crate::index::{CHUNKS, chunk_key};
+use crate::volume::index::{CHUNKS, chunk_key};
 
 pub(super) const LENGTH_BYTES: u64 = 4;
 const MAX_HEADER_BYTES: usize = 4096;

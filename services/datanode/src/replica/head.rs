@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 use super::scan::condition_in;
 use super::{DATA_FILE, Replica};
-use crate::index::{CHUNKS, chunk_id};
+use crate::volume::index::{CHUNKS, chunk_id};
 
 const MAX_BLOCKS: usize = 10_000;
 const MAX_CHUNKS: u64 = 1_000_000;

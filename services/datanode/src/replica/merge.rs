@@ -5,9 +5,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use ozone_erasure::Share;
 use ozone_proto::{ChunkCondition, ChunkRecord, ContainerTree, ReplicaState};
 
-use super::delete::without_data;
+use super::records::{leaf, without_data};
 use super::search::{Frame, Place};
-use super::settle::leaf;
 use crate::tree::find_leaf;
 
 /// By local id and offset.

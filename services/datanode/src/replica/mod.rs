@@ -3,11 +3,14 @@
 //! The methods that are not async do their disk work on the calling thread.
 
 mod append;
+pub mod changes;
 mod delete;
 mod frames;
+pub mod full_scan;
 mod head;
 mod merge;
 mod read;
+mod records;
 mod recover;
 mod repair;
 mod scan;
@@ -30,10 +33,10 @@ use ozone_proto::{Reason, Refusal, ReplicaRecord, ReplicaReport, ReplicaState};
 use ozone_tables::{Transaction, number_key};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::changes::Changes;
-use crate::index::REPLICAS;
-use crate::space::{disk_bytes, is_full};
+use self::changes::Changes;
 use crate::volume::Volume;
+use crate::volume::index::REPLICAS;
+use crate::volume::space::{disk_bytes, is_full};
 
 const DATA_FILE: &str = "data";
 const TREE_FILE: &str = "tree";

@@ -14,13 +14,13 @@ use ozone_proto::{ChunkId, ChunkRecord, ContainerTree, Refusal, ReplicaRecord, R
 use ozone_tables::number_key;
 use prost::Message;
 
+use super::changes::Changes;
 use super::merge::{Records, Tail, is_of_open_replica, merge, share_of};
 use super::search::{Frame, find_frames};
 use super::{DATA_FILE, Inner, Replica, TREE_FILE, refusal, stored_state};
-use crate::changes::Changes;
-use crate::index::{CHUNKS, chunk_id, chunk_key};
 use crate::tree;
 use crate::volume::Volume;
+use crate::volume::index::{CHUNKS, chunk_id, chunk_key};
 
 fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {

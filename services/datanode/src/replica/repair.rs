@@ -6,9 +6,9 @@ use ozone_proto::{ChunkCondition, ChunkData, ChunkId, FailureCause, ReplicaState
 use ozone_tables::Source;
 
 use super::Replica;
-use super::delete::without_data;
-use crate::index::{CHUNKS, chunk_key};
+use super::records::without_data;
 use crate::tree::Wanted;
+use crate::volume::index::{CHUNKS, chunk_key};
 
 impl Replica {
     pub fn chunk_of(&self, wanted: &Wanted) -> ChunkId {

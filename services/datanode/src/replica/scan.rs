@@ -15,7 +15,7 @@ use rustix::io::Errno;
 
 use super::frames::read_at;
 use super::{DATA_FILE, Inner, Replica};
-use crate::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
+use crate::volume::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 
 const STEP_BYTES: u64 = 4 << 20;
 const STEP_CHUNKS: usize = 1024;

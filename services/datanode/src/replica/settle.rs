@@ -5,31 +5,18 @@ use std::io;
 use std::ops::Range;
 
 use ozone_core::disk::{seal, write_atomically};
-use ozone_proto::{
-    BlockTree, ChunkCondition, ChunkLeaf, ChunkRecord, ContainerTree, Reason, Refusal, ReplicaReport, ReplicaState,
-    UsedIds,
-};
+use ozone_proto::{BlockTree, ChunkCondition, ContainerTree, Reason, Refusal, ReplicaReport, ReplicaState, UsedIds};
 use ozone_tables::{Transaction, number_key};
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
+use super::records::leaf;
 use super::{Inner, Replica, TREE_FILE, refusal};
-use crate::index::{CHUNKS, chunk_id};
-use crate::space::is_full;
-use crate::tree::{self, digests, leaf_hash};
+use crate::tree::{self, digests};
+use crate::volume::index::{CHUNKS, chunk_id};
+use crate::volume::space::is_full;
 
 const PAGE_BYTES: u64 = 4096;
-
-pub(super) fn leaf(offset: u64, record: &ChunkRecord) -> ChunkLeaf {
-    let hash = if record.checksums.is_empty() {
-        record.hash.clone()
-    } else {
-        leaf_hash(offset, record.length, &record.checksums)
-    };
-    let (length, condition) = (record.length, record.condition());
-    let absent = record.checksums.is_empty() && condition != ChunkCondition::Deleted;
-    ChunkLeaf { offset, length, hash, damaged: condition == ChunkCondition::Damaged, absent }
-}
 
 impl Replica {
     /// The blocks as their records have them, and the parts of the data file that those use.

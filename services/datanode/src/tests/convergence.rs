@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::scanner::scan_now;
+use crate::replica::full_scan::scan_now;
 
 const BLOCKS: u64 = 4;
 const CHUNKS_A_BLOCK: u64 = 3;

@@ -24,13 +24,13 @@ use ozone_proto::{ChunkData, ChunkId, FailureCause, Reason, Refusal, ReplicaStat
 use ozone_tables::{Source, number_key};
 use tempfile::TempDir;
 
-use crate::changes::Changes;
-use crate::index::{CHUNKS, REPLICAS, chunk_key};
 use crate::reconcile::{Peer, reconcile};
 use crate::replica::Replica;
-use crate::scanner::scan_slowly;
+use crate::replica::changes::Changes;
+use crate::replica::full_scan::scan_slowly;
 use crate::store::Store;
 use crate::volume::Volume;
+use crate::volume::index::{CHUNKS, REPLICAS, chunk_key};
 
 const ID: ContainerId = ContainerId(1);
 const CAPACITY: u64 = 64 * MIB;
@@ -42,7 +42,7 @@ const WITNESSES: usize = 2;
 struct Fixture {
     store: Store,
     volume: Arc<Volume>,
-    unreported: Arc<crate::changes::Unreported>,
+    unreported: Arc<crate::replica::changes::Unreported>,
     dir: TempDir,
 }
 

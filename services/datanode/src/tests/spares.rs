@@ -1,8 +1,8 @@
 //! A container that has a replica on each of a node's two volumes.
 
 use super::*;
-use crate::opening::Loaded;
-use crate::spares::level;
+use crate::background::spares::level;
+use crate::store::opening::Loaded;
 
 /// A store, with the replica that it serves and the spare. Each holds the blocks that are given for it.
 async fn with_spare(dir: &TempDir, local_ids: [&[u64]; 2]) -> (Store, [Arc<Replica>; 2]) {

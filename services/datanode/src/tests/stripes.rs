@@ -5,7 +5,7 @@ use ozone_proto::ErasureCode::Rs32;
 
 use super::*;
 use crate::reconcile::Outcome;
-use crate::scanner::scan_now;
+use crate::replica::full_scan::scan_now;
 
 const ALL: &[usize] = &[0, 1, 2, 3, 4];
 

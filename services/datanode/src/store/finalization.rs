@@ -6,13 +6,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use ozone_core::disk::raise_version;
-use ozone_core::node::blocking;
 use ozone_core::version::{Feature, Version, actions_between};
-use ozone_erasure::Share;
 use ozone_proto::{Reason, Refusal, Versions};
 use parking_lot::Mutex;
 
-use crate::Datanode;
 use crate::replica::refusal;
 use crate::volume::Volume;
 
@@ -22,9 +19,9 @@ type Action = fn(&Volume) -> io::Result<()>;
 
 const ACTIONS: &[(Feature, Action)] = &[];
 /// How long a caller waits for a finalization. It goes on without the caller, whose heartbeats a hung disk must not stop.
-const RAISE_WAIT: Duration = Duration::from_secs(2);
+pub const RAISE_WAIT: Duration = Duration::from_secs(2);
 
-fn still_raising() -> Refusal {
+pub fn still_raising() -> Refusal {
     Reason::Unavailable.because("the datanode is still finalizing its volumes")
 }
 
@@ -64,7 +61,7 @@ impl ApparentVersion {
         raise_volume(volume, Version::FIRST, self.get())
     }
 
-    fn raise(&self, volumes: &[Arc<Volume>], to: Version) -> Result<(), Refusal> {
+    pub fn raise(&self, volumes: &[Arc<Volume>], to: Version) -> Result<(), Refusal> {
         let _alone = self.raising.try_lock_for(RAISE_WAIT).ok_or_else(still_raising)?;
         if to > self.software {
             let why = format!("version {to} is asked for, and this datanode runs {}", self.software);
@@ -76,26 +73,5 @@ impl ApparentVersion {
             tracing::info!(version = %to, "finalized");
         }
         Ok(())
-    }
-}
-
-impl Datanode {
-    /// What a new replica is to hold, if this node may store that yet.
-    pub(crate) fn allowed_share(&self, code: i32, index: u32) -> Result<Share, Refusal> {
-        let share = Share::new(code, index)?;
-        if share.code().is_coded() {
-            Feature::ERASURE_CODING.require(self.0.store.version.get())?;
-        }
-        Ok(share)
-    }
-
-    /// Only on the word of SCM, or of a peer with a container token.
-    pub(crate) async fn finalize(&self, to: Version) -> Result<(), Refusal> {
-        if to <= self.0.store.version.get() {
-            return Ok(());
-        }
-        let datanode = self.clone();
-        let raising = blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes(), to));
-        tokio::time::timeout(RAISE_WAIT, raising).await.map_err(|_| still_raising())?
     }
 }

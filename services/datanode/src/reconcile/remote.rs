@@ -11,7 +11,7 @@ use ozone_proto::{ChunkData, ChunkId, ContainerHashesRequest, DatanodeAddress, R
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
-use crate::reconcile::Peer;
+use super::peer::Peer;
 
 const CALL_LIMIT: Duration = Duration::from_secs(30);
 /// Many times the tree of the fullest container.

@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::Channel;
 
-use crate::Datanode;
-use crate::changes::Unreported;
+use crate::datanode::Datanode;
+use crate::replica::changes::Unreported;
 
 const REPORTS_A_HEARTBEAT: usize = 10_000;
 const CALL_LIMIT: Duration = Duration::from_secs(8);

@@ -5,7 +5,7 @@ use futures::stream::FuturesUnordered;
 use ozone_erasure::{Share, decode};
 use ozone_proto::{ChunkData, ChunkId, coverage};
 
-use crate::reconcile::Peer;
+use super::peer::Peer;
 use crate::tree::{Wanted, leaf_hash};
 
 pub struct Sources<'a, P> {

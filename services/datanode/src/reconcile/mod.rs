@@ -1,6 +1,10 @@
 //! Brings a replica level with its peers. Copying a container is the same thing, from an empty replica, and
 //! so is rebuilding a lost index.
 
+mod peer;
+mod remote;
+mod sources;
+
 use std::io;
 use std::sync::Arc;
 
@@ -8,26 +12,19 @@ use futures::future::join_all;
 use futures::{StreamExt, stream};
 use ozone_core::node::blocking;
 use ozone_erasure::Share;
-use ozone_proto::{ChunkData, ChunkId, ContainerTree, FailureCause, Reason, Refusal, coverage};
+use ozone_proto::{ContainerTree, FailureCause, Reason, Refusal, coverage};
 
+pub use self::peer::Peer;
+pub use self::remote::RemotePeer;
+use self::sources::Sources;
+use crate::replica::full_scan::scan_now;
 use crate::replica::{Replica, refusal};
-use crate::scanner::scan_now;
-use crate::sources::Sources;
 use crate::tree::{self, Wanted};
 
 /// Of what is fetched before it is stored with one fsync.
 const BATCH_BYTES: u64 = 16 << 20;
 const BATCH_CHUNKS: usize = 1024;
 const PARALLEL_FETCHES: usize = 8;
-
-/// Another replica of the same container.
-pub trait Peer: Sync {
-    fn name(&self) -> &str;
-    fn tree_file(&self) -> impl Future<Output = Result<Vec<u8>, Refusal>> + Send;
-    fn read(&self, chunk: ChunkId, index: u32, length: u32) -> impl Future<Output = Result<ChunkData, Refusal>> + Send;
-    /// Tells the peer that what it sent was damaged.
-    fn complain(&self, chunk: ChunkId) -> impl Future<Output = ()> + Send;
-}
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Outcome {

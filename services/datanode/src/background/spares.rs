@@ -1,49 +1,19 @@
 //! Keeps the replica that is served level with a spare on another volume, so that the spare hides nothing.
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::Arc;
 
 use ozone_core::telemetry::set_gauge;
-use ozone_proto::{ChunkData, ChunkId, FailureCause, Reason, Refusal};
+use ozone_proto::{FailureCause, Reason, Refusal};
 
-use crate::Datanode;
-use crate::reconcile::{Peer, reconcile};
+use crate::datanode::Datanode;
+use crate::reconcile::reconcile;
 use crate::replica::{Replica, refusal};
 use crate::tree;
 
 const HEARTBEATS_BETWEEN_PASSES: u32 = 10;
 /// Two replicas on one node cannot show that a stripe was never acknowledged.
 const NO_WITNESSES_SUFFICE: usize = usize::MAX;
-
-impl Peer for Arc<Replica> {
-    fn name(&self) -> &str {
-        "another volume"
-    }
-
-    async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
-        self.volume.threads.unless_stalled(self.on_disk(Replica::tree_file)).await?
-    }
-
-    async fn read(&self, chunk: ChunkId, _index: u32, length: u32) -> Result<ChunkData, Refusal> {
-        let replica = self.clone();
-        self.volume.threads.read(move || Replica::read(&replica, chunk, 0..length as usize)).await?
-    }
-
-    async fn complain(&self, chunk: ChunkId) {
-        // If this fails, the background scanner finds the damage.
-        let _ = self.volume.threads.unless_stalled(self.on_disk(move |replica| replica.recheck(chunk))).await;
-    }
-}
-
-/// Gives the spare the tombstones of a replica that is about to be erased. Once the spare has taken over, its deleted
-/// blocks would otherwise count as live, and there may be no other replica left to say that they are not.
-pub fn pass_on_tombstones(served: &Replica, spare: &Replica) -> io::Result<()> {
-    if spare.volume.threads.is_stalled() {
-        return Err(io::Error::other("its volume does not answer"));
-    }
-    spare.bury(&tree::diff(&spare.blocks()?, &[&served.blocks()?]).tombstones)
-}
 
 /// Each of the two gets the other's tombstones, and the served one gets the chunks that only the spare has whole.
 pub async fn level(served: &Arc<Replica>, spare: &Arc<Replica>) -> Result<(), Refusal> {

@@ -3,15 +3,13 @@
 use std::sync::Arc;
 
 use ozone_core::ids::ContainerId;
-use ozone_erasure::Share;
 use ozone_proto::datanode_command::{Action, DeleteBlocks, Reconcile, Replicate};
 use ozone_proto::{CommandResult, DatanodeCommand, FailureCause, Reason, Refusal, ReplicaState, required};
 
-use crate::Datanode;
-use crate::peers::RemotePeer;
-use crate::reconcile::{Outcome, reconcile};
+use crate::datanode::Datanode;
+use crate::reconcile::{Outcome, RemotePeer, reconcile};
+use crate::replica::full_scan::scan_now;
 use crate::replica::{Replica, refusal};
-use crate::scanner::scan_now;
 use crate::volume::Volume;
 
 fn explain(cause: FailureCause) -> &'static str {
@@ -117,18 +115,5 @@ impl Datanode {
             finished.or_else(|failure| datanode.0.store.remove(replica, None).and(Err(failure)))
         };
         replica.on_disk(finish).await
-    }
-
-    pub(crate) async fn create_on(
-        &self,
-        volume: &Arc<Volume>,
-        id: ContainerId,
-        share: Share,
-        state: ReplicaState,
-        size_limit: u64,
-    ) -> Result<Arc<Replica>, Refusal> {
-        let datanode = self.clone();
-        let target = volume.clone();
-        volume.threads.run(move || datanode.0.store.create(&target, id, share, state, size_limit)).await
     }
 }

@@ -10,11 +10,12 @@ use anyhow::ensure;
 use ozone_core::disk::Folder;
 use ozone_core::node::blocking;
 
-use crate::opening::load;
+use crate::datanode::{Datanode, owner_of};
 use crate::replica::Replica;
-use crate::space::is_full;
+use crate::store::opening::load;
+use crate::volume::index;
+use crate::volume::space::is_full;
 use crate::volume::{Volume, require_identity};
-use crate::{Datanode, index, owner_of};
 
 /// A volume has failed when this many probes in a row did.
 const FAILED_PROBES: u32 = 3;

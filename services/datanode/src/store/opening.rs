@@ -10,10 +10,10 @@ use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
 use ozone_proto::DiskIdentity;
 
-use crate::changes::Changes;
-use crate::index::REPLICAS;
-use crate::mounts::Mounts;
 use crate::replica::Replica;
+use crate::replica::changes::Changes;
+use crate::volume::index::REPLICAS;
+use crate::volume::mounts::Mounts;
 use crate::volume::{Allowance, Volume};
 
 pub struct Loaded {

@@ -1,7 +1,12 @@
 //! All of a datanode's volumes, and the replicas on them. No lock here is held while a disk is used.
 
+mod catalog;
+pub mod finalization;
+pub mod opening;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashSet};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,13 +16,13 @@ use ozone_erasure::Share;
 use ozone_proto::{Reason, Refusal, ReplicaState, VolumeReport};
 use parking_lot::{Mutex, RwLock};
 
-use crate::catalog::Catalog;
-use crate::changes::Changes;
-use crate::finalization::ApparentVersion;
-use crate::opening::{Loaded, Opened, open_all};
+use self::catalog::Catalog;
+use self::finalization::ApparentVersion;
+use self::opening::{Loaded, Opened, open_all};
+use crate::replica::changes::Changes;
 use crate::replica::{Replica, refusal};
-use crate::spares::pass_on_tombstones;
-use crate::threads::give_rocksdb_threads;
+use crate::tree;
+use crate::volume::threads::give_rocksdb_threads;
 use crate::volume::{Allowance, Volume};
 
 #[derive(Clone)]
@@ -42,6 +47,15 @@ pub struct Store {
 fn rank(replica: &Replica) -> impl Ord + use<> {
     let report = replica.report();
     (report.state() != ReplicaState::Unhealthy, report.state() == ReplicaState::Closed, report.took_writes)
+}
+
+/// Gives the spare the tombstones of a replica that is about to be erased. Once the spare has taken over, its deleted
+/// blocks would otherwise count as live, and there may be no other replica left to say that they are not.
+fn pass_on_tombstones(served: &Replica, spare: &Replica) -> io::Result<()> {
+    if spare.volume.threads.is_stalled() {
+        return Err(io::Error::other("its volume does not answer"));
+    }
+    spare.bury(&tree::diff(&spare.blocks()?, &[&served.blocks()?]).tombstones)
 }
 
 impl Store {

@@ -1,5 +1,10 @@
 //! One disk of a datanode: its index, its space, and its threads.
 
+pub mod index;
+pub mod mounts;
+pub mod space;
+pub mod threads;
+
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::{fs, io};
@@ -12,9 +17,9 @@ use ozone_tables::{Database, Source, TableError};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::index::{self, CHUNKS, INDEX_DIR, PROBES, chunk_key};
-use crate::space::{Space, disk_bytes, is_full};
-use crate::threads::Threads;
+use self::index::{CHUNKS, INDEX_DIR, PROBES, chunk_key};
+use self::space::{Space, disk_bytes, is_full};
+use self::threads::Threads;
 
 const CONTAINERS_DIR: &str = "containers";
 

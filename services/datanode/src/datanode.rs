@@ -1,0 +1,87 @@
+//! The state of a running datanode, which its services, its heartbeats and its background tasks share.
+
+use std::sync::Arc;
+
+use ozone_core::disk::Owner;
+use ozone_core::ids::ContainerId;
+use ozone_core::live::Live;
+use ozone_core::node::{Node, blocking};
+use ozone_core::telemetry::{Counter, Telemetry};
+use ozone_core::token::TokenKeys;
+use ozone_core::transport::Channels;
+use ozone_core::version::{Feature, Version};
+use ozone_erasure::Share;
+use ozone_proto::{DatanodeRecord, Refusal, ReplicaState, Role};
+
+use crate::replica::Replica;
+use crate::store::Store;
+use crate::store::finalization::{RAISE_WAIT, still_raising};
+use crate::volume::Volume;
+
+#[derive(Clone)]
+pub struct Datanode(pub Arc<Shared>);
+
+pub struct Shared {
+    pub node: Node,
+    /// Without the zone, which may change.
+    pub record: DatanodeRecord,
+    pub zone: Live<String>,
+    pub keys: TokenKeys,
+    pub store: Store,
+    pub channels: Channels,
+    pub metrics: Metrics,
+}
+
+pub struct Metrics {
+    pub written_bytes: Counter,
+    pub read_bytes: Counter,
+    pub fetched_bytes: Counter,
+}
+
+impl Metrics {
+    pub fn register(telemetry: &Telemetry) -> Self {
+        Self {
+            written_bytes: telemetry.counter("datanode_written_bytes", "Bytes that writers stored"),
+            read_bytes: telemetry.counter("datanode_read_bytes", "Bytes served to gateways and peers"),
+            fetched_bytes: telemetry.counter("datanode_fetched_bytes", "Bytes fetched from peers, to repair or copy"),
+        }
+    }
+}
+
+pub fn owner_of(node: &Node) -> Owner<'_> {
+    Owner { cluster_id: &node.cluster_id, role: Role::Datanode, name: &node.name, software: node.software.hdds }
+}
+
+impl Datanode {
+    /// What a new replica is to hold, if this node may store that yet.
+    pub(crate) fn allowed_share(&self, code: i32, index: u32) -> Result<Share, Refusal> {
+        let share = Share::new(code, index)?;
+        if share.code().is_coded() {
+            Feature::ERASURE_CODING.require(self.0.store.version.get())?;
+        }
+        Ok(share)
+    }
+
+    /// Only on the word of SCM, or of a peer with a container token.
+    pub(crate) async fn finalize(&self, to: Version) -> Result<(), Refusal> {
+        if to <= self.0.store.version.get() {
+            return Ok(());
+        }
+        let datanode = self.clone();
+        let raising = blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes(), to));
+        tokio::time::timeout(RAISE_WAIT, raising).await.map_err(|_| still_raising())?
+    }
+
+    pub(crate) async fn create_on(
+        &self,
+        volume: &Arc<Volume>,
+        id: ContainerId,
+        share: Share,
+        state: ReplicaState,
+        size_limit: u64,
+    ) -> Result<Arc<Replica>, Refusal> {
+        let datanode = self.clone();
+        let target = volume.clone();
+        volume.threads.run(move || datanode.0.store.create(&target, id, share, state, size_limit)).await
+    }
+}
