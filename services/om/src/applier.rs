@@ -3,15 +3,18 @@
 use ozone_consensus::replicated_ms;
 use ozone_tables::{TableError, Transaction};
 
-/// One command being applied.
-pub struct Step<'a, 'db> {
+/// Applies one committed command in one transaction. Each subject's module adds the methods for its own commands.
+///
+/// Every member must reach the same result, so these methods depend only on the command and on the fields here. If a
+/// method refuses the command, none of its writes take effect.
+pub struct Applier<'a, 'db> {
     pub tables: &'a mut Transaction<'db>,
-    /// The leader's wall clock, for the dates that users see. Waits are measured by [`Step::clock_ms`].
+    /// The leader's wall clock, for the dates that users see. Timeouts and delays use [`Applier::clock_ms`] instead.
     pub now_ms: u64,
 }
 
-impl Step<'_, '_> {
-    /// The replicated clock, or the leader's wall clock before version 102.
+impl Applier<'_, '_> {
+    /// Returns the replicated clock. Before version 102 there is none, and the leader's wall clock is used.
     pub fn clock_ms(&self) -> Result<u64, TableError> {
         Ok(replicated_ms(self.tables)?.unwrap_or(self.now_ms))
     }

@@ -19,9 +19,11 @@ use ozone_tables::Database;
 use parking_lot::Mutex;
 use prost::Message;
 
+/// A handle to the running OM. It is cheap to clone.
 #[derive(Clone)]
 pub struct Om(pub Arc<Shared>);
 
+/// The state that all clones of [`Om`] share.
 pub struct Shared {
     pub group: Group,
     pub scm: Scm,
@@ -29,19 +31,24 @@ pub struct Shared {
     pub audit: Audit,
     pub keys: TokenKeys,
     pub settings: Settings,
+    /// The version of OM that this binary implements. The cluster may not be finalized to it yet.
     pub software: Version,
-    /// When a gateway last said that it is reading each key generation. Only the leader has these.
+    /// For each key generation, when a gateway last reported that it is reading it. Such a hold keeps the generation's
+    /// blocks from being deleted. Only the leader has holds, and they are not stored.
     pub holds: Mutex<HashMap<u64, Instant>>,
     pub reads: Counter,
     pub writes: Counter,
 }
 
 impl Om {
-    pub async fn current(&self) -> Result<Arc<Database>, Refusal> {
+    /// Confirms that this member still leads, and returns the database with every acknowledged write in it.
+    pub async fn read_linearizable(&self) -> Result<Arc<Database>, Refusal> {
         self.0.reads.inc();
         self.0.group.read().await
     }
 
+    /// Sends a command through the Raft log and returns its reply. A repeat with the same `request_id` gets the first
+    /// reply. OM's own commands pass an empty id.
     pub async fn propose<R: Message + Default>(&self, request_id: Vec<u8>, command: Command) -> Result<R, Refusal> {
         self.0.writes.inc();
         if adds_data(&command) {
@@ -51,7 +58,8 @@ impl Om {
     }
 }
 
-/// Whether a command is refused while the metadata disks are full. Deleting and changing who has access are not.
+/// Whether a command grows the metadata, and so is refused while the metadata disks are full. Deletes and changes of
+/// access are still allowed then.
 fn adds_data(command: &Command) -> bool {
     match command {
         Command::Write(write) => matches!(

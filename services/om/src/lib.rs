@@ -1,4 +1,7 @@
 //! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
+//!
+//! A write arrives in `rpc`, is proposed to the Raft log through `handle`, and is applied on every member by `machine`.
+//! That passes it to its subject: `namespace`, `blocks` or `snapshots`. `tables` has the stored layout.
 
 mod applier;
 mod background;
@@ -34,14 +37,16 @@ use tonic::service::Routes;
 
 use crate::handle::{Om, Shared};
 
-/// Shorter than a caller's wait for one attempt, so that the caller learns the cause.
-const SCM_PATIENCE: Duration = Duration::from_secs(6);
+/// How long OM keeps retrying a call to SCM. This is shorter than OM's own callers wait for one attempt, so that they
+/// receive the cause of the failure and not a timeout.
+const SCM_RETRY_TIMEOUT: Duration = Duration::from_secs(6);
 
+/// What an OM needs to start, apart from its [`Node`].
 pub struct Options {
     pub dir: PathBuf,
     pub keys: TokenKeys,
     pub bootstrap: bool,
-    /// Given to the user `admin` when the cluster is new.
+    /// The access key that the user `admin` gets when the cluster is new.
     pub admin_key: AccessKey,
 }
 
@@ -66,7 +71,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let group = Group::open(&node, group_options).await?;
     let om = Om(Arc::new(Shared {
         group: group.clone(),
-        scm: Cluster::of(&node).with_patience(SCM_PATIENCE).scm().clone(),
+        scm: Cluster::of(&node).with_patience(SCM_RETRY_TIMEOUT).scm().clone(),
         channels: node.credential.channels(),
         audit: node.audit.clone(),
         keys: keys.clone(),
@@ -76,7 +81,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         reads: node.telemetry.counter("om_reads", "Reads that this OM was asked for"),
         writes: node.telemetry.counter("om_writes", "Commands that this OM proposed"),
     }));
-    node.spawn(om.clone().keep_up(admin_key));
+    node.spawn(om.clone().run_maintenance(admin_key));
     node.spawn(om.clone().compare_with_scm());
     node.spawn(om.clone().purge_snapshots());
     node.spawn(om.clone().await_finalization(Cluster::of(&node)));

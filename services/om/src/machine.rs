@@ -1,4 +1,4 @@
-//! Hands each committed command to the code that applies it.
+//! OM's Raft state machine. It hands each committed command to the code that applies it.
 
 use ozone_consensus::{Fault, Machine};
 use ozone_proto::om_command::Command;
@@ -7,11 +7,12 @@ use ozone_proto::{OmCommand, Reason, Right, WriteRequest, WriteResponse, require
 use ozone_tables::Transaction;
 use prost::Message;
 
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::namespace::access;
 use crate::{orphans, tables};
 
-/// Every member must use the same number, so changing it takes a new version.
+/// The most changes that one purge command moves. Every member must use the same number, so changing it requires a new
+/// version.
 const PURGE_BATCH_CHANGES: usize = 1000;
 
 pub const MACHINE: Machine = Machine {
@@ -24,27 +25,28 @@ pub const MACHINE: Machine = Machine {
 
 fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
     let command = OmCommand::decode(command).map_err(|error| Reason::InvalidArgument.because(error))?;
-    let mut step = Step { tables, now_ms };
+    let mut applier = Applier { tables, now_ms };
     match required(command.command, "command")? {
-        Command::Write(request) => return Ok(step.write(request)?.encode_to_vec()),
-        Command::CreateUser(request) => return Ok(step.create_user(request)?.encode_to_vec()),
-        Command::DeleteUser(name) => step.delete_user(&name)?,
-        Command::RotateKey(rotation) => return Ok(step.rotate_key(rotation)?.encode_to_vec()),
-        Command::RevokeKey(request) => step.revoke_key(&request.user, &request.id)?,
-        Command::AddLease(lease) => step.add_lease(lease)?,
-        Command::NoteDatanodes(list) => step.note_datanodes(&list),
-        Command::RenewLease(renewal) => return Ok(step.renew_lease(renewal)?.encode_to_vec()),
-        Command::ReleaseLease(release) => step.release_lease(release)?,
-        Command::ExpireLeases(leases) => step.expire_leases(&leases.ids)?,
-        Command::ForgetGarbage(entries) => step.forget_garbage(&entries.ids),
-        Command::CreateSnapshot(request) => return Ok(step.create_snapshot(request)?.encode_to_vec()),
-        Command::DeleteSnapshot(request) => step.delete_snapshot(&request)?,
-        Command::PurgeSnapshot(purge) => step.purge_snapshot(purge.bucket_id, purge.id, PURGE_BATCH_CHANGES)?,
+        Command::Write(request) => return Ok(applier.write(request)?.encode_to_vec()),
+        Command::CreateUser(request) => return Ok(applier.create_user(request)?.encode_to_vec()),
+        Command::DeleteUser(name) => applier.delete_user(&name)?,
+        Command::RotateKey(rotation) => return Ok(applier.rotate_key(rotation)?.encode_to_vec()),
+        Command::RevokeKey(request) => applier.revoke_key(&request.user, &request.id)?,
+        Command::AddLease(lease) => applier.add_lease(lease)?,
+        Command::NoteDatanodes(list) => applier.record_datanodes(&list),
+        Command::RenewLease(renewal) => return Ok(applier.renew_lease(renewal)?.encode_to_vec()),
+        Command::ReleaseLease(release) => applier.release_lease(release)?,
+        Command::ExpireLeases(leases) => applier.expire_leases(&leases.ids)?,
+        Command::ForgetGarbage(entries) => applier.dequeue_garbage(&entries.ids),
+        Command::CreateSnapshot(request) => return Ok(applier.create_snapshot(request)?.encode_to_vec()),
+        Command::DeleteSnapshot(request) => applier.delete_snapshot(&request)?,
+        Command::PurgeSnapshot(purge) => applier.purge_snapshot(purge.bucket_id, purge.id, PURGE_BATCH_CHANGES)?,
     }
     Ok(Vec::new())
 }
 
-impl Step<'_, '_> {
+impl Applier<'_, '_> {
+    /// Authorizes and applies one write to a bucket, and then checks the bucket's quota.
     fn write(&mut self, request: WriteRequest) -> Result<WriteResponse, Fault> {
         let code = request.code();
         let target = required(request.target, "target")?;
@@ -64,7 +66,8 @@ impl Step<'_, '_> {
             _ => Right::Own,
         };
         let mut bucket = access::authorize(self.tables, &target, right)?;
-        let (limited, key) = (bucket.quota.map(|_| bucket.clone()), &target.key);
+        let quota_baseline = bucket.quota.map(|_| bucket.clone());
+        let key = &target.key;
         match operation {
             Operation::CreateBucket(_) => {}
             Operation::DeleteBucket(_) => return self.delete_bucket(bucket).map(|()| response),
@@ -83,8 +86,8 @@ impl Step<'_, '_> {
             }
             Operation::AbortUpload(abort) => self.abort_upload(&mut bucket, key, &abort.upload_id)?,
         }
-        if let Some(before) = limited {
-            // A refusal undoes the whole step.
+        if let Some(before) = quota_baseline {
+            // The quota can be checked after the writes, because a refusal discards the whole transaction.
             access::check_quota(&before, &tables::find_bucket(self.tables, &before.name)?)?;
         }
         Ok(response)

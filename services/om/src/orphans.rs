@@ -1,5 +1,6 @@
-//! Blocks that nothing names: those written after the backup from which OM was restored, and those whose deletion a
-//! recovered SCM has lost. They stay until an admin asks for them to go.
+//! Finds and deletes orphans, which are blocks on datanodes that nothing in OM refers to. They arise in two ways: a
+//! block was written after the backup from which OM was restored, or a recovered SCM lost its pending deletion. Orphans
+//! stay until an admin asks to delete them.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
@@ -19,13 +20,15 @@ use ozone_tables::{Database, Source, TableError, Transaction};
 use crate::handle::Om;
 use crate::tables::{CHANGES, GARBAGE, KEYS, LEASES, PARTS};
 
-/// Block ids below this were given out before the last restore, so no key can come to name them.
+/// The counter that holds the next block id at the time of the last restore. Lower ids were handed out before the
+/// restore, so no new key can come to refer to them.
 const RESTORED_BELOW: &str = "restored-below";
 /// Every table that can refer to a block.
 pub const OWNER_TABLES: &[&str] = &[COUNTERS.name, KEYS.name, PARTS.name, CHANGES.name, GARBAGE.name, LEASES.name];
-const LIST_LIMIT: Duration = Duration::from_secs(60);
+const LIST_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The backup's leases go without a trace. Left to expire, they would have the blocks deleted that came after it.
+/// Prepares a restored backup for use. Its leases are dropped without queuing any garbage. If they were left to expire,
+/// OM would delete the blocks that were written under them after the backup.
 pub fn prepare_restored(tables: &mut Transaction<'_>, next_block_id: u64) -> Result<(), TableError> {
     for entry in tables.database().scan(&LEASES, [])? {
         tables.delete(&LEASES, entry?.0);
@@ -34,7 +37,7 @@ pub fn prepare_restored(tables: &mut Transaction<'_>, next_block_id: u64) -> Res
     Ok(())
 }
 
-/// Shows `visit` each block of a key, a part or a snapshot.
+/// Calls `visit` for each block of a key, a part or a snapshot.
 pub fn for_each_owned_block(database: &Database, mut visit: impl FnMut(&Block)) -> Result<(), TableError> {
     let keys = database.scan(&KEYS, [])?.values().map(|key| key.map(|key| key.content.unwrap_or_default().blocks));
     let parts =
@@ -50,14 +53,15 @@ fn restored_below(database: &Database) -> Result<u64, TableError> {
     Ok(database.get(&COUNTERS, RESTORED_BELOW)?.map_or(0, |counter| counter.value))
 }
 
-/// The blocks that OM accounts for. Their ids come in runs, so each takes little more than a bit.
+/// The ids of the blocks that OM accounts for, as a sparse bitmap. Ids come in runs, so each takes little more than one
+/// bit.
 #[derive(Default)]
-struct Known {
+struct KnownBlocks {
     bits: HashMap<u64, u128>,
     restored_below: u64,
 }
 
-impl Known {
+impl KnownBlocks {
     fn read(database: &Database) -> Result<Self, Fault> {
         let mut known = Self { restored_below: restored_below(database)?, ..Self::default() };
         for_each_owned_block(database, |block| known.add(block.local_id))?;
@@ -80,7 +84,7 @@ impl Known {
     }
 }
 
-/// The lengths of the container's orphans, by id. `None` if no datanode answers.
+/// Returns the length of each orphan in the container, by block id, or `None` if no datanode answers.
 async fn orphans_in(
     container: &SurveyedContainer,
     is_orphan: impl Fn(u64) -> bool,
@@ -90,7 +94,8 @@ async fn orphans_in(
     let replicas = container.info.iter().flat_map(|info| &info.replicas).zip(&container.replica_nodes);
     for (_, node) in replicas.filter(|(replica, _)| replica.node_health() == NodeHealth::Healthy) {
         let request = request_with(&container.read_token, ListBlocksRequest { container: container.id });
-        let listing = async { within(LIST_LIMIT, chunks_client(channels, &node.address)?.list_blocks(request)).await };
+        let listing =
+            async { within(LIST_TIMEOUT, chunks_client(channels, &node.address)?.list_blocks(request)).await };
         if let Ok(listed) = listing.await {
             let orphans = listed.blocks.into_iter().filter(|block| is_orphan(block.local_id));
             found.get_or_insert_default().extend(orphans.map(|block| (block.local_id, block.length)));
@@ -99,16 +104,20 @@ async fn orphans_in(
     found
 }
 
-/// Whether every block that a key can ever name in the container has its lease in OM already. A rebuilt container gets
-/// no new lease, and one that was revived from a damaged replica closes only after its orphans are deleted.
+/// Whether OM has already recorded the lease of every block in this container that a key could ever refer to.
+///
+/// A rebuilt container qualifies while it is only quasi-closed, because it gets no new lease. Waiting for it to close
+/// would not do: one that was revived from a damaged replica closes only after its orphans are deleted.
 fn has_all_leases(record: &ContainerRecord) -> bool {
     record.state() == ContainerState::Closed || (record.rebuilt && record.state() == ContainerState::QuasiClosed)
 }
 
 impl Om {
-    /// The containers whose deletions SCM may have lost, and in which orphans can be told from new blocks.
+    /// Returns the containers whose deletions SCM may have lost, and in which an orphan cannot be mistaken for a newly
+    /// written block.
     async fn doubtful_containers(&self) -> Result<HashSet<u64>, Refusal> {
-        let (mut doubtful, mut after) = (HashSet::new(), 0);
+        let mut doubtful = HashSet::new();
+        let mut after = 0;
         loop {
             let page = self.0.scm.list_containers(ContainerId(after)).await?;
             let Some(last) = page.iter().flat_map(|info| &info.record).next_back() else { return Ok(doubtful) };
@@ -121,11 +130,12 @@ impl Om {
     pub(crate) async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
         let was_restored = restored_below(&*self.0.group.read().await?)? > 0;
         let doubtful = self.doubtful_containers().await?;
-        let (mut total, mut after) = (Orphans::default(), 0);
+        let mut total = Orphans::default();
+        let mut after = 0;
         if !was_restored && doubtful.is_empty() {
             return Ok(total);
         }
-        let known = self.0.group.read_frozen(OWNER_TABLES, Known::read).await?;
+        let known = self.0.group.read_frozen(OWNER_TABLES, KnownBlocks::read).await?;
         loop {
             let page = self.0.scm.list_containers(ContainerId(after)).await?;
             let mut ids: Vec<_> = page.iter().flat_map(|info| &info.record).map(|record| record.id).collect();

@@ -1,5 +1,5 @@
-//! What OM knows of SCM's subjects: the ids in use, the containers that hold data, and the datanodes. It lets an SCM
-//! notice that its state is out of date, and be recovered.
+//! What OM knows of SCM's state: the ids in use, the containers that hold data, and the datanodes. With this an SCM can
+//! notice that its own state is out of date, and can be recovered.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use ozone_proto::om_command::Command;
 use ozone_proto::{Block, DatanodeList, Empty, NamedContainer, OmKnowledge, Refusal, UsedIds};
 use ozone_tables::{Database, Source};
 
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::blocks::leases::leased_ids;
 use crate::handle::Om;
 use crate::orphans::{OWNER_TABLES, for_each_owned_block};
@@ -17,12 +17,13 @@ use crate::tables::{DATANODES, GARBAGE, LEASES};
 
 const ONLY_KEY: &str = "all";
 
-impl Step<'_, '_> {
-    pub fn note_datanodes(&mut self, list: &DatanodeList) {
+impl Applier<'_, '_> {
+    pub fn record_datanodes(&mut self, list: &DatanodeList) {
         self.tables.put(&DATANODES, ONLY_KEY, list);
     }
 }
 
+/// Finds the highest ids in use, and the erasure code of each container that a key, part or snapshot refers to.
 fn gather(database: &Database) -> Result<OmKnowledge, Fault> {
     let mut used = leased_ids(database)?;
     let mut codes = BTreeMap::new();
@@ -45,14 +46,15 @@ fn gather(database: &Database) -> Result<OmKnowledge, Fault> {
 }
 
 impl Om {
-    /// Reads every key.
+    /// Gathers what the recovery of SCM needs. This is slow, because it reads every key.
     pub(crate) async fn knowledge(&self) -> Result<OmKnowledge, Refusal> {
         let knowledge = self.0.group.read_frozen(OWNER_TABLES, gather).await?;
         let list = self.0.group.local().get(&DATANODES, ONLY_KEY)?;
         Ok(OmKnowledge { datanodes: list.map(|list| list.datanodes).unwrap_or_default(), ..knowledge })
     }
 
-    /// Tells SCM of the ids in use even while nobody writes, and keeps a copy of its list of datanodes.
+    /// Periodically tells SCM the highest leased ids, so that it learns them even while nobody writes. Also keeps OM's
+    /// copy of SCM's list of datanodes up to date.
     pub(crate) async fn compare_with_scm(self) {
         loop {
             tokio::time::sleep(2 * self.0.settings.heartbeat_interval).await;
@@ -61,7 +63,8 @@ impl Om {
                 && self.0.group.leader_term().is_some()
                 && let Err(refusal) = self.compare_once().await
             {
-                // Status names an SCM that is down or out of date.
+                // This is not a warning, because the cluster's status already reports an SCM that is down or out of
+                // date.
                 tracing::debug!(%refusal, "cannot compare notes with SCM");
             }
         }

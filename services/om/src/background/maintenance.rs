@@ -1,4 +1,4 @@
-//! The leader's background work: the first user, lease expiry, and passing garbage on to SCM.
+//! The leader's periodic work: creating the user `admin`, expiring leases, and passing garbage on to SCM.
 
 use std::time::{Duration, Instant};
 
@@ -8,63 +8,70 @@ use ozone_proto::om_command::{Command, CreateUser, Ids, RenewLease};
 use ozone_proto::{AccessKey, Empty, LeaseRecord, Refusal};
 use ozone_tables::Source;
 
-use crate::blocks::garbage::{self, Stopwatch};
+use crate::blocks::garbage::{self, WaitTracker};
 use crate::handle::Om;
 use crate::tables::{LEASES, USERS};
 
-const PASS_PAUSE: Duration = Duration::from_secs(1);
-const FOLLOWER_PAUSE: Duration = Duration::from_millis(100);
-const MAX_EXPIRIES_A_PASS: usize = 256;
+const PASS_INTERVAL: Duration = Duration::from_secs(1);
+const LEADERSHIP_POLL_INTERVAL: Duration = Duration::from_millis(100);
+const MAX_EXPIRIES_PER_PASS: usize = 256;
 
 impl Om {
-    pub(crate) async fn keep_up(self, admin_key: AccessKey) {
+    pub(crate) async fn run_maintenance(self, admin_key: AccessKey) {
         loop {
-            let (term, elected, mut stopwatch) = (self.0.group.leader_term(), Instant::now(), Stopwatch::default());
+            let term = self.0.group.leader_term();
+            let elected = Instant::now();
+            let mut wait_tracker = WaitTracker::default();
             while term.is_some() && self.0.group.leader_term() == term {
-                match self.pass(&admin_key, elected.elapsed(), &mut stopwatch).await {
+                match self.maintenance_pass(&admin_key, elected.elapsed(), &mut wait_tracker).await {
                     Ok(true) => continue,
                     Ok(false) => {}
                     Err(refusal) => tracing::warn!(%refusal, "background work is put off"),
                 }
-                tokio::time::sleep(PASS_PAUSE).await;
+                tokio::time::sleep(PASS_INTERVAL).await;
             }
-            tokio::time::sleep(FOLLOWER_PAUSE).await;
+            tokio::time::sleep(LEADERSHIP_POLL_INTERVAL).await;
         }
     }
 
-    /// Returns whether more work may be waiting.
-    async fn pass(
+    /// Does each periodic job once. Returns whether more garbage may be waiting, so that the next pass should start at
+    /// once.
+    async fn maintenance_pass(
         &self,
         admin_key: &AccessKey,
         leading_for: Duration,
-        stopwatch: &mut Stopwatch,
+        wait_tracker: &mut WaitTracker,
     ) -> Result<bool, Refusal> {
         if self.0.group.read().await?.get(&USERS, &admin_key.user)?.is_none() {
             let create = CreateUser { key: Some(admin_key.clone()), admin: true, confined: false };
             self.propose::<AccessKey>(Vec::new(), Command::CreateUser(create)).await?;
         }
-        // Gateways renew leases and holds four times a period. After an outage or an election they need time to do so.
+        // Gateways renew each lease and hold four times in its lifetime. A new leader waits half of that lifetime
+        // before it acts on them, so that gateways can renew after an outage or an election.
         if leading_for > self.0.settings.lease_duration / 2 {
             self.expire_leases().await?;
         }
-        Ok(leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage(stopwatch).await?)
+        Ok(leading_for > self.0.settings.hold_time() / 2 && self.forward_garbage(wait_tracker).await?)
     }
 
+    /// Expires the leases that have run out, and shortens those that end implausibly far in the future.
     async fn expire_leases(&self) -> Result<(), Refusal> {
         let database = self.0.group.local();
         let now = self.0.group.clock_ms()?;
         let duration_ms = millis(self.0.settings.lease_duration);
-        let is_amiss = move |lease: &LeaseRecord| !(now + 1..=now + 2 * duration_ms).contains(&lease.expires_at_ms);
-        let amiss = blocking(move || {
-            let amiss = database.scan(&LEASES, [])?.values().filter(|lease| lease.as_ref().map_or(true, is_amiss));
-            amiss.take(MAX_EXPIRIES_A_PASS).collect::<Result<Vec<_>, _>>()
+        let is_out_of_range =
+            move |lease: &LeaseRecord| !(now + 1..=now + 2 * duration_ms).contains(&lease.expires_at_ms);
+        let out_of_range = blocking(move || {
+            let out_of_range =
+                database.scan(&LEASES, [])?.values().filter(|lease| lease.as_ref().map_or(true, is_out_of_range));
+            out_of_range.take(MAX_EXPIRIES_PER_PASS).collect::<Result<Vec<_>, _>>()
         });
         let mut ids = Vec::new();
-        for LeaseRecord { first_local_id, expires_at_ms, .. } in amiss.await? {
+        for LeaseRecord { first_local_id, expires_at_ms, .. } in out_of_range.await? {
             if expires_at_ms <= now {
                 ids.push(first_local_id);
             } else {
-                // A clock that was far ahead set this end. A renewal brings it back to the present.
+                // This expiry time came from a clock that was far ahead. A renewal resets it from the present time.
                 self.propose::<LeaseRecord>(
                     Vec::new(),
                     Command::RenewLease(RenewLease { first_local_id, duration_ms }),
@@ -78,11 +85,14 @@ impl Om {
         Ok(())
     }
 
-    /// A crash between the two steps only makes SCM hear of some blocks twice.
-    async fn forward_garbage(&self, stopwatch: &mut Stopwatch) -> Result<bool, Refusal> {
+    /// Passes one batch of garbage to SCM, and then removes it from the queue. Returns whether the batch was full.
+    ///
+    /// A crash between the two steps is harmless: SCM only hears of some blocks twice.
+    async fn forward_garbage(&self, wait_tracker: &mut WaitTracker) -> Result<bool, Refusal> {
         let delay = self.0.settings.delete_after;
-        self.0.holds.lock().retain(|_, heard| heard.elapsed() < self.0.settings.hold_time());
-        let (om, waited_through) = (self.clone(), stopwatch.read(&self.0.group.local(), Instant::now(), delay)?);
+        self.0.holds.lock().retain(|_, renewed_at| renewed_at.elapsed() < self.0.settings.hold_time());
+        let om = self.clone();
+        let waited_through = wait_tracker.advance(&self.0.group.local(), Instant::now(), delay)?;
         let queued_by_ms = self.0.group.clock_ms()?.saturating_sub(millis(delay));
         let batch = blocking(move || {
             let is_held = |generation| om.0.holds.lock().contains_key(&generation);

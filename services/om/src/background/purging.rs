@@ -1,4 +1,5 @@
-//! The leader's work of purging deleted snapshots. It waits for nothing else, and each purge gets its turn.
+//! The leader's task that purges deleted snapshots. It runs apart from the other background work, so nothing there can
+//! delay it. The buckets take turns, one batch at a time.
 
 use std::time::Duration;
 
@@ -10,11 +11,12 @@ use ozone_tables::{Database, TableError, number_in};
 use crate::handle::Om;
 use crate::tables::{PURGES, snapshot_key};
 
-const IDLE_PAUSE: Duration = Duration::from_secs(1);
+const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The oldest purge of the first bucket after `bucket_id` that has one, going round to the start.
+/// Returns the oldest purge of the first bucket after `bucket_id` that has one, wrapping around after the last bucket.
 ///
-/// Within a bucket the oldest goes first, so that each change is moved once. Only the newest gets further changes.
+/// Within a bucket the oldest purge goes first, so that each change is moved only once. Only the bucket's newest
+/// snapshot receives new changes.
 pub fn next_purge(database: &Database, bucket_id: u64) -> Result<Option<PurgeSnapshot>, TableError> {
     let first_from = |bucket_id| database.scan(&PURGES, [])?.starting_at(snapshot_key(bucket_id, 0)).next().transpose();
     let next = match first_from(bucket_id.saturating_add(1))? {
@@ -28,7 +30,7 @@ impl Om {
     pub(crate) async fn purge_snapshots(self) {
         let mut last_bucket = 0;
         loop {
-            match self.purge_step(last_bucket).await {
+            match self.purge_next_batch(last_bucket).await {
                 Ok(Some(bucket_id)) => {
                     last_bucket = bucket_id;
                     continue;
@@ -36,12 +38,12 @@ impl Om {
                 Ok(None) => {}
                 Err(refusal) => tracing::warn!(%refusal, "the purge of a deleted snapshot is put off"),
             }
-            tokio::time::sleep(IDLE_PAUSE).await;
+            tokio::time::sleep(IDLE_INTERVAL).await;
         }
     }
 
-    /// Gives the bucket in which it took a step, if there was one to take.
-    async fn purge_step(&self, last_bucket: u64) -> Result<Option<u64>, Refusal> {
+    /// Proposes one batch of the next purge. Returns its bucket's id, or `None` if there was nothing to do.
+    async fn purge_next_batch(&self, last_bucket: u64) -> Result<Option<u64>, Refusal> {
         if self.0.group.leader_term().is_none() {
             return Ok(None);
         }

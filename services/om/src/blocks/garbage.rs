@@ -1,4 +1,5 @@
-//! The durable queue of blocks that no key names any more.
+//! The durable queue of blocks that nothing refers to any more. Entries wait here for the deletion delay, and the
+//! leader then passes them to SCM.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -7,12 +8,14 @@ use ozone_consensus::{COUNTERS, Fault, take_numbers};
 use ozone_proto::{Block, BlockDeletion, Garbage};
 use ozone_tables::{Database, Source, number_in, number_key};
 
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::tables::GARBAGE;
 
+/// A batch ends once it has at least this many blocks.
 pub const BATCH_BLOCKS: usize = 20_000;
 const SEQUENCE: &str = "garbage";
 
+/// Groups pairs of a container id and a local block id by container.
 fn by_container(blocks: impl IntoIterator<Item = (u64, u64)>) -> Vec<BlockDeletion> {
     let mut grouped = BTreeMap::<u64, Vec<u64>>::new();
     for (container, local_id) in blocks {
@@ -21,41 +24,45 @@ fn by_container(blocks: impl IntoIterator<Item = (u64, u64)>) -> Vec<BlockDeleti
     grouped.into_iter().map(|(container, local_ids)| BlockDeletion { container, local_ids }).collect()
 }
 
-/// Entries of the queue, and their blocks.
+/// Entries of the queue that are ready to be passed to SCM.
 pub struct Batch {
+    /// The entries' sequence numbers.
     pub entries: Vec<u64>,
+    /// The entries' blocks, grouped by container.
     pub deletions: Vec<BlockDeletion>,
 }
 
-/// Which entries this leader has itself seen wait. One that was stamped by a clock far ahead would else hold up the
-/// whole queue until that date.
+/// Tracks, on this leader's monotonic clock, which entries have been queued for the whole deletion delay. Without it,
+/// an entry stamped by a clock that was far ahead would block the queue until that date.
 #[derive(Default)]
-pub struct Stopwatch {
+pub struct WaitTracker {
     waited_through: u64,
-    /// The last entry at some moment.
-    lap: Option<(u64, Instant)>,
+    /// The newest sequence number at some instant, and that instant. It becomes `waited_through` once the delay has
+    /// passed.
+    pending: Option<(u64, Instant)>,
 }
 
-impl Stopwatch {
-    /// An entry up to which all have been in the queue for `delay`.
-    pub fn read(&mut self, database: &Database, now: Instant, delay: Duration) -> Result<u64, Fault> {
-        if let Some((last, _)) = self.lap.take_if(|(_, since)| now.duration_since(*since) >= delay) {
+impl WaitTracker {
+    /// Returns a sequence number up to which every entry has been in the queue for at least `delay`.
+    pub fn advance(&mut self, database: &Database, now: Instant, delay: Duration) -> Result<u64, Fault> {
+        if let Some((last, _)) = self.pending.take_if(|(_, since)| now.duration_since(*since) >= delay) {
             self.waited_through = last;
         }
-        self.lap.get_or_insert((database.get(&COUNTERS, SEQUENCE)?.unwrap_or_default().value, now));
+        self.pending.get_or_insert((database.get(&COUNTERS, SEQUENCE)?.unwrap_or_default().value, now));
         Ok(self.waited_through)
     }
 }
 
-/// The oldest entries that were queued by `queued_by_ms` or are numbered up to `waited_through`, leaving out those of
-/// keys that are still being read.
+/// Returns the oldest entries whose delay is over: those queued by `queued_by_ms`, or numbered up to `waited_through`.
+/// An entry is skipped while a gateway is still reading its key generation.
 pub fn due(
     database: &Database,
     queued_by_ms: u64,
     waited_through: u64,
     is_held: impl Fn(u64) -> bool,
 ) -> Result<Batch, Fault> {
-    let (mut entries, mut blocks) = (Vec::new(), Vec::new());
+    let mut entries = Vec::new();
+    let mut blocks = Vec::new();
     for record in database.scan(&GARBAGE, [])? {
         let (key, garbage) = record?;
         if (garbage.since_ms > queued_by_ms && number_in(&key, 0) > waited_through) || blocks.len() >= BATCH_BLOCKS {
@@ -71,8 +78,9 @@ pub fn due(
     Ok(Batch { entries, deletions: by_container(blocks) })
 }
 
-impl Step<'_, '_> {
-    pub fn discard_blocks(&mut self, generation: u64, blocks: &[Block]) -> Result<(), Fault> {
+impl Applier<'_, '_> {
+    /// Queues blocks for deletion. `generation` is that of the key that held them, or zero if no key did.
+    pub fn queue_garbage(&mut self, generation: u64, blocks: &[Block]) -> Result<(), Fault> {
         if !blocks.is_empty() {
             let blocks = by_container(blocks.iter().map(|block| (block.container, block.local_id)));
             let sequence = take_numbers(self.tables, SEQUENCE, 1)?;
@@ -82,8 +90,8 @@ impl Step<'_, '_> {
         Ok(())
     }
 
-    /// SCM has taken these entries into its own queue.
-    pub fn forget_garbage(&mut self, entries: &[u64]) {
+    /// Removes entries that SCM has taken into its own deletion queue.
+    pub fn dequeue_garbage(&mut self, entries: &[u64]) {
         for sequence in entries {
             self.tables.delete(&GARBAGE, number_key(*sequence));
         }

@@ -1,4 +1,5 @@
-//! Block leases. Every id of a lease ends up either in exactly one key or part, or in the garbage.
+//! Block leases. A lease is a range of block ids that one gateway may write. Every id that is written ends up either in
+//! exactly one key or part, or in the garbage queue.
 
 use ozone_consensus::{COUNTERS, Fault, apparent_version};
 use ozone_core::limits::LEASE_IDS;
@@ -7,13 +8,14 @@ use ozone_proto::om_command::{AddLease, RenewLease};
 use ozone_proto::{Block, Content, Counter, LeaseRecord, Reason, Refusal, ReleaseLease, UsedIds};
 use ozone_tables::{Source, TableError, number_key};
 
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::tables::LEASES;
 
 const HIGHEST_CONTAINER: &str = "highest-container";
 const HIGHEST_BLOCK: &str = "highest-block";
 
-/// The highest ids of all leases since the upgrade to version 102 was finalized.
+/// Returns the highest container id and the highest first block id of any lease. Only leases made since the upgrade to
+/// version 102 was finalized are counted.
 pub fn leased_ids(source: &impl Source) -> Result<UsedIds, TableError> {
     let read = |name| Ok::<_, TableError>(source.get(&COUNTERS, name)?.map_or(0, |counter| counter.value));
     Ok(UsedIds { container: read(HIGHEST_CONTAINER)?, block: read(HIGHEST_BLOCK)? })
@@ -27,17 +29,17 @@ fn is_committed(lease: &LeaseRecord, position: u64) -> bool {
     lease.committed.get(position as usize / 8).is_some_and(|byte| byte & (1 << (position % 8)) != 0)
 }
 
-impl Step<'_, '_> {
+impl Applier<'_, '_> {
     pub fn add_lease(&mut self, lease: AddLease) -> Result<(), Fault> {
         let AddLease { container, first_local_id, count, duration_ms } = lease;
         let expires_at_ms = self.clock_ms()?.saturating_add(duration_ms);
         let committed = vec![0; count.div_ceil(8) as usize];
         let record = LeaseRecord { container, first_local_id, count, expires_at_ms, committed };
         self.tables.put(&LEASES, number_key(first_local_id), &record);
-        Ok(self.note_leased(UsedIds { container, block: first_local_id })?)
+        Ok(self.record_leased_ids(UsedIds { container, block: first_local_id })?)
     }
 
-    fn note_leased(&mut self, ids: UsedIds) -> Result<(), TableError> {
+    fn record_leased_ids(&mut self, ids: UsedIds) -> Result<(), TableError> {
         if Feature::SCM_RECOVERY.is_on(apparent_version(self.tables)?) {
             let highest = leased_ids(self.tables)?.highest(ids);
             self.tables.put(&COUNTERS, HIGHEST_CONTAINER, &Counter { value: highest.container });
@@ -47,10 +49,10 @@ impl Step<'_, '_> {
     }
 
     pub fn renew_lease(&mut self, renewal: RenewLease) -> Result<LeaseRecord, Fault> {
-        let place = number_key(renewal.first_local_id);
-        let mut lease = self.tables.get(&LEASES, place)?.ok_or_else(expired)?;
+        let row_key = number_key(renewal.first_local_id);
+        let mut lease = self.tables.get(&LEASES, row_key)?.ok_or_else(expired)?;
         lease.expires_at_ms = self.clock_ms()?.saturating_add(renewal.duration_ms);
-        self.tables.put(&LEASES, place, &lease);
+        self.tables.put(&LEASES, row_key, &lease);
         Ok(lease)
     }
 
@@ -64,7 +66,7 @@ impl Step<'_, '_> {
     pub fn expire_leases(&mut self, first_local_ids: &[u64]) -> Result<(), Fault> {
         let now_ms = self.clock_ms()?;
         for id in first_local_ids {
-            // A renewal may have come in between.
+            // The lease may have been renewed since the leader proposed its expiry.
             if let Some(lease) =
                 self.tables.get(&LEASES, number_key(*id))?.filter(|lease| lease.expires_at_ms <= now_ms)
             {
@@ -74,9 +76,10 @@ impl Step<'_, '_> {
         Ok(())
     }
 
+    /// Removes a lease, and queues for deletion those of its first `used` ids that were never committed.
     fn end_lease(&mut self, lease: &LeaseRecord, used: u32) -> Result<(), Fault> {
         self.tables.delete(&LEASES, number_key(lease.first_local_id));
-        let orphans: Vec<_> = (0..u64::from(used.min(lease.count)))
+        let uncommitted: Vec<_> = (0..u64::from(used.min(lease.count)))
             .filter(|position| !is_committed(lease, *position))
             .map(|position| Block {
                 container: lease.container,
@@ -84,11 +87,12 @@ impl Step<'_, '_> {
                 ..Block::default()
             })
             .collect();
-        self.discard_blocks(0, &orphans)
+        self.queue_garbage(0, &uncommitted)
     }
 
-    /// Marks the content's blocks as committed. Refuses any that is not leased, or was committed before.
-    pub fn claim_blocks(&mut self, content: &Content) -> Result<(), Fault> {
+    /// Marks the content's blocks as committed in their leases. Refuses a block that is not leased or is already
+    /// committed.
+    pub fn commit_blocks(&mut self, content: &Content) -> Result<(), Fault> {
         let total = content.blocks.iter().try_fold(0u64, |total, block| total.checked_add(block.length));
         if total != Some(content.size) || content.blocks.iter().any(|block| block.chunk_size == 0) {
             return Err(Reason::InvalidArgument.because("the blocks do not add up to the object").into());

@@ -1,4 +1,4 @@
-//! Who may do what in a bucket, and how much it may hold.
+//! A bucket's grants, quota and CORS rules, and the checks of access and quota.
 
 use ozone_consensus::Fault;
 use ozone_core::limits::SNAPSHOT_PREFIX;
@@ -8,24 +8,26 @@ use ozone_tables::{Source, TableError, number_key};
 use prost::Message;
 
 use super::users::is_admin;
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::tables::{ACCESS, BUCKETS, CORS, USERS, find_bucket};
 
-/// Readers, and writers likewise.
+/// The most readers that a bucket may have. The same limit applies to its writers.
 const MAX_GRANTEES: usize = 1000;
 const MAX_CORS_BYTES: usize = 64 << 10;
 
-pub fn of(source: &impl Source, bucket: &Bucket) -> Result<BucketAccess, TableError> {
+/// Returns a bucket's grants. A bucket without a row has granted nothing.
+pub fn grants_of(source: &impl Source, bucket: &Bucket) -> Result<BucketAccess, TableError> {
     Ok(source.get(&ACCESS, number_key(bucket.id))?.unwrap_or_default())
 }
 
-/// What it takes to read this key, or to list this prefix.
-pub fn to_read(name: &str) -> Right {
+/// The right that is needed to read the key `name`, or to list it as a prefix.
+pub fn right_to_read(name: &str) -> Right {
     if name.starts_with(SNAPSHOT_PREFIX) { Right::ReadSnapshots } else { Right::Read }
 }
 
-fn grants(access: &BucketAccess, actor: &String, right: Right) -> bool {
-    let (reads, writes) = (access.readers.contains(actor), access.writers.contains(actor));
+fn allows(access: &BucketAccess, actor: &String, right: Right) -> bool {
+    let reads = access.readers.contains(actor);
+    let writes = access.writers.contains(actor);
     match right {
         Right::Own => false,
         Right::Write => writes,
@@ -35,20 +37,22 @@ fn grants(access: &BucketAccess, actor: &String, right: Right) -> bool {
     }
 }
 
-/// The target's bucket, if its actor has this right there. Every user's access to a bucket starts here.
+/// Returns the target's bucket if the target's actor has `right` on it. Every access by a user to a bucket starts here.
 pub fn authorize(source: &impl Source, target: &Target, right: Right) -> Result<Bucket, Fault> {
-    let (bucket, actor) = (find_bucket(source, &target.bucket)?, &target.actor);
-    if bucket.owner == *actor || is_admin(source, actor)? || grants(&of(source, &bucket)?, actor, right) {
+    let bucket = find_bucket(source, &target.bucket)?;
+    let actor = &target.actor;
+    if bucket.owner == *actor || is_admin(source, actor)? || allows(&grants_of(source, &bucket)?, actor, right) {
         return Ok(bucket);
     }
     let message = format!("the bucket {} belongs to another user, who has not allowed this", bucket.name);
     Err(Reason::AccessDenied.because(message).into())
 }
 
-/// A write that takes no more is allowed past the quota too, so a full bucket can always be cleaned up.
+/// Refuses a write that grows a bucket beyond its quota. A write that does not grow the bucket is allowed even when it
+/// is over its quota, so a full bucket can always be cleaned up.
 pub fn check_quota(before: &Bucket, after: &Bucket) -> Result<(), Refusal> {
-    let (quota, bytes) =
-        (after.quota.unwrap_or_default(), |bucket: &Bucket| bucket.used_bytes.saturating_add(bucket.upload_bytes));
+    let quota = after.quota.unwrap_or_default();
+    let bytes = |bucket: &Bucket| bucket.used_bytes.saturating_add(bucket.upload_bytes);
     for (limit, earlier, now, unit) in
         [(quota.bytes, bytes(before), bytes(after), "bytes"), (quota.keys, before.key_count, after.key_count, "keys")]
     {
@@ -60,7 +64,7 @@ pub fn check_quota(before: &Bucket, after: &Bucket) -> Result<(), Refusal> {
     Ok(())
 }
 
-impl Step<'_, '_> {
+impl Applier<'_, '_> {
     pub fn set_access(&mut self, bucket: &Bucket, mut access: BucketAccess) -> Result<(), Fault> {
         for users in [&mut access.readers, &mut access.writers] {
             users.retain(|user| *user != bucket.owner);
@@ -84,7 +88,7 @@ impl Step<'_, '_> {
         if self.tables.get(&USERS, &grant.user)?.is_none() {
             return Err(Reason::NoSuchUser.because(format!("there is no user {:?}", grant.user)).into());
         }
-        let mut access = of(self.tables, bucket)?;
+        let mut access = grants_of(self.tables, bucket)?;
         for (users, granted) in [(&mut access.readers, grant.read), (&mut access.writers, grant.write)] {
             users.retain(|user| *user != grant.user);
             users.extend(granted.then(|| grant.user.clone()));
@@ -93,7 +97,7 @@ impl Step<'_, '_> {
     }
 
     pub fn set_public_read(&mut self, bucket: &Bucket, public_read: bool) -> Result<(), Fault> {
-        self.set_access(bucket, BucketAccess { public_read, ..of(self.tables, bucket)? })
+        self.set_access(bucket, BucketAccess { public_read, ..grants_of(self.tables, bucket)? })
     }
 
     pub fn set_quota(&mut self, mut bucket: Bucket, actor: &str, quota: Quota) -> Result<(), Fault> {

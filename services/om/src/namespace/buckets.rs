@@ -1,4 +1,4 @@
-//! Creating, finding, listing and deleting buckets.
+//! Creating, listing and deleting buckets.
 
 use std::net::Ipv4Addr;
 
@@ -11,11 +11,12 @@ use ozone_proto::{
 use ozone_tables::{Database, Source, number_key};
 
 use super::users::is_admin;
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::handle::Om;
 use crate::tables::{ACCESS, BUCKETS, CORS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, find_bucket};
 
-/// Deleting a bucket aborts its uploads in one step, if they and their parts are no more than this.
+/// Deleting a bucket aborts its uploads in the same command. It is refused if the uploads and their parts together have
+/// more rows than this.
 const MAX_ABORTED_RECORDS: usize = 20_000;
 
 fn check_name(name: &str) -> Result<(), Refusal> {
@@ -52,17 +53,18 @@ pub fn list(database: &Database, request: &ListBucketsRequest) -> Result<ListBuc
 }
 
 impl Om {
-    /// Settles a new bucket's code before the request enters the log, as members may differ in their settings.
+    /// Chooses a new bucket's erasure code and checks that the cluster can use it. This happens before the request
+    /// enters the log, because members may have different default codes in their settings.
     pub(crate) async fn choose_code(&self, request: &mut WriteRequest) -> Result<(), Refusal> {
         let code = request.code.take().map_or(Ok(self.0.settings.default_code), ErasureCode::try_from);
         let code = code.map_err(|_| Reason::Unsupported.because("this version does not know that erasure code"))?;
         if !code.is_coded() {
             return Ok(());
         }
-        let database = self.current().await?;
+        let database = self.read_linearizable().await?;
         Feature::ERASURE_CODING.require(apparent_version(&*database)?)?;
         request.set_code(code);
-        // Then the answer is that it exists.
+        // If the bucket exists, the caller should be told that, and not that there are too few datanodes.
         if database.get(&BUCKETS, request.target.as_ref().map_or("", |target| &target.bucket))?.is_some() {
             return Ok(());
         }
@@ -71,7 +73,7 @@ impl Om {
     }
 }
 
-impl Step<'_, '_> {
+impl Applier<'_, '_> {
     pub fn create_bucket(&mut self, target: &Target, code: ErasureCode, by_admin: bool) -> Result<(), Fault> {
         let Target { actor, bucket: name, .. } = target;
         check_name(name)?;
@@ -97,7 +99,8 @@ impl Step<'_, '_> {
     }
 
     pub fn delete_bucket(&mut self, mut bucket: Bucket) -> Result<(), Fault> {
-        let (database, name) = (self.tables.database(), bucket.name.clone());
+        let database = self.tables.database();
+        let name = bucket.name.clone();
         if database.scan(&KEY_SUMMARIES, number_key(bucket.id))?.next().transpose()?.is_some() {
             return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has keys")).into());
         }

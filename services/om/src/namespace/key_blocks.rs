@@ -1,7 +1,8 @@
-//! Lists every version of a bucket's keys that can be read, with its blocks: the current ones, then those that only
-//! snapshots hold, each under the newest snapshot that has it.
+//! Lists every readable version of a bucket's keys, with its blocks. The current versions come first. Then come those
+//! that only snapshots hold, newest snapshot first, each under the newest snapshot that has it.
 //!
-//! A version only ever moves in that direction, so one that lives through a whole listing is never passed over.
+//! A version only ever moves later in this order: from the bucket to a snapshot, and on to older snapshots. So the
+//! listing never misses a version that exists from its start to its end.
 
 use ozone_consensus::Fault;
 use ozone_proto::{KeyBlocks, KeyBlocksPage, KeyBlocksRequest, Snapshot};
@@ -10,25 +11,27 @@ use ozone_tables::{Database, Source, number_key};
 use crate::snapshots;
 use crate::tables::{CHANGE_SUMMARIES, CHANGES, KEYS, change_key, changed_name, find_bucket, snapshot_key};
 
-/// A page ends after the key that takes it past this.
+/// A page ends once its keys have at least this many blocks.
 const PAGE_BLOCKS: usize = 20_000;
-/// A cursor is a snapshot's id, or this, and then a key.
+/// The section of the listing that has the current versions. Every other section is named by a snapshot's id. A cursor
+/// is a section followed by an object's name.
 const CURRENT: u64 = u64::MAX;
 
-struct Filling {
+/// A page that is being filled, with the counts that limit its size.
+struct PageBuilder {
     page: KeyBlocksPage,
-    room: usize,
+    keys_left: usize,
     blocks: usize,
 }
 
-impl Filling {
-    /// Ends the page before this key, if it is full.
-    fn ends_at(&mut self, place: u64, name: &[u8]) -> bool {
-        if self.room == 0 || self.blocks >= PAGE_BLOCKS {
-            self.page.next = [&number_key(place), name].concat();
+impl PageBuilder {
+    /// If the page is full, points its cursor at this key and returns true. Otherwise counts the key against the limit.
+    fn end_if_full(&mut self, section: u64, name: &[u8]) -> bool {
+        if self.keys_left == 0 || self.blocks >= PAGE_BLOCKS {
+            self.page.next = [&number_key(section), name].concat();
             return true;
         }
-        self.room -= 1;
+        self.keys_left -= 1;
         false
     }
 
@@ -41,50 +44,53 @@ impl Filling {
 pub fn page(database: &Database, request: &KeyBlocksRequest, limit: usize) -> Result<KeyBlocksPage, Fault> {
     let bucket = find_bucket(database, &request.bucket)?;
     let cursor = request.cursor.split_first_chunk();
-    let (place, from) = cursor.map_or((CURRENT, &[][..]), |(place, from)| (u64::from_be_bytes(*place), from));
-    let mut filling = Filling { page: KeyBlocksPage::default(), room: limit, blocks: 0 };
-    if place == CURRENT {
+    let (section, from) = cursor.map_or((CURRENT, &[][..]), |(section, from)| (u64::from_be_bytes(*section), from));
+    let mut builder = PageBuilder { page: KeyBlocksPage::default(), keys_left: limit, blocks: 0 };
+    if section == CURRENT {
         let prefix = number_key(bucket.id);
         for entry in database.scan(&KEYS, prefix)?.starting_at([&prefix, from].concat()) {
-            let (stored, key) = entry?;
-            let name = stored.get(prefix.len()..).unwrap_or_default();
-            if filling.ends_at(CURRENT, name) {
-                return Ok(filling.page);
+            let (row_key, key) = entry?;
+            let name = row_key.get(prefix.len()..).unwrap_or_default();
+            if builder.end_if_full(CURRENT, name) {
+                return Ok(builder.page);
             }
-            let (generation, content) = (key.generation, key.content.unwrap_or_default());
+            let generation = key.generation;
+            let content = key.content.unwrap_or_default();
             let key = String::from_utf8_lossy(name).into_owned();
-            filling.add(KeyBlocks { key, generation, size: content.size, blocks: content.blocks });
+            builder.add(KeyBlocks { key, generation, size: content.size, blocks: content.blocks });
         }
     }
     let chain = snapshots::chain(database, bucket.id)?;
-    for (at, snapshot) in chain.iter().enumerate().rev().filter(|(_, snapshot)| snapshot.id <= place) {
-        // What a deleted one holds may be in the one before it. The caller's last check of the generation settles that.
+    for (at, snapshot) in chain.iter().enumerate().rev().filter(|(_, snapshot)| snapshot.id <= section) {
+        // A version recorded under a deleted snapshot may also be in an older snapshot, so it is listed under the
+        // nearest one that is not deleted. The caller's final check of the generation shows whether it is there.
         let Some(holder) = chain[..=at].iter().rfind(|snapshot| !snapshot.deleted) else { break };
-        let start = change_key(bucket.id, snapshot.id, if snapshot.id == place { from } else { &[] });
+        let start = change_key(bucket.id, snapshot.id, if snapshot.id == section { from } else { &[] });
         for entry in database.scan(&CHANGES, snapshot_key(bucket.id, snapshot.id))?.starting_at(start) {
-            let (stored, change) = entry?;
-            if filling.ends_at(snapshot.id, changed_name(&stored)) {
-                return Ok(filling.page);
+            let (row_key, change) = entry?;
+            if builder.end_if_full(snapshot.id, changed_name(&row_key)) {
+                return Ok(builder.page);
             }
             if !change.blocks.is_empty() {
-                let key = snapshots::root(&holder.name) + &String::from_utf8_lossy(changed_name(&stored));
+                let key = snapshots::root(&holder.name) + &String::from_utf8_lossy(changed_name(&row_key));
                 let size = change.blocks.iter().map(|block| block.length).fold(0, u64::saturating_add);
-                filling.add(KeyBlocks { key, generation: change.before, size, blocks: change.blocks });
+                builder.add(KeyBlocks { key, generation: change.before, size, blocks: change.blocks });
             }
         }
     }
-    Ok(filling.page)
+    Ok(builder.page)
 }
 
-/// The name under which a snapshot may still hold a generation that is no longer where it was `listed`.
-pub fn follow(
+/// Looks for a generation that is no longer at the path where it was `listed`. Returns the path in a snapshot that may
+/// still hold it.
+pub fn find_moved_version(
     database: &Database,
     bucket_id: u64,
     chain: &[Snapshot],
     listed: &str,
     generation: u64,
 ) -> Result<Option<String>, Fault> {
-    let name = snapshots::split(listed).map_or(listed, |(_, name)| name);
+    let name = snapshots::split_path(listed).map_or(listed, |(_, name)| name);
     for (at, snapshot) in chain.iter().enumerate().rev() {
         let change = database.get(&CHANGE_SUMMARIES, change_key(bucket_id, snapshot.id, name.as_bytes()))?;
         if change.is_some_and(|change| change.before == generation) {

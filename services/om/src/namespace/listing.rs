@@ -6,35 +6,41 @@ use ozone_proto::{Bucket, ListKeysResponse, ListRequest, ListUploadsResponse, Li
 use ozone_tables::{Database, Scan, after_prefix};
 use prost::Message;
 
-use crate::tables::{KEY_SUMMARIES, UPLOADS, key_key, upload_key, upload_prefix};
+use crate::tables::{KEY_SUMMARIES, UPLOADS, name_key, upload_key, upload_prefix};
 
+/// One page of a listing, before it is turned into a response.
 #[derive(Default)]
 struct Page<M> {
     entries: Vec<(String, M)>,
     prefixes: Vec<String>,
     truncated: bool,
+    /// The last name or common prefix of the page. The next page starts after it.
     last: String,
 }
 
+/// Returns the common prefix that `name` is rolled up into: its start, through the first delimiter after the request's
+/// prefix.
 pub fn common_prefix<'a>(request: &ListRequest, name: &'a str) -> Option<&'a str> {
     let rest = name.strip_prefix(&request.prefix).filter(|_| !request.delimiter.is_empty())?;
     name.get(..request.prefix.len() + rest.find(&request.delimiter)? + request.delimiter.len())
 }
 
-/// `stored_prefix` gives the start of the table keys of all names with a given start. One seek passes a whole common
-/// prefix, so the cost follows the page and not the bucket.
+/// Reads one page from `scan`. `row_prefix` turns a prefix of names into the prefix of their row keys.
+///
+/// A whole common prefix is skipped with one seek, so the cost depends on the size of the page and not of the bucket.
 fn page<M: Message + Default>(
     mut scan: Scan<'_, M>,
     request: &ListRequest,
-    stored_prefix: impl Fn(&str) -> Vec<u8>,
+    row_prefix: impl Fn(&str) -> Vec<u8>,
     name_of: impl Fn(&[u8], &M) -> String,
 ) -> Result<Page<M>, Fault> {
-    // UTF-8 has no byte 0xff, so there always is a key after a prefix.
-    let past = |prefix: &str| after_prefix(&stored_prefix(prefix)).unwrap_or_default();
+    // UTF-8 never contains the byte 0xff, so `after_prefix` always finds a row key.
+    let past = |prefix: &str| after_prefix(&row_prefix(prefix)).unwrap_or_default();
     if let Some(prefix) = common_prefix(request, &request.after) {
         scan.seek(past(prefix));
     }
-    let (mut page, limit) = (Page::default(), request.limit.min(MAX_PAGE_ENTRIES) as usize);
+    let mut page = Page::default();
+    let limit = request.limit.min(MAX_PAGE_ENTRIES) as usize;
     while limit > 0
         && let Some((key, value)) = scan.next().transpose()?
     {
@@ -56,25 +62,26 @@ fn page<M: Message + Default>(
 }
 
 pub fn keys(database: &Database, bucket: Bucket, request: &ListRequest) -> Result<ListKeysResponse, Fault> {
-    let stored = |name: &str| key_key(bucket.id, name);
-    let scan =
-        database.scan(&KEY_SUMMARIES, stored(&request.prefix))?.starting_at(stored(&format!("{}\0", request.after)));
-    let name_start = stored("").len();
+    let row_prefix = |name: &str| name_key(bucket.id, name);
+    let scan = database
+        .scan(&KEY_SUMMARIES, row_prefix(&request.prefix))?
+        .starting_at(row_prefix(&format!("{}\0", request.after)));
+    let name_start = row_prefix("").len();
     let name_of = |key: &[u8], _: &_| String::from_utf8_lossy(key.get(name_start..).unwrap_or_default()).into_owned();
-    let Page { entries, prefixes, truncated, last } = page(scan, request, stored, name_of)?;
+    let Page { entries, prefixes, truncated, last } = page(scan, request, row_prefix, name_of)?;
     let keys = entries.into_iter().map(|(key, summary)| ListedKey { key, summary: Some(summary) }).collect();
     Ok(ListKeysResponse { keys, prefixes, truncated, last, owner: bucket.owner })
 }
 
 pub fn uploads(database: &Database, bucket: Bucket, request: &ListRequest) -> Result<ListUploadsResponse, Fault> {
-    let stored = |name: &str| upload_prefix(bucket.id, name);
+    let row_prefix = |name: &str| upload_prefix(bucket.id, name);
     let start = match request.after_upload_id.as_str() {
-        "" => stored(&format!("{}\0", request.after)),
+        "" => row_prefix(&format!("{}\0", request.after)),
         id => upload_key(bucket.id, &request.after, &format!("{id}\0")),
     };
-    let scan = database.scan(&UPLOADS, stored(&request.prefix))?.starting_at(start);
+    let scan = database.scan(&UPLOADS, row_prefix(&request.prefix))?.starting_at(start);
     let Page { entries, prefixes, truncated, last } =
-        page(scan, request, stored, |_, upload: &Upload| upload.key.clone())?;
+        page(scan, request, row_prefix, |_, upload: &Upload| upload.key.clone())?;
     let uploads: Vec<_> = entries.into_iter().map(|(_, upload)| Upload { attributes: None, ..upload }).collect();
     let last_upload_id =
         uploads.last().filter(|upload| upload.key == last).map(|upload| upload.id.clone()).unwrap_or_default();

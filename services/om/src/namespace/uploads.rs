@@ -12,8 +12,8 @@ use ozone_proto::{
 use ozone_tables::{Database, Source};
 
 use super::keys;
-use crate::applier::Step;
-use crate::tables::{BUCKETS, KEYS, PARTS, UPLOADS, key_key, part_key, upload_key};
+use crate::applier::Applier;
+use crate::tables::{BUCKETS, KEYS, PARTS, UPLOADS, name_key, part_key, upload_key};
 
 fn no_such_upload() -> Refusal {
     Reason::NoSuchUpload.because("the upload does not exist; it may have been completed or aborted")
@@ -41,7 +41,8 @@ pub fn list_parts(
     request: &ListPartsRequest,
 ) -> Result<ListPartsResponse, Fault> {
     let id = &request.upload_id;
-    // The scan is a snapshot. If the upload is still there after it was taken, so were all its parts.
+    // The scan sees the table as it is when the scan is opened. Opening it first means that, if the upload is still
+    // found below, no completion or abort had removed its parts.
     let scan = database.scan(&PARTS, id)?.starting_at(part_key(id, request.after.saturating_add(1)));
     let upload = find(database, &bucket, name, id)?;
     let limit = request.limit.min(MAX_PARTS) as usize;
@@ -52,7 +53,7 @@ pub fn list_parts(
     Ok(ListPartsResponse { upload: Some(upload), parts, truncated, owner: bucket.owner })
 }
 
-impl Step<'_, '_> {
+impl Applier<'_, '_> {
     pub fn create_upload(&mut self, bucket: &Bucket, target: &Target, create: CreateUpload) -> Result<String, Fault> {
         keys::check_writable(&target.key)?;
         keys::check_attributes(create.attributes.as_ref())?;
@@ -76,17 +77,17 @@ impl Step<'_, '_> {
         }
         let upload = find(self.tables, &bucket, name, &put.upload_id)?;
         let content = required(put.content, "content")?;
-        self.claim_blocks(&content)?;
-        let place = part_key(&upload.id, put.number);
-        if let Some(replaced) = self.tables.get(&PARTS, &place)?.and_then(|part| part.content) {
-            self.discard_blocks(0, &replaced.blocks)?;
+        self.commit_blocks(&content)?;
+        let row_key = part_key(&upload.id, put.number);
+        if let Some(replaced) = self.tables.get(&PARTS, &row_key)?.and_then(|part| part.content) {
+            self.queue_garbage(0, &replaced.blocks)?;
             bucket.upload_bytes = bucket.upload_bytes.saturating_sub(replaced.size);
         }
         bucket.upload_bytes = bucket.upload_bytes.saturating_add(content.size);
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
         self.tables.put(
             &PARTS,
-            place,
+            row_key,
             &Part { number: put.number, modified_at_ms: self.now_ms, content: Some(content) },
         );
         Ok(())
@@ -94,7 +95,8 @@ impl Step<'_, '_> {
 
     pub fn complete_upload(&mut self, mut bucket: Bucket, name: &str, complete: CompleteUpload) -> Result<Head, Fault> {
         let CompleteUpload { upload_id, parts: chosen, etag, checksum, condition } = complete;
-        if let Some(key) = self.tables.get(&KEYS, key_key(bucket.id, name))?
+        // Repeating a completion that already succeeded gives the same result.
+        if let Some(key) = self.tables.get(&KEYS, name_key(bucket.id, name))?
             && !upload_id.is_empty()
             && key.upload_id == upload_id
             && key.parts.len() == chosen.len()
@@ -145,8 +147,8 @@ impl Step<'_, '_> {
         self.discard_parts(parts)
     }
 
-    /// Takes an upload and its parts out of their tables. The caller becomes the owner of the parts' blocks, and
-    /// stores the bucket.
+    /// Removes an upload and its parts from their tables. The caller becomes the owner of the parts' blocks, and must
+    /// store the updated bucket.
     fn remove_upload(
         &mut self,
         bucket: &mut Bucket,
@@ -157,8 +159,8 @@ impl Step<'_, '_> {
         self.tables.delete(&UPLOADS, upload_key(bucket.id, name, id));
         let mut parts = BTreeMap::new();
         for record in self.tables.database().scan(&PARTS, id)? {
-            let (place, part) = record?;
-            self.tables.delete(&PARTS, place);
+            let (row_key, part) = record?;
+            self.tables.delete(&PARTS, row_key);
             bucket.upload_bytes = bucket.upload_bytes.saturating_sub(part.content.as_ref().map_or(0, |it| it.size));
             parts.insert(part.number, part);
         }
@@ -168,6 +170,6 @@ impl Step<'_, '_> {
     fn discard_parts(&mut self, parts: BTreeMap<u32, Part>) -> Result<(), Fault> {
         let blocks: Vec<_> =
             parts.into_values().filter_map(|part| part.content).flat_map(|content| content.blocks).collect();
-        self.discard_blocks(0, &blocks)
+        self.queue_garbage(0, &blocks)
     }
 }

@@ -6,10 +6,10 @@ use ozone_proto::om_command::{CreateUser, RotateKey};
 use ozone_proto::{AccessKey, Reason, User, required};
 use ozone_tables::{Source, TableError};
 
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::tables::{ACCESS, ACCESS_KEYS, BUCKETS, USERS};
 
-const MAX_KEYS_A_USER: usize = 16;
+const MAX_ACCESS_KEYS_PER_USER: usize = 16;
 
 pub fn is_admin(source: &impl Source, name: &str) -> Result<bool, TableError> {
     Ok(source.get(&USERS, name)?.is_some_and(|user| user.admin))
@@ -23,15 +23,16 @@ fn find(source: &impl Source, name: &str) -> Result<User, Fault> {
     Ok(source.get(&USERS, name)?.ok_or_else(|| Reason::NoSuchUser.because(format!("there is no user {name:?}")))?)
 }
 
-pub fn working_keys(source: &impl Source, name: &str, now_ms: u64) -> Result<Vec<AccessKey>, Fault> {
+/// Returns the user's access keys that have not expired at `now_ms`.
+pub fn valid_access_keys(source: &impl Source, name: &str, now_ms: u64) -> Result<Vec<AccessKey>, Fault> {
     let ids = find(source, name)?.access_keys;
     let keys = ids.iter().map(|id| find_access_key(source, id)).collect::<Result<Vec<_>, _>>()?;
     Ok(keys.into_iter().flatten().filter(|key| key.works_at(now_ms)).collect())
 }
 
-impl Step<'_, '_> {
-    /// Leaves the user with these keys and no others.
-    fn set_keys(&mut self, name: &str, keys: Vec<AccessKey>) -> Result<(), Fault> {
+impl Applier<'_, '_> {
+    /// Replaces all of the user's access keys with `keys`.
+    fn set_access_keys(&mut self, name: &str, keys: Vec<AccessKey>) -> Result<(), Fault> {
         let mut user = find(self.tables, name)?;
         user.access_keys.drain(..).for_each(|id| self.tables.delete(&ACCESS_KEYS, id));
         for key in keys {
@@ -42,32 +43,34 @@ impl Step<'_, '_> {
         Ok(())
     }
 
+    /// Adds a new access key, and makes the user's other access keys expire by the end of the overlap.
     pub fn rotate_key(&mut self, rotation: RotateKey) -> Result<AccessKey, Fault> {
-        let (new, until) = (required(rotation.key, "access key")?, self.now_ms.saturating_add(rotation.overlap_ms));
-        let mut keys = working_keys(self.tables, &new.user, self.now_ms)?;
+        let new = required(rotation.key, "access key")?;
+        let until = self.now_ms.saturating_add(rotation.overlap_ms);
+        let mut keys = valid_access_keys(self.tables, &new.user, self.now_ms)?;
         keys.iter_mut().filter(|key| key.works_at(until)).for_each(|key| key.expires_at_ms = until);
         keys.retain(|key| key.works_at(self.now_ms));
-        if keys.len() >= MAX_KEYS_A_USER {
-            let message = format!("{} has {MAX_KEYS_A_USER} keys that still work; revoke one first", new.user);
+        if keys.len() >= MAX_ACCESS_KEYS_PER_USER {
+            let message = format!("{} has {MAX_ACCESS_KEYS_PER_USER} keys that still work; revoke one first", new.user);
             return Err(Reason::InvalidArgument.because(message).into());
         }
         keys.push(new.clone());
-        self.set_keys(&new.user, keys).map(|()| new)
+        self.set_access_keys(&new.user, keys).map(|()| new)
     }
 
     pub fn revoke_key(&mut self, name: &str, id: &str) -> Result<(), Fault> {
-        let mut keys = working_keys(self.tables, name, self.now_ms)?;
+        let mut keys = valid_access_keys(self.tables, name, self.now_ms)?;
         if keys.extract_if(.., |key| key.id == id).count() == 0 {
             // The id is not quoted, in case it is a secret key that was pasted by mistake.
             return Err(Reason::NoSuchAccessKey.because(format!("{name} has no such access key")).into());
         }
-        self.set_keys(name, keys)
+        self.set_access_keys(name, keys)
     }
 
     pub fn create_user(&mut self, request: CreateUser) -> Result<AccessKey, Fault> {
         let key = required(request.key, "access key")?;
         let name = &key.user;
-        let allowed = name.chars().all(|sign| sign.is_ascii_alphanumeric() || "._-@".contains(sign));
+        let allowed = name.chars().all(|character| character.is_ascii_alphanumeric() || "._-@".contains(character));
         if !allowed || name.len() > 128 || !name.starts_with(|first: char| first.is_ascii_alphanumeric()) {
             let rule =
                 "a user name has 1 to 128 letters, digits and the signs . _ - @, and starts with a letter or digit";
@@ -91,7 +94,7 @@ impl Step<'_, '_> {
         Ok(key)
     }
 
-    /// Otherwise a later user of the same name would inherit them.
+    /// Removes a user from the grants of every bucket, so that a later user of the same name does not inherit them.
     fn drop_grants_of(&mut self, name: &str) -> Result<(), Fault> {
         for entry in self.tables.database().scan(&ACCESS, [])? {
             let (key, mut access) = entry?;
@@ -107,7 +110,7 @@ impl Step<'_, '_> {
         if name == ADMIN_USER {
             return Err(Reason::InvalidArgument.because("the user admin cannot be deleted").into());
         }
-        // Otherwise a later user of the same name would inherit the data.
+        // A user who owns a bucket cannot be deleted, because a later user of the same name would inherit its data.
         for bucket in self.tables.database().scan(&BUCKETS, [])?.values() {
             let bucket = bucket?;
             if bucket.owner == name {
@@ -116,7 +119,7 @@ impl Step<'_, '_> {
                     .into());
             }
         }
-        self.set_keys(name, Vec::new())?;
+        self.set_access_keys(name, Vec::new())?;
         self.drop_grants_of(name)?;
         self.tables.delete(&USERS, name);
         Ok(())

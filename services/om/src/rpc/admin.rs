@@ -14,19 +14,20 @@ use ozone_proto::{
 };
 use tonic::{Request, Response};
 
-use super::Answer;
+use super::RpcResult;
 use crate::handle::Om;
 use crate::namespace::users;
 use crate::snapshots;
 use crate::tables::USERS;
 
-fn new_key(user: String) -> Option<AccessKey> {
+fn new_access_key(user: String) -> Option<AccessKey> {
     let (id, secret) = access_key_pair();
     Some(AccessKey { id, secret, user, expires_at_ms: 0 })
 }
 
 impl Om {
-    pub(crate) fn record_write(&self, request: &Request<WriteRequest>) -> AdminEntry {
+    /// Starts the audit log's entry for a write that an admin sent to the gateways' service.
+    pub(crate) fn audit_write(&self, request: &Request<WriteRequest>) -> AdminEntry {
         let WriteRequest { target, operation, .. } = request.get_ref();
         let target = target.clone().unwrap_or_default();
         let (name, detail) = match operation {
@@ -47,11 +48,12 @@ impl Om {
         if name == ADMIN_USER {
             return Err(Reason::UserExists.because("the user admin exists already"));
         }
-        self.propose(request_id, Command::CreateUser(CreateUser { key: new_key(name), admin: false, confined })).await
+        self.propose(request_id, Command::CreateUser(CreateUser { key: new_access_key(name), admin: false, confined }))
+            .await
     }
 
     async fn take_snapshot(&self, mut request: SnapshotRequest) -> Result<Snapshot, Refusal> {
-        self.current().await?;
+        self.read_linearizable().await?;
         self.0.group.check_room_for_snapshot().await?;
         self.propose(std::mem::take(&mut request.request_id), Command::CreateSnapshot(request)).await
     }
@@ -59,44 +61,46 @@ impl Om {
 
 #[tonic::async_trait]
 impl OmAdmin for Om {
-    async fn create_user(&self, request: Request<UserRequest>) -> Answer<AccessKey> {
+    async fn create_user(&self, request: Request<UserRequest>) -> RpcResult<AccessKey> {
         let entry = self.0.audit.admin(&request, "CreateUser", &[&request.get_ref().name]);
         entry.answer(self.add_user(request.into_inner()).await)
     }
 
-    async fn delete_user(&self, request: Request<UserRequest>) -> Answer<Empty> {
+    async fn delete_user(&self, request: Request<UserRequest>) -> RpcResult<Empty> {
         let entry = self.0.audit.admin(&request, "DeleteUser", &[&request.get_ref().name]);
         let UserRequest { request_id, name, .. } = request.into_inner();
         entry.answer(self.propose(request_id, Command::DeleteUser(name)).await)
     }
 
-    async fn rotate_key(&self, request: Request<RotateKeyRequest>) -> Answer<AccessKey> {
+    async fn rotate_key(&self, request: Request<RotateKeyRequest>) -> RpcResult<AccessKey> {
         let entry = self.0.audit.admin(&request, "RotateKey", &[&request.get_ref().user]);
         let RotateKeyRequest { request_id, user, overlap_ms } = request.into_inner();
-        entry.answer(self.propose(request_id, Command::RotateKey(RotateKey { key: new_key(user), overlap_ms })).await)
+        entry.answer(
+            self.propose(request_id, Command::RotateKey(RotateKey { key: new_access_key(user), overlap_ms })).await,
+        )
     }
 
-    async fn revoke_key(&self, request: Request<RevokeKeyRequest>) -> Answer<Empty> {
+    async fn revoke_key(&self, request: Request<RevokeKeyRequest>) -> RpcResult<Empty> {
         let entry = self.0.audit.admin(&request, "RevokeKey", &[&request.get_ref().user]);
         let mut request = request.into_inner();
         entry.answer(self.propose(std::mem::take(&mut request.request_id), Command::RevokeKey(request)).await)
     }
 
-    async fn list_access_keys(&self, request: Request<UserRequest>) -> Answer<AccessKeys> {
-        self.look_up(|database| {
-            let keys = users::working_keys(database, &request.get_ref().name, now_ms())?;
+    async fn list_access_keys(&self, request: Request<UserRequest>) -> RpcResult<AccessKeys> {
+        self.point_read(|database| {
+            let keys = users::valid_access_keys(database, &request.get_ref().name, now_ms())?;
             Ok(AccessKeys { keys: keys.into_iter().map(|key| AccessKey { secret: String::new(), ..key }).collect() })
         })
         .await
     }
 
-    async fn list_users(&self, request: Request<ListUsersRequest>) -> Answer<ListUsersResponse> {
-        self.search(move |database| {
+    async fn list_users(&self, request: Request<ListUsersRequest>) -> RpcResult<ListUsersResponse> {
+        self.scan_read(move |database| {
             let users = database.scan(&USERS, [])?.starting_at(format!("{}\0", request.get_ref().after)).values();
             let mut users = users.take(MAX_PAGE_ENTRIES as usize).collect::<Result<Vec<_>, _>>()?;
             for user in &mut users {
-                // One that has just been deleted has none.
-                let keys = users::working_keys(database, &user.name, now_ms()).unwrap_or_default();
+                // A user who was deleted after the scan began is listed without access keys.
+                let keys = users::valid_access_keys(database, &user.name, now_ms()).unwrap_or_default();
                 user.access_keys = keys.into_iter().map(|key| key.id).collect();
             }
             Ok(ListUsersResponse { users })
@@ -104,28 +108,28 @@ impl OmAdmin for Om {
         .await
     }
 
-    async fn create_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Snapshot> {
+    async fn create_snapshot(&self, request: Request<SnapshotRequest>) -> RpcResult<Snapshot> {
         let entry =
             self.0.audit.admin(&request, "CreateSnapshot", &[&request.get_ref().bucket, &request.get_ref().name]);
         entry.answer(self.take_snapshot(request.into_inner()).await)
     }
 
-    async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> Answer<Empty> {
+    async fn delete_snapshot(&self, request: Request<SnapshotRequest>) -> RpcResult<Empty> {
         let entry =
             self.0.audit.admin(&request, "DeleteSnapshot", &[&request.get_ref().bucket, &request.get_ref().name]);
         let mut request = request.into_inner();
         entry.answer(self.propose(std::mem::take(&mut request.request_id), Command::DeleteSnapshot(request)).await)
     }
 
-    async fn diff_snapshots(&self, request: Request<DiffRequest>) -> Answer<DiffPage> {
-        self.search(move |database| snapshots::diff(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
+    async fn diff_snapshots(&self, request: Request<DiffRequest>) -> RpcResult<DiffPage> {
+        self.scan_read(move |database| snapshots::diff(database, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
     }
 
-    async fn gather_knowledge(&self, _: Request<Empty>) -> Answer<OmKnowledge> {
+    async fn gather_knowledge(&self, _: Request<Empty>) -> RpcResult<OmKnowledge> {
         Ok(Response::new(self.knowledge().await?))
     }
 
-    async fn find_orphans(&self, request: Request<OrphansRequest>) -> Answer<Orphans> {
+    async fn find_orphans(&self, request: Request<OrphansRequest>) -> RpcResult<Orphans> {
         let delete = request.get_ref().delete;
         let entry = self.0.audit.admin(&request, if delete { "DeleteOrphans" } else { "FindOrphans" }, &[]);
         entry.answer(self.orphans(delete).await)

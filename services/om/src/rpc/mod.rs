@@ -14,19 +14,21 @@ use tonic::{Response, Status};
 
 use crate::handle::Om;
 
-type Answer<T> = Result<Response<T>, Status>;
+type RpcResult<T> = Result<Response<T>, Status>;
 
 impl Om {
-    /// For a few point reads, which cost less than a change of thread.
-    async fn look_up<T>(&self, query: impl FnOnce(&Database) -> Result<T, Fault>) -> Answer<T> {
-        Ok(Response::new(query(&*self.current().await?).map_err(Refusal::from)?))
+    /// Runs a linearizable query on the current task. Use it for a few point reads, which cost less than switching
+    /// threads.
+    async fn point_read<T>(&self, query: impl FnOnce(&Database) -> Result<T, Fault>) -> RpcResult<T> {
+        Ok(Response::new(query(&*self.read_linearizable().await?).map_err(Refusal::from)?))
     }
 
-    async fn search<T: Send + 'static>(
+    /// Runs a linearizable query on a blocking thread. Use it for scans.
+    async fn scan_read<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
-    ) -> Answer<T> {
-        let database = self.current().await?;
+    ) -> RpcResult<T> {
+        let database = self.read_linearizable().await?;
         Ok(Response::new(blocking(move || query(&database)).await.map_err(Refusal::from)?))
     }
 }

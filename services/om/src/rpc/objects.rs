@@ -20,25 +20,26 @@ use prost::Message;
 use tonic::metadata::MetadataMap;
 use tonic::{Request, Response};
 
-use super::Answer;
+use super::RpcResult;
 use crate::blocks::leases::leased_ids;
 use crate::handle::Om;
 use crate::namespace::access::{self, authorize};
 use crate::namespace::{buckets, listing, uploads, users};
 use crate::tables::{CORS, USERS, find_bucket};
 
-/// Of the keys in one reply. Those that do not fit are left out.
-const FULL_REPLY_BYTES: usize = 1 << 20;
+/// The most bytes of keys in one reply to `GetKeys`. The keys that do not fit are left out.
+const MAX_REPLY_BYTES: usize = 1 << 20;
 
 impl Om {
     async fn readable_key(&self, database: &Database, target: &Target) -> Result<Key, Refusal> {
-        let bucket = authorize(database, target, access::to_read(&target.key))?;
+        let bucket = authorize(database, target, access::right_to_read(&target.key))?;
         self.find_key(database, &bucket, &target.key).await
     }
 }
 
-/// Only the refusal of the whole message makes a client look for another leader.
-fn replies<R: Message>(answers: Vec<Result<R, Refusal>>) -> Answer<Replies> {
+/// Combines the results of a batch into one reply. A transient refusal of any call fails the whole batch, because a
+/// client looks for another leader only when the whole message is refused.
+fn replies<R: Message>(answers: Vec<Result<R, Refusal>>) -> RpcResult<Replies> {
     match answers.iter().filter_map(|answer| answer.as_ref().err()).find(|refusal| refusal.is_transient()) {
         Some(refusal) => Err(refusal.clone().into()),
         None => Ok(Response::new(answers.into_iter().collect())),
@@ -47,9 +48,9 @@ fn replies<R: Message>(answers: Vec<Result<R, Refusal>>) -> Answer<Replies> {
 
 #[tonic::async_trait]
 impl OmObjects for Om {
-    async fn write(&self, request: Request<WriteRequest>) -> Answer<WriteResponse> {
-        // A gateway keeps its own record of its requests.
-        let entry = (request.extensions().get() == Some(&Role::Admin)).then(|| self.record_write(&request));
+    async fn write(&self, request: Request<WriteRequest>) -> RpcResult<WriteResponse> {
+        // Only an admin's writes are audited here. A gateway keeps its own audit log of its requests.
+        let entry = (request.extensions().get() == Some(&Role::Admin)).then(|| self.audit_write(&request));
         let mut request = request.into_inner();
         let request_id = std::mem::take(&mut request.request_id);
         request.by_admin = entry.is_some();
@@ -66,52 +67,59 @@ impl OmObjects for Om {
         }
     }
 
-    async fn write_many(&self, request: Request<WriteRequests>) -> Answer<Replies> {
+    async fn write_many(&self, request: Request<WriteRequests>) -> RpcResult<Replies> {
         let (_, caller, WriteRequests { requests }) = request.into_parts();
         check_batch(&requests)?;
         let writes = requests.into_iter().map(|write| Request::from_parts(MetadataMap::new(), caller.clone(), write));
         replies(join_all(writes.map(|write| async { Ok(self.write(write).await?.into_inner()) })).await)
     }
 
-    async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
-        self.search(move |database| buckets::list(database, request.get_ref())).await
+    async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> RpcResult<ListBucketsResponse> {
+        self.scan_read(move |database| buckets::list(database, request.get_ref())).await
     }
 
-    async fn get_bucket(&self, request: Request<Target>) -> Answer<Bucket> {
-        self.look_up(|database| authorize(database, request.get_ref(), Right::See)).await
+    async fn get_bucket(&self, request: Request<Target>) -> RpcResult<Bucket> {
+        self.point_read(|database| authorize(database, request.get_ref(), Right::See)).await
     }
 
-    async fn check_right(&self, request: Request<RightRequest>) -> Answer<Empty> {
-        let (right, target) = (request.get_ref().right(), required(request.into_inner().target, "target")?);
-        self.look_up(|database| authorize(database, &target, right).map(|_| Empty {})).await
+    async fn check_right(&self, request: Request<RightRequest>) -> RpcResult<Empty> {
+        let right = request.get_ref().right();
+        let target = required(request.into_inner().target, "target")?;
+        self.point_read(|database| authorize(database, &target, right).map(|_| Empty {})).await
     }
 
-    async fn get_bucket_access(&self, request: Request<Target>) -> Answer<BucketAccess> {
-        self.look_up(|database| Ok(access::of(database, &authorize(database, request.get_ref(), Right::Own)?)?)).await
+    async fn get_bucket_access(&self, request: Request<Target>) -> RpcResult<BucketAccess> {
+        self.point_read(|database| {
+            Ok(access::grants_of(database, &authorize(database, request.get_ref(), Right::Own)?)?)
+        })
+        .await
     }
 
-    async fn get_cors(&self, request: Request<Target>) -> Answer<Cors> {
-        self.look_up(|database| {
+    async fn get_cors(&self, request: Request<Target>) -> RpcResult<Cors> {
+        self.point_read(|database| {
             let bucket = find_bucket(database, &request.get_ref().bucket)?;
             Ok(database.get(&CORS, number_key(bucket.id))?.unwrap_or_default())
         })
         .await
     }
 
-    async fn get_key(&self, request: Request<Target>) -> Answer<Key> {
-        let (target, database) = (request.into_inner(), self.current().await?);
+    async fn get_key(&self, request: Request<Target>) -> RpcResult<Key> {
+        let target = request.into_inner();
+        let database = self.read_linearizable().await?;
         Ok(Response::new(self.readable_key(&database, &target).await?))
     }
 
-    async fn get_keys(&self, request: Request<Targets>) -> Answer<Replies> {
+    async fn get_keys(&self, request: Request<Targets>) -> RpcResult<Replies> {
         let Targets { targets } = request.into_inner();
         check_batch(&targets)?;
-        let (database, mut keys, mut bytes) = (self.0.group.read().await?, Vec::new(), 0);
+        let database = self.0.group.read().await?;
+        let mut keys = Vec::new();
+        let mut bytes = 0;
         for target in &targets {
             self.0.reads.inc();
             let key = self.readable_key(&database, target).await;
             bytes += key.as_ref().map_or(0, Message::encoded_len);
-            if bytes > FULL_REPLY_BYTES {
+            if bytes > MAX_REPLY_BYTES {
                 break;
             }
             keys.push(key);
@@ -119,38 +127,41 @@ impl OmObjects for Om {
         replies(keys)
     }
 
-    async fn list_keys(&self, request: Request<ListRequest>) -> Answer<ListKeysResponse> {
+    async fn list_keys(&self, request: Request<ListRequest>) -> RpcResult<ListKeysResponse> {
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
         if request.prefix.starts_with(SNAPSHOT_PREFIX) {
-            let database = self.current().await?;
+            let database = self.read_linearizable().await?;
             let bucket = authorize(&*database, &target, Right::ReadSnapshots).map_err(Refusal::from)?;
             return Ok(Response::new(self.list_snapshot_keys(&database, &bucket, &request).await?));
         }
-        self.search(move |database| listing::keys(database, authorize(database, &target, Right::Read)?, &request)).await
-    }
-
-    async fn list_uploads(&self, request: Request<ListRequest>) -> Answer<ListUploadsResponse> {
-        let mut request = request.into_inner();
-        let target = required(request.target.take(), "target")?;
-        self.search(move |database| listing::uploads(database, authorize(database, &target, Right::Write)?, &request))
+        self.scan_read(move |database| listing::keys(database, authorize(database, &target, Right::Read)?, &request))
             .await
     }
 
-    async fn list_parts(&self, request: Request<ListPartsRequest>) -> Answer<ListPartsResponse> {
+    async fn list_uploads(&self, request: Request<ListRequest>) -> RpcResult<ListUploadsResponse> {
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
-        self.search(move |database| {
+        self.scan_read(move |database| {
+            listing::uploads(database, authorize(database, &target, Right::Write)?, &request)
+        })
+        .await
+    }
+
+    async fn list_parts(&self, request: Request<ListPartsRequest>) -> RpcResult<ListPartsResponse> {
+        let mut request = request.into_inner();
+        let target = required(request.target.take(), "target")?;
+        self.scan_read(move |database| {
             uploads::list_parts(database, authorize(database, &target, Right::Write)?, &target.key, &request)
         })
         .await
     }
 
-    async fn get_access_key(&self, request: Request<AccessKeyRequest>) -> Answer<AccessKey> {
-        self.look_up(|database| {
+    async fn get_access_key(&self, request: Request<AccessKeyRequest>) -> RpcResult<AccessKey> {
+        self.point_read(|database| {
             match users::find_access_key(database, &request.get_ref().id)?.filter(|key| key.works_at(now_ms())) {
                 Some(key) => Ok(key),
-                // The first leader is about to create the admin.
+                // The cluster is new, and its first leader has not created the user `admin` yet.
                 None if database.get(&USERS, ADMIN_USER)?.is_none() => {
                     Err(Reason::Unavailable.because("the cluster is still starting").into())
                 }
@@ -160,8 +171,8 @@ impl OmObjects for Om {
         .await
     }
 
-    async fn acquire_lease(&self, request: Request<LeaseRequest>) -> Answer<BlockLease> {
-        // Only the leader should trouble SCM.
+    async fn acquire_lease(&self, request: Request<LeaseRequest>) -> RpcResult<BlockLease> {
+        // The read fails on a follower, so only the leader asks SCM for a lease.
         let used = leased_ids(&*self.0.group.read().await?).map_err(Refusal::from)?;
         let mut lease = self.0.scm.allocate_lease(LeaseRequest { used: Some(used), ..request.into_inner() }).await?;
         let BlockLease { container, first_local_id, count, .. } = lease;
@@ -173,7 +184,7 @@ impl OmObjects for Om {
         Ok(Response::new(lease))
     }
 
-    async fn renew_lease(&self, request: Request<RenewLeaseRequest>) -> Answer<RenewLeaseResponse> {
+    async fn renew_lease(&self, request: Request<RenewLeaseRequest>) -> RpcResult<RenewLeaseResponse> {
         let duration = self.0.settings.lease_duration;
         let renewal = RenewLease { first_local_id: request.get_ref().first_local_id, duration_ms: millis(duration) };
         let lease: LeaseRecord = self.propose(Vec::new(), Command::RenewLease(renewal)).await?;
@@ -181,17 +192,17 @@ impl OmObjects for Om {
         Ok(Response::new(RenewLeaseResponse { token }))
     }
 
-    async fn release_lease(&self, request: Request<ReleaseLease>) -> Answer<Empty> {
+    async fn release_lease(&self, request: Request<ReleaseLease>) -> RpcResult<Empty> {
         Ok(Response::new(self.propose(Vec::new(), Command::ReleaseLease(request.into_inner())).await?))
     }
 
-    async fn get_versions(&self, _: Request<Empty>) -> Answer<Versions> {
-        self.look_up(|database| Ok(self.0.software.acting_as(apparent_version(database)?))).await
+    async fn get_versions(&self, _: Request<Empty>) -> RpcResult<Versions> {
+        self.point_read(|database| Ok(self.0.software.acting_as(apparent_version(database)?))).await
     }
 
-    async fn hold_objects(&self, request: Request<HoldRequest>) -> Answer<Empty> {
+    async fn hold_objects(&self, request: Request<HoldRequest>) -> RpcResult<Empty> {
         self.0.group.read().await?;
-        // Zero is the generation of garbage that never was in a key.
+        // Generation zero marks garbage that never belonged to a key, so it must not be held.
         let generations = request.into_inner().generations.into_iter().filter(|generation| *generation != 0);
         self.0.holds.lock().extend(generations.map(|generation| (generation, Instant::now())));
         Ok(Response::new(Empty {}))

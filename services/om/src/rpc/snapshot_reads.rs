@@ -8,9 +8,10 @@ use ozone_tables::Database;
 use crate::handle::Om;
 use crate::namespace::keys;
 use crate::namespace::listing::{self, common_prefix};
-use crate::snapshots::{self, find_id, no_such_snapshot, root, split};
+use crate::snapshots::{self, find_id, no_such_snapshot, root, split_path};
 
 impl Om {
+    /// Runs `query` on the checkpoint of the bucket's snapshot `name`.
     pub(crate) async fn in_snapshot<T: Send + 'static>(
         &self,
         database: &Database,
@@ -18,14 +19,15 @@ impl Om {
         name: &str,
         query: impl FnOnce(&Database, Bucket) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let (id, owned) = (find_id(database, bucket, name)?, bucket.clone());
+        let id = find_id(database, bucket, name)?;
+        let owned = bucket.clone();
         let answer = self.0.group.read_snapshot(id, move |snapshot| query(snapshot, owned)).await?;
         Ok(answer.ok_or_else(|| no_such_snapshot(bucket, name))??)
     }
 
-    /// In the bucket, or in one of its snapshots.
+    /// Finds a key in the bucket, or in one of its snapshots if the path starts with `.snapshot/NAME/`.
     pub(crate) async fn find_key(&self, database: &Database, bucket: &Bucket, key: &str) -> Result<Key, Refusal> {
-        match split(key).filter(|(_, rest)| !rest.is_empty()) {
+        match split_path(key).filter(|(_, rest)| !rest.is_empty()) {
             None => Ok(keys::find(database, bucket, key)?),
             Some((name, rest)) => {
                 let rest = rest.to_owned();
@@ -35,14 +37,14 @@ impl Om {
         }
     }
 
-    /// For a prefix under `.snapshot/`. It may take in several snapshots, which then follow each other by name.
+    /// Lists a prefix under `.snapshot/`. The prefix may cover several snapshots, which are listed in order of name.
     pub(crate) async fn list_snapshot_keys(
         &self,
         database: &Database,
         bucket: &Bucket,
         request: &ListRequest,
     ) -> Result<ListKeysResponse, Refusal> {
-        let mut names = match split(&request.prefix) {
+        let mut names = match split_path(&request.prefix) {
             Some((name, _)) => vec![name.to_owned()],
             None => snapshots::list(database, bucket)?.into_iter().map(|snapshot| snapshot.name).collect(),
         };
@@ -50,12 +52,13 @@ impl Om {
         let mut page = ListKeysResponse { owner: bucket.owner.clone(), ..ListKeysResponse::default() };
         let limit = request.limit.min(MAX_PAGE_ENTRIES);
         for name in names.into_iter().take_while(|_| limit > 0) {
-            let (root, after) = (root(&name), request.after.as_str());
+            let root = root(&name);
+            let after = request.after.as_str();
             let is_wanted = root.starts_with(&request.prefix) || request.prefix.starts_with(&root);
             if !is_wanted || (root.as_str() < after && !after.starts_with(&root)) {
                 continue;
             }
-            let room = limit - (page.keys.len() + page.prefixes.len()) as u32;
+            let entries_left = limit - (page.keys.len() + page.prefixes.len()) as u32;
             let part = match common_prefix(request, &root) {
                 Some(prefix) if prefix <= after || prefix == page.last => continue,
                 Some(prefix) => ListKeysResponse {
@@ -63,16 +66,22 @@ impl Om {
                     last: prefix.to_owned(),
                     ..Default::default()
                 },
-                // With no room left, one key shows whether the page is the last.
+                // Even when the page is full, ask for one key, to learn whether the listing is truncated.
                 None => {
-                    self.list_in(database, bucket, &name, ListRequest { limit: room.max(1), ..request.clone() }).await?
+                    self.list_in_snapshot(
+                        database,
+                        bucket,
+                        &name,
+                        ListRequest { limit: entries_left.max(1), ..request.clone() },
+                    )
+                    .await?
                 }
             };
             if part.last.is_empty() {
                 continue;
             }
-            page.truncated = room == 0 || part.truncated;
-            if room > 0 {
+            page.truncated = entries_left == 0 || part.truncated;
+            if entries_left > 0 {
                 page.keys.extend(part.keys);
                 page.prefixes.extend(part.prefixes);
                 page.last = part.last;
@@ -84,8 +93,9 @@ impl Om {
         Ok(page)
     }
 
-    /// A snapshot that does not exist has no keys, like any other prefix.
-    async fn list_in(
+    /// Lists the keys of one snapshot under their full paths. A snapshot that does not exist gives an empty listing,
+    /// like any other prefix that matches nothing.
+    async fn list_in_snapshot(
         &self,
         database: &Database,
         bucket: &Bucket,
@@ -93,19 +103,19 @@ impl Om {
         request: ListRequest,
     ) -> Result<ListKeysResponse, Refusal> {
         let root = root(name);
-        let inside = |name: &str| name.strip_prefix(&root).unwrap_or_default().to_owned();
-        let request = ListRequest { prefix: inside(&request.prefix), after: inside(&request.after), ..request };
+        let strip_root = |name: &str| name.strip_prefix(&root).unwrap_or_default().to_owned();
+        let request = ListRequest { prefix: strip_root(&request.prefix), after: strip_root(&request.after), ..request };
         let listed =
             self.in_snapshot(database, bucket, name, move |snapshot, bucket| listing::keys(snapshot, bucket, &request));
         let page = match listed.await {
             Err(refusal) if refusal.reason() == Reason::NoSuchSnapshot => ListKeysResponse::default(),
             page => page?,
         };
-        let outside = |name: String| if name.is_empty() { name } else { format!("{root}{name}") };
+        let add_root = |name: String| if name.is_empty() { name } else { format!("{root}{name}") };
         Ok(ListKeysResponse {
-            keys: page.keys.into_iter().map(|listed| ListedKey { key: outside(listed.key), ..listed }).collect(),
-            prefixes: page.prefixes.into_iter().map(outside).collect(),
-            last: outside(page.last),
+            keys: page.keys.into_iter().map(|listed| ListedKey { key: add_root(listed.key), ..listed }).collect(),
+            prefixes: page.prefixes.into_iter().map(add_root).collect(),
+            last: add_root(page.last),
             ..page
         })
     }

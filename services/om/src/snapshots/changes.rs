@@ -1,6 +1,7 @@
 //! The changes between each snapshot and the next, which keep the blocks of replaced keys alive.
 //!
-//! A replaced version's blocks are in one place only: the change under the newest snapshot that has the version.
+//! The blocks of a replaced version are recorded in one place only: the change under the newest snapshot that has that
+//! version.
 
 use ozone_consensus::{Fault, apparent_version};
 use ozone_core::version::Feature;
@@ -8,19 +9,21 @@ use ozone_proto::{Block, Bucket, KeyChange, Snapshot, SnapshotPurge};
 use ozone_tables::Source;
 
 use super::chain;
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::tables::{BUCKETS, CHANGES, PURGES, SNAPSHOTS, change_key, changed_name, snapshot_key};
 
-/// A step of a purge ends after the change that takes it past this.
+/// A batch of a purge ends once its changes have at least this many blocks.
 const PURGE_BATCH_BLOCKS: usize = 20_000;
 
-/// The snapshot before `id` in its chain, or zero.
+/// Returns the id of the snapshot before `id` in its chain, or zero if there is none.
 fn predecessor(chain: &[Snapshot], id: u64) -> u64 {
     chain.iter().map(|snapshot| snapshot.id).rfind(|other| *other < id).unwrap_or(0)
 }
 
-impl Step<'_, '_> {
-    /// Generations are zero where there is no key. `blocks` are those of `before`, if it has been replaced or deleted.
+impl Applier<'_, '_> {
+    /// Records that a key went from generation `before` to `after`, where zero means that the key does not exist.
+    /// `blocks` are the blocks of `before` if it was replaced or deleted. They become garbage unless a snapshot has
+    /// them.
     pub fn record_change(
         &mut self,
         bucket: &Bucket,
@@ -36,13 +39,15 @@ impl Step<'_, '_> {
         Ok(Feature::ONE_SWEEP_PURGE.is_on(apparent_version(self.tables)?))
     }
 
-    /// The snapshot that takes a change meant for `snapshot`. A change behind the cursor of a purge goes straight to
-    /// where the purge would move it, or a busy bucket would keep the purge going for ever.
-    fn skip_purged(&self, bucket_id: u64, mut snapshot: u64, name: &[u8]) -> Result<u64, Fault> {
+    /// Returns the snapshot under which to record a change meant for `snapshot`, or zero for none.
+    ///
+    /// If `snapshot` is being purged and the purge has passed this key, the change goes straight to where the purge
+    /// would move it. Otherwise a busy bucket could keep the purge going forever.
+    fn snapshot_for_change(&self, bucket_id: u64, mut snapshot: u64, name: &[u8]) -> Result<u64, Fault> {
         while snapshot != 0
             && self.tables.get(&PURGES, snapshot_key(bucket_id, snapshot))?.is_some_and(|it| name < &it.cursor[..])
             && self.purges_in_one_sweep()?
-            // An earlier change of the key, from before the upgrade, must be moved first.
+            // If the key still has a change here from before the upgrade, the purge must move that one first.
             && self.tables.get(&CHANGES, change_key(bucket_id, snapshot, name))?.is_none()
         {
             snapshot = predecessor(&chain(self.tables.database(), bucket_id)?, snapshot);
@@ -50,38 +55,42 @@ impl Step<'_, '_> {
         Ok(snapshot)
     }
 
-    /// Appends a change to what has happened since `snapshot`, and frees its blocks unless the snapshot has them.
+    /// Merges a change into those recorded since `snapshot`. Its blocks become garbage unless the snapshot has them.
     fn add_change(&mut self, bucket_id: u64, snapshot: u64, name: &[u8], change: KeyChange) -> Result<(), Fault> {
-        let snapshot = self.skip_purged(bucket_id, snapshot, name)?;
+        let snapshot = self.snapshot_for_change(bucket_id, snapshot, name)?;
         if snapshot == 0 {
-            return self.discard_blocks(change.before, &change.blocks);
+            return self.queue_garbage(change.before, &change.blocks);
         }
-        let place = change_key(bucket_id, snapshot, name);
-        let merged = match self.tables.get(&CHANGES, &place)? {
-            // The snapshot has another version, or none. So this one came after it.
+        let row_key = change_key(bucket_id, snapshot, name);
+        let merged = match self.tables.get(&CHANGES, &row_key)? {
+            // The snapshot has another version of the key, or none. So the replaced version was written after the
+            // snapshot, which does not need its blocks.
             Some(earlier) if earlier.before != change.before => {
-                self.discard_blocks(change.before, &change.blocks)?;
+                self.queue_garbage(change.before, &change.blocks)?;
                 KeyChange { after: change.after, ..earlier }
             }
             _ => change,
         };
         if (merged.before, merged.after) == (0, 0) {
-            self.tables.delete(&CHANGES, place);
+            self.tables.delete(&CHANGES, row_key);
         } else {
-            self.tables.put(&CHANGES, place, &merged);
+            self.tables.put(&CHANGES, row_key, &merged);
         }
         Ok(())
     }
 
-    /// Passes up to `limit` changes of a deleted snapshot to the one before it. The last step takes it out of the chain.
+    /// Applies one batch of a purge: moves up to `limit` changes of a deleted snapshot to the snapshot before it. The
+    /// last batch removes the deleted snapshot from the chain.
     pub fn purge_snapshot(&mut self, bucket_id: u64, id: u64, limit: usize) -> Result<(), Fault> {
-        let (database, place) = (self.tables.database(), snapshot_key(bucket_id, id));
-        let Some(SnapshotPurge { cursor }) = self.tables.get(&PURGES, &place)? else { return Ok(()) };
+        let database = self.tables.database();
+        let row_key = snapshot_key(bucket_id, id);
+        let Some(SnapshotPurge { cursor }) = self.tables.get(&PURGES, &row_key)? else { return Ok(()) };
         let chain = chain(database, bucket_id)?;
         let earlier = predecessor(&chain, id);
-        let (mut next, mut blocks) = (None, 0);
+        let mut next = None;
+        let mut blocks = 0;
         for (count, entry) in
-            database.scan(&CHANGES, &place)?.starting_at(change_key(bucket_id, id, &cursor)).enumerate()
+            database.scan(&CHANGES, &row_key)?.starting_at(change_key(bucket_id, id, &cursor)).enumerate()
         {
             let (key, change) = entry?;
             if count == limit || blocks >= PURGE_BATCH_BLOCKS {
@@ -92,17 +101,18 @@ impl Step<'_, '_> {
             self.add_change(bucket_id, earlier, changed_name(&key), change)?;
             self.tables.delete(&CHANGES, key);
         }
-        // Before version 102 writes add changes behind the cursor, so only a step that covers all keys is the last.
+        // Before version 102, writes add changes behind the cursor, so a purge ends only with a batch that covers all
+        // keys. From then on, it also ends when it reaches the last key and no change is left behind the cursor.
         let is_clear_behind = || -> Result<bool, Fault> {
-            let first = database.scan(&CHANGES, &place)?.next().transpose()?;
+            let first = database.scan(&CHANGES, &row_key)?.next().transpose()?;
             Ok(self.purges_in_one_sweep()? && first.is_none_or(|(key, _)| changed_name(&key) >= &cursor[..]))
         };
         if next.is_some() || !(cursor.is_empty() || is_clear_behind()?) {
-            self.tables.put(&PURGES, place, &SnapshotPurge { cursor: next.unwrap_or_default() });
+            self.tables.put(&PURGES, row_key, &SnapshotPurge { cursor: next.unwrap_or_default() });
             return Ok(());
         }
-        self.tables.delete(&PURGES, place.clone());
-        self.tables.delete(&SNAPSHOTS, place);
+        self.tables.delete(&PURGES, row_key.clone());
+        self.tables.delete(&SNAPSHOTS, row_key);
         let name = chain.iter().find(|snapshot| snapshot.id == id).map_or("", |snapshot| &snapshot.bucket);
         if let Some(bucket) = self.tables.get(&BUCKETS, name)?.filter(|bucket| bucket.last_snapshot == id) {
             self.tables.put(&BUCKETS, name, &Bucket { last_snapshot: earlier, ..bucket });

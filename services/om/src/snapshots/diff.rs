@@ -1,4 +1,5 @@
-//! The difference between two snapshots, from the changes recorded between them. The bucket's size plays no part.
+//! Computes the difference between two snapshots from the changes recorded between them. The cost does not depend on
+//! the size of the bucket.
 
 use std::collections::BTreeMap;
 
@@ -8,11 +9,12 @@ use ozone_tables::{Database, Source, number_in, number_key};
 
 use crate::tables::{CHANGE_SUMMARIES, SNAPSHOTS, change_key, changed_name, find_bucket, snapshot_key};
 
-/// A page looks at `limit` keys, and may have fewer entries: a key that came and went is no difference.
+/// Returns one page of the difference. It examines up to `limit` keys and may have fewer entries, because a key that
+/// was created and deleted again between the snapshots is left out.
 pub fn diff(database: &Database, request: &DiffRequest, limit: usize) -> Result<DiffPage, Fault> {
     let bucket = find_bucket(database, &request.bucket)?;
     let (older, newer) = (request.from.min(request.to), request.from.max(request.to));
-    // One scan is one moment, so a purge cannot move a change past it.
+    // A single scan sees the table at a single moment, so a concurrent purge cannot make it miss a change.
     let mut scan = database.scan(&CHANGE_SUMMARIES, number_key(bucket.id))?;
     for id in [older, newer] {
         if database.get(&SNAPSHOTS, snapshot_key(bucket.id, id))?.is_none_or(|snapshot| snapshot.deleted) {
@@ -21,10 +23,12 @@ pub fn diff(database: &Database, request: &DiffRequest, limit: usize) -> Result<
     }
 
     let first = format!("{}\0", request.after).into_bytes();
-    let (mut keys, mut more) = (BTreeMap::<Vec<u8>, KeyChangeSummary>::new(), false);
+    let mut keys = BTreeMap::<Vec<u8>, KeyChangeSummary>::new();
+    let mut more = false;
     scan.seek(change_key(bucket.id, older, &first));
-    while let Some((place, change)) = scan.next().transpose()? {
-        let (snapshot, name) = (number_in(&place, 1), changed_name(&place));
+    while let Some((row_key, change)) = scan.next().transpose()? {
+        let snapshot = number_in(&row_key, 1);
+        let name = changed_name(&row_key);
         if snapshot >= newer {
             break;
         } else if name < &first[..] {

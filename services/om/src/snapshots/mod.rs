@@ -1,7 +1,7 @@
 //! Bucket snapshots: taking, finding and deleting them.
 //!
-//! A snapshot is read from a checkpoint. What changed after it is recorded beside it, which tells both which blocks
-//! it alone holds and how it differs from the next one.
+//! A snapshot is read from a RocksDB checkpoint. The changes to keys after it are recorded in the live database. They
+//! tell both which blocks only snapshots still hold, and how the snapshot differs from the next one.
 
 mod changes;
 mod diff;
@@ -12,10 +12,10 @@ use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::{Bucket, Counter, Empty, Reason, Refusal, Snapshot, SnapshotPurge, SnapshotRequest};
 use ozone_tables::{Database, Source, TableError, number_key};
 
-use crate::applier::Step;
-use crate::tables::{BUCKETS, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, find_bucket, key_key, snapshot_key};
+use crate::applier::Applier;
+use crate::tables::{BUCKETS, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, find_bucket, name_key, snapshot_key};
 
-/// Of all buckets together.
+/// The most snapshots that all buckets together may have.
 pub const MAX_SNAPSHOTS: usize = 10_000;
 const MAX_NAME_BYTES: usize = 63;
 
@@ -24,8 +24,8 @@ pub fn root(name: &str) -> String {
     format!("{SNAPSHOT_PREFIX}{name}/")
 }
 
-/// The snapshot's name and the rest, for a key that lies in one.
-pub fn split(key: &str) -> Option<(&str, &str)> {
+/// Splits a path `.snapshot/NAME/KEY` into `NAME` and `KEY`. Returns `None` for any other path.
+pub fn split_path(key: &str) -> Option<(&str, &str)> {
     key.strip_prefix(SNAPSHOT_PREFIX)?.split_once('/')
 }
 
@@ -44,10 +44,10 @@ pub fn no_such_snapshot(bucket: &Bucket, name: &str) -> Refusal {
 }
 
 pub fn find_id(source: &impl Source, bucket: &Bucket, name: &str) -> Result<u64, Fault> {
-    Ok(source.get(&SNAPSHOT_NAMES, key_key(bucket.id, name))?.ok_or_else(|| no_such_snapshot(bucket, name))?.value)
+    Ok(source.get(&SNAPSHOT_NAMES, name_key(bucket.id, name))?.ok_or_else(|| no_such_snapshot(bucket, name))?.value)
 }
 
-/// The oldest first, with the deleted ones that are not purged yet.
+/// Returns a bucket's snapshots, oldest first, including the deleted ones that are not purged yet.
 pub fn chain(database: &Database, bucket_id: u64) -> Result<Vec<Snapshot>, TableError> {
     database.scan(&SNAPSHOTS, number_key(bucket_id))?.values().collect()
 }
@@ -56,11 +56,12 @@ pub fn list(database: &Database, bucket: &Bucket) -> Result<Vec<Snapshot>, Table
     Ok(chain(database, bucket.id)?.into_iter().filter(|snapshot| !snapshot.deleted).collect())
 }
 
-impl Step<'_, '_> {
+impl Applier<'_, '_> {
     pub fn create_snapshot(&mut self, request: SnapshotRequest) -> Result<Snapshot, Fault> {
-        let (mut bucket, name) = (find_bucket(self.tables, &request.bucket)?, request.name);
+        let mut bucket = find_bucket(self.tables, &request.bucket)?;
+        let name = request.name;
         check_name(&name)?;
-        if self.tables.get(&SNAPSHOT_NAMES, key_key(bucket.id, &name))?.is_some() {
+        if self.tables.get(&SNAPSHOT_NAMES, name_key(bucket.id, &name))?.is_some() {
             let message = format!("the bucket {} has a snapshot {name} already", bucket.name);
             return Err(Reason::SnapshotExists.because(message).into());
         }
@@ -82,20 +83,20 @@ impl Step<'_, '_> {
         bucket.last_snapshot = id;
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
         self.tables.put(&SNAPSHOTS, snapshot_key(bucket.id, id), &snapshot);
-        self.tables.put(&SNAPSHOT_NAMES, key_key(bucket.id, &snapshot.name), &Counter { value: id });
+        self.tables.put(&SNAPSHOT_NAMES, name_key(bucket.id, &snapshot.name), &Counter { value: id });
         self.tables.put(&CHECKPOINTS, number_key(id), &Empty {});
         Ok(snapshot)
     }
 
-    /// It is gone for users at once. Its changes are passed on in the background.
+    /// Hides a snapshot from users at once. A background purge then merges its changes into the previous snapshot's.
     pub fn delete_snapshot(&mut self, request: &SnapshotRequest) -> Result<(), Fault> {
         let bucket = find_bucket(self.tables, &request.bucket)?;
         let id = find_id(self.tables, &bucket, &request.name)?;
-        let place = snapshot_key(bucket.id, id);
-        let snapshot = self.tables.get(&SNAPSHOTS, &place)?.unwrap_or_default();
-        self.tables.put(&SNAPSHOTS, place.clone(), &Snapshot { deleted: true, ..snapshot });
-        self.tables.put(&PURGES, place, &SnapshotPurge::default());
-        self.tables.delete(&SNAPSHOT_NAMES, key_key(bucket.id, &request.name));
+        let row_key = snapshot_key(bucket.id, id);
+        let snapshot = self.tables.get(&SNAPSHOTS, &row_key)?.unwrap_or_default();
+        self.tables.put(&SNAPSHOTS, row_key.clone(), &Snapshot { deleted: true, ..snapshot });
+        self.tables.put(&PURGES, row_key, &SnapshotPurge::default());
+        self.tables.delete(&SNAPSHOT_NAMES, name_key(bucket.id, &request.name));
         self.tables.delete(&CHECKPOINTS, number_key(id));
         Ok(())
     }

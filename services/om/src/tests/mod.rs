@@ -1,4 +1,4 @@
-//! The state machine on a real RocksDB, without Raft.
+//! Tests of the state machine on a real RocksDB, without Raft.
 
 mod snapshots;
 
@@ -27,6 +27,7 @@ use crate::tables::{BUCKETS, KEYS, NAMES, PARTS};
 pub const FIRST_ID: u64 = LEASE_IDS as u64;
 const LEASE_MS: u64 = 1000;
 
+/// An OM database to which a test applies commands directly.
 pub struct Fixture {
     pub database: Database,
     now_ms: u64,
@@ -35,7 +36,7 @@ pub struct Fixture {
 }
 
 impl Fixture {
-    /// One user with one bucket, and one lease.
+    /// Creates a database with one user, one bucket and one lease.
     pub fn new() -> Self {
         let dir = tempfile::tempdir().unwrap();
         let database =
@@ -120,13 +121,15 @@ fn garbage_waits_for_its_delay_and_for_its_readers() {
 
 #[test]
 fn garbage_from_a_clock_that_was_ahead_waits_for_its_delay_and_not_for_that_date() {
-    let (mut om, mut stopwatch, start) = (Fixture::new(), garbage::Stopwatch::default(), std::time::Instant::now());
+    let mut om = Fixture::new();
+    let mut wait_tracker = garbage::WaitTracker::default();
+    let start = std::time::Instant::now();
     om.now_ms = u64::MAX / 2;
     om.put("a").unwrap();
     let due = [0, 59, 60, 119, 120].map(|second| {
         om.put("a").unwrap();
         let [elapsed, delay] = [second, 60].map(std::time::Duration::from_secs);
-        let waited_through = stopwatch.read(&om.database, start + elapsed, delay).unwrap();
+        let waited_through = wait_tracker.advance(&om.database, start + elapsed, delay).unwrap();
         garbage::due(&om.database, 0, waited_through, |_| false).unwrap().entries.len()
     });
     assert_eq!(due, [0, 0, 1, 1, 3]);
@@ -144,7 +147,7 @@ proptest! {
         let mut om = Fixture::new();
         let mut uploads: Vec<_> = (0..3).map(|key| om.start_upload(&key.to_string())).collect();
         for (action, slot, number) in steps {
-            let (key, upload_id) = (slot.to_string(), uploads[slot].clone());
+            let key = slot.to_string(); let upload_id = uploads[slot].clone();
             let operation = match action {
                 0 => Operation::PutKey(PutKey { content: om.fresh_content(), ..PutKey::default() }),
                 1 => Operation::DeleteKeys(DeleteKeys { keys: vec![DeleteKey { key: key.clone(), condition: None }; 2] }),
@@ -159,7 +162,7 @@ proptest! {
                     continue;
                 }
             };
-            // Refusals are part of the test: their blocks must become garbage.
+            // The write may be refused. That is part of the test: the blocks of a refused write must become garbage.
             let _ = om.write(&key, operation);
         }
         om.run(Command::ReleaseLease(ReleaseLease { first_local_id: FIRST_ID, used: (om.next_id - FIRST_ID) as u32 })).unwrap();
@@ -195,7 +198,7 @@ proptest! {
         let expected: BTreeSet<_> = rolled_up.filter(|(name, _)| *name > after).collect();
         let first = ListRequest { prefix, delimiter, after, limit, ..ListRequest::default() };
 
-        let (mut request, mut listed) = (first.clone(), Vec::new());
+        let mut request = first.clone(); let mut listed = Vec::new();
         loop {
             let page = listing::keys(&om.database, om.bucket(), &request).unwrap();
             listed.extend(page.keys.into_iter().map(|key| key.key).chain(page.prefixes));
@@ -207,7 +210,7 @@ proptest! {
         listed.sort();
         prop_assert_eq!(listed, expected.iter().map(|(name, _)| name.clone()).collect::<Vec<_>>());
 
-        let (mut request, mut listed) = (first, Vec::new());
+        let mut request = first; let mut listed = Vec::new();
         loop {
             let page = listing::uploads(&om.database, om.bucket(), &request).unwrap();
             listed.extend(page.uploads.into_iter().map(|upload| upload.key).chain(page.prefixes));

@@ -1,4 +1,4 @@
-//! Snapshots against a model in which each one is a whole copy of the bucket.
+//! Tests snapshots against a model in which each snapshot is a whole copy of the bucket.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,13 +12,13 @@ use proptest::test_runner::RngSeed;
 use prost::Message;
 
 use super::{FIRST_ID, Fixture};
-use crate::applier::Step;
+use crate::applier::Applier;
 use crate::background::purging::next_purge;
 use crate::namespace::key_blocks;
-use crate::snapshots::{MAX_SNAPSHOTS, diff, split};
-use crate::tables::{CHANGES, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, key_key, snapshot_key};
+use crate::snapshots::{MAX_SNAPSHOTS, diff, split_path};
+use crate::tables::{CHANGES, PURGES, SNAPSHOT_NAMES, SNAPSHOTS, name_key, snapshot_key};
 
-/// Each key's block, and how often its tags were set.
+/// For each key, the id of its block and the number of times that its tags were set.
 type Keys = BTreeMap<String, (u64, u32)>;
 
 fn request(name: &str) -> SnapshotRequest {
@@ -26,7 +26,7 @@ fn request(name: &str) -> SnapshotRequest {
 }
 
 impl Fixture {
-    fn take(&self, name: &str) -> Result<u64, Reason> {
+    fn take_snapshot(&self, name: &str) -> Result<u64, Reason> {
         self.run(Command::CreateSnapshot(request(name))).map(|reply| Snapshot::decode(&reply[..]).unwrap().id)
     }
 
@@ -41,18 +41,19 @@ impl Fixture {
         self.write("", Operation::DeleteKeys(DeleteKeys { keys })).unwrap();
     }
 
-    /// A small step of any one purge, so that purges overlap with each other and with everything else.
+    /// Applies a small batch of the purge that `choice` picks, so that purges interleave with each other and with other
+    /// commands. Returns false if no purge is pending.
     fn purge(&self, choice: usize) -> bool {
         let purges: Vec<_> = self.database.scan(&PURGES, []).unwrap().map(|entry| entry.unwrap().0).collect();
         let Some(key) = purges.get(choice % purges.len().max(1)) else { return false };
         let mut tables = self.database.transaction();
-        Step { tables: &mut tables, now_ms: 0 }.purge_snapshot(number_in(key, 0), number_in(key, 1), 2).unwrap();
+        Applier { tables: &mut tables, now_ms: 0 }.purge_snapshot(number_in(key, 0), number_in(key, 1), 2).unwrap();
         tables.commit().is_ok()
     }
 
     fn diff(&self, from: u64, to: u64) -> Vec<(String, Change)> {
-        let (mut request, mut all) =
-            (DiffRequest { bucket: "bucket".into(), from, to, after: String::new() }, Vec::new());
+        let mut request = DiffRequest { bucket: "bucket".into(), from, to, after: String::new() };
+        let mut all = Vec::new();
         loop {
             let page = diff(&self.database, &request, 2).unwrap();
             all.extend(page.entries.into_iter().map(|entry| (entry.key.clone(), entry.change())));
@@ -64,7 +65,8 @@ impl Fixture {
     }
 
     fn listed_blocks(&self) -> Vec<(String, u64)> {
-        let (mut request, mut all) = (KeyBlocksRequest { bucket: "bucket".into(), cursor: Vec::new() }, Vec::new());
+        let mut request = KeyBlocksRequest { bucket: "bucket".into(), cursor: Vec::new() };
+        let mut all = Vec::new();
         loop {
             let page = key_blocks::page(&self.database, &request, 2).unwrap();
             all.extend(page.keys.into_iter().map(|key| (key.key, key.blocks[0].local_id)));
@@ -76,6 +78,7 @@ impl Fixture {
     }
 }
 
+/// What the bucket and each of its snapshots should contain.
 #[derive(Default)]
 struct Model {
     current: Keys,
@@ -90,7 +93,7 @@ impl Model {
 
     fn block_of(&self, key: &str) -> Option<u64> {
         let in_snapshot = |(name, rest): (&str, &str)| self.snapshots.values().find(|(it, _)| it == name)?.1.get(rest);
-        split(key).map_or(self.current.get(key), in_snapshot).map(|(block, _)| *block)
+        split_path(key).map_or(self.current.get(key), in_snapshot).map(|(block, _)| *block)
     }
 
     fn check_diffs(&self, om: &Fixture) {
@@ -118,7 +121,7 @@ proptest! {
 
     #[test]
     fn no_block_is_freed_early_and_none_leaks_and_diffs_are_exact(steps in prop::collection::vec((0..11, 0..6usize), 1..120), finalized_at in 0..80usize) {
-        let (mut om, mut model) = (Fixture::new(), Model::default());
+        let mut om = Fixture::new(); let mut model = Model::default();
         for (number, (action, choice)) in steps.into_iter().enumerate() {
             if number == finalized_at {
                 om.finalize();
@@ -137,7 +140,7 @@ proptest! {
                     let tagged = om.write(&key, Operation::SetTags(SetTags::default()));
                     prop_assert_eq!(tagged.is_ok(), model.current.get_mut(&key).map(|(_, tags)| *tags += 1).is_some());
                 }
-                6 | 7 => drop(model.snapshots.insert(om.take(&format!("s{number}")).unwrap(), (format!("s{number}"), model.current.clone()))),
+                6 | 7 => drop(model.snapshots.insert(om.take_snapshot(&format!("s{number}")).unwrap(), (format!("s{number}"), model.current.clone()))),
                 8 => {
                     if let Some(id) = model.snapshots.keys().nth(choice % model.snapshots.len().max(1)).copied() {
                         om.run(Command::DeleteSnapshot(request(&model.snapshots.remove(&id).unwrap().0))).unwrap();
@@ -169,7 +172,7 @@ proptest! {
 #[test]
 fn a_purge_ends_although_its_bucket_is_written_faster_than_it_steps_but_only_after_finalization() {
     let mut om = Fixture::new();
-    om.take("only").unwrap();
+    om.take_snapshot("only").unwrap();
     om.run(Command::DeleteSnapshot(request("only"))).unwrap();
     let ends = |om: &mut Fixture| {
         (0..10).any(|_| {
@@ -199,13 +202,13 @@ fn the_buckets_take_turns_at_purging() {
 fn a_bucket_can_go_as_soon_as_its_last_snapshot_has_and_its_blocks_are_still_freed() {
     let mut om = Fixture::new();
     om.put("a").unwrap();
-    om.take("only").unwrap();
+    om.take_snapshot("only").unwrap();
     om.delete("a");
     assert_eq!(om.write("", Operation::DeleteBucket(Empty {})), Err(Reason::BucketNotEmpty));
     om.run(Command::DeleteSnapshot(request("only"))).unwrap();
     om.write("", Operation::DeleteBucket(Empty {})).unwrap();
     om.write("", Operation::CreateBucket(Empty {})).unwrap();
-    let id = om.take("only").unwrap();
+    let id = om.take_snapshot("only").unwrap();
     while om.purge(0) {}
     assert_eq!((om.garbage(), om.bucket().last_snapshot), (vec![FIRST_ID], id));
 }
@@ -214,15 +217,15 @@ fn a_bucket_can_go_as_soon_as_its_last_snapshot_has_and_its_blocks_are_still_fre
 fn bad_names_repeated_names_writes_and_one_snapshot_too_many_are_refused() {
     let mut om = Fixture::new();
     for name in ["", "a/b", ".hidden", "..", "-x", "a b", "é", &"a".repeat(64)] {
-        assert_eq!(om.take(name), Err(Reason::InvalidArgument), "{name}");
+        assert_eq!(om.take_snapshot(name), Err(Reason::InvalidArgument), "{name}");
     }
-    om.take("2026-12-21T10:00").unwrap();
-    assert_eq!(om.take("2026-12-21T10:00"), Err(Reason::SnapshotExists));
+    om.take_snapshot("2026-12-21T10:00").unwrap();
+    assert_eq!(om.take_snapshot("2026-12-21T10:00"), Err(Reason::SnapshotExists));
     assert_eq!(om.put(".snapshot/2026-12-21T10:00/a"), Err(Reason::AccessDenied));
 
     let mut tables = om.database.transaction();
     (2..MAX_SNAPSHOTS)
-        .for_each(|number| tables.put(&SNAPSHOT_NAMES, key_key(9, &number.to_string()), &Default::default()));
+        .for_each(|number| tables.put(&SNAPSHOT_NAMES, name_key(9, &number.to_string()), &Default::default()));
     tables.commit().unwrap();
-    assert_eq!((om.take("last").is_ok(), om.take("more")), (true, Err(Reason::InvalidArgument)));
+    assert_eq!((om.take_snapshot("last").is_ok(), om.take_snapshot("more")), (true, Err(Reason::InvalidArgument)));
 }
