@@ -1,7 +1,8 @@
-//! Makes a lost cell from others of its stripe.
+//! Reconstructs a lost cell from other cells of its stripe, called the sources.
 //!
-//! The library's decoder is built for thousands of cells, and pays for that on each call. A lost cell is a weighted
-//! sum of the others, so the decoder is asked once for the weights, and the sums use its SIMD arithmetic.
+//! The decoder of `reed_solomon_simd` is built for thousands of cells, and has a high fixed cost on each call. A lost
+//! cell is a weighted sum of the sources. So the decoder runs only once, to find the weights, and the sums then use the
+//! library's SIMD arithmetic.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,17 +11,19 @@ use ozone_proto::{ChunkData, ErasureCode, Reason, Refusal};
 use parking_lot::Mutex;
 use reed_solomon_simd::engine::{DefaultEngine, Engine, tables, utils};
 
-use crate::{Share, UNIT_BYTES, WINDOW_BYTES, failed, parity};
+use crate::{ALIGNMENT_BYTES, Share, WINDOW_BYTES, codec_error, parity};
 
-/// For each position of a stripe, the weight of each source in it.
+/// `weights[position][source]` is the weight of that source in the sum that gives the cell at that position.
 type Weights = Arc<Vec<Vec<u16>>>;
 
-/// By the code and the sources' positions, of which there are fewer than a hundred choices.
+/// Caches the weights by code and by the sources' positions. It needs no eviction, because there are fewer than a
+/// hundred combinations.
 static WEIGHTS: Mutex<BTreeMap<(ErasureCode, Vec<usize>), Weights>> = Mutex::new(BTreeMap::new());
 
-/// Decodes a stripe in which source number `n` has a one as its symbol number `n`, and zeros elsewhere.
+/// Finds the weights by decoding a probe stripe, in which source `n` has a one as its symbol `n` and zeros elsewhere.
+/// Symbol `n` of each resulting cell is then the weight of source `n` in that cell.
 fn find_weights(code: ErasureCode, sources: &[usize]) -> Result<Weights, reed_solomon_simd::Error> {
-    let probe = |number: usize| (0..UNIT_BYTES).map(|at| u8::from(at == number)).collect::<Vec<_>>();
+    let probe = |number: usize| (0..ALIGNMENT_BYTES).map(|at| u8::from(at == number)).collect::<Vec<_>>();
     let probes = sources.iter().enumerate().map(|(number, position)| (*position, probe(number)));
     let (mut data, given_parity): (BTreeMap<_, _>, BTreeMap<_, _>) =
         probes.partition(|(position, _)| *position < code.data());
@@ -28,8 +31,8 @@ fn find_weights(code: ErasureCode, sources: &[usize]) -> Result<Weights, reed_so
     data.extend(reed_solomon_simd::decode(code.data(), code.parity(), data.clone(), given_parity)?);
     let mut cells: Vec<_> = data.into_values().collect();
     cells.extend(parity(code, &cells)?);
-    // A unit has the low bytes of its symbols first, and then the high ones.
-    let symbol = |cell: &[u8], number: usize| u16::from_le_bytes([cell[number], cell[UNIT_BYTES / 2 + number]]);
+    // In each 64 bytes, the library stores the low bytes of 32 symbols first, and then their high bytes.
+    let symbol = |cell: &[u8], number: usize| u16::from_le_bytes([cell[number], cell[ALIGNMENT_BYTES / 2 + number]]);
     Ok(Arc::new(cells.iter().map(|cell| (0..sources.len()).map(|number| symbol(cell, number)).collect()).collect()))
 }
 
@@ -38,19 +41,21 @@ fn weights(code: ErasureCode, sources: Vec<usize>) -> Result<Weights, Refusal> {
     if let Some(known) = WEIGHTS.lock().get(&key) {
         return Ok(known.clone());
     }
-    let found = find_weights(code, &key.1).map_err(failed)?;
+    let found = find_weights(code, &key.1).map_err(codec_error)?;
     WEIGHTS.lock().insert(key, found.clone());
     Ok(found)
 }
 
 fn weighted_sum(terms: &[(u16, &[u8])], length: usize) -> Vec<u8> {
-    let (engine, logarithms) = (DefaultEngine::new(), &tables::get_exp_log().log);
-    let (mut sum, mut scratch) = (vec![0; length], [[0; UNIT_BYTES]; WINDOW_BYTES / UNIT_BYTES]);
+    let engine = DefaultEngine::new();
+    let logarithms = &tables::get_exp_log().log;
+    let mut sum = vec![0; length];
+    let mut scratch = [[0; ALIGNMENT_BYTES]; WINDOW_BYTES / ALIGNMENT_BYTES];
     for (start, window) in (0..).step_by(WINDOW_BYTES).zip(sum.chunks_mut(WINDOW_BYTES)) {
         let (window, _) = window.as_chunks_mut();
         let term = &mut scratch[..window.len()];
         for (weight, cell) in terms.iter().filter(|(weight, _)| *weight != 0) {
-            term.as_flattened_mut().copy_from_slice(&cell[start..][..window.len() * UNIT_BYTES]);
+            term.as_flattened_mut().copy_from_slice(&cell[start..][..window.len() * ALIGNMENT_BYTES]);
             engine.mul(term, logarithms[usize::from(*weight)]);
             utils::xor(window, term);
         }
@@ -58,18 +63,20 @@ fn weighted_sum(terms: &[(u16, &[u8])], length: usize) -> Vec<u8> {
     sum
 }
 
-/// Gives the cell of `wanted`, or the same slices of it as the sources have of theirs. It has passed its checksums.
+/// Reconstructs the cell of `wanted`, and verifies it against its checksums. If the sources are only some slices of
+/// their cells, the result is the same slices of the wanted cell.
 pub fn decode(wanted: Share, sources: &[(Share, &ChunkData)]) -> Result<ChunkData, Refusal> {
     let code = wanted.code();
     let usable = sources.iter().filter(|(share, _)| share.code() == code);
     let by_position: BTreeMap<_, _> = usable.map(|(share, cell)| (share.position(), *cell)).collect();
     let (positions, cells): (Vec<_>, Vec<_>) = by_position.into_iter().take(code.data()).unzip();
     let Some(first) = cells.first().filter(|_| code.is_coded() && cells.len() == code.data()) else {
-        let (name, needed) = (code.name(), code.data());
+        let name = code.name();
+        let needed = code.data();
         return Err(Reason::DataLost.because(format!("{name} needs {needed} indexes, and {} are left", cells.len())));
     };
     let length = first.data.len();
-    if !length.is_multiple_of(UNIT_BYTES) || cells.iter().any(|cell| cell.data.len() != length) {
+    if !length.is_multiple_of(ALIGNMENT_BYTES) || cells.iter().any(|cell| cell.data.len() != length) {
         return Err(Reason::ChecksumMismatch.because("the cells are not of one stripe"));
     }
     let weights = weights(code, positions)?;

@@ -1,7 +1,8 @@
-//! Turns a stripe of an object's bytes into one cell for each index, and makes lost cells again.
+//! Reed-Solomon coding. It turns a stripe of an object's bytes into one cell for each replica index, and reconstructs
+//! lost cells.
 //!
 //! Each cell carries the checksums of all cells of its stripe. So every index of a container has the same Merkle root,
-//! and a cell that is decoded can be checked against the checksums that its writer computed.
+//! and a reconstructed cell can be checked against the checksums that its writer computed.
 
 mod decode;
 #[cfg(test)]
@@ -13,35 +14,39 @@ use ozone_core::checksum::{self, SLICE_BYTES};
 use ozone_proto::{ChunkData, ErasureCode, Reason, Refusal};
 use reed_solomon_simd::ReedSolomonEncoder;
 
-/// The data of a full stripe, whatever the code. Only a block's last stripe may have less.
+/// The bytes of data in a full stripe, which is the same for every code. Only a block's last stripe may be shorter.
 pub const STRIPE_BYTES: usize = 3 << 19;
-/// The library keeps its results the same from release to release for multiples of this.
-const UNIT_BYTES: usize = 64;
-/// Of each cell at a time, so that the work stays in the processor's cache.
+/// The length of a coded cell is a multiple of this. For such lengths, `reed_solomon_simd` keeps its output the same
+/// from release to release.
+const ALIGNMENT_BYTES: usize = 64;
+/// How many bytes of each cell are processed at a time, so that the work stays in the processor's cache.
 const WINDOW_BYTES: usize = 8 << 10;
 
-/// The length of each cell of a stripe with this much data. A short stripe is split evenly, and padded with zeros.
+/// Returns the length of each cell of a stripe that has `stripe_bytes` of data. A short stripe is split evenly, and
+/// padded with zeros.
 pub fn cell_bytes(code: ErasureCode, stripe_bytes: usize) -> usize {
-    if code.is_coded() { stripe_bytes.div_ceil(code.data()).next_multiple_of(UNIT_BYTES) } else { stripe_bytes }
+    if code.is_coded() { stripe_bytes.div_ceil(code.data()).next_multiple_of(ALIGNMENT_BYTES) } else { stripe_bytes }
 }
 
-/// What one replica has of its container: one index, or a whole copy.
+/// The part of a container that one replica stores: one index of an erasure code, or a whole copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Share {
     code: ErasureCode,
+    /// The replica index. It counts from 1 with an erasure code, and is 0 for a whole copy.
     index: u32,
 }
 
 impl Share {
     pub const COPY: Self = Self { code: ErasureCode::None, index: 0 };
 
-    /// From the fields of a message.
+    /// Builds a share from the fields of a protobuf message. Refuses an unknown code, or an index that it does not
+    /// have.
     pub fn new(code: i32, index: u32) -> Result<Self, Refusal> {
         let known = ErasureCode::try_from(code).ok().and_then(|code| Self::all(code).find(|it| it.index == index));
         known.ok_or_else(|| Reason::InvalidArgument.because(format!("no erasure code {code} has an index {index}")))
     }
 
-    /// One for each cell of a stripe, data before parity.
+    /// Returns one share for each cell of a stripe, data before parity.
     pub fn all(code: ErasureCode) -> impl Iterator<Item = Self> + Clone {
         (0..code.width() as u32).map(move |position| Self { code, index: position + u32::from(code.is_coded()) })
     }
@@ -54,12 +59,12 @@ impl Share {
         self.index
     }
 
-    /// Of its cell in a stripe, from zero.
+    /// Returns the position of this share's cell in a stripe, counting from zero.
     pub fn position(self) -> usize {
         self.index.saturating_sub(1) as usize
     }
 
-    /// Whether `data` is what was written to this share, by the checksums that came with it.
+    /// Whether `data` is what was written to this share, according to the checksums of its whole stripe.
     pub fn matches(self, data: &[u8], checksums: &[u32]) -> bool {
         let slices = data.len().div_ceil(SLICE_BYTES);
         checksums.len() == slices * self.code.width()
@@ -67,7 +72,7 @@ impl Share {
     }
 }
 
-fn failed(error: reed_solomon_simd::Error) -> Refusal {
+fn codec_error(error: reed_solomon_simd::Error) -> Refusal {
     Reason::Internal.because(format!("the erasure code failed: {error}"))
 }
 
@@ -87,7 +92,8 @@ fn parity(code: ErasureCode, data: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>, 
     Ok(parity)
 }
 
-/// The cells of a stripe, by position. Without a code there is one, which every replica gets.
+/// Encodes a stripe into its cells, in order of position. Without an erasure code there is a single cell, which every
+/// replica gets.
 pub fn encode(code: ErasureCode, mut stripe: Bytes) -> Result<Vec<ChunkData>, Refusal> {
     if !code.is_coded() {
         return Ok(vec![checksum::with_checksums(stripe)]);
@@ -98,7 +104,7 @@ pub fn encode(code: ErasureCode, mut stripe: Bytes) -> Result<Vec<ChunkData>, Re
         short => [&short[..], &vec![0; length - short.len()]].concat().into(),
     };
     let mut cells: Vec<Bytes> = (0..code.data()).map(next_cell).collect();
-    cells.extend(parity(code, &cells).map_err(failed)?.into_iter().map(Bytes::from));
+    cells.extend(parity(code, &cells).map_err(codec_error)?.into_iter().map(Bytes::from));
     let checksums: Vec<_> = cells.iter().flat_map(|cell| checksum::of_slices(cell)).collect();
     Ok(cells.into_iter().map(|data| ChunkData { data, checksums: checksums.clone() }).collect())
 }

@@ -6,7 +6,7 @@ fn stripe(length: usize) -> Bytes {
     (0..length as u64).map(|at| (at.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(at as u32) >> 29) as u8).collect()
 }
 
-/// The cells whose positions are not in the bit set `lost`.
+/// Returns the cells whose positions are not in the bit set `lost`.
 fn without(code: ErasureCode, cells: &[ChunkData], lost: u32) -> Vec<(Share, &ChunkData)> {
     Share::all(code).zip(cells).filter(|(share, _)| lost & 1 << share.position() == 0).collect()
 }
@@ -22,8 +22,9 @@ fn every_loss_up_to_the_parity_is_made_good_and_one_more_is_an_error() {
             for lost in (1..1u32 << code.width()).filter(|lost| lost.count_ones() as usize <= code.parity() + 1) {
                 for share in Share::all(code).filter(|share| lost & 1 << share.position() != 0) {
                     let decoded = decode(share, &without(code, &cells, lost)).map_err(|refusal| refusal.reason());
-                    let is_within = lost.count_ones() as usize <= code.parity();
-                    let expected = if is_within { Ok(cells[share.position()].clone()) } else { Err(Reason::DataLost) };
+                    let is_recoverable = lost.count_ones() as usize <= code.parity();
+                    let expected =
+                        if is_recoverable { Ok(cells[share.position()].clone()) } else { Err(Reason::DataLost) };
                     assert!(decoded == expected, "{share:?} of {length} bytes without {lost:b}");
                 }
             }
@@ -33,16 +34,17 @@ fn every_loss_up_to_the_parity_is_made_good_and_one_more_is_an_error() {
 
 #[test]
 fn a_damaged_short_or_misplaced_source_never_gives_wrong_bytes() {
-    let (cells, first) = (encode(Rs32, stripe(100_000)).unwrap(), Share::all(Rs32).next().unwrap());
-    let harms: [fn(&mut [ChunkData]); 4] = [
+    let cells = encode(Rs32, stripe(100_000)).unwrap();
+    let first = Share::all(Rs32).next().unwrap();
+    let corruptions: [fn(&mut [ChunkData]); 4] = [
         |cells| cells[3].data = [&[!cells[3].data[0]], &cells[3].data[1..]].concat().into(),
         |cells| cells[2].data.truncate(64),
         |cells| cells[1].checksums.clear(),
         |cells| cells.swap(1, 2),
     ];
-    for harm in harms {
+    for corrupt in corruptions {
         let mut cells = cells.clone();
-        harm(&mut cells);
+        corrupt(&mut cells);
         assert_eq!(decode(first, &without(Rs32, &cells, 1)).unwrap_err().reason(), Reason::ChecksumMismatch);
     }
 }
@@ -51,14 +53,14 @@ fn a_damaged_short_or_misplaced_source_never_gives_wrong_bytes() {
 fn a_cell_passes_only_as_its_own_index() {
     let cells = encode(Rs63, stripe(200_000)).unwrap();
     for (own, cell) in Share::all(Rs63).zip(&cells) {
-        let everyone = Share::all(Rs63).chain(Share::all(Rs32)).chain([Share::COPY]);
-        assert_eq!(everyone.filter(|share| share.matches(&cell.data, &cell.checksums)).collect::<Vec<_>>(), [own]);
+        let all_shares = Share::all(Rs63).chain(Share::all(Rs32)).chain([Share::COPY]);
+        assert_eq!(all_shares.filter(|share| share.matches(&cell.data, &cell.checksums)).collect::<Vec<_>>(), [own]);
     }
     let exists = |(code, index)| Share::new(code, index).is_ok();
     assert_eq!([(0, 0), (1, 5), (0, 1), (1, 0), (1, 6), (3, 1)].map(exists), [true, true, false, false, false, false]);
 }
 
-/// Stored data depends on these, so a release of the library that changes them cannot be taken.
+/// Stored data depends on these parity bytes. Do not upgrade to a release of `reed_solomon_simd` that changes them.
 #[test]
 fn parity_is_what_version_101_wrote() {
     let parity = |code: ErasureCode| encode(code, stripe(10_000)).unwrap()[0].checksums[code.data()..].to_vec();

@@ -13,20 +13,23 @@ use rocksdb::{
 
 use crate::{Scan, Source, Table, TableError, Transaction};
 
-/// Pinned, because a newer RocksDB's default could write files that the previous release cannot read.
+/// The format of RocksDB's table files. It is pinned, because a newer RocksDB's default could write files that our
+/// previous release cannot read.
 const TABLE_FORMAT_VERSION: i32 = 6;
 const CACHE_BYTES: usize = 32 << 20;
 const INSPECTION_CACHE_BYTES: usize = 4 << 20;
 
-/// One for the process, however many volumes it has.
+/// The block cache. All databases of a process share it, so that memory does not grow with the number of volumes.
 static CACHE: LazyLock<Cache> = LazyLock::new(|| Cache::new_lru_cache(CACHE_BYTES));
 
-/// RocksDB's default takes a bad record in the middle of its write-ahead log for the end, and drops the rest.
-const REFUSE_BAD_RECORDS: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTailRecords;
+/// Makes opening fail on a bad record in the middle of the write-ahead log. By default RocksDB treats such a record as
+/// the end of the log, and drops the rest.
+const FAIL_ON_BAD_RECORD: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTailRecords;
 
+/// The RocksDB settings that differ between the kinds of database.
 #[derive(Clone, Copy)]
 pub struct Tuning {
-    /// For all tables together.
+    /// The size of the write buffers of all tables together.
     write_buffer_bytes: usize,
     /// Without a write-ahead log, a crash takes all tables back to the last flush.
     write_ahead_log: bool,
@@ -35,30 +38,31 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    /// Its entries are gone before compression would pay.
+    /// For a Raft log. It is not compressed, because its entries are deleted too soon for that to pay off.
     pub const LOG: Self = Self {
         write_buffer_bytes: 8 << 20,
         write_ahead_log: true,
         compression: DBCompressionType::None,
-        recovery: REFUSE_BAD_RECORDS,
+        recovery: FAIL_ON_BAD_RECORD,
     };
-    /// The Raft log is its write-ahead log.
+    /// For a Raft state machine. It needs no write-ahead log, because the Raft log serves as one.
     pub const STATE: Self = Self {
         write_buffer_bytes: 16 << 20,
         write_ahead_log: false,
         compression: DBCompressionType::Lz4,
-        recovery: REFUSE_BAD_RECORDS,
+        recovery: FAIL_ON_BAD_RECORD,
     };
-    /// Small, so that the room kept on a full volume is enough for a flush.
+    /// For the index of a datanode's volume. The write buffer is small, so that the space reserved on a full volume is
+    /// enough for a flush.
     pub const VOLUME: Self = Self {
         write_buffer_bytes: 2 << 20,
         write_ahead_log: true,
         compression: DBCompressionType::Lz4,
-        recovery: REFUSE_BAD_RECORDS,
+        recovery: FAIL_ON_BAD_RECORD,
     };
 
-    /// Ends the write-ahead log at its first bad record, as a power cut can leave any bytes after the last sync. The
-    /// caller must have its own proof that nothing synced was dropped.
+    /// Treats the first bad record as the end of the write-ahead log, because a power cut can leave arbitrary bytes
+    /// after the last sync. The caller must have its own proof that no synced record was dropped.
     pub fn ending_at_bad_record(self) -> Self {
         Self { recovery: DBRecoveryMode::PointInTime, ..self }
     }
@@ -91,7 +95,7 @@ impl Tuning {
         options.set_max_log_file_size(256 << 10);
         options.set_keep_log_file_num(2);
         options.set_stats_dump_period_sec(0);
-        // Scans would otherwise keep stepping over what was deleted.
+        // Compact files that have many deletions, or scans would keep stepping over the deleted keys.
         options.add_compact_on_deletion_collector_factory(4096, 2048, 0.5);
         Ok(options)
     }
@@ -103,6 +107,7 @@ fn holds_records(path: &Path) -> bool {
     files.any(|file| file.path().extension().is_some_and(|extension| extension == "sst" || extension == "log"))
 }
 
+/// An open RocksDB instance and its tables.
 pub struct Database {
     pub(crate) rocks: DB,
     pub(crate) write_options: WriteOptions,
@@ -111,15 +116,16 @@ pub struct Database {
 }
 
 impl Database {
-    /// Creates what is missing. Tables that only a later release knows are kept.
+    /// Opens a database, creating it and any of `tables` that are missing. Tables that only a later release knows are
+    /// kept.
     pub fn open(path: &Path, tables: &[&str], tuning: Tuning) -> Result<Self, TableError> {
-        // RocksDB would start an empty database there, and then delete the files that it does not know.
+        // Without `CURRENT`, RocksDB would start an empty database here and then delete the existing files.
         if !path.join("CURRENT").exists() && holds_records(path) {
             return Err(TableError::NoCurrentFile(path.to_owned()));
         }
         let options = tuning.options(&CACHE)?;
         let mut names = DB::list_cf(&options, path).unwrap_or_default();
-        // Left out, the default family would get RocksDB's own options, and a cache of its own.
+        // The default column family is listed too. Otherwise it would get RocksDB's default options and its own cache.
         names.extend(tables.iter().chain([&rocksdb::DEFAULT_COLUMN_FAMILY_NAME]).map(|name| (*name).to_owned()));
         names.sort();
         names.dedup();
@@ -132,7 +138,7 @@ impl Database {
 
     /// Opens some tables of a checkpoint, without changing it.
     pub fn open_read_only(path: &Path, tables: &[&str]) -> Result<Self, TableError> {
-        // The binding would make the folder of a checkpoint that was removed.
+        // If the checkpoint has been removed, the `rocksdb` crate would create its folder again.
         if !path.exists() {
             return Err(TableError::Absent(path.to_owned()));
         }
@@ -142,8 +148,8 @@ impl Database {
         Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new(), corruption: OnceLock::new() })
     }
 
-    /// Opens every table without changing the folder, and with a cache of its own, so that reads reach the files.
-    /// Gives nothing if no database was ever made there.
+    /// Opens every table without changing the folder. The database gets a cache of its own, so that reads come from the
+    /// files. Returns `None` if no database was ever created there.
     pub fn inspect(path: &Path, tuning: Tuning) -> Result<Option<Self>, TableError> {
         if !path.join("CURRENT").exists() {
             return if holds_records(path) { Err(TableError::NoCurrentFile(path.to_owned())) } else { Ok(None) };
@@ -156,7 +162,8 @@ impl Database {
         Ok(Some(Self { rocks, write_options: WriteOptions::default(), tables, corruption: OnceLock::new() }))
     }
 
-    /// Shows `visit` the table, key and value of every record of a checkpoint. Reading them checks their checksums.
+    /// Calls `visit` with the table, key and value of every record of a checkpoint. Reading the records verifies their
+    /// checksums.
     pub fn read_all(path: &Path, mut visit: impl FnMut(&str, &[u8], &[u8])) -> Result<(), TableError> {
         let database = Self::inspect(path, Tuning::STATE)?.ok_or_else(|| TableError::Absent(path.to_owned()))?;
         database.visit(|table, key, value| {
@@ -165,7 +172,7 @@ impl Database {
         })
     }
 
-    /// Shows `visit` every record, in the order of the tables' names and then of the keys, until it has had enough.
+    /// Calls `visit` for every record, ordered by table name and then by key, until it returns `Break`.
     pub fn visit(&self, mut visit: impl FnMut(&str, &[u8], &[u8]) -> ControlFlow<()>) -> Result<(), TableError> {
         for (name, family) in self.tables.iter().filter_map(|name| Some((name, self.rocks.cf_handle(name)?))) {
             let mut options = ReadOptions::default();
@@ -187,7 +194,7 @@ impl Database {
         self.rocks.cf_handle(table).is_some()
     }
 
-    /// The first corruption that a read has met, so that the owner of the database can set off its repair.
+    /// Returns the first corruption that a read has found, so that the owner of the database can start a repair.
     pub fn corruption(&self) -> Option<&str> {
         self.corruption.get().map(String::as_str)
     }
@@ -207,7 +214,7 @@ impl Database {
         Transaction::new(self)
     }
 
-    /// The records whose keys start with `prefix`, in key order, as they are now.
+    /// Iterates in key order over the records whose keys start with `prefix`. The scan does not see later writes.
     pub fn scan<M: Message + Default>(
         &self,
         table: &Table<M>,
@@ -216,12 +223,12 @@ impl Database {
         Scan::new(self, table.name, prefix.as_ref())
     }
 
-    /// Makes every committed transaction durable. For a database with a write-ahead log.
+    /// Makes every committed transaction durable. This works only for a database with a write-ahead log.
     pub fn sync(&self) -> Result<(), TableError> {
         Ok(self.rocks.flush_wal(true)?)
     }
 
-    /// Moves what is in memory into table files.
+    /// Writes the write buffers out to table files.
     pub fn flush(&self) -> Result<(), TableError> {
         let families: Vec<_> = self.tables.iter().filter_map(|name| self.rocks.cf_handle(name)).collect();
         Ok(self.rocks.flush_cfs_opt(&families, &FlushOptions::default())?)

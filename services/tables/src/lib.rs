@@ -1,4 +1,4 @@
-//! Typed protobuf tables on RocksDB: one column family a table.
+//! Typed protobuf tables on RocksDB. Each table is one column family.
 
 mod database;
 mod scan;
@@ -12,6 +12,7 @@ use prost::Message;
 pub use scan::Scan;
 pub use transaction::Transaction;
 
+/// A failure to open, read or write a database.
 #[derive(Debug, thiserror::Error)]
 pub enum TableError {
     #[error("RocksDB failed: {0}")]
@@ -28,16 +29,18 @@ pub enum TableError {
 
 impl TableError {
     pub fn is_out_of_space(&self) -> bool {
-        // RocksDB gives no error number, only the C library's words for ENOSPC and EDQUOT.
+        // RocksDB reports no error number, only the C library's messages for ENOSPC and EDQUOT.
         matches!(self, Self::Rocks(error) if error.as_ref().contains("No space left")) || self.is_over_quota()
     }
 
-    /// RocksDB resumes by itself after ENOSPC. After EDQUOT it refuses every write until it is opened again.
+    /// Whether a disk quota was exceeded (EDQUOT). RocksDB resumes by itself after ENOSPC, but after EDQUOT it refuses
+    /// every write until it is opened again.
     pub fn is_over_quota(&self) -> bool {
         matches!(self, Self::Rocks(error) if error.as_ref().contains("uota exceeded"))
     }
 
-    /// Whether the system failed a call, as for lack of a permission. That says nothing about the stored bytes.
+    /// Whether a system call failed, for example for lack of permission. Such an error says nothing about the stored
+    /// bytes.
     pub fn is_from_system(&self) -> bool {
         matches!(self, Self::Rocks(error) if error.kind() == rocksdb::ErrorKind::IOError) && !self.is_damage()
     }
@@ -67,7 +70,7 @@ impl From<TableError> for std::io::Error {
     }
 }
 
-/// A table whose values are `M`.
+/// The name of a table, typed with the protobuf message `M` that its values decode to.
 pub struct Table<M> {
     pub name: &'static str,
     values: PhantomData<fn() -> M>,
@@ -83,22 +86,22 @@ impl<M: Message + Default> Table<M> {
     }
 }
 
-/// What a record can be read from: a database, or a transaction on one.
+/// Something that records can be read from: a database, or a transaction on one.
 pub trait Source {
     fn get<M: Message + Default>(&self, table: &Table<M>, key: impl AsRef<[u8]>) -> Result<Option<M>, TableError>;
 }
 
-/// The key of a numbered record, which sorts by that number.
+/// Encodes a number as a key, so that keys sort in numeric order.
 pub fn number_key(number: u64) -> [u8; 8] {
     number.to_be_bytes()
 }
 
-/// The number at `position` of a key that is made of numbers, or zero if the key is shorter.
+/// Decodes the number at `position` in a key made of [`number_key`]s. Returns zero if the key is too short.
 pub fn number_in(key: &[u8], position: usize) -> u64 {
     key.as_chunks().0.get(position).copied().map_or(0, u64::from_be_bytes)
 }
 
-/// The first key after all those that start with `prefix`, if there is one.
+/// Returns the first key that sorts after every key that starts with `prefix`, if there is one.
 pub fn after_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
     let last = prefix.iter().rposition(|byte| *byte != u8::MAX)?;
     let mut after = prefix[..=last].to_vec();

@@ -5,11 +5,13 @@ use rocksdb::{DBRawIterator, ReadOptions};
 
 use crate::{Database, Table, TableError, after_prefix};
 
+/// An iterator over the records whose keys start with a prefix. It sees the table as it was when the scan was opened.
 pub struct Scan<'a, M> {
     database: &'a Database,
     table: Table<M>,
     cursor: DBRawIterator<'a>,
-    /// Moves are put off until a record is wanted, because each may have to pass many deleted keys.
+    /// The cursor's next move. It is put off until a record is wanted, because a move may have to skip many deleted
+    /// keys.
     pending: Move,
 }
 
@@ -30,7 +32,7 @@ impl<'a, M: Message + Default> Scan<'a, M> {
         Ok(Self { database, table: Table::new(table), cursor, pending: Move::Seek(prefix.to_vec()) })
     }
 
-    /// Goes on from the first key at or after `key`.
+    /// Makes the scan continue from the first key at or after `key`.
     pub fn seek(&mut self, key: impl Into<Vec<u8>>) {
         self.pending = Move::Seek(key.into());
     }
@@ -44,12 +46,14 @@ impl<'a, M: Message + Default> Scan<'a, M> {
         self.map(|entry| Ok(entry?.1))
     }
 
+    /// Returns the value of the last record with the scan's prefix.
     pub fn final_value(mut self) -> Result<Option<M>, TableError> {
         self.cursor.seek_to_last();
         self.cursor.status().map_err(|error| self.database.read_failed(error))?;
         self.cursor.value().map(|value| self.table.decode(value)).transpose()
     }
 
+    /// Returns the last key with the scan's prefix.
     pub fn final_key(mut self) -> Result<Option<Vec<u8>>, TableError> {
         self.cursor.seek_to_last();
         self.cursor.status()?;

@@ -1,4 +1,5 @@
-//! Writes that take effect together. Nothing is locked: each database has one writer at a time for any given key.
+//! Writes that take effect together. Nothing is locked, so callers must make sure that each key has only one writer at
+//! a time.
 
 use std::collections::BTreeMap;
 
@@ -7,19 +8,20 @@ use rocksdb::WriteBatch;
 
 use crate::{Database, Source, Table, TableError};
 
+/// Writes that are buffered in memory until they are committed. Dropping the transaction discards them.
 pub struct Transaction<'a> {
     database: &'a Database,
-    /// `None` deletes.
+    /// The new value for each table and key. `None` deletes the record.
     writes: BTreeMap<(&'static str, Vec<u8>), Option<Vec<u8>>>,
-    cleared: Vec<(&'static str, Vec<u8>, Vec<u8>)>,
+    deleted_ranges: Vec<(&'static str, Vec<u8>, Vec<u8>)>,
 }
 
 impl<'a> Transaction<'a> {
     pub(crate) fn new(database: &'a Database) -> Self {
-        Self { database, writes: BTreeMap::new(), cleared: Vec::new() }
+        Self { database, writes: BTreeMap::new(), deleted_ranges: Vec::new() }
     }
 
-    /// The state before this transaction, for scans.
+    /// Returns the underlying database, for scans. It does not show this transaction's writes.
     pub fn database(&self) -> &'a Database {
         self.database
     }
@@ -32,22 +34,23 @@ impl<'a> Transaction<'a> {
         self.writes.insert((table.name, key.into()), None);
     }
 
-    /// Deletes `from..until`, ahead of this transaction's other writes. Its own reads do not see that.
+    /// Deletes the keys in `from..until`. The commit does this before the transaction's other writes. The transaction's
+    /// own reads still see the deleted records.
     pub fn clear<M>(&mut self, table: &Table<M>, from: impl Into<Vec<u8>>, until: impl Into<Vec<u8>>) {
-        self.cleared.push((table.name, from.into(), until.into()));
+        self.deleted_ranges.push((table.name, from.into(), until.into()));
     }
 
-    /// The keys that this transaction writes in a table, and for each whether it is put or deleted.
+    /// Returns the keys that this transaction writes in a table, each with true for a put and false for a delete.
     pub fn written<M>(&self, table: &Table<M>) -> impl Iterator<Item = (&[u8], bool)> {
         let name = table.name;
         let writes = self.writes.range((name, Vec::new())..).take_while(move |((written, _), _)| *written == name);
         writes.map(|((_, key), value)| (&key[..], value.is_some()))
     }
 
-    /// Atomic, but not durable until the database is synced or flushed.
+    /// Applies all the writes atomically. They are not durable until the database is synced or flushed.
     pub fn commit(self) -> Result<(), TableError> {
         let mut batch = WriteBatch::default();
-        for (table, from, until) in self.cleared {
+        for (table, from, until) in self.deleted_ranges {
             batch.delete_range_cf(self.database.family(table)?, from, until);
         }
         for ((table, key), value) in self.writes {
