@@ -15,15 +15,17 @@ use ozone_proto::{DatanodeRecord, Refusal, ReplicaState, Role};
 
 use crate::replica::Replica;
 use crate::store::Store;
-use crate::store::finalization::{RAISE_WAIT, still_raising};
+use crate::store::finalization::{FINALIZE_TIMEOUT, still_finalizing};
 use crate::volume::Volume;
 
+/// A handle to the running datanode. It is cheap to clone.
 #[derive(Clone)]
 pub struct Datanode(pub Arc<Shared>);
 
 pub struct Shared {
     pub node: Node,
-    /// Without the zone, which may change.
+    /// How this datanode describes itself to SCM. The zone can change, so it is left empty here and filled in for each
+    /// heartbeat.
     pub record: DatanodeRecord,
     pub zone: Live<String>,
     pub keys: TokenKeys,
@@ -48,12 +50,14 @@ impl Metrics {
     }
 }
 
+/// The owner that this node writes into the identity file of each volume, and expects to find there.
 pub fn owner_of(node: &Node) -> Owner<'_> {
     Owner { cluster_id: &node.cluster_id, role: Role::Datanode, name: &node.name, software: node.software.hdds }
 }
 
 impl Datanode {
-    /// What a new replica is to hold, if this node may store that yet.
+    /// Returns the share that a new replica is to hold. Refuses an erasure-coded share until the apparent version
+    /// allows erasure coding.
     pub(crate) fn allowed_share(&self, code: i32, index: u32) -> Result<Share, Refusal> {
         let share = Share::new(code, index)?;
         if share.code().is_coded() {
@@ -62,14 +66,15 @@ impl Datanode {
         Ok(share)
     }
 
-    /// Only on the word of SCM, or of a peer with a container token.
+    /// Raises the apparent version to `to`. Call this only at the request of SCM, or of a peer that has a container
+    /// token.
     pub(crate) async fn finalize(&self, to: Version) -> Result<(), Refusal> {
         if to <= self.0.store.version.get() {
             return Ok(());
         }
         let datanode = self.clone();
         let raising = blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes(), to));
-        tokio::time::timeout(RAISE_WAIT, raising).await.map_err(|_| still_raising())?
+        tokio::time::timeout(FINALIZE_TIMEOUT, raising).await.map_err(|_| still_finalizing())?
     }
 
     pub(crate) async fn create_on(

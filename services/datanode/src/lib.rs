@@ -1,4 +1,8 @@
 //! The datanode: it keeps container replicas on its volumes, serves their chunks, and repairs them from its peers.
+//!
+//! From the bottom up, the modules are `tree` (Merkle trees), `volume` (one disk), `replica` (one replica of a
+//! container), `reconcile` (repair from peers), `store` (all volumes and replicas) and `datanode` (the shared state).
+//! `service`, `scm` and `background` drive them.
 
 mod background;
 mod datanode;
@@ -32,15 +36,16 @@ use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
 use crate::datanode::{Datanode, Metrics, Shared, owner_of};
-use crate::replica::changes::Changes;
+use crate::replica::changes::ChangeTracker;
 use crate::store::Store;
 
+/// The settings with which a datanode starts.
 pub struct Options {
     pub volumes: Vec<PathBuf>,
     pub keys: TokenKeys,
     /// The `HOST:PORT` by which others reach this datanode.
     pub advertise: String,
-    /// Replicas are spread over hosts first, and then over zones.
+    /// The zone that this datanode reports. SCM spreads replicas over hosts first, and then over zones.
     pub zone: Live<String>,
     pub host: String,
 }
@@ -55,7 +60,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let Options { volumes, keys, advertise, zone, host } = options;
     let opening = node.clone();
     let store = blocking(move || {
-        Store::open(&volumes, owner_of(&opening), opening.settings.datanode_capacity, Changes::default())
+        Store::open(&volumes, owner_of(&opening), opening.settings.datanode_capacity, ChangeTracker::default())
     });
     let store = store.await?;
     let address = DatanodeAddress { id: store.node_id.0, name: node.name.clone(), address: advertise };
@@ -78,15 +83,15 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let stop_serving = CancellationToken::new();
     let server = tokio::spawn(transport::serve(listener, node.certificate.clone(), routes, stop_serving.clone()));
     for volume in datanode.0.store.volumes() {
-        node.spawn(datanode.clone().tend(volume));
+        node.spawn(datanode.clone().manage_volume(volume));
     }
-    node.spawn(datanode.clone().keep_spares_level());
+    node.spawn(datanode.clone().keep_spares_synced());
     node.telemetry.set_not_ready("not registered with SCM");
 
     let drain = async {
         node.stop.cancelled().await;
         node.telemetry.set_not_ready("stopping");
-        datanode.0.store.all().iter().for_each(|replica| replica.ask_to_close());
+        datanode.0.store.served_replicas().iter().for_each(|replica| replica.ask_to_close());
     };
     tokio::join!(datanode.send_heartbeats(), drain);
     stop_serving.cancel();

@@ -23,25 +23,29 @@ use ozone_proto::{
 use tonic::{Request, Response, Status};
 
 use crate::datanode::Datanode;
-use crate::replica::{Replica, refusal};
+use crate::replica::{Replica, io_refusal};
 
 const TREE_PIECE_BYTES: usize = 1 << 20;
-/// More would save changes of thread, but would keep a disk from seeking in parallel.
+/// How many small reads share one blocking thread. A higher number would save thread switches, but would keep a disk
+/// from seeking in parallel.
 const READS_PER_THREAD: usize = 8;
 
+/// A read that has passed its access check, with the replica that serves it.
 type AdmittedRead = (Arc<Replica>, ReadChunkRequest);
 
+/// What a call wants to do with a container. `Write` and `Read` carry the local id of the block.
 #[derive(Clone, Copy)]
 enum Access {
     Write(u64),
     Read(u64),
-    /// Of any of the container's blocks.
+    /// Ask which chunks exist, for any of the container's blocks.
     Head,
     Tree,
 }
 
 impl Datanode {
-    /// The only way from a call to a replica.
+    /// Returns the container's replica if the token's grant allows the access. Every call that names a container's data
+    /// must get its replica through this check.
     fn replica_for(&self, grant: Grant, container: u64, access: Access) -> Result<Arc<Replica>, Refusal> {
         let allowed = match (grant, access) {
             (Grant::Container(granted), Access::Read(_) | Access::Tree) => granted == container,
@@ -66,7 +70,8 @@ impl Datanode {
         let chunk = request.chunk.unwrap_or_default();
         let replica = self.replica_for(grant, chunk.container, Access::Write(chunk.local_id))?;
         let content = required(request.content, "content")?;
-        let (version, apparent) = (Version::or_first(request.write_version), self.0.store.version.get());
+        let version = Version::or_first(request.write_version);
+        let apparent = self.0.store.version.get();
         if version > apparent {
             return Err(Reason::Unsupported
                 .because(format!("the write is of version {version}, and this node is at {apparent}")));
@@ -84,7 +89,8 @@ impl Datanode {
         if request.index != replica.share.index() {
             // A reader that predates erasure coding names no index.
             let reason = if request.index == 0 { Reason::Unsupported } else { Reason::NoSuchChunk };
-            let (index, code) = (replica.share.index(), replica.share.code().name());
+            let index = replica.share.index();
+            let code = replica.share.code().name();
             return Err(reason.because(format!("the replica here is index {index} of {code}")));
         }
         Ok(replica)
@@ -102,19 +108,22 @@ impl Datanode {
         Ok(content)
     }
 
-    /// Does reads of one volume on one of its threads. Each read and its answer come with their place in the message.
+    /// Runs reads of one volume on one of its threads. Each read and each answer is paired with its position in the
+    /// request.
     async fn read_together(&self, reads: &[(usize, AdmittedRead)]) -> Vec<(usize, Result<ChunkData, Refusal>)> {
         let Some((_, (first, _))) = reads.first() else { return Vec::new() };
         let datanode = self.clone();
         let owned = reads.to_vec();
-        let read = move |(place, (replica, request)): (usize, AdmittedRead)| (place, datanode.read(&replica, request));
+        let read =
+            move |(position, (replica, request)): (usize, AdmittedRead)| (position, datanode.read(&replica, request));
         let work = move || owned.into_iter().map(read).collect();
-        let refuse_all = |refusal: Refusal| reads.iter().map(|(place, _)| (*place, Err(refusal.clone()))).collect();
+        let refuse_all =
+            |refusal: Refusal| reads.iter().map(|(position, _)| (*position, Err(refusal.clone()))).collect();
         first.volume.threads.read(work).await.unwrap_or_else(refuse_all)
     }
 }
 
-/// What the token of a call to `Chunks` grants. The guard in front of the service has verified it.
+/// Returns the grant in the token of a call to `Chunks`. The service's interceptor has already verified the token.
 fn grant_of<T>(request: &Request<T>) -> Result<Grant, Refusal> {
     request.extensions().get().copied().ok_or_else(|| Reason::BadToken.because("the call carries no token"))
 }
@@ -158,8 +167,8 @@ impl Chunks for Datanode {
     async fn request_scan(&self, request: Request<ChunkId>) -> Result<Response<Empty>, Status> {
         let chunk = *request.get_ref();
         let replica = self.replica_for(grant_of(&request)?, chunk.container, Access::Read(chunk.local_id))?;
-        let recheck = replica.on_disk(move |replica| replica.recheck(chunk));
-        replica.volume.threads.unless_stalled(recheck).await?.map_err(refusal)?;
+        let recheck = replica.run_blocking(move |replica| replica.recheck(chunk));
+        replica.volume.threads.unless_stalled(recheck).await?.map_err(io_refusal)?;
         Ok(Response::new(Empty {}))
     }
 
@@ -188,7 +197,8 @@ impl Chunks for Datanode {
     ) -> Result<Response<Self::GetContainerHashesStream>, Status> {
         let replica = self.replica_for(grant_of(&request)?, request.get_ref().container, Access::Tree)?;
         self.finalize(Version(request.get_ref().version)).await?;
-        let mut file = Bytes::from(replica.volume.threads.unless_stalled(replica.on_disk(Replica::tree_file)).await??);
+        let mut file =
+            Bytes::from(replica.volume.threads.unless_stalled(replica.run_blocking(Replica::tree_file)).await??);
         let pieces =
             std::iter::from_fn(move || (!file.is_empty()).then(|| file.split_to(file.len().min(TREE_PIECE_BYTES))));
         Ok(Response::new(stream::iter(pieces.map(|bytes| Ok(TreePiece { bytes }))).boxed()))
@@ -213,10 +223,10 @@ impl SmallChunks for Datanode {
         check_batch(&reads)?;
         let mut answers = Vec::with_capacity(reads.len());
         let mut by_volume = BTreeMap::<_, Vec<_>>::new();
-        for (place, read) in reads.into_iter().enumerate() {
+        for (position, read) in reads.into_iter().enumerate() {
             match self.admit_small_read(read) {
-                Ok(read) => by_volume.entry(Arc::as_ptr(&read.0.volume).addr()).or_default().push((place, read)),
-                Err(refusal) => answers.push((place, Err(refusal))),
+                Ok(read) => by_volume.entry(Arc::as_ptr(&read.0.volume).addr()).or_default().push((position, read)),
+                Err(refusal) => answers.push((position, Err(refusal))),
             }
         }
         let mut groups = Vec::new();
@@ -224,7 +234,7 @@ impl SmallChunks for Datanode {
             groups.extend(reads.chunks(READS_PER_THREAD).map(|group| self.read_together(group)));
         }
         answers.extend(join_all(groups).await.into_iter().flatten());
-        answers.sort_unstable_by_key(|(place, _)| *place);
+        answers.sort_unstable_by_key(|(position, _)| *position);
         Ok(Response::new(answers.into_iter().map(|(_, answer)| answer).collect()))
     }
 }
@@ -244,9 +254,9 @@ impl Replicas for Datanode {
 
     async fn get_used_ids(&self, _: Request<Empty>) -> Result<Response<UsedIds>, Status> {
         let mut used = UsedIds::default();
-        for replica in self.0.store.all() {
-            let own = replica.volume.threads.unless_stalled(replica.on_disk(Replica::used_ids)).await?;
-            used = used.highest(own.map_err(refusal)?);
+        for replica in self.0.store.served_replicas() {
+            let own = replica.volume.threads.unless_stalled(replica.run_blocking(Replica::used_ids)).await?;
+            used = used.highest(own.map_err(io_refusal)?);
         }
         Ok(Response::new(used))
     }

@@ -12,7 +12,7 @@ pub fn leaf_hash(offset: u64, length: u32, checksums: &[u32]) -> Vec<u8> {
     hash.finalize().to_vec()
 }
 
-/// Deletion leaves this alone, and damage changes it.
+/// Hashes a block's id and its leaves. Deleting the block does not change the hash, but damage does.
 fn block_hash(block: &BlockTree) -> impl AsRef<[u8]> {
     let mut hash = Sha256::new().chain_update(block.local_id.to_be_bytes());
     for leaf in &block.chunks {
@@ -22,9 +22,10 @@ fn block_hash(block: &BlockTree) -> impl AsRef<[u8]> {
     hash.finalize()
 }
 
-/// The root, and the digest of the deleted blocks' ids.
+/// Returns the Merkle root, and the digest of the deleted blocks' ids.
 pub fn digests(blocks: &[BlockTree]) -> (Vec<u8>, Vec<u8>) {
-    let (mut root, mut tombstones) = (Sha256::new(), Sha256::new());
+    let mut root = Sha256::new();
+    let mut tombstones = Sha256::new();
     for block in blocks {
         root.update(block_hash(block));
         if block.deleted {
@@ -34,7 +35,8 @@ pub fn digests(blocks: &[BlockTree]) -> (Vec<u8>, Vec<u8>) {
     (root.finalize().to_vec(), tombstones.finalize().to_vec())
 }
 
-/// A tree from a disk or a peer, if it is the one that its digests claim.
+/// Decodes a tree file from a disk or a peer. Returns `None` if it is damaged, belongs to another container, or does
+/// not match its own digests.
 pub fn read(file: &[u8], container: u64) -> Option<ContainerTree> {
     let tree: ContainerTree = unseal(file)?;
     let (checksum, tombstones) = digests(&tree.blocks);
@@ -43,24 +45,29 @@ pub fn read(file: &[u8], container: u64) -> Option<ContainerTree> {
 
 /// A chunk that a replica lacks, or holds damaged.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Wanted {
+pub struct WantedChunk {
     pub local_id: u64,
     pub leaf: ChunkLeaf,
     /// The positions of the peers that hold it healthy.
     pub sources: Vec<usize>,
-    /// See [`is_void`].
+    /// Whether the chunk belongs to a stripe that was never acknowledged. See [`is_void`].
     pub is_void: bool,
 }
 
+/// What a replica must delete and fetch to catch up with its peers.
 #[derive(Debug, Default, PartialEq)]
 pub struct Diff {
-    /// Blocks to delete, with every leaf that any replica knows, so that all tombstones end alike.
+    /// The blocks to delete. Each has every leaf that any replica knows, so that all replicas end up with the same
+    /// tombstone.
     pub tombstones: Vec<BlockTree>,
-    pub wanted: Vec<Wanted>,
+    pub wanted: Vec<WantedChunk>,
 }
 
-/// Each chunk moves up the order absent, damaged, healthy, deleted, to the highest that any replica has. That is why
-/// merging is commutative, associative and idempotent, and why the longest block is kept.
+/// Compares a replica's blocks with those of its peers.
+///
+/// A chunk's states are ordered absent, damaged, healthy, deleted, and each chunk moves up to the highest state that
+/// any replica has. This makes merging commutative, associative and idempotent, and keeps the longest version of a
+/// block.
 pub fn diff(own: &[BlockTree], peers: &[&[BlockTree]]) -> Diff {
     #[derive(Default)]
     struct Views<'a> {
@@ -86,14 +93,14 @@ pub fn diff(own: &[BlockTree], peers: &[&[BlockTree]]) -> Diff {
             diff.tombstones.extend((views.own != Some(&merged)).then_some(merged));
             continue;
         }
-        let is_settled = |leaf: &ChunkLeaf| {
+        let is_healthy_here = |leaf: &ChunkLeaf| {
             let own = views.own.and_then(|block| leaf_at(block, leaf.offset));
             own.is_some_and(|own| !own.damaged && !own.absent && own.hash == leaf.hash)
         };
-        for leaf in leaves.into_values().filter(|leaf| !is_settled(leaf)) {
+        for leaf in leaves.into_values().filter(|leaf| !is_healthy_here(leaf)) {
             let holding = views.peers.iter().filter(|(_, block)| leaf_at(block, leaf.offset) == Some(&leaf));
             let sources = holding.map(|(peer, _)| *peer).collect();
-            diff.wanted.push(Wanted { local_id, leaf, sources, is_void: false });
+            diff.wanted.push(WantedChunk { local_id, leaf, sources, is_void: false });
         }
     }
     diff
@@ -111,7 +118,7 @@ pub fn find_leaf(blocks: &[BlockTree], local_id: u64, offset: u64) -> Option<&Ch
     leaf_at(find_block(blocks, local_id)?, offset)
 }
 
-/// Whether `later` has every chunk and every tombstone of `earlier`, as it must if both are of one replica.
+/// Whether `later` has every chunk and every tombstone of `earlier`. That must hold for two trees of the same replica.
 pub fn includes(later: &[BlockTree], earlier: &[BlockTree]) -> bool {
     earlier.iter().all(|old| {
         find_block(later, old.local_id).is_some_and(|new| {
@@ -120,11 +127,13 @@ pub fn includes(later: &[BlockTree], earlier: &[BlockTree]) -> bool {
     })
 }
 
-/// Whether a stripe is known never to have been acknowledged, because it missed `witnesses` of the replicas that took
-/// writes, and `lacks_too_many` cells to be decoded. Or whether a replica has found that before.
+/// Whether a stripe is void, which means that it is known never to have been acknowledged.
+///
+/// It is void if a replica has already recorded it as void. It is also void if at least `witnesses` of the replicas
+/// that took writes never got it, and it lacks too many cells to be decoded (`lacks_too_many`).
 pub fn is_void<'a>(
     trees: impl Iterator<Item = &'a ContainerTree>,
-    wanted: &Wanted,
+    wanted: &WantedChunk,
     witnesses: usize,
     lacks_too_many: bool,
 ) -> bool {
@@ -143,7 +152,7 @@ pub fn is_void<'a>(
 mod tests {
     use super::*;
 
-    /// One letter a chunk: `h` healthy, `d` damaged, `-` absent.
+    /// Builds a block from one letter per chunk: `h` healthy, `d` damaged, `-` absent.
     fn block(local_id: u64, chunks: &str) -> BlockTree {
         let leaf = |(offset, kind)| ChunkLeaf {
             offset,
@@ -170,7 +179,8 @@ mod tests {
 
     #[test]
     fn a_delete_changes_only_the_tombstone_digest_and_damage_or_a_hole_changes_the_root() {
-        let (whole, gone) = (digests(&[block(1, "hhh")]), digests(&[deleted(block(1, "hhh"))]));
+        let whole = digests(&[block(1, "hhh")]);
+        let gone = digests(&[deleted(block(1, "hhh"))]);
         assert!(whole.0 == gone.0 && whole.1 != gone.1);
         assert_ne!(whole.0, digests(&[block(1, "hdh")]).0);
         assert_ne!(whole.0, digests(&[block(1, "h-h")]).0);

@@ -1,4 +1,4 @@
-//! Feeds a parser mutations of valid inputs. They are seeded, so a failure comes again.
+//! Feeds a parser mutations of valid inputs. The random generator has a fixed seed, so a failure is reproducible.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
@@ -6,7 +6,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-/// What tends to trouble parsers of text and of protobuf.
+/// Byte sequences that tend to trouble parsers of text and of protobuf.
 const SPLICES: &[&[u8]] = &[
     b"\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01",
     b"\xff\xff\xff\xff\x0f",
@@ -22,36 +22,40 @@ const SPLICES: &[&[u8]] = &[
 const MAX_CORPUS: usize = 256;
 const MAX_INPUT_BYTES: usize = 64 << 10;
 
+/// Makes one random change to `input`, which may copy in a piece of `other`.
 fn mutate(random: &mut SmallRng, input: &mut Vec<u8>, other: &[u8]) {
-    let mut stretch = |length: usize| {
+    let mut random_range_in = |length: usize| {
         let start = random.random_range(0..=length);
         start..length.min(start + random.random_range(0..16))
     };
-    let (here, there) = (stretch(input.len()), stretch(other.len()));
-    let new = match (random.random_range(0..6), input.get_mut(here.start)) {
+    let target = random_range_in(input.len());
+    let source = random_range_in(other.len());
+    let new = match (random.random_range(0..6), input.get_mut(target.start)) {
         (0, Some(byte)) => return *byte ^= 1 << random.random_range(0..8),
         (1, Some(byte)) => return *byte = random.random(),
-        (2, _) => return input.truncate(here.start),
-        (3, _) => &other[there],
+        (2, _) => return input.truncate(target.start),
+        (3, _) => &other[source],
         (4, _) => &[],
         _ => SPLICES.choose(random).copied().unwrap_or_default(),
     };
-    let replaced = if random.random() { here } else { here.start..here.start };
+    let replaced = if random.random() { target } else { target.start..target.start };
     input.splice(replaced, new.iter().copied());
     input.truncate(MAX_INPUT_BYTES);
 }
 
-/// `parse` says whether it took the input, and such inputs are mutated further. It runs `cases` times
-/// `OZONE_FUZZ_FACTOR`.
+/// Calls `parse` on mutations of `samples`. `parse` returns whether it accepted the input, and accepted inputs are
+/// mutated further. The number of runs is `cases` times the environment variable `OZONE_FUZZ_FACTOR`, which defaults to
+/// 1.
 ///
 /// # Panics
 ///
-/// If `parse` does, refuses a sample, or refuses no mutation.
+/// Panics if `parse` panics, rejects one of the samples, or accepts every mutation.
 pub fn fuzz(cases: u64, samples: &[&[u8]], mut parse: impl FnMut(&[u8]) -> bool) {
     assert!(samples.iter().all(|sample| parse(sample)), "a sample is refused");
     let factor = std::env::var("OZONE_FUZZ_FACTOR").ok().and_then(|factor| factor.parse().ok()).unwrap_or(1);
     let mut corpus: Vec<_> = samples.iter().map(|sample| sample.to_vec()).collect();
-    let (mut random, mut refused) = (SmallRng::seed_from_u64(1), 0u64);
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut refused = 0u64;
     for case in 0..cases.saturating_mul(factor) {
         let [mut input, other] = [(); 2].map(|()| corpus.choose(&mut random).cloned().unwrap_or_default());
         (0..random.random_range(1..=3)).for_each(|_| mutate(&mut random, &mut input, &other));

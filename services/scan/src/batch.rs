@@ -1,4 +1,5 @@
-//! Checks one batch of keys: SCM, then the datanodes, then OM. What looks wrong is checked again.
+//! Checks one batch of keys. It asks SCM for the containers, the datanodes for the blocks, and then OM whether the
+//! faulty keys still exist. A key that looks faulty is checked again before it is reported.
 
 use std::collections::{BTreeMap, HashMap};
 use std::iter::repeat;
@@ -17,30 +18,33 @@ use crate::judge::{Awaited, Fault, judge_block, judge_container};
 use crate::options::Options;
 
 const CALLS_IN_FLIGHT: usize = 8;
-/// A write is acknowledged before its last copy lands.
-const LATE_COPY_LIMIT: Duration = ozone_client::blocks::LAG_LIMIT.saturating_add(Duration::from_secs(1));
+/// How long to wait for a copy that may still be in flight. A write is acknowledged before its last copy is stored.
+const LATE_COPY_TIMEOUT: Duration = ozone_client::blocks::LAG_LIMIT.saturating_add(Duration::from_secs(1));
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// The most keys that a scan remembers having followed into snapshots.
 const MAX_FOLLOWED: usize = 1_000_000;
 
-/// A block that is not fine.
-struct Flaw {
+/// A block, and what is wrong with it.
+struct FaultyBlock {
     block: Block,
     fault: Fault,
-    /// The copy that it lacks may be on its way from the writer.
+    /// Whether the missing copy may still be on its way from the writer.
     may_be_late: bool,
 }
 
-/// A key, and the verdict of the last look at it.
+/// A key that is being checked, and the verdict of its previous inspection, if it had one.
 type Suspect = (KeyBlocks, Option<Verdict>);
-/// Which key of the batch a block belongs to, and which block of that key it is.
-type Place = (usize, usize);
+/// The position of a block: the index of its key in the batch, and its index among that key's blocks.
+type BlockPosition = (usize, usize);
 
+/// Checks batches of keys. All the batches of a scan share one checker.
 pub struct Checker {
     cluster: Cluster,
     datanodes: Datanodes,
     partial: bool,
     patience: Duration,
-    /// Generations that moved into a snapshot while they were suspect, and whether each has been reported.
+    /// The generations of keys that moved into a snapshot while they were being checked, and whether each has been
+    /// reported.
     followed: Mutex<HashMap<u64, bool>>,
 }
 
@@ -55,25 +59,32 @@ impl Checker {
         }
     }
 
-    /// A replica may move between SCM's answer and a datanode's, so a verdict counts when two looks in a row give it.
+    /// Returns the findings for a batch, in key order. A replica may move between SCM's answer and a datanode's, so a
+    /// verdict counts only when two inspections in a row agree, or when the scan's patience has run out.
     pub async fn check(&self, bucket: &str, keys: Vec<KeyBlocks>) -> Result<Vec<Finding>, Refusal> {
         let mut suspects: Vec<Suspect> = keys.into_iter().map(|key| (key, None)).collect();
-        let (mut findings, mut first_seen) = (Vec::new(), None);
+        let mut findings = Vec::new();
+        let mut first_seen = None;
         while !suspects.is_empty() {
             let waited = first_seen.as_ref().map_or(Duration::ZERO, Instant::elapsed);
-            let flaws = self.look(&suspects).await?;
+            let faulty_blocks = self.inspect(&suspects).await?;
             first_seen.get_or_insert_with(Instant::now);
-            let flawed = suspects.drain(..).zip(flaws).filter_map(|(suspect, flaw)| Some((suspect, flaw?))).collect();
+            let faulty_keys = suspects
+                .drain(..)
+                .zip(faulty_blocks)
+                .filter_map(|(suspect, faulty)| Some((suspect, faulty?)))
+                .collect();
             let mut must_wait = false;
-            for ((key, earlier), flaw) in self.still_stored(bucket, flawed, &mut suspects).await? {
-                let is_steady = earlier.is_some_and(|earlier| earlier == flaw.fault.verdict || waited > self.patience);
-                let may_change = self.may_change(&flaw, waited);
+            for ((key, earlier), faulty) in self.still_stored(bucket, faulty_keys, &mut suspects).await? {
+                let is_steady =
+                    earlier.is_some_and(|earlier| earlier == faulty.fault.verdict || waited > self.patience);
+                let may_change = self.may_change(&faulty, waited);
                 must_wait |= may_change;
                 if is_steady && !may_change {
-                    self.datanodes.give_up_on(&flaw.fault.awaits);
-                    findings.extend(self.is_news(&key).then(|| finding(bucket, key, flaw)));
+                    self.datanodes.give_up_on(&faulty.fault.awaits);
+                    findings.extend(self.is_first_report(&key).then(|| finding(bucket, key, faulty)));
                 } else {
-                    suspects.push((key, Some(flaw.fault.verdict)));
+                    suspects.push((key, Some(faulty.fault.verdict)));
                 }
             }
             if must_wait {
@@ -84,21 +95,22 @@ impl Checker {
         Ok(findings)
     }
 
-    /// One outage is waited for once, and not by each batch that meets it.
-    fn may_change(&self, flaw: &Flaw, waited: Duration) -> bool {
-        let has_hope = || flaw.fault.awaits.iter().any(|awaited| !self.datanodes.has_given_up_on(awaited));
-        (flaw.may_be_late && waited < LATE_COPY_LIMIT) || (waited < self.patience && has_hope())
+    /// Whether waiting may change the verdict. An outage that one batch has waited for in vain is not waited for again
+    /// by other batches.
+    fn may_change(&self, faulty: &FaultyBlock, waited: Duration) -> bool {
+        let is_worth_waiting = || faulty.fault.awaits.iter().any(|awaited| !self.datanodes.has_given_up_on(awaited));
+        (faulty.may_be_late && waited < LATE_COPY_TIMEOUT) || (waited < self.patience && is_worth_waiting())
     }
 
-    /// For each key, the first of its worst blocks.
-    async fn look(&self, suspects: &[Suspect]) -> Result<Vec<Option<Flaw>>, Refusal> {
-        let mut by_container = BTreeMap::<u64, Vec<(Place, Block)>>::new();
+    /// Inspects the blocks of these keys. Returns, for each key, the first of the blocks that have its worst verdict.
+    async fn inspect(&self, suspects: &[Suspect]) -> Result<Vec<Option<FaultyBlock>>, Refusal> {
+        let mut by_container = BTreeMap::<u64, Vec<(BlockPosition, Block)>>::new();
         for (number, (key, _)) in suspects.iter().enumerate() {
             for (position, block) in key.blocks.iter().enumerate() {
                 by_container.entry(block.container).or_default().push(((number, position), *block));
             }
         }
-        let mut worst: Vec<Option<(usize, Flaw)>> = suspects.iter().map(|_| None).collect();
+        let mut worst: Vec<Option<(usize, FaultyBlock)>> = suspects.iter().map(|_| None).collect();
         for group in Vec::from_iter(by_container).chunks(MAX_PAGE_ENTRIES as usize) {
             let ids: Vec<_> = group.iter().map(|(id, _)| *id).collect();
             let survey = self.cluster.scm().locate_containers(ids.clone()).await?;
@@ -111,28 +123,29 @@ impl Checker {
             let mut calls = Vec::new();
             for (container, (_, blocks)) in survey.containers.iter().zip(group) {
                 for blocks in blocks.chunks(BLOCKS_PER_CALL) {
-                    calls.push(self.look_in(survey.safe_mode, container, blocks));
+                    calls.push(self.inspect_container(survey.safe_mode, container, blocks));
                 }
             }
             let mut calls = stream::iter(calls).buffer_unordered(CALLS_IN_FLIGHT);
-            while let Some(flaws) = calls.next().await {
-                for ((number, position), flaw) in flaws {
-                    let rank = |position: usize, flaw: &Flaw| (flaw.fault.verdict, std::cmp::Reverse(position));
-                    if worst[number].as_ref().is_none_or(|(at, known)| rank(position, &flaw) > rank(*at, known)) {
-                        worst[number] = Some((position, flaw));
+            while let Some(faulty_blocks) = calls.next().await {
+                for ((number, position), faulty) in faulty_blocks {
+                    let rank =
+                        |position: usize, faulty: &FaultyBlock| (faulty.fault.verdict, std::cmp::Reverse(position));
+                    if worst[number].as_ref().is_none_or(|(at, known)| rank(position, &faulty) > rank(*at, known)) {
+                        worst[number] = Some((position, faulty));
                     }
                 }
             }
         }
-        Ok(worst.into_iter().map(|worst| worst.map(|(_, flaw)| flaw)).collect())
+        Ok(worst.into_iter().map(|worst| worst.map(|(_, faulty)| faulty)).collect())
     }
 
-    async fn look_in(
+    async fn inspect_container(
         &self,
         safe_mode: bool,
         container: &SurveyedContainer,
-        placed: &[(Place, Block)],
-    ) -> Vec<(Place, Flaw)> {
+        placed: &[(BlockPosition, Block)],
+    ) -> Vec<(BlockPosition, FaultyBlock)> {
         let (places, blocks): (Vec<_>, Vec<_>) = placed.iter().copied().unzip();
         let record = container.info.as_ref().and_then(|info| info.record.as_ref());
         let faults = match judge_container(safe_mode, record) {
@@ -140,32 +153,32 @@ impl Checker {
             Ok(record) => {
                 let wanted = if self.partial { record.replication_factor as usize } else { record.code().data() };
                 let answers = self.datanodes.ask(container, &blocks, wanted).await;
-                answers.iter().map(|witnesses| judge_block(record.code(), wanted, witnesses)).collect()
+                answers.iter().map(|node_answers| judge_block(record.code(), wanted, node_answers)).collect()
             }
         };
-        // A replica that was sealed a moment too soon gets its copy by reconciliation.
+        // A replica that was sealed just before a write arrived gets its copy later, by reconciliation.
         let reports = container.info.iter().flat_map(|info| &info.replicas).flat_map(|replica| &replica.report);
         let is_settling = record.is_some_and(|record| record.state() < ContainerState::Closed)
             || reports.into_iter().any(|report| report.state() < ReplicaState::Closed);
-        let flaw = |block, fault: Fault| {
+        let faulty = |block, fault: Fault| {
             let lacks_a_write = (fault.verdict, fault.cause) == (Verdict::Degraded, Cause::BlockRecordMissing);
-            Flaw { block, fault, may_be_late: is_settling && lacks_a_write }
+            FaultyBlock { block, fault, may_be_late: is_settling && lacks_a_write }
         };
         let judged = places.into_iter().zip(blocks).zip(faults);
-        judged.filter_map(|((place, block), fault)| Some((place, flaw(block, fault?)))).collect()
+        judged.filter_map(|((place, block), fault)| Some((place, faulty(block, fault?)))).collect()
     }
 
-    /// Drops the keys that were deleted or overwritten since they were listed: their blocks are meant to go. This
-    /// comes after the look, so a key that is left had these blocks for all of it. One that a snapshot may have kept
-    /// goes back among the `suspects`, under its name there.
+    /// Drops the keys that were deleted or overwritten since they were listed, because their blocks are meant to be
+    /// gone. This runs after the inspection, so a key that remains had these blocks throughout it. A key that a
+    /// snapshot may have kept goes back into `suspects`, under its name in the snapshot.
     async fn still_stored(
         &self,
         bucket: &str,
-        flawed: Vec<(Suspect, Flaw)>,
+        faulty_keys: Vec<(Suspect, FaultyBlock)>,
         suspects: &mut Vec<Suspect>,
-    ) -> Result<Vec<(Suspect, Flaw)>, Refusal> {
+    ) -> Result<Vec<(Suspect, FaultyBlock)>, Refusal> {
         let mut current = Vec::new();
-        for group in flawed.chunks(MAX_PAGE_ENTRIES as usize) {
+        for group in faulty_keys.chunks(MAX_PAGE_ENTRIES as usize) {
             let names = group.iter().map(|((key, _), _)| (key.key.clone(), key.generation)).collect();
             match self.cluster.om().current_generations(bucket, names).await {
                 Ok(now) if now.generations.len() == group.len() => current
@@ -176,9 +189,9 @@ impl Checker {
             }
         }
         let mut unchanged = Vec::new();
-        for (((key, earlier), flaw), (now, moved_to)) in flawed.into_iter().zip(current) {
+        for (((key, earlier), faulty), (now, moved_to)) in faulty_keys.into_iter().zip(current) {
             if key.generation == now {
-                unchanged.push(((key, earlier), flaw));
+                unchanged.push(((key, earlier), faulty));
             } else if !moved_to.is_empty() {
                 let mut followed = self.followed.lock();
                 if followed.len() < MAX_FOLLOWED {
@@ -190,13 +203,15 @@ impl Checker {
         Ok(unchanged)
     }
 
-    /// The listing may come upon a generation again that was followed into a snapshot.
-    fn is_news(&self, key: &KeyBlocks) -> bool {
+    /// Whether the key has not been reported before. A key that was followed into a snapshot may come up again when the
+    /// listing reaches that snapshot.
+    fn is_first_report(&self, key: &KeyBlocks) -> bool {
         self.followed.lock().get_mut(&key.generation).is_none_or(|reported| !std::mem::replace(reported, true))
     }
 }
 
-fn finding(bucket: &str, key: KeyBlocks, flaw: Flaw) -> Finding {
-    let (Block { container, local_id, .. }, Fault { verdict, cause, detail, .. }) = (flaw.block, flaw.fault);
+fn finding(bucket: &str, key: KeyBlocks, faulty: FaultyBlock) -> Finding {
+    let Block { container, local_id, .. } = faulty.block;
+    let Fault { verdict, cause, detail, .. } = faulty.fault;
     Finding { bucket: bucket.to_owned(), key: key.key, verdict, cause, size: key.size, container, local_id, detail }
 }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use ozone_client::Om;
 use ozone_proto::{Bucket, KeyBlocksPage, Reason, Refusal};
 
-/// In the order of their names.
+/// Iterates over the buckets in the order of their names.
 pub struct Buckets {
     om: Om,
     page: std::vec::IntoIter<Bucket>,
@@ -27,7 +27,7 @@ impl Buckets {
     }
 }
 
-/// A bucket that was deleted meanwhile has no more keys.
+/// Returns one page of a bucket's keys. If the bucket has been deleted, the page is empty.
 pub async fn page_of_keys(om: &Om, bucket: &str, cursor: Bytes) -> Result<KeyBlocksPage, Refusal> {
     match om.list_key_blocks(bucket, cursor).await {
         Err(refusal) if refusal.reason() == Reason::NoSuchBucket => Ok(KeyBlocksPage::default()),

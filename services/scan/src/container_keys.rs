@@ -10,9 +10,10 @@ use serde::Serialize;
 
 use crate::buckets::{Buckets, page_of_keys};
 
-/// Of OM's listing, for one call.
+/// The most pages of OM's listing that one call reads.
 const MAX_PAGES: usize = 100;
 
+/// A key that has a block in the container.
 #[derive(Clone, Debug, Serialize)]
 pub struct ContainerKey {
     pub bucket: String,
@@ -20,49 +21,54 @@ pub struct ContainerKey {
     pub size: u64,
 }
 
+/// One page of the keys that have a block in a container.
 #[derive(Clone, Debug, Serialize)]
 pub struct ContainerKeys {
     pub keys: Vec<ContainerKey>,
-    /// The next call's `after`, which is safe in a URL. A short or empty page may have one.
+    /// The `after` argument for the next page, or `None` at the end. It is safe in a URL. Even a short or empty page
+    /// may have a next one.
     pub next: Option<String>,
 }
 
+/// Where a listing resumes. Callers see it as the strings `next` and `after`.
 #[derive(Debug, Default, PartialEq, Eq)]
-struct Bookmark {
+struct PageToken {
     bucket: String,
     cursor: Bytes,
-    /// The last key that was given of the page at `cursor`, if any.
-    given: String,
+    /// The last key already returned from OM's page at `cursor`. It is empty if there is none.
+    last_returned: String,
 }
 
-impl fmt::Display for Bookmark {
+impl fmt::Display for PageToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}_{}_{}", self.bucket, hex::encode(&self.cursor), hex::encode(&self.given))
+        write!(f, "{}_{}_{}", self.bucket, hex::encode(&self.cursor), hex::encode(&self.last_returned))
     }
 }
 
-impl FromStr for Bookmark {
+impl FromStr for PageToken {
     type Err = Refusal;
 
     fn from_str(text: &str) -> Result<Self, Refusal> {
         let parse = || {
-            let [bucket, cursor, given] = *Vec::from_iter(text.splitn(3, '_')) else { return None };
-            let given = String::from_utf8(hex::decode(given).ok()?).ok()?;
-            Some(Self { bucket: bucket.to_owned(), cursor: hex::decode(cursor).ok()?.into(), given })
+            let [bucket, cursor, last_returned] = *Vec::from_iter(text.splitn(3, '_')) else { return None };
+            let last_returned = String::from_utf8(hex::decode(last_returned).ok()?).ok()?;
+            Some(Self { bucket: bucket.to_owned(), cursor: hex::decode(cursor).ok()?.into(), last_returned })
         };
         parse().ok_or_else(|| Reason::InvalidArgument.because("`after` is not the `next` of an earlier page"))
     }
 }
 
-/// At most `limit` keys, after looking at no more than about 100,000. `after` is empty for the first page.
+/// Returns at most `limit` of the container's keys. One call looks at no more than about 100,000 keys. `after` is empty
+/// for the first page.
 pub async fn keys_in_container(
     cluster: &Cluster,
     container: u64,
     after: &str,
     limit: usize,
 ) -> Result<ContainerKeys, Refusal> {
-    let mut at = if after.is_empty() { Bookmark::default() } else { after.parse()? };
-    let (mut buckets, mut keys) = (Buckets::after(cluster.om(), &at.bucket), Vec::new());
+    let mut at = if after.is_empty() { PageToken::default() } else { after.parse()? };
+    let mut buckets = Buckets::after(cluster.om(), &at.bucket);
+    let mut keys = Vec::new();
     let mut needs_bucket = after.is_empty();
     for pages in 0.. {
         if needs_bucket {
@@ -73,19 +79,19 @@ pub async fn keys_in_container(
             break;
         }
         let page = page_of_keys(cluster.om(), &at.bucket, at.cursor.clone()).await?;
-        // If that key has been deleted, some are given again, so that none is left out.
-        let given = page.keys.iter().position(|key| key.key == at.given).map_or(0, |last| last + 1);
-        for key in page.keys.into_iter().skip(given) {
+        // If the last returned key has been deleted, the page starts over. Some keys repeat, but none is skipped.
+        let already_returned = page.keys.iter().position(|key| key.key == at.last_returned).map_or(0, |last| last + 1);
+        for key in page.keys.into_iter().skip(already_returned) {
             if key.blocks.iter().any(|block| block.container == container) {
                 if keys.len() >= limit.max(1) {
                     return Ok(ContainerKeys { keys, next: Some(at.to_string()) });
                 }
-                at.given.clone_from(&key.key);
+                at.last_returned.clone_from(&key.key);
                 keys.push(ContainerKey { bucket: at.bucket.clone(), key: key.key, size: key.size });
             }
         }
         needs_bucket = page.next.is_empty();
-        (at.cursor, at.given) = (page.next.into(), String::new());
+        (at.cursor, at.last_returned) = (page.next.into(), String::new());
     }
     Ok(ContainerKeys { keys, next: Some(at.to_string()) })
 }
@@ -96,11 +102,12 @@ mod tests {
 
     #[test]
     fn a_bookmark_survives_a_url_and_anything_else_is_refused() {
-        let bookmark = Bookmark { bucket: "a.b-c".to_owned(), cursor: vec![0, 255].into(), given: "é_ &".to_owned() };
-        assert_eq!(bookmark.to_string(), "a.b-c_00ff_c3a95f2026");
-        assert_eq!(bookmark.to_string().parse(), Ok(bookmark));
+        let token =
+            PageToken { bucket: "a.b-c".to_owned(), cursor: vec![0, 255].into(), last_returned: "é_ &".to_owned() };
+        assert_eq!(token.to_string(), "a.b-c_00ff_c3a95f2026");
+        assert_eq!(token.to_string().parse(), Ok(token));
         for text in ["bucket", "bucket_00", "bucket_0_", "bucket__ff", "bucket___"] {
-            assert_eq!(text.parse::<Bookmark>().unwrap_err().reason(), Reason::InvalidArgument, "{text}");
+            assert_eq!(text.parse::<PageToken>().unwrap_err().reason(), Reason::InvalidArgument, "{text}");
         }
     }
 }

@@ -13,21 +13,24 @@ use ozone_proto::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::judge::{Answer, Awaited, Witness, has_copies};
+use crate::judge::{Answer, Awaited, NodeAnswer, has_enough_copies};
 
-/// Even if all are of the largest size, their chunks are within a datanode's limit.
+/// The most blocks in one call. Even if all have the largest size, their chunks stay within a datanode's limit.
 pub const BLOCKS_PER_CALL: usize = 1000;
-const CALL_LIMIT: Duration = Duration::from_secs(15);
-/// A node that nobody waits for is left alone for this many times as long as its last failure took.
-const REST_FACTOR: u32 = 8;
-const QUICK: Duration = Duration::from_secs(1);
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+/// A node that is dead, or that the scan has given up on, is skipped for this many times as long as its last failed
+/// call took.
+const BACKOFF_FACTOR: u32 = 8;
+/// A call that fails faster than this causes no backoff.
+const QUICK_FAILURE: Duration = Duration::from_secs(1);
 
+/// The scan's client for the datanodes.
 pub struct Datanodes {
     channels: Channels,
-    /// By name: how the last call failed, and until when that stands for further calls. So a node that hangs costs a
-    /// timeout now and then, and not one for each of its containers.
+    /// For each failing node, by name: the error of its last call, and until when further calls fail with it at once. A
+    /// node that hangs thus costs an occasional timeout, and not one for each of its containers.
     failures: Mutex<HashMap<String, (Refusal, Instant)>>,
-    /// What has been waited for in vain, and has not come back since.
+    /// The outages that the scan has waited for in vain, and that have not ended since.
     given_up: Mutex<HashSet<Awaited>>,
 }
 
@@ -48,33 +51,40 @@ impl Datanodes {
         self.given_up.lock().remove(awaited);
     }
 
-    /// For each block, what the container's datanodes say. They are asked in turn, until it has `wanted` copies.
+    /// Returns the answers of the container's datanodes for each block. The datanodes are asked one after another,
+    /// until the block has `wanted` copies.
     pub async fn ask<'a>(
         &self,
         container: &'a SurveyedContainer,
         blocks: &[Block],
         wanted: usize,
-    ) -> Vec<Vec<Witness<'a>>> {
+    ) -> Vec<Vec<NodeAnswer<'a>>> {
         let mut all = vec![Vec::new(); blocks.len()];
         for (replica, node) in self.in_order(container) {
-            let open = all.iter_mut().zip(blocks).filter(|(witnesses, _)| !has_copies(wanted, witnesses));
-            let (open, blocks): (Vec<&mut Vec<_>>, Vec<Block>) = open.unzip();
-            if open.is_empty() {
+            let undecided =
+                all.iter_mut().zip(blocks).filter(|(node_answers, _)| !has_enough_copies(wanted, node_answers));
+            let (undecided, blocks): (Vec<&mut Vec<_>>, Vec<Block>) = undecided.unzip();
+            if undecided.is_empty() {
                 break;
             }
-            // A reader tries a dead node too, and one that is only cut off from SCM serves it.
-            let (count, is_dead) = (blocks.len(), replica.node_health() == NodeHealth::Dead);
+            // A dead node is asked too, as a reader would do. It can still serve reads if it is only cut off from SCM.
+            let count = blocks.len();
+            let is_dead = replica.node_health() == NodeHealth::Dead;
             let answers = match self.head(node, is_dead, container, blocks).await {
                 Ok(heads) => heads.into_iter().map(Answer::Replica).collect(),
                 Err(refusal) if refusal.reason() == Reason::NoSuchContainer => vec![Answer::NoReplica; count],
                 Err(_) if is_dead => vec![Answer::Dead; count],
                 Err(refusal) => vec![Answer::Silent(refusal.message); count],
             };
-            open.into_iter().zip(answers).for_each(|(witnesses, answer)| witnesses.push((node.name.as_str(), answer)));
+            undecided
+                .into_iter()
+                .zip(answers)
+                .for_each(|(node_answers, answer)| node_answers.push((node.name.as_str(), answer)));
         }
         for node in &container.unreported {
-            for witnesses in all.iter_mut().filter(|witnesses| witnesses.iter().all(|(name, _)| name != node)) {
-                witnesses.push((node, Answer::Silent("it has not told SCM what it holds".to_owned())));
+            for node_answers in all.iter_mut().filter(|node_answers| node_answers.iter().all(|(name, _)| name != node))
+            {
+                node_answers.push((node, Answer::Silent("it has not told SCM what it holds".to_owned())));
             }
         }
         all
@@ -103,17 +113,19 @@ impl Datanodes {
         container: &SurveyedContainer,
         blocks: Vec<Block>,
     ) -> Result<Vec<BlockHead>, Refusal> {
-        let (started, awaited) = (Instant::now(), Awaited::Datanode(node.name.clone()));
+        let started = Instant::now();
+        let awaited = Awaited::Datanode(node.name.clone());
         if let Some((refusal, _)) = self.failures.lock().get(&node.name).filter(|(_, until)| started < *until) {
             return Err(refusal.clone());
         }
         let outcome = self.call(node, container, blocks).await;
         match &outcome {
-            // A quick refusal may be about this container alone, and costs little to hear again.
+            // A quick refusal may be about this container alone, and is cheap to repeat, so it gets no backoff.
             Err(refusal) if refusal.reason() != Reason::NoSuchContainer => {
-                let rest = started.elapsed() * if is_dead || self.has_given_up_on(&awaited) { REST_FACTOR } else { 1 };
-                let rest = if started.elapsed() < QUICK { Duration::ZERO } else { rest };
-                self.failures.lock().insert(node.name.clone(), (refusal.clone(), Instant::now() + rest));
+                let backoff =
+                    started.elapsed() * if is_dead || self.has_given_up_on(&awaited) { BACKOFF_FACTOR } else { 1 };
+                let backoff = if started.elapsed() < QUICK_FAILURE { Duration::ZERO } else { backoff };
+                self.failures.lock().insert(node.name.clone(), (refusal.clone(), Instant::now() + backoff));
             }
             _ => {
                 self.failures.lock().remove(&node.name);
@@ -129,9 +141,10 @@ impl Datanodes {
         container: &SurveyedContainer,
         blocks: Vec<Block>,
     ) -> Result<Vec<BlockHead>, Refusal> {
-        let (mut client, count) = (chunks_client(&self.channels, &node.address)?, blocks.len());
+        let mut client = chunks_client(&self.channels, &node.address)?;
+        let count = blocks.len();
         let request = request_with(&container.read_token, HeadBlocksRequest { container: container.id, blocks });
-        let heads = within(CALL_LIMIT, client.head_blocks(request)).await?.blocks;
+        let heads = within(CALL_TIMEOUT, client.head_blocks(request)).await?.blocks;
         if heads.len() != count {
             return Err(Reason::Internal.because(format!("it answered for {} of {count} blocks", heads.len())));
         }

@@ -2,15 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-/// From the least grave to the gravest.
+/// How badly a key is affected. The variants are ordered from the least severe to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
-    /// Readable, with fewer copies than it should have.
+    /// The key is readable, but has fewer copies than it should.
     Degraded,
-    /// It depends on a node that gave no usable answer.
+    /// The verdict depends on a node that gave no usable answer.
     Unknown,
-    /// Some part of it is on no replica.
+    /// Some part of the key is on no replica.
     Missing,
 }
 
@@ -24,6 +24,7 @@ impl Verdict {
     }
 }
 
+/// The reason for a verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Cause {
@@ -33,7 +34,9 @@ pub enum Cause {
     ContainerUnknown,
     /// SCM knows the container, and no living datanode holds it.
     ContainerLost,
+    /// A replica has no record of one of the block's chunks.
     BlockRecordMissing,
+    /// A replica has the record of one of the block's chunks, but not its data.
     BlockDataMissing,
     /// The replicas have the block, but there are too few of them.
     ReplicaMissing,
@@ -56,7 +59,7 @@ impl Cause {
     }
 }
 
-/// A key that is not fine.
+/// A key that is missing or degraded, or whose state is unknown.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Finding {
     pub bucket: String,
@@ -64,16 +67,17 @@ pub struct Finding {
     pub verdict: Verdict,
     pub cause: Cause,
     pub size: u64,
-    /// With `local_id`, the first of the key's blocks that have this verdict.
+    /// With `local_id`, this identifies the first of the key's blocks that have this verdict.
     pub container: u64,
     pub local_id: u64,
-    /// For people.
+    /// An explanation for people to read.
     pub detail: String,
 }
 
+/// The counts of what a scan has checked and found so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    /// Scanned to their end.
+    /// The number of buckets that have been scanned to their end.
     pub buckets: u64,
     pub keys: u64,
     pub missing: u64,

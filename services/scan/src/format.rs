@@ -1,12 +1,13 @@
-//! Findings as lines of a report.
+//! Formats findings as the lines of a report.
 
 use crate::finding::Finding;
 
-/// What makes a spreadsheet run a cell, with the full-width forms that some take too.
+/// The characters that make a spreadsheet treat a cell as a formula. Some spreadsheets accept the full-width forms too.
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
-/// Where a spreadsheet that does not split at commas starts a new cell, in spite of the quotes.
+/// The characters at which a spreadsheet that does not split at commas starts a new cell, even inside quotes.
 const OTHER_SEPARATORS: [char; 4] = [';', '\t', '\r', '\n'];
 
+/// The file format of a report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     JsonLines,
@@ -14,7 +15,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// With its line end. Empty if the format has none.
+    /// The header line, including its newline. It is empty if the format has no header.
     pub fn header(self) -> String {
         match self {
             Self::JsonLines => String::new(),
@@ -22,22 +23,24 @@ impl Format {
         }
     }
 
-    /// With its line end.
+    /// The line for one finding, including its newline.
     pub fn row(self, finding: &Finding) -> String {
         let Finding { bucket, key, verdict, cause, size, container, local_id, detail } = finding;
         match self {
             // Strings and numbers always serialize.
             Self::JsonLines => serde_json::to_string(finding).unwrap_or_default() + "\n",
             Self::Csv => {
-                let ([bucket, key, detail], verdict, cause) =
-                    ([bucket, key, detail].map(|text| text_cell(text)), verdict.name(), cause.name());
+                let [bucket, key, detail] = [bucket, key, detail].map(|text| text_cell(text));
+                let verdict = verdict.name();
+                let cause = cause.name();
                 format!("{bucket},{key},{verdict},{cause},{size},{container},{local_id},{detail}\n")
             }
         }
     }
 }
 
-/// Puts `'` before whatever could become a formula, and before a `'` in the same place, so that it can be undone.
+/// Escapes text for a CSV cell. It puts `'` before anything that could become a formula. A `'` that is already in such
+/// a place is doubled, so that the escaping can be undone.
 fn text_cell(text: &str) -> String {
     let mut cell = String::with_capacity(text.len());
     for piece in text.split_inclusive(OTHER_SEPARATORS) {
@@ -97,8 +100,9 @@ mod tests {
         {
             let [bucket, key, detail] = ["bucket", "key", "detail"].map(str::to_owned);
             let finding = Finding { bucket, key, verdict, cause, size: 1, container: 2, local_id: 3, detail };
-            let (line, header, row) =
-                (Format::JsonLines.row(&finding), Format::Csv.header(), Format::Csv.row(&finding));
+            let line = Format::JsonLines.row(&finding);
+            let header = Format::Csv.header();
+            let row = Format::Csv.row(&finding);
             assert_eq!(serde_json::from_str::<Finding>(&line).unwrap(), finding);
             let pairs: Vec<_> = header.trim_end().split(',').zip(row.trim_end().split(',')).collect();
             let fields: Vec<_> = pairs.iter().map(|(name, value)| format!("{name}:{value}")).collect();

@@ -9,24 +9,26 @@ use crate::finding::{Cause, Verdict};
 /// What one datanode says about one block.
 #[derive(Clone, Debug)]
 pub enum Answer {
-    /// It has a replica of the container, which lacks these chunks.
+    /// The datanode has a replica of the container. The head lists the chunks that it lacks.
     Replica(BlockHead),
     NoReplica,
-    /// It may well have the block, but gave no usable answer, for this reason.
+    /// The datanode may have the block, but gave no usable answer. The string says why.
     Silent(String),
-    /// It is silent, and has been for so long that SCM has written its replicas off.
+    /// The datanode gave no answer, and has been silent for so long that SCM counts its replicas as lost.
     Dead,
 }
 
-pub type Witness<'a> = (&'a str, Answer);
+/// The name of a datanode, and its answer.
+pub type NodeAnswer<'a> = (&'a str, Answer);
 
-/// Something that may change a verdict if it is given time.
+/// An outage whose end may change a verdict, so the scan waits for it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Awaited {
     SafeMode,
     Datanode(String),
 }
 
+/// What is wrong with a block.
 #[derive(Clone, Debug)]
 pub struct Fault {
     pub verdict: Verdict,
@@ -35,7 +37,8 @@ pub struct Fault {
     pub awaits: Vec<Awaited>,
 }
 
-/// The container's record if its replicas are to be asked, and else the fault of all its blocks.
+/// Returns the container's record if its replicas should be asked. Otherwise returns the fault that all its blocks
+/// have.
 pub fn judge_container(safe_mode: bool, record: Option<&ContainerRecord>) -> Result<&ContainerRecord, Fault> {
     let missing = |cause, detail| Err(Fault { verdict: Verdict::Missing, cause, detail, awaits: Vec::new() });
     match record {
@@ -53,45 +56,46 @@ pub fn judge_container(safe_mode: bool, record: Option<&ContainerRecord>) -> Res
     }
 }
 
-fn heads<'a>(witnesses: &'a [Witness<'_>]) -> impl Iterator<Item = &'a BlockHead> {
-    witnesses.iter().filter_map(|(_, answer)| if let Answer::Replica(head) = answer { Some(head) } else { None })
+fn heads<'a>(node_answers: &'a [NodeAnswer<'_>]) -> impl Iterator<Item = &'a BlockHead> {
+    node_answers.iter().filter_map(|(_, answer)| if let Answer::Replica(head) = answer { Some(head) } else { None })
 }
 
-/// How many copies or different indexes of its rarest chunk the block is known to have, and that chunk if a replica
-/// lacks it. A reader changes replica from chunk to chunk, so no replica needs to be whole.
-fn rarest(witnesses: &[Witness<'_>]) -> (usize, Option<u32>) {
+/// Finds the block's chunk with the fewest known copies, or distinct indexes. Returns that count, and the chunk's
+/// number if some replica lacks it. A reader can switch replicas between chunks, so no single replica needs to be
+/// complete.
+fn rarest_chunk(node_answers: &[NodeAnswer<'_>]) -> (usize, Option<u32>) {
     let mut lacking = BTreeMap::<u32, BTreeSet<usize>>::new();
-    for (replica, head) in heads(witnesses).enumerate() {
+    for (replica, head) in heads(node_answers).enumerate() {
         for chunk in head.no_record.iter().chain(&head.no_data) {
             lacking.entry(*chunk).or_default().insert(replica);
         }
     }
     let without = |lacking: &BTreeSet<usize>| {
-        coverage(heads(witnesses).enumerate().filter(|(at, _)| !lacking.contains(at)).map(|(_, head)| head.index))
+        coverage(heads(node_answers).enumerate().filter(|(at, _)| !lacking.contains(at)).map(|(_, head)| head.index))
     };
-    let rarest = lacking.iter().map(|(chunk, lacking)| (without(lacking), Some(*chunk))).min();
-    rarest.unwrap_or_else(|| (without(&BTreeSet::new()), None))
+    let rarest_chunk = lacking.iter().map(|(chunk, lacking)| (without(lacking), Some(*chunk))).min();
+    rarest_chunk.unwrap_or_else(|| (without(&BTreeSet::new()), None))
 }
 
 /// Whether these answers are enough, so that no further datanode has to be asked.
-pub fn has_copies(wanted: usize, witnesses: &[Witness<'_>]) -> bool {
-    rarest(witnesses).0 >= wanted.max(1)
+pub fn has_enough_copies(wanted: usize, node_answers: &[NodeAnswer<'_>]) -> bool {
+    rarest_chunk(node_answers).0 >= wanted.max(1)
 }
 
-/// Judges a block that should have `wanted` copies or indexes of each chunk. `witnesses` must be every datanode that
-/// may hold one, unless they have that many.
-pub fn judge_block(code: ErasureCode, wanted: usize, witnesses: &[Witness<'_>]) -> Option<Fault> {
-    if has_copies(wanted, witnesses) {
+/// Judges a block that should have `wanted` copies or indexes of each chunk. Returns `None` if it has them. Unless it
+/// does, `node_answers` must cover every datanode that may hold the block.
+pub fn judge_block(code: ErasureCode, wanted: usize, node_answers: &[NodeAnswer<'_>]) -> Option<Fault> {
+    if has_enough_copies(wanted, node_answers) {
         return None;
     }
-    let (copies, chunk) = rarest(witnesses);
-    let silent = witnesses.iter().filter(|(_, answer)| matches!(answer, Answer::Silent(_)));
+    let (copies, chunk) = rarest_chunk(node_answers);
+    let silent = node_answers.iter().filter(|(_, answer)| matches!(answer, Answer::Silent(_)));
     let awaits: Vec<_> = silent.map(|(node, _)| Awaited::Datanode((*node).to_owned())).collect();
-    let lack = chunk.map(|chunk| match heads(witnesses).any(|head| head.no_data.contains(&chunk)) {
+    let lack = chunk.map(|chunk| match heads(node_answers).any(|head| head.no_data.contains(&chunk)) {
         true => Cause::BlockDataMissing,
         false => Cause::BlockRecordMissing,
     });
-    let mut detail = describe(chunk, witnesses);
+    let mut detail = describe(chunk, node_answers);
     if code.is_coded() {
         detail = format!("{} needs {} indexes, and {copies} were found: {detail}", code.name(), code.data());
     }
@@ -104,8 +108,8 @@ pub fn judge_block(code: ErasureCode, wanted: usize, witnesses: &[Witness<'_>]) 
     Some(Fault { verdict, cause, detail, awaits: Vec::new() })
 }
 
-fn describe(chunk: Option<u32>, witnesses: &[Witness<'_>]) -> String {
-    let says = |(node, answer): &Witness<'_>| match (answer, chunk) {
+fn describe(chunk: Option<u32>, node_answers: &[NodeAnswer<'_>]) -> String {
+    let says = |(node, answer): &NodeAnswer<'_>| match (answer, chunk) {
         (Answer::Replica(head), Some(chunk)) if head.no_data.contains(&chunk) => {
             format!("{node} has no data for chunk {chunk}")
         }
@@ -118,7 +122,7 @@ fn describe(chunk: Option<u32>, witnesses: &[Witness<'_>]) -> String {
         (Answer::Silent(why), _) => format!("{node} cannot tell ({why})"),
         (Answer::Dead, _) => format!("{node} is dead"),
     };
-    let mut said: Vec<_> = witnesses.iter().map(says).collect();
+    let mut said: Vec<_> = node_answers.iter().map(says).collect();
     said.sort();
     if said.is_empty() { "no datanode holds the container".to_owned() } else { said.join(", ") }
 }
@@ -130,9 +134,9 @@ mod tests {
 
     use super::*;
 
-    /// One word a datanode: `whole`, `none`, `silent`, `dead`, or the chunks that it lacks, as in `r0d2` for no record
-    /// of chunk 0 and no data for chunk 2. A digit in front is its index.
-    fn witnesses(words: &str) -> Vec<Witness<'static>> {
+    /// Parses one word per datanode: `whole`, `none`, `silent`, `dead`, or the chunks that it lacks, as in `r0d2` for
+    /// no record of chunk 0 and no data for chunk 2. A leading digit is the replica's index.
+    fn node_answers(words: &str) -> Vec<NodeAnswer<'static>> {
         let answer = |word: &str| {
             let chunks = |kind| word.split(kind).skip(1).filter_map(|rest| rest.chars().next()?.to_digit(10)).collect();
             match word {
@@ -154,7 +158,7 @@ mod tests {
         let unknown = Some((Unknown, DatanodeUnreachable));
         let both = |cause| [Some((Missing, cause)); 2];
         let degraded = |cause| [None, Some((Degraded, cause))];
-        // What it is when one copy is wanted, and when three are.
+        // Each row has the expected result when one copy is wanted, and when three are.
         for (words, expected) in [
             ("whole whole whole", [None, None]),
             ("whole whole whole d0", [None, None]),
@@ -180,7 +184,7 @@ mod tests {
             ("silent silent silent", [unknown; 2]),
         ] {
             let judged = |wanted| {
-                judge_block(ErasureCode::None, wanted, &witnesses(words)).map(|fault| (fault.verdict, fault.cause))
+                judge_block(ErasureCode::None, wanted, &node_answers(words)).map(|fault| (fault.verdict, fault.cause))
             };
             assert_eq!([1, 3].map(judged), expected, "{words}");
         }
@@ -188,7 +192,8 @@ mod tests {
 
     #[test]
     fn a_coded_block_is_missing_once_a_stripe_has_lost_one_more_index_than_its_parity() {
-        let (unknown, lost) = (Some((Unknown, DatanodeUnreachable)), Some((Missing, ContainerLost)));
+        let unknown = Some((Unknown, DatanodeUnreachable));
+        let lost = Some((Missing, ContainerLost));
         for (words, expected) in [
             ("1 2 3 4 5", [None, None]),
             ("1 2 5 dead none", [None, Some((Degraded, ReplicaMissing))]),
@@ -201,14 +206,14 @@ mod tests {
             ("1 2 silent dead dead", [unknown; 2]),
             ("1 2 3 4 silent", [None, unknown]),
         ] {
-            let judged = |wanted| judge_block(ErasureCode::Rs32, wanted, &witnesses(words));
+            let judged = |wanted| judge_block(ErasureCode::Rs32, wanted, &node_answers(words));
             assert_eq!([3, 5].map(|wanted| judged(wanted).map(|it| (it.verdict, it.cause))), expected, "{words}");
         }
     }
 
     #[test]
     fn a_fault_says_what_each_datanode_answered_and_which_are_worth_waiting_for() {
-        let fault = judge_block(ErasureCode::None, 1, &witnesses("r0d1 r1 silent dead")).unwrap();
+        let fault = judge_block(ErasureCode::None, 1, &node_answers("r0d1 r1 silent dead")).unwrap();
         let said =
             "dn-0 has no data for chunk 1, dn-1 has no record of chunk 1, dn-2 cannot tell (timed out), dn-3 is dead";
         assert_eq!((&*fault.detail, fault.awaits), (said, vec![Awaited::Datanode("dn-2".to_owned())]));

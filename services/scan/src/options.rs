@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+/// What a scan covers, and how fast it runs.
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// All, if empty.
+    /// The buckets to scan. If this is empty, all are scanned.
     pub buckets: Vec<String>,
     /// Also report the keys that have too few copies.
     pub partial: bool,
-    /// No limit, if zero.
+    /// The rate limit. Zero means no limit.
     pub keys_per_second: u64,
     /// How many buckets are scanned at a time.
     pub parallel: usize,

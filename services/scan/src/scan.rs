@@ -19,73 +19,79 @@ use crate::buckets::{Buckets, page_of_keys};
 use crate::finding::{Finding, Totals};
 use crate::options::Options;
 
-/// A batch ends with the page that brings it to this many keys, or blocks. The more it has, the fewer calls each
-/// container takes.
+/// A batch ends with the page that brings it to this many blocks. A key without blocks counts as one. Larger batches
+/// need fewer calls per container.
 const BATCH_SIZE: u64 = 4000;
-/// Of one bucket. OM lists the next while the datanodes are asked about the last.
+/// How many batches of one bucket are in progress at a time. OM lists the next batch while the datanodes are asked
+/// about the previous one.
 const BATCHES_IN_FLIGHT: usize = 2;
 
-/// How far a scan has come: just past the findings that it has given out.
+/// How far a scan has come: just past the findings that it has returned. Save it to resume the scan later.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Position {
-    /// Buckets are started in the order of their names, and this was the last.
+    /// The last bucket that was started. Buckets are started in the order of their names.
     started: String,
     /// The buckets that are not finished, with OM's cursor in hex.
     unfinished: BTreeMap<String, String>,
     totals: Totals,
 }
 
-struct Checked {
+/// The result of checking one batch of a bucket's keys.
+struct CheckedBatch {
     bucket: String,
     keys: u64,
     findings: Vec<Finding>,
-    /// Empty at the end of the bucket.
+    /// OM's cursor after this batch. It is empty at the end of the bucket.
     next: Bytes,
 }
 
-/// What the buckets of a scan share.
+/// The state that the tasks of all buckets in a scan share.
 struct Shared {
     om: Om,
     checker: Checker,
     keys_per_second: u64,
-    /// When the rate allows for all the keys that have been listed.
-    paid_until: Mutex<Instant>,
+    /// The time at which the rate limit will have allowed all the keys listed so far.
+    throttled_until: Mutex<Instant>,
 }
 
-/// Dropping it stops the work.
+/// A running scan for missing keys. Dropping it stops the work.
 pub struct Scan {
     shared: Arc<Shared>,
     wanted: BTreeSet<String>,
     parallel: usize,
     waiting: Buckets,
-    running: SelectAll<BoxStream<'static, Result<Checked, Refusal>>>,
+    running: SelectAll<BoxStream<'static, Result<CheckedBatch, Refusal>>>,
     position: Position,
     expected_keys: u64,
 }
 
 impl Scan {
-    /// Refused with `NoSuchBucket` if a bucket that `options` names does not exist.
+    /// Starts a scan from the beginning. Fails with `NoSuchBucket` if a bucket that `options` names does not exist.
     pub async fn start(cluster: &Cluster, options: Options) -> Result<Self, Refusal> {
         Self::resume(cluster, options, Position::default()).await
     }
 
-    /// Goes on with a scan that had the same `buckets` and `partial`.
+    /// Resumes a scan from a saved position. `options` must have the same `buckets` and `partial` as before.
     pub async fn resume(cluster: &Cluster, options: Options, position: Position) -> Result<Self, Refusal> {
         let cluster = cluster.with_patience(options.patience);
-        let (om, wanted) = (cluster.om().clone(), BTreeSet::from_iter(options.buckets.iter().cloned()));
-        let (mut all, mut unseen, mut expected_keys) = (Buckets::after(&om, ""), wanted.clone(), 0u64);
+        let om = cluster.om().clone();
+        let wanted = BTreeSet::from_iter(options.buckets.iter().cloned());
+        let mut all = Buckets::after(&om, "");
+        let mut unseen = wanted.clone();
+        let mut expected_keys = 0u64;
         while let Some(bucket) = all.next().await? {
             if wanted.is_empty() || unseen.remove(&bucket.name) {
                 expected_keys = expected_keys.saturating_add(bucket.key_count);
             }
         }
-        // Once the scan is under way, a bucket may be deleted.
+        // A missing bucket is an error only for a new scan. Once the scan is under way, a bucket may be deleted.
         if let Some(name) = unseen.first().filter(|_| position.started.is_empty()) {
             return Err(Reason::NoSuchBucket.because(format!("there is no bucket {name:?}")));
         }
         let waiting = Buckets::after(&om, &position.started);
-        let (checker, keys_per_second) = (Checker::new(cluster, &options), options.keys_per_second);
-        let shared = Arc::new(Shared { om, checker, keys_per_second, paid_until: Instant::now().into() });
+        let checker = Checker::new(cluster, &options);
+        let keys_per_second = options.keys_per_second;
+        let shared = Arc::new(Shared { om, checker, keys_per_second, throttled_until: Instant::now().into() });
         let mut running = SelectAll::new();
         for (bucket, cursor) in &position.unfinished {
             let cursor = hex::decode(cursor).map_err(|_| Reason::InvalidArgument.because("the position is damaged"))?;
@@ -94,7 +100,8 @@ impl Scan {
         Ok(Self { shared, wanted, parallel: options.parallel.max(1), waiting, running, position, expected_keys })
     }
 
-    /// The findings of the next batch, which are often none; `None` at the end. After an error, go on only by `resume`.
+    /// Returns the findings of the next batch, which are often empty, or `None` at the end of the scan. After an error,
+    /// continue only with [`Self::resume`].
     pub async fn next(&mut self) -> Result<Option<Vec<Finding>>, Refusal> {
         let Position { started, unfinished, totals } = &mut self.position;
         while unfinished.len() < self.parallel
@@ -106,7 +113,9 @@ impl Scan {
                 *started = bucket.name;
             }
         }
-        let Some(Checked { bucket, keys, findings, next }) = self.running.try_next().await? else { return Ok(None) };
+        let Some(CheckedBatch { bucket, keys, findings, next }) = self.running.try_next().await? else {
+            return Ok(None);
+        };
         totals.keys += keys;
         findings.iter().for_each(|finding| totals.count(finding.verdict));
         if next.is_empty() {
@@ -126,17 +135,23 @@ impl Scan {
         self.position.totals
     }
 
-    /// An estimate, which leaves out the keys that only snapshots hold.
+    /// An estimate of how many keys the scan covers. It leaves out the keys that only snapshots hold.
     pub fn expected_keys(&self) -> u64 {
         self.expected_keys
     }
 }
 
 impl Shared {
-    /// Gives the batches in the order of the listing, so that one cursor says which are done.
-    fn scan_bucket(self: Arc<Self>, bucket: String, cursor: Bytes) -> BoxStream<'static, Result<Checked, Refusal>> {
+    /// Checks one bucket from `cursor` on. The batches come in the order of the listing, so that one cursor says which
+    /// are done.
+    fn scan_bucket(
+        self: Arc<Self>,
+        bucket: String,
+        cursor: Bytes,
+    ) -> BoxStream<'static, Result<CheckedBatch, Refusal>> {
         let start_next = move |cursor: Option<Bytes>| {
-            let (shared, bucket) = (self.clone(), bucket.clone());
+            let shared = self.clone();
+            let bucket = bucket.clone();
             async move {
                 let Some(cursor) = cursor else { return Ok(None) };
                 let (keys, next) = shared.list(&bucket, cursor).await?;
@@ -144,7 +159,7 @@ impl Shared {
                 let task = AbortOnDropHandle::new(tokio::spawn(async move {
                     let count = keys.len() as u64;
                     let findings = shared.checker.check(&bucket, keys).await?;
-                    Ok(Checked { bucket, keys: count, findings, next })
+                    Ok(CheckedBatch { bucket, keys: count, findings, next })
                 }));
                 Ok(Some((async move { task.await.map_err(|stopped| Reason::Internal.because(stopped))? }, rest)))
             }
@@ -152,10 +167,12 @@ impl Shared {
         stream::try_unfold(Some(cursor), start_next).try_buffered(BATCHES_IN_FLIGHT).boxed()
     }
 
-    /// One batch and the cursor after it, once the rate allows.
+    /// Lists one batch of keys, and returns it with the cursor after it once the rate limit allows.
     async fn list(&self, bucket: &str, mut cursor: Bytes) -> Result<(Vec<KeyBlocks>, Bytes), Refusal> {
-        let (started, mut keys, mut size) = (Instant::now(), Vec::new(), 0);
-        // A slow scan still moves its position every second or so.
+        let started = Instant::now();
+        let mut keys = Vec::new();
+        let mut size = 0;
+        // Batches are smaller under a low rate limit, so that the position still advances about once a second.
         let limit = if self.keys_per_second == 0 { BATCH_SIZE } else { BATCH_SIZE.min(self.keys_per_second) };
         loop {
             let page = page_of_keys(&self.om, bucket, cursor).await?;
@@ -168,10 +185,10 @@ impl Shared {
         }
         if self.keys_per_second != 0 {
             let due = {
-                let mut paid_until = self.paid_until.lock();
-                let price = Duration::from_secs_f64(keys.len() as f64 / self.keys_per_second as f64);
-                *paid_until = started.max(*paid_until) + price;
-                *paid_until
+                let mut throttled_until = self.throttled_until.lock();
+                let delay = Duration::from_secs_f64(keys.len() as f64 / self.keys_per_second as f64);
+                *throttled_until = started.max(*throttled_until) + delay;
+                *throttled_until
             };
             tokio::time::sleep_until(due).await;
         }

@@ -17,29 +17,30 @@ use crate::volume::index;
 use crate::volume::space::is_full;
 use crate::volume::{Volume, require_identity};
 
-/// A volume has failed when this many probes in a row did.
+/// A volume counts as failed after this many failed probes in a row.
 const FAILED_PROBES: u32 = 3;
 const HEARTBEATS_BETWEEN_PROBES: u32 = 5;
 const LONGEST_PROBE_PAUSE: Duration = Duration::from_secs(3);
-/// A volume is stalled while a probe has been out for this long.
+/// A volume counts as stalled once a probe has been running for this long.
 const STALLED_AFTER: Duration = Duration::from_secs(8);
 const TICK: Duration = Duration::from_millis(250);
-/// A disk that damages one index after another is not worth reading in full again.
+/// How many times a volume's index is rebuilt before the volume fails for good. A disk that keeps damaging its index is
+/// not worth reading in full again.
 const MAX_REBUILDS: u32 = 3;
 
 /// Why a volume leaves service.
 enum Outage {
     Broken(io::Error),
     DamagedIndex(String),
-    /// A disk quota has refused a write of the index, which takes no more until it is opened again.
+    /// A disk quota refused a write to the index. RocksDB accepts no more writes until it is reopened.
     StoppedIndex,
-    /// It has been stalled for as long as it takes a silent datanode to count as dead.
+    /// The volume has been stalled for as long as a silent datanode takes to count as dead.
     Hung,
 }
 
 /// Waits for `work` for at most `limit`. Time is counted in ticks, so that a process which was paused or starved of
 /// processor time does not blame its disk.
-async fn within<F: Future + Unpin>(limit: Duration, work: &mut F) -> Option<F::Output> {
+async fn timeout_in_ticks<F: Future + Unpin>(limit: Duration, work: &mut F) -> Option<F::Output> {
     for _ in 0..limit.as_millis().div_ceil(TICK.as_millis()) {
         if let Ok(done) = tokio::time::timeout(TICK, &mut *work).await {
             return Some(done);
@@ -48,7 +49,8 @@ async fn within<F: Future + Unpin>(limit: Duration, work: &mut F) -> Option<F::O
     None
 }
 
-/// Waits until all work on a volume that was taken out has ended. On a hung disk, that is when it answers again.
+/// Waits until all work has ended on a volume that was taken out of service. If the disk hangs, this waits until it
+/// responds again.
 async fn when_unused(mut volume: Arc<Volume>) -> Volume {
     loop {
         match Arc::try_unwrap(volume) {
@@ -60,13 +62,14 @@ async fn when_unused(mut volume: Arc<Volume>) -> Volume {
 }
 
 impl Datanode {
-    /// Scans and probes a volume, until it has failed for good.
-    pub(crate) async fn tend(self, mut volume: Arc<Volume>) {
+    /// Scans and probes a volume, and reopens it after each outage that it can recover from. Returns when the volume
+    /// has failed for good.
+    pub(crate) async fn manage_volume(self, mut volume: Arc<Volume>) {
         let path = volume.path().to_owned();
         let mut rebuilds = 0;
         loop {
             let outage = tokio::select! {
-                outage = self.watch(&volume) => outage,
+                outage = self.probe_until_outage(&volume) => outage,
                 () = self.keep_scanning(&volume) => return,
             };
             let must_rebuild = matches!(outage, Outage::DamagedIndex(_));
@@ -84,10 +87,11 @@ impl Datanode {
             };
             tracing::error!(volume = %path.display(), "a volume is out of service: {failure}");
             if must_rebuild {
-                // A replica that is sealed from its records can still vouch for its writes after the rebuild.
+                // Seal the replicas while their records are still there. A sealed tree lists every acknowledged chunk,
+                // so the replica keeps `took_writes` after the rebuild.
                 self.seal_all_on(&volume).await;
             }
-            self.0.store.take_out(&volume, failure);
+            self.0.store.take_out_of_service(&volume, failure);
             let unused = when_unused(volume).await;
             if !may_return {
                 return blocking(move || drop(unused)).await;
@@ -96,29 +100,32 @@ impl Datanode {
                 Ok(reopened) => volume = reopened,
                 Err(error) => {
                     tracing::error!(volume = %path.display(), "a volume has failed: {error:#}");
-                    return self.0.store.explain_absence(&path, format!("{error:#}"), false);
+                    return self.0.store.set_failure_report(&path, format!("{error:#}"), false);
                 }
             }
             tracing::info!(volume = %path.display(), "a volume is back in service");
         }
     }
 
-    /// Lack of room is no fault of the disk, so this tries again until there is some.
+    /// Closes the volume and opens it again. Lack of space is not a fault of the disk, so this retries until there is
+    /// enough.
     async fn reopen(&self, volume: Volume, must_rebuild: bool, path: &Path) -> anyhow::Result<Arc<Volume>> {
         let datanode = self.clone();
-        let mut opened = blocking(move || datanode.serve(volume.close(), must_rebuild)).await;
-        let lacks_room = |error: &&anyhow::Error| error.chain().filter_map(|cause| cause.downcast_ref()).any(is_full);
-        while let Some(failure) = opened.as_ref().err().filter(lacks_room).map(|error| format!("{error:#}")) {
-            self.0.store.explain_absence(path, failure, false);
+        let mut opened = blocking(move || datanode.load_and_serve(volume.close(), must_rebuild)).await;
+        let is_out_of_space =
+            |error: &&anyhow::Error| error.chain().filter_map(|cause| cause.downcast_ref()).any(is_full);
+        while let Some(failure) = opened.as_ref().err().filter(is_out_of_space).map(|error| format!("{error:#}")) {
+            self.0.store.set_failure_report(path, failure, false);
             tokio::time::sleep(LONGEST_PROBE_PAUSE).await;
             let datanode = self.clone();
             let path = path.to_owned();
-            opened = blocking(move || datanode.serve(datanode.lock_again(path)?, false)).await;
+            opened = blocking(move || datanode.load_and_serve(datanode.lock_again(path)?, false)).await;
         }
         opened
     }
 
-    /// An opening that fails gives up the folder, and another disk may have been mounted there since.
+    /// Locks the volume's folder again, since a failed open releases the lock. The identity is checked again too,
+    /// because another disk may have been mounted there in between.
     fn lock_again(&self, path: PathBuf) -> anyhow::Result<Folder> {
         require_identity(&path)?;
         let folder = Folder::lock(&path)?;
@@ -128,20 +135,20 @@ impl Datanode {
         Ok(folder)
     }
 
-    fn serve(&self, folder: Folder, must_rebuild: bool) -> anyhow::Result<Arc<Volume>> {
+    fn load_and_serve(&self, folder: Folder, must_rebuild: bool) -> anyhow::Result<Arc<Volume>> {
         let store = &self.0.store;
         require_identity(folder.path())?;
         if must_rebuild {
             index::set_aside(folder.path())?;
         }
-        let loaded = load(folder, store.allowance, &store.changes)?;
+        let loaded = load(folder, store.limits, &store.changes)?;
         let volume = loaded.volume.clone();
-        store.version.catch_up(&volume)?;
-        store.take_back(loaded);
+        store.version.raise_reopened_volume(&volume)?;
+        store.return_to_service(loaded);
         Ok(volume)
     }
 
-    async fn watch(&self, volume: &Arc<Volume>) -> Outage {
+    async fn probe_until_outage(&self, volume: &Arc<Volume>) -> Outage {
         let heartbeat = self.0.node.settings.heartbeat_interval;
         let mut failures = 0;
         loop {
@@ -160,16 +167,17 @@ impl Datanode {
         }
     }
 
-    /// Marks the volume as stalled while the probe is overdue. Gives nothing if the probe seems never to return.
+    /// Probes the volume, and marks it as stalled while the probe is overdue. Returns `None` if the probe stays overdue
+    /// for `dead_after`.
     async fn probe(&self, volume: &Arc<Volume>) -> Option<io::Result<()>> {
         let probed = volume.clone();
         let mut probe = pin!(blocking(move || probed.probe()));
-        if let Some(outcome) = within(STALLED_AFTER, &mut probe).await {
+        if let Some(outcome) = timeout_in_ticks(STALLED_AFTER, &mut probe).await {
             return Some(outcome);
         }
         tracing::warn!(volume = %volume.path().display(), "a volume does not answer");
         self.set_stalled(volume, true);
-        let outcome = within(self.0.node.settings.dead_after, &mut probe).await?;
+        let outcome = timeout_in_ticks(self.0.node.settings.dead_after, &mut probe).await?;
         tracing::info!(volume = %volume.path().display(), "a volume answers again");
         self.set_stalled(volume, false);
         Some(outcome)
@@ -177,17 +185,18 @@ impl Datanode {
 
     fn set_stalled(&self, volume: &Arc<Volume>, stalled: bool) {
         volume.threads.set_stalled(stalled);
-        for replica in self.0.store.on(volume) {
+        for replica in self.0.store.replicas_on(volume) {
             // An open replica misses the writes that are refused during the stall.
             replica.ask_to_close();
-            self.0.store.changes.note(replica.id, true);
+            self.0.store.changes.mark_changed(replica.id, true);
         }
     }
 
-    /// Seals the open replicas, unless the disk hangs. The next opening of the volume seals those that are left.
+    /// Seals the volume's open replicas, and gives up if the disk hangs. Any that are left are sealed when the volume
+    /// is next opened.
     pub(crate) async fn seal_all_on(&self, volume: &Arc<Volume>) {
-        for replica in self.0.store.on(volume).iter().filter(|replica| replica.is_open()) {
-            let sealed = within(STALLED_AFTER, &mut pin!(replica.on_disk(Replica::seal))).await;
+        for replica in self.0.store.replicas_on(volume).iter().filter(|replica| replica.is_open()) {
+            let sealed = timeout_in_ticks(STALLED_AFTER, &mut pin!(replica.run_blocking(Replica::seal))).await;
             match sealed {
                 Some(Ok(())) => {}
                 Some(Err(error)) => tracing::warn!(container = %replica.id, %error, "cannot seal a replica now"),

@@ -1,5 +1,6 @@
-//! Brings a replica level with its peers. Copying a container is the same thing, from an empty replica, and
-//! so is rebuilding a lost index.
+//! Reconciliation: a replica compares its tree with its peers' trees, applies their tombstones, and fetches the chunks
+//! that it lacks. Copying a container, or rebuilding a lost erasure-coded index, is a reconciliation that starts from
+//! an empty replica.
 
 mod peer;
 mod remote;
@@ -18,19 +19,20 @@ pub use self::peer::Peer;
 pub use self::remote::RemotePeer;
 use self::sources::Sources;
 use crate::replica::full_scan::scan_now;
-use crate::replica::{Replica, refusal};
-use crate::tree::{self, Wanted};
+use crate::replica::{Replica, io_refusal};
+use crate::tree::{self, WantedChunk};
 
-/// Of what is fetched before it is stored with one fsync.
+/// The most data that is fetched before it is stored with one fsync.
 const BATCH_BYTES: u64 = 16 << 20;
 const BATCH_CHUNKS: usize = 1024;
 const PARALLEL_FETCHES: usize = 8;
 
+/// The result of one reconciliation.
 #[derive(Debug, Default, PartialEq)]
 pub struct Outcome {
     pub bytes_fetched: u64,
     pub cause: FailureCause,
-    /// Chunks that a peer claimed to hold and did not deliver.
+    /// The number of chunks that peers claimed to hold but did not deliver.
     pub undelivered: u64,
 }
 
@@ -46,23 +48,25 @@ async fn tree_of<'a, P: Peer>(peer: &'a P, replica: &Replica) -> Option<((&'a P,
     tree.await.inspect_err(leave_out).ok()
 }
 
-/// Applies the peers' tombstones, which makes room, and says what there is to fetch.
-fn compare(replica: &Replica, peers: &[ContainerTree], witnesses: usize) -> io::Result<Vec<Wanted>> {
+/// Applies the peers' tombstones, which frees space, and returns the chunks to fetch.
+fn compare(replica: &Replica, peers: &[ContainerTree], witnesses: usize) -> io::Result<Vec<WantedChunk>> {
     let own =
         ContainerTree { blocks: replica.blocks()?, took_writes: replica.report().took_writes, ..Default::default() };
     let mut diff = tree::diff(&own.blocks, &peers.iter().map(|tree| &tree.blocks[..]).collect::<Vec<_>>());
-    let (code, heard) = (replica.share.code(), peers.iter().map(|tree| tree.index).chain([replica.share.index()]));
-    let unheard = code.width().saturating_sub(coverage(heard));
-    // One copy of a chunk is enough to level the others, so only stripes are ever void.
+    let code = replica.share.code();
+    let answering_indexes = peers.iter().map(|tree| tree.index).chain([replica.share.index()]);
+    let missing_indexes = code.width().saturating_sub(coverage(answering_indexes));
+    // One copy of a replicated chunk is enough to repair the others, so only erasure-coded stripes can be void.
     for wanted in diff.wanted.iter_mut().filter(|_| code.is_coded()) {
-        let at_best = unheard + coverage(wanted.sources.iter().map(|source| peers[*source].index));
-        wanted.is_void = tree::is_void(peers.iter().chain([&own]), wanted, witnesses, at_best < code.data());
+        let max_cells = missing_indexes + coverage(wanted.sources.iter().map(|source| peers[*source].index));
+        wanted.is_void = tree::is_void(peers.iter().chain([&own]), wanted, witnesses, max_cells < code.data());
     }
-    replica.bury(&diff.tombstones).map(|()| diff.wanted)
+    replica.apply_tombstones(&diff.tombstones).map(|()| diff.wanted)
 }
 
-fn batches(wanted: Vec<Wanted>) -> Vec<Vec<Wanted>> {
-    let (mut batches, mut bytes) = (Vec::<Vec<Wanted>>::new(), 0);
+fn batches(wanted: Vec<WantedChunk>) -> Vec<Vec<WantedChunk>> {
+    let mut batches = Vec::<Vec<WantedChunk>>::new();
+    let mut bytes = 0;
     for chunk in wanted {
         bytes += u64::from(chunk.leaf.length);
         match batches.last_mut() {
@@ -79,11 +83,14 @@ fn batches(wanted: Vec<Wanted>) -> Vec<Vec<Wanted>> {
 async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) -> Result<Outcome, Refusal> {
     let answers = join_all(peers.iter().map(|peer| tree_of(peer, replica))).await;
     let (peers, trees): (Vec<_>, Vec<_>) = answers.into_iter().flatten().unzip();
-    let (sources, mut outcome) = (&Sources { own: replica.share, peers }, Outcome::default());
-    if trees.is_empty() || (replica.is_recovering() && !sources.suffice(&Vec::from_iter(0..trees.len()))) {
+    let sources = &Sources { own: replica.share, peers };
+    let mut outcome = Outcome::default();
+    if trees.is_empty() || (replica.is_recovering() && !sources.can_supply(&Vec::from_iter(0..trees.len()))) {
         return Ok(Outcome { cause: FailureCause::NoPeerFound, ..outcome });
     }
-    for batch in batches(replica.on_disk(move |replica| compare(replica, &trees, witnesses)).await.map_err(refusal)?) {
+    for batch in
+        batches(replica.run_blocking(move |replica| compare(replica, &trees, witnesses)).await.map_err(io_refusal)?)
+    {
         let fetches = stream::iter(batch)
             .map(|wanted| async move { (sources.fetch(replica.chunk_of(&wanted), &wanted).await, wanted) });
         let mut fetched = Vec::new();
@@ -91,15 +98,16 @@ async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) ->
             outcome.bytes_fetched += bytes;
             if content.is_none() && !wanted.is_void {
                 outcome.cause = FailureCause::NoHealthyChunkFoundWithPeers;
-                // A chunk that did not arrive may do so next time, so it is not recorded as damaged.
-                if sources.suffice(&wanted.sources) {
+                // A chunk that the peers hold but did not deliver may arrive next time, so it is not recorded as
+                // damaged.
+                if sources.can_supply(&wanted.sources) {
                     outcome.undelivered += 1;
                     continue;
                 }
             }
             fetched.push((wanted, content));
         }
-        match replica.on_disk(move |replica| replica.store_fetched(&fetched)).await.map_err(refusal) {
+        match replica.run_blocking(move |replica| replica.store_fetched(&fetched)).await.map_err(io_refusal) {
             Err(refusal) if refusal.reason() == Reason::NoSpace => {
                 return Ok(Outcome { cause: FailureCause::NoSpace, ..outcome });
             }
@@ -109,22 +117,25 @@ async fn pull<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) ->
     Ok(outcome)
 }
 
-/// Only adds data, apart from applying peers' tombstones. Deleting the replica interrupts it.
+/// Reconciles a replica that is not open with its peers. This only adds data, apart from applying the peers'
+/// tombstones. Deleting the replica interrupts it.
+///
+/// A stripe was never acknowledged if `witnesses` of the replicas that took writes did not get it.
 pub async fn reconcile<P: Peer>(replica: &Arc<Replica>, peers: &[P], witnesses: usize) -> Result<Outcome, Refusal> {
     if replica.is_open() {
         return Err(Reason::ContainerOpen.because(format!("container {} is open here", replica.id)));
     }
     let run = async {
-        let _alone = replica.maintenance.lock().await;
+        let _guard = replica.maintenance.lock().await;
         let outcome = pull(replica, peers, witnesses).await?;
         let cause = outcome.cause;
-        replica.on_disk(move |replica| replica.finish_reconciling(cause)).await.map_err(refusal)?;
+        replica.run_blocking(move |replica| replica.finish_reconciling(cause)).await.map_err(io_refusal)?;
         if replica.record().needs_scan || replica.is_recovering() {
-            scan_now(replica).await.map_err(refusal)?;
+            scan_now(replica).await.map_err(io_refusal)?;
         }
         Ok(outcome)
     };
     let interrupted =
         || Err(Reason::NoSuchContainer.because(format!("container {} was removed meanwhile", replica.id)));
-    replica.gone.run_until_cancelled(run).await.unwrap_or_else(interrupted)
+    replica.removed.run_until_cancelled(run).await.unwrap_or_else(interrupted)
 }

@@ -11,8 +11,8 @@ pub trait Peer: Sync {
     fn name(&self) -> &str;
     fn tree_file(&self) -> impl Future<Output = Result<Vec<u8>, Refusal>> + Send;
     fn read(&self, chunk: ChunkId, index: u32, length: u32) -> impl Future<Output = Result<ChunkData, Refusal>> + Send;
-    /// Tells the peer that what it sent was damaged.
-    fn complain(&self, chunk: ChunkId) -> impl Future<Output = ()> + Send;
+    /// Tells the peer that the chunk it sent was damaged, so that it checks its own copy.
+    fn report_damage(&self, chunk: ChunkId) -> impl Future<Output = ()> + Send;
 }
 
 impl Peer for Arc<Replica> {
@@ -21,7 +21,7 @@ impl Peer for Arc<Replica> {
     }
 
     async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
-        self.volume.threads.unless_stalled(self.on_disk(Replica::tree_file)).await?
+        self.volume.threads.unless_stalled(self.run_blocking(Replica::tree_file)).await?
     }
 
     async fn read(&self, chunk: ChunkId, _index: u32, length: u32) -> Result<ChunkData, Refusal> {
@@ -29,8 +29,8 @@ impl Peer for Arc<Replica> {
         self.volume.threads.read(move || Replica::read(&replica, chunk, 0..length as usize)).await?
     }
 
-    async fn complain(&self, chunk: ChunkId) {
+    async fn report_damage(&self, chunk: ChunkId) {
         // If this fails, the background scanner finds the damage.
-        let _ = self.volume.threads.unless_stalled(self.on_disk(move |replica| replica.recheck(chunk))).await;
+        let _ = self.volume.threads.unless_stalled(self.run_blocking(move |replica| replica.recheck(chunk))).await;
     }
 }

@@ -13,17 +13,18 @@ use tonic::transport::Channel;
 
 use super::peer::Peer;
 
-const CALL_LIMIT: Duration = Duration::from_secs(30);
-/// Many times the tree of the fullest container.
+const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// The largest tree file accepted from a peer. It is many times the size of the fullest container's tree.
 const MAX_TREE_BYTES: usize = 64 << 20;
 
+/// A replica on another datanode, for the length of one reconciliation.
 pub struct RemotePeer {
     name: String,
     container: u64,
     token: String,
     version: u32,
     client: ChunksClient<Channel>,
-    /// Once the peer is unreachable it is not waited for again in this run.
+    /// The error with which the peer was found unreachable. Later reads fail with it at once, without waiting again.
     unreachable: Mutex<Option<Refusal>>,
 }
 
@@ -35,7 +36,9 @@ impl RemotePeer {
         command: &Reconcile,
     ) -> Result<Self, Refusal> {
         let client = chunks_client(channels, &node.address)?;
-        let (name, token, version) = (node.name.clone(), command.token.clone(), command.version);
+        let name = node.name.clone();
+        let token = command.token.clone();
+        let version = command.version;
         Ok(Self { name, container, token, version, client, unreachable: Mutex::default() })
     }
 }
@@ -48,7 +51,7 @@ impl Peer for RemotePeer {
     async fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
         let request =
             request_with(&self.token, ContainerHashesRequest { container: self.container, version: self.version });
-        let mut pieces = within(CALL_LIMIT, self.client.clone().get_container_hashes(request)).await?;
+        let mut pieces = within(CALL_TIMEOUT, self.client.clone().get_container_hashes(request)).await?;
         let mut file = Vec::new();
         while let Some(piece) = pieces.message().await? {
             file.extend_from_slice(&piece.bytes);
@@ -62,15 +65,15 @@ impl Peer for RemotePeer {
     async fn read(&self, chunk: ChunkId, index: u32, length: u32) -> Result<ChunkData, Refusal> {
         self.unreachable.lock().clone().map_or(Ok(()), Err)?;
         let request = request_with(&self.token, ReadChunkRequest { chunk: Some(chunk), start: 0, end: length, index });
-        let answer = within(CALL_LIMIT, self.client.clone().read_chunk(request)).await;
+        let answer = within(CALL_TIMEOUT, self.client.clone().read_chunk(request)).await;
         if let Some(refusal) = answer.as_ref().err().filter(|refusal| refusal.is_transient()) {
             *self.unreachable.lock() = Some(refusal.clone());
         }
         answer
     }
 
-    async fn complain(&self, chunk: ChunkId) {
-        // If this is lost, the peer's background scanner finds the damage.
-        let _ = within(CALL_LIMIT, self.client.clone().request_scan(request_with(&self.token, chunk))).await;
+    async fn report_damage(&self, chunk: ChunkId) {
+        // If this call is lost, the peer's background scanner finds the damage.
+        let _ = within(CALL_TIMEOUT, self.client.clone().request_scan(request_with(&self.token, chunk))).await;
     }
 }

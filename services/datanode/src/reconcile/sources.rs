@@ -6,20 +6,22 @@ use ozone_erasure::{Share, decode};
 use ozone_proto::{ChunkData, ChunkId, coverage};
 
 use super::peer::Peer;
-use crate::tree::{Wanted, leaf_hash};
+use crate::tree::{WantedChunk, leaf_hash};
 
+/// The peers from which a replica can fetch chunks, each with the share that it holds.
 pub struct Sources<'a, P> {
     pub own: Share,
     pub peers: Vec<(&'a P, Share)>,
 }
 
-async fn read<P: Peer>((peer, share): (&P, Share), chunk: ChunkId, wanted: &Wanted) -> Option<ChunkData> {
+/// Reads a chunk from one peer and verifies it. If the chunk is damaged, the peer is told.
+async fn read<P: Peer>((peer, share): (&P, Share), chunk: ChunkId, wanted: &WantedChunk) -> Option<ChunkData> {
     let content = peer.read(chunk, share.index(), wanted.leaf.length).await.ok()?;
     let hash = leaf_hash(chunk.offset, content.data.len() as u32, &content.checksums);
     if hash == wanted.leaf.hash && share.matches(&content.data, &content.checksums) {
         return Some(content);
     }
-    peer.complain(chunk).await;
+    peer.report_damage(chunk).await;
     None
 }
 
@@ -28,21 +30,22 @@ impl<'a, P: Peer> Sources<'a, P> {
         positions.iter().filter_map(|position| self.peers.get(*position).copied()).collect()
     }
 
-    /// Whether the peers at these positions can give this replica its part of a chunk.
-    pub fn suffice(&self, positions: &[usize]) -> bool {
+    /// Whether the peers at these positions can supply this replica's share of a chunk, directly or by decoding.
+    pub fn can_supply(&self, positions: &[usize]) -> bool {
         let shares = self.at(positions).into_iter().map(|(_, share)| share);
         shares.clone().any(|share| share == self.own) || coverage(shares.map(Share::index)) >= self.own.code().data()
     }
 
-    /// The verified chunk, if it can be had, and how many bytes of peers went into it.
-    pub async fn fetch(&self, chunk: ChunkId, wanted: &Wanted) -> (Option<ChunkData>, u64) {
-        let (mut peers, length) = (self.at(&wanted.sources), u64::from(wanted.leaf.length));
-        // Each block starts with another peer, so that they share the load.
+    /// Returns the verified chunk, if the peers can supply it, and the number of fetched bytes that went into it.
+    pub async fn fetch(&self, chunk: ChunkId, wanted: &WantedChunk) -> (Option<ChunkData>, u64) {
+        let mut peers = self.at(&wanted.sources);
+        let length = u64::from(wanted.leaf.length);
+        // Each block starts with a different peer, to spread the load.
         let first = (wanted.local_id as usize).checked_rem(peers.len()).unwrap_or(0);
         peers.rotate_left(first);
-        let (twins, others): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(_, share)| *share == self.own);
-        for twin in twins {
-            if let Some(content) = read(twin, chunk, wanted).await {
+        let (same_share, others): (Vec<_>, Vec<_>) = peers.into_iter().partition(|(_, share)| *share == self.own);
+        for peer in same_share {
+            if let Some(content) = read(peer, chunk, wanted).await {
                 return (Some(content), length);
             }
         }
@@ -55,9 +58,11 @@ impl<'a, P: Peer> Sources<'a, P> {
         &self,
         mut untried: Vec<(&'a P, Share)>,
         chunk: ChunkId,
-        wanted: &Wanted,
+        wanted: &WantedChunk,
     ) -> Option<ChunkData> {
-        let (mut asked, mut cells, mut calls) = (Vec::new(), Vec::new(), FuturesUnordered::new());
+        let mut asked = Vec::new();
+        let mut cells = Vec::new();
+        let mut calls = FuturesUnordered::new();
         while cells.len() < self.own.code().data() {
             while asked.len() < self.own.code().data() {
                 let peer = untried.remove(untried.iter().position(|(_, share)| !asked.contains(share))?);

@@ -1,4 +1,4 @@
-//! Writers' chunks. Those that arrive during one fsync share the next.
+//! Appends the chunks that writers send, with group commit: the chunks that arrive during one fsync share the next.
 
 use std::collections::HashSet;
 use std::io;
@@ -9,22 +9,24 @@ use ozone_proto::{ChunkData, ChunkId, Reason, Refusal, ReplicaState};
 use ozone_tables::number_key;
 use tokio::sync::oneshot;
 
-use super::{Inner, Replica, refusal};
+use super::{Inner, Replica, io_refusal};
 use crate::volume::index::REPLICAS;
 
 const CLOSE_AT_PERCENT: u64 = 90;
 /// Keeps the tree of a container of tiny objects to a few megabytes.
 const CLOSE_AT_CHUNKS: u64 = 1 << 16;
-/// Room for writes that were on their way when the container asked to close.
+/// How far a replica may grow past its size limit, for writes that were in flight when it asked to close.
 const OVERFLOW_BYTES: u64 = 256 << 20;
 const MAX_QUEUED_BYTES: usize = 256 << 20;
 
+/// A chunk that waits to be written, and the channel for its writer's reply.
 struct Pending {
     id: ChunkId,
     content: ChunkData,
     done: oneshot::Sender<Result<(), Refusal>>,
 }
 
+/// The chunks that wait for a replica's next fsync.
 #[derive(Default)]
 pub(super) struct Queue {
     waiting: Vec<Pending>,
@@ -68,16 +70,18 @@ impl Replica {
                 return;
             }
             let mut inner = self.inner.lock();
-            let (mut seen, mut accepted) = (HashSet::new(), Vec::new());
+            let mut seen = HashSet::new();
+            let mut accepted = Vec::new();
             for pending in batch {
                 match self.admit(&inner, pending.id, seen.insert(pending.id)) {
                     Ok(()) => accepted.push(pending),
-                    // Here and below: a writer that has given up needs no answer.
+                    // A send fails only if the writer has given up, so its result is ignored here and below.
                     Err(refusal) => drop(pending.done.send(Err(refusal))),
                 }
             }
             if !accepted.is_empty() {
-                let outcome = self.store(&mut inner, &accepted).map_err(|error| self.break_off(&mut inner, error));
+                let outcome =
+                    self.store(&mut inner, &accepted).map_err(|error| self.handle_write_failure(&mut inner, error));
                 accepted.into_iter().for_each(|pending| drop(pending.done.send(outcome.clone())));
             }
         }
@@ -85,7 +89,7 @@ impl Replica {
 
     fn admit(&self, inner: &Inner, id: ChunkId, first_in_batch: bool) -> Result<(), Refusal> {
         let overflowing = inner.end > inner.record.size_limit.saturating_add(OVERFLOW_BYTES);
-        if inner.state() != ReplicaState::Open || inner.broken || overflowing || self.gone.is_cancelled() {
+        if inner.state() != ReplicaState::Open || inner.refuses_writes || overflowing || self.removed.is_cancelled() {
             return Err(Reason::ContainerNotOpen.because(format!("container {} takes no more writes", self.id)));
         }
         if !first_in_batch || inner.deleted_blocks.contains(&id.local_id) || self.volume.chunk(id)?.is_some() {
@@ -99,7 +103,7 @@ impl Replica {
         let mut transaction = self.volume.database.transaction();
         let volume_is_full = self.write_frames(inner, &mut transaction, &chunks)?;
         chunks.iter().for_each(|(id, _)| self.changes.note_written(id.local_id));
-        inner.chunks_taken += chunks.len() as u64;
+        inner.chunks_appended += chunks.len() as u64;
         inner.report().live_blocks += chunks.iter().filter(|(id, _)| id.offset == 0).count() as u64;
         inner.report().live_bytes += chunks.iter().map(|(_, content)| content.data.len() as u64).sum::<u64>();
         transaction.put(&REPLICAS, number_key(self.id.0), &inner.record);
@@ -107,17 +111,18 @@ impl Replica {
         self.publish(inner);
         if volume_is_full
             || inner.end >= inner.record.size_limit / 100 * CLOSE_AT_PERCENT
-            || inner.chunks_taken >= CLOSE_AT_CHUNKS
+            || inner.chunks_appended >= CLOSE_AT_CHUNKS
         {
             self.ask_to_close();
         }
         Ok(())
     }
 
-    fn break_off(&self, inner: &mut Inner, error: io::Error) -> Refusal {
-        inner.broken = true;
+    /// Stops further writes after one has failed. Unless the volume was just full, it also asks for a scan.
+    fn handle_write_failure(&self, inner: &mut Inner, error: io::Error) -> Refusal {
+        inner.refuses_writes = true;
         self.ask_to_close();
-        let refusal = refusal(error);
+        let refusal = io_refusal(error);
         if refusal.reason() != Reason::NoSpace {
             tracing::error!(container = %self.id, %refusal, "a write failed");
             inner.record.needs_scan = true;

@@ -1,7 +1,7 @@
-//! The data file: frames of a length, a header and a chunk's bytes as they were sent.
+//! The format of the data file: a series of frames, each with a length, a header and a chunk's bytes as they were sent.
 //!
-//! A frame describes itself, so one fsync of this file makes a write durable. Its record in RocksDB is not synced,
-//! and is made again from the frame if a power loss takes it.
+//! A frame describes itself, so one fsync of this file makes a write durable. The chunk's record in RocksDB is not
+//! synced, and is rebuilt from the frame if it is lost in a power failure.
 
 use std::fs::File;
 use std::io::{self, IoSlice};
@@ -46,9 +46,9 @@ fn write_all_at(file: &File, mut slices: &mut [IoSlice<'_>], mut at: u64) -> io:
     Ok(())
 }
 
-/// Gives nothing if the file ends first.
+/// Reads `length` bytes at the offset `at`. Returns `None` if the file ends first.
 pub(super) fn read_at(file: &File, at: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
-    // Into spare capacity, which saves zeroing it first.
+    // Reading into spare capacity saves zeroing the buffer first.
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
         let next = at.saturating_add(bytes.len() as u64);
@@ -62,7 +62,7 @@ pub(super) fn read_at(file: &File, at: u64, length: usize) -> io::Result<Option<
     Ok(Some(bytes))
 }
 
-/// The header at `at`, and where its data starts.
+/// Returns the frame header at the offset `at`, and the offset of its data. Returns `None` if no valid header is there.
 pub(super) fn read_header(file: &File, at: u64) -> io::Result<Option<(FrameHeader, u64)>> {
     let length =
         read_at(file, at, LENGTH_BYTES as usize)?.and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes);
@@ -73,42 +73,46 @@ pub(super) fn read_header(file: &File, at: u64) -> io::Result<Option<(FrameHeade
 }
 
 impl Replica {
-    /// Appends the chunks with one fsync, and puts their records into `transaction`. Says if the volume is now full.
+    /// Appends the chunks with one fsync, and puts their records into `transaction`. Returns whether the volume is now
+    /// full.
     pub(super) fn write_frames(
         &self,
         inner: &mut Inner,
         transaction: &mut Transaction<'_>,
         chunks: &[(ChunkId, &ChunkData)],
     ) -> io::Result<bool> {
-        let (start, mut end, mut heads) = (inner.end, inner.end, Vec::with_capacity(chunks.len()));
+        let start = inner.end;
+        let mut end = inner.end;
+        let mut prefixes = Vec::with_capacity(chunks.len());
         for (id, content) in chunks {
             let header = FrameHeader {
                 chunk: Some(*id),
                 length: content.data.len() as u32,
                 checksums: content.checksums.clone(),
             };
-            let sealed = seal(&header);
-            let head = [&(sealed.len() as u32).to_le_bytes()[..], &sealed].concat();
-            transaction.put(&CHUNKS, chunk_key(*id), &record(header, end, end + head.len() as u64));
-            end += (head.len() + content.data.len()) as u64;
-            heads.push(head);
+            let encoded = seal(&header);
+            let prefix = [&(encoded.len() as u32).to_le_bytes()[..], &encoded].concat();
+            transaction.put(&CHUNKS, chunk_key(*id), &record(header, end, end + prefix.len() as u64));
+            end += (prefix.len() + content.data.len()) as u64;
+            prefixes.push(prefix);
         }
         let reservation = self.volume.space.reserve(end - start)?;
         let file = self.open_for_writing().inspect_err(|error| self.volume.space.note_failure(error))?;
         let before = file.metadata()?;
         if before.len() < inner.record.indexed_end {
-            // A write would turn what was cut off into a hole, which has a length and so looks like data.
+            // The file has been truncated. Writing past its end would turn the lost part into a hole, and the file's
+            // length would no longer show the loss.
             inner.record.needs_scan = true;
             if inner.state() == ReplicaState::Open {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the data file has been cut short"));
             }
         }
-        let pieces = heads.iter().zip(chunks).flat_map(|(head, (_, content))| [&head[..], &content.data[..]]);
+        let pieces = prefixes.iter().zip(chunks).flat_map(|(prefix, (_, content))| [&prefix[..], &content.data[..]]);
         inner.end = end;
         let synced = write_all_at(&file, &mut pieces.map(IoSlice::new).collect::<Vec<_>>(), start)
             .and_then(|()| file.sync_data());
         let now_counted = inner.counted_bytes + file.metadata()?.blocks().saturating_sub(before.blocks()) * 512;
-        self.volume.space.resize(&mut inner.counted_bytes, now_counted);
+        self.volume.space.record_size(&mut inner.counted_bytes, now_counted);
         synced.inspect_err(|error| self.volume.space.note_failure(error))?;
         inner.record.indexed_end = end;
         Ok(reservation.fills_volume)

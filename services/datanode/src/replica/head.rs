@@ -1,4 +1,5 @@
-//! Says which chunks are here and which are not, from their records and from where the data file has holes or ends.
+//! Reports which chunks a replica has, from their records and from where the data file has holes or ends. It normally
+//! reads no chunk data.
 
 use std::fs::File;
 use std::io;
@@ -10,7 +11,7 @@ use ozone_tables::number_key;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
-use super::scan::condition_in;
+use super::scan::condition_on_disk;
 use super::{DATA_FILE, Replica};
 use crate::volume::index::{CHUNKS, chunk_id};
 
@@ -21,29 +22,30 @@ fn chunk_count(block: &Block) -> u64 {
     block.length.div_ceil(block.stripe_bytes())
 }
 
-/// Tells which stretches of a data file have blocks on the disk.
+/// Tells which ranges of a data file are allocated on the disk.
 struct Extents {
     file: Option<File>,
-    /// The last stretch that was found to have no hole. Most chunks lie in the same one.
-    solid: Range<u64>,
+    /// The last range that was found to have no hole. It is cached because most chunks lie in the same one.
+    allocated: Range<u64>,
 }
 
 impl Extents {
-    fn cover(&mut self, wanted: Range<u64>) -> io::Result<bool> {
+    fn is_allocated(&mut self, wanted: Range<u64>) -> io::Result<bool> {
         let Some(file) = &self.file else { return Ok(false) };
-        if wanted.start < self.solid.start || wanted.end > self.solid.end {
+        if wanted.start < self.allocated.start || wanted.end > self.allocated.end {
             // The end of the file counts as a hole.
-            self.solid = match seek(file, SeekFrom::Hole(wanted.start)) {
+            self.allocated = match seek(file, SeekFrom::Hole(wanted.start)) {
                 Err(Errno::NXIO) => 0..0,
                 hole => wanted.start..hole?,
             };
         }
-        Ok(wanted.end <= self.solid.end)
+        Ok(wanted.end <= self.allocated.end)
     }
 }
 
 impl Replica {
-    /// A chunk that turns out to be gone sets off a scan of the replica, and so its repair.
+    /// Reports which chunks of each block are missing here. A newly found loss triggers a scan of the replica, which
+    /// leads to its repair.
     pub fn head(&self, blocks: &[Block]) -> Result<Vec<BlockHead>, Refusal> {
         if blocks.len() > MAX_BLOCKS || blocks.iter().map(chunk_count).fold(0, u64::saturating_add) > MAX_CHUNKS {
             let limit = format!("one call takes {MAX_BLOCKS} blocks, with {MAX_CHUNKS} chunks together");
@@ -55,7 +57,7 @@ impl Replica {
         if blocks.iter().any(|block| block.code() != self.share.code()) {
             return Err(Reason::Unsupported.because(format!("the container holds {}", self.share.code().name())));
         }
-        let mut extents = Extents { file: None, solid: 0..0 };
+        let mut extents = Extents { file: None, allocated: 0..0 };
         let mut newly_lost = None;
         let mut head = |block: &Block| {
             let mut head = BlockHead { index: self.share.index(), ..BlockHead::default() };
@@ -92,17 +94,18 @@ impl Replica {
                 opened => extents.file = Some(opened?),
             }
         }
-        let is_solid = extents.cover(record.data_start..record.data_start.saturating_add(record.length.into()))?;
+        let is_allocated =
+            extents.is_allocated(record.data_start..record.data_start.saturating_add(record.length.into()))?;
         // Some filesystems, and tools that copy files, store real zeros as a hole. Only the checksums can tell.
-        Ok(is_solid || condition_in(self.share, extents.file.as_ref(), record) == ChunkCondition::Healthy)
+        Ok(is_allocated || condition_on_disk(self.share, extents.file.as_ref(), record) == ChunkCondition::Healthy)
     }
 
     pub fn live_blocks(&self) -> Result<Vec<Block>, Refusal> {
         let mut blocks = Vec::<Block>::new();
         for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
-            let (key, record) = self.volume.checked(entry)?;
-            let (local_id, length) =
-                (chunk_id(&key).local_id, u64::from(record.length) * self.share.code().data() as u64);
+            let (key, record) = self.volume.watch_for_damage(entry)?;
+            let local_id = chunk_id(&key).local_id;
+            let length = u64::from(record.length) * self.share.code().data() as u64;
             match blocks.last_mut().filter(|block| block.local_id == local_id) {
                 _ if record.condition() == ChunkCondition::Deleted => {}
                 Some(block) => block.length += length,

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use ozone_erasure::Share;
 use ozone_proto::{ChunkCondition, ChunkRecord, ContainerTree, ReplicaState};
 
-use super::records::{leaf, without_data};
-use super::search::{Frame, Place};
+use super::records::{leaf, record_without_data};
+use super::search::{Frame, Provenance};
 use crate::tree::find_leaf;
 
-/// By local id and offset.
+/// A replica's chunk records, keyed by local id and offset.
 pub(super) type Records = BTreeMap<(u64, u64), ChunkRecord>;
 
 /// What is known about the end of the data file, where frames have no record.
@@ -17,7 +17,7 @@ pub(super) type Records = BTreeMap<(u64, u64), ChunkRecord>;
 pub(super) enum Tail {
     /// The frames from this offset on were written just before a crash. A broken one was never acknowledged.
     AfterCrash(u64),
-    /// The index is lost, so a broken frame may as well be an old one that was damaged.
+    /// The index is lost, so a broken frame could be a torn write or an old frame that was damaged.
     Unknown,
 }
 
@@ -33,7 +33,8 @@ fn hash(frame: &Frame) -> Vec<u8> {
     leaf(frame.id.offset, &frame.record).hash
 }
 
-/// The chunks for which two of these frames have different checksums. A chunk is written once, so one is not real.
+/// The chunks for which two of these frames have different checksums. A chunk is written only once, so one of the two
+/// frames is not real.
 fn disputed<'a>(frames: impl Iterator<Item = &'a Frame>) -> HashSet<(u64, u64)> {
     let mut first_hashes = HashMap::new();
     let differs = |frame: &&Frame| *first_hashes.entry(key(frame)).or_insert_with(|| hash(frame)) != hash(frame);
@@ -44,6 +45,8 @@ fn as_damaged(frame: &Frame) -> ChunkRecord {
     ChunkRecord { condition: ChunkCondition::Damaged.into(), ..frame.record.clone() }
 }
 
+/// Adds to `records` what the tree and the frames show. A block that is deleted in the records or in the tree stays
+/// deleted.
 pub(super) fn merge(records: &mut Records, tree: Option<&ContainerTree>, frames: &[Frame], share: Share, tail: Tail) {
     let is_deleted = |record: &ChunkRecord| record.condition() == ChunkCondition::Deleted;
     let mut deleted: HashSet<_> =
@@ -51,9 +54,10 @@ pub(super) fn merge(records: &mut Records, tree: Option<&ContainerTree>, frames:
     for block in tree.iter().flat_map(|tree| &tree.blocks) {
         deleted.extend(block.deleted.then_some(block.local_id));
         for leaf in &block.chunks {
-            // A listed chunk is damaged until its frame is found, so the replica never passes for whole without it.
+            // A chunk in the tree counts as damaged until its frame is found, so that the replica never looks complete
+            // without it.
             let condition = if leaf.absent && !leaf.damaged { ChunkCondition::Void } else { ChunkCondition::Damaged };
-            records.entry((block.local_id, leaf.offset)).or_insert_with(|| without_data(leaf, condition));
+            records.entry((block.local_id, leaf.offset)).or_insert_with(|| record_without_data(leaf, condition));
         }
     }
     // The tree of a sealed replica lists every chunk.
@@ -62,23 +66,23 @@ pub(super) fn merge(records: &mut Records, tree: Option<&ContainerTree>, frames:
     }
     frames.iter().for_each(|frame| locate(records, frame, share));
     for ((_, offset), record) in records.iter_mut().filter(|((block, _), _)| deleted.contains(block)) {
-        *record = without_data(&leaf(*offset, record), ChunkCondition::Deleted);
+        *record = record_without_data(&leaf(*offset, record), ChunkCondition::Deleted);
     }
 }
 
-/// Adds the chunks that were written after the tree, which lists those before `listed_end`.
+/// Adds the chunks that were written after the tree. The tree lists the frames before the offset `listed_end`.
 fn add_unlisted(records: &mut Records, frames: &[Frame], share: Share, listed_end: u64, tail: Tail) {
     let mut next = match tail {
         Tail::AfterCrash(indexed_end) => indexed_end.max(listed_end),
         Tail::Unknown => listed_end,
     };
     let mut past_gap = false;
-    let disputed = disputed(frames.iter().filter(|frame| frame.place == Place::AfterGap));
+    let disputed = disputed(frames.iter().filter(|frame| frame.provenance == Provenance::AfterGap));
     let mut broken = Vec::new();
     let mut damaged = Vec::new();
     for frame in frames {
         let follows_on = frame.record.frame_start == next;
-        // What lies within another frame is the content of an object, whatever it looks like.
+        // Bytes within another frame are an object's content, even if they look like a frame.
         if frame.record.frame_start < next || (!follows_on && tail != Tail::Unknown) {
             continue;
         }
@@ -87,9 +91,9 @@ fn add_unlisted(records: &mut Records, frames: &[Frame], share: Share, listed_en
             // A guess could serve one user's bytes as another's object. A peer can tell which frame is real.
             continue;
         }
-        if frame.whole_as.contains(&share) {
+        if frame.intact_as.contains(&share) {
             records.entry(key(frame)).or_insert_with(|| frame.record.clone());
-            // Broken frames at the very end are a torn write. Those before a whole one are damage.
+            // Broken frames at the very end are a torn write. Those before an intact frame are damage.
             damaged.append(&mut broken);
             next = frame.end();
         } else if follows_on {
@@ -107,19 +111,21 @@ fn locate(records: &mut Records, frame: &Frame, share: Share) {
     let Some(record) = records.get_mut(&key(frame)).filter(|it| leaf(frame.id.offset, it).hash == hash(frame)) else {
         return;
     };
-    // Anyone who knows a chunk's bytes can make others with the same CRC32C.
-    if record.condition() == ChunkCondition::Healthy && frame.place != Place::Certain {
+    // Anyone who knows a chunk's bytes can forge other bytes with the same CRC32C. So only a frame that is certainly
+    // real may replace a healthy record.
+    if record.condition() == ChunkCondition::Healthy && frame.provenance != Provenance::Certain {
         return;
     }
-    if frame.whole_as.contains(&share) {
+    if frame.intact_as.contains(&share) {
         *record = frame.record.clone();
     } else if record.checksums.is_empty() && record.condition() == ChunkCondition::Damaged {
-        // Its other slices may be whole.
+        // The frame is damaged, but some of its slices may still be readable.
         *record = as_damaged(frame);
     }
 }
 
-/// What a replica without a record holds, if its files tell. Each frame shows which indexes its bytes fit.
+/// Works out which share a replica without a record holds, if its files tell. The tree names the share. Failing that,
+/// each frame votes for the shares whose checksums its bytes match.
 pub(super) fn share_of(tree: Option<&ContainerTree>, frames: &[Frame]) -> Option<Share> {
     if let Some(share) = tree.and_then(|tree| Share::new(tree.code, tree.index).ok()) {
         return Some(share);
@@ -128,17 +134,17 @@ pub(super) fn share_of(tree: Option<&ContainerTree>, frames: &[Frame]) -> Option
         Some(tree) => {
             find_leaf(&tree.blocks, frame.id.local_id, frame.id.offset).is_some_and(|it| it.hash == hash(frame))
         }
-        None => frame.place != Place::Within,
+        None => frame.provenance != Provenance::Nested,
     };
-    // A share's votes are its certain frames. The bytes of its other frames only break a tie.
+    // The share with the most `Certain` frames wins. The total bytes of its frames only break a tie.
     let mut votes = BTreeMap::new();
     for frame in frames.iter().filter(may_be_real) {
-        for share in frame.whole_as.iter().filter(|share| tree.is_none_or(|tree| tree.index == share.index())) {
+        for share in frame.intact_as.iter().filter(|share| tree.is_none_or(|tree| tree.index == share.index())) {
             let ((certain, bytes), _) = votes.entry((share.code(), share.index())).or_insert(((0u64, 0u64), *share));
-            *certain += u64::from(frame.place == Place::Certain);
+            *certain += u64::from(frame.provenance == Provenance::Certain);
             *bytes += u64::from(frame.record.length);
         }
     }
-    // Indexes that tie have the same bytes in every stripe here, so the replica is a true one of either.
+    // Indexes that tie have the same bytes in every stripe here, so the replica is valid as either.
     votes.into_values().max_by_key(|(count, _)| *count).map(|(_, share)| share)
 }

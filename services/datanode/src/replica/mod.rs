@@ -33,7 +33,7 @@ use ozone_proto::{Reason, Refusal, ReplicaRecord, ReplicaReport, ReplicaState};
 use ozone_tables::{Transaction, number_key};
 use parking_lot::{Mutex, MutexGuard};
 
-use self::changes::Changes;
+use self::changes::ChangeTracker;
 use crate::volume::Volume;
 use crate::volume::index::REPLICAS;
 use crate::volume::space::{disk_bytes, is_full};
@@ -41,41 +41,47 @@ use crate::volume::space::{disk_bytes, is_full};
 const DATA_FILE: &str = "data";
 const TREE_FILE: &str = "tree";
 
-pub fn refusal(error: io::Error) -> Refusal {
+/// Turns an I/O error into the refusal that a caller gets.
+pub fn io_refusal(error: io::Error) -> Refusal {
     if is_full(&error) { Reason::NoSpace } else { Reason::Internal }.because(error)
 }
 
+/// This datanode's replica of one container, on one volume.
 pub struct Replica {
     pub id: ContainerId,
     pub share: Share,
     pub volume: Arc<Volume>,
-    /// Held by a repair and by a full-speed scan, so that one runs at a time.
+    /// Held by a repair or a full-speed scan, so that only one of them runs at a time.
     pub maintenance: tokio::sync::Mutex<()>,
     /// Cancelled when the replica is deleted or its volume fails, which interrupts work on it.
-    pub gone: CancellationToken,
-    /// Held through every change on disk.
+    pub removed: CancellationToken,
+    /// This lock is held for the whole of every change on disk.
     inner: Mutex<Inner>,
-    /// A copy of the record, for those who must not wait for the disk.
+    /// A copy of the record in `inner`, for readers that must not wait for the disk.
     published: Mutex<ReplicaRecord>,
     queue: Mutex<append::Queue>,
     wants_close: AtomicBool,
-    /// False from the loading of a replica until its chunk records have been found to be complete.
+    /// Whether the chunk records are known to be complete. It is false from the loading of a replica until they have
+    /// been checked.
     records_confirmed: AtomicBool,
-    changes: Changes,
+    changes: ChangeTracker,
 }
 
+/// The mutable state of a replica.
 #[derive(Default)]
 struct Inner {
     record: ReplicaRecord,
-    /// Where the next frame goes. Bytes before it are never written again.
+    /// The offset in the data file for the next frame. Bytes before it are never written again.
     end: u64,
-    /// The bytes for which this replica stands in its volume's accounts.
+    /// The bytes that the volume's space accounting counts for this replica.
     counted_bytes: u64,
-    /// The rest matters only while the replica is open, and none is open after a restart.
-    chunks_taken: u64,
+    /// How many chunks writers have appended. This field and those below are not stored: they matter only while the
+    /// replica is open, and a restart seals it.
+    chunks_appended: u64,
     deleted_blocks: HashSet<u64>,
-    /// A write failed, and recovery would not find frames behind its gap.
-    broken: bool,
+    /// Set when a write or the loading failed. No more writes are accepted, because recovery would not find frames
+    /// beyond the gap that a failed write leaves.
+    refuses_writes: bool,
     /// The files may be ahead of the records, as after a crash.
     unrecovered: bool,
 }
@@ -95,7 +101,7 @@ fn stored_state(record: &ReplicaRecord) -> ReplicaState {
 }
 
 impl Replica {
-    fn new(volume: &Arc<Volume>, share: Share, mut record: ReplicaRecord, changes: &Changes) -> Arc<Self> {
+    fn new(volume: &Arc<Volume>, share: Share, mut record: ReplicaRecord, changes: &ChangeTracker) -> Arc<Self> {
         let id = ContainerId(record.report.as_ref().map_or(0, |report| report.container));
         let file_length = fs::metadata(volume.container_dir(id).join(DATA_FILE)).map_or(0, |file| file.len());
         // A data file never shrinks by itself.
@@ -105,7 +111,7 @@ impl Replica {
             share,
             volume: volume.clone(),
             maintenance: tokio::sync::Mutex::default(),
-            gone: CancellationToken::new(),
+            removed: CancellationToken::new(),
             inner: Mutex::new(Inner {
                 end: file_length.max(record.indexed_end),
                 record: record.clone(),
@@ -127,7 +133,7 @@ impl Replica {
         share: Share,
         state: ReplicaState,
         size_limit: u64,
-        changes: &Changes,
+        changes: &ChangeTracker,
     ) -> io::Result<Arc<Self>> {
         let report = ReplicaReport {
             container: id.0,
@@ -142,15 +148,18 @@ impl Replica {
         let replica = Self::new(volume, share, record, changes);
         let mut inner = replica.inner.lock();
         inner.record.indexed_end = inner.end;
-        // The record comes first, so that a crash leaves no folder that nothing knows of.
-        replica.save(&inner, replica.without_chunks())?;
+        // The record is written first, so that a crash cannot leave a folder without a record.
+        replica.save(&inner, replica.transaction_clearing_chunks())?;
         replica.open_for_writing()?;
         drop(inner);
         Ok(replica)
     }
 
-    /// Runs work on the replica on one of its volume's threads.
-    pub async fn on_disk<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+    /// Runs blocking work on the replica, on one of its volume's threads.
+    pub async fn run_blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
         let replica = self.clone();
         self.volume.threads.run(move || work(&replica)).await
     }
@@ -159,12 +168,14 @@ impl Replica {
         self.volume.container_dir(self.id)
     }
 
-    /// Makes the file, durably, if it is new or was lost.
+    /// Opens the data file. If it is new or was lost, this creates it durably.
     fn open_for_writing(&self) -> io::Result<File> {
-        let (dir, mut options) = (self.dir(), OpenOptions::new());
+        let dir = self.dir();
+        let mut options = OpenOptions::new();
         match options.write(true).open(dir.join(DATA_FILE)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                // Not `create_dir_all`: if the volume is unmounted, that would write to the disk beneath it.
+                // `create_dir_all` would be wrong here: if the volume is unmounted, it would write to the disk beneath
+                // the mount point.
                 fs::create_dir(&dir).or_else(|error| if dir.is_dir() { Ok(()) } else { Err(error) })?;
                 let file = options.create(true).open(dir.join(DATA_FILE))?;
                 dir.ancestors().take(2).try_for_each(sync_dir)?;
@@ -174,9 +185,10 @@ impl Replica {
         }
     }
 
+    /// Locks the replica's state. Fails if the replica has been removed.
     fn lock(&self) -> io::Result<MutexGuard<'_, Inner>> {
         let inner = self.inner.lock();
-        if self.gone.is_cancelled() {
+        if self.removed.is_cancelled() {
             Err(io::Error::other(format!("container {} is no longer here", self.id)))
         } else {
             Ok(inner)
@@ -184,19 +196,20 @@ impl Replica {
     }
 
     fn count_space(&self, inner: &mut Inner) {
-        self.volume.space.resize(&mut inner.counted_bytes, disk_bytes(&self.dir()));
+        self.volume.space.record_size(&mut inner.counted_bytes, disk_bytes(&self.dir()));
     }
 
-    /// Commits `transaction` with the record, durably.
+    /// Adds the replica's record to `transaction`, and commits it durably.
     fn save(&self, inner: &Inner, mut transaction: Transaction<'_>) -> io::Result<()> {
         transaction.put(&REPLICAS, number_key(self.id.0), &inner.record);
         Ok(transaction.commit_and_sync()?)
     }
 
+    /// Makes the record visible to readers, and queues a report to SCM. A change of state is reported at once.
     fn publish(&self, inner: &Inner) {
         let before = self.report().state;
         *self.published.lock() = inner.record.clone();
-        self.changes.note(self.id, self.report().state != before);
+        self.changes.mark_changed(self.id, self.report().state != before);
     }
 
     pub fn record(&self) -> ReplicaRecord {
@@ -226,17 +239,18 @@ impl Replica {
         stored_state(&self.published.lock()) == ReplicaState::Recovering
     }
 
-    /// What the replica may still grow by, if it is growing.
+    /// How many more bytes the replica may grow by, or `None` if it is no longer growing.
     pub fn committed_bytes(&self) -> Option<u64> {
         let record = self.published.lock();
         let growing = matches!(stored_state(&record), ReplicaState::Open | ReplicaState::Recovering);
-        (growing && !self.gone.is_cancelled()).then(|| record.size_limit.saturating_sub(record.indexed_end))
+        (growing && !self.removed.is_cancelled()).then(|| record.size_limit.saturating_sub(record.indexed_end))
     }
 
-    /// Triggers one immediate heartbeat for this container. If that is lost, the regular ones carry the request.
+    /// Asks SCM to close the container. The first call triggers an immediate heartbeat. If that is lost, the regular
+    /// heartbeats carry the request.
     pub fn ask_to_close(&self) {
         if self.is_open() && !self.wants_close.swap(true, Ordering::Relaxed) {
-            self.changes.note(self.id, true);
+            self.changes.mark_changed(self.id, true);
         }
     }
 
@@ -254,7 +268,7 @@ impl Replica {
         match if inner.unrecovered { self.recover(inner) } else { Ok(()) } {
             Err(error) if is_full(&error) => return Err(error),
             Err(error) => {
-                // It may lack chunks that it acknowledged, so it cannot vouch for what the container holds.
+                // The replica may lack chunks that it acknowledged, so it is no evidence of what the container holds.
                 tracing::warn!(container = %self.id, %error, "cannot recover the last writes");
                 inner.report().took_writes = false;
                 inner.record.needs_scan = true;
@@ -267,7 +281,8 @@ impl Replica {
         Ok(())
     }
 
-    /// SCM has found that a replica with this root holds every acknowledged block.
+    /// Marks the replica as CLOSED if its Merkle root is `checksum`. SCM has found that a replica with this root holds
+    /// every acknowledged block.
     pub fn close(&self, checksum: &[u8]) -> io::Result<()> {
         let mut inner = self.lock()?;
         if inner.state() == ReplicaState::QuasiClosed && inner.report().checksum == checksum {

@@ -1,4 +1,4 @@
-//! Reads chunks. The caller verifies them, so that a checksum covers the whole way from the writer.
+//! Reads chunks. The caller verifies them, so that the writer's checksums protect the data end to end.
 
 use std::fs::File;
 use std::io;
@@ -9,10 +9,11 @@ use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_proto::{ChunkData, ChunkId, Reason, Refusal};
 
 use super::frames::read_at;
-use super::{DATA_FILE, Replica, refusal};
+use super::{DATA_FILE, Replica, io_refusal};
 
 impl Replica {
-    /// A damaged chunk is served too, as its other slices may be whole.
+    /// Reads a range of whole checksum slices from a chunk. A chunk that is marked as damaged is served too, because
+    /// the requested slices may be intact.
     pub fn read(&self, id: ChunkId, range: Range<usize>) -> Result<ChunkData, Refusal> {
         let absent = |why| Reason::NoSuchChunk.because(why);
         let record = self.record_of(id)?.filter(|_| !self.is_recovering());
@@ -32,10 +33,10 @@ impl Replica {
         let start = record.data_start.saturating_add(range.start as u64);
         let failure = match File::open(self.dir().join(DATA_FILE)).and_then(|file| read_at(&file, start, range.len())) {
             Ok(Some(data)) => return Ok(ChunkData { data: data.into(), checksums: checksums.concat() }),
-            Err(error) if error.kind() != io::ErrorKind::NotFound => refusal(error),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => io_refusal(error),
             _ => absent("the chunk has a record but no data"),
         };
-        self.recheck(id).map_err(refusal)?;
+        self.recheck(id).map_err(io_refusal)?;
         Err(failure)
     }
 }

@@ -10,12 +10,13 @@ pub(super) fn leaf(offset: u64, record: &ChunkRecord) -> ChunkLeaf {
     } else {
         leaf_hash(offset, record.length, &record.checksums)
     };
-    let (length, condition) = (record.length, record.condition());
+    let length = record.length;
+    let condition = record.condition();
     let absent = record.checksums.is_empty() && condition != ChunkCondition::Deleted;
     ChunkLeaf { offset, length, hash, damaged: condition == ChunkCondition::Damaged, absent }
 }
 
 /// The record of a chunk whose hash is known and whose bytes are not here.
-pub(super) fn without_data(leaf: &ChunkLeaf, condition: ChunkCondition) -> ChunkRecord {
+pub(super) fn record_without_data(leaf: &ChunkLeaf, condition: ChunkCondition) -> ChunkRecord {
     ChunkRecord { length: leaf.length, hash: leaf.hash.clone(), condition: condition.into(), ..ChunkRecord::default() }
 }

@@ -1,4 +1,4 @@
-//! Loads a replica, and makes the records that a crash or a damaged index has taken again from its files.
+//! Loads a replica, and rebuilds from its files any records that were lost to a crash or to a damaged index.
 
 use std::fs::{self, File};
 use std::io;
@@ -14,10 +14,10 @@ use ozone_proto::{ChunkId, ChunkRecord, ContainerTree, Refusal, ReplicaRecord, R
 use ozone_tables::number_key;
 use prost::Message;
 
-use super::changes::Changes;
+use super::changes::ChangeTracker;
 use super::merge::{Records, Tail, is_of_open_replica, merge, share_of};
 use super::search::{Frame, find_frames};
-use super::{DATA_FILE, Inner, Replica, TREE_FILE, refusal, stored_state};
+use super::{DATA_FILE, Inner, Replica, TREE_FILE, io_refusal, stored_state};
 use crate::tree;
 use crate::volume::Volume;
 use crate::volume::index::{CHUNKS, chunk_id, chunk_key};
@@ -29,7 +29,7 @@ fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-/// Gives nothing if the file is missing or damaged.
+/// Reads the replica's tree file. Returns `None` if it is missing or damaged.
 fn stored_tree(dir: &Path, id: ContainerId) -> io::Result<Option<ContainerTree>> {
     Ok(if_present(fs::read(dir.join(TREE_FILE)))?.and_then(|bytes| tree::read(&bytes, id.0)))
 }
@@ -42,8 +42,9 @@ fn stored_frames(dir: &Path, id: ContainerId, from: u64) -> io::Result<Vec<Frame
 }
 
 impl Replica {
-    /// Finishes whatever a crash interrupted. Gives nothing for a replica that was being deleted or copied.
-    pub fn load(volume: &Arc<Volume>, record: ReplicaRecord, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
+    /// Loads a replica from its record, and finishes whatever a crash interrupted. A replica that was being deleted or
+    /// was only partly copied is erased, and `None` is returned.
+    pub fn load(volume: &Arc<Volume>, record: ReplicaRecord, changes: &ChangeTracker) -> io::Result<Option<Arc<Self>>> {
         let state = stored_state(&record);
         let share = record.report.as_ref().map_or(Ok(Share::COPY), |report| Share::new(report.code, report.index));
         let replica = Self::new(volume, share.map_err(io::Error::other)?, record, changes);
@@ -52,27 +53,27 @@ impl Replica {
             ReplicaState::Recovering if replica.was_copied_in_full() => {
                 let mut inner = replica.inner.lock();
                 inner.report().set_state(ReplicaState::QuasiClosed);
-                replica.catch_up(&mut inner)
+                replica.recover_and_settle(&mut inner)
             }
             ReplicaState::Deleted | ReplicaState::Recovering => {
                 return replica.erase(&mut replica.inner.lock()).map(|()| None);
             }
-            // It has missed writes while this node was away.
+            // An open replica is sealed, because it has missed writes while this node was down.
             ReplicaState::Open => {
                 replica.inner.lock().unrecovered = true;
                 replica.seal()
             }
             _ if replica.record().unsettled || !replica.tree_has_recorded_digests() => {
-                replica.catch_up(&mut replica.inner.lock())
+                replica.recover_and_settle(&mut replica.inner.lock())
             }
             _ => Ok(()),
         };
-        replica.note_start(finished);
+        replica.handle_load_outcome(finished);
         Ok(Some(replica))
     }
 
-    /// Indexes a replica that has no record. Gives nothing if its files hold too little to tell what it was.
-    pub fn rebuild(volume: &Arc<Volume>, id: ContainerId, changes: &Changes) -> io::Result<Option<Arc<Self>>> {
+    /// Indexes a replica that has no record. Returns `None` if its files hold too little to tell which share it was.
+    pub fn rebuild(volume: &Arc<Volume>, id: ContainerId, changes: &ChangeTracker) -> io::Result<Option<Arc<Self>>> {
         let dir = volume.container_dir(id);
         let tree = stored_tree(&dir, id)?;
         let frames = stored_frames(&dir, id, 0)?;
@@ -84,7 +85,8 @@ impl Replica {
             container: id.0,
             state: ReplicaState::QuasiClosed.into(),
             scanned_at_ms: now_ms(),
-            // Only a sealed tree lists every chunk that the replica acknowledged. The frames may have lost their end.
+            // Only a sealed tree lists every chunk that the replica acknowledged. The data file may have lost its last
+            // frames.
             took_writes: tree.as_ref().is_some_and(|tree| tree.took_writes && !is_of_open_replica(tree)),
             code: share.code().into(),
             index: share.index(),
@@ -92,30 +94,32 @@ impl Replica {
         };
         let replica = Self::new(volume, share, ReplicaRecord { report: Some(report), ..Default::default() }, changes);
         let mut inner = replica.inner.lock();
-        replica.index(&mut inner, tree.as_ref(), &frames, Tail::Unknown)?;
+        replica.reindex(&mut inner, tree.as_ref(), &frames, Tail::Unknown)?;
         let settled = replica.settle(&mut inner);
         drop(inner);
-        replica.note_start(settled);
+        replica.handle_load_outcome(settled);
         Ok(Some(replica))
     }
 
-    fn note_start(&self, outcome: io::Result<()>) {
+    fn handle_load_outcome(&self, outcome: io::Result<()>) {
         if let Err(error) = outcome {
-            // Its chunks can still be read, and SCM or the scanner will ask again.
+            // The replica's chunks can still be read, and SCM or the scanner will trigger another attempt.
             tracing::warn!(container = %self.id, %error, "cannot bring a replica up to date");
-            self.inner.lock().broken = true;
+            self.inner.lock().refuses_writes = true;
             self.ask_to_close();
         }
     }
 
-    /// The tree is written before the record that ends a copy, and outlasts that record if the index loses its end.
+    /// Whether a RECOVERING replica had in fact finished its copy. The sealed tree is written before the record that
+    /// ends the copy, and survives if the index loses its last writes.
     fn was_copied_in_full(&self) -> bool {
         let is_sealed = |tree: ContainerTree| matches!(tree.state(), ReplicaState::QuasiClosed | ReplicaState::Closed);
         stored_tree(&self.dir(), self.id).ok().flatten().is_some_and(is_sealed)
     }
 
-    /// The digests come first in a tree file, so this reads only a few bytes of it. They differ if the file is lost,
-    /// or if the index has gone back in time, as when RocksDB takes damage for the torn end of its log.
+    /// Whether the tree file has the same digests as the replica's record. They differ if the file is lost, or if the
+    /// index has gone back in time, as when RocksDB mistakes damage for the torn end of its log. The digests come first
+    /// in the file, so this reads only a few bytes.
     fn tree_has_recorded_digests(&self) -> bool {
         let ReplicaReport { container, checksum, tombstones, .. } = self.report();
         let expected = ContainerTree { container, checksum, tombstones, ..Default::default() }.encode_to_vec();
@@ -124,8 +128,8 @@ impl Replica {
         read.is_ok() && found == expected
     }
 
-    /// Brings the records of a sealed replica level with its files, and then its tree level with the records.
-    fn catch_up(&self, inner: &mut Inner) -> io::Result<()> {
+    /// Updates the records of a sealed replica from its files, and then its tree from the records.
+    fn recover_and_settle(&self, inner: &mut Inner) -> io::Result<()> {
         if let Err(error) = self.recover(inner) {
             tracing::warn!(container = %self.id, %error, "cannot compare a replica's records with its files");
             inner.record.needs_scan = true;
@@ -134,7 +138,8 @@ impl Replica {
     }
 
     /// Whether the tree file, or the count of bytes in the replica's own record, shows that chunk records are missing.
-    /// RocksDB opens without complaint when a log is gone or its manifest is cut short, and only some tables suffer.
+    /// RocksDB opens without an error when a log is gone or its manifest is truncated, and only some tables may lose
+    /// rows.
     fn has_lost_records(&self, inner: &mut Inner, tree: Option<&ContainerTree>) -> io::Result<bool> {
         let blocks = self.blocks()?;
         // Until a delete has settled, the count still includes its blocks.
@@ -143,7 +148,8 @@ impl Replica {
         Ok(bytes < inner.report().live_bytes || tree.is_some_and(|tree| !tree::includes(&blocks, &tree.blocks)))
     }
 
-    /// Must run before anything acts on the absence of a record. A start leaves it out, because it reads them all.
+    /// Checks once that no chunk records are missing, and rebuilds any that are. This must run before anything acts on
+    /// the absence of a record. It is not done at start-up, because it reads all of the replica's records.
     pub(super) fn confirm_records(&self, inner: &mut Inner) -> io::Result<()> {
         if !self.records_confirmed.load(Ordering::Acquire) {
             // A tree file that cannot be read must not keep a new one from being written.
@@ -156,15 +162,16 @@ impl Replica {
         Ok(())
     }
 
-    /// Gives nothing only if the replica does not have the chunk. A record that the index has lost is made again.
+    /// Returns a chunk's record, and rebuilds it if the index has lost it. `None` means that the replica really does
+    /// not have the chunk.
     pub(super) fn record_of(&self, id: ChunkId) -> Result<Option<ChunkRecord>, Refusal> {
         let is_confirmed = self.records_confirmed.load(Ordering::Acquire);
         let record = self.volume.chunk(id)?;
         if record.is_some() || is_confirmed {
             return Ok(record);
         }
-        let mut inner = self.lock().map_err(refusal)?;
-        self.confirm_records(&mut inner).map_err(refusal)?;
+        let mut inner = self.lock().map_err(io_refusal)?;
+        self.confirm_records(&mut inner).map_err(io_refusal)?;
         if inner.record.unsettled
             && let Err(error) = self.settle(&mut inner)
         {
@@ -173,8 +180,8 @@ impl Replica {
         Ok(self.volume.chunk(id)?)
     }
 
-    /// Makes the records that the tree file and the frames past `indexed_end` call for. If older records are missing
-    /// too, it reads all frames.
+    /// Creates the missing records for the chunks in the tree file and for the frames past `indexed_end`. If older
+    /// records are missing too, it reads all frames.
     pub(super) fn recover(&self, inner: &mut Inner) -> io::Result<()> {
         let dir = self.dir();
         let indexed_end = inner.record.indexed_end;
@@ -191,22 +198,23 @@ impl Replica {
         let length = if_present(fs::metadata(dir.join(DATA_FILE)))?.map(|file| file.len());
         match tree.as_ref().filter(|tree| !is_of_open_replica(tree)) {
             Some(sealed) if inner.state() == ReplicaState::Open => inner.report().took_writes &= sealed.took_writes,
-            // Nothing lists what it acknowledged, so a frame that is not found would not be missed.
+            // No sealed tree lists the chunks that the replica acknowledged, so a lost frame would go unnoticed.
             None if has_lost_records => inner.report().took_writes = false,
             None if inner.state() == ReplicaState::Open => {
-                // Chunks that it acknowledged, and had not yet recorded, may have gone with the end of the file.
+                // If the file was truncated, chunks that were acknowledged but not yet recorded may be lost.
                 let known_end = tree.as_ref().map_or(0, |tree| tree.indexed_end).max(indexed_end);
                 inner.report().took_writes &= length.is_some_and(|length| length >= known_end);
             }
             _ => {}
         }
-        self.index(inner, tree.as_ref(), &frames, tail)
+        self.reindex(inner, tree.as_ref(), &frames, tail)
     }
 
-    fn index(&self, inner: &mut Inner, tree: Option<&ContainerTree>, frames: &[Frame], tail: Tail) -> io::Result<()> {
+    /// Merges the tree and the frames into the stored chunk records, and saves those that change.
+    fn reindex(&self, inner: &mut Inner, tree: Option<&ContainerTree>, frames: &[Frame], tail: Tail) -> io::Result<()> {
         let mut stored = Records::new();
         for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
-            let (key, record) = self.volume.checked(entry)?;
+            let (key, record) = self.volume.watch_for_damage(entry)?;
             let ChunkId { local_id, offset, .. } = chunk_id(&key);
             stored.insert((local_id, offset), record);
         }
@@ -216,7 +224,7 @@ impl Replica {
         for (&(local_id, offset), record) in records.iter().filter(|(key, record)| stored.get(key) != Some(record)) {
             transaction.put(&CHUNKS, chunk_key(ChunkId { container: self.id.0, local_id, offset }), record);
         }
-        // Only records that are durable may let holes be punched around their frames.
+        // Holes are punched only before `indexed_end`, so it may advance only if the new records are durable.
         let indexed_end = std::mem::replace(&mut inner.record.indexed_end, inner.end);
         inner.record.unsettled = true;
         self.save(inner, transaction).inspect_err(|_| inner.record.indexed_end = indexed_end)?;

@@ -6,21 +6,23 @@ use ozone_proto::{ChunkCondition, ChunkData, ChunkId, FailureCause, ReplicaState
 use ozone_tables::Source;
 
 use super::Replica;
-use super::records::without_data;
-use crate::tree::Wanted;
+use super::records::record_without_data;
+use crate::tree::WantedChunk;
 use crate::volume::index::{CHUNKS, chunk_key};
 
 impl Replica {
-    pub fn chunk_of(&self, wanted: &Wanted) -> ChunkId {
+    pub fn chunk_of(&self, wanted: &WantedChunk) -> ChunkId {
         ChunkId { container: self.id.0, local_id: wanted.local_id, offset: wanted.leaf.offset }
     }
 
-    /// Each chunk comes with its verified content, or without if no peer has it whole. Such a chunk is recorded as
-    /// damaged, so that no replica looks complete without it, unless it is void.
-    pub fn store_fetched(&self, fetched: &[(Wanted, Option<ChunkData>)]) -> io::Result<()> {
+    /// Stores fetched chunks. Each comes with its verified content, or with `None` if no peer has it intact. A chunk
+    /// without content is recorded as damaged, so that the replica does not look complete, unless its stripe is void.
+    pub fn store_fetched(&self, fetched: &[(WantedChunk, Option<ChunkData>)]) -> io::Result<()> {
         let mut inner = self.lock()?;
         self.confirm_records(&mut inner)?;
-        let (mut transaction, mut chunks, mut repairs) = (self.volume.database.transaction(), Vec::new(), false);
+        let mut transaction = self.volume.database.transaction();
+        let mut chunks = Vec::new();
+        let mut repairs = false;
         for (wanted, content) in fetched {
             let id = self.chunk_of(wanted);
             // SCM may have deleted the block during the fetch.
@@ -29,10 +31,10 @@ impl Replica {
             }
             match (transaction.get(&CHUNKS, chunk_key(id))?.map(|record| record.condition()), content) {
                 (None | Some(ChunkCondition::Damaged), None) if wanted.is_void => {
-                    transaction.put(&CHUNKS, chunk_key(id), &without_data(&wanted.leaf, ChunkCondition::Void))
+                    transaction.put(&CHUNKS, chunk_key(id), &record_without_data(&wanted.leaf, ChunkCondition::Void))
                 }
                 (None, None) => {
-                    transaction.put(&CHUNKS, chunk_key(id), &without_data(&wanted.leaf, ChunkCondition::Damaged))
+                    transaction.put(&CHUNKS, chunk_key(id), &record_without_data(&wanted.leaf, ChunkCondition::Damaged))
                 }
                 (None | Some(ChunkCondition::Void), Some(content)) => chunks.push((id, content)),
                 (Some(ChunkCondition::Damaged), Some(content)) => {
@@ -57,7 +59,7 @@ impl Replica {
         self.settle(&mut inner)
     }
 
-    /// The copy is complete, and may be read and counted.
+    /// Marks a copy as complete, so that it can be read and counts as a replica.
     pub fn finish_recovering(&self) -> io::Result<()> {
         let mut inner = self.lock()?;
         inner.report().set_state(ReplicaState::QuasiClosed);

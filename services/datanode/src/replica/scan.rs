@@ -23,32 +23,35 @@ const STEP_CHUNKS: usize = 1024;
 const CACHE_PIECE_BYTES: u64 = 2 << 20;
 
 pub struct ScanStep {
+    /// The progress that one step of a scan made.
     pub bytes: u64,
-    /// `None` at the end of the container.
+    /// The chunk at which the next step starts, or `None` at the end of the container.
     pub next: Option<ChunkId>,
 }
 
-struct Finding {
+/// A chunk whose condition on disk differs from the one in its record.
+struct Mismatch {
     id: ChunkId,
     record: ChunkRecord,
     found: ChunkCondition,
 }
 
-/// Drops these chunks from the page cache, which would otherwise answer for the disk.
+/// Drops these chunks from the page cache, so that the reads that follow come from the disk.
 fn evict<'a>(file: &File, records: impl Iterator<Item = &'a ChunkRecord>) {
-    // Dirty pages cannot be dropped. If they cannot be written either, the reads that follow show what is left.
+    // Dirty pages cannot be dropped, so they are synced first. If that fails, the reads that follow show what is left.
     let _ = file.sync_data();
     let pieces_of = |record: &ChunkRecord| {
         let end = record.data_start.saturating_add(record.length.into());
         record.data_start / CACHE_PIECE_BYTES..end.div_ceil(CACHE_PIECE_BYTES)
     };
     for piece in records.flat_map(pieces_of).collect::<BTreeSet<_>>() {
-        // A filesystem that takes no advice is read as it is.
+        // If the filesystem does not support this advice, the chunks may be read from the cache.
         let _ = fadvise(file, piece * CACHE_PIECE_BYTES, NonZeroU64::new(CACHE_PIECE_BYTES), Advice::DontNeed);
     }
 }
 
-pub(super) fn condition_in(share: Share, file: Option<&File>, record: &ChunkRecord) -> ChunkCondition {
+/// Reads a chunk and compares it with its checksums. A chunk that cannot be read counts as damaged.
+pub(super) fn condition_on_disk(share: Share, file: Option<&File>, record: &ChunkRecord) -> ChunkCondition {
     let read = |file: &File| read_at(file, record.data_start, (record.length as usize).min(MAX_CHUNK_BYTES)).ok()?;
     match file.and_then(read) {
         Some(data) if share.matches(&data, &record.checksums) => ChunkCondition::Healthy,
@@ -57,7 +60,8 @@ pub(super) fn condition_in(share: Share, file: Option<&File>, record: &ChunkReco
 }
 
 impl Replica {
-    /// Gives nothing if the file cannot be read, but fails if the fault is this process's and not the disk's.
+    /// Opens the data file, or returns `None` if it cannot be opened. Fails if this process is out of file descriptors
+    /// or memory, because that says nothing about the disk.
     fn open_for_checking(&self) -> io::Result<Option<File>> {
         match File::open(self.dir().join(DATA_FILE)) {
             Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => {
@@ -67,17 +71,17 @@ impl Replica {
         }
     }
 
-    /// Reads these chunks from the disk itself, and gives those whose condition is not the recorded one.
-    fn examine(&self, chunks: Vec<(ChunkId, ChunkRecord)>) -> io::Result<Vec<Finding>> {
+    /// Reads these chunks from the disk itself, and returns those whose condition differs from their record.
+    fn find_mismatches(&self, chunks: Vec<(ChunkId, ChunkRecord)>) -> io::Result<Vec<Mismatch>> {
         let file = self.open_for_checking()?;
         if let Some(file) = &file {
             evict(file, chunks.iter().map(|(_, record)| record));
         }
-        let judge = |(id, record): (ChunkId, ChunkRecord)| {
-            let found = condition_in(self.share, file.as_ref(), &record);
-            (found != record.condition()).then_some(Finding { id, record, found })
+        let compare = |(id, record): (ChunkId, ChunkRecord)| {
+            let found = condition_on_disk(self.share, file.as_ref(), &record);
+            (found != record.condition()).then_some(Mismatch { id, record, found })
         };
-        Ok(chunks.into_iter().filter_map(judge).collect())
+        Ok(chunks.into_iter().filter_map(compare).collect())
     }
 
     /// Checks a few megabytes, from the chunk `from` or from the start.
@@ -87,7 +91,7 @@ impl Replica {
         let mut step = ScanStep { bytes: 0, next: None };
         let mut chunks = Vec::new();
         for (count, entry) in records.enumerate() {
-            let (key, record) = self.volume.checked(entry)?;
+            let (key, record) = self.volume.watch_for_damage(entry)?;
             if count == STEP_CHUNKS || step.bytes >= STEP_BYTES {
                 step.next = Some(chunk_id(&key));
                 break;
@@ -97,9 +101,9 @@ impl Replica {
                 chunks.push((chunk_id(&key), record));
             }
         }
-        let findings = self.examine(chunks)?;
-        if !findings.is_empty() {
-            self.record_findings(&mut *self.lock()?, findings)?;
+        let mismatches = self.find_mismatches(chunks)?;
+        if !mismatches.is_empty() {
+            self.record_mismatches(&mut *self.lock()?, mismatches)?;
         }
         Ok(step)
     }
@@ -109,8 +113,8 @@ impl Replica {
         let Some(record) = self.volume.chunk(id)?.filter(|record| record.condition() == ChunkCondition::Healthy) else {
             return Ok(());
         };
-        let findings = self.examine(vec![(id, record.clone())])?;
-        if findings.is_empty() {
+        let mismatches = self.find_mismatches(vec![(id, record.clone())])?;
+        if mismatches.is_empty() {
             return Ok(());
         }
         let mut inner = self.lock()?;
@@ -120,14 +124,15 @@ impl Replica {
         }
         inner.record.needs_scan = true;
         // SCM and the scanner hear of the damage even if it cannot be recorded.
-        let recorded = self.record_findings(&mut inner, findings).inspect_err(|_| self.publish(&inner));
+        let recorded = self.record_mismatches(&mut inner, mismatches).inspect_err(|_| self.publish(&inner));
         self.volume.scan_wanted.notify_one();
         recorded
     }
 
-    fn record_findings(&self, inner: &mut Inner, findings: Vec<Finding>) -> io::Result<()> {
-        let (mut transaction, mut changed) = (self.volume.database.transaction(), 0);
-        for Finding { id, mut record, found } in findings {
+    fn record_mismatches(&self, inner: &mut Inner, mismatches: Vec<Mismatch>) -> io::Result<()> {
+        let mut transaction = self.volume.database.transaction();
+        let mut changed = 0;
+        for Mismatch { id, mut record, found } in mismatches {
             // The chunk may have been deleted or repaired since it was read.
             if self.volume.chunk(id)?.as_ref() == Some(&record) {
                 record.set_condition(found);
@@ -143,8 +148,8 @@ impl Replica {
         self.commit_change(inner, transaction)
     }
 
-    /// Lets the background scan go on from here after a restart.
-    pub fn remember_cursor(&self, cursor: ChunkId) -> io::Result<()> {
+    /// Saves the position of the scheduled scan, so that it resumes there after a restart.
+    pub fn save_scan_cursor(&self, cursor: ChunkId) -> io::Result<()> {
         let mut inner = self.lock()?;
         inner.record.scan_cursor = Some(cursor);
         let mut transaction = self.volume.database.transaction();
@@ -154,19 +159,21 @@ impl Replica {
         Ok(())
     }
 
-    /// A scan that ran in one go, with no repair beside it, lifts the suspicion on a replica.
-    pub fn finish_scan(&self, in_one_go: bool) -> io::Result<()> {
+    /// Records the end of a scan. Only an `exclusive` scan, which ran from start to end with no repair beside it,
+    /// clears `needs_scan`.
+    pub fn finish_scan(&self, exclusive: bool) -> io::Result<()> {
         let mut inner = self.lock()?;
         inner.report().scanned_at_ms = now_ms();
         inner.record.scan_cursor = None;
-        inner.record.needs_scan &= !in_one_go;
+        inner.record.needs_scan &= !exclusive;
         if inner.report().failure_cause() == FailureCause::UnreadableRecords {
             inner.report().set_failure_cause(FailureCause::None);
         }
         self.settle(&mut inner)
     }
 
-    /// A replica that cannot even be scanned must not count as a good copy. This is not stored, as RocksDB is in doubt.
+    /// Marks a replica whose records cannot be read, so that it does not count as a good copy. The mark is not saved,
+    /// because RocksDB itself may be at fault.
     pub fn mark_unreadable(&self) {
         let Ok(mut inner) = self.lock() else { return };
         inner.record.needs_scan = true;

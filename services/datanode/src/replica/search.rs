@@ -15,27 +15,29 @@ use rustix::io::Errno;
 use super::frames::{LENGTH_BYTES, read_at, read_header, record};
 
 const WINDOW_BYTES: usize = 64 << 10;
-/// As many bytes as [`may_start_frame`] looks at.
+/// How many bytes [`may_start_frame`] looks at.
 const SIGNATURE_BYTES: usize = 7;
 
 /// What a frame's position says about whether the datanode wrote it. An object can hold any bytes, frames included.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
-    /// An unbroken chain of headers leads to it from the start of the search, so it is real.
+pub(super) enum Provenance {
+    /// An unbroken chain of headers leads to the frame from the start of the search, so it is real.
     Certain,
-    /// It starts within a certain frame that is broken. It is either content or a repair that follows a torn write.
-    Within,
-    /// It comes after a hole or a damaged header, so it may be real or the content of a frame that is lost.
+    /// The frame starts inside a `Certain` frame that is broken. It is either an object's content, or a repair that was
+    /// appended after a torn write.
+    Nested,
+    /// The frame comes after a hole or a damaged header. It may be real, or the content of a frame that is lost.
     AfterGap,
 }
 
-/// A header that passed its checksum.
+/// A frame found in the data file. Its header passed its checksum, but its data may be damaged.
 pub(super) struct Frame {
     pub id: ChunkId,
-    pub place: Place,
+    pub provenance: Provenance,
     pub record: ChunkRecord,
-    /// The shares whose checksums the bytes match. None does if they are damaged, and several do for equal cells.
-    pub whole_as: Vec<Share>,
+    /// The shares whose checksums match the frame's data. There are none if the data is damaged, and several if the
+    /// stripe has equal cells.
+    pub intact_as: Vec<Share>,
 }
 
 impl Frame {
@@ -62,8 +64,8 @@ fn frame_at(file: &File, container: ContainerId, at: u64) -> io::Result<Option<F
         return Ok(None);
     };
     let data = read_at(file, data_start, header.length as usize)?;
-    let whole_as = data.map_or_else(Vec::new, |data| shares_matching(&data, &header.checksums));
-    Ok(Some(Frame { id, place: Place::AfterGap, record: record(header, at, data_start), whole_as }))
+    let intact_as = data.map_or_else(Vec::new, |data| shares_matching(&data, &header.checksums));
+    Ok(Some(Frame { id, provenance: Provenance::AfterGap, record: record(header, at, data_start), intact_as }))
 }
 
 /// The first frame that starts at `from` or after it.
@@ -73,7 +75,8 @@ fn next_frame(file: &File, container: ContainerId, mut from: u64) -> io::Result<
     }
     let mut window = vec![0; WINDOW_BYTES];
     loop {
-        // A length may start with a zero, which a sparse copy of the file can have made the end of a hole.
+        // A frame's length may start with a zero byte, which a sparse copy of the file can turn into the end of a hole.
+        // So the search starts a few bytes before the data.
         from = match seek(file, SeekFrom::Data(from)) {
             Err(Errno::NXIO) => return Ok(None),
             data => from.max(data?.saturating_sub(LENGTH_BYTES)),
@@ -103,18 +106,18 @@ pub(super) fn find_frames(file: &File, container: ContainerId, mut from: u64) ->
     let mut frames = Vec::new();
     let mut certain_end = from;
     while let Some(mut frame) = next_frame(file, container, from)? {
-        frame.place = match frame.record.frame_start.cmp(&certain_end) {
-            Ordering::Less => Place::Within,
-            Ordering::Equal => Place::Certain,
-            Ordering::Greater => Place::AfterGap,
+        frame.provenance = match frame.record.frame_start.cmp(&certain_end) {
+            Ordering::Less => Provenance::Nested,
+            Ordering::Equal => Provenance::Certain,
+            Ordering::Greater => Provenance::AfterGap,
         };
-        if frame.place == Place::Certain {
+        if frame.provenance == Provenance::Certain {
             certain_end = frame.end();
         }
-        // Repairs are appended where a torn frame breaks off, so only a whole frame is known to be as long as it says.
-        // A whole one that is really an object's content could still reach into the real frame after it, and hide that.
-        let can_skip = !frame.whole_as.is_empty()
-            && (frame.place == Place::Certain || is_followed_by_header_or_end(file, &frame)?);
+        // Repairs are appended where a torn frame breaks off, so only an intact frame is known to be as long as it
+        // says. Even an intact one, if it is really an object's content, could overlap the next real frame and hide it.
+        let can_skip = !frame.intact_as.is_empty()
+            && (frame.provenance == Provenance::Certain || is_followed_by_header_or_end(file, &frame)?);
         from = if can_skip { frame.end() } else { frame.record.data_start };
         frames.push(frame);
     }

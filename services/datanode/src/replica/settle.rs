@@ -1,4 +1,5 @@
-//! Brings what is derived from a replica's records up to date: its counts, its tree file, and its holes.
+//! Settles a replica: brings everything that is derived from its chunk records up to date. That is its counts, its tree
+//! file, and the holes in its data file.
 
 use std::fs::{self, File};
 use std::io;
@@ -11,7 +12,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
 use super::records::leaf;
-use super::{Inner, Replica, TREE_FILE, refusal};
+use super::{Inner, Replica, TREE_FILE, io_refusal};
 use crate::tree::{self, digests};
 use crate::volume::index::{CHUNKS, chunk_id};
 use crate::volume::space::is_full;
@@ -19,12 +20,14 @@ use crate::volume::space::is_full;
 const PAGE_BYTES: u64 = 4096;
 
 impl Replica {
-    /// The blocks as their records have them, and the parts of the data file that those use.
-    fn survey(&self) -> io::Result<(Vec<BlockTree>, Vec<Range<u64>>)> {
-        let (mut blocks, mut in_use) = (Vec::<BlockTree>::new(), Vec::new());
+    /// Returns the blocks according to the chunk records, and the ranges of the data file that they use.
+    fn blocks_and_extents(&self) -> io::Result<(Vec<BlockTree>, Vec<Range<u64>>)> {
+        let mut blocks = Vec::<BlockTree>::new();
+        let mut in_use = Vec::new();
         for entry in self.volume.database.scan(&CHUNKS, number_key(self.id.0))? {
-            let (key, record) = self.volume.checked(entry)?;
-            let (id, deleted) = (chunk_id(&key), record.condition() == ChunkCondition::Deleted);
+            let (key, record) = self.volume.watch_for_damage(entry)?;
+            let id = chunk_id(&key);
+            let deleted = record.condition() == ChunkCondition::Deleted;
             match blocks.last_mut() {
                 Some(block) if block.local_id == id.local_id => block.chunks.push(leaf(id.offset, &record)),
                 _ => blocks.push(BlockTree { local_id: id.local_id, deleted, chunks: vec![leaf(id.offset, &record)] }),
@@ -37,7 +40,7 @@ impl Replica {
     }
 
     pub fn blocks(&self) -> io::Result<Vec<BlockTree>> {
-        Ok(self.survey()?.0)
+        Ok(self.blocks_and_extents()?.0)
     }
 
     pub fn used_ids(&self) -> io::Result<UsedIds> {
@@ -52,10 +55,11 @@ impl Replica {
         self.settle(inner)
     }
 
-    /// After a failure the replica is reported as UNHEALTHY, and the scanner tries again.
+    /// Updates the counts, writes the tree file and punches holes. If this fails, the replica is reported as UNHEALTHY
+    /// and the scanner tries again.
     pub(super) fn settle(&self, inner: &mut Inner) -> io::Result<()> {
         let settled = self.confirm_records(inner).and_then(|()| {
-            let (blocks, in_use) = self.survey()?;
+            let (blocks, in_use) = self.blocks_and_extents()?;
             // This also makes the folder again if it was lost, so that there is a place for the tree.
             let file = self.open_for_writing()?;
             // The tree comes first, as a rebuild needs it to tell a deleted chunk from a lost one. A full disk may
@@ -76,7 +80,8 @@ impl Replica {
         settled
     }
 
-    /// Frees the pages between live frames, so that neighbours deleted at different times free the page they shared.
+    /// Frees the pages between live frames. Working from the gaps also frees a page that was shared by two neighbours
+    /// that were deleted at different times.
     fn punch_holes(file: &File, inner: &Inner, mut in_use: Vec<Range<u64>>) -> io::Result<()> {
         in_use.sort_unstable_by_key(|extent| extent.start);
         // Frames past `indexed_end` may be waiting for recovery.
@@ -101,7 +106,8 @@ impl Replica {
         Ok(())
     }
 
-    /// An open replica gets a tree too, so that its tombstones outlast the index. No peer is given that one.
+    /// Updates the replica's counts and writes its tree file. An open replica gets a tree too, so that its tombstones
+    /// survive a loss of the index, but that tree is never sent to peers.
     fn write_tree(&self, inner: &mut Inner, blocks: &[BlockTree]) -> io::Result<()> {
         let indexed_end = inner.record.indexed_end;
         let live = || blocks.iter().filter(|block| !block.deleted);
@@ -131,9 +137,9 @@ impl Replica {
         Ok(())
     }
 
-    /// The bytes of the tree file. One that is missing, damaged or out of date is built again first.
+    /// Returns the bytes of the tree file. If the file is missing, damaged or out of date, it is rebuilt first.
     pub fn tree_file(&self) -> Result<Vec<u8>, Refusal> {
-        let mut inner = self.lock().map_err(refusal)?;
+        let mut inner = self.lock().map_err(io_refusal)?;
         if !matches!(inner.state(), ReplicaState::QuasiClosed | ReplicaState::Closed) {
             return Err(Reason::ContainerOpen.because(format!("container {} is not sealed here", self.id)));
         }
@@ -144,6 +150,6 @@ impl Replica {
         if tree.is_some_and(|tree| tree.checksum == report.checksum && tree.tombstones == report.tombstones) {
             return Ok(bytes);
         }
-        self.settle(&mut inner).and_then(|()| fs::read(&path)).map_err(refusal)
+        self.settle(&mut inner).and_then(|()| fs::read(&path)).map_err(io_refusal)
     }
 }

@@ -9,7 +9,7 @@ use ozone_proto::{CommandResult, DatanodeCommand, FailureCause, Reason, Refusal,
 use crate::datanode::Datanode;
 use crate::reconcile::{Outcome, RemotePeer, reconcile};
 use crate::replica::full_scan::scan_now;
-use crate::replica::{Replica, refusal};
+use crate::replica::{Replica, io_refusal};
 use crate::volume::Volume;
 
 fn explain(cause: FailureCause) -> &'static str {
@@ -26,7 +26,8 @@ fn explain(cause: FailureCause) -> &'static str {
 
 impl Datanode {
     pub(crate) async fn execute(&self, command: DatanodeCommand) -> CommandResult {
-        let (id, container) = (command.id, ContainerId(command.container));
+        let id = command.id;
+        let container = ContainerId(command.container);
         match self.supervise(container, command.action).await {
             Ok(outcome) => {
                 CommandResult { id, error: explain(outcome.cause).to_owned(), bytes_fetched: outcome.bytes_fetched }
@@ -38,8 +39,8 @@ impl Datanode {
         }
     }
 
-    /// A command fails as soon as its volume stalls, so that SCM can turn to other replicas. Its work goes on when the
-    /// disk answers, which leaves nothing half done.
+    /// Runs a command in a task of its own, and fails it as soon as its volume stalls, so that SCM can turn to other
+    /// replicas. The task carries on when the disk responds again, so nothing is left half done.
     async fn supervise(&self, container: ContainerId, action: Option<Action>) -> Result<Outcome, Refusal> {
         let action = required(action, "action")?;
         let volume = match &action {
@@ -48,34 +49,37 @@ impl Datanode {
         };
         let datanode = self.clone();
         let target = volume.clone();
-        let work = async move { target.failed.run_until_cancelled(datanode.perform(&target, container, action)).await };
+        let work = async move {
+            target.out_of_service.run_until_cancelled(datanode.perform(&target, container, action)).await
+        };
         let finished = volume.threads.unless_stalled(async { tokio::spawn(work).await }).await?;
         finished.ok().flatten().unwrap_or_else(|| Err(Reason::Internal.because("the volume has failed")))
     }
 
     async fn perform(&self, volume: &Arc<Volume>, container: ContainerId, action: Action) -> Result<Outcome, Refusal> {
-        let (replica, datanode) = (self.0.store.get(container), self.clone());
+        let replica = self.0.store.get(container);
+        let datanode = self.clone();
         match action {
             Action::Replicate(copy) => return self.replicate(volume, container, copy).await,
             Action::ReconcileContainer(peers) => return self.reconcile_with(&replica?, peers).await,
             Action::Scan(_) => {
                 let replica = replica?;
-                let _alone = replica.maintenance.lock().await;
-                scan_now(&replica).await.map_err(refusal)
+                let _guard = replica.maintenance.lock().await;
+                scan_now(&replica).await.map_err(io_refusal)
             }
-            Action::Seal(_) => replica?.on_disk(Replica::seal).await.map_err(refusal),
+            Action::Seal(_) => replica?.run_blocking(Replica::seal).await.map_err(io_refusal),
             Action::Close(close) => {
-                replica?.on_disk(move |replica| replica.close(&close.checksum)).await.map_err(refusal)
+                replica?.run_blocking(move |replica| replica.close(&close.checksum)).await.map_err(io_refusal)
             }
             Action::DeleteBlocks(DeleteBlocks { local_ids, mark_absent }) => {
                 let delete = move |replica: &Replica| {
                     replica.delete_blocks(&local_ids)?;
                     if mark_absent { replica.mark_absent(&local_ids) } else { Ok(()) }
                 };
-                replica?.on_disk(delete).await.map_err(refusal)
+                replica?.run_blocking(delete).await.map_err(io_refusal)
             }
             Action::DeleteReplica(delete) => {
-                replica?.on_disk(move |replica| datanode.0.store.remove(replica, Some(&delete.checksum))).await
+                replica?.run_blocking(move |replica| datanode.0.store.remove(replica, Some(&delete.checksum))).await
             }
         }?;
         Ok(Outcome::default())
@@ -92,6 +96,7 @@ impl Datanode {
         Ok(outcome)
     }
 
+    /// Creates a replica on `volume` and fills it from peers. The replica is removed again if the copy fails.
     async fn replicate(
         &self,
         volume: &Arc<Volume>,
@@ -105,15 +110,15 @@ impl Datanode {
         let datanode = self.clone();
         let finish = move |replica: &Replica| {
             let finished = copied.and_then(|outcome| match outcome.cause {
-                // A copy of a container with a chunk that is bad everywhere still protects the rest.
+                // If a chunk is damaged on every peer, the copy is still kept, because it protects the other chunks.
                 FailureCause::None | FailureCause::NoHealthyChunkFoundWithPeers if outcome.undelivered == 0 => {
-                    replica.finish_recovering().map_err(refusal)?;
+                    replica.finish_recovering().map_err(io_refusal)?;
                     Ok(Outcome { cause: FailureCause::None, ..outcome })
                 }
                 cause => Err(Reason::Unavailable.because(explain(cause))),
             });
             finished.or_else(|failure| datanode.0.store.remove(replica, None).and(Err(failure)))
         };
-        replica.on_disk(finish).await
+        replica.run_blocking(finish).await
     }
 }

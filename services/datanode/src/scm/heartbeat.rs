@@ -21,16 +21,17 @@ use tonic::transport::Channel;
 use crate::datanode::Datanode;
 use crate::replica::changes::Unreported;
 
-const REPORTS_A_HEARTBEAT: usize = 10_000;
-const CALL_LIMIT: Duration = Duration::from_secs(8);
-const MEMBERS_PAUSE: Duration = Duration::from_millis(500);
-const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
-/// Until this node is registered, or while an SCM does not answer.
-const EAGER_PAUSE: Duration = Duration::from_millis(200);
+const MAX_REPORTS_PER_HEARTBEAT: usize = 10_000;
+const CALL_TIMEOUT: Duration = Duration::from_secs(8);
+/// How often the list of SCMs is checked for changes.
+const SCM_LIST_POLL_INTERVAL: Duration = Duration::from_millis(500);
+const LAST_HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(1);
+/// The pause between heartbeats until this node is registered, and while an SCM does not answer.
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
-/// What the links to all SCMs share.
-struct Standing {
-    /// The latest term in which a leader has answered. Zero until one has registered this node.
+/// The state and the metrics that the links to all SCMs share.
+struct SharedLinkState {
+    /// The latest Raft term in which an SCM leader has answered. It is zero until a leader has registered this node.
     term: AtomicU64,
     sent: Counter,
     used: Gauges,
@@ -38,42 +39,46 @@ struct Standing {
     failed: Gauges,
 }
 
-struct Link {
+/// The heartbeat loop for one SCM.
+struct ScmLink {
     datanode: Datanode,
-    standing: Arc<Standing>,
+    shared_state: Arc<SharedLinkState>,
     scm: String,
     client: ScmNodesClient<Channel>,
     unreported: Arc<Unreported>,
-    /// `None` while a command runs. A result stays until its SCM has it.
+    /// The commands from this SCM by id, each with its result, or `None` while it runs. A result is kept until this SCM
+    /// has received it.
     commands: Arc<Mutex<HashMap<u64, Option<CommandResult>>>>,
-    /// `None` until this SCM has accepted the start of a full report.
+    /// The id of the reporting session. It is `None` until this SCM has accepted the start of a full report.
     session: Option<u64>,
-    /// The number of the last heartbeat.
+    /// The sequence number of the last heartbeat sent.
     sequence: u64,
 }
 
 impl Datanode {
-    /// Keeps a link to each SCM, as they come and go. Ends after telling them that this node is stopping.
+    /// Runs a heartbeat loop for each SCM, and follows changes in the list of SCMs. Returns after telling them that
+    /// this node is stopping.
     pub(crate) async fn send_heartbeats(&self) {
         let telemetry = &self.0.node.telemetry;
-        let standing = Arc::new(Standing {
+        let shared_state = Arc::new(SharedLinkState {
             term: 0.into(),
             sent: telemetry.counter("datanode_heartbeats", "Heartbeats sent, to all SCMs together"),
             used: telemetry.gauges("datanode_volume_used_bytes", "Space that the datanode uses"),
             room: telemetry.gauges("datanode_volume_free_bytes", "Space that writes can still take"),
             failed: telemetry.gauges("datanode_volume_failed", "1 for a failed volume"),
         });
-        let (node, mut links) = (&self.0.node, HashMap::new());
+        let node = &self.0.node;
+        let mut links = HashMap::new();
         while !node.stop.is_cancelled() {
             let peers = node.scm.peers();
             links.retain(|name, _| peers.iter().any(|scm| scm.name == *name));
             for scm in peers.iter() {
-                if let (Entry::Vacant(place), Ok(channel)) =
+                if let (Entry::Vacant(entry), Ok(channel)) =
                     (links.entry(scm.name.clone()), self.0.channels.to(&scm.address))
                 {
-                    let link = Link {
+                    let link = ScmLink {
                         datanode: self.clone(),
-                        standing: standing.clone(),
+                        shared_state: shared_state.clone(),
                         scm: scm.name.clone(),
                         client: ScmNodesClient::new(channel)
                             .max_decoding_message_size(ozone_core::limits::MAX_MESSAGE_BYTES),
@@ -82,49 +87,49 @@ impl Datanode {
                         session: None,
                         sequence: 0,
                     };
-                    place.insert(AbortOnDropHandle::new(tokio::spawn(link.run())));
+                    entry.insert(AbortOnDropHandle::new(tokio::spawn(link.run())));
                 }
             }
-            node.stop.run_until_cancelled(tokio::time::sleep(MEMBERS_PAUSE)).await;
+            node.stop.run_until_cancelled(tokio::time::sleep(SCM_LIST_POLL_INTERVAL)).await;
         }
         join_all(links.into_values()).await;
     }
 }
 
-impl Link {
+impl ScmLink {
     async fn run(mut self) {
         let node = self.datanode.0.node.clone();
         let regular = async {
             let mut last_failure = None;
             loop {
-                let failure = self.beat(false).await.err();
+                let failure = self.send_heartbeat(false).await.err();
                 if let Some(refusal) = failure.as_ref().filter(|refusal| last_failure != Some(refusal.reason())) {
                     tracing::warn!(scm = self.scm, %refusal, "a heartbeat failed");
                 }
                 last_failure = failure.map(|refusal| refusal.reason());
-                let settled = last_failure.is_none() && self.standing.term.load(Ordering::Relaxed) > 0;
-                let pause = if settled {
+                let is_connected = last_failure.is_none() && self.shared_state.term.load(Ordering::Relaxed) > 0;
+                let pause = if is_connected {
                     node.settings.heartbeat_interval
                 } else {
-                    EAGER_PAUSE.min(node.settings.heartbeat_interval)
+                    RETRY_PAUSE.min(node.settings.heartbeat_interval)
                 };
-                // Either way it is time for the next one.
+                // A timeout and an urgent change both mean that the next heartbeat is due.
                 let _ = tokio::time::timeout(pause, self.unreported.urgent.notified()).await;
             }
         };
         node.stop.run_until_cancelled(regular).await;
-        // An SCM that misses this notices the silence instead.
-        let _ = tokio::time::timeout(FAREWELL_LIMIT, self.beat(true)).await;
+        // The last heartbeat may fail. An SCM that misses it notices that the heartbeats have stopped.
+        let _ = tokio::time::timeout(LAST_HEARTBEAT_TIMEOUT, self.send_heartbeat(true)).await;
     }
 
-    async fn beat(&mut self, stopping: bool) -> Result<(), Refusal> {
+    async fn send_heartbeat(&mut self, stopping: bool) -> Result<(), Refusal> {
         if self.session.is_none() {
-            self.unreported.add(self.datanode.0.store.all().iter().map(|replica| replica.id));
+            self.unreported.add(self.datanode.0.store.served_replicas().iter().map(|replica| replica.id));
         }
         // Results are read before reports, so that SCM never gets a result ahead of its effect.
         let commands = self.commands.lock().clone();
-        let (ids, complete) = self.unreported.take(REPORTS_A_HEARTBEAT);
-        let mut request = self.describe(&ids);
+        let (ids, complete) = self.unreported.take(MAX_REPORTS_PER_HEARTBEAT);
+        let mut request = self.build_request(&ids);
         (request.complete, request.stopping) = (complete, stopping);
         self.sequence += 1;
         request.sequence = self.sequence;
@@ -134,11 +139,12 @@ impl Link {
                 None => request.running_commands.push(id),
             }
         }
-        let (session, finished) = (request.session, request.results.iter().map(|result| result.id).collect::<Vec<_>>());
+        let session = request.session;
+        let finished = request.results.iter().map(|result| result.id).collect::<Vec<_>>();
 
-        self.standing.sent.inc();
+        self.shared_state.sent.inc();
         let node = &self.datanode.0.node;
-        let answer = within(CALL_LIMIT, self.client.heartbeat(node.credential.request(request))).await;
+        let answer = within(CALL_TIMEOUT, self.client.heartbeat(node.credential.request(request))).await;
         let response = answer.inspect_err(|refusal| {
             self.unreported.add(ids);
             if refusal.reason() == Reason::Fenced {
@@ -149,10 +155,10 @@ impl Link {
         self.commands.lock().retain(|id, _| !finished.contains(id));
         if response.registered
             && !node.stop.is_cancelled()
-            && self.standing.term.fetch_max(response.term, Ordering::Relaxed) <= response.term
+            && self.shared_state.term.fetch_max(response.term, Ordering::Relaxed) <= response.term
         {
             node.telemetry.set_ready();
-            response.commands.into_iter().for_each(|command| self.start(command));
+            response.commands.into_iter().for_each(|command| self.start_command(command));
         }
         self.datanode.finalize(Version(response.finalize_to)).await?;
         if response.need_full_report || response.finalize_to != 0 || !complete {
@@ -161,12 +167,12 @@ impl Link {
         Ok(())
     }
 
-    /// Nothing here touches a disk, so heartbeats go on while one hangs.
-    fn describe(&self, ids: &[ContainerId]) -> HeartbeatRequest {
+    /// Builds a heartbeat that reports these containers. It touches no disk, so heartbeats continue while a disk hangs.
+    fn build_request(&self, ids: &[ContainerId]) -> HeartbeatRequest {
         let shared = &self.datanode.0;
         let volumes = shared.store.volume_reports();
         for volume in &volumes {
-            let Standing { used, room, failed, .. } = &*self.standing;
+            let SharedLinkState { used, room, failed, .. } = &*self.shared_state;
             for (gauges, value) in [(used, volume.used), (room, volume.room), (failed, volume.failed.into())] {
                 set_gauge(&gauges.get_or_create(&[("volume", volume.path.clone())]), value);
             }
@@ -192,9 +198,11 @@ impl Link {
         }
     }
 
-    fn start(&self, command: DatanodeCommand) {
+    fn start_command(&self, command: DatanodeCommand) {
         self.commands.lock().insert(command.id, None);
-        let (datanode, commands, unreported) = (self.datanode.clone(), self.commands.clone(), self.unreported.clone());
+        let datanode = self.datanode.clone();
+        let commands = self.commands.clone();
+        let unreported = self.unreported.clone();
         tokio::spawn(async move {
             let result = datanode.execute(command).await;
             commands.lock().insert(result.id, Some(result));

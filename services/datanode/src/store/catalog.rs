@@ -10,7 +10,8 @@ use ozone_core::ids::ContainerId;
 
 use crate::replica::Replica;
 
-/// Each list has the replica that is served first, and then its spares. None is empty.
+/// The replicas of each container on this node. In each list, the first replica is the one that is served and the rest
+/// are spares. No list is empty.
 #[derive(Default)]
 pub struct Catalog(HashMap<ContainerId, Vec<Arc<Replica>>>);
 
@@ -31,13 +32,13 @@ impl Catalog {
         self.0.values().flatten()
     }
 
-    /// Each spare, after the replica that is served in its place.
+    /// Returns a `(served, spare)` pair for each spare.
     pub fn spares(&self) -> impl Iterator<Item = (&Arc<Replica>, &Arc<Replica>)> {
         let lists = self.0.values().filter_map(|replicas| replicas.split_first());
         lists.flat_map(|(served, spares)| spares.iter().map(move |spare| (served, spare)))
     }
 
-    /// The replica becomes a spare if its container is served already.
+    /// Adds a replica. It becomes a spare if another replica of its container is already served.
     pub fn add(&mut self, replica: Arc<Replica>) {
         self.0.entry(replica.id).or_insert_with(|| Vec::with_capacity(1)).push(replica);
     }

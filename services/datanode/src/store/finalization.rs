@@ -1,4 +1,5 @@
-//! The datanode's apparent version. It is stored on every volume, so that any one of them stops earlier software.
+//! The datanode's apparent version. It is stored on every volume, so that any one volume is enough to keep older
+//! software from starting.
 
 use std::io;
 use std::sync::Arc;
@@ -10,18 +11,19 @@ use ozone_core::version::{Feature, Version, actions_between};
 use ozone_proto::{Reason, Refusal, Versions};
 use parking_lot::Mutex;
 
-use crate::replica::refusal;
+use crate::replica::io_refusal;
 use crate::volume::Volume;
 
-/// Readies a volume for a feature. It runs again after a crash, and what it writes before the version is raised must
-/// not disturb earlier software.
+/// A finalization action, which prepares a volume for a feature. It runs again after a crash. What it writes before the
+/// version is raised must not disturb older software.
 type Action = fn(&Volume) -> io::Result<()>;
 
 const ACTIONS: &[(Feature, Action)] = &[];
-/// How long a caller waits for a finalization. It goes on without the caller, whose heartbeats a hung disk must not stop.
-pub const RAISE_WAIT: Duration = Duration::from_secs(2);
+/// How long a caller waits for a finalization, which then continues in the background. Without this limit, a hung disk
+/// would stop the caller's heartbeats.
+pub const FINALIZE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub fn still_raising() -> Refusal {
+pub fn still_finalizing() -> Refusal {
     Reason::Unavailable.because("the datanode is still finalizing its volumes")
 }
 
@@ -30,6 +32,7 @@ fn raise_volume(volume: &Volume, from: Version, to: Version) -> io::Result<()> {
     raise_version(volume.path(), to)
 }
 
+/// The version whose formats and features this datanode may use. Finalization raises it, up to the software's version.
 pub struct ApparentVersion {
     software: Version,
     apparent: AtomicU32,
@@ -37,7 +40,8 @@ pub struct ApparentVersion {
 }
 
 impl ApparentVersion {
-    /// The volumes differ after a crash in a finalization, or if one is new. They are brought up to the highest.
+    /// Starts from the versions stored on the volumes, and raises all volumes to the highest. They can differ after a
+    /// crash during a finalization, or if a volume is new.
     pub fn of(volumes: &[Arc<Volume>], stored: &[Version], software: Version) -> Self {
         let lowest = stored.iter().min().unwrap_or(&Version::FIRST);
         let version = Self { software, apparent: lowest.0.into(), raising: Mutex::default() };
@@ -55,20 +59,20 @@ impl ApparentVersion {
         self.software.acting_as(self.get())
     }
 
-    /// Brings up a volume that was out of service, and so may have missed a finalization.
-    pub fn catch_up(&self, volume: &Volume) -> io::Result<()> {
-        let _alone = self.raising.lock();
+    /// Raises a volume to the current version. It may have missed a finalization while it was out of service.
+    pub fn raise_reopened_volume(&self, volume: &Volume) -> io::Result<()> {
+        let _guard = self.raising.lock();
         raise_volume(volume, Version::FIRST, self.get())
     }
 
     pub fn raise(&self, volumes: &[Arc<Volume>], to: Version) -> Result<(), Refusal> {
-        let _alone = self.raising.try_lock_for(RAISE_WAIT).ok_or_else(still_raising)?;
+        let _guard = self.raising.try_lock_for(FINALIZE_TIMEOUT).ok_or_else(still_finalizing)?;
         if to > self.software {
             let why = format!("version {to} is asked for, and this datanode runs {}", self.software);
             return Err(Reason::Unsupported.because(why));
         }
         if to > self.get() {
-            volumes.iter().try_for_each(|volume| raise_volume(volume, self.get(), to)).map_err(refusal)?;
+            volumes.iter().try_for_each(|volume| raise_volume(volume, self.get(), to)).map_err(io_refusal)?;
             self.apparent.store(to.0, Ordering::Release);
             tracing::info!(version = %to, "finalized");
         }

@@ -1,4 +1,4 @@
-//! All of a datanode's volumes, and the replicas on them. No lock here is held while a disk is used.
+//! All of a datanode's volumes, and the replicas on them. No lock of this module is held during disk I/O.
 
 mod catalog;
 pub mod finalization;
@@ -18,32 +18,36 @@ use parking_lot::{Mutex, RwLock};
 
 use self::catalog::Catalog;
 use self::finalization::ApparentVersion;
-use self::opening::{Loaded, Opened, open_all};
-use crate::replica::changes::Changes;
-use crate::replica::{Replica, refusal};
+use self::opening::{LoadedVolume, OpenedVolumes, open_all};
+use crate::replica::changes::ChangeTracker;
+use crate::replica::{Replica, io_refusal};
 use crate::tree;
-use crate::volume::threads::give_rocksdb_threads;
-use crate::volume::{Allowance, Volume};
+use crate::volume::threads::size_rocksdb_thread_pools;
+use crate::volume::{Volume, VolumeLimits};
 
+/// Whether a volume is in service, and if not, why.
 #[derive(Clone)]
-enum Slot {
+enum VolumeStatus {
     InService(Arc<Volume>),
-    Out { failure: String, stalled: bool },
+    OutOfService { failure: String, stalled: bool },
 }
 
+/// The datanode's volumes, and the catalog of the replicas on them.
 pub struct Store {
     pub node_id: NodeId,
     pub version: ApparentVersion,
-    pub changes: Changes,
-    pub allowance: Allowance,
-    slots: RwLock<BTreeMap<PathBuf, Slot>>,
+    pub changes: ChangeTracker,
+    pub limits: VolumeLimits,
+    statuses: RwLock<BTreeMap<PathBuf, VolumeStatus>>,
     catalog: RwLock<Catalog>,
     /// The replicas that may still grow.
     growing: Mutex<Vec<Arc<Replica>>>,
+    /// The containers whose replicas are being created. This keeps two calls from creating the same one.
     creating: Mutex<HashSet<ContainerId>>,
 }
 
-/// Of two replicas of a container, the one that ranks higher is served. It then gets what only the other has.
+/// Ranks the replicas of one container on this node. The highest is served, and later gets the chunks that only a spare
+/// has.
 fn rank(replica: &Replica) -> impl Ord + use<> {
     let report = replica.report();
     (report.state() != ReplicaState::Unhealthy, report.state() == ReplicaState::Closed, report.took_writes)
@@ -55,23 +59,28 @@ fn pass_on_tombstones(served: &Replica, spare: &Replica) -> io::Result<()> {
     if spare.volume.threads.is_stalled() {
         return Err(io::Error::other("its volume does not answer"));
     }
-    spare.bury(&tree::diff(&spare.blocks()?, &[&served.blocks()?]).tombstones)
+    spare.apply_tombstones(&tree::diff(&spare.blocks()?, &[&served.blocks()?]).tombstones)
 }
 
 impl Store {
-    pub fn open(paths: &[PathBuf], owner: Owner<'_>, capacity_bytes: u64, changes: Changes) -> anyhow::Result<Self> {
-        let allowance = Allowance { capacity_bytes, volumes: paths.len() };
-        give_rocksdb_threads(paths.len())?;
-        let Opened { node_id, versions, loaded, mut broken } = open_all(paths, owner, allowance, &changes)?;
+    pub fn open(
+        paths: &[PathBuf],
+        owner: Owner<'_>,
+        capacity_bytes: u64,
+        changes: ChangeTracker,
+    ) -> anyhow::Result<Self> {
+        let limits = VolumeLimits { capacity_bytes, volumes: paths.len() };
+        size_rocksdb_thread_pools(paths.len())?;
+        let OpenedVolumes { node_id, versions, loaded, mut broken } = open_all(paths, owner, limits, &changes)?;
         if loaded.is_empty() {
             return Err(broken.pop().map_or_else(|| anyhow::anyhow!("a datanode needs a volume"), |(_, error)| error));
         }
         let volumes: Vec<_> = loaded.iter().map(|loaded| loaded.volume.clone()).collect();
-        let mut slots: BTreeMap<_, _> =
-            volumes.iter().map(|volume| (volume.path().to_owned(), Slot::InService(volume.clone()))).collect();
+        let mut statuses: BTreeMap<_, _> =
+            volumes.iter().map(|volume| (volume.path().to_owned(), VolumeStatus::InService(volume.clone()))).collect();
         for (path, error) in broken {
             tracing::error!("going on without a volume: {error:#}");
-            slots.insert(path, Slot::Out { failure: format!("{error:#}"), stalled: false });
+            statuses.insert(path, VolumeStatus::OutOfService { failure: format!("{error:#}"), stalled: false });
         }
         let mut replicas: Vec<_> = loaded.into_iter().flat_map(|loaded| loaded.replicas).collect();
         tracing::info!(volumes = volumes.len(), replicas = replicas.len(), id = %node_id, "opened the volumes");
@@ -82,18 +91,20 @@ impl Store {
             node_id,
             version: ApparentVersion::of(&volumes, &versions, owner.software),
             changes,
-            allowance,
-            slots: slots.into(),
+            limits,
+            statuses: statuses.into(),
             catalog: catalog.into(),
             growing: Mutex::default(),
             creating: Mutex::default(),
         })
     }
 
-    /// The volumes that are in service, with those that are stalled.
+    /// The volumes that are in service, including those that are stalled.
     pub fn volumes(&self) -> Vec<Arc<Volume>> {
-        let in_service = |slot: &Slot| if let Slot::InService(volume) = slot { Some(volume.clone()) } else { None };
-        self.slots.read().values().filter_map(in_service).collect()
+        let in_service = |status: &VolumeStatus| {
+            if let VolumeStatus::InService(volume) = status { Some(volume.clone()) } else { None }
+        };
+        self.statuses.read().values().filter_map(in_service).collect()
     }
 
     pub fn get(&self, id: ContainerId) -> Result<Arc<Replica>, Refusal> {
@@ -103,32 +114,34 @@ impl Store {
 
     /// Whether replicas may be on a volume that cannot be read.
     pub fn has_lost_a_volume(&self) -> bool {
-        self.slots.read().values().any(|slot| matches!(slot, Slot::Out { .. }))
+        self.statuses.read().values().any(|status| matches!(status, VolumeStatus::OutOfService { .. }))
     }
 
-    /// The replicas that are served.
-    pub fn all(&self) -> Vec<Arc<Replica>> {
+    /// The replicas that are served, which excludes the spares.
+    pub fn served_replicas(&self) -> Vec<Arc<Replica>> {
         self.catalog.read().served().cloned().collect()
     }
 
-    /// The replicas on a volume, with its spares.
-    pub fn on(&self, volume: &Arc<Volume>) -> Vec<Arc<Replica>> {
+    /// The replicas on a volume, including spares.
+    pub fn replicas_on(&self, volume: &Arc<Volume>) -> Vec<Arc<Replica>> {
         self.catalog.read().with_spares().filter(|replica| Arc::ptr_eq(&replica.volume, volume)).cloned().collect()
     }
 
-    /// Each spare, after the replica that is served in its place.
+    /// Returns a `(served, spare)` pair for each spare.
     pub fn spares(&self) -> Vec<(Arc<Replica>, Arc<Replica>)> {
         self.catalog.read().spares().map(|(served, spare)| (served.clone(), spare.clone())).collect()
     }
 
-    fn report(&self, path: &Path, slot: &Slot) -> VolumeReport {
+    fn report(&self, path: &Path, status: &VolumeStatus) -> VolumeReport {
         let mut report = VolumeReport { path: path.display().to_string(), failed: true, ..VolumeReport::default() };
-        match slot {
-            Slot::Out { failure, stalled } => VolumeReport { failure: failure.clone(), stalled: *stalled, ..report },
-            Slot::InService(volume) if volume.threads.is_stalled() => {
+        match status {
+            VolumeStatus::OutOfService { failure, stalled } => {
+                VolumeReport { failure: failure.clone(), stalled: *stalled, ..report }
+            }
+            VolumeStatus::InService(volume) if volume.threads.is_stalled() => {
                 VolumeReport { failure: "its disk does not answer".to_owned(), stalled: true, ..report }
             }
-            Slot::InService(volume) => {
+            VolumeStatus::InService(volume) => {
                 let growing = self.growing.lock();
                 let here = growing.iter().filter(|replica| Arc::ptr_eq(&replica.volume, volume));
                 report.committed = here.filter_map(|replica| replica.committed_bytes()).sum();
@@ -140,21 +153,24 @@ impl Store {
 
     pub fn volume_reports(&self) -> Vec<VolumeReport> {
         self.growing.lock().retain(|replica| replica.committed_bytes().is_some());
-        self.slots.read().iter().map(|(path, slot)| self.report(path, slot)).collect()
+        self.statuses.read().iter().map(|(path, status)| self.report(path, status)).collect()
     }
 
-    /// Where an OPEN or a RECOVERING replica should go: on the volume with the most room that is not yet promised.
+    /// Chooses the volume for a new OPEN or RECOVERING replica: the one with the most room that is not committed to
+    /// growing replicas.
     pub fn volume_for(&self, state: ReplicaState, size_limit: u64) -> Result<Arc<Volume>, Refusal> {
-        // An open container closes early if the room runs out. A copy is of use only if all of it fits.
+        // An open container closes early if the room runs out, so any room will do. A copy is useful only if all of it
+        // fits.
         let needed = if state == ReplicaState::Open { 1 } else { size_limit.max(1) };
-        let with_report = |volume: Arc<Volume>| (self.report(volume.path(), &Slot::InService(volume.clone())), volume);
+        let with_report =
+            |volume: Arc<Volume>| (self.report(volume.path(), &VolumeStatus::InService(volume.clone())), volume);
         let working: Vec<_> =
             self.volumes().into_iter().map(with_report).filter(|(report, _)| !report.failed).collect();
         if working.is_empty() {
             return Err(Reason::Unavailable.because("no volume is in service"));
         }
-        let roomy = working.into_iter().filter(|(report, _)| report.room >= needed);
-        let best = roomy.max_by_key(|(report, _)| i128::from(report.room) - i128::from(report.committed));
+        let with_room = working.into_iter().filter(|(report, _)| report.room >= needed);
+        let best = with_room.max_by_key(|(report, _)| i128::from(report.room) - i128::from(report.committed));
         best.map(|(_, volume)| volume).ok_or_else(|| Reason::NoSpace.because("no volume has room"))
     }
 
@@ -172,64 +188,65 @@ impl Store {
                 return Err(Reason::InvalidArgument.because(format!("container {id} is here already")));
             }
         }
-        let created = Replica::create(volume, id, share, state, size_limit, &self.changes).map_err(refusal);
+        let created = Replica::create(volume, id, share, state, size_limit, &self.changes).map_err(io_refusal);
         if let Ok(replica) = &created {
-            self.list(replica);
+            self.register(replica);
             self.growing.lock().push(replica.clone());
         }
         self.creating.lock().remove(&id);
         created
     }
 
-    fn list(&self, replica: &Arc<Replica>) {
+    fn register(&self, replica: &Arc<Replica>) {
         self.catalog.write().add(replica.clone());
-        // Every SCM hears of it at once, since any of them may be the next leader.
-        self.changes.note(replica.id, true);
+        // The new replica is reported to every SCM at once, since any of them may be the next leader.
+        self.changes.mark_changed(replica.id, true);
         // The volume may have been taken out of service while the replica was being made.
-        if replica.volume.failed.is_cancelled() {
-            self.forget(replica);
+        if replica.volume.out_of_service.is_cancelled() {
+            self.unregister(replica);
         }
     }
 
-    /// With a checksum, only if the replica still has it.
+    /// Erases a replica and stops serving it. If `if_checksum` is given, the replica must still have that checksum.
     pub fn remove(&self, replica: &Replica, if_checksum: Option<&[u8]>) -> Result<(), Refusal> {
         let spares = self.catalog.read().spares_of(replica.id).to_vec();
         for spare in spares {
-            // A failure costs only space, and the replica may be going because its records cannot be read.
+            // A failure here only wastes space, so the removal goes on. The replica may be getting removed precisely
+            // because its records cannot be read.
             if let Err(error) = pass_on_tombstones(replica, &spare) {
                 tracing::warn!(container = %replica.id, %error, "cannot give a replica's tombstones to its spare");
             }
         }
         let destroyed = replica.destroy(if_checksum);
-        // One that is half erased is no copy either. The next start finishes the job.
-        if replica.gone.is_cancelled() {
-            self.forget(replica);
+        // A half-erased replica must not count as a copy either. The next start finishes erasing it.
+        if replica.removed.is_cancelled() {
+            self.unregister(replica);
         }
         destroyed
     }
 
-    fn forget(&self, replica: &Replica) {
-        replica.gone.cancel();
+    fn unregister(&self, replica: &Replica) {
+        replica.removed.cancel();
         self.catalog.write().remove(replica);
-        self.changes.note(replica.id, true);
+        self.changes.mark_changed(replica.id, true);
     }
 
     /// Stops using a volume, and leaves what is on it alone. SCM is told that its replicas are gone.
-    pub fn take_out(&self, volume: &Arc<Volume>, failure: String) {
-        self.explain_absence(volume.path(), failure, volume.threads.is_stalled());
-        volume.failed.cancel();
-        self.on(volume).iter().for_each(|replica| self.forget(replica));
+    pub fn take_out_of_service(&self, volume: &Arc<Volume>, failure: String) {
+        self.set_failure_report(volume.path(), failure, volume.threads.is_stalled());
+        volume.out_of_service.cancel();
+        self.replicas_on(volume).iter().for_each(|replica| self.unregister(replica));
         self.growing.lock().retain(|replica| !Arc::ptr_eq(&replica.volume, volume));
     }
 
     /// Sets what the reports say about a volume that is out of service.
-    pub fn explain_absence(&self, path: &Path, failure: String, stalled: bool) {
-        self.slots.write().insert(path.to_owned(), Slot::Out { failure, stalled });
+    pub fn set_failure_report(&self, path: &Path, failure: String, stalled: bool) {
+        self.statuses.write().insert(path.to_owned(), VolumeStatus::OutOfService { failure, stalled });
     }
 
-    /// Serves a volume that was taken out, and has been opened again.
-    pub fn take_back(&self, Loaded { volume, replicas }: Loaded) {
-        replicas.iter().for_each(|replica| self.list(replica));
-        self.slots.write().insert(volume.path().to_owned(), Slot::InService(volume));
+    /// Returns a volume to service after it has been reopened.
+    pub fn return_to_service(&self, LoadedVolume { volume, replicas }: LoadedVolume) {
+        replicas.iter().for_each(|replica| self.register(replica));
+        self.statuses.write().insert(volume.path().to_owned(), VolumeStatus::InService(volume));
     }
 }

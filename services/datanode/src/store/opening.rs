@@ -11,32 +11,35 @@ use ozone_core::version::Version;
 use ozone_proto::DiskIdentity;
 
 use crate::replica::Replica;
-use crate::replica::changes::Changes;
+use crate::replica::changes::ChangeTracker;
 use crate::volume::index::REPLICAS;
 use crate::volume::mounts::Mounts;
-use crate::volume::{Allowance, Volume};
+use crate::volume::{Volume, VolumeLimits};
 
-pub struct Loaded {
+/// An open volume and the replicas on it.
+pub struct LoadedVolume {
     pub volume: Arc<Volume>,
     pub replicas: Vec<Arc<Replica>>,
 }
 
-pub struct Opened {
+/// The result of opening all of a datanode's volumes.
+pub struct OpenedVolumes {
     pub node_id: NodeId,
     /// The apparent version that each folder had.
     pub versions: Vec<Version>,
-    pub loaded: Vec<Loaded>,
+    pub loaded: Vec<LoadedVolume>,
     pub broken: Vec<(PathBuf, anyhow::Error)>,
 }
 
-/// A broken disk costs only its own replicas. A folder that is someone else's, or in use, stops the start.
+/// Opens every volume, and formats the new ones. A broken disk is skipped, so only its own replicas are lost. A folder
+/// that is in use, or belongs to another node, fails the whole start.
 pub fn open_all(
     paths: &[PathBuf],
     owner: Owner<'_>,
-    allowance: Allowance,
-    changes: &Changes,
-) -> anyhow::Result<Opened> {
-    let mut mounts = Mounts::recall(paths);
+    limits: VolumeLimits,
+    changes: &ChangeTracker,
+) -> anyhow::Result<OpenedVolumes> {
+    let mut mounts = Mounts::load(paths);
     let mut folders = Vec::new();
     let mut broken = Vec::new();
     for path in paths {
@@ -68,36 +71,37 @@ pub fn open_all(
     for (identity, folder) in folders {
         let path = folder.path().to_owned();
         let formatted = if identity.is_none() { folder.format(owner, node_id).map(drop) } else { Ok(()) };
-        match formatted.map_err(Into::into).and_then(|()| load(folder, allowance, changes)) {
+        match formatted.map_err(Into::into).and_then(|()| load(folder, limits, changes)) {
             Ok(volume) => loaded.push(volume),
             Err(error) => broken.push((path, error)),
         }
     }
-    mounts.remember(&loaded.iter().map(|loaded| loaded.volume.path()).collect::<Vec<_>>());
-    Ok(Opened { node_id, versions, loaded, broken })
+    mounts.save(&loaded.iter().map(|loaded| loaded.volume.path()).collect::<Vec<_>>());
+    Ok(OpenedVolumes { node_id, versions, loaded, broken })
 }
 
 /// Opens a formatted folder. Replicas that its index does not know are indexed from their files.
-pub fn load(folder: Folder, allowance: Allowance, changes: &Changes) -> anyhow::Result<Loaded> {
+pub fn load(folder: Folder, limits: VolumeLimits, changes: &ChangeTracker) -> anyhow::Result<LoadedVolume> {
     let path = folder.path().to_owned();
     let open = || {
-        let volume = Arc::new(Volume::open(folder, allowance)?);
+        let volume = Arc::new(Volume::open(folder, limits)?);
         let mut replicas = Vec::new();
         for record in volume.database.scan(&REPLICAS, [])?.values() {
             replicas.extend(Replica::load(&volume, record?, changes)?);
         }
         replicas.extend(rebuild_unknown(&volume, &replicas, changes)?);
-        anyhow::Ok(Loaded { volume, replicas })
+        anyhow::Ok(LoadedVolume { volume, replicas })
     };
     open().with_context(|| format!("cannot open the volume {}", path.display()))
 }
 
-/// A replica's record is made before its folder and removed after it, so a folder without one has lost it. Each is
-/// indexed in one transaction, so a rebuild that a crash interrupts goes on at the next start.
+/// Indexes the replicas that have a folder but no record. A replica's record is created before its folder and removed
+/// after it, so such a replica has lost its record. Each is indexed in one transaction, so a rebuild that a crash
+/// interrupts resumes at the next start.
 fn rebuild_unknown(
     volume: &Arc<Volume>,
     known: &[Arc<Replica>],
-    changes: &Changes,
+    changes: &ChangeTracker,
 ) -> anyhow::Result<Vec<Arc<Replica>>> {
     let known: HashSet<_> = known.iter().map(|replica| replica.id).collect();
     let mut unknown = volume.containers_on_disk()?;

@@ -27,7 +27,7 @@ impl Fixture {
 #[tokio::test]
 async fn what_is_left_of_a_deleted_object_cannot_hide_the_frame_after_it() {
     let next = chunk(2, 0);
-    // This frame is whole once the first byte of the next real one follows it.
+    // This fake frame lacks one byte, and becomes intact when the first byte of the next real frame follows it.
     let mut overlapping = frame(chunk(7, 0), with_checksums(frame(next, content(next))[..1].to_vec().into()));
     overlapping.pop();
     let fixture = Fixture::with([]).await;

@@ -26,8 +26,8 @@ use tempfile::TempDir;
 
 use crate::reconcile::{Peer, reconcile};
 use crate::replica::Replica;
-use crate::replica::changes::Changes;
-use crate::replica::full_scan::scan_slowly;
+use crate::replica::changes::ChangeTracker;
+use crate::replica::full_scan::scan_throttled;
 use crate::store::Store;
 use crate::volume::Volume;
 use crate::volume::index::{CHUNKS, REPLICAS, chunk_key};
@@ -36,9 +36,10 @@ const ID: ContainerId = ContainerId(1);
 const CAPACITY: u64 = 64 * MIB;
 const OWNER: Owner<'_> = Owner { cluster_id: "test", role: Role::Datanode, name: "dn", software: Version::FIRST };
 const CHUNK: u64 = 20_000;
-/// For three copies at a quorum of two, and for five indexes at a quorum of four.
+/// The number of witnesses for three copies with a write quorum of two, and for five indexes with a quorum of four.
 const WITNESSES: usize = 2;
 
+/// A store with one volume in a temporary folder.
 struct Fixture {
     store: Store,
     volume: Arc<Volume>,
@@ -60,7 +61,7 @@ fn zeros(length: u64) -> ChunkData {
 
 impl Fixture {
     fn open(dir: TempDir) -> Self {
-        let changes = Changes::default();
+        let changes = ChangeTracker::default();
         let unreported = changes.subscribe();
         let store = Store::open(&[dir.path().to_owned()], OWNER, CAPACITY, changes).unwrap();
         Self { volume: store.volumes().remove(0), store, unreported, dir }
@@ -72,7 +73,7 @@ impl Fixture {
         Ok(replica)
     }
 
-    /// With one open replica that holds these chunks.
+    /// Creates a store with one open replica that holds these chunks.
     async fn with(chunks: impl IntoIterator<Item = ChunkId>) -> Self {
         let fixture = Self::open(tempfile::tempdir().unwrap());
         let replica = fixture.create(ID, Share::COPY, ReplicaState::Open, CAPACITY).unwrap();
@@ -83,7 +84,7 @@ impl Fixture {
     async fn stop(self) -> TempDir {
         let Self { store, volume, dir, .. } = self;
         drop((store, volume));
-        // The thread that wrote the last batch lets go just after it has answered.
+        // The thread that wrote the last batch releases the volume just after it has replied.
         while ozone_core::disk::Folder::lock(dir.path()).is_err() {
             tokio::task::yield_now().await;
         }
@@ -115,7 +116,7 @@ impl Fixture {
         Replica::read(&self.replica(), id, 0..CHUNK as usize).is_ok_and(|read| read == content(id))
     }
 
-    /// Whether a heartbeat is due at once. Asking stands for sending it.
+    /// Whether an immediate heartbeat was requested. This clears the request, as sending the heartbeat would.
     fn heartbeat_is_triggered(&self) -> bool {
         self.unreported.urgent.notified().now_or_never().is_some()
     }
@@ -146,7 +147,8 @@ async fn records_lost_with_the_power_are_rebuilt_from_the_whole_frames_wherever_
 
 #[tokio::test]
 async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
-    let (source, target) = (Fixture::with([chunk(1, 0)]).await, Fixture::open(tempfile::tempdir().unwrap()));
+    let source = Fixture::with([chunk(1, 0)]).await;
+    let target = Fixture::open(tempfile::tempdir().unwrap());
     source.replica().seal().unwrap();
     target.create(ID, Share::COPY, ReplicaState::Recovering, CHUNK).unwrap();
     assert_eq!(reconcile(&target.replica(), &[source.replica()], WITNESSES).await.unwrap().bytes_fetched, CHUNK);
@@ -155,16 +157,17 @@ async fn a_copy_that_a_crash_interrupted_is_neither_read_nor_kept() {
     assert!(target.store.get(ID).is_err() && !target.data_path().exists());
 }
 
-/// A: a regular heartbeat. B and C: two containers each find the volume full. D and E: they find it again.
+/// The steps are lettered. A: only regular heartbeats are due. B and C: two containers each find the volume full. D and
+/// E: they find it full again.
 #[tokio::test]
 async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     let fixture = Fixture::with([]).await;
-    let (first, second) =
-        (fixture.replica(), fixture.create(ContainerId(2), Share::COPY, ReplicaState::Open, CAPACITY).unwrap());
+    let first = fixture.replica();
+    let second = fixture.create(ContainerId(2), Share::COPY, ReplicaState::Open, CAPACITY).unwrap();
     let write = async |replica: &Arc<Replica>, local_id, length| {
         replica.append(ChunkId { container: replica.id.0, local_id, offset: 0 }, zeros(length)).await
     };
-    // Both containers are promised more than the volume has, which closes neither.
+    // The two containers' size limits add up to more than the volume has. That alone closes neither.
     let mut local_id = 0;
     while !write(&first, local_id, MIB).await.unwrap() {
         assert!(!fixture.heartbeat_is_triggered());
@@ -179,7 +182,7 @@ async fn a_full_volume_triggers_one_immediate_heartbeat_for_each_container() {
     assert_eq!(fixture.unreported.take(10).0, [first.id, second.id]);
     assert_eq!([first.report().state(), second.report().state()], [ReplicaState::Closing; 2]);
 
-    // Past the hard limit nothing is taken, from writers or from peers, and a delete makes room again.
+    // Past the hard limit no data is accepted, from writers or from peers. A delete makes room again.
     assert_eq!(write(&first, 103, 4 * MIB).await.unwrap_err().reason(), Reason::NoSpace);
     assert_eq!(
         fixture.create(ContainerId(3), Share::COPY, ReplicaState::Recovering, 1).err().unwrap().reason(),
@@ -205,9 +208,9 @@ async fn a_quota_that_refuses_a_write_makes_the_volume_full_until_a_probe_finds_
 async fn an_index_that_a_quota_has_stopped_fails_the_probe_once_there_is_room_to_open_it_again() {
     let fixture = Fixture::with([]).await;
     let refused = || Err(rustix::io::Errno::DQUOT.into());
-    assert_eq!(fixture.volume.judge(refused()).unwrap_err().kind(), std::io::ErrorKind::QuotaExceeded);
-    fixture.volume.space.resize(&mut 0, CAPACITY);
-    fixture.volume.judge(refused()).unwrap();
+    assert_eq!(fixture.volume.interpret_probe(refused()).unwrap_err().kind(), std::io::ErrorKind::QuotaExceeded);
+    fixture.volume.space.record_size(&mut 0, CAPACITY);
+    fixture.volume.interpret_probe(refused()).unwrap();
 }
 
 #[tokio::test]
@@ -225,9 +228,10 @@ async fn a_container_asks_to_close_at_90_percent_or_when_it_is_damaged() {
 
 #[tokio::test]
 async fn a_repair_without_room_fails_by_name_and_writes_nothing() {
-    let (source, full) = (Fixture::with([chunk(1, 0)]).await, Fixture::with([]).await);
+    let source = Fixture::with([chunk(1, 0)]).await;
+    let full = Fixture::with([]).await;
     [&source, &full].iter().for_each(|fixture| fixture.replica().seal().unwrap());
-    full.volume.space.resize(&mut 0, CAPACITY);
+    full.volume.space.record_size(&mut 0, CAPACITY);
     assert_eq!(reconcile(&full.replica(), &[source.replica()], WITNESSES).await.unwrap().cause, FailureCause::NoSpace);
     assert_eq!(fs::metadata(full.data_path()).unwrap().len(), 0);
     assert_eq!(
@@ -243,21 +247,21 @@ async fn the_background_scan_keeps_to_its_rate_and_goes_on_after_a_restart() {
     let replica = fixture.replica();
     tokio::select! {
         // At one byte a second, it cannot get past its first step.
-        _ = scan_slowly(&replica, 1) => panic!("the scan ignored its rate"),
+        _ = scan_throttled(&replica, 1) => panic!("the scan ignored its rate"),
         () = async { while replica.record().scan_cursor.is_none() { tokio::task::yield_now().await } } => drop(replica),
     }
     for local_id in [0, 499] {
         fixture.data_file().write_all_at(&[0], fixture.position_of(chunk(local_id, 0)).unwrap()).unwrap();
     }
     let fixture = fixture.restart().await;
-    scan_slowly(&fixture.replica(), u64::MAX).await.unwrap();
+    scan_throttled(&fixture.replica(), u64::MAX).await.unwrap();
     assert_eq!((fixture.replica().report().damaged_chunks, fixture.replica().record().scan_cursor), (1, None));
 }
 
 /// A peer that lets the test act between the comparison of the trees and the fetch.
-struct Meddling<F>(Arc<Replica>, F);
+struct InterferingPeer<F>(Arc<Replica>, F);
 
-impl<F: Fn() + Sync> Peer for Meddling<F> {
+impl<F: Fn() + Sync> Peer for InterferingPeer<F> {
     fn name(&self) -> &str {
         "meddling"
     }
@@ -271,16 +275,16 @@ impl<F: Fn() + Sync> Peer for Meddling<F> {
         Peer::read(&self.0, chunk, index, length).await
     }
 
-    async fn complain(&self, _: ChunkId) {}
+    async fn report_damage(&self, _: ChunkId) {}
 }
 
 #[tokio::test]
 async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted() {
-    let (source, target) =
-        (Fixture::with([chunk(1, 0), chunk(1, 1), chunk(2, 0)]).await, Fixture::with([chunk(1, 0)]).await);
+    let source = Fixture::with([chunk(1, 0), chunk(1, 1), chunk(2, 0)]).await;
+    let target = Fixture::with([chunk(1, 0)]).await;
     [&source, &target].iter().for_each(|fixture| fixture.replica().seal().unwrap());
     let replica = target.replica();
-    reconcile(&replica, &[Meddling(source.replica(), || replica.delete_blocks(&[1]).unwrap())], WITNESSES)
+    reconcile(&replica, &[InterferingPeer(source.replica(), || replica.delete_blocks(&[1]).unwrap())], WITNESSES)
         .await
         .unwrap();
     assert_eq!([chunk(1, 0), chunk(1, 1), chunk(2, 0)].map(|id| target.holds(id)), [false, false, true]);
@@ -289,16 +293,20 @@ async fn a_block_or_a_container_that_is_deleted_during_its_repair_stays_deleted(
     let replica = target.replica();
     replica.seal().unwrap();
     assert_eq!(target.store.remove(&replica, Some(b"another root")).unwrap_err().reason(), Reason::PreconditionFailed);
-    let outcome =
-        reconcile(&replica, &[Meddling(source.replica(), || target.store.remove(&replica, None).unwrap())], WITNESSES)
-            .await;
+    let outcome = reconcile(
+        &replica,
+        &[InterferingPeer(source.replica(), || target.store.remove(&replica, None).unwrap())],
+        WITNESSES,
+    )
+    .await;
     assert!(outcome.is_err() && !target.data_path().exists());
     assert!(target.volume.database.scan(&CHUNKS, []).unwrap().next().is_none());
 }
 
 #[tokio::test]
 async fn a_replica_that_is_being_reconciled_can_be_copied() {
-    let (source, target) = (Fixture::with([chunk(1, 0)]).await, Fixture::open(tempfile::tempdir().unwrap()));
+    let source = Fixture::with([chunk(1, 0)]).await;
+    let target = Fixture::open(tempfile::tempdir().unwrap());
     let replica = source.replica();
     replica.seal().unwrap();
     let _reconciling = replica.maintenance.lock().await;

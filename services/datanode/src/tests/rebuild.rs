@@ -36,7 +36,7 @@ async fn a_sealed_replica_comes_back_with_its_digests_and_still_vouches() {
 #[tokio::test]
 async fn an_open_replica_keeps_its_tombstones_and_its_later_writes_and_no_longer_vouches() {
     let fixture = Fixture::with(blocks(3)).await;
-    // This one is too small for a hole, so its frame stays whole.
+    // This chunk is too small for a hole to be punched, so its frame stays intact after the delete.
     fixture.replica().append(chunk(3, 0), zeros(10)).await.unwrap();
     fixture.replica().append(chunk(4, 0), content(chunk(4, 0))).await.unwrap();
     fixture.replica().delete_blocks(&[1, 3]).unwrap();
@@ -52,13 +52,13 @@ async fn an_open_replica_keeps_its_tombstones_and_its_later_writes_and_no_longer
 async fn a_chunk_that_the_tree_lists_and_the_frames_lack_is_damage_until_a_peer_gives_it() {
     let [source, fixture] = [Fixture::with(blocks(4)).await, Fixture::with(blocks(4)).await];
     [&source, &fixture].iter().for_each(|fixture| fixture.replica().seal().unwrap());
-    // The header of the second chunk, and the end of the last.
+    // Damage the header of the second chunk, and cut off the end of the last.
     fixture.data_file().write_all_at(b"rotten", fixture.position_of(chunk(1, 0)).unwrap() - 6).unwrap();
     fixture.data_file().set_len(fixture.position_of(chunk(3, 0)).unwrap() + 100).unwrap();
     let fixture = without_index(fixture).await;
     assert_eq!((held(&fixture), fixture.replica().report().damaged_chunks), (vec![0, 2], 2));
 
-    // The repairs now lie where the frame that was cut off claims to go on.
+    // The repair appends its frames inside the range that the truncated frame's header claims.
     reconcile(&fixture.replica(), &[source.replica()], WITNESSES).await.unwrap();
     let fixture = without_index(fixture).await;
     assert_eq!(fixture.replica().report().checksum, source.replica().report().checksum);
@@ -166,7 +166,7 @@ async fn a_rebuild_that_stopped_halfway_goes_on_at_the_next_start() {
     fs::remove_file(dir.path().join("db/CURRENT")).unwrap();
     let obstacle = dir.path().join("containers/2/tree");
     fs::create_dir(&obstacle).unwrap();
-    let error = Store::open(&[dir.path().to_owned()], OWNER, CAPACITY, Changes::default()).err().unwrap();
+    let error = Store::open(&[dir.path().to_owned()], OWNER, CAPACITY, ChangeTracker::default()).err().unwrap();
     assert!(format!("{error:#}").contains("containers/2"), "{error:#}");
 
     fs::remove_dir(obstacle).unwrap();

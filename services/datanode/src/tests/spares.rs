@@ -1,20 +1,20 @@
 //! A container that has a replica on each of a node's two volumes.
 
 use super::*;
-use crate::background::spares::level;
-use crate::store::opening::Loaded;
+use crate::background::spares::sync_with_spare;
+use crate::store::opening::LoadedVolume;
 
-/// A store, with the replica that it serves and the spare. Each holds the blocks that are given for it.
+/// Returns a store, its served replica and the spare. `local_ids` lists the blocks of each of the two.
 async fn with_spare(dir: &TempDir, local_ids: [&[u64]; 2]) -> (Store, [Arc<Replica>; 2]) {
     let paths = ["served", "spare"].map(|name| dir.path().join(name));
-    let store = Store::open(&paths, OWNER, CAPACITY, Changes::default()).unwrap();
+    let store = Store::open(&paths, OWNER, CAPACITY, ChangeTracker::default()).unwrap();
     for (volume, local_ids) in store.volumes().into_iter().zip(local_ids) {
         let replica = Replica::create(&volume, ID, Share::COPY, ReplicaState::Open, MIB, &store.changes).unwrap();
         for id in local_ids.iter().map(|local_id| chunk(*local_id, 0)) {
             replica.append(id, content(id)).await.unwrap();
         }
         replica.seal().unwrap();
-        store.take_back(Loaded { volume, replicas: vec![replica] });
+        store.return_to_service(LoadedVolume { volume, replicas: vec![replica] });
     }
     let pair = store.spares().remove(0).into();
     (store, pair)
@@ -35,9 +35,9 @@ async fn a_replica_without_room_for_the_chunks_of_its_spare_is_not_level() {
     let dir = tempfile::tempdir().unwrap();
     let (_store, [served, spare]) = with_spare(&dir, [&[1], &[1, 2]]).await;
     let mut taken = 0;
-    served.volume.space.resize(&mut taken, CAPACITY);
-    assert!(level(&served, &spare).await.is_err());
-    served.volume.space.resize(&mut taken, 0);
-    level(&served, &spare).await.unwrap();
+    served.volume.space.record_size(&mut taken, CAPACITY);
+    assert!(sync_with_spare(&served, &spare).await.is_err());
+    served.volume.space.record_size(&mut taken, 0);
+    sync_with_spare(&served, &spare).await.unwrap();
     assert_eq!(served.report().checksum, spare.report().checksum);
 }

@@ -20,7 +20,7 @@ fn empty(position: usize, state: ReplicaState) -> Fixture {
     fixture
 }
 
-/// Sealed indexes of one block, each of whose stripes reached the given positions.
+/// Returns five sealed replicas that hold one block. `reached` lists, for each stripe, the positions that received it.
 async fn written(reached: &[&[usize]]) -> Vec<Fixture> {
     let mut group = Vec::new();
     for position in 0..5 {
@@ -69,25 +69,26 @@ async fn a_damaged_or_missed_cell_is_decoded_from_its_stripe_alone_even_past_a_s
 #[tokio::test]
 async fn an_index_is_rebuilt_from_any_three_others_or_copied_from_its_twin_and_not_from_two() {
     let group = written(&[ALL, ALL]).await;
-    for (position, from, cells_a_stripe) in [(0, &[2, 3, 4][..], 3), (4, &[0, 1, 3], 3), (1, &[1], 1), (1, &[0, 4], 0)]
+    for (position, from, cells_per_stripe) in
+        [(0, &[2, 3, 4][..], 3), (4, &[0, 1, 3], 3), (1, &[1], 1), (1, &[0, 4], 0)]
     {
         let rebuilt = empty(position, ReplicaState::Recovering);
         let outcome = pull(&rebuilt, &group, from).await;
-        assert_eq!(outcome.bytes_fetched, 2 * cells_a_stripe * cell(0, 0).data.len() as u64);
-        assert_eq!(outcome.cause == FailureCause::NoPeerFound, cells_a_stripe == 0);
+        assert_eq!(outcome.bytes_fetched, 2 * cells_per_stripe * cell(0, 0).data.len() as u64);
+        assert_eq!(outcome.cause == FailureCause::NoPeerFound, cells_per_stripe == 0);
         assert!(!has(&rebuilt, 0));
         rebuilt.replica().finish_recovering().unwrap();
-        assert_eq!([0, 1].map(|stripe| has(&rebuilt, stripe)), [cells_a_stripe > 0; 2]);
+        assert_eq!([0, 1].map(|stripe| has(&rebuilt, stripe)), [cells_per_stripe > 0; 2]);
     }
 }
 
 #[tokio::test]
 async fn a_stripe_that_was_never_acknowledged_is_no_damage_once_enough_writers_say_so() {
     let mut group = written(&[ALL, &[0, 1]]).await;
-    // For all that these three know, it reached the other two.
+    // As far as these three replicas know, the stripe may have reached the other two.
     assert_eq!(pull(&group[2], &group, &[0, 1]).await.cause, FailureCause::NoHealthyChunkFoundWithPeers);
     assert_eq!(group[2].replica().report().state(), ReplicaState::Unhealthy);
-    // Two writers lack it, but with the fifth it might still be decoded.
+    // Two writers lack the stripe, but with the fifth replica it might still be decoded.
     assert_eq!(pull(&group[3], &group, &[0, 1, 2]).await.cause, FailureCause::NoHealthyChunkFoundWithPeers);
     assert_eq!(pull(&group[3], &group, ALL).await.cause, FailureCause::None);
     damage(&group[0], 1);

@@ -29,8 +29,8 @@ fn a_fuzzed_tree_file_is_built_again() {
     });
 }
 
-/// As if the damage had come before the file's own checksum was computed. The root does not cover a leaf's offset and
-/// length apart from its hash, so only that checksum guards those.
+/// Simulates damage that happens before the file's own checksum is computed. The Merkle root covers a leaf's hash but
+/// not its offset and length fields, so only the file's checksum protects those.
 #[test]
 fn a_fuzzed_tree_that_passes_for_sound_deletes_no_live_block() {
     let (fixture, file) = sealed();

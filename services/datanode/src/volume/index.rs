@@ -1,7 +1,7 @@
 //! A volume's index: the RocksDB with a record for each replica and each chunk.
 //!
-//! The files of the replicas say all that the index does. So a damaged one is set aside for an empty one, and each
-//! replica that then has no record is indexed again.
+//! The index can be rebuilt from the replicas' files. A damaged index is therefore set aside and replaced by an empty
+//! one, and each replica that then has no record is indexed again.
 
 use std::path::Path;
 use std::{fs, io};
@@ -10,14 +10,16 @@ use ozone_core::disk::sync_dir;
 use ozone_proto::{ChunkId, ChunkRecord, Counter, ReplicaRecord};
 use ozone_tables::{Database, Table, TableError, Tuning, number_in, number_key};
 
-/// By container id.
+/// The record of each replica, keyed by container id.
 pub const REPLICAS: Table<ReplicaRecord> = Table::new("replicas");
-/// By container id, local id and offset.
+/// The record of each chunk, keyed by container id, local id and offset.
 pub const CHUNKS: Table<ChunkRecord> = Table::new("chunks");
+/// The row that each probe writes, to check that the index accepts writes.
 pub const PROBES: Table<Counter> = Table::new("probes");
 pub const INDEX_DIR: &str = "db";
 const DAMAGED_INDEX_DIR: &str = "db.damaged";
-/// This bounds the time that a start takes. Damage further on is found by the first read or scan that meets it.
+/// How many chunk records are checked when the index opens. This bounds the time that a start takes. Damage to later
+/// records is found by the first read or scan that meets it.
 const CHUNKS_CHECKED_AT_START: usize = 1 << 20;
 
 pub fn chunk_key(chunk: ChunkId) -> Vec<u8> {
@@ -36,7 +38,7 @@ fn open_and_check(volume: &Path) -> Result<Database, TableError> {
     Ok(database)
 }
 
-/// Gives an empty index if the volume has none, or a damaged one.
+/// Opens the volume's index. If it is missing or damaged, this returns a new, empty one.
 pub fn open(volume: &Path) -> io::Result<Database> {
     let database = match open_and_check(volume) {
         Err(error) if error.is_damage() => {
@@ -50,7 +52,7 @@ pub fn open(volume: &Path) -> io::Result<Database> {
     Ok(database)
 }
 
-/// Keeps a closed index for people to look at, in place of the last one that was damaged.
+/// Moves a closed index to `db.damaged`, where people can inspect it. It replaces any index that was set aside earlier.
 pub fn set_aside(volume: &Path) -> io::Result<()> {
     let index = volume.join(INDEX_DIR);
     let aside = volume.join(DAMAGED_INDEX_DIR);

@@ -25,57 +25,59 @@ const CONTAINERS_DIR: &str = "containers";
 
 /// What each volume of a datanode may use.
 #[derive(Clone, Copy)]
-pub struct Allowance {
+pub struct VolumeLimits {
     pub capacity_bytes: u64,
     /// How many volumes share the process's threads.
     pub volumes: usize,
 }
 
+/// One data folder, normally on a disk of its own, with the index of the replicas in it.
 pub struct Volume {
     pub database: Database,
     pub space: Space,
     pub threads: Threads,
-    /// One full-speed scan at a time.
-    pub scan_turn: Semaphore,
-    /// A replica here needs a scan now.
+    /// Allows one full-speed scan at a time.
+    pub full_scan_permit: Semaphore,
+    /// Wakes the scanner when a replica on this volume needs a scan now.
     pub scan_wanted: Notify,
-    /// What was first found to be wrong with the index.
+    /// The first damage found in the index. Once this is set, the health check has the index rebuilt.
     pub index_damage: OnceLock<String>,
     database_bytes: Mutex<u64>,
     /// Cancelled when the volume is taken out of service.
-    pub failed: CancellationToken,
+    pub out_of_service: CancellationToken,
     folder: Folder,
 }
 
-fn keep_containers_dir(volume: &Path) -> io::Result<()> {
+fn ensure_containers_dir(volume: &Path) -> io::Result<()> {
     match fs::create_dir(volume.join(CONTAINERS_DIR)) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
         made => made.and_then(|()| sync_dir(volume)),
     }
 }
 
-/// RocksDB would go on writing to the files of a folder that was removed, or make new ones beneath a mount point.
+/// Fails if the volume's identity file is gone. Without this check, RocksDB would go on writing to the files of a
+/// removed folder, or create new ones on the disk beneath a mount point.
 pub fn require_identity(volume: &Path) -> io::Result<()> {
     if is_formatted(volume)? { Ok(()) } else { Err(io::Error::other("its folder was emptied, moved or unmounted")) }
 }
 
 impl Volume {
-    pub fn open(folder: Folder, allowance: Allowance) -> io::Result<Self> {
-        let space = Space::new(folder.path(), allowance.capacity_bytes);
+    pub fn open(folder: Folder, limits: VolumeLimits) -> io::Result<Self> {
+        let space = Space::new(folder.path(), limits.capacity_bytes);
         // RocksDB needs a little room even to open.
         space.test_quota()?;
-        space.spend_ballast()?;
-        space.keep_ballast()?;
-        keep_containers_dir(folder.path())?;
+        space.release_ballast()?;
+        space.ensure_ballast()?;
+        ensure_containers_dir(folder.path())?;
         let volume = Self {
             database: index::open(folder.path())?,
             space,
-            threads: Threads::new(folder.path(), allowance.volumes),
-            scan_turn: Semaphore::new(1),
+            threads: Threads::new(folder.path(), limits.volumes),
+            full_scan_permit: Semaphore::new(1),
             scan_wanted: Notify::new(),
             index_damage: OnceLock::new(),
             database_bytes: 0.into(),
-            failed: CancellationToken::new(),
+            out_of_service: CancellationToken::new(),
             folder,
         };
         volume.measure_database();
@@ -104,8 +106,8 @@ impl Volume {
         Ok(ids)
     }
 
-    /// Passes on an answer of the index. If that shows damage, the index will be rebuilt.
-    pub fn checked<T>(&self, answer: Result<T, TableError>) -> Result<T, TableError> {
+    /// Returns the result of an index operation unchanged. If it shows damage, this also marks the index for a rebuild.
+    pub fn watch_for_damage<T>(&self, answer: Result<T, TableError>) -> Result<T, TableError> {
         if let Some(error) = answer.as_ref().err().filter(|error| error.is_damage()) {
             self.index_damage.get_or_init(|| error.to_string());
         }
@@ -113,21 +115,22 @@ impl Volume {
     }
 
     pub fn chunk(&self, id: ChunkId) -> Result<Option<ChunkRecord>, TableError> {
-        self.checked(self.database.get(&CHUNKS, chunk_key(id)))
+        self.watch_for_damage(self.database.get(&CHUNKS, chunk_key(id)))
     }
 
     fn measure_database(&self) {
-        self.space.resize(&mut self.database_bytes.lock(), disk_bytes(&self.path().join(INDEX_DIR)));
+        self.space.record_size(&mut self.database_bytes.lock(), disk_bytes(&self.path().join(INDEX_DIR)));
     }
 
-    /// Reads from the disk and writes to it.
+    /// Checks the volume's health by reading from its disk and writing to it.
     pub fn probe(&self) -> io::Result<()> {
-        self.judge(self.read_and_write())
+        self.interpret_probe(self.read_and_write())
     }
 
-    /// A full volume is a healthy one. This gives `QuotaExceeded` only if the quota has room again and the index still
-    /// refuses writes, so that it has to be opened again.
-    pub fn judge(&self, probed: io::Result<()>) -> io::Result<()> {
+    /// Decides whether the result of a probe is a failure. A full volume counts as healthy. This returns
+    /// `QuotaExceeded` only if the quota has room again and the index still refuses writes, which means that the index
+    /// must be reopened.
+    pub fn interpret_probe(&self, probed: io::Result<()>) -> io::Result<()> {
         let is_out_of_room = probed.as_ref().is_err_and(is_full);
         if is_out_of_room || self.space.is_over_quota() {
             self.space.test_quota()?;
@@ -144,16 +147,16 @@ impl Volume {
         let index = self.path().join(INDEX_DIR);
         match fs::read(index.join("CURRENT")) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                self.checked(Err(TableError::NoCurrentFile(index)))?
+                self.watch_for_damage(Err(TableError::NoCurrentFile(index)))?
             }
             read => drop(read?),
         }
-        keep_containers_dir(self.path())?;
-        self.space.keep_ballast()?;
+        ensure_containers_dir(self.path())?;
+        self.space.ensure_ballast()?;
         self.measure_database();
         let mut transaction = self.database.transaction();
         transaction.put(&PROBES, "last", &Counter { value: ozone_core::clock::now_ms() });
-        match self.checked(transaction.commit_and_sync()) {
+        match self.watch_for_damage(transaction.commit_and_sync()) {
             Err(error) if error.is_over_quota() => Err(io::Error::new(io::ErrorKind::QuotaExceeded, error)),
             written => Ok(written?),
         }

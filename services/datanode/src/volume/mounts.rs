@@ -1,7 +1,7 @@
 //! Tells a new disk from a mount point whose disk is not mounted. Both are empty folders.
 //!
-//! The disk that is away cannot say that it belongs there, so two others do. Each volume lists the mount points of
-//! all the node's volumes, and a note lies beside each mount point, where the datanode may write one.
+//! An unmounted disk cannot be read, so its mount point is recorded in two other places. Each volume lists the mount
+//! points of all the node's volumes. A marker file also lies beside each mount point, if the datanode may write there.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
@@ -16,25 +16,25 @@ use ozone_core::disk::{is_formatted, seal, sync_dir, unseal, write_atomically};
 use ozone_proto::MountPoints;
 
 const LIST_FILE: &str = "mounts";
-/// A user makes this file in an empty folder to have it formatted, though a disk used to be mounted there.
+/// A user creates this file in an empty folder to allow formatting it, even though a disk used to be mounted there.
 const CONSENT_FILE: &str = ".new-volume";
-/// A note is written only for a mount point that is the volume or its parent. One further up, such as `/home`, is
-/// not there for the datanode's sake.
-const NOTED_LEVELS: usize = 2;
+/// A marker is written only for a mount point that is the volume or its parent. A mount point further up, such as
+/// `/home`, does not exist for the datanode's sake.
+const MARKED_LEVELS: usize = 2;
 
 fn is_mount_point(path: &Path) -> bool {
     let device = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
     device(path).zip(path.parent().and_then(device)).is_some_and(|(own, parents)| own != parents)
 }
 
-fn note_beside(mount_point: &Path) -> Option<PathBuf> {
+fn marker_beside(mount_point: &Path) -> Option<PathBuf> {
     let mut name = OsString::from(".");
     name.push(mount_point.file_name()?);
     name.push(".ozone-mount");
     Some(mount_point.with_file_name(name))
 }
 
-/// The absolute path without links, also of a folder that does not exist.
+/// Returns the absolute path with symbolic links resolved. It also works for a folder that does not exist.
 fn resolve(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let from = |ancestor: &Path| Some(ancestor.canonicalize().ok()?.join(path.strip_prefix(ancestor).ok()?));
@@ -46,27 +46,28 @@ fn list_in(volume: &Path) -> BTreeSet<PathBuf> {
     list.into_iter().flat_map(|list| list.paths).map(|path| OsString::from_vec(path.to_vec()).into()).collect()
 }
 
-/// Makes the notes around a volume say what is mounted now.
-fn update_notes(volume: &Path) -> io::Result<()> {
-    for folder in volume.ancestors().take(NOTED_LEVELS) {
-        let Some(note) = note_beside(folder) else { continue };
-        match (is_mount_point(folder), note.exists()) {
-            (true, false) => File::create(&note).and_then(|_| note.parent().map_or(Ok(()), sync_dir))?,
-            (false, true) => fs::remove_file(note)?,
+/// Creates or removes the markers beside a volume and its parent, to match what is mounted now.
+fn update_markers(volume: &Path) -> io::Result<()> {
+    for folder in volume.ancestors().take(MARKED_LEVELS) {
+        let Some(marker) = marker_beside(folder) else { continue };
+        match (is_mount_point(folder), marker.exists()) {
+            (true, false) => File::create(&marker).and_then(|_| marker.parent().map_or(Ok(()), sync_dir))?,
+            (false, true) => fs::remove_file(marker)?,
             _ => {}
         }
     }
     Ok(())
 }
 
+/// The mount points that this datanode's volumes are known to have used.
 pub struct Mounts {
     listed: BTreeSet<PathBuf>,
-    /// The mount points that were found without their disks. They stay in the lists.
+    /// The mount points that were found without their disks. They stay in the volumes' lists.
     vacant: BTreeSet<PathBuf>,
 }
 
 impl Mounts {
-    pub fn recall(volumes: &[PathBuf]) -> Self {
+    pub fn load(volumes: &[PathBuf]) -> Self {
         Self { listed: volumes.iter().flat_map(|volume| list_in(volume)).collect(), vacant: BTreeSet::new() }
     }
 
@@ -77,7 +78,7 @@ impl Mounts {
             return Ok(());
         }
         let had_a_disk =
-            |folder: &Path| self.listed.contains(folder) || note_beside(folder).is_some_and(|note| note.exists());
+            |folder: &Path| self.listed.contains(folder) || marker_beside(folder).is_some_and(|marker| marker.exists());
         let resolved = resolve(volume);
         let mut unmounted = resolved.ancestors().take_while(|folder| !is_mount_point(folder));
         let Some(mount_point) = unmounted.find(|folder| had_a_disk(folder)) else { return Ok(()) };
@@ -90,23 +91,24 @@ impl Mounts {
         )
     }
 
-    /// Records where the volumes that have opened are. A failure, as on a full disk, keeps none of them from serving.
-    pub fn remember(self, volumes: &[&Path]) {
+    /// Records the mount points of the volumes that have opened. Failures, such as a full disk, are only logged, so
+    /// that the volumes can still serve.
+    pub fn save(self, volumes: &[&Path]) {
         let volumes: Vec<_> = volumes.iter().map(|volume| resolve(volume)).collect();
         let mounted = volumes.iter().filter_map(|volume| volume.ancestors().find(|folder| is_mount_point(folder)));
-        // A disk that is mounted and did not open is about to be unmounted for its replacement.
+        // Keep the mount point of a disk that is mounted but did not open. It is about to be unmounted and replaced.
         let broken = self.listed.into_iter().filter(|folder| is_mount_point(folder));
         let all: BTreeSet<_> = mounted.map(Path::to_owned).chain(broken).chain(self.vacant).collect();
         let list = MountPoints { paths: all.iter().map(|path| path.as_os_str().as_bytes().to_vec()).collect() };
         for volume in &volumes {
-            // The consent holds for one formatting, and there usually is none to remove.
+            // The consent file allows one formatting only. It usually does not exist, so an error is ignored.
             let _ = fs::remove_file(volume.join(CONSENT_FILE));
             if list_in(volume) != all
                 && let Err(error) = write_atomically(&volume.join(LIST_FILE), &seal(&list))
             {
                 tracing::warn!(volume = %volume.display(), %error, "cannot record the mount points");
             }
-            if let Err(error) = update_notes(volume) {
+            if let Err(error) = update_markers(volume) {
                 tracing::debug!(volume = %volume.display(), %error, "cannot leave a note beside the mount point");
             }
         }

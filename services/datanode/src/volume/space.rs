@@ -1,4 +1,4 @@
-//! Accounts for a volume's space, and keeps some of it back.
+//! Accounts for a volume's space, and holds some of it in reserve.
 
 use std::fs::{self, File};
 use std::io;
@@ -17,14 +17,14 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// Free space at which a volume changes its behaviour.
+/// The levels of free space at which a volume changes its behaviour.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Margins {
     /// Below this the volume is full: its open containers ask to be closed.
     pub full: u64,
     /// Below this, data is refused. What is left is for RocksDB, trees and tombstones.
     pub hard: u64,
-    /// The part of the hard margin that a file holds, in case another program takes the rest.
+    /// The size of the ballast file. It holds part of the hard margin, in case another program fills the filesystem.
     ballast: u64,
 }
 
@@ -35,24 +35,28 @@ impl Margins {
     }
 }
 
+/// The datanode's own count of a volume's space, in bytes.
 #[derive(Default)]
 struct Ledger {
     used: u64,
-    /// Promised to writes that are under way.
+    /// The space reserved for writes in progress.
     reserved: u64,
     ballast: u64,
-    /// A quota refuses writes. The filesystem's figures do not show that, so nothing counts as free meanwhile.
+    /// Whether a disk quota refuses writes. The filesystem's figures do not show a quota, so no space counts as free
+    /// while this is set.
     over_quota: bool,
 }
 
+/// The space accounting of one volume.
 pub struct Space {
     root: PathBuf,
     limit: u64,
-    /// This lock is held while the filesystem is asked, so it hangs when the disk does.
+    /// This lock is held during calls to the filesystem, so taking it hangs when the disk does.
     ledger: Mutex<Ledger>,
     latest: Mutex<Usage>,
 }
 
+/// One measurement of a volume's space, in bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
     pub capacity: u64,
@@ -62,17 +66,17 @@ pub struct Usage {
 }
 
 impl Usage {
-    /// What writes may take before the volume is full.
+    /// How many more bytes can be written before the volume is full.
     pub fn room(&self) -> u64 {
         self.available.saturating_sub(self.margins.full)
     }
 }
 
-/// Space that one write may use. Drop it after [`Space::resize`] has recorded what the write took.
+/// Space reserved for one write. Drop it after [`Space::record_size`] has recorded what the write used.
 pub struct Reservation<'a> {
     space: &'a Space,
     bytes: u64,
-    /// The volume is full once this write has landed.
+    /// Whether the volume will be full after this write.
     pub fills_volume: bool,
 }
 
@@ -82,7 +86,7 @@ impl Drop for Reservation<'_> {
     }
 }
 
-/// The disk space that the files directly in a folder take, which holes do not.
+/// The disk space used by the files directly in a folder. Holes do not count.
 pub fn disk_bytes(folder: &Path) -> u64 {
     let files = fs::read_dir(folder).into_iter().flatten().flatten();
     files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.blocks() * 512).sum()
@@ -116,7 +120,7 @@ impl Space {
         *self.latest.lock()
     }
 
-    /// Takes the error of a write. After EDQUOT the volume is full until [`Self::test_quota`] finds room.
+    /// Records the error of a write. After EDQUOT, the volume counts as full until [`Self::test_quota`] finds room.
     pub fn note_failure(&self, error: &io::Error) {
         if error.kind() == io::ErrorKind::QuotaExceeded {
             self.update(|ledger| ledger.over_quota = true);
@@ -127,19 +131,19 @@ impl Space {
         self.ledger.lock().over_quota
     }
 
-    /// Learns whether a quota leaves room, by taking as much as the ballast does and giving it back.
+    /// Tests whether a disk quota leaves room, by allocating a file as large as the ballast and removing it again.
     pub fn test_quota(&self) -> io::Result<()> {
         let mut ledger = self.ledger.lock();
         let bytes = self.measure(&ledger)?.margins.ballast.max(1);
         let path = self.root.join(TRIAL_FILE);
         let taken = File::create(&path).and_then(|file| Ok(fallocate(file, FallocateFlags::empty(), 0, bytes)?));
         ledger.over_quota = taken.is_err_and(|error| error.kind() == io::ErrorKind::QuotaExceeded);
-        // The file may not have been made. One that stays is used again by the next test.
+        // The file may not have been created. If it cannot be removed, the next test reuses it.
         let _ = fs::remove_file(path);
         self.measure(&ledger).map(drop)
     }
 
-    /// Checks and reserves in one step. Every path that writes data goes through here.
+    /// Checks for space and reserves it in one step. Every path that writes data goes through here.
     pub fn reserve(&self, bytes: u64) -> io::Result<Reservation<'_>> {
         let mut ledger = self.ledger.lock();
         let usage = self.measure(&ledger)?;
@@ -153,44 +157,45 @@ impl Space {
         Ok(Reservation { space: self, bytes, fills_volume: usage.room() <= bytes })
     }
 
-    /// Records that something which took `counted` bytes now takes `actual`.
-    pub fn resize(&self, counted: &mut u64, actual: u64) {
+    /// Records that something which used `counted` bytes now uses `actual`, and updates `counted`.
+    pub fn record_size(&self, counted: &mut u64, actual: u64) {
         let before = std::mem::replace(counted, actual);
         self.update(|ledger| ledger.used = ledger.used.saturating_sub(before).saturating_add(actual));
     }
 
-    /// The margins, and what the filesystem has free beside the ballast.
-    fn weigh_ballast(&self, ledger: &mut Ledger) -> io::Result<(Margins, u64)> {
+    /// Updates the ballast's size in the ledger. Returns the margins, and the filesystem's free space without the
+    /// ballast.
+    fn measure_ballast(&self, ledger: &mut Ledger) -> io::Result<(Margins, u64)> {
         ledger.ballast = fs::metadata(self.root.join(BALLAST_FILE)).map_or(0, |ballast| ballast.blocks() * 512);
         let filesystem = statvfs(&self.root)?;
         let free = if ledger.over_quota { 0 } else { filesystem.f_bavail.saturating_mul(filesystem.f_frsize) };
         Ok((self.measure(ledger)?.margins, free))
     }
 
-    /// Takes the whole ballast, if there is room.
-    pub fn keep_ballast(&self) -> io::Result<()> {
+    /// Allocates the ballast file at its full size, if there is room.
+    pub fn ensure_ballast(&self) -> io::Result<()> {
         let mut ledger = self.ledger.lock();
-        let (margins, free) = self.weigh_ballast(&mut ledger)?;
+        let (margins, free) = self.measure_ballast(&mut ledger)?;
         if ledger.ballast < margins.ballast && free > margins.full {
             let ballast = File::create(self.root.join(BALLAST_FILE))?;
-            // A filesystem that cannot preallocate goes without.
+            // On a filesystem that cannot preallocate, the volume has no ballast.
             ledger.ballast =
                 fallocate(ballast, FallocateFlags::empty(), 0, margins.ballast).map_or(0, |()| margins.ballast);
         }
         Ok(())
     }
 
-    /// Frees half of the ballast if the filesystem has run out. Only a start or a delete does so, and never all at
-    /// once: the space may go to the program that took the rest.
-    pub fn spend_ballast(&self) -> io::Result<()> {
+    /// Frees half of the ballast if the filesystem has run out of space. Only a start or a delete calls this. It never
+    /// frees the whole ballast at once, because the program that filled the filesystem may take that space too.
+    pub fn release_ballast(&self) -> io::Result<()> {
         let mut ledger = self.ledger.lock();
-        let (margins, free) = self.weigh_ballast(&mut ledger)?;
+        let (margins, free) = self.measure_ballast(&mut ledger)?;
         if ledger.ballast > 0 && free < margins.ballast / 2 {
             tracing::warn!(volume = %self.root.display(), "something else has filled the filesystem; freeing ballast");
             let ballast = File::options().write(true).open(self.root.join(BALLAST_FILE))?;
             ledger.ballast = ballast.metadata()?.len() / 2;
             ballast.set_len(ledger.ballast)?;
-            // Freed blocks may not be reusable until the journal has them.
+            // Freed blocks may not be reusable until the filesystem's journal has committed the change.
             ballast.sync_all()?;
         }
         Ok(())

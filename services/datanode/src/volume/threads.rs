@@ -9,16 +9,17 @@ use ozone_core::node::blocking;
 use ozone_proto::{Reason, Refusal};
 use tokio::sync::{Semaphore, watch};
 
-/// All volumes together get this many threads for reads, and as many for other work. That leaves a quarter of Tokio's
-/// 512 blocking threads for appends and probes, which take one for each open replica and each volume.
+/// All volumes together get this many threads for reads, and as many again for other work. That leaves a quarter of
+/// Tokio's 512 blocking threads for appends, which take one per open replica, and probes, which take one per volume.
 const THREADS_OF_EACH_KIND: usize = 192;
-const MIN_THREADS_A_VOLUME: usize = 2;
-/// How long a read may take on a stalled volume. A frozen filesystem still reads, and may hold the only copy.
-const STALLED_READ_LIMIT: Duration = Duration::from_secs(1);
+const MIN_THREADS_PER_VOLUME: usize = 2;
+/// How long a read may take on a stalled volume. Reads are still tried, because a frozen filesystem can serve them and
+/// may hold the only copy.
+const STALLED_READ_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// By default all RocksDB instances of a process share one thread for flushes and one for compactions. An instance
-/// uses one of each at a time, so with a pair for each volume none waits for another's disk.
-pub fn give_rocksdb_threads(volumes: usize) -> io::Result<()> {
+/// Gives RocksDB a flush thread and a compaction thread for each volume. By default all instances in a process share
+/// one of each. An instance uses one of each at a time, so with a pair per volume none waits for another's disk.
+pub fn size_rocksdb_thread_pools(volumes: usize) -> io::Result<()> {
     let threads = i32::try_from(volumes.max(1)).map_err(io::Error::other)?;
     let mut shared = rocksdb::Env::new().map_err(io::Error::other)?;
     shared.set_high_priority_background_threads(threads);
@@ -26,6 +27,7 @@ pub fn give_rocksdb_threads(volumes: usize) -> io::Result<()> {
     Ok(())
 }
 
+/// Limits how many blocking threads one volume uses, and tracks whether the volume is stalled.
 pub struct Threads {
     volume: PathBuf,
     readers: Arc<Semaphore>,
@@ -33,9 +35,9 @@ pub struct Threads {
     stalled: watch::Sender<bool>,
 }
 
-async fn run_within<T: Send + 'static>(share: &Arc<Semaphore>, work: impl FnOnce() -> T + Send + 'static) -> T {
-    // The permit goes with the work, because the thread stays taken even if the caller gives up.
-    let permit = share.clone().acquire_owned().await;
+async fn run_with_permit<T: Send + 'static>(permits: &Arc<Semaphore>, work: impl FnOnce() -> T + Send + 'static) -> T {
+    // The permit moves into the closure, because the thread stays busy even if the caller gives up.
+    let permit = permits.clone().acquire_owned().await;
     blocking(move || {
         let _permit = permit;
         work()
@@ -44,9 +46,9 @@ async fn run_within<T: Send + 'static>(share: &Arc<Semaphore>, work: impl FnOnce
 }
 
 impl Threads {
-    /// The share of one of a datanode's `volumes`.
+    /// Creates the limits for one volume of a datanode that has `volumes` of them.
     pub fn new(volume: &Path, volumes: usize) -> Self {
-        let threads = (THREADS_OF_EACH_KIND / volumes.max(1)).max(MIN_THREADS_A_VOLUME);
+        let threads = (THREADS_OF_EACH_KIND / volumes.max(1)).max(MIN_THREADS_PER_VOLUME);
         Self {
             volume: volume.to_owned(),
             readers: Arc::new(Semaphore::new(threads)),
@@ -63,7 +65,7 @@ impl Threads {
         self.stalled.send_replace(stalled);
     }
 
-    async fn stall(&self) {
+    async fn wait_for_stall(&self) {
         // This fails only once the sender is gone, and `self` holds it.
         let _ = self.stalled.subscribe().wait_for(|stalled| *stalled).await;
     }
@@ -74,31 +76,31 @@ impl Threads {
 
     /// Runs disk work, and waits for as long as that takes.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        run_within(&self.workers, work).await
+        run_with_permit(&self.workers, work).await
     }
 
-    /// Does not start `work` on a stalled volume, and stops waiting for it when the volume stalls.
+    /// Awaits `work`, but fails as soon as the volume stalls. If it is already stalled, `work` is not started.
     pub async fn unless_stalled<T>(&self, work: impl Future<Output = T>) -> Result<T, Refusal> {
         tokio::select! {
             biased;
-            () = self.stall() => Err(self.no_answer()),
+            () = self.wait_for_stall() => Err(self.no_answer()),
             done = work => Ok(done),
         }
     }
 
-    /// Runs a read for a caller that can turn to another replica.
+    /// Runs a read for a caller that can turn to another replica. On a stalled volume it fails after a short wait.
     pub async fn read<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Refusal> {
         if self.readers.available_permits() == 0 && self.is_stalled() {
             return Err(self.no_answer());
         }
-        let patience = async {
-            self.stall().await;
-            tokio::time::sleep(STALLED_READ_LIMIT).await;
+        let stall_timeout = async {
+            self.wait_for_stall().await;
+            tokio::time::sleep(STALLED_READ_TIMEOUT).await;
         };
         tokio::select! {
             biased;
-            done = run_within(&self.readers, work) => Ok(done),
-            () = patience => Err(self.no_answer()),
+            done = run_with_permit(&self.readers, work) => Ok(done),
+            () = stall_timeout => Err(self.no_answer()),
         }
     }
 }
