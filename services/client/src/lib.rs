@@ -1,67 +1,14 @@
-//! Clients that follow the leaders of SCM and OM, and read and write blocks on datanodes.
+//! The client side of a cluster, in three parts:
+//!
+//! - `rpc` has the clients of SCM, OM and the datanodes.
+//! - [`blocks`] reads and writes the bytes of objects.
+//! - `status` has the rules that judge a cluster: its health, its upgrade, and which nodes may stop.
+//!
+//! `blocks` and `status` both build on `rpc`, and do not use each other.
 
-mod addresses;
-mod backup;
 pub mod blocks;
-mod group;
-mod lane;
-mod membership;
-mod om;
-mod scm;
+mod rpc;
 mod status;
-mod stopping;
-mod upgrade;
 
-use std::time::Duration;
-
-pub use addresses::follow_addresses;
-pub use group::MemberAnswers;
-pub use om::Om;
-use ozone_core::members::Members;
-use ozone_core::node::Node;
-use ozone_core::token::Credential;
-use ozone_core::transport::Channels;
-pub use scm::Scm;
-pub use status::{Capacity, ClusterStatus, NodeStatus, Problem};
-pub use upgrade::{UpgradeStatus, require_software};
-
-/// The handle on one cluster. Clones share their connections.
-#[derive(Clone)]
-pub struct Cluster {
-    scm: Scm,
-    om: Om,
-    credential: Credential,
-}
-
-impl Cluster {
-    pub fn new(scm: Members, om: Members, credential: Credential) -> Self {
-        Self { scm: Scm::new(&scm, credential.clone()), om: Om::new(&om, credential.clone()), credential }
-    }
-
-    /// The cluster that `node` belongs to.
-    pub fn of(node: &Node) -> Self {
-        Self::new(node.scm.clone(), node.om.clone(), node.credential.clone())
-    }
-
-    /// A handle whose calls look for a leader for this long, in place of 30 seconds.
-    pub fn with_patience(&self, patience: Duration) -> Self {
-        Self {
-            scm: Scm(self.scm.0.with_patience(patience)),
-            om: Om::of(self.om.0.with_patience(patience)),
-            ..self.clone()
-        }
-    }
-
-    /// New connections, for calls to datanodes.
-    pub fn channels(&self) -> Channels {
-        self.credential.channels()
-    }
-
-    pub fn scm(&self) -> &Scm {
-        &self.scm
-    }
-
-    pub fn om(&self) -> &Om {
-        &self.om
-    }
-}
+pub use rpc::{Cluster, MemberAnswers, Om, Scm, follow_addresses};
+pub use status::{Capacity, ClusterStatus, NodeStatus, Problem, UpgradeStatus, require_software};

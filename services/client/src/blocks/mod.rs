@@ -1,20 +1,9 @@
 //! Writes objects' bytes to datanodes and reads them back, in bounded memory.
 
 mod budget;
-mod chunks;
-mod fetch;
-mod hedging;
-mod holds;
 mod laggards;
-mod leases;
-mod locations;
-mod loss;
-mod pieces;
-mod reader;
-mod repairs;
-mod replicate;
-mod stripes;
-mod writer;
+mod read;
+mod write;
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -23,20 +12,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub use chunks::chunks_client;
 use futures::stream::BoxStream;
 use ozone_core::settings::Settings;
 use ozone_core::telemetry::{Counter, Telemetry};
 use ozone_proto::{Block, ErasureCode, Refusal};
 use parking_lot::Mutex;
-pub use replicate::LAG_LIMIT;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-pub use writer::{ObjectWriter, Written};
 
 use self::budget::{Budget, User};
-use crate::Cluster;
+use self::read::{hedging, holds, locations, reader};
+pub use self::write::replicate::LAG_LIMIT;
+pub use self::write::writer::{ObjectWriter, Written};
+use self::write::{leases, missed_writes};
+use crate::rpc::Cluster;
+use crate::rpc::datanode::Links;
+pub use crate::rpc::datanode::chunks_client;
 
 const CHUNK_BYTES: usize = 1 << 20;
 /// Below this, the padding and the records of all indexes would take more disk than three copies.
@@ -54,14 +46,14 @@ pub struct Blocks {
 
 struct Shared {
     cluster: Cluster,
-    links: chunks::Links,
+    links: Links,
     leases: leases::Pools,
     locations: locations::Cache,
     holds: holds::Holds,
     failed_nodes: Recent<u64>,
     hedging: hedging::Hedging,
     laggards: laggards::Laggards,
-    repairs: repairs::Repairs,
+    repairs: missed_writes::Repairs,
     keeps_three_copies: bool,
     /// The budgets are apart, so that neither slow readers nor a slow datanode can stall writers.
     write_budget: Arc<Budget>,
@@ -80,14 +72,14 @@ impl Blocks {
         let buffer_bytes = settings.s3g_buffer_bytes as usize;
         let shared = Arc::new(Shared {
             holds: holds::Holds::start(cluster.om().clone(), settings.hold_time()),
-            links: chunks::Links::new(cluster.credential.clone()),
+            links: Links::new(cluster.credential.clone()),
             cluster,
             leases: leases::Pools::default(),
             locations: locations::Cache::default(),
             failed_nodes: Recent::default(),
             hedging: hedging::Hedging::new(Instant::now()),
             laggards: laggards::Laggards::default(),
-            repairs: repairs::Repairs::default(),
+            repairs: missed_writes::Repairs::default(),
             keeps_three_copies: settings.replication_factor >= 3,
             write_budget: Budget::new(buffer_bytes / 2, 0),
             read_ahead_budget: Budget::new(buffer_bytes / 2, buffer_bytes / 8),

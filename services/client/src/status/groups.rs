@@ -6,8 +6,8 @@ use ozone_core::limits::MIB;
 use ozone_proto::{DiskLevel, MemberHealth, MemberStatus, Reason, Refusal, Role, TransferProgress};
 
 use super::{ClusterStatus, NodeStatus, Problem, next};
-use crate::MemberAnswers;
-use crate::group::{best_informed, is_full};
+use crate::rpc::MemberAnswers;
+use crate::rpc::group::{best_informed, is_full};
 
 /// The answers arrive up to ten seconds apart, so a much smaller skew could not be told.
 const SKEW_LIMIT_MS: u64 = 60_000;

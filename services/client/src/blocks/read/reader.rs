@@ -11,10 +11,10 @@ use futures::stream::{self, BoxStream};
 use ozone_proto::{Block, Reason, Refusal};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Shared;
-use super::budget::{Reservation, User};
 use super::holds::Hold;
 use super::pieces::{Piece, pieces};
+use crate::blocks::Shared;
+use crate::blocks::budget::{Reservation, User};
 
 const READ_AHEAD_PIECES: usize = 4;
 
@@ -30,7 +30,7 @@ struct Reader<I: Iterator> {
     _hold: Hold,
 }
 
-pub(super) fn stream(
+pub(in crate::blocks) fn stream(
     shared: Arc<Shared>,
     user: User,
     generation: u64,

@@ -15,10 +15,10 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Shared;
-use super::budget::{Reservation, User};
-use super::laggards::Straggler;
 use super::leases::Lease;
+use crate::blocks::Shared;
+use crate::blocks::budget::{Reservation, User};
+use crate::blocks::laggards::Straggler;
 
 /// How far the last copy may lag behind the quorum.
 pub const LAG_LIMIT: Duration = Duration::from_secs(5);

@@ -13,7 +13,7 @@ use ozone_proto::{
     ListContainersRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview, SurveyRequest, UsedIds,
 };
 
-use crate::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
+use super::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
 
 #[derive(Clone)]
 pub struct Scm(pub(crate) Group);

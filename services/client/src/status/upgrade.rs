@@ -3,7 +3,8 @@
 use ozone_core::version::Version;
 use ozone_proto::{Role, Versions};
 
-use crate::{Cluster, ClusterStatus, MemberAnswers, NodeStatus};
+use super::{ClusterStatus, NodeStatus};
+use crate::rpc::{Cluster, MemberAnswers};
 
 #[derive(Clone, Debug, Default)]
 pub struct UpgradeStatus {

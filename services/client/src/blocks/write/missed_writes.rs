@@ -12,8 +12,8 @@ use ozone_proto::{DatanodeAddress, Reason, Refusal};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use super::Shared;
 use super::leases::Lease;
+use crate::blocks::Shared;
 
 const MIN_DELAY: Duration = Duration::from_secs(5);
 const MAX_DELAY: Duration = Duration::from_secs(300);
@@ -45,7 +45,7 @@ struct State {
 }
 
 #[derive(Default)]
-pub(super) struct Repairs(Mutex<State>);
+pub struct Repairs(Mutex<State>);
 
 impl Repairs {
     /// Gives true unless a report of this container is waiting already.

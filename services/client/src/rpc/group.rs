@@ -190,7 +190,7 @@ macro_rules! method {
 /// Calls one gRPC method on the leader.
 macro_rules! on_leader {
     ($group:expr, $client:ident::$method:ident, $message:expr) => {
-        $group.call($crate::group::ATTEMPT_LIMIT, $message, $crate::group::method!($client::$method)).await
+        $group.call($crate::rpc::group::ATTEMPT_LIMIT, $message, $crate::rpc::group::method!($client::$method)).await
     };
 }
 

@@ -3,8 +3,8 @@
 use ozone_proto::scm_admin_client::ScmAdminClient;
 use ozone_proto::{MemberStatus, OkToStopRequest, Refusal, Role, Verdict};
 
-use crate::group::{Group, best_informed, is_full, on_leader};
-use crate::{Cluster, MemberAnswers};
+use crate::rpc::group::{Group, best_informed, is_full, on_leader};
+use crate::rpc::{Cluster, MemberAnswers};
 
 /// It goes by the members that stay, so one that hangs can be replaced.
 fn judge_group(role: Role, members: &MemberAnswers, stopping: &[String]) -> Verdict {

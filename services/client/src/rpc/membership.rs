@@ -4,8 +4,8 @@ use ozone_core::members::Peer;
 use ozone_proto::group_admin_client::GroupAdminClient;
 use ozone_proto::{Member, Refusal, Role};
 
-use crate::Cluster;
-use crate::group::{Group, on_leader};
+use super::cluster::Cluster;
+use super::group::{Group, on_leader};
 
 impl Cluster {
     pub(crate) fn group(&self, role: Role) -> &Group {

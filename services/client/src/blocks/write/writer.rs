@@ -15,9 +15,9 @@ use ozone_proto::{Block, ChunkId, ErasureCode, Reason, Refusal};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::budget::User;
 use super::leases::Lease;
-use super::{CHUNK_BYTES, PATIENCE, RETRY_PAUSE, Shared};
+use crate::blocks::budget::User;
+use crate::blocks::{CHUNK_BYTES, PATIENCE, RETRY_PAUSE, Shared};
 
 const WINDOW_CHUNKS: usize = 8;
 /// Made even when one slow attempt has used up the patience.
@@ -63,7 +63,7 @@ pub struct ObjectWriter {
 }
 
 impl ObjectWriter {
-    pub(super) fn new(shared: Arc<Shared>, user: User, code: ErasureCode) -> Self {
+    pub(in crate::blocks) fn new(shared: Arc<Shared>, user: User, code: ErasureCode) -> Self {
         Self {
             shared,
             user,

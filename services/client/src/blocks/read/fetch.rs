@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::hedging::Asked;
 use super::pieces::Piece;
-use super::{PATIENCE, RETRY_PAUSE, Shared};
+use crate::blocks::{PATIENCE, RETRY_PAUSE, Shared};
 
 /// The nodes that may have this share, each with its place in the location.
 pub fn holders(location: &ContainerLocation, share: Share) -> impl Iterator<Item = (usize, &DatanodeAddress)> {

@@ -8,8 +8,8 @@ use ozone_proto::scm_admin_client::ScmAdminClient;
 use ozone_proto::{BackupHeader, CheckpointPiece, Empty, MemberStatus, RecoverRequest, Recovery, Refusal, Role};
 use tonic::Streaming;
 
-use crate::Cluster;
-use crate::group::{JOB_LIMIT, method};
+use super::cluster::Cluster;
+use super::group::{JOB_LIMIT, method};
 
 /// A member that does not answer may have the group's state.
 fn are_all_empty(answers: impl IntoIterator<Item = Result<MemberStatus, Refusal>>) -> bool {

@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Recent, Shared};
-use crate::Om;
+use crate::blocks::{Recent, Shared};
+use crate::rpc::Om;
 
 const MAX_SPREAD: usize = 8;
 const PREFETCH_BACKOFF: Duration = Duration::from_secs(1);
 
 /// Stays valid at OM for as long as anything holds it, and is released after that.
-pub(super) struct Lease {
+pub struct Lease {
     pub grant: BlockLease,
     usage: Arc<Usage>,
     acquired: Instant,
@@ -102,7 +102,7 @@ async fn maintain(om: Om, first_local_id: u64, duration: Duration, usage: Arc<Us
 }
 
 #[derive(Default)]
-pub(super) struct Pools {
+pub struct Pools {
     by_code: [Pool; ErasureCode::ALL.len()],
     pub left_containers: Recent<u64>,
 }

@@ -9,14 +9,14 @@ use ozone_proto::{ContainerLocation, Refusal};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Shared;
+use crate::blocks::Shared;
 
 const MAX_ENTRIES: usize = 16_384;
 /// Well within the life of the token in an entry.
 const REFRESH_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(super) struct Cache(Mutex<HashMap<ContainerId, (Instant, Arc<ContainerLocation>)>>);
+pub struct Cache(Mutex<HashMap<ContainerId, (Instant, Arc<ContainerLocation>)>>);
 
 impl Shared {
     /// An old entry is still used while it is refreshed, so that reads do not wait for SCM.

@@ -10,10 +10,10 @@ use ozone_erasure::{Share, decode};
 use ozone_proto::{ChunkData, ContainerLocation, Reason, Refusal};
 use tokio::time::{Instant, timeout};
 
-use super::Shared;
 use super::fetch::holders;
 use super::hedging::Asked;
 use super::pieces::{Part, Piece};
+use crate::blocks::Shared;
 
 /// Some slices of one index's cell.
 type Cut = (Share, Range<usize>);

@@ -10,8 +10,8 @@ use ozone_proto::{
     ReplicaState,
 };
 
-use super::Shared;
 use super::pieces::Piece;
+use crate::blocks::Shared;
 
 /// This is more than the widest container has replicas.
 const MAX_FURTHER_NODES: usize = 16;

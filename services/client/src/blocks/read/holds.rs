@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::Om;
+use crate::rpc::Om;
 
 type Readers = Arc<Mutex<HashMap<u64, usize>>>;
 
-pub(super) struct Holds(Readers);
+pub struct Holds(Readers);
 
 impl Holds {
     /// OM keeps deleted blocks for at least `hold_time` anyway, so a short read costs no call.
@@ -36,7 +36,7 @@ impl Holds {
     }
 }
 
-pub(super) struct Hold {
+pub struct Hold {
     readers: Readers,
     generation: u64,
 }

@@ -1,6 +1,8 @@
 //! One view of a whole cluster, gathered from every SCM and OM.
 
 mod groups;
+mod ok_to_stop;
+mod upgrade;
 
 use std::time::Duration;
 
@@ -9,7 +11,8 @@ use ozone_proto::{
     TransferProgress, Versions, VolumeReport,
 };
 
-use crate::Cluster;
+pub use self::upgrade::{UpgradeStatus, require_software};
+use crate::rpc::Cluster;
 
 /// A cluster is low on space when less than this share of its capacity is left for writes.
 const LOW_SPACE_PERCENT: u128 = 15;

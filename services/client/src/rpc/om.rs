@@ -23,8 +23,8 @@ use ozone_proto::{
 };
 use prost::Message;
 
-use crate::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
-use crate::lane::Lane;
+use super::batcher::Lane;
+use super::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
 
 /// Larger writes get a message of their own.
 const SMALL_WRITE_BYTES: usize = 16 << 10;

@@ -16,7 +16,7 @@ use ozone_proto::{
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
-use crate::lane::Lane;
+use super::batcher::Lane;
 
 const WRITE_LIMIT: Duration = Duration::from_secs(20);
 const READ_LIMIT: Duration = Duration::from_secs(10);
@@ -27,13 +27,13 @@ pub fn chunks_client(channels: &Channels, address: &str) -> Result<ChunksClient<
     Ok(ChunksClient::new(channels.to(address)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
 }
 
-pub(super) struct Links {
+pub(crate) struct Links {
     channels: Channels,
     credential: Credential,
     known: Mutex<HashMap<String, Arc<Link>>>,
 }
 
-pub(super) struct Link {
+pub(crate) struct Link {
     client: ChunksClient<Channel>,
     writes: Arc<Lane<SmallWrite>>,
     reads: Arc<Lane<SmallRead>>,

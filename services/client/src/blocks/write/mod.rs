@@ -1,0 +1,7 @@
+//! The write path. `writer` cuts an object into chunks, takes block ids from `leases`, and has `replicate` send each
+//! chunk to the datanodes.
+
+pub mod leases;
+pub mod missed_writes;
+pub mod replicate;
+pub mod writer;

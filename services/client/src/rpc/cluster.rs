@@ -1,0 +1,52 @@
+//! Joins the clients of SCM and OM into one handle on a cluster.
+
+use std::time::Duration;
+
+use ozone_core::members::Members;
+use ozone_core::node::Node;
+use ozone_core::token::Credential;
+use ozone_core::transport::Channels;
+
+use super::om::Om;
+use super::scm::Scm;
+
+/// The handle on one cluster. Clones share their connections.
+#[derive(Clone)]
+pub struct Cluster {
+    pub(crate) scm: Scm,
+    pub(crate) om: Om,
+    pub(crate) credential: Credential,
+}
+
+impl Cluster {
+    pub fn new(scm: Members, om: Members, credential: Credential) -> Self {
+        Self { scm: Scm::new(&scm, credential.clone()), om: Om::new(&om, credential.clone()), credential }
+    }
+
+    /// The cluster that `node` belongs to.
+    pub fn of(node: &Node) -> Self {
+        Self::new(node.scm.clone(), node.om.clone(), node.credential.clone())
+    }
+
+    /// A handle whose calls look for a leader for this long, in place of 30 seconds.
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self {
+            scm: Scm(self.scm.0.with_patience(patience)),
+            om: Om::of(self.om.0.with_patience(patience)),
+            ..self.clone()
+        }
+    }
+
+    /// New connections, for calls to datanodes.
+    pub fn channels(&self) -> Channels {
+        self.credential.channels()
+    }
+
+    pub fn scm(&self) -> &Scm {
+        &self.scm
+    }
+
+    pub fn om(&self) -> &Om {
+        &self.om
+    }
+}
