@@ -1,25 +1,17 @@
 //! The S3 gateway. It keeps no state: metadata lives in OM, and bytes stream to and from the datanodes.
 //!
-//! A request passes `http::server`, `http::screen` and the signature check of s3s. Then `operations` names it, and a
-//! handler in `api` answers it.
+//! `server` accepts a request, `validation` checks its head, and the s3s crate checks its signature. A handler in `api`
+//! then answers it. Each module uses only those after it in this list: `server`, `api`, `payload`, `request`,
+//! `validation`, `connection`, `gateway`, `protocol`.
 
 mod api;
-mod attributes;
-mod cache;
-mod call;
-mod checksums;
-mod conditions;
-mod cors;
-mod digests;
-mod document;
-mod error;
+mod connection;
 mod gateway;
-mod http;
-mod metrics;
-mod operations;
-mod promise;
-mod reply;
-mod upload;
+mod payload;
+mod protocol;
+mod request;
+mod server;
+mod validation;
 
 use std::sync::Arc;
 
@@ -32,10 +24,8 @@ use ozone_proto::Role;
 use tokio::net::TcpListener;
 
 use crate::gateway::Gateway;
-use crate::metrics::Metrics;
-pub use crate::operations::Operation;
-
-const REGION: &str = "us-east-1";
+use crate::gateway::metrics::Metrics;
+pub use crate::protocol::operations::Operation;
 
 /// Serves S3 on `listener` until the node stops and its requests have finished.
 pub fn run(node: Node, listener: TcpListener, web: Web) -> LocalBoxFuture<'static, anyhow::Result<()>> {
@@ -51,7 +41,7 @@ async fn run_until_stopped(node: Node, listener: TcpListener, web: Web) -> anyho
     let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics));
     tracing::info!(address = %listener.local_addr()?, "serving S3");
     tokio::join!(
-        http::serve(&node, listener, web, gateway),
+        server::serve(&node, listener, web, gateway),
         cluster.scm().announce_until_stopped(&node, Role::Gateway)
     );
     blocks.close().await;

@@ -5,13 +5,13 @@ use ozone_proto::BucketAccess;
 use ozone_proto::write_request::Operation;
 use s3s::dto::{self, Permission, Type};
 
-use crate::call::Call;
-use crate::document;
-use crate::error::{Code, Error, Result};
-use crate::operations::{CANNED_ACL, GRANT_ALL, GRANT_READ, GRANT_WRITE};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::declared_checksums::Promise;
+use crate::payload::document;
+use crate::payload::upload::Payload;
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::operations::{CANNED_ACL, GRANT_ALL, GRANT_READ, GRANT_WRITE};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
 
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 

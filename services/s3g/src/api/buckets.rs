@@ -8,13 +8,13 @@ use ozone_proto::{Empty, ListBucketsRequest};
 use s3s::dto;
 
 use super::list::{decode_token, encode_token};
-use crate::REGION;
-use crate::call::Call;
-use crate::document;
-use crate::error::{Error, Result};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::declared_checksums::Promise;
+use crate::payload::document;
+use crate::payload::upload::Payload;
+use crate::protocol::REGION;
+use crate::protocol::error::{Error, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
 
 const MAX_LISTED_BUCKETS: u32 = 10_000;
 

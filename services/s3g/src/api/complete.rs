@@ -9,14 +9,14 @@ use s3s::dto;
 
 use super::list::url_encode;
 use super::multipart::{parts, upload_id};
-use crate::call::Call;
-use crate::checksums::{self, with_checksum};
-use crate::conditions;
-use crate::document;
-use crate::error::{Code, Result};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::checksums::{self, with_checksum};
+use crate::payload::declared_checksums::Promise;
+use crate::payload::document;
+use crate::payload::upload::Payload;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
+use crate::request::conditions;
 
 /// A part as the client names it.
 struct Choice {

@@ -8,15 +8,15 @@ use ozone_proto::{Attributes, ChecksumAlgorithm, Content, ErasureCode, ObjectChe
 use s3s::dto;
 
 use super::multipart::PartAddress;
-use crate::attributes;
-use crate::call::{Call, check_version};
-use crate::checksums::{self, with_checksum};
-use crate::conditions::{self, Freshness};
-use crate::error::{Code, Error, Result};
-use crate::operations::COPY_SOURCE;
-use crate::promise::MAX_BODY_BYTES;
-use crate::reply::{self, Reply};
-use crate::upload::{self, Stored};
+use crate::payload::checksums::{self, with_checksum};
+use crate::payload::declared_checksums::MAX_BODY_BYTES;
+use crate::payload::upload::{self, Stored};
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::operations::COPY_SOURCE;
+use crate::protocol::reply::{self, Reply};
+use crate::request::attributes;
+use crate::request::call::{Call, check_version};
+use crate::request::conditions::{self, Freshness};
 
 /// Well within the read timeouts of the SDKs.
 const SILENCE_LIMIT: Duration = Duration::from_secs(15);

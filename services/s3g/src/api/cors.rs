@@ -5,12 +5,12 @@ use ozone_proto::write_request::Operation;
 use ozone_proto::{Cors, CorsRule, Right};
 use s3s::dto;
 
-use crate::call::Call;
-use crate::document;
-use crate::error::{Code, Result};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::declared_checksums::Promise;
+use crate::payload::document;
+use crate::payload::upload::Payload;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
 
 const MAX_RULES: usize = 100;
 /// In all rules together. Each request from a browser is compared with them.

@@ -6,13 +6,13 @@ use ozone_proto::Condition;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
 use s3s::dto;
 
-use crate::call::{Call, check_version, check_writable};
-use crate::conditions;
-use crate::document;
-use crate::error::{Code, Error, Result};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::declared_checksums::Promise;
+use crate::payload::document;
+use crate::payload::upload::Payload;
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::{Call, check_version, check_writable};
+use crate::request::conditions;
 
 pub async fn object(call: &Call) -> Result<Reply> {
     let keys = vec![DeleteKey { key: call.target.key.clone(), condition: conditions::for_write(call)? }];

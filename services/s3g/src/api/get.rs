@@ -9,12 +9,12 @@ use ozone_core::limits::MAX_PARTS;
 use ozone_proto::{Content, Key, ObjectChecksum};
 use s3s::dto;
 
-use crate::attributes::{self, STORED_HEADERS};
-use crate::call::Call;
-use crate::checksums;
-use crate::conditions::{self, Freshness};
-use crate::error::{Code, Result};
-use crate::reply::{self, Reply};
+use crate::payload::checksums;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::attributes::{self, STORED_HEADERS};
+use crate::request::call::Call;
+use crate::request::conditions::{self, Freshness};
 
 /// A key whose conditions have been decided.
 pub struct Found {

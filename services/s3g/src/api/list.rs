@@ -7,11 +7,10 @@ use ozone_proto::{ListKeysResponse, ListRequest, ListUploadsResponse, ListedKey}
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto;
 
-use super::multipart::initiator;
-use crate::call::{Call, check_version, number};
-use crate::checksums;
-use crate::error::{Code, Result};
-use crate::reply::{self, Reply};
+use crate::payload::checksums;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::{Call, check_version, number};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 pub const STANDARD: &str = "STANDARD";
@@ -201,7 +200,7 @@ pub async fn uploads(call: &Call) -> Result<Reply> {
         key: listing.encode(upload.key),
         upload_id: Some(upload.id),
         initiated: Some(reply::timestamp(upload.created_at_ms)),
-        initiator: initiator(upload.initiator),
+        initiator: reply::initiator(upload.initiator),
         owner: reply::owner(&page.owner),
         checksum_algorithm: checksums::xml_algorithm(upload.checksum.as_ref()),
         checksum_type: checksums::xml_type(upload.checksum.as_ref()),

@@ -14,11 +14,11 @@ mod put;
 mod quota;
 mod tags;
 
-use crate::call::{Call, check_version, check_writable};
-use crate::error::Result;
-use crate::operations::Operation;
-use crate::reply::Reply;
-use crate::upload::Payload;
+use crate::payload::upload::Payload;
+use crate::protocol::error::Result;
+use crate::protocol::operations::Operation;
+use crate::protocol::reply::Reply;
+use crate::request::call::{Call, check_version, check_writable};
 
 pub async fn dispatch(operation: Operation, call: Call, payload: Payload) -> Result<Reply> {
     operation.check_supported(&call.exchange.query, &call.headers)?;

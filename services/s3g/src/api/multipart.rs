@@ -7,11 +7,11 @@ use ozone_proto::{ChecksumAlgorithm, Content, ErasureCode, ListPartsRequest, Lis
 use s3s::dto;
 
 use super::list::{MAX_COUNT, STANDARD, page_size};
-use crate::attributes;
-use crate::call::{Call, number};
-use crate::checksums::{self, with_checksum};
-use crate::error::Result;
-use crate::reply::{self, Reply};
+use crate::payload::checksums::{self, with_checksum};
+use crate::protocol::error::Result;
+use crate::protocol::reply::{self, Reply};
+use crate::request::attributes;
+use crate::request::call::{Call, number};
 
 /// Where a part is to go, in an upload that exists.
 pub struct PartAddress {
@@ -43,10 +43,6 @@ pub fn upload_id(call: &Call) -> String {
 pub async fn parts(call: &Call, after: u32, limit: u32) -> Result<ListPartsResponse> {
     let request = ListPartsRequest { target: Some(call.target.clone()), upload_id: upload_id(call), after, limit };
     Ok(call.gateway.om.list_parts(request).await?)
-}
-
-pub fn initiator(name: String) -> Option<dto::Initiator> {
-    Some(dto::Initiator { display_name: Some(name.clone()), id: Some(name) })
 }
 
 pub async fn create(call: &Call) -> Result<Reply> {
@@ -92,7 +88,7 @@ pub async fn list_parts(call: &Call) -> Result<Reply> {
         key: Some(call.target.key.clone()),
         upload_id: Some(upload_id(call)),
         parts: Some(parts.collect()),
-        initiator: initiator(upload.initiator),
+        initiator: reply::initiator(upload.initiator),
         owner: reply::owner(&page.owner),
         storage_class: Some(dto::StorageClass::from_static(STANDARD)),
         checksum_algorithm: checksums::xml_algorithm(upload.checksum.as_ref()),

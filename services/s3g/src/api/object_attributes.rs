@@ -7,11 +7,11 @@ use s3s::xml::{SerResult, Serialize, SerializeContent, Serializer};
 
 use super::get::Found;
 use super::list::{MAX_COUNT, STANDARD, page_size};
-use crate::call::{Call, number};
-use crate::checksums::{self, with_checksum};
-use crate::conditions::Freshness;
-use crate::error::{Code, Result};
-use crate::reply::{self, Reply};
+use crate::payload::checksums::{self, with_checksum};
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::{Call, number};
+use crate::request::conditions::Freshness;
 
 pub async fn get(call: &Call) -> Result<Reply> {
     let wanted = call.header("x-amz-object-attributes")?.unwrap_or_default();

@@ -6,12 +6,13 @@ use ozone_proto::Content;
 use ozone_proto::write_request::{Operation, PutKey};
 
 use super::multipart::PartAddress;
-use crate::call::Call;
-use crate::error::{Code, Result};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::{self, Payload, Stored};
-use crate::{attributes, checksums, conditions};
+use crate::payload::checksums;
+use crate::payload::declared_checksums::Promise;
+use crate::payload::upload::{self, Payload, Stored};
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
+use crate::request::{attributes, conditions};
 
 pub async fn object(call: &Call, payload: Payload) -> Result<Reply> {
     let promise = Promise::of_object(call)?;

@@ -7,9 +7,9 @@ use ozone_proto::write_request::Operation;
 use ozone_proto::{Bucket, Quota, Right};
 use s3s::xml::{SerResult, Serialize, Serializer};
 
-use crate::call::Call;
-use crate::error::{Code, Result};
-use crate::reply::{self, Reply};
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
 
 struct Usage(Bucket);
 

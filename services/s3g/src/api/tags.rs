@@ -4,13 +4,13 @@ use http::StatusCode;
 use ozone_proto::write_request::{Operation, SetTags};
 use s3s::dto;
 
-use crate::attributes::checked_tags;
-use crate::call::Call;
-use crate::document;
-use crate::error::{Code, Result};
-use crate::promise::Promise;
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::declared_checksums::Promise;
+use crate::payload::document;
+use crate::payload::upload::Payload;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::attributes::checked_tags;
+use crate::request::call::Call;
 
 pub async fn get(call: &Call) -> Result<Reply> {
     let tags = call.gateway.om.key(call.target.clone()).await?.attributes.unwrap_or_default().tags;

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use crate::error::{Code, Error, Result};
+use crate::protocol::error::{Code, Error, Result};
 
 const MAX_SIGNED_CHUNK_BYTES: u64 = 2 << 20;
 const MAX_LINE_BYTES: usize = 256;

@@ -10,8 +10,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::pace::Pace;
-use super::places::Connection;
+use super::min_rate::Pace;
+use super::slots::Connection;
 
 const LINGER_LIMIT: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
@@ -114,7 +114,7 @@ mod tests {
     use tokio::io::BufWriter;
 
     use super::*;
-    use crate::http::places::Places;
+    use crate::connection::slots::Places;
 
     async fn impatient<S: AsyncRead + AsyncWrite + Unpin>(stream: S) -> Socket<S> {
         let ticket = Places::new(1, Default::default()).admit().await;

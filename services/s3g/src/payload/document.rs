@@ -5,11 +5,11 @@ use ozone_core::limits::{KIB, MIB};
 use s3s::xml::{Deserialize, Deserializer};
 use tokio::time::{Duration, Instant, timeout_at};
 
-use crate::call::Call;
-use crate::digests::Digester;
-use crate::error::{Code, Error, Result};
-use crate::promise::Promise;
-use crate::upload::{Payload, Pieces};
+use super::declared_checksums::Promise;
+use super::digests::Digester;
+use super::upload::{Payload, Pieces};
+use crate::protocol::error::{Code, Error, Result};
+use crate::request::call::Call;
 
 const DOCUMENT_LIMIT: Duration = Duration::from_secs(120);
 /// Room for 10,000 parts with their checksums.

@@ -14,10 +14,9 @@ use http::{HeaderMap, HeaderName};
 use percent_encoding::percent_decode_str;
 use sha1::Sha1;
 
-use super::Query;
-use super::screen::{AMZ, PAYLOAD_HASH};
-use crate::call::header;
-use crate::error::{Code, Result};
+use crate::protocol::error::{Code, Result};
+use crate::protocol::headers::{AMZ, PAYLOAD_HASH, header};
+use crate::protocol::query::Query;
 
 /// The parameters that a signature covers, in the order in which it covers them. They are those that botocore signs,
 /// with `attributes`, and with `quota` and its two limits.
@@ -154,8 +153,8 @@ pub fn declared_sha256(headers: &HeaderMap) -> Result<Option<[u8; 32]>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::http::screen::screen;
-    use crate::operations::{COPY_SOURCE, Operation};
+    use crate::protocol::operations::{COPY_SOURCE, Operation};
+    use crate::validation::screen;
 
     /// Sends `query` with the signature of a PUT of `headers_and_resource`. Gives the headers that a handler would see.
     fn check(query: &str, headers_and_resource: &str) -> Result<HeaderMap> {

@@ -1,5 +1,8 @@
 //! What all requests share: the cluster's clients, and short memories of access keys and buckets.
 
+mod cache;
+pub mod metrics;
+
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -11,9 +14,9 @@ use ozone_proto::{AccessKey, Cors, ErasureCode, Right, Target};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::cache::Cache;
-use crate::error::{Code, Result};
-use crate::metrics::Metrics;
+use self::cache::Cache;
+use self::metrics::Metrics;
+use crate::protocol::error::{Code, Result};
 
 /// Also how long a revoked key goes on working.
 const ACCESS_KEY_MEMORY: Duration = Duration::from_secs(2);

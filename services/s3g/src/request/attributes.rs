@@ -6,10 +6,10 @@ use http::HeaderName;
 use http::header::CONTENT_TYPE;
 use ozone_proto::{Attributes, Pair};
 
-use crate::call::Call;
-use crate::error::{Code, Result};
-use crate::operations::METADATA_PREFIX;
-use crate::reply::{self, Reply};
+use super::call::Call;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::operations::METADATA_PREFIX;
+use crate::protocol::reply::{self, Reply};
 
 /// Each has a `response-` parameter too, which overrides it in one read.
 pub const STORED_HEADERS: [&str; 6] =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::error::{Code, Result};
+use super::error::{Code, Result};
 
 #[derive(Default)]
 pub struct Query(BTreeMap<String, String>);

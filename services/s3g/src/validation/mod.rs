@@ -1,18 +1,18 @@
 //! Checks the head of a request before s3s sees it, for what s3s would let through.
 
+pub mod presigned_v2;
+
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use super::Query;
-use super::presigned_v2::PresignedV2;
-use crate::call::header;
-use crate::error::{Code, Error, Result};
+use self::presigned_v2::PresignedV2;
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::headers::{AMZ, PAYLOAD_HASH, header, is_aws_chunked};
+use crate::protocol::query::Query;
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_PRESIGNED_SECONDS: u32 = 7 * 24 * 3600;
-pub const AMZ: &str = "x-amz-";
-pub const PAYLOAD_HASH: &str = "x-amz-content-sha256";
 const V4_PARAMETERS: [&str; 6] =
     ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-Signature", "X-Amz-SignedHeaders"];
 /// Signers also copy these two headers into the URL. The client still has to send them.
@@ -30,14 +30,6 @@ pub fn screen(head: &mut Parts) -> Result<(Query, Option<PresignedV2>)> {
     move_to_headers(&mut query, &mut head.headers, presigned_v2.is_some())?;
     check_framing(&head.headers)?;
     Ok((query, presigned_v2))
-}
-
-pub fn is_aws_chunked(headers: &HeaderMap) -> bool {
-    headers.get(PAYLOAD_HASH).is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"))
-}
-
-pub fn has_signed_chunks(headers: &HeaderMap) -> bool {
-    headers.get(PAYLOAD_HASH).is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-AWS4-"))
 }
 
 fn check_size(head: &Parts) -> Result {

@@ -18,10 +18,10 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
-use super::front::Front;
-use super::pace::{Pace, STALL_LIMIT};
-use super::places::{Places, Ticket};
-use super::socket::{Socket, tune};
+use super::pipeline::Front;
+use crate::connection::min_rate::{Pace, STALL_LIMIT};
+use crate::connection::slots::{Places, Ticket};
+use crate::connection::socket::{Socket, tune};
 use crate::gateway::Gateway;
 
 /// Until the next request's head is complete. Proxies close theirs after a minute, and must be the first to.

@@ -6,7 +6,7 @@ use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum, Md5};
 use tokio::task::JoinHandle;
 
-use crate::error::{Code, Result};
+use crate::protocol::error::{Code, Result};
 
 const BATCH_BYTES: usize = 512 << 10;
 /// However small a piece is, it keeps the whole buffer that it was read into.

@@ -10,8 +10,8 @@ use s3s::S3Result;
 use s3s::host::{S3Host, VirtualHost};
 use s3s::path::{ParseS3PathError, S3Path, parse_virtual_hosted_style};
 
-use crate::error::{Code, Result};
-use crate::operations::Scope;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::operations::Scope;
 
 /// `BUCKET.DOMAIN` names a bucket. Any other host leaves that to the path.
 #[derive(Clone)]

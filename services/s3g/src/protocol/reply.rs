@@ -10,10 +10,10 @@ use http::{HeaderValue, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use s3s::Body;
-use s3s::dto::{ETag, Owner, Timestamp, TimestampFormat};
+use s3s::dto::{ETag, Initiator, Owner, Timestamp, TimestampFormat};
 use s3s::xml::{SerResult, Serialize, Serializer};
 
-use crate::error::{Code, Error, Result};
+use super::error::{Code, Error, Result};
 
 pub type Reply = http::Response<Body>;
 
@@ -123,6 +123,10 @@ pub fn etag(etag: String) -> Option<ETag> {
 
 pub fn owner(name: &str) -> Option<Owner> {
     Some(Owner { display_name: Some(name.to_owned()), id: Some(name.to_owned()) })
+}
+
+pub fn initiator(name: String) -> Option<Initiator> {
+    Some(Initiator { display_name: Some(name.clone()), id: Some(name) })
 }
 
 #[cfg(test)]

@@ -5,8 +5,8 @@
 
 use http::{HeaderMap, Method};
 
-use crate::error::{Error, Result};
-use crate::http::Query;
+use super::error::{Error, Result};
+use super::query::Query;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {

@@ -22,39 +22,25 @@ use s3s::route::S3Route;
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, S3, S3Error, S3ErrorCode, S3Request, S3Response, S3Result};
 
-use super::Query;
 use super::address::Domains;
-use super::body::{Check, Progress, watch};
-use super::chunks::Chunks;
-use super::pace::{Pace, STALL_LIMIT};
-use super::places::{InProgress, Ticket};
-use super::presigned_v2::{PresignedV2, declared_sha256};
-use super::screen::{has_signed_chunks, is_aws_chunked, screen};
+use super::aws_chunked::Chunks;
+use super::body_monitor::{Check, watch};
+use super::cors::Ask;
 use crate::api;
-use crate::call::Call;
-use crate::cors::Ask;
-use crate::error::{Code, Error, Result};
+use crate::connection::min_rate::{Pace, STALL_LIMIT};
+use crate::connection::slots::Ticket;
 use crate::gateway::Gateway;
-use crate::operations::{COPY_SOURCE, Operation};
-use crate::reply::{self, Reply};
-use crate::upload::Payload;
+use crate::payload::upload::Payload;
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::headers::{has_signed_chunks, is_aws_chunked};
+use crate::protocol::operations::{COPY_SOURCE, Operation};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
+use crate::request::context::{Exchange, Progress};
+use crate::validation::presigned_v2::declared_sha256;
+use crate::validation::screen;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
-
-/// What is known of a request before its signature is checked.
-pub struct Exchange {
-    pub id: String,
-    pub query: Query,
-    pub progress: Arc<Progress>,
-    pub record: Arc<Mutex<Record>>,
-    operation: Option<Operation>,
-    bucket: String,
-    key: String,
-    presigned_v2: Option<PresignedV2>,
-    ticket: Arc<Ticket>,
-    /// The body of a download or of a long copy holds the exchange, so this lasts until that body ends.
-    _in_progress: InProgress,
-}
 
 /// Writes a request's audit record when it is dropped, so a client that hangs up leaves one too.
 struct Entry<'a>(&'a Audit, Arc<Mutex<Record>>);

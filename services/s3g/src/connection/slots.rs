@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use crate::error::{Code, Result};
+use crate::protocol::error::{Code, Result};
 
 /// Connections that find the lobby full wait in the kernel's queue.
 const LOBBY_CONNECTIONS: usize = 256;

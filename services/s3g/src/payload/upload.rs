@@ -6,11 +6,11 @@ use ozone_client::blocks::{ObjectWriter, Written};
 use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ErasureCode};
 use s3s::{Body, StdError, TrailingHeaders};
 
-use crate::call::Call;
-use crate::checksums;
-use crate::digests::{Digester, Digests};
-use crate::error::{Code, Error, Result};
-use crate::promise::Promise;
+use super::checksums;
+use super::declared_checksums::Promise;
+use super::digests::{Digester, Digests};
+use crate::protocol::error::{Code, Error, Result};
+use crate::request::call::Call;
 
 /// A body that s3s has freed of its framing.
 pub struct Payload {

@@ -6,10 +6,10 @@ use crc_fast::CrcAlgorithm;
 use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ObjectChecksum};
 use s3s::dto;
 
-use crate::call::Call;
-use crate::digests::Hasher;
-use crate::error::{Code, Error, Result};
-use crate::reply::{self, Reply};
+use super::digests::Hasher;
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::reply::{self, Reply};
+use crate::request::call::Call;
 
 /// For a writer that names none, as in S3.
 pub const DEFAULT: Algorithm = Algorithm::Crc64nvme;
@@ -68,7 +68,7 @@ macro_rules! with_checksum {
         use ozone_proto::ChecksumAlgorithm as Algorithm;
         let mut element = $element;
         if let Some(checksum) = $checksum {
-            let text = Some($crate::checksums::text(checksum, $etag));
+            let text = Some($crate::payload::checksums::text(checksum, $etag));
             match checksum.algorithm() {
                 Algorithm::None => {}
                 Algorithm::Crc32 => element.checksum_crc32 = text,

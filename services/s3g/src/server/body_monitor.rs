@@ -1,30 +1,17 @@
 //! Watches a request's body as it arrives: gives up on a client that is too slow, and records how the body ended.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use s3s::crypto::{Checksum, Sha256};
 use tokio::time::{Instant, timeout};
 
-use super::chunks::Chunks;
-use super::pace::{MIN_BYTES_PER_SECOND, Pace, STALL_LIMIT};
-use crate::error::{Code, Error, Result};
-
-/// s3s hides the errors that pass through it, so they are kept here too.
-#[derive(Default)]
-pub struct Progress(OnceLock<Result>);
-
-impl Progress {
-    pub fn is_complete(&self) -> bool {
-        matches!(self.0.get(), Some(Ok(())))
-    }
-
-    pub fn fault(&self) -> Option<Error> {
-        self.0.get()?.clone().err()
-    }
-}
+use super::aws_chunked::Chunks;
+use crate::connection::min_rate::{MIN_BYTES_PER_SECOND, Pace, STALL_LIMIT};
+use crate::protocol::error::{Code, Error, Result};
+use crate::request::context::Progress;
 
 /// What s3s does not check of a body.
 pub enum Check {
@@ -67,7 +54,7 @@ pub fn watch<E: std::error::Error>(
     let pieces = stream::try_unfold((watch, progress), |(mut watch, progress)| async {
         let next = watch.next().await;
         if !matches!(next, Ok(Some(_))) {
-            progress.0.get_or_init(|| next.clone().map(drop));
+            progress.record(|| next.clone().map(drop));
         }
         Ok(next?.map(|piece| (piece, (watch, progress))))
     });

@@ -3,9 +3,9 @@
 use ozone_proto::Condition;
 use s3s::dto::{Timestamp, TimestampFormat};
 
-use crate::call::Call;
-use crate::error::{Code, Result};
-use crate::reply;
+use super::call::Call;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::reply;
 
 const WEAK: &str = "W/";
 

@@ -6,11 +6,11 @@ use ozone_core::limits::GIB;
 use ozone_proto::ChecksumAlgorithm as Algorithm;
 use s3s::TrailingHeaders;
 
-use crate::call::{self, Call};
-use crate::checksums;
-use crate::digests::{Digests, Hasher};
-use crate::error::{Code, Error, Result};
-use crate::http::is_aws_chunked;
+use super::checksums;
+use super::digests::{Digests, Hasher};
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::headers::{header, is_aws_chunked};
+use crate::request::call::Call;
 
 /// Of one PUT, one part or one copy.
 pub const MAX_BODY_BYTES: u64 = 5 * GIB;
@@ -91,7 +91,7 @@ impl Promise {
             Expected::InTrailer(algorithm) => {
                 let (name, trailers) = (checksums::header_name(*algorithm), trailers.and_then(TrailingHeaders::take));
                 let trailers = trailers.unwrap_or_default();
-                let text = call::header(&trailers, name)?
+                let text = header(&trailers, name)?
                     .ok_or_else(|| Code::MalformedTrailerError.because(format!("the trailer {name} is missing")))?;
                 decode_digest(*algorithm, &text)? == digests.checksum.digest
             }

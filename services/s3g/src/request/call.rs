@@ -10,9 +10,10 @@ use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{Reason, Target, WriteResponse};
 
-use crate::error::{Code, Result};
+use super::context::Exchange;
 use crate::gateway::Gateway;
-use crate::http::Exchange;
+use crate::protocol::error::{Code, Result};
+use crate::protocol::headers::header;
 
 pub struct Call {
     pub gateway: Arc<Gateway>,
@@ -46,15 +47,6 @@ impl Call {
         }
         Ok(outcome?)
     }
-}
-
-/// The value as text. Several lines of one name are one list, as HTTP has it.
-pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<Cow<'a, str>>> {
-    headers.get_all(name).iter().try_fold(None, |earlier, value| {
-        let text = str::from_utf8(value.as_bytes())
-            .map_err(|_| Code::InvalidArgument.because(format!("the header {name} is not UTF-8")))?;
-        Ok(Some(earlier.map_or(Cow::Borrowed(text), |earlier| Cow::Owned(format!("{earlier},{text}")))))
-    })
 }
 
 pub fn number(name: &str, text: &str, range: RangeInclusive<u32>) -> Result<u32> {

@@ -1,0 +1,7 @@
+//! Request bodies: storing an object's bytes, reading XML documents, and verifying the checksums of both.
+
+pub mod checksums;
+pub mod declared_checksums;
+pub mod digests;
+pub mod document;
+pub mod upload;

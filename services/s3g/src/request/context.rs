@@ -1,0 +1,46 @@
+//! The state that follows a request from its first check to the end of its response.
+
+use std::sync::{Arc, OnceLock};
+
+use ozone_core::audit::Record;
+use parking_lot::Mutex;
+
+use crate::connection::slots::{InProgress, Ticket};
+use crate::protocol::error::{Error, Result};
+use crate::protocol::operations::Operation;
+use crate::protocol::query::Query;
+use crate::validation::presigned_v2::PresignedV2;
+
+/// What is known of a request before its signature is checked.
+pub struct Exchange {
+    pub id: String,
+    pub query: Query,
+    pub progress: Arc<Progress>,
+    pub record: Arc<Mutex<Record>>,
+    pub operation: Option<Operation>,
+    pub bucket: String,
+    pub key: String,
+    pub presigned_v2: Option<PresignedV2>,
+    pub ticket: Arc<Ticket>,
+    /// The body of a download or of a long copy holds the exchange, so this lasts until that body ends.
+    pub _in_progress: InProgress,
+}
+
+/// s3s hides the errors that pass through it, so they are kept here too.
+#[derive(Default)]
+pub struct Progress(OnceLock<Result>);
+
+impl Progress {
+    /// Records how the body ended. Only the first call has an effect.
+    pub fn record(&self, outcome: impl FnOnce() -> Result) {
+        self.0.get_or_init(outcome);
+    }
+
+    pub fn is_complete(&self) -> bool {
+        matches!(self.0.get(), Some(Ok(())))
+    }
+
+    pub fn fault(&self) -> Option<Error> {
+        self.0.get()?.clone().err()
+    }
+}
