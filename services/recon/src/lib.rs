@@ -1,18 +1,13 @@
 //! Recon: one view of the whole cluster, as a web console, JSON and Prometheus metrics. It is never on the data path,
 //! changes nothing in the cluster, and can start from an empty folder.
 
-mod buckets;
-mod containers;
-mod history;
-mod metrics;
-mod observation;
-mod report;
-mod scans;
+mod background;
+mod cluster;
+mod scan;
+mod state;
 mod store;
 mod units;
-mod upgrade;
 mod verdict;
-mod watch;
 mod web;
 
 use std::path::PathBuf;
@@ -29,15 +24,13 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 pub use web::Login;
 
-use crate::buckets::Usage;
-use crate::containers::Census;
-use crate::history::History;
-use crate::observation::Observation;
-use crate::report::Report;
-use crate::scans::Scans;
+use crate::background::{polling, scanner};
+use crate::cluster::history::History;
+use crate::cluster::observation::Observation;
+use crate::scan::report::Report;
+use crate::scan::status::Scans;
+use crate::state::{Knowledge, Recon};
 use crate::store::Store;
-use crate::units::Moment;
-use crate::verdict::Verdict;
 
 /// Long enough for an election, and short enough for a person who waits for a page.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -48,34 +41,6 @@ pub struct Options {
     /// Without it, there are only the metrics.
     pub console: Option<(Login, TcpListener)>,
     pub web: Web,
-}
-
-/// The latest of everything that Recon finds out in the background.
-#[derive(Clone)]
-struct Knowledge {
-    observation: Arc<Observation>,
-    census: Arc<Census>,
-    /// Or why it is not known.
-    usage: Result<Arc<Usage>, String>,
-    history: Arc<History>,
-    scans: Scans,
-}
-
-struct Recon {
-    node: Node,
-    cluster: Cluster,
-    store: Store,
-    knowledge: Mutex<Knowledge>,
-}
-
-impl Recon {
-    fn known(&self) -> Knowledge {
-        self.knowledge.lock().clone()
-    }
-
-    fn verdict(&self, known: &Knowledge) -> Verdict {
-        verdict::judge(&known.observation, &known.census, &known.scans, &self.node.settings, Moment::now())
-    }
 }
 
 /// Runs Recon until the node stops.
@@ -103,14 +68,14 @@ async fn run_until_stopped(node: Node, options: Options) -> Result<(), FolderErr
     let work = async {
         tokio::join!(
             console,
-            watch::cluster(&recon),
-            watch::containers(&recon),
-            watch::buckets(&recon),
-            scans::run(&recon)
+            polling::cluster(&recon),
+            polling::containers(&recon),
+            polling::buckets(&recon),
+            scanner::run(&recon)
         )
     };
     let node = &recon.node;
     tokio::join!(node.stop.run_until_cancelled(work), recon.cluster.scm().announce_until_stopped(node, Role::Recon));
-    watch::save_history(&recon).await;
+    polling::save_history(&recon).await;
     Ok(())
 }

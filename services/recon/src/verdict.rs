@@ -7,11 +7,11 @@ use ozone_core::settings::Settings;
 use ozone_proto::Role;
 use serde::{Serialize, Serializer};
 
-use crate::containers::{Census, Condition};
-use crate::observation::{NodeState, Observation};
-use crate::scans::Scans;
+use crate::cluster::containers::{Census, Condition};
+use crate::cluster::nodes::NodeState;
+use crate::cluster::observation::{self, Observation};
+use crate::scan::status::Scans;
 use crate::units::{Count, Moment};
-use crate::watch;
 
 /// What a pass may take beyond its pause, before its result counts as out of date.
 const GRACE: Duration = Duration::from_secs(60);
@@ -66,7 +66,7 @@ struct Reasons(Vec<Reason>);
 
 pub fn judge(seen: &Observation, census: &Census, scans: &Scans, settings: &Settings, now: Moment) -> Verdict {
     let mut reasons = Reasons::default();
-    let outdated = now.since(seen.at) > watch::pause(settings) + GRACE;
+    let outdated = now.since(seen.at) > observation::pause(settings) + GRACE;
     let blind = seen.blind.as_deref().or(outdated.then_some("Recon's view of the cluster is out of date."));
     if let Some(why) = blind {
         reasons.add(Level::Unknown, why, "/nodes");
@@ -206,9 +206,9 @@ mod tests {
 
     use super::Level::*;
     use super::*;
-    use crate::observation::Node;
-    use crate::report::{Report, Summary};
-    use crate::scans::{Failure, Progress};
+    use crate::cluster::nodes::Node;
+    use crate::scan::report::{Report, Summary};
+    use crate::scan::status::{Failure, Progress};
 
     const NOW: Moment = Moment(1_000_000_000);
 

@@ -1,14 +1,8 @@
 //! The console: its routes, and the HTTP server under them. Pages are made on the server, and hold no script.
 
-mod access;
-mod buckets;
-mod chart;
-mod containers;
-mod logins;
-mod nodes;
-mod overview;
+mod auth;
 mod page;
-mod scan;
+mod pages;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -22,14 +16,16 @@ use axum::{Extension, Router};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-pub use logins::Login;
 use ozone_core::tls::Web;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use self::logins::Logins;
+use self::auth::access;
+pub use self::auth::logins::Login;
+use self::auth::logins::Logins;
 use self::page::{Ask, Pages, Problem};
-use crate::Recon;
+use self::pages::{buckets, containers, nodes, overview, scan};
+use crate::state::Recon;
 
 /// Later ones wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 256;

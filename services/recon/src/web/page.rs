@@ -17,9 +17,9 @@ use ozone_proto::{Reason, Refusal};
 use serde::Serialize;
 
 use super::Console;
-use crate::Recon;
+use crate::cluster::refusals::explain;
+use crate::state::Recon;
 use crate::verdict::Level;
-use crate::watch::explain;
 
 const API: &str = "/api/v1";
 const USUAL_ROWS: usize = 100;

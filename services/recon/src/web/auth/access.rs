@@ -14,8 +14,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
 use super::logins::{Denial, FAILURE_WINDOW, Login, SESSION_LIFE};
-use super::page::{Ask, Fields, Problem, html, is_api};
-use super::{Console, Peer};
+use crate::web::page::{Ask, Fields, Problem, html, is_api};
+use crate::web::{Console, Peer};
 
 const OPEN_PATHS: [&str; 6] = ["/login", "/logout", "/console.css", "/icon.svg", "/livez", "/readyz"];
 const MAX_FORM_BYTES: usize = 16 << 10;

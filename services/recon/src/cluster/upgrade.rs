@@ -4,7 +4,7 @@ use ozone_client::UpgradeStatus;
 use ozone_proto::Role;
 use serde::Serialize;
 
-use crate::observation::{Node, NodeState};
+use super::nodes::{Node, NodeState};
 use crate::units::percent;
 
 #[derive(Clone, Default, Serialize)]
@@ -80,7 +80,7 @@ impl Upgrade {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::observation::NodeState::{Dead, Down, Up};
+    use crate::cluster::nodes::NodeState::{Dead, Down, Up};
 
     #[test]
     fn progress_counts_the_nodes_on_the_newest_software_and_a_down_or_dead_node_is_no_upgrade() {

@@ -3,9 +3,9 @@
 use askama::Template;
 use serde::Serialize;
 
-use super::page::{Ask, Page, Pager, Problem};
-use crate::buckets::{self, Bucket};
+use crate::cluster::buckets::{self, Bucket};
 use crate::units::{Count, Moment, Size};
+use crate::web::page::{Ask, Page, Pager, Problem};
 
 #[derive(Template, Serialize)]
 #[template(path = "buckets.html")]

@@ -1,6 +1,6 @@
 //! The trend of used space, as the points of an SVG.
 
-use crate::history::Sample;
+use crate::cluster::history::Sample;
 use crate::units::{Moment, Size};
 
 /// The template's `viewBox` is this wide and high.

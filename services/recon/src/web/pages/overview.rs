@@ -7,14 +7,14 @@ use askama::Template;
 use serde::Serialize;
 
 use super::chart::Chart;
-use super::page::{Ask, Page, Problem};
-use crate::buckets::{Bucket, Usage};
-use crate::containers::Container;
-use crate::history::Sample;
-use crate::report::Summary;
+use crate::cluster::buckets::{Bucket, Usage};
+use crate::cluster::containers::Container;
+use crate::cluster::history::Sample;
+use crate::cluster::upgrade::Upgrade;
+use crate::scan::report::Summary;
 use crate::units::{Count, Moment, Size, Span, words};
-use crate::upgrade::Upgrade;
 use crate::verdict::{Level, Verdict};
+use crate::web::page::{Ask, Page, Problem};
 
 const SHOWN_BUCKETS: usize = 5;
 const REFRESH_SECONDS: u32 = 30;

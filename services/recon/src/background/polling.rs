@@ -3,34 +3,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ozone_core::settings::Settings;
-use ozone_proto::{Reason, Refusal};
-
-use crate::Recon;
-use crate::buckets::Usage;
-use crate::containers::Census;
-use crate::history::Sample;
-use crate::metrics::Metrics;
-use crate::observation::{NodeState, Observation};
+use super::metrics::Metrics;
+use crate::cluster::buckets::Usage;
+use crate::cluster::containers::Census;
+use crate::cluster::history::Sample;
+use crate::cluster::nodes::NodeState;
+use crate::cluster::observation::{Observation, pause};
+use crate::cluster::refusals::explain;
+use crate::state::Recon;
 use crate::units::{Moment, Size};
 
 const SAVE_PAUSE: Duration = Duration::from_secs(60);
 /// Walks over all containers or buckets take at most this share of the time.
 const WALK_SHARE: u32 = 10;
-
-pub fn pause(settings: &Settings) -> Duration {
-    5 * settings.heartbeat_interval
-}
-
-/// A sentence on why the cluster gave no answer.
-pub fn explain(refusal: &Refusal) -> String {
-    match refusal.reason() {
-        Reason::Unsupported => {
-            "OM or SCM runs older software that cannot tell this. It works once they are upgraded.".into()
-        }
-        _ => format!("The cluster says: {refusal}."),
-    }
-}
 
 pub async fn cluster(recon: &Recon) {
     let (mut metrics, mut saved) = (Metrics::new(&recon.node.telemetry), Instant::now());

@@ -10,10 +10,10 @@ use futures::{StreamExt, stream};
 use ozone_scan::{Finding, Format};
 use serde::Serialize;
 
-use super::page::{Ask, Page, Pager, Problem, is_api, json};
-use crate::report::{Report, Summary};
-use crate::scans::{Failure, Progress};
+use crate::scan::report::{Report, Summary};
+use crate::scan::status::{Failure, Progress};
 use crate::units::{Count, Size, Span, percent, visible, words};
+use crate::web::page::{Ask, Page, Pager, Problem, is_api, json};
 
 #[derive(Template, Serialize)]
 #[template(path = "scan.html")]

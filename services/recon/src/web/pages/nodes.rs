@@ -4,10 +4,10 @@ use askama::Template;
 use ozone_proto::Role;
 use serde::Serialize;
 
-use super::page::{Ask, Page, Pager, Problem};
-use crate::observation::{Node, NodeState};
+use crate::cluster::nodes::{Node, NodeState};
+use crate::cluster::upgrade::Upgrade;
 use crate::units::{Count, Moment};
-use crate::upgrade::Upgrade;
+use crate::web::page::{Ask, Page, Pager, Problem};
 
 #[derive(Template, Serialize)]
 #[template(path = "nodes.html")]

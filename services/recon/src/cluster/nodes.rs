@@ -1,31 +1,10 @@
-//! The cluster's nodes, space and container counts at one moment.
+//! One node of the cluster, as the console and the metrics show it.
 
-use std::collections::HashMap;
-
-use ozone_client::{Capacity, ClusterStatus, NodeStatus};
-use ozone_proto::{ContainerCounts, DatanodeStatus, Duty, NodeHealth, Role, VolumeReport};
+use ozone_client::NodeStatus;
+use ozone_proto::{DatanodeStatus, Duty, NodeHealth, Role, VolumeReport};
 use serde::Serialize;
 
-use crate::units::{Moment, Size};
-use crate::upgrade::Upgrade;
-
-#[derive(Default)]
-pub struct Observation {
-    pub at: Moment,
-    pub healthy: bool,
-    pub writable: bool,
-    /// Why the state of the data cannot be told, if it cannot.
-    pub blind: Option<String>,
-    /// Why writes fail, if SCM knows.
-    pub not_writable: Option<String>,
-    /// A datanode has died since the observation before, and SCM's counts may not show it yet.
-    pub fresh_death: bool,
-    pub nodes: Vec<Node>,
-    pub capacity: Option<Capacity>,
-    pub containers: Option<ContainerCounts>,
-    pub replication_factor: u32,
-    pub upgrade: Upgrade,
-}
+use crate::units::Size;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -96,7 +75,7 @@ impl From<&VolumeReport> for Volume {
 }
 
 impl Node {
-    fn new(status: &NodeStatus, datanode: Option<&DatanodeStatus>) -> Self {
+    pub fn new(status: &NodeStatus, datanode: Option<&DatanodeStatus>) -> Self {
         let state = match datanode.map(DatanodeStatus::health) {
             _ if status.up && status.caught_up => NodeState::Up,
             _ if status.up => NodeState::CatchingUp,
@@ -146,61 +125,5 @@ impl Node {
 
     pub fn volumes(&self) -> &[Volume] {
         self.storage.as_ref().map_or(&[], |storage| &storage.volumes)
-    }
-}
-
-impl Observation {
-    pub fn not_yet() -> Self {
-        Self { at: Moment::now(), blind: Some("Recon has only just started.".to_owned()), ..Self::default() }
-    }
-
-    pub fn new(status: &ClusterStatus, before: &Self) -> Self {
-        let overview = status.overview.as_ref();
-        let datanodes: HashMap<_, _> = (overview.iter().flat_map(|overview| &overview.datanodes))
-            .filter_map(|datanode| Some((&datanode.datanode.as_ref()?.node.as_ref()?.name, datanode)))
-            .collect();
-        let nodes: Vec<_> =
-            status.nodes.iter().map(|node| Node::new(node, datanodes.get(&node.name).copied())).collect();
-        let blind = match overview {
-            None => Some("SCM does not answer, so the state of the datanodes and containers is unknown.".to_owned()),
-            Some(overview) if overview.containers.is_none() => {
-                Some(format!("SCM is in safe mode: {}.", overview.safe_mode))
-            }
-            Some(_) if !nodes.iter().any(|node| node.is(Role::Om) && node.leads()) => {
-                Some("OM has no leader, so no key can be looked up.".to_owned())
-            }
-            Some(_) => None,
-        };
-        let mut observation = Self {
-            at: Moment::now(),
-            healthy: status.healthy,
-            writable: status.writable,
-            blind,
-            not_writable: overview.map(|overview| overview.not_writable.clone()).filter(|why| !why.is_empty()),
-            fresh_death: false,
-            upgrade: Upgrade::new(&nodes, status.upgrade()),
-            nodes,
-            capacity: overview.map(|_| status.capacity),
-            containers: overview.and_then(|overview| overview.containers),
-            replication_factor: overview.map_or(0, |overview| overview.replication_factor),
-        };
-        observation.fresh_death = observation.datanodes(NodeState::Dead) > before.datanodes(NodeState::Dead);
-        observation
-    }
-
-    pub fn of(&self, role: Role) -> impl Iterator<Item = &Node> {
-        self.nodes.iter().filter(move |node| node.is(role))
-    }
-
-    pub fn datanodes(&self, state: NodeState) -> usize {
-        self.of(Role::Datanode).filter(|node| node.state == state).count()
-    }
-
-    /// Whether a walk over the containers could find anything wrong.
-    pub fn suggests_trouble(&self) -> bool {
-        self.containers.is_some_and(|counts| {
-            [counts.missing, counts.under_replicated, counts.damaged, counts.diverged] != [0; 4]
-                || self.datanodes(NodeState::Stale) > 0
-        })
     }
 }

@@ -5,9 +5,9 @@ use std::collections::{HashMap, HashSet};
 use ozone_core::telemetry::{Gauge, Telemetry, set_gauge};
 use prometheus_client::metrics::family::Family;
 
-use crate::Knowledge;
-use crate::buckets::Usage;
-use crate::observation::Node;
+use crate::cluster::buckets::Usage;
+use crate::cluster::nodes::Node;
+use crate::state::Knowledge;
 use crate::verdict::{Level, Verdict};
 
 type Labels = Vec<(&'static str, String)>;

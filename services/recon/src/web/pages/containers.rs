@@ -5,9 +5,9 @@ use ozone_core::ids::ContainerId;
 use ozone_scan::{ContainerKey, keys_in_container};
 use serde::Serialize;
 
-use super::page::{Ask, Page, Pager, Problem};
-use crate::containers::{Condition, Container, Replica, next_page};
+use crate::cluster::containers::{Condition, Container, Replica, next_page};
 use crate::units::{Count, Size, visible, words};
+use crate::web::page::{Ask, Page, Pager, Problem};
 
 /// Pages of SCM's list that one request looks through.
 const MAX_WALK_PAGES: usize = 50;

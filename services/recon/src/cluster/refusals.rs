@@ -1,0 +1,13 @@
+//! Describes a failed call to OM or SCM for the console's user.
+
+use ozone_proto::{Reason, Refusal};
+
+/// A sentence on why the cluster gave no answer.
+pub fn explain(refusal: &Refusal) -> String {
+    match refusal.reason() {
+        Reason::Unsupported => {
+            "OM or SCM runs older software that cannot tell this. It works once they are upgraded.".into()
+        }
+        _ => format!("The cluster says: {refusal}."),
+    }
+}
