@@ -9,7 +9,7 @@ use ozone_core::members::{Members, parse_address};
 use ozone_core::token::{Credential, TokenKeys};
 use ozone_proto::Role;
 
-use crate::Exit;
+use crate::exit::Exit;
 use crate::local::Layout;
 use crate::secrets::Secrets;
 

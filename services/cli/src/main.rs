@@ -3,6 +3,7 @@
 mod admin;
 mod connect;
 mod debug;
+mod exit;
 mod local;
 mod output;
 mod roles;
@@ -15,6 +16,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::connect::ClusterArgs;
+use crate::exit::Exit;
 use crate::output::Output;
 
 #[global_allocator]
@@ -67,22 +69,6 @@ enum Command {
     #[command(flatten)]
     Role(Box<roles::Command>),
 }
-
-/// A failure that has an exit code other than 1.
-#[derive(Debug)]
-enum Exit {
-    Usage(String),
-    DataLost(String),
-}
-
-impl std::fmt::Display for Exit {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Usage(message) | Self::DataLost(message)) = self;
-        f.write_str(message)
-    }
-}
-
-impl std::error::Error for Exit {}
 
 async fn run(cli: Cli) -> anyhow::Result<()> {
     let (output, dir) = (Output { json: cli.json }, cli.cluster.as_deref());

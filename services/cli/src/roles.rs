@@ -21,8 +21,8 @@ use ozone_proto::{AccessKey, Role};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, set_parent_process_death_signal, setrlimit};
 use tokio::net::TcpListener;
 
-use crate::Exit;
 use crate::connect::ClusterArgs;
+use crate::exit::Exit;
 use crate::secrets::Secrets;
 
 #[derive(Subcommand)]

@@ -9,7 +9,7 @@ use ozone_core::ids::ContainerId;
 use ozone_proto::{ContainerInfo, ContainerState, ErasureCode, FailureCause, NodeHealth, ReplicaInfo, ReplicaState};
 use serde_json::{Value, json};
 
-use crate::Exit;
+use crate::exit::Exit;
 use crate::output::{Output, details, digest, table, timestamp};
 
 const CLOSE_LIMIT: Duration = Duration::from_secs(120);

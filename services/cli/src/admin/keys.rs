@@ -9,7 +9,7 @@ use ozone_proto::{Block, NodeHealth};
 use serde_json::{Value, json};
 
 use super::as_admin;
-use crate::Exit;
+use crate::exit::Exit;
 use crate::output::{Output, details, table, timestamp};
 
 #[derive(Subcommand)]

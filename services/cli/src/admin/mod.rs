@@ -7,10 +7,10 @@ mod datanodes;
 pub mod keys;
 mod members;
 mod metadata;
+mod ok_to_stop;
 mod scm;
 pub mod snapshots;
 mod status;
-mod stopping;
 mod upgrade;
 pub mod users;
 
@@ -60,7 +60,7 @@ impl Command {
             Self::Datanode(command) => command.run(cluster, output).await,
             Self::Member(command) => command.run(cluster, output).await,
             Self::Metadata(command) => command.run(cluster, output).await,
-            Self::OkToStop { nodes } => stopping::ok_to_stop(cluster, &nodes, output).await,
+            Self::OkToStop { nodes } => ok_to_stop::run(cluster, &nodes, output).await,
             Self::Scm(command) => command.run(cluster, output).await,
             Self::Upgrade(command) => command.run(cluster, output).await,
         }

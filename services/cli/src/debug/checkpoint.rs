@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::report::{Form, Written};
-use crate::Exit;
+use crate::exit::Exit;
 
 const KIND: &str = "ozone missing-keys checkpoint";
 const VERSION: u64 = 1;

@@ -10,8 +10,8 @@ use ozone_scan::{Options, Scan, Totals};
 
 use super::checkpoint::{Checkpoint, Progress, Subject};
 use super::report::{Form, Report, print_file};
-use crate::Exit;
 use crate::connect::ClusterArgs;
+use crate::exit::Exit;
 use crate::local::Layout;
 use crate::output::Output;
 

@@ -17,7 +17,7 @@ use tokio::process::Command;
 
 use super::UpArgs;
 use super::ports::Ports;
-use crate::Exit;
+use crate::exit::Exit;
 use crate::secrets::Secrets;
 
 const LAYOUT_FILE: &str = "local.json";

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand, value_parser};
 pub use layout::Layout;
 
-use crate::Exit;
+use crate::exit::Exit;
 use crate::output::Output;
 
 #[derive(Subcommand)]

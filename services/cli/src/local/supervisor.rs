@@ -24,7 +24,7 @@ use super::UpArgs;
 use super::control::{self, Answer, Order, STOP_LIMIT};
 use super::layout::{Layout, LocalNode, ROLES};
 use super::ports::Ports;
-use crate::Exit;
+use crate::exit::Exit;
 use crate::output::print;
 
 const POLL_PAUSE: Duration = Duration::from_millis(50);

@@ -3,10 +3,10 @@
 use ozone_client::Cluster;
 use serde_json::json;
 
-use crate::Exit;
+use crate::exit::Exit;
 use crate::output::Output;
 
-pub async fn ok_to_stop(cluster: &Cluster, asked: &[String], output: Output) -> anyhow::Result<()> {
+pub async fn run(cluster: &Cluster, asked: &[String], output: Output) -> anyhow::Result<()> {
     let (status, mut names) = (cluster.status().await, Vec::new());
     for name in asked {
         // A name that is mistyped holds no data, and would get a yes.
