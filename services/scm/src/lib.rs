@@ -2,32 +2,20 @@
 //!
 //! Raft holds the decisions. What datanodes report is kept in memory, on every member alike.
 
-mod addresses;
-mod admin;
-mod admission;
-mod allocate;
-mod crowding;
+mod allocation;
+mod containers;
+mod datanodes;
 mod decide;
-mod duties;
+mod decommission;
 mod finalization;
 mod fleet;
-mod heartbeat;
-mod jobs;
-mod layout;
-mod locate;
-mod machine;
-mod mailbox;
-mod manager;
 mod placement;
-mod reconcile;
 mod recovery;
-mod roster;
-mod safe_mode;
-mod service;
+mod replication;
+mod rpc;
 #[cfg(test)]
 mod simulation;
-mod stopping;
-mod views;
+mod state;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -55,8 +43,10 @@ use tokio::net::TcpListener;
 use tokio::sync::Notify;
 use tonic::service::Routes;
 
+use crate::datanodes::roster::Roster;
 use crate::fleet::Fleet;
-use crate::roster::Roster;
+use crate::replication::{manager, reconcile};
+use crate::state::machine;
 
 pub struct Options {
     pub dir: PathBuf,

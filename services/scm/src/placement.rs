@@ -6,9 +6,9 @@ use ozone_core::ids::NodeId;
 use ozone_core::limits::MIB;
 use ozone_proto::{Duty, Reason, Refusal};
 
-use crate::crowding::Crowding;
+use crate::containers::layout::Layout;
+use crate::fleet::spread::Crowding;
 use crate::fleet::{Datanode, Fleet};
-use crate::layout::Layout;
 
 /// A node with less room than this takes no new container.
 pub const MIN_CONTAINER_BYTES: u64 = MIB;

@@ -6,9 +6,9 @@ use ozone_core::ids::NodeId;
 use ozone_proto::{FailureCause, NodeHealth, ReplicaState, coverage};
 
 use super::{Situation, Step};
-use crate::crowding::Crowding;
+use crate::containers::layout::Layout;
+use crate::fleet::spread::Crowding;
 use crate::fleet::{Datanode, Holder, can_give};
-use crate::layout::Layout;
 use crate::placement::{self, MIN_CONTAINER_BYTES};
 
 /// A node that is taken to hold a whole copy, or an index.

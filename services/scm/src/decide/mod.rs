@@ -12,10 +12,10 @@ use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
 use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, ReplicaState};
 
+use crate::containers::layout::may_have_missed;
+use crate::containers::rebuild::may_have_written;
+use crate::decommission::stop_check::stays_readable;
 use crate::fleet::{Fleet, Holder, covered, has_lost_a_stripe};
-use crate::layout::may_have_missed;
-use crate::recovery::may_have_written;
-use crate::stopping::stays_readable;
 
 /// A container that opened short of replicas or zones is closed to gain them, but not so soon that a node which only
 /// SCM can reach would have containers opened and closed without end.

@@ -2,9 +2,9 @@ use ozone_proto::ContainerState::{Closed, Closing, Deleted, Deleting, Open, Quas
 use ozone_proto::{Duty, DutyRecord, ErasureCode, NodeHealth, ReplicaReport};
 
 use super::*;
+use crate::containers::rebuild::UNKNOWN_WRITER;
 use crate::fleet::Datanode;
 use crate::placement::tests::nodes;
-use crate::recovery::UNKNOWN_WRITER;
 
 /// A container that nodes 0, 1 and 2 wrote at quorum 2, with the root `a` if it is closed.
 ///
@@ -307,8 +307,9 @@ fn a_leaving_node_is_spared_only_when_a_full_set_that_stays_has_all_that_it_has(
         ("Cald Ub Ub Ub", false),
         ("Qald Qb Qb Qb", false),
     ] {
-        let judge =
-            |situation: &Situation<'_>| crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
+        let judge = |situation: &Situation<'_>| {
+            crate::decommission::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap())
+        };
         assert_eq!(case(Closed, replicas).judge(judge), spared, "{replicas}");
     }
 }
@@ -322,7 +323,7 @@ fn a_dead_node_that_never_reported_may_be_one_of_a_rebuilt_containers_unknown_wr
         case
     };
     let can_spare =
-        |situation: &Situation<'_>| crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
+        |situation: &Situation<'_>| crate::decommission::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
     assert_eq!((rebuilt(false).decide().steps, rebuilt(false).judge(can_spare)), (vec![], false));
     assert_eq!((rebuilt(true).decide().steps, rebuilt(true).judge(can_spare)), (vec![advance(Closed, "a")], true));
 }
@@ -401,7 +402,7 @@ fn a_node_with_an_index_may_stop_while_every_acknowledged_stripe_keeps_enough_an
     ] {
         let judge = |situation: &Situation<'_>| {
             let may_stop = stays_readable(situation.container, situation.holders, &[NodeId(0)]);
-            (may_stop, crate::duties::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap()))
+            (may_stop, crate::decommission::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap()))
         };
         assert_eq!(coded(state, replicas).judge(judge), (may_stop, spared), "{replicas}");
     }

@@ -1,8 +1,5 @@
 //! `admin scm recover`: brings a state that is empty or old up to what OM and the datanodes know. It erases nothing.
 
-mod records;
-mod staleness;
-
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
@@ -22,13 +19,11 @@ use ozone_proto::{
     OmKnowledge, Reason, Recovery, Refusal, UsedIds,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
-#[cfg(test)]
-pub use records::UNKNOWN_WRITER;
-pub use records::{may_have_written, rebuilt_record};
 
 use crate::Scm;
+use crate::containers::rebuild::rebuilt_record;
 use crate::fleet::{Datanode, Fleet};
-use crate::machine::{self, CONTAINERS, DATANODES};
+use crate::state::machine::{self, CONTAINERS, DATANODES};
 
 /// A datanode that is not heard from may know of higher ids than all the others, so this many are left unused.
 const CONTAINER_IDS_SKIPPED: u64 = 1_000_000;

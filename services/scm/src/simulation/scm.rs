@@ -12,12 +12,12 @@ use rand::rngs::SmallRng;
 
 use super::node::{Action, Command};
 use super::replica::Blocks;
+use crate::containers::layout::{Layout, witnesses};
+use crate::containers::rebuild::rebuilt_record;
+use crate::datanodes::roster::Roster;
 use crate::decide::{Situation, Step, decide, plan_block_deletion};
 use crate::fleet::{Fleet, Holder};
-use crate::layout::{Layout, witnesses};
-use crate::machine::advanced;
-use crate::recovery::rebuilt_record;
-use crate::roster::Roster;
+use crate::state::machine::advanced;
 
 /// Two are enough for the lead to change hands.
 pub const MEMBERS: usize = 2;

@@ -11,8 +11,8 @@ use rand::{RngExt, SeedableRng};
 use super::node::{Action, Command, Disk, Node};
 use super::replica::{Blocks, Replica, each_block, readable};
 use super::scm::{MEMBERS, Scm};
+use crate::containers::layout::Layout;
 use crate::decide::Step;
-use crate::layout::Layout;
 use crate::placement;
 
 /// What the clients know of one container.

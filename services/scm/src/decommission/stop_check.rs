@@ -7,10 +7,11 @@ use ozone_core::node::blocking;
 use ozone_proto::{ContainerRecord, ContainerState, ErasureCode, NodeHealth, Reason, Refusal, ReplicaState, Verdict};
 use ozone_tables::{Database, TableError};
 
+use crate::Scm;
+use crate::containers::layout::{Layout, may_have_missed};
 use crate::fleet::{Fleet, Holder, can_give, covered, has_lost_a_stripe};
-use crate::layout::{Layout, may_have_missed};
-use crate::machine::CONTAINERS;
-use crate::{Scm, placement};
+use crate::placement;
+use crate::state::machine::CONTAINERS;
 
 const HEARTBEAT_WAIT: Duration = Duration::from_secs(4);
 const POLL_PAUSE: Duration = Duration::from_millis(20);

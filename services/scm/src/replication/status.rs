@@ -6,7 +6,7 @@ use ozone_tables::{Database, TableError};
 
 use crate::Scm;
 use crate::fleet::{Fleet, covered};
-use crate::machine::CONTAINERS;
+use crate::state::machine::CONTAINERS;
 
 impl Scm {
     /// True also for a new leader that has not looked at every container yet.

@@ -3,8 +3,8 @@
 use ozone_core::ids::ContainerId;
 use ozone_proto::{ContainerRecord, ContainerState, ReplicaState};
 
+use crate::containers::layout::Layout;
 use crate::fleet::{Datanode, Holder};
-use crate::layout::Layout;
 
 /// Stands for a writer whose replica has not turned up. Without it, too few writers would seem to be all of them.
 pub const UNKNOWN_WRITER: u64 = u64::MAX;

@@ -16,7 +16,7 @@ use tonic::{Request, Response, Status};
 
 use crate::Scm;
 use crate::fleet::Fleet;
-use crate::machine::{self, CONTAINERS};
+use crate::state::machine::{self, CONTAINERS};
 
 pub type Answer<T> = Result<Response<T>, Status>;
 

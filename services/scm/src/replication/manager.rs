@@ -20,8 +20,8 @@ use tokio::task::JoinSet;
 use crate::Scm;
 use crate::decide::{Decision, Diagnosis, Step, decide};
 use crate::fleet::Fleet;
-use crate::jobs::Job;
-use crate::machine::{self, CONTAINERS};
+use crate::replication::jobs::Job;
+use crate::state::machine::{self, CONTAINERS};
 
 const PASS_PAUSE: Duration = Duration::from_millis(250);
 const FULL_PASS_PAUSE: Duration = Duration::from_secs(60);

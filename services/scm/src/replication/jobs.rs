@@ -14,10 +14,10 @@ use ozone_proto::{ContainerRecord, Empty, Reason, Refusal};
 use ozone_tables::{Database, TableError, number_in, number_key};
 
 use crate::Scm;
+use crate::containers::layout::witnesses;
 use crate::decide::{Situation, Step, decide, plan_block_deletion};
 use crate::fleet::{Datanode, Fleet, Holder, common_version};
-use crate::layout::witnesses;
-use crate::machine::{self, DELETIONS};
+use crate::state::machine::{self, DELETIONS};
 
 /// Long enough to copy the largest container over a slow link.
 const TOKEN_LIFETIME: Duration = Duration::from_secs(6 * 3600);

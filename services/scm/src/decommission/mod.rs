@@ -1,5 +1,7 @@
 //! Maintenance and decommissioning: when a datanode may begin either, and when nothing depends on it any more.
 
+pub mod stop_check;
+
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
@@ -14,10 +16,10 @@ use ozone_proto::{
 use ozone_tables::{Database, TableError};
 
 use crate::Scm;
+use crate::containers::rebuild::may_have_written;
 use crate::decide::Situation;
 use crate::fleet::{Datanode, Fleet, Holder, covered};
-use crate::machine::CONTAINERS;
-use crate::recovery::may_have_written;
+use crate::state::machine::CONTAINERS;
 
 const MAX_MAINTENANCE_DAYS: u64 = 30;
 const COUNT_PAUSE: Duration = Duration::from_millis(500);

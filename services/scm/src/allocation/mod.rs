@@ -15,9 +15,11 @@ use ozone_proto::{
     Reason, Refusal, ReplicaState,
 };
 
+use crate::Scm;
+use crate::containers::layout::Layout;
 use crate::fleet::{Datanode, Fleet, common_version};
-use crate::layout::Layout;
-use crate::{Scm, machine, placement};
+use crate::placement;
+use crate::state::machine;
 
 const CREATE_LIMIT: Duration = Duration::from_secs(4);
 const MAX_OPEN_CONTAINERS: usize = 256;

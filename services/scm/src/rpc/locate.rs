@@ -6,7 +6,7 @@ use ozone_tables::{Source, number_key};
 
 use crate::Scm;
 use crate::fleet::{Datanode, Fleet, Holder};
-use crate::machine::CONTAINERS;
+use crate::state::machine::CONTAINERS;
 
 /// The best source comes first. The result has no token yet.
 fn location(record: &ContainerRecord, mut holders: Vec<Holder<'_>>, fleet: &Fleet) -> ContainerLocation {

@@ -11,8 +11,8 @@ use ozone_proto::{
     ReplicaReport, ReplicaState, UsedIds, Versions, VolumeReport,
 };
 
+use crate::datanodes::mailbox::Mailbox;
 use crate::fleet::{Datanode, Fleet};
-use crate::mailbox::Mailbox;
 
 /// A gateway that was killed stays listed, as down, for this long. Its replacement may have another name.
 const FORGET_ANNOUNCED_AFTER: Duration = Duration::from_secs(600);

@@ -1,5 +1,7 @@
 //! The datanodes as SCM sees them at one moment. Decisions are made on this, and on nothing that changes under them.
 
+pub mod spread;
+
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
@@ -10,7 +12,7 @@ use ozone_proto::{
     ReplicaState, Versions, VolumeReport, coverage,
 };
 
-use crate::crowding::Crowding;
+use crate::fleet::spread::Crowding;
 
 const MAX_UNREPORTED: usize = 8;
 

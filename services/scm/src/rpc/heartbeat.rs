@@ -9,8 +9,8 @@ use ozone_tables::Source;
 use tonic::{Request, Response};
 
 use crate::Scm;
-use crate::machine::DATANODES;
-use crate::service::Answer;
+use crate::rpc::clients::Answer;
+use crate::state::machine::DATANODES;
 
 impl Scm {
     async fn register(&self, record: DatanodeRecord, name: &str) -> Result<(), Refusal> {

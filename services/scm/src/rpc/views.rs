@@ -10,9 +10,10 @@ use ozone_proto::{
 };
 use ozone_tables::{Database, Source, TableError, number_key};
 
+use crate::Scm;
 use crate::fleet::{Datanode, Fleet, Holder};
-use crate::machine::{self, CONTAINERS};
-use crate::{Scm, placement};
+use crate::placement;
+use crate::state::machine::{self, CONTAINERS};
 
 const READ_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
 

@@ -5,7 +5,7 @@ use ozone_proto::{AddressExchange, AddressPage, Reason, Role};
 use tonic::{Request, Response};
 
 use crate::Scm;
-use crate::service::Answer;
+use crate::rpc::clients::Answer;
 
 #[tonic::async_trait]
 impl Addresses for Scm {

@@ -11,7 +11,7 @@ use tonic::{Request, Response};
 
 use crate::Scm;
 use crate::fleet::Fleet;
-use crate::service::Answer;
+use crate::rpc::clients::Answer;
 
 impl Scm {
     /// For work that a deleted container cannot take.

@@ -3,7 +3,8 @@
 use ozone_proto::{Reason, Refusal};
 use ozone_tables::{Database, TableError};
 
-use crate::{Scm, machine};
+use crate::Scm;
+use crate::state::machine;
 
 impl Scm {
     /// Why this SCM must not hand out ids, or act on its records, until an admin has had it recovered. Only a leader

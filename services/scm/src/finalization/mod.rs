@@ -8,8 +8,9 @@ use ozone_core::version::Version;
 use ozone_proto::scm_command::Command;
 use ozone_proto::{Empty, Finalization, NodeHealth, Reason, Refusal, Versions};
 
+use crate::Scm;
 use crate::fleet::Fleet;
-use crate::{Scm, machine};
+use crate::state::machine;
 
 const RESUME_PAUSE: Duration = Duration::from_secs(1);
 

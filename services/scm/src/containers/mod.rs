@@ -1,0 +1,5 @@
+//! Containers and their records.
+
+pub mod layout;
+pub mod rebuild;
+pub mod staleness;

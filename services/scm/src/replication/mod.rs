@@ -1,0 +1,6 @@
+//! The replication manager.
+
+pub mod jobs;
+pub mod manager;
+pub mod reconcile;
+pub mod status;

@@ -1,0 +1,3 @@
+//! SCM's replicated state.
+
+pub mod machine;
