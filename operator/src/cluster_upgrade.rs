@@ -1,4 +1,7 @@
-//! Answers a ClusterUpgrade that no OzoneCluster's pass will: one that names no cluster, or cannot be read.
+//! The ClusterUpgrade controller, and the writing of a ClusterUpgrade's status.
+//!
+//! The OzoneCluster controller carries out upgrades and reports on them. This controller reports only on those that it
+//! never sees: an upgrade whose cluster does not exist, or one that cannot be decoded.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,14 +14,14 @@ use kube::runtime::events::EventType;
 use kube::runtime::{Controller, watcher};
 
 use crate::resources::{COMPLETE, ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, ROLLED_OUT, UpgradePhase};
-use crate::runtime::conditions::{self, Baseline, Cause};
+use crate::runtime::conditions::{self, Cause, ConditionBuilder};
 use crate::runtime::context::{Context, PassError, Scope};
 
-/// How soon it shows that the cluster was deleted.
+/// How often an upgrade is looked at again, which is how soon its status shows that its cluster was deleted.
 const POLL: Duration = Duration::from_secs(30);
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
-    let passes = Controller::new(scope.api::<ClusterUpgrade>(&context), watcher::Config::default()).run(
+    let passes = Controller::new(scope.metadata_api::<ClusterUpgrade>(&context), watcher::Config::default()).run(
         |upgrade, context| async move { pass(&upgrade, &context).await },
         Context::retry,
         context.clone(),
@@ -37,15 +40,16 @@ async fn pass(upgrade: &PartialObjectMeta<ClusterUpgrade>, context: &Context) ->
     Ok(Action::requeue(POLL))
 }
 
+/// The upgrade's status in this phase, without a role or progress.
 pub fn in_phase(upgrade: &ClusterUpgrade, phase: UpgradePhase, cause: Cause, now: Timestamp) -> ClusterUpgradeStatus {
     let previous = upgrade.status.clone().unwrap_or_default();
     let image = Some(upgrade.spec.image.clone());
-    let baseline = Baseline { previous: &previous.conditions, generation: upgrade.metadata.generation, now };
+    let builder = ConditionBuilder { previous: &previous.conditions, generation: upgrade.metadata.generation, now };
     let complete = matches!(phase, UpgradePhase::Complete | UpgradePhase::Superseded);
     let rolled_out = complete || matches!(phase, UpgradePhase::AwaitingFinalization | UpgradePhase::Finalizing);
     let conditions = [(COMPLETE, complete), (ROLLED_OUT, rolled_out)];
     ClusterUpgradeStatus {
-        conditions: conditions.map(|(kind, holds)| baseline.condition(kind, Some(holds), cause.clone())).into(),
+        conditions: conditions.map(|(kind, holds)| builder.condition(kind, Some(holds), cause.clone())).into(),
         observed_generation: upgrade.metadata.generation,
         downtime: previous.downtime.filter(|_| previous.image == image),
         image,
@@ -56,6 +60,7 @@ pub fn in_phase(upgrade: &ClusterUpgrade, phase: UpgradePhase, cause: Cause, now
     }
 }
 
+/// Writes the upgrade's status if it has changed, with an Event for each transition of its `Complete` condition.
 pub async fn report(
     context: &Context,
     upgrade: &ClusterUpgrade,
@@ -66,10 +71,12 @@ pub async fn report(
         return Ok(());
     }
     context.write_status(upgrade, status).await?;
-    for condition in conditions::news(&previous.conditions, &status.conditions).filter(|new| new.type_ == COMPLETE) {
+    for condition in
+        conditions::transitions(&previous.conditions, &status.conditions).filter(|new| new.type_ == COMPLETE)
+    {
         let bad = matches!(status.phase, UpgradePhase::Refused | UpgradePhase::Halted);
         let type_ = if bad { EventType::Warning } else { EventType::Normal };
-        context.announce(upgrade, type_, &condition.reason, &condition.message).await;
+        context.publish_event(upgrade, type_, &condition.reason, &condition.message).await;
     }
     Ok(())
 }

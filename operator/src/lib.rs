@@ -27,7 +27,7 @@ use ozone_core::transport::ListenAddress;
 use crate::runtime::context::{Context, Scope};
 use crate::runtime::leader::Election;
 
-/// Longer than a watch lasts, so it ends only calls whose connection has gone dead.
+/// The read timeout of API calls. It is longer than a watch lasts, so it only ends calls on a dead connection.
 const READ_TIMEOUT: Duration = Duration::from_secs(310);
 
 /// Runs ozone-rs object stores on Kubernetes.
@@ -106,7 +106,7 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
     ));
     let leading = telemetry.gauge("operator_leader", "1 while this process runs the controllers");
     telemetry.serve(options.ops_listen.bind()?, None);
-    // A standby is ready too, or a rolling update would wait for ever on the old leader.
+    // A standby reports ready too. Otherwise a rolling update would never stop the old leader.
     telemetry.set_ready();
 
     let mut election = Election::new(client, options.lease, options.pod_name);
@@ -124,7 +124,7 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
             container_reconcile::run(context.clone(), scope).boxed(),
         ]
     });
-    // The controllers keep no state, so dropping them in mid-pass is safe.
+    // The controllers keep no state, so it is safe to drop them in the middle of a pass.
     tokio::select! {
         () = stop.cancelled() => {}
         () = election.hold() => bail!("could not renew the leader's Lease in time; stopping, so that another can lead"),

@@ -1,12 +1,14 @@
-//! The names, labels, ports and addresses that follow from a cluster's name. Running clusters depend on them.
+//! The names, labels, ports and addresses that are derived from a cluster's name. Running clusters depend on them, so
+//! they must not change.
 
 use std::fmt;
 
+/// The operator's name as a field manager, in labels and in Events.
 pub const MANAGER: &str = "ozone-operator";
 pub const CLUSTER_LABEL: &str = "ozone-rs.dev/cluster";
 pub const ROLE_LABEL: &str = "ozone-rs.dev/role";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
-/// A pod's first volume.
+/// The name of a pod's first data volume.
 pub const VOLUME: &str = "data";
 
 pub const GRPC_PORT: u16 = 9860;
@@ -14,6 +16,7 @@ pub const OPS_PORT: u16 = 9870;
 pub const S3_PORT: u16 = 9878;
 pub const CONSOLE_PORT: u16 = 9888;
 
+/// A kind of pod in a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Scm,
@@ -24,16 +27,17 @@ pub enum Role {
 }
 
 impl Role {
-    /// In the order of an upgrade: every server before its clients.
+    /// Every role, in the order of an upgrade: each server comes before its clients.
     pub const ALL: [Role; 5] = [Role::Scm, Role::Recon, Role::Datanode, Role::Om, Role::Gateway];
-    /// Those that S3 requests depend on.
+    /// The roles that S3 requests depend on.
     pub const SERVING: [Role; 4] = [Role::Scm, Role::Datanode, Role::Om, Role::Gateway];
 
     pub fn is_stateful(self) -> bool {
         matches!(self, Role::Scm | Role::Datanode | Role::Om)
     }
 
-    pub fn in_store(self) -> ozone_proto::Role {
+    /// The same role in the store's protocol.
+    pub fn store_role(self) -> ozone_proto::Role {
         match self {
             Role::Scm => ozone_proto::Role::Scm,
             Role::Recon => ozone_proto::Role::Recon,
@@ -43,9 +47,9 @@ impl Role {
         }
     }
 
-    /// Also the subcommand of `ozone` that runs it.
+    /// The role's name, which is also the subcommand of `ozone` that runs it.
     pub fn name(self) -> &'static str {
-        self.in_store().name()
+        self.store_role().name()
     }
 }
 
@@ -55,6 +59,7 @@ impl fmt::Display for Role {
     }
 }
 
+/// Derives the names and addresses of one cluster's objects.
 #[derive(Clone, Copy)]
 pub struct Names<'a> {
     pub cluster: &'a str,
@@ -62,12 +67,12 @@ pub struct Names<'a> {
 }
 
 impl Names<'_> {
-    /// The role's workload, Service and disruption budget.
+    /// The name of the role's workload, Service and disruption budget.
     pub fn of(self, role: Role) -> String {
         format!("{}-{role}", self.cluster)
     }
 
-    /// A pod of a StatefulSet. This is also its node's name in the store.
+    /// The name of a StatefulSet's pod, which is also the name of its node in the store.
     pub fn pod(self, role: Role, ordinal: u16) -> String {
         format!("{}-{ordinal}", self.of(role))
     }
@@ -76,7 +81,7 @@ impl Names<'_> {
         pod.strip_prefix(&self.of(role))?.strip_prefix('-')?.parse().ok()
     }
 
-    /// What the certificate between the pods must cover.
+    /// The DNS names that the certificate for TLS between the pods must cover.
     pub fn server_names(self) -> Vec<String> {
         Role::ALL.into_iter().filter(|role| role.is_stateful()).map(|role| format!("*.{}", self.host(role))).collect()
     }
@@ -89,7 +94,7 @@ impl Names<'_> {
         format!("{}-admin", self.cluster)
     }
 
-    /// A pod's search path completes this, whatever the cluster's domain is.
+    /// The DNS name of the role's Service. It omits the cluster domain, which a pod's DNS search path supplies.
     fn host(self, role: Role) -> String {
         format!("{}.{}.svc", self.of(role), self.namespace)
     }
@@ -98,7 +103,7 @@ impl Names<'_> {
         format!("{pod}.{}:{GRPC_PORT}", self.host(role))
     }
 
-    /// The Service that leads to any one SCM.
+    /// The name of the Service that leads to any one SCM.
     pub fn seed_service(self) -> String {
         format!("{}-any", self.of(Role::Scm))
     }
@@ -107,7 +112,7 @@ impl Names<'_> {
         format!("{}.{}.svc:{GRPC_PORT}", self.seed_service(), self.namespace)
     }
 
-    /// A Raft group, in the form of `OZONE_SCM` and `OZONE_OM`.
+    /// The members of a Raft group, in the format of `OZONE_SCM` and `OZONE_OM`.
     pub fn members(self, role: Role, count: u16) -> String {
         let pods = (0..count).map(|ordinal| self.pod(role, ordinal));
         pods.map(|pod| format!("{pod}={}", self.pod_address(role, &pod))).collect::<Vec<_>>().join(",")

@@ -1,6 +1,6 @@
-//! Reads amounts as Kubernetes writes them, such as `500m` and `10Gi`.
+//! Parses Kubernetes quantities, such as `500m` and `10Gi`.
 
-pub fn amount(text: &str) -> Option<f64> {
+pub fn parse_quantity(text: &str) -> Option<f64> {
     let number = text.trim_end_matches(char::is_alphabetic);
     let unit = text.strip_prefix(number)?;
     let power = |units: [&str; 7]| units.iter().zip(0..).find(|(known, _)| **known == unit).map(|(_, power)| power);

@@ -1,4 +1,4 @@
-//! The OzoneBucket controller. It polls, since no watch tells of the store's own state.
+//! The OzoneBucket controller. It polls, because no Kubernetes watch reports changes inside the store.
 
 mod provision;
 mod removal;
@@ -19,16 +19,16 @@ use serde_json::json;
 
 pub use self::removal::revoke_abandoned_keys;
 use crate::resources::{BucketDeletionPolicy, OzoneBucket, OzoneBucketStatus, OzoneCluster, READY};
-use crate::runtime::conditions::{self, Baseline, Cause};
-use crate::runtime::context::{Context, PassError, Scope, complaint, is_overtaken};
+use crate::runtime::conditions::{self, Cause, ConditionBuilder};
+use crate::runtime::context::{Context, PassError, Scope, api_message, is_stale_write};
 use crate::store;
 
-/// Only under the policy `Delete`.
+/// The finalizer that deletes the bucket. A resource has it only while its deletion policy is `Delete`.
 const FINALIZER: &str = "ozone-rs.dev/delete-bucket";
 const CONCURRENT_PASSES: u16 = 8;
 const POLL_WHEN_READY: Duration = Duration::from_secs(30);
 const POLL_OTHERWISE: Duration = Duration::from_secs(5);
-/// The one reason that passes by itself.
+/// The only failure reason that is expected to clear without anyone's help.
 const UNAVAILABLE: &str = "ClusterUnavailable";
 
 impl From<Refusal> for Cause {
@@ -39,28 +39,30 @@ impl From<Refusal> for Cause {
 
 impl From<kube::Error> for Cause {
     fn from(error: kube::Error) -> Self {
-        Self::new(UNAVAILABLE, complaint(error))
+        Self::new(UNAVAILABLE, api_message(error))
     }
 }
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
-    let passes = Controller::new(scope.api::<OzoneBucket>(&context), watcher::Config::default())
+    let passes = Controller::new(scope.metadata_api::<OzoneBucket>(&context), watcher::Config::default())
         .with_config(controller::Config::default().concurrency(CONCURRENT_PASSES))
         .run(|resource, context| async move { pass(&resource, &context).await }, Context::retry, context.clone());
     context.drive(passes).await;
 }
 
 async fn pass(resource: &PartialObjectMeta<OzoneBucket>, context: &Context) -> Result<Action, PassError> {
-    let Some(resource) = context.fetch_even_if_going(resource, READY).await? else { return Ok(Action::await_change()) };
+    let Some(resource) = context.fetch_even_if_terminating(resource, READY).await? else {
+        return Ok(Action::await_change());
+    };
     let deletes = resource.spec.deletion_policy == BucketDeletionPolicy::Delete;
     if resource.metadata.deletion_timestamp.is_some() {
-        if deletes && has_finalizer(&resource) && !removal::is_over(context, &resource).await {
+        if deletes && has_finalizer(&resource) && !removal::advance_deletion(context, &resource).await {
             return Ok(Action::requeue(Duration::from_secs(1)));
         }
         return set_finalizer(context, &resource, false).await.map(|()| Action::await_change());
     }
     set_finalizer(context, &resource, deletes).await?;
-    let outcome = provision::provide(context, &resource).await;
+    let outcome = provision::provision(context, &resource).await;
     let is_ready = outcome.is_ok();
     let provided = || Cause::new("Provided", format!("The Secret {} has the bucket's keys", resource.name_any()));
     report(context, &resource, is_ready, outcome.err().unwrap_or_else(provided)).await?;
@@ -81,57 +83,62 @@ async fn set_finalizer(context: &Context, resource: &OzoneBucket, wanted: bool) 
     let api = context.api::<OzoneBucket>(&resource.namespace().unwrap_or_default());
     context.writes.inc();
     match api.patch(&resource.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await {
-        Err(error) if !is_overtaken(&error) => Err(PassError::Finalizer(error)),
+        Err(error) if !is_stale_write(&error) => Err(PassError::Finalizer(error)),
         _ => Ok(()),
     }
 }
 
 async fn report(context: &Context, resource: &OzoneBucket, is_ready: bool, cause: Cause) -> Result<(), PassError> {
     let previous = resource.status.clone().unwrap_or_default();
-    let baseline =
-        Baseline { previous: &previous.conditions, generation: resource.metadata.generation, now: Timestamp::now() };
-    let conditions = vec![baseline.condition(READY, Some(is_ready), cause)];
+    let builder = ConditionBuilder {
+        previous: &previous.conditions,
+        generation: resource.metadata.generation,
+        now: Timestamp::now(),
+    };
+    let conditions = vec![builder.condition(READY, Some(is_ready), cause)];
     let status = OzoneBucketStatus { conditions, bucket_name: resource.bucket_name(), user: resource.user() };
     if status != previous {
         context.write_status(resource, &status).await?;
-        for condition in conditions::news(&previous.conditions, &status.conditions) {
+        for condition in conditions::transitions(&previous.conditions, &status.conditions) {
             let type_ = if is_ready { EventType::Normal } else { EventType::Warning };
-            context.announce(resource, type_, &condition.reason, &condition.message).await;
+            context.publish_event(resource, type_, &condition.reason, &condition.message).await;
         }
     }
     Ok(())
 }
 
-/// The resource's cluster, if that lets it in.
-async fn reach(context: &Context, resource: &OzoneBucket) -> Result<(OzoneCluster, Om), Cause> {
-    let (names, own) = (resource.cluster_names(), resource.namespace().unwrap_or_default());
+/// Finds the resource's cluster and connects to its OM. Fails if the cluster does not allow the resource's namespace.
+async fn connect_to_cluster(context: &Context, resource: &OzoneBucket) -> Result<(OzoneCluster, Om), Cause> {
+    let names = resource.cluster_names();
+    let own_namespace = resource.namespace().unwrap_or_default();
     let cluster = match context.api::<OzoneCluster>(names.namespace).get_opt(names.cluster).await {
         Err(kube::Error::Api(status)) if status.is_forbidden() => None,
         found => found?,
     };
-    match cluster.filter(|cluster| cluster.allows_buckets_from(&own)) {
-        Some(cluster) => Ok((cluster, store::reach(context, names).await??.om().clone())),
-        None if names.namespace == own => {
+    match cluster.filter(|cluster| cluster.allows_buckets_from(&own_namespace)) {
+        Some(cluster) => Ok((cluster, store::fetch_and_connect(context, names).await??.om().clone())),
+        None if names.namespace == own_namespace => {
             Err(Cause::new("ClusterNotFound", format!("There is no OzoneCluster {} in this namespace", names.cluster)))
         }
-        // One answer for both, so that it tells nothing of another namespace.
+        // A missing cluster and a forbidden one get the same answer, so that it reveals nothing about another
+        // namespace.
         None => Err(Cause::new(
             "NotAllowed",
             format!(
-                "There is no OzoneCluster {} in {} that lists {own} in bucketNamespaces",
+                "There is no OzoneCluster {} in {} that lists {own_namespace} in bucketNamespaces",
                 names.cluster, names.namespace
             ),
         )),
     }
 }
 
-fn as_admin(resource: &OzoneBucket) -> Target {
+fn admin_target(resource: &OzoneBucket) -> Target {
     Target { actor: ADMIN_USER.to_owned(), bucket: resource.bucket_name(), key: String::new() }
 }
 
-/// Refuses a bucket of that name which is someone else's.
+/// Looks up the resource's bucket. Fails if a bucket of that name belongs to another user.
 async fn find_bucket(om: &Om, resource: &OzoneBucket) -> Result<Option<Bucket>, Cause> {
-    match om.bucket(as_admin(resource)).await {
+    match om.bucket(admin_target(resource)).await {
         Ok(bucket) if bucket.owner == resource.user() => Ok(Some(bucket)),
         Ok(bucket) => Err(Cause::new("BucketTaken", format!("Someone else has a bucket named {}", bucket.name))),
         Err(refusal) if refusal.reason() == Reason::NoSuchBucket => Ok(None),

@@ -1,4 +1,5 @@
-//! What follows when an OzoneBucket goes: its keys end, and under the policy `Delete` its bucket goes too.
+//! Cleans up after a deleted OzoneBucket. Its access keys are revoked, and under the policy `Delete` its bucket is
+//! deleted too.
 
 use std::collections::BTreeMap;
 
@@ -12,31 +13,34 @@ use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
 use ozone_proto::{Empty, ListRequest, Reason, User};
 
-use super::{UNAVAILABLE, as_admin, find_bucket, reach};
+use super::{UNAVAILABLE, admin_target, connect_to_cluster, find_bucket};
 use crate::resources::{BUCKET_USER_SUFFIX, OzoneBucket, OzoneCluster};
 use crate::runtime::conditions::Cause;
 use crate::runtime::context::Context;
 
-/// After this, a store that does not answer no longer holds up the resource, or its namespace.
+/// How long an unavailable store may hold up the deletion of the resource, and so that of its namespace.
 const GIVE_UP_AFTER: SignedDuration = SignedDuration::from_secs(120);
-const PAGES_A_PASS: usize = 100;
+const PAGES_PER_PASS: usize = 100;
 
-/// Takes the deletion of the bucket a step further. True once it is done, or is given up and the data kept.
-pub async fn is_over(context: &Context, resource: &OzoneBucket) -> bool {
+/// Takes the deletion of the bucket a step further. Returns true once the bucket is deleted, or once the operator has
+/// given up and left the bucket in place.
+pub async fn advance_deletion(context: &Context, resource: &OzoneBucket) -> bool {
     let since = resource.metadata.deletion_timestamp.as_ref().map_or(Timestamp::MIN, |time| time.0);
     match delete(context, resource).await {
         Ok(is_done) => is_done,
         Err(cause) if cause.reason == UNAVAILABLE && Timestamp::now().duration_since(since) < GIVE_UP_AFTER => false,
         Err(cause) => {
             let note = format!("The bucket {} was not deleted: {}", resource.bucket_name(), cause.message);
-            context.announce(resource, EventType::Warning, "BucketKept", &Cause::new("BucketKept", note).message).await;
+            context
+                .publish_event(resource, EventType::Warning, "BucketKept", &Cause::new("BucketKept", note).message)
+                .await;
             true
         }
     }
 }
 
 async fn delete(context: &Context, resource: &OzoneBucket) -> Result<bool, Cause> {
-    let (_, om) = reach(context, resource).await?;
+    let (_, om) = connect_to_cluster(context, resource).await?;
     if let Some(bucket) = find_bucket(&om, resource).await? {
         if !om.snapshots(&bucket.name).await?.is_empty() {
             return Err(Cause::new("HasSnapshots", "it has snapshots"));
@@ -44,34 +48,35 @@ async fn delete(context: &Context, resource: &OzoneBucket) -> Result<bool, Cause
         for key in om.access_keys(&bucket.owner).await? {
             om.revoke_key(&bucket.owner, &key.id).await?;
         }
-        let is_empty = empty(&om, resource).await?;
-        match om.write(as_admin(resource), Operation::DeleteBucket(Empty {})).await {
+        let is_empty = delete_objects(&om, resource).await?;
+        match om.write(admin_target(resource), Operation::DeleteBucket(Empty {})).await {
             Err(refusal) if refusal.reason() == Reason::BucketNotEmpty && !is_empty => return Ok(false),
             deleted => deleted?,
         };
     }
-    // A user who owns another bucket stays, without keys.
+    // This fails for a user who owns another bucket. That user stays, without access keys.
     drop(om.delete_user(&resource.user()).await);
     Ok(true)
 }
 
-/// Gives whether the bucket had no key to begin with.
-async fn empty(om: &Om, resource: &OzoneBucket) -> Result<bool, Cause> {
+/// Deletes up to `PAGES_PER_PASS` pages of objects. Returns true if the bucket had no objects to begin with.
+async fn delete_objects(om: &Om, resource: &OzoneBucket) -> Result<bool, Cause> {
     let mut request =
-        ListRequest { target: Some(as_admin(resource)), limit: MAX_PAGE_ENTRIES, ..ListRequest::default() };
-    for _ in 0..PAGES_A_PASS {
+        ListRequest { target: Some(admin_target(resource)), limit: MAX_PAGE_ENTRIES, ..ListRequest::default() };
+    for _ in 0..PAGES_PER_PASS {
         let page = om.list_keys(request.clone()).await?;
         if page.keys.is_empty() {
             break;
         }
         let keys = page.keys.into_iter().map(|listed| DeleteKey { key: listed.key, condition: None }).collect();
-        om.write(as_admin(resource), Operation::DeleteKeys(DeleteKeys { keys })).await?;
+        om.write(admin_target(resource), Operation::DeleteKeys(DeleteKeys { keys })).await?;
         request.after = page.last;
     }
     Ok(request.after.is_empty())
 }
 
-/// Ends the keys of OzoneBuckets that are gone, or no longer allowed. This needs no finalizer, and misses no deletion.
+/// Revokes the access keys of OzoneBuckets that were deleted, or whose namespace is no longer allowed. It compares the
+/// store's users with the resources, so it needs no finalizer and misses no deletion.
 pub async fn revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, store: &Cluster) {
     if let Err(cause) = sweep(context, cluster, store.om()).await {
         tracing::debug!(cause = cause.message, "cannot look for the keys of deleted OzoneBuckets");
@@ -79,8 +84,10 @@ pub async fn revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, st
 }
 
 async fn sweep(context: &Context, cluster: &OzoneCluster, om: &Om) -> Result<(), Cause> {
-    // The users come first. A resource exists before its key, so a new one is never taken for gone.
-    let (mut by_namespace, mut after) = (BTreeMap::<String, Vec<(String, User)>>::new(), String::new());
+    // The users are listed before the resources. A resource exists before its access key does, so a new resource is
+    // never mistaken for a deleted one.
+    let mut by_namespace = BTreeMap::<String, Vec<(String, User)>>::new();
+    let mut after = String::new();
     loop {
         let page = om.list_users(&after).await?;
         let Some(last) = page.last() else { break };
@@ -104,13 +111,14 @@ async fn sweep(context: &Context, cluster: &OzoneCluster, om: &Om) -> Result<(),
             },
             false => Vec::new(),
         };
-        let is_here = |resource: &OzoneBucket| {
-            let (theirs, ours) = (resource.cluster_names(), cluster.names());
+        let names_this_cluster = |resource: &OzoneBucket| {
+            let theirs = resource.cluster_names();
+            let ours = cluster.names();
             (theirs.cluster, theirs.namespace) == (ours.cluster, ours.namespace)
         };
         for (name, user) in users {
             let resource = resources.iter().find(|resource| resource.meta().name.as_ref() == Some(&name));
-            let is_wanted = resource.is_some_and(|resource| resource.0.as_ref().map_or(true, is_here));
+            let is_wanted = resource.is_some_and(|resource| resource.0.as_ref().map_or(true, names_this_cluster));
             for id in user.access_keys.iter().filter(|_| !is_wanted) {
                 tracing::info!(cluster = cluster.name_any(), user = user.name, "revoking the key of an OzoneBucket");
                 om.revoke_key(&user.name, id).await?;

@@ -1,8 +1,8 @@
-//! Whether a live object still says what a manifest says, so that a settled cluster is sent no writes.
+//! Detects whether a live object has drifted from its manifest, so that a settled cluster causes no writes.
 
 use serde_json::Value;
 
-use crate::quantity::amount;
+use crate::quantity::parse_quantity;
 
 /// Whether `live` holds everything in `wanted`. It may hold more: defaults, and the fields of other managers.
 pub fn satisfies(live: &Value, wanted: &Value) -> bool {
@@ -23,7 +23,7 @@ pub fn satisfies(live: &Value, wanted: &Value) -> bool {
 
 /// The API server rewrites amounts: `0.5` comes back as `500m`, and `1024Mi` as `1Gi`.
 fn same_amount(live: &Value, wanted: &Value) -> bool {
-    let amounts = live.as_str().and_then(amount).zip(wanted.as_str().and_then(amount));
+    let amounts = live.as_str().and_then(parse_quantity).zip(wanted.as_str().and_then(parse_quantity));
     live == wanted || amounts.is_some_and(|(live, wanted)| (live - wanted).abs() <= wanted * 1e-12)
 }
 

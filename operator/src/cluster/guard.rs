@@ -1,4 +1,4 @@
-//! The states in which acting on a spec could harm data, or objects that belong to someone else.
+//! Detects the states in which acting on a spec could harm data, or objects that belong to someone else.
 
 use ozone_core::settings::Settings;
 
@@ -17,7 +17,8 @@ pub fn settings(cluster: &OzoneCluster) -> Result<Settings, Cause> {
     }
 }
 
-pub fn names_are_free(cluster: &OzoneCluster, observed: &Observed) -> Result<(), Cause> {
+/// Fails if an object that does not belong to this cluster has one of the names that the cluster needs.
+pub fn check_names_are_free(cluster: &OzoneCluster, observed: &Observed) -> Result<(), Cause> {
     let ours = cluster.names().cluster;
     match observed.objects.iter().find(|(_, live)| live["metadata"]["labels"][CLUSTER_LABEL] != ours) {
         Some(((kind, name), _)) => Err(Cause::new(
@@ -60,12 +61,13 @@ pub fn identity(cluster: &OzoneCluster, observed: &Observed) -> Result<Option<Id
         );
         return Err(Cause::new("VolumesLost", message));
     }
-    volumes_are_kept(cluster, observed)?;
+    check_volumes_are_kept(cluster, observed)?;
     Ok(Some(identity))
 }
 
-/// The schema refuses this change, but cannot see across a delete and a new apply.
-fn volumes_are_kept(cluster: &OzoneCluster, observed: &Observed) -> Result<(), Cause> {
+/// Fails if the spec has fewer datanode volumes than there are claims for. The schema refuses such a change, but cannot
+/// catch it when the OzoneCluster is deleted and applied again.
+fn check_volumes_are_kept(cluster: &OzoneCluster, observed: &Observed) -> Result<(), Cause> {
     let mut claims = observed.claims.iter().filter(|claim| claim.ordinal(cluster.names(), Role::Datanode).is_some());
     match claims.find(|claim| cluster.spec.volumes(Role::Datanode).all(|volume| volume != claim.volume())) {
         Some(claim) => Err(Cause::new(

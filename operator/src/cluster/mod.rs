@@ -1,4 +1,4 @@
-//! The OzoneCluster controller. Each pass observes, plans, applies and reports, and remembers nothing.
+//! The OzoneCluster controller. Each pass observes, plans, applies and reports, and keeps nothing in memory.
 
 mod apply;
 mod budget;
@@ -35,8 +35,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use self::apply::ApplyError;
 use self::observed::Observed;
-use self::rollout::{Move, Rollout, Turn, Verdicts};
-use self::status::Trouble;
+use self::rollout::{Rollout, RolloutStep, Turn, Verdicts};
+use self::status::Blocker;
 use crate::names::{CLUSTER_LABEL, Role};
 use crate::resources::{ClusterUpgrade, OzoneCluster, READY};
 use crate::runtime::conditions::{self, Cause};
@@ -44,27 +44,27 @@ use crate::runtime::context::{Context, PassError, Scope};
 use crate::{bucket, cluster_upgrade};
 
 const CONCURRENT_PASSES: u16 = 16;
-/// Pods change in bursts.
+/// Pods change in bursts, so a pass waits this long for further changes.
 const DEBOUNCE: Duration = Duration::from_millis(250);
 const PASS_TIMEOUT: Duration = Duration::from_secs(60);
-/// No watch tells of the store's own state, so it is polled.
+/// The store is polled, because no Kubernetes watch reports changes inside it.
 const POLL_WHEN_READY: Duration = Duration::from_secs(10);
 const POLL_OTHERWISE: Duration = Duration::from_secs(2);
-/// For all the verdicts of one pass, so that none is old when it is acted on.
+/// The time limit for all the ok-to-stop questions of one pass, so that no verdict is stale when it is acted on.
 const VERDICT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let ours = || watcher::Config::default().labels(CLUSTER_LABEL);
-    let passes = Controller::new(scope.api::<OzoneCluster>(&context), watcher::Config::default())
+    let passes = Controller::new(scope.metadata_api::<OzoneCluster>(&context), watcher::Config::default())
         .with_config(controller::Config::default().debounce(DEBOUNCE).concurrency(CONCURRENT_PASSES))
-        .owns(scope.api::<StatefulSet>(&context), ours())
-        .owns(scope.api::<Deployment>(&context), ours())
-        .owns(scope.api::<Service>(&context), ours())
-        .owns(scope.api::<PodDisruptionBudget>(&context), ours())
-        .watches(scope.api::<Pod>(&context), ours(), |pod| {
+        .owns(scope.metadata_api::<StatefulSet>(&context), ours())
+        .owns(scope.metadata_api::<Deployment>(&context), ours())
+        .owns(scope.metadata_api::<Service>(&context), ours())
+        .owns(scope.metadata_api::<PodDisruptionBudget>(&context), ours())
+        .watches(scope.metadata_api::<Pod>(&context), ours(), |pod| {
             Some(ObjectRef::new(pod.labels().get(CLUSTER_LABEL)?).within(&pod.namespace()?))
         })
-        .watches(scope.whole::<DeserializeGuard<ClusterUpgrade>>(&context), watcher::Config::default(), |upgrade| {
+        .watches(scope.full_api::<DeserializeGuard<ClusterUpgrade>>(&context), watcher::Config::default(), |upgrade| {
             let upgrade = upgrade.0.ok()?;
             Some(ObjectRef::new(&upgrade.spec.cluster).within(&upgrade.namespace()?))
         })
@@ -81,48 +81,49 @@ pub async fn run(context: Arc<Context>, scope: Scope) {
 async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> Result<Action, PassError> {
     let Some(wanted) = context.fetch(cluster, READY).await? else { return Ok(Action::await_change()) };
     let (observed, store) = observe::observe(context, &wanted).await.map_err(PassError::Observe)?;
-    let cluster = chores::present(&wanted, &observed);
-    let rollout = decide(&cluster, &observed, store.as_ref()).await;
+    let cluster = chores::effective_cluster(&wanted, &observed);
+    let rollout = decide_rollout(&cluster, &observed, store.as_ref()).await;
     let chores = chores::decide(&wanted, &observed, &rollout, Timestamp::now());
     let mut outcome = match plan::plan(&cluster, &observed, &rollout, &chores) {
         Ok(steps) => apply::apply(context, &cluster, store.as_ref(), steps).await,
-        Err(obstacle) => Err(ApplyError::Obstacle(obstacle)),
+        Err(cause) => Err(ApplyError::ClusterBlocked(cause)),
     };
     if let (Ok(()), Some(replacement)) = (&outcome, rollout.replacement()) {
-        // Recorded first, so that an operator that dies in between still waits for these pods.
-        report(context, &cluster, &observed, &rollout, Trouble::None, chores.unfinished.as_ref()).await?;
+        // The status is written first, so that an operator that dies after deleting the pods still waits for them.
+        report(context, &cluster, &observed, &rollout, Blocker::None, chores.unfinished.as_ref()).await?;
         outcome = apply::replace(context, &cluster, replacement).await;
         if outcome.is_ok() {
             return Ok(Action::requeue(POLL_OTHERWISE));
         }
     }
-    let trouble = match &outcome {
-        Ok(()) => Trouble::None,
-        Err(ApplyError::Overtaken) => return Ok(Action::requeue(POLL_OTHERWISE)),
-        Err(ApplyError::Obstacle(cause)) => Trouble::Obstacle(cause),
-        Err(ApplyError::Snag(cause)) => Trouble::Snag(cause),
+    let blocker = match &outcome {
+        Ok(()) => Blocker::None,
+        Err(ApplyError::StaleWrite) => return Ok(Action::requeue(POLL_OTHERWISE)),
+        Err(ApplyError::ClusterBlocked(cause)) => Blocker::ClusterBlocked(cause),
+        Err(ApplyError::RolloutBlocked(cause)) => Blocker::RolloutBlocked(cause),
     };
     let failure = match store.as_ref().filter(|_| outcome.is_ok()) {
         Some(store) => chores::perform(context, &cluster, store, &chores.tasks).await,
         None => None,
     };
     let chore = failure.or(chores.unfinished);
-    report(context, &cluster, &observed, &rollout, trouble, chore.as_ref()).await?;
+    report(context, &cluster, &observed, &rollout, blocker, chore.as_ref()).await?;
     if let Some(store) = store.filter(|_| observed.store.as_ref().is_ok_and(|store| store.writable)) {
         bucket::revoke_abandoned_keys(context, &cluster, &store).await;
     }
-    let holds_drains = budget::budget(&cluster, &observed, &rollout, Role::Datanode).max_unavailable == 0;
-    let calm =
-        outcome.is_ok() && observed.is_serving(&cluster) && !rollout.is_busy() && chore.is_none() && !holds_drains;
-    Ok(Action::requeue(if calm { POLL_WHEN_READY } else { POLL_OTHERWISE }))
+    let blocks_drains = budget::budget(&cluster, &observed, &rollout, Role::Datanode).max_unavailable == 0;
+    let is_settled =
+        outcome.is_ok() && observed.is_serving(&cluster) && !rollout.is_busy() && chore.is_none() && !blocks_drains;
+    Ok(Action::requeue(if is_settled { POLL_WHEN_READY } else { POLL_OTHERWISE }))
 }
 
-/// Gets the rollout each verdict that it asks for. No answer is a no.
-async fn decide(cluster: &OzoneCluster, observed: &Observed, store: Option<&Cluster>) -> Rollout {
-    let (mut verdicts, deadline) = (Verdicts::new(), Instant::now() + VERDICT_TIMEOUT);
+/// Decides the rollout's next step, fetching each ok-to-stop verdict that it needs. No answer counts as a no.
+async fn decide_rollout(cluster: &OzoneCluster, observed: &Observed, store: Option<&Cluster>) -> Rollout {
+    let mut verdicts = Verdicts::new();
+    let deadline = Instant::now() + VERDICT_TIMEOUT;
     loop {
         let rollout = rollout::decide(cluster, observed, &verdicts);
-        let Some(Turn { next: Move::Ask(nodes), .. }) = rollout.turn() else { return rollout };
+        let Some(Turn { next: RolloutStep::AskOkToStop(nodes), .. }) = rollout.turn() else { return rollout };
         let answer = match store.filter(|_| Instant::now() < deadline) {
             Some(store) => timeout_at(deadline, store.ok_to_stop(nodes)).await.ok(),
             None => None,
@@ -136,20 +137,21 @@ async fn report(
     cluster: &OzoneCluster,
     observed: &Observed,
     rollout: &Rollout,
-    trouble: Trouble<'_>,
+    blocker: Blocker<'_>,
     chore: Option<&Cause>,
 ) -> Result<(), PassError> {
-    let (previous, now) = (cluster.status.clone().unwrap_or_default(), Timestamp::now());
-    let status = status::status(cluster, observed, rollout, trouble, chore, now);
+    let previous = cluster.status.clone().unwrap_or_default();
+    let now = Timestamp::now();
+    let status = status::status(cluster, observed, rollout, blocker, chore, now);
     if previous != status {
         context.write_status(cluster, &status).await?;
-        for condition in conditions::news(&previous.conditions, &status.conditions) {
+        for condition in conditions::transitions(&previous.conditions, &status.conditions) {
             let type_ = if status::is_alarming(condition) { EventType::Warning } else { EventType::Normal };
-            context.announce(cluster, type_, &condition.reason, &condition.message).await;
+            context.publish_event(cluster, type_, &condition.reason, &condition.message).await;
         }
     }
     for upgrade in &observed.upgrades {
-        let status = upgrade_status::status(upgrade, cluster, rollout, trouble.cause(), now);
+        let status = upgrade_status::status(upgrade, cluster, rollout, blocker.cause(), now);
         cluster_upgrade::report(context, upgrade, &status).await?;
     }
     Ok(())

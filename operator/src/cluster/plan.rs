@@ -13,36 +13,38 @@ use super::chores::Chores;
 use super::chores::rotation::AUTHORITY_INVALID;
 use super::manifests::{self, Manifest};
 use super::observed::Observed;
-use super::observed::image_check::Finding;
-use super::rollout::{Move, Rollout, Stage};
+use super::observed::image_check::CheckResult;
+use super::rollout::{Rollout, RolloutStep, Stage};
 use super::{drift, guard};
 use crate::names::Role;
 use crate::resources::OzoneCluster;
 use crate::runtime::conditions::Cause;
 use crate::store::identity;
 
-/// A merge patch, which applies only to the Secret as it was read.
-pub struct Amendment(pub Value);
+/// A merge patch for the identity Secret. It carries the resource version, so it fails if the Secret has changed.
+pub struct IdentityPatch(pub Value);
 
-impl fmt::Debug for Amendment {
+impl fmt::Debug for IdentityPatch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("..")
     }
 }
 
+/// One write that a pass makes to Kubernetes or to the store.
 #[derive(Debug)]
 pub enum Step {
     CreateIdentity,
-    AmendIdentity(Amendment),
+    PatchIdentity(IdentityPatch),
     Apply(Manifest),
     /// Creates the check pod of this image.
-    Check(String),
+    CreateCheckPod(String),
     /// Deletes the check pod of this name.
-    DropCheck(String),
+    DeleteCheckPod(String),
     Finalize,
 }
 
-/// The steps to take, in order, or why none may be taken. None of them stops a server: the rollout's replacement does.
+/// Returns the steps to take, in order, or why none may be taken. No step stops an SCM, an OM or a datanode: the
+/// rollout replaces those pods separately.
 pub fn plan(
     cluster: &OzoneCluster,
     observed: &Observed,
@@ -50,7 +52,7 @@ pub fn plan(
     chores: &Chores,
 ) -> Result<Vec<Step>, Cause> {
     let settings = guard::settings(cluster)?;
-    guard::names_are_free(cluster, observed)?;
+    guard::check_names_are_free(cluster, observed)?;
     let Some(identity) = guard::identity(cluster, observed)? else { return Ok(vec![Step::CreateIdentity]) };
 
     if cluster.spec.tls.enabled && !chores.identity.contains_key(identity::CERTIFICATE) {
@@ -72,22 +74,24 @@ pub fn plan(
     });
 
     let mut steps =
-        Vec::from_iter(amend_identity(cluster, observed, rollout, chores).map(Amendment).map(Step::AmendIdentity));
+        Vec::from_iter(identity_patch(cluster, observed, rollout, chores).map(IdentityPatch).map(Step::PatchIdentity));
     steps.extend(wanted.into_iter().map(Step::Apply));
     steps.extend(checks(cluster, observed, rollout));
     steps.extend(matches!(rollout.stage, Stage::Finalizing { ask: true, .. }).then_some(Step::Finalize));
     Ok(steps)
 }
 
-fn amend_identity(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, chores: &Chores) -> Option<Value> {
+/// The patch that brings the identity Secret up to date, or `None` if it already is.
+fn identity_patch(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, chores: &Chores) -> Option<Value> {
     let secret = observed.identity.as_ref()?;
     let owners = manifests::owners_of_data(cluster, secret.owner_references());
     let target = serde_json::to_string(&rollout.record.target).ok()?;
-    let (held, mut wanted) = (identity::texts(secret), chores.identity.clone());
+    let stored = identity::secret_data(secret);
+    let mut wanted = chores.identity.clone();
     if observed.is_serving(cluster) {
         wanted.insert(identity::BOOTSTRAP.to_owned(), false.to_string());
     }
-    let changed = held.keys().chain(wanted.keys()).filter(|key| held.get(*key) != wanted.get(*key));
+    let changed = stored.keys().chain(wanted.keys()).filter(|key| stored.get(*key) != wanted.get(*key));
     let data: BTreeMap<_, _> =
         changed.map(|key| (key, wanted.get(key).map(|text| ByteString(text.clone().into())))).collect();
     let settled = owners == secret.owner_references() && secret.annotations().get(manifests::TARGET) == Some(&target);
@@ -99,7 +103,8 @@ fn amend_identity(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout
     (!settled || !data.is_empty()).then(|| json!({"metadata": metadata, "data": data}))
 }
 
-/// A template is rendered anew only on its role's turn, so a new operator that renders otherwise restarts no pod.
+/// The manifest of the role's workload. An existing pod template is rendered again only on the role's turn in a
+/// rollout, so a new operator version that renders templates differently restarts no pod.
 fn workload(
     cluster: &OzoneCluster,
     observed: &Observed,
@@ -111,7 +116,7 @@ fn workload(
     let applied = observed.workload(cluster, role).and_then(manifests::applied_template);
     // A paused Deployment that has no pods yet would never get any.
     let paused = rollout.record.paused && rollout.turn().is_some() && observed.pods(role).next().is_some();
-    let template = applied.filter(|_| !turn.is_some_and(|turn| matches!(turn.next, Move::Template)));
+    let template = applied.filter(|_| !turn.is_some_and(|turn| matches!(turn.next, RolloutStep::ApplyTemplate)));
     let template = template.unwrap_or_else(|| {
         let image = rollout.in_force.as_ref().filter(|_| turn.is_none()).unwrap_or(&rollout.record.target.image);
         manifests::pod_template(cluster, role, image, settings)
@@ -119,11 +124,12 @@ fn workload(
     manifests::workload(cluster, role, template, paused, observed.workload(cluster, role))
 }
 
+/// The steps that create missing image check pods, and delete those that are evicted or no longer needed.
 fn checks(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout) -> Vec<Step> {
     let wanted: BTreeMap<_, _> = rollout.checks().map(|image| (manifests::check_name(cluster, image), image)).collect();
-    let spent =
-        observed.checks.iter().filter(|(name, found)| !wanted.contains_key(*name) || **found == Finding::Abandoned);
+    let obsolete =
+        observed.checks.iter().filter(|(name, found)| !wanted.contains_key(*name) || **found == CheckResult::Evicted);
     let missing = wanted.iter().filter(|(name, _)| !observed.checks.contains_key(*name));
-    let drops = spent.map(|(name, _)| Step::DropCheck(name.clone()));
-    drops.chain(missing.map(|(_, image)| Step::Check((*image).to_owned()))).collect()
+    let drops = obsolete.map(|(name, _)| Step::DeleteCheckPod(name.clone()));
+    drops.chain(missing.map(|(_, image)| Step::CreateCheckPod((*image).to_owned()))).collect()
 }

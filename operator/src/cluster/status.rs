@@ -11,31 +11,33 @@ use super::observed::Observed;
 use super::rollout::{CHECKING_IMAGE, PAUSED, QUEUED, ROLLING_OUT, Rollout, Stage, Turn};
 use crate::names::Role;
 use crate::resources::{HEALTHY, LOW_SPACE, OzoneCluster, OzoneClusterStatus, READY, Transfer, UP_TO_DATE};
-use crate::runtime::conditions::{Baseline, Cause};
+use crate::runtime::conditions::{Cause, ConditionBuilder};
 use crate::store::identity::Identity;
 
-/// The reason of a cluster that has never been Ready.
+/// The condition reason for a cluster that has never been Ready.
 const STARTING: &str = "Starting";
-/// The reason of a store that is healthy, and will not stay so if nothing is done.
+/// The condition reason for a store that is healthy, but will not stay so unless someone acts.
 const WARNING: &str = "Warning";
 const MAX_PODS_NAMED: usize = 12;
 
-type Verdict = (Option<bool>, Cause);
+/// A condition's status, where `None` means `Unknown`, and its cause.
+type ConditionValue = (Option<bool>, Cause);
 
+/// What kept this pass from making its changes, if anything did.
 #[derive(Clone, Copy)]
-pub enum Trouble<'a> {
+pub enum Blocker<'a> {
     None,
     /// Why the spec could not be acted on.
-    Obstacle(&'a Cause),
+    ClusterBlocked(&'a Cause),
     /// Why the rollout could not take its step.
-    Snag(&'a Cause),
+    RolloutBlocked(&'a Cause),
 }
 
-impl<'a> Trouble<'a> {
+impl<'a> Blocker<'a> {
     pub fn cause(self) -> Option<&'a Cause> {
         match self {
             Self::None => None,
-            Self::Obstacle(cause) | Self::Snag(cause) => Some(cause),
+            Self::ClusterBlocked(cause) | Self::RolloutBlocked(cause) => Some(cause),
         }
     }
 }
@@ -44,7 +46,7 @@ pub fn status(
     cluster: &OzoneCluster,
     observed: &Observed,
     rollout: &Rollout,
-    trouble: Trouble<'_>,
+    blocker: Blocker<'_>,
     chore: Option<&Cause>,
     now: Timestamp,
 ) -> OzoneClusterStatus {
@@ -52,25 +54,28 @@ pub fn status(
     let identity = observed.identity.as_ref().and_then(|secret| Identity::read(secret).ok());
     let new = identity.as_ref().is_none_or(|identity| identity.bootstrap);
 
-    let (ready, image, record) = match trouble {
-        // What the rollout decided was not acted on, so it is not recorded either.
-        Trouble::Obstacle(cause) => ((Some(false), cause.clone()), previous.image, previous.rollout),
+    let (ready, image, record) = match blocker {
+        // The rollout's decision was not acted on, so it is not recorded either.
+        Blocker::ClusterBlocked(cause) => ((Some(false), cause.clone()), previous.image, previous.rollout),
         _ => (ready(cluster, observed, new), rollout.in_force.clone(), Some(rollout.record.clone())),
     };
-    let current = match (up_to_date(cluster, observed, rollout, trouble), chore) {
+    let current = match (up_to_date(cluster, observed, rollout, blocker), chore) {
         ((Some(true), _), Some(chore)) => (Some(false), chore.clone()),
-        (verdict, _) => verdict,
+        (value, _) => value,
     };
-    let (healthy, low_space) = store_verdicts(observed, new && ready.0 != Some(true));
+    let (healthy, low_space) = store_conditions(observed, new && ready.0 != Some(true));
 
-    let baseline = Baseline { previous: &previous.conditions, generation: cluster.metadata.generation, now };
+    let builder = ConditionBuilder { previous: &previous.conditions, generation: cluster.metadata.generation, now };
     let conditions: Vec<_> = [(READY, ready), (LOW_SPACE, low_space), (HEALTHY, healthy), (UP_TO_DATE, current)]
-        .map(|(kind, (holds, cause))| baseline.condition(kind, holds, cause))
+        .map(|(kind, (holds, cause))| builder.condition(kind, holds, cause))
         .into();
     let counts = |role: Role| format!("{}/{}", observed.ready_pods(cluster, role), cluster.spec.replicas(role));
-    let worst = conditions.iter().find(|held| is_bad(held)).or(conditions.iter().find(|held| held.reason == WARNING));
+    let worst = conditions
+        .iter()
+        .find(|condition| is_bad(condition))
+        .or(conditions.iter().find(|condition| condition.reason == WARNING));
     OzoneClusterStatus {
-        summary: Some(worst.map_or(HEALTHY, |held| &held.reason).to_owned()),
+        summary: Some(worst.map_or(HEALTHY, |condition| &condition.reason).to_owned()),
         conditions,
         observed_generation: cluster.metadata.generation,
         cluster_id: identity.map(|identity| identity.cluster_id).or(previous.cluster_id),
@@ -102,6 +107,7 @@ fn full_percent(capacity: Capacity) -> Option<u8> {
     (taken * 100).checked_div(capacity.total_bytes.into())?.try_into().ok()
 }
 
+/// Whether the condition's Event should be a Warning. Routine work, such as a rollout, is not alarming.
 pub fn is_alarming(condition: &Condition) -> bool {
     let routine = [STARTING, ROLLING_OUT, PAUSED, CHECKING_IMAGE, QUEUED, SCALING, EXPANDING, MARKING, ROTATING];
     condition.reason == WARNING || (is_bad(condition) && !routine.contains(&condition.reason.as_str()))
@@ -111,24 +117,24 @@ fn is_bad(condition: &Condition) -> bool {
     condition.status == if condition.type_ == LOW_SPACE { "True" } else { "False" }
 }
 
-fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> Verdict {
+fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> ConditionValue {
     if observed.is_serving(cluster) {
         return (Some(true), Cause::new("Serving", "Every pod is up, and writes succeed"));
     }
-    let short: Vec<_> = Role::SERVING.into_iter().filter(|role| !observed.is_up(cluster, *role)).collect();
+    let short_roles: Vec<_> = Role::SERVING.into_iter().filter(|role| !observed.is_up(cluster, *role)).collect();
     let (reason, message) = match &observed.store {
-        _ if !short.is_empty() => {
+        _ if !short_roles.is_empty() => {
             let mut down: Vec<_> =
-                short.iter().flat_map(|role| observed.pods(*role)).filter(|pod| !pod.ready).collect();
+                short_roles.iter().flat_map(|role| observed.pods(*role)).filter(|pod| !pod.ready).collect();
             // The gateways come last, as they may only be waiting for the servers to take a new image.
             down.sort_by_key(|pod| (pod.role == Role::Gateway, pod.stuck.is_none()));
-            let filling =
+            let transfer =
                 transfers(observed).into_iter().next().map(|Transfer { node, received_bytes, total_bytes }| {
                     format!(" ({node}: has {} of {} MiB of a checkpoint)", received_bytes >> 20, total_bytes >> 20)
                 });
-            let example = down.first().map(|pod| format!(" ({}: {})", pod.name, pod.trouble()));
-            let example = filling.or(example).unwrap_or_default();
-            let roles: Vec<_> = short.into_iter().map(Role::name).collect();
+            let example = down.first().map(|pod| format!(" ({}: {})", pod.name, pod.not_ready_reason()));
+            let example = transfer.or(example).unwrap_or_default();
+            let roles: Vec<_> = short_roles.into_iter().map(Role::name).collect();
             ("PodsNotReady", format!("Waiting for pods of {}{example}", roles.join(", ")))
         }
         Ok(store) => ("NotWritable", format!("Writes fail: {}", store.problems_text())),
@@ -137,13 +143,13 @@ fn ready(cluster: &OzoneCluster, observed: &Observed, new: bool) -> Verdict {
     (Some(false), Cause::new(if new { STARTING } else { reason }, message))
 }
 
-fn up_to_date(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, trouble: Trouble<'_>) -> Verdict {
+fn up_to_date(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, blocker: Blocker<'_>) -> ConditionValue {
     if observed.pods.is_empty() {
         return (None, Cause::new("NoPods", "There are no pods yet"));
     }
     let unfinished = rollout.request(None).map(|request| request.cause.clone()).or(rollout.turn().map(Turn::cause));
     if let Some(cause) = unfinished {
-        return (Some(false), trouble.cause().cloned().unwrap_or(cause));
+        return (Some(false), blocker.cause().cloned().unwrap_or(cause));
     }
     let image = &rollout.record.target.image;
     let behind = Role::ALL.into_iter().flat_map(|role| {
@@ -156,15 +162,17 @@ fn up_to_date(cluster: &OzoneCluster, observed: &Observed, rollout: &Rollout, tr
         return (Some(false), Cause::new("PodsLeftBehind", message));
     }
     let mut versions = observed.store.iter().flat_map(|store| &store.nodes).filter_map(|node| node.versions);
-    if matches!(rollout.stage, Stage::AwaitingFinalization) && versions.any(|held| held.apparent < held.software) {
+    if matches!(rollout.stage, Stage::AwaitingFinalization)
+        && versions.any(|versions| versions.apparent < versions.software)
+    {
         let message = format!("Every pod runs {image}, and the store is not finalized: a ClusterUpgrade does that");
         return (Some(true), Cause::new("AwaitingFinalization", message));
     }
     (Some(true), Cause::new("PodsMatchSpec", format!("Every pod runs {image}, with the present spec")))
 }
 
-/// The verdicts on health and on low space.
-fn store_verdicts(observed: &Observed, starting: bool) -> (Verdict, Verdict) {
+/// The values of the `Healthy` and `LowSpace` conditions, in that order.
+fn store_conditions(observed: &Observed, starting: bool) -> (ConditionValue, ConditionValue) {
     let unknown = |cause: Cause| ((None, cause.clone()), (None, cause));
     let store = match &observed.store {
         _ if starting => return unknown(Cause::new(STARTING, "The cluster has not been Ready yet")),

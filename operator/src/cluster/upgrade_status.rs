@@ -2,28 +2,28 @@
 
 use k8s_openapi::jiff::Timestamp;
 
-use super::rollout::{HALTED, PAUSED, Rollout, Stage, Standing};
+use super::rollout::{HALTED, PAUSED, RequestState, Rollout, Stage};
 use crate::cluster_upgrade::in_phase;
 use crate::resources::{ClusterUpgrade, ClusterUpgradeStatus, OzoneCluster, UpgradePhase};
 use crate::runtime::conditions::Cause;
 
-/// `snag` is why the operator could not do what the rollout called for.
+/// Computes the upgrade's status. `blocker` is why the operator could not do what the rollout called for.
 pub fn status(
     upgrade: &ClusterUpgrade,
     cluster: &OzoneCluster,
     rollout: &Rollout,
-    snag: Option<&Cause>,
+    blocker: Option<&Cause>,
     now: Timestamp,
 ) -> ClusterUpgradeStatus {
     let (phase, cause) = phase(upgrade, rollout);
-    let (phase, cause) = match (phase, snag) {
+    let (phase, cause) = match (phase, blocker) {
         (UpgradePhase::Complete | UpgradePhase::Superseded, _) | (_, None) => (phase, cause),
-        (_, Some(snag)) => (UpgradePhase::Halted, snag.clone()),
+        (_, Some(blocker)) => (UpgradePhase::Halted, blocker.clone()),
     };
     let mut status = in_phase(upgrade, phase, cause, now);
-    let drives =
+    let owns_target =
         upgrade.metadata.uid == rollout.record.target.upgrade && upgrade.spec.image == rollout.record.target.image;
-    if let Some(turn) = rollout.turn().filter(|_| drives && phase != UpgradePhase::Complete) {
+    if let Some(turn) = rollout.turn().filter(|_| owns_target && phase != UpgradePhase::Complete) {
         status.role = Some(turn.role.to_string());
         status.progress = Some(format!("{}/{}", turn.done, cluster.spec.replicas(turn.role)));
         let warning = rollout.replacement().and_then(|replacement| replacement.warning());
@@ -33,16 +33,17 @@ pub fn status(
 }
 
 fn phase(upgrade: &ClusterUpgrade, rollout: &Rollout) -> (UpgradePhase, Cause) {
-    let (target, image) = (&rollout.record.target, &upgrade.spec.image);
+    let target = &rollout.record.target;
+    let image = &upgrade.spec.image;
     if let Some(request) = rollout.request(upgrade.metadata.uid.as_deref()) {
-        let phase = match request.standing {
-            Standing::Queued => UpgradePhase::Pending,
-            Standing::Checking => UpgradePhase::Checking,
-            Standing::Refused => UpgradePhase::Refused,
+        let phase = match request.state {
+            RequestState::Queued => UpgradePhase::Pending,
+            RequestState::Checking => UpgradePhase::Checking,
+            RequestState::Refused => UpgradePhase::Refused,
         };
         return (phase, request.cause.clone());
     }
-    // The target passes from one ClusterUpgrade to the next only once it is complete.
+    // The target passes from one ClusterUpgrade to the next only once the first is complete.
     if upgrade.metadata.uid != target.upgrade {
         let message = format!("This upgrade completed, and {} was asked for since", target.image);
         return (UpgradePhase::Superseded, Cause::new("Superseded", message));

@@ -1,4 +1,4 @@
-//! How a ContainerReconcile's status moves on, as a pure function of what the store answered.
+//! Computes a ContainerReconcile's next status, as a pure function of the store's answer.
 
 use std::time::Duration;
 
@@ -7,21 +7,22 @@ use k8s_openapi::jiff::Timestamp;
 use ozone_proto::{ContainerInfo, ContainerState, Reason, Reconciliation, Refusal};
 
 use crate::resources::{COMPLETE, ContainerReconcile, ContainerReconcileStatus, FAILED, Phase, ReplicaStatus};
-use crate::runtime::conditions::{Baseline, Cause};
+use crate::runtime::conditions::{Cause, ConditionBuilder};
 
-pub enum Finding {
+/// What a pass learned when it tried to look at the container or to repair it.
+pub enum StoreAnswer {
     NoCluster,
     Refused(Refusal),
     Container(ContainerInfo),
     Outcome(Reconciliation),
 }
 
-pub fn advance(task: &ContainerReconcile, finding: Finding, now: Timestamp) -> ContainerReconcileStatus {
+pub fn advance(task: &ContainerReconcile, answer: StoreAnswer, now: Timestamp) -> ContainerReconcileStatus {
     let previous = task.status.clone().unwrap_or_default();
-    let (phase, cause) = judge(task, previous.phase, &finding);
-    let baseline = Baseline { previous: &previous.conditions, generation: task.metadata.generation, now };
-    let mut conditions = vec![baseline.condition(COMPLETE, Some(phase == Phase::Complete), cause.clone())];
-    conditions.extend((phase == Phase::Failed).then(|| baseline.condition(FAILED, Some(true), cause)));
+    let (phase, cause) = next_phase(task, previous.phase, &answer);
+    let builder = ConditionBuilder { previous: &previous.conditions, generation: task.metadata.generation, now };
+    let mut conditions = vec![builder.condition(COMPLETE, Some(phase == Phase::Complete), cause.clone())];
+    conditions.extend((phase == Phase::Failed).then(|| builder.condition(FAILED, Some(true), cause)));
 
     let mut status = ContainerReconcileStatus { conditions, phase, ..previous };
     match phase {
@@ -29,33 +30,34 @@ pub fn advance(task: &ContainerReconcile, finding: Finding, now: Timestamp) -> C
         Phase::Running => status.start_time = status.start_time.or(Some(Time(now))),
         Phase::Complete | Phase::Failed => status.completion_time = Some(Time(now)),
     }
-    match finding {
-        Finding::Container(info) => status.replicas = replicas_before(info),
-        Finding::Outcome(outcome) => {
+    match answer {
+        StoreAnswer::Container(info) => status.replicas = replicas_before(info),
+        StoreAnswer::Outcome(outcome) => {
             status.bytes_fetched = outcome.bytes_fetched.try_into().ok();
             status.replicas = replicas_after(&status.replicas, outcome);
         }
-        Finding::NoCluster | Finding::Refused(_) => {}
+        StoreAnswer::NoCluster | StoreAnswer::Refused(_) => {}
     }
     status
 }
 
-fn judge(task: &ContainerReconcile, phase: Phase, finding: &Finding) -> (Phase, Cause) {
-    let (cluster, id) = (&task.spec.cluster, task.spec.container_id);
+fn next_phase(task: &ContainerReconcile, phase: Phase, answer: &StoreAnswer) -> (Phase, Cause) {
+    let cluster = &task.spec.cluster;
+    let id = task.spec.container_id;
     let failed = |reason, message| (Phase::Failed, Cause::new(reason, message));
     let unknown = || failed("ContainerNotFound", format!("The cluster {cluster} has no container {id}"));
     let closing = || (phase, Cause::new("ContainerClosing", format!("Waiting for container {id} to close")));
-    match finding {
-        Finding::NoCluster => {
+    match answer {
+        StoreAnswer::NoCluster => {
             failed("ClusterNotFound", format!("There is no OzoneCluster {cluster} in this namespace"))
         }
-        Finding::Refused(refusal) => match refusal.reason() {
+        StoreAnswer::Refused(refusal) => match refusal.reason() {
             _ if refusal.is_transient() => (phase, Cause::new("ClusterUnavailable", refusal.to_string())),
             Reason::NoSuchContainer => unknown(),
             Reason::ContainerOpen => closing(),
             _ => failed("Refused", refusal.to_string()),
         },
-        Finding::Container(info) => match info.record.as_ref().map(|record| record.state()) {
+        StoreAnswer::Container(info) => match info.record.as_ref().map(|record| record.state()) {
             Some(ContainerState::Open) => failed(
                 "ContainerOpen",
                 format!("Container {id} still takes writes: run `ozone admin container close {id} --wait` first"),
@@ -66,11 +68,11 @@ fn judge(task: &ContainerReconcile, phase: Phase, finding: &Finding) -> (Phase, 
             }
             Some(ContainerState::Deleting | ContainerState::Deleted | ContainerState::Unspecified) | None => unknown(),
         },
-        Finding::Outcome(outcome) if outcome.converged => {
+        StoreAnswer::Outcome(outcome) if outcome.converged => {
             let message = format!("The replicas agree, after fetching {} bytes", outcome.bytes_fetched);
             (Phase::Complete, Cause::new("Converged", message))
         }
-        Finding::Outcome(outcome) => failed("NotConverged", outcome.cause.clone()),
+        StoreAnswer::Outcome(outcome) => failed("NotConverged", outcome.cause.clone()),
     }
 }
 
@@ -89,7 +91,8 @@ fn replicas_before(info: ContainerInfo) -> Vec<ReplicaStatus> {
 
 fn replicas_after(recorded: &[ReplicaStatus], outcome: Reconciliation) -> Vec<ReplicaStatus> {
     let replicas = outcome.replicas.into_iter().map(|replica| {
-        // If the repair ended while the operator was away, this run found nothing, and the record knows better.
+        // If the repair finished while the operator was down, this run changed nothing. The checksum that the status
+        // recorded earlier is then the real one from before the repair.
         let untouched = replica.checksum_before == replica.checksum_after;
         let recorded = recorded.iter().find(|recorded| untouched && recorded.node == replica.node);
         ReplicaStatus {
@@ -105,7 +108,7 @@ fn replicas_after(recorded: &[ReplicaStatus], outcome: Reconciliation) -> Vec<Re
     replicas.collect()
 }
 
-/// How long a finished resource has left, or `None` if it stays.
+/// How long until a finished resource is deleted, or `None` if it is unfinished or has no time to live.
 pub fn time_to_live(task: &ContainerReconcile, now: Timestamp) -> Option<Duration> {
     let finished = task.status.as_ref()?.completion_time.as_ref()?.0;
     let life = Duration::from_secs(task.spec.ttl_seconds_after_finished?.try_into().ok()?);
@@ -119,38 +122,39 @@ mod tests {
     use super::*;
     use crate::resources::ContainerReconcileSpec;
 
-    fn after(findings: impl IntoIterator<Item = Finding>) -> ContainerReconcile {
+    fn after(answers: impl IntoIterator<Item = StoreAnswer>) -> ContainerReconcile {
         let spec =
             ContainerReconcileSpec { cluster: "demo".into(), container_id: 7, ttl_seconds_after_finished: Some(9) };
         let mut task = ContainerReconcile::new("repair", spec);
-        for finding in findings {
-            task.status = Some(advance(&task, finding, Timestamp::UNIX_EPOCH));
+        for answer in answers {
+            task.status = Some(advance(&task, answer, Timestamp::UNIX_EPOCH));
         }
         task
     }
 
-    fn container(state: ContainerState) -> Finding {
+    fn container(state: ContainerState) -> StoreAnswer {
         let report = Some(ReplicaReport { checksum: vec![0xaa], ..ReplicaReport::default() });
-        Finding::Container(ContainerInfo {
+        StoreAnswer::Container(ContainerInfo {
             may_hold_orphans: false,
             record: Some(ContainerRecord { state: state.into(), ..ContainerRecord::default() }),
             replicas: vec![ReplicaInfo { node: "dn".into(), report, ..ReplicaInfo::default() }],
         })
     }
 
-    fn outcome(converged: bool, before: u8, after: u8) -> Finding {
-        let (checksum_before, checksum_after) = (vec![before], vec![after]);
+    fn outcome(converged: bool, before: u8, after: u8) -> StoreAnswer {
+        let checksum_before = vec![before];
+        let checksum_after = vec![after];
         let replica =
             reconciliation::Replica { node: "dn".into(), checksum_before, checksum_after, ..Default::default() };
-        Finding::Outcome(Reconciliation { converged, replicas: vec![replica], ..Reconciliation::default() })
+        StoreAnswer::Outcome(Reconciliation { converged, replicas: vec![replica], ..Reconciliation::default() })
     }
 
     #[test]
     fn each_answer_of_the_store_has_its_phase_and_reason() {
-        let refused = |reason: Reason| Finding::Refused(reason.because("no"));
+        let refused = |reason: Reason| StoreAnswer::Refused(reason.because("no"));
         let closed = || container(ContainerState::Closed);
-        for (findings, phase, reason) in [
-            (vec![Finding::NoCluster], Phase::Failed, "ClusterNotFound"),
+        for (answers, phase, reason) in [
+            (vec![StoreAnswer::NoCluster], Phase::Failed, "ClusterNotFound"),
             (vec![refused(Reason::NoSuchContainer)], Phase::Failed, "ContainerNotFound"),
             (vec![container(ContainerState::Deleted)], Phase::Failed, "ContainerNotFound"),
             (vec![container(ContainerState::Open)], Phase::Failed, "ContainerOpen"),
@@ -160,7 +164,7 @@ mod tests {
             (vec![closed(), outcome(false, 1, 1)], Phase::Failed, "NotConverged"),
             (vec![closed(), outcome(true, 1, 2)], Phase::Complete, "Converged"),
         ] {
-            let status = after(findings).status.unwrap();
+            let status = after(answers).status.unwrap();
             assert_eq!((status.phase, status.conditions[0].reason.as_str()), (phase, reason));
             assert_eq!(crate::runtime::conditions::is_true(&status.conditions, FAILED), phase == Phase::Failed);
             assert_eq!(crate::runtime::conditions::is_true(&status.conditions, COMPLETE), phase == Phase::Complete);
@@ -178,7 +182,7 @@ mod tests {
     fn only_a_finished_resource_expires() {
         let left = |task, second| time_to_live(&task, Timestamp::from_second(second).unwrap());
         assert_eq!(left(after([container(ContainerState::Closed)]), 100), None);
-        assert_eq!(left(after([Finding::NoCluster]), 4), Some(Duration::from_secs(5)));
-        assert_eq!(left(after([Finding::NoCluster]), 100), Some(Duration::ZERO));
+        assert_eq!(left(after([StoreAnswer::NoCluster]), 4), Some(Duration::from_secs(5)));
+        assert_eq!(left(after([StoreAnswer::NoCluster]), 100), Some(Duration::ZERO));
     }
 }

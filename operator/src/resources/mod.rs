@@ -1,5 +1,5 @@
 //! The custom resources, and the definitions in `crds/` that are generated from them.
-// Clippy takes the `type_` of each printer column for a repeat.
+// Clippy mistakes the `type_` of each printer column for a duplicated attribute.
 #![allow(clippy::duplicated_attributes)]
 
 mod cluster_upgrade;

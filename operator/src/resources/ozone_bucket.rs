@@ -1,4 +1,4 @@
-//! `OzoneBucket`: a bucket, and a Secret with keys for it alone. The doc comments here are what `kubectl explain` shows.
+//! `OzoneBucket`: a bucket, and a Secret with its access key. The doc comments here are what `kubectl explain` shows.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{CustomResource, KubeSchema, ResourceExt};
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::names::Names;
 
-/// Ends the name of every user that stands for an OzoneBucket.
+/// The suffix of the name of every user that is created for an OzoneBucket.
 pub const BUCKET_USER_SUFFIX: &str = ".ozonebucket";
 
 /// Which bucket to make, and where.
@@ -15,7 +15,7 @@ pub const BUCKET_USER_SUFFIX: &str = ".ozonebucket";
 #[kube(group = "ozone-rs.dev", version = "v1alpha1", kind = "OzoneBucket", namespaced)]
 #[kube(status = "OzoneBucketStatus", category = "ozone")]
 #[kube(doc = "An S3 bucket, and a Secret of the same name that is ready for envFrom.")]
-// With the namespace and the suffix, it must fit a user's name.
+// The name must fit into a user name, together with the namespace and the suffix.
 #[kube(validation = Rule::new("self.metadata.name.size() <= 52").message("the name may have at most 52 characters"))]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
 #[kube(printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason"))]
@@ -103,7 +103,8 @@ impl OzoneBucket {
         if self.spec.bucket_name.is_empty() { self.name_any() } else { self.spec.bucket_name.clone() }
     }
 
-    /// The same for a resource that is deleted and applied again, which so gets its bucket back.
+    /// The name of the user who owns the bucket. It stays the same if the resource is deleted and applied again, so the
+    /// resource gets its bucket back.
     pub fn user(&self) -> String {
         format!("{}@{}{BUCKET_USER_SUFFIX}", self.name_any(), self.namespace().unwrap_or_default())
     }

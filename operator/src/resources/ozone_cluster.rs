@@ -80,7 +80,8 @@ pub struct OzoneClusterSpec {
     pub bucket_namespaces: Vec<String>,
 }
 
-/// The pattern keeps out the separators of `OZONE_SETTINGS`, and the `$` that Kubernetes would expand.
+/// The schema of `settings`. Its pattern rejects the separators of `OZONE_SETTINGS`, and the `$` that Kubernetes would
+/// expand.
 fn settings(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
     schemars::json_schema!({
         "type": "object",
@@ -336,7 +337,7 @@ impl OzoneClusterSpec {
         if self.https(role).is_some_and(|https| !https.allow_http || https.advertise) { "https" } else { "http" }
     }
 
-    /// The names of a pod's volumes. Each is mounted under its name.
+    /// The names of a pod's data volumes. Each is mounted at `/NAME`.
     pub fn volumes(&self, role: Role) -> impl Iterator<Item = String> + use<> {
         let count = match role {
             Role::Datanode => self.datanodes.volumes,

@@ -52,7 +52,8 @@ pub struct Resources {
     pub limits: BTreeMap<String, Quantity>,
 }
 
-/// Kubernetes checks it in the workload. Its full schema, once for each role, would make the definition too large.
+/// The schema of `affinity`, which accepts any object. Kubernetes validates it in the workload, and its full schema,
+/// repeated for each role, would make the definition too large.
 fn any_object(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }

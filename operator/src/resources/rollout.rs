@@ -18,7 +18,7 @@ pub struct FormatVersions {
 impl FormatVersions {
     pub const FIRST: Self = Self { hdds: 100, om: 100 };
 
-    /// Whether software of these versions can open data of those.
+    /// Whether software with these versions can open data that has the versions `data`.
     pub fn covers(self, data: Self) -> bool {
         self.hdds >= data.hdds && self.om >= data.om
     }

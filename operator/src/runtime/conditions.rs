@@ -1,12 +1,12 @@
-//! Status conditions: what a controller concludes, and how that is laid over what it concluded before.
+//! Builds status conditions, and compares them with those of the previous status.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 
-/// An Event's note holds 1 KiB, and every message may become one.
+/// The longest message of a condition. Any message may become an Event's note, which holds at most 1 KiB.
 const MAX_MESSAGE_BYTES: usize = 1000;
 
-/// A reason for programs and a message for people.
+/// Why a condition has its status: a reason for programs and a message for people.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cause {
     pub reason: &'static str,
@@ -33,15 +33,15 @@ pub fn is_true(conditions: &[Condition], kind: &str) -> bool {
     find(conditions, kind).is_some_and(|condition| condition.status == "True")
 }
 
-/// What a new condition is made against.
-pub struct Baseline<'a> {
+/// Builds the conditions of a new status. A condition keeps its transition time unless its status has changed.
+pub struct ConditionBuilder<'a> {
     pub previous: &'a [Condition],
     pub generation: Option<i64>,
     pub now: Timestamp,
 }
 
-impl Baseline<'_> {
-    /// `holds` is `None` when it cannot be told.
+impl ConditionBuilder<'_> {
+    /// Builds the condition of type `kind`. Its status is `Unknown` if `holds` is `None`.
     pub fn condition(&self, kind: &str, holds: Option<bool>, cause: Cause) -> Condition {
         let status = holds.map_or("Unknown", |holds| if holds { "True" } else { "False" });
         let unchanged = find(self.previous, kind).filter(|previous| previous.status == status);
@@ -56,8 +56,8 @@ impl Baseline<'_> {
     }
 }
 
-/// The conditions that are worth an Event: those whose status or reason is new.
-pub fn news<'a>(previous: &'a [Condition], current: &'a [Condition]) -> impl Iterator<Item = &'a Condition> {
+/// The conditions that deserve an Event: those whose status or reason has changed, unless the status is `Unknown`.
+pub fn transitions<'a>(previous: &'a [Condition], current: &'a [Condition]) -> impl Iterator<Item = &'a Condition> {
     current.iter().filter(|condition| {
         let before = find(previous, &condition.type_);
         condition.status != "Unknown"
@@ -72,14 +72,15 @@ mod tests {
     #[test]
     fn the_transition_time_moves_only_with_the_status() {
         let at = |second, previous: &[Condition], holds| {
-            let baseline = Baseline { previous, generation: Some(1), now: Timestamp::from_second(second).unwrap() };
-            [baseline.condition("Ready", Some(holds), Cause::new("Because", format!("at {second}")))]
+            let builder =
+                ConditionBuilder { previous, generation: Some(1), now: Timestamp::from_second(second).unwrap() };
+            [builder.condition("Ready", Some(holds), Cause::new("Because", format!("at {second}")))]
         };
         let first = at(1, &[], false);
         let reworded = at(2, &first, false);
         let flipped = at(3, &reworded, true);
         assert_eq!([&reworded, &flipped].map(|[condition]| condition.last_transition_time.0.as_second()), [1, 3]);
-        assert_eq!([news(&first, &reworded).count(), news(&reworded, &flipped).count()], [0, 1]);
+        assert_eq!([transitions(&first, &reworded).count(), transitions(&reworded, &flipped).count()], [0, 1]);
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! What every controller shares: the client, the frame around a pass, and reporting through status and Events.
+//! What every controller shares: the Kubernetes client, the loop around its passes, and reporting through status and
+//! Events. A *pass* is one run of a controller's reconcile function on one resource.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -20,10 +21,11 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use crate::names::MANAGER;
-use crate::runtime::conditions::{Baseline, Cause};
+use crate::runtime::conditions::{Cause, ConditionBuilder};
 
-const RETRY: Duration = Duration::from_secs(3);
+const RETRY_DELAY: Duration = Duration::from_secs(3);
 
+/// A kind of Kubernetes resource that lives in a namespace.
 pub trait Namespaced:
     Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned
 {
@@ -34,6 +36,7 @@ impl<K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Deb
 {
 }
 
+/// Why a pass failed. The failure is logged, and the pass is tried again.
 #[derive(Debug, thiserror::Error)]
 pub enum PassError {
     #[error("cannot read from the API server: {0}")]
@@ -66,12 +69,14 @@ impl Scope {
         }
     }
 
-    /// Watches carry only metadata, which always decodes. A pass then reads what it needs afresh.
-    pub fn api<K: Namespaced>(&self, context: &Context) -> Api<PartialObjectMeta<K>> {
-        self.whole(context)
+    /// An API for watching only the metadata of resources, which always decodes. A pass then fetches the whole
+    /// resource.
+    pub fn metadata_api<K: Namespaced>(&self, context: &Context) -> Api<PartialObjectMeta<K>> {
+        self.full_api(context)
     }
 
-    pub fn whole<K: Namespaced>(&self, context: &Context) -> Api<K> {
+    /// An API for watching whole resources.
+    pub fn full_api<K: Namespaced>(&self, context: &Context) -> Api<K> {
         match self {
             Self::Everywhere => Api::all(context.client.clone()),
             Self::Namespace(namespace) => context.api(namespace),
@@ -79,9 +84,10 @@ impl Scope {
     }
 }
 
+/// The Kubernetes client, the Event recorder and the metrics that all controllers share.
 pub struct Context {
     pub client: Client,
-    /// The longest that the DNS of this Kubernetes keeps an answer.
+    /// The longest time for which the Kubernetes cluster's DNS caches an answer.
     pub dns_cache_time: Duration,
     recorder: Recorder,
     passes: Counter,
@@ -106,7 +112,7 @@ impl Context {
         Api::namespaced(self.client.clone(), namespace)
     }
 
-    /// Drives a controller, and logs each failure once.
+    /// Runs a controller until it ends, counting its passes and logging each failure once.
     pub async fn drive<T>(&self, passes: impl Stream<Item = Result<T, controller::Error<PassError, watcher::Error>>>) {
         let mut passes = std::pin::pin!(passes);
         while let Some(result) = passes.next().await {
@@ -128,22 +134,23 @@ impl Context {
     }
 
     pub fn retry<K>(_: Arc<K>, _: &PassError, _: Arc<Self>) -> Action {
-        Action::requeue(RETRY)
+        Action::requeue(RETRY_DELAY)
     }
 
-    /// The resource as it is now, unless it is gone or going. One that does not decode is told so in `condition`.
+    /// Fetches the current resource. Returns `None` if it is gone, is being deleted, or cannot be decoded. A decoding
+    /// error is reported in the resource's status, under the condition type `condition`.
     pub async fn fetch<K: Namespaced>(
         &self,
         resource: &PartialObjectMeta<K>,
         condition: &str,
     ) -> Result<Option<K>, PassError> {
         Ok(self
-            .fetch_even_if_going(resource, condition)
+            .fetch_even_if_terminating(resource, condition)
             .await?
             .filter(|found| found.meta().deletion_timestamp.is_none()))
     }
 
-    pub async fn fetch_even_if_going<K: Namespaced>(
+    pub async fn fetch_even_if_terminating<K: Namespaced>(
         &self,
         resource: &PartialObjectMeta<K>,
         condition: &str,
@@ -162,25 +169,26 @@ impl Context {
 
     async fn report_unreadable<K: Namespaced>(&self, resource: &K, kind: &str, cause: Cause) -> Result<(), PassError> {
         let namespace = resource.namespace().unwrap_or_default();
-        let shape = kube::api::ApiResource::erase::<K>(&());
-        let api = Api::<kube::api::DynamicObject>::namespaced_with(self.client.clone(), &namespace, &shape);
+        let api_resource = kube::api::ApiResource::erase::<K>(&());
+        let api = Api::<kube::api::DynamicObject>::namespaced_with(self.client.clone(), &namespace, &api_resource);
         let live = api.get(&resource.name_any()).await.map_err(PassError::Observe)?;
         let mut status = live.data.get("status").filter(|status| status.is_object()).cloned().unwrap_or(json!({}));
         let previous: Vec<Condition> = serde_json::from_value(status["conditions"].clone()).unwrap_or_default();
-        let baseline = Baseline { previous: &previous, generation: resource.meta().generation, now: Timestamp::now() };
-        let unreadable = baseline.condition(kind, None, cause);
+        let builder =
+            ConditionBuilder { previous: &previous, generation: resource.meta().generation, now: Timestamp::now() };
+        let unreadable = builder.condition(kind, None, cause);
         let mut conditions: Vec<_> = previous.iter().filter(|other| other.type_ != kind).cloned().collect();
         conditions.insert(0, unreadable.clone());
         if conditions != previous {
             status["conditions"] = json!(conditions);
             self.write_status(resource, &status).await?;
-            self.announce(resource, EventType::Warning, &unreadable.reason, &unreadable.message).await;
+            self.publish_event(resource, EventType::Warning, &unreadable.reason, &unreadable.message).await;
         }
         Ok(())
     }
 
     pub async fn write_status<K: Namespaced>(&self, resource: &K, status: &impl Serialize) -> Result<(), PassError> {
-        // The uid keeps the status from landing on a namesake that was made in the meantime.
+        // The uid keeps the status from landing on a resource that was created again under the same name meanwhile.
         let manifest = json!({
             "apiVersion": K::api_version(&()),
             "kind": K::kind(&()),
@@ -193,16 +201,18 @@ impl Context {
             .patch_status(&resource.name_any(), &PatchParams::apply(MANAGER).force(), &Patch::Apply(manifest))
             .await
         {
-            Err(error) if !is_overtaken(&error) => Err(PassError::Report(error)),
+            Err(error) if !is_stale_write(&error) => Err(PassError::Report(error)),
             _ => Ok(()),
         }
     }
 
-    /// Events are a courtesy: failing to record one fails no pass.
-    pub async fn announce<K: Namespaced>(&self, resource: &K, type_: EventType, reason: &str, note: &str) {
-        let (namespace, name) = (resource.namespace().unwrap_or_default(), resource.name_any());
+    /// Logs the note and records it as an Event. This is best effort: a failure to record it does not fail the pass.
+    pub async fn publish_event<K: Namespaced>(&self, resource: &K, type_: EventType, reason: &str, note: &str) {
+        let namespace = resource.namespace().unwrap_or_default();
+        let name = resource.name_any();
         tracing::info!(kind = %K::kind(&()), namespace, name, reason, "{note}");
-        let (reason, note) = (reason.to_owned(), Some(note.to_owned()));
+        let reason = reason.to_owned();
+        let note = Some(note.to_owned());
         let event = Event { type_, reason, note, action: "Reconcile".to_owned(), secondary: None };
         self.writes.inc();
         if let Err(error) = self.recorder.publish(&event, &resource.object_ref(&())).await {
@@ -211,13 +221,13 @@ impl Context {
     }
 }
 
-/// Whether a write failed only because its object changed or went after it was read.
-pub fn is_overtaken(error: &kube::Error) -> bool {
+/// Whether a write failed only because its object was changed, created or deleted after it was read.
+pub fn is_stale_write(error: &kube::Error) -> bool {
     matches!(error, kube::Error::Api(status) if status.is_conflict() || status.is_already_exists() || status.is_not_found())
 }
 
-/// What the API server said, without the client's wrapping.
-pub fn complaint(error: kube::Error) -> String {
+/// The API server's own error message, without the text that the client wraps around it.
+pub fn api_message(error: kube::Error) -> String {
     match error {
         kube::Error::Api(status) => status.message,
         error => error.to_string(),

@@ -11,19 +11,20 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 /// A standby takes over a Lease that has not changed for this long.
 const LEASE_SECONDS: u16 = 15;
-/// The leader gives up well before then.
+/// A leader that cannot renew for this long stops leading, which is well before a standby takes over.
 const RENEW_DEADLINE: Duration = Duration::from_secs(10);
 const CALL_TIMEOUT: Duration = Duration::from_secs(4);
-const PAUSE: Duration = Duration::from_secs(2);
+const RETRY_PERIOD: Duration = Duration::from_secs(2);
 
+/// This process's part in the leader election.
 pub struct Election {
     leases: Api<Lease>,
     lease: String,
     candidate: String,
     /// The Lease's latest resource version, and when it was first seen.
     seen: (Option<String>, Instant),
-    /// When the latest successful claim was begun.
-    claimed: Instant,
+    /// When the latest successful claim or renewal started.
+    claimed_at: Instant,
 }
 
 fn may_claim(holder: Option<&str>, candidate: &str, unchanged_for: Duration) -> bool {
@@ -36,27 +37,27 @@ fn may_claim(holder: Option<&str>, candidate: &str, unchanged_for: Duration) -> 
 impl Election {
     pub fn new(client: Client, lease: String, candidate: String) -> Self {
         let now = Instant::now();
-        Self { leases: Api::default_namespaced(client), lease, candidate, seen: (None, now), claimed: now }
+        Self { leases: Api::default_namespaced(client), lease, candidate, seen: (None, now), claimed_at: now }
     }
 
     /// Returns once this process leads.
     pub async fn win(&mut self) {
         while !self.try_claim().await {
-            sleep(PAUSE).await;
+            sleep(RETRY_PERIOD).await;
         }
     }
 
     /// Renews the Lease, and returns once this process can no longer be sure that it leads.
     pub async fn hold(&mut self) {
         loop {
-            sleep(PAUSE).await;
-            if timeout_at(self.claimed + RENEW_DEADLINE, self.win()).await.is_err() {
+            sleep(RETRY_PERIOD).await;
+            if timeout_at(self.claimed_at + RENEW_DEADLINE, self.win()).await.is_err() {
                 return;
             }
         }
     }
 
-    /// Frees the Lease, so that a standby need not wait for it to run out.
+    /// Releases the Lease, so that a standby does not have to wait for it to expire.
     pub async fn resign(self) {
         let release = async {
             let mut lease = self.leases.get(&self.lease).await?;
@@ -75,7 +76,7 @@ impl Election {
         let begun = Instant::now();
         match timeout(CALL_TIMEOUT, self.claim()).await {
             Ok(Ok(true)) => {
-                self.claimed = begun;
+                self.claimed_at = begun;
                 return true;
             }
             Ok(Ok(false)) => {}
@@ -86,7 +87,8 @@ impl Election {
         false
     }
 
-    /// The write carries the resource version that was read, so only one of two rivals succeeds.
+    /// Takes or renews the Lease, and returns whether this process holds it. The write carries the resource version
+    /// that was read, so only one of two competing candidates succeeds.
     async fn claim(&mut self) -> kube::Result<bool> {
         let mut lease = self.leases.get_opt(&self.lease).await?.unwrap_or_else(|| Lease {
             metadata: ObjectMeta { name: Some(self.lease.clone()), ..ObjectMeta::default() },
@@ -124,7 +126,7 @@ mod tests {
     fn a_rival_takes_the_lease_only_after_its_holder_must_have_given_up() {
         assert!(may_claim(None, "b", Duration::ZERO));
         assert!(may_claim(Some("b"), "b", Duration::ZERO));
-        assert!(!may_claim(Some("a"), "b", RENEW_DEADLINE + PAUSE));
+        assert!(!may_claim(Some("a"), "b", RENEW_DEADLINE + RETRY_PERIOD));
         assert!(may_claim(Some("a"), "b", Duration::from_secs(15)));
     }
 }

@@ -1,4 +1,5 @@
-//! The Secret that makes a set of volumes one cluster: its id, its keys, and whether its Raft groups were formed.
+//! The identity Secret, which ties a set of volumes together as one cluster. It holds the cluster's id, its keys, and
+//! whether its Raft groups have been formed.
 
 use std::collections::BTreeMap;
 
@@ -14,21 +15,21 @@ pub const GATEWAY_TOKEN: &str = "gateway-token";
 pub const RECON_TOKEN: &str = "recon-token";
 pub const ADMIN_ACCESS_KEY: &str = "admin-access-key";
 pub const ADMIN_SECRET_KEY: &str = "admin-secret-key";
-/// Pods read this when they start, so it changes without a change to their template.
+/// Whether new Raft groups may be formed. Pods read it when they start, so it can change without a new pod template.
 pub const BOOTSTRAP: &str = "bootstrap";
 pub const SCM_MEMBERS: &str = "scm-members";
 pub const OM_MEMBERS: &str = "om-members";
-/// The authorities that the pods trust: two, while one replaces the other.
+/// The certificate authorities that the pods trust. There are two while one is replacing the other.
 pub const TRUSTED: &str = "ca.crt";
 pub const CERTIFICATE: &str = "tls.crt";
 pub const PRIVATE_KEY: &str = "tls.key";
-/// Goes up with each change to what the pods have mounted.
+/// A counter that goes up whenever a key or a certificate that the pods mount changes.
 pub const GENERATION: &str = "generation";
 
-/// A Secret's values that are text.
-pub type Texts = BTreeMap<String, String>;
+/// The entries of a Secret whose values are valid UTF-8.
+pub type SecretData = BTreeMap<String, String>;
 
-pub fn texts(secret: &Secret) -> Texts {
+pub fn secret_data(secret: &Secret) -> SecretData {
     let data = secret.data.iter().flatten();
     data.filter_map(|(key, bytes)| Some((key.clone(), String::from_utf8(bytes.0.clone()).ok()?))).collect()
 }
@@ -40,10 +41,11 @@ pub struct BadIdentity {
     key: &'static str,
 }
 
+/// The parsed contents of the identity Secret.
 pub struct Identity {
     pub cluster_id: String,
     pub token_keys: TokenKeys,
-    /// Unset where the pods use no TLS.
+    /// The trusted certificate authorities, or `None` if the pods do not use TLS.
     pub trust: Option<Trust>,
     pub admin_access_key: String,
     pub admin_secret_key: String,
@@ -87,7 +89,7 @@ impl Identity {
     }
 }
 
-/// The parser's own error is dropped, as it might quote the secret.
+/// Parses one entry of the Secret. The parser's own error is dropped, because it might quote the secret value.
 fn field<T, E>(secret: &Secret, key: &'static str, parse: impl Fn(&str) -> Result<T, E>) -> Result<T, BadIdentity> {
     let bytes = secret.data.as_ref().and_then(|data| data.get(key));
     let text = bytes.and_then(|bytes| str::from_utf8(&bytes.0).ok()).filter(|text| !text.is_empty());

@@ -1,4 +1,5 @@
-//! How the operator reaches a store.
+//! Access to a running store: the Secret with its keys, the operator's connection to it, and the settings of its S3
+//! clients.
 
 pub mod client_env;
 pub mod identity;
@@ -17,11 +18,13 @@ use self::identity::Identity;
 use crate::names::{Names, ROLE_LABEL, Role};
 use crate::runtime::context::Context;
 
-/// For which a key that is rotated goes on working.
+/// How long an access key keeps working after it has been rotated.
 pub const KEY_OVERLAP: Duration = Duration::from_secs(24 * 3600);
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a call to the store looks for a leader.
+const LEADER_SEARCH_TIME: Duration = Duration::from_secs(5);
 
-/// A handle with an admin's rights. It goes straight to the IP addresses in `pods`, so it is good for one pass only.
+/// Builds a client of the store with an admin's rights. It is pinned to the current IP addresses of `pods`, so it must
+/// not be kept beyond one pass.
 pub fn connect(names: Names<'_>, identity: &Identity, pods: &[Pod]) -> Result<Cluster, AddressError> {
     let credential =
         Credential::minted(identity.token_keys.clone(), ozone_proto::Role::Admin).trusting(identity.trust.clone());
@@ -42,8 +45,9 @@ pub fn connect(names: Names<'_>, identity: &Identity, pods: &[Pod]) -> Result<Cl
     ))
 }
 
-/// Also reads the identity. The inner error says why the store cannot be asked.
-pub async fn reach(context: &Context, names: Names<'_>) -> kube::Result<Result<Cluster, Refusal>> {
+/// Fetches the identity Secret and the SCM and OM pods, and then calls [`connect`]. The outer error comes from the API
+/// server. The inner error says why no client could be built.
+pub async fn fetch_and_connect(context: &Context, names: Names<'_>) -> kube::Result<Result<Cluster, Refusal>> {
     let secret = context.api::<Secret>(names.namespace).get_opt(&names.identity_secret()).await?;
     let members = ListParams::default().labels(&format!("{},{ROLE_LABEL} in (scm,om)", names.selector()));
     let pods = context.api::<Pod>(names.namespace).list(&members).await?;
@@ -52,5 +56,5 @@ pub async fn reach(context: &Context, names: Names<'_>) -> kube::Result<Result<C
         Some(Err(error)) => Err(error.to_string()),
         Some(Ok(identity)) => connect(names, &identity, &pods.items).map_err(|error| error.to_string()),
     };
-    Ok(store.map(|store| store.with_patience(PATIENCE)).map_err(|why| Reason::Unavailable.because(why)))
+    Ok(store.map(|store| store.with_patience(LEADER_SEARCH_TIME)).map_err(|why| Reason::Unavailable.because(why)))
 }

@@ -1,4 +1,5 @@
-//! The routine jobs beside a rollout: scaling, growing volumes and rotating keys. Deciding them is a pure function.
+//! Chores are the routine jobs besides rollouts: scaling, expanding volumes and rotating keys. A pure function decides
+//! them, and `perform` carries them out.
 
 mod perform;
 pub mod rotation;
@@ -13,16 +14,17 @@ use super::manifests::owners_of_data;
 use super::observed::Observed;
 use super::rollout::Rollout;
 use crate::names::Role;
-use crate::quantity::amount;
+use crate::quantity::parse_quantity;
 use crate::resources::OzoneCluster;
 use crate::runtime::conditions::Cause;
-use crate::store::identity::{self, Texts};
+use crate::store::identity::{self, SecretData};
 
 pub const SCALING: &str = "Scaling";
 pub const EXPANDING: &str = "Expanding";
 pub const MARKING: &str = "MarkingClaims";
 pub const ROTATING: &str = "Rotating";
 
+/// One action on Kubernetes or on the store.
 #[derive(Debug, PartialEq)]
 pub enum Task {
     AddMember(Role, String),
@@ -32,38 +34,43 @@ pub enum Task {
     DeleteClaim(String),
     DeletePod(String),
     SetClaimOwners(String, Vec<OwnerReference>),
-    /// A claim, and its new size.
-    Expand(String, String),
-    /// Copies a node's zone to a pod, where Kubernetes has not.
+    /// Expands the claim of this name to this size.
+    ExpandClaim(String, String),
+    /// Copies a node's zone label to a pod, where Kubernetes has not done so.
     LabelZone {
         pod: String,
         node: String,
     },
-    /// Has a pod's kubelet look at this generation of the secrets.
-    Remind(String, String),
+    /// Annotates the named pod with this generation of the secrets, which makes its kubelet refresh the mounted Secret.
+    RefreshSecrets(String, String),
     RotateAdminKey(u16),
 }
 
+/// The chores that one pass has decided on.
 #[derive(Default)]
 pub struct Chores {
     /// What the identity Secret should hold.
-    pub identity: Texts,
+    pub identity: SecretData,
     pub tasks: Vec<Task>,
     /// Why the cluster is not yet as its spec says.
     pub unfinished: Option<Cause>,
 }
 
 impl Chores {
+    /// Records why the cluster does not match its spec yet. Only the first cause is kept.
     fn wait(&mut self, reason: &'static str, message: impl Into<String>) {
         self.unfinished.get_or_insert_with(|| Cause::new(reason, message));
     }
 }
 
-/// The cluster as far as it has come: with the pods that it must have now, and the admin's key that it has now.
-pub fn present(wanted: &OzoneCluster, observed: &Observed) -> OzoneCluster {
-    let (mut cluster, kept) = (wanted.clone(), observed.identity.as_ref().map(identity::texts).unwrap_or_default());
+/// The cluster as it must run right now. This is the user's spec, except that the replica counts and the admin key's
+/// rotation number reflect how far scaling and rotation have got.
+pub fn effective_cluster(wanted: &OzoneCluster, observed: &Observed) -> OzoneCluster {
+    let mut cluster = wanted.clone();
+    let kept = observed.identity.as_ref().map(identity::secret_data).unwrap_or_default();
     let recorded = |key: &str, otherwise: u16| kept.get(key).and_then(|text| text.parse().ok()).unwrap_or(otherwise);
-    // A claim may hold data until the store has said otherwise, whatever a spec or a restored Secret says.
+    // A claim may hold data until the store says otherwise, so its pod counts whatever the spec or a restored Secret
+    // says.
     let claimed = |role| {
         let ordinals = observed.claims.iter().filter_map(|claim| claim.ordinal(wanted.names(), role));
         ordinals.max().map_or(0, |last| last.saturating_add(1))
@@ -78,19 +85,20 @@ pub fn present(wanted: &OzoneCluster, observed: &Observed) -> OzoneCluster {
 
 pub fn decide(wanted: &OzoneCluster, observed: &Observed, rollout: &Rollout, now: Timestamp) -> Chores {
     let Some(secret) = &observed.identity else { return Chores::default() };
-    let (cluster, mut chores) =
-        (present(wanted, observed), Chores { identity: identity::texts(secret), ..Chores::default() });
+    let cluster = effective_cluster(wanted, observed);
+    let mut chores = Chores { identity: identity::secret_data(secret), ..Chores::default() };
     for (role, key) in [(Role::Scm, identity::SCM_MEMBERS), (Role::Om, identity::OM_MEMBERS)] {
-        let seats = chores.resize_group(&cluster, observed, role, wanted.spec.replicas(role), rollout.turn().is_some());
-        chores.identity.insert(key.to_owned(), seats.to_string());
-        chores.identity.insert(role.name().to_owned(), cluster.names().members(role, seats));
+        let pod_count =
+            chores.resize_group(&cluster, observed, role, wanted.spec.replicas(role), rollout.turn().is_some());
+        chores.identity.insert(key.to_owned(), pod_count.to_string());
+        chores.identity.insert(role.name().to_owned(), cluster.names().members(role, pod_count));
     }
     chores.resize_datanodes(&cluster, observed, wanted.spec.datanodes.replicas);
     chores.expand_claims(&cluster, observed);
-    chores.mark_claims(&cluster, observed);
+    chores.set_claim_owners(&cluster, observed);
     chores.rotate(wanted, observed, now);
     for pod in observed.pods(Role::Datanode).filter(|pod| !pod.stopping) {
-        if let (None, Some(node)) = pod.place.clone() {
+        if let (None, Some(node)) = (&pod.zone, pod.node.clone()) {
             chores.tasks.push(Task::LabelZone { pod: pod.name.clone(), node });
         }
     }
@@ -98,9 +106,10 @@ pub fn decide(wanted: &OzoneCluster, observed: &Observed, rollout: &Rollout, now
 }
 
 impl Chores {
-    /// The OzoneCluster owns them, and never a StatefulSet, which someone might delete to have it made again.
-    fn mark_claims(&mut self, cluster: &OzoneCluster, observed: &Observed) {
-        for claim in observed.claims.iter().filter(|claim| !claim.going) {
+    /// Sets the claims' owners according to the deletion policy. The owner is the OzoneCluster and never a StatefulSet,
+    /// because someone might delete a StatefulSet just to have it created again.
+    fn set_claim_owners(&mut self, cluster: &OzoneCluster, observed: &Observed) {
+        for claim in observed.claims.iter().filter(|claim| !claim.terminating) {
             let owners = owners_of_data(cluster, &claim.owners);
             if owners != claim.owners {
                 self.tasks.push(Task::SetClaimOwners(claim.name.clone(), owners));
@@ -111,12 +120,12 @@ impl Chores {
 
     fn expand_claims(&mut self, cluster: &OzoneCluster, observed: &Observed) {
         for (role, storage) in Role::ALL.into_iter().filter_map(|role| Some((role, cluster.spec.storage(role)?))) {
-            let size = amount(&storage.size).unwrap_or_default();
+            let size = parse_quantity(&storage.size).unwrap_or_default();
             for claim in observed.claims.iter().filter(|claim| claim.ordinal(cluster.names(), role).is_some()) {
-                // Kubernetes resizes only what is bound.
+                // Kubernetes can only resize a claim that is bound.
                 let Some(capacity) = claim.capacity_bytes else { continue };
                 if claim.requested_bytes.max(capacity) < size {
-                    self.tasks.push(Task::Expand(claim.name.clone(), storage.size.clone()));
+                    self.tasks.push(Task::ExpandClaim(claim.name.clone(), storage.size.clone()));
                 }
                 if capacity < size {
                     self.wait(

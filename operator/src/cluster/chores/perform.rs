@@ -1,4 +1,4 @@
-//! Carries out the chores' tasks. One that fails holds up no other, and the next pass tries it again.
+//! Carries out the chores' tasks. A failed task does not hold up the others, and the next pass tries it again.
 
 use std::time::Duration;
 
@@ -15,15 +15,15 @@ use tokio::time::{Instant, timeout_at};
 
 use super::rotation::ADMIN_KEY_ROTATED;
 use super::{ROTATING, SCALING, Task};
-use crate::cluster::observed::pods::REMINDER;
+use crate::cluster::observed::pods::REFRESH_SECRETS;
 use crate::names::{MANAGER, ZONE_LABEL};
 use crate::resources::OzoneCluster;
 use crate::runtime::conditions::Cause;
-use crate::runtime::context::{Context, Namespaced, complaint, is_overtaken};
+use crate::runtime::context::{Context, Namespaced, api_message, is_stale_write};
 use crate::store::KEY_OVERLAP;
 use crate::store::identity::{ADMIN_ACCESS_KEY, ADMIN_SECRET_KEY};
 
-/// For all tasks of one pass, which must still write its status.
+/// The time limit for all the tasks of one pass. It leaves the pass time to write its status.
 const TIME_LIMIT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, thiserror::Error)]
@@ -34,15 +34,16 @@ enum TaskError {
     Store(#[from] Refusal),
 }
 
-/// Gives the first failure.
+/// Runs the tasks in order, and returns the first failure.
 pub async fn perform(context: &Context, cluster: &OzoneCluster, store: &Cluster, tasks: &[Task]) -> Option<Cause> {
-    let (deadline, mut failure) = (Instant::now() + TIME_LIMIT, None);
+    let deadline = Instant::now() + TIME_LIMIT;
+    let mut failure = None;
     for task in tasks {
-        let Ok(outcome) = timeout_at(deadline, take(context, cluster, store, task)).await else { break };
+        let Ok(outcome) = timeout_at(deadline, execute(context, cluster, store, task)).await else { break };
         let cause = match outcome {
             Ok(()) => continue,
-            Err(TaskError::Api(error)) if is_overtaken(&error) => continue,
-            Err(TaskError::Api(error)) => Cause::new("ApplyFailed", complaint(error)),
+            Err(TaskError::Api(error)) if is_stale_write(&error) => continue,
+            Err(TaskError::Api(error)) => Cause::new("ApplyFailed", api_message(error)),
             Err(TaskError::Store(refusal)) => {
                 let reason = if matches!(task, Task::RotateAdminKey(_)) { ROTATING } else { SCALING };
                 Cause::new(reason, format!("Waiting: {refusal}"))
@@ -59,14 +60,14 @@ async fn merge<K: Namespaced>(context: &Context, cluster: &OzoneCluster, name: &
     context.api::<K>(cluster.names().namespace).patch(name, &params, &Patch::Merge(patch)).await.map(drop)
 }
 
-async fn take(context: &Context, cluster: &OzoneCluster, store: &Cluster, task: &Task) -> Result<(), TaskError> {
+async fn execute(context: &Context, cluster: &OzoneCluster, store: &Cluster, task: &Task) -> Result<(), TaskError> {
     let names = cluster.names();
     match task {
         Task::AddMember(role, name) => {
             let peer = Peer { name: name.clone(), address: names.pod_address(*role, name) };
-            store.add_member(role.in_store(), peer).await?;
+            store.add_member(role.store_role(), peer).await?;
         }
-        Task::RemoveMember(role, name) => store.remove_member(role.in_store(), name).await?,
+        Task::RemoveMember(role, name) => store.remove_member(role.store_role(), name).await?,
         Task::SetDuty(name, duty) => {
             let request =
                 DutyRequest { datanode: name.clone(), duty: (*duty).into(), duration_ms: 0, by_operator: true };
@@ -77,7 +78,7 @@ async fn take(context: &Context, cluster: &OzoneCluster, store: &Cluster, task: 
             context.writes.inc();
             context.api::<PersistentVolumeClaim>(names.namespace).delete(name, &DeleteParams::default()).await?;
             let note = format!("Deleted the claim {name}, which the store no longer needs");
-            context.announce(cluster, EventType::Normal, "ClaimDeleted", &note).await;
+            context.publish_event(cluster, EventType::Normal, "ClaimDeleted", &note).await;
         }
         Task::DeletePod(name) => {
             context.writes.inc();
@@ -87,22 +88,23 @@ async fn take(context: &Context, cluster: &OzoneCluster, store: &Cluster, task: 
             merge::<PersistentVolumeClaim>(context, cluster, name, json!({"metadata": {"ownerReferences": owners}}))
                 .await?
         }
-        Task::Expand(name, size) => {
+        Task::ExpandClaim(name, size) => {
             let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
             merge::<PersistentVolumeClaim>(context, cluster, name, patch).await?;
         }
         Task::LabelZone { pod, node } => {
-            // Empty is an answer too, so that the node is not asked again.
+            // An unknown zone is recorded as an empty label, so that the node is not looked up again.
             let zone = match Api::<Node>::all(context.client.clone()).get_metadata(node).await {
                 Err(kube::Error::Api(status)) if status.is_forbidden() => String::new(),
                 found => found?.labels().get(ZONE_LABEL).cloned().unwrap_or_default(),
             };
             merge::<Pod>(context, cluster, pod, json!({"metadata": {"labels": {ZONE_LABEL: zone}}})).await?;
         }
-        Task::Remind(pod, generation) => {
-            merge::<Pod>(context, cluster, pod, json!({"metadata": {"annotations": {REMINDER: generation}}})).await?
+        Task::RefreshSecrets(pod, generation) => {
+            merge::<Pod>(context, cluster, pod, json!({"metadata": {"annotations": {REFRESH_SECRETS: generation}}}))
+                .await?
         }
-        // If the key is lost between the two steps, the next pass makes another.
+        // If the new key is lost before it is written to the Secret, the next pass creates another.
         Task::RotateAdminKey(number) => {
             let key = store.om().rotate_key(ADMIN_USER, KEY_OVERLAP).await?;
             let data =

@@ -1,4 +1,4 @@
-//! Adds and removes SCMs, OMs and datanodes. A pod and its claims go only once the store no longer needs them.
+//! Adds and removes SCMs, OMs and datanodes. A pod and its claims are deleted only once the store no longer needs them.
 
 use ozone_proto::{DatanodeStatus, Duty};
 
@@ -9,13 +9,13 @@ use crate::resources::OzoneCluster;
 use crate::runtime::conditions::Cause;
 
 impl Chores {
-    /// Without its claims the pod no longer counts, and its StatefulSet shrinks.
-    fn retire(&mut self, cluster: &OzoneCluster, observed: &Observed, role: Role, ordinal: u16) {
+    /// Deletes a pod's claims. Without them `effective_cluster` no longer counts the pod, so its StatefulSet shrinks.
+    fn delete_claims(&mut self, cluster: &OzoneCluster, observed: &Observed, role: Role, ordinal: u16) {
         let claims = observed.claims.iter().filter(|claim| claim.ordinal(cluster.names(), role) == Some(ordinal));
         self.tasks.extend(claims.map(|claim| Task::DeleteClaim(claim.name.clone())));
     }
 
-    /// Gives how many pods the group should have after this pass.
+    /// Moves a Raft group one step towards `wanted` members. Returns how many pods it should have after this pass.
     pub(super) fn resize_group(
         &mut self,
         cluster: &OzoneCluster,
@@ -24,44 +24,48 @@ impl Chores {
         wanted: u16,
         is_rolling: bool,
     ) -> u16 {
-        let (seats, pod) = (cluster.spec.replicas(role), |ordinal| cluster.names().pod(role, ordinal));
-        let nodes = || observed.store.iter().flat_map(|store| &store.nodes).filter(|node| node.role == role.in_store());
+        let pod_count = cluster.spec.replicas(role);
+        let pod = |ordinal| cluster.names().pod(role, ordinal);
+        let nodes =
+            || observed.store.iter().flat_map(|store| &store.nodes).filter(|node| node.role == role.store_role());
         let mut wait =
-            |what: String| self.wait(SCALING, format!("{role} has {seats} pods, and should have {wanted}: {what}"));
+            |what: String| self.wait(SCALING, format!("{role} has {pod_count} pods, and should have {wanted}: {what}"));
         let Some(leader) = nodes().find(|node| node.leader).and_then(|node| node.member.as_ref()) else {
-            if seats != wanted {
+            if pod_count != wanted {
                 wait("waiting for a leader".to_owned());
             }
-            return seats;
+            return pod_count;
         };
-        let is_in = |name: &String| leader.voters.iter().chain(&leader.learners).any(|member| member.name == *name);
-        let last = pod(seats.saturating_sub(1));
-        if let Some(new) = (0..seats.min(wanted)).map(pod).find(|name| !is_in(name)) {
+        let is_member = |name: &String| leader.voters.iter().chain(&leader.learners).any(|member| member.name == *name);
+        let last = pod(pod_count.saturating_sub(1));
+        if let Some(new) = (0..pod_count.min(wanted)).map(pod).find(|name| !is_member(name)) {
             wait(format!("adding {new}"));
             self.tasks.push(Task::AddMember(role, new));
-        } else if seats > wanted && !is_in(&last) {
+        } else if pod_count > wanted && !is_member(&last) {
             wait(format!("deleting {last}"));
-            self.retire(cluster, observed, role, seats - 1);
-            return seats - 1;
-        } else if seats > wanted && (!is_rolling || nodes().any(|node| node.name == last && !node.up)) {
-            // A rollout would wait for ever on one that is down.
+            self.delete_claims(cluster, observed, role, pod_count - 1);
+            return pod_count - 1;
+        } else if pod_count > wanted && (!is_rolling || nodes().any(|node| node.name == last && !node.up)) {
+            // A member that is down is removed even during a rollout, which would otherwise wait for it for ever.
             wait(format!("removing {last}"));
             self.tasks.push(Task::RemoveMember(role, last));
         } else if let Some(behind) =
-            nodes().find(|node| !node.caught_up && (seats != wanted || !leader.learners.is_empty()))
+            nodes().find(|node| !node.caught_up && (pod_count != wanted || !leader.learners.is_empty()))
         {
             wait(format!("waiting for {} to catch up", behind.name));
-        } else if seats != wanted && is_rolling {
+        } else if pod_count != wanted && is_rolling {
             wait("waiting for the rollout".to_owned());
-        } else if seats < wanted {
-            wait(format!("starting {}", pod(seats)));
-            return seats + 1;
+        } else if pod_count < wanted {
+            wait(format!("starting {}", pod(pod_count)));
+            return pod_count + 1;
         }
-        seats
+        pod_count
     }
 
+    /// Decommissions and removes the datanodes beyond `wanted`, and puts back into service those that are wanted again.
     pub(super) fn resize_datanodes(&mut self, cluster: &OzoneCluster, observed: &Observed, wanted: u16) {
-        let (names, count) = (cluster.names(), cluster.spec.datanodes.replicas);
+        let names = cluster.names();
+        let count = cluster.spec.datanodes.replicas;
         let store = observed.store.as_ref().ok().filter(|store| !store.safe_mode);
         let Some(known) = store.and_then(|store| Some(&store.overview.as_ref()?.datanodes)) else {
             if count > wanted {
@@ -78,13 +82,15 @@ impl Chores {
             known.iter().filter_map(|node| Some((names.ordinal(Role::Datanode, node.name())?, node))).collect();
         numbered.sort_by_key(|(ordinal, _)| std::cmp::Reverse(*ordinal));
         for (ordinal, node) in &numbered {
-            let (name, record) = (node.name().to_owned(), node.duty.unwrap_or_default());
+            let name = node.name().to_owned();
+            let record = node.duty.unwrap_or_default();
             if *ordinal < wanted {
                 let is_ours = record.by_operator && record.duty().is_leaving();
-                // Its claim went just before the count was raised again, so it must start on a new one.
-                let is_too_late =
-                    observed.claims.iter().any(|claim| claim.going && claim.name.ends_with(&format!("-{name}")));
-                let task = if is_too_late { Task::DeletePod(name) } else { Task::SetDuty(name, Duty::InService) };
+                // If the count was raised again just after the claim was deleted, the pod must restart with a new
+                // claim.
+                let claim_is_deleted =
+                    observed.claims.iter().any(|claim| claim.terminating && claim.name.ends_with(&format!("-{name}")));
+                let task = if claim_is_deleted { Task::DeletePod(name) } else { Task::SetDuty(name, Duty::InService) };
                 self.tasks.extend(is_ours.then_some(task));
                 continue;
             }
@@ -104,19 +110,19 @@ impl Chores {
             self.unfinished = Some(Cause::new(SCALING, "No datanode's claim is deleted while a container is missing"));
             return;
         }
-        // A StatefulSet loses its pods from the end.
+        // A StatefulSet can only shrink from its highest ordinal down.
         for ordinal in (wanted..count).rev() {
             let name = names.pod(Role::Datanode, ordinal);
             let is_spare = match numbered.iter().find(|(known, _)| *known == ordinal) {
                 Some((_, node)) => node.duty.unwrap_or_default().duty() == Duty::Decommissioned,
-                // It never registered, so it was given no data. One that is starting may be given some at any moment.
+                // A datanode that never registered has no data. But one that is starting may get some at any moment.
                 None => pod(&name).map_or_else(|| !is_bound(ordinal), |pod| pod.stuck.is_some()),
             };
             self.wait(SCALING, format!("Removing {name}"));
             if !is_spare {
                 break;
             }
-            self.retire(cluster, observed, Role::Datanode, ordinal);
+            self.delete_claims(cluster, observed, Role::Datanode, ordinal);
         }
     }
 }

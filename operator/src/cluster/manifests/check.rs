@@ -1,4 +1,4 @@
-//! The pod that runs an image once, to learn its versions. It has no volume and no secret.
+//! The image check pod, which runs an image once to learn its versions. It has no volume and no secret.
 
 use kube::Resource;
 use serde_json::{Value, json};
@@ -9,9 +9,11 @@ use crate::resources::OzoneCluster;
 
 pub const CHECK_LABEL: &str = "ozone-rs.dev/image-check";
 
-/// The name follows from all that the pod's outcome depends on, so the pod itself is the record of that outcome.
+/// The check pod's name. It is a digest of everything that the result depends on, so the pod itself records that
+/// result.
 pub fn check_name(cluster: &OzoneCluster, image: &str) -> String {
-    let (spec, place) = (&cluster.spec, &cluster.spec.scm.pods);
+    let spec = &cluster.spec;
+    let place = &cluster.spec.scm.pods;
     let inputs = (image, spec.image_pull_policy, &spec.image_pull_secrets, &place.node_selector, &place.tolerations);
     format!("{}-check-{}", cluster.names().cluster, digest(&inputs))
 }
@@ -32,7 +34,7 @@ pub fn check_pod(cluster: &OzoneCluster, image: &str) -> Value {
                 "image": image,
                 "imagePullPolicy": cluster.spec.image_pull_policy,
                 "command": ["ozone", "version", "--json", "--write-to", "/dev/termination-log"],
-                // Stated, since a namespace with a quota refuses a pod that states none.
+                // Resources are stated because a namespace with a quota refuses a pod without them.
                 "resources": {
                     "requests": {"cpu": "100m", "memory": "128Mi"},
                     "limits": {"cpu": "500m", "memory": "128Mi"},

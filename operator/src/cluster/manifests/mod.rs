@@ -27,9 +27,11 @@ use crate::names::{CLUSTER_LABEL, MANAGER, ROLE_LABEL, Role};
 use crate::resources::OzoneCluster;
 use crate::runtime::context::Context;
 
-/// A digest of the manifest, by which a field that has been dropped from it is noticed.
+/// The annotation that holds a digest of the manifest. It makes a field that was dropped from the manifest show as
+/// drift.
 const APPLIED: &str = "ozone-rs.dev/applied";
 
+/// A kind of Kubernetes object that the operator applies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
     Secret,
@@ -65,13 +67,14 @@ impl fmt::Display for Kind {
     }
 }
 
+/// The desired state of one Kubernetes object.
 pub struct Manifest {
     pub kind: Kind,
     pub name: String,
     pub body: Value,
 }
 
-/// Without the body, which may hold a secret.
+/// Leaves out the body, which may hold a secret.
 impl fmt::Debug for Manifest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.kind, self.name)
@@ -92,13 +95,13 @@ impl Manifest {
         Self { kind, name, body }
     }
 
-    /// An object of one role, which goes when the OzoneCluster goes.
+    /// The manifest of an object that belongs to one role, and is deleted with the OzoneCluster.
     fn of_role(kind: Kind, cluster: &OzoneCluster, role: Role, body: Value) -> Self {
         Self::new(kind, cluster.names().of(role), labels(cluster, Some(role)), cluster.controller_owner_ref(&()), body)
     }
 }
 
-/// So that a manifest can leave a field out by giving it `None`.
+/// Removes null fields at every depth, so that a manifest can leave a field out by setting it to `None`.
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
@@ -120,7 +123,8 @@ fn selector(cluster: &OzoneCluster, role: Role) -> Value {
     json!({CLUSTER_LABEL: cluster.names().cluster, ROLE_LABEL: role.name()})
 }
 
-/// Neither the OzoneCluster's own labels nor `app.kubernetes.io/instance`: GitOps tools prune what carries those.
+/// The labels of the cluster's objects. They include neither the OzoneCluster's own labels nor
+/// `app.kubernetes.io/instance`, because GitOps tools prune objects that carry those.
 fn labels(cluster: &OzoneCluster, role: Option<Role>) -> Value {
     json!({
         "app.kubernetes.io/name": "ozone-rs",

@@ -11,37 +11,38 @@ use crate::store::identity;
 
 pub const REVISION: &str = "ozone-rs.dev/revision";
 pub const CONTAINER: &str = "ozone";
-/// The variable that has a node tell the store its IP address.
+/// The environment variable that makes a node advertise its IP address to the store.
 pub const ADVERTISE_IP: &str = "OZONE_ADVERTISE_IP";
 
 const SECRETS_DIR: &str = "/etc/ozone";
 const HTTPS_DIR: &str = "/etc/ozone-https";
-const PLACE_DIR: &str = "/etc/ozone-place";
+const TOPOLOGY_DIR: &str = "/etc/ozone-place";
 const CERTIFICATE_FILES: [(&str, &str); 2] =
     [("OZONE_TLS_CERT_FILE", identity::CERTIFICATE), ("OZONE_TLS_KEY_FILE", identity::PRIVATE_KEY)];
 const USER: u32 = 65532;
-/// A process stops within 25 s, and a gateway drains before that.
+/// A pod's termination grace period. A process stops within 25 s. A gateway drains first, so it gets that time on top.
 const STOP_SECONDS: u64 = 30;
-/// Recovery after a crash may take this long before the process answers at all.
+/// How long the startup probe waits. Recovery after a crash may take this long before the process answers at all.
 const START_SECONDS: u32 = 3600;
 
-/// A digest of the parts of the spec that shape the role's pods. It must come out the same in every later version.
+/// A digest of the parts of the spec that shape the role's pods. A pod with another revision is replaced, so every
+/// later version of the operator must compute the same digest.
 pub fn revision(cluster: &OzoneCluster, role: Role, image: &str) -> String {
     let spec = &cluster.spec;
     let image = (image, spec.image_pull_policy, &spec.image_pull_secrets);
     let anti_affinity = role.is_stateful().then_some(spec.anti_affinity);
     let shape = (image, &spec.settings, anti_affinity, spec.pods(role));
-    // Recon reads the admin's key when it starts.
+    // Recon reads the admin's key only when it starts, so a rotation of that key changes its revision.
     let https = spec.https(role).map(|https| (&https.secret_name, https.allow_http));
     match (https, if role == Role::Recon { spec.rotation.admin_key } else { 0 }) {
         (None, 0) => digest(&shape),
-        further => digest(&(shape, further)),
+        extras => digest(&(shape, extras)),
     }
 }
 
 /// The keys of the identity Secret that a role's pods get, each with the variable that names its file.
 fn secret_files(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, &'static str)> {
-    // A gateway and Recon hold their own tokens, and never the key that makes tokens or that of the servers.
+    // Gateways and Recon get only their own tokens, never the key that signs tokens or the servers' TLS key.
     let token = match role {
         Role::Gateway => ("OZONE_TOKEN_FILE", identity::GATEWAY_TOKEN),
         Role::Recon => ("OZONE_TOKEN_FILE", identity::RECON_TOKEN),
@@ -55,8 +56,8 @@ fn secret_files(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, &'stat
     files
 }
 
-/// Those that are not claimed, each with its place.
-fn volumes(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, Value)> {
+/// The pod's read-only configuration volumes, each with its mount path.
+fn config_volumes(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, Value)> {
     let secret = |name: &str, secret: &str, files: &[(&str, &str)]| {
         let items = Value::from_iter(files.iter().map(|(_, key)| json!({"key": key, "path": key})));
         json!({"name": name, "secret": {"secretName": secret, "items": items, "defaultMode": 0o440}})
@@ -67,14 +68,14 @@ fn volumes(cluster: &OzoneCluster, role: Role) -> Vec<(&'static str, Value)> {
         cluster.spec.https(role).map(|https| (HTTPS_DIR, secret("https", &https.secret_name, &CERTIFICATE_FILES))),
     );
     if role == Role::Datanode {
-        // A file, since the label may come after the pod has started.
+        // The zone is passed as a file, because the label may be added after the pod has started.
         let zone = json!({"path": "zone", "fieldRef": {"fieldPath": format!("metadata.labels['{ZONE_LABEL}']")}});
-        volumes.push((PLACE_DIR, json!({"name": "place", "downwardAPI": {"items": [zone]}})));
+        volumes.push((TOPOLOGY_DIR, json!({"name": "place", "downwardAPI": {"items": [zone]}})));
     }
     volumes
 }
 
-/// The entries of both objects. The second's win.
+/// Merges two JSON objects. Where both have a key, the second object's value wins.
 fn merged(first: impl Serialize, second: Value) -> Value {
     let entries = |object: Value| if let Value::Object(entries) = object { entries } else { Default::default() };
     entries(json!(first)).into_iter().chain(entries(second)).collect()
@@ -83,7 +84,7 @@ fn merged(first: impl Serialize, second: Value) -> Value {
 pub fn pod_template(cluster: &OzoneCluster, role: Role, image: &str, settings: &Settings) -> Value {
     let options = cluster.spec.pods(role);
     let drain_seconds = if role == Role::Gateway { settings.s3g_drain_time.as_secs() } else { 0 };
-    let mut volumes: Vec<_> = volumes(cluster, role).into_iter().map(|(_, volume)| volume).collect();
+    let mut volumes: Vec<_> = config_volumes(cluster, role).into_iter().map(|(_, volume)| volume).collect();
     volumes.extend((role == Role::Recon).then(|| json!({"name": VOLUME, "emptyDir": {}})));
     let annotations = merged(&options.annotations, json!({REVISION: revision(cluster, role, image)}));
     let mut template = json!({
@@ -123,10 +124,11 @@ pub fn container_security() -> Value {
 }
 
 fn container(cluster: &OzoneCluster, role: Role, image: &str) -> Value {
-    let given = volumes(cluster, role).into_iter();
-    let given = given.map(|(path, volume)| json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
+    let config_mounts = config_volumes(cluster, role).into_iter();
+    let config_mounts =
+        config_mounts.map(|(path, volume)| json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
     let data = cluster.spec.volumes(role).map(|name| json!({"name": name, "mountPath": format!("/{name}")}));
-    let mounts = Value::from_iter(given.chain(data));
+    let mounts = Value::from_iter(config_mounts.chain(data));
     let (port_name, port) = match role {
         Role::Gateway => ("s3", S3_PORT),
         Role::Recon => ("console", CONSOLE_PORT),
@@ -161,7 +163,7 @@ fn environment(cluster: &OzoneCluster, role: Role) -> Vec<Value> {
     let mut environment = vec![
         field("OZONE_NODE_NAME", "metadata.name"),
         secret("OZONE_CLUSTER_ID", identity::CLUSTER_ID),
-        // From the Secret, so that the members can change without a change to the template.
+        // The member lists come from the Secret, so that they can change without a change to the template.
         secret("OZONE_SCM", Role::Scm.name()),
         secret("OZONE_OM", Role::Om.name()),
         text("OZONE_SCM_SEED", &names.seed_address()),
@@ -188,7 +190,7 @@ fn environment(cluster: &OzoneCluster, role: Role) -> Vec<Value> {
             text("OZONE_VOLUMES", &folders),
             text("OZONE_ADVERTISE", &names.pod_address(role, "$(OZONE_NODE_NAME)")),
             field("OZONE_HOST", "spec.nodeName"),
-            text("OZONE_ZONE_FILE", &format!("{PLACE_DIR}/zone")),
+            text("OZONE_ZONE_FILE", &format!("{TOPOLOGY_DIR}/zone")),
         ]),
         Role::Gateway => {}
     }
@@ -197,7 +199,8 @@ fn environment(cluster: &OzoneCluster, role: Role) -> Vec<Value> {
 
 fn anti_affinity(cluster: &OzoneCluster, role: Role) -> Value {
     let apart = |key: &str| json!({"labelSelector": {"matchLabels": selector(cluster, role)}, "topologyKey": key});
-    let (hosts, zones) = (apart("kubernetes.io/hostname"), apart(ZONE_LABEL));
+    let hosts = apart("kubernetes.io/hostname");
+    let zones = apart(ZONE_LABEL);
     let required = role.is_stateful() && cluster.spec.anti_affinity == AntiAffinity::Required;
     json!({
         "requiredDuringSchedulingIgnoredDuringExecution": required.then_some([&hosts]),

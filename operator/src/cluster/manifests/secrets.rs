@@ -7,20 +7,21 @@ use serde_json::{Value, json};
 
 use super::{Kind, Manifest, labels};
 use crate::resources::{DeletionPolicy, OzoneCluster};
-use crate::store::client_env::for_env_from;
+use crate::store::client_env::client_variables;
 use crate::store::identity::Identity;
 
-/// On the identity Secret: a copy of the rollout's target, for an OzoneCluster that has lost its status.
+/// The annotation on the identity Secret that holds a copy of the rollout's target, in case the OzoneCluster loses its
+/// status.
 pub const TARGET: &str = "ozone-rs.dev/target";
 
-/// Without an owner, the Secrets outlive the OzoneCluster, as its volumes do.
+/// The owner of the Secrets and the claims. Under the policy `Retain` there is none, so they outlive the OzoneCluster.
 fn owner_of_data(cluster: &OzoneCluster) -> Option<OwnerReference> {
     cluster.owner_ref(&()).filter(|_| cluster.spec.deletion_policy == DeletionPolicy::Delete)
 }
 
-/// What the owners of the identity, or of a claim, should be. Those of others stay.
-pub fn owners_of_data(cluster: &OzoneCluster, now: &[OwnerReference]) -> Vec<OwnerReference> {
-    let others = now.iter().filter(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref());
+/// The owner references that the identity Secret or a claim should have. References to other owners are kept.
+pub fn owners_of_data(cluster: &OzoneCluster, current: &[OwnerReference]) -> Vec<OwnerReference> {
+    let others = current.iter().filter(|owner| Some(&owner.uid) != cluster.metadata.uid.as_ref());
     others.cloned().chain(owner_of_data(cluster)).collect()
 }
 
@@ -29,13 +30,13 @@ fn secret(cluster: &OzoneCluster, name: String, data: impl IntoIterator<Item = (
     Manifest::new(Kind::Secret, name, labels(cluster, None), owner_of_data(cluster), json!({"data": data}))
 }
 
-/// With a new id and new keys at each call.
+/// The manifest of a new identity Secret. Each call generates a new cluster id and new keys.
 pub fn new_identity(cluster: &OzoneCluster) -> Value {
     let data = Identity::generate(cluster.spec.scm.replicas, cluster.spec.om.replicas);
     secret(cluster, cluster.names().identity_secret(), data).body
 }
 
 pub fn admin_secret(cluster: &OzoneCluster, identity: &Identity) -> Manifest {
-    let data = for_env_from(cluster, &identity.admin_access_key, &identity.admin_secret_key);
+    let data = client_variables(cluster, &identity.admin_access_key, &identity.admin_secret_key);
     secret(cluster, cluster.names().admin_secret(), data)
 }

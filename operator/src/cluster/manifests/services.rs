@@ -32,7 +32,7 @@ pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
     Manifest::of_role(Kind::Service, cluster, role, json!({"metadata": metadata, "spec": spec}))
 }
 
-/// Its IP address never changes, so no cached DNS answer is wrong about it.
+/// The Service through which a new pod finds an SCM. Its IP address never changes, so no cached DNS answer is stale.
 pub fn seed_service(cluster: &OzoneCluster) -> Manifest {
     let spec = json!({
         "selector": selector(cluster, Role::Scm),
@@ -40,6 +40,7 @@ pub fn seed_service(cluster: &OzoneCluster) -> Manifest {
         // The SCMs find each other through it, before any of them is ready.
         "publishNotReadyAddresses": true,
     });
-    let (name, labels) = (cluster.names().seed_service(), labels(cluster, Some(Role::Scm)));
+    let name = cluster.names().seed_service();
+    let labels = labels(cluster, Some(Role::Scm));
     Manifest::new(Kind::Service, name, labels, cluster.controller_owner_ref(&()), json!({"spec": spec}))
 }

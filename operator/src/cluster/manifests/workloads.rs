@@ -6,25 +6,28 @@ use super::{Kind, Manifest, selector};
 use crate::names::Role;
 use crate::resources::OzoneCluster;
 
-/// The pod template as the operator rendered it, without what the API server and other managers add.
+/// The annotation that holds the pod template as the operator rendered it, without what the API server and other field
+/// managers add.
 const TEMPLATE: &str = "ozone-rs.dev/template";
 
 pub fn applied_template(workload: &Value) -> Option<Value> {
     serde_json::from_str(workload["metadata"]["annotations"][TEMPLATE].as_str()?).ok()
 }
 
-/// `paused` stops a Deployment between two pods. A StatefulSet replaces none by itself.
+/// The role's StatefulSet or Deployment. `paused` applies only to a Deployment, which it stops between two pods. The
+/// StatefulSets never replace a pod by themselves.
 pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: bool, live: Option<&Value>) -> Manifest {
     let first_size = live.and_then(|live| live.pointer("/spec/volumeClaimTemplates/0/spec/resources/requests/storage"));
     let mut spec = match cluster.spec.storage(role) {
         Some(storage) => json!({
             "serviceName": cluster.names().of(role),
-            // No member is ready until a majority runs.
+            // No member is ready until a majority runs, so the pods must start together.
             "podManagementPolicy": "Parallel",
             // Kubernetes cannot know when it is safe to stop a member.
             "updateStrategy": {"type": "OnDelete"},
             "persistentVolumeClaimRetentionPolicy": {"whenDeleted": "Retain", "whenScaled": "Retain"},
-            // Kubernetes lets nothing in here change, so a raised size goes to each claim. It labels them with the selector.
+            // Claim templates are immutable, so the first size stays here, and a larger one is patched into each claim.
+            // Kubernetes labels the claims with the selector.
             "volumeClaimTemplates": Value::from_iter(cluster.spec.volumes(role).map(|name| json!({
                 "metadata": {"name": name},
                 "spec": {
@@ -46,11 +49,11 @@ pub fn workload(cluster: &OzoneCluster, role: Role, template: Value, paused: boo
     Manifest::of_role(Kind::workload(role), cluster, role, json!({"metadata": metadata, "spec": spec}))
 }
 
-/// Which of a role's pods may be evicted. A broken one always may.
+/// How many of a role's pods may be evicted. A pod that is not ready can always be evicted.
 #[derive(Debug, PartialEq)]
 pub struct Budget {
     pub max_unavailable: usize,
-    /// These may go whatever the count is.
+    /// The pods that may be evicted regardless of `max_unavailable`.
     pub exempt: Vec<String>,
 }
 

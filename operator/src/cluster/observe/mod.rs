@@ -29,10 +29,10 @@ use crate::runtime::context::Context;
 use crate::store;
 use crate::store::identity::{self, Identity};
 
-/// The next pass comes soon, so a call does not wait out an election.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a call to the store looks for a leader. It does not wait out an election, as the next pass comes soon.
+const LEADER_SEARCH_TIME: Duration = Duration::from_secs(3);
 
-/// Also returns the handle on the store, if there is one to ask.
+/// Reads the cluster's state. Also returns a client of the store, if the identity Secret allows one to be built.
 pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<(Observed, Option<Cluster>)> {
     let names = cluster.names();
     let ours = ListParams::default().labels(&names.selector());
@@ -71,20 +71,22 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         Ok(handle) => Ok(handle.status().await),
         Err(why) => Err(why.clone()),
     };
-    let handle = handle.ok().map(|handle| handle.with_patience(PATIENCE));
-    let may_follow = match (&handle, &store) {
+    let handle = handle.ok().map(|handle| handle.with_patience(LEADER_SEARCH_TIME));
+    let evictable_neighbours = match (&handle, &store) {
         (Some(handle), Ok(store)) => if_safe_to_stop(handle, budget::neighbours(&pods, store)).await,
         _ => Vec::new(),
     };
     let unreached = reachability::unreached(cluster, &pods, store.as_ref().ok(), context.dns_cache_time).await;
-    let is_spreading = identity.as_ref().is_some_and(|secret| rotation::spreading(&identity::texts(secret)).is_some());
-    let generations = if is_spreading { generations(&pods).await } else { BTreeMap::new() };
-    let authority = authority.as_ref().map(identity::texts).map(|mut texts| {
+    let is_propagating =
+        identity.as_ref().is_some_and(|secret| rotation::pending_generation(&identity::secret_data(secret)).is_some());
+    let secrets_generations = if is_propagating { fetch_secrets_generations(&pods).await } else { BTreeMap::new() };
+    let authority = authority.as_ref().map(identity::secret_data).map(|mut data| {
         let [certificate, key] =
-            [identity::CERTIFICATE, identity::PRIVATE_KEY].map(|key| texts.remove(key).unwrap_or_default());
+            [identity::CERTIFICATE, identity::PRIVATE_KEY].map(|key| data.remove(key).unwrap_or_default());
         Pair { certificate, key }
     });
-    let (objects, claims) = (objects.into_iter().flatten().collect(), claims.iter().map(Claim::of).collect());
+    let objects = objects.into_iter().flatten().collect();
+    let claims = claims.iter().map(Claim::of).collect();
     Ok((
         Observed {
             identity,
@@ -94,8 +96,8 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
             upgrades,
             claims,
             authority,
-            generations,
-            may_follow,
+            secrets_generations,
+            evictable_neighbours,
             unreached,
             store,
         },
@@ -103,15 +105,16 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
     ))
 }
 
+/// Returns `nodes` if the store says that they can all stop together, and otherwise an empty list.
 async fn if_safe_to_stop(store: &Cluster, nodes: Vec<String>) -> Vec<String> {
-    let is_safe =
-        !nodes.is_empty() && timeout(4 * PATIENCE, store.ok_to_stop(&nodes)).await.is_ok_and(|verdict| verdict.ok);
+    let is_safe = !nodes.is_empty()
+        && timeout(4 * LEADER_SEARCH_TIME, store.ok_to_stop(&nodes)).await.is_ok_and(|verdict| verdict.ok);
     if is_safe { nodes } else { Vec::new() }
 }
 
-/// Leaves out the pods that do not answer in time.
-async fn generations(pods: &[PodView]) -> BTreeMap<String, String> {
-    let answers = ops_port::ask_each(pods.iter().filter(|pod| rotation::must_follow(pod)), "/metrics").await;
+/// Asks each pod which generation of the secrets it has loaded. Pods that do not answer in time are left out.
+async fn fetch_secrets_generations(pods: &[PodView]) -> BTreeMap<String, String> {
+    let answers = ops_port::ask_each(pods.iter().filter(|pod| rotation::must_reload_secrets(pod)), "/metrics").await;
     let generation = |(name, answer)| {
         let Answer::Found(metrics) = answer else { return None };
         Some((name, metrics.lines().find_map(|line| line.strip_prefix("ozone_secrets_generation "))?.to_owned()))

@@ -1,4 +1,4 @@
-//! Asks pods on the port of their metrics and probes.
+//! Sends HTTP requests to the pods' ops port, which serves their metrics and probes.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -12,8 +12,8 @@ use tokio::time::{sleep, timeout};
 use crate::cluster::observed::pods::PodView;
 use crate::names::OPS_PORT;
 
-const POD_LIMIT: Duration = Duration::from_secs(5);
-const TOTAL_LIMIT: Duration = Duration::from_secs(12);
+const POD_TIMEOUT: Duration = Duration::from_secs(5);
+const TOTAL_TIMEOUT: Duration = Duration::from_secs(12);
 const PODS_ASKED_AT_ONCE: usize = 32;
 const MAX_ANSWER_BYTES: u64 = 8 << 20;
 
@@ -23,13 +23,13 @@ pub enum Answer {
     NotFound,
 }
 
-/// Sends `GET path` to each pod. The answers are by the pod's name, and leave out the pods that give none in time.
+/// Sends `GET path` to each pod, and returns the answers by pod name. Pods that do not answer in time are left out.
 pub async fn ask_each(pods: impl Iterator<Item = &PodView>, path: &str) -> BTreeMap<String, Answer> {
     let asked: Vec<_> = pods.filter_map(|pod| Some((pod.name.clone(), pod.address?))).collect();
     stream::iter(asked)
-        .map(|(name, address)| async move { Some((name, timeout(POD_LIMIT, ask(address, path)).await.ok()??)) })
+        .map(|(name, address)| async move { Some((name, timeout(POD_TIMEOUT, ask(address, path)).await.ok()??)) })
         .buffer_unordered(PODS_ASKED_AT_ONCE)
-        .take_until(sleep(TOTAL_LIMIT))
+        .take_until(sleep(TOTAL_TIMEOUT))
         .filter_map(std::future::ready)
         .collect()
         .await

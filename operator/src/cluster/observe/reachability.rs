@@ -28,14 +28,15 @@ struct NewPod<'a> {
     pod: &'a PodView,
     /// The `HOST:PORT` by which the others know it.
     address: String,
-    /// Whether DNS gives its IP address, and every answer from before it had that has expired.
+    /// Whether DNS returns the pod's new IP address, and every cached answer with the old one has expired.
     is_in_dns: bool,
 }
 
+/// A pod's answer to the question of whether it reaches the new pods.
 enum Report {
-    /// The pod's release cannot be asked.
+    /// The pod runs a release that cannot be asked, and that relies on DNS alone.
     UsesDns,
-    /// What came of the pod's attempt at each address.
+    /// The result of the pod's attempt to reach each address.
     Tried(BTreeMap<String, Reach>),
 }
 
@@ -49,7 +50,7 @@ pub async fn unreached(
     let restarting = cluster.status.iter().flat_map(|status| &status.rollout).flat_map(|record| &record.restarting);
     let is_restarting = |pod: &PodView| restarting.clone().any(|name| *name == pod.name);
     let cached_since = Timestamp::now().checked_sub(dns_cache_time + PUBLISHING_TIME).unwrap_or(Timestamp::MIN);
-    let may_be_cached = |pod: &PodView| pod.addressed_at.is_none_or(|at| at > cached_since);
+    let may_be_cached = |pod: &PodView| pod.ip_assigned_at.is_none_or(|at| at > cached_since);
     let has_just_turned_ready = |pod: &PodView| pod.readiness_changed_at.is_some_and(|at| at > cached_since);
 
     let servers = pods.iter().filter(|pod| pod.ready && pod.role.is_stateful() && !pod.assumed_reached);
@@ -72,7 +73,7 @@ pub async fn unreached(
     let answers = ops_port::ask_each(pods.iter().filter(is_asked), &path).await;
     let reports = answers.into_iter().filter_map(|(name, answer)| Some((name, report(answer)?))).collect();
 
-    let judged = new.iter().filter_map(|new| Some((new.pod.name.clone(), obstacle(new, &callers, &reports)?)));
+    let judged = new.iter().filter_map(|new| Some((new.pod.name.clone(), why_unreached(new, &callers, &reports)?)));
     let queued = unasked.iter().map(|pod| (pod.name.clone(), format!("Waiting to ask who reaches {}", pod.name)));
     judged.chain(queued).collect()
 }
@@ -82,14 +83,14 @@ async fn resolves_to(address: &str, pod: &PodView) -> bool {
     found.any(|found| Some(found.ip()) == pod.address)
 }
 
-/// Whether a rollout waits for this pod to reach the new ones. It does if S3 requests depend on the pod's calls.
+/// Whether a rollout waits for this pod to reach the new pods. It does if S3 requests depend on the pod's calls.
 pub(in crate::cluster) fn is_caller(cluster: &OzoneCluster, pod: &PodView, store: Option<&ClusterStatus>) -> bool {
-    // A pod that a change has cut off may never answer, and must not hold up the rollout that takes the change back.
-    let is_given_up = cluster.status.iter().flat_map(|status| &status.rollout).any(|record| {
+    // A pod that a bad change has cut off may never answer, and must not hold up the rollout that reverts it.
+    let may_be_cut_off = cluster.status.iter().flat_map(|status| &status.rollout).any(|record| {
         record.restarting.contains(&pod.name) && pod.revision != revision(cluster, pod.role, &record.target.image)
     });
     let is_up = || store.is_none_or(|store| store.nodes.iter().any(|node| node.name == pod.name && node.up));
-    pod.ready && !is_given_up && pod.role != Role::Recon && (pod.role != Role::Datanode || is_up())
+    pod.ready && !may_be_cut_off && pod.role != Role::Recon && (pod.role != Role::Datanode || is_up())
 }
 
 fn report(answer: Answer) -> Option<Report> {
@@ -99,8 +100,8 @@ fn report(answer: Answer) -> Option<Report> {
     }
 }
 
-/// Why the new pod does not count as reached, if it does not. No answer is a no.
-fn obstacle(new: &NewPod<'_>, callers: &[&PodView], reports: &BTreeMap<String, Report>) -> Option<String> {
+/// Why the new pod does not count as reached, or `None` if it does. A caller that does not answer has not reached it.
+fn why_unreached(new: &NewPod<'_>, callers: &[&PodView], reports: &BTreeMap<String, Report>) -> Option<String> {
     let name = &new.pod.name;
     let silence = |pod: &str| Some(format!("Waiting for {pod} to say, on port {OPS_PORT}, whether it reaches {name}"));
     let waiting_for_dns = |pod: &str| {
@@ -109,7 +110,7 @@ fn obstacle(new: &NewPod<'_>, callers: &[&PodView], reports: &BTreeMap<String, R
     };
     match reports.get(name) {
         None => return silence(name),
-        Some(Report::Tried(_)) if new.pod.advertises => {}
+        Some(Report::Tried(_)) if new.pod.advertises_ip => {}
         Some(_) => return waiting_for_dns(name),
     }
     let calls_it = |caller: &&&PodView| new.pod.role != Role::Om || matches!(caller.role, Role::Om | Role::Gateway);
@@ -139,13 +140,13 @@ mod tests {
     fn pod(role: Role) -> PodView {
         let metadata = json!({"name": role.name(), "resourceVersion": "1", "labels": {ROLE_LABEL: role.name()}});
         let pod = serde_json::from_value(json!({"metadata": metadata, "status": {"podIP": "192.0.2.2"}})).unwrap();
-        PodView { advertises: true, ..PodView::of(&pod, Timestamp::UNIX_EPOCH).unwrap() }
+        PodView { advertises_ip: true, ..PodView::of(&pod, Timestamp::UNIX_EPOCH).unwrap() }
     }
 
     #[test]
     fn a_pod_is_reached_once_each_caller_says_so_or_has_had_the_time_to_find_it_in_dns() {
-        // A letter each for an SCM, a datanode, an OM and a gateway: it reaches the pod, goes to its previous IP
-        // address, fails, is of the old release, or is silent.
+        // `answers` has one letter each for an SCM, a datanode, an OM and a gateway. The caller reaches the pod (r),
+        // goes to its previous IP address (p), fails (f), runs the old release (o), or is silent (s).
         for (role, answers, is_in_dns, expected) in [
             (Role::Datanode, "rrrr", false, "reached"),
             (Role::Datanode, "rrrp", true, "until s3g reaches datanode: it still goes to 192.0.2.1"),
@@ -173,18 +174,18 @@ mod tests {
                 Some((pod.name.clone(), report?))
             });
             let new = NewPod { pod: &pod(role), address: "new:1".to_owned(), is_in_dns };
-            let found = obstacle(&new, &pods.each_ref(), &reports.collect()).unwrap_or("reached".to_owned());
+            let found = why_unreached(&new, &pods.each_ref(), &reports.collect()).unwrap_or("reached".to_owned());
             assert!(found.contains(expected), "{role} {answers}: {found}");
         }
     }
 
     #[test]
     fn a_pod_whose_template_is_of_an_earlier_operator_is_found_by_dns_alone() {
-        let pod = PodView { advertises: false, ..pod(Role::Om) };
+        let pod = PodView { advertises_ip: false, ..pod(Role::Om) };
         let reports = [(pod.name.clone(), Report::Tried(BTreeMap::new()))].into();
         for is_in_dns in [false, true] {
             let new = NewPod { pod: &pod, address: "new:1".to_owned(), is_in_dns };
-            assert_eq!(obstacle(&new, &[&pod], &reports).is_none(), is_in_dns);
+            assert_eq!(why_unreached(&new, &[&pod], &reports).is_none(), is_in_dns);
         }
     }
 }

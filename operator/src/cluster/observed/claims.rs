@@ -8,26 +8,27 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::ResourceExt;
 
 use crate::names::{Names, Role};
-use crate::quantity::amount;
+use crate::quantity::parse_quantity;
 
+/// A summary of a PersistentVolumeClaim.
 #[derive(Clone, Debug, Default)]
 pub struct Claim {
-    /// The name of its volume in the pod, a hyphen, and the pod's name.
+    /// The claim's name, which has the form `VOLUME-POD`.
     pub name: String,
-    pub going: bool,
+    pub terminating: bool,
     pub owners: Vec<OwnerReference>,
     pub requested_bytes: f64,
-    /// Unknown until it is bound.
+    /// The actual size, or `None` until the claim is bound.
     pub capacity_bytes: Option<f64>,
 }
 
 impl Claim {
     pub fn of(claim: &PersistentVolumeClaim) -> Self {
-        let size = |amounts: Option<&BTreeMap<String, Quantity>>| amount(&amounts?.get("storage")?.0);
+        let size = |amounts: Option<&BTreeMap<String, Quantity>>| parse_quantity(&amounts?.get("storage")?.0);
         let requests = claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref());
         Self {
             name: claim.name_any(),
-            going: claim.metadata.deletion_timestamp.is_some(),
+            terminating: claim.metadata.deletion_timestamp.is_some(),
             owners: claim.owner_references().to_vec(),
             requested_bytes: size(requests).unwrap_or_default(),
             capacity_bytes: size(claim.status.as_ref().and_then(|status| status.capacity.as_ref())),
@@ -38,8 +39,8 @@ impl Claim {
         self.name.split('-').next().unwrap_or_default()
     }
 
-    /// Of its pod, if that is of this role and the claim is there to stay.
+    /// The ordinal of the claim's pod, or `None` if that pod has another role or the claim is being deleted.
     pub fn ordinal(&self, names: Names<'_>, role: Role) -> Option<u16> {
-        names.ordinal(role, self.name.split_once('-')?.1).filter(|_| !self.going)
+        names.ordinal(role, self.name.split_once('-')?.1).filter(|_| !self.terminating)
     }
 }

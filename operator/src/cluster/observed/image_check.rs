@@ -1,36 +1,37 @@
-//! Reads what an image's check pod has found.
+//! Reads the result of an image check pod, which runs an image once to learn its versions.
 
 use k8s_openapi::api::core::v1::{ContainerStateTerminated, Pod};
 use kube::ResourceExt;
 
-use super::pods::{last_words, unscheduled};
+use super::pods::{exit_cause, unscheduled};
 use crate::cluster::manifests::{CHECK_LABEL, CONTAINER};
 use crate::resources::FormatVersions;
 use crate::runtime::conditions::Cause;
 
+/// What an image check pod has found out about its image.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Finding {
-    /// With what holds it up, if anything does.
-    NotYet(Option<String>),
+pub enum CheckResult {
+    /// The check has not finished. The text says what holds it up, if anything does.
+    Pending(Option<String>),
     Versions(FormatVersions),
-    /// The kubelet keeps trying, so this may still pass.
+    /// The image could not be pulled or run. The kubelet keeps trying, so the check may still succeed.
     Failed(Cause),
-    /// The pod was evicted, and another must be made.
-    Abandoned,
+    /// The pod was evicted, and must be created again.
+    Evicted,
 }
 
-/// The pod's name and finding, if it is a check pod.
-pub fn read(pod: &Pod) -> Option<(String, Finding)> {
-    pod.labels().contains_key(CHECK_LABEL).then(|| (pod.name_any(), finding(pod)))
+/// The pod's name and result, if it is an image check pod.
+pub fn read(pod: &Pod) -> Option<(String, CheckResult)> {
+    pod.labels().contains_key(CHECK_LABEL).then(|| (pod.name_any(), check_result(pod)))
 }
 
-fn finding(pod: &Pod) -> Finding {
+fn check_result(pod: &Pod) -> CheckResult {
     let status = pod.status.clone().unwrap_or_default();
     if status.phase.as_deref() == Some("Failed") {
-        return Finding::Abandoned;
+        return CheckResult::Evicted;
     }
     let Some(container) = status.container_statuses.iter().flatten().find(|found| found.name == CONTAINER) else {
-        return Finding::NotYet(unscheduled(&status));
+        return CheckResult::Pending(unscheduled(&status));
     };
     let mut states = [&container.state, &container.last_state].into_iter().flatten();
     if let Some(ended) = states.find_map(|state| state.terminated.as_ref()) {
@@ -38,10 +39,10 @@ fn finding(pod: &Pod) -> Finding {
     }
     let waiting = container.state.as_ref().and_then(|state| state.waiting.clone()).unwrap_or_default();
     match waiting.reason.as_deref() {
-        None | Some("ContainerCreating" | "PodInitializing") => Finding::NotYet(None),
+        None | Some("ContainerCreating" | "PodInitializing") => CheckResult::Pending(None),
         Some(reason) => {
             let detail = waiting.message.as_deref().unwrap_or(reason);
-            Finding::Failed(match reason.contains("Image") {
+            CheckResult::Failed(match reason.contains("Image") {
                 true => Cause::new("ImageUnavailable", format!("cannot be pulled: {detail}")),
                 false => Cause::new("ImageUnusable", format!("does not start: {detail}")),
             })
@@ -49,13 +50,13 @@ fn finding(pod: &Pod) -> Finding {
     }
 }
 
-fn outcome(ended: &ContainerStateTerminated) -> Finding {
+fn outcome(ended: &ContainerStateTerminated) -> CheckResult {
     let message = ended.message.as_deref().unwrap_or_default();
-    let unusable = |why: String| Finding::Failed(Cause::new("ImageUnusable", why));
+    let unusable = |why: String| CheckResult::Failed(Cause::new("ImageUnusable", why));
     match ended.exit_code {
         0 => serde_json::from_str(message)
-            .map_or_else(|_| unusable("does not tell its versions".to_owned()), Finding::Versions),
-        code => unusable(format!("fails to run `ozone version`, with status {code}: {}", last_words(ended))),
+            .map_or_else(|_| unusable("does not tell its versions".to_owned()), CheckResult::Versions),
+        code => unusable(format!("fails to run `ozone version`, with status {code}: {}", exit_cause(ended))),
     }
 }
 
@@ -84,9 +85,9 @@ mod tests {
         ] {
             let container = json!({"name": CONTAINER, "state": state, "lastState": last_state});
             let pod = serde_json::from_value(json!({"status": {"containerStatuses": [container]}})).unwrap();
-            let shown = match finding(&pod) {
-                Finding::Versions(versions) => versions.to_string(),
-                Finding::Failed(cause) => cause.reason.to_owned(),
+            let shown = match check_result(&pod) {
+                CheckResult::Versions(versions) => versions.to_string(),
+                CheckResult::Failed(cause) => cause.reason.to_owned(),
                 _ => "not yet".to_owned(),
             };
             assert_eq!(shown, expected, "{container}");

@@ -12,30 +12,32 @@ use ozone_core::authority::Pair;
 use serde_json::Value;
 
 use self::claims::Claim;
-use self::image_check::Finding;
+use self::image_check::CheckResult;
 use self::pods::PodView;
 use super::manifests::Kind;
 use crate::names::Role;
 use crate::resources::{ClusterUpgrade, OzoneCluster};
 
+/// Everything that one pass has read from Kubernetes and from the store.
 pub struct Observed {
     pub identity: Option<Secret>,
-    /// Whatever exists under the names that the cluster needs.
+    /// The live objects that have the names that the cluster needs, whoever created them.
     pub objects: BTreeMap<(Kind, String), Value>,
     pub pods: Vec<PodView>,
-    /// What each image's check pod has found, by the pod's name.
-    pub checks: BTreeMap<String, Finding>,
+    /// The result of each image check, by the name of its pod.
+    pub checks: BTreeMap<String, CheckResult>,
     pub upgrades: Vec<ClusterUpgrade>,
     pub claims: Vec<Claim>,
-    /// From the Secret that `spec.tls` names, if that exists.
+    /// The user's certificate authority, from the Secret that `spec.tls` names, if that exists.
     pub authority: Option<Pair>,
-    /// Of the secrets that each pod has in force. Pods are asked only while a change is on its way to them.
-    pub generations: BTreeMap<String, String>,
-    /// Datanodes that can stop too, beside those that were evicted from their hosts.
-    pub may_follow: Vec<String>,
-    /// The new pods that some other pod cannot be shown to reach yet, each with what a rollout waits for.
+    /// The generation of the secrets that each pod has loaded, by pod name. It is empty unless a new generation is
+    /// still propagating.
+    pub secrets_generations: BTreeMap<String, String>,
+    /// The datanodes that share a host with an evicted datanode, if the store says that they can all stop too.
+    pub evictable_neighbours: Vec<String>,
+    /// The new pods that some other pod is not yet known to reach, each with a message that says what is awaited.
     pub unreached: BTreeMap<String, String>,
-    /// What the store says of itself, or why it does not.
+    /// The store's own status, or why it could not be fetched.
     pub store: Result<ClusterStatus, String>,
 }
 
@@ -48,7 +50,8 @@ impl Observed {
         self.pods.iter().filter(move |pod| pod.role == role)
     }
 
-    /// The workload's count is slower than the pods', but leaves out pods of an earlier cluster of this name.
+    /// How many of the role's pods are ready. This is the lower of two counts: the workload's lags behind, while the
+    /// pod list may include pods of an earlier cluster of this name.
     pub fn ready_pods(&self, cluster: &OzoneCluster, role: Role) -> u64 {
         let counted = self.workload(cluster, role).and_then(|workload| workload["status"]["readyReplicas"].as_u64());
         counted.unwrap_or(0).min(self.pods(role).filter(|pod| pod.ready).count() as u64)
@@ -58,7 +61,7 @@ impl Observed {
         self.ready_pods(cluster, role) >= cluster.spec.replicas(role).into()
     }
 
-    /// Every pod that S3 depends on is up, and a write can succeed.
+    /// Whether every pod that S3 depends on is up, and a write can succeed.
     pub fn is_serving(&self, cluster: &OzoneCluster) -> bool {
         Role::SERVING.iter().all(|role| self.is_up(cluster, *role))
             && self.store.as_ref().is_ok_and(|store| store.writable)

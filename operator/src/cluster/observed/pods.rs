@@ -9,41 +9,46 @@ use kube::ResourceExt;
 use crate::cluster::manifests::{ADVERTISE_IP, CONTAINER, REVISION};
 use crate::names::{ROLE_LABEL, Role, ZONE_LABEL};
 
-/// A kubelet refreshes a mounted Secret when the pod changes, and otherwise only after a minute or more.
-pub const REMINDER: &str = "ozone-rs.dev/secrets-generation";
+/// The annotation that the operator sets to make a kubelet refresh a pod's mounted Secret. A kubelet does so when the
+/// pod changes, and otherwise only after a minute or more.
+pub const REFRESH_SECRETS: &str = "ozone-rs.dev/secrets-generation";
 /// With this annotation, a user lets a rollout go on although some pod does not reach this one.
 const ASSUME_REACHED: &str = "ozone-rs.dev/assume-reached";
-/// How long after its grace period a pod may take to go.
+/// A pod that still exists this long after the end of its grace period counts as lost.
 const LOST_AFTER: SignedDuration = SignedDuration::from_secs(60);
 
+/// A summary of a Pod.
 #[derive(Clone, Debug)]
 pub struct PodView {
     pub name: String,
     pub resource_version: String,
     pub role: Role,
+    /// The digest of the spec from which the pod was created.
     pub revision: String,
     pub ready: bool,
-    /// When it last turned ready or not ready.
+    /// When the pod last turned ready or not ready.
     pub readiness_changed_at: Option<Timestamp>,
     pub stopping: bool,
-    /// It should have stopped long ago, so its node is out of reach.
+    /// Whether the pod should have stopped long ago, which means that its node is unreachable.
     pub lost: bool,
-    /// Its zone and node, where known.
-    pub place: (Option<String>, Option<String>),
+    /// The pod's zone label, if it has one yet.
+    pub zone: Option<String>,
+    /// The Kubernetes node that the pod is scheduled on, if it is scheduled.
+    pub node: Option<String>,
     pub address: Option<IpAddr>,
-    /// When it got that address, or a little later.
-    pub addressed_at: Option<Timestamp>,
-    /// Whether its template has it tell the store that address.
-    pub advertises: bool,
+    /// When the pod got its IP address, or a little later.
+    pub ip_assigned_at: Option<Timestamp>,
+    /// Whether the pod's template makes it advertise its IP address to the store.
+    pub advertises_ip: bool,
     pub assumed_reached: bool,
-    /// The generation of the secrets of which its kubelet has been reminded.
-    pub reminded_of: Option<String>,
-    /// Why it runs no process and is not about to.
+    /// The generation of the secrets for which the operator last triggered a refresh of this pod's mounts.
+    pub refreshed_generation: Option<String>,
+    /// Why the pod runs no process and is not about to start one, if that is the case.
     pub stuck: Option<String>,
 }
 
 impl PodView {
-    /// `None` for a pod of no role, and for one that has ended and is only left for inspection.
+    /// Returns `None` for a pod without a role, and for one that has ended and is only kept for inspection.
     pub fn of(pod: &Pod, now: Timestamp) -> Option<Self> {
         let role = pod.labels().get(ROLE_LABEL)?;
         let status = pod.status.clone().unwrap_or_default();
@@ -51,51 +56,56 @@ impl PodView {
             return None;
         }
         let stopping = pod.metadata.deletion_timestamp.is_some();
-        let readiness = status.conditions.iter().flatten().find(|held| held.type_ == "Ready");
+        let readiness = status.conditions.iter().flatten().find(|condition| condition.type_ == "Ready");
         Some(Self {
             name: pod.name_any(),
             resource_version: pod.resource_version()?,
             role: Role::ALL.into_iter().find(|known| known.name() == role)?,
             revision: pod.annotations().get(REVISION).cloned().unwrap_or_default(),
-            ready: readiness.is_some_and(|held| held.status == "True") && !stopping,
-            readiness_changed_at: readiness.and_then(|held| Some(held.last_transition_time.as_ref()?.0)),
+            ready: readiness.is_some_and(|condition| condition.status == "True") && !stopping,
+            readiness_changed_at: readiness.and_then(|condition| Some(condition.last_transition_time.as_ref()?.0)),
             stopping,
             lost: pod.metadata.deletion_timestamp.as_ref().is_some_and(|due| now.duration_since(due.0) > LOST_AFTER),
-            place: (pod.labels().get(ZONE_LABEL).cloned(), pod.spec.as_ref().and_then(|spec| spec.node_name.clone())),
+            zone: pod.labels().get(ZONE_LABEL).cloned(),
+            node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()),
             address: status.pod_ip.as_ref().and_then(|address| address.parse().ok()),
-            addressed_at: addressed_at(pod, &status),
-            advertises: advertises(pod),
+            ip_assigned_at: ip_assigned_at(pod, &status),
+            advertises_ip: advertises_ip(pod),
             assumed_reached: pod
                 .annotations()
                 .get(ASSUME_REACHED)
                 .is_some_and(|value| value.eq_ignore_ascii_case("true")),
-            reminded_of: pod.annotations().get(REMINDER).cloned(),
+            refreshed_generation: pod.annotations().get(REFRESH_SECRETS).cloned(),
             stuck: unscheduled(&status).or_else(|| status.container_statuses.iter().flatten().find_map(not_starting)),
         })
     }
 
-    pub fn trouble(&self) -> &str {
+    pub fn not_ready_reason(&self) -> &str {
         self.stuck.as_deref().unwrap_or(if self.stopping { "stopping" } else { "not ready" })
     }
 }
 
-/// The kubelet may report the address only when the container has started. A restarted container keeps the address.
-fn addressed_at(pod: &Pod, status: &PodStatus) -> Option<Timestamp> {
-    let sandbox = status.conditions.iter().flatten().find(|held| held.type_ == "PodReadyToStartContainers");
-    let sandbox_made = sandbox.and_then(|held| held.last_transition_time.as_ref());
+/// Estimates when the pod got its IP address. The kubelet may not report the address until the container has started,
+/// so the first start counts. Restarts do not, because a restarted container keeps its address.
+fn ip_assigned_at(pod: &Pod, status: &PodStatus) -> Option<Timestamp> {
+    let sandbox = status.conditions.iter().flatten().find(|condition| condition.type_ == "PodReadyToStartContainers");
+    let sandbox_made = sandbox.and_then(|condition| condition.last_transition_time.as_ref());
     let first_runs = status.container_statuses.iter().flatten().filter(|container| container.restart_count == 0);
     let starts = first_runs.filter_map(|container| container.state.as_ref()?.running.as_ref()?.started_at.as_ref());
     starts.chain(sandbox_made).chain(&pod.metadata.creation_timestamp).map(|time| time.0).max()
 }
 
-fn advertises(pod: &Pod) -> bool {
+fn advertises_ip(pod: &Pod) -> bool {
     let containers = pod.spec.iter().flat_map(|spec| &spec.containers);
     containers.flat_map(|container| container.env.iter().flatten()).any(|variable| variable.name == ADVERTISE_IP)
 }
 
 pub fn unscheduled(status: &PodStatus) -> Option<String> {
-    let refusal =
-        status.conditions.iter().flatten().find(|held| held.type_ == "PodScheduled" && held.status == "False")?;
+    let refusal = status
+        .conditions
+        .iter()
+        .flatten()
+        .find(|condition| condition.type_ == "PodScheduled" && condition.status == "False")?;
     Some(format!("cannot be scheduled: {}", refusal.message.as_deref().unwrap_or("no node fits")))
 }
 
@@ -109,11 +119,11 @@ fn not_starting(container: &ContainerStatus) -> Option<String> {
         Some(other) => return Some(format!("{other}: {}", state.waiting.as_ref()?.message.as_deref().unwrap_or(""))),
         None => state.terminated.as_ref().filter(|_| container.restart_count > 0)?,
     };
-    Some(format!("keeps exiting with status {}: {}", ended.exit_code, last_words(ended)))
+    Some(format!("keeps exiting with status {}: {}", ended.exit_code, exit_cause(ended)))
 }
 
-/// The last line of a process that gives up names the cause.
-pub fn last_words(ended: &ContainerStateTerminated) -> &str {
+/// Why a container exited: `OOMKilled`, or else the last line of its output, where a failing process names the cause.
+pub fn exit_cause(ended: &ContainerStateTerminated) -> &str {
     let last_line = ended.message.as_deref().and_then(|log| log.trim_end().lines().next_back());
     ended.reason.as_deref().filter(|reason| *reason == "OOMKilled").or(last_line).unwrap_or("no message")
 }

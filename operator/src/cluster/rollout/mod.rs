@@ -1,10 +1,10 @@
-//! The rollout engine: a pure function from what was observed, and the record in the status, to the next move.
+//! Decides a rollout's next step, as a pure function of the observed state and of the record in the status.
 
 mod target;
 mod turn;
 
-pub use self::target::{CHECKING_IMAGE, QUEUED, Request, Standing};
-pub use self::turn::{HALTED, Move, ROLLING_OUT, Replacement, Turn, Verdicts};
+pub use self::target::{CHECKING_IMAGE, ImageRequest, QUEUED, RequestState};
+pub use self::turn::{HALTED, ROLLING_OUT, Replacement, RolloutStep, Turn, Verdicts};
 use super::manifests;
 use super::observed::Observed;
 use crate::names::Role;
@@ -13,22 +13,26 @@ use crate::runtime::conditions::Cause;
 
 pub const PAUSED: &str = "Paused";
 
+/// What one pass has decided about the rollout.
 #[derive(Debug)]
 pub struct Rollout {
-    /// For the status. It must be stored before a pod is stopped.
+    /// The rollout's record in the status. It must be stored before a pod is stopped.
     pub record: RolloutStatus,
+    /// The latest image on which every pod has run, which becomes `status.image`.
     pub in_force: Option<String>,
-    pub requests: Vec<Request>,
+    pub requests: Vec<ImageRequest>,
     pub stage: Stage,
 }
 
+/// How far the rollout has come.
 #[derive(Debug)]
 pub enum Stage {
     Rolling(Turn),
     /// No pod is left to replace, and the store does not take writes yet.
     Starting,
     AwaitingFinalization,
-    /// With what the store waits for. `ask` is whether the operator is the one to ask for it.
+    /// The store is finalizing, and `waiting_for` lists what it waits for. `ask` is whether the operator should request
+    /// the finalization.
     Finalizing {
         ask: bool,
         waiting_for: Vec<String>,
@@ -37,24 +41,24 @@ pub enum Stage {
 }
 
 pub fn decide(cluster: &OzoneCluster, observed: &Observed, verdicts: &Verdicts) -> Rollout {
-    let mut record = target::recall(cluster, observed);
+    let mut record = target::load_record(cluster, observed);
     let requests = target::choose(cluster, observed, &mut record);
     let is_ready = |name: &String| observed.pods.iter().any(|pod| pod.name == *name && pod.ready);
     record.restarting.retain(|name| !is_ready(name) || observed.unreached.contains_key(name));
     let mut in_force = cluster.status.as_ref().and_then(|status| status.image.clone());
-    let moving = in_force.as_ref().is_some_and(|image| *image != record.target.image);
+    let image_is_changing = in_force.as_ref().is_some_and(|image| *image != record.target.image);
 
-    let turn = turn::turn(cluster, observed, &record, moving, verdicts);
-    let driver = target::driver(&record.target, observed);
-    record.paused = driver.map_or(record.paused && turn.is_some() && !record.finalized, |driver| driver.spec.paused);
+    let turn = turn::turn(cluster, observed, &record, image_is_changing, verdicts);
+    let owner = target::owning_upgrade(&record.target, observed);
+    record.paused = owner.map_or(record.paused && turn.is_some() && !record.finalized, |owner| owner.spec.paused);
     let serving = observed.store.as_ref().ok().filter(|store| store.writable && observed.is_up(cluster, Role::Gateway));
     let stage = match (turn, serving) {
         (Some(mut turn), _) => {
-            if let Some(cause) = hold(&record, &requests, moving) {
-                turn.next = Move::Wait(cause);
+            if let Some(cause) = reason_to_hold(&record, &requests, image_is_changing) {
+                turn.next = RolloutStep::Wait(cause);
             }
             keep_waiting_for_new_pods(cluster, observed, &mut record);
-            if let Move::Replace(replacement) = &turn.next {
+            if let RolloutStep::Replace(replacement) = &turn.next {
                 let up = replacement.pods.iter().filter(|pod| pod.ready);
                 record.restarting.extend(up.map(|pod| pod.name.clone()));
             }
@@ -65,11 +69,11 @@ pub fn decide(cluster: &OzoneCluster, observed: &Observed, verdicts: &Verdicts) 
             in_force = Some(record.target.image.clone());
             let upgrade = store.upgrade();
             record.finalized |= upgrade.finalized;
-            // Someone who has just asked for another image does not want this one made final.
-            let ask = driver.is_some_and(|driver| {
-                driver.spec.finalize == Finalize::Automatic
-                    && !driver.spec.paused
-                    && driver.spec.image == record.target.image
+            // An upgrade whose image has just been edited must not finalize the previous image.
+            let ask = owner.is_some_and(|owner| {
+                owner.spec.finalize == Finalize::Automatic
+                    && !owner.spec.paused
+                    && owner.spec.image == record.target.image
             });
             match record.finalized {
                 true => Stage::Settled,
@@ -81,8 +85,8 @@ pub fn decide(cluster: &OzoneCluster, observed: &Observed, verdicts: &Verdicts) 
     Rollout { record, in_force, requests, stage }
 }
 
-/// A pod is asked about only while it is new or in the record. One that was down before it was replaced is not in the
-/// record yet.
+/// Adds the rollout's new pods that are not yet reached to `record.restarting`. Reachability is only checked for pods
+/// that are recent or in that list, and a pod that was down when it was replaced was not put there.
 fn keep_waiting_for_new_pods(cluster: &OzoneCluster, observed: &Observed, record: &mut RolloutStatus) {
     for pod in observed.pods.iter().filter(|pod| observed.unreached.contains_key(&pod.name)) {
         let is_current = pod.revision == manifests::revision(cluster, pod.role, &record.target.image);
@@ -92,25 +96,26 @@ fn keep_waiting_for_new_pods(cluster: &OzoneCluster, observed: &Observed, record
     }
 }
 
-/// Why no pod may be touched now.
-fn hold(record: &RolloutStatus, requests: &[Request], moving: bool) -> Option<Cause> {
+/// Why no pod may be replaced now, if there is such a reason.
+fn reason_to_hold(record: &RolloutStatus, requests: &[ImageRequest], image_is_changing: bool) -> Option<Cause> {
     if record.paused {
         return Some(Cause::new(
             PAUSED,
             "No pod is replaced until a ClusterUpgrade for this cluster has `paused: false`",
         ));
     }
-    // Whoever asked for the target no longer wants it, even if what they ask for now is mistyped.
-    let undecided = requests.iter().find(|request| match request.standing {
-        Standing::Checking => true,
-        Standing::Refused => moving && request.upgrade == record.target.upgrade,
-        Standing::Queued => false,
+    // A pending request holds the rollout: whoever asked for the target no longer wants it, even if the image that they
+    // ask for now is mistyped.
+    let undecided = requests.iter().find(|request| match request.state {
+        RequestState::Checking => true,
+        RequestState::Refused => image_is_changing && request.upgrade == record.target.upgrade,
+        RequestState::Queued => false,
     });
     if let Some(request) = undecided {
         return Some(request.cause.clone());
     }
     // Someone may have finalized by hand just as a rollback began.
-    let too_old = target::fits(record.target.versions?, record).err()?;
+    let too_old = target::check_can_open_data(record.target.versions?, record).err()?;
     Some(Cause::new(HALTED, format!("{} {}", record.target.image, too_old.message)))
 }
 
@@ -120,20 +125,20 @@ impl Rollout {
     }
 
     pub fn replacement(&self) -> Option<&Replacement> {
-        if let Move::Replace(replacement) = &self.turn()?.next { Some(replacement) } else { None }
+        if let RolloutStep::Replace(replacement) = &self.turn()?.next { Some(replacement) } else { None }
     }
 
-    /// The request of the ClusterUpgrade with this uid, or with `None` of `spec.image`.
-    pub fn request(&self, upgrade: Option<&str>) -> Option<&Request> {
+    /// The request of the ClusterUpgrade with this uid. `None` selects the request of `spec.image`.
+    pub fn request(&self, upgrade: Option<&str>) -> Option<&ImageRequest> {
         self.requests.iter().find(|request| request.upgrade.as_deref() == upgrade)
     }
 
     /// The images whose check pods should exist.
     pub fn checks(&self) -> impl Iterator<Item = &str> {
-        self.requests.iter().filter(|request| request.standing != Standing::Queued).map(|request| &*request.image)
+        self.requests.iter().filter(|request| request.state != RequestState::Queued).map(|request| &*request.image)
     }
 
-    /// Whether the next step may wait for the store, of which no watch tells.
+    /// Whether the next step may be waiting for the store, whose changes only polling can detect.
     pub fn is_busy(&self) -> bool {
         matches!(self.stage, Stage::Rolling(_) | Stage::Finalizing { .. })
     }
@@ -142,9 +147,11 @@ impl Rollout {
 impl Turn {
     pub fn cause(&self) -> Cause {
         match &self.next {
-            Move::Wait(cause) => cause.clone(),
-            Move::Replace(replacement) => Cause::new(ROLLING_OUT, format!("Replacing {}", replacement.names())),
-            Move::Template | Move::Ask(_) => Cause::new(ROLLING_OUT, format!("Starting on the pods of {}", self.role)),
+            RolloutStep::Wait(cause) => cause.clone(),
+            RolloutStep::Replace(replacement) => Cause::new(ROLLING_OUT, format!("Replacing {}", replacement.names())),
+            RolloutStep::ApplyTemplate | RolloutStep::AskOkToStop(_) => {
+                Cause::new(ROLLING_OUT, format!("Starting on the pods of {}", self.role))
+            }
         }
     }
 }

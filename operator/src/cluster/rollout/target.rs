@@ -1,5 +1,5 @@
-//! Decides which image the pods should run. An image is asked for by changing it, in a ClusterUpgrade or in the
-//! OzoneCluster, so a manifest that is merely applied again asks for nothing.
+//! Decides the target: the image that the pods should run. A user requests an image by changing it in a ClusterUpgrade
+//! or in the OzoneCluster, so applying the same manifest again requests nothing.
 
 use kube::ResourceExt;
 use ozone_client::ClusterStatus;
@@ -7,7 +7,7 @@ use ozone_proto::Role;
 
 use crate::cluster::manifests::{self, TARGET};
 use crate::cluster::observed::Observed;
-use crate::cluster::observed::image_check::Finding;
+use crate::cluster::observed::image_check::CheckResult;
 use crate::resources::{ClusterUpgrade, FormatVersions, OzoneCluster, RolloutStatus, Target};
 use crate::runtime::conditions::Cause;
 
@@ -17,23 +17,24 @@ const MAX_CHECKS: usize = 4;
 
 /// An image that has been asked for, and is not the target yet.
 #[derive(Debug)]
-pub struct Request {
+pub struct ImageRequest {
     /// The ClusterUpgrade's uid, or `None` for `spec.image`.
     pub upgrade: Option<String>,
     pub image: String,
-    pub standing: Standing,
+    pub state: RequestState,
     pub cause: Cause,
 }
 
+/// Why a requested image is not the target yet.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum RequestState {
     Queued,
     Checking,
     Refused,
 }
 
-/// The record that the last pass left, or else the best start for one.
-pub fn recall(cluster: &OzoneCluster, observed: &Observed) -> RolloutStatus {
+/// The record that the last pass left in the status. Without one, it is rebuilt from the identity Secret or the spec.
+pub fn load_record(cluster: &OzoneCluster, observed: &Observed) -> RolloutStatus {
     let status = cluster.status.clone().unwrap_or_default();
     let mut record = status.rollout.unwrap_or_else(|| {
         // An OzoneCluster that is deleted and applied again has lost its status, but not its Secret.
@@ -49,7 +50,7 @@ pub fn recall(cluster: &OzoneCluster, observed: &Observed) -> RolloutStatus {
     record
 }
 
-/// A finalization that has only been asked for counts, since it cannot be called off.
+/// The format versions of the stored data. A finalization counts as soon as it is requested, as it cannot be cancelled.
 fn data_versions(store: &ClusterStatus, known: FormatVersions) -> FormatVersions {
     let asked = store.finalization.unwrap_or_default();
     let apparent = |role| {
@@ -62,31 +63,36 @@ fn data_versions(store: &ClusterStatus, known: FormatVersions) -> FormatVersions
     }
 }
 
-pub fn driver<'a>(target: &Target, observed: &'a Observed) -> Option<&'a ClusterUpgrade> {
+/// The ClusterUpgrade that set the target, if there is one and it still exists.
+pub fn owning_upgrade<'a>(target: &Target, observed: &'a Observed) -> Option<&'a ClusterUpgrade> {
     observed.upgrades.iter().find(|upgrade| target.upgrade.is_some() && upgrade.metadata.uid == target.upgrade)
 }
 
-/// Makes the first acceptable request the target, and returns those that are left.
-pub fn choose(cluster: &OzoneCluster, observed: &Observed, record: &mut RolloutStatus) -> Vec<Request> {
-    let mut left: Vec<Request> = Vec::new();
-    for (upgrade, image) in asked(cluster, observed, &mut record.target) {
+/// Makes the first acceptable request the target, and returns the requests that remain.
+pub fn choose(cluster: &OzoneCluster, observed: &Observed, record: &mut RolloutStatus) -> Vec<ImageRequest> {
+    let mut remaining: Vec<ImageRequest> = Vec::new();
+    for (upgrade, image) in requested_images(cluster, observed, &mut record.target) {
         if upgrade.is_none() && image == record.target.spec_image {
             continue;
         }
-        let busy = driver(&record.target, observed).filter(|_| !record.finalized && upgrade != record.target.upgrade);
-        let queued = |behind: String| (Standing::Queued, Cause::new(QUEUED, format!("{image} waits for {behind}")));
-        let (standing, cause) = if upgrade.is_none() && image == record.target.image {
+        let busy =
+            owning_upgrade(&record.target, observed).filter(|_| !record.finalized && upgrade != record.target.upgrade);
+        let queued = |behind: String| (RequestState::Queued, Cause::new(QUEUED, format!("{image} waits for {behind}")));
+        let (state, cause) = if upgrade.is_none() && image == record.target.image {
             record.target.spec_image = image;
             continue;
         } else if let Some(busy) = busy {
             queued(format!("the ClusterUpgrade {} to complete, or to be deleted", busy.name_any()))
-        } else if left.len() >= MAX_CHECKS || left.iter().any(|earlier| earlier.standing == Standing::Checking) {
+        } else if remaining.len() >= MAX_CHECKS
+            || remaining.iter().any(|earlier| earlier.state == RequestState::Checking)
+        {
             queued("the checks of other images".to_owned())
         } else {
-            match consider(cluster, observed, record, &image) {
+            match try_retarget(cluster, observed, record, &image) {
                 Ok(()) => {
                     let target = &mut record.target;
-                    // Also for a ClusterUpgrade, or a `spec.image` that it overtook would undo it later.
+                    // `spec.image` is marked as handled even if a ClusterUpgrade set the target. Otherwise a pending
+                    // `spec.image` would undo the upgrade later.
                     target.spec_image.clone_from(&cluster.spec.image);
                     target.upgrade_images.extend(upgrade.clone().map(|uid| (uid, image)));
                     target.upgrade = upgrade;
@@ -96,13 +102,14 @@ pub fn choose(cluster: &OzoneCluster, observed: &Observed, record: &mut RolloutS
                 Err(outcome) => outcome,
             }
         };
-        left.push(Request { upgrade, image, standing, cause });
+        remaining.push(ImageRequest { upgrade, image, state, cause });
     }
-    left
+    remaining
 }
 
-/// Who asks for which image: the ClusterUpgrade that set the target, the others from the oldest, and the spec.
-fn asked(cluster: &OzoneCluster, observed: &Observed, target: &mut Target) -> Vec<(Option<String>, String)> {
+/// The requested images, each with its ClusterUpgrade's uid. The upgrade that set the target comes first, then the
+/// other upgrades from the oldest, and last `spec.image`.
+fn requested_images(cluster: &OzoneCluster, observed: &Observed, target: &mut Target) -> Vec<(Option<String>, String)> {
     let mut upgrades: Vec<_> = observed.upgrades.iter().collect();
     upgrades.sort_by_key(|upgrade| (upgrade.uid() != target.upgrade, upgrade.creation_timestamp(), upgrade.name_any()));
     let mut asked: Vec<_> = upgrades.into_iter().map(|upgrade| (upgrade.uid(), upgrade.spec.image.clone())).collect();
@@ -113,34 +120,34 @@ fn asked(cluster: &OzoneCluster, observed: &Observed, target: &mut Target) -> Ve
 }
 
 /// Moves the target to `image`, unless that must wait or is refused.
-fn consider(
+fn try_retarget(
     cluster: &OzoneCluster,
     observed: &Observed,
     record: &mut RolloutStatus,
     image: &str,
-) -> Result<(), (Standing, Cause)> {
+) -> Result<(), (RequestState, Cause)> {
     if image == record.target.image {
         return Ok(());
     }
     let refused = |cause: Cause| {
-        (Standing::Refused, Cause::new(cause.reason, format!("Nothing was changed: {image} {}", cause.message)))
+        (RequestState::Refused, Cause::new(cause.reason, format!("Nothing was changed: {image} {}", cause.message)))
     };
     let versions = match observed.checks.get(&manifests::check_name(cluster, image)) {
-        Some(Finding::Versions(versions)) => *versions,
-        Some(Finding::Failed(cause)) => return Err(refused(cause.clone())),
+        Some(CheckResult::Versions(versions)) => *versions,
+        Some(CheckResult::Failed(cause)) => return Err(refused(cause.clone())),
         unfinished => {
             let mut message = format!("Running {image} once, to learn its versions");
-            if let Some(Finding::NotYet(Some(trouble))) = unfinished {
+            if let Some(CheckResult::Pending(Some(trouble))) = unfinished {
                 message = format!("{message}; the pod {trouble}");
             }
-            return Err((Standing::Checking, Cause::new(CHECKING_IMAGE, message)));
+            return Err((RequestState::Checking, Cause::new(CHECKING_IMAGE, message)));
         }
     };
-    fits(versions, record).map_err(refused)?;
+    check_can_open_data(versions, record).map_err(refused)?;
     let in_force = cluster.status.as_ref().and_then(|status| status.image.as_deref());
     let target = &mut record.target;
-    target.rollback = match goes_back(versions, target, observed).map_err(refused)? {
-        Some(goes_back) => goes_back,
+    target.rollback = match is_downgrade(versions, target, observed).map_err(refused)? {
+        Some(is_downgrade) => is_downgrade,
         None if target.previous_image.as_deref() == Some(image) => !target.rollback,
         None => in_force == Some(image),
     };
@@ -150,7 +157,8 @@ fn consider(
     Ok(())
 }
 
-pub fn fits(versions: FormatVersions, record: &RolloutStatus) -> Result<(), Cause> {
+/// Fails if an image with these versions is too old to open the stored data.
+pub fn check_can_open_data(versions: FormatVersions, record: &RolloutStatus) -> Result<(), Cause> {
     let data = record.data_versions.unwrap_or(FormatVersions::FIRST);
     if versions.covers(data) {
         return Ok(());
@@ -159,18 +167,18 @@ pub fn fits(versions: FormatVersions, record: &RolloutStatus) -> Result<(), Caus
     Err(Cause::new("ImageTooOld", message))
 }
 
-/// Whether `new` is older than what runs. `None` if the versions are the same.
-fn goes_back(new: FormatVersions, target: &Target, observed: &Observed) -> Result<Option<bool>, Cause> {
+/// Whether `new` is older than the running versions, or `None` if they are the same.
+fn is_downgrade(new: FormatVersions, target: &Target, observed: &Observed) -> Result<Option<bool>, Cause> {
     let nodes = observed.store.iter().flat_map(|store| &store.nodes).filter(|node| node.up);
     let running = nodes.filter_map(|node| match node.role {
         Role::Scm | Role::Datanode => Some(new.hdds.cmp(&node.versions?.software)),
         Role::Om => Some(new.om.cmp(&node.versions?.software)),
         _ => None,
     });
-    // A pod that crashes on the present target reports no version.
-    let aimed_at = target.versions.into_iter().flat_map(|old| [new.hdds.cmp(&old.hdds), new.om.cmp(&old.om)]);
-    let steps: Vec<_> = running.chain(aimed_at).collect();
-    match (steps.iter().any(|step| step.is_lt()), steps.iter().any(|step| step.is_gt())) {
+    // The current target is compared too, because a pod that crashes on it reports no version.
+    let against_target = target.versions.into_iter().flat_map(|old| [new.hdds.cmp(&old.hdds), new.om.cmp(&old.om)]);
+    let orderings: Vec<_> = running.chain(against_target).collect();
+    match (orderings.iter().any(|step| step.is_lt()), orderings.iter().any(|step| step.is_gt())) {
         // Neither order would keep every server at least as new as its clients.
         (true, true) => Err(Cause::new(
             "VersionsCross",

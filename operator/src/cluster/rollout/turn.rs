@@ -1,4 +1,5 @@
-//! Decides whose turn it is, and which pods go next. It serves upgrades, rollbacks and changes of settings alike.
+//! Decides which role's turn it is, and which of its pods are replaced next. Upgrades, rollbacks and changes of
+//! settings all go through it.
 
 use std::collections::BTreeMap;
 
@@ -14,43 +15,47 @@ use crate::runtime::conditions::Cause;
 
 pub const ROLLING_OUT: &str = "RollingOut";
 pub const HALTED: &str = "Halted";
-/// The store is asked about this many pods more than may go at once.
+/// How many more datanodes than may stop at once are tried as candidates in one pass.
 const SPARE_CANDIDATES: usize = 16;
 
-/// What the store has said, in this pass, of stopping each set of nodes.
+/// The store's ok-to-stop verdicts in this pass, by the set of nodes that it was asked about.
 pub type Verdicts = BTreeMap<Vec<String>, Verdict>;
 
+/// What the rollout does next for the role whose turn it is.
 #[derive(Debug)]
-pub enum Move {
+pub enum RolloutStep {
     /// Give the role's workload the new template. Until then, a pod that restarts comes back as it was.
-    Template,
-    /// Decide again, with the verdict on these nodes.
-    Ask(Vec<String>),
+    ApplyTemplate,
+    /// Ask the store whether these nodes can stop, and decide again with its verdict.
+    AskOkToStop(Vec<String>),
     Replace(Replacement),
     Wait(Cause),
 }
 
+/// Pods to delete together, so that they are created again from the new template.
 #[derive(Clone, Debug)]
 pub struct Replacement {
     pub pods: Vec<PodView>,
-    /// Why the store cannot do without them, if it cannot.
+    /// Why stopping these pods causes downtime, if it does.
     pub downtime: Option<String>,
 }
 
+/// The role that the rollout is working on, and its next step.
 #[derive(Debug)]
 pub struct Turn {
     pub role: Role,
-    pub next: Move,
-    /// The role's pods that are new and ready.
+    pub next: RolloutStep,
+    /// How many of the role's pods are up to date and ready.
     pub done: usize,
 }
 
-/// `None` when nothing is left to replace or to wait for. `moving` is whether the image in force is not the target.
+/// Finds the role whose turn it is, or `None` when nothing is left to replace or to wait for. `image_is_changing` is
+/// whether the target differs from the image in force.
 pub fn turn(
     cluster: &OzoneCluster,
     observed: &Observed,
     record: &RolloutStatus,
-    moving: bool,
+    image_is_changing: bool,
     verdicts: &Verdicts,
 ) -> Option<Turn> {
     let mut roles = Role::ALL.map(|role| RoleView::new(cluster, observed, record, role));
@@ -60,21 +65,22 @@ pub fn turn(
     roles.sort_by_key(|role| !role.is_urgent());
     roles.iter().find_map(|view| {
         let done = view.pods.values().filter(|pod| pod.ready && !view.is_outdated(pod)).count();
-        Some(Turn { role: view.role, next: view.next(moving, verdicts)?, done })
+        Some(Turn { role: view.role, next: view.next_step(image_is_changing, verdicts)?, done })
     })
 }
 
-fn wait(message: String) -> Move {
-    Move::Wait(Cause::new(ROLLING_OUT, message))
+fn wait(message: String) -> RolloutStep {
+    RolloutStep::Wait(Cause::new(ROLLING_OUT, message))
 }
 
-fn wait_for(name: &str, pod: Option<&PodView>) -> Move {
+fn wait_for(name: &str, pod: Option<&PodView>) -> RolloutStep {
     match pod.and_then(|pod| pod.stuck.as_ref()) {
-        Some(why) => Move::Wait(Cause::new(HALTED, format!("{name} has not come back: {why}"))),
-        None => wait(format!("Waiting for {name} ({})", pod.map_or("not made yet", PodView::trouble))),
+        Some(why) => RolloutStep::Wait(Cause::new(HALTED, format!("{name} has not come back: {why}"))),
+        None => wait(format!("Waiting for {name} ({})", pod.map_or("not made yet", PodView::not_ready_reason))),
     }
 }
 
+/// One role's pods and nodes, and the revision that the pods should have.
 struct RoleView<'a> {
     cluster: &'a OzoneCluster,
     observed: &'a Observed,
@@ -82,13 +88,13 @@ struct RoleView<'a> {
     role: Role,
     revision: String,
     pods: BTreeMap<&'a str, &'a PodView>,
-    /// What the store knows of the role's nodes. Empty if it does not answer.
+    /// What the store knows about the role's nodes. It is empty if the store does not answer.
     nodes: BTreeMap<&'a str, &'a NodeStatus>,
 }
 
 impl<'a> RoleView<'a> {
     fn new(cluster: &'a OzoneCluster, observed: &'a Observed, record: &'a RolloutStatus, role: Role) -> Self {
-        let nodes = observed.store.iter().flat_map(|store| &store.nodes).filter(|node| node.role == role.in_store());
+        let nodes = observed.store.iter().flat_map(|store| &store.nodes).filter(|node| node.role == role.store_role());
         Self {
             cluster,
             observed,
@@ -112,13 +118,13 @@ impl<'a> RoleView<'a> {
         self.nodes.get(name).is_some_and(|node| test(node))
     }
 
-    /// Whether the role goes out of turn, because its pods are down and only the new template can mend them.
+    /// Whether the role goes first, out of order, because its pods are down and only the new template can fix them.
     fn is_urgent(&self) -> bool {
         let stuck = self.outdated().filter(|pod| pod.stuck.is_some() && !pod.stopping).count();
         let template = self.observed.workload(self.cluster, self.role).and_then(manifests::applied_template);
         let keeps_image =
             template.is_some_and(|kept| kept["spec"]["containers"][0]["image"] == self.record.target.image);
-        // The roles before it in a rollback would wait for ever on a group that has lost its majority.
+        // In a rollback, the roles that come earlier would wait for ever on a group that has lost its majority.
         let lost_majority = self.role != Role::Datanode && 2 * stuck > self.cluster.spec.replicas(self.role).into();
         self.role.is_stateful() && stuck > 0 && (keeps_image || (self.record.target.rollback && lost_majority))
     }
@@ -127,8 +133,9 @@ impl<'a> RoleView<'a> {
         self.record.restarting.iter().any(|restarting| restarting == name)
     }
 
-    /// Whether the rollout goes on without this datanode. One that the rollout itself brought down never counts.
-    fn passes_over(&self, name: &str) -> bool {
+    /// Whether the rollout goes on without this datanode, because it is dead or never joined. A datanode that the
+    /// rollout itself stopped is not skipped, unless its pod is lost.
+    fn skips(&self, name: &str) -> bool {
         let pod = self.pods.get(name);
         let never_joined =
             !self.nodes.is_empty() && !self.nodes.contains_key(name) && pod.is_some_and(|pod| pod.stuck.is_some());
@@ -137,19 +144,19 @@ impl<'a> RoleView<'a> {
             && (!self.is_restarting(name) || pod.is_some_and(|pod| pod.lost))
     }
 
-    /// Stopping such a pod costs nothing, so it needs no answer: neither from the pod nor from the store.
+    /// Whether the pod serves no requests. Stopping it then costs nothing, so neither the pod nor the store is asked.
     fn serves_nothing(&self, pod: &PodView) -> bool {
         let shut_out = |node: &NodeStatus| node.fenced.is_some() || (node.dead && self.is_restarting(&pod.name));
         pod.stuck.is_some() || self.node_is(&pod.name, shut_out)
     }
 
-    fn next(&self, moving: bool, verdicts: &Verdicts) -> Option<Move> {
+    fn next_step(&self, image_is_changing: bool, verdicts: &Verdicts) -> Option<RolloutStep> {
         let is_new = |template: &serde_json::Value| template["metadata"]["annotations"][REVISION] == self.revision;
         let live = self.observed.workload(self.cluster, self.role);
         let Some(live) = live.filter(|live| manifests::applied_template(live).is_some_and(|kept| is_new(&kept))) else {
             // A Deployment starts to replace its pods as soon as it has the template.
             let replaces_pods = !self.role.is_stateful() && self.outdated().any(|pod| pod.ready);
-            return Some(self.wait_until_reached(|_| replaces_pods).unwrap_or(Move::Template));
+            return Some(self.wait_until_reached(|_| replaces_pods).unwrap_or(RolloutStep::ApplyTemplate));
         };
         if !self.role.is_stateful() {
             return self.follow_deployment();
@@ -161,23 +168,24 @@ impl<'a> RoleView<'a> {
             return Some(wait(format!("Waiting for Kubernetes to take up the template of {}", self.role)));
         }
         if let Some(idle) = self.outdated().find(|pod| !pod.stopping && self.serves_nothing(pod)) {
-            return Some(Move::Replace(Replacement { pods: vec![idle.clone()], downtime: None }));
+            return Some(RolloutStep::Replace(Replacement { pods: vec![idle.clone()], downtime: None }));
         }
 
-        let candidates: Vec<_> = self.outdated().filter(|pod| !self.passes_over(&pod.name)).collect();
+        let candidates: Vec<_> = self.outdated().filter(|pod| !self.skips(&pod.name)).collect();
         let names =
             (0..self.cluster.spec.replicas(self.role)).map(|ordinal| self.cluster.names().pod(self.role, ordinal));
         for name in names {
             let pod = self.pods.get(name.as_str()).copied();
             let away = pod.is_none_or(|pod| pod.stopping || (!pod.ready && !self.is_outdated(pod)));
-            // A role that has no part in a change of settings holds none up.
-            if away && !self.passes_over(&name) && (moving || !candidates.is_empty() || self.is_restarting(&name)) {
+            // If only settings change, and not this role's, a pod that is away does not hold up the rollout.
+            if away && !self.skips(&name) && (image_is_changing || !candidates.is_empty() || self.is_restarting(&name))
+            {
                 return Some(wait_for(&name, pod));
             }
         }
-        let suspects: Vec<_> = candidates.iter().copied().filter(|pod| self.is_suspect(pod)).collect();
-        if !suspects.is_empty() {
-            return self.wait_until_reached(|_| true).or_else(|| Some(self.pick(suspects, verdicts)));
+        let cut_off: Vec<_> = candidates.iter().copied().filter(|pod| self.may_be_cut_off(pod)).collect();
+        if !cut_off.is_empty() {
+            return self.wait_until_reached(|_| true).or_else(|| Some(self.pick(cut_off, verdicts)));
         }
         if candidates.is_empty() {
             return self.wait_until_reached(|pod| pod.role == self.role && self.is_restarting(&pod.name));
@@ -185,22 +193,25 @@ impl<'a> RoleView<'a> {
         self.wait_until_reached(|_| true).or_else(|| Some(self.pick(candidates, verdicts)))
     }
 
-    /// Whether the rollout made this pod, the pod is not reached, and the user has since asked for something else. The
-    /// change may have cut it off for good, so nothing waits for it, and it is the first of its role to be replaced.
-    fn is_suspect(&self, pod: &PodView) -> bool {
+    /// Whether the rollout created this pod, the other pods do not reach it, and the user has since changed the spec
+    /// again. The earlier change may have cut it off for good, so nothing waits for it, and it is the first of its role
+    /// to be replaced.
+    fn may_be_cut_off(&self, pod: &PodView) -> bool {
         self.is_restarting(&pod.name)
             && self.observed.unreached.contains_key(&pod.name)
             && pod.revision != manifests::revision(self.cluster, pod.role, &self.record.target.image)
     }
 
-    /// A pod that is ready is of no use to the others until they reach it at its new IP address.
-    fn wait_until_reached(&self, matters: impl Fn(&PodView) -> bool) -> Option<Move> {
-        let mut awaited = self.observed.pods.iter().filter(|pod| matters(pod) && !self.is_suspect(pod));
+    /// Waits for any pod that `matters` selects and that the others do not reach yet. A ready pod is of no use to them
+    /// until they reach it at its new IP address.
+    fn wait_until_reached(&self, matters: impl Fn(&PodView) -> bool) -> Option<RolloutStep> {
+        let mut awaited = self.observed.pods.iter().filter(|pod| matters(pod) && !self.may_be_cut_off(pod));
         awaited.find_map(|pod| self.observed.unreached.get(&pod.name)).cloned().map(wait)
     }
 
-    /// A Deployment stops an old pod only once a new one is ready.
-    fn follow_deployment(&self) -> Option<Move> {
+    /// Waits for a Deployment to replace its pods, which it does by itself. It stops an old pod only once a new one is
+    /// ready.
+    fn follow_deployment(&self) -> Option<RolloutStep> {
         let old = self.outdated().find(|pod| pod.stuck.is_none() && !pod.lost)?;
         Some(match self.pods.values().find(|pod| !self.is_outdated(pod) && !pod.ready) {
             Some(new) => wait_for(&new.name, Some(new)),
@@ -208,34 +219,41 @@ impl<'a> RoleView<'a> {
         })
     }
 
-    /// Grows a set of pods for as long as the store says that all of them can be down together.
-    fn pick(&self, mut candidates: Vec<&PodView>, verdicts: &Verdicts) -> Move {
+    /// Picks the pods to replace next. The set grows while the store says that all of them can be down together.
+    fn pick(&self, mut candidates: Vec<&PodView>, verdicts: &Verdicts) -> RolloutStep {
         let mut limit = 1;
         if self.role == Role::Datanode {
-            // One that runs and is not heard from is about to be back, or to be dead.
+            // A datanode that runs but that SCM does not hear from will soon either be back or be declared dead.
             let is_silent = |pod: &PodView| pod.ready && !self.node_is(&pod.name, |node| node.up);
             if let Some(silent) = candidates.first().filter(|_| candidates.iter().all(|pod| is_silent(pod))) {
                 return wait(format!("Waiting for SCM to hear from {}, or to call it dead", silent.name));
             }
             candidates.retain(|pod| !is_silent(pod));
-            // The first goes alone, so that a bad change takes down only one.
+            // The first datanode is replaced alone, so that a bad change takes down only one.
             if self.pods.values().any(|pod| pod.ready && !self.is_outdated(pod)) {
                 limit = self.cluster.spec.datanodes.max_unavailable.into();
             }
         }
         // Datanodes of one zone or host share the fewest containers, so they are tried together.
-        candidates.sort_by_key(|pod| (pod.ready, self.node_is(&pod.name, |node| node.leader), pod.place.clone()));
-        // A leader waits for its followers even if it alone could go.
+        candidates.sort_by_key(|pod| {
+            (pod.ready, self.node_is(&pod.name, |node| node.leader), pod.zone.clone(), pod.node.clone())
+        });
+        // In a Raft group only the first candidate is tried, so the leader waits for its followers even if it could
+        // stop.
         let tried = if self.role == Role::Datanode { limit + SPARE_CANDIDATES } else { 1 };
 
-        let (mut chosen, mut refusal) = (Vec::new(), None);
+        let mut chosen = Vec::new();
+        let mut refusal = None;
         for pod in candidates.into_iter().take(tried) {
             let set: Vec<_> = chosen.iter().chain([pod]).map(|pod: &PodView| pod.name.clone()).collect();
-            let Some(verdict) = verdicts.get(&set) else { return Move::Ask(set) };
+            let Some(verdict) = verdicts.get(&set) else { return RolloutStep::AskOkToStop(set) };
             if verdict.ok {
                 chosen.push(pod.clone());
             } else if verdict.unavoidable && chosen.is_empty() {
-                return Move::Replace(Replacement { pods: vec![pod.clone()], downtime: Some(verdict.reason.clone()) });
+                return RolloutStep::Replace(Replacement {
+                    pods: vec![pod.clone()],
+                    downtime: Some(verdict.reason.clone()),
+                });
             } else {
                 refusal.get_or_insert_with(|| format!("Waiting until {} can stop: {}", pod.name, verdict.reason));
             }
@@ -245,7 +263,7 @@ impl<'a> RoleView<'a> {
         }
         match refusal {
             Some(refusal) if chosen.is_empty() => wait(refusal),
-            _ => Move::Replace(Replacement { pods: chosen, downtime: None }),
+            _ => RolloutStep::Replace(Replacement { pods: chosen, downtime: None }),
         }
     }
 }

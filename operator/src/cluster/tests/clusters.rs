@@ -1,4 +1,4 @@
-//! Making a cluster, keeping it as its spec says, and reporting on it.
+//! Tests of creating a cluster, keeping it in line with its spec, and reporting its status.
 
 use ozone_client::{Capacity, Problem};
 use ozone_proto::TransferProgress;

@@ -1,4 +1,4 @@
-//! The plan, the rollout and the statuses, as tables over a made-up world.
+//! Table tests of the plan, the rollout and the statuses, against a simulated Kubernetes and store.
 
 mod clusters;
 mod rollouts;

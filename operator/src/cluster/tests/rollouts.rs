@@ -1,4 +1,4 @@
-//! Upgrades, rollbacks and changes of settings.
+//! Tests of upgrades, rollbacks and changes of settings.
 
 use ozone_proto::Verdict;
 use serde_json::json;
@@ -95,7 +95,7 @@ fn an_image_that_does_not_fit_changes_nothing() {
         assert_eq!(world.pass().len(), 1);
         assert_eq!(world.pass(), NOTHING);
         assert_eq!([world.phase("up"), world.condition("UpToDate")], [phase, "True PodsMatchSpec"]);
-        // Nor does it stand in the way of other changes.
+        // The refused image does not block other changes either.
         change_datanodes(&mut world);
         assert_eq!(world.run(), "dn-0 dn-1 dn-2");
     }
@@ -122,7 +122,7 @@ fn a_pod_that_does_not_come_back_halts_the_rollout_and_is_the_first_to_be_revert
     ] {
         let mut world = upgrading(&format!("101-crashes-{role}"), "Automatic");
         assert_eq!([world.run(), world.phase("up")], [forward, &format!("Halted Halted {role} 0/3")]);
-        // That SCM gives up on a datanode excuses no crash.
+        // The rollout stays halted even once SCM declares the crashed datanode dead.
         world.dead = if role == "datanode" { vec!["datanode-0"] } else { vec![] };
         assert_eq!(world.run(), "");
 

@@ -1,4 +1,4 @@
-//! Rotation, against pods that are one generation behind until they are told.
+//! Tests of rotation, with pods that stay one generation behind until the test updates them.
 
 use k8s_openapi::jiff::SignedDuration;
 use ozone_core::authority::Pair;
@@ -7,21 +7,22 @@ use ozone_core::token::TokenKeys;
 
 use super::NOTHING;
 use super::world::World;
-use crate::store::identity::{CERTIFICATE, GATEWAY_TOKEN, GENERATION, TOKEN_KEY, TRUSTED, Texts, texts};
+use crate::store::identity::{CERTIFICATE, GATEWAY_TOKEN, GENERATION, SecretData, TOKEN_KEY, TRUSTED, secret_data};
 
-fn held(world: &World) -> Texts {
-    texts(world.observed.identity.as_ref().unwrap())
+fn held(world: &World) -> SecretData {
+    secret_data(world.observed.identity.as_ref().unwrap())
 }
 
-fn accepts(client: &Texts, server: &Texts) -> bool {
+fn accepts(client: &SecretData, server: &SecretData) -> bool {
     let mut authorities = client[TRUSTED].split_inclusive("-----END CERTIFICATE-----");
     authorities.any(|pem| Pair { certificate: pem.to_owned(), key: String::new() }.has_issued(&server[CERTIFICATE]))
         && TokenKeys::parse(&server[TOKEN_KEY]).unwrap().verify(&client[GATEWAY_TOKEN]).is_ok()
 }
 
-/// Passes until all is done. Pods on two successive generations must accept each other, and no third may appear.
-fn finish(world: &mut World) -> Texts {
-    world.observed.pods.iter_mut().for_each(|pod| pod.place = (Some("zone".into()), Some("node".into())));
+/// Runs passes until the rotation is done. Pods on two successive generations must accept each other, and no third
+/// generation may appear while they lag.
+fn finish(world: &mut World) -> SecretData {
+    world.observed.pods.iter_mut().for_each(|pod| (pod.zone, pod.node) = (Some("zone".into()), Some("node".into())));
     for _ in 0..10 {
         let before = held(world);
         world.pass();
@@ -31,7 +32,7 @@ fn finish(world: &mut World) -> Texts {
             assert_eq!([world.pass().len().to_string(), world.condition("UpToDate")], ["0", "False Rotating"]);
         }
         let told = world.observed.pods.iter().map(|pod| (pod.name.clone(), after[GENERATION].clone()));
-        world.observed.generations = told.collect();
+        world.observed.secrets_generations = told.collect();
         world.now += SignedDuration::from_secs(200);
     }
     assert_eq!(world.pass(), NOTHING);
@@ -48,7 +49,7 @@ fn a_rotation_never_lets_two_pods_refuse_each_other_and_ends_with_nothing_old_ac
     assert_eq!(certificates(&new[TRUSTED]).unwrap().len(), 1);
     assert_ne!(new[TRUSTED], old[TRUSTED]);
     assert!(TokenKeys::parse(&new[TOKEN_KEY]).unwrap().verify(&old[GATEWAY_TOKEN]).is_err());
-    // As when a GitOps tool applies an old manifest.
+    // Lowering the numbers, as when a GitOps tool applies an old manifest, rotates nothing.
     world.cluster.spec.rotation = Default::default();
     assert_eq!(world.pass(), NOTHING);
 }

@@ -1,4 +1,4 @@
-//! When pods and claims may go, by scaling or by eviction.
+//! Tests of when scaling or an eviction may remove pods and claims.
 
 use ozone_proto::{
     DatanodeAddress, DatanodeRecord, DatanodeStatus, DiskLevel, Duty, DutyRecord, Member, MemberHealth, MemberStatus,
@@ -11,7 +11,7 @@ use crate::cluster::chores::Task;
 use crate::names::Role;
 use crate::store::identity::OM_MEMBERS;
 
-/// Datanode N is on host N modulo 3.
+/// A cluster with one datanode for each duty. Datanode N is on host N modulo 3.
 fn with_datanodes(duties: &[Duty]) -> World {
     let mut world = World::new();
     world.cluster.spec.datanodes.replicas = duties.len() as u16;
@@ -19,8 +19,11 @@ fn with_datanodes(duties: &[Duty]) -> World {
     world.run();
     let mut datanodes = Vec::new();
     for (at, duty) in duties.iter().enumerate() {
-        let (name, host) = (format!("demo-datanode-{at}"), (at % 3).to_string());
-        world.pod(&format!("datanode-{at}")).place = (Some(String::new()), Some(host.clone()));
+        let name = format!("demo-datanode-{at}");
+        let host = (at % 3).to_string();
+        let pod = world.pod(&format!("datanode-{at}"));
+        pod.zone = Some(String::new());
+        pod.node = Some(host.clone());
         let record =
             DatanodeRecord { node: Some(DatanodeAddress { name, ..Default::default() }), host, zone: String::new() };
         let duty = DutyRecord { duty: (*duty).into(), by_operator: true, ..DutyRecord::default() };
@@ -50,7 +53,11 @@ fn a_datanodes_claim_goes_only_when_it_and_all_after_it_are_decommissioned() {
     ] {
         let mut world = with_datanodes(&[&[InService; 3][..], &last_two].concat());
         world.cluster.spec.datanodes.replicas = wanted;
-        assert_eq!((world.chores().tasks, world.present().spec.datanodes.replicas), (tasks, 5), "{last_two:?}");
+        assert_eq!(
+            (world.chores().tasks, world.effective_cluster().spec.datanodes.replicas),
+            (tasks, 5),
+            "{last_two:?}"
+        );
         assert_eq!(world.condition("UpToDate"), "False Scaling");
         world.store().safe_mode = true;
         assert_eq!(world.chores().tasks, []);
@@ -73,8 +80,9 @@ fn a_datanode_that_has_not_registered_goes_only_if_it_cannot_start() {
 #[test]
 fn a_group_changes_by_one_member_and_a_claim_goes_only_after_its_member_has_left() {
     let om = |at: u8| format!("demo-om-{at}");
-    // The voters, whether they are caught up, and the wanted count. There are three pods.
-    for (voters, caught_up, wanted, seats, tasks) in [
+    // Each row starts with three pods. It gives the voters, whether they are caught up and the wanted count, and then
+    // the expected pod count and tasks.
+    for (voters, caught_up, wanted, pod_count, tasks) in [
         (3, true, 3, "3", vec![]),
         (3, true, 5, "4", vec![]),
         (3, false, 5, "3", vec![]),
@@ -91,7 +99,7 @@ fn a_group_changes_by_one_member_and_a_claim_goes_only_after_its_member_has_left
                 (caught_up, Some(MemberStatus { voters: voters.clone(), ..Default::default() }));
         }
         let chores = world.chores();
-        assert_eq!((chores.identity[OM_MEMBERS].as_str(), chores.tasks), (seats, tasks), "{voters:?} {wanted}");
+        assert_eq!((chores.identity[OM_MEMBERS].as_str(), chores.tasks), (pod_count, tasks), "{voters:?} {wanted}");
     }
 }
 
@@ -112,10 +120,10 @@ fn a_drain_may_take_a_datanode_only_while_the_store_can_do_without_one_more() {
     assert_eq!(allowed(&world), 0);
     world.cluster.spec.datanodes.pods.labels.clear();
 
-    (world.pod("datanode-0").ready, world.pod("datanode-0").place.1) = (false, None);
+    (world.pod("datanode-0").ready, world.pod("datanode-0").node) = (false, None);
     assert_eq!(allowed(&world), 0);
     assert_eq!(neighbours(&world.observed.pods, world.observed.store.as_ref().unwrap()), ["demo-datanode-3"]);
-    // Once it is dead and its data is whole again, it holds up no drain.
+    // Once the datanode is dead and its data is fully replicated again, it no longer holds up a drain.
     let node = world.store().nodes.iter_mut().find(|node| node.name == "demo-datanode-0").unwrap();
     (node.up, node.dead) = (false, true);
     assert_eq!(allowed(&world), 2);

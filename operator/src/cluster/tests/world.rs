@@ -1,4 +1,4 @@
-//! Plays Kubernetes and the store. An image's tag is its version, then perhaps `-crashes-ROLE` or another suffix.
+//! Simulates Kubernetes and the store. An image's tag is its version, with an optional suffix such as `-crashes-ROLE`.
 
 use std::collections::BTreeMap;
 
@@ -12,11 +12,11 @@ use crate::cluster::chores::{self, Chores};
 use crate::cluster::manifests::{self, Kind, REVISION};
 use crate::cluster::observed::Observed;
 use crate::cluster::observed::claims::Claim;
-use crate::cluster::observed::image_check::Finding;
+use crate::cluster::observed::image_check::CheckResult;
 use crate::cluster::observed::pods::PodView;
-use crate::cluster::plan::{Amendment, Step, plan};
-use crate::cluster::rollout::{self, Move, Rollout, Turn, Verdicts};
-use crate::cluster::status::{Trouble, status};
+use crate::cluster::plan::{IdentityPatch, Step, plan};
+use crate::cluster::rollout::{self, Rollout, RolloutStep, Turn, Verdicts};
+use crate::cluster::status::{Blocker, status};
 use crate::cluster::upgrade_status;
 use crate::names::Role;
 use crate::resources::{ClusterUpgrade, ClusterUpgradeStatus, FormatVersions, OzoneCluster, OzoneClusterStatus};
@@ -24,6 +24,7 @@ use crate::runtime::conditions::{self, Cause};
 
 const NOW: Timestamp = Timestamp::UNIX_EPOCH;
 
+/// A simulated cluster, on which the tests run the operator's decisions pass by pass.
 pub struct World {
     pub cluster: OzoneCluster,
     pub observed: Observed,
@@ -51,16 +52,17 @@ impl World {
             upgrades: vec![],
             claims: vec![],
             authority: None,
-            generations: [].into(),
-            may_follow: vec![],
+            secrets_generations: [].into(),
+            evictable_neighbours: vec![],
             unreached: [].into(),
             store: Err("no scm pod is ready".to_owned()),
         };
-        let (cluster, verdict) = (serde_json::from_value(cluster).unwrap(), |_: &[String]| Verdict::yes(""));
+        let cluster = serde_json::from_value(cluster).unwrap();
+        let verdict = |_: &[String]| Verdict::yes("");
         Self { cluster, observed, images: [].into(), apparent: 100, now: Timestamp::now(), dead: vec![], verdict }
     }
 
-    /// Every pod is up, and the operator has not yet noticed.
+    /// A cluster in which every pod is up, and the operator has not noticed yet.
     pub fn just_started() -> Self {
         let mut world = Self::new();
         world.pass();
@@ -87,7 +89,8 @@ impl World {
         self.observed.pods.retain(|pod| pod.name != format!("demo-{name}"));
     }
 
-    /// Makes missing pods from their templates, rolls the Deployments, and renews what the store says.
+    /// Creates missing pods from their templates, rolls the Deployments, and refreshes the store's status. Returns the
+    /// pods that the Deployments replaced.
     pub fn tick(&mut self) -> Vec<String> {
         let mut rolled = Vec::new();
         for role in Role::ALL {
@@ -122,18 +125,19 @@ impl World {
             ready: !crashes,
             stopping: false,
             lost: false,
-            place: (None, None),
+            zone: None,
+            node: None,
             address: None,
-            addressed_at: None,
-            advertises: true,
+            ip_assigned_at: None,
+            advertises_ip: true,
             assumed_reached: false,
             readiness_changed_at: None,
-            reminded_of: None,
+            refreshed_generation: None,
             stuck: crashes.then(|| "keeps exiting".to_owned()),
         });
     }
 
-    /// Ordinal 1 leads.
+    /// Derives the store's status from the pods. The SCM and the OM with ordinal 1 are the leaders.
     fn ask_store(&mut self) {
         let node = |pod: &PodView| {
             let dead = self.dead.iter().any(|dead| pod.name.ends_with(dead));
@@ -141,7 +145,9 @@ impl World {
             let fenced = (pod.role == Role::Datanode && !dead && software < self.apparent).then(|| "old".to_owned());
             let up = pod.ready && !dead && fenced.is_none();
             let versions = up.then_some(Versions { software, apparent: self.apparent });
-            let (name, role, leader) = (pod.name.clone(), pod.role.in_store(), pod.name.ends_with("m-1"));
+            let name = pod.name.clone();
+            let role = pod.role.store_role();
+            let leader = pod.name.ends_with("m-1");
             NodeStatus { name, role, up, leader, dead, fenced, versions, ..NodeStatus::default() }
         };
         self.observed.store = Ok(ClusterStatus {
@@ -154,8 +160,8 @@ impl World {
         });
     }
 
-    pub fn present(&self) -> OzoneCluster {
-        chores::present(&self.cluster, &self.observed)
+    pub fn effective_cluster(&self) -> OzoneCluster {
+        chores::effective_cluster(&self.cluster, &self.observed)
     }
 
     pub fn chores(&self) -> Chores {
@@ -165,8 +171,8 @@ impl World {
     pub fn decide(&self) -> Rollout {
         let mut verdicts = Verdicts::new();
         loop {
-            let rollout = rollout::decide(&self.present(), &self.observed, &verdicts);
-            let Some(Turn { next: Move::Ask(nodes), .. }) = rollout.turn() else { return rollout };
+            let rollout = rollout::decide(&self.effective_cluster(), &self.observed, &verdicts);
+            let Some(Turn { next: RolloutStep::AskOkToStop(nodes), .. }) = rollout.turn() else { return rollout };
             verdicts.insert(nodes.clone(), (self.verdict)(nodes));
         }
     }
@@ -174,7 +180,7 @@ impl World {
     /// Takes the planned steps, and returns a line for each.
     pub fn pass(&mut self) -> Vec<String> {
         let rollout = self.decide();
-        let steps = plan(&self.present(), &self.observed, &rollout, &self.chores()).unwrap();
+        let steps = plan(&self.effective_cluster(), &self.observed, &rollout, &self.chores()).unwrap();
         self.cluster.status = Some(self.status());
         for upgrade in &mut self.observed.upgrades {
             upgrade.status = Some(upgrade_status::status(upgrade, &self.cluster, &rollout, None, NOW));
@@ -187,7 +193,7 @@ impl World {
         lines
     }
 
-    /// Passes until `enough`, or until nothing happens. Returns the restarts and the finalization in their order.
+    /// Runs passes until `enough` holds or nothing more happens. Returns the restarts and the finalization, in order.
     pub fn run_until(&mut self, enough: impl Fn(&[String]) -> bool) -> String {
         let mut log = Vec::new();
         let mut idle_passes = 0;
@@ -201,7 +207,7 @@ impl World {
             log.extend(lines.map(|line| line.replace("replace ", "").replace("demo-", "").replace(", ", "+")));
             log.extend(rolled);
             idle_passes = if is_at_rest { idle_passes + 1 } else { 0 };
-            // The first such pass may be followed by news of the store.
+            // It takes two idle passes to stop, because the store's status may change after the first.
             if enough(&log) || idle_passes == 2 {
                 break;
             }
@@ -219,7 +225,7 @@ impl World {
                 self.observed.identity = serde_json::from_value(manifests::new_identity(&self.cluster)).unwrap();
                 "create identity".to_owned()
             }
-            Step::AmendIdentity(Amendment(patch)) => {
+            Step::PatchIdentity(IdentityPatch(patch)) => {
                 let mut secret = json!(self.observed.identity);
                 secret["metadata"] = patch["metadata"].clone();
                 for (key, value) in patch["data"].as_object().unwrap() {
@@ -235,14 +241,14 @@ impl World {
                 self.observed.objects.insert((manifest.kind, manifest.name), manifest.body);
                 line
             }
-            Step::Check(image) => {
+            Step::CreateCheckPod(image) => {
                 let found =
-                    version(&image).map(|version| Finding::Versions(FormatVersions { hdds: version, om: version }));
-                let found = found.unwrap_or(Finding::Failed(Cause::new("ImageUnavailable", "cannot be pulled")));
+                    version(&image).map(|version| CheckResult::Versions(FormatVersions { hdds: version, om: version }));
+                let found = found.unwrap_or(CheckResult::Failed(Cause::new("ImageUnavailable", "cannot be pulled")));
                 self.observed.checks.insert(manifests::check_name(&self.cluster, &image), found);
                 format!("check {image}")
             }
-            Step::DropCheck(name) => {
+            Step::DeleteCheckPod(name) => {
                 self.observed.checks.remove(&name);
                 "drop check".to_owned()
             }
@@ -275,11 +281,18 @@ impl World {
     }
 
     pub fn refusal(&self) -> &'static str {
-        plan(&self.present(), &self.observed, &self.decide(), &self.chores()).unwrap_err().reason
+        plan(&self.effective_cluster(), &self.observed, &self.decide(), &self.chores()).unwrap_err().reason
     }
 
     pub fn status(&self) -> OzoneClusterStatus {
-        status(&self.present(), &self.observed, &self.decide(), Trouble::None, self.chores().unfinished.as_ref(), NOW)
+        status(
+            &self.effective_cluster(),
+            &self.observed,
+            &self.decide(),
+            Blocker::None,
+            self.chores().unfinished.as_ref(),
+            NOW,
+        )
     }
 
     pub fn condition(&self, kind: &str) -> String {
