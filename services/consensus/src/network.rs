@@ -26,7 +26,7 @@ use ozone_proto::{
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
-use crate::state::{Checkpoint, State};
+use crate::storage::state::{Checkpoint, State};
 use crate::transfer::Sender;
 use crate::wire::{self, Contact, Types};
 

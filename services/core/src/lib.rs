@@ -1,20 +1,38 @@
 //! What every ozone-rs process shares: ids, checksums, versions, tokens, settings, transport and telemetry.
 
-pub mod addresses;
 pub mod audit;
-pub mod authority;
 pub mod checksum;
 pub mod clock;
-mod dial;
 pub mod disk;
 pub mod ids;
 pub mod limits;
 pub mod live;
-pub mod members;
+mod net;
 pub mod node;
+mod security;
 pub mod settings;
 pub mod telemetry;
-pub mod tls;
-pub mod token;
-pub mod transport;
 pub mod version;
+
+pub use net::members;
+pub use security::{authority, tls};
+
+/// The current IP address of each node, and the services that check it.
+pub mod addresses {
+    pub use crate::net::address_book::{AddressBook, Listing};
+    pub use crate::net::identity::identity_service;
+    pub use crate::net::reach::{MAX_REACH_ADDRESSES, Reach, reach_route};
+}
+
+/// Signed tokens, and the credential that attaches one to each call.
+pub mod token {
+    pub use crate::net::credential::Credential;
+    pub use crate::security::token::{BadKeys, DataGuard, RoleGuard, TokenKeys, request_with};
+}
+
+/// gRPC channels and servers.
+pub mod transport {
+    pub use crate::net::channels::Channels;
+    pub use crate::net::grpc::within;
+    pub use crate::net::server::{ListenAddress, ListenError, serve};
+}

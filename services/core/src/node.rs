@@ -6,11 +6,11 @@ use tokio::signal::unix::{SignalKind, signal};
 pub use tokio_util::sync::CancellationToken;
 
 use crate::audit::Audit;
-use crate::members::Members;
+use crate::net::credential::Credential;
+use crate::net::members::Members;
+use crate::security::tls::Certificate;
 use crate::settings::Settings;
 use crate::telemetry::Telemetry;
-use crate::tls::Certificate;
-use crate::token::Credential;
 use crate::version::Software;
 
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use prost::Message;
 
 use super::inbox::Inbox;
 use super::invalid;
-use super::shipment::File;
+use super::planner::File;
 
 const CHECKSUM_SUFFIX: &str = ".crc32c";
 const LINKS: &str = "links";

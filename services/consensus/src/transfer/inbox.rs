@@ -11,9 +11,9 @@ use ozone_proto::{LinkMap, link_map};
 use ozone_tables::Database;
 
 use super::invalid;
-use super::shipment::ID_BYTES;
-use crate::CHECKPOINTS;
-use crate::state::{Checkpoint, SNAPSHOTS, State, snapshot_ids};
+use super::planner::ID_BYTES;
+use crate::machine::CHECKPOINTS;
+use crate::storage::state::{Checkpoint, SNAPSHOTS, State, snapshot_ids};
 
 const INCOMING: &str = "incoming";
 const PARTIAL: &str = "partial";

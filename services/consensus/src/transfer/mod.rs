@@ -5,9 +5,9 @@
 
 mod archive;
 mod inbox;
+mod planner;
 mod receiver;
 mod sender;
-mod shipment;
 #[cfg(test)]
 mod tests;
 

@@ -15,7 +15,7 @@ use tonic::Streaming;
 
 use super::inbox::Inbox;
 use super::{archive, invalid};
-use crate::state::{Checkpoint, State};
+use crate::storage::state::{Checkpoint, State};
 use crate::wire::Types;
 
 #[derive(Clone)]

@@ -19,8 +19,8 @@ use tokio::time::Instant;
 use tonic::transport::Channel;
 
 use super::archive;
-use super::shipment::{File, Round, Shipment, batches};
-use crate::state::State;
+use super::planner::{File, Round, Shipment, batches};
+use crate::storage::state::State;
 
 const BATCH_BYTES: u64 = 256 << 20;
 /// A state that changes as fast as it is sent would never get below the threshold.

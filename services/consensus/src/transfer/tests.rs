@@ -13,10 +13,10 @@ use tempfile::TempDir;
 
 use super::archive;
 use super::inbox::Inbox;
-use super::shipment::{File, Round, Shipment, batches};
-use crate::COUNTERS;
-use crate::state::tests::{apply, count_in, crash_image, open};
-use crate::state::{Checkpoint, State, snapshot_ids};
+use super::planner::{File, Round, Shipment, batches};
+use crate::machine::COUNTERS;
+use crate::storage::state::tests::{apply, count_in, crash_image, open};
+use crate::storage::state::{Checkpoint, State, snapshot_ids};
 
 struct Pair {
     leader: State,

@@ -1,0 +1,165 @@
+//! Reads a member's log and state through, and compares the state with the other members'.
+//!
+//! The leader schedules a scrub with a log entry, so that all members read the same moment of the state.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use ozone_core::clock::millis;
+use ozone_core::limits::MIB;
+use ozone_core::node::{CancellationToken, blocking};
+use ozone_core::telemetry::set_gauge;
+use ozone_proto::{Proposal, Refusal, ScrubResult};
+use ozone_tables::{Database, TableError, Tuning};
+use rustix::fs::{Advice, fadvise};
+use sha2::{Digest, Sha256};
+
+use super::survey::works_without;
+use crate::group::Group;
+use crate::storage::damage::Unusable;
+use crate::storage::log::LOG_DIR;
+use crate::storage::state::REPLIES;
+use crate::storage::state::clock::scrubbed_at_ms;
+
+const TURN_PAUSE: Duration = Duration::from_millis(500);
+const BYTES_PER_SECOND: u64 = 32 * MIB;
+
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub damage: Option<String>,
+    pub latest: Option<ScrubResult>,
+    /// The names of the voters whose state differs, by id.
+    pub differs_from: BTreeMap<u64, String>,
+}
+
+/// Has the kernel forget the table files, so that the scrub reads the disk. If that fails, it reads the cache.
+fn evict(dir: &Path) {
+    let paths = fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    for path in paths.filter(|path| path.extension().is_some_and(|extension| extension == "sst")) {
+        let _ = File::open(path).map(|file| fadvise(file, 0, None, Advice::DontNeed));
+    }
+}
+
+/// Reads every record at a limited rate. The digest is of no use if `stop` was cancelled meanwhile.
+fn digest(database: &Database, stop: &CancellationToken) -> Result<Vec<u8>, TableError> {
+    let started = Instant::now();
+    let mut hasher = Sha256::new();
+    let mut bytes = 0;
+    database.visit(|table, key, value| {
+        // Replies last for minutes, and hold the wording of the software that made them.
+        if table != REPLIES.name {
+            for part in [table.as_bytes(), key, value] {
+                hasher.update((part.len() as u64).to_le_bytes());
+                hasher.update(part);
+            }
+        }
+        let mebibytes_before = bytes / MIB;
+        bytes += (key.len() + value.len()) as u64;
+        if bytes / MIB == mebibytes_before {
+            return ControlFlow::Continue(());
+        }
+        let due = Duration::from_millis(bytes * 1000 / BYTES_PER_SECOND);
+        std::thread::sleep(due.saturating_sub(started.elapsed()));
+        if stop.is_cancelled() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })?;
+    Ok(hasher.finalize().to_vec())
+}
+
+impl Group {
+    /// Reads the state that a scrub entry has left, when there is one.
+    pub(crate) async fn scrub(&self) {
+        let scrubs = self.0.node.telemetry.counter("raft_scrubs", "Scrubs of this member's metadata that have ended");
+        loop {
+            tokio::time::sleep(TURN_PAUSE).await;
+            let Some((index, checkpoint)) = self.0.state.take_for_scrub() else { continue };
+            let log = self.0.log.database().clone();
+            let log_dir = self.0.folder.path().join(LOG_DIR);
+            let stop = self.0.node.stop.child_token();
+            let _stop_with_this_future = stop.clone().drop_guard();
+            let read = blocking(move || {
+                evict(&log_dir);
+                digest(&log, &stop)?;
+                evict(&checkpoint.path());
+                let state = Database::inspect(&checkpoint.path(), Tuning::STATE)?;
+                let digest = digest(&state.ok_or_else(|| TableError::Absent(checkpoint.path()))?, &stop)?;
+                Ok::<_, TableError>((!stop.is_cancelled()).then_some(digest))
+            });
+            match read.await.map_err(Unusable::from) {
+                Ok(digest) => self.0.findings.lock().latest = digest.map(|digest| ScrubResult { index, digest }),
+                Err(Unusable::Unreadable(error)) => tracing::warn!(%error, "cannot scrub the metadata"),
+                Err(Unusable::Damaged(damage)) => self.note_damage(&damage),
+            }
+            scrubs.inc();
+        }
+    }
+
+    fn note_damage(&self, damage: &str) {
+        self.0.findings.lock().damage.get_or_insert_with(|| {
+            tracing::error!(damage, "this member's metadata is damaged");
+            damage.to_owned()
+        });
+    }
+
+    /// Schedules scrubs, and acts on what they and other reads find. Returns the damage when this member should end,
+    /// so that its next start rebuilds it.
+    pub(crate) async fn watch_findings(&self) -> String {
+        let telemetry = &self.0.node.telemetry;
+        let damaged = telemetry.gauge("raft_damaged", "1 if this member has found its metadata damaged");
+        let differing = telemetry.gauge("raft_differing_members", "Members whose state differs from this one's");
+        loop {
+            tokio::time::sleep(TURN_PAUSE).await;
+            if let Err(refusal) = self.schedule_scrub().await {
+                tracing::debug!(%refusal, "a scrub is put off");
+            }
+            set_gauge(&differing, self.compare_states() as u64);
+            if let Some(corruption) = self.local().corruption() {
+                self.note_damage(corruption);
+            }
+            let Some(damage) = self.0.findings.lock().damage.clone() else { continue };
+            set_gauge(&damaged, 1);
+            // This member reports its damage before it asks. So two damaged members never both count on each other.
+            let answers: Vec<_> = self.ask_voters().await.into_values().map(|answer| answer.status).collect();
+            if works_without(&self.0.me.name, &answers) {
+                return damage;
+            }
+        }
+    }
+
+    async fn schedule_scrub(&self) -> Result<(), Refusal> {
+        if self.leader_term().is_none() {
+            return Ok(());
+        }
+        let Some(now_ms) = self.stamp()? else { return Ok(()) };
+        let Some(last_ms) = scrubbed_at_ms(&*self.local())? else { return Ok(()) };
+        if now_ms.saturating_sub(last_ms) >= millis(self.0.node.settings.scrub_interval) {
+            // The checkpoint keeps files that compaction would free.
+            self.check_room().await?;
+            self.submit(Proposal { scrub: true, ..Proposal::default() }).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives the number of voters whose state differs from this member's.
+    fn compare_states(&self) -> usize {
+        let voters = self.other_voters();
+        let survey = self.0.survey.lock();
+        let Findings { latest, differs_from, .. } = &mut *self.0.findings.lock();
+        differs_from.retain(|id, _| voters.iter().any(|(voter, _)| voter == id));
+        for (id, contact) in voters {
+            let theirs = survey.get(&id).and_then(|answer| answer.status.health.as_ref()?.scrub.as_ref());
+            let Some((ours, theirs)) = latest.as_ref().zip(theirs).filter(|(ours, theirs)| ours.index == theirs.index)
+            else {
+                continue;
+            };
+            if ours == theirs {
+                differs_from.remove(&id);
+            } else if differs_from.insert(id, contact.name.clone()).is_none() {
+                tracing::error!(member = contact.name, index = ours.index, "another member's state differs");
+            }
+        }
+        differs_from.len()
+    }
+}

@@ -1,0 +1,263 @@
+//! One member of a Raft group, from its start to its hand-over.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use futures::future::LocalBoxFuture;
+use openraft::{Config, SnapshotPolicy};
+use ozone_core::addresses::identity_service;
+use ozone_core::clock::{millis, now_ms};
+use ozone_core::disk::Folder;
+use ozone_core::node::{CancellationToken, Node, blocking};
+use ozone_core::telemetry::set_gauge;
+use ozone_core::{guarded, transport};
+use ozone_proto::group_admin_server::GroupAdminServer;
+use ozone_proto::members_server::MembersServer;
+use ozone_proto::raft_server::RaftServer;
+use ozone_proto::{Member, Proposal, Role};
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+
+use super::reads::Barrier;
+use super::timers::Timers;
+use super::{Group, GroupOptions, Raft, Shared, startup};
+use crate::network::Network;
+use crate::storage::folder;
+use crate::storage::log::{LOG_DIR, Log};
+use crate::storage::space::Space;
+use crate::storage::state::State;
+use crate::transfer::{Receiver, Sender};
+
+/// Replies are kept for one to two of these, far longer than any client retries.
+const REPLY_EPOCH: Duration = Duration::from_secs(300);
+const WATERMARK_PAUSE: Duration = Duration::from_secs(1);
+const TIDY_PAUSE: Duration = Duration::from_secs(1);
+
+fn checkpoint_interval(retain: u64) -> u64 {
+    retain.clamp(16, 100_000)
+}
+
+fn raft_config(retain: u64, timers: Timers) -> anyhow::Result<Config> {
+    let checkpoint_every = checkpoint_interval(retain);
+    let config = Config {
+        heartbeat_interval: millis(timers.heartbeat()),
+        election_timeout_min: millis(timers.shortest_campaign()),
+        election_timeout_max: millis(timers.longest_campaign()),
+        // `watch_leader` turns elections on.
+        enable_elect: false,
+        // A follower that comes back with an older folder is sent the entries again.
+        allow_log_reversion: Some(true),
+        enable_pre_vote: Some(true),
+        enable_leader_restore: Some(false),
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(checkpoint_every),
+        replication_lag_threshold: 2 * checkpoint_every,
+        max_in_snapshot_log_to_keep: retain,
+        backoff: "50ms 100ms 200ms ...500ms".to_owned(),
+        ..Config::default()
+    };
+    Ok(config.validate()?)
+}
+
+/// Has the next start read the whole state, and so rebuild it if it is damaged. A lone member has no use for that.
+fn suspect_folder(folder: &Folder, options: &GroupOptions) {
+    if options.members.peers().len() > 1 {
+        folder::mark_suspect(folder.path());
+    }
+}
+
+impl Group {
+    /// The future is boxed so that Raft is compiled in this crate, and not once more in SCM and in OM.
+    pub fn open(node: &Node, options: GroupOptions) -> LocalBoxFuture<'_, anyhow::Result<Self>> {
+        Box::pin(Self::open_folder(node, options))
+    }
+
+    async fn open_folder(node: &Node, mut options: GroupOptions) -> anyhow::Result<Self> {
+        let listed = options.members.configured(&node.name).cloned();
+        let listed =
+            listed.with_context(|| format!("`{}` is not one of the members {}", node.name, options.members))?;
+        let folder = Folder::lock(&options.dir)?;
+        let startup::Prepared { id, was_damaged } = startup::prepare(&folder, node, &options).await?;
+        options.bootstrap &= !was_damaged;
+        let cannot_open = || format!("cannot open the metadata in {}", folder.path().display());
+        let space = Arc::new(Space::open(folder.path()).with_context(cannot_open)?);
+        let log = Log::open(&folder.path().join(LOG_DIR)).with_context(cannot_open)?;
+        if log.watermark().is_copy() {
+            tracing::warn!(
+                "this member's folder is a copy; until it has caught up, it votes only if every member answers"
+            );
+        }
+        let state = State::open(folder.path(), options.machine, options.software, node.settings.open_snapshots as u32)
+            .with_context(cannot_open)?;
+        let timers = Timers { election_timeout: node.settings.election_timeout };
+        let network = Network {
+            call_limit: timers.call_limit(),
+            members: options.members.clone(),
+            channels: node.credential.channels(),
+            credential: node.credential.clone(),
+            acknowledged: Arc::default(),
+            state: state.clone(),
+            sender: Sender::new(node, state.clone()),
+        };
+        let config = Arc::new(raft_config(options.log_retain_entries, timers)?);
+        let raft = Raft::new(id.0, config, network.clone(), log.clone(), state.clone()).await;
+        let raft = raft.inspect_err(|_| suspect_folder(&folder, &options)).with_context(cannot_open)?;
+        Ok(Self(Arc::new(Shared {
+            node: node.clone(),
+            me: Member { id: id.0, name: node.name.clone(), address: listed.address },
+            barrier: Barrier::start(raft.clone()),
+            receiver: Receiver::new(state.clone(), folder.path().to_owned()),
+            raft,
+            state,
+            network,
+            admitting: tokio::sync::Mutex::default(),
+            checkpoints_received: node
+                .telemetry
+                .counter("raft_checkpoints_received", "Checkpoints received from a leader"),
+            options,
+            timers,
+            pace: Mutex::default(),
+            following: Mutex::default(),
+            log,
+            space,
+            clock: Mutex::default(),
+            survey: Mutex::default(),
+            stalls: Mutex::default(),
+            findings: Mutex::default(),
+            started: Instant::now(),
+            has_caught_up: false.into(),
+            was_told_stale: false.into(),
+            folder,
+        })))
+    }
+
+    /// Serves `routes` beside the group's own, until the node stops or the member's storage fails.
+    pub fn serve(&self, listener: TcpListener, routes: Routes) -> LocalBoxFuture<'_, anyhow::Result<()>> {
+        Box::pin(self.serve_until_stopped(listener, routes))
+    }
+
+    async fn serve_until_stopped(&self, listener: TcpListener, routes: Routes) -> anyhow::Result<()> {
+        let GroupOptions { role, keys, bootstrap, .. } = &self.0.options;
+        let routes = routes
+            .add_service(guarded!(RaftServer, self.clone(), keys.admit(&[*role])))
+            .add_service(guarded!(MembersServer, self.clone(), keys.admit(&Role::ALL)))
+            .add_service(identity_service(self.0.node.credential.addresses()))
+            .add_service(guarded!(GroupAdminServer, self.clone(), keys.admit(&[Role::Admin])));
+        let stop_serving = CancellationToken::new();
+        let server =
+            tokio::spawn(transport::serve(listener, self.0.node.certificate.clone(), routes, stop_serving.clone()));
+        let wait = self.0.raft.wait(None);
+        let damage = tokio::select! {
+            () = self.0.node.stop.cancelled() => None,
+            () = self.work(*bootstrap) => None,
+            damage = self.watch_findings() => Some(damage),
+            _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
+                suspect_folder(&self.0.folder, &self.0.options);
+                self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
+                anyhow::bail!("Raft stopped unexpectedly");
+            }
+        };
+        self.0.node.telemetry.set_not_ready("stopping");
+        self.hand_over().await;
+        stop_serving.cancel();
+        self.0.raft.shutdown().await?;
+        server.await??;
+        if let Some(damage) = damage {
+            suspect_folder(&self.0.folder, &self.0.options);
+            anyhow::bail!(
+                "the metadata is damaged ({damage}); start this member again, and it rebuilds from the others"
+            );
+        }
+        self.0.log.watermark().sync()?;
+        // Spares the next start from applying the log again.
+        Ok(self.local().flush()?)
+    }
+
+    /// All that a member does in the background. It never ends.
+    async fn work(&self, may_form: bool) {
+        let as_voter = async {
+            self.enter(may_form).await;
+            tokio::join!(self.watch(), self.stay(), self.tidy(), self.review_fitness())
+        };
+        tokio::join!(
+            as_voter,
+            self.watch_leader(),
+            self.keep_survey(),
+            self.measure_stalls(),
+            self.tend_space(),
+            self.scrub(),
+            self.sync_watermark()
+        );
+    }
+
+    /// Bounds the entries whose damage could pass for a torn tail after a power cut.
+    async fn sync_watermark(&self) {
+        loop {
+            tokio::time::sleep(WATERMARK_PAUSE).await;
+            let watermark = self.0.log.watermark().clone();
+            if let Err(error) = blocking(move || watermark.sync()).await {
+                tracing::warn!(%error, "cannot sync the record of what this member has acknowledged");
+            }
+        }
+    }
+
+    /// Keeps readiness and metrics current, and has the leader end reply epochs.
+    async fn watch(&self) {
+        let telemetry = &self.0.node.telemetry;
+        let leads = telemetry.gauge("raft_leader", "1 if this member leads its group");
+        let term = telemetry.gauge("raft_term", "The current Raft term");
+        let applied = telemetry.gauge("raft_applied_index", "The last log entry applied");
+        let purged = telemetry.gauge("raft_purged_index", "The last log entry removed by compaction");
+        let wall_clock = telemetry.gauge("raft_wall_clock_seconds", "This member's own time, since the Unix epoch");
+        let (mut epoch_started, mut was_leader) = (Instant::now(), false);
+        loop {
+            let status = self.status().await;
+            set_gauge(&leads, status.leader.into());
+            set_gauge(&term, status.term);
+            set_gauge(&applied, status.applied_index);
+            set_gauge(&purged, status.purged_index);
+            set_gauge(&wall_clock, now_ms() / 1000);
+            if status.caught_up {
+                self.note_caught_up().await;
+                telemetry.set_ready()
+            } else {
+                telemetry.set_not_ready("not caught up with a leader")
+            }
+            if status.leader != was_leader {
+                tracing::info!(term = status.term, leader = status.leader, "leadership changed");
+                (epoch_started, was_leader) = (Instant::now(), status.leader);
+            }
+            if status.leader && self.apparent_version().is_none() {
+                // The next turn tries again.
+                let _ = self.record_first_version().await;
+            }
+            let checkpointed = self.metrics(|metrics| metrics.snapshot.map_or(0, |id| id.index));
+            let overdue = checkpointed + 2 * checkpoint_interval(self.0.options.log_retain_entries);
+            if status.applied_index > overdue && !self.0.state.log_is_kept() {
+                // openraft asks too seldom to find the gaps between transfers that keep failing.
+                let _ = self.0.raft.trigger().snapshot().await;
+            }
+            if status.leader && epoch_started.elapsed() > REPLY_EPOCH {
+                epoch_started = Instant::now();
+                // If this fails, replies are only kept for longer.
+                let _ = self.submit(Proposal { forget_old_replies: true, ..Proposal::default() }).await;
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    /// Removes the folders that have lost their use.
+    async fn tidy(&self) {
+        loop {
+            let mut tidied = self.0.state.tidy().await;
+            if self.status().await.caught_up {
+                tidied = tidied.and(self.0.receiver.discard().await);
+            }
+            if let Err(error) = tidied {
+                tracing::warn!(%error, "cannot remove a folder that is no longer needed");
+            }
+            tokio::time::sleep(TIDY_PAUSE).await;
+        }
+    }
+}

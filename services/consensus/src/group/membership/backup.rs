@@ -1,0 +1,129 @@
+//! Backs the whole state up, and forms a new group from a backup.
+
+use std::io;
+
+use futures::future::join_all;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt, stream};
+use openraft::Membership;
+use ozone_core::clock::now_ms;
+use ozone_core::node::blocking;
+use ozone_proto::checkpoint_piece::Piece;
+use ozone_proto::{BackupHeader, CheckpointHeader, CheckpointPiece, LogId, RaftVote, Reason, Refusal, Role};
+use ozone_tables::{TableError, Transaction};
+use tonic::{Status, Streaming};
+
+use super::join::contacts;
+use crate::group::{Group, GroupOptions};
+use crate::storage::state::{Checkpoint, version};
+use crate::wire::{self, Contact};
+
+const TERMS_SKIPPED: u64 = 1 << 24;
+const ENTRIES_SKIPPED: u64 = 1 << 40;
+
+/// Where a new group's log starts: far ahead of the old one's, so that a disk of the old group that turns up is behind,
+/// and is overwritten. The clock stands in for what `last` does not show, such as an earlier restore.
+fn start_after(last: LogId) -> LogId {
+    let seconds = now_ms() / 1000;
+    LogId {
+        term: (last.term + TERMS_SKIPPED).max(seconds << 4),
+        // No member has this id, so they elect a leader, which then sends the others its state.
+        leader: 0,
+        index: (last.index + ENTRIES_SKIPPED).max(seconds << 20),
+    }
+}
+
+fn failed(error: io::Error) -> Refusal {
+    Reason::Internal.because(error)
+}
+
+fn damaged(why: &dyn std::fmt::Display) -> Refusal {
+    Reason::InvalidArgument.because(format!("cannot use the backup: {why}"))
+}
+
+impl Group {
+    pub(crate) async fn export(&self) -> Result<BoxStream<'static, Result<CheckpointPiece, Status>>, Refusal> {
+        let header =
+            BackupHeader { cluster_id: self.0.node.cluster_id.clone(), created_at_ms: now_ms(), next_block_id: 0 };
+        self.0.barrier.pass().await?;
+        let archive = self.0.network.sender.whole(self.0.me.id).await.map_err(failed)?;
+        let pieces = stream::iter([Ok(Piece::Backup(header))]).chain(archive);
+        Ok(pieces.map_ok(|piece| CheckpointPiece { piece: Some(piece) }).map_err(|error| failed(error).into()).boxed())
+    }
+
+    /// The members of the new group, if nothing would be overwritten.
+    async fn empty_members(&self) -> Result<Membership<u64, Contact>, Refusal> {
+        let peers = self.0.network.members.peers();
+        let statuses = join_all(peers.iter().map(|peer| self.describe_peer(peer))).await;
+        for (peer, status) in peers.iter().zip(&statuses) {
+            let fault = match status {
+                None => "does not answer",
+                Some(status) if status.initialized => "has metadata",
+                Some(_) => continue,
+            };
+            let role = self.0.options.role.name().to_uppercase();
+            let message = format!("{} {fault}, and this needs every {role} running on an empty disk", peer.name);
+            return Err(Reason::NotSafe.because(message));
+        }
+        let members = contacts(statuses);
+        Membership::new(vec![members.keys().copied().collect()], members)
+            .map_err(|error| Reason::Internal.because(error))
+    }
+
+    pub(crate) async fn import(&self, mut pieces: Streaming<CheckpointPiece>) -> Result<(), Refusal> {
+        let Some(Piece::Backup(header)) = pieces.message().await?.and_then(|first| first.piece) else {
+            return Err(Reason::InvalidArgument.because("a backup starts with its header"));
+        };
+        if header.cluster_id != self.0.node.cluster_id {
+            let message = format!("the backup is of cluster `{}`, not `{}`", header.cluster_id, self.0.node.cluster_id);
+            return Err(Reason::InvalidArgument.because(message));
+        }
+        let _one_at_a_time = self.0.admitting.lock().await;
+        self.empty_members().await?;
+        let taken = self.0.receiver.take(CheckpointHeader::default(), pieces).await;
+        self.0.receiver.discard().await.map_err(failed)?;
+        let backup = taken.map_err(|error| damaged(&error))?.ok_or_else(|| damaged(&"it is cut short"))?;
+
+        let last = backup.meta.last_log_id.map(wire::from_log_id).unwrap_or_default();
+        let restore = self.0.options.machine.restore;
+        self.form_from(backup.snapshot, last, move |tables| restore(tables, header.next_block_id)).await?;
+        tracing::info!("restored the metadata from a backup");
+        Ok(())
+    }
+
+    /// Forms a new group as from a backup that holds nothing.
+    pub(crate) async fn form_empty(&self) -> Result<(), Refusal> {
+        let GroupOptions { role, machine, software, .. } = self.0.options;
+        if role != Role::Scm {
+            return Err(Reason::Unsupported.because("only SCM's state can be rebuilt without a backup"));
+        }
+        let _one_at_a_time = self.0.admitting.lock().await;
+        self.empty_members().await?;
+        let state = self.0.state.clone();
+        let empty = blocking(move || state.link_database()).await.map_err(failed)?;
+        self.form_from(empty, LogId::default(), move |tables| {
+            version::finalize(tables, machine, software)?;
+            (machine.restore)(tables, 0)
+        })
+        .await
+    }
+
+    async fn form_from(
+        &self,
+        checkpoint: Checkpoint,
+        last: LogId,
+        adjust: impl FnOnce(&mut Transaction<'_>) -> Result<(), TableError> + Send + 'static,
+    ) -> Result<(), Refusal> {
+        let members = self.empty_members().await?;
+        let start = start_after(last);
+        let state = self.0.state.clone();
+        let snapshot = blocking(move || {
+            state.rebase(&checkpoint, start, &members, adjust)?;
+            checkpoint.into_snapshot()
+        });
+        let snapshot = snapshot.await.map_err(|error| damaged(&error))?;
+        let vote = wire::to_vote(Some(RaftVote { term: start.term, leader: 0, committed: true })).map_err(failed)?;
+        self.0.raft.install_full_snapshot(vote, snapshot).await.map_err(|error| Reason::Internal.because(error))?;
+        Ok(())
+    }
+}

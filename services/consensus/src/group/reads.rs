@@ -1,0 +1,101 @@
+//! Reads of the state, made linearizable by ReadIndex. Readers that arrive during one round share the next.
+
+use std::sync::Arc;
+
+use openraft::ReadPolicy;
+use openraft::errors::{LinearizableReadError, RaftError};
+use ozone_core::node::blocking;
+use ozone_proto::{Reason, Refusal};
+use ozone_tables::Database;
+use tokio::sync::{mpsc, oneshot};
+
+use super::quorum::{QUORUM_LIMIT, no_quorum, not_leader};
+use super::{Group, Raft};
+use crate::machine::Fault;
+
+const MAX_WAITING: usize = 8192;
+
+type Waiter = oneshot::Sender<Result<(), Refusal>>;
+
+pub struct Barrier(mpsc::Sender<Waiter>);
+
+/// openraft gives up on a majority much sooner than the followers give up on their leader, so this asks again.
+async fn confirm_lead(raft: &Raft) -> Result<(), Refusal> {
+    loop {
+        match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
+            Ok(_) => return Ok(()),
+            Err(RaftError::APIError(LinearizableReadError::QuorumNotEnough(_))) => {}
+            Err(error) => return Err(not_leader(error.forward_to_leader(), &error)),
+        }
+    }
+}
+
+impl Barrier {
+    pub fn start(raft: Raft) -> Self {
+        let (sender, mut waiting) = mpsc::channel::<Waiter>(MAX_WAITING);
+        tokio::spawn(async move {
+            let mut round = Vec::new();
+            // A round starts after its readers arrived, so it covers every write acknowledged before them.
+            while waiting.recv_many(&mut round, MAX_WAITING).await > 0 {
+                let outcome = tokio::time::timeout(QUORUM_LIMIT, confirm_lead(&raft)).await;
+                let outcome = outcome.unwrap_or_else(|_| Err(no_quorum()));
+                for waiter in round.drain(..) {
+                    // A reader that went away needs no answer.
+                    let _ = waiter.send(outcome.clone());
+                }
+            }
+        });
+        Self(sender)
+    }
+
+    /// Returns once this member, as leader, has applied everything committed before the call.
+    pub async fn pass(&self) -> Result<(), Refusal> {
+        let (waiter, outcome) = oneshot::channel();
+        self.0.send(waiter).await.map_err(|_| no_quorum())?;
+        outcome.await.map_err(|_| no_quorum())?
+    }
+}
+
+impl Group {
+    /// The state, with every write that was acknowledged before this call. Only the leader has it.
+    pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
+        self.0.barrier.pass().await?;
+        Ok(self.local())
+    }
+
+    /// Ask before proposing a snapshot. The members' disks all fill at the same pace.
+    pub async fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
+        let state = self.0.state.clone();
+        blocking(move || state.check_room_for_snapshot()).await
+    }
+
+    /// Runs a query on the checkpoint of a row of [`crate::CHECKPOINTS`]. Gives nothing if that has been removed.
+    pub async fn read_snapshot<T: Send + 'static>(
+        &self,
+        id: u64,
+        query: impl FnOnce(&Database) -> T + Send + 'static,
+    ) -> Result<Option<T>, Refusal> {
+        Ok(self.0.state.read_snapshot(id, query).await?)
+    }
+
+    /// Runs a query on one moment of these tables, however long it takes.
+    pub async fn read_frozen<T: Send + 'static>(
+        &self,
+        tables: &'static [&'static str],
+        query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.0.barrier.pass().await?;
+        let state = self.0.state.clone();
+        blocking(move || {
+            let checkpoint = state.link_database().map_err(|error| Reason::Internal.because(error))?;
+            let database = Database::open_read_only(&checkpoint.path(), tables)?;
+            Ok(query(&database)?)
+        })
+        .await
+    }
+
+    /// This member's copy of the state, which may be behind.
+    pub fn local(&self) -> Arc<Database> {
+        self.0.state.database()
+    }
+}

@@ -1,0 +1,131 @@
+//! Answers the calls of the other members, and of those who ask for this member's status.
+
+use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
+use ozone_proto::checkpoint_piece::Piece;
+use ozone_proto::log_entry::Payload;
+use ozone_proto::{
+    self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt, DiskLevel,
+    Empty, HeldFiles, Member, MemberStatus, Reason, VoteRequest, VoteResponse, members_server, raft_server,
+};
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Group;
+use crate::wire;
+
+fn unavailable(error: impl std::fmt::Display) -> Status {
+    Reason::Unavailable.because(error).into()
+}
+
+impl Group {
+    fn check_target(&self, target: u64) -> Result<(), Status> {
+        if target == self.0.me.id {
+            Ok(())
+        } else {
+            Err(unavailable("this member's disk was emptied, and it has a new id"))
+        }
+    }
+
+    /// A leader that was replaced must not push out the files of its successor.
+    fn check_sender(&self, header: &CheckpointHeader) -> Result<(), Status> {
+        self.check_target(header.target)?;
+        let known = self.metrics(|metrics| wire::from_vote(metrics.vote));
+        if known.committed && header.vote.unwrap_or_default().term < known.term {
+            return Err(unavailable("there is a later leader"));
+        }
+        Ok(())
+    }
+}
+
+#[tonic::async_trait]
+impl raft_server::Raft for Group {
+    async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendResponse>, Status> {
+        let request = request.into_inner();
+        self.check_target(request.target)?;
+        self.heard_leader(request.vote.unwrap_or_default());
+        // Every message asks, as a heartbeat also writes the commit index, and asking gives up the ballast in time.
+        let is_exhausted = self.0.space.level().await? == DiskLevel::Exhausted;
+        // Heartbeats and the blank entry of a new leader pass, so that a group with full disks still serves reads.
+        if is_exhausted && request.entries.iter().any(|entry| matches!(entry.payload, Some(Payload::Proposal(_)))) {
+            return Err(unavailable("this member's disk is full"));
+        }
+        let acknowledged = request.acknowledged;
+        let committed = request.committed.map(|id| id.index);
+        let response = self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(unavailable)?;
+        // A leader that has restarted knows of no commit until its first, which may wait for this very member.
+        if let (AppendEntriesResponse::Success, Some(committed)) = (&response, committed) {
+            self.heard_commit(committed);
+        }
+        if let (AppendEntriesResponse::Conflict, Some(acknowledged)) = (&response, acknowledged) {
+            self.check_memory(acknowledged).await;
+        }
+        Ok(Response::new(wire::from_append_response(response)))
+    }
+
+    async fn vote(&self, request: Request<VoteRequest>) -> Result<Response<VoteResponse>, Status> {
+        self.check_target(request.get_ref().target)?;
+        self.may_elect(request.get_ref().last).await.map_err(unavailable)?;
+        let response = self.0.raft.vote(wire::to_vote_request(request.into_inner())?).await;
+        Ok(Response::new(wire::from_vote_response(response.map_err(unavailable)?)))
+    }
+
+    async fn pre_vote(&self, request: Request<VoteRequest>) -> Result<Response<VoteResponse>, Status> {
+        self.check_target(request.get_ref().target)?;
+        self.may_elect(request.get_ref().last).await.map_err(unavailable)?;
+        let response = self.0.raft.pre_vote(wire::to_vote_request(request.into_inner())?).await;
+        Ok(Response::new(wire::from_vote_response(response.map_err(unavailable)?)))
+    }
+
+    async fn transfer_leader(&self, request: Request<proto::TransferLeaderRequest>) -> Result<Response<Empty>, Status> {
+        let proto::TransferLeaderRequest { target, from, to, last } = request.into_inner();
+        self.check_target(target)?;
+        self.leader_resigned(from.unwrap_or_default());
+        let request = TransferLeaderRequest::new(wire::to_vote(from)?, to, last.map(wire::to_log_id));
+        self.0.raft.handle_transfer_leader(request).await.map_err(unavailable)?.map_err(unavailable)?;
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn offer_checkpoint(&self, request: Request<CheckpointHeader>) -> Result<Response<HeldFiles>, Status> {
+        self.check_sender(request.get_ref())?;
+        Ok(Response::new(HeldFiles { ids: self.0.receiver.held(request.into_inner()).await.map_err(unavailable)? }))
+    }
+
+    async fn send_checkpoint(
+        &self,
+        request: Request<Streaming<CheckpointPiece>>,
+    ) -> Result<Response<CheckpointReceipt>, Status> {
+        let mut pieces = request.into_inner();
+        let Some(Piece::Header(header)) = pieces.message().await?.and_then(|first| first.piece) else {
+            return Err(Reason::InvalidArgument.because("a batch starts with its header").into());
+        };
+        self.check_sender(&header)?;
+        let vote = header.vote.unwrap_or_default();
+        let taken = self.0.receiver.take(header, pieces).await;
+        let taken = taken.inspect_err(|error| tracing::warn!(%error, "cannot receive a checkpoint"));
+        let Some(snapshot) = taken.map_err(unavailable)? else {
+            return Ok(Response::new(CheckpointReceipt::default()));
+        };
+        let last = snapshot.meta.last_log_id.map(wire::from_log_id);
+        // openraft would panic. It happens if the sender lost the lead just before its last batch.
+        if last.is_some_and(|last| (last.term, last.leader) > (vote.term, vote.leader)) {
+            return Err(unavailable("the checkpoint is of a later term than its sender"));
+        }
+        let response =
+            self.0.raft.install_full_snapshot(wire::to_vote(Some(vote))?, snapshot).await.map_err(unavailable)?;
+        tracing::info!(index = last.map(|last| last.index), "received a checkpoint");
+        self.0.receiver.discard().await.map_err(unavailable)?;
+        self.0.checkpoints_received.inc();
+        Ok(Response::new(CheckpointReceipt { vote: Some(wire::from_vote(response.vote)) }))
+    }
+
+    async fn join(&self, request: Request<Member>) -> Result<Response<Empty>, Status> {
+        self.admit(request.into_inner()).await?;
+        Ok(Response::new(Empty {}))
+    }
+}
+
+#[tonic::async_trait]
+impl members_server::Members for Group {
+    async fn describe(&self, _: Request<Empty>) -> Result<Response<MemberStatus>, Status> {
+        Ok(Response::new(self.status().await))
+    }
+}

@@ -1,0 +1,149 @@
+//! Keeps a member's disk from filling up under RocksDB, which would end the member.
+//!
+//! First the group refuses commands that add to the state, and keeps the rest of the disk for deletes. If that goes
+//! too, the member gives up its ballast. Only then does it refuse every command, and it still serves reads.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ozone_core::disk::sync_dir;
+use ozone_core::limits::{GIB, MIB};
+use ozone_core::node::blocking;
+use ozone_proto::{DiskLevel, Reason, Refusal};
+use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+
+use super::folder::SET_ASIDE;
+
+const BALLAST: &str = "ballast";
+/// What the log and the state can have in memory, which must always fit on the disk.
+const FLUSH_BYTES: u64 = 24 * MIB;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    capacity: u64,
+    pub free: u64,
+}
+
+impl Usage {
+    fn exhausted_below(self) -> u64 {
+        FLUSH_BYTES.min(self.capacity / 24)
+    }
+
+    fn ballast_bytes(self) -> u64 {
+        3 * self.exhausted_below()
+    }
+
+    /// This is more than a disk has after it gave up its ballast, so that room goes to deletes.
+    fn full_below(self) -> u64 {
+        (5 * self.exhausted_below()).max((self.capacity / 10).min(512 * MIB))
+    }
+
+    fn low_below(self) -> u64 {
+        (2 * self.full_below()).max((self.capacity / 4).min(4 * GIB))
+    }
+
+    pub fn level(self) -> DiskLevel {
+        match self.free {
+            free if free < self.exhausted_below() => DiskLevel::Exhausted,
+            free if free < self.full_below() => DiskLevel::Full,
+            free if free < self.low_below() => DiskLevel::Low,
+            _ => DiskLevel::Ample,
+        }
+    }
+}
+
+/// The filesystem under a member's folder.
+pub(crate) struct Space {
+    root: PathBuf,
+    handle: File,
+    latest: Mutex<Usage>,
+}
+
+impl Space {
+    pub fn open(root: &Path) -> io::Result<Self> {
+        let space = Self { root: root.to_owned(), handle: File::open(root)?, latest: Mutex::default() };
+        space.make_room()?;
+        Ok(space)
+    }
+
+    pub fn latest(&self) -> Usage {
+        *self.latest.lock()
+    }
+
+    /// It reads counters in the kernel, and does not wait for the disk.
+    fn measure(&self) -> io::Result<Usage> {
+        let disk = fstatvfs(&self.handle)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
+        let usage = Usage { capacity: bytes(disk.f_blocks), free: bytes(disk.f_bavail) };
+        *self.latest.lock() = usage;
+        Ok(usage)
+    }
+
+    /// Gives up the ballast if the disk is exhausted.
+    fn make_room(&self) -> io::Result<Usage> {
+        // The lock keeps a second caller from measuring before the first has got the room back.
+        static RELEASING: Mutex<()> = Mutex::new(());
+        let _one_at_a_time = RELEASING.lock();
+        if self.measure()?.level() == DiskLevel::Exhausted && fs::remove_file(self.root.join(BALLAST)).is_ok() {
+            tracing::warn!("the metadata disk has filled up; using the room that was held back for deletes");
+            // ext4 frees the blocks when its journal commits.
+            sync_dir(&self.root)?;
+        }
+        self.measure()
+    }
+
+    /// Lays the ballast when there is room, and removes damaged files that were set aside when there is too little.
+    pub fn tend(&self, is_caught_up: bool) -> io::Result<Usage> {
+        let usage = self.make_room()?;
+        let ballast = self.root.join(BALLAST);
+        let held = fs::metadata(&ballast).map_or(0, |file| file.blocks().saturating_mul(512));
+        if held < usage.ballast_bytes() && usage.free > usage.full_below() + usage.ballast_bytes() {
+            let file = File::options().append(true).create(true).open(ballast)?;
+            match fallocate(&file, FallocateFlags::empty(), 0, usage.ballast_bytes()) {
+                // A filesystem that cannot reserve blocks goes without a ballast.
+                Ok(()) | Err(rustix::io::Errno::OPNOTSUPP) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if usage.level() >= DiskLevel::Low && is_caught_up && self.root.join(SET_ASIDE).exists() {
+            tracing::warn!("removing the damaged files that were set aside, as the disk is low on space");
+            fs::remove_dir_all(self.root.join(SET_ASIDE))?;
+        }
+        Ok(usage)
+    }
+
+    /// The level at this moment: another program can fill a disk between two turns of the background work.
+    pub async fn level(self: &Arc<Self>) -> Result<DiskLevel, Refusal> {
+        let mut usage = self.measure();
+        if usage.as_ref().is_ok_and(|usage| usage.level() == DiskLevel::Exhausted) {
+            let space = self.clone();
+            usage = blocking(move || space.make_room()).await;
+        }
+        let failed = |error| Reason::Unavailable.because(format!("cannot measure the metadata disk: {error}"));
+        usage.map(Usage::level).map_err(failed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_of_any_size_is_low_well_before_it_is_full_and_stays_full_when_it_gives_up_its_ballast() {
+        for capacity in [128 * MIB, GIB, 10 * GIB, 20_000 * GIB] {
+            let disk = Usage { capacity, free: capacity / 2 };
+            let level = |free| Usage { capacity, free }.level();
+            assert_eq!(disk.level(), DiskLevel::Ample);
+            assert_eq!(level(2 * disk.full_below() - 1), DiskLevel::Low);
+            assert_eq!(level(0), DiskLevel::Exhausted);
+            assert_eq!(
+                [0, disk.exhausted_below()].map(|left| level(left + disk.ballast_bytes())),
+                [DiskLevel::Full; 2]
+            );
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! Checks a member's state before it is opened, without changing it.
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use ozone_core::limits::MIB;
+use ozone_proto::LogId;
+use ozone_tables::{Database, Source, Tuning};
+
+use super::{APPLIED, ONLY_KEY, generation_dir, generations, snapshot_ids, snapshots};
+use crate::machine::CHECKPOINTS;
+use crate::storage::damage::Unusable;
+
+/// A state up to this size is read whole at every start. Reading a larger one is left to the scrub.
+const QUICK_READ_BYTES: u64 = 64 * MIB;
+
+/// Gives the last entry that the state has applied.
+pub fn inspect(root: &Path, is_suspect: bool) -> Result<Option<LogId>, Unusable> {
+    let Some(generation) = generations(root)?.into_iter().max() else { return Ok(None) };
+    let dir = generation_dir(root, generation);
+    let Some(database) = Database::inspect(&dir, Tuning::STATE)? else { return Ok(None) };
+    let files = fs::read_dir(&dir)?.filter_map(|entry| entry.and_then(|entry| entry.metadata()).ok());
+    if is_suspect || files.map(|file| file.len()).sum::<u64>() <= QUICK_READ_BYTES {
+        database.visit(|_, _, _| ControlFlow::Continue(()))?;
+    }
+    // A first start may have ended before it made the tables.
+    if database.has_table(CHECKPOINTS.name)
+        && let Some(lost) = snapshots::find_lost(&dir, &snapshot_ids(&database)?)?
+    {
+        return Err(Unusable::Damaged(lost));
+    }
+    if !database.has_table(APPLIED.name) {
+        return Ok(None);
+    }
+    Ok(database.get(&APPLIED, ONLY_KEY)?.and_then(|state| state.applied))
+}

@@ -1,0 +1,373 @@
+//! The replicated state: applying entries to it, checkpointing it, and replacing it by a leader's checkpoint.
+//!
+//! It lives in `state-N`. A checkpoint is installed by renaming it to the next N, so a crash leaves a whole database.
+
+pub mod cache;
+pub mod clock;
+mod inspection;
+mod snapshots;
+#[cfg(test)]
+pub mod tests;
+pub mod version;
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
+use std::{fs, io};
+
+use futures::{Stream, StreamExt};
+pub use inspection::inspect;
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::{EntryPayload, Membership, RaftSnapshotBuilder, Snapshot, SnapshotMeta};
+use ozone_core::disk::{raise_version, sync_dir};
+use ozone_core::node::blocking;
+use ozone_core::version::Version;
+use ozone_proto::reply::Outcome;
+use ozone_proto::{AppliedMembership, AppliedState, LogId, Proposal, Reply};
+use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_key};
+use parking_lot::{Mutex, RwLock};
+pub use snapshots::{SNAPSHOTS, snapshot_ids};
+use tempfile::TempDir;
+
+use self::cache::Cache;
+use crate::machine::{CHECKPOINTS, COUNTERS, Fault, Machine};
+use crate::wire::{self, Contact, Types};
+
+const APPLIED: Table<AppliedState> = Table::new("applied");
+const MEMBERSHIP: Table<AppliedMembership> = Table::new("membership");
+/// By epoch and request id. The current epoch and the one before it are kept.
+pub const REPLIES: Table<Reply> = Table::new("replies");
+const ONLY_KEY: &str = "current";
+const STATE_PREFIX: &str = "state-";
+const STAGING: &str = "staging";
+const APPLY_BATCH_ENTRIES: usize = 256;
+
+/// A database in a staging folder, which is removed when this is dropped.
+pub struct Checkpoint(TempDir);
+
+impl Checkpoint {
+    pub fn path(&self) -> PathBuf {
+        self.0.path().join("db")
+    }
+
+    /// For files that must last as long as the checkpoint.
+    pub fn beside(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Reads what the checkpoint covers from the checkpoint itself, which also shows that it opens.
+    pub fn into_snapshot(self) -> io::Result<SnapshotOf<Types, Self>> {
+        let database = Database::open_read_only(&self.path(), &[APPLIED.name, MEMBERSHIP.name])?;
+        let (last_log_id, last_membership) = applied_in(&database)?;
+        Ok(Snapshot { meta: SnapshotMeta { last_log_id, last_membership }, snapshot: self })
+    }
+}
+
+fn applied_in(database: &Database) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+    let applied = database.get(&APPLIED, ONLY_KEY)?.and_then(|state| state.applied).map(wire::to_log_id);
+    Ok((applied, wire::to_stored_membership(database.get(&MEMBERSHIP, ONLY_KEY)?)?))
+}
+
+#[derive(Clone)]
+pub struct State(Arc<Shared>);
+
+struct Shared {
+    root: PathBuf,
+    machine: Machine,
+    software: Version,
+    database: RwLock<Arc<Database>>,
+    /// Held while the current folder is copied or replaced, and while a snapshot's folder lacks its row.
+    generation: Mutex<u64>,
+    /// Databases whose folders are to be removed once their last readers are done.
+    replaced: Mutex<Vec<Weak<Database>>>,
+    cache: Cache,
+    /// A folder may have lost its use.
+    untidy: AtomicBool,
+    /// While anyone else holds this, the log is not compacted.
+    log_needed: Arc<()>,
+    /// The state after the latest scrub entry, with that entry's index, until the scrubber takes it.
+    to_scrub: Mutex<Option<(u64, Checkpoint)>>,
+}
+
+fn generation_dir(root: &Path, generation: u64) -> PathBuf {
+    root.join(format!("{STATE_PREFIX}{generation}"))
+}
+
+fn open_generation(root: &Path, generation: u64, machine: Machine) -> io::Result<Arc<Database>> {
+    let tables =
+        [&[APPLIED.name, MEMBERSHIP.name, REPLIES.name, COUNTERS.name, CHECKPOINTS.name], machine.tables].concat();
+    let database = Database::open(&generation_dir(root, generation), &tables, Tuning::STATE)?;
+    sync_dir(root)?;
+    Ok(Arc::new(database))
+}
+
+fn generations(root: &Path) -> io::Result<Vec<u64>> {
+    let names = fs::read_dir(root)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    Ok(names.iter().filter_map(|name| name.to_str()?.strip_prefix(STATE_PREFIX)?.parse().ok()).collect())
+}
+
+fn remove_generations_before(root: &Path, current: u64) -> io::Result<()> {
+    let mut old = generations(root)?.into_iter().filter(|generation| *generation < current);
+    old.try_for_each(|generation| fs::remove_dir_all(generation_dir(root, generation)))
+}
+
+impl State {
+    pub fn open(root: &Path, machine: Machine, software: Version, open_snapshots: u32) -> io::Result<Self> {
+        if root.join(STAGING).exists() {
+            fs::remove_dir_all(root.join(STAGING))?;
+        }
+        fs::create_dir(root.join(STAGING))?;
+        let generation = generations(root)?.into_iter().max().unwrap_or(0);
+        let database = RwLock::new(open_generation(root, generation, machine)?);
+        remove_generations_before(root, generation)?;
+        snapshots::recover(&generation_dir(root, generation), &database.read())?;
+        Ok(Self(Arc::new(Shared {
+            root: root.to_owned(),
+            machine,
+            software,
+            database,
+            generation: Mutex::new(generation),
+            replaced: Mutex::default(),
+            cache: Cache::new(open_snapshots),
+            untidy: false.into(),
+            log_needed: Arc::default(),
+            to_scrub: Mutex::default(),
+        })))
+    }
+
+    pub fn database(&self) -> Arc<Database> {
+        self.0.database.read().clone()
+    }
+
+    /// Keeps the log from being compacted, for as long as the value lives.
+    pub fn keep_log(&self) -> Arc<()> {
+        self.0.log_needed.clone()
+    }
+
+    pub fn log_is_kept(&self) -> bool {
+        Arc::strong_count(&self.0.log_needed) > 1
+    }
+
+    /// Whether this is the name of one of the state's folders.
+    pub fn owns(name: &str) -> bool {
+        name.starts_with(STATE_PREFIX)
+    }
+
+    pub fn exists_in(root: &Path) -> io::Result<bool> {
+        Ok(!generations(root)?.is_empty())
+    }
+
+    pub fn take_for_scrub(&self) -> Option<(u64, Checkpoint)> {
+        self.0.to_scrub.lock().take()
+    }
+
+    /// A member that cannot make the checkpoint misses one scrub, which is no reason to stop it.
+    fn keep_for_scrub(&self, index: u64) {
+        match self.link_database() {
+            Ok(checkpoint) => {
+                let overtaken = self.0.to_scrub.lock().replace((index, checkpoint));
+                // Its files are removed after the lock is released.
+                drop(overtaken);
+            }
+            Err(error) => tracing::warn!(%error, "cannot make a checkpoint to scrub"),
+        }
+    }
+
+    pub fn stage(&self) -> io::Result<Checkpoint> {
+        tempfile::tempdir_in(self.0.root.join(STAGING)).map(Checkpoint)
+    }
+
+    /// Without the snapshots.
+    pub fn link_database(&self) -> io::Result<Checkpoint> {
+        let (_current, checkpoint) = (self.0.generation.lock(), self.stage()?);
+        self.database().checkpoint(&checkpoint.path())?;
+        Ok(checkpoint)
+    }
+
+    async fn checkpoint(&self) -> io::Result<SnapshotOf<Types, Checkpoint>> {
+        let state = self.clone();
+        blocking(move || state.link_database()?.into_snapshot()).await
+    }
+
+    /// Comes before the state changes, so that earlier software never opens what it cannot read.
+    fn adopt(&self, version: Version) -> io::Result<()> {
+        version::check_software(self.0.software, version)?;
+        if version > Version::FIRST { raise_version(&self.0.root, version) } else { Ok(()) }
+    }
+
+    pub fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
+        self.adopt(version::apparent_version(&Database::open_read_only(&checkpoint.path(), &[COUNTERS.name])?)?)?;
+        let Shared { root, machine, database, generation, replaced, cache, .. } = &*self.0;
+        let mut generation = generation.lock();
+        *generation += 1;
+        fs::rename(checkpoint.path(), generation_dir(root, *generation))?;
+        let installed = open_generation(root, *generation, *machine)?;
+        let old = std::mem::replace(&mut *database.write(), installed);
+        replaced.lock().push(Arc::downgrade(&old));
+        cache.clear();
+        Ok(())
+    }
+
+    /// Makes a backup the state of a new group, whose log goes on after `start`.
+    pub fn rebase(
+        &self,
+        backup: &Checkpoint,
+        start: LogId,
+        members: &Membership<u64, Contact>,
+        adjust: impl FnOnce(&mut Transaction<'_>) -> Result<(), TableError>,
+    ) -> io::Result<()> {
+        let version = version::apparent_version(&Database::open_read_only(&backup.path(), &[COUNTERS.name])?)?;
+        version::check_software(self.0.software, version)?;
+        let database = Database::open(&backup.path(), self.0.machine.tables, Tuning::STATE)?;
+        let (mut transaction, id) = (database.transaction(), Some(start));
+        let applied = AppliedState { applied: id, ..database.get(&APPLIED, ONLY_KEY)?.unwrap_or_default() };
+        transaction.put(&APPLIED, ONLY_KEY, &applied);
+        transaction.put(
+            &MEMBERSHIP,
+            ONLY_KEY,
+            &AppliedMembership { id, membership: Some(wire::from_membership(members)) },
+        );
+        adjust(&mut transaction)?;
+        transaction.commit()?;
+        Ok(database.flush()?)
+    }
+
+    fn remove_replaced(&self) -> io::Result<()> {
+        let (current, mut replaced) = (*self.0.generation.lock(), self.0.replaced.lock());
+        if !replaced.is_empty() && replaced.iter().all(|database| database.strong_count() == 0) {
+            remove_generations_before(&self.0.root, current)?;
+            replaced.clear();
+        }
+        Ok(())
+    }
+
+    fn apply_batch(&self, batch: Vec<io::Result<EntryResponder<Types>>>) -> io::Result<()> {
+        let database = self.database();
+        let mut state = database.get(&APPLIED, ONLY_KEY)?.unwrap_or_default();
+        for item in batch {
+            let (entry, responder) = item?;
+            let reply = self.apply_entry(&database, &mut state, entry)?;
+            if let Some(responder) = responder {
+                responder.send(reply);
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_entry(&self, database: &Database, state: &mut AppliedState, entry: EntryOf<Types>) -> io::Result<Reply> {
+        state.applied = Some(wire::from_log_id(entry.log_id));
+        let (mut transaction, mut reply) = (database.transaction(), Reply::default());
+        let is_scrub = matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.0.scrub);
+        if let EntryPayload::Normal(proposal) = &entry.payload {
+            clock::advance(&mut transaction, &proposal.0)?;
+        }
+        match entry.payload {
+            EntryPayload::Blank => {}
+            EntryPayload::Normal(_) if is_scrub => {}
+            EntryPayload::Membership(membership) => {
+                let applied =
+                    AppliedMembership { id: state.applied, membership: Some(wire::from_membership(&membership)) };
+                transaction.put(&MEMBERSHIP, ONLY_KEY, &applied);
+            }
+            EntryPayload::Normal(proposal) if proposal.0.forget_old_replies => {
+                transaction.clear(&REPLIES, number_key(0), number_key(state.reply_epoch));
+                state.reply_epoch += 1;
+            }
+            EntryPayload::Normal(proposal) if proposal.0.finalize_to != 0 => {
+                self.adopt(Version(proposal.0.finalize_to))?;
+                version::finalize(&mut transaction, self.0.machine, Version(proposal.0.finalize_to))?;
+            }
+            EntryPayload::Normal(proposal) => {
+                reply = self.run_once(&mut transaction, state.reply_epoch, &proposal.0)?
+            }
+        }
+        transaction.put(&APPLIED, ONLY_KEY, state);
+        self.commit(transaction)?;
+        if is_scrub {
+            self.keep_for_scrub(entry.log_id.index);
+        }
+        Ok(reply)
+    }
+
+    fn run_once(
+        &self,
+        transaction: &mut Transaction<'_>,
+        epoch: u64,
+        proposal: &Proposal,
+    ) -> Result<Reply, TableError> {
+        let database = transaction.database();
+        let key = |epoch| [&number_key(epoch)[..], &proposal.request_id].concat();
+        let remembered = !proposal.request_id.is_empty();
+        if remembered {
+            for epoch in epoch.saturating_sub(1)..=epoch {
+                if let Some(reply) = database.get(&REPLIES, key(epoch))? {
+                    return Ok(reply);
+                }
+            }
+        }
+        let outcome = match (self.0.machine.apply)(transaction, proposal.now_ms, &proposal.command) {
+            Ok(value) => Outcome::Value(value),
+            Err(Fault::Storage(error)) => return Err(error),
+            Err(Fault::Refused(refusal)) => {
+                *transaction = database.transaction();
+                Outcome::Refusal(refusal)
+            }
+        };
+        let reply = Reply { outcome: Some(outcome) };
+        if remembered {
+            transaction.put(&REPLIES, key(epoch), &reply);
+        }
+        Ok(reply)
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for State {
+    type SnapshotData = Checkpoint;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, Checkpoint>> {
+        self.checkpoint().await
+    }
+}
+
+impl RaftStateMachine<Types> for State {
+    type SnapshotData = Checkpoint;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogIdOf<Types>>, StoredMembershipOf<Types>)> {
+        applied_in(&self.database())
+    }
+
+    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut batches = entries.ready_chunks(APPLY_BATCH_ENTRIES);
+        while let Some(batch) = batches.next().await {
+            let state = self.clone();
+            blocking(move || state.apply_batch(batch)).await?;
+        }
+        Ok(())
+    }
+
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Self> {
+        (force || !self.log_is_kept()).then(|| self.clone())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, checkpoint: Checkpoint) -> io::Result<()> {
+        let state = self.clone();
+        blocking(move || state.install(&checkpoint)).await
+    }
+
+    /// Made when it is asked for, so that no old checkpoint pins files that compaction has replaced.
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Checkpoint>>> {
+        if applied_in(&self.database())?.0.is_none() {
+            return Ok(None);
+        }
+        self.checkpoint().await.map(Some)
+    }
+}

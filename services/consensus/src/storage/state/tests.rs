@@ -1,0 +1,218 @@
+use std::process::Command;
+use std::time::Duration;
+
+use futures::FutureExt;
+use openraft::Entry;
+use ozone_core::disk::{Folder, Owner};
+use ozone_core::ids::NodeId;
+use ozone_core::version::Feature;
+use ozone_proto::{Empty, LogId, Reason, Role};
+
+use super::version::apparent_version;
+use super::*;
+use crate::machine::take_numbers;
+
+/// Counts its commands, and refuses the empty one after counting it. `+N` and `-N` take and delete snapshots.
+const COUNTING: Machine = Machine {
+    tables: &[],
+    snapshot_tables: &[COUNTERS.name],
+    restore: |_, _| Ok(()),
+    finalization: &[
+        (Feature { name: "one", since: Version(101) }, |tables| take_numbers(tables, "n", 10).map(drop)),
+        (Feature { name: "two", since: Version(105) }, |tables| take_numbers(tables, "n", 100).map(drop)),
+    ],
+    apply: |transaction, _, command| match (take_numbers(transaction, "n", 1)?, command) {
+        (_, []) => Err(Reason::InvalidArgument.because("empty").into()),
+        (_, [b'+', id]) => {
+            transaction.put(&CHECKPOINTS, number_key((*id).into()), &Empty {});
+            Ok(Vec::new())
+        }
+        (_, [b'-', id]) => {
+            transaction.delete(&CHECKPOINTS, number_key((*id).into()));
+            Ok(Vec::new())
+        }
+        (number, _) => Ok(vec![number as u8]),
+    },
+};
+
+/// As a member's start does.
+pub fn open(root: &Path, software: u32) -> anyhow::Result<State> {
+    let (folder, software) = (Folder::lock(root)?, Version(software));
+    let owner = Owner { cluster_id: "test", role: Role::Scm, name: "scm", software };
+    if folder.identity(owner)?.is_none() {
+        folder.format(owner, NodeId(1))?;
+    }
+    Ok(State::open(root, COUNTING, software, 4)?)
+}
+
+fn run(state: &State, proposal: Proposal) -> Option<Outcome> {
+    try_run(state, proposal).unwrap()
+}
+
+fn try_run(state: &State, proposal: Proposal) -> io::Result<Option<Outcome>> {
+    let database = state.database();
+    let mut applied = database.get(&APPLIED, ONLY_KEY).unwrap().unwrap_or_default();
+    let log_id = wire::to_log_id(LogId { term: 1, leader: 1, index: applied.applied.unwrap_or_default().index + 1 });
+    let entry = Entry { log_id, payload: EntryPayload::Normal(wire::Proposal(proposal)) };
+    Ok(state.apply_entry(&database, &mut applied, entry)?.outcome)
+}
+
+fn command(id: u8, command: &[u8]) -> Proposal {
+    Proposal { request_id: vec![id], command: command.to_vec(), ..Proposal::default() }
+}
+
+/// A copy of the folder as of one moment. RocksDB compacts in the background, and a copy across that mixes two.
+pub fn crash_image(dir: &Path) -> tempfile::TempDir {
+    let files = || Command::new("find").arg(dir).args(["-printf", "%p %s\\n"]).output().unwrap().stdout;
+    let copy_if_still = |_| {
+        let (before, image) = (files(), tempfile::tempdir().unwrap());
+        let copied = Command::new("cp").arg("-aT").args([dir, image.path()]).status().unwrap();
+        (files() == before).then(|| {
+            assert!(copied.success());
+            image
+        })
+    };
+    (0..1000).find_map(copy_if_still).expect("the folder keeps changing")
+}
+
+#[test]
+fn a_repeated_request_takes_effect_once_until_two_epochs_have_passed() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    let forget = || run(&state, Proposal { forget_old_replies: true, ..Proposal::default() });
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
+    forget();
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![1])));
+    forget();
+    assert_eq!(state.database().scan(&REPLIES, []).unwrap().count(), 0);
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![2])));
+}
+
+#[test]
+fn a_refused_command_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    assert!(matches!(run(&state, command(1, b"")), Some(Outcome::Refusal(_))));
+    assert_eq!(run(&state, command(2, b"x")), Some(Outcome::Value(vec![1])));
+}
+
+fn finalize(state: &State, to: u32) -> Result<u32, String> {
+    try_run(state, Proposal { finalize_to: to, ..Proposal::default() }).map_err(|error| error.to_string())?;
+    Ok(apparent_version(&*state.database()).unwrap().0)
+}
+
+#[test]
+fn members_finalize_together_and_one_with_too_old_software_stops() {
+    let stops =
+        || Err("the group is at version 105 and needs software of that version or later; this is 100".to_owned());
+    // The apparent version, each member's software with the leader's first, and each one's outcome.
+    for (apparent, software, outcomes) in [
+        (100, [105, 105, 105], [Ok(105), Ok(105), Ok(105)]),
+        (100, [100, 105, 105], [Ok(100), Ok(100), Ok(100)]),
+        (100, [105, 105, 100], [Ok(105), Ok(105), stops()]),
+        (105, [105, 105, 105], [Ok(105), Ok(105), Ok(105)]),
+        // The last member was away, and replays the entry after the next upgrade has reached it.
+        (100, [105, 105, 110], [Ok(105), Ok(105), Ok(105)]),
+    ] {
+        let outcome = |own| {
+            let dir = tempfile::tempdir().unwrap();
+            let state = open(dir.path(), own).unwrap();
+            finalize(&state, apparent).unwrap();
+            finalize(&state, software[0])
+        };
+        assert_eq!(software.map(outcome), outcomes);
+    }
+}
+
+#[test]
+fn members_act_as_the_old_version_on_new_software_and_can_go_back_until_they_finalize() {
+    let dir = tempfile::tempdir().unwrap();
+    for software in [100, 105, 100, 110] {
+        let state = open(dir.path(), software).unwrap();
+        assert_eq!(finalize(&state, 100), Ok(100));
+        state.database().flush().unwrap();
+    }
+    assert_eq!(finalize(&open(dir.path(), 110).unwrap(), 105), Ok(105));
+    let error = open(dir.path(), 100).err().unwrap().to_string();
+    assert!(error.contains("is at version 105 and needs software of that version"), "{error}");
+}
+
+#[test]
+fn one_entry_finalizes_several_versions_and_a_repeat_runs_no_action_again() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 105).unwrap();
+    assert_eq!([100, 105, 105, 101].map(|to| finalize(&state, to).unwrap()), [100, 105, 105, 105]);
+    assert_eq!(run(&state, command(1, b"x")), Some(Outcome::Value(vec![111])));
+}
+
+#[tokio::test]
+async fn a_member_takes_the_apparent_version_from_a_checkpoint_if_its_software_can() {
+    let [leader, new, old] = [(); 3].map(|()| tempfile::tempdir().unwrap());
+    let source = open(leader.path(), 105).unwrap();
+    finalize(&source, 105).unwrap();
+    let checkpoint = source.checkpoint().await.unwrap().snapshot;
+    let refused = open(old.path(), 100).unwrap().install(&checkpoint).unwrap_err().to_string();
+    assert!(refused.contains("the group is at version 105"), "{refused}");
+
+    let state = open(new.path(), 105).unwrap();
+    state.install(&checkpoint).unwrap();
+    assert_eq!(apparent_version(&*state.database()).unwrap(), Version(105));
+    drop(state);
+    assert!(open(new.path(), 100).is_err());
+}
+
+pub fn apply(state: &State, command: &[u8]) {
+    run(state, Proposal { command: command.to_vec(), ..Proposal::default() });
+}
+
+/// The commands that a database has seen.
+pub fn count_in(database: &Database) -> u64 {
+    database.get(&COUNTERS, "n").unwrap().unwrap_or_default().value
+}
+
+#[tokio::test]
+async fn a_snapshot_keeps_the_state_before_its_entry_until_it_is_deleted() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    [&b"x"[..], b"+\x01", b"x", b"+\x02", b"-\x01"].iter().for_each(|command| apply(&state, command));
+    assert_eq!(state.read_snapshot(1, count_in).await.unwrap(), Some(1));
+    state.tidy().await.unwrap();
+    assert_eq!(state.read_snapshot(1, count_in).await.unwrap(), None);
+    assert_eq!(state.read_snapshot(2, count_in).await.unwrap(), Some(3));
+}
+
+#[tokio::test]
+async fn a_crash_between_a_checkpoint_and_its_row_leaves_neither_and_a_lost_checkpoint_is_named() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    [&b"+\x01"[..], b"+\x02"].iter().for_each(|command| apply(&state, command));
+    // The second row is in memory only, so a copy is what a crash would leave.
+    let image = crash_image(dir.path());
+    assert!(image.path().join("state-0/snapshots/2").exists());
+
+    let state = open(image.path(), 100).unwrap();
+    assert_eq!(Vec::from_iter(snapshot_ids(&state.database()).unwrap()), [1]);
+    assert!(state.snapshot_dir(1).exists() && !state.snapshot_dir(2).exists());
+    apply(&state, b"+\x02");
+    assert_eq!(state.read_snapshot(2, count_in).await.unwrap(), Some(1));
+
+    fs::remove_dir_all(state.snapshot_dir(1)).unwrap();
+    drop(state);
+    assert!(open(image.path(), 100).err().unwrap().to_string().contains("snapshots/1 is gone"));
+}
+
+#[tokio::test]
+async fn removing_and_reading_snapshots_wait_for_the_lock_and_commands_do_not() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    let lock = state.cache().lock(Duration::ZERO).await.unwrap();
+    [b"+\x01", b"+\x02", b"-\x01"].iter().for_each(|command| apply(&state, *command));
+    let (mut tidy, mut read) = (state.tidy().boxed(), state.read_snapshot(2, count_in).boxed());
+    let either = futures::future::select(&mut tidy, &mut read);
+    assert!(tokio::time::timeout(Duration::from_millis(300), either).await.is_err());
+    assert!(state.snapshot_dir(1).exists());
+
+    drop(lock);
+    assert_eq!((tidy.await.unwrap(), read.await.unwrap()), ((), Some(1)));
+    assert!(!state.snapshot_dir(1).exists());
+}

@@ -1,0 +1,43 @@
+//! The group's apparent version. It is part of the state, so every member changes it at the same entry.
+
+use std::io;
+
+use ozone_core::version::{Version, actions_between};
+use ozone_proto::Counter;
+use ozone_tables::{Source, TableError, Transaction};
+
+use crate::machine::{COUNTERS, Machine};
+
+const KEY: &str = "apparent-version";
+
+/// Nothing until the first leader of a new group has recorded its software's.
+pub(crate) fn recorded_version(source: &impl Source) -> Result<Option<Version>, TableError> {
+    Ok(source.get(&COUNTERS, KEY)?.map(|counter| Version(u32::try_from(counter.value).unwrap_or(u32::MAX))))
+}
+
+/// What `apply` and queries pass to a feature's gate.
+pub fn apparent_version(source: &impl Source) -> Result<Version, TableError> {
+    Ok(recorded_version(source)?.unwrap_or(Version::FIRST))
+}
+
+/// A member stops here. If it skipped the entry or the checkpoint, it would act as another version than its group.
+pub(crate) fn check_software(software: Version, needed: Version) -> io::Result<()> {
+    if needed <= software {
+        return Ok(());
+    }
+    Err(io::Error::other(format!(
+        "the group is at version {needed} and needs software of that version or later; this is {software}"
+    )))
+}
+
+/// The outcome does not depend on the software, which may be newer by the time that a member replays the entry.
+pub(crate) fn finalize(transaction: &mut Transaction<'_>, machine: Machine, to: Version) -> Result<(), TableError> {
+    let from = recorded_version(transaction)?;
+    if from.is_none_or(|from| from < to) {
+        for action in actions_between(machine.finalization, from.unwrap_or(Version::FIRST), to) {
+            action(transaction)?;
+        }
+        transaction.put(&COUNTERS, KEY, &Counter { value: to.0.into() });
+    }
+    Ok(())
+}

@@ -1,0 +1,49 @@
+//! The pool of gRPC channels to other nodes.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ozone_proto::Refusal;
+use tonic::transport::Channel;
+
+use super::credential::Credential;
+use super::dial::{Dialer, channel};
+
+const MAX_CHANNELS: usize = 8192;
+
+/// One shared channel for each address.
+#[derive(Clone)]
+pub struct Channels {
+    known: Arc<Mutex<HashMap<String, Channel>>>,
+    credential: Credential,
+}
+
+impl Channels {
+    pub(crate) fn new(credential: Credential) -> Self {
+        Self { known: Arc::default(), credential }
+    }
+
+    pub fn to(&self, address: &str) -> Result<Channel, Refusal> {
+        let mut channels = self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = channels.get(address) {
+            return Ok(known.clone());
+        }
+        if channels.len() >= MAX_CHANNELS {
+            channels.clear();
+        }
+        let made = channel(Dialer::to(self.credential.clone(), address))?;
+        channels.insert(address.to_owned(), made.clone());
+        Ok(made)
+    }
+
+    /// A new channel to `via`, whose server must have a certificate for the host of `certified_as`.
+    pub fn via(&self, via: &str, certified_as: &str) -> Result<Channel, Refusal> {
+        channel(Dialer::to(self.credential.clone(), certified_as).via(via))
+    }
+}
+
+impl Credential {
+    pub fn channels(&self) -> Channels {
+        Channels::new(self.clone())
+    }
+}

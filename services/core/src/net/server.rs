@@ -1,0 +1,142 @@
+//! Sockets, and the gRPC channels and servers on them.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use futures::future::{BoxFuture, Either};
+use futures::{FutureExt, Stream, StreamExt};
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::server::TlsStream;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+
+use super::grpc::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_INTERVAL, PING_TIMEOUT, STREAM_WINDOW_BYTES};
+use crate::security::tls::Certificate;
+
+const MAX_STREAMS: u32 = 4096;
+const MAX_HANDSHAKES: usize = 1024;
+/// How long calls in flight may take to finish once a server stops.
+const STOP_GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("`{0}` is not an address to listen on: write IP:PORT, or :PORT for every address")]
+    Malformed(String),
+    #[error("cannot listen on {address}: {cause}")]
+    Bind { address: SocketAddr, cause: io::Error },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum ListenAddress {
+    /// IPv6 and IPv4, or IPv4 alone on a host without IPv6.
+    Everywhere(u16),
+    At(SocketAddr),
+}
+
+impl FromStr for ListenAddress {
+    type Err = ListenError;
+
+    fn from_str(text: &str) -> Result<Self, ListenError> {
+        let parsed = match text.strip_prefix(':') {
+            Some(port) => port.parse().ok().map(Self::Everywhere),
+            None => text.parse().ok().map(Self::At),
+        };
+        parsed.ok_or_else(|| ListenError::Malformed(text.to_owned()))
+    }
+}
+
+impl ListenAddress {
+    pub fn bind(self) -> Result<TcpListener, ListenError> {
+        let at = |address| listen(address).map_err(|cause| ListenError::Bind { address, cause });
+        match self {
+            Self::At(address) => at(address),
+            Self::Everywhere(port) => match at((Ipv6Addr::UNSPECIFIED, port).into()) {
+                Err(ListenError::Bind { cause, .. }) if cause.kind() != io::ErrorKind::AddrInUse => {
+                    at((Ipv4Addr::UNSPECIFIED, port).into())
+                }
+                result => result,
+            },
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(1024)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// Handshakes run side by side, so that a silent client holds up no other.
+fn secured(incoming: TcpIncoming, certificate: Certificate) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
+    let handshakes = incoming.map(move |accepted| {
+        let certificate = certificate.clone();
+        async move {
+            let Ok(stream) = accepted else { return accepted.err().map(Err) };
+            let shaken = certificate.accept(stream).await;
+            shaken.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok().map(Ok)
+        }
+    });
+    handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(std::future::ready)
+}
+
+/// Serves gRPC until `stop`, then lets the calls in flight finish.
+pub fn serve(
+    listener: TcpListener,
+    certificate: Option<Certificate>,
+    routes: Routes,
+    stop: CancellationToken,
+) -> BoxFuture<'static, Result<(), tonic::transport::Error>> {
+    // An async function is compiled in each crate that awaits it. Boxed, the whole server is compiled here, once.
+    serve_until_stopped(listener, certificate, routes, stop).boxed()
+}
+
+async fn serve_until_stopped(
+    listener: TcpListener,
+    certificate: Option<Certificate>,
+    routes: Routes,
+    stop: CancellationToken,
+) -> Result<(), tonic::transport::Error> {
+    let server = Server::builder()
+        .http2_keepalive_interval(Some(5 * PING_INTERVAL))
+        .http2_keepalive_timeout(Some(5 * PING_TIMEOUT))
+        // A leader cancels many calls at once when it loses its place. That is no reason to drop the connection.
+        .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+        .max_concurrent_streams(MAX_STREAMS)
+        .add_routes(routes);
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+    let server = match certificate {
+        Some(certificate) => {
+            Either::Left(server.serve_with_incoming_shutdown(secured(incoming, certificate), stop.cancelled()))
+        }
+        None => Either::Right(server.serve_with_incoming_shutdown(incoming, stop.cancelled())),
+    };
+    tokio::select! {
+        result = server => result,
+        () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
+    }
+}
+
+/// Builds a gRPC service with our message limit, behind a guard.
+#[macro_export]
+macro_rules! guarded {
+    ($server:ident, $service:expr, $guard:expr) => {
+        tonic::service::interceptor::InterceptedService::new(
+            $server::new($service).max_decoding_message_size($crate::limits::MAX_MESSAGE_BYTES),
+            $guard,
+        )
+    };
+}
