@@ -1,4 +1,4 @@
-//! Holds the `.proto` files to `wire.txt`, which lists every field, enum value and call that there has ever been.
+//! Checks the `.proto` files against `wire.txt`, which lists every field, enum value and call that has ever existed.
 
 use std::collections::BTreeSet;
 

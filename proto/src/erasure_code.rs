@@ -1,9 +1,9 @@
-//! The numbers of each erasure code. Whole copies count as a code in which one replica has all the data.
+//! The parameters of each erasure code. Plain replication counts as a code in which each replica has all the data.
 
 use crate::{Block, ErasureCode, Reason, Refusal};
 
 impl Block {
-    /// How much of the block one chunk on each replica stands for.
+    /// How many bytes of the block one stripe holds. A stripe is one chunk on each replica.
     pub fn stripe_bytes(&self) -> u64 {
         u64::from(self.chunk_size.max(1)) * self.code().data() as u64
     }
@@ -33,7 +33,7 @@ impl ErasureCode {
         }
     }
 
-    /// The cells of a stripe.
+    /// The number of cells in a stripe, data and parity together.
     pub fn width(self) -> usize {
         self.data() + self.parity()
     }
@@ -43,7 +43,7 @@ impl ErasureCode {
         if self.is_coded() { self.data() + 1 } else { replicas / 2 + 1 }
     }
 
-    /// Each index needs a datanode of its own.
+    /// Fails if the cluster has too few datanodes for this code. Each index needs a datanode of its own.
     pub fn check_fits(self, datanodes: usize) -> Result<(), Refusal> {
         let (name, needed) = (self.name(), self.width());
         if !self.is_coded() || datanodes >= needed {
@@ -67,7 +67,8 @@ impl ErasureCode {
     }
 }
 
-/// How many replicas with these indexes add something. Each whole copy does, and each index once.
+/// Counts the useful replicas among those with these indexes. Every whole copy, which has index 0, counts. Each index
+/// of an erasure code counts once, however many replicas have it.
 pub fn coverage(indexes: impl IntoIterator<Item = u32>) -> usize {
     let (copies, seen) = indexes.into_iter().fold((0, 0u64), |(copies, seen), index| match index {
         0 => (copies + 1, seen),

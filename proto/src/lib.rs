@@ -18,7 +18,7 @@ pub use erasure_code::coverage;
 pub use generated::*;
 pub use refusal::required;
 
-/// Written by hand so that no log can hold the secret.
+/// Leaves out the secret, so that it cannot end up in a log.
 impl fmt::Debug for AccessKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("AccessKey").field("id", &self.id).field("user", &self.user).finish_non_exhaustive()
@@ -43,7 +43,7 @@ impl Role {
     }
 }
 
-/// Gives an enum a `name` without the prefix that protobuf asks for.
+/// Gives each enum a `name` method, which returns a value's name without the prefix that protobuf style requires.
 macro_rules! short_names {
     ($($kind:ident: $prefix:literal),*) => {$(
         impl $kind {
@@ -73,13 +73,14 @@ impl Verdict {
         Self { ok: false, reason: reason.into(), unavoidable: false }
     }
 
+    /// A refusal that waiting cannot change.
     pub fn never(reason: impl Into<String>) -> Self {
         Self { unavoidable: true, ..Self::no(reason) }
     }
 }
 
 impl ContainerCounts {
-    /// With the names that metrics and JSON use.
+    /// The counts, each with the name that metrics and JSON use.
     pub fn by_name(&self) -> [(&'static str, u64); 9] {
         [
             ("total", self.total),
@@ -96,7 +97,7 @@ impl ContainerCounts {
 }
 
 impl ContainerInfo {
-    /// Of its blocks, without copies or parity. `None` if it has no replica.
+    /// The size of the container's live blocks, not counting extra copies or parity. `None` if it has no replica.
     pub fn bytes(&self) -> Option<u64> {
         let reports = self.replicas.iter().flat_map(|replica| &replica.report);
         reports.map(|report| report.live_bytes.saturating_mul(report.code().data() as u64)).max()

@@ -8,6 +8,7 @@ use tonic::{Code, Status};
 use crate::{Reason, Refusal};
 
 impl Reason {
+    /// Builds a refusal with this reason and message.
     pub fn because(self, message: impl fmt::Display) -> Refusal {
         Refusal { reason: self.into(), message: message.to_string(), leader: String::new() }
     }
@@ -20,7 +21,7 @@ impl Refusal {
     }
 }
 
-/// Unwraps a field that protobuf makes optional and the protocol does not.
+/// Unwraps a field that is optional in protobuf, but that the protocol requires.
 pub fn required<T>(field: Option<T>, name: &str) -> Result<T, Refusal> {
     field.ok_or_else(|| Reason::InvalidArgument.because(format!("the message lacks its {name}")))
 }
@@ -54,7 +55,7 @@ impl From<Status> for Refusal {
         {
             return refusal;
         }
-        // No handler of ours made this status, so it comes from the transport.
+        // None of our handlers produced this status, so it comes from the transport.
         let reason = match status.code() {
             Code::Unimplemented => Reason::Unsupported,
             Code::OutOfRange => Reason::InvalidArgument,

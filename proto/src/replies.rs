@@ -1,4 +1,4 @@
-//! An answer or a refusal inside a message: for calls that share one, and for replies that are kept.
+//! Wraps a call's answer or refusal in a message, for batched calls and for stored replies.
 
 use prost::Message;
 
@@ -6,6 +6,7 @@ use crate::reply::Outcome;
 use crate::{Reason, Refusal, Replies, Reply};
 
 impl Reply {
+    /// Decodes the answer, or returns the refusal.
     pub fn open<R: Message + Default>(self) -> Result<R, Refusal> {
         match self.outcome {
             Some(Outcome::Refusal(refusal)) => Err(refusal),
