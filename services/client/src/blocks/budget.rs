@@ -8,7 +8,7 @@ use ozone_proto::{Reason, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-/// Whom memory is counted against. All anonymous readers count as the one user whose name is empty.
+/// The user that memory is charged to. All anonymous readers count as one user, whose name is empty.
 pub type User = Arc<str>;
 
 struct Waiter {
@@ -23,6 +23,7 @@ struct Account {
     waiters: VecDeque<Waiter>,
 }
 
+/// Records how much memory each user holds, and who is waiting for more.
 #[derive(Default)]
 struct Ledger {
     used_bytes: usize,
@@ -48,7 +49,8 @@ impl Ledger {
         }
     }
 
-    /// The next waiter is the first one of the user who holds least. Nobody passes it, so a large one cannot starve.
+    /// Grants memory to the first waiter of the user who holds least, if there is enough. No other waiter may overtake
+    /// it, so a large request cannot starve.
     fn grant_next(&mut self, total_bytes: usize) -> Option<(User, Waiter)> {
         if self.waiting == 0 {
             return None;
@@ -66,6 +68,7 @@ impl Ledger {
     }
 }
 
+/// A fixed amount of memory from which users take reservations.
 pub struct Budget {
     total_bytes: usize,
     overdraft_bytes: usize,
@@ -81,7 +84,8 @@ impl Budget {
         Arc::new(Self { total_bytes, overdraft_bytes, ledger, used: Gauge::default(), waits: Counter::default() })
     }
 
-    /// Waits for the user's turn. This is for memory that is held only while datanodes work, so it soon comes back.
+    /// Reserves memory, and waits for the user's turn if necessary. Use this for memory that is held only while
+    /// datanodes work, because such memory is soon released.
     pub async fn reserve(self: &Arc<Self>, user: &User, bytes: usize) -> Result<Reservation, Refusal> {
         let bytes = bytes.min(self.total_bytes);
         let granted = {
@@ -101,7 +105,8 @@ impl Budget {
         granted.await.map_err(|_| Reason::Unavailable.because("the process is stopping"))
     }
 
-    /// Never waits. This is for memory that a slow client can hold for long, where a turn might never come.
+    /// Reserves memory only if it is available now. Use this for memory that a slow client can hold for long, because a
+    /// wait for such memory might never end.
     pub fn try_reserve(self: &Arc<Self>, user: &User, bytes: usize) -> Option<Reservation> {
         let mut ledger = self.ledger.lock();
         self.allows(&ledger, user, bytes).then(|| self.take(&mut ledger, user, bytes))
@@ -137,7 +142,7 @@ impl Budget {
     }
 }
 
-/// Dropping it gives the memory back.
+/// Memory that is reserved from a budget. Dropping the reservation releases it.
 pub struct Reservation {
     budget: Option<Arc<Budget>>,
     user: User,

@@ -1,6 +1,6 @@
-//! Tells a datanode that lags behind the others from one that is only the last of several busy ones.
+//! Detects laggards: datanodes that are far slower than the others, and not merely the last of several busy ones.
 //!
-//! Writers keep pace with the latter, so that it misses nothing. They leave a laggard behind.
+//! Writers wait for a datanode that is merely busy, so that it misses no chunk. They go on without a laggard.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,12 +10,12 @@ use tokio::time::Instant;
 
 /// A copy that trails its quorum by less than this is never held against its datanode.
 const MIN_TRAIL: Duration = Duration::from_millis(250);
-/// A datanode must be this many times slower than the quorum.
+/// To count as lagging, a datanode must be this many times slower than the quorum.
 const SLOWER_BY: u32 = 4;
-/// A datanode is a laggard while its score is at least this. So one slow fsync does not make it one.
+/// A datanode is a laggard while its score is at least this. The threshold is too high for one slow fsync to reach.
 const LAGGARD_SCORE: Duration = Duration::from_millis(1500);
 const MAX_SCORE: Duration = Duration::from_secs(4);
-/// The score grows by the time spent lagging, and shrinks by this fraction of all time.
+/// A score grows by the time that the datanode spends lagging, and decays by the elapsed time divided by this.
 const DECAY_DIVISOR: u32 = 4;
 /// A laggard that has answered nothing for this long is taken to be down.
 const DOWN_AFTER: Duration = Duration::from_secs(2);
@@ -32,8 +32,9 @@ pub struct Straggler {
 }
 
 impl Straggler {
-    /// A datanode that is a little slower than the others collects the whole queue, and so trails by much. It still
-    /// answers all the time, and takes little longer than they do for each copy.
+    /// Whether this copy's delay counts against its datanode. A long delay alone is not enough, because a slightly
+    /// slower datanode builds up a long queue. Such a datanode still answers regularly, and its time for each copy is
+    /// close to the quorum's.
     fn shows_lag(&self, last_answer: Option<Instant>, now: Instant) -> bool {
         let trail = now - self.quorum_answered;
         let quorum_took = self.quorum_answered - self.sent;
@@ -57,10 +58,11 @@ impl Record {
     }
 }
 
+/// The lag scores of the datanodes, by id.
 #[derive(Default)]
 pub struct Laggards(Mutex<HashMap<u64, Record>>);
 
-/// Counts a copy as on its way until it is dropped.
+/// A guard that counts one copy as in flight to a datanode, until the guard is dropped.
 pub struct InFlight<'a> {
     laggards: &'a Laggards,
     node: u64,
@@ -88,7 +90,8 @@ impl Laggards {
         InFlight { laggards: self, node, queued: record.in_flight, answered: None }
     }
 
-    /// Adds the time for which this copy has trailed to its datanode's score, unless other copies have done so.
+    /// Adds the time for which this copy has trailed to its datanode's score. Time that other copies have already added
+    /// is not counted twice.
     pub fn observe(&self, straggler: &Straggler, now: Instant) {
         let mut records = self.0.lock();
         let record = records.entry(straggler.node).or_default();
@@ -99,8 +102,9 @@ impl Laggards {
         }
     }
 
-    /// The laggards that a new container should leave out, because SCM would wait in vain for them to open it.
-    /// To leave out the others would not help: SCM closes a container that is short of replicas within seconds.
+    /// The laggards that have stopped answering. A new container should avoid them, because SCM would wait in vain for
+    /// them to open it. Avoiding the other laggards would not help: SCM closes a container that is short of replicas
+    /// within seconds.
     pub fn silent(&self, now: Instant) -> Vec<u64> {
         let is_silent = |record: &Record| record.last_answer.is_none_or(|answered| now - answered >= DOWN_AFTER);
         let records = self.0.lock();

@@ -3,10 +3,9 @@
 mod budget;
 mod laggards;
 mod read;
+mod recent_failures;
 mod write;
 
-use std::collections::HashMap;
-use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,46 +15,48 @@ use futures::stream::BoxStream;
 use ozone_core::settings::Settings;
 use ozone_core::telemetry::{Counter, Telemetry};
 use ozone_proto::{Block, ErasureCode, Refusal};
-use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::budget::{Budget, User};
 use self::read::{hedging, holds, locations, reader};
+use self::recent_failures::RecentFailures;
 pub use self::write::replicate::LAG_LIMIT;
 pub use self::write::writer::{ObjectWriter, Written};
 use self::write::{leases, missed_writes};
 use crate::rpc::Cluster;
-use crate::rpc::datanode::Links;
+use crate::rpc::datanode::DatanodeClients;
 pub use crate::rpc::datanode::chunks_client;
 
 const CHUNK_BYTES: usize = 1 << 20;
-/// Below this, the padding and the records of all indexes would take more disk than three copies.
+/// The smallest object that is erasure-coded. For a smaller one, the padding and the records on all of the code's
+/// datanodes would take more disk than three copies.
 const MIN_CODED_BYTES: u64 = 1024;
 /// How long a read or a write keeps trying while datanodes fail.
-const PATIENCE: Duration = Duration::from_secs(10);
+const RETRY_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
-/// Clones share their leases, caches and memory budget.
+/// The block client, which writes and reads the bytes of objects. Clones share their leases, caches and memory budgets.
 #[derive(Clone)]
 pub struct Blocks {
     shared: Arc<Shared>,
     user: User,
 }
 
+/// The state that all readers and writers of one block client share.
 struct Shared {
     cluster: Cluster,
-    links: Links,
+    datanodes: DatanodeClients,
     leases: leases::Pools,
-    locations: locations::Cache,
+    locations: locations::LocationCache,
     holds: holds::Holds,
-    failed_nodes: Recent<u64>,
+    failed_nodes: RecentFailures<u64>,
     hedging: hedging::Hedging,
     laggards: laggards::Laggards,
-    repairs: missed_writes::Repairs,
+    missed_writes: missed_writes::MissedWrites,
     keeps_three_copies: bool,
-    /// The budgets are apart, so that neither slow readers nor a slow datanode can stall writers.
+    /// The three budgets are separate, so that neither slow readers nor a slow datanode can stall writers.
     write_budget: Arc<Budget>,
     read_ahead_budget: Arc<Budget>,
     laggard_budget: Arc<Budget>,
@@ -67,19 +68,19 @@ struct Shared {
 }
 
 impl Blocks {
-    /// Needs a Tokio runtime.
+    /// Creates a block client. This must be called inside a Tokio runtime.
     pub fn new(cluster: Cluster, settings: &Settings) -> Self {
         let buffer_bytes = settings.s3g_buffer_bytes as usize;
         let shared = Arc::new(Shared {
             holds: holds::Holds::start(cluster.om().clone(), settings.hold_time()),
-            links: Links::new(cluster.credential.clone()),
+            datanodes: DatanodeClients::new(cluster.credential.clone()),
             cluster,
             leases: leases::Pools::default(),
-            locations: locations::Cache::default(),
-            failed_nodes: Recent::default(),
+            locations: locations::LocationCache::default(),
+            failed_nodes: RecentFailures::default(),
             hedging: hedging::Hedging::new(Instant::now()),
             laggards: laggards::Laggards::default(),
-            repairs: missed_writes::Repairs::default(),
+            missed_writes: missed_writes::MissedWrites::default(),
             keeps_three_copies: settings.replication_factor >= 3,
             write_budget: Budget::new(buffer_bytes / 2, 0),
             read_ahead_budget: Budget::new(buffer_bytes / 2, buffer_bytes / 8),
@@ -122,7 +123,8 @@ impl Blocks {
         ObjectWriter::new(self.shared.clone(), self.user.clone(), code)
     }
 
-    /// How a whole object of this size is kept in a bucket with this code.
+    /// Chooses the code for a whole object of this size, given its bucket's code. A tiny object is replicated instead,
+    /// if the cluster keeps three copies or more.
     pub fn code_for(&self, of_bucket: ErasureCode, size: u64) -> ErasureCode {
         if size < MIN_CODED_BYTES && self.shared.keeps_three_copies { ErasureCode::None } else { of_bucket }
     }
@@ -138,7 +140,8 @@ impl Blocks {
         reader::stream(self.shared.clone(), self.user.clone(), generation, blocks, range)
     }
 
-    /// For when OM turns out not to know a lease, as after a restore. Then it knows none of the others.
+    /// Drops all pooled leases. Call this when OM does not know one of them, as after a restore: it then knows none of
+    /// the others either.
     pub fn drop_leases(&self) {
         self.shared.leases.clear();
     }
@@ -148,30 +151,7 @@ impl Blocks {
         self.shared.leases.clear();
         self.shared.stopping.cancel();
         self.shared.tasks.close();
-        // What is left over expires by itself.
+        // A lease that is not released in time expires by itself.
         let _ = tokio::time::timeout(Duration::from_secs(3), self.shared.tasks.wait()).await;
-    }
-}
-
-/// What failed in the last few seconds.
-struct Recent<T>(Mutex<HashMap<T, Instant>>);
-
-impl<T> Default for Recent<T> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
-}
-
-impl<T: Copy + Eq + Hash> Recent<T> {
-    const MEMORY: Duration = Duration::from_secs(3);
-
-    fn note(&self, item: T) {
-        self.0.lock().insert(item, Instant::now());
-    }
-
-    fn list(&self) -> Vec<T> {
-        let mut items = self.0.lock();
-        items.retain(|_, at| at.elapsed() < Self::MEMORY);
-        items.keys().copied().collect()
     }
 }

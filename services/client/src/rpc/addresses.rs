@@ -14,35 +14,38 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 
+/// How often the process asks SCM for changed addresses.
 const ROUND: Duration = Duration::from_secs(1);
 /// The length of a round while an SCM does not answer.
 const EAGER_ROUND: Duration = Duration::from_millis(500);
-/// The first such rounds are shorter still, as the SCMs may be starting too.
+/// The first rounds after a start are shorter still, because the SCMs may be starting too.
 const FIRST_ROUND: Duration = Duration::from_millis(20);
-const CALL_LIMIT: Duration = Duration::from_secs(2);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Follower {
+/// Exchanges addresses with the SCMs on behalf of one process.
+struct AddressPoller {
     credential: Credential,
     channels: Channels,
     /// How far each SCM's book has been read, by the address that was called.
     cursors: Mutex<HashMap<String, AddressCursor>>,
 }
 
-/// Runs for ever. `seed` is a `HOST:PORT` that leads to any one of the SCMs, for when DNS has their own names wrong.
+/// Keeps the credential's address book current, and never returns. `seed` is a `HOST:PORT` that leads to any one of the
+/// SCMs. It helps when DNS has outdated entries for their own names.
 ///
 /// The SCMs run this too, so what one of them is told reaches the others, and one call a round is enough.
 pub fn follow_addresses(credential: Credential, scm: Members, seed: Option<String>) -> BoxFuture<'static, ()> {
-    let follower = Follower { channels: credential.channels(), credential, cursors: Mutex::default() };
+    let poller = AddressPoller { channels: credential.channels(), credential, cursors: Mutex::default() };
     async move {
         let mut all_answer = false;
         for round in (0..u32::MAX).cycle() {
             let started = Instant::now();
             let peers = scm.peers();
-            all_answer = all_answer && follower.ask(&peers[round as usize % peers.len()].address).await;
+            all_answer = all_answer && poller.ask(&peers[round as usize % peers.len()].address).await;
             if !all_answer {
                 let (answers, ()) = tokio::join!(
-                    join_all(peers.iter().map(|peer| follower.ask(&peer.address))),
-                    follower.ask_seed(seed.as_deref(), &peers[0].address),
+                    join_all(peers.iter().map(|peer| poller.ask(&peer.address))),
+                    poller.ask_seed(seed.as_deref(), &peers[0].address),
                 );
                 all_answer = answers.into_iter().all(|answered| answered);
             }
@@ -53,13 +56,13 @@ pub fn follow_addresses(credential: Credential, scm: Members, seed: Option<Strin
     .boxed()
 }
 
-impl Follower {
+impl AddressPoller {
     /// Returns whether the SCM answered.
     async fn ask(&self, address: &str) -> bool {
         self.exchange(address, self.channels.to(address)).await
     }
 
-    /// Each call has a new connection, and so may reach another SCM.
+    /// Asks whichever SCM the seed leads to. Each call opens a new connection, so it may reach a different SCM.
     async fn ask_seed(&self, seed: Option<&str>, certified_as: &str) {
         if let Some(seed) = seed {
             self.exchange(seed, self.channels.via(seed, certified_as)).await;
@@ -70,7 +73,7 @@ impl Follower {
         let book = self.credential.addresses();
         let message = AddressExchange { own: book.own(), after: self.cursors.lock().get(address).copied() };
         let call = async {
-            within(CALL_LIMIT, AddressesClient::new(channel?).exchange(self.credential.request(message))).await
+            within(CALL_TIMEOUT, AddressesClient::new(channel?).exchange(self.credential.request(message))).await
         };
         match call.await {
             Ok(page) => {

@@ -1,4 +1,4 @@
-//! Carries the state of OM and SCM out to a backup and back, and recovers an SCM that has lost its state.
+//! Backs up and restores the state of OM and SCM, and recovers an SCM that has lost its state.
 
 use futures::{Stream, StreamExt, stream};
 use ozone_proto::checkpoint_piece::Piece;
@@ -9,27 +9,27 @@ use ozone_proto::{BackupHeader, CheckpointPiece, Empty, MemberStatus, RecoverReq
 use tonic::Streaming;
 
 use super::cluster::Cluster;
-use super::group::{JOB_LIMIT, method};
+use super::group::{JOB_TIMEOUT, method};
 
-/// A member that does not answer may have the group's state.
+/// Whether every member reports that it has no state. One that does not answer is not empty: it may hold the state.
 fn are_all_empty(answers: impl IntoIterator<Item = Result<MemberStatus, Refusal>>) -> bool {
     answers.into_iter().all(|answer| answer.is_ok_and(|status| !status.initialized))
 }
 
 impl Cluster {
-    /// A header, and then the archive of SCM or OM in pieces.
+    /// Streams a backup of SCM or OM: first a header, and then the archive in pieces.
     pub async fn backup(&self, role: Role) -> Result<Streaming<CheckpointPiece>, Refusal> {
-        self.group(role).call(JOB_LIMIT, Empty {}, method!(GroupAdminClient::backup)).await
+        self.group(role).call(JOB_TIMEOUT, Empty {}, method!(GroupAdminClient::backup)).await
     }
 
-    /// Whether a member of SCM or OM runs on an empty disk, and none that answers has a state.
+    /// Whether at least one member of the group answers, and all that answer have empty disks.
     pub async fn has_lost_state(&self, role: Role) -> bool {
         let answers = self.group(role).members().await;
         let mut statuses = answers.into_iter().filter_map(|(_, answer)| answer.ok()).peekable();
         statuses.peek().is_some() && statuses.all(|status| !status.initialized)
     }
 
-    /// A restored SCM serves no writes until [`Self::recover_scm`] has run.
+    /// Restores SCM or OM from a backup. A restored SCM serves no writes until [`Self::recover_scm`] has run.
     pub async fn restore(
         &self,
         role: Role,
@@ -51,13 +51,13 @@ impl Cluster {
         // An OM that is merely down is waited for, since it may know of ids and datanodes that nobody else does.
         let om = match are_all_empty(self.om.members().await.into_iter().map(|(_, answer)| answer)) {
             true => None,
-            false => Some(self.om.0.call(JOB_LIMIT, Empty {}, method!(OmAdminClient::gather_knowledge)).await?),
+            false => Some(self.om.0.call(JOB_TIMEOUT, Empty {}, method!(OmAdminClient::gather_knowledge)).await?),
         };
         if self.has_lost_state(Role::Scm).await {
             let (channel, request) = self.scm.0.direct(&self.scm.0.peers()[0], Empty {})?;
             GroupAdminClient::new(channel).form_for_recovery(request).await?;
         }
-        self.scm.0.call(JOB_LIMIT, RecoverRequest { om }, method!(ScmAdminClient::recover)).await
+        self.scm.0.call(JOB_TIMEOUT, RecoverRequest { om }, method!(ScmAdminClient::recover)).await
     }
 }
 

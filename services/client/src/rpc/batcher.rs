@@ -1,4 +1,4 @@
-//! Lets small calls to one server share a message. A call by itself costs more than what it asks for.
+//! Batches small calls to one server into one message, because a message costs more than the work of a small call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,60 +10,64 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::{Semaphore, oneshot};
 
-/// For the answer to the message before. So one slow call holds up no others for long.
-const LONGEST_WAIT: Duration = Duration::from_millis(5);
+/// How long a call waits for the previous batch's reply. This bounds the delay that one slow call causes.
+const MAX_BATCH_WAIT: Duration = Duration::from_millis(5);
 
 type SendMany<Q> = dyn Fn(Vec<Q>) -> BoxFuture<'static, Result<Replies, Refusal>> + Send + Sync;
 type Batch<Q> = Vec<(Q, oneshot::Sender<Reply>)>;
 
-/// A call on an idle lane goes at once, by itself. Those that come while it is out share the next message.
-pub(crate) struct Lane<Q> {
-    /// Held by the message that is out.
-    turn: Semaphore,
+/// Batches calls of one kind. When the batcher is idle, a call is sent at once, by itself. Calls that arrive while a
+/// message is in flight share the next one.
+pub(crate) struct Batcher<Q> {
+    /// The message that is in flight holds this permit.
+    in_flight: Semaphore,
     waiting: Mutex<Batch<Q>>,
     send_many: Box<SendMany<Q>>,
 }
 
-impl<Q: Clone + Send + 'static> Lane<Q> {
-    /// `send_many` gives the replies in order. It may leave out the last ones, which are then asked for alone.
+impl<Q: Clone + Send + 'static> Batcher<Q> {
+    /// `send_many` sends a batch and returns the replies in order. If it omits the last replies, those calls are sent
+    /// again one by one.
     pub fn new<F>(send_many: impl Fn(Vec<Q>) -> F + Send + Sync + 'static) -> Arc<Self>
     where
         F: Future<Output = Result<Replies, Refusal>> + Send + 'static,
     {
-        let send_many: Box<SendMany<Q>> = Box::new(move |questions| Box::pin(send_many(questions)));
-        Arc::new(Self { turn: Semaphore::new(1), waiting: Mutex::default(), send_many })
+        let send_many: Box<SendMany<Q>> = Box::new(move |requests| Box::pin(send_many(requests)));
+        Arc::new(Self { in_flight: Semaphore::new(1), waiting: Mutex::default(), send_many })
     }
 
+    /// Makes one call. `alone` sends it unbatched, if the batcher is idle or the batch brought no reply for it.
     pub async fn call<R: Message + Default, F>(
         self: &Arc<Self>,
-        question: Q,
+        request: Q,
         alone: impl FnOnce(Q) -> F,
     ) -> Result<R, Refusal>
     where
         F: Future<Output = Result<R, Refusal>>,
     {
-        let turn = self.turn.try_acquire();
-        if turn.is_err()
-            && let Ok(reply) = self.queue(question.clone()).await
+        let in_flight = self.in_flight.try_acquire();
+        if in_flight.is_err()
+            && let Ok(reply) = self.queue(request.clone()).await
         {
             return reply.open();
         }
-        // Boxed, or every caller would carry its size.
-        Box::pin(alone(question)).await
+        // The future is boxed so that its size is not added to every caller's future.
+        Box::pin(alone(request)).await
     }
 
-    fn queue(self: &Arc<Self>, question: Q) -> oneshot::Receiver<Reply> {
-        let ((sender, reply), mut waiting) = (oneshot::channel(), self.waiting.lock());
+    fn queue(self: &Arc<Self>, request: Q) -> oneshot::Receiver<Reply> {
+        let (sender, reply) = oneshot::channel();
+        let mut waiting = self.waiting.lock();
         if waiting.is_empty() {
             tokio::spawn(self.clone().flush());
         }
-        waiting.push((question, sender));
+        waiting.push((request, sender));
         reply
     }
 
     async fn flush(self: Arc<Self>) {
-        let _turn = tokio::time::timeout(LONGEST_WAIT, self.turn.acquire()).await;
-        // The tasks that are ready now run first, and add their calls.
+        let _in_flight = tokio::time::timeout(MAX_BATCH_WAIT, self.in_flight.acquire()).await;
+        // Let the tasks that are ready run first, so that their calls join this batch.
         tokio::task::yield_now().await;
         let mut waiting = std::mem::take(&mut *self.waiting.lock());
         while waiting.len() > MAX_BATCH_CALLS {
@@ -73,8 +77,8 @@ impl<Q: Clone + Send + 'static> Lane<Q> {
     }
 
     async fn send(self: Arc<Self>, batch: Batch<Q>) {
-        let (questions, callers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
-        let replies = match (self.send_many)(questions).await {
+        let (requests, callers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+        let replies = match (self.send_many)(requests).await {
             Ok(Replies { replies }) => replies,
             Err(refusal) => vec![refusal.into(); callers.len()],
         };
@@ -94,23 +98,25 @@ mod tests {
         if value == 7 { Err(Reason::NoSuchKey.because("seven")) } else { Ok(Counter { value: 2 * value }) }
     }
 
-    /// Makes `calls` at once. Gives the answers, the size of each shared message, and what was asked alone.
+    /// Makes `calls` concurrent calls. Returns their answers, the size of each batch, and the calls that were sent
+    /// alone.
     async fn run(
         calls: u64,
         server: fn(Vec<u64>) -> Result<Replies, Refusal>,
     ) -> (Vec<Result<Counter, Refusal>>, Vec<usize>, Vec<u64>) {
-        let (sizes, asked_alone) = (Arc::new(Mutex::new(Vec::new())), Mutex::new(Vec::new()));
+        let sizes = Arc::new(Mutex::new(Vec::new()));
+        let asked_alone = Mutex::new(Vec::new());
         let seen = sizes.clone();
-        let lane = Lane::new(move |questions: Vec<u64>| {
-            seen.lock().push(questions.len());
-            std::future::ready(server(questions))
+        let batcher = Batcher::new(move |requests: Vec<u64>| {
+            seen.lock().push(requests.len());
+            std::future::ready(server(requests))
         });
-        let alone = async |question| {
-            asked_alone.lock().push(question);
+        let alone = async |request| {
+            asked_alone.lock().push(request);
             tokio::task::yield_now().await;
-            double(question)
+            double(request)
         };
-        let answers = join_all((0..calls).map(|question| lane.call(question, alone))).await;
+        let answers = join_all((0..calls).map(|request| batcher.call(request, alone))).await;
         let mut sizes = sizes.lock().clone();
         sizes.sort_unstable();
         (answers, sizes, asked_alone.into_inner())
@@ -122,7 +128,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_lone_call_goes_alone_and_others_share_messages_and_get_their_own_answers() {
-        let server = |questions: Vec<u64>| Ok(questions.into_iter().map(double).collect());
+        let server = |requests: Vec<u64>| Ok(requests.into_iter().map(double).collect());
         assert_eq!(run(1, server).await, (expected(1), vec![], vec![0]));
         assert_eq!(run(20, server).await, (expected(20), vec![19], vec![0]));
         let (answers, sizes, _) = run(200, server).await;
@@ -131,7 +137,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_call_without_a_reply_is_asked_again_alone() {
-        let server = |questions: Vec<u64>| Ok(questions.into_iter().take(2).map(double).collect());
+        let server = |requests: Vec<u64>| Ok(requests.into_iter().take(2).map(double).collect());
         assert_eq!(run(5, server).await, (expected(5), vec![4], vec![0, 3, 4]));
     }
 
@@ -143,9 +149,10 @@ mod tests {
 
     #[tokio::test]
     async fn a_call_that_hangs_holds_up_no_other() {
-        let lane = Lane::new(|questions: Vec<u64>| std::future::ready(Ok(questions.into_iter().map(double).collect())));
+        let batcher =
+            Batcher::new(|requests: Vec<u64>| std::future::ready(Ok(requests.into_iter().map(double).collect())));
         let hanging = |_| std::future::pending::<Result<Counter, Refusal>>();
-        let both = futures::future::select(Box::pin(lane.call(1, hanging)), Box::pin(lane.call(2, hanging)));
+        let both = futures::future::select(Box::pin(batcher.call(1, hanging)), Box::pin(batcher.call(2, hanging)));
         let first = tokio::time::timeout(Duration::from_secs(60), both).await.unwrap();
         assert_eq!(first.factor_first().0, double(2));
     }

@@ -28,16 +28,16 @@ impl Cluster {
         Self::new(node.scm.clone(), node.om.clone(), node.credential.clone())
     }
 
-    /// A handle whose calls look for a leader for this long, in place of 30 seconds.
+    /// Returns a handle whose calls look for a leader for this long, instead of the default 30 seconds.
     pub fn with_patience(&self, patience: Duration) -> Self {
         Self {
-            scm: Scm(self.scm.0.with_patience(patience)),
-            om: Om::of(self.om.0.with_patience(patience)),
+            scm: Scm(self.scm.0.with_retry_timeout(patience)),
+            om: Om::of(self.om.0.with_retry_timeout(patience)),
             ..self.clone()
         }
     }
 
-    /// New connections, for calls to datanodes.
+    /// Returns a new pool of connections, for calls to datanodes.
     pub fn channels(&self) -> Channels {
         self.credential.channels()
     }

@@ -1,4 +1,4 @@
-//! The calls that write and read one chunk on one datanode. Small ones share messages.
+//! The calls that write and read one chunk on one datanode. Calls for small chunks are batched.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,64 +16,70 @@ use ozone_proto::{
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
-use super::batcher::Lane;
+use super::batcher::Batcher;
 
-const WRITE_LIMIT: Duration = Duration::from_secs(20);
-const READ_LIMIT: Duration = Duration::from_secs(10);
-const MAX_LINKS: usize = 8192;
+const WRITE_TIMEOUT: Duration = Duration::from_secs(20);
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_CLIENTS: usize = 8192;
 
 /// A client for the chunks of one datanode.
 pub fn chunks_client(channels: &Channels, address: &str) -> Result<ChunksClient<Channel>, Refusal> {
     Ok(ChunksClient::new(channels.to(address)?).max_decoding_message_size(MAX_MESSAGE_BYTES))
 }
 
-pub(crate) struct Links {
+/// A cache of datanode clients, by address.
+pub(crate) struct DatanodeClients {
     channels: Channels,
     credential: Credential,
-    known: Mutex<HashMap<String, Arc<Link>>>,
+    known: Mutex<HashMap<String, Arc<DatanodeClient>>>,
 }
 
-pub(crate) struct Link {
+/// The client of one datanode.
+pub(crate) struct DatanodeClient {
     client: ChunksClient<Channel>,
-    writes: Arc<Lane<SmallWrite>>,
-    reads: Arc<Lane<SmallRead>>,
+    writes: Arc<Batcher<SmallWrite>>,
+    reads: Arc<Batcher<SmallRead>>,
 }
 
-impl Links {
+impl DatanodeClients {
     pub fn new(credential: Credential) -> Self {
         Self { channels: credential.channels(), credential, known: Mutex::default() }
     }
 
-    pub fn to(&self, address: &str) -> Result<Arc<Link>, Refusal> {
+    pub fn to(&self, address: &str) -> Result<Arc<DatanodeClient>, Refusal> {
         let mut known = self.known.lock();
-        if let Some(link) = known.get(address) {
-            return Ok(link.clone());
+        if let Some(datanode) = known.get(address) {
+            return Ok(datanode.clone());
         }
-        if known.len() >= MAX_LINKS {
+        if known.len() >= MAX_CLIENTS {
             known.clear();
         }
-        let writer = (SmallChunksClient::new(self.channels.to(address)?), self.credential.clone());
-        let reader = writer.clone();
-        let link = Arc::new(Link {
+        let write_client = SmallChunksClient::new(self.channels.to(address)?);
+        let write_credential = self.credential.clone();
+        let read_client = write_client.clone();
+        let read_credential = write_credential.clone();
+        let datanode = Arc::new(DatanodeClient {
             client: chunks_client(&self.channels, address)?,
-            writes: Lane::new(move |writes| {
-                let (mut client, request) = (writer.0.clone(), writer.1.request(SmallWrites { writes }));
-                async move { within(WRITE_LIMIT, client.write_many(request)).await }
+            writes: Batcher::new(move |writes| {
+                let mut client = write_client.clone();
+                let request = write_credential.request(SmallWrites { writes });
+                async move { within(WRITE_TIMEOUT, client.write_many(request)).await }
             }),
-            reads: Lane::new(move |reads| {
-                let (mut client, request) = (reader.0.clone(), reader.1.request(SmallReads { reads }));
-                async move { within(READ_LIMIT, client.read_many(request)).await }
+            reads: Batcher::new(move |reads| {
+                let mut client = read_client.clone();
+                let request = read_credential.request(SmallReads { reads });
+                async move { within(READ_TIMEOUT, client.read_many(request)).await }
             }),
         });
-        known.insert(address.to_owned(), link.clone());
-        Ok(link)
+        known.insert(address.to_owned(), datanode.clone());
+        Ok(datanode)
     }
 }
 
-impl Link {
+impl DatanodeClient {
     pub async fn write(&self, token: &str, request: WriteChunkRequest) -> Result<WriteChunkResponse, Refusal> {
         let alone = |request| async move {
-            within(WRITE_LIMIT, self.client.clone().write_chunk(request_with(token, request))).await
+            within(WRITE_TIMEOUT, self.client.clone().write_chunk(request_with(token, request))).await
         };
         if request.content.as_ref().is_some_and(|content| content.data.len() > SMALL_CHUNK_BYTES) {
             return alone(request).await;
@@ -84,16 +90,18 @@ impl Link {
 
     pub async fn read(&self, token: &str, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
         let alone =
-            || async move { within(READ_LIMIT, self.client.clone().read_chunk(request_with(token, request))).await };
+            || async move { within(READ_TIMEOUT, self.client.clone().read_chunk(request_with(token, request))).await };
         if request.end.saturating_sub(request.start) as usize > SMALL_CHUNK_BYTES {
             return alone().await;
         }
         self.reads.call(SmallRead { token: token.to_owned(), request: Some(request) }, |_| alone()).await
     }
 
-    /// If this is lost, the background scanner finds the damage.
+    /// Asks the datanode to scan a chunk that failed its checksum. If the request is lost, the datanode's background
+    /// scanner still finds the damage.
     pub fn report_damage(&self, token: &str, chunk: ChunkId) {
-        let (mut client, request) = (self.client.clone(), request_with(token, chunk));
-        tokio::spawn(async move { within(READ_LIMIT, client.request_scan(request)).await });
+        let mut client = self.client.clone();
+        let request = request_with(token, chunk);
+        tokio::spawn(async move { within(READ_TIMEOUT, client.request_scan(request)).await });
     }
 }

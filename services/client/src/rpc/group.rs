@@ -16,24 +16,27 @@ use tokio::time::Instant;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-/// Twice the longest `metadata.election-timeout`, so that a call outlasts the replacement of a silent leader.
-const PATIENCE: Duration = Duration::from_secs(30);
-pub(crate) const ATTEMPT_LIMIT: Duration = Duration::from_secs(12);
-/// A member that is stalled for less than the default election timeout is not reported as down.
-const EACH_LIMIT: Duration = Duration::from_secs(5);
-/// For a call that reads all data or all metadata. Pings still notice a leader that is gone.
-pub(crate) const JOB_LIMIT: Duration = Duration::from_secs(6 * 3600);
+/// How long a call keeps looking for a leader. This is twice the longest `metadata.election-timeout`, so that a call
+/// outlasts the replacement of a silent leader.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(12);
+/// The timeout of a call to one particular member. It is long enough that a member which stalls for less than the
+/// default election timeout is not reported as down.
+const MEMBER_TIMEOUT: Duration = Duration::from_secs(5);
+/// The timeout of a call that reads all data or all metadata. Keep-alive pings still detect a leader that is gone.
+pub(crate) const JOB_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 const FOLLOW_PAUSE: Duration = Duration::from_secs(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// What each member of a group, learners included, says of itself, by name.
+/// Each member's name, with the status that it reported or the reason why it did not. Learners are included.
 pub type MemberAnswers = Vec<(String, Result<MemberStatus, Refusal>)>;
 
+/// The client of one Raft group, SCM or OM. Clones share their connections and what they know of the leader.
 #[derive(Clone)]
 pub(crate) struct Group {
     shared: Arc<Shared>,
-    patience: Duration,
+    retry_timeout: Duration,
 }
 
 struct Shared {
@@ -41,6 +44,7 @@ struct Shared {
     members: Members,
     channels: Channels,
     credential: Credential,
+    /// The position, among the peers, of the member that last answered a call.
     leader: AtomicUsize,
 }
 
@@ -48,17 +52,18 @@ impl Group {
     pub fn new(role: Role, members: &Members, credential: Credential) -> Self {
         let shared =
             Shared { role, members: members.clone(), channels: credential.channels(), credential, leader: 0.into() };
-        Self { shared: Arc::new(shared), patience: PATIENCE }
+        Self { shared: Arc::new(shared), retry_timeout: RETRY_TIMEOUT }
     }
 
-    pub fn with_patience(&self, patience: Duration) -> Self {
-        Self { shared: self.shared.clone(), patience }
+    pub fn with_retry_timeout(&self, retry_timeout: Duration) -> Self {
+        Self { shared: self.shared.clone(), retry_timeout }
     }
 
-    /// The call must be safe to repeat: a read, or a write with a request id.
+    /// Sends a call to the leader, and retries until a leader answers or the retry timeout has passed. The call must be
+    /// safe to repeat: a read, or a write with a request id.
     pub async fn call<M: Clone, R, F>(
         &self,
-        limit: Duration,
+        timeout: Duration,
         message: M,
         send: impl Fn(Channel, Request<M>) -> F,
     ) -> Result<R, Refusal>
@@ -67,11 +72,13 @@ impl Group {
     {
         let Shared { role, members, channels, credential, leader } = &*self.shared;
         let mut peers = members.peers();
-        let deadline = Instant::now() + self.patience;
-        let (mut at, mut pause, mut attempts) = (leader.load(Ordering::Relaxed) % peers.len(), FIRST_PAUSE, 0);
+        let deadline = Instant::now() + self.retry_timeout;
+        let mut at = leader.load(Ordering::Relaxed) % peers.len();
+        let mut pause = FIRST_PAUSE;
+        let mut attempts = 0;
         loop {
             let call = send(channels.to(&peers[at].address)?, credential.request(message.clone()));
-            let refusal = match within(limit, call).await {
+            let refusal = match within(timeout, call).await {
                 Err(refusal) if refusal.is_transient() => refusal,
                 answer => {
                     leader.store(at, Ordering::Relaxed);
@@ -80,7 +87,8 @@ impl Group {
             };
             attempts += 1;
             if attempts > peers.len() && Instant::now() >= deadline {
-                let (group, last) = (role.name().to_uppercase(), &peers[at].name);
+                let group = role.name().to_uppercase();
+                let last = &peers[at].name;
                 return Err(Reason::Unavailable.because(format!("no {group} leader answers (last, {last}: {refusal})")));
             }
             if !refusal.leader.is_empty() && peers.iter().all(|peer| peer.name != refusal.leader) {
@@ -99,7 +107,7 @@ impl Group {
     }
 
     /// Asks every member once.
-    pub async fn each<M: Clone, R, F>(
+    pub async fn call_each<M: Clone, R, F>(
         &self,
         message: M,
         send: impl Fn(Channel, Request<M>) -> F,
@@ -111,27 +119,30 @@ impl Group {
         let peers = members.peers();
         let calls = peers.iter().map(|peer| {
             let call = channels.to(&peer.address).map(|channel| send(channel, credential.request(message.clone())));
-            async move { (peer.name.clone(), async { within(EACH_LIMIT, call?).await }.await) }
+            async move { (peer.name.clone(), async { within(MEMBER_TIMEOUT, call?).await }.await) }
         });
         join_all(calls.collect::<Vec<_>>()).await
     }
 
-    /// Gives whether the member was caught up, and so could tell who is in the group.
+    /// Updates the list of members from this peer. Returns whether the peer is caught up, and so knows the current
+    /// list.
     async fn learn_from(&self, peer: &Peer) -> bool {
         let Ok((channel, request)) = self.direct(peer, Empty {}) else { return false };
-        let status = within(EACH_LIMIT, MembersClient::new(channel).describe(request)).await.unwrap_or_default();
+        let status = within(MEMBER_TIMEOUT, MembersClient::new(channel).describe(request)).await.unwrap_or_default();
         self.shared.members.learn_from(&status);
         status.caught_up
     }
 
-    /// Takes the first answer of a member that is caught up.
+    /// Updates the list of members. It asks all known members, and returns once a caught-up one has answered or all
+    /// calls have ended.
     pub async fn refresh_members(&self) {
         let peers = self.peers();
         let answers: FuturesUnordered<_> = peers.iter().map(|peer| self.learn_from(peer)).collect();
         answers.any(std::future::ready).await;
     }
 
-    /// Keeps the list of members current, so that it still leads somewhere when the known ones have gone.
+    /// Keeps the list of members current, so that the group can still be reached after the original members are
+    /// replaced.
     pub async fn follow_members(&self) {
         let mut at = 0;
         loop {
@@ -145,19 +156,20 @@ impl Group {
         self.shared.members.peers()
     }
 
-    /// For a call to one member.
+    /// Returns the channel and the authenticated request for a call to one particular member.
     pub fn direct<M>(&self, peer: &Peer, message: M) -> Result<(Channel, Request<M>), Refusal> {
         Ok((self.shared.channels.to(&peer.address)?, self.shared.credential.request(message)))
     }
 
+    /// Asks every member for its status, and asks again if the answers change the list of members.
     pub async fn members(&self) -> MemberAnswers {
-        let ask = || self.each(Empty {}, method!(MembersClient::describe));
+        let ask = || self.call_each(Empty {}, method!(MembersClient::describe));
         let mut answers = ask().await;
-        if best_informed(&answers).is_some_and(|status| self.shared.members.learn_from(status)) {
+        if most_up_to_date(&answers).is_some_and(|status| self.shared.members.learn_from(status)) {
             answers = ask().await;
         }
-        // A member that was just removed has not heard of it, and still counts itself a voter.
-        let voters = best_informed(&answers).map(|status| status.voters.clone()).unwrap_or_default();
+        // A member that was just removed does not know that yet, and must not count as a caught-up voter.
+        let voters = most_up_to_date(&answers).map(|status| status.voters.clone()).unwrap_or_default();
         for status in answers.iter_mut().filter_map(|(_, answer)| answer.as_mut().ok()) {
             status.caught_up &= voters.iter().any(|voter| status.member.as_ref().is_some_and(|me| me.id == voter.id));
         }
@@ -165,17 +177,18 @@ impl Group {
     }
 }
 
-pub fn best_informed(answers: &MemberAnswers) -> Option<&MemberStatus> {
+/// The status with the latest view of the group: caught-up members rank first, and then the highest applied index.
+pub fn most_up_to_date(answers: &MemberAnswers) -> Option<&MemberStatus> {
     let statuses = answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
     statuses.max_by_key(|status| (status.caught_up, status.applied_index))
 }
 
-/// Whether the member's disk has room only for deletes, if that.
+/// Whether the member's disk is too full for writes. It may still have room for deletes.
 pub(crate) fn is_full(member: &MemberStatus) -> bool {
     member.health.as_ref().is_some_and(|health| health.disk_level() >= DiskLevel::Full)
 }
 
-/// The closure that sends one gRPC method.
+/// Builds the closure that sends one gRPC method, for `Group::call` and `Group::call_each`.
 macro_rules! method {
     ($client:ident::$method:ident) => {
         |channel, request| async move {
@@ -190,7 +203,7 @@ macro_rules! method {
 /// Calls one gRPC method on the leader.
 macro_rules! on_leader {
     ($group:expr, $client:ident::$method:ident, $message:expr) => {
-        $group.call($crate::rpc::group::ATTEMPT_LIMIT, $message, $crate::rpc::group::method!($client::$method)).await
+        $group.call($crate::rpc::group::ATTEMPT_TIMEOUT, $message, $crate::rpc::group::method!($client::$method)).await
     };
 }
 

@@ -1,4 +1,4 @@
-//! Changes who is in a Raft group.
+//! Adds and removes the members of a Raft group.
 
 use ozone_core::members::Peer;
 use ozone_proto::group_admin_client::GroupAdminClient;
@@ -12,18 +12,18 @@ impl Cluster {
         if role == Role::Scm { &self.scm.0 } else { &self.om.0 }
     }
 
-    /// The node must be running. It is a learner when this returns, and a voter once it has caught up.
+    /// Adds a running node to the group. It is a learner when this returns, and becomes a voter once it has caught up.
     pub async fn add_member(&self, role: Role, Peer { name, address }: Peer) -> Result<(), Refusal> {
         on_leader!(self.group(role), GroupAdminClient::add_member, Member { id: 0, name, address }).map(drop)
     }
 
-    /// Refused with `NotSafe` unless a majority of those that stay is up.
+    /// Removes a member. This is refused with `NotSafe` unless a majority of the remaining members is up.
     pub async fn remove_member(&self, role: Role, name: &str) -> Result<(), Refusal> {
         let member = Member { name: name.to_owned(), ..Member::default() };
         on_leader!(self.group(role), GroupAdminClient::remove_member, member).map(drop)
     }
 
-    /// Runs for ever. Every clone of this role's list of members learns of those that come and go.
+    /// Keeps this role's list of members current, in every clone of that list. It never returns.
     pub async fn follow_members(self, role: Role) {
         self.group(role).follow_members().await;
     }

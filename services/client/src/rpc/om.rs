@@ -23,20 +23,20 @@ use ozone_proto::{
 };
 use prost::Message;
 
-use super::batcher::Lane;
-use super::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
+use super::batcher::Batcher;
+use super::group::{Group, JOB_TIMEOUT, MemberAnswers, method, on_leader};
 
-/// Larger writes get a message of their own.
+/// The largest write that is batched. A larger one gets a message of its own.
 const SMALL_WRITE_BYTES: usize = 16 << 10;
 
-/// Reads are linearizable, and a write takes effect once however often it has to be sent.
+/// The client of OM. Reads are linearizable, and a write takes effect once, however often it has to be sent.
 #[derive(Clone)]
-pub struct Om(pub(crate) Group, Lanes);
+pub struct Om(pub(crate) Group, Batchers);
 
 #[derive(Clone)]
-struct Lanes {
-    writes: Arc<Lane<WriteRequest>>,
-    keys: Arc<Lane<Target>>,
+struct Batchers {
+    writes: Arc<Batcher<WriteRequest>>,
+    keys: Arc<Batcher<Target>>,
 }
 
 fn write_request(target: Target, operation: Operation) -> WriteRequest {
@@ -57,19 +57,20 @@ impl Om {
     }
 
     pub(crate) fn of(group: Group) -> Self {
-        let (writer, reader) = (group.clone(), group.clone());
-        let writes = Lane::new(move |requests| {
+        let writer = group.clone();
+        let reader = group.clone();
+        let writes = Batcher::new(move |requests| {
             let group = writer.clone();
             async move { on_leader!(group, OmObjectsClient::write_many, WriteRequests { requests }) }
         });
-        let keys = Lane::new(move |targets| {
+        let keys = Batcher::new(move |targets| {
             let group = reader.clone();
             async move { on_leader!(group, OmObjectsClient::get_keys, Targets { targets }) }
         });
-        Self(group, Lanes { writes, keys })
+        Self(group, Batchers { writes, keys })
     }
 
-    /// Without a code, the bucket gets the cluster's default.
+    /// Creates a bucket. If `code` is `None`, the bucket gets the cluster's default erasure code.
     pub async fn create_bucket(&self, target: Target, code: Option<ErasureCode>) -> Result<(), Refusal> {
         if code.is_some_and(ErasureCode::is_coded) {
             self.require(Feature::ERASURE_CODING).await?;
@@ -129,7 +130,7 @@ impl Om {
         on_leader!(self.0, OmObjectsClient::get_access_key, AccessKeyRequest { id: id.to_owned() })
     }
 
-    /// A `confined` user cannot make buckets.
+    /// Creates a user and returns its access key. A `confined` user cannot create buckets.
     pub async fn create_user(&self, name: &str, confined: bool) -> Result<AccessKey, Refusal> {
         on_leader!(self.0, OmAdminClient::create_user, UserRequest { confined, ..user_request(name) })
     }
@@ -138,7 +139,7 @@ impl Om {
         on_leader!(self.0, OmAdminClient::delete_user, user_request(name)).map(drop)
     }
 
-    /// Gives the user a new key. The others work for at most `overlap` longer.
+    /// Gives the user a new access key. The user's other access keys work for at most `overlap` longer.
     pub async fn rotate_key(&self, user: &str, overlap: Duration) -> Result<AccessKey, Refusal> {
         let request = RotateKeyRequest { request_id: request_id(), user: user.to_owned(), overlap_ms: millis(overlap) };
         on_leader!(self.0, OmAdminClient::rotate_key, request)
@@ -149,14 +150,15 @@ impl Om {
         on_leader!(self.0, OmAdminClient::revoke_key, request).map(drop)
     }
 
-    /// Those that work now, without their secrets.
+    /// Lists the user's access keys that are valid now, without their secrets.
     pub async fn access_keys(&self, user: &str) -> Result<Vec<AccessKey>, Refusal> {
         Ok(on_leader!(self.0, OmAdminClient::list_access_keys, user_request(user))?.keys)
     }
 
-    /// The blocks that were written after the backup from which OM was restored.
+    /// Finds the blocks that were written after the backup from which OM was restored, and deletes them if `delete` is
+    /// set.
     pub async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
-        self.0.call(JOB_LIMIT, OrphansRequest { delete }, method!(OmAdminClient::find_orphans)).await
+        self.0.call(JOB_TIMEOUT, OrphansRequest { delete }, method!(OmAdminClient::find_orphans)).await
     }
 
     /// The next page of users, which is empty after the last.
@@ -168,7 +170,8 @@ impl Om {
         self.0.members().await
     }
 
-    /// Call this before using a feature. An OM that predates it would ignore the new fields, and seem to agree.
+    /// Fails unless OM supports the feature. Call this before using one: an older OM would ignore the new fields, and
+    /// appear to succeed.
     pub async fn require(&self, feature: Feature) -> Result<(), Refusal> {
         feature.require(Version::or_first(on_leader!(self.0, OmObjectsClient::get_versions, Empty {})?.apparent))
     }
@@ -185,7 +188,7 @@ impl Om {
         on_leader!(self.0, OmInspectClient::list_key_blocks, request)
     }
 
-    /// What has become of these keys, each given with the generation that it was listed with.
+    /// Looks up the current state of these keys. Each key comes with the generation that it had when it was listed.
     pub async fn current_generations(
         &self,
         bucket: &str,
@@ -199,7 +202,7 @@ impl Om {
         )
     }
 
-    /// The oldest first.
+    /// Lists a bucket's snapshots, oldest first.
     pub async fn snapshots(&self, bucket: &str) -> Result<Vec<Snapshot>, Refusal> {
         let target = Target { bucket: bucket.to_owned(), ..Target::default() };
         Ok(on_leader!(self.0, OmInspectClient::list_snapshots, target)?.snapshots)
@@ -221,7 +224,7 @@ impl Om {
         on_leader!(self.0, OmObjectsClient::acquire_lease, request)
     }
 
-    /// Returns a fresh block token.
+    /// Renews a lease, and returns a fresh block token for it.
     pub(crate) async fn renew_lease(&self, first_local_id: u64) -> Result<String, Refusal> {
         Ok(on_leader!(self.0, OmObjectsClient::renew_lease, RenewLeaseRequest { first_local_id })?.token)
     }

@@ -13,8 +13,9 @@ use ozone_proto::{
     ListContainersRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview, SurveyRequest, UsedIds,
 };
 
-use super::group::{Group, JOB_LIMIT, MemberAnswers, method, on_leader};
+use super::group::{Group, JOB_TIMEOUT, MemberAnswers, method, on_leader};
 
+/// The client of SCM. Its calls follow the leader.
 #[derive(Clone)]
 pub struct Scm(pub(crate) Group);
 
@@ -31,7 +32,7 @@ impl Scm {
         on_leader!(self.0, ScmBlocksClient::delete_blocks, DeleteBlocksRequest { deletions }).map(drop)
     }
 
-    /// Refused if SCM does not know of these ids.
+    /// Tells SCM the highest ids that OM has used. This is refused if SCM has not handed those ids out.
     pub async fn compare_ids(&self, used: UsedIds) -> Result<DatanodeList, Refusal> {
         on_leader!(self.0, ScmBlocksClient::compare_ids, used)
     }
@@ -49,12 +50,14 @@ impl Scm {
         self.0.members().await
     }
 
-    /// Ends the chance to roll back. Returns once SCM has finalized; the datanodes and OM follow.
+    /// Finalizes an upgrade, after which it cannot be rolled back. Returns once SCM has finalized; the datanodes and OM
+    /// follow.
     pub async fn finalize(&self) -> Result<(), Refusal> {
         on_leader!(self.0, ScmAdminClient::finalize, Empty {}).map(drop)
     }
 
-    /// Refused with `NotSafe` while the other datanodes could not do without this one.
+    /// Starts or ends a datanode's maintenance or decommission. This is refused with `NotSafe` while the cluster cannot
+    /// do without the datanode.
     pub async fn set_duty(&self, request: DutyRequest) -> Result<(), Refusal> {
         on_leader!(self.0, ScmAdminClient::set_duty, request).map(drop)
     }
@@ -82,7 +85,7 @@ impl Scm {
         Ok(on_leader!(self.0, ScmClientsClient::list_containers, ListContainersRequest { after: after.0 })?.containers)
     }
 
-    /// Refused with `NoSuchContainer` for an unknown id.
+    /// Describes a container and its replicas. An unknown id is refused with `NoSuchContainer`.
     pub async fn container_info(&self, id: ContainerId) -> Result<ContainerInfo, Refusal> {
         on_leader!(self.0, ScmClientsClient::describe_container, ContainerRequest { container: id.0 })
     }
@@ -94,14 +97,14 @@ impl Scm {
 
     pub async fn scan_container(&self, id: ContainerId, wait: bool) -> Result<ContainerInfo, Refusal> {
         let request = ContainerJobRequest { container: id.0, wait };
-        self.0.call(JOB_LIMIT, request, method!(ScmAdminClient::scan_container)).await
+        self.0.call(JOB_TIMEOUT, request, method!(ScmAdminClient::scan_container)).await
     }
 
     /// Scans and repairs every replica, and waits for the outcome. Refused with `NoSuchContainer` for an unknown or
     /// deleted container, and with `ContainerOpen` for one that still takes writes.
     pub async fn reconcile_container(&self, id: ContainerId) -> Result<Reconciliation, Refusal> {
         let request = ContainerJobRequest { container: id.0, wait: true };
-        self.0.call(JOB_LIMIT, request, method!(ScmAdminClient::reconcile_container)).await
+        self.0.call(JOB_TIMEOUT, request, method!(ScmAdminClient::reconcile_container)).await
     }
 
     /// Like [`Self::reconcile_container`], but does not wait.
@@ -110,13 +113,14 @@ impl Scm {
         on_leader!(self.0, ScmAdminClient::reconcile_container, request).map(drop)
     }
 
-    /// Keeps a node without data up in `admin status` until it stops, and then says so.
+    /// Sends heartbeats for a node that stores no data, such as a gateway, so that `admin status` shows it as up. When
+    /// the node stops, a last heartbeat says that it is leaving.
     pub async fn announce_until_stopped(&self, node: &Node, role: Role) {
         loop {
             let leaving = node.stop.is_cancelled();
             let versions = Some(node.software.client.acting_as(node.software.client));
             let announcement = Announcement { name: node.name.clone(), role: role.into(), versions, leaving };
-            let answers = self.0.each(announcement, method!(ScmClientsClient::announce)).await;
+            let answers = self.0.call_each(announcement, method!(ScmClientsClient::announce)).await;
             if leaving {
                 return;
             }

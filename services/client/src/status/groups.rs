@@ -1,26 +1,19 @@
-//! What the answers of the SCMs or the OMs say about their group.
+//! Derives the status of a Raft group, SCM or OM, from the answers of its members.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_core::limits::MIB;
 use ozone_proto::{DiskLevel, MemberHealth, MemberStatus, Reason, Refusal, Role, TransferProgress};
 
-use super::{ClusterStatus, NodeStatus, Problem, next};
+use super::{ClusterStatus, NodeStatus, Problem, next_step};
 use crate::rpc::MemberAnswers;
-use crate::rpc::group::{best_informed, is_full};
+use crate::rpc::group::{is_full, most_up_to_date};
 
-/// The answers arrive up to ten seconds apart, so a much smaller skew could not be told.
+/// The clock skew above which a warning is shown. The answers arrive up to ten seconds apart, so a much smaller skew
+/// could not be measured.
 const SKEW_LIMIT_MS: u64 = 60_000;
 
-const SET_CLOCK: &str = "Set the clock that is wrong, and check that the machine keeps time by NTP.";
-const GROW_DISK: &str = "Grow its disk, or remove what else is on it. Deleting snapshots frees room too.";
-const COPY: &str = "Start the other members. Until it has caught up, it votes only if all of them answer.";
-const DAMAGE: &str = "Bring back the other members, and it rebuilds from them. If it has none, restore a backup.";
-const DIVERGED: &str = "Keep a copy of its folder, and start it with an empty one.";
-const UNDECIDED: &str =
-    "Empty neither. With all members running, the next scrub shows which one the majority disagrees with.";
-
-/// A member whose clock is far ahead takes every token for expired.
+/// Whether a refusal shows that the member's clock is far ahead: such a member treats every token as expired.
 fn is_clock_ahead(refusal: &Refusal) -> bool {
     refusal.reason() == Reason::BadToken && refusal.message.contains("has expired")
 }
@@ -30,34 +23,36 @@ fn is_voter(status: &MemberStatus) -> bool {
 }
 
 impl ClusterStatus {
-    /// Returns whether the group can commit a write: it has a leader, and a majority that is caught up and has room.
+    /// Adds a group's members and problems. Returns whether the group can commit a write, which takes a leader and a
+    /// majority that is caught up and has disk space.
     pub(super) fn add_group(&mut self, role: Role, answers: MemberAnswers) -> bool {
         let members = || answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
         let is_followed = |name: &str| {
             members().any(|member| member.caught_up && member.health.as_ref().is_some_and(|it| it.following == name))
         };
         // While a member is being replaced, its name has two ids.
-        let voters = best_informed(&answers).into_iter().flat_map(|status| &status.voters);
+        let voters = most_up_to_date(&answers).into_iter().flat_map(|status| &status.voters);
         let voters = voters.map(|voter| &voter.name).collect::<BTreeSet<_>>().len();
-        let mut able = members().filter(|member| member.caught_up && !is_full(member)).count();
-        let mut led = false;
+        let mut usable_members = members().filter(|member| member.caught_up && !is_full(member)).count();
+        let mut has_leader = false;
         for (name, answer) in &answers {
-            self.add_standing(name, answer);
+            self.add_availability(name, answer);
             let member = answer.clone().ok();
             if let Some(health) = member.as_ref().and_then(|member| member.health.as_ref()) {
                 self.add_health(name, health);
             }
             let is_ahead = answer.as_ref().is_err_and(is_clock_ahead);
-            // Its followers vouch for a leader that serves them and refuses this caller.
-            let leads_unseen = is_ahead && !members().any(|member| member.leader) && is_followed(name);
-            able += usize::from(leads_unseen);
+            // A leader whose clock is ahead refuses this caller. It still counts as the leader if a caught-up member
+            // follows it.
+            let is_hidden_leader = is_ahead && !members().any(|member| member.leader) && is_followed(name);
+            usable_members += usize::from(is_hidden_leader);
             let MemberStatus { leader, caught_up, versions, transfer, .. } = member.clone().unwrap_or_default();
-            led |= leader || leads_unseen;
+            has_leader |= leader || is_hidden_leader;
             self.nodes.push(NodeStatus {
                 name: name.clone(),
                 role,
-                up: answer.is_ok() || leads_unseen,
-                leader: leader || leads_unseen,
+                up: answer.is_ok() || is_hidden_leader,
+                leader: leader || is_hidden_leader,
                 caught_up,
                 versions,
                 transfer,
@@ -66,30 +61,33 @@ impl ClusterStatus {
             });
         }
         self.add_differences(&answers, voters);
-        if !led {
-            self.note(format!("{} has no leader", role.name().to_uppercase()), next::MAJORITY);
+        if !has_leader {
+            self.note(format!("{} has no leader", role.name().to_uppercase()), next_step::MAJORITY);
         }
-        led && 2 * able > voters
+        has_leader && 2 * usable_members > voters
     }
 
-    fn add_standing(&mut self, name: &str, answer: &Result<MemberStatus, Refusal>) {
+    /// Notes a problem if the member is down, has not joined its group, or is not caught up.
+    fn add_availability(&mut self, name: &str, answer: &Result<MemberStatus, Refusal>) {
         match answer {
             Err(refusal) if is_clock_ahead(refusal) => self.note(
                 format!("the clock of {name} is over 15 minutes ahead of this machine's, so it refuses calls"),
-                SET_CLOCK,
+                next_step::SET_CLOCK,
             ),
-            Err(refusal) => self.note(format!("{name} is down: {refusal}"), next::START),
-            Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self
-                .note(format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes"), next::WAIT),
+            Err(refusal) => self.note(format!("{name} is down: {refusal}"), next_step::START),
+            Ok(MemberStatus { transfer: Some(TransferProgress { received_bytes, total_bytes }), .. }) => self.note(
+                format!("{name} is receiving a checkpoint: {received_bytes} of {total_bytes} bytes"),
+                next_step::WAIT,
+            ),
             Ok(member) if !member.initialized => {
-                let next_step = if member.role() == Role::Scm { next::JOIN_SCM } else { next::JOIN };
+                let next_step = if member.role() == Role::Scm { next_step::JOIN_SCM } else { next_step::JOIN };
                 self.note(format!("{name} has not joined its group"), next_step)
             }
             Ok(member) if member.caught_up => {}
             Ok(MemberStatus { health: Some(MemberHealth { runs_on_copy: true, .. }), .. }) => {
-                self.note(format!("{name} is not caught up, and runs on a copy of its folder"), COPY)
+                self.note(format!("{name} is not caught up, and runs on a copy of its folder"), next_step::FOLDER_COPY)
             }
-            Ok(_) => self.note(format!("{name} is not caught up"), next::WAIT),
+            Ok(_) => self.note(format!("{name} is not caught up"), next_step::WAIT),
         }
     }
 
@@ -97,43 +95,45 @@ impl ClusterStatus {
         let free = health.disk_free_bytes / MIB;
         match health.disk_level() {
             DiskLevel::Ample => {}
-            DiskLevel::Low => self.warn(format!("the disk of {name} is low on space: {free} MiB are free"), GROW_DISK),
+            DiskLevel::Low => {
+                self.warn(format!("the disk of {name} is low on space: {free} MiB are free"), next_step::GROW_DISK)
+            }
             DiskLevel::Full | DiskLevel::Exhausted => {
-                self.note(format!("the disk of {name} is full: {free} MiB are free"), GROW_DISK)
+                self.note(format!("the disk of {name} is full: {free} MiB are free"), next_step::GROW_DISK)
             }
         }
         if !health.damage.is_empty() {
-            self.note(format!("the metadata of {name} is damaged: {}", health.damage), DAMAGE);
+            self.note(format!("the metadata of {name} is damaged: {}", health.damage), next_step::DAMAGE);
         }
     }
 
-    /// Names the members whose states the scrub found to differ. Either member's word is enough, since one that
-    /// restarts forgets the result.
+    /// Reports the members whose states the scrub found to differ. A report from either of two members is enough,
+    /// because a member forgets the result when it restarts.
     fn add_differences(&mut self, answers: &MemberAnswers, voters: usize) {
         let members = || answers.iter().filter_map(|(name, answer)| Some((name.as_str(), answer.as_ref().ok()?)));
-        // What the others say of a member that is being refilled is about the folder that it had before.
-        let is_refilling = |name: &str| members().any(|(other, member)| other == name && !is_voter(member));
+        // Reports about a member that is being rebuilt describe its previous folder, so they are ignored.
+        let is_rebuilding = |name: &str| members().any(|(other, member)| other == name && !is_voter(member));
         let mut differences = BTreeMap::<&str, BTreeSet<&str>>::new();
         for (name, member) in members() {
             let others = member.health.iter().flat_map(|health| &health.differs_from);
-            for other in others.filter(|other| !is_refilling(other)) {
+            for other in others.filter(|other| !is_rebuilding(other)) {
                 differences.entry(name).or_default().insert(other);
                 differences.entry(other).or_default().insert(name);
             }
         }
-        // A member of the majority differs only from the odd one.
-        let odd: Vec<_> = differences.iter().filter(|(_, others)| 2 * others.len() >= voters).collect();
-        for (name, others) in &odd {
+        // An outlier differs from at least half of the voters. A member of the majority differs only from the outlier.
+        let outliers: Vec<_> = differences.iter().filter(|(_, others)| 2 * others.len() >= voters).collect();
+        for (name, others) in &outliers {
             let others = Vec::from_iter(others.iter().copied()).join(" and ");
-            self.note(format!("the metadata of {name} differs from that of {others}"), DIVERGED);
+            self.note(format!("the metadata of {name} differs from that of {others}"), next_step::DIVERGED);
         }
-        if odd.is_empty() && !differences.is_empty() {
+        if outliers.is_empty() && !differences.is_empty() {
             let names = Vec::from_iter(differences.into_keys()).join(" and ");
-            self.note(format!("{names} do not hold the same metadata"), UNDECIDED);
+            self.note(format!("{names} do not hold the same metadata"), next_step::UNDECIDED);
         }
     }
 
-    /// Names the members whose clocks are far from the median of all theirs and the caller's.
+    /// Warns of each member whose clock is far from the median of all members' clocks and the caller's.
     pub(super) fn compare_clocks(&mut self, own_ms: u64) {
         let clock = |node: &NodeStatus| Some((node.name.clone(), node.member.as_ref()?.health.as_ref()?.wall_clock_ms));
         let clocks: Vec<_> = self.nodes.iter().filter_map(clock).collect();
@@ -143,7 +143,7 @@ impl ClusterStatus {
         for (name, time) in clocks.into_iter().filter(|(_, time)| time.abs_diff(median) > SKEW_LIMIT_MS) {
             let minutes = (time.abs_diff(median) + 30_000) / 60_000;
             let direction = if time > median { "ahead of" } else { "behind" };
-            self.warn(format!("the clock of {name} is {minutes} min {direction} the others"), SET_CLOCK);
+            self.warn(format!("the clock of {name} is {minutes} min {direction} the others"), next_step::SET_CLOCK);
         }
     }
 
@@ -158,7 +158,8 @@ mod tests {
 
     use super::*;
 
-    /// A letter a member: leader, caught up, behind, full, down, or with its clock ahead. All follow member 0.
+    /// `group` has one letter for each member: `l`eader, `c`aught up, `b`ehind, `f`ull, `d`own, or clock `a`head. All
+    /// members follow member 0.
     fn judge(group: &str) -> (bool, String) {
         let answer = |state: char| {
             let disk_level = if state == 'f' { DiskLevel::Full } else { DiskLevel::Ample }.into();
@@ -192,7 +193,7 @@ mod tests {
     #[test]
     fn a_difference_is_named_while_any_member_remembers_it() {
         const ODD: &str = "the metadata of 2 differs from that of 0 and 1";
-        // Whom each member differs from, the id under which member 2 runs, and the problems.
+        // Each case has the members that each member differs from, the id of member 2, and the expected problems.
         for (differences, last_id, expected) in [
             (["2", "2", "01"], 2, ODD),
             (["2", "2", ""], 2, ODD),

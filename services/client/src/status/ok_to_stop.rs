@@ -1,32 +1,34 @@
-//! Whether nodes can be stopped without failing a request.
+//! Decides whether nodes can be stopped without failing a request.
 
 use ozone_proto::scm_admin_client::ScmAdminClient;
 use ozone_proto::{MemberStatus, OkToStopRequest, Refusal, Role, Verdict};
 
-use crate::rpc::group::{Group, best_informed, is_full, on_leader};
+use crate::rpc::group::{Group, is_full, most_up_to_date, on_leader};
 use crate::rpc::{Cluster, MemberAnswers};
 
-/// It goes by the members that stay, so one that hangs can be replaced.
+/// Decides whether a Raft group keeps a working majority without `stopping`. It counts the members that stay, so a
+/// member that hangs can still be stopped and replaced.
 fn judge_group(role: Role, members: &MemberAnswers, stopping: &[String]) -> Verdict {
-    let voters = best_informed(members).map_or(&[][..], |status| &status.voters);
+    let voters = most_up_to_date(members).map_or(&[][..], |status| &status.voters);
     let votes = |name: &String| voters.is_empty() || voters.iter().any(|voter| voter.name == *name);
     let members: Vec<_> = members.iter().filter(|(name, _)| votes(name)).collect();
-    let (group, majority) = (role.name().to_uppercase(), members.len() / 2 + 1);
+    let group = role.name().to_uppercase();
+    let majority = members.len() / 2 + 1;
     let staying = members.iter().copied().filter(|(name, _)| !stopping.contains(name));
-    let (level, behind): (Vec<_>, Vec<_>) =
+    let (caught_up, behind): (Vec<_>, Vec<_>) =
         staying.partition(|(_, answer)| answer.as_ref().is_ok_and(|member| member.caught_up));
-    if level.len() >= majority {
-        let count_roomy = |members: &[&(String, Result<MemberStatus, Refusal>)]| {
+    if caught_up.len() >= majority {
+        let count_with_space = |members: &[&(String, Result<MemberStatus, Refusal>)]| {
             members.iter().filter(|(_, answer)| answer.as_ref().is_ok_and(|member| !is_full(member))).count()
         };
         // If writes are refused already, the stop makes nothing worse.
-        if count_roomy(&level) < majority && count_roomy(&members) >= majority {
-            let roomy = count_roomy(&level);
+        if count_with_space(&caught_up) < majority && count_with_space(&members) >= majority {
+            let roomy = count_with_space(&caught_up);
             return Verdict::no(format!("{group} needs {majority} members with room on disk, and would have {roomy}"));
         }
-        return Verdict::yes(format!("{} of {} {group}s stay, and are caught up", level.len(), members.len()));
+        return Verdict::yes(format!("{} of {} {group}s stay, and are caught up", caught_up.len(), members.len()));
     }
-    let short = format!("{group} needs {majority} caught-up members, and would have {}", level.len());
+    let short = format!("{group} needs {majority} caught-up members, and would have {}", caught_up.len());
     match behind.iter().map(|(name, _)| name.as_str()).collect::<Vec<_>>().join(", ") {
         names if !names.is_empty() => Verdict::no(format!("{short}; waiting for {names}")),
         _ if stopping.len() == 1 => Verdict::never(short),
@@ -39,9 +41,10 @@ fn has_member(group: &Group, name: &str) -> bool {
 }
 
 impl Cluster {
-    /// Whether these nodes, of any roles, can be down together now. No answer is a no.
+    /// Whether these nodes, of any roles, can be down together now. If the cluster does not answer, the verdict is no.
     pub async fn ok_to_stop(&self, names: &[String]) -> Verdict {
-        let (mut verdicts, mut datanodes) = (Vec::new(), names.to_vec());
+        let mut verdicts = Vec::new();
+        let mut datanodes = names.to_vec();
         // A name may be that of a member which this client has not heard of yet.
         let is_known = |name: &String| [&self.scm.0, &self.om.0].iter().any(|group| has_member(group, name));
         if !names.iter().all(is_known) {
@@ -71,7 +74,7 @@ mod tests {
 
     #[test]
     fn a_member_may_stop_only_if_a_caught_up_majority_stays() {
-        // A letter a member: caught up, behind, full or down. The capitals are to be stopped.
+        // Each letter is a member: `c`aught up, `b`ehind, `f`ull or `d`own. Those in capitals are to be stopped.
         for (members, ok, unavoidable) in [
             ("Ccc", true, false),
             ("Dcc", true, false),

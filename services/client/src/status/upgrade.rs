@@ -1,4 +1,4 @@
-//! How far an upgrade has come.
+//! Works out how far an upgrade has come from the versions that the nodes report.
 
 use ozone_core::version::Version;
 use ozone_proto::{Role, Versions};
@@ -6,13 +6,14 @@ use ozone_proto::{Role, Versions};
 use super::{ClusterStatus, NodeStatus};
 use crate::rpc::{Cluster, MemberAnswers};
 
+/// The progress of an upgrade towards finalization.
 #[derive(Clone, Debug, Default)]
 pub struct UpgradeStatus {
-    /// Every SCM, OM and datanode that is not dead acts as the version of its software.
+    /// Whether every SCM, OM and datanode that is not dead acts as the version of its software.
     pub finalized: bool,
-    /// Finalization is under way, and cannot be taken back.
+    /// Whether finalization is under way. It cannot be cancelled.
     pub requested: bool,
-    /// One sentence each.
+    /// What keeps the upgrade from being finalized, with one sentence for each cause.
     pub waiting_for: Vec<String>,
     pub nodes: Vec<NodeStatus>,
 }
@@ -50,7 +51,7 @@ impl ClusterStatus {
     }
 }
 
-/// Says which member keeps a group from finalizing to `wanted`.
+/// Checks that every member is up and runs the software version `wanted`. The error names the first that does not.
 pub fn require_software(members: &MemberAnswers, wanted: Version) -> Result<(), String> {
     members.iter().try_for_each(|(name, answer)| {
         let member = answer.as_ref().map_err(|refusal| format!("{name} is down ({refusal})"))?;

@@ -1,7 +1,7 @@
 //! Decides when a read that has no answer yet is also sent to another datanode, and which datanodes are asked last.
 //!
-//! The delay follows the time that reads take of late, and hedges are rationed. So a cluster that is slow because it is
-//! busy gets few extra reads.
+//! The delay before such a hedge follows the latency of recent reads, and hedges are rate-limited. A cluster that is
+//! slow because it is busy therefore gets few extra reads.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -15,11 +15,12 @@ const MIN_DELAY: Duration = Duration::from_millis(20);
 const MAX_DELAY: Duration = Duration::from_secs(2);
 /// This is the delay until `SMOOTHING` reads have been timed.
 const FIRST_DELAY: Duration = Duration::from_millis(500);
-/// The averages follow about this many of the latest reads.
+/// The moving averages cover roughly this many of the latest reads.
 const SMOOTHING: u32 = 16;
 
+/// Hedges are limited by a token bucket. Each completed read adds this much to it.
 const HEDGES_PER_READ: f64 = 0.05;
-/// Time earns hedges too, because no read completes while every reader waits for the same datanode.
+/// The bucket also fills with time, because no read completes while every reader waits for the same datanode.
 const HEDGES_PER_SECOND: f64 = 5.0;
 const MAX_SAVED_HEDGES: f64 = 20.0;
 
@@ -68,7 +69,7 @@ impl Demotion {
 }
 
 struct State {
-    /// Small reads and large ones are timed apart.
+    /// Small reads and large reads are timed separately.
     latencies: [Latency; 2],
     saved_hedges: f64,
     saved_at: Instant,
@@ -88,11 +89,12 @@ impl State {
 
 /// A read that was sent to a datanode.
 #[derive(Clone, Copy)]
-pub struct Asked {
+pub struct SentRead {
     pub node: u64,
     pub at: Instant,
 }
 
+/// The hedging policy, with the latencies, the token bucket and the demoted datanodes that it tracks.
 pub struct Hedging {
     state: Mutex<State>,
     pub hedges: Counter,
@@ -116,7 +118,7 @@ impl Hedging {
         self.state.lock().latency(bytes).delay()
     }
 
-    pub fn note_answer(&self, asked: Asked, bytes: usize, now: Instant) {
+    pub fn note_answer(&self, asked: SentRead, bytes: usize, now: Instant) {
         let mut state = self.state.lock();
         state.latency(bytes).record(now - asked.at);
         state.earn(HEDGES_PER_READ);
@@ -127,13 +129,15 @@ impl Hedging {
     }
 
     /// Says whether this overdue read may be hedged now, and if so counts the hedge.
-    pub fn take_hedge(&self, overdue: Asked, now: Instant) -> bool {
+    pub fn take_hedge(&self, overdue: SentRead, now: Instant) -> bool {
         let mut state = self.state.lock();
         let saved_at = std::mem::replace(&mut state.saved_at, now);
         state.earn((now - saved_at).as_secs_f64() * HEDGES_PER_SECOND);
-        // When a datanode stops, all the reads that it has taken are overdue at once. They need no ration.
-        let is_caught = state.demotions.get(&overdue.node).is_some_and(|demotion| demotion.since >= overdue.at);
-        if !is_caught {
+        // When a datanode stops, all of its pending reads are overdue at once. Once it has been demoted, those are
+        // hedged without using up tokens.
+        let was_pending_at_demotion =
+            state.demotions.get(&overdue.node).is_some_and(|demotion| demotion.since >= overdue.at);
+        if !was_pending_at_demotion {
             if state.saved_hedges < 1.0 {
                 return false;
             }
@@ -143,8 +147,9 @@ impl Hedging {
         true
     }
 
-    /// Takes note that a hedge was answered first. A datanode that has answered other reads meanwhile is only busy.
-    pub fn note_outrun(&self, loser: Asked, now: Instant) {
+    /// Records that a hedge was answered before the read `loser`, and demotes that read's datanode. A datanode that has
+    /// answered other reads recently is only busy, and is not demoted.
+    pub fn note_hedge_won(&self, loser: SentRead, now: Instant) {
         let mut state = self.state.lock();
         if state.last_answers.get(&loser.node).is_some_and(|answered| *answered > loser.at + (now - loser.at) / 2) {
             return;
@@ -176,7 +181,7 @@ mod tests {
     fn the_delay_follows_the_time_that_reads_of_that_size_take() {
         let at = Instant::now();
         let hedging = Hedging::new(at);
-        let answer = |count, took| (0..count).for_each(|_| hedging.note_answer(Asked { node: 1, at }, 1, at + took));
+        let answer = |count, took| (0..count).for_each(|_| hedging.note_answer(SentRead { node: 1, at }, 1, at + took));
         answer(100, MS);
         assert_eq!([hedging.delay(1), hedging.delay(1 << 20)], [MIN_DELAY, FIRST_DELAY]);
         answer(1, 900 * MS);
@@ -190,8 +195,8 @@ mod tests {
         let at = Instant::now();
         let hedging = Hedging::new(at);
         for _ in 0..10_000 {
-            hedging.take_hedge(Asked { node: 1, at }, at);
-            hedging.note_answer(Asked { node: 1, at }, 1, at);
+            hedging.take_hedge(SentRead { node: 1, at }, at);
+            hedging.note_answer(SentRead { node: 1, at }, 1, at);
         }
         assert!((500..=520).contains(&hedging.hedges.get()), "{}", hedging.hedges.get());
     }
@@ -200,15 +205,15 @@ mod tests {
     fn a_silent_datanode_is_demoted_for_longer_each_time_and_a_busy_one_is_not() {
         let mut at = Instant::now();
         let hedging = Hedging::new(at);
-        hedging.note_answer(Asked { node: 2, at }, 1, at + 15 * MS);
-        hedging.note_outrun(Asked { node: 2, at }, at + 20 * MS);
+        hedging.note_answer(SentRead { node: 2, at }, 1, at + 15 * MS);
+        hedging.note_hedge_won(SentRead { node: 2, at }, at + 20 * MS);
         for seconds in [1, 2, 4, 8, 16, 16] {
-            hedging.note_outrun(Asked { node: 1, at }, at + 20 * MS);
+            hedging.note_hedge_won(SentRead { node: 1, at }, at + 20 * MS);
             at += 20 * MS + Duration::from_secs(seconds);
             assert_eq!([hedging.demoted(at - MS), hedging.demoted(at)], [vec![1], vec![]]);
         }
         at += RELAPSE_WITHIN;
-        hedging.note_outrun(Asked { node: 1, at }, at);
+        hedging.note_hedge_won(SentRead { node: 1, at }, at);
         assert!(hedging.demoted(at + FIRST_DEMOTION).is_empty());
     }
 }

@@ -8,12 +8,15 @@ use parking_lot::Mutex;
 
 use crate::rpc::Om;
 
+/// The number of readers of each object, by the object's generation.
 type Readers = Arc<Mutex<HashMap<u64, usize>>>;
 
+/// The objects that this process is reading.
 pub struct Holds(Readers);
 
 impl Holds {
-    /// OM keeps deleted blocks for at least `hold_time` anyway, so a short read costs no call.
+    /// Starts the task that periodically reports the held objects to OM. OM keeps deleted blocks for at least
+    /// `hold_time` anyway, so a short read needs no call.
     pub fn start(om: Om, hold_time: Duration) -> Self {
         let readers = Readers::default();
         let watched = Arc::downgrade(&readers);
@@ -36,6 +39,7 @@ impl Holds {
     }
 }
 
+/// A guard that marks one object as being read, until the guard is dropped.
 pub struct Hold {
     readers: Readers,
     generation: u64,

@@ -12,15 +12,16 @@ use tokio::time::Instant;
 use crate::blocks::Shared;
 
 const MAX_ENTRIES: usize = 16_384;
-/// Well within the life of the token in an entry.
+/// The age at which an entry is refreshed. This is well within the lifetime of its read token.
 const REFRESH_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Cache(Mutex<HashMap<ContainerId, (Instant, Arc<ContainerLocation>)>>);
+pub struct LocationCache(Mutex<HashMap<ContainerId, (Instant, Arc<ContainerLocation>)>>);
 
 impl Shared {
-    /// An old entry is still used while it is refreshed, so that reads do not wait for SCM.
-    pub(super) fn known_location(self: &Arc<Self>, id: ContainerId) -> Option<Arc<ContainerLocation>> {
+    /// Returns the cached location, if there is one. An old entry is still returned while it is refreshed in the
+    /// background, so that reads do not wait for SCM.
+    pub(super) fn cached_location(self: &Arc<Self>, id: ContainerId) -> Option<Arc<ContainerLocation>> {
         let mut entries = self.locations.0.lock();
         let (fetched, location) = entries.get_mut(&id)?;
         if fetched.elapsed() > REFRESH_AFTER {
@@ -31,6 +32,7 @@ impl Shared {
         Some(location.clone())
     }
 
+    /// Asks SCM where the container is, and caches the answer.
     pub(super) async fn locate(&self, id: ContainerId) -> Result<Arc<ContainerLocation>, Refusal> {
         let location = Arc::new(self.cluster.scm().locate_container(id).await?);
         let mut entries = self.locations.0.lock();

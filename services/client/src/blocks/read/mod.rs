@@ -7,4 +7,5 @@ pub mod locations;
 mod loss;
 mod pieces;
 pub mod reader;
+mod replicas;
 mod stripes;

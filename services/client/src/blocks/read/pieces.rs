@@ -6,27 +6,28 @@ use ozone_core::checksum::SLICE_BYTES;
 use ozone_erasure::{Share, cell_bytes};
 use ozone_proto::{Block, ChunkId, ErasureCode};
 
-/// What a reader fetches at a time once the budget is spent, since a slow client holds it for long.
-const THRIFTY_BYTES: usize = 8 * SLICE_BYTES;
+/// How much a reader fetches at a time when the read-ahead budget is exhausted. It is small because a slow client can
+/// hold this memory for long.
+const SMALL_FETCH_BYTES: usize = 8 * SLICE_BYTES;
 
-/// What a reader wants of one chunk, or of one stripe.
+/// The bytes that a reader wants from one chunk, or from one stripe.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Piece {
     pub chunk: ChunkId,
     pub code: ErasureCode,
-    /// Of the chunk on each datanode.
+    /// The size of the chunk, or of the stripe's cell, that each datanode stores.
     cell_bytes: usize,
-    /// Within the data of all its cells.
+    /// The wanted bytes, as offsets into the data cells laid end to end.
     wanted: Range<usize>,
 }
 
-/// What a piece needs of one cell.
+/// The bytes that a piece needs from one cell. A replicated chunk counts as a single cell.
 #[derive(Clone, Debug)]
-pub struct Part {
+pub struct CellRead {
     pub share: Share,
-    /// Within the cell.
+    /// The wanted bytes, as offsets into the cell.
     pub keep: Range<usize>,
-    /// The whole checksum slices around that.
+    /// `keep`, widened to whole checksum slices so that it can be verified.
     pub fetch: Range<usize>,
 }
 
@@ -35,29 +36,34 @@ impl Piece {
         self.wanted.len()
     }
 
-    /// Takes the front off a long piece, and leaves the rest.
+    /// Splits off and returns about `SMALL_FETCH_BYTES` from the front. Returns `None` if the piece is already that
+    /// short.
     pub fn split_front(&mut self) -> Option<Self> {
-        let cut = self.wanted.start / SLICE_BYTES * SLICE_BYTES + THRIFTY_BYTES;
+        let cut = self.wanted.start / SLICE_BYTES * SLICE_BYTES + SMALL_FETCH_BYTES;
         (cut < self.wanted.end)
             .then(|| Self { wanted: std::mem::replace(&mut self.wanted.start, cut)..cut, ..self.clone() })
     }
 
-    pub fn parts(&self) -> impl Iterator<Item = Part> {
+    pub fn cell_reads(&self) -> impl Iterator<Item = CellRead> {
         Share::all(self.code).take(self.code.data()).filter_map(|share| {
             let in_cell = |at: usize| at.saturating_sub(share.position() * self.cell_bytes).min(self.cell_bytes);
-            let (from, to) = (in_cell(self.wanted.start), in_cell(self.wanted.end));
+            let from = in_cell(self.wanted.start);
+            let to = in_cell(self.wanted.end);
             let fetch = from / SLICE_BYTES * SLICE_BYTES..to.next_multiple_of(SLICE_BYTES).min(self.cell_bytes);
-            (from < to).then_some(Part { share, keep: from..to, fetch })
+            (from < to).then_some(CellRead { share, keep: from..to, fetch })
         })
     }
 }
 
+/// Cuts a range of the object that consists of `blocks` into one piece for each chunk or stripe.
 pub fn pieces(blocks: Vec<Block>, range: Range<u64>) -> impl Iterator<Item = Piece> + Send {
     let placed =
         blocks.into_iter().scan(0, |end: &mut u64, block| Some((std::mem::replace(end, *end + block.length), block)));
     placed.flat_map(move |(block_start, block)| {
         let in_block = |position: u64| position.saturating_sub(block_start).min(block.length);
-        let (from, to, code) = (in_block(range.start), in_block(range.end), block.code());
+        let from = in_block(range.start);
+        let to = in_block(range.end);
+        let code = block.code();
         let stripe_bytes = block.stripe_bytes();
         let starts = if from < to { from / stripe_bytes * stripe_bytes..to } else { 0..0 };
         starts.step_by(stripe_bytes as usize).map(move |start| {
@@ -102,9 +108,10 @@ mod tests {
                 let mut next = from;
                 let whole = pieces((0..).zip(lengths).map(block).collect(), from..to);
                 for piece in whole.flat_map(|mut piece| [piece.split_front(), Some(piece)]).flatten() {
-                    let (number, in_block) = (piece.chunk.local_id as usize, piece.chunk.offset / CELL * stripe);
+                    let number = piece.chunk.local_id as usize;
+                    let in_block = piece.chunk.offset / CELL * stripe;
                     let cell = cell_bytes(code, (lengths[number] - in_block).min(stripe) as usize);
-                    for Part { share, keep, fetch } in piece.parts() {
+                    for CellRead { share, keep, fetch } in piece.cell_reads() {
                         assert!(fetch.start % SLICE_BYTES == 0 && (fetch.end % SLICE_BYTES == 0 || fetch.end == cell));
                         assert!(fetch.end <= cell && !keep.is_empty());
                         assert!(keep.start - fetch.start < SLICE_BYTES && fetch.end - keep.end < SLICE_BYTES);

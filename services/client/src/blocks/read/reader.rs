@@ -24,7 +24,7 @@ struct Reader<I: Iterator> {
     shared: Arc<Shared>,
     user: User,
     pieces: Peekable<I>,
-    /// The rest of the last piece.
+    /// The bytes of the current piece that have not been returned yet.
     fetched: std::vec::IntoIter<Bytes>,
     ahead: VecDeque<(Fetch, Reservation)>,
     _hold: Hold,
@@ -37,7 +37,8 @@ pub(in crate::blocks) fn stream(
     blocks: Vec<Block>,
     range: Range<u64>,
 ) -> BoxStream<'static, Result<Bytes, Refusal>> {
-    let (hold, pieces) = (shared.holds.hold(generation), pieces(blocks, range).peekable());
+    let hold = shared.holds.hold(generation);
+    let pieces = pieces(blocks, range).peekable();
     let reader = Reader { shared, user, pieces, fetched: Default::default(), ahead: VecDeque::new(), _hold: hold };
     stream::try_unfold(reader, |mut reader| async { Ok(reader.next().await?.map(|bytes| (bytes, reader))) }).boxed()
 }
@@ -62,7 +63,8 @@ impl<I: Iterator<Item = Piece>> Reader<I> {
         self.shared.fetch(&piece).await
     }
 
-    /// Only as far as the budget allows: without it a read is slower, and still goes on.
+    /// Starts fetching the next pieces, as far as the budget allows. With no budget left, a read is slower but
+    /// continues.
     fn read_ahead(&mut self) {
         while self.ahead.len() < READ_AHEAD_PIECES
             && let Some(bytes) = self.pieces.peek().map(Piece::bytes)

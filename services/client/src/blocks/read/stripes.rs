@@ -10,48 +10,49 @@ use ozone_erasure::{Share, decode};
 use ozone_proto::{ChunkData, ContainerLocation, Reason, Refusal};
 use tokio::time::{Instant, timeout};
 
-use super::fetch::holders;
-use super::hedging::Asked;
-use super::pieces::{Part, Piece};
+use super::hedging::SentRead;
+use super::pieces::{CellRead, Piece};
+use super::replicas::holders;
 use crate::blocks::Shared;
 
-/// Some slices of one index's cell.
-type Cut = (Share, Range<usize>);
+/// A share of a stripe, and a range of whole checksum slices within its cell.
+type CellRange = (Share, Range<usize>);
 
-/// What has arrived of a stripe.
-struct Gathered {
-    parts: Vec<Part>,
-    /// The slices that any of the parts needs. Decoding takes these of each source.
+/// The cells of a stripe that have been fetched so far.
+struct PartialStripe {
+    cell_reads: Vec<CellRead>,
+    /// The range that covers the slices of all `cell_reads`. Decoding needs this range from every source cell.
     window: Range<usize>,
-    cells: Vec<(Cut, ChunkData)>,
+    cells: Vec<(CellRange, ChunkData)>,
 }
 
-impl Gathered {
+impl PartialStripe {
     fn new(piece: &Piece) -> Self {
-        let parts: Vec<_> = piece.parts().collect();
-        let window = parts.iter().map(|part| part.fetch.clone());
+        let cell_reads: Vec<_> = piece.cell_reads().collect();
+        let window = cell_reads.iter().map(|cell_read| cell_read.fetch.clone());
         let window = window.reduce(|one, other| one.start.min(other.start)..one.end.max(other.end));
-        Self { parts, window: window.unwrap_or_default(), cells: Vec::new() }
+        Self { cell_reads, window: window.unwrap_or_default(), cells: Vec::new() }
     }
 
+    /// The fetched cells that cover the whole window, and so can be used for decoding.
     fn sources(&self) -> Vec<(Share, &ChunkData)> {
         let wide = self.cells.iter().filter(|((_, slices), _)| *slices == self.window);
         wide.map(|((share, _), content)| (*share, content)).collect()
     }
 
-    fn cell_of(&self, share: Share) -> Option<&(Cut, ChunkData)> {
+    fn cell_of(&self, share: Share) -> Option<&(CellRange, ChunkData)> {
         self.cells.iter().find(|((held, _), _)| *held == share)
     }
 
     fn assemble(&self) -> Result<Vec<Bytes>, Refusal> {
-        let bytes_of = |Part { share, keep, .. }: &Part| {
+        let bytes_of = |CellRead { share, keep, .. }: &CellRead| {
             let (start, data) = match self.cell_of(*share) {
                 Some(((_, slices), content)) => (slices.start, content.data.clone()),
                 None => (self.window.start, decode(*share, &self.sources())?.data),
             };
             Ok(data.slice(keep.start - start..keep.end - start))
         };
-        self.parts.iter().map(bytes_of).collect()
+        self.cell_reads.iter().map(bytes_of).collect()
     }
 }
 
@@ -61,53 +62,64 @@ impl Shared {
         location: &ContainerLocation,
         piece: &Piece,
     ) -> Result<Vec<Bytes>, Refusal> {
-        let (mut gathered, code) = (Gathered::new(piece), piece.code);
-        let is_shunned = self.shunned();
+        let mut stripe = PartialStripe::new(piece);
+        let code = piece.code;
+        let is_deprioritized = self.deprioritized();
         let is_doubtful = |share| {
-            !holders(location, share).any(|(place, node)| place < location.preferred as usize && !is_shunned(node))
+            !holders(location, share)
+                .any(|(position, node)| position < location.preferred as usize && !is_deprioritized(node))
         };
-        let mut is_decoding = gathered.parts.iter().any(|part| is_doubtful(part.share));
-        let exact = gathered.parts.iter().filter(|_| !is_decoding).map(|part| (part.share, part.fetch.clone()));
-        // What is on its way, and not late yet.
-        let mut awaited: Vec<Cut> = exact.collect();
-        let mut spares: Vec<_> = Share::all(code).map(|share| (share, gathered.window.clone())).collect();
-        spares.retain(|cut| !awaited.contains(cut));
+        let mut is_decoding = stripe.cell_reads.iter().any(|cell_read| is_doubtful(cell_read.share));
+        let exact = stripe
+            .cell_reads
+            .iter()
+            .filter(|_| !is_decoding)
+            .map(|cell_read| (cell_read.share, cell_read.fetch.clone()));
+        // The reads that are in flight and not yet overdue.
+        let mut awaited: Vec<CellRange> = exact.collect();
+        let mut spares: Vec<_> = Share::all(code).map(|share| (share, stripe.window.clone())).collect();
+        spares.retain(|cell_range| !awaited.contains(cell_range));
         spares.sort_by_cached_key(|(share, _)| {
-            (is_doubtful(*share), gathered.parts.iter().all(|part| part.share != *share))
+            (is_doubtful(*share), stripe.cell_reads.iter().all(|cell_read| cell_read.share != *share))
         });
 
-        let ask = |cut: Cut| async move { (self.fetch_share(location, piece.chunk, cut.0, cut.1.clone()).await, cut) };
+        let ask = |cell_range: CellRange| async move {
+            (self.fetch_share(location, piece.chunk, cell_range.0, cell_range.1.clone()).await, cell_range)
+        };
         let mut calls: FuturesUnordered<_> = awaited.iter().cloned().map(ask).collect();
-        let (mut causes, mut lost) = (Vec::new(), 0u32);
-        let delay = self.hedging.delay(gathered.window.len());
+        let mut causes = Vec::new();
+        let mut lost = 0u32;
+        let delay = self.hedging.delay(stripe.window.len());
         let mut last_asked_at = Instant::now();
-        // What is late, and has been hedged.
-        let mut overdue: Vec<(Cut, Asked)> = Vec::new();
+        // The reads that are overdue and have been hedged.
+        let mut overdue: Vec<(CellRange, SentRead)> = Vec::new();
         loop {
-            let sources = gathered.sources().len();
-            if sources >= code.data() || gathered.parts.iter().all(|part| gathered.cell_of(part.share).is_some()) {
-                overdue.iter().for_each(|(_, asked)| self.hedging.note_outrun(*asked, Instant::now()));
-                return gathered.assemble();
+            let sources = stripe.sources().len();
+            if sources >= code.data()
+                || stripe.cell_reads.iter().all(|cell_read| stripe.cell_of(cell_read.share).is_some())
+            {
+                overdue.iter().for_each(|(_, asked)| self.hedging.note_hedge_won(*asked, Instant::now()));
+                return stripe.assemble();
             }
             if is_decoding {
-                let coming = awaited.iter().filter(|(_, slices)| *slices == gathered.window).count();
-                for cut in spares.drain(..code.data().saturating_sub(sources + coming).min(spares.len())) {
-                    awaited.push(cut.clone());
-                    calls.push(ask(cut));
+                let coming = awaited.iter().filter(|(_, slices)| *slices == stripe.window).count();
+                for cell_range in spares.drain(..code.data().saturating_sub(sources + coming).min(spares.len())) {
+                    awaited.push(cell_range.clone());
+                    calls.push(ask(cell_range));
                     last_asked_at = Instant::now();
                 }
             }
             match timeout(delay, calls.next()).await {
-                Ok(Some((outcome, cut))) => {
-                    awaited.retain(|other| *other != cut);
-                    overdue.retain(|(other, _)| *other != cut);
+                Ok(Some((outcome, cell_range))) => {
+                    awaited.retain(|other| *other != cell_range);
+                    overdue.retain(|(other, _)| *other != cell_range);
                     match outcome {
-                        Ok(content) => gathered.cells.push((cut, content)),
+                        Ok(content) => stripe.cells.push((cell_range, content)),
                         Err(refusal) => {
                             is_decoding = true;
-                            spares.retain(|(share, _)| *share != cut.0);
-                            lost |= u32::from(refusal.reason() == Reason::DataLost) << cut.0.position();
-                            causes.push(format!("index {}: {refusal}", cut.0.index()));
+                            spares.retain(|(share, _)| *share != cell_range.0);
+                            lost |= u32::from(refusal.reason() == Reason::DataLost) << cell_range.0.position();
+                            causes.push(format!("index {}: {refusal}", cell_range.0.index()));
                         }
                     }
                 }
@@ -117,11 +129,11 @@ impl Shared {
                 }
                 Err(_) if spares.is_empty() => {}
                 Err(_) => {
-                    let hedged = awaited.extract_if(.., |cut| {
-                        let Some((_, node)) = holders(location, cut.0).next() else { return false };
-                        let asked = Asked { node: node.id, at: last_asked_at };
+                    let hedged = awaited.extract_if(.., |cell_range| {
+                        let Some((_, node)) = holders(location, cell_range.0).next() else { return false };
+                        let asked = SentRead { node: node.id, at: last_asked_at };
                         let may_hedge = self.hedging.take_hedge(asked, Instant::now());
-                        overdue.extend(may_hedge.then(|| (cut.clone(), asked)));
+                        overdue.extend(may_hedge.then(|| (cell_range.clone(), asked)));
                         may_hedge
                     });
                     for (share, _) in hedged {

@@ -9,13 +9,16 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::blocks::{Recent, Shared};
+use crate::blocks::Shared;
+use crate::blocks::recent_failures::RecentFailures;
 use crate::rpc::Om;
 
+/// The most leases that a pool aims to hold in order to spread its writes over containers.
 const MAX_SPREAD: usize = 8;
 const PREFETCH_BACKOFF: Duration = Duration::from_secs(1);
 
-/// Stays valid at OM for as long as anything holds it, and is released after that.
+/// A range of block ids in one open container. The lease is renewed at OM for as long as anything holds this value, and
+/// is released when the value is dropped.
 pub struct Lease {
     pub grant: BlockLease,
     usage: Arc<Usage>,
@@ -36,7 +39,7 @@ impl Lease {
         let usage = Arc::new(Usage { token: Mutex::new(grant.token.clone()), taken: 0.into(), retired: false.into() });
         let dropped = CancellationToken::new();
         let duration = Duration::from_millis(grant.duration_ms);
-        shared.tasks.spawn(maintain(
+        shared.tasks.spawn(renew_until_dropped(
             shared.cluster.om().clone(),
             grant.first_local_id,
             duration,
@@ -50,7 +53,7 @@ impl Lease {
         self.usage.token.lock().clone()
     }
 
-    /// No new chunk goes to a retired lease's container.
+    /// Stops new chunks from being written under this lease.
     pub fn retire(&self) {
         self.usage.retired.store(true, Ordering::Relaxed);
     }
@@ -59,8 +62,8 @@ impl Lease {
         self.usage.retired.load(Ordering::Relaxed)
     }
 
-    /// True for the first caller only.
-    pub fn first_failure(&self) -> bool {
+    /// Returns true only on its first call, so that a lease's failure is reported once.
+    pub fn is_first_failure(&self) -> bool {
         !self.failure_reported.swap(true, Ordering::Relaxed)
     }
 
@@ -68,8 +71,9 @@ impl Lease {
         self.grant.count.saturating_sub(self.usage.taken.load(Ordering::Relaxed))
     }
 
-    /// An old lease starts no new block, so that what was written under it and never committed gets reclaimed.
-    fn starts_blocks(&self) -> bool {
+    /// Whether a new block may be started under this lease. An old lease starts none, so that it ends, and the blocks
+    /// that were written under it and never committed are reclaimed.
+    fn can_start_block(&self) -> bool {
         !self.is_retired() && self.ids_left() > 0 && self.acquired.elapsed() < self.fresh_for()
     }
 
@@ -78,7 +82,14 @@ impl Lease {
     }
 }
 
-async fn maintain(om: Om, first_local_id: u64, duration: Duration, usage: Arc<Usage>, dropped: CancellationToken) {
+/// Renews a lease until it is dropped, and then releases it.
+async fn renew_until_dropped(
+    om: Om,
+    first_local_id: u64,
+    duration: Duration,
+    usage: Arc<Usage>,
+    dropped: CancellationToken,
+) {
     let renew = async {
         loop {
             tokio::time::sleep(duration / 4).await;
@@ -101,10 +112,12 @@ async fn maintain(om: Om, first_local_id: u64, duration: Duration, usage: Arc<Us
     }
 }
 
+/// The leases that are ready for use, with one pool for each erasure code.
 #[derive(Default)]
 pub struct Pools {
     by_code: [Pool; ErasureCode::ALL.len()],
-    pub left_containers: Recent<u64>,
+    /// Containers that have just failed a write or begun to close. New leases avoid them.
+    pub abandoned_containers: RecentFailures<u64>,
 }
 
 impl Pools {
@@ -120,8 +133,9 @@ impl Pools {
 #[derive(Default)]
 struct Pool {
     held: Mutex<Held>,
-    /// One request at a time. Holds the last refusal, which answers those who were waiting behind it.
-    acquiring: Arc<tokio::sync::Mutex<Option<(Instant, Refusal)>>>,
+    /// This lock allows one lease request at a time. It guards the last refusal and its time, so that callers who were
+    /// waiting behind a refused request get the same answer.
+    acquire_lock: Arc<tokio::sync::Mutex<Option<(Instant, Refusal)>>>,
 }
 
 #[derive(Default)]
@@ -131,10 +145,10 @@ struct Held {
 }
 
 impl Pool {
-    /// Also says whether another lease should be fetched.
+    /// Takes a block id from the next lease in turn. Returns the lease, the id, and whether the pool is running low.
     fn try_take(&self) -> Option<(Arc<Lease>, u64, bool)> {
         let mut held = self.held.lock();
-        held.leases.retain(|lease| lease.starts_blocks());
+        held.leases.retain(|lease| lease.can_start_block());
         held.turn = held.turn.wrapping_add(1);
         let lease = held.leases.get(held.turn.checked_rem(held.leases.len())?)?.clone();
         let local_id = lease.grant.first_local_id + u64::from(lease.usage.taken.fetch_add(1, Ordering::Relaxed));
@@ -145,7 +159,7 @@ impl Pool {
 }
 
 impl Shared {
-    /// A block id that nobody has written, and its lease.
+    /// Returns an unused block id and its lease, and acquires a new lease if necessary.
     pub(super) async fn take_block_id(self: &Arc<Self>, code: ErasureCode) -> Result<(Arc<Lease>, u64), Refusal> {
         let asked = Instant::now();
         let mut turn = None;
@@ -158,7 +172,7 @@ impl Shared {
                 return Ok((lease, local_id));
             }
             let Some(last_refusal) = &mut turn else {
-                turn = Some(self.leases.of(code).acquiring.lock().await);
+                turn = Some(self.leases.of(code).acquire_lock.lock().await);
                 continue;
             };
             match &**last_refusal {
@@ -169,11 +183,11 @@ impl Shared {
     }
 
     fn prefetch(self: &Arc<Self>, code: ErasureCode) {
-        if let Ok(mut last_refusal) = self.leases.of(code).acquiring.clone().try_lock_owned()
+        if let Ok(mut last_refusal) = self.leases.of(code).acquire_lock.clone().try_lock_owned()
             && last_refusal.as_ref().is_none_or(|(at, _)| at.elapsed() > PREFETCH_BACKOFF)
         {
             let shared = self.clone();
-            // A failure reaches the writer that finds the pool empty.
+            // The result can be ignored: a writer that finds the pool empty gets the error itself.
             tokio::spawn(async move { shared.acquire(code, &mut last_refusal).await });
         }
     }
@@ -185,7 +199,7 @@ impl Shared {
     ) -> Result<(), Refusal> {
         let request = LeaseRequest {
             used: None,
-            avoid_containers: self.leases.left_containers.list(),
+            avoid_containers: self.leases.abandoned_containers.list(),
             avoid_nodes: [self.failed_nodes.list(), self.laggards.silent(Instant::now())].concat(),
             code: code.into(),
         };
@@ -195,13 +209,15 @@ impl Shared {
         });
         *last_refusal = answer.as_ref().err().map(|refusal| (Instant::now(), refusal.clone()));
         let lease = Lease::start(self, answer?, Instant::now());
-        let (shared, fresh_for) = (Arc::downgrade(self), lease.fresh_for());
+        let shared = Arc::downgrade(self);
+        let fresh_for = lease.fresh_for();
         self.leases.of(code).held.lock().leases.push(lease);
-        // Without this, an idle gateway would renew its last leases for ever.
+        // Remove the lease from the pool once it is old. Otherwise an idle gateway would renew its last leases for
+        // ever.
         tokio::spawn(async move {
             tokio::time::sleep(fresh_for).await;
             if let Some(shared) = shared.upgrade() {
-                shared.leases.of(code).held.lock().leases.retain(|lease| lease.starts_blocks());
+                shared.leases.of(code).held.lock().leases.retain(|lease| lease.can_start_block());
             }
         });
         Ok(())

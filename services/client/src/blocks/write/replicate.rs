@@ -28,7 +28,7 @@ const STOPPING_LAG_LIMIT: Duration = Duration::from_secs(1);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// A copy that was held back is sent after all if the other datanodes have made no quorum within this time.
 const HOLD_BACK: Duration = Duration::from_millis(500);
-/// The task and the call of a copy take about this much, however small the copy is.
+/// The approximate memory that a copy's task and RPC take, however small the copy is.
 const COPY_OVERHEAD_BYTES: usize = 8 << 10;
 
 /// One copy of a chunk, or one cell of a stripe, for one datanode.
@@ -39,6 +39,7 @@ struct Delivery<'a> {
     memory: Option<Memory>,
 }
 
+/// The reservation that covers a copy while it is in flight.
 enum Memory {
     Writers(#[expect(dead_code, reason = "it is held until it is dropped")] Arc<Reservation>),
     Laggards(#[expect(dead_code, reason = "it is held until it is dropped")] Reservation),
@@ -51,7 +52,8 @@ enum Outcome {
 }
 
 impl Shared {
-    /// Sends the verdict as soon as there is one, and returns once every copy has landed, failed or been dropped.
+    /// Writes one chunk to all of the lease's datanodes. `verdict` is told whether the chunk reached its write quorum
+    /// as soon as that is known. The function returns once every copy has been synced, has failed or has been dropped.
     pub(super) async fn replicate(
         self: &Arc<Self>,
         lease: &Lease,
@@ -90,7 +92,7 @@ impl Shared {
         }
     }
 
-    /// Treats no more datanodes as laggards than the quorum can do without.
+    /// Prepares one delivery for each datanode. It treats no more datanodes as laggards than the quorum can do without.
     fn plan<'a>(
         &self,
         lease: &'a Lease,
@@ -121,7 +123,8 @@ impl Shared {
         self.laggard_budget.try_reserve(&account, bytes + COPY_OVERHEAD_BYTES).map(Memory::Laggards)
     }
 
-    /// `decided` is cancelled once the chunk has its verdict. No copy is dropped before that.
+    /// Sends one copy, and drops it if it trails the quorum for too long. `decided` is cancelled once the chunk has its
+    /// verdict, and no copy is dropped before that.
     async fn deliver(
         self: &Arc<Self>,
         lease: &Lease,
@@ -174,12 +177,12 @@ impl Shared {
         token: &str,
         request: WriteChunkRequest,
     ) -> Outcome {
-        let answer = async { self.links.to(&node.address)?.write(token, request).await }.await;
+        let answer = async { self.datanodes.to(&node.address)?.write(token, request).await }.await;
         if answer.as_ref().is_err_and(Refusal::is_transient) {
             self.failed_nodes.note(node.id);
         }
         if answer != Ok(WriteChunkResponse { closing: false }) {
-            self.leases.left_containers.note(lease.grant.container);
+            self.leases.abandoned_containers.note(lease.grant.container);
             lease.retire();
         }
         match answer {

@@ -17,13 +17,14 @@ use tokio::time::Instant;
 
 use super::leases::Lease;
 use crate::blocks::budget::User;
-use crate::blocks::{CHUNK_BYTES, PATIENCE, RETRY_PAUSE, Shared};
+use crate::blocks::{CHUNK_BYTES, RETRY_PAUSE, RETRY_TIMEOUT, Shared};
 
 const WINDOW_CHUNKS: usize = 8;
-/// Made even when one slow attempt has used up the patience.
+/// A write makes at least this many attempts, even if one slow attempt has used up `RETRY_TIMEOUT`.
 const MIN_ATTEMPTS: u32 = 3;
 
-/// Durable blocks. Keep this value until OM has answered the commit: dropping it lets their leases end.
+/// The durable blocks of an object or a part. Keep this value until OM has answered the commit, because dropping it
+/// lets the blocks' leases end.
 pub struct Written {
     pub blocks: Vec<Block>,
     pub size: u64,
@@ -31,7 +32,7 @@ pub struct Written {
 }
 
 /// A chunk that has to be sent again, because it or one before it in its block failed.
-struct Returned {
+struct FailedChunk {
     content: Bytes,
     refusal: Option<Refusal>,
 }
@@ -41,24 +42,26 @@ struct OpenBlock {
     local_id: u64,
     sent: u64,
     acknowledged: u64,
-    /// Resolves once every chunk sent so far is durable, and is dropped if one is not.
+    /// This resolves once every chunk sent so far is durable. Its sender is dropped if one of them fails.
     durable_so_far: Option<oneshot::Receiver<()>>,
 }
 
+/// Writes the bytes of one object or one part to the datanodes.
 pub struct ObjectWriter {
     shared: Arc<Shared>,
     user: User,
     code: ErasureCode,
-    /// Of the object's bytes in a full chunk or stripe.
+    /// How many of the object's bytes a full chunk or stripe holds.
     chunk_bytes: usize,
-    /// Pieces that do not make a chunk yet. A lone piece is sent without a copy.
+    /// Bytes that do not fill a chunk yet. The first piece is kept here, so that it is sent without copying if no other
+    /// follows. Otherwise the pieces are collected in `filling`.
     first_piece: Option<Bytes>,
     filling: BytesMut,
     unsent: VecDeque<Bytes>,
-    in_flight: VecDeque<oneshot::Receiver<Result<u64, Returned>>>,
+    in_flight: VecDeque<oneshot::Receiver<Result<u64, FailedChunk>>>,
     open: Option<OpenBlock>,
     written: Written,
-    /// Since when, and how many times in a row, nothing has worked.
+    /// When the current run of failures began, and how many attempts in it have failed.
     failing: Option<(Instant, u32)>,
 }
 
@@ -79,7 +82,8 @@ impl ObjectWriter {
         }
     }
 
-    /// Fails with `NoSpace`, `TooFewDatanodes` or `Unavailable`. The writer is of no use after that.
+    /// Appends bytes. This can fail with `NoSpace`, `TooFewDatanodes` or `Unavailable`, after which the writer is
+    /// unusable.
     pub async fn write(&mut self, mut bytes: Bytes) -> Result<(), Refusal> {
         if self.first_piece.is_none() && self.filling.is_empty() && bytes.len() < self.chunk_bytes {
             self.first_piece = Some(bytes);
@@ -90,7 +94,8 @@ impl ObjectWriter {
             let piece = bytes.split_to(bytes.len().min(self.chunk_bytes - self.filling.len()));
             if self.filling.len() + piece.len() > self.filling.capacity() && self.filling.len() >= self.chunk_bytes / 16
             {
-                // Doubling from here would copy much, and overshoot the chunk.
+                // Allocate the whole chunk now. Letting the buffer double would copy more, and overshoot the chunk's
+                // size.
                 let mut whole = BytesMut::with_capacity(self.chunk_bytes);
                 whole.extend_from_slice(&self.filling);
                 self.filling = whole;
@@ -125,7 +130,7 @@ impl ObjectWriter {
             } else if self.in_flight.is_empty() {
                 self.start_block().await?;
             } else {
-                self.settle_oldest().await?;
+                self.await_oldest().await?;
             }
         }
         Ok(())
@@ -145,7 +150,8 @@ impl ObjectWriter {
 
     fn end_block(&mut self) {
         if let Some(OpenBlock { lease, local_id, acknowledged: length @ 1.., .. }) = self.open.take() {
-            let (container, chunk_size) = (lease.grant.container, cell_bytes(self.code, self.chunk_bytes) as u32);
+            let container = lease.grant.container;
+            let chunk_size = cell_bytes(self.code, self.chunk_bytes) as u32;
             self.written.blocks.push(Block { container, local_id, length, chunk_size, code: self.code.into() });
             self.written.size += length;
             self.written._leases.push(lease);
@@ -154,7 +160,8 @@ impl ObjectWriter {
 
     async fn send_next(&mut self) -> Result<(), Refusal> {
         let (Some(open), Some(content)) = (&mut self.open, self.unsent.pop_front()) else { return Ok(()) };
-        let (code, length) = (self.code, content.len() as u64);
+        let code = self.code;
+        let length = content.len() as u64;
         let encoded_bytes = cell_bytes(code, content.len()) * code.width();
         let budget = Arc::new(self.shared.write_budget.reserve(&self.user, encoded_bytes).await?);
         let offset = open.sent / code.data() as u64;
@@ -165,7 +172,8 @@ impl ObjectWriter {
         let earlier = open.durable_so_far.replace(durable);
         let (send_outcome, outcome) = oneshot::channel();
         self.in_flight.push_back(outcome);
-        let (shared, lease) = (self.shared.clone(), open.lease.clone());
+        let shared = self.shared.clone();
+        let lease = open.lease.clone();
         // The task frees the chunk by itself, so a client that stalls holds none of the budget.
         self.shared.tasks.spawn(async move {
             let (send_verdict, verdict) = oneshot::channel::<Result<(), Refusal>>();
@@ -185,11 +193,11 @@ impl ObjectWriter {
                     Some(earlier) => earlier.await.is_ok(),
                     None => true,
                 };
-                // Nobody listens once the upload is abandoned.
+                // These sends fail only if the upload was abandoned.
                 if after_durable && verdict.is_ok() {
                     let _ = (mark_durable.send(()), send_outcome.send(Ok(length)));
                 } else {
-                    let _ = send_outcome.send(Err(Returned { content, refusal: verdict.err() }));
+                    let _ = send_outcome.send(Err(FailedChunk { content, refusal: verdict.err() }));
                 }
             };
             tokio::join!(send, decide);
@@ -197,9 +205,11 @@ impl ObjectWriter {
         Ok(())
     }
 
-    /// Takes the oldest chunk's outcome. After a failure, that of every later chunk too.
-    async fn settle_oldest(&mut self) -> Result<(), Refusal> {
-        let (mut again, mut cause) = (VecDeque::new(), None);
+    /// Waits for the outcome of the oldest chunk in flight. If it failed, this waits for all later chunks too, ends the
+    /// block, and queues them all to be sent again.
+    async fn await_oldest(&mut self) -> Result<(), Refusal> {
+        let mut again = VecDeque::new();
+        let mut cause = None;
         while let Some(outcome) = self.in_flight.pop_front() {
             match outcome.await.map_err(|_| Reason::Unavailable.because("the process is stopping"))? {
                 Ok(length) => {
@@ -209,7 +219,7 @@ impl ObjectWriter {
                     self.failing = None;
                     return Ok(());
                 }
-                Err(Returned { content, refusal }) => {
+                Err(FailedChunk { content, refusal }) => {
                     again.push_back(content);
                     cause = cause.or(refusal);
                 }
@@ -223,11 +233,12 @@ impl ObjectWriter {
         self.note_failure(reason.because(format!("a chunk missed its write quorum ({cause})"))).await
     }
 
+    /// Counts a failed attempt. Returns the refusal if it is time to give up, and `Ok` if the caller should retry.
     async fn note_failure(&mut self, refusal: Refusal) -> Result<(), Refusal> {
         let (since, attempts) = self.failing.get_or_insert((Instant::now(), 0));
         *attempts += 1;
         if *attempts >= MIN_ATTEMPTS {
-            if since.elapsed() > PATIENCE {
+            if since.elapsed() > RETRY_TIMEOUT {
                 return Err(refusal);
             }
             tokio::time::sleep(RETRY_PAUSE).await;

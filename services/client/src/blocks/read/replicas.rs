@@ -1,0 +1,108 @@
+//! Reads part of one chunk from its replicas. It moves to another replica if the chunk is missing, damaged or late.
+
+use std::ops::Range;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use ozone_erasure::Share;
+use ozone_proto::{ChunkData, ChunkId, ContainerLocation, DatanodeAddress, ReadChunkRequest, Reason, Refusal};
+use tokio::time::{Instant, timeout};
+
+use super::hedging::SentRead;
+use crate::blocks::Shared;
+
+/// The datanodes that may hold this share, each with its position in `location.nodes`.
+pub fn holders(location: &ContainerLocation, share: Share) -> impl Iterator<Item = (usize, &DatanodeAddress)> {
+    let may_have = move |position: usize| location.indexes.get(position).is_none_or(|index| *index == share.index());
+    location.nodes.iter().enumerate().filter(move |(position, _)| may_have(*position))
+}
+
+impl Shared {
+    /// Returns a predicate for the datanodes to ask last: those that have just failed or been slow, and the laggards.
+    pub(super) fn deprioritized(&self) -> impl Fn(&DatanodeAddress) -> bool {
+        let now = Instant::now();
+        let listed = [self.failed_nodes.list(), self.hedging.demoted(now)].concat();
+        move |node| listed.contains(&node.id) || self.laggards.includes(node.id, now)
+    }
+
+    /// Reads `slices` of one share of a chunk. Fails with `DataLost` if every holder lacks them or has them damaged,
+    /// and with `Unavailable` otherwise.
+    pub(super) async fn fetch_share(
+        &self,
+        location: &ContainerLocation,
+        chunk: ChunkId,
+        share: Share,
+        slices: Range<usize>,
+    ) -> Result<ChunkData, Refusal> {
+        let mut nodes: Vec<_> = holders(location, share).collect();
+        let preferred = nodes.partition_point(|(position, _)| *position < location.preferred as usize);
+        // A block is always read from the same replica, so each node caches a different part of the data.
+        nodes[..preferred].rotate_left((chunk.local_id as usize).checked_rem(preferred).unwrap_or(0));
+        let is_deprioritized = self.deprioritized();
+        nodes.sort_by_cached_key(|(_, node)| is_deprioritized(node));
+
+        let slices = &slices;
+        let ask = |node| async move { (node, self.fetch_from(node, &location.read_token, chunk, share, slices).await) };
+        let delay = self.hedging.delay(slices.len());
+        let mut unasked = nodes.into_iter().peekable();
+        let mut calls = FuturesUnordered::new();
+        let mut awaited: Vec<SentRead> = Vec::new();
+        let mut asks_another = true;
+        let mut causes = Vec::new();
+        let mut reason = Reason::DataLost;
+        loop {
+            if let Some((_, node)) = unasked.next_if(|_| asks_another) {
+                awaited.push(SentRead { node: node.id, at: Instant::now() });
+                calls.push(ask(node));
+            }
+            let (node, refusal) = match timeout(delay, calls.next()).await {
+                Ok(Some((node, Ok(content)))) => {
+                    let outrun = awaited.iter().take_while(|asked| asked.node != node.id);
+                    outrun.for_each(|asked| self.hedging.note_hedge_won(*asked, Instant::now()));
+                    return Ok(content);
+                }
+                Ok(Some((node, Err(refusal)))) => (node, refusal),
+                Ok(None) => break,
+                Err(_) => {
+                    let overdue = awaited.last().filter(|_| unasked.peek().is_some());
+                    asks_another = overdue.is_some_and(|overdue| self.hedging.take_hedge(*overdue, Instant::now()));
+                    continue;
+                }
+            };
+            asks_another = true;
+            awaited.retain(|asked| asked.node != node.id);
+            if refusal.is_transient() {
+                self.failed_nodes.note(node.id);
+            }
+            if !matches!(refusal.reason(), Reason::NoSuchChunk | Reason::NoSuchContainer | Reason::ChecksumMismatch) {
+                reason = Reason::Unavailable;
+            }
+            causes.push(format!("{}: {refusal}", node.name));
+        }
+        Err(reason.because(if causes.is_empty() { "SCM knows of no replica".to_owned() } else { causes.join("; ") }))
+    }
+
+    async fn fetch_from(
+        &self,
+        node: &DatanodeAddress,
+        token: &str,
+        chunk: ChunkId,
+        share: Share,
+        slices: &Range<usize>,
+    ) -> Result<ChunkData, Refusal> {
+        let datanode = self.datanodes.to(&node.address)?;
+        let start = slices.start as u32;
+        let end = slices.end as u32;
+        let asked = SentRead { node: node.id, at: Instant::now() };
+        self.chunk_reads.inc();
+        let content =
+            datanode.read(token, ReadChunkRequest { chunk: Some(chunk), start, end, index: share.index() }).await?;
+        self.hedging.note_answer(asked, slices.len(), Instant::now());
+        if content.data.len() == slices.len() && share.matches(&content.data, &content.checksums) {
+            return Ok(content);
+        }
+        tracing::warn!(node = node.name, ?chunk, "a chunk failed its checksum");
+        datanode.report_damage(token, chunk);
+        Err(Reason::ChecksumMismatch.because("the chunk failed its checksum"))
+    }
+}
