@@ -5,7 +5,7 @@ use ozone_proto::BucketAccess;
 use ozone_proto::write_request::Operation;
 use s3s::dto::{self, Permission, Type};
 
-use crate::payload::declared_checksums::Promise;
+use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Error, Result};
@@ -15,7 +15,7 @@ use crate::request::call::Call;
 
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 
-/// `kind` is as in a header: `id`, `uri` or `emailAddress`.
+/// Adds one grant to `access`. `kind` is the grantee's type as a header spells it: `id`, `uri` or `emailAddress`.
 fn add(access: &mut BucketAccess, owner: &str, kind: &str, grantee: &str, permission: &str) -> Result {
     match (kind, permission) {
         ("id", _) if grantee == owner => {}
@@ -27,7 +27,7 @@ fn add(access: &mut BucketAccess, owner: &str, kind: &str, grantee: &str, permis
     Ok(())
 }
 
-/// `None` if the request has no such header.
+/// Reads an ACL from the canned ACL header or the grant headers. Returns `None` if the request has none of them.
 pub fn from_headers(call: &Call, owner: &str) -> Result<Option<BucketAccess>> {
     let mut access = None::<BucketAccess>;
     for (name, permission) in
@@ -60,14 +60,14 @@ fn from_document(policy: dto::AccessControlPolicy, owner: &str) -> Result<Bucket
 }
 
 pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = document::read(call, payload, &Promise::of(call)?).await?;
+    let document = document::read(call, payload, &DeclaredChecksums::of(call)?).await?;
     let owner = call.gateway.om.bucket(call.target.clone()).await?.owner;
     let access = match (document, from_headers(call, &owner)?) {
         (Some(policy), None) => from_document(policy, &owner)?,
         (None, Some(access)) => access,
         _ => return Err(Code::InvalidRequest.because("give the ACL either in the body or in headers")),
     };
-    call.exchange.record.lock().details.push(format!("{access:?}"));
+    call.context.record.lock().details.push(format!("{access:?}"));
     call.write(Operation::SetAccess(access)).await?;
     Ok(reply::empty(StatusCode::OK))
 }
@@ -75,7 +75,7 @@ pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
 pub async fn get(call: &Call) -> Result<Reply> {
     let om = &call.gateway.om;
     let (access, bucket) = tokio::try_join!(om.bucket_access(call.target.clone()), om.bucket(call.target.clone()))?;
-    // To everyone, if there is no name.
+    // A grant without a user's name is a grant to everyone.
     let grant = |name: Option<&String>, permission| dto::Grant {
         grantee: Some(dto::Grantee {
             type_: Type::from_static(if name.is_some() { Type::CANONICAL_USER } else { Type::GROUP }),

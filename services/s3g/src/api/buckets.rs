@@ -8,7 +8,7 @@ use ozone_proto::{Empty, ListBucketsRequest};
 use s3s::dto;
 
 use super::list::{decode_token, encode_token};
-use crate::payload::declared_checksums::Promise;
+use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::REGION;
@@ -19,8 +19,8 @@ use crate::request::call::Call;
 const MAX_LISTED_BUCKETS: u32 = 10_000;
 
 pub async fn create(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = document::read(call, payload, &Promise::of(call)?).await?;
-    // Clients name whichever region they are set to, and any is accepted, as it is in a signature.
+    let document = document::read(call, payload, &DeclaredChecksums::of(call)?).await?;
+    // Clients send whichever region they are configured with. Any region is accepted, here as in a signature.
     let dto::CreateBucketConfiguration { bucket, location, location_constraint: _ } = document.unwrap_or_default();
     if bucket.is_some() || location.is_some() {
         return Err(Error::unsupported("a directory bucket"));
@@ -48,13 +48,13 @@ pub async fn delete(call: &Call) -> Result<Reply> {
     Ok(reply::empty(StatusCode::NO_CONTENT))
 }
 
-/// S3 writes us-east-1 as no location at all.
+/// Answers with an empty location, which is how S3 reports us-east-1.
 pub async fn location(call: &Call) -> Result<Reply> {
     call.gateway.om.bucket(call.target.clone()).await?;
     reply::xml(&dto::GetBucketLocationOutput::default())
 }
 
-/// No status means that versioning was never enabled.
+/// Answers without a status, which means that versioning was never enabled.
 pub async fn versioning(call: &Call) -> Result<Reply> {
     call.gateway.om.bucket(call.target.clone()).await?;
     reply::xml(&dto::GetBucketVersioningOutput::default())
@@ -66,9 +66,10 @@ pub async fn list(call: &Call) -> Result<Reply> {
     let mut after = decode_token(call.query("continuation-token").unwrap_or_default())?;
     let mut more = call.query("bucket-region").is_none_or(|region| region == REGION);
     let mut buckets = Vec::new();
-    // Older clients ask for no second page, so one answer may take several of OM's.
+    // Older clients never ask for a second page, so one response may combine several of OM's pages.
     while more && let limit @ 1.. = wanted.saturating_sub(buckets.len() as u32) {
-        let (actor, prefix) = (call.target.actor.clone(), prefix.clone().unwrap_or_default());
+        let actor = call.target.actor.clone();
+        let prefix = prefix.clone().unwrap_or_default();
         let limit = limit.min(MAX_PAGE_ENTRIES);
         let page =
             call.gateway.om.list_buckets(ListBucketsRequest { actor, prefix, after, limit, all_owners: false }).await?;

@@ -10,7 +10,7 @@ use s3s::dto;
 use super::list::url_encode;
 use super::multipart::{parts, upload_id};
 use crate::payload::checksums::{self, with_checksum};
-use crate::payload::declared_checksums::Promise;
+use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Result};
@@ -19,24 +19,25 @@ use crate::request::call::Call;
 use crate::request::conditions;
 
 /// A part as the client names it.
-struct Choice {
+struct RequestedPart {
     part: ChosenPart,
     checksums: Vec<(Algorithm, String)>,
 }
 
 pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     let condition = conditions::for_write(call)?;
-    let document = document::read(call, payload, &Promise::without_checksum(call)?).await?;
-    let choices = choices(document.unwrap_or_default())?;
-    let chosen = choices.iter().map(|choice| choice.part.clone()).collect();
+    let document = document::read(call, payload, &DeclaredChecksums::without_checksum(call)?).await?;
+    let requested_parts = requested_parts(document.unwrap_or_default())?;
+    let chosen = requested_parts.iter().map(|requested| requested.part.clone()).collect();
     let whole = match parts(call, 0, MAX_PARTS).await {
         Ok(stored) => {
-            // Joining thousands of CRCs takes a while.
-            let whole = blocking(move || assemble(&choices, stored)).await?;
-            check_claims(call, &whole)?;
+            // Combining thousands of CRCs is too slow for an async thread.
+            let whole = blocking(move || assemble(&requested_parts, stored)).await?;
+            check_declared(call, &whole)?;
             whole
         }
-        // This may be a repeat of a request that succeeded, which OM can tell.
+        // The upload may be gone because this repeats a request that succeeded. OM can tell, so the request goes on to
+        // it.
         Err(error) if error.code == Code::NoSuchUpload => Content::default(),
         Err(error) => return Err(error),
     };
@@ -44,7 +45,8 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     let complete = CompleteUpload { upload_id: upload_id(call), parts: chosen, etag, checksum, condition };
     let object = call.write(Operation::CompleteUpload(complete)).await?.completed.unwrap_or_default();
 
-    let (bucket, key) = (&call.target.bucket, &call.target.key);
+    let bucket = &call.target.bucket;
+    let key = &call.target.key;
     let output = dto::CompleteMultipartUploadOutput {
         location: Some(format!("/{bucket}/{}", url_encode(key))),
         bucket: Some(bucket.clone()),
@@ -56,13 +58,14 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     reply::xml(&with_checksum!(output, &object.checksum, &object.etag))
 }
 
-fn choices(document: dto::CompletedMultipartUpload) -> Result<Vec<Choice>> {
+fn requested_parts(document: dto::CompletedMultipartUpload) -> Result<Vec<RequestedPart>> {
     let malformed =
         || Code::MalformedXML.because(format!("the body must name 1 to {MAX_PARTS} parts by number and ETag"));
     let listed =
         document.parts.filter(|parts| (1..=MAX_PARTS as usize).contains(&parts.len())).ok_or_else(malformed)?;
-    let choice = |part: dto::CompletedPart| {
-        let (number, etag) = (u32::try_from(part.part_number?).ok()?, part.e_tag?.into_value());
+    let requested = |part: dto::CompletedPart| {
+        let number = u32::try_from(part.part_number?).ok()?;
+        let etag = part.e_tag?.into_value();
         let texts = [
             part.checksum_crc32,
             part.checksum_crc32c,
@@ -71,35 +74,37 @@ fn choices(document: dto::CompletedMultipartUpload) -> Result<Vec<Choice>> {
             part.checksum_sha256,
         ];
         let given = checksums::ALL.into_iter().zip(texts).filter_map(|(algorithm, text)| Some((algorithm, text?)));
-        Some(Choice {
+        Some(RequestedPart {
             part: ChosenPart { number, etag },
             checksums: given.filter(|(_, text)| !text.is_empty()).collect(),
         })
     };
-    let choices: Vec<_> = listed.into_iter().map(choice).collect::<Option<_>>().ok_or_else(malformed)?;
-    if !choices.is_sorted_by(|a, b| a.part.number < b.part.number) {
+    let requested_parts: Vec<_> = listed.into_iter().map(requested).collect::<Option<_>>().ok_or_else(malformed)?;
+    if !requested_parts.is_sorted_by(|a, b| a.part.number < b.part.number) {
         return Err(Code::InvalidPartOrder.because("the parts must be listed in ascending order, each once"));
     }
-    Ok(choices)
+    Ok(requested_parts)
 }
 
-/// The object that these parts make, without its blocks.
-fn assemble(choices: &[Choice], stored: ListPartsResponse) -> Result<Content> {
-    let parts: Vec<_> = choices.iter().map(|choice| choice.find_in(&stored.parts)).collect::<Result<_>>()?;
+/// Computes the size, ETag and checksum of the object that these parts make. The blocks are left empty.
+fn assemble(requested_parts: &[RequestedPart], stored: ListPartsResponse) -> Result<Content> {
+    let parts: Vec<_> =
+        requested_parts.iter().map(|requested| requested.find_in(&stored.parts)).collect::<Result<_>>()?;
     let mut md5 = Md5::new();
     for part in &parts {
         md5.update(&hex::decode(&part.etag).map_err(|cause| Code::InternalError.because(cause))?);
     }
     let checksum = match stored.upload.and_then(|upload| upload.checksum) {
         Some(kind) => checksums::combine(kind.algorithm(), kind.composite, &parts),
-        // Nobody asked for one, but the parts' CRCs often make one for free.
+        // The upload asked for no checksum, but the parts' CRCs can often be combined into one without reading any
+        // data.
         None => checksums::ALL.into_iter().find_map(|algorithm| checksums::combine(algorithm, false, &parts)),
     };
     let etag = format!("{}-{}", hex::encode(md5.finalize()), parts.len());
     Ok(Content { size: parts.iter().map(|part| part.size).sum(), etag, checksum, blocks: Vec::new() })
 }
 
-impl Choice {
+impl RequestedPart {
     fn find_in<'a>(&self, stored: &'a [Part]) -> Result<&'a Content> {
         let ChosenPart { number, etag } = &self.part;
         let invalid = |fault: &str| Code::InvalidPart.because(format!("part {number} {fault}"));
@@ -116,8 +121,8 @@ impl Choice {
     }
 }
 
-/// What the request's headers say the object will be.
-fn check_claims(call: &Call, whole: &Content) -> Result {
+/// Checks the assembled object against the size, checksum type and checksum that the request's headers declare.
+fn check_declared(call: &Call, whole: &Content) -> Result {
     if call.header("x-amz-mp-object-size")?.is_some_and(|size| size.parse() != Ok(whole.size)) {
         let size = whole.size;
         return Err(Code::InvalidRequest.because(format!("the parts make {size} bytes, not x-amz-mp-object-size")));
@@ -137,7 +142,7 @@ fn check_claims(call: &Call, whole: &Content) -> Result {
     }
 }
 
-/// A composite checksum may come with or without its number of parts.
+/// Whether `text` is the content's checksum. A composite checksum may be given with or without its number of parts.
 fn is_checksum_of(content: &Content, algorithm: Algorithm, text: &str) -> bool {
     let matches =
         |own: &ObjectChecksum| text == checksums::digest_text(own) || text == checksums::text(own, &content.etag);

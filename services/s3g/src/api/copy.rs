@@ -7,7 +7,7 @@ use ozone_proto::write_request::{Operation, PutKey};
 use ozone_proto::{Attributes, ChecksumAlgorithm, Content, ErasureCode, ObjectChecksum, Target};
 use s3s::dto;
 
-use super::multipart::PartAddress;
+use super::multipart::PartDestination;
 use crate::payload::checksums::{self, with_checksum};
 use crate::payload::declared_checksums::MAX_BODY_BYTES;
 use crate::payload::upload::{self, Stored};
@@ -18,9 +18,10 @@ use crate::request::attributes;
 use crate::request::call::{Call, check_version};
 use crate::request::conditions::{self, Freshness};
 
-/// Well within the read timeouts of the SDKs.
-const SILENCE_LIMIT: Duration = Duration::from_secs(15);
+/// How long a copy may leave its client without a byte. This is well within the read timeouts of the SDKs.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
+/// The object that a copy reads from.
 struct Source {
     target: Target,
     generation: u64,
@@ -31,7 +32,8 @@ struct Source {
 pub async fn object(call: Call) -> Result<Reply> {
     let replace_metadata = replaces(&call, "x-amz-metadata-directive")?;
     let replace_tags = replaces(&call, "x-amz-tagging-directive")?;
-    let (given, condition) = (attributes::from_request(&call)?, conditions::for_write(&call)?);
+    let given = attributes::from_request(&call)?;
+    let condition = conditions::for_write(&call)?;
     let algorithm = checksums::named_in(&call, "x-amz-checksum-algorithm")?;
     let code = call.gateway.check_bucket(&call.target).await?;
     let mut source = Source::look_up(&call).await?;
@@ -49,8 +51,9 @@ pub async fn object(call: Call) -> Result<Reply> {
         attributes.tags = given.tags;
     }
     let algorithm = algorithm.or(source.content.checksum.as_ref().map(ObjectChecksum::algorithm));
-    reply::patiently(SILENCE_LIMIT, call.exchange.id.clone(), async move {
-        let (range, code) = (0..source.content.size, call.gateway.blocks.code_for(code, source.content.size));
+    reply::with_keepalive(KEEPALIVE_INTERVAL, call.context.id.clone(), async move {
+        let range = 0..source.content.size;
+        let code = call.gateway.blocks.code_for(code, source.content.size);
         let Stored { content, written } = source.copy(&call, range, algorithm, code).await?;
         let result = dto::CopyObjectResult {
             e_tag: reply::etag(content.etag.clone()),
@@ -67,14 +70,14 @@ pub async fn object(call: Call) -> Result<Reply> {
 }
 
 pub async fn part(call: Call) -> Result<Reply> {
-    let part = PartAddress::look_up(&call).await?;
+    let part = PartDestination::look_up(&call).await?;
     let source = Source::look_up(&call).await?;
     let range = source_range(call.header("x-amz-copy-source-range")?.as_deref(), source.content.size)?;
-    reply::patiently(SILENCE_LIMIT, call.exchange.id.clone(), async move {
+    reply::with_keepalive(KEEPALIVE_INTERVAL, call.context.id.clone(), async move {
         let Stored { content, written } = source.copy(&call, range, part.algorithm, part.code).await?;
         let result = dto::CopyPartResult { e_tag: reply::etag(content.etag.clone()), ..Default::default() };
         let mut result = with_checksum!(result, part.algorithm.and(content.checksum.as_ref()), "");
-        result.last_modified = Some(reply::timestamp(call.write(part.filled_with(content)).await?.modified_at_ms));
+        result.last_modified = Some(reply::timestamp(call.write(part.put_operation(content)).await?.modified_at_ms));
         drop(written);
         reply::xml(&result)
     })
@@ -89,7 +92,7 @@ fn replaces(call: &Call, directive: &str) -> Result<bool> {
     }
 }
 
-/// Unlike the range of a read, this one must be well formed and lie within the object.
+/// Parses the range of a part copy. Unlike the range of a read, it must be well formed and lie within the object.
 fn source_range(text: Option<&str>, size: u64) -> Result<Range<u64>> {
     match text.map(dto::Range::parse) {
         None => Ok(0..size),

@@ -5,7 +5,7 @@ use ozone_proto::write_request::Operation;
 use ozone_proto::{Cors, CorsRule, Right};
 use s3s::dto;
 
-use crate::payload::declared_checksums::Promise;
+use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Result};
@@ -13,11 +13,12 @@ use crate::protocol::reply::{self, Reply};
 use crate::request::call::Call;
 
 const MAX_RULES: usize = 100;
-/// In all rules together. Each request from a browser is compared with them.
+/// The most origins, methods and headers in all rules together. Each request from a browser is compared with them.
 const MAX_ENTRIES: usize = 1000;
 const METHODS: [&str; 5] = ["GET", "PUT", "POST", "DELETE", "HEAD"];
 
-fn stored(rule: dto::CORSRule) -> Result<CorsRule> {
+/// Validates a rule, and converts it to the form that OM stores.
+fn to_stored_rule(rule: dto::CORSRule) -> Result<CorsRule> {
     let rule = CorsRule {
         id: rule.id.unwrap_or_default(),
         origins: rule.allowed_origins,
@@ -40,11 +41,11 @@ fn stored(rule: dto::CORSRule) -> Result<CorsRule> {
 }
 
 pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = document::read::<dto::CORSConfiguration>(call, payload, &Promise::of(call)?).await?;
+    let document = document::read::<dto::CORSConfiguration>(call, payload, &DeclaredChecksums::of(call)?).await?;
     let rules = document.map(|document| document.cors_rules).filter(|rules| (1..=MAX_RULES).contains(&rules.len()));
     let rules =
         rules.ok_or_else(|| Code::MalformedXML.because(format!("the body must have 1 to {MAX_RULES} rules")))?;
-    let rules = rules.into_iter().map(stored).collect::<Result<Vec<_>>>()?;
+    let rules = rules.into_iter().map(to_stored_rule).collect::<Result<Vec<_>>>()?;
     let lists = rules.iter().flat_map(|rule| [&rule.origins, &rule.methods, &rule.headers, &rule.expose_headers]);
     if lists.map(Vec::len).sum::<usize>() > MAX_ENTRIES {
         return Err(

@@ -6,7 +6,7 @@ use ozone_proto::Condition;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
 use s3s::dto;
 
-use crate::payload::declared_checksums::Promise;
+use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Error, Result};
@@ -21,13 +21,15 @@ pub async fn object(call: &Call) -> Result<Reply> {
 }
 
 pub async fn objects(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = document::read::<dto::Delete>(call, payload, &Promise::of(call)?).await?;
+    let document = document::read::<dto::Delete>(call, payload, &DeclaredChecksums::of(call)?).await?;
     let dto::Delete { objects, quiet } = document
         .filter(|delete| (1..=MAX_PAGE_ENTRIES as usize).contains(&delete.objects.len()))
         .ok_or_else(|| Code::MalformedXML.because(format!("the body must name 1 to {MAX_PAGE_ENTRIES} objects")))?;
 
-    call.exchange.record.lock().details.extend(objects.iter().map(|object| object.key.clone()));
-    let (mut keys, mut sent, mut failed) = (Vec::new(), Vec::new(), Vec::new());
+    call.context.record.lock().details.extend(objects.iter().map(|object| object.key.clone()));
+    let mut keys = Vec::new();
+    let mut sent = Vec::new();
+    let mut failed = Vec::new();
     for object in objects {
         match to_delete(&object) {
             Ok(key) => {

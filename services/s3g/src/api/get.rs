@@ -1,4 +1,4 @@
-//! Reads an object, a range of it or one of its parts, or only what is known about it.
+//! Answers GetObject and HeadObject, for a whole object, a range of it or one of its parts.
 
 use std::ops::Range;
 
@@ -16,8 +16,8 @@ use crate::request::attributes::{self, STORED_HEADERS};
 use crate::request::call::Call;
 use crate::request::conditions::{self, Freshness};
 
-/// A key whose conditions have been decided.
-pub struct Found {
+/// An object that has been looked up, with the result of the request's `If-*` conditions.
+pub struct FoundObject {
     pub key: Key,
     pub content: Content,
     pub freshness: Freshness,
@@ -27,41 +27,42 @@ pub struct Found {
 struct Selection<'a> {
     range: Range<u64>,
     is_partial: bool,
-    /// Only one that covers exactly these bytes.
+    /// The stored checksum of exactly these bytes, if there is one.
     checksum: Option<&'a ObjectChecksum>,
 }
 
 pub async fn object(call: &Call) -> Result<Reply> {
-    let found = Found::look_up(call).await?;
-    let (reply, range) = found.describe(call)?;
+    let found = FoundObject::look_up(call).await?;
+    let (reply, range) = found.response_head(call)?;
     if range.is_empty() {
         return Ok(reply);
     }
     let length = range.end - range.start;
     let mut pieces = call.blocks().read(found.key.generation, found.content.blocks, range);
-    // Until the head is sent, lost data can still be answered with an error that names it.
+    // Fetch the first piece before sending the response's head, while lost data can still be reported as an S3 error.
     let first = pieces.try_next().await?.ok_or_else(|| Code::InternalError.because("the object lacks its blocks"))?;
     let sent = call.gateway.metrics.sent_bytes.clone();
     if first.len() as u64 == length {
         sent.inc_by(length);
         return Ok(reply.map(|_| first.into()));
     }
-    let (broken, exchange) = (call.gateway.metrics.broken_reads.clone(), call.exchange.clone());
+    let broken = call.gateway.metrics.broken_reads.clone();
+    let context = call.context.clone();
     let pieces = stream::iter([Ok(first)]).chain(pieces).inspect(move |piece| match piece {
         Ok(bytes) => drop(sent.inc_by(bytes.len() as u64)),
         Err(refusal) => {
             broken.inc();
-            tracing::warn!(request_id = exchange.id, %refusal, "a read broke off");
+            tracing::warn!(request_id = context.id, %refusal, "a read broke off");
         }
     });
     Ok(reply.map(|_| reply::stream(pieces)))
 }
 
 pub async fn head(call: &Call) -> Result<Reply> {
-    Ok(Found::look_up(call).await?.describe(call)?.0)
+    Ok(FoundObject::look_up(call).await?.response_head(call)?.0)
 }
 
-impl Found {
+impl FoundObject {
     pub async fn look_up(call: &Call) -> Result<Self> {
         let mut key = call.gateway.om.key(call.target.clone()).await?;
         let content = key.content.take().unwrap_or_default();
@@ -86,15 +87,15 @@ impl Found {
         Ok(reply)
     }
 
-    /// The head of the response, and the bytes that its body must have.
-    fn describe(&self, call: &Call) -> Result<(Reply, Range<u64>)> {
+    /// Returns the head of the response, and the range of the object that its body must contain.
+    fn response_head(&self, call: &Call) -> Result<(Reply, Range<u64>)> {
         if self.freshness == Freshness::NotModified {
             return Ok((self.not_modified()?, 0..0));
         }
         let size = self.content.size;
         let Selection { range, is_partial, checksum } = match self.select(call) {
             Err(error) if error.code == Code::InvalidRange => {
-                let mut reply = reply::error(&error, &call.exchange.id);
+                let mut reply = reply::error(&error, &call.context.id);
                 reply::set(&mut reply, CONTENT_RANGE, format!("bytes */{size}"))?;
                 return Ok((reply, 0..0));
             }
@@ -111,12 +112,12 @@ impl Found {
             reply::set(&mut reply, "x-amz-mp-parts-count", self.key.parts.len().to_string())?;
         }
         if call.header("x-amz-checksum-mode")?.is_some_and(|mode| mode.eq_ignore_ascii_case("ENABLED")) {
-            checksums::describe(&mut reply, checksum, &self.content.etag)?;
+            checksums::set_headers(&mut reply, checksum, &self.content.etag)?;
             if let (Some(_), Some(whole)) = (checksum, &self.content.checksum) {
                 reply::set(&mut reply, checksums::TYPE_HEADER, checksums::type_name(whole))?;
             }
         }
-        attributes::describe(&mut reply, self.key.attributes.as_ref().unwrap_or(&Default::default()))?;
+        attributes::set_headers(&mut reply, self.key.attributes.as_ref().unwrap_or(&Default::default()))?;
         for name in STORED_HEADERS {
             if let Some(value) = call.query(&format!("response-{name}")) {
                 reply::set(&mut reply, name, value)?;
@@ -128,7 +129,8 @@ impl Found {
     fn select(&self, call: &Call) -> Result<Selection<'_>> {
         let Content { size, etag, checksum, .. } = &self.content;
         let whole = Selection { range: 0..*size, is_partial: false, checksum: checksum.as_ref() };
-        // HTTP has a server ignore a range that it cannot read, and S3 reads only single ones.
+        // HTTP says to ignore a range that cannot be parsed. S3 supports only a single range, so several are ignored
+        // too.
         let range = call.header("range")?.and_then(|text| dto::Range::parse(&text).ok());
         match (range, call.query_number("partNumber", 1..=MAX_PARTS)?) {
             (Some(_), Some(_)) => Err(Code::InvalidRequest.because("a read takes a Range or a partNumber, not both")),

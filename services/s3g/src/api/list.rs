@@ -29,7 +29,7 @@ pub fn url_encode(key: &str) -> String {
     utf8_percent_encode(key, RESERVED).to_string()
 }
 
-/// A client may ask for any number, and gets at most a page.
+/// Parses a parameter such as `max-keys`. A client may ask for any number of entries, but gets at most one page.
 pub fn page_size(name: &str, text: Option<&str>) -> Result<u32> {
     Ok(text.map(|text| number(name, text, 0..=MAX_COUNT)).transpose()?.unwrap_or(MAX_COUNT).min(MAX_PAGE_ENTRIES))
 }
@@ -55,7 +55,8 @@ impl<'a> Listing<'a> {
         self.call.query(name).unwrap_or_default().to_owned()
     }
 
-    /// Even a listing of nothing asks OM, which checks the bucket and the user.
+    /// Builds the request to OM. Even a listing with a limit of zero is sent, so that OM checks the bucket and the
+    /// user.
     fn request(&self, after: String) -> ListRequest {
         ListRequest {
             target: Some(self.call.target.clone()),
@@ -153,7 +154,7 @@ pub async fn objects_v2(call: &Call) -> Result<Reply> {
     })
 }
 
-/// Each object has one version. Tools list versions to empty a bucket, whether or not it has versioning.
+/// Lists each object as its only version. Tools list versions to empty a bucket, whether or not it has versioning.
 pub async fn versions(call: &Call) -> Result<Reply> {
     check_version(call.query("version-id-marker").filter(|marker| !marker.is_empty()))?;
     let listing = Listing::of(call, "max-keys")?;

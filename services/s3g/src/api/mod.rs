@@ -21,7 +21,7 @@ use crate::protocol::reply::Reply;
 use crate::request::call::{Call, check_version, check_writable};
 
 pub async fn dispatch(operation: Operation, call: Call, payload: Payload) -> Result<Reply> {
-    operation.check_supported(&call.exchange.query, &call.headers)?;
+    operation.check_supported(&call.context.query, &call.headers)?;
     check_version(call.query("versionId"))?;
     if operation.changes_its_key() {
         check_writable(&call.target.key)?;

@@ -13,17 +13,18 @@ use crate::protocol::reply::{self, Reply};
 use crate::request::attributes;
 use crate::request::call::{Call, number};
 
-/// Where a part is to go, in an upload that exists.
-pub struct PartAddress {
+/// The destination of a part, in an upload that is known to exist.
+pub struct PartDestination {
     upload_id: String,
     number: u32,
-    /// The one that the upload was created with.
+    /// The checksum algorithm that the upload was created with.
     pub algorithm: Option<ChecksumAlgorithm>,
-    /// The bucket's, even for a small part: in copies, it would be the weakest link of a large object.
+    /// The bucket's erasure code. Even a small part uses it, because a replicated part would be the least durable piece
+    /// of a large object.
     pub code: ErasureCode,
 }
 
-impl PartAddress {
+impl PartDestination {
     pub async fn look_up(call: &Call) -> Result<Self> {
         let number = number("partNumber", call.query("partNumber").unwrap_or_default(), 1..=MAX_PARTS)?;
         let checksum = parts(call, 0, 0).await?.upload.unwrap_or_default().checksum;
@@ -31,7 +32,7 @@ impl PartAddress {
         Ok(Self { upload_id: upload_id(call), number, algorithm: checksum.map(|checksum| checksum.algorithm()), code })
     }
 
-    pub fn filled_with(self, content: Content) -> Operation {
+    pub fn put_operation(self, content: Content) -> Operation {
         Operation::PutPart(PutPart { upload_id: self.upload_id, number: self.number, content: Some(content) })
     }
 }
@@ -46,7 +47,8 @@ pub async fn parts(call: &Call, after: u32, limit: u32) -> Result<ListPartsRespo
 }
 
 pub async fn create(call: &Call) -> Result<Reply> {
-    let (attributes, checksum) = (Some(attributes::from_request(call)?), checksums::for_upload(call)?);
+    let attributes = Some(attributes::from_request(call)?);
+    let checksum = checksums::for_upload(call)?;
     let created = call.write(Operation::CreateUpload(CreateUpload { attributes, checksum: checksum.clone() })).await?;
     let mut reply = reply::xml(&dto::CreateMultipartUploadOutput {
         bucket: Some(call.target.bucket.clone()),

@@ -5,7 +5,7 @@ use ozone_proto::Part;
 use s3s::dto;
 use s3s::xml::{SerResult, Serialize, SerializeContent, Serializer};
 
-use super::get::Found;
+use super::get::FoundObject;
 use super::list::{MAX_COUNT, STANDARD, page_size};
 use crate::payload::checksums::{self, with_checksum};
 use crate::protocol::error::{Code, Result};
@@ -15,17 +15,18 @@ use crate::request::conditions::Freshness;
 
 pub async fn get(call: &Call) -> Result<Reply> {
     let wanted = call.header("x-amz-object-attributes")?.unwrap_or_default();
-    let found = Found::look_up(call).await?;
+    let found = FoundObject::look_up(call).await?;
     if found.freshness == Freshness::NotModified {
         return found.not_modified();
     }
-    let (mut output, content) = (dto::GetObjectAttributesOutput::default(), &found.content);
+    let mut output = dto::GetObjectAttributesOutput::default();
+    let content = &found.content;
     for name in wanted.split(',').map(str::trim) {
         match name {
             dto::ObjectAttributes::CHECKSUM => {
                 let checksum = content.checksum.as_ref();
                 let element = dto::Checksum { checksum_type: checksums::xml_type(checksum), ..Default::default() };
-                // Here alone, S3 leaves the number of parts off a composite checksum.
+                // In this operation only, S3 omits the number of parts from a composite checksum.
                 output.checksum = checksum.map(|_| with_checksum!(element, checksum, ""));
             }
             dto::ObjectAttributes::ETAG => output.e_tag = reply::etag(content.etag.clone()),
@@ -45,7 +46,7 @@ pub async fn get(call: &Call) -> Result<Reply> {
     Ok(reply)
 }
 
-/// In this one document S3 writes the ETag without quotes, and s3s always adds them.
+/// Serializes the response with an unquoted ETag. S3 omits the quotes in this one document, but s3s always adds them.
 struct BareEtag(dto::GetObjectAttributesOutput);
 
 impl Serialize for BareEtag {

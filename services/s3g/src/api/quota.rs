@@ -15,7 +15,8 @@ struct Usage(Bucket);
 
 impl Serialize for Usage {
     fn serialize<W: Write>(&self, out: &mut Serializer<W>) -> SerResult {
-        let (bucket, quota) = (&self.0, self.0.quota.unwrap_or_default());
+        let bucket = &self.0;
+        let quota = self.0.quota.unwrap_or_default();
         let fields = [
             ("MaxBytes", quota.bytes.to_string()),
             ("MaxKeys", quota.keys.to_string()),

@@ -4,7 +4,7 @@ use http::StatusCode;
 use ozone_proto::write_request::{Operation, SetTags};
 use s3s::dto;
 
-use crate::payload::declared_checksums::Promise;
+use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Result};
@@ -19,7 +19,7 @@ pub async fn get(call: &Call) -> Result<Reply> {
 }
 
 pub async fn put(call: &Call, payload: Payload) -> Result<Reply> {
-    let document = document::read::<dto::Tagging>(call, payload, &Promise::of(call)?).await?;
+    let document = document::read::<dto::Tagging>(call, payload, &DeclaredChecksums::of(call)?).await?;
     let tags = document.ok_or_else(|| Code::MalformedXML.because("the body must be a Tagging document"))?.tag_set;
     let tags = checked_tags(tags.into_iter().map(|tag| (tag.key.unwrap_or_default(), tag.value.unwrap_or_default())))?;
     call.write(Operation::SetTags(SetTags { tags })).await?;

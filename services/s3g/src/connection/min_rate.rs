@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 /// How long a client may neither send nor take a byte in the middle of a body.
-pub const STALL_LIMIT: Duration = Duration::from_secs(30);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// Ten transfers that share a link of 56 kbit/s still meet this rate.
 pub const MIN_BYTES_PER_SECOND: u32 = 500;
 
-/// How much longer the gateway will wait for a client. Waiting uses this time up, and each byte earns some of it back.
-/// The time that the gateway spends on its own work does not count.
-pub struct Pace {
+/// Enforces the minimum rate by tracking how much longer the gateway will wait for a client. Waiting uses this
+/// allowance up, and each byte earns some back. Time that the gateway spends on its own work does not count.
+pub struct MinRate {
     allowance: Duration,
     stall_limit: Duration,
 }
 
-impl Pace {
+impl MinRate {
     pub fn new(stall_limit: Duration) -> Self {
         Self { allowance: stall_limit, stall_limit }
     }
@@ -34,14 +34,15 @@ impl Pace {
 mod tests {
     use super::*;
 
-    /// How many seconds a client lasts, of an hour, if it moves `bytes` after each pause.
+    /// How many seconds, up to an hour, a client stays connected if it moves `first_bytes` at once and then `bytes`
+    /// after each pause.
     fn lasts(first_bytes: usize, pause_seconds: u64, bytes: usize) -> u64 {
-        let mut pace = Pace::new(STALL_LIMIT);
+        let mut min_rate = MinRate::new(STALL_TIMEOUT);
         let pause = Duration::from_secs(pause_seconds);
-        pace.record(Duration::ZERO, first_bytes);
+        min_rate.record(Duration::ZERO, first_bytes);
         let in_time = |_: &u64| {
-            let is_in_time = pause <= pace.allowance();
-            pace.record(pause, bytes);
+            let is_in_time = pause <= min_rate.allowance();
+            min_rate.record(pause, bytes);
             is_in_time
         };
         (0..3600 / pause_seconds).take_while(in_time).count() as u64 * pause_seconds

@@ -10,23 +10,25 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::min_rate::Pace;
+use super::min_rate::MinRate;
 use super::slots::Connection;
 
-const LINGER_LIMIT: Duration = Duration::from_secs(10);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
-/// Left alone, the kernel queues 4 MiB for each client that does not read. A few hundred of them use up the memory
-/// that it allows all of TCP, and every connection on the machine crawls.
+/// The most unsent data that the kernel queues for a connection. By default it queues 4 MiB for each client that does
+/// not read. A few hundred such clients exhaust the kernel's TCP memory, which slows every connection on the machine.
 const UNSENT_BYTES: u32 = 256 << 10;
 
-/// This fails only on a connection that is broken already, which the first read shows.
-pub fn tune(stream: &TcpStream) {
-    let _ = (stream.set_nodelay(true), socket2::SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES));
+/// Sets the TCP options. Errors are ignored: they occur only on a broken connection, which the first read reveals.
+pub fn set_tcp_options(stream: &TcpStream) {
+    let _ = stream.set_nodelay(true);
+    let _ = socket2::SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES);
 }
 
+/// A client's stream, with the minimum data rate enforced on writes.
 pub struct Socket<S> {
     stream: S,
-    pace: Pace,
+    min_rate: MinRate,
     /// While a write waits for the client, this holds the start of the wait and the timer that ends it.
     stall: Option<(Instant, Pin<Box<Sleep>>)>,
     was_too_slow: bool,
@@ -34,16 +36,16 @@ pub struct Socket<S> {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Socket<S> {
-    pub fn new(stream: S, pace: Pace, connection: Arc<Connection>) -> Self {
-        Self { stream, pace, stall: None, was_too_slow: false, connection }
+    pub fn new(stream: S, min_rate: MinRate, connection: Arc<Connection>) -> Self {
+        Self { stream, min_rate, stall: None, was_too_slow: false, connection }
     }
 
     pub fn was_too_slow(&self) -> bool {
         self.was_too_slow
     }
 
-    /// Discards what the client is still sending. To close over unread bytes would reset the connection, and the
-    /// client would see that in place of the error that it was sent.
+    /// Reads and discards what the client is still sending. Closing with unread bytes would reset the connection, and
+    /// the client would see the reset instead of the error response.
     pub async fn linger(mut self) {
         let discard = async {
             let mut buffer = vec![0; 16 << 10];
@@ -51,17 +53,18 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Socket<S> {
             let _ = self.stream.shutdown().await;
             while let Ok(Ok(1..)) = timeout(LINGER_SILENCE, self.stream.read(&mut buffer)).await {}
         };
-        let _ = timeout(LINGER_LIMIT, discard).await;
+        let _ = timeout(LINGER_TIMEOUT, discard).await;
     }
 
-    fn limit<T>(&mut self, cx: &mut Context<'_>, write: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+    /// Passes on the result of a write, or fails the write once it has waited longer than the client's allowance.
+    fn enforce_min_rate<T>(&mut self, cx: &mut Context<'_>, write: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         if write.is_ready() {
             if let Some((since, _)) = self.stall.take() {
-                self.pace.record(since.elapsed(), 0);
+                self.min_rate.record(since.elapsed(), 0);
             }
             return write;
         }
-        let (_, timer) = self.stall.get_or_insert_with(|| (Instant::now(), Box::pin(sleep(self.pace.allowance()))));
+        let (_, timer) = self.stall.get_or_insert_with(|| (Instant::now(), Box::pin(sleep(self.min_rate.allowance()))));
         ready!(timer.as_mut().poll(cx));
         self.was_too_slow = true;
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
@@ -87,8 +90,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let write = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
-        let bytes = ready!(self.limit(cx, write))?;
-        self.pace.record(Duration::ZERO, bytes);
+        let bytes = ready!(self.enforce_min_rate(cx, write))?;
+        self.min_rate.record(Duration::ZERO, bytes);
         self.connection.note_traffic();
         Poll::Ready(Ok(bytes))
     }
@@ -100,12 +103,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Socket<S> {
     /// TLS holds back the end of a response, so a flush waits for the client just as a write does.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let flush = Pin::new(&mut self.stream).poll_flush(cx);
-        self.limit(cx, flush)
+        self.enforce_min_rate(cx, flush)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let shutdown = Pin::new(&mut self.stream).poll_shutdown(cx);
-        self.limit(cx, shutdown)
+        self.enforce_min_rate(cx, shutdown)
     }
 }
 
@@ -114,11 +117,11 @@ mod tests {
     use tokio::io::BufWriter;
 
     use super::*;
-    use crate::connection::slots::Places;
+    use crate::connection::slots::ConnectionSlots;
 
     async fn impatient<S: AsyncRead + AsyncWrite + Unpin>(stream: S) -> Socket<S> {
-        let ticket = Places::new(1, Default::default()).admit().await;
-        Socket::new(stream, Pace::new(Duration::from_millis(1)), ticket.connection.clone())
+        let admission = ConnectionSlots::new(1, Default::default()).admit().await;
+        Socket::new(stream, MinRate::new(Duration::from_millis(1)), admission.connection.clone())
     }
 
     #[tokio::test]
@@ -149,7 +152,7 @@ mod tests {
         client.set_recv_buffer_size(16 << 10).unwrap();
         let _client = client.connect(listener.local_addr().unwrap()).await.unwrap();
         let (stream, _) = listener.accept().await.unwrap();
-        tune(&stream);
+        set_tcp_options(&stream);
         stream.writable().await.unwrap();
         let taken: usize = (0..1000).map_while(|_| stream.try_write(&[0; 16 << 10]).ok()).sum();
         assert!((1..2 * UNSENT_BYTES as usize).contains(&taken), "{taken}");

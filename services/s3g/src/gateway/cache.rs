@@ -1,4 +1,4 @@
-//! Remembers OM's answers for a moment, with one lookup in flight for each key. Refusals are not remembered.
+//! Caches OM's answers briefly, with one lookup in flight for each key. Refusals are not cached.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -24,7 +24,7 @@ impl<K: Eq + Hash, V: Clone> Cache<K, V> {
         Self { slots: Mutex::default(), lifetime }
     }
 
-    /// The answer may come from a lookup that began before this call.
+    /// Returns the cached value, or calls `look_up`. The answer may come from a lookup that began before this call.
     pub async fn get<F>(&self, key: K, look_up: impl FnOnce() -> F) -> Result<V, Refusal>
     where
         F: Future<Output = Result<V, Refusal>>,
@@ -64,7 +64,8 @@ mod tests {
 
     #[tokio::test]
     async fn callers_share_one_lookup() {
-        let (cache, lookups) = (Cache::new(LONG), Cell::new(0));
+        let cache = Cache::new(LONG);
+        let lookups = Cell::new(0);
         let look_up = || async {
             lookups.set(lookups.get() + 1);
             tokio::task::yield_now().await;

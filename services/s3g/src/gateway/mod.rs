@@ -1,4 +1,4 @@
-//! What all requests share: the cluster's clients, and short memories of access keys and buckets.
+//! What all requests share: the cluster's clients, the metrics, and short-lived caches of access keys and buckets.
 
 mod cache;
 pub mod metrics;
@@ -18,22 +18,23 @@ use self::cache::Cache;
 use self::metrics::Metrics;
 use crate::protocol::error::{Code, Result};
 
-/// Also how long a revoked key goes on working.
-const ACCESS_KEY_MEMORY: Duration = Duration::from_secs(2);
-const BUCKET_MEMORY: Duration = Duration::from_secs(5);
-const CORS_MEMORY: Duration = Duration::from_secs(1);
+/// How long an access key is cached, and therefore how long a revoked one goes on working.
+const ACCESS_KEY_TTL: Duration = Duration::from_secs(2);
+const BUCKET_TTL: Duration = Duration::from_secs(5);
+const CORS_TTL: Duration = Duration::from_secs(1);
 const MAX_ACCESS_KEY_BYTES: usize = 128;
 const DOCUMENT_BUDGET_BYTES: usize = 32 * MIB as usize;
 const DOCUMENT_SHARE_BYTES: usize = DOCUMENT_BUDGET_BYTES / 4;
 const DOCUMENT_WAIT: Duration = Duration::from_secs(30);
 
+/// The state that all requests to one gateway share.
 pub struct Gateway {
     pub om: Om,
     pub blocks: Blocks,
     pub metrics: Metrics,
-    /// In bytes, for large XML bodies, which are held whole.
+    /// The memory for large XML bodies, which are held whole. One permit is one byte.
     document_budget: Arc<Semaphore>,
-    /// Each user's part of that, so that one cannot keep the others waiting.
+    /// Each user's share of `document_budget`, so that one user cannot keep the others waiting.
     document_shares: Mutex<HashMap<String, Weak<Semaphore>>>,
     access_keys: Cache<String, Arc<AccessKey>>,
     usable_buckets: Cache<(String, String), ErasureCode>,
@@ -48,9 +49,9 @@ impl Gateway {
             metrics,
             document_budget: Semaphore::new(DOCUMENT_BUDGET_BYTES).into(),
             document_shares: Mutex::default(),
-            access_keys: Cache::new(ACCESS_KEY_MEMORY),
-            usable_buckets: Cache::new(BUCKET_MEMORY),
-            cors_rules: Cache::new(CORS_MEMORY),
+            access_keys: Cache::new(ACCESS_KEY_TTL),
+            usable_buckets: Cache::new(BUCKET_TTL),
+            cors_rules: Cache::new(CORS_TTL),
         }
     }
 
@@ -61,7 +62,8 @@ impl Gateway {
         Ok(self.access_keys.get(id.to_owned(), || async { self.om.access_key(id).await.map(Arc::new) }).await?)
     }
 
-    pub async fn room_for_document(&self, user: &str, bytes: u32) -> Result<[OwnedSemaphorePermit; 2]> {
+    /// Reserves memory for an XML body, from both the user's share and the gateway's budget.
+    pub async fn reserve_document_memory(&self, user: &str, bytes: u32) -> Result<[OwnedSemaphorePermit; 2]> {
         let share = {
             let mut shares = self.document_shares.lock();
             shares.retain(|_, share| share.strong_count() > 0);
@@ -84,8 +86,8 @@ impl Gateway {
         Ok(self.cors_rules.get(bucket.to_owned(), || async { self.om.cors(bucket).await.map(Arc::new) }).await?)
     }
 
-    /// Spares the datanodes a body that OM would refuse. OM checks again when it commits, so a stale yes is harmless.
-    /// Gives the bucket's code.
+    /// Checks that the user may write to the bucket, and returns the bucket's erasure code. This spares the datanodes a
+    /// body that OM would refuse. OM checks again when it commits, so an outdated cached success is harmless.
     pub async fn check_bucket(&self, target: &Target) -> Result<ErasureCode> {
         let Target { actor, bucket, .. } = target;
         let look_up = || async {
@@ -95,7 +97,7 @@ impl Gateway {
             right.and(bucket).map(|bucket| bucket.code())
         };
         match self.usable_buckets.get((actor.clone(), bucket.clone()), look_up).await {
-            // The shared lookup may have begun before the bucket was made.
+            // Ask again, because the shared lookup may have begun before the bucket was created.
             Err(refusal) if !refusal.is_transient() => Ok(look_up().await?),
             answer => Ok(answer?),
         }

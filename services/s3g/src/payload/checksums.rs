@@ -1,4 +1,4 @@
-//! The S3 checksums: their names, their text, and how those of parts make that of an object.
+//! The S3 checksums: their names, their text form, and how the checksums of parts combine into that of an object.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -11,7 +11,7 @@ use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::Call;
 
-/// For a writer that names none, as in S3.
+/// The algorithm that is used when the client names none, as in S3.
 pub const DEFAULT: Algorithm = Algorithm::Crc64nvme;
 pub const ALL: [Algorithm; 5] =
     [Algorithm::Crc32, Algorithm::Crc32c, Algorithm::Crc64nvme, Algorithm::Sha1, Algorithm::Sha256];
@@ -48,7 +48,7 @@ pub fn digest_text(checksum: &ObjectChecksum) -> String {
     BASE64_STANDARD.encode(&checksum.digest)
 }
 
-/// A composite checksum ends in the number of parts, just as the object's ETag does.
+/// Formats a checksum for a response. A composite checksum ends in the number of parts, which is taken from the ETag.
 pub fn text(checksum: &ObjectChecksum, etag: &str) -> String {
     match etag.split_once('-') {
         Some((_, parts)) if checksum.composite => format!("{}-{parts}", digest_text(checksum)),
@@ -56,7 +56,8 @@ pub fn text(checksum: &ObjectChecksum, etag: &str) -> String {
     }
 }
 
-pub fn describe(reply: &mut Reply, checksum: Option<&ObjectChecksum>, etag: &str) -> Result {
+/// Sets the response headers that carry a checksum, if there is one.
+pub fn set_headers(reply: &mut Reply, checksum: Option<&ObjectChecksum>, etag: &str) -> Result {
     let Some(checksum) = checksum else { return Ok(()) };
     reply::set(reply, header_name(checksum.algorithm()), text(checksum, etag))?;
     reply::set(reply, TYPE_HEADER, type_name(checksum))
@@ -90,7 +91,7 @@ pub fn named_in(call: &Call, header: &str) -> Result<Option<Algorithm>> {
     known.map(Some).ok_or_else(|| Error::unsupported(format!("the checksum algorithm {wanted}")))
 }
 
-/// The one `x-amz-checksum-*` header that carries a value.
+/// Returns the algorithm and the value of the request's `x-amz-checksum-*` header. More than one is refused.
 pub fn given_in_header(call: &Call) -> Result<Option<(Algorithm, String)>> {
     let mut found = None;
     for algorithm in ALL {
@@ -119,7 +120,8 @@ pub fn for_upload(call: &Call) -> Result<Option<ObjectChecksum>> {
     Ok(Some(ObjectChecksum { algorithm: algorithm.into(), digest: Vec::new(), composite }))
 }
 
-/// None if a part has another algorithm, or if this algorithm's checksums cannot be joined.
+/// Combines the parts' checksums into the object's. Returns `None` if a part lacks a checksum of this algorithm, or if
+/// a full-object checksum is wanted and the algorithm is not a CRC.
 pub fn combine(algorithm: Algorithm, composite: bool, parts: &[&Content]) -> Option<ObjectChecksum> {
     let mut digests = parts.iter().map(|part| {
         let checksum = part.checksum.as_ref().filter(|checksum| checksum.algorithm() == algorithm)?;
@@ -131,7 +133,7 @@ pub fn combine(algorithm: Algorithm, composite: bool, parts: &[&Content]) -> Opt
         hasher.finish()
     } else {
         let (crc, width) = crc(algorithm)?;
-        // For each of these CRCs, that of no bytes is zero.
+        // The fold starts at zero, which for each of these algorithms is the CRC of no bytes.
         let whole = digests.try_fold(0, |so_far, part| {
             let (digest, size) = part?;
             let value = digest.iter().fold(0, |value, byte| value << 8 | u64::from(*byte));
@@ -142,7 +144,7 @@ pub fn combine(algorithm: Algorithm, composite: bool, parts: &[&Content]) -> Opt
     Some(ObjectChecksum { algorithm: algorithm.into(), digest, composite })
 }
 
-/// With its width in bytes.
+/// Returns the CRC that an algorithm stands for and its width in bytes, or `None` if it is not a CRC.
 fn crc(algorithm: Algorithm) -> Option<(CrcAlgorithm, usize)> {
     match algorithm {
         Algorithm::Crc32 => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),

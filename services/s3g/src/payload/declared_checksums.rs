@@ -1,4 +1,4 @@
-//! The length and the checksums that a request's headers promise for its body.
+//! Reads the checksums and the length that a request declares for its body, and verifies those checksums.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -12,32 +12,33 @@ use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::headers::{header, is_aws_chunked};
 use crate::request::call::Call;
 
-/// Of one PUT, one part or one copy.
+/// The largest body of a PUT, a part or a copy.
 pub const MAX_BODY_BYTES: u64 = 5 * GIB;
 
-/// What the headers say about the body.
-pub struct Promise {
+/// The checksums that a request's headers declare for its body, together with the declared length.
+pub struct DeclaredChecksums {
     pub length: Option<u64>,
     md5: Option<Vec<u8>>,
     pub algorithm: Option<Algorithm>,
     checksum: Expected,
 }
 
+/// The value that the body's S3 checksum must have, or where to find it.
 enum Expected {
     Nothing,
     Digest(Vec<u8>),
     InTrailer(Algorithm),
 }
 
-impl Promise {
+impl DeclaredChecksums {
     pub fn of(call: &Call) -> Result<Self> {
-        let mut promise = Self::without_checksum(call)?;
+        let mut declared = Self::without_checksum(call)?;
         let in_trailer = call.header("x-amz-trailer")?.map(|name| {
             let known =
                 checksums::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(checksums::header_name(*known)));
             known.ok_or_else(|| Error::unsupported(format!("the trailer {name}")))
         });
-        (promise.algorithm, promise.checksum) = match (checksums::given_in_header(call)?, in_trailer.transpose()?) {
+        (declared.algorithm, declared.checksum) = match (checksums::given_in_header(call)?, in_trailer.transpose()?) {
             (Some((algorithm, text)), None) => (Some(algorithm), Expected::Digest(decode_digest(algorithm, &text)?)),
             (None, Some(algorithm)) => (Some(algorithm), Expected::InTrailer(algorithm)),
             (None, None) => (None, Expected::Nothing),
@@ -45,15 +46,16 @@ impl Promise {
         };
         for header in ["x-amz-sdk-checksum-algorithm", "x-amz-checksum-algorithm"] {
             if let Some(named) = checksums::named_in(call, header)?
-                && *promise.algorithm.get_or_insert(named) != named
+                && *declared.algorithm.get_or_insert(named) != named
             {
                 return Err(Code::InvalidRequest.because(format!("{header} is not the algorithm of the checksum")));
             }
         }
-        Ok(promise)
+        Ok(declared)
     }
 
-    /// For a request whose checksum headers are about something other than its body.
+    /// Reads only the length and the MD5. Use this when the `x-amz-checksum-*` headers describe something other than
+    /// the body, as in CompleteMultipartUpload.
     pub fn without_checksum(call: &Call) -> Result<Self> {
         let name = if is_aws_chunked(&call.headers) { "x-amz-decoded-content-length" } else { "content-length" };
         let length = call.header(name)?.map(|text| text.parse()).transpose();
@@ -69,15 +71,15 @@ impl Promise {
         })
     }
 
-    /// Like [`Self::of`], for the bytes of an object or a part.
+    /// Like [`Self::of`], but for the bytes of an object or a part, which must have a declared length within the limit.
     pub fn of_object(call: &Call) -> Result<Self> {
-        let promise = Self::of(call)?;
-        match promise.length {
+        let declared = Self::of(call)?;
+        match declared.length {
             None => Err(Code::MissingContentLength.because("an upload needs a Content-Length")),
             Some(length) if length > MAX_BODY_BYTES => {
                 Err(Code::EntityTooLarge.because("one request takes at most 5 GiB: use a multipart upload"))
             }
-            Some(_) => Ok(promise),
+            Some(_) => Ok(declared),
         }
     }
 
@@ -89,7 +91,8 @@ impl Promise {
             Expected::Nothing => true,
             Expected::Digest(digest) => *digest == digests.checksum.digest,
             Expected::InTrailer(algorithm) => {
-                let (name, trailers) = (checksums::header_name(*algorithm), trailers.and_then(TrailingHeaders::take));
+                let name = checksums::header_name(*algorithm);
+                let trailers = trailers.and_then(TrailingHeaders::take);
                 let trailers = trailers.unwrap_or_default();
                 let text = header(&trailers, name)?
                     .ok_or_else(|| Code::MalformedTrailerError.because(format!("the trailer {name} is missing")))?;

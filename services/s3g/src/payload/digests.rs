@@ -9,11 +9,12 @@ use tokio::task::JoinHandle;
 use crate::protocol::error::{Code, Result};
 
 const BATCH_BYTES: usize = 512 << 10;
-/// However small a piece is, it keeps the whole buffer that it was read into.
+/// The most pieces in a batch. However small a piece is, it keeps alive the whole buffer that it was read into.
 const BATCH_PIECES: usize = 64;
-/// Hashing this much costs about what a hand-over to another thread does.
+/// A batch up to this size is hashed on the calling thread, because handing it to another would cost about as much.
 const INLINE_BYTES: usize = 64 << 10;
 
+/// Computes one S3 checksum.
 pub struct Hasher(ChecksumHasher);
 
 impl Hasher {
@@ -40,6 +41,7 @@ impl Hasher {
     }
 }
 
+/// The MD5 and the S3 checksum of a whole body.
 pub struct Digests {
     pub md5: [u8; 16],
     pub checksum: ObjectChecksum,
@@ -51,7 +53,7 @@ struct Hashers {
 }
 
 impl Hashers {
-    fn take_in(mut self: Box<Self>, batch: Vec<Bytes>) -> Box<Self> {
+    fn hash_batch(mut self: Box<Self>, batch: Vec<Bytes>) -> Box<Self> {
         for piece in batch {
             self.md5.update(&piece);
             self.checksum.update(&piece);
@@ -74,6 +76,7 @@ impl Work {
     }
 }
 
+/// Computes the [`Digests`] of a body in batches, as its pieces arrive.
 pub struct Digester {
     algorithm: Algorithm,
     work: Work,
@@ -104,8 +107,8 @@ impl Digester {
         let Self { algorithm, work, batch, batch_bytes } = self;
         let hashers = work.wait().await?;
         let work = match batch_bytes <= INLINE_BYTES {
-            true => Work::Done(hashers.take_in(batch)),
-            false => Work::Running(tokio::task::spawn_blocking(move || hashers.take_in(batch))),
+            true => Work::Done(hashers.hash_batch(batch)),
+            false => Work::Running(tokio::task::spawn_blocking(move || hashers.hash_batch(batch))),
         };
         Ok(Self { algorithm, work, batch: Vec::new(), batch_bytes: 0 })
     }

@@ -1,4 +1,4 @@
-//! Takes a request's body to the datanodes, and holds it to what its headers promise.
+//! Writes a request's body to the datanodes, and checks it against its declared length and checksums.
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
@@ -7,32 +7,32 @@ use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ErasureCode};
 use s3s::{Body, StdError, TrailingHeaders};
 
 use super::checksums;
-use super::declared_checksums::Promise;
+use super::declared_checksums::DeclaredChecksums;
 use super::digests::{Digester, Digests};
 use crate::protocol::error::{Code, Error, Result};
 use crate::request::call::Call;
 
-/// A body that s3s has freed of its framing.
+/// A request's body and trailers, after s3s has removed any aws-chunked framing.
 pub struct Payload {
     pub body: Body,
     pub trailers: Option<TrailingHeaders>,
 }
 
-/// Durable bytes that OM does not know yet.
+/// Bytes that are durable on the datanodes, but not yet committed to OM.
 pub struct Stored {
     pub content: Content,
-    /// Must outlive the commit, or the blocks' leases may end first.
+    /// Keep this until the commit has returned. Otherwise the blocks' leases may end first.
     pub written: Written,
 }
 
-/// The pieces of a body, ending in an error unless they make the promised length.
-pub struct Pieces<'a> {
+/// Reads a body piece by piece, and fails if it is longer or shorter than its declared length.
+pub struct BodyReader<'a> {
     pub call: &'a Call,
     pub body: Body,
     pub left: Option<u64>,
 }
 
-impl Pieces<'_> {
+impl BodyReader<'_> {
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let piece = self.body.next().await.transpose().map_err(|cause| self.explain(&cause))?;
         match (&mut self.left, &piece) {
@@ -51,10 +51,10 @@ impl Pieces<'_> {
     }
 
     fn explain(&self, cause: &StdError) -> Error {
-        if let Some(fault) = self.call.exchange.progress.fault() {
+        if let Some(fault) = self.call.context.body_outcome.fault() {
             return fault;
         }
-        // s3s keeps the types of these errors to itself.
+        // s3s does not export the types of these errors, so they are recognized by their text.
         match cause.to_string() {
             text if text.contains("Sha256Mismatch") => Error::sha256_mismatch(),
             text if text.contains("SignatureMismatch") => {
@@ -82,25 +82,32 @@ impl Sink {
         Ok(self)
     }
 
-    /// `check` comes before the last chunk is sent, so a small body that fails it reaches no datanode.
+    /// Finishes the write. `check` runs before the last chunk is sent, so a small body that fails it reaches no
+    /// datanode.
     async fn finish(self, check: impl FnOnce(&Digests) -> Result) -> Result<Stored> {
         let digests = self.digester.finish().await?;
         check(&digests)?;
         let mut written = self.writer.finish().await?;
-        let (size, blocks) = (written.size, std::mem::take(&mut written.blocks));
+        let size = written.size;
+        let blocks = std::mem::take(&mut written.blocks);
         let content = Content { size, etag: hex::encode(digests.md5), checksum: Some(digests.checksum), blocks };
         Ok(Stored { content, written })
     }
 }
 
-pub async fn store_body(call: &Call, payload: Payload, promise: &Promise, code: ErasureCode) -> Result<Stored> {
-    let mut pieces = Pieces { call, body: payload.body, left: promise.length };
-    let mut sink = Sink::new(call.blocks().writer(code), promise.algorithm.unwrap_or(checksums::DEFAULT));
+pub async fn store_body(
+    call: &Call,
+    payload: Payload,
+    declared: &DeclaredChecksums,
+    code: ErasureCode,
+) -> Result<Stored> {
+    let mut pieces = BodyReader { call, body: payload.body, left: declared.length };
+    let mut sink = Sink::new(call.blocks().writer(code), declared.algorithm.unwrap_or(checksums::DEFAULT));
     while let Some(piece) = pieces.next().await? {
         call.gateway.metrics.received_bytes.inc_by(piece.len() as u64);
         sink = sink.write(piece).await?;
     }
-    sink.finish(|digests| promise.check(digests, payload.trailers.as_ref())).await
+    sink.finish(|digests| declared.check(digests, payload.trailers.as_ref())).await
 }
 
 pub async fn store_copy<E>(

@@ -7,6 +7,7 @@ use ozone_proto::{Reason, Refusal};
 
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
+/// An S3 error, as it is sent to the client.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{}: {message}", code.name())]
 pub struct Error {

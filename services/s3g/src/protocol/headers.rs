@@ -9,7 +9,7 @@ use super::error::{Code, Result};
 pub const AMZ: &str = "x-amz-";
 pub const PAYLOAD_HASH: &str = "x-amz-content-sha256";
 
-/// The value as text. Several lines of one name are one list, as HTTP has it.
+/// Returns a header's value as text. Repeated headers are joined with commas, as HTTP specifies.
 pub fn header<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<Cow<'a, str>>> {
     headers.get_all(name).iter().try_fold(None, |earlier, value| {
         let text = str::from_utf8(value.as_bytes())

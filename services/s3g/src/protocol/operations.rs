@@ -1,13 +1,14 @@
 //! The supported operations, with every parameter and header that each one honours. Anything else is refused.
 //!
-//! S3 tells operations apart by their parameters, so to ignore one is to run another operation: a
-//! `PUT ?renameObject` would empty the object.
+//! S3 tells operations apart by their parameters, so ignoring a parameter can run a different operation. For example,
+//! `PUT ?renameObject` would be taken for a PutObject, and would empty the object.
 
 use http::{HeaderMap, Method};
 
 use super::error::{Error, Result};
 use super::query::Query;
 
+/// What a request addresses: the whole service, a bucket or an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
     Service,
@@ -15,17 +16,19 @@ pub enum Scope {
     Object,
 }
 
-struct Shape {
+/// One row of the table of operations: how to recognize the operation, and what it accepts.
+struct Definition {
     method: Method,
     scope: Scope,
     /// The parameters and headers that tell this operation from those below it in the table.
-    marks: &'static [&'static str],
-    /// Groups of further parameters and headers.
-    takes: &'static [&'static [&'static str]],
+    selectors: &'static [&'static str],
+    /// The other parameters and headers that the operation accepts, in groups.
+    accepts: &'static [&'static [&'static str]],
 }
 
 macro_rules! operations {
-    ($($name:ident: $method:ident $scope:ident $marks:expr, $takes:expr;)+) => {
+    ($($name:ident: $method:ident $scope:ident $selectors:expr, $accepts:expr;)+) => {
+        /// An S3 operation that the gateway supports.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Operation {
             $($name,)+
@@ -40,9 +43,14 @@ macro_rules! operations {
                 }
             }
 
-            fn shape(self) -> Shape {
+            fn definition(self) -> Definition {
                 match self {
-                    $(Self::$name => Shape { method: Method::$method, scope: Scope::$scope, marks: &$marks, takes: &$takes },)+
+                    $(Self::$name => Definition {
+                        method: Method::$method,
+                        scope: Scope::$scope,
+                        selectors: &$selectors,
+                        accepts: &$accepts,
+                    },)+
                 }
             }
         }
@@ -129,8 +137,8 @@ operations! {
     DeleteObject: DELETE Object [], [VERSION, &["if-match"]];
 }
 
-/// Headers of the protocol itself, and those that ask for what is so anyway.
-fn is_harmless(name: &str, value: &[u8]) -> bool {
+/// Whether every operation accepts this header: it belongs to the protocol itself, or its value matches the default.
+fn is_always_accepted(name: &str, value: &[u8]) -> bool {
     match name {
         "x-amz-api-version"
         | "x-amz-bypass-governance-retention"
@@ -154,44 +162,46 @@ fn is_harmless(name: &str, value: &[u8]) -> bool {
 
 impl Operation {
     pub fn of(method: &Method, scope: Scope, query: &Query, headers: &HeaderMap) -> Option<Self> {
-        let present = |mark: &&str| if *mark == COPY_SOURCE { headers.contains_key(*mark) } else { query.has(mark) };
+        let present = |selector: &&str| {
+            if *selector == COPY_SOURCE { headers.contains_key(*selector) } else { query.has(selector) }
+        };
         Self::ALL.iter().copied().find(|operation| {
-            let shape = operation.shape();
-            shape.scope == scope && shape.method == method && shape.marks.iter().all(present)
+            let definition = operation.definition();
+            definition.scope == scope && definition.method == method && definition.selectors.iter().all(present)
         })
     }
 
     #[cfg(test)]
-    pub fn marks(self) -> &'static [&'static str] {
-        self.shape().marks
+    pub fn selectors(self) -> &'static [&'static str] {
+        self.definition().selectors
     }
 
     pub fn check_supported(self, query: &Query, headers: &HeaderMap) -> Result {
-        let Shape { marks, takes, .. } = self.shape();
-        let taken = |name: &str| marks.contains(&name) || takes.iter().any(|group| group.contains(&name));
+        let Definition { selectors, accepts, .. } = self.definition();
+        let is_accepted = |name: &str| selectors.contains(&name) || accepts.iter().any(|group| group.contains(&name));
         // S3 leaves parameters that start with `x-` to the client, for its logs.
-        if let Some(name) = query.names().find(|name| !name.starts_with("x-") && !taken(name)) {
+        if let Some(name) = query.names().find(|name| !name.starts_with("x-") && !is_accepted(name)) {
             return Err(Error::unsupported(format!("the parameter {name} of this request")));
         }
         for (name, value) in headers {
             let name = name.as_str();
             let has_meaning = name.starts_with("x-amz-") || name.starts_with("if-") || name == "content-range";
             let listed_as = if name.starts_with(METADATA_PREFIX) { METADATA_PREFIX } else { name };
-            if has_meaning && !is_harmless(name, value.as_bytes()) && !taken(listed_as) {
+            if has_meaning && !is_always_accepted(name, value.as_bytes()) && !is_accepted(listed_as) {
                 return Err(Error::unsupported(format!("the header {name}, as given to {},", self.name())));
             }
         }
         Ok(())
     }
 
-    /// Whether a request without a signature is looked at. The bucket must still be public.
+    /// Whether this operation may be sent without a signature. It then succeeds only on a public bucket.
     pub fn can_be_anonymous(self) -> bool {
-        let Shape { method, scope, .. } = self.shape();
+        let Definition { method, scope, .. } = self.definition();
         scope != Scope::Service && method.is_safe()
     }
 
     pub fn changes_its_key(self) -> bool {
-        let Shape { method, scope, .. } = self.shape();
+        let Definition { method, scope, .. } = self.definition();
         scope == Scope::Object && !method.is_safe()
     }
 }
@@ -203,10 +213,13 @@ mod tests {
     #[test]
     fn no_operation_hides_one_below_it() {
         for (position, operation) in Operation::ALL.iter().enumerate() {
-            let shape = operation.shape();
-            for above in Operation::ALL[..position].iter().map(|above| above.shape()) {
-                let hides = above.marks.iter().all(|mark| shape.marks.contains(mark));
-                assert!(!hides || (above.method, above.scope) != (shape.method.clone(), shape.scope), "{operation:?}");
+            let definition = operation.definition();
+            for above in Operation::ALL[..position].iter().map(|above| above.definition()) {
+                let hides = above.selectors.iter().all(|selector| definition.selectors.contains(selector));
+                assert!(
+                    !hides || (above.method, above.scope) != (definition.method.clone(), definition.scope),
+                    "{operation:?}"
+                );
             }
         }
     }

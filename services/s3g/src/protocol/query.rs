@@ -8,7 +8,7 @@ use super::error::{Code, Result};
 pub struct Query(BTreeMap<String, String>);
 
 impl Query {
-    /// Refuses a repeated name, which a version 2 signature would not cover.
+    /// Parses a query string. A repeated name is refused, because a version 2 signature would not cover the repeat.
     pub fn parse(text: &str) -> Result<Self> {
         let mut parameters = BTreeMap::new();
         for (name, value) in form_urlencoded::parse(text.as_bytes()) {

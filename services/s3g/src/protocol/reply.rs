@@ -48,9 +48,9 @@ where
     Body::http_body_unsync(StreamBody::new(pieces.map_ok(Frame::data)))
 }
 
-/// For work that may outlast a client's read timeout. After `pause`, this does as S3 does: it answers 200, sends a
-/// space now and then, and ends with either the result or an error.
-pub async fn patiently(
+/// Runs work that may outlast a client's read timeout. If it is not done after `pause`, this does as S3 does: it
+/// answers 200, sends a space after each further `pause`, and ends the body with either the result or an error.
+pub async fn with_keepalive(
     pause: Duration,
     request_id: String,
     work: impl Future<Output = Result<Reply>> + Send + 'static,
@@ -92,9 +92,10 @@ fn error_text(error: &Error, request_id: &str) -> Vec<u8> {
 fn render(write: impl FnOnce(&mut Serializer<&mut Vec<u8>>) -> SerResult) -> Result<Vec<u8>> {
     let mut text = DECLARATION.to_vec();
     write(&mut Serializer::new(&mut text)).map_err(|cause| Code::InternalError.because(cause))?;
-    // A parser would turn a bare carriage return into a line feed, and so name another key.
+    // Control characters are escaped. An XML parser would turn a bare carriage return into a line feed, and the client
+    // would see a different key.
     let is_control = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n');
-    // Without an early exit, this compiles to vector instructions.
+    // Unlike `any`, `fold` has no early exit, so it compiles to vector instructions.
     if !text.iter().fold(false, |found, byte| found | is_control(byte)) {
         return Ok(text);
     }
@@ -108,7 +109,7 @@ pub fn timestamp(ms: u64) -> Timestamp {
 
 pub fn http_date(ms: u64) -> String {
     let mut text = Vec::new();
-    // Any year up to 9999 can be written.
+    // Formatting fails only for a year after 9999.
     let _ = timestamp(ms).format(TimestampFormat::HttpDate, &mut text);
     String::from_utf8(text).unwrap_or_default()
 }
@@ -139,7 +140,7 @@ mod tests {
     async fn slow_work_keeps_the_client_waiting_with_spaces_and_ends_in_one_document() {
         let (finish, finished) = oneshot::channel();
         let work = async { finished.await.unwrap() };
-        let reply = patiently(Duration::from_millis(1), "id".into(), work).await.unwrap();
+        let reply = with_keepalive(Duration::from_millis(1), "id".into(), work).await.unwrap();
         assert_eq!(reply.status(), 200);
         let mut body = reply.into_body();
         assert_eq!(body.next().await.unwrap().unwrap(), DECLARATION);

@@ -1,4 +1,4 @@
-//! What a writer says about an object: its standard headers, its metadata and its tags.
+//! The attributes that a client stores with an object: its standard headers, its metadata and its tags.
 
 use std::collections::HashSet;
 
@@ -11,7 +11,7 @@ use crate::protocol::error::{Code, Result};
 use crate::protocol::operations::METADATA_PREFIX;
 use crate::protocol::reply::{self, Reply};
 
-/// Each has a `response-` parameter too, which overrides it in one read.
+/// The standard headers that are stored with an object. A read can override each with a `response-` parameter.
 pub const STORED_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
 const MAX_METADATA_BYTES: usize = 2 << 10;
@@ -28,7 +28,7 @@ fn headers(call: &Call) -> Result<Vec<Pair>> {
     for name in STORED_HEADERS {
         let mut value = call.header(name)?.unwrap_or_default().into_owned();
         if name == "content-encoding" {
-            // It describes the request's framing, and not the object.
+            // `aws-chunked` describes the request's framing and not the object, so it is not stored.
             let kept = value.split(',').filter(|coding| !coding.trim().eq_ignore_ascii_case("aws-chunked"));
             value = kept.collect::<Vec<_>>().join(",").trim().to_owned();
         }
@@ -57,7 +57,7 @@ fn tags(call: &Call) -> Result<Vec<Pair>> {
     checked_tags(form_urlencoded::parse(text.as_bytes()).into_owned())
 }
 
-/// Sorted by name.
+/// Validates an object's tags, and returns them sorted by name.
 pub fn checked_tags(tags: impl Iterator<Item = (String, String)>) -> Result<Vec<Pair>> {
     let mut tags: Vec<_> = tags.map(|(name, value)| Pair { name, value }).collect();
     let fits = |text: &str, most| text.chars().count() <= most && !text.contains(char::is_control);
@@ -76,7 +76,8 @@ pub fn checked_tags(tags: impl Iterator<Item = (String, String)>) -> Result<Vec<
     Err(Code::InvalidTag.because(fault))
 }
 
-pub fn describe(reply: &mut Reply, attributes: &Attributes) -> Result {
+/// Sets the response headers that carry an object's attributes.
+pub fn set_headers(reply: &mut Reply, attributes: &Attributes) -> Result {
     reply::set(reply, CONTENT_TYPE, "binary/octet-stream")?;
     for (prefix, pairs) in [("", &attributes.headers), (METADATA_PREFIX, &attributes.metadata)] {
         for Pair { name, value } in pairs {

@@ -1,4 +1,4 @@
-//! One request whose sender is known, as the handlers see it.
+//! An authenticated request, and the checks of its arguments that several handlers share.
 
 use std::borrow::Cow;
 use std::ops::RangeInclusive;
@@ -10,14 +10,15 @@ use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{Reason, Target, WriteResponse};
 
-use super::context::Exchange;
+use super::context::RequestContext;
 use crate::gateway::Gateway;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::headers::header;
 
+/// One request whose sender is known, as the handlers see it.
 pub struct Call {
     pub gateway: Arc<Gateway>,
-    pub exchange: Arc<Exchange>,
+    pub context: Arc<RequestContext>,
     pub target: Target,
     pub headers: HeaderMap,
 }
@@ -28,7 +29,7 @@ impl Call {
     }
 
     pub fn query(&self, name: &str) -> Option<&str> {
-        self.exchange.query.get(name)
+        self.context.query.get(name)
     }
 
     pub fn query_number(&self, name: &str, range: RangeInclusive<u32>) -> Result<Option<u32>> {
@@ -49,6 +50,7 @@ impl Call {
     }
 }
 
+/// Parses the parameter or header `name` as a whole number within `range`.
 pub fn number(name: &str, text: &str, range: RangeInclusive<u32>) -> Result<u32> {
     text.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
         Code::InvalidArgument.because(format!(
@@ -66,7 +68,7 @@ pub fn check_writable(key: &str) -> Result {
     Ok(())
 }
 
-/// In a bucket that never had versioning, every object's version is `null`.
+/// Refuses any version id but `null`, which is the version of every object in a bucket that never had versioning.
 pub fn check_version(version: Option<&str>) -> Result {
     match version {
         None | Some("null") => Ok(()),

@@ -1,4 +1,4 @@
-//! The `If-*` headers. Those of a read are decided here, and those of a write by OM.
+//! The `If-*` headers. The gateway evaluates those of a read, and OM those of a write.
 
 use ozone_proto::Condition;
 use s3s::dto::{Timestamp, TimestampFormat};
@@ -9,6 +9,7 @@ use crate::protocol::reply;
 
 const WEAK: &str = "W/";
 
+/// Whether the object differs from the version that the client already has.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Freshness {
     Changed,
@@ -20,11 +21,12 @@ pub fn for_write(call: &Call) -> Result<Option<Condition>> {
     Ok((condition != Condition::default()).then_some(condition))
 }
 
-/// In the order of RFC 9110, section 13.2.2. `prefix` is empty, or that of a copy's conditions on its source.
+/// Evaluates a read's conditions in the order of RFC 9110, section 13.2.2. `prefix` goes before each header's name: it
+/// is empty for a read, and `x-amz-copy-source-` for the source of a copy.
 pub fn check_read(call: &Call, prefix: &str, etag: &str, modified_at_ms: u64) -> Result<Freshness> {
     let Condition { if_match, if_none_match } = etag_condition(call, prefix)?;
     let matches = |wanted: &[String]| wanted.iter().any(|wanted| wanted == "*" || wanted == etag);
-    // Dates in headers have whole seconds, and one that cannot be read is no condition.
+    // Dates in headers have whole seconds. A date that cannot be parsed is ignored.
     let modified = reply::timestamp(modified_at_ms / 1000 * 1000);
     let date = |name: &str| -> Result<_> {
         let text = call.header(&format!("{prefix}{name}"))?;
@@ -45,7 +47,7 @@ pub fn check_read(call: &Call, prefix: &str, etag: &str, modified_at_ms: u64) ->
     Ok(if known { Freshness::NotModified } else { Freshness::Changed })
 }
 
-/// Whether a client that resumes a download still has the start of this very object.
+/// Evaluates `If-Range`: a resumed download gets its range only if the object is still the one that it began with.
 pub fn range_applies(call: &Call, etag: &str, modified_at_ms: u64) -> Result<bool> {
     Ok(call
         .header("if-range")?

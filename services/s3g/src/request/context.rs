@@ -5,32 +5,33 @@ use std::sync::{Arc, OnceLock};
 use ozone_core::audit::Record;
 use parking_lot::Mutex;
 
-use crate::connection::slots::{InProgress, Ticket};
+use crate::connection::slots::{Admission, InProgress};
 use crate::protocol::error::{Error, Result};
 use crate::protocol::operations::Operation;
 use crate::protocol::query::Query;
 use crate::validation::presigned_v2::PresignedV2;
 
 /// What is known of a request before its signature is checked.
-pub struct Exchange {
+pub struct RequestContext {
     pub id: String,
     pub query: Query,
-    pub progress: Arc<Progress>,
+    pub body_outcome: Arc<BodyOutcome>,
     pub record: Arc<Mutex<Record>>,
     pub operation: Option<Operation>,
     pub bucket: String,
     pub key: String,
     pub presigned_v2: Option<PresignedV2>,
-    pub ticket: Arc<Ticket>,
-    /// The body of a download or of a long copy holds the exchange, so this lasts until that body ends.
+    pub admission: Arc<Admission>,
+    /// Keeps the connection from counting as idle. The response body of a download or of a long copy holds the context,
+    /// so this lasts until that body ends.
     pub _in_progress: InProgress,
 }
 
-/// s3s hides the errors that pass through it, so they are kept here too.
+/// Records how a request's body ended. s3s hides the errors that pass through it, so they are kept here too.
 #[derive(Default)]
-pub struct Progress(OnceLock<Result>);
+pub struct BodyOutcome(OnceLock<Result>);
 
-impl Progress {
+impl BodyOutcome {
     /// Records how the body ended. Only the first call has an effect.
     pub fn record(&self, outcome: impl FnOnce() -> Result) {
         self.0.get_or_init(outcome);

@@ -1,4 +1,4 @@
-//! Which bucket and key a request is about: by its path, or by its host and its path.
+//! Works out which bucket and key a request addresses, in path style or in virtual-hosted style.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use s3s::path::{ParseS3PathError, S3Path, parse_virtual_hosted_style};
 use crate::protocol::error::{Code, Result};
 use crate::protocol::operations::Scope;
 
-/// `BUCKET.DOMAIN` names a bucket. Any other host leaves that to the path.
+/// The domains for virtual-hosted requests. A host `BUCKET.DOMAIN` names a bucket; with any other host, the path does.
 #[derive(Clone)]
 pub struct Domains(pub Arc<[String]>);
 
@@ -33,6 +33,7 @@ impl Domains {
         self.bucket_in(head.headers.get(HOST)?.to_str().ok()?)
     }
 
+    /// Returns the request's scope, bucket and key. The bucket and the key are empty where the scope has none.
     pub fn address(&self, head: &Parts) -> Result<(Scope, String, String)> {
         let path = percent_decode_str(head.uri.path()).decode_utf8();
         let path = path.map_err(|_| Code::InvalidURI.because("the path is not UTF-8"))?;

@@ -1,7 +1,7 @@
 //! Follows the framing of an aws-chunked body on its way to s3s, which holds each chunk in memory until it ends.
 //!
-//! A signed chunk must be small. An unsigned one is cut into the pieces that it arrived in, because some SDKs send a
-//! whole object as one chunk.
+//! To bound that memory, a signed chunk must be small. An unsigned chunk is re-framed as one chunk for each piece that
+//! arrives, because some SDKs send a whole object as one chunk.
 
 use std::collections::VecDeque;
 
@@ -15,39 +15,41 @@ const MAX_LINE_BYTES: usize = 256;
 const SMALL_PIECE_BYTES: usize = 4 << 10;
 const LINE_END: &[u8] = b"\r\n";
 
-enum Place {
+/// The part of the framing that the parser expects next.
+enum State {
     Size,
     Data { left: u64 },
     AfterData,
     Trailer,
 }
 
-pub struct Chunks {
+/// An incremental parser of aws-chunked framing.
+pub struct FramingParser {
     signed: bool,
-    place: Place,
+    state: State,
     line: Vec<u8>,
 }
 
-impl Chunks {
+impl FramingParser {
     pub fn new(signed: bool) -> Self {
-        Self { signed, place: Place::Size, line: Vec::new() }
+        Self { signed, state: State::Size, line: Vec::new() }
     }
 
     pub fn feed(&mut self, mut input: Bytes, out: &mut VecDeque<Bytes>) -> Result {
         while !input.is_empty() {
-            match self.place {
-                Place::Trailer => out.push_back(std::mem::take(&mut input)),
-                Place::Data { left } => {
+            match self.state {
+                State::Trailer => out.push_back(std::mem::take(&mut input)),
+                State::Data { left } => {
                     let data = input.split_to(left.min(input.len() as u64) as usize);
                     let left = left - data.len() as u64;
-                    self.place = if left == 0 { Place::AfterData } else { Place::Data { left } };
+                    self.state = if left == 0 { State::AfterData } else { State::Data { left } };
                     match (self.signed, data.len()) {
                         (true, 0..SMALL_PIECE_BYTES) => out.push_back(Bytes::copy_from_slice(&data)),
                         (true, _) => out.push_back(data),
                         (false, size) => out.extend([format!("{size:x}\r\n").into(), data, LINE_END.into()]),
                     }
                 }
-                Place::Size | Place::AfterData => {
+                State::Size | State::AfterData => {
                     let end = input.iter().position(|byte| *byte == b'\n');
                     let part = input.split_to(end.map_or(input.len(), |end| end + 1));
                     if self.line.len() + part.len() > MAX_LINE_BYTES {
@@ -63,10 +65,10 @@ impl Chunks {
         Ok(())
     }
 
-    /// s3s takes the end of the input between two chunks for the end of the body.
+    /// Checks that the final chunk has arrived. s3s would accept a body that is cut off between two chunks as complete.
     pub fn finish(&self) -> Result {
-        match self.place {
-            Place::Trailer => Ok(()),
+        match self.state {
+            State::Trailer => Ok(()),
             _ => Err(Code::IncompleteBody.because("the aws-chunked body ends before its last chunk")),
         }
     }
@@ -74,20 +76,20 @@ impl Chunks {
     fn end_line(&mut self, out: &mut VecDeque<Bytes>) -> Result {
         let line = std::mem::take(&mut self.line);
         let text = line.strip_suffix(LINE_END).and_then(|text| str::from_utf8(text).ok()).ok_or_else(malformed)?;
-        self.place = match self.place {
-            Place::AfterData if text.is_empty() => Place::Size,
-            Place::AfterData => return Err(malformed()),
+        self.state = match self.state {
+            State::AfterData if text.is_empty() => State::Size,
+            State::AfterData => return Err(malformed()),
             _ => match self.size(text).ok_or_else(malformed)? {
-                0 => Place::Trailer,
+                0 => State::Trailer,
                 size if self.signed && size > MAX_SIGNED_CHUNK_BYTES => {
                     return Err(Code::InvalidRequest.because("a signed chunk may take at most 2 MiB"));
                 }
-                left => Place::Data { left },
+                left => State::Data { left },
             },
         };
-        match (self.signed, &self.place) {
+        match (self.signed, &self.state) {
             (true, _) => out.push_back(line.into()),
-            (false, Place::Trailer) => out.push_back("0\r\n".into()),
+            (false, State::Trailer) => out.push_back("0\r\n".into()),
             (false, _) => {}
         }
         Ok(())
@@ -95,7 +97,8 @@ impl Chunks {
 
     fn size(&self, line: &str) -> Option<u64> {
         let digits = line.split(';').next().filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))?;
-        // s3s gets a signed chunk's own line, and reads only eight digits of it. It must not see another size.
+        // A signed chunk's size line reaches s3s unchanged, and s3s reads only eight digits of it. A longer size is
+        // refused, so that s3s and this parser cannot disagree.
         let is_misread = self.signed && digits.len() > 8;
         u64::from_str_radix(digits, 16).ok().filter(|_| !is_misread)
     }
@@ -110,7 +113,8 @@ mod tests {
     use super::*;
 
     fn pass(signed: bool, input: &str, step: usize) -> Result<String> {
-        let (mut chunks, mut out) = (Chunks::new(signed), VecDeque::new());
+        let mut chunks = FramingParser::new(signed);
+        let mut out = VecDeque::new();
         for piece in input.as_bytes().chunks(step) {
             chunks.feed(Bytes::copy_from_slice(piece), &mut out)?;
         }

@@ -8,15 +8,15 @@ use futures::{Stream, StreamExt, stream};
 use s3s::crypto::{Checksum, Sha256};
 use tokio::time::{Instant, timeout};
 
-use super::aws_chunked::Chunks;
-use crate::connection::min_rate::{MIN_BYTES_PER_SECOND, Pace, STALL_LIMIT};
+use super::aws_chunked::FramingParser;
+use crate::connection::min_rate::{MIN_BYTES_PER_SECOND, MinRate, STALL_TIMEOUT};
 use crate::protocol::error::{Code, Error, Result};
-use crate::request::context::Progress;
+use crate::request::context::BodyOutcome;
 
-/// What s3s does not check of a body.
+/// The check that the gateway makes on a body itself, because s3s does not.
 pub enum Check {
     Nothing,
-    Framing(Chunks),
+    Framing(FramingParser),
     Sha256 { declared: [u8; 32], hasher: Box<Sha256> },
 }
 
@@ -39,24 +39,25 @@ impl Check {
 
 struct Watch<S> {
     source: S,
-    pace: Pace,
+    min_rate: MinRate,
     check: Check,
     ready: VecDeque<Bytes>,
 }
 
+/// Wraps a body so that it must arrive at the minimum rate and pass `check`. How it ends is recorded in `body_outcome`.
 pub fn watch<E: std::error::Error>(
     source: impl Stream<Item = Result<Bytes, E>> + Unpin,
-    pace: Pace,
+    min_rate: MinRate,
     check: Check,
-    progress: Arc<Progress>,
+    body_outcome: Arc<BodyOutcome>,
 ) -> impl Stream<Item = Result<Bytes>> {
-    let watch = Watch { source, pace, check, ready: VecDeque::new() };
-    let pieces = stream::try_unfold((watch, progress), |(mut watch, progress)| async {
+    let watch = Watch { source, min_rate, check, ready: VecDeque::new() };
+    let pieces = stream::try_unfold((watch, body_outcome), |(mut watch, body_outcome)| async {
         let next = watch.next().await;
         if !matches!(next, Ok(Some(_))) {
-            progress.record(|| next.clone().map(drop));
+            body_outcome.record(|| next.clone().map(drop));
         }
-        Ok(next?.map(|piece| (piece, (watch, progress))))
+        Ok(next?.map(|piece| (piece, (watch, body_outcome))))
     });
     pieces.fuse()
 }
@@ -65,7 +66,7 @@ impl<E: std::error::Error, S: Stream<Item = Result<Bytes, E>> + Unpin> Watch<S> 
     async fn next(&mut self) -> Result<Option<Bytes>> {
         while self.ready.is_empty() {
             let asked = Instant::now();
-            let piece = timeout(self.pace.allowance(), self.source.next())
+            let piece = timeout(self.min_rate.allowance(), self.source.next())
                 .await
                 .map_err(|_| too_slow())?
                 .transpose()
@@ -73,7 +74,7 @@ impl<E: std::error::Error, S: Stream<Item = Result<Bytes, E>> + Unpin> Watch<S> 
             let Some(piece) = piece else {
                 return std::mem::replace(&mut self.check, Check::Nothing).finish().map(|()| None);
             };
-            self.pace.record(asked.elapsed(), piece.len());
+            self.min_rate.record(asked.elapsed(), piece.len());
             match &mut self.check {
                 Check::Nothing => return Ok(Some(piece)),
                 Check::Framing(chunks) => chunks.feed(piece, &mut self.ready)?,
@@ -88,7 +89,7 @@ impl<E: std::error::Error, S: Stream<Item = Result<Bytes, E>> + Unpin> Watch<S> 
 }
 
 fn too_slow() -> Error {
-    let seconds = STALL_LIMIT.as_secs();
+    let seconds = STALL_TIMEOUT.as_secs();
     Code::RequestTimeout.because(format!(
         "the body must come at {MIN_BYTES_PER_SECOND} bytes a second or more, with no pause of {seconds} seconds"
     ))
@@ -105,9 +106,9 @@ mod tests {
     #[tokio::test]
     async fn a_body_that_stops_coming_times_out() {
         let source = stream::iter([Ok::<_, Error>(Bytes::from("start"))]).chain(stream::pending());
-        let progress = Arc::new(Progress::default());
-        let body = watch(source, Pace::new(Duration::from_millis(1)), Check::Nothing, progress.clone());
+        let body_outcome = Arc::new(BodyOutcome::default());
+        let body = watch(source, MinRate::new(Duration::from_millis(1)), Check::Nothing, body_outcome.clone());
         body.try_collect::<Vec<_>>().await.unwrap_err();
-        assert_eq!(progress.fault().unwrap().code, Code::RequestTimeout);
+        assert_eq!(body_outcome.fault().unwrap().code, Code::RequestTimeout);
     }
 }

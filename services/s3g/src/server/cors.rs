@@ -5,32 +5,35 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method};
 use ozone_proto::{Cors, CorsRule};
 
-/// A browser that asks about more is not told of the rest, and so refuses.
+/// The most headers of a preflight that are considered. The response omits any others, so the browser refuses the
+/// request.
 const MAX_HEADERS: usize = 64;
 const VARY: &str = "Origin, Access-Control-Request-Headers, Access-Control-Request-Method";
 
-/// What a browser asks for, in a preflight or by the request itself.
-pub struct Ask {
+/// The origin, method and headers that a browser wants to use, taken from a preflight or from the request itself.
+pub struct CorsRequest {
     origin: String,
     method: String,
     headers: Vec<String>,
 }
 
-/// A pattern has at most one `*`.
-fn fits(pattern: &str, text: &str) -> bool {
+/// Whether `text` matches `pattern`, ignoring case. A pattern has at most one `*`.
+fn matches_pattern(pattern: &str, text: &str) -> bool {
     let (start, end) = pattern.split_once('*').unwrap_or((pattern, ""));
-    let (text, room) = (text.as_bytes(), text.len().checked_sub(start.len() + end.len()));
+    let text = text.as_bytes();
+    let room = text.len().checked_sub(start.len() + end.len());
     room.is_some_and(|room| room == 0 || start.len() < pattern.len())
         && text[..start.len()].eq_ignore_ascii_case(start.as_bytes())
         && text[text.len() - end.len()..].eq_ignore_ascii_case(end.as_bytes())
 }
 
-impl Ask {
+impl CorsRequest {
     pub fn of(head: &Parts) -> Option<Self> {
         let text = |name: HeaderName| head.headers.get(name)?.to_str().ok();
         let origin = text(header::ORIGIN)?.to_owned();
         if head.method != Method::OPTIONS {
-            // As on AWS. No page can set this header.
+            // As on AWS, this header overrides the method even outside a preflight. That is safe because no web page
+            // can set it.
             let method = text(header::ACCESS_CONTROL_REQUEST_METHOD).unwrap_or(head.method.as_str()).to_owned();
             return Some(Self { origin, method, headers: Vec::new() });
         }
@@ -40,13 +43,13 @@ impl Ask {
     }
 
     fn is_allowed_by(&self, rule: &CorsRule) -> bool {
-        let is_in = |patterns: &[String], text| patterns.iter().any(|pattern| fits(pattern, text));
+        let is_in = |patterns: &[String], text| patterns.iter().any(|pattern| matches_pattern(pattern, text));
         rule.methods.contains(&self.method)
             && is_in(&rule.origins, &self.origin)
             && self.headers.iter().all(|name| is_in(&rule.headers, name))
     }
 
-    /// The headers of the first rule that allows it.
+    /// Returns the response headers for the first rule that allows this request, or `None` if no rule does.
     pub fn answer(&self, cors: &Cors) -> Option<HeaderMap> {
         let rule = cors.rules.iter().find(|rule| self.is_allowed_by(rule))?;
         let anyone = rule.origins.iter().any(|pattern| pattern == "*");
@@ -76,7 +79,7 @@ mod tests {
             ("https://example.com", "https://example.com:8443", false),
             ("ab*bc", "abc", false),
         ] {
-            assert_eq!(super::fits(pattern, text), expected, "{pattern} {text}");
+            assert_eq!(super::matches_pattern(pattern, text), expected, "{pattern} {text}");
         }
     }
 }

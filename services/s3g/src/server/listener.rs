@@ -1,4 +1,4 @@
-//! Accepts connections up to a limit, and lets them end in order when the node stops.
+//! Accepts connections up to a limit, and drains them when the node stops.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -18,35 +18,36 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
-use super::pipeline::Front;
-use crate::connection::min_rate::{Pace, STALL_LIMIT};
-use crate::connection::slots::{Places, Ticket};
-use crate::connection::socket::{Socket, tune};
+use super::pipeline::Pipeline;
+use crate::connection::min_rate::{MinRate, STALL_TIMEOUT};
+use crate::connection::slots::{Admission, ConnectionSlots};
+use crate::connection::socket::{Socket, set_tcp_options};
 use crate::gateway::Gateway;
 
-/// Until the next request's head is complete. Proxies close theirs after a minute, and must be the first to.
-const IDLE_LIMIT: Duration = Duration::from_secs(75);
-/// A connection that has lost its place gets this long to send its last response.
-const DISPLACED_LIMIT: Duration = Duration::from_secs(1);
+/// How long a connection may wait for the complete head of its next request. Proxies close idle connections after a
+/// minute, and they must close first.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// A connection that has lost its slot gets this long to send its last response.
+const DISPLACED_TIMEOUT: Duration = Duration::from_secs(1);
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// For requests in flight, once no more are accepted.
-const FINISH_LIMIT: Duration = Duration::from_secs(20);
+/// How long the requests in flight get to finish once no more connections are accepted.
+const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
 
 struct Server {
-    front: Front,
+    pipeline: Pipeline,
     web: Web,
-    /// From now on, each response asks its client to close the connection.
+    /// Once this is cancelled, each response asks its client to close the connection.
     draining: CancellationToken,
-    /// From now on, idle connections are closed.
+    /// Once this is cancelled, idle connections are closed.
     closing: CancellationToken,
     connections: TaskTracker,
 }
 
 pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Gateway>) {
     let server = Arc::new(Server {
-        front: Front::new(node, gateway),
+        pipeline: Pipeline::new(node, gateway),
         web,
         draining: node.stop.clone(),
         closing: CancellationToken::new(),
@@ -56,7 +57,8 @@ pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Ga
     let drained = async {
         node.stop.cancelled().await;
         node.telemetry.set_not_ready("stopping");
-        // Load balancers go on sending connections until they notice.
+        // Keep accepting for a while, because load balancers send connections until they notice that the gateway is not
+        // ready.
         sleep(node.settings.s3g_drain_time).await;
     };
     tokio::select! {
@@ -65,14 +67,14 @@ pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Ga
     }
     server.closing.cancel();
     server.connections.close();
-    if timeout(FINISH_LIMIT, server.connections.wait()).await.is_err() {
+    if timeout(FINISH_TIMEOUT, server.connections.wait()).await.is_err() {
         tracing::warn!(connections = server.connections.len(), "stopping with requests unfinished");
     }
 }
 
 impl Server {
     async fn accept(self: &Arc<Self>, listener: TcpListener, max_connections: usize) {
-        let places = Places::new(max_connections, self.front.gateway.metrics.displaced_connections.clone());
+        let slots = ConnectionSlots::new(max_connections, self.pipeline.gateway.metrics.displaced_connections.clone());
         loop {
             let (stream, client) = match listener.accept().await {
                 Ok(accepted) => accepted,
@@ -82,29 +84,33 @@ impl Server {
                     continue;
                 }
             };
-            let ticket = Arc::new(places.admit().await);
+            let admission = Arc::new(slots.admit().await);
             let server = self.clone();
             self.connections.spawn(async move {
-                let open = &server.front.gateway.metrics.connections;
+                let open = &server.pipeline.gateway.metrics.connections;
                 open.inc();
-                ticket.connection.expelled.run_until_cancelled(server.converse(stream, client, &ticket)).await;
-                drop(ticket);
+                admission
+                    .connection
+                    .aborted
+                    .run_until_cancelled(server.serve_connection(stream, client, &admission))
+                    .await;
+                drop(admission);
                 open.dec();
             });
         }
     }
 
-    async fn converse(&self, stream: TcpStream, client: SocketAddr, ticket: &Arc<Ticket>) {
-        tune(&stream);
-        let displaced = &ticket.connection.displaced;
-        let opening = displaced.run_until_cancelled(timeout(IDLE_LIMIT, self.web.open(stream)));
+    async fn serve_connection(&self, stream: TcpStream, client: SocketAddr, admission: &Arc<Admission>) {
+        set_tcp_options(&stream);
+        let displaced = &admission.connection.displaced;
+        let opening = displaced.run_until_cancelled(timeout(IDLE_TIMEOUT, self.web.open(stream)));
         let Some(Some(Ok(Ok(stream)))) = self.closing.run_until_cancelled(opening).await else { return };
-        let mut socket = Socket::new(stream, Pace::new(STALL_LIMIT), ticket.connection.clone());
+        let mut socket = Socket::new(stream, MinRate::new(STALL_TIMEOUT), admission.connection.clone());
         let left_unread = AtomicBool::new(false);
         let service = service_fn(|request| async {
-            let (mut reply, body_was_read) = self.front.answer(request, client, ticket).await;
+            let (mut reply, body_was_read) = self.pipeline.answer(request, client, admission).await;
             left_unread.store(!body_was_read, Ordering::Relaxed);
-            if !body_was_read || !ticket.has_place() || self.draining.is_cancelled() {
+            if !body_was_read || !admission.has_slot() || self.draining.is_cancelled() {
                 reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, Infallible>(reply)
@@ -113,7 +119,7 @@ impl Server {
             let mut connection = pin!(
                 http1::Builder::new()
                     .timer(TokioTimer::new())
-                    .header_read_timeout(IDLE_LIMIT)
+                    .header_read_timeout(IDLE_TIMEOUT)
                     .max_buf_size(BUFFER_BYTES)
                     .max_headers(MAX_HEADERS)
                     .serve_connection(TokioIo::new(&mut socket), service)
@@ -130,13 +136,13 @@ impl Server {
                 Some(outcome) => outcome,
                 None => {
                     connection.as_mut().graceful_shutdown();
-                    let Ok(outcome) = timeout(DISPLACED_LIMIT, connection).await else { return };
+                    let Ok(outcome) = timeout(DISPLACED_TIMEOUT, connection).await else { return };
                     outcome
                 }
             }
         };
         if socket.was_too_slow() {
-            self.front.gateway.metrics.slow_clients.inc();
+            self.pipeline.gateway.metrics.slow_clients.inc();
         }
         if let Err(error) = &outcome {
             tracing::debug!(%error, "a connection ended");

@@ -1,4 +1,4 @@
-//! Checks the head of a request before s3s sees it, for what s3s would let through.
+//! Request validation: checks the head of a request for faults that s3s would let through, before s3s sees it.
 
 pub mod presigned_v2;
 
@@ -15,12 +15,13 @@ const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_PRESIGNED_SECONDS: u32 = 7 * 24 * 3600;
 const V4_PARAMETERS: [&str; 6] =
     ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-Signature", "X-Amz-SignedHeaders"];
-/// Signers also copy these two headers into the URL. The client still has to send them.
+/// The parameters of a version 2 URL. Signers also copy the headers `content-md5` and `content-type` into the URL, but
+/// the client still has to send those as headers.
 const V2_PARAMETERS: [&str; 5] = ["AWSAccessKeyId", "Expires", "Signature", "content-md5", "content-type"];
 
-/// Returns the parameters that are about the operation. Those that stand for headers become headers.
-/// Also returns a version 2 signature, which the caller must verify.
-pub fn screen(head: &mut Parts) -> Result<(Query, Option<PresignedV2>)> {
+/// Validates a request's head, and turns the parameters that stand for headers into headers. Returns the remaining
+/// parameters of the operation, and the version 2 signature if there is one. The caller must verify that signature.
+pub fn validate(head: &mut Parts) -> Result<(Query, Option<PresignedV2>)> {
     check_size(head)?;
     let mut query = Query::parse(head.uri.query().unwrap_or_default())?;
     check_not_a_form(head)?;
@@ -41,7 +42,7 @@ fn check_size(head: &Parts) -> Result {
     Ok(())
 }
 
-/// s3s would hold a whole form in memory before it looks at who sent it.
+/// Refuses an upload by POST form, because s3s would hold the whole form in memory before it authenticates the sender.
 fn check_not_a_form(head: &Parts) -> Result {
     let is_form = |kind: &HeaderValue| kind.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
     if head.method == Method::POST && head.headers.get_all(CONTENT_TYPE).iter().any(is_form) {
@@ -52,7 +53,7 @@ fn check_not_a_form(head: &Parts) -> Result {
 
 /// Refuses a signature that could be used for longer, or for more, than its signer meant.
 fn check_signature_scope(headers: &HeaderMap, query: &Query) -> Result {
-    // s3s leaves a header that is not text out of the signature.
+    // Refuse an x-amz header that is not text, because s3s would leave it out of the signature.
     for name in headers.keys().filter(|name| name.as_str().starts_with(AMZ)) {
         header(headers, name.as_str())?;
     }
@@ -107,13 +108,13 @@ fn move_to_headers(query: &mut Query, headers: &mut HeaderMap, is_v2: bool) -> R
         let (Ok(header), Ok(value)) = (HeaderName::try_from(&name), HeaderValue::from_bytes(value.as_bytes())) else {
             return Err(Code::InvalidArgument.because(format!("the parameter {name} cannot stand for a header")));
         };
-        // The size of the head bounds their number far below what a map can hold.
+        // This cannot overflow the map: the limit on the head's size allows far fewer headers than a map can hold.
         headers.entry(header).or_insert(value);
     }
     Ok(())
 }
 
-/// Framing that s3s does not decode would be stored as part of the object.
+/// Refuses aws-chunked framing that s3s would not decode, because it would be stored as part of the object.
 fn check_framing(headers: &HeaderMap) -> Result {
     if headers.get_all(PAYLOAD_HASH).iter().count() > 1 {
         return Err(Code::InvalidArgument.because(format!("the header {PAYLOAD_HASH} is given twice")));

@@ -1,7 +1,7 @@
 //! Checks a URL that is presigned with signature version 2.
 //!
-//! s3s can do this too. But it leaves our own subresources out of the signature, does not hold the body to its
-//! `x-amz-content-sha256`, and does not compare in constant time.
+//! The check in s3s is not used. It leaves our own subresources out of the signature, does not verify the body against
+//! its `x-amz-content-sha256`, and does not compare in constant time.
 
 use std::collections::BTreeSet;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -18,8 +18,8 @@ use crate::protocol::error::{Code, Result};
 use crate::protocol::headers::{AMZ, PAYLOAD_HASH, header};
 use crate::protocol::query::Query;
 
-/// The parameters that a signature covers, in the order in which it covers them. They are those that botocore signs,
-/// with `attributes`, and with `quota` and its two limits.
+/// The parameters that a signature covers, in the order in which they are signed. These are the ones that botocore
+/// signs, plus `attributes`, `quota` and the quota's limits `bytes` and `keys`.
 const SIGNED_PARAMETERS: &[&str] = &[
     "accelerate",
     "acl",
@@ -70,7 +70,8 @@ pub struct PresignedV2 {
 }
 
 impl PresignedV2 {
-    /// Gives `None` for a URL that is not of this kind, and refuses one that has expired.
+    /// Reads the signature from a query. Returns `None` if the URL has no version 2 signature, and refuses an expired
+    /// one.
     pub fn of(query: &Query) -> Result<Option<Self>> {
         let Some(signature) = query.get("Signature") else { return Ok(None) };
         let malformed = || Code::InvalidRequest.because("a version 2 URL needs AWSAccessKeyId, and Expires in seconds");
@@ -83,7 +84,7 @@ impl PresignedV2 {
         Ok(Some(Self { access_key: access_key.into(), expires: expires.into(), signature: signature.into() }))
     }
 
-    /// `host_bucket` is the bucket that a virtual-hosted request names in its host.
+    /// Verifies the signature. `host_bucket` is the bucket that a virtual-hosted request names in its host.
     pub fn verify(&self, secret: &str, head: &Parts, query: &Query, host_bucket: Option<&str>) -> Result {
         let mismatch = || Code::SignatureDoesNotMatch.because("the signature does not match the request and the key");
         if SIGNED_PARAMETERS.iter().filter_map(|name| query.get(name)).any(hides_a_parameter) {
@@ -120,8 +121,9 @@ impl PresignedV2 {
     }
 }
 
-/// Values are signed unescaped. So the signature of two parameters also fits one whose value has swallowed the other,
-/// and the holder of a URL could use that to drop a parameter.
+/// Whether a value contains `&` followed by the name of a signed parameter. Values are signed unescaped, so the
+/// signature of `a=1&b=2` also fits a single `a` with the value `1&b=2`. The holder of a URL could use that to drop
+/// `b`.
 fn hides_a_parameter(value: &str) -> bool {
     let mut names = value.split('&').skip(1).filter_map(|pair| pair.split('=').next());
     names.any(|name| SIGNED_PARAMETERS.contains(&name))
@@ -154,16 +156,17 @@ pub fn declared_sha256(headers: &HeaderMap) -> Result<Option<[u8; 32]>> {
 mod tests {
     use super::*;
     use crate::protocol::operations::{COPY_SOURCE, Operation};
-    use crate::validation::screen;
+    use crate::validation::validate;
 
-    /// Sends `query` with the signature of a PUT of `headers_and_resource`. Gives the headers that a handler would see.
+    /// Validates a PUT with this `query`, signed over `headers_and_resource`. Returns the headers that a handler would
+    /// see.
     fn check(query: &str, headers_and_resource: &str) -> Result<HeaderMap> {
         let mac = Hmac::<Sha1>::new_from_slice(b"secret").unwrap();
         let signature = mac.chain_update(format!("PUT\n\n\n4102444800\n{headers_and_resource}")).finalize();
         let signature = BASE64_STANDARD.encode(signature.into_bytes()).replace('+', "%2B");
         let uri = format!("/bucket/key?AWSAccessKeyId=id&Expires=4102444800&Signature={signature}&{query}");
         let (mut head, ()) = http::Request::put(uri).body(()).unwrap().into_parts();
-        let (query, presigned) = screen(&mut head)?;
+        let (query, presigned) = validate(&mut head)?;
         presigned.unwrap().verify("secret", &head, &query, None)?;
         Ok(head.headers)
     }
@@ -198,9 +201,9 @@ mod tests {
     fn the_signature_covers_every_parameter_that_selects_an_operation() {
         assert!(SIGNED_PARAMETERS.is_sorted());
         // No client signs `list-type`, and both kinds of listing show the same keys.
-        let must_be_signed = |mark: &&&str| !mark.starts_with(AMZ) && **mark != "list-type";
-        for mark in Operation::ALL.iter().flat_map(|operation| operation.marks()).filter(must_be_signed) {
-            assert!(SIGNED_PARAMETERS.contains(mark), "{mark}");
+        let must_be_signed = |selector: &&&str| !selector.starts_with(AMZ) && **selector != "list-type";
+        for selector in Operation::ALL.iter().flat_map(|operation| operation.selectors()).filter(must_be_signed) {
+            assert!(SIGNED_PARAMETERS.contains(selector), "{selector}");
         }
     }
 }
