@@ -28,18 +28,20 @@ use crate::background::{polling, scanner};
 use crate::cluster::history::History;
 use crate::cluster::observation::Observation;
 use crate::scan::report::Report;
-use crate::scan::status::Scans;
-use crate::state::{Knowledge, Recon};
+use crate::scan::status::ScanStatus;
+use crate::state::{ClusterView, Recon};
 use crate::store::Store;
 
-/// Long enough for an election, and short enough for a person who waits for a page.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a call looks for a leader: long enough for an election, and short enough for someone waiting for a page.
+const LEADER_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// What Recon needs beyond what every node has.
 pub struct Options {
-    /// Without one, Recon uses a temporary folder.
+    /// The folder for the scan report and the capacity history. Without one, Recon uses a temporary folder.
     pub dir: Option<PathBuf>,
-    /// Without it, there are only the metrics.
+    /// The console's login and listener. Without them, Recon serves only its metrics.
     pub console: Option<(Login, TcpListener)>,
+    /// Whether the console serves HTTP, HTTPS or both.
     pub web: Web,
 }
 
@@ -51,14 +53,14 @@ pub fn run(node: Node, options: Options) -> LocalBoxFuture<'static, Result<(), F
 
 async fn run_until_stopped(node: Node, options: Options) -> Result<(), FolderError> {
     let store = Store::open(options.dir, &node.cluster_id)?;
-    let knowledge = Mutex::new(Knowledge {
-        observation: Arc::new(Observation::not_yet()),
-        census: Arc::default(),
+    let view = Mutex::new(ClusterView {
+        observation: Arc::new(Observation::initial()),
+        container_health: Arc::default(),
         usage: Err("Recon has only just started.".to_owned()),
         history: Arc::new(History::load(&store)),
-        scans: Scans { last: Report::load(&store), ..Scans::default() },
+        scans: ScanStatus { last: Report::load(&store), ..ScanStatus::default() },
     });
-    let recon = Arc::new(Recon { cluster: Cluster::of(&node).with_patience(PATIENCE), node, store, knowledge });
+    let recon = Arc::new(Recon { cluster: Cluster::of(&node).with_patience(LEADER_TIMEOUT), node, store, view });
     let console = async {
         match options.console {
             Some((login, listener)) => web::serve(recon.clone(), login, listener, options.web).await,
@@ -68,9 +70,9 @@ async fn run_until_stopped(node: Node, options: Options) -> Result<(), FolderErr
     let work = async {
         tokio::join!(
             console,
-            polling::cluster(&recon),
-            polling::containers(&recon),
-            polling::buckets(&recon),
+            polling::poll_cluster(&recon),
+            polling::poll_containers(&recon),
+            polling::poll_buckets(&recon),
             scanner::run(&recon)
         )
     };

@@ -1,4 +1,5 @@
-//! Recon's folder. All in it can be found out again, so a file that is damaged or of another cluster counts as absent.
+//! Recon's folder. Recon can start without any of its files, so a file that is damaged or belongs to another cluster
+//! is treated as absent.
 
 use std::path::PathBuf;
 use std::{fs, io};
@@ -11,9 +12,11 @@ use tempfile::TempDir;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
+/// The locked folder. It saves values as JSON, together with the cluster's id and a CRC32C.
 pub struct Store {
     folder: Folder,
     cluster_id: String,
+    /// Set if no folder was given. Dropping it removes the temporary folder.
     _temporary: Option<TempDir>,
 }
 
@@ -49,8 +52,9 @@ impl Store {
     }
 
     pub async fn save(&self, name: &str, value: &impl Serialize) -> io::Result<()> {
-        let (path, sealed) = (self.path(name), seal(&serde_json::to_vec(&(&self.cluster_id, value))?));
-        blocking(move || write_atomically(&path, &sealed)).await
+        let path = self.path(name);
+        let bytes = seal(&serde_json::to_vec(&(&self.cluster_id, value))?);
+        blocking(move || write_atomically(&path, &bytes)).await
     }
 }
 

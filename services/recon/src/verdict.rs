@@ -1,4 +1,4 @@
-//! The answer to "is my data safe?": a pure function of what Recon knows. What it does not know is never safe.
+//! Answers "is my data safe?" as a pure function of Recon's view. When a fact is unknown, the answer is never "safe".
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -7,16 +7,18 @@ use ozone_core::settings::Settings;
 use ozone_proto::Role;
 use serde::{Serialize, Serializer};
 
-use crate::cluster::containers::{Census, Condition};
+use crate::cluster::containers::{Condition, ContainerHealth};
 use crate::cluster::nodes::NodeState;
 use crate::cluster::observation::{self, Observation};
-use crate::scan::status::Scans;
-use crate::units::{Count, Moment};
+use crate::scan::status::ScanStatus;
+use crate::units::{Count, Timestamp};
 
-/// What a pass may take beyond its pause, before its result counts as out of date.
-const GRACE: Duration = Duration::from_secs(60);
+/// How long an observation or a scan may be overdue before the previous result counts as out of date.
+const GRACE_PERIOD: Duration = Duration::from_secs(60);
+/// How many nodes one reason names. The rest are only counted.
 const MAX_NAMES: usize = 3;
 
+/// How safe the data is, ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     Safe,
@@ -44,52 +46,61 @@ impl Serialize for Level {
     }
 }
 
+/// One finding that is listed under the verdict.
 #[derive(Debug, Serialize)]
 pub struct Reason {
-    /// `Safe` for what deserves attention, and does not bear on the answer.
+    /// `Safe` marks a finding that deserves attention but does not change the verdict.
     pub level: Level,
     pub text: String,
-    /// The page that says more.
+    /// The path of the console page that has the details.
     pub link: String,
 }
 
+/// The overall answer, which is the level of its worst reason.
 #[derive(Debug, Serialize)]
-pub struct Verdict {
+pub struct SafetyVerdict {
     #[serde(rename = "verdict")]
     pub level: Level,
-    /// The worst first.
+    /// Sorted with the worst reason first.
     pub reasons: Vec<Reason>,
 }
 
 #[derive(Default)]
 struct Reasons(Vec<Reason>);
 
-pub fn judge(seen: &Observation, census: &Census, scans: &Scans, settings: &Settings, now: Moment) -> Verdict {
+pub fn evaluate(
+    observation: &Observation,
+    container_health: &ContainerHealth,
+    scans: &ScanStatus,
+    settings: &Settings,
+    now: Timestamp,
+) -> SafetyVerdict {
     let mut reasons = Reasons::default();
-    let outdated = now.since(seen.at) > observation::pause(settings) + GRACE;
-    let blind = seen.blind.as_deref().or(outdated.then_some("Recon's view of the cluster is out of date."));
-    if let Some(why) = blind {
+    let outdated = now.since(observation.at) > observation::poll_interval(settings) + GRACE_PERIOD;
+    let unknown_reason =
+        observation.unknown_reason.as_deref().or(outdated.then_some("Recon's view of the cluster is out of date."));
+    if let Some(why) = unknown_reason {
         reasons.add(Level::Unknown, why, "/nodes");
     }
-    reasons.scans(scans, settings, now);
-    reasons.containers(seen, census, scans);
-    reasons.nodes(seen);
-    reasons.space(seen);
+    reasons.check_scans(scans, settings, now);
+    reasons.check_containers(observation, container_health, scans);
+    reasons.check_nodes(observation);
+    reasons.check_space(observation);
     let Reasons(mut reasons) = reasons;
-    if blind.is_some() || census.unreachable > 0 {
-        // "At risk" would say that nothing is lost so far.
+    if unknown_reason.is_some() || container_health.unreachable > 0 {
+        // "At risk" tells the user that nothing is lost yet, which Recon cannot confirm here.
         reasons
             .iter_mut()
             .filter(|reason| reason.level == Level::AtRisk)
             .for_each(|reason| reason.level = Level::Unknown);
     }
     reasons.sort_by_key(|reason| Reverse(reason.level));
-    Verdict { level: reasons.first().map_or(Level::Safe, |worst| worst.level), reasons }
+    SafetyVerdict { level: reasons.first().map_or(Level::Safe, |worst| worst.level), reasons }
 }
 
-/// As in `1 key is` and `2 keys are`.
-fn counted(count: u64, noun: &str, one: &str, many: &str) -> String {
-    format!("{} {}", Count(count).of(noun), if count == 1 { one } else { many })
+/// A count, its noun and the verb that agrees with them, as in `1 key is` and `2 keys are`.
+fn count_phrase(count: u64, noun: &str, singular: &str, plural: &str) -> String {
+    format!("{} {}", Count(count).of(noun), if count == 1 { singular } else { plural })
 }
 
 impl Reasons {
@@ -97,11 +108,11 @@ impl Reasons {
         self.0.push(Reason { level, text: text.into(), link: link.into() });
     }
 
-    fn scans(&mut self, scans: &Scans, settings: &Settings, now: Moment) {
+    fn check_scans(&mut self, scans: &ScanStatus, settings: &Settings, now: Timestamp) {
         if let missing @ 1.. = scans.missing_keys() {
-            self.add(Level::Lost, format!("{} missing data.", counted(missing, "key", "is", "are")), "/scan");
+            self.add(Level::Lost, format!("{} missing data.", count_phrase(missing, "key", "is", "are")), "/scan");
         }
-        let doubt = match (&scans.failure, scans.summary()) {
+        let uncertainty = match (&scans.failure, scans.summary()) {
             (Some(failure), _) => format!("The scan for missing keys failed. {}", failure.cause),
             (None, None) => "The first scan for missing keys has not finished.".to_owned(),
             (None, Some(last)) if last.totals.unknown > 0 => {
@@ -109,19 +120,19 @@ impl Reasons {
             }
             (None, Some(last)) => {
                 let cycle = settings.recon_scan_interval + last.took();
-                if now.since(last.finished_at) <= 2 * cycle + GRACE {
+                if now.since(last.finished_at) <= 2 * cycle + GRACE_PERIOD {
                     return;
                 }
                 "The last scan for missing keys is too old to rely on.".to_owned()
             }
         };
-        self.add(Level::Unknown, doubt, "/scan");
+        self.add(Level::Unknown, uncertainty, "/scan");
     }
 
-    fn containers(&mut self, seen: &Observation, census: &Census, scans: &Scans) {
-        let counts = seen.containers.unwrap_or_default();
-        // A container that is lost stays on SCM's books after its keys have been restored or deleted.
-        let (missing, no_replica) = match scans.did_without(counts.missing) {
+    fn check_containers(&mut self, observation: &Observation, container_health: &ContainerHealth, scans: &ScanStatus) {
+        let counts = observation.containers.unwrap_or_default();
+        // SCM keeps counting a lost container after its keys have been restored or deleted. That is no longer a loss.
+        let (missing, no_replica) = match scans.was_clean_without(counts.missing) {
             true => (Level::Safe, "too few replicas to be read, and no key needs one"),
             false => (Level::Lost, "too few replicas on live datanodes to be read"),
         };
@@ -133,56 +144,58 @@ impl Reasons {
             (Level::AtRisk, Condition::UnderReplicated, "too few replicas"),
             (Level::AtRisk, Condition::Diverged, "replicas that differ"),
         ] {
-            if let count @ 1.. = census.count(condition, &counts) {
-                let text = format!("{} {what}.", counted(count, "container", "has", "have"));
+            if let count @ 1.. = container_health.count(condition, &counts) {
+                let text = format!("{} {what}.", count_phrase(count, "container", "has", "have"));
                 self.add(level, text, format!("/containers?show={}", condition.name()));
             }
         }
-        if seen.fresh_death {
+        if observation.datanode_just_died {
             self.add(Level::Unknown, "SCM is counting what a dead datanode held.", "/containers");
         }
     }
 
-    /// One reason, however many nodes it is about.
-    fn about(&mut self, level: Level, names: Vec<&str>, one: &str, many: &str) {
+    /// Adds a single reason that covers all the nodes in `names`, or nothing if there are none.
+    fn add_for_nodes(&mut self, level: Level, names: Vec<&str>, singular: &str, plural: &str) {
         let text = match names[..] {
             [] => return,
-            [name] => format!("{name} {one}."),
-            [ref first @ .., last] if names.len() <= MAX_NAMES => format!("{} and {last} {many}.", first.join(", ")),
-            _ => format!("{} and {} more {many}.", names[..MAX_NAMES].join(", "), names.len() - MAX_NAMES),
+            [name] => format!("{name} {singular}."),
+            [ref first @ .., last] if names.len() <= MAX_NAMES => format!("{} and {last} {plural}.", first.join(", ")),
+            _ => format!("{} and {} more {plural}.", names[..MAX_NAMES].join(", "), names.len() - MAX_NAMES),
         };
         self.add(level, text, "/nodes");
     }
 
-    fn nodes(&mut self, seen: &Observation) {
+    fn check_nodes(&mut self, observation: &Observation) {
         use NodeState::{CatchingUp, Dead, Down, Stale};
-        let (metadata, datanodes) = (&[Role::Scm, Role::Om][..], &[Role::Datanode][..]);
-        for (level, roles, state, one, many) in [
+        let metadata = &[Role::Scm, Role::Om][..];
+        let datanodes = &[Role::Datanode][..];
+        for (level, roles, state, singular, plural) in [
             (Level::AtRisk, metadata, Down, "is down", "are down"),
             (Level::AtRisk, metadata, CatchingUp, "is not caught up", "are not caught up"),
             (Level::AtRisk, datanodes, Stale, "has stopped reporting", "have stopped reporting"),
-            // What they held is in the counts of containers, until it has been copied.
+            // A dead datanode is no risk in itself: the container counts show its replicas until they are replaced.
             (Level::Safe, datanodes, Dead, "is dead", "are dead"),
             (Level::Safe, &[Role::Gateway][..], Down, "is down", "are down"),
         ] {
             let nodes =
-                roles.iter().flat_map(|role| seen.of(*role)).filter(|node| node.state == state && !node.excused);
-            self.about(level, nodes.map(|node| node.name.as_str()).collect(), one, many);
+                roles.iter().flat_map(|role| observation.of(*role)).filter(|node| node.state == state && !node.excused);
+            self.add_for_nodes(level, nodes.map(|node| node.name.as_str()).collect(), singular, plural);
         }
-        let resting = seen.nodes.iter().filter(|node| node.excused && node.state == Stale);
-        self.about(
+        let in_maintenance = observation.nodes.iter().filter(|node| node.excused && node.state == Stale);
+        self.add_for_nodes(
             Level::Safe,
-            resting.map(|node| node.name.as_str()).collect(),
+            in_maintenance.map(|node| node.name.as_str()).collect(),
             "is down for maintenance",
             "are down for maintenance",
         );
-        let failed = seen.nodes.iter().filter(|node| node.is_up() && node.volumes().iter().any(|volume| volume.failed));
+        let failed =
+            observation.nodes.iter().filter(|node| node.is_up() && node.volumes().iter().any(|volume| volume.failed));
         let failed = failed.map(|node| node.name.as_str()).collect();
-        self.about(Level::Safe, failed, "has a failed volume", "have failed volumes");
-        if seen.replication_factor == 1 {
+        self.add_for_nodes(Level::Safe, failed, "has a failed volume", "have failed volumes");
+        if observation.replication_factor == 1 {
             self.add(Level::Safe, "The cluster keeps one copy of each object, so a lost disk loses data.", "/nodes");
         }
-        if [Role::Scm, Role::Om].iter().any(|role| seen.of(*role).count() == 1) {
+        if [Role::Scm, Role::Om].iter().any(|role| observation.of(*role).count() == 1) {
             self.add(
                 Level::Safe,
                 "The cluster keeps one copy of its metadata, so a lost disk can lose data.",
@@ -191,10 +204,10 @@ impl Reasons {
         }
     }
 
-    fn space(&mut self, seen: &Observation) {
-        if let Some(why) = &seen.not_writable {
+    fn check_space(&mut self, observation: &Observation) {
+        if let Some(why) = &observation.not_writable {
             self.add(Level::Safe, format!("Writes fail: {why}."), "/nodes");
-        } else if seen.capacity.is_some_and(|capacity| capacity.low_space) {
+        } else if observation.capacity.is_some_and(|capacity| capacity.low_space) {
             self.add(Level::Safe, "The cluster is low on space.", "/nodes");
         }
     }
@@ -210,20 +223,20 @@ mod tests {
     use crate::scan::report::{Report, Summary};
     use crate::scan::status::{Failure, Progress};
 
-    const NOW: Moment = Moment(1_000_000_000);
+    const NOW: Timestamp = Timestamp(1_000_000_000);
 
     struct Facts {
-        seen: Observation,
+        observation: Observation,
         counts: ContainerCounts,
-        census: Census,
-        scans: Scans,
+        container_health: ContainerHealth,
+        scans: ScanStatus,
         last: Option<Summary>,
     }
 
     impl Facts {
         fn node(&mut self, role: Role, state: NodeState) {
-            let name = format!("{}-{}", role.name(), self.seen.of(role).count());
-            self.seen.nodes.push(Node { name, role: role.name(), state, ..Node::default() });
+            let name = format!("{}-{}", role.name(), self.observation.of(role).count());
+            self.observation.nodes.push(Node { name, role: role.name(), state, ..Node::default() });
         }
 
         fn last(&mut self) -> &mut Summary {
@@ -231,20 +244,20 @@ mod tests {
         }
     }
 
-    /// The verdict on a sound cluster, after a change.
-    fn verdict(change: fn(&mut Facts)) -> Verdict {
+    /// Applies `change` to a healthy cluster, and returns the verdict on the result.
+    fn verdict(change: fn(&mut Facts)) -> SafetyVerdict {
         let mut facts = Facts {
-            seen: Observation { at: NOW, replication_factor: 3, ..Observation::default() },
+            observation: Observation { at: NOW, replication_factor: 3, ..Observation::default() },
             counts: ContainerCounts::default(),
-            census: Census::default(),
-            scans: Scans::default(),
+            container_health: ContainerHealth::default(),
+            scans: ScanStatus::default(),
             last: Some(Summary { started_at: NOW, finished_at: NOW, ..Summary::default() }),
         };
         [Role::Scm, Role::Om, Role::Datanode].repeat(2).into_iter().for_each(|role| facts.node(role, NodeState::Up));
         change(&mut facts);
-        facts.seen.containers = Some(facts.counts);
+        facts.observation.containers = Some(facts.counts);
         facts.scans.last = facts.last.map(Report::without_rows);
-        judge(&facts.seen, &facts.census, &facts.scans, &Settings::default(), NOW)
+        evaluate(&facts.observation, &facts.container_health, &facts.scans, &Settings::default(), NOW)
     }
 
     type Case = (Level, &'static str, fn(&mut Facts));
@@ -264,30 +277,31 @@ mod tests {
         assert_verdicts(&[
             (Safe, "datanode-2 is dead.", |facts| facts.node(Role::Datanode, NodeState::Dead)),
             (Safe, "s3g-0 is down.", |facts| facts.node(Role::Gateway, NodeState::Down)),
-            (Safe, "Writes fail: full.", |facts| facts.seen.not_writable = Some("full".to_owned())),
+            (Safe, "Writes fail: full.", |facts| facts.observation.not_writable = Some("full".to_owned())),
             (Safe, "no key needs one", |facts| {
-                (facts.counts.missing, facts.last().circumstances.missing_containers) = (2, 2)
+                facts.counts.missing = 2;
+                facts.last().circumstances.missing_containers = 2;
             }),
-            (Safe, "one copy of each object", |facts| facts.seen.replication_factor = 1),
+            (Safe, "one copy of each object", |facts| facts.observation.replication_factor = 1),
         ]);
     }
 
     #[test]
     fn what_is_not_known_is_never_safe() {
         assert_verdicts(&[
-            (Unknown, "safe mode", |facts| facts.seen.blind = Some("safe mode".to_owned())),
-            (Unknown, "out of date", |facts| facts.seen.at = Moment(NOW.0 - 70_000)),
-            (Unknown, "counting", |facts| facts.seen.fresh_death = true),
+            (Unknown, "safe mode", |facts| facts.observation.unknown_reason = Some("safe mode".to_owned())),
+            (Unknown, "out of date", |facts| facts.observation.at = Timestamp(NOW.0 - 70_000)),
+            (Unknown, "counting", |facts| facts.observation.datanode_just_died = true),
             (Unknown, "first scan", |facts| facts.last = None),
             (Unknown, "failed", |facts| facts.scans.failure = Some(Failure::default())),
             (Unknown, "2 keys could not be checked", |facts| facts.last().totals.unknown = 2),
             (Unknown, "too old", |facts| *facts.last() = Summary::default()),
             (Unknown, "no leader", |facts| {
-                facts.seen.blind = Some("no leader".to_owned());
+                facts.observation.unknown_reason = Some("no leader".to_owned());
                 facts.node(Role::Om, NodeState::Down);
             }),
             (Unknown, "datanodes that answer", |facts| {
-                facts.census.unreachable = 1;
+                facts.container_health.unreachable = 1;
                 facts.node(Role::Datanode, NodeState::Stale);
             }),
         ]);
@@ -305,9 +319,10 @@ mod tests {
                 (0..5).for_each(|_| facts.node(Role::Datanode, NodeState::Stale))
             }),
             (Lost, "too few replicas on live", |facts| (facts.counts.missing, facts.counts.damaged) = (1, 1)),
-            (Lost, "beyond repair", |facts| facts.census.unrepairable = 1),
+            (Lost, "beyond repair", |facts| facts.container_health.unrepairable = 1),
             (Lost, "1 key is missing", |facts| {
-                (facts.last().totals.missing, facts.seen.blind) = (1, Some(String::new()))
+                facts.last().totals.missing = 1;
+                facts.observation.unknown_reason = Some(String::new());
             }),
             (Lost, "3 keys are missing", |facts| facts.scans.running.insert(Progress::default()).totals.missing = 3),
             (Lost, "4 keys are missing", |facts| facts.scans.failure.insert(Failure::default()).missing = 4),

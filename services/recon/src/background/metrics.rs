@@ -1,4 +1,4 @@
-//! Recon's knowledge as Prometheus gauges. A value that is not known has no series, so it cannot pass for a zero.
+//! Exports Recon's view as Prometheus gauges. An unknown value has no series, so that it is not mistaken for zero.
 
 use std::collections::{HashMap, HashSet};
 
@@ -7,12 +7,12 @@ use prometheus_client::metrics::family::Family;
 
 use crate::cluster::buckets::Usage;
 use crate::cluster::nodes::Node;
-use crate::state::Knowledge;
-use crate::verdict::{Level, Verdict};
+use crate::state::ClusterView;
+use crate::verdict::{Level, SafetyVerdict};
 
 type Labels = Vec<(&'static str, String)>;
 
-/// Each is exported as `ozone_cluster_NAME`. docs/console.md lists them.
+/// The name and help text of each gauge. It is exported as `ozone_cluster_NAME`, and listed in docs/console.md.
 const GAUGES: [(&str, &str); 23] = [
     ("healthy", "1 if the cluster has no problem"),
     ("writable", "1 if a write can succeed"),
@@ -39,61 +39,66 @@ const GAUGES: [(&str, &str); 23] = [
     ("scan_finished_timestamp_seconds", "When the last scan ended"),
 ];
 
+/// The registered gauges.
 pub struct Metrics {
     families: HashMap<&'static str, Family<Labels, Gauge>>,
-    /// The series of the pass that is under way.
-    shown: HashSet<(&'static str, Labels)>,
+    /// The series that the latest update set. The next update removes those that it does not set again.
+    exported: HashSet<(&'static str, Labels)>,
 }
 
 impl Metrics {
     pub fn new(telemetry: &Telemetry) -> Self {
         let register = |(name, help)| (name, telemetry.register(&format!("cluster_{name}"), help, Family::default()));
-        Self { families: GAUGES.into_iter().map(register).collect(), shown: HashSet::new() }
+        Self { families: GAUGES.into_iter().map(register).collect(), exported: HashSet::new() }
     }
 
     fn set(&mut self, name: &'static str, labels: &[(&'static str, &str)], value: impl Into<u64>) {
         let labels: Labels = labels.iter().map(|(label, value)| (*label, (*value).to_owned())).collect();
         set_gauge(&self.families[name].get_or_create(&labels), value.into());
-        self.shown.insert((name, labels));
+        self.exported.insert((name, labels));
     }
 
-    pub fn show(&mut self, known: &Knowledge, verdict: &Verdict) {
-        let (before, seen) = (std::mem::take(&mut self.shown), &known.observation);
-        self.set("healthy", &[], seen.healthy);
-        self.set("writable", &[], seen.writable);
-        self.set("upgrade_in_progress", &[], seen.upgrade.in_progress);
+    pub fn update(&mut self, view: &ClusterView, verdict: &SafetyVerdict) {
+        let before = std::mem::take(&mut self.exported);
+        let observation = &view.observation;
+        self.set("healthy", &[], observation.healthy);
+        self.set("writable", &[], observation.writable);
+        self.set("upgrade_in_progress", &[], observation.upgrade.in_progress);
         for level in Level::ALL {
             self.set("data_safety", &[("verdict", level.name())], level == verdict.level);
         }
-        if let Some(counts) = seen.containers {
-            let census = [("unrepairable", known.census.unrepairable), ("unreachable", known.census.unreachable)];
-            for (condition, count) in counts.by_name().into_iter().chain(census) {
+        if let Some(counts) = observation.containers {
+            let container_health = [
+                ("unrepairable", view.container_health.unrepairable),
+                ("unreachable", view.container_health.unreachable),
+            ];
+            for (condition, count) in counts.by_name().into_iter().chain(container_health) {
                 self.set("containers", &[("condition", condition)], count);
             }
         }
-        if let Some(space) = seen.capacity {
+        if let Some(space) = observation.capacity {
             for (kind, bytes) in [("total", space.total_bytes), ("used", space.used_bytes), ("free", space.free_bytes)]
             {
                 self.set("capacity_bytes", &[("kind", kind)], bytes);
             }
         }
-        seen.nodes.iter().for_each(|node| self.show_node(node));
-        known.usage.iter().for_each(|usage| self.show_usage(usage));
-        self.set("scan_running", &[], known.scans.running.is_some());
-        if let Some(last) = known.scans.summary() {
+        observation.nodes.iter().for_each(|node| self.update_node(node));
+        view.usage.iter().for_each(|usage| self.update_usage(usage));
+        self.set("scan_running", &[], view.scans.running.is_some());
+        if let Some(last) = view.scans.summary() {
             let totals = last.totals;
             for (kind, keys) in [("checked", totals.keys), ("missing", totals.missing), ("unknown", totals.unknown)] {
                 self.set("scan_keys", &[("kind", kind)], keys);
             }
             self.set("scan_finished_timestamp_seconds", &[], last.finished_at.0 / 1000);
         }
-        // Only now, so that a scrape never finds a series gone that is about to come back.
-        for (name, labels) in before.difference(&self.shown) {
+        // Outdated series are removed last. If all were cleared first, a scrape could miss those that still apply.
+        for (name, labels) in before.difference(&self.exported) {
             self.families[name].remove(labels);
         }
     }
 
-    fn show_node(&mut self, node: &Node) {
+    fn update_node(&mut self, node: &Node) {
         let name = ("node", node.name.as_str());
         self.set("node_up", &[name], node.is_up());
         self.set("node_excused", &[name], node.excused);
@@ -115,7 +120,7 @@ impl Metrics {
         }
     }
 
-    fn show_usage(&mut self, usage: &Usage) {
+    fn update_usage(&mut self, usage: &Usage) {
         self.set("buckets", &[], usage.buckets.0);
         self.set("keys", &[], usage.keys.0);
         self.set("snapshots", &[], usage.snapshots.0);

@@ -7,17 +7,18 @@ use ozone_client::Om;
 use ozone_proto::{Reason, Refusal};
 use serde::Serialize;
 
-use crate::units::{Count, Moment, Size};
+use crate::units::{Count, Size, Timestamp};
 
-/// Each has series in the metrics.
+/// How many of the largest buckets `Usage` keeps. Each gets its own metric series, so this bounds their number.
 const LARGEST_BUCKETS: usize = 100;
 const PARALLEL_CALLS: usize = 4;
 
+/// One bucket and its usage.
 #[derive(Clone, Serialize)]
 pub struct Bucket {
     pub name: String,
     pub owner: String,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
     pub keys: Count,
     pub bytes: Size,
     pub snapshots: Count,
@@ -25,21 +26,21 @@ pub struct Bucket {
 
 async fn describe(om: &Om, bucket: ozone_proto::Bucket) -> Result<Bucket, Refusal> {
     let snapshots = match om.snapshots(&bucket.name).await {
-        // It was deleted meanwhile.
+        // The bucket was deleted after it was listed.
         Err(refusal) if refusal.reason() == Reason::NoSuchBucket => 0,
         listed => listed?.len(),
     };
     Ok(Bucket {
         name: bucket.name,
         owner: bucket.owner,
-        created_at: Moment(bucket.created_at_ms),
+        created_at: Timestamp(bucket.created_at_ms),
         keys: Count(bucket.key_count),
         bytes: Size(bucket.used_bytes),
         snapshots: Count(snapshots as u64),
     })
 }
 
-/// At most `limit` buckets in the order of their names, and the `after` of the next page.
+/// Returns at most `limit` buckets in name order, and the cursor to pass as `after` if there are more.
 pub async fn page(om: &Om, after: &str, limit: usize) -> Result<(Vec<Bucket>, Option<String>), Refusal> {
     let listed = om.all_buckets(after).await?;
     let more = listed.truncated || listed.buckets.len() > limit;
@@ -49,11 +50,12 @@ pub async fn page(om: &Om, after: &str, limit: usize) -> Result<(Vec<Bucket>, Op
     Ok((buckets, next))
 }
 
+/// The totals over all buckets, and the largest buckets.
 #[derive(Clone, Default, Serialize)]
 pub struct Usage {
     pub buckets: Count,
     pub keys: Count,
-    /// Before replication, and without what only snapshots hold.
+    /// The size of all objects before replication. Data that only snapshots hold is not counted.
     pub bytes: Size,
     pub snapshots: Count,
     pub largest: Vec<Bucket>,
@@ -61,7 +63,8 @@ pub struct Usage {
 
 impl Usage {
     pub async fn measure(om: &Om) -> Result<Self, Refusal> {
-        let (mut usage, mut next) = (Self::default(), Some(String::new()));
+        let mut usage = Self::default();
+        let mut next = Some(String::new());
         while let Some(after) = next {
             let buckets;
             (buckets, next) = page(om, &after, usize::MAX).await?;

@@ -1,4 +1,4 @@
-//! What is wrong with a container, and walks over SCM's list to find those with something wrong.
+//! Works out what is wrong with a container from its replicas, and searches SCM's list for unhealthy containers.
 
 use ozone_client::Scm;
 use ozone_core::ids::ContainerId;
@@ -8,11 +8,11 @@ use ozone_proto::{
 };
 use serde::{Serialize, Serializer};
 
-use crate::units::{Count, Moment, Size};
+use crate::units::{Count, Size, Timestamp};
 
-const CENSUS_EXAMPLES: usize = 5;
+const MAX_WORST_CONTAINERS: usize = 5;
 
-/// The worst first.
+/// A problem that a container can have. The variants are ordered with the worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
     Missing,
@@ -47,6 +47,7 @@ impl Serialize for Condition {
     }
 }
 
+/// One container and its replicas, as the console shows them.
 #[derive(Clone, Serialize)]
 pub struct Container {
     pub id: u64,
@@ -55,12 +56,13 @@ pub struct Container {
     pub bytes: Size,
     pub replication_factor: u32,
     pub erasure_code: Option<&'static str>,
-    /// The root on which its writers agreed.
+    /// The root of the Merkle tree that the container's writers agreed on.
     pub checksum: Option<String>,
-    pub created_at: Moment,
+    pub created_at: Timestamp,
     pub replicas: Vec<Replica>,
 }
 
+/// One replica, as its datanode last reported it.
 #[derive(Clone, Serialize)]
 pub struct Replica {
     pub node: String,
@@ -74,10 +76,10 @@ pub struct Replica {
     pub damaged_chunks: Count,
     pub reconciliations: Count,
     pub failure_cause: Option<&'static str>,
-    pub scanned_at: Option<Moment>,
+    pub scanned_at: Option<Timestamp>,
 }
 
-fn digest(bytes: &[u8]) -> Option<String> {
+fn hex_digest(bytes: &[u8]) -> Option<String> {
     (!bytes.is_empty()).then(|| hex::encode(bytes))
 }
 
@@ -89,14 +91,14 @@ impl From<&ReplicaInfo> for Replica {
             index: (report.index != 0).then_some(report.index),
             node_health: replica.node_health().name(),
             state: report.state().name(),
-            checksum: digest(&report.checksum),
-            tombstones: digest(&report.tombstones),
+            checksum: hex_digest(&report.checksum),
+            tombstones: hex_digest(&report.tombstones),
             blocks: Count(report.live_blocks),
             bytes: Size(report.live_bytes),
             damaged_chunks: Count(report.damaged_chunks),
             reconciliations: Count(report.reconciliations),
             failure_cause: (report.failure_cause() != FailureCause::None).then(|| report.failure_cause().name()),
-            scanned_at: (report.scanned_at_ms != 0).then_some(Moment(report.scanned_at_ms)),
+            scanned_at: (report.scanned_at_ms != 0).then_some(Timestamp(report.scanned_at_ms)),
         }
     }
 }
@@ -112,18 +114,20 @@ impl From<&ContainerInfo> for Container {
             bytes: Size(info.bytes().unwrap_or(0)),
             erasure_code: record.code().is_coded().then(|| record.code().name()),
             replication_factor: record.replication_factor,
-            checksum: digest(&record.checksum),
-            created_at: Moment(record.created_at_ms),
+            checksum: hex_digest(&record.checksum),
+            created_at: Timestamp(record.created_at_ms),
             replicas,
         }
     }
 }
 
-fn covered<'a>(reports: impl Iterator<Item = &'a ReplicaReport>) -> usize {
+/// How many copies these replicas amount to. With an erasure code, replicas of the same index count once.
+fn effective_copies<'a>(reports: impl Iterator<Item = &'a ReplicaReport>) -> usize {
     coverage(reports.map(|report| report.index))
 }
 
-/// SCM gives only counts, so this follows its rules for what is a copy.
+/// The container's conditions, worst first. SCM reports only how many containers have each condition, so this repeats
+/// SCM's rules for which replicas count as copies.
 fn conditions(info: &ContainerInfo) -> Vec<Condition> {
     let Some(record) = info.record.as_ref().filter(|record| record.state() < ContainerState::Deleting) else {
         return Vec::new();
@@ -132,7 +136,7 @@ fn conditions(info: &ContainerInfo) -> Vec<Condition> {
     let copies =
         reports.filter(|(health, report)| *health != NodeHealth::Dead && report.state() != ReplicaState::Recovering);
     let needed = record.code().data();
-    if covered(copies.clone().map(|(_, report)| report)) < needed {
+    if effective_copies(copies.clone().map(|(_, report)| report)) < needed {
         return vec![Condition::Missing];
     }
     let reachable = copies.clone().filter(|(health, _)| *health == NodeHealth::Healthy).map(|(_, report)| report);
@@ -147,41 +151,41 @@ fn conditions(info: &ContainerInfo) -> Vec<Condition> {
             && !(is_sound && equals > 1)
     };
     let usable = copies.clone().filter(|report| !is_stuck(report));
-    // A lone replica has no peer to fail against.
+    // A lone replica has no peers, so it never reports a failed repair from them. Any damage to it is unrepairable.
     let alone = copies.clone().count() == 1;
-    let has_hope = |report: &&ReplicaReport| {
+    let may_be_repairable = |report: &&ReplicaReport| {
         report.failure_cause() != FailureCause::NoHealthyChunkFoundWithPeers && !(alone && report.damaged_chunks > 0)
     };
-    let is_unrepairable = covered(copies.clone().filter(has_hope)) < needed;
+    let is_unrepairable = effective_copies(copies.clone().filter(may_be_repairable)) < needed;
     let holds = |condition: &Condition| match condition {
         Condition::Missing => false,
         Condition::Unrepairable => is_unrepairable,
-        Condition::Unreachable => covered(reachable.clone()) < needed,
+        Condition::Unreachable => effective_copies(reachable.clone()) < needed,
         Condition::Damaged => copies.clone().any(|report| report.state() == ReplicaState::Unhealthy),
-        Condition::UnderReplicated => covered(usable.clone()) < record.replication_factor as usize,
+        Condition::UnderReplicated => effective_copies(usable.clone()) < record.replication_factor as usize,
         Condition::Diverged if is_unrepairable && record.code().is_coded() => false,
         Condition::Diverged => digests.clone().min() != digests.clone().max(),
     };
     Condition::ALL.into_iter().filter(holds).collect()
 }
 
-/// SCM's next page of containers, which is empty after the last. Moves `after` past it.
+/// Fetches the page of containers that follows `after`, and advances `after`. An empty page marks the end of the list.
 pub async fn next_page(scm: &Scm, after: &mut u64) -> Result<Vec<Container>, Refusal> {
     let page: Vec<_> = scm.list_containers(ContainerId(*after)).await?.iter().map(Container::from).collect();
     *after = page.last().map_or(*after, |container| container.id);
     Ok(page)
 }
 
-/// What SCM's counts do not tell.
+/// The facts about containers that SCM's counts lack. Recon gathers them by reading the whole container list.
 #[derive(Default)]
-pub struct Census {
+pub struct ContainerHealth {
     pub unrepairable: u64,
     pub unreachable: u64,
-    /// A few, the worst first.
+    /// A few of the unhealthy containers, worst first.
     pub worst: Vec<Container>,
 }
 
-impl Census {
+impl ContainerHealth {
     pub fn count(&self, condition: Condition, counts: &ContainerCounts) -> u64 {
         match condition {
             Condition::Missing => counts.missing,
@@ -193,20 +197,21 @@ impl Census {
         }
     }
 
-    pub async fn take(scm: &Scm) -> Result<Self, Refusal> {
-        let (mut census, mut after) = (Self::default(), 0);
+    pub async fn collect(scm: &Scm) -> Result<Self, Refusal> {
+        let mut container_health = Self::default();
+        let mut after = 0;
         loop {
             let page = next_page(scm, &mut after).await?;
             if page.is_empty() {
-                return Ok(census);
+                return Ok(container_health);
             }
             for container in page.into_iter().filter(|container| !container.conditions.is_empty()) {
-                census.unrepairable += u64::from(container.conditions.contains(&Condition::Unrepairable));
-                census.unreachable += u64::from(container.conditions.contains(&Condition::Unreachable));
-                census.worst.push(container);
+                container_health.unrepairable += u64::from(container.conditions.contains(&Condition::Unrepairable));
+                container_health.unreachable += u64::from(container.conditions.contains(&Condition::Unreachable));
+                container_health.worst.push(container);
             }
-            census.worst.sort_by_key(|container| container.conditions.first().copied());
-            census.worst.truncate(CENSUS_EXAMPLES);
+            container_health.worst.sort_by_key(|container| container.conditions.first().copied());
+            container_health.worst.truncate(MAX_WORST_CONTAINERS);
         }
     }
 }
@@ -221,7 +226,8 @@ mod tests {
     use super::*;
 
     fn replica(health: NodeHealth, state: ReplicaState, root: u8, cause: FailureCause) -> ReplicaInfo {
-        let (state, failure_cause) = (state.into(), cause.into());
+        let state = state.into();
+        let failure_cause = cause.into();
         let report = ReplicaReport { state, checksum: vec![root], failure_cause, ..Default::default() };
         ReplicaInfo { node: String::new(), node_health: health.into(), report: Some(report) }
     }
@@ -230,9 +236,9 @@ mod tests {
     fn a_container_has_the_conditions_that_its_replicas_show() {
         let plain = |health, state, root| replica(health, state, root, FailureCause::None);
         let good = plain(Healthy, Closed, 1);
-        let hopeless = replica(Healthy, Unhealthy, 2, FailureCause::NoHealthyChunkFoundWithPeers);
+        let unrepairable = replica(Healthy, Unhealthy, 2, FailureCause::NoHealthyChunkFoundWithPeers);
         let full = replica(Healthy, Unhealthy, 2, FailureCause::NoSpace);
-        let judge = |state: ContainerState, replicas: &[&ReplicaInfo]| {
+        let evaluate = |state: ContainerState, replicas: &[&ReplicaInfo]| {
             let record = ContainerRecord { state: state.into(), replication_factor: 2, ..Default::default() };
             conditions(&ContainerInfo {
                 may_hold_orphans: false,
@@ -249,22 +255,22 @@ mod tests {
             ([&good, &plain(Healthy, Unhealthy, 2)], &[Damaged, Diverged]),
             ([&good, &full], &[Damaged, UnderReplicated, Diverged]),
             ([&good, &replica(Healthy, Closed, 1, FailureCause::NoSpace)], &[]),
-            ([&hopeless, &hopeless], &[Unrepairable, Damaged]),
-            ([&hopeless, &plain(Stale, Closed, 1)], &[Damaged]),
+            ([&unrepairable, &unrepairable], &[Unrepairable, Damaged]),
+            ([&unrepairable, &plain(Stale, Closed, 1)], &[Damaged]),
             ([&plain(Stale, Closed, 1), &plain(Dead, Closed, 1)], &[Unreachable, UnderReplicated]),
             ([&plain(Healthy, Recovering, 0), &plain(Dead, Closed, 1)], &[Missing]),
         ];
         for (replicas, expected) in cases {
-            assert_eq!(judge(ContainerState::Closed, &replicas), expected, "{replicas:?}");
+            assert_eq!(evaluate(ContainerState::Closed, &replicas), expected, "{replicas:?}");
         }
-        assert_eq!(judge(ContainerState::Deleting, &[]), []);
+        assert_eq!(evaluate(ContainerState::Deleting, &[]), []);
     }
 
     #[test]
     fn an_erasure_coded_container_is_judged_by_its_different_indexes() {
         let plain = |health| replica(health, Closed, 1, FailureCause::None);
-        let hopeless = replica(Healthy, Unhealthy, 2, FailureCause::NoHealthyChunkFoundWithPeers);
-        let judge = |good: &[u32], others: &[u32], other: &ReplicaInfo| {
+        let unrepairable = replica(Healthy, Unhealthy, 2, FailureCause::NoHealthyChunkFoundWithPeers);
+        let evaluate = |good: &[u32], others: &[u32], other: &ReplicaInfo| {
             let at = |index: &u32, mut replica: ReplicaInfo| {
                 replica.report.as_mut().unwrap().index = *index;
                 replica
@@ -275,10 +281,10 @@ mod tests {
                 ContainerRecord { replication_factor: 5, code: ErasureCode::Rs32.into(), ..Default::default() };
             conditions(&ContainerInfo { may_hold_orphans: false, record: Some(record), replicas })
         };
-        assert_eq!(judge(&[1, 2, 3], &[4, 5], &plain(Stale)), []);
-        assert_eq!(judge(&[1, 2, 3, 4, 4], &[5], &plain(Dead)), [UnderReplicated]);
-        assert_eq!(judge(&[1, 2], &[3, 4, 5], &plain(Stale)), [Unreachable]);
-        assert_eq!(judge(&[1, 2, 2], &[3, 4, 5], &plain(Dead)), [Missing]);
-        assert_eq!(judge(&[1, 2], &[3, 4, 5], &hopeless), [Unrepairable, Damaged]);
+        assert_eq!(evaluate(&[1, 2, 3], &[4, 5], &plain(Stale)), []);
+        assert_eq!(evaluate(&[1, 2, 3, 4, 4], &[5], &plain(Dead)), [UnderReplicated]);
+        assert_eq!(evaluate(&[1, 2], &[3, 4, 5], &plain(Stale)), [Unreachable]);
+        assert_eq!(evaluate(&[1, 2, 2], &[3, 4, 5], &plain(Dead)), [Missing]);
+        assert_eq!(evaluate(&[1, 2], &[3, 4, 5], &unrepairable), [Unrepairable, Damaged]);
     }
 }

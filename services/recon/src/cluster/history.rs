@@ -6,24 +6,26 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::store::Store;
-use crate::units::{Moment, Size};
+use crate::units::{Size, Timestamp};
 
 const FILE: &str = "capacity-history";
 const DAY: Duration = Duration::from_secs(86_400);
 const MAX_AGE: Duration = DAY.saturating_mul(90);
 const MAX_SAMPLES: usize = 512;
+/// How far back the forecast looks to measure growth.
 const GROWTH_WINDOW: Duration = DAY.saturating_mul(7);
-/// One upload says nothing about the coming weeks.
+/// The least history that a forecast needs. Over a shorter time, a single upload would look like a trend.
 const MIN_GROWTH_SPAN: Duration = Duration::from_secs(3600);
 
+/// The cluster's used and total space at one time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Sample {
-    pub at: Moment,
+    pub at: Timestamp,
     pub used_bytes: Size,
     pub total_bytes: Size,
 }
 
-/// The oldest first. The last is always the latest.
+/// The samples, oldest first. Thinning them out never drops the newest one.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct History(Vec<Sample>);
 
@@ -41,7 +43,7 @@ impl History {
     }
 
     pub fn add(&mut self, sample: Sample) {
-        // Samples from the future are left by a clock that was set back.
+        // Drop the samples that are too old, and those dated in the future because the clock was set back.
         self.0.retain(|old| old.at < sample.at && sample.at.since(old.at) <= MAX_AGE);
         let step = self.0.first().map_or(Duration::ZERO, |first| sample.at.since(first.at)) / (MAX_SAMPLES as u32 / 2);
         if matches!(self.0[..], [.., before, last] if last.at.since(before.at) < step) {
@@ -53,7 +55,7 @@ impl History {
         self.0.push(sample);
     }
 
-    /// How long `free` lasts at the pace of the last week. `None` if use is not growing, or it is too early to say.
+    /// How long `free` lasts at last week's rate of growth. `None` if usage is not growing or history is too short.
     pub fn full_in(&self, free: Size) -> Option<Duration> {
         let last = self.0.last()?;
         let first = self.0.iter().find(|sample| last.at.since(sample.at) <= GROWTH_WINDOW)?;
@@ -72,7 +74,7 @@ mod tests {
     fn history(samples: impl IntoIterator<Item = (u64, u64)>) -> History {
         let mut history = History::default();
         for (minute, used) in samples {
-            history.add(Sample { at: Moment(minute * MINUTE_MS), used_bytes: Size(used), total_bytes: Size(0) });
+            history.add(Sample { at: Timestamp(minute * MINUTE_MS), used_bytes: Size(used), total_bytes: Size(0) });
             assert!(history.0.len() <= MAX_SAMPLES);
         }
         history
@@ -83,7 +85,7 @@ mod tests {
         let last = 180 * 24 * 60;
         let History(samples) = history((0..=last).step_by(20).map(|minute| (minute, minute)));
         assert_eq!(samples.last().unwrap().used_bytes, Size(last));
-        assert_eq!(Moment(last * MINUTE_MS).since(samples[0].at).as_secs().div_ceil(86_400), 90);
+        assert_eq!(Timestamp(last * MINUTE_MS).since(samples[0].at).as_secs().div_ceil(86_400), 90);
         assert!(samples.windows(2).all(|pair| pair[1].at.since(pair[0].at) < DAY));
     }
 

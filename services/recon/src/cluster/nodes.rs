@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use crate::units::Size;
 
+/// Whether a node is running. A datanode that is not up is `Stale` or `Dead`, and any other node is `Down`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum NodeState {
@@ -17,15 +18,16 @@ pub enum NodeState {
     Dead,
 }
 
+/// A node of any role.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Node {
     pub name: String,
     pub role: &'static str,
     pub state: NodeState,
     pub fenced: Option<String>,
-    /// Of a datanode that is not simply in service.
+    /// A datanode's maintenance or decommission state. `None` while it is in service.
     pub duty: Option<String>,
-    /// It may be down.
+    /// Whether the node is allowed to be down, because it is in maintenance or decommissioned.
     #[serde(skip)]
     pub excused: bool,
     pub software_version: Option<u32>,
@@ -36,7 +38,7 @@ pub struct Node {
     pub storage: Option<Storage>,
 }
 
-/// Of an SCM or an OM that answers.
+/// The Raft state of an SCM or an OM. It is known only while the node answers.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Member {
     pub leader: bool,
@@ -45,12 +47,14 @@ pub struct Member {
     pub transfer: Option<Transfer>,
 }
 
+/// The progress of a checkpoint that a member is receiving.
 #[derive(Clone, Debug, Serialize)]
 pub struct Transfer {
     pub received_bytes: Size,
     pub total_bytes: Size,
 }
 
+/// A datanode's location and volumes.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Storage {
     pub zone: String,
@@ -114,7 +118,7 @@ impl Node {
         self.role == role.name()
     }
 
-    /// Whether it answers.
+    /// Whether the node answers, even if it is still catching up.
     pub fn is_up(&self) -> bool {
         matches!(self.state, NodeState::Up | NodeState::CatchingUp)
     }

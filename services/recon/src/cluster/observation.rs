@@ -9,23 +9,25 @@ use ozone_proto::{ContainerCounts, Role};
 
 use super::nodes::{Node, NodeState};
 use super::upgrade::Upgrade;
-use crate::units::Moment;
+use crate::units::Timestamp;
 
-pub fn pause(settings: &Settings) -> Duration {
+/// The usual time between two observations.
+pub fn poll_interval(settings: &Settings) -> Duration {
     5 * settings.heartbeat_interval
 }
 
+/// The result of one poll of the cluster's status.
 #[derive(Default)]
 pub struct Observation {
-    pub at: Moment,
+    pub at: Timestamp,
     pub healthy: bool,
     pub writable: bool,
-    /// Why the state of the data cannot be told, if it cannot.
-    pub blind: Option<String>,
+    /// Why Recon cannot tell what state the data is in. `None` if it can.
+    pub unknown_reason: Option<String>,
     /// Why writes fail, if SCM knows.
     pub not_writable: Option<String>,
-    /// A datanode has died since the observation before, and SCM's counts may not show it yet.
-    pub fresh_death: bool,
+    /// Whether a datanode has died since the previous observation. SCM's container counts may not reflect that yet.
+    pub datanode_just_died: bool,
     pub nodes: Vec<Node>,
     pub capacity: Option<Capacity>,
     pub containers: Option<ContainerCounts>,
@@ -34,8 +36,13 @@ pub struct Observation {
 }
 
 impl Observation {
-    pub fn not_yet() -> Self {
-        Self { at: Moment::now(), blind: Some("Recon has only just started.".to_owned()), ..Self::default() }
+    /// The placeholder that Recon holds until its first poll returns.
+    pub fn initial() -> Self {
+        Self {
+            at: Timestamp::now(),
+            unknown_reason: Some("Recon has only just started.".to_owned()),
+            ..Self::default()
+        }
     }
 
     pub fn new(status: &ClusterStatus, before: &Self) -> Self {
@@ -45,7 +52,7 @@ impl Observation {
             .collect();
         let nodes: Vec<_> =
             status.nodes.iter().map(|node| Node::new(node, datanodes.get(&node.name).copied())).collect();
-        let blind = match overview {
+        let unknown_reason = match overview {
             None => Some("SCM does not answer, so the state of the datanodes and containers is unknown.".to_owned()),
             Some(overview) if overview.containers.is_none() => {
                 Some(format!("SCM is in safe mode: {}.", overview.safe_mode))
@@ -56,19 +63,19 @@ impl Observation {
             Some(_) => None,
         };
         let mut observation = Self {
-            at: Moment::now(),
+            at: Timestamp::now(),
             healthy: status.healthy,
             writable: status.writable,
-            blind,
+            unknown_reason,
             not_writable: overview.map(|overview| overview.not_writable.clone()).filter(|why| !why.is_empty()),
-            fresh_death: false,
+            datanode_just_died: false,
             upgrade: Upgrade::new(&nodes, status.upgrade()),
             nodes,
             capacity: overview.map(|_| status.capacity),
             containers: overview.and_then(|overview| overview.containers),
             replication_factor: overview.map_or(0, |overview| overview.replication_factor),
         };
-        observation.fresh_death = observation.datanodes(NodeState::Dead) > before.datanodes(NodeState::Dead);
+        observation.datanode_just_died = observation.datanodes(NodeState::Dead) > before.datanodes(NodeState::Dead);
         observation
     }
 
@@ -80,7 +87,7 @@ impl Observation {
         self.of(Role::Datanode).filter(|node| node.state == state).count()
     }
 
-    /// Whether a walk over the containers could find anything wrong.
+    /// Whether any container could be unhealthy. If not, there is no need to read the container list.
     pub fn suggests_trouble(&self) -> bool {
         self.containers.is_some_and(|counts| {
             [counts.missing, counts.under_replicated, counts.damaged, counts.diverged] != [0; 4]

@@ -2,7 +2,7 @@
 
 use ozone_proto::{Reason, Refusal};
 
-/// A sentence on why the cluster gave no answer.
+/// A sentence that says why the call failed.
 pub fn explain(refusal: &Refusal) -> String {
     match refusal.reason() {
         Reason::Unsupported => {

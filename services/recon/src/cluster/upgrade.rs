@@ -7,28 +7,32 @@ use serde::Serialize;
 use super::nodes::{Node, NodeState};
 use crate::units::percent;
 
+/// The upgrade state of the whole cluster.
 #[derive(Clone, Default, Serialize)]
 pub struct Upgrade {
-    /// A node that is down also keeps `finalized` false. That alone is no upgrade.
+    /// Whether an upgrade is under way. This is not `!finalized`, because a node that is merely down also keeps
+    /// `finalized` false.
     pub in_progress: bool,
     pub finalized: bool,
-    /// There is no way back.
+    /// Once finalization has been requested, the upgrade cannot be rolled back.
     pub finalization_requested: bool,
     pub waiting_for: Vec<String>,
     pub roles: Vec<RoleProgress>,
 }
 
+/// How many nodes of one role have been upgraded and finalized.
 #[derive(Clone, Debug, Serialize)]
 pub struct RoleProgress {
     pub role: &'static str,
-    /// Those that are not dead.
+    /// The number of nodes in this role, not counting dead ones.
     pub nodes: u64,
-    /// The highest in this role.
+    /// The highest software version among those nodes.
     pub software_version: u32,
-    /// The nodes that run it.
+    /// How many nodes run `software_version`.
     pub upgraded: u64,
-    /// The nodes that act as it.
+    /// How many nodes have `software_version` as their apparent version.
     pub finalized: u64,
+    /// Whether a node that is up has an apparent version below `software_version`.
     #[serde(skip)]
     lagging: bool,
 }

@@ -13,23 +13,24 @@ use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 
 use crate::store::Store;
-use crate::units::Moment;
+use crate::units::Timestamp;
 
 const SUMMARY_FILE: &str = "scan-summary";
 const ROWS_FILE: &str = "scan-rows.jsonl";
 const DRAFT_FILE: &str = "scan-rows.jsonl.new";
-/// For each verdict, so that a flood of unknown keys cannot crowd out a missing one.
-pub const MAX_BYTES_A_VERDICT: u64 = 128 << 20;
-/// Far more than the longest row.
+/// The space for the rows of each verdict. With separate limits, a flood of unknown keys cannot displace a missing one.
+pub const MAX_BYTES_PER_VERDICT: u64 = 128 << 20;
+/// How much of the file is read for one page. It is far more than the longest row, so a read always holds a whole row.
 const READ_BYTES: u64 = 1 << 20;
 
+/// The times and totals of a finished scan.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Summary {
-    pub started_at: Moment,
-    pub finished_at: Moment,
+    pub started_at: Timestamp,
+    pub finished_at: Timestamp,
     #[serde(flatten)]
     pub totals: Totals,
-    /// Keys that the totals count, and for whose rows there was no room.
+    /// How many keys are counted in the totals but have no row, because the report was full.
     pub rows_left_out: u64,
     pub circumstances: Circumstances,
 }
@@ -48,10 +49,11 @@ impl Summary {
     }
 }
 
+/// A finished scan's summary, and the file with a row for each key that is missing or unknown.
 #[derive(Clone)]
 pub struct Report {
     pub summary: Summary,
-    /// Held open, so that a download goes on when the next scan replaces the file.
+    /// The file is held open, so that a download can continue after the next scan has replaced it.
     rows: Arc<File>,
     length: u64,
 }
@@ -60,23 +62,28 @@ impl Report {
     pub fn load(store: &Store) -> Option<Self> {
         let (summary, expected): (Summary, u32) = store.load(SUMMARY_FILE)?;
         let rows = File::open(store.path(ROWS_FILE)).ok()?;
-        let (mut reader, mut crc, mut length) = (BufReader::new(&rows), 0, 0);
+        let mut reader = BufReader::new(&rows);
+        let mut crc = 0;
+        let mut length = 0;
         while let bytes @ [_, ..] = reader.fill_buf().ok()? {
             let read = bytes.len();
-            (crc, length) = (crc32c::crc32c_append(crc, bytes), length + read as u64);
+            crc = crc32c::crc32c_append(crc, bytes);
+            length += read as u64;
             reader.consume(read);
         }
         (crc == expected).then(|| Self { summary, rows: Arc::new(rows), length })
     }
 
-    /// At most `limit` rows from the one at `offset`, and the offset of the next. `InvalidInput` if none starts there.
+    /// Reads at most `limit` rows, starting at byte `offset`. Also returns the offset of the next row, if there is one.
+    /// Fails with `InvalidInput` if no row starts at `offset`.
     pub async fn rows(&self, offset: u64, limit: usize) -> io::Result<(Vec<Finding>, Option<u64>)> {
         let Self { rows: file, length, .. } = self.clone();
         blocking(move || {
             let mut bytes =
                 vec![0; length.checked_sub(offset).ok_or(io::ErrorKind::InvalidInput)?.min(READ_BYTES) as usize];
             file.read_exact_at(&mut bytes, offset)?;
-            let (mut rows, mut next) = (Vec::new(), offset);
+            let mut rows = Vec::new();
+            let mut next = offset;
             for line in bytes.split_inclusive(|byte| *byte == b'\n').filter(|line| line.ends_with(b"\n")).take(limit) {
                 rows.push(serde_json::from_slice(line).map_err(|_| io::ErrorKind::InvalidInput)?);
                 next += line.len() as u64;
@@ -91,28 +98,29 @@ impl Report {
     }
 }
 
-/// The report of a scan that is running.
-pub struct Draft {
+/// Writes the rows of a running scan to a draft file, which replaces the previous report when the scan finishes.
+pub struct ReportWriter {
     file: tokio::fs::File,
-    bytes_a_verdict: u64,
+    bytes_per_verdict: u64,
     written: BTreeMap<Verdict, u64>,
     crc: u32,
     rows_left_out: u64,
 }
 
-impl Draft {
-    pub async fn start(store: &Store, bytes_a_verdict: u64) -> io::Result<Self> {
+impl ReportWriter {
+    pub async fn start(store: &Store, bytes_per_verdict: u64) -> io::Result<Self> {
         let mut options = tokio::fs::OpenOptions::new();
         options.read(true).write(true).create(true).truncate(true).mode(0o600);
         let file = options.open(store.path(DRAFT_FILE)).await?;
-        Ok(Self { file, bytes_a_verdict, written: BTreeMap::new(), crc: 0, rows_left_out: 0 })
+        Ok(Self { file, bytes_per_verdict, written: BTreeMap::new(), crc: 0, rows_left_out: 0 })
     }
 
     pub async fn add(&mut self, findings: &[Finding]) -> io::Result<()> {
         let mut text = String::new();
         for finding in findings {
-            let (row, written) = (Format::JsonLines.row(finding), self.written.entry(finding.verdict).or_default());
-            if *written + row.len() as u64 > self.bytes_a_verdict {
+            let row = Format::JsonLines.row(finding);
+            let written = self.written.entry(finding.verdict).or_default();
+            if *written + row.len() as u64 > self.bytes_per_verdict {
                 self.rows_left_out += 1;
             } else {
                 *written += row.len() as u64;
@@ -123,17 +131,18 @@ impl Draft {
         self.file.write_all(text.as_bytes()).await
     }
 
-    /// A crash between its two renames leaves a summary whose checksum does not fit the rows, and so no report.
+    /// Replaces the rows, and then the summary. A crash in between leaves a summary whose CRC does not match the rows,
+    /// so the next start loads no report instead of a mixed one.
     pub async fn finish(
         mut self,
         store: &Store,
-        started_at: Moment,
+        started_at: Timestamp,
         totals: Totals,
         circumstances: Circumstances,
     ) -> io::Result<Report> {
         let summary = Summary {
             started_at,
-            finished_at: Moment::now(),
+            finished_at: Timestamp::now(),
             totals,
             rows_left_out: self.rows_left_out,
             circumstances,
@@ -160,7 +169,9 @@ mod tests {
     use super::*;
 
     fn finding(number: u64, verdict: Verdict) -> Finding {
-        let (bucket, key, detail) = ("b".to_owned(), format!("{number:04}\n{}", "k".repeat(1000)), String::new());
+        let bucket = "b".to_owned();
+        let key = format!("{number:04}\n{}", "k".repeat(1000));
+        let detail = String::new();
         Finding {
             bucket,
             key,
@@ -173,14 +184,15 @@ mod tests {
         }
     }
 
-    async fn write(store: &Store, bytes_a_verdict: u64, findings: &[Finding]) -> Report {
-        let mut draft = Draft::start(store, bytes_a_verdict).await.unwrap();
-        draft.add(findings).await.unwrap();
-        draft.finish(store, Moment(1), Totals::default(), Circumstances::default()).await.unwrap()
+    async fn write(store: &Store, bytes_per_verdict: u64, findings: &[Finding]) -> Report {
+        let mut writer = ReportWriter::start(store, bytes_per_verdict).await.unwrap();
+        writer.add(findings).await.unwrap();
+        writer.finish(store, Timestamp(1), Totals::default(), Circumstances::default()).await.unwrap()
     }
 
     async fn sizes(report: &Report) -> Vec<u64> {
-        let (mut sizes, mut next) = (Vec::new(), Some(0));
+        let mut sizes = Vec::new();
+        let mut next = Some(0);
         while let Some(offset) = next {
             let rows;
             (rows, next) = report.rows(offset, 1000).await.unwrap();
@@ -193,9 +205,9 @@ mod tests {
     async fn pages_give_each_row_once_after_a_restart_and_while_the_report_is_replaced() {
         let store = Store::open(None, "one").unwrap();
         let findings: Vec<_> = (0..2500).map(|number| finding(number, Verdict::Missing)).collect();
-        write(&store, MAX_BYTES_A_VERDICT, &findings).await;
+        write(&store, MAX_BYTES_PER_VERDICT, &findings).await;
         let report = Report::load(&store).unwrap();
-        write(&store, MAX_BYTES_A_VERDICT, &[]).await;
+        write(&store, MAX_BYTES_PER_VERDICT, &[]).await;
         assert_eq!(sizes(&report).await, (0..2500).collect::<Vec<_>>());
         for offset in [1, u64::MAX] {
             assert_eq!(report.rows(offset, 1).await.err().unwrap().kind(), io::ErrorKind::InvalidInput);
@@ -213,7 +225,7 @@ mod tests {
     #[tokio::test]
     async fn a_report_whose_rows_were_cut_is_not_loaded() {
         let store = Store::open(None, "one").unwrap();
-        write(&store, MAX_BYTES_A_VERDICT, &[finding(1, Verdict::Missing)]).await;
+        write(&store, MAX_BYTES_PER_VERDICT, &[finding(1, Verdict::Missing)]).await;
         std::fs::write(store.path(ROWS_FILE), "").unwrap();
         assert!(Report::load(&store).is_none());
     }

@@ -1,4 +1,4 @@
-//! The console: its routes, and the HTTP server under them. Pages are made on the server, and hold no script.
+//! The web console's routes and HTTP server. Pages are rendered on the server, and contain no JavaScript.
 
 mod auth;
 mod page;
@@ -21,21 +21,22 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use self::auth::access;
+use self::auth::logins::Authenticator;
 pub use self::auth::logins::Login;
-use self::auth::logins::Logins;
-use self::page::{Ask, Pages, Problem};
+use self::page::{PageRequest, PageRouter, Problem};
 use self::pages::{buckets, containers, nodes, overview, scan};
 use crate::state::Recon;
 
-/// Later ones wait in the kernel's queue.
+/// How many connections are served at once. Further ones wait in the kernel's accept queue.
 const MAX_CONNECTIONS: usize = 256;
-const HEAD_LIMIT: Duration = Duration::from_secs(10);
-const MAX_HEAD_BYTES: usize = 64 << 10;
-/// A connection serves one request. The longest is the download of a report.
-const CONNECTION_LIMIT: Duration = Duration::from_secs(1800);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// Requests that walk a long list of OM or SCM at one time.
-const MAX_WALKS: usize = 2;
+/// The time allowed for the TLS handshake, and again for the request's headers.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_HEADER_BYTES: usize = 64 << 10;
+/// How long a connection may stay open. It serves one request, and the slowest is the download of a report.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(1800);
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
+/// How many requests may search through SCM's containers or OM's keys at the same time.
+const MAX_CONCURRENT_SEARCHES: usize = 2;
 
 const HEADERS: [(HeaderName, &str); 4] = [
     (
@@ -48,10 +49,11 @@ const HEADERS: [(HeaderName, &str); 4] = [
     (header::CACHE_CONTROL, "no-store"),
 ];
 
+/// The state that all request handlers share.
 struct Console {
     recon: Arc<Recon>,
-    logins: Logins,
-    walks: Semaphore,
+    authenticator: Authenticator,
+    search_permits: Semaphore,
     /// Whether only this machine can reach the console.
     on_loopback: bool,
     https_only: bool,
@@ -72,15 +74,17 @@ fn routes(console: Arc<Console>) -> Router {
         .page("/buckets", buckets::list)
         .page("/buckets/{name}", buckets::show)
         .page("/scan", scan::show)
-        .route("/scan", post(scan::request))
-        .route("/api/v1/scan", post(scan::request))
+        .route("/scan", post(scan::request_scan))
+        .route("/api/v1/scan", post(scan::request_scan))
         .route("/api/v1/scan/report.csv", get(scan::download))
         .route("/api/v1/scan/report.jsonl", get(scan::download))
         .route("/login", get(access::show_login).post(access::log_in))
         .route("/logout", post(access::log_out))
         .route("/console.css", asset("text/css; charset=utf-8", include_str!("../../assets/console.css")))
         .route("/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
-        .fallback(async |ask: Ask| ask.refuse(Problem::not_found("There is no such page.")))
+        .fallback(async |request: PageRequest| {
+            request.respond_with_problem(Problem::not_found("There is no such page."))
+        })
         .with_state(console.clone())
         .merge(console.recon.node.telemetry.router())
         .layer(from_fn_with_state(console, access::guard))
@@ -93,32 +97,39 @@ fn routes(console: Arc<Console>) -> Router {
 pub async fn serve(recon: Arc<Recon>, login: Login, listener: TcpListener, web: Web) {
     let address = listener.local_addr().inspect(|address| tracing::info!(%address, "serving the console"));
     let on_loopback = address.is_ok_and(|address| address.ip().is_loopback());
-    let (logins, https_only) = (Logins::new(&login), matches!(web, Web::Https(_)));
-    let routes = routes(Arc::new(Console { recon, logins, walks: Semaphore::new(MAX_WALKS), on_loopback, https_only }));
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let authenticator = Authenticator::new(&login);
+    let https_only = matches!(web, Web::Https(_));
+    let routes = routes(Arc::new(Console {
+        recon,
+        authenticator,
+        search_permits: Semaphore::new(MAX_CONCURRENT_SEARCHES),
+        on_loopback,
+        https_only,
+    }));
+    let connection_permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = connection_permits.clone().acquire_owned().await {
         let (stream, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
                 continue;
             }
         };
         let service = TowerToHyperService::new(routes.clone().layer(Extension(Peer(peer.ip()))));
         let web = web.clone();
         tokio::spawn(async move {
-            let Ok(Ok(stream)) = tokio::time::timeout(HEAD_LIMIT, web.open(stream)).await else { return };
+            let Ok(Ok(stream)) = tokio::time::timeout(HEADER_TIMEOUT, web.open(stream)).await else { return };
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(HEAD_LIMIT)
-                .max_buf_size(MAX_HEAD_BYTES)
+                .header_read_timeout(HEADER_TIMEOUT)
+                .max_buf_size(MAX_HEADER_BYTES)
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
-            if let Ok(Err(error)) = tokio::time::timeout(CONNECTION_LIMIT, connection).await {
+            if let Ok(Err(error)) = tokio::time::timeout(CONNECTION_TIMEOUT, connection).await {
                 tracing::debug!(%error, "a connection ended");
             }
-            drop(place);
+            drop(permit);
         });
     }
 }

@@ -1,4 +1,5 @@
-//! One value makes both a page and its JSON, so the two cannot disagree.
+//! What all pages share: parsing the request, paging, errors, and rendering as HTML or JSON. Both forms are rendered
+//! from the same value, so they cannot disagree.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -22,8 +23,8 @@ use crate::state::Recon;
 use crate::verdict::Level;
 
 const API: &str = "/api/v1";
-const USUAL_ROWS: usize = 100;
-const ANSWER_LIMIT: Duration = Duration::from_secs(30);
+const DEFAULT_ROWS: usize = 100;
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
 const TABS: [(&str, &str); 5] = [
     ("/", "Overview"),
     ("/nodes", "Nodes"),
@@ -40,55 +41,58 @@ fn api_path(page: &str) -> String {
     format!("{API}{}", if page == "/" { "/overview" } else { page })
 }
 
+/// The content of a console page, which can be rendered as HTML or serialized as JSON.
 pub trait Page: Template + Serialize {
     fn title(&self) -> String;
 
-    /// The `content` of a `<meta http-equiv="refresh">`.
+    /// The `content` of a `<meta http-equiv="refresh">`, for a page that reloads or redirects by itself.
     fn refresh(&self) -> Option<String> {
         None
     }
 }
 
-pub trait Pages {
+/// Adds console pages to a router.
+pub trait PageRouter {
     /// Serves the page at `path`, and its JSON under `/api/v1`.
     fn page<P: Page, F: Future<Output = Result<P, Problem>> + Send + 'static>(
         self,
         path: &str,
-        make: fn(Ask) -> F,
+        make: fn(PageRequest) -> F,
     ) -> Self;
 }
 
-impl Pages for Router<Arc<Console>> {
+impl PageRouter for Router<Arc<Console>> {
     fn page<P: Page, F: Future<Output = Result<P, Problem>> + Send + 'static>(
         self,
         path: &str,
-        make: fn(Ask) -> F,
+        make: fn(PageRequest) -> F,
     ) -> Self {
-        let handler = get(move |ask: Ask| async move {
-            let late = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "The cluster did not answer in time.");
-            match tokio::time::timeout(ANSWER_LIMIT, make(ask.clone())).await.unwrap_or(Err(late)) {
-                Ok(page) => ask.answer(StatusCode::OK, &page),
-                Err(problem) => ask.refuse(problem),
+        let handler = get(move |request: PageRequest| async move {
+            let timed_out = Problem::new(StatusCode::SERVICE_UNAVAILABLE, "The cluster did not answer in time.");
+            match tokio::time::timeout(RESPONSE_TIMEOUT, make(request.clone())).await.unwrap_or(Err(timed_out)) {
+                Ok(page) => request.respond(StatusCode::OK, &page),
+                Err(problem) => request.respond_with_problem(problem),
             }
         });
         self.route(path, handler.clone()).route(&api_path(path), handler)
     }
 }
 
-/// Of a query or a form.
+/// The URL-encoded fields of a query string or a form.
 #[derive(Clone, Default)]
-pub struct Fields(BTreeMap<String, String>);
+pub struct UrlFields(BTreeMap<String, String>);
 
-impl Fields {
+impl UrlFields {
     pub fn parse(encoded: &[u8]) -> Self {
         Self(form_urlencoded::parse(encoded).into_owned().collect())
     }
 
-    /// Empty if it is absent.
+    /// The field's value, or an empty string if the field is absent.
     pub fn get(&self, name: &str) -> &str {
         self.0.get(name).map_or("", String::as_str)
     }
 
+    /// A copy in which the field is set to `value`, or removed if `value` is `None`.
     pub fn with(&self, name: &str, value: Option<&str>) -> Self {
         let mut fields = self.0.clone();
         match value {
@@ -106,15 +110,15 @@ impl Fields {
 
 /// A request for a page.
 #[derive(Clone)]
-pub struct Ask {
+pub struct PageRequest {
     pub(super) console: Arc<Console>,
     pub path: String,
-    /// The variable part of the path.
-    pub subject: String,
-    pub query: Fields,
+    /// The variable part of the path: a container's id or a bucket's name.
+    pub path_param: String,
+    pub query: UrlFields,
 }
 
-impl FromRequestParts<Arc<Console>> for Ask {
+impl FromRequestParts<Arc<Console>> for PageRequest {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, console: &Arc<Console>) -> Result<Self, Infallible> {
@@ -122,38 +126,39 @@ impl FromRequestParts<Arc<Console>> for Ask {
         Ok(Self {
             console: console.clone(),
             path: parts.uri.path().to_owned(),
-            subject: params.iter().flatten().map(|(_, value)| value).collect(),
-            query: Fields::parse(parts.uri.query().unwrap_or_default().as_bytes()),
+            path_param: params.iter().flatten().map(|(_, value)| value).collect(),
+            query: UrlFields::parse(parts.uri.query().unwrap_or_default().as_bytes()),
         })
     }
 }
 
+/// The header, tabs and footer around a page.
 #[derive(Template)]
 #[template(path = "frame.html")]
 struct Frame<'a> {
     title: String,
     refresh: Option<String>,
     level: Level,
-    /// Each one's path and name, and whether it is the current one.
+    /// Each tab's path and name, and whether it is the current tab.
     tabs: [(&'a str, &'a str, bool); 5],
     json_link: Option<String>,
-    /// From a template, and so escaped already.
+    /// The page's HTML. It comes from a template, so it is already escaped.
     body: &'a dyn std::fmt::Display,
 }
 
-impl Ask {
+impl PageRequest {
     pub(super) fn recon(&self) -> &Recon {
         &self.console.recon
     }
 
     pub fn limit(&self) -> Result<usize, Problem> {
         let given = self.query.get("limit");
-        let limit = if given.is_empty() { Some(USUAL_ROWS) } else { given.parse().ok() };
+        let limit = if given.is_empty() { Some(DEFAULT_ROWS) } else { given.parse().ok() };
         let limit = limit.filter(|limit| (1..=MAX_PAGE_ENTRIES as usize).contains(limit));
         limit.ok_or_else(|| Problem::bad_request(format!("`limit` takes a number from 1 to {MAX_PAGE_ENTRIES}.")))
     }
 
-    /// For a list whose `after` is a number. Zero on the first page.
+    /// Parses the `after` cursor of a list that is ordered by a numeric id. It is zero on the first page.
     pub fn after_number(&self) -> Result<u64, Problem> {
         let given = self.query.get("after");
         if given.is_empty() { Ok(0) } else { given.parse().map_err(|_| Problem::bad_cursor()) }
@@ -166,7 +171,7 @@ impl Ask {
         Pager { first_link, next_link: next.as_deref().map(|next| link(Some(next))), next }
     }
 
-    fn answer(&self, status: StatusCode, page: &impl Page) -> Response {
+    fn respond(&self, status: StatusCode, page: &impl Page) -> Response {
         if is_api(&self.path) {
             return json(status, page);
         }
@@ -174,7 +179,7 @@ impl Ask {
         let frame = Frame {
             title: page.title(),
             refresh: page.refresh(),
-            level: self.recon().verdict(&self.recon().known()).level,
+            level: self.recon().verdict(&self.recon().current_view()).level,
             tabs: TABS.map(|(path, name)| (path, name, path.strip_prefix('/') == section)),
             json_link: status.is_success().then(|| self.query.link(&api_path(&self.path))),
             body: page,
@@ -182,8 +187,8 @@ impl Ask {
         html(status, &frame)
     }
 
-    pub fn refuse(&self, problem: Problem) -> Response {
-        self.answer(problem.status, &problem)
+    pub fn respond_with_problem(&self, problem: Problem) -> Response {
+        self.respond(problem.status, &problem)
     }
 }
 
@@ -192,15 +197,15 @@ pub fn html(status: StatusCode, page: &impl Template) -> Response {
 }
 
 pub fn json(status: StatusCode, value: &impl Serialize) -> Response {
-    let answer = |text: String| (status, [(header::CONTENT_TYPE, "application/json")], text + "\n");
-    serde_json::to_string_pretty(value).map(answer).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR).into_response()
+    let respond = |text: String| (status, [(header::CONTENT_TYPE, "application/json")], text + "\n");
+    serde_json::to_string_pretty(value).map(respond).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR).into_response()
 }
 
-/// The way on from one page of a list.
+/// The cursor and the links that lead from one page of a list to the next and to the first.
 #[derive(Template, Serialize)]
 #[template(path = "pager.html")]
 pub struct Pager {
-    /// The `after` of the next page.
+    /// The cursor to pass as `after` for the next page. `None` on the last page.
     pub next: Option<String>,
     #[serde(skip)]
     pub first_link: Option<String>,
@@ -209,13 +214,13 @@ pub struct Pager {
 }
 
 impl Pager {
-    /// A search that has found nothing so far goes on by itself.
-    pub fn go_on(&self, found: usize) -> Option<String> {
+    /// A `refresh` value that sends the browser on to the next page, if a search found nothing on this one.
+    pub fn auto_advance(&self, found: usize) -> Option<String> {
         self.next_link.as_ref().filter(|_| found == 0).map(|link| format!("0; url={link}"))
     }
 }
 
-/// Why there is no page.
+/// An error response, which takes the place of the requested page.
 #[derive(Template, Serialize)]
 #[template(path = "problem.html")]
 pub struct Problem {

@@ -1,4 +1,4 @@
-//! Who may ask for what: the guard in front of every route, and logging in and out.
+//! Access control: the middleware in front of every route, and the handlers for logging in and out.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,13 +13,13 @@ use axum::response::{IntoResponse, Redirect, Response};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
-use super::logins::{Denial, FAILURE_WINDOW, Login, SESSION_LIFE};
-use crate::web::page::{Ask, Fields, Problem, html, is_api};
+use super::logins::{Denial, FAILURE_WINDOW, Login, SESSION_LIFETIME};
+use crate::web::page::{PageRequest, Problem, UrlFields, html, is_api};
 use crate::web::{Console, Peer};
 
 const OPEN_PATHS: [&str; 6] = ["/login", "/logout", "/console.css", "/icon.svg", "/livez", "/readyz"];
 const MAX_FORM_BYTES: usize = 16 << 10;
-const FORM_LIMIT: Duration = Duration::from_secs(10);
+const FORM_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl From<Denial> for Problem {
     fn from(denial: Denial) -> Self {
@@ -33,40 +33,44 @@ impl From<Denial> for Problem {
     }
 }
 
-fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    // A value that is not text is still there, and equals nothing.
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    // A header that is not valid text must not count as absent, so it becomes a placeholder that no check accepts.
     headers.get(name).map(|value| value.to_str().unwrap_or("?"))
 }
 
-/// Whether a browser sends this for another site's page. A request that says nothing about it is from no browser.
+/// Whether a browser sent the request on behalf of another site's page. A request that has neither `Sec-Fetch-Site`
+/// nor `Origin` is taken to come from a client that is not a browser.
 fn is_cross_origin(headers: &HeaderMap) -> bool {
-    match (text(headers, "sec-fetch-site"), text(headers, "origin")) {
+    match (header_text(headers, "sec-fetch-site"), header_text(headers, "origin")) {
         (Some(site), _) => site != "same-origin" && site != "none",
-        (None, Some(origin)) => origin.split_once("://").is_none_or(|(_, host)| Some(host) != text(headers, "host")),
+        (None, Some(origin)) => {
+            origin.split_once("://").is_none_or(|(_, host)| Some(host) != header_text(headers, "host"))
+        }
         (None, None) => false,
     }
 }
 
-/// The metrics name buckets and nodes, so they need the login where other machines can reach the console.
+/// Whether `path` needs no login. The metrics reveal bucket and node names, so they are open only on loopback.
 fn is_open(path: &str, on_loopback: bool) -> bool {
     OPEN_PATHS.contains(&path) || (path == "/metrics" && on_loopback)
 }
 
 fn basic_login(headers: &HeaderMap) -> Option<Login> {
-    let (scheme, encoded) = text(headers, "authorization")?.split_once(' ')?;
+    let (scheme, encoded) = header_text(headers, "authorization")?.split_once(' ')?;
     let decoded = BASE64_STANDARD.decode(encoded.trim()).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
     let (access_key, secret_key) = str::from_utf8(&decoded).ok()?.split_once(':')?;
     Some(Login { access_key: access_key.to_owned(), secret_key: secret_key.to_owned() })
 }
 
-/// Where to go after logging in. Browsers take `//host` and `/\host` for another site, and skip tabs.
+/// The path to redirect to after a login: `next` if it stays on this site, and otherwise `/`. Browsers treat `//host`
+/// and `/\host` as another site, and ignore tab characters in a URL.
 fn local_path(next: &str) -> &str {
     let plain = next.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
     if plain && next.starts_with('/') && !next.starts_with("//") { next } else { "/" }
 }
 
 impl Console {
-    /// Cookies ignore the port, so clusters on one host need different names.
+    /// Browsers share cookies among all ports of a host, so each cluster needs a cookie name of its own.
     fn cookie_name(&self) -> String {
         format!("ozone-{}", hex::encode(&Sha256::digest(&self.recon.node.cluster_id)[..4]))
     }
@@ -77,19 +81,20 @@ impl Console {
         let cookies =
             headers.get_all(header::COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
         let mut tokens = cookies.filter_map(|cookie| str::from_utf8(cookie).ok()?.trim().strip_prefix(&prefix));
-        tokens.find(|token| self.logins.has_session(token, Instant::now()))
+        tokens.find(|token| self.authenticator.has_session(token, Instant::now()))
     }
 
-    fn redirect_with_cookie(&self, headers: &HeaderMap, to: &str, token: &str, life: Duration) -> Response {
+    fn redirect_with_cookie(&self, headers: &HeaderMap, to: &str, token: &str, lifetime: Duration) -> Response {
         let secure =
-            if self.https_only || text(headers, "x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
-        let (name, seconds) = (self.cookie_name(), life.as_secs());
+            if self.https_only || header_text(headers, "x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
+        let name = self.cookie_name();
+        let seconds = lifetime.as_secs();
         let cookie = format!("{name}={token}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
         ([(header::SET_COOKIE, cookie)], Redirect::to(to)).into_response()
     }
 
     fn check(&self, login: &Login, Peer(peer): Peer) -> Result<(), Denial> {
-        let outcome = self.logins.check(login, peer, Instant::now());
+        let outcome = self.authenticator.check(login, peer, Instant::now());
         if outcome == Err(Denial::WrongKeys) {
             tracing::warn!(%peer, "wrong keys for the console");
         }
@@ -97,14 +102,15 @@ impl Console {
     }
 }
 
-/// In front of every route, so that a new one needs the login unless it is made open.
+/// Requires a session or HTTP Basic credentials. It wraps every route, so a new route is protected by default.
 pub async fn guard(
     State(console): State<Arc<Console>>,
     Extension(peer): Extension<Peer>,
     request: Request,
     next: Next,
 ) -> Response {
-    let (path, headers) = (request.uri().path(), request.headers());
+    let path = request.uri().path();
+    let headers = request.headers();
     if !request.method().is_safe() && is_cross_origin(headers) {
         return Problem::new(StatusCode::FORBIDDEN, "This request comes from another site.").json();
     }
@@ -119,7 +125,7 @@ pub async fn guard(
         }
         None => {
             let wanted = request.uri().path_and_query().map(|wanted| wanted.as_str()).filter(|wanted| *wanted != "/");
-            return Redirect::to(&Fields::default().with("next", wanted).link("/login")).into_response();
+            return Redirect::to(&UrlFields::default().with("next", wanted).link("/login")).into_response();
         }
     };
     let mut response = problem.json();
@@ -142,8 +148,8 @@ struct LoginPage<'a> {
     error: &'a str,
 }
 
-pub async fn show_login(ask: Ask) -> Response {
-    html(StatusCode::OK, &LoginPage { next: ask.query.get("next"), access_key: "", error: "" })
+pub async fn show_login(request: PageRequest) -> Response {
+    html(StatusCode::OK, &LoginPage { next: request.query.get("next"), access_key: "", error: "" })
 }
 
 pub async fn log_in(
@@ -152,24 +158,28 @@ pub async fn log_in(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let Ok(Ok(body)) = tokio::time::timeout(FORM_LIMIT, to_bytes(body, MAX_FORM_BYTES)).await else {
+    let Ok(Ok(body)) = tokio::time::timeout(FORM_TIMEOUT, to_bytes(body, MAX_FORM_BYTES)).await else {
         let error = "The form was over 16 KiB, or did not arrive in time.";
         return html(StatusCode::BAD_REQUEST, &LoginPage { next: "", access_key: "", error });
     };
-    let form = Fields::parse(&body);
-    let (next, access_key) = (local_path(form.get("next")), form.get("access_key"));
+    let form = UrlFields::parse(&body);
+    let next = local_path(form.get("next"));
+    let access_key = form.get("access_key");
     let login = Login { access_key: access_key.to_owned(), secret_key: form.get("secret_key").to_owned() };
     match console.check(&login, peer).map_err(Problem::from) {
-        Ok(()) => {
-            console.redirect_with_cookie(&headers, next, &console.logins.start_session(Instant::now()), SESSION_LIFE)
-        }
+        Ok(()) => console.redirect_with_cookie(
+            &headers,
+            next,
+            &console.authenticator.start_session(Instant::now()),
+            SESSION_LIFETIME,
+        ),
         Err(problem) => html(problem.status, &LoginPage { next, access_key, error: &problem.error }),
     }
 }
 
 pub async fn log_out(State(console): State<Arc<Console>>, headers: HeaderMap) -> Response {
     if let Some(token) = console.session(&headers) {
-        console.logins.end_session(token);
+        console.authenticator.end_session(token);
     }
     console.redirect_with_cookie(&headers, "/login", "", Duration::ZERO)
 }

@@ -1,4 +1,4 @@
-//! Checks the admin's keys, slows down guessing, and remembers who has logged in. All of it is in bounded memory.
+//! Checks the admin's keys, rate-limits wrong guesses, and keeps the sessions. Its memory use is bounded.
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
@@ -9,12 +9,12 @@ use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-pub const SESSION_LIFE: Duration = Duration::from_secs(12 * 3600);
-/// One more ends the oldest.
+pub const SESSION_LIFETIME: Duration = Duration::from_secs(12 * 3600);
+/// The most sessions at one time. Starting one more ends the oldest.
 const MAX_SESSIONS: usize = 256;
 const MAX_FAILURES: u32 = 10;
 pub const FAILURE_WINDOW: Duration = Duration::from_secs(60);
-/// Addresses share this many counters, which also bounds the guesses of all addresses together.
+/// Client addresses are hashed onto this many failure counters. That also bounds the guesses of all clients together.
 const FAILURE_COUNTERS: usize = 1024;
 
 /// The keys that open the console.
@@ -26,29 +26,32 @@ pub struct Login {
 type Hash = [u8; 32];
 
 impl Login {
-    /// Hashes have one length, so comparing them tells nothing about the keys. Pasting often adds a space or a line end.
+    /// Logins are compared by their hashes, whose fixed length keeps the comparison from revealing the keys' lengths.
+    /// The keys are trimmed first, because pasting often adds a space or a newline.
     fn hash(&self) -> Hash {
         let [access, secret] = [&self.access_key, &self.secret_key].map(|key| Sha256::digest(key.trim()));
         Sha256::new().chain_update(access).chain_update(secret).finalize().into()
     }
 }
 
+/// Why a login was rejected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Denial {
     WrongKeys,
     TooManyFailures,
 }
 
-pub struct Logins {
+/// The expected login, the open sessions and the counts of recent failures.
+pub struct Authenticator {
     expected: Hash,
-    /// The hash of each session's token, and its start. The oldest first.
+    /// The token hash and the start time of each session, oldest first.
     sessions: Mutex<VecDeque<(Hash, Instant)>>,
-    /// The start of a window, and the failures in it.
+    /// For each counter, when its current window began and how many logins have failed since.
     failures: Mutex<Vec<Option<(Instant, u32)>>>,
     hasher: RandomState,
 }
 
-impl Logins {
+impl Authenticator {
     pub fn new(login: &Login) -> Self {
         let failures = Mutex::new(vec![None; FAILURE_COUNTERS]);
         Self { expected: login.hash(), sessions: Mutex::default(), failures, hasher: RandomState::new() }
@@ -57,13 +60,14 @@ impl Logins {
     fn counter_of(&self, peer: IpAddr) -> usize {
         let hash = match peer.to_canonical() {
             IpAddr::V4(address) => self.hasher.hash_one(address),
-            // One host commonly has a whole /64.
+            // One host commonly has a whole /64, so all its addresses share a counter.
             IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
         };
         hash as usize % FAILURE_COUNTERS
     }
 
-    /// Past the limit the right keys are denied too, or the answer would still tell a good guess from a bad one.
+    /// Checks a login. After too many failures even the right keys are denied, or the response would still tell an
+    /// attacker which guess was right.
     pub fn check(&self, given: &Login, peer: IpAddr, now: Instant) -> Result<(), Denial> {
         let counter = &mut self.failures.lock()[self.counter_of(peer)];
         let (since, failures) = counter.filter(|(since, _)| now - *since < FAILURE_WINDOW).unwrap_or((now, 0));
@@ -77,9 +81,10 @@ impl Logins {
         Err(Denial::WrongKeys)
     }
 
-    /// Gives the new session's token.
+    /// Starts a session, and returns its token.
     pub fn start_session(&self, now: Instant) -> String {
-        let (token, mut sessions) = (hex::encode(rand::random::<[u8; 32]>()), self.sessions.lock());
+        let token = hex::encode(rand::random::<[u8; 32]>());
+        let mut sessions = self.sessions.lock();
         if sessions.len() >= MAX_SESSIONS {
             sessions.pop_front();
         }
@@ -89,12 +94,12 @@ impl Logins {
 
     pub fn has_session(&self, token: &str, now: Instant) -> bool {
         let hash: Hash = Sha256::digest(token).into();
-        self.sessions.lock().iter().any(|(known, started)| *known == hash && now - *started < SESSION_LIFE)
+        self.sessions.lock().iter().any(|(stored, started)| *stored == hash && now - *started < SESSION_LIFETIME)
     }
 
     pub fn end_session(&self, token: &str) {
         let hash: Hash = Sha256::digest(token).into();
-        self.sessions.lock().retain(|(known, _)| *known != hash);
+        self.sessions.lock().retain(|(stored, _)| *stored != hash);
     }
 }
 
@@ -108,24 +113,26 @@ mod tests {
 
     #[test]
     fn ten_wrong_guesses_shut_out_their_address_for_a_minute() {
-        let (logins, now) = (Logins::new(&login("id", "secret")), Instant::now());
+        let authenticator = Authenticator::new(&login("id", "secret"));
+        let now = Instant::now();
         let [guesser, neighbour] = ["2001:db8::1", "2001:db8::2"].map(|address| address.parse().unwrap());
         let right = login(" id", "secret\r\n");
         for wrong in [login("ids", "ecret"), login("id", "Secret")].iter().cycle().take(10) {
-            assert_eq!(logins.check(&right, guesser, now), Ok(()));
-            assert_eq!(logins.check(wrong, guesser, now), Err(Denial::WrongKeys));
+            assert_eq!(authenticator.check(&right, guesser, now), Ok(()));
+            assert_eq!(authenticator.check(wrong, guesser, now), Err(Denial::WrongKeys));
         }
-        assert_eq!(logins.check(&right, neighbour, now), Err(Denial::TooManyFailures));
-        assert!((0..8).any(|host| logins.check(&right, [192, 0, 2, host].into(), now).is_ok()));
-        assert_eq!(logins.check(&right, guesser, now + FAILURE_WINDOW), Ok(()));
+        assert_eq!(authenticator.check(&right, neighbour, now), Err(Denial::TooManyFailures));
+        assert!((0..8).any(|host| authenticator.check(&right, [192, 0, 2, host].into(), now).is_ok()));
+        assert_eq!(authenticator.check(&right, guesser, now + FAILURE_WINDOW), Ok(()));
     }
 
     #[test]
     fn a_session_ends_with_its_life_on_request_or_as_the_oldest_of_too_many() {
-        let (logins, now) = (Logins::new(&login("id", "secret")), Instant::now());
-        let tokens: Vec<_> = (0..=MAX_SESSIONS).map(|_| logins.start_session(now)).collect();
-        logins.end_session(&tokens[1]);
-        assert_eq!([0, 1, 2].map(|number| logins.has_session(&tokens[number], now)), [false, false, true]);
-        assert!(!logins.has_session(&tokens[2], now + SESSION_LIFE) && !logins.has_session("", now));
+        let authenticator = Authenticator::new(&login("id", "secret"));
+        let now = Instant::now();
+        let tokens: Vec<_> = (0..=MAX_SESSIONS).map(|_| authenticator.start_session(now)).collect();
+        authenticator.end_session(&tokens[1]);
+        assert_eq!([0, 1, 2].map(|number| authenticator.has_session(&tokens[number], now)), [false, false, true]);
+        assert!(!authenticator.has_session(&tokens[2], now + SESSION_LIFETIME) && !authenticator.has_session("", now));
     }
 }

@@ -1,11 +1,11 @@
-//! Usage by bucket, and one bucket's snapshots.
+//! The pages that list the buckets with their usage, and one bucket's snapshots.
 
 use askama::Template;
 use serde::Serialize;
 
 use crate::cluster::buckets::{self, Bucket};
-use crate::units::{Count, Moment, Size};
-use crate::web::page::{Ask, Page, Pager, Problem};
+use crate::units::{Count, Size, Timestamp};
+use crate::web::page::{Page, PageRequest, Pager, Problem};
 
 #[derive(Template, Serialize)]
 #[template(path = "buckets.html")]
@@ -13,7 +13,7 @@ pub struct List {
     buckets: Vec<Bucket>,
     #[serde(flatten)]
     pager: Pager,
-    /// Of all buckets, to show each one's share.
+    /// The total size of all buckets, from which each bucket's share is computed.
     #[serde(skip)]
     all_bytes: Size,
 }
@@ -24,17 +24,18 @@ impl Page for List {
     }
 }
 
-pub async fn list(ask: Ask) -> Result<List, Problem> {
-    let (buckets, next) = buckets::page(ask.recon().cluster.om(), ask.query.get("after"), ask.limit()?).await?;
+pub async fn list(request: PageRequest) -> Result<List, Problem> {
+    let (buckets, next) =
+        buckets::page(request.recon().cluster.om(), request.query.get("after"), request.limit()?).await?;
     let listed = Size(buckets.iter().fold(0, |sum, bucket| bucket.bytes.0.saturating_add(sum)));
-    let all_bytes = ask.recon().known().usage.map_or(listed, |usage| usage.bytes.max(listed));
-    Ok(List { buckets, pager: ask.pager(next), all_bytes })
+    let all_bytes = request.recon().current_view().usage.map_or(listed, |usage| usage.bytes.max(listed));
+    Ok(List { buckets, pager: request.pager(next), all_bytes })
 }
 
 #[derive(Serialize)]
 struct Snapshot {
     name: String,
-    created_at: Moment,
+    created_at: Timestamp,
     keys: Count,
     bytes: Size,
 }
@@ -43,7 +44,7 @@ struct Snapshot {
 #[template(path = "bucket.html")]
 pub struct Snapshots {
     bucket: String,
-    /// The oldest first.
+    /// Sorted with the oldest snapshot first.
     snapshots: Vec<Snapshot>,
     #[serde(flatten)]
     pager: Pager,
@@ -55,16 +56,17 @@ impl Page for Snapshots {
     }
 }
 
-pub async fn show(ask: Ask) -> Result<Snapshots, Problem> {
-    let (limit, after) = (ask.limit()?, ask.after_number()?);
-    let mut rest = ask.recon().cluster.om().snapshots(&ask.subject).await?;
+pub async fn show(request: PageRequest) -> Result<Snapshots, Problem> {
+    let limit = request.limit()?;
+    let after = request.after_number()?;
+    let mut rest = request.recon().cluster.om().snapshots(&request.path_param).await?;
     rest.retain(|snapshot| snapshot.id > after);
-    let pager = ask.pager((rest.len() > limit).then(|| rest[limit - 1].id));
+    let pager = request.pager((rest.len() > limit).then(|| rest[limit - 1].id));
     let describe = |snapshot: ozone_proto::Snapshot| Snapshot {
         name: snapshot.name,
-        created_at: Moment(snapshot.created_at_ms),
+        created_at: Timestamp(snapshot.created_at_ms),
         keys: Count(snapshot.key_count),
         bytes: Size(snapshot.used_bytes),
     };
-    Ok(Snapshots { bucket: ask.subject, snapshots: rest.into_iter().take(limit).map(describe).collect(), pager })
+    Ok(Snapshots { bucket: request.path_param, snapshots: rest.into_iter().take(limit).map(describe).collect(), pager })
 }

@@ -1,21 +1,22 @@
 //! The trend of used space, as the points of an SVG.
 
 use crate::cluster::history::Sample;
-use crate::units::{Moment, Size};
+use crate::units::{Size, Timestamp};
 
-/// The template's `viewBox` is this wide and high.
+/// The width and height of the chart's `viewBox` in overview.html.
 const SIDE: f64 = 1000.0;
 
+/// A line chart of used space over time.
 pub struct Chart {
     pub points: String,
-    /// The value at the upper edge. The lower one is zero.
+    /// The value at the chart's upper edge. The lower edge is zero.
     pub top: Size,
     pub middle: Size,
-    pub since: Moment,
+    pub since: Timestamp,
 }
 
 impl Chart {
-    /// `None` until there is a line to draw.
+    /// Returns `None` until there are two samples to draw a line between.
     pub fn new(samples: &[Sample]) -> Option<Self> {
         let [first, .., last] = samples else { return None };
         let highest = samples.iter().map(|sample| sample.used_bytes.0).max()?;
@@ -37,7 +38,7 @@ mod tests {
     #[test]
     fn points_are_placed_by_time_on_a_scale_from_zero() {
         let samples = [(0, 0), (1000, 2), (4000, 3)].map(|(ms, gib)| Sample {
-            at: Moment(ms),
+            at: Timestamp(ms),
             used_bytes: Size(gib << 30),
             total_bytes: Size(0),
         });

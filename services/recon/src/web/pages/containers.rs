@@ -1,4 +1,4 @@
-//! The containers, one container's replicas, and the keys in it. Each is asked of the cluster when it is wanted.
+//! The pages for the container list, one container's replicas, and its keys. Each request queries the cluster anew.
 
 use askama::Template;
 use ozone_core::ids::ContainerId;
@@ -7,10 +7,10 @@ use serde::Serialize;
 
 use crate::cluster::containers::{Condition, Container, Replica, next_page};
 use crate::units::{Count, Size, visible, words};
-use crate::web::page::{Ask, Page, Pager, Problem};
+use crate::web::page::{Page, PageRequest, Pager, Problem};
 
-/// Pages of SCM's list that one request looks through.
-const MAX_WALK_PAGES: usize = 50;
+/// The most pages of SCM's container list that one request searches.
+const MAX_SEARCH_PAGES: usize = 50;
 const ANY_TROUBLE: &str = "troubled";
 
 #[derive(Template, Serialize)]
@@ -18,7 +18,7 @@ const ANY_TROUBLE: &str = "troubled";
 pub struct List {
     #[serde(skip)]
     show: String,
-    /// Why the conditions cannot be relied on.
+    /// Why the containers' conditions may be wrong. `None` if they are reliable.
     unknown: Option<String>,
     containers: Vec<Container>,
     #[serde(flatten)]
@@ -34,18 +34,21 @@ impl Page for List {
     }
 
     fn refresh(&self) -> Option<String> {
-        self.pager.go_on(self.containers.len())
+        self.pager.auto_advance(self.containers.len())
     }
 }
 
-/// An SCM in safe mode has not heard from every datanode, so a sound container can look missing.
-fn doubt(ask: &Ask) -> Option<String> {
-    let seen = ask.recon().known().observation;
-    seen.blind.clone().filter(|_| seen.containers.is_none())
+/// Why the conditions may be wrong, if SCM has not counted its containers. For example, an SCM in safe mode has not
+/// heard from every datanode, so a healthy container can look missing.
+fn unreliable_reason(request: &PageRequest) -> Option<String> {
+    let observation = request.recon().current_view().observation;
+    observation.unknown_reason.clone().filter(|_| observation.containers.is_none())
 }
 
-pub async fn list(ask: Ask) -> Result<List, Problem> {
-    let (limit, mut after, show) = (ask.limit()?, ask.after_number()?, ask.query.get("show").to_ascii_lowercase());
+pub async fn list(request: PageRequest) -> Result<List, Problem> {
+    let limit = request.limit()?;
+    let mut after = request.after_number()?;
+    let show = request.query.get("show").to_ascii_lowercase();
     let names = Condition::ALL.map(|condition| condition.name());
     if !(show.is_empty() || show == ANY_TROUBLE || names.contains(&show.as_str())) {
         return Err(Problem::bad_request(format!("`show` takes {ANY_TROUBLE}, {}.", names.join(", "))));
@@ -53,10 +56,11 @@ pub async fn list(ask: Ask) -> Result<List, Problem> {
     let wanted = |container: &Container| {
         show.is_empty() || container.conditions.iter().any(|condition| show == ANY_TROUBLE || show == condition.name())
     };
-    let _turn = ask.console.walks.acquire().await;
-    let (mut containers, mut next) = (Vec::new(), None);
-    for _ in 0..MAX_WALK_PAGES {
-        let page = next_page(ask.recon().cluster.scm(), &mut after).await?;
+    let _permit = request.console.search_permits.acquire().await;
+    let mut containers = Vec::new();
+    let mut next = None;
+    for _ in 0..MAX_SEARCH_PAGES {
+        let page = next_page(request.recon().cluster.scm(), &mut after).await?;
         next = (!page.is_empty()).then_some(after);
         containers.extend(page.into_iter().filter(wanted));
         if containers.len() > limit {
@@ -67,10 +71,17 @@ pub async fn list(ask: Ask) -> Result<List, Problem> {
             break;
         }
     }
-    let known = ask.recon().known();
-    let counted = known.observation.containers.unwrap_or_default();
-    let counts = Condition::ALL.map(|condition| (condition.name(), Count(known.census.count(condition, &counted))));
-    Ok(List { show, unknown: doubt(&ask), containers, pager: ask.pager(next), counts: counts.into() })
+    let view = request.recon().current_view();
+    let counted = view.observation.containers.unwrap_or_default();
+    let counts =
+        Condition::ALL.map(|condition| (condition.name(), Count(view.container_health.count(condition, &counted))));
+    Ok(List {
+        show,
+        unknown: unreliable_reason(&request),
+        containers,
+        pager: request.pager(next),
+        counts: counts.into(),
+    })
 }
 
 #[derive(Template, Serialize)]
@@ -82,7 +93,8 @@ pub struct Details {
 }
 
 impl Details {
-    /// Whether the replica's checksum is not the one that its writers, or else most replicas, agree on.
+    /// Whether the replica's checksum differs from the expected one. That is the checksum that the writers agreed on
+    /// if any replica has it, and otherwise the most common one.
     fn is_odd(&self, replica: &Replica) -> bool {
         let roots = self.container.replicas.iter().filter_map(|replica| replica.checksum.as_ref());
         let votes = |root: &String| {
@@ -131,19 +143,19 @@ impl Page for Details {
         format!("Container {}", self.container.id)
     }
 
-    /// So that a repair shows when it is done.
+    /// The page of an unhealthy container reloads itself, so that the user sees when the repair is done.
     fn refresh(&self) -> Option<String> {
         self.advice().map(|_| "10".to_owned())
     }
 }
 
-fn container_id(ask: &Ask) -> Result<u64, Problem> {
-    ask.subject.parse().map_err(|_| Problem::not_found("A container's id is a whole number."))
+fn container_id(request: &PageRequest) -> Result<u64, Problem> {
+    request.path_param.parse().map_err(|_| Problem::not_found("A container's id is a whole number."))
 }
 
-pub async fn show(ask: Ask) -> Result<Details, Problem> {
-    let info = ask.recon().cluster.scm().container_info(ContainerId(container_id(&ask)?)).await?;
-    Ok(Details { container: Container::from(&info), unknown: doubt(&ask) })
+pub async fn show(request: PageRequest) -> Result<Details, Problem> {
+    let info = request.recon().cluster.scm().container_info(ContainerId(container_id(&request)?)).await?;
+    Ok(Details { container: Container::from(&info), unknown: unreliable_reason(&request) })
 }
 
 #[derive(Template, Serialize)]
@@ -161,14 +173,16 @@ impl Page for Keys {
     }
 
     fn refresh(&self) -> Option<String> {
-        self.pager.go_on(self.keys.len())
+        self.pager.auto_advance(self.keys.len())
     }
 }
 
-/// SCM is not asked: keys can be in a container that it has deleted or forgotten.
-pub async fn keys(ask: Ask) -> Result<Keys, Problem> {
-    let (container, limit) = (container_id(&ask)?, ask.limit()?);
-    let _turn = ask.console.walks.acquire().await;
-    let found = keys_in_container(&ask.recon().cluster, container, ask.query.get("after"), limit).await?;
-    Ok(Keys { container, keys: found.keys, pager: ask.pager(found.next) })
+/// Lists the keys with a block in the container. This does not check with SCM that the container exists, because keys
+/// can refer to one that SCM has deleted or forgotten.
+pub async fn keys(request: PageRequest) -> Result<Keys, Problem> {
+    let container = container_id(&request)?;
+    let limit = request.limit()?;
+    let _permit = request.console.search_permits.acquire().await;
+    let found = keys_in_container(&request.recon().cluster, container, request.query.get("after"), limit).await?;
+    Ok(Keys { container, keys: found.keys, pager: request.pager(found.next) })
 }

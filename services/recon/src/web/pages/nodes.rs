@@ -1,4 +1,4 @@
-//! Datanodes and their volumes, the Raft groups, the other nodes, and their versions.
+//! The page that shows the datanodes and their volumes, the Raft groups, the other nodes, and their versions.
 
 use askama::Template;
 use ozone_proto::Role;
@@ -6,19 +6,19 @@ use serde::Serialize;
 
 use crate::cluster::nodes::{Node, NodeState};
 use crate::cluster::upgrade::Upgrade;
-use crate::units::{Count, Moment};
-use crate::web::page::{Ask, Page, Pager, Problem};
+use crate::units::{Count, Timestamp};
+use crate::web::page::{Page, PageRequest, Pager, Problem};
 
 #[derive(Template, Serialize)]
 #[template(path = "nodes.html")]
 pub struct Nodes {
-    observed_at: Moment,
+    observed_at: Timestamp,
     /// Why the lists may be incomplete.
     unknown: Option<String>,
     scm: Vec<Node>,
     om: Vec<Node>,
     datanodes: Vec<Node>,
-    /// Of the datanodes.
+    /// Only the list of datanodes is paged.
     #[serde(flatten)]
     pager: Pager,
     others: Vec<Node>,
@@ -31,23 +31,25 @@ impl Page for Nodes {
     }
 }
 
-/// `dn-2` comes before `dn-10`.
-fn order(name: &str) -> (usize, &str) {
+/// A sort key that puts `dn-2` before `dn-10`.
+fn sort_key(name: &str) -> (usize, &str) {
     (name.len(), name)
 }
 
-pub async fn show(ask: Ask) -> Result<Nodes, Problem> {
-    let (seen, limit, after) = (ask.recon().known().observation, ask.limit()?, order(ask.query.get("after")));
-    let mut rest: Vec<_> = seen.of(Role::Datanode).filter(|node| order(&node.name) > after).collect();
-    rest.sort_by_key(|node| order(&node.name));
+pub async fn show(request: PageRequest) -> Result<Nodes, Problem> {
+    let observation = request.recon().current_view().observation;
+    let limit = request.limit()?;
+    let after = sort_key(request.query.get("after"));
+    let mut rest: Vec<_> = observation.of(Role::Datanode).filter(|node| sort_key(&node.name) > after).collect();
+    rest.sort_by_key(|node| sort_key(&node.name));
     Ok(Nodes {
-        observed_at: seen.at,
-        unknown: seen.blind.clone(),
-        scm: seen.of(Role::Scm).cloned().collect(),
-        om: seen.of(Role::Om).cloned().collect(),
+        observed_at: observation.at,
+        unknown: observation.unknown_reason.clone(),
+        scm: observation.of(Role::Scm).cloned().collect(),
+        om: observation.of(Role::Om).cloned().collect(),
         datanodes: rest.iter().take(limit).copied().cloned().collect(),
-        pager: ask.pager((rest.len() > limit).then(|| &rest[limit - 1].name)),
-        others: seen.of(Role::Gateway).chain(seen.of(Role::Recon)).cloned().collect(),
-        upgrade: seen.upgrade.clone(),
+        pager: request.pager((rest.len() > limit).then(|| &rest[limit - 1].name)),
+        others: observation.of(Role::Gateway).chain(observation.of(Role::Recon)).cloned().collect(),
+        upgrade: observation.upgrade.clone(),
     })
 }

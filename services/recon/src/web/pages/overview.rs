@@ -1,4 +1,4 @@
-//! The first page: is my data safe?
+//! The console's front page, which answers "is my data safe?" and sums up the cluster.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,9 +12,9 @@ use crate::cluster::containers::Container;
 use crate::cluster::history::Sample;
 use crate::cluster::upgrade::Upgrade;
 use crate::scan::report::Summary;
-use crate::units::{Count, Moment, Size, Span, words};
-use crate::verdict::{Level, Verdict};
-use crate::web::page::{Ask, Page, Problem};
+use crate::units::{Count, Size, Span, Timestamp, words};
+use crate::verdict::{Level, SafetyVerdict};
+use crate::web::page::{Page, PageRequest, Problem};
 
 const SHOWN_BUCKETS: usize = 5;
 const REFRESH_SECONDS: u32 = 30;
@@ -38,8 +38,8 @@ impl Capacity {
 #[template(path = "overview.html")]
 pub struct Overview {
     #[serde(flatten)]
-    verdict: Verdict,
-    observed_at: Moment,
+    verdict: SafetyVerdict,
+    observed_at: Timestamp,
     healthy: bool,
     writable: bool,
     nodes: Count,
@@ -97,30 +97,32 @@ impl Page for Overview {
     }
 }
 
-pub async fn show(ask: Ask) -> Result<Overview, Problem> {
-    let known = ask.recon().known();
-    let seen = &known.observation;
+pub async fn show(request: PageRequest) -> Result<Overview, Problem> {
+    let view = request.recon().current_view();
+    let observation = &view.observation;
     Ok(Overview {
-        verdict: ask.recon().verdict(&known),
-        observed_at: seen.at,
-        healthy: seen.healthy,
-        writable: seen.writable,
-        nodes: Count(seen.nodes.len() as u64),
-        nodes_up: Count(seen.nodes.iter().filter(|node| node.is_up()).count() as u64),
-        replication_factor: Some(seen.replication_factor).filter(|factor| *factor > 0),
-        containers: seen.containers.map(|counts| counts.by_name().map(|(name, count)| (name, Count(count))).into()),
-        worst_containers: known.census.worst.clone(),
-        capacity: seen.capacity.map(|capacity| Capacity {
+        verdict: request.recon().verdict(&view),
+        observed_at: observation.at,
+        healthy: observation.healthy,
+        writable: observation.writable,
+        nodes: Count(observation.nodes.len() as u64),
+        nodes_up: Count(observation.nodes.iter().filter(|node| node.is_up()).count() as u64),
+        replication_factor: Some(observation.replication_factor).filter(|factor| *factor > 0),
+        containers: observation
+            .containers
+            .map(|counts| counts.by_name().map(|(name, count)| (name, Count(count))).into()),
+        worst_containers: view.container_health.worst.clone(),
+        capacity: observation.capacity.map(|capacity| Capacity {
             total_bytes: Size(capacity.total_bytes),
             used_bytes: Size(capacity.used_bytes),
             free_bytes: Size(capacity.free_bytes),
             low_space: capacity.low_space,
-            full_in_seconds: known.history.full_in(Size(capacity.free_bytes)).map(|time| time.as_secs()),
+            full_in_seconds: view.history.full_in(Size(capacity.free_bytes)).map(|time| time.as_secs()),
         }),
-        capacity_trend: known.history.samples().to_vec(),
-        usage: known.usage.as_deref().ok().cloned(),
-        usage_error: known.usage.clone().err(),
-        last_scan: known.scans.summary(),
-        upgrade: seen.upgrade.clone(),
+        capacity_trend: view.history.samples().to_vec(),
+        usage: view.usage.as_deref().ok().cloned(),
+        usage_error: view.usage.clone().err(),
+        last_scan: view.scans.summary(),
+        upgrade: observation.upgrade.clone(),
     })
 }

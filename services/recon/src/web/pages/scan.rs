@@ -1,4 +1,4 @@
-//! The missing-key scan: its state, its report, and the request for a new one.
+//! The page of the missing-key scan, and the handlers that request a scan and download its report.
 
 use std::io;
 
@@ -13,7 +13,7 @@ use serde::Serialize;
 use crate::scan::report::{Report, Summary};
 use crate::scan::status::{Failure, Progress};
 use crate::units::{Count, Size, Span, percent, visible, words};
-use crate::web::page::{Ask, Page, Pager, Problem, is_api, json};
+use crate::web::page::{Page, PageRequest, Pager, Problem, is_api, json};
 
 #[derive(Template, Serialize)]
 #[template(path = "scan.html")]
@@ -40,17 +40,19 @@ impl Page for Scan {
         "Key scan".to_owned()
     }
 
-    /// Slowly under a list, which someone may be reading.
+    /// The first page reloads while a scan is pending or running. It does so less often if the scan is long and there
+    /// is a list of keys, which someone may be reading.
     fn refresh(&self) -> Option<String> {
         let long = self.running.is_some_and(|running| running.expected_keys > 100_000) && !self.keys.is_empty();
         (self.is_busy() && self.pager.first_link.is_none()).then(|| if long { "30" } else { "2" }.to_owned())
     }
 }
 
-/// The cursor names its report, so that no list is made of two scans' rows.
-async fn rows(ask: &Ask, report: &Report) -> Result<(Vec<Finding>, Option<String>), Problem> {
+/// Reads one page of the report. The cursor includes the report's finish time, so that paging never mixes the rows of
+/// two scans.
+async fn rows(request: &PageRequest, report: &Report) -> Result<(Vec<Finding>, Option<String>), Problem> {
     let id = report.summary.finished_at.0.to_string();
-    let offset = match ask.query.get("after") {
+    let offset = match request.query.get("after") {
         "" => 0,
         after => match after.split_once('-').ok_or_else(Problem::bad_cursor)? {
             (of, offset) if of == id => offset.parse().map_err(|_| Problem::bad_cursor())?,
@@ -62,21 +64,21 @@ async fn rows(ask: &Ask, report: &Report) -> Result<(Vec<Finding>, Option<String
             }
         },
     };
-    match report.rows(offset, ask.limit()?).await {
+    match report.rows(offset, request.limit()?).await {
         Ok((rows, next)) => Ok((rows, next.map(|offset| format!("{id}-{offset}")))),
         Err(error) if error.kind() == io::ErrorKind::InvalidInput && offset > 0 => Err(Problem::bad_cursor()),
         Err(error) => {
-            ask.recon().knowledge.lock().scans.requested = true;
+            request.recon().view.lock().scans.requested = true;
             let text = format!("Recon cannot read its report, and makes a new one: {error}.");
             Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, text))
         }
     }
 }
 
-pub async fn show(ask: Ask) -> Result<Scan, Problem> {
-    let scans = ask.recon().known().scans;
+pub async fn show(request: PageRequest) -> Result<Scan, Problem> {
+    let scans = request.recon().current_view().scans;
     let (keys, next) = match &scans.last {
-        Some(report) => rows(&ask, report).await?,
+        Some(report) => rows(&request, report).await?,
         None => Default::default(),
     };
     Ok(Scan {
@@ -85,25 +87,25 @@ pub async fn show(ask: Ask) -> Result<Scan, Problem> {
         running: scans.running,
         failure: scans.failure,
         keys,
-        pager: ask.pager(next),
-        interval: Span(ask.recon().node.settings.recon_scan_interval),
+        pager: request.pager(next),
+        interval: Span(request.recon().node.settings.recon_scan_interval),
     })
 }
 
-pub async fn request(ask: Ask) -> Response {
-    ask.recon().knowledge.lock().scans.requested = true;
-    match is_api(&ask.path) {
+pub async fn request_scan(request: PageRequest) -> Response {
+    request.recon().view.lock().scans.requested = true;
+    match is_api(&request.path) {
         true => json(StatusCode::ACCEPTED, &serde_json::json!({"requested": true})),
         false => Redirect::to("/scan").into_response(),
     }
 }
 
-/// A failure on the way cuts the connection, so that the client cannot take a part for the whole.
-pub async fn download(ask: Ask) -> Response {
-    let Some(report) = ask.recon().known().scans.last else {
-        return ask.refuse(Problem::not_found("No scan has finished yet."));
+/// Streams the last report. A read error aborts the connection, so that a partial download does not look complete.
+pub async fn download(request: PageRequest) -> Response {
+    let Some(report) = request.recon().current_view().scans.last else {
+        return request.respond_with_problem(Problem::not_found("No scan has finished yet."));
     };
-    let (format, kind, extension) = match ask.path.ends_with(".csv") {
+    let (format, kind, extension) = match request.path.ends_with(".csv") {
         true => (Format::Csv, "text/csv; charset=utf-8", "csv"),
         false => (Format::JsonLines, "application/jsonl", "jsonl"),
     };
