@@ -1,4 +1,4 @@
-//! Finds the cluster that a command is about, and the token to show it.
+//! Finds the cluster that a command addresses, and the credential with which to call it.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,12 +9,12 @@ use ozone_core::members::{Members, parse_address};
 use ozone_core::token::{Credential, TokenKeys};
 use ozone_proto::Role;
 
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::local::Layout;
 use crate::secrets::Secrets;
 
-/// Long enough for an election.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a call looks for a leader. It is long enough for an election.
+const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
 const ADDRESSES_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Parser)]
@@ -41,13 +41,14 @@ pub struct ClusterArgs {
 
 impl ClusterArgs {
     pub fn keys(&self, secrets: &mut Secrets) -> anyhow::Result<TokenKeys> {
-        let missing = || Exit::Usage("give the token keys with --token-key-file or OZONE_TOKEN_KEY_FILE".to_owned());
+        let missing =
+            || ExitError::Usage("give the token keys with --token-key-file or OZONE_TOKEN_KEY_FILE".to_owned());
         secrets.keys(self.token_key_file.as_ref().ok_or_else(missing)?)
     }
 
-    /// Without keys, the role is that of the token file.
+    /// With `keys`, the credential mints its own tokens for that role. Without them, it uses the token file.
     pub fn credential(&self, keys: Option<(TokenKeys, Role)>, secrets: &mut Secrets) -> anyhow::Result<Credential> {
-        let missing = || Exit::Usage("give a role token with --token-file or OZONE_TOKEN_FILE".to_owned());
+        let missing = || ExitError::Usage("give a role token with --token-file or OZONE_TOKEN_FILE".to_owned());
         let credential = match keys {
             Some((keys, role)) => Credential::minted(keys, role),
             None => Credential::following(secrets.text(self.token_file.as_ref().ok_or_else(missing)?)?),
@@ -60,25 +61,25 @@ impl ClusterArgs {
         tokio::spawn(follow_addresses(credential.clone(), self.scm.clone(), self.scm_seed.clone()));
     }
 
-    /// Also waits a moment for the first addresses, so that the first calls do not go by what DNS has cached.
+    /// Like `follow_addresses`, but waits briefly for the first addresses, so that early calls avoid stale DNS entries.
     pub async fn await_addresses(&self, credential: &Credential) {
         self.follow_addresses(credential);
-        // If no SCM answers in time, the calls go by DNS.
+        // If no SCM answers in time, the calls fall back to DNS.
         let _ = tokio::time::timeout(ADDRESSES_WAIT, credential.addresses().informed()).await;
     }
 
-    /// As an admin: to the local cluster in `dir`, or else to the one that the environment names.
+    /// Connects as an admin to the local cluster in `dir`, or else to the cluster that the environment names.
     pub async fn connect(dir: Option<&Path>) -> anyhow::Result<Cluster> {
         let cluster = match dir {
             Some(dir) => Layout::load(dir)?.connect()?,
             None if std::env::var_os("OZONE_SCM").is_none() => {
-                return Err(Exit::Usage(
+                return Err(ExitError::Usage(
                     "name a local cluster with --cluster DIR, or run this in one of a cluster's pods".to_owned(),
                 )
                 .into());
             }
             None => {
-                let args = Self::try_parse_from(["ozone"]).map_err(|error| Exit::Usage(error.to_string()))?;
+                let args = Self::try_parse_from(["ozone"]).map_err(|error| ExitError::Usage(error.to_string()))?;
                 let secrets = &mut Secrets::default();
                 let keys = args.token_file.is_none().then(|| args.keys(secrets)).transpose()?;
                 let credential = args.credential(keys.map(|keys| (keys, Role::Admin)), secrets)?;
@@ -86,6 +87,6 @@ impl ClusterArgs {
                 Cluster::new(args.scm, args.om, credential)
             }
         };
-        Ok(cluster.with_patience(PATIENCE))
+        Ok(cluster.with_patience(LEADER_TIMEOUT))
     }
 }

@@ -1,17 +1,19 @@
 //! The errors that choose the exit code of the process.
 
-/// A failure that has an exit code other than 1.
+/// An error whose exit code is not the default of 1.
 #[derive(Debug)]
-pub enum Exit {
+pub enum ExitError {
+    /// The command line or the environment is wrong. The exit code is 2.
     Usage(String),
+    /// The command found data that is lost. The exit code is 3.
     DataLost(String),
 }
 
-impl std::fmt::Display for Exit {
+impl std::fmt::Display for ExitError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (Self::Usage(message) | Self::DataLost(message)) = self;
         f.write_str(message)
     }
 }
 
-impl std::error::Error for Exit {}
+impl std::error::Error for ExitError {}

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::connect::ClusterArgs;
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::output::Output;
 
 #[global_allocator]
@@ -71,7 +71,8 @@ enum Command {
 }
 
 async fn run(cli: Cli) -> anyhow::Result<()> {
-    let (output, dir) = (Output { json: cli.json }, cli.cluster.as_deref());
+    let output = Output { json: cli.json };
+    let dir = cli.cluster.as_deref();
     let cluster = || ClusterArgs::connect(dir);
     match cli.command {
         Command::Local(command) => command.run(dir, output).await,
@@ -82,7 +83,7 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Snapshot(command) => command.run(&cluster().await?, output).await,
         Command::Version(args) => args.run(output),
         Command::Completions { shell } => {
-            // Not straight to the output, where a closed pipe would make it panic.
+            // The script is buffered, because `generate` would panic if it wrote to a closed pipe.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ozone", &mut script);
             output::print(&String::from_utf8(script)?)
@@ -96,15 +97,15 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
-        // Exiting under RocksDB's background threads could crash them, so its databases are closed first.
+        // Exiting while RocksDB's background threads run could crash them. Shutting down closes the databases first.
         runtime.shutdown_timeout(std::time::Duration::from_secs(5));
         outcome
     });
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     eprintln!("error: {error:#}");
     ExitCode::from(match error.downcast_ref() {
-        Some(Exit::Usage(_)) => 2,
-        Some(Exit::DataLost(_)) => 3,
+        Some(ExitError::Usage(_)) => 2,
+        Some(ExitError::DataLost(_)) => 3,
         None => 1,
     })
 }
@@ -113,7 +114,7 @@ fn main() -> ExitCode {
 mod tests {
     use super::*;
 
-    /// The words and the flags of each command that no span of `code` shows.
+    /// Adds to `found` each command name and flag, from `command` down, that appears in none of the spans in `code`.
     fn undocumented(command: &clap::Command, path: &str, code: &[&str], found: &mut Vec<String>) {
         let is_shown = |word: &str| code.iter().any(|span| span.split([' ', '[', ']', '\n', '=']).any(|it| it == word));
         let flags = command.get_arguments().filter(|flag| !flag.is_hide_set()).filter_map(clap::Arg::get_long);
@@ -128,7 +129,8 @@ mod tests {
     fn the_manual_shows_every_command_and_flag() {
         let pages = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs")).unwrap();
         let manual: String = pages.filter_map(|page| std::fs::read_to_string(page.unwrap().path()).ok()).collect();
-        let (code, mut found): (Vec<_>, _) = (manual.split('`').skip(1).step_by(2).collect(), Vec::new());
+        let code: Vec<_> = manual.split('`').skip(1).step_by(2).collect();
+        let mut found = Vec::new();
         undocumented(&Cli::command(), "ozone", &code, &mut found);
         assert_eq!(found, [""; 0]);
     }

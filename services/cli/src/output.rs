@@ -5,12 +5,13 @@ use std::io::{self, Write};
 use comfy_table::{Table, presets};
 use serde_json::Value;
 
+/// The output format that the user chose with `--json`.
 #[derive(Clone, Copy)]
 pub struct Output {
     pub json: bool,
 }
 
-/// A reader that has had enough, such as `head`, is no failure.
+/// Prints a line. A broken pipe is not an error, because a reader such as `head` may stop early.
 pub fn print(text: &str) -> anyhow::Result<()> {
     match writeln!(io::stdout().lock(), "{text}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
@@ -19,12 +20,14 @@ pub fn print(text: &str) -> anyhow::Result<()> {
 }
 
 impl Output {
-    /// `for_people` draws from the same value, so the two forms cannot disagree.
-    pub fn show(self, value: &Value, for_people: impl FnOnce(&Value) -> String) -> anyhow::Result<()> {
-        print(&if self.json { serde_json::to_string_pretty(value)? } else { for_people(value) })
+    /// Prints `value` as JSON, or as the text that `render_text` renders from it. Both forms come from the same value,
+    /// so they cannot disagree.
+    pub fn show(self, value: &Value, render_text: impl FnOnce(&Value) -> String) -> anyhow::Result<()> {
+        print(&if self.json { serde_json::to_string_pretty(value)? } else { render_text(value) })
     }
 }
 
+/// Renders one value for a table. The field's name decides whether it is shown as a size or a shortened checksum.
 pub fn cell(field: &str, value: &Value) -> String {
     match value {
         Value::Null => "-".to_owned(),
@@ -42,31 +45,31 @@ pub fn cell(field: &str, value: &Value) -> String {
     }
 }
 
-fn draw(rows: impl Iterator<Item = Vec<String>>) -> String {
+fn render(rows: impl Iterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).add_rows(rows);
     table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
     table.trim_fmt()
 }
 
-/// One row for each object of a list, with these fields as columns.
+/// Renders a JSON array as a table, with a row for each element and `fields` as the columns.
 pub fn table(list: &Value, fields: &[&str]) -> String {
     let header = fields.iter().map(|field| field.replace('_', " ").to_uppercase()).collect();
     let rows =
         list.as_array().into_iter().flatten().map(|row| fields.iter().map(|field| cell(field, &row[field])).collect());
-    draw(std::iter::once(header).chain(rows))
+    render(std::iter::once(header).chain(rows))
 }
 
-/// One line for each of these fields of an object.
+/// Renders a JSON object as one `name: value` line for each of `fields`.
 pub fn details(object: &Value, fields: &[&str]) -> String {
-    draw(fields.iter().map(|field| vec![format!("{}:", field.replace('_', " ")), cell(field, &object[field])]))
+    render(fields.iter().map(|field| vec![format!("{}:", field.replace('_', " ")), cell(field, &object[field])]))
 }
 
 pub fn timestamp(ms: u64) -> String {
     humantime::format_rfc3339_seconds(ozone_core::clock::time_of(ms)).to_string()
 }
 
-/// Null for a checksum that does not exist yet.
+/// A checksum in hex, or null if it has not been computed yet.
 pub fn digest(bytes: &[u8]) -> Value {
     if bytes.is_empty() { Value::Null } else { hex::encode(bytes).into() }
 }

@@ -22,7 +22,7 @@ use rustix::process::{Resource, Rlimit, Signal, getrlimit, set_parent_process_de
 use tokio::net::TcpListener;
 
 use crate::connect::ClusterArgs;
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::secrets::Secrets;
 
 #[derive(Subcommand)]
@@ -42,10 +42,10 @@ pub enum Command {
 #[derive(Args)]
 pub struct NodeArgs {
     /// This node's name, unique in its cluster.
-    #[arg(long, env = "OZONE_NODE_NAME", value_parser = identifier)]
+    #[arg(long, env = "OZONE_NODE_NAME", value_parser = parse_identifier)]
     name: String,
     /// The same on every node of a cluster. A data folder of another cluster is refused.
-    #[arg(long, env = "OZONE_CLUSTER_ID", value_parser = identifier)]
+    #[arg(long, env = "OZONE_CLUSTER_ID", value_parser = parse_identifier)]
     cluster_id: String,
     #[command(flatten)]
     cluster_args: ClusterArgs,
@@ -141,7 +141,7 @@ pub struct ReconArgs {
     dir: Option<PathBuf>,
 }
 
-fn identifier(text: &str) -> Result<String, &'static str> {
+fn parse_identifier(text: &str) -> Result<String, &'static str> {
     let plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b",=`".contains(&byte));
     if plain && (1..=253).contains(&text.len()) {
         Ok(text.to_owned())
@@ -152,20 +152,22 @@ fn identifier(text: &str) -> Result<String, &'static str> {
 
 const ADMIN_KEY_VARIABLES: [&str; 2] = ["OZONE_ADMIN_ACCESS_KEY", "OZONE_ADMIN_SECRET_KEY"];
 
-fn admin_key(needed_by: &str) -> Result<AccessKey, Exit> {
+fn admin_key(needed_by: &str) -> Result<AccessKey, ExitError> {
     let read = |name: &str| {
         let value = std::env::var(name)
             .ok()
             .map(|value| value.trim().to_owned())
             .filter(|value| (3..=128).contains(&value.len()));
-        value.ok_or_else(|| Exit::Usage(format!("{needed_by} needs {name} in its environment, of 3 to 128 characters")))
+        value.ok_or_else(|| {
+            ExitError::Usage(format!("{needed_by} needs {name} in its environment, of 3 to 128 characters"))
+        })
     };
     let [id, secret] = ADMIN_KEY_VARIABLES.map(read);
     Ok(AccessKey { id: id?, secret: secret?, user: ADMIN_USER.to_owned(), expires_at_ms: 0 })
 }
 
-/// `None` if neither key is given. Recon then serves only its metrics.
-fn console_login() -> Result<Option<ozone_recon::Login>, Exit> {
+/// The console's login, from the environment. `None` if neither key is set, and Recon then serves only its metrics.
+fn console_login() -> Result<Option<ozone_recon::Login>, ExitError> {
     if ADMIN_KEY_VARIABLES.iter().all(|name| std::env::var_os(name).is_none()) {
         return Ok(None);
     }
@@ -174,7 +176,8 @@ fn console_login() -> Result<Option<ozone_recon::Login>, Exit> {
 }
 
 impl NodeArgs {
-    /// For the roles that hold the token keys. `address` is the HOST:PORT by which the other nodes know this one.
+    /// Starts an SCM, an OM or a datanode, which are the roles that hold the token keys. `address` is the HOST:PORT by
+    /// which the other nodes know this one.
     fn start_server(
         &self,
         role: Role,
@@ -199,6 +202,7 @@ impl NodeArgs {
         self.start_server(role, server, address, Secrets::default())
     }
 
+    /// Starts a gateway or Recon, which are the roles that serve HTTP and hold only a role token.
     async fn start_web(&self, role: Role) -> anyhow::Result<(Node, Web)> {
         let node = self.start(role, None, Secrets::default())?;
         self.cluster_args.await_addresses(&node.credential).await;
@@ -212,11 +216,11 @@ impl NodeArgs {
         }
         let given =
             std::iter::once(std::env::var("OZONE_SETTINGS").unwrap_or_default()).chain(self.set.iter().cloned());
-        let settings =
-            Settings::parse(&given.collect::<Vec<_>>().join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
+        let settings = Settings::parse(&given.collect::<Vec<_>>().join(","))
+            .map_err(|error| ExitError::Usage(error.to_string()))?;
         let credential = self.cluster_args.credential(keys.map(|keys| (keys, role)), &mut secrets)?;
         start_logging();
-        // The usual soft limit, 1,024, is less than the connections and RocksDB files of a busy node.
+        // A busy node has more connections and RocksDB files open than the usual soft limit of 1,024 allows.
         let maximum = getrlimit(Resource::Nofile).maximum;
         if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
             tracing::warn!(%error, "cannot raise the limit on open files");
@@ -249,7 +253,8 @@ impl NodeArgs {
     }
 }
 
-/// A node with state is safe to kill at any point, but not to leave running with one of its tasks dead.
+/// Makes any panic end the process. A node with state is safe to kill at any point, but it is not safe to leave it
+/// running after one of its tasks has died.
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -258,7 +263,7 @@ fn abort_on_panic() {
     }));
 }
 
-/// Runs a role, and then writes out what is left of its audit log.
+/// Runs a role until it stops, and then flushes its audit log.
 async fn serve<F, E>(node: Node, run: impl FnOnce(Node) -> F) -> anyhow::Result<()>
 where
     F: Future<Output = Result<(), E>>,
@@ -292,7 +297,8 @@ impl Command {
                 serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }
             Self::S3g(GatewayArgs { node, s3_listen }) => {
-                let ((node, web), listener) = (node.start_web(Role::Gateway).await?, s3_listen.bind()?);
+                let (node, web) = node.start_web(Role::Gateway).await?;
+                let listener = s3_listen.bind()?;
                 serve(node, |node| ozone_s3g::run(node, listener, web)).await
             }
             Self::Recon(ReconArgs { node, console_listen, dir }) => {

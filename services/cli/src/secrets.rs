@@ -1,4 +1,4 @@
-//! Reads keys, tokens and certificates from their files, and takes each up again when its file changes.
+//! Reads keys, tokens and certificates from their files, and reloads each when its file changes.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use ozone_core::tls::{Certificate, Trust, validity};
 use ozone_core::token::TokenKeys;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
-const CHECK_PAUSE: Duration = Duration::from_secs(1);
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn read(path: &Path) -> anyhow::Result<String> {
     let mut text = String::new();
@@ -21,15 +21,17 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
-/// Gives whether its files had changed.
+/// Reloads one value, and returns whether its files had changed.
 type Reload = Box<dyn FnMut() -> anyhow::Result<bool> + Send>;
 
+/// The values that were loaded from files, and that `keep_current` reloads.
 #[derive(Default)]
 pub struct Secrets(Vec<Reload>);
 
 impl Secrets {
-    /// `adopt` makes the first value follow a later one.
-    fn follow<const N: usize, T: Clone + Send + 'static>(
+    /// Loads a value from `paths`, and registers it for reloading. After a change, `adopt(held, new)` updates the
+    /// returned value in place.
+    fn load_and_watch<const N: usize, T: Clone + Send + 'static>(
         &mut self,
         paths: [&Path; N],
         parse: impl Fn(&[String]) -> anyhow::Result<T> + Send + 'static,
@@ -52,15 +54,15 @@ impl Secrets {
     }
 
     pub fn keys(&mut self, path: &Path) -> anyhow::Result<TokenKeys> {
-        self.follow([path], |texts| Ok(TokenKeys::parse(&texts[0])?), TokenKeys::replace)
+        self.load_and_watch([path], |texts| Ok(TokenKeys::parse(&texts[0])?), TokenKeys::replace)
     }
 
     pub fn text(&mut self, path: &Path) -> anyhow::Result<Live<String>> {
-        self.follow([path], |texts| Ok(Live::new(texts[0].clone())), |held, new| held.set(new.get()))
+        self.load_and_watch([path], |texts| Ok(Live::new(texts[0].clone())), |held, new| held.set(new.get()))
     }
 
     pub fn trust(&mut self, path: &Path) -> anyhow::Result<Trust> {
-        self.follow([path], |texts| Ok(Trust::parse(&texts[0])?), Trust::replace)
+        self.load_and_watch([path], |texts| Ok(Trust::parse(&texts[0])?), Trust::replace)
     }
 
     pub fn certificate(&mut self, chain: &Path, key: &Path, telemetry: &Telemetry) -> anyhow::Result<Certificate> {
@@ -70,11 +72,13 @@ impl Secrets {
             expiry.set(validity(&texts[0])?.1);
             Ok(certificate)
         };
-        self.follow([chain, key], parse, Certificate::replace)
+        self.load_and_watch([chain, key], parse, Certificate::replace)
     }
 
-    /// A file that cannot be used leaves the last good one in force. `generation` holds a number that goes up with each
-    /// change to the others. It is read before them, so whoever sees it exported knows that they are in force.
+    /// Starts a thread that reloads changed files. If a file cannot be used, its last good value stays in force.
+    ///
+    /// The file `generation` holds a number that goes up with each change to the other files, and is exported as a
+    /// gauge. It is read before them, so once the gauge shows a number, the files of that generation are in force.
     pub fn keep_current(mut self, generation: Option<PathBuf>, telemetry: &Telemetry) {
         let exported: Gauge = telemetry.gauge("secrets_generation", "Of the keys and certificates in force");
         std::thread::spawn(move || {
@@ -92,7 +96,7 @@ impl Secrets {
                     Some(_) => {}
                 }
                 last_failure = failure;
-                std::thread::sleep(CHECK_PAUSE);
+                std::thread::sleep(RELOAD_INTERVAL);
             }
         });
     }
@@ -102,7 +106,7 @@ impl Secrets {
 mod tests {
     use super::*;
 
-    /// Or the zone would count as another, and could get a second replica.
+    /// With the mark in its name, the zone would count as a different zone, and could get a second replica.
     #[test]
     fn a_byte_order_mark_is_not_part_of_a_zone() {
         let file = tempfile::NamedTempFile::new().unwrap();

@@ -1,7 +1,8 @@
-//! The file of a metadata backup: a line that names the format, a sealed header with its length, and OM's tar archive.
+//! The file format of a metadata backup. Format 1 is a line that names the format, the header's length in two bytes,
+//! the header with its CRC32C, and OM's tar archive.
 //!
-//! In format 2, SCM's archive comes before OM's. Each of its pieces follows its length in four bytes, and an empty
-//! piece ends it.
+//! Format 2 adds SCM's archive before OM's. That archive is split into pieces, each preceded by its length in four
+//! bytes, and ends with an empty piece.
 
 use std::io::{self, Read, Write};
 
@@ -17,12 +18,13 @@ const OM_ONLY: &[u8; 27] = b"ozone-rs metadata backup 1\n";
 const WITH_SCM: &[u8; 27] = b"ozone-rs metadata backup 2\n";
 const PIECE_BYTES: u64 = 256 << 10;
 
+/// What the start of a backup file says about the backup.
 pub struct Contents {
     pub header: BackupHeader,
     pub has_scm: bool,
 }
 
-/// Earlier software cannot read format 2, so it is written only once a rollback is no longer possible.
+/// Whether format 2 may be written. Earlier software cannot read it, so it waits until a rollback is impossible.
 async fn can_include_scm(cluster: &Cluster) -> bool {
     let answers = cluster.scm().members().await;
     let leader = answers.into_iter().filter_map(|(_, answer)| answer.ok()).find(|status| status.leader);
@@ -33,11 +35,12 @@ async fn can_include_scm(cluster: &Cluster) -> bool {
     Feature::SCM_RECOVERY.is_on(Version(versions.apparent))
 }
 
-/// Gives what the backup holds, and its size.
+/// Streams a backup of the cluster into `sink`. Returns what the backup holds, and its size in bytes.
 pub async fn write(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result<(Contents, usize)> {
     let has_scm = can_include_scm(cluster).await;
-    let (mut first_header, mut bytes) = (None, 0);
-    let mut put = |parts: &[&[u8]]| {
+    let mut first_header = None;
+    let mut bytes = 0;
+    let mut write_parts = |parts: &[&[u8]]| {
         bytes += parts.iter().map(|part| part.len()).sum::<usize>();
         parts.iter().try_for_each(|part| sink.write_all(part)).context("cannot write the backup")
     };
@@ -46,36 +49,37 @@ pub async fn write(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result<(
         while let Some(message) = pieces.message().await.map_err(Refusal::from)? {
             match message.piece {
                 Some(Piece::Backup(header)) if first_header.is_none() => {
-                    let sealed = seal(&header);
+                    let header_bytes = seal(&header);
                     let format = if has_scm { WITH_SCM } else { OM_ONLY };
-                    put(&[format, &u16::try_from(sealed.len())?.to_be_bytes(), &sealed])?;
+                    write_parts(&[format, &u16::try_from(header_bytes.len())?.to_be_bytes(), &header_bytes])?;
                     first_header = Some(header);
                 }
                 Some(Piece::Backup(_)) => {}
-                Some(Piece::Tar(piece)) if role == Role::Om || piece.is_empty() => put(&[&piece])?,
-                Some(Piece::Tar(piece)) => put(&[&u32::try_from(piece.len())?.to_be_bytes(), &piece])?,
+                Some(Piece::Tar(piece)) if role == Role::Om || piece.is_empty() => write_parts(&[&piece])?,
+                Some(Piece::Tar(piece)) => write_parts(&[&u32::try_from(piece.len())?.to_be_bytes(), &piece])?,
                 _ => bail!("{} sent something other than a backup", role.name().to_uppercase()),
             }
         }
         if role == Role::Scm {
-            put(&[&0u32.to_be_bytes()])?;
+            write_parts(&[&0u32.to_be_bytes()])?;
         }
     }
     sink.flush().context("cannot write the backup")?;
     Ok((Contents { header: first_header.context("the backup came without its header")?, has_scm }, bytes))
 }
 
+/// Reads the format line and the header. Returns `None` if `source` does not start with a valid pair of them.
 pub fn read_contents(source: &mut impl Read) -> Option<Contents> {
     let mut format = [0; OM_ONLY.len()];
     source.read_exact(&mut format).ok().filter(|()| [OM_ONLY, WITH_SCM].contains(&&format))?;
     let mut length = [0; 2];
     source.read_exact(&mut length).ok()?;
-    let mut sealed = vec![0; u16::from_be_bytes(length).into()];
-    source.read_exact(&mut sealed).ok()?;
-    Some(Contents { header: unseal(&sealed)?, has_scm: format == *WITH_SCM })
+    let mut header_bytes = vec![0; u16::from_be_bytes(length).into()];
+    source.read_exact(&mut header_bytes).ok()?;
+    Some(Contents { header: unseal(&header_bytes)?, has_scm: format == *WITH_SCM })
 }
 
-/// The next piece of this role's archive, which is empty after the last.
+/// Reads the next piece of this role's archive. An empty piece marks the archive's end.
 pub fn read_piece(source: &mut impl Read, role: Role) -> io::Result<Vec<u8>> {
     let mut piece = Vec::new();
     if role == Role::Om {

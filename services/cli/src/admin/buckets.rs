@@ -76,7 +76,8 @@ fn describe(bucket: Bucket) -> Value {
     })
 }
 
-async fn code_named(cluster: &Cluster, wanted: &str) -> anyhow::Result<ErasureCode> {
+/// Resolves the value of `--replication`. A number of copies is accepted only if it is the cluster's own factor.
+async fn resolve_replication(cluster: &Cluster, wanted: &str) -> anyhow::Result<ErasureCode> {
     if let Some(code) = ErasureCode::named(wanted) {
         return Ok(code);
     }
@@ -89,10 +90,11 @@ impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         let om = cluster.om();
         let show = async |name: &str| {
-            let (mut value, access) =
-                (describe(om.bucket(as_admin(name, "")).await?), om.bucket_access(as_admin(name, "")).await?);
-            (value["readers"], value["writers"], value["public"]) =
-                (json!(access.readers), json!(access.writers), json!(access.public_read));
+            let mut value = describe(om.bucket(as_admin(name, "")).await?);
+            let access = om.bucket_access(as_admin(name, "")).await?;
+            value["readers"] = json!(access.readers);
+            value["writers"] = json!(access.writers);
+            value["public"] = json!(access.public_read);
             output.show(&value, |value| details(value, &[FIELDS, &["readers", "writers", "public"]].concat()))
         };
         let change = async |name: &str, operation| {
@@ -102,7 +104,7 @@ impl Command {
         match self {
             Self::Create { name, owner, replication } => {
                 let code = match replication {
-                    Some(wanted) => Some(code_named(cluster, &wanted).await?),
+                    Some(wanted) => Some(resolve_replication(cluster, &wanted).await?),
                     None => None,
                 };
                 om.create_bucket(Target { actor: owner, ..as_admin(&name, "") }, code).await?;
@@ -128,8 +130,9 @@ impl Command {
             }
             Self::Public { name, public } => change(&name, Operation::SetPublicRead(public)).await,
             Self::Quota { name, bytes, keys } => {
-                let now = om.bucket(as_admin(&name, "")).await?.quota.unwrap_or_default();
-                let (bytes, keys) = (bytes.map_or(now.bytes, |size| size.0), keys.unwrap_or(now.keys));
+                let current = om.bucket(as_admin(&name, "")).await?.quota.unwrap_or_default();
+                let bytes = bytes.map_or(current.bytes, |size| size.0);
+                let keys = keys.unwrap_or(current.keys);
                 change(&name, Operation::SetQuota(Quota { bytes, keys, locked: true })).await
             }
             Self::Delete { name } => {

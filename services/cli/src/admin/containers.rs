@@ -9,10 +9,10 @@ use ozone_core::ids::ContainerId;
 use ozone_proto::{ContainerInfo, ContainerState, ErasureCode, FailureCause, NodeHealth, ReplicaInfo, ReplicaState};
 use serde_json::{Value, json};
 
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::output::{Output, details, digest, table, timestamp};
 
-const CLOSE_LIMIT: Duration = Duration::from_secs(120);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -54,7 +54,7 @@ fn describe_replica(replica: &ReplicaInfo) -> Value {
     })
 }
 
-/// Replicas on dead datanodes are no longer counted on, so they are listed apart.
+/// Describes a container as JSON. Replicas on dead datanodes no longer count, so those nodes are listed separately.
 fn describe(info: &ContainerInfo) -> Value {
     let record = info.record.clone().unwrap_or_default();
     let (dead, live): (Vec<_>, Vec<_>) =
@@ -92,8 +92,9 @@ fn show(output: Output, info: &ContainerInfo) -> anyhow::Result<()> {
     })
 }
 
-/// Waits until the container is CLOSED, and its replicas know it, as far as they agree.
-async fn closed(scm: &Scm, id: ContainerId) -> anyhow::Result<ContainerInfo> {
+/// Waits until the container is CLOSED, and so are its reachable replicas. A replica that is unhealthy, or is sealed
+/// with a different checksum, is not waited for.
+async fn wait_until_closed(scm: &Scm, id: ContainerId) -> anyhow::Result<ContainerInfo> {
     let started = Instant::now();
     loop {
         let info = scm.container_info(id).await?;
@@ -108,7 +109,7 @@ async fn closed(scm: &Scm, id: ContainerId) -> anyhow::Result<ContainerInfo> {
         }
         let state = record.state().name();
         ensure!(
-            started.elapsed() < CLOSE_LIMIT,
+            started.elapsed() < CLOSE_TIMEOUT,
             "container {id} is still {state}; see `ozone admin container info {id}`"
         );
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -143,7 +144,7 @@ async fn reconcile(scm: &Scm, id: ContainerId, output: Output) -> anyhow::Result
     match outcome.converged {
         true => Ok(()),
         false if intact < scm.container_info(id).await?.record.unwrap_or_default().code().data() => {
-            Err(Exit::DataLost(message).into())
+            Err(ExitError::DataLost(message).into())
         }
         false => bail!(message),
     }
@@ -154,7 +155,8 @@ impl Command {
         let scm = cluster.scm();
         match self {
             Self::List => {
-                let (mut all, mut after) = (Vec::new(), ContainerId(0));
+                let mut all = Vec::new();
+                let mut after = ContainerId(0);
                 loop {
                     let page = scm.list_containers(after).await?;
                     let Some(last) = page.last().and_then(|info| info.record.as_ref()) else { break };
@@ -167,7 +169,7 @@ impl Command {
             Self::Close(Job { id, wait }) => {
                 let id = ContainerId(id);
                 scm.close_container(id).await?;
-                show(output, &if wait { closed(scm, id).await? } else { scm.container_info(id).await? })
+                show(output, &if wait { wait_until_closed(scm, id).await? } else { scm.container_info(id).await? })
             }
             Self::Scan(Job { id, wait }) => show(output, &scm.scan_container(ContainerId(id), wait).await?),
             Self::Reconcile(Job { id, wait: true }) => reconcile(scm, ContainerId(id), output).await,

@@ -9,7 +9,7 @@ use ozone_core::clock::millis;
 use ozone_proto::{DatanodeStatus, Duty, DutyRequest, VolumeReport};
 use serde_json::{Value, json};
 
-use super::{duration, wait_until};
+use super::{parse_duration, wait_until};
 use crate::output::{Output, details, table, timestamp};
 
 const FIELDS: &[&str] =
@@ -30,7 +30,7 @@ pub enum Command {
     Maintenance {
         node: String,
         /// After this, it counts as dead if it is still silent. At most 30 days.
-        #[arg(long = "for", value_name = "TIME", default_value = "4h", value_parser = duration)]
+        #[arg(long = "for", value_name = "TIME", default_value = "4h", value_parser = parse_duration)]
         length: Duration,
     },
     /// End a datanode's maintenance or decommission.
@@ -45,7 +45,8 @@ pub enum Command {
 }
 
 fn describe(status: &DatanodeStatus) -> Value {
-    let (record, duty) = (status.datanode.clone().unwrap_or_default(), status.duty.unwrap_or_default());
+    let record = status.datanode.clone().unwrap_or_default();
+    let duty = status.duty.unwrap_or_default();
     let sum = |size: fn(&VolumeReport) -> u64| status.volumes.iter().map(size).sum::<u64>();
     json!({
         "name": status.name(),
@@ -84,7 +85,8 @@ impl Command {
             Self::Maintenance { node, length } => (node, Duty::Maintenance, length, false),
             Self::Recommission { node } => (node, Duty::InService, Duration::ZERO, false),
         };
-        let (datanode, duration_ms) = (node.clone(), millis(length));
+        let datanode = node.clone();
+        let duration_ms = millis(length);
         scm.set_duty(DutyRequest { datanode, duty: duty.into(), duration_ms, by_operator: false }).await?;
         let status = wait_until(async || match find(scm, &node).await {
             Ok(status) if wait && status.duty.unwrap_or_default().duty() == Duty::Decommissioning => {

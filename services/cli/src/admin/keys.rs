@@ -9,7 +9,7 @@ use ozone_proto::{Block, NodeHealth};
 use serde_json::{Value, json};
 
 use super::as_admin;
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::output::{Output, details, table, timestamp};
 
 #[derive(Subcommand)]
@@ -25,12 +25,13 @@ impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         let Self::Info { path } = self;
         let (bucket, name) =
-            path.split_once('/').ok_or_else(|| Exit::Usage(format!("{path:?} is not of the form BUCKET/KEY")))?;
+            path.split_once('/').ok_or_else(|| ExitError::Usage(format!("{path:?} is not of the form BUCKET/KEY")))?;
         let key = cluster.om().key(as_admin(bucket, name)).await?;
         let content = key.content.unwrap_or_default();
-        let (mut holders, mut blocks) = (HashMap::<u64, Value>::new(), Vec::new());
+        let mut nodes_by_container = HashMap::<u64, Value>::new();
+        let mut blocks = Vec::new();
         for block @ Block { container, local_id, length, .. } in content.blocks {
-            if let Entry::Vacant(unknown) = holders.entry(container) {
+            if let Entry::Vacant(unknown) = nodes_by_container.entry(container) {
                 let replicas = cluster.scm().container_info(ContainerId(container)).await?.replicas.into_iter();
                 unknown.insert(
                     replicas
@@ -44,7 +45,7 @@ impl Command {
                 "local_id": local_id,
                 "length": length,
                 "replication": block.code().name(),
-                "nodes": holders.get(&container),
+                "nodes": nodes_by_container.get(&container),
             }));
         }
         let modified = timestamp(key.modified_at_ms);

@@ -43,36 +43,42 @@ async fn copy_backup(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result
     Ok(json!({"created": timestamp(contents.header.created_at_ms), "bytes": bytes, "holds_scm": contents.has_scm}))
 }
 
-/// An earlier backup under that name stays until the new one is whole.
+/// Writes a backup to `path`. An earlier backup at that path is replaced only once the new one is complete.
 async fn back_up(cluster: &Cluster, path: &Path) -> anyhow::Result<Value> {
-    let (staged, unwritten) = (path.with_added_extension("new"), || format!("cannot write {}", path.display()));
+    let staged = path.with_added_extension("new");
+    let write_error = || format!("cannot write {}", path.display());
     ensure!(!path.exists() || path.is_file(), "{} is not a plain file; `-` is standard output", path.display());
-    let mut file = create_private(&staged).with_context(unwritten)?;
+    let mut file = create_private(&staged).with_context(write_error)?;
     let outcome = copy_backup(cluster, &mut file).await.inspect_err(|_| drop(fs::remove_file(&staged)))?;
-    let keep = || {
+    let commit = || {
         file.sync_all()?;
         fs::rename(&staged, path)?;
         std::path::absolute(path)?.parent().map_or(Ok(()), sync_dir)
     };
-    keep().with_context(unwritten).map(|()| outcome)
+    commit().with_context(write_error).map(|()| outcome)
 }
 
-/// Sends one role's archive to its first member, and gives the source back at the archive's end.
-async fn send(cluster: &Cluster, role: Role, header: &BackupHeader, mut source: Source) -> anyhow::Result<Source> {
-    let (outlet, mut inlet) = mpsc::channel(2);
+/// Sends one role's archive to the first member of its group. Returns `source`, positioned at the archive's end.
+async fn send_archive(
+    cluster: &Cluster,
+    role: Role,
+    header: &BackupHeader,
+    mut source: Source,
+) -> anyhow::Result<Source> {
+    let (sender, mut receiver) = mpsc::channel(2);
     let reader = std::thread::spawn(move || {
         loop {
             let piece = backup_file::read_piece(&mut source, role)?;
-            if piece.is_empty() || outlet.blocking_send(piece).is_err() {
+            if piece.is_empty() || sender.blocking_send(piece).is_err() {
                 return io::Result::Ok(source);
             }
         }
     });
     let restored =
-        cluster.restore(role, header.clone(), stream::poll_fn(move |context| inlet.poll_recv(context))).await;
-    // After a refusal, the thread may still be waiting for standard input.
+        cluster.restore(role, header.clone(), stream::poll_fn(move |context| receiver.poll_recv(context))).await;
+    // If the restore was refused, the thread may be blocked on standard input, so it is joined only if it has ended.
     let read = (restored.is_ok() || reader.is_finished()).then(|| reader.join().ok()).flatten();
-    // To the member, a file that cannot be read looks cut short, so the reader's error comes first.
+    // A read error looks like a truncated archive to the member, so the reader's more exact error is reported first.
     let source = read.transpose().context("cannot use the backup")?;
     restored?;
     source.context("cannot read the backup")
@@ -88,50 +94,51 @@ async fn restore(cluster: &Cluster, path: &Path) -> anyhow::Result<Value> {
     let scm_is_lost = cluster.has_lost_state(Role::Scm).await;
     // An earlier restore may have stopped after it had restored SCM, and before it had recovered it.
     let needs_recovery = scm_is_lost || !cluster.scm().overview().await?.recovery_cause.is_empty();
-    // If neither group needs anything, OM's refusal tells the user so.
+    // If neither group needs restoring, OM is tried anyway, because its refusal explains that to the user.
     let restores_om = !needs_recovery || cluster.has_lost_state(Role::Om).await;
     if contents.has_scm && scm_is_lost {
-        source = send(cluster, Role::Scm, &contents.header, source).await?;
+        source = send_archive(cluster, Role::Scm, &contents.header, source).await?;
     } else if contents.has_scm {
         while !backup_file::read_piece(&mut source, Role::Scm).context("cannot use the backup")?.is_empty() {}
     }
     let mut recovery = if needs_recovery { Some(cluster.recover_scm().await?) } else { None };
     if restores_om {
-        send(cluster, Role::Om, &contents.header, source).await?;
+        send_archive(cluster, Role::Om, &contents.header, source).await?;
         wait_until(async || {
             let status = cluster.status().await;
-            let is_whole = status.nodes.iter().all(|node| node.role != Role::Om || node.caught_up);
-            if is_whole { Ok(()) } else { Err(status.problems_text()) }
+            let all_caught_up = status.nodes.iter().all(|node| node.role != Role::Om || node.caught_up);
+            if all_caught_up { Ok(()) } else { Err(status.problems_text()) }
         })
         .await;
     }
     if let Some(first) = &mut recovery {
         if restores_om {
-            // SCM now learns what the restored OM knows.
+            // Recover SCM a second time, so that it also learns what the restored OM knows.
             let second = cluster.recover_scm().await?;
-            (first.containers, first.unheard) = (second.containers, second.unheard);
+            first.containers = second.containers;
+            first.unheard = second.unheard;
             first.rebuilt += second.rebuilt;
         }
-        scm::await_service(cluster, first).await;
+        scm::wait_until_serving(cluster, first).await;
     }
-    let later = cluster.om().orphans(false).await.context("the restore is done, but its orphans are not counted")?;
+    let orphans = cluster.om().orphans(false).await.context("the restore is done, but its orphans are not counted")?;
     Ok(json!({
         "created": timestamp(contents.header.created_at_ms),
-        "written_after": describe(later),
+        "written_after": describe(orphans),
         "restored_om": restores_om,
         "scm": recovery.as_ref().map(scm::describe),
     }))
 }
 
-fn draw_restore(outcome: &Value) -> String {
-    let scm = Some(&outcome["scm"]).filter(|recovery| !recovery.is_null()).map(scm::draw);
+fn render_restore(outcome: &Value) -> String {
+    let scm = Some(&outcome["scm"]).filter(|recovery| !recovery.is_null()).map(scm::render);
     let om = (outcome["restored_om"] == true).then(|| {
         format!(
             "Restored the metadata of {}. Written after that, and kept without a key:\n\n{}\n\n\
              `admin metadata orphans --delete` frees it.\n\
              `debug missing-keys` names the restored keys whose data was deleted since.",
             outcome["created"].as_str().unwrap_or_default(),
-            draw(&outcome["written_after"])
+            render(&outcome["written_after"])
         )
     });
     scm.into_iter().chain(om).collect::<Vec<_>>().join("\n\n")
@@ -142,7 +149,7 @@ fn describe(orphans: Orphans) -> Value {
     json!({"blocks": blocks, "bytes": bytes, "containers": containers, "unchecked_containers": unchecked_containers})
 }
 
-fn draw(orphans: &Value) -> String {
+fn render(orphans: &Value) -> String {
     details(orphans, &["blocks", "bytes", "containers", "unchecked_containers"])
 }
 
@@ -153,11 +160,11 @@ impl Command {
             Self::Backup { file } => {
                 output.show(&back_up(cluster, &file).await?, |value| details(value, &["created", "bytes", "holds_scm"]))
             }
-            Self::Restore { file } => output.show(&restore(cluster, &file).await?, draw_restore),
+            Self::Restore { file } => output.show(&restore(cluster, &file).await?, render_restore),
             Self::Orphans { delete } => {
                 let mut value = describe(cluster.om().orphans(delete).await?);
                 value["deleted"] = json!(delete);
-                output.show(&value, |value| format!("{}{}", if delete { "Deleting:\n" } else { "" }, draw(value)))
+                output.show(&value, |value| format!("{}{}", if delete { "Deleting:\n" } else { "" }, render(value)))
             }
         }
     }

@@ -71,11 +71,11 @@ fn as_admin(bucket: &str, key: &str) -> Target {
     Target { actor: ADMIN_USER.to_owned(), bucket: bucket.to_owned(), key: key.to_owned() }
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     ozone_core::clock::parse_duration(text).ok_or("it takes a time such as 90s, 30m or 2h")
 }
 
-/// Asks until `probe` gives `Ok`, and now and then says what it still waits for.
+/// Calls `probe` until it returns `Ok`. Its `Err` says what is still awaited, and is printed every 15 seconds.
 async fn wait_until<T>(mut probe: impl AsyncFnMut() -> Result<T, String>) -> T {
     let mut reported = Instant::now();
     loop {

@@ -24,7 +24,7 @@ pub fn describe(recovery: &Recovery) -> Value {
     json!({"containers": containers, "rebuilt": rebuilt, "not_heard_from": unheard, "was_needed": was_behind})
 }
 
-pub fn draw(recovery: &Value) -> String {
+pub fn render(recovery: &Value) -> String {
     let outcome = match recovery["was_needed"] == true {
         true => "SCM is recovered.",
         false => "SCM's state was not behind the cluster's.",
@@ -38,13 +38,14 @@ pub fn draw(recovery: &Value) -> String {
     format!("{outcome}\n\n{}\n\n{datanodes}", details(recovery, &["containers", "rebuilt"]))
 }
 
-/// Safe mode may last until the silent datanodes count as dead, so it is waited out only if there are none.
-pub async fn await_service(cluster: &Cluster, recovery: &Recovery) {
+/// Waits until every SCM has caught up and safe mode has ended. If some datanodes have not reported, safe mode can last
+/// until they count as dead, so in that case its end is not waited for.
+pub async fn wait_until_serving(cluster: &Cluster, recovery: &Recovery) {
     wait_until(async || {
         let status = cluster.status().await;
-        let is_whole = status.nodes.iter().all(|node| node.role != Role::Scm || node.caught_up);
-        let has_looked = status.overview.is_some() && (!status.safe_mode || !recovery.unheard.is_empty());
-        if is_whole && has_looked { Ok(()) } else { Err(status.problems_text()) }
+        let all_caught_up = status.nodes.iter().all(|node| node.role != Role::Scm || node.caught_up);
+        let is_serving = status.overview.is_some() && (!status.safe_mode || !recovery.unheard.is_empty());
+        if all_caught_up && is_serving { Ok(()) } else { Err(status.problems_text()) }
     })
     .await;
 }
@@ -54,8 +55,8 @@ impl Command {
         let Self::Recover { wait } = self;
         let recovery = cluster.recover_scm().await?;
         if wait {
-            await_service(cluster, &recovery).await;
+            wait_until_serving(cluster, &recovery).await;
         }
-        output.show(&describe(&recovery), draw)
+        output.show(&describe(&recovery), render)
     }
 }

@@ -27,7 +27,8 @@ pub enum Command {
 
 fn describe(snapshot: Snapshot) -> Value {
     let Snapshot { name, bucket, key_count, used_bytes, created_at_ms, .. } = snapshot;
-    let (created, prefix) = (timestamp(created_at_ms), format!("{SNAPSHOT_PREFIX}{name}/"));
+    let created = timestamp(created_at_ms);
+    let prefix = format!("{SNAPSHOT_PREFIX}{name}/");
     json!({"name": name, "bucket": bucket, "keys": key_count, "bytes": used_bytes, "created": created, "prefix": prefix})
 }
 
@@ -57,7 +58,8 @@ async fn diff(cluster: &Cluster, bucket: String, names: [&str; 2], output: Outpu
         found.map(|snapshot| snapshot.id).with_context(|| format!("the bucket {bucket} has no snapshot {name:?}"))
     });
     let line = |entry: DiffEntry| {
-        let (change, key) = (entry.change().name().to_lowercase(), Value::from(entry.key));
+        let change = entry.change().name().to_lowercase();
+        let key = Value::from(entry.key);
         if output.json {
             format!("{}\n", json!({"key": key, "change": change}))
         } else {

@@ -25,7 +25,7 @@ fn list(problems: &[Problem]) -> String {
     problems.iter().map(|problem| format!("\n  - {}\n    {}", problem.text, problem.next_step)).collect()
 }
 
-/// An unhealthy cluster is a result. The command fails only if no node answers.
+/// Prints the cluster's status. An unhealthy cluster is not an error: the command fails only if no node answers.
 pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
     let status = cluster.status().await;
     let capacity = status.capacity;

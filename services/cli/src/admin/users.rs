@@ -7,7 +7,7 @@ use ozone_client::Cluster;
 use ozone_proto::AccessKey;
 use serde_json::json;
 
-use super::duration;
+use super::parse_duration;
 use crate::output::{Output, details, table, timestamp};
 
 #[derive(Subcommand)]
@@ -27,7 +27,7 @@ pub enum Command {
     Rotate {
         name: String,
         /// How much longer the others work.
-        #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
+        #[arg(long, value_name = "TIME", default_value = "24h", value_parser = parse_duration)]
         overlap: Duration,
     },
     /// Make an access key stop working, on every gateway within seconds.
@@ -57,7 +57,8 @@ impl Command {
                 output.show(&json!({"access_key": access_key, "revoked": true}), |_| format!("Revoked {access_key}."))
             }
             Self::List => {
-                let (mut all, mut after) = (Vec::new(), String::new());
+                let mut all = Vec::new();
+                let mut after = String::new();
                 loop {
                     let page = cluster.om().list_users(&after).await?;
                     let Some(last) = page.last() else { break };

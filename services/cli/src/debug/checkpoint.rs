@@ -1,4 +1,4 @@
-//! The file that lets a scan go on after a kill: JSON, with a checksum of its content.
+//! The checkpoint file, from which an interrupted scan resumes. It is JSON, with a checksum of its content.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::report::{Form, Written};
-use crate::exit::Exit;
+use crate::exit::ExitError;
 
 const KIND: &str = "ozone missing-keys checkpoint";
 const VERSION: u64 = 1;
 const MAX_BYTES: u64 = 16 << 20;
 
-/// What a scan is of. Runs that differ in any of this cannot share a report.
+/// The parameters that identify a scan. A run can resume a checkpoint only if all of them are the same.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Subject {
     pub cluster: String,
@@ -28,6 +28,7 @@ pub struct Subject {
     pub to_file: bool,
 }
 
+/// How far a scan has come, and how much of its report was on disk at that point.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Progress {
     pub position: Position,
@@ -37,16 +38,17 @@ pub struct Progress {
 #[derive(Serialize, Deserialize)]
 struct Content {
     subject: Subject,
-    /// None once the scan has finished.
+    /// `None` once the scan has finished.
     progress: Option<Progress>,
 }
 
+/// The path of a checkpoint file, and the scan that it must belong to.
 pub struct Checkpoint {
     path: PathBuf,
     subject: Subject,
 }
 
-/// Of the values and not of their layout, so an editor that adds a byte-order mark or indents does no harm.
+/// The checksum covers the values and not the file's bytes, so an editor may re-indent or add a byte-order mark.
 fn checksum(content: &Content) -> serde_json::Result<u32> {
     Ok(crc32c::crc32c(&serde_json::to_vec(content)?))
 }
@@ -75,14 +77,15 @@ impl Checkpoint {
         Ok(Self { path: std::path::absolute(path)?, subject })
     }
 
-    /// Where the rows go. What is printed cannot be taken back, so without `output` they wait in a file for the end.
+    /// The file that the rows are written to. Rows that were printed cannot be taken back when a scan resumes, so
+    /// without `output` they are kept next to the checkpoint until the scan ends.
     pub fn rows_file(&self, output: Option<&Path>) -> anyhow::Result<PathBuf> {
         let rows = output.map_or_else(|| Ok(self.path.with_added_extension("rows")), std::path::absolute)?;
         let resolved = |path: &Path| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-        // A save passes through the second name.
+        // Saving the checkpoint writes FILE.new and renames it to FILE, so the rows can use neither name.
         let taken = [self.path.clone(), self.path.with_added_extension("new")].map(|path| resolved(&path));
         if resolved(&rows).is_some_and(|rows| taken.contains(&Some(rows))) {
-            return Err(Exit::Usage(
+            return Err(ExitError::Usage(
                 "--output and --checkpoint must be different files, and not FILE.new and FILE".to_owned(),
             )
             .into());
@@ -90,12 +93,13 @@ impl Checkpoint {
         Ok(rows)
     }
 
-    /// None if no scan is under way: there is no file, or its scan has finished.
+    /// Loads the saved progress. Returns `None` if there is no file, or if its scan has finished.
     pub fn load(&self) -> anyhow::Result<Option<Progress>> {
-        let (mut bytes, name) = (Vec::new(), self.path.display());
+        let mut bytes = Vec::new();
+        let name = self.path.display();
         match File::open(&self.path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            // As `mktemp` leaves it. A save is one rename, so it never leaves an empty file.
+            // An empty file, such as `mktemp` makes, starts a new scan. A save is atomic, so it never leaves one.
             Ok(0) => return Ok(None),
             read => read.with_context(|| format!("cannot read the checkpoint {name}"))?,
         };
@@ -135,7 +139,8 @@ mod tests {
     use super::*;
 
     fn saved() -> (tempfile::TempDir, Checkpoint) {
-        let (dir, buckets) = (tempfile::tempdir().unwrap(), ["one".to_owned(), "two".to_owned()].into());
+        let dir = tempfile::tempdir().unwrap();
+        let buckets = ["one".to_owned(), "two".to_owned()].into();
         let subject = Subject { cluster: "abc".to_owned(), buckets, partial: true, form: Form::Csv, to_file: true };
         let checkpoint = Checkpoint::new(&dir.path().join("saved.json"), subject).unwrap();
         let written = Written { bytes: 4321, crc32c: 7 };

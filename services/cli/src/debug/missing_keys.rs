@@ -11,7 +11,7 @@ use ozone_scan::{Options, Scan, Totals};
 use super::checkpoint::{Checkpoint, Progress, Subject};
 use super::report::{Form, Report, print_file};
 use crate::connect::ClusterArgs;
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::local::Layout;
 use crate::output::Output;
 
@@ -41,16 +41,16 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=64))]
     parallel: u8,
     /// How long to wait for a node that does not answer, or for safe mode to end.
-    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = patience)]
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = parse_patience)]
     patience: Duration,
 }
 
-fn patience(text: &str) -> Result<Duration, &'static str> {
+fn parse_patience(text: &str) -> Result<Duration, &'static str> {
     let patience = ozone_core::clock::parse_duration(text).filter(|time| *time <= Duration::from_secs(24 * 3600));
     patience.ok_or("it takes a time such as 90s or 30m, and the most is 24h")
 }
 
-/// What tells the cluster from others: its id, or where the environment has none, its OMs' addresses.
+/// Identifies the cluster in a checkpoint: by its id, or by its OMs' addresses if the environment gives no id.
 fn cluster_identity(dir: Option<&Path>) -> anyhow::Result<String> {
     Ok(match dir {
         Some(dir) => Layout::load(dir)?.cluster_id,
@@ -75,27 +75,30 @@ impl Args {
     }
 
     pub async fn run(self, dir: Option<&Path>, output: Output) -> anyhow::Result<()> {
-        let (cluster, form) = (ClusterArgs::connect(dir).await?, self.form(output));
+        let cluster = ClusterArgs::connect(dir).await?;
+        let form = self.form(output);
         let Some(path) = &self.checkpoint else {
-            // The scan starts first, so that a mistyped bucket does not cost an earlier report.
+            // The scan starts first, so that a mistyped bucket name fails before an earlier report is overwritten.
             let mut scan = Scan::start(&cluster, self.options()).await?;
             let mut report = Report::create(self.output.as_deref(), form)?;
-            drive(&mut scan, &mut report, None).await?;
-            return conclude(scan.totals(), self.partial);
+            run_to_end(&mut scan, &mut report, None).await?;
+            return report_totals(scan.totals(), self.partial);
         };
 
-        let (cluster_id, buckets) = (cluster_identity(dir)?, self.buckets.iter().cloned().collect());
+        let cluster_id = cluster_identity(dir)?;
+        let buckets = self.buckets.iter().cloned().collect();
         let subject =
             Subject { cluster: cluster_id, buckets, partial: self.partial, form, to_file: self.output.is_some() };
         let checkpoint = Checkpoint::new(path, subject)?;
-        let (rows, saved) = (checkpoint.rows_file(self.output.as_deref())?, checkpoint.load()?);
+        let rows = checkpoint.rows_file(self.output.as_deref())?;
+        let saved = checkpoint.load()?;
         let Progress { position, written } = saved.unwrap_or_default();
         let mut scan = Scan::resume(&cluster, self.options(), position).await?;
         let mut report = Report::resumable(&rows, form, written, path)?;
         if scan.totals().keys > 0 {
             eprintln!("Resuming after {} keys.", scan.totals().keys);
         }
-        drive(&mut scan, &mut report, Some(&checkpoint)).await?;
+        run_to_end(&mut scan, &mut report, Some(&checkpoint)).await?;
         if self.output.is_none() {
             print_file(&rows)?;
         }
@@ -103,18 +106,19 @@ impl Args {
         if self.output.is_none() {
             std::fs::remove_file(&rows).with_context(|| format!("cannot remove {}", rows.display()))?;
         }
-        conclude(scan.totals(), self.partial)
+        report_totals(scan.totals(), self.partial)
     }
 }
 
 /// Runs the scan to its end. A checkpoint is saved only when the rows before it are on disk.
-async fn drive(scan: &mut Scan, report: &mut Report, checkpoint: Option<&Checkpoint>) -> anyhow::Result<()> {
+async fn run_to_end(scan: &mut Scan, report: &mut Report, checkpoint: Option<&Checkpoint>) -> anyhow::Result<()> {
     let save = |scan: &Scan, report: &Report| {
         let progress = Progress { position: scan.position().clone(), written: report.sync()? };
         checkpoint.map_or(Ok(()), |checkpoint| checkpoint.save(Some(progress)))
     };
     save(scan, report)?;
-    let (bar, mut saved_at) = (progress_bar(scan)?, Instant::now());
+    let bar = progress_bar(scan)?;
+    let mut saved_at = Instant::now();
     let outcome = loop {
         match scan.next().await {
             Ok(Some(findings)) if findings.is_empty() => {}
@@ -152,9 +156,11 @@ fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-fn conclude(totals: Totals, partial: bool) -> anyhow::Result<()> {
+/// Prints the totals, and fails if any key is missing or could not be checked.
+fn report_totals(totals: Totals, partial: bool) -> anyhow::Result<()> {
     let Totals { buckets, keys, missing, degraded, unknown } = totals;
-    let (keys, buckets) = (counted(keys, "key"), counted(buckets, "bucket"));
+    let keys = counted(keys, "key");
+    let buckets = counted(buckets, "bucket");
     let degraded = if partial { format!(", {degraded} degraded") } else { String::new() };
     eprintln!("Checked {keys} in {buckets}: {missing} missing{degraded}, {unknown} unknown.");
     let doubt = format!("cannot tell about {}; scan again when `ozone admin status` is well", counted(unknown, "key"));
@@ -162,7 +168,7 @@ fn conclude(totals: Totals, partial: bool) -> anyhow::Result<()> {
     match (missing, unknown) {
         (0, 0) => Ok(()),
         (0, _) => bail!(doubt),
-        (_, 0) => Err(Exit::DataLost(loss).into()),
-        _ => Err(Exit::DataLost(format!("{loss}, and the scan {doubt}")).into()),
+        (_, 0) => Err(ExitError::DataLost(loss).into()),
+        _ => Err(ExitError::DataLost(format!("{loss}, and the scan {doubt}")).into()),
     }
 }

@@ -1,4 +1,4 @@
-//! Where a scan's rows go: standard output, or a file that can be cut back to a checkpoint.
+//! Writes a scan's rows to standard output, or to a file that can be truncated to match a checkpoint.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Read, Write};
@@ -17,7 +17,7 @@ pub enum Form {
     Csv,
 }
 
-/// A report so far.
+/// The length and CRC32C of what has been written to a report. Writing to this value only updates the two.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Written {
     pub bytes: u64,
@@ -35,19 +35,20 @@ impl Write for Written {
     }
 }
 
+/// The report that a running scan appends its findings to.
 pub struct Report {
-    /// None for standard output.
+    /// The output file, or `None` for standard output.
     file: Option<(PathBuf, File)>,
     form: Form,
     written: Written,
 }
 
-/// The rows come as they are found, so the columns have fixed widths, and the key comes last.
+/// Formats one table row. Rows are printed as they are found, so the columns have fixed widths and the key comes last.
 fn table_line(verdict: &str, cause: &str, container: &str, key: &str) -> String {
     format!("{verdict:<8}  {cause:<20}  {container:<9}  {}\n", crate::output::cell("key", &key.into()))
 }
 
-/// A reader that has had enough, such as `head`, is no failure.
+/// Copies to standard output. A broken pipe is not an error, because a reader such as `head` may stop early.
 fn print(mut bytes: impl Read) -> io::Result<()> {
     match io::copy(&mut bytes, &mut io::stdout().lock()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error),
@@ -62,12 +63,13 @@ impl Report {
             let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
             anyhow::Ok((path.to_owned(), file))
         };
-        Self { file: path.map(open).transpose()?, form, written: Written::default() }.begun()
+        Self { file: path.map(open).transpose()?, form, written: Written::default() }.with_csv_header()
     }
 
-    /// Takes the file for this process alone, and cuts it back to what `checkpoint` says was `written`.
+    /// Locks the file, checks that it starts with what the checkpoint recorded as `written`, and truncates it there.
     pub fn resumable(path: &Path, form: Form, written: Written, checkpoint: &Path) -> anyhow::Result<Self> {
-        let (name, mut found) = (path.display(), Written::default());
+        let name = path.display();
+        let mut found = Written::default();
         let failed = || format!("cannot write {name}");
         let not_ours = || {
             let checkpoint = checkpoint.display();
@@ -82,7 +84,7 @@ impl Report {
         if !file.metadata().with_context(failed)?.is_file() {
             bail!("with --checkpoint the report must be a regular file, and {name} is not");
         }
-        // A filesystem without locks is no reason to refuse.
+        // Other errors are ignored, so that the scan also works on a filesystem without locks.
         if let Err(TryLockError::WouldBlock) = file.try_lock() {
             bail!("another scan is writing {name}");
         }
@@ -93,10 +95,10 @@ impl Report {
         file.set_len(written.bytes)
             .and_then(|()| path.parent().map_or(Ok(()), ozone_core::disk::sync_dir))
             .with_context(failed)?;
-        Self { file: Some((path.to_owned(), file)), form, written }.begun()
+        Self { file: Some((path.to_owned(), file)), form, written }.with_csv_header()
     }
 
-    fn begun(mut self) -> anyhow::Result<Self> {
+    fn with_csv_header(mut self) -> anyhow::Result<Self> {
         if self.form == Form::Csv && self.written.bytes == 0 {
             self.write(&Format::Csv.header())?;
         }
@@ -104,7 +106,7 @@ impl Report {
     }
 
     pub fn add(&mut self, findings: &[Finding]) -> anyhow::Result<()> {
-        // Only now, so that a clean scan prints no empty table.
+        // The table's header is written with the first finding, so that a clean scan prints no empty table.
         if self.form == Form::Table && self.written.bytes == 0 {
             self.write(&table_line("VERDICT", "CAUSE", "CONTAINER", "BUCKET/KEY"))?;
         }
@@ -126,7 +128,7 @@ impl Report {
         Ok(self.written.write_all(text.as_bytes())?)
     }
 
-    /// Returns what is now safe on disk.
+    /// Syncs the file, and returns how much of the report is now durable.
     pub fn sync(&self) -> anyhow::Result<Written> {
         // A pipe or a device cannot be synced.
         if let Some((path, file)) = &self.file

@@ -17,7 +17,7 @@ use tokio::process::Command;
 
 use super::UpArgs;
 use super::ports::Ports;
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::secrets::Secrets;
 
 const LAYOUT_FILE: &str = "local.json";
@@ -26,14 +26,15 @@ const CERT_FILE: &str = "tls.crt";
 const KEY_FILE: &str = "tls.key";
 const S3_PORT: u16 = 9878;
 const RECON_PORT: u16 = 9888;
-/// In the order in which they are listed. They stop in the reverse.
+/// The roles, in the order in which their nodes are listed and started. They are stopped from the end of the list.
 pub const ROLES: [Role; 5] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon];
 
+/// One node of a local cluster.
 #[derive(Serialize, Deserialize)]
 pub struct LocalNode {
     pub name: String,
     pub role: String,
-    /// For gRPC, for S3 on a gateway, and for the console on Recon.
+    /// The node's main port. A gateway serves S3 on it, Recon the console, and the other roles gRPC.
     pub port: u16,
     pub ops_port: u16,
 }
@@ -44,6 +45,7 @@ impl LocalNode {
     }
 }
 
+/// A local cluster's nodes, admin keys and settings, as stored in `local.json`.
 #[derive(Serialize, Deserialize)]
 pub struct Layout {
     #[serde(skip)]
@@ -51,7 +53,7 @@ pub struct Layout {
     pub cluster_id: String,
     pub access_key: String,
     pub secret_key: String,
-    /// Once true, no node may form a new Raft group.
+    /// Whether the cluster has been up before. From then on, no node may bootstrap a new Raft group.
     pub formed: bool,
     #[serde(default)]
     pub tls: bool,
@@ -81,7 +83,8 @@ impl Layout {
             Self::load(folder.path())?
         } else {
             folder.require_empty()?;
-            let ((access_key, secret_key), cluster_id) = (access_key_pair(), hex::encode(rand::random::<[u8; 16]>()));
+            let (access_key, secret_key) = access_key_pair();
+            let cluster_id = hex::encode(rand::random::<[u8; 16]>());
             let settings = Vec::new();
             Self {
                 dir: folder.path().to_owned(),
@@ -95,21 +98,23 @@ impl Layout {
                 nodes: Vec::new(),
             }
         };
-        layout.reshape(args)?;
+        layout.apply_args(args)?;
         for node in &mut layout.nodes {
-            let usual = |name, port| (node.name == name).then_some(port);
-            let port = usual("s3g-0", S3_PORT).or(usual("recon-0", RECON_PORT)).unwrap_or(node.port);
-            (node.port, node.ops_port) = (ports.claim(port)?, ports.claim(node.ops_port)?);
+            let default = |name, port| (node.name == name).then_some(port);
+            let port = default("s3g-0", S3_PORT).or(default("recon-0", RECON_PORT)).unwrap_or(node.port);
+            node.port = ports.claim(port)?;
+            node.ops_port = ports.claim(node.ops_port)?;
         }
         layout.save()?;
         layout.write_secrets().with_context(|| format!("cannot write the secrets in {}", layout.dir.display()))?;
         Ok(layout)
     }
 
-    fn reshape(&mut self, args: &UpArgs) -> anyhow::Result<()> {
+    /// Applies the flags of `local up`. A cluster can gain nodes and volumes, but cannot lose any.
+    fn apply_args(&mut self, args: &UpArgs) -> anyhow::Result<()> {
         self.settings.retain(|setting| !args.set.contains(setting));
         self.settings.extend(args.set.iter().cloned());
-        Settings::parse(&self.settings.join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
+        Settings::parse(&self.settings.join(",")).map_err(|error| ExitError::Usage(error.to_string()))?;
         if args.volumes.is_some_and(|volumes| volumes < self.volumes) {
             bail!("this cluster has {} volumes a datanode, and cannot have fewer", self.volumes);
         }
@@ -124,9 +129,9 @@ impl Layout {
             ("s3g", args.gateways, 1),
             ("recon", None, 1),
         ];
-        for (role, (prefix, asked, usual)) in ROLES.into_iter().zip(shape) {
+        for (role, (prefix, asked, default)) in ROLES.into_iter().zip(shape) {
             let present = self.of(role).count();
-            let wanted = asked.map_or(if present == 0 { usual } else { present }, usize::from);
+            let wanted = asked.map_or(if present == 0 { default } else { present }, usize::from);
             if wanted < present {
                 bail!(
                     "the cluster in {} has {present} {} nodes, and cannot change to {wanted}",
@@ -152,7 +157,7 @@ impl Layout {
             write_atomically(&self.key_file(), TokenKeys::generate().to_text().as_bytes())?;
         }
         if self.tls {
-            // New at each start, so none ever expires.
+            // The certificates are issued anew at each start, so a resumed cluster never has expired ones.
             let authority = Pair::new_authority()?;
             let server = authority.issue(["127.0.0.1", "localhost"].map(String::from).into())?;
             for (name, text) in
@@ -200,16 +205,16 @@ impl Layout {
         self.nodes.iter().filter(move |node| node.is(role))
     }
 
-    pub fn node(&self, name: &str) -> Result<&LocalNode, Exit> {
+    pub fn node(&self, name: &str) -> Result<&LocalNode, ExitError> {
         let names = || self.nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
         let found = self.nodes.iter().find(|node| node.name.eq_ignore_ascii_case(name));
-        found.ok_or_else(|| Exit::Usage(format!("there is no node {name:?}; the nodes are {}", names())))
+        found.ok_or_else(|| ExitError::Usage(format!("there is no node {name:?}; the nodes are {}", names())))
     }
 
-    /// What suits a local cluster comes first, so that the user's own settings override it.
+    /// The settings for every node. The defaults for a local cluster come first, so that the user's own override them.
     fn all_settings(&self) -> String {
         let copies = self.of(Role::Datanode).count().min(3);
-        // No load balancer has to learn that a local gateway is going.
+        // A local gateway needs no drain time, because no load balancer has to notice that it is stopping.
         format!("s3g.drain-time=0s,scm.replication-factor={copies},{}", self.settings.join(","))
     }
 
@@ -224,9 +229,11 @@ impl Layout {
         Ok(Cluster::new(self.members(Role::Scm).parse()?, self.members(Role::Om).parse()?, credential))
     }
 
-    /// It runs in the node's folder, so that no path needs quoting.
+    /// Builds the command that runs `node`. It runs in the node's folder, so that volume paths can be relative and need
+    /// no quoting.
     pub fn command(&self, program: &Path, node: &LocalNode) -> anyhow::Result<Command> {
-        let (dir, address) = (self.dir.join(&node.name), format!("127.0.0.1:{}", node.port));
+        let dir = self.dir.join(&node.name);
+        let address = format!("127.0.0.1:{}", node.port);
         fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
         let mut command = Command::new(program);
         // The caller's own OZONE_ variables may name another cluster.

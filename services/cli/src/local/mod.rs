@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand, value_parser};
 pub use layout::Layout;
 
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::output::Output;
 
 #[derive(Subcommand)]
@@ -56,7 +56,8 @@ pub struct UpArgs {
 
 impl Command {
     pub async fn run(self, dir: Option<&Path>, output: Output) -> anyhow::Result<()> {
-        let layout = || Layout::load(dir.ok_or_else(|| Exit::Usage("name the cluster with --cluster DIR".to_owned()))?);
+        let layout =
+            || Layout::load(dir.ok_or_else(|| ExitError::Usage("name the cluster with --cluster DIR".to_owned()))?);
         match self {
             Self::Up(args) => supervisor::run(args).await,
             Self::Stop { node } => control::stop(&layout()?, &node, output).await,

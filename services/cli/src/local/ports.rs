@@ -7,11 +7,13 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use anyhow::Context;
 
-/// Below the ports that Linux gives to outgoing connections, one of which could otherwise take a stopped node's.
+/// The ports to choose from. They are below Linux's ephemeral range, so that an outgoing connection cannot take the
+/// port of a stopped node.
 const RANGE: Range<u16> = 12_000..30_000;
 const ATTEMPTS: usize = 1000;
 
-/// Each claim is an abstract socket, which the kernel frees when the supervisor ends, however it ends.
+/// The ports that this cluster has claimed. Each claim is an abstract Unix socket named after its port, so the kernel
+/// releases it when the supervisor exits, even by a crash.
 #[derive(Default)]
 pub struct Ports(Vec<UnixDatagram>);
 
@@ -22,7 +24,7 @@ fn try_claim(port: u16) -> Option<UnixDatagram> {
 }
 
 impl Ports {
-    /// Takes `preferred` if it is free, and another port if it is not, or is zero.
+    /// Claims `preferred`, or a random free port if `preferred` is taken or is zero.
     pub fn claim(&mut self, preferred: u16) -> anyhow::Result<u16> {
         let random = std::iter::repeat_with(|| rand::random_range(RANGE)).take(ATTEMPTS);
         let mut candidates = std::iter::once(preferred).filter(|port| *port != 0).chain(random);

@@ -21,44 +21,49 @@ use tokio::process::Child;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::UpArgs;
-use super::control::{self, Answer, Order, STOP_LIMIT};
+use super::control::{self, Order, Reply, STOP_TIMEOUT};
 use super::layout::{Layout, LocalNode, ROLES};
 use super::ports::Ports;
-use crate::exit::Exit;
+use crate::exit::ExitError;
 use crate::output::print;
 
-const POLL_PAUSE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a resumed cluster waits for all of its nodes before it counts as up without some of them.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(10);
-const REPORT_PAUSE: Duration = Duration::from_secs(15);
+const REPORT_INTERVAL: Duration = Duration::from_secs(15);
 
+/// The parent of all node processes of a local cluster.
 struct Supervisor {
     layout: Layout,
-    /// Read at the start: once the binary is rebuilt, the system no longer gives its path.
+    /// The path of this binary. It is read at the start, because the system no longer reports it after a rebuild.
     program: PathBuf,
-    /// Of the nodes that were started with another.
-    programs: HashMap<String, PathBuf>,
+    /// The binary of each node that was started with `--binary`, by the node's name.
+    program_overrides: HashMap<String, PathBuf>,
     running: HashMap<String, Child>,
 }
 
 pub async fn run(args: UpArgs) -> anyhow::Result<()> {
-    // Before anything is written.
-    Settings::parse(&args.set.join(",")).map_err(|error| Exit::Usage(error.to_string()))?;
-    let (stop, folder, mut ports) = (stop_on_signal()?, Folder::lock(&args.dir)?, Ports::default());
+    // Reject bad settings before anything is written to the folder.
+    Settings::parse(&args.set.join(",")).map_err(|error| ExitError::Usage(error.to_string()))?;
+    let stop = stop_on_signal()?;
+    let folder = Folder::lock(&args.dir)?;
+    let mut ports = Ports::default();
     let mut supervisor = Supervisor {
         layout: Layout::prepare(&folder, &args, &mut ports)?,
         program: std::env::current_exe()?,
-        programs: HashMap::new(),
+        program_overrides: HashMap::new(),
         running: HashMap::new(),
     };
-    supervisor.withdraw_summary()?;
+    supervisor.remove_summary()?;
     let outcome = stop.run_until_cancelled(supervisor.supervise()).await.unwrap_or(Ok(()));
     supervisor.stop_all().await;
-    outcome.and(supervisor.withdraw_summary())
+    outcome.and(supervisor.remove_summary())
 }
 
 impl Supervisor {
     async fn supervise(&mut self) -> anyhow::Result<()> {
-        let (mut exits, orders) = (signal(SignalKind::child())?, control::listen(&self.layout)?);
+        let mut exits = signal(SignalKind::child())?;
+        let orders = control::listen(&self.layout)?;
         for name in self.layout.nodes.iter().map(|node| node.name.clone()).collect::<Vec<_>>() {
             self.start(&name)?;
         }
@@ -69,9 +74,9 @@ impl Supervisor {
         print(&self.instructions())?;
         loop {
             tokio::select! {
-                _ = exits.recv() => self.note_exits(),
+                _ = exits.recv() => self.report_exits(),
                 accepted = orders.accept() => {
-                    if let Err(error) = async { self.obey(accepted?.0).await }.await {
+                    if let Err(error) = async { self.handle_order(accepted?.0).await }.await {
                         eprintln!("cannot take an order: {error:#}");
                     }
                 }
@@ -86,10 +91,10 @@ impl Supervisor {
             let file = folder.and_then(|()| OpenOptions::new().create(true).append(true).open(&path));
             file.with_context(|| format!("cannot write {}", path.display()))
         };
-        // In a group of its own, Ctrl-C does not reach it, and the nodes can be stopped in order.
+        // Each node gets its own process group, so that Ctrl-C reaches only the supervisor, which stops them in order.
         let child = self
             .layout
-            .command(self.programs.get(name).unwrap_or(&self.program), node)?
+            .command(self.program_overrides.get(name).unwrap_or(&self.program), node)?
             .process_group(0)
             .stdin(Stdio::null())
             .stdout(open(self.layout.audit_file(node))?)
@@ -107,10 +112,12 @@ impl Supervisor {
     }
 
     async fn wait_until_up(&mut self) -> anyhow::Result<()> {
-        let (cluster, started, mut reported) = (self.layout.connect()?, Instant::now(), Instant::now());
+        let cluster = self.layout.connect()?;
+        let started = Instant::now();
+        let mut reported = Instant::now();
         loop {
             if let Some((name, _)) = self.reap().first() {
-                bail!("{name} did not start: {}", control::last_words(&self.layout, self.layout.node(name)?));
+                bail!("{name} did not start: {}", control::last_log_line(&self.layout, self.layout.node(name)?));
             }
             let status = cluster.status().await;
             self.add_new_members(&cluster, &status).await;
@@ -119,19 +126,19 @@ impl Supervisor {
             for node in &self.layout.nodes {
                 up = up && control::is_ready(node).await;
             }
-            // A cluster that has data must not be kept from its user by one node that is stuck.
+            // One stuck node must not lock the user out of a cluster that already has data.
             let serves = status.writable && status.nodes.iter().any(|node| node.role == Role::Gateway && node.up);
             up |= self.layout.formed && serves && started.elapsed() > STRAGGLER_WAIT;
-            // A cluster that is full is up too: its user needs the endpoint to delete something.
+            // A full cluster is not writable but counts as up, because its user needs the endpoint to delete data.
             if up && cluster.om().access_key(&self.layout.access_key).await.is_ok() {
                 status.problems.iter().for_each(|problem| eprintln!("warning: {}", problem.text));
                 return Ok(());
             }
-            if reported.elapsed() > REPORT_PAUSE {
+            if reported.elapsed() > REPORT_INTERVAL {
                 eprintln!("still starting: {}", status.problems_text());
                 reported = Instant::now();
             }
-            tokio::time::sleep(POLL_PAUSE).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
@@ -139,13 +146,13 @@ impl Supervisor {
         for role in [Role::Scm, Role::Om] {
             for node in self.layout.of(role).filter(|node| status.nodes.iter().all(|known| known.name != node.name)) {
                 let peer = Peer { name: node.name.clone(), address: format!("127.0.0.1:{}", node.port) };
-                // It may not be listening yet, and the next turn tries again.
+                // The node may not be listening yet. The caller's next poll tries again.
                 let _ = cluster.with_patience(Duration::ZERO).add_member(role, peer).await;
             }
         }
     }
 
-    fn note_exits(&mut self) {
+    fn report_exits(&mut self) {
         let ended = self.reap();
         for (name, status) in &ended {
             eprintln!(
@@ -160,22 +167,22 @@ impl Supervisor {
         }
     }
 
-    async fn obey(&mut self, mut stream: UnixStream) -> anyhow::Result<()> {
+    async fn handle_order(&mut self, mut stream: UnixStream) -> anyhow::Result<()> {
         let (order, name): (Order, String) = control::receive(&mut stream).await?;
-        self.note_exits();
+        self.report_exits();
         let done = match order {
             Order::Start | Order::StartWith(_) if self.running.contains_key(&name) => Ok(()),
             Order::Start => self.start(&name).and_then(|()| self.write_summary()),
             Order::StartWith(program) => {
-                self.programs.insert(name.clone(), program);
+                self.program_overrides.insert(name.clone(), program);
                 self.start(&name).and_then(|()| self.write_summary())
             }
             Order::Stop => self.signal(&name, &[Signal::TERM, Signal::CONT]),
             Order::Kill => self.signal(&name, &[Signal::KILL]),
             Order::Describe => Ok(()),
         };
-        let answer: Answer = done.map(|()| self.pid(&name)).map_err(|error| format!("{error:#}"));
-        control::send(&mut stream, &answer).await
+        let reply: Reply = done.map(|()| self.pid(&name)).map_err(|error| format!("{error:#}"));
+        control::send(&mut stream, &reply).await
     }
 
     fn pid(&self, name: &str) -> Option<u32> {
@@ -187,19 +194,20 @@ impl Supervisor {
         Ok(signals.iter().try_for_each(|signal| kill_process(pid, *signal))?)
     }
 
-    /// Gateways go first, while the nodes that their last requests need are still there.
+    /// Stops the gateways and Recon, then the datanodes, then SCM and OM. In that order, the gateways' last requests
+    /// still find the nodes that they need.
     async fn stop_all(&mut self) {
         let (metadata, rest) = ROLES.split_at(2);
         for roles in [&rest[1..], &rest[..1], metadata] {
             let names: Vec<_> =
                 roles.iter().flat_map(|role| self.layout.of(*role)).map(|node| node.name.clone()).collect();
             for name in &names {
-                // One that cannot be signalled is killed below.
+                // If the signal fails, the node is killed below when the wait times out.
                 let _ = self.signal(name, &[Signal::TERM, Signal::CONT]);
             }
             for name in names {
                 let Some(mut child) = self.running.remove(&name) else { continue };
-                match tokio::time::timeout(STOP_LIMIT, child.wait()).await {
+                match tokio::time::timeout(STOP_TIMEOUT, child.wait()).await {
                     Ok(Ok(status)) if status.success() => {}
                     Ok(Ok(status)) => eprintln!("{name} has ended ({status})"),
                     _ => eprintln!("{name} did not stop, and is killed: {:?}", child.kill().await),
@@ -240,8 +248,8 @@ impl Supervisor {
             .context("cannot write cluster.json")
     }
 
-    /// Scripts take the file's presence to mean that the cluster is up.
-    fn withdraw_summary(&self) -> anyhow::Result<()> {
+    /// Removes `cluster.json`, because scripts take its presence to mean that the cluster is up.
+    fn remove_summary(&self) -> anyhow::Result<()> {
         match fs::remove_file(self.layout.summary_file()) {
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
                 Err(error).context("cannot remove cluster.json")
@@ -273,7 +281,7 @@ impl Supervisor {
     }
 }
 
-/// For pasting into a shell.
+/// Quotes `text`, if necessary, so that it can be pasted into a shell.
 fn quoted(text: &str) -> String {
     let plain = text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
     if plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
