@@ -2,8 +2,8 @@
 //!
 //! A service supplies a [`Machine`] and gets a [`Group`].
 //!
-//! A *checkpoint* is a hard-linked copy of the state's database. A *snapshot* is a checkpoint that the state machine has
-//! asked to keep, through [`CHECKPOINTS`]. openraft's own types and methods say "snapshot" for any checkpoint.
+//! A *checkpoint* is a hard-linked copy of the state's database. A *snapshot* is a checkpoint that the state machine
+//! has asked to keep, through [`CHECKPOINTS`]. openraft's own types and methods say "snapshot" for any checkpoint.
 
 mod group;
 mod machine;

@@ -4,22 +4,24 @@ use ozone_core::version::Feature;
 use ozone_proto::{Counter, Empty, Refusal};
 use ozone_tables::{Source, Table, TableError, Transaction};
 
-/// Gets an entry's time and command, and gives the reply. It must depend on nothing else but the tables.
+/// Applies one command. It takes the entry's time in milliseconds and the encoded command, and returns the encoded
+/// reply. Every member must get the same result, so it may depend only on its arguments.
 pub type Apply = fn(&mut Transaction<'_>, u64, &[u8]) -> Result<Vec<u8>, Fault>;
 
-/// Changes the tables as a feature comes on, in the same batch as the apparent version.
+/// Changes the tables when finalization turns a feature on, in the same transaction that raises the apparent version.
 pub type Action = fn(&mut Transaction<'_>) -> Result<(), TableError>;
 
-/// Changes the tables of a backup before it is served. OM gets the first block id that SCM has not given out.
+/// Adjusts the tables of a backup before the new group serves them. The number is passed on from the backup's header,
+/// and only the state machine knows what it means. It is 0 if the group is formed without a backup.
 pub type Restore = fn(&mut Transaction<'_>, u64) -> Result<(), TableError>;
 
-/// A state machine.
+/// The state machine that a group replicates: its tables, and the functions that change them.
 #[derive(Clone, Copy)]
 pub struct Machine {
     pub tables: &'static [&'static str],
     pub apply: Apply,
     pub finalization: &'static [(Feature, Action)],
-    /// The tables that are read in snapshots.
+    /// The tables that queries of a snapshot may read.
     pub snapshot_tables: &'static [&'static str],
     pub restore: Restore,
 }
@@ -35,13 +37,14 @@ impl Machine {
     };
 }
 
-/// Why a command or a query gave no result.
+/// Why a command or a query failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
-    /// The command changes nothing, on every member alike.
+    /// The command is refused. Every member refuses it alike, and discards its changes.
     #[error(transparent)]
     Refused(#[from] Refusal),
-    /// This member's disk failed. In `apply` that stops the member, since the others go on.
+    /// This member's disk failed. During `apply` this stops the member, because its state would otherwise differ from
+    /// that of the members that applied the command.
     #[error(transparent)]
     Storage(#[from] TableError),
 }
@@ -55,10 +58,11 @@ impl From<Fault> for Refusal {
     }
 }
 
-/// Every group has this table.
+/// Named counters. Every group has this table.
 pub const COUNTERS: Table<Counter> = Table::new("counters");
 
-/// By number. A command that puts a row here gets a checkpoint of the state before it, which lasts as long as the row.
+/// One row for each snapshot, keyed by its id. When a command adds a row, each member takes a checkpoint of the state
+/// from just before that command, and keeps it until the row is deleted.
 pub const CHECKPOINTS: Table<Empty> = Table::new("checkpoints");
 
 /// Takes `count` numbers from the named sequence, which starts at 1, and returns the first.

@@ -32,28 +32,33 @@ use crate::wire::{self, Contact, Types};
 
 const DESCRIBE_LIMIT: Duration = Duration::from_secs(2);
 const POLL_PAUSE: Duration = Duration::from_secs(1);
+/// How long log compaction stays paused after a member has installed a checkpoint.
 const CATCH_UP_TIME: Duration = Duration::from_secs(30);
 
+/// What this member needs in order to call the others. openraft asks it for a [`Link`] to each.
 #[derive(Clone)]
 pub struct Network {
-    /// openraft's own limit is one heartbeat, which a follower's fsync on a busy disk exceeds.
+    /// How long a call may take. openraft's own limit is one heartbeat, which is too short for a follower's fsync on a
+    /// busy disk.
     pub call_limit: Duration,
     pub members: Members,
     pub channels: Channels,
     pub credential: Credential,
     pub state: State,
     pub sender: Sender,
-    /// The last entry that each member has acknowledged, and the vote under which this one led at the time.
+    /// For each member, the vote under which this member was leading and the last entry that the member acknowledged.
+    /// Appends carry that entry's id, so that a member can notice that it has lost entries.
     pub acknowledged: Arc<Mutex<HashMap<u64, (RaftVote, LogId)>>>,
 }
 
+/// Asks the member at `address` for its status. Returns `None` if the call fails.
 pub async fn describe(channels: &Channels, credential: &Credential, address: &str) -> Option<MemberStatus> {
     let mut client = MembersClient::new(channels.to(address).ok()?);
     within(DESCRIBE_LIMIT, client.describe(credential.request(Empty {}))).await.ok()
 }
 
 impl Network {
-    /// The configured address wins over the recorded one, so that a member can move.
+    /// Where to call a member. The configured address overrides the recorded one, so that a member can move.
     pub fn address(&self, contact: &Contact) -> String {
         self.members.configured(&contact.name).map_or(&contact.address, |peer| &peer.address).clone()
     }
@@ -72,20 +77,22 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
+/// The Raft client for one other member.
 pub struct Link {
     network: Network,
     target: u64,
     name: String,
     address: String,
-    /// The target's software version, if it has been asked since the last append that failed.
+    /// The target's software version. It is fetched when needed, and forgotten after any append that does not fully
+    /// succeed.
     software: Option<Version>,
 }
 
-/// How many of the entries a member with this software stores unchanged. Version 101 drops the fields that it does not
-/// know, so after its upgrade it would apply other entries than the rest of its group.
+/// How many of the leading entries a member with this software would store unchanged. Version 101 drops the fields that
+/// it does not know, so after its upgrade it would apply different entries from the rest of its group.
 ///
-/// The entry that finalizes comes before these, so such a member still gets it, and stops.
-fn storable(entries: &[LogEntry], software: Version) -> usize {
+/// The finalization entry precedes all entries with new fields, so such a member still receives it, and stops.
+fn storable_count(entries: &[LogEntry], software: Version) -> usize {
     let is_stamped = |entry: &LogEntry| matches!(&entry.payload, Some(Payload::Proposal(it)) if it.clock_ms != 0);
     entries.iter().take_while(|entry| Feature::REPLICATED_CLOCK.is_on(software) || !is_stamped(entry)).count()
 }
@@ -103,15 +110,16 @@ impl Link {
         self.network.credential.request(message)
     }
 
-    /// Leaves out the entries that the target's software would not store unchanged, and gives whether there were any.
+    /// Cuts `entries` off at the first one that the target's software would not store unchanged. Returns whether it
+    /// did.
     async fn withhold_newer(&mut self, entries: &mut Vec<LogEntry>) -> Result<bool, Unreachable<Types>> {
-        if self.software.is_none() && storable(entries, Version::FIRST) < entries.len() {
+        if self.software.is_none() && storable_count(entries, Version::FIRST) < entries.len() {
             let status = self.network.describe(&self.address).await;
             let versions = status.and_then(|status| status.versions);
             let versions = versions.ok_or_else(|| unreachable(Reason::Unavailable.because("it does not answer")))?;
             self.software = Some(Version(versions.software));
         }
-        match storable(entries, self.software.unwrap_or(Version::FIRST)) {
+        match storable_count(entries, self.software.unwrap_or(Version::FIRST)) {
             count if count == entries.len() => Ok(false),
             0 => Err(unreachable(Reason::Unsupported.because("its software is older than its group"))),
             count => {
@@ -121,7 +129,7 @@ impl Link {
         }
     }
 
-    /// Gives `PartialSuccess` if entries were withheld.
+    /// Sends an append. Returns `PartialSuccess` if some of its entries were withheld.
     async fn append(&mut self, mut request: AppendRequest) -> Result<AppendEntriesResponse<Types>, Unreachable<Types>> {
         let is_cut_short = self.withhold_newer(&mut request.entries).await?;
         let vote = request.vote.unwrap_or_default();
@@ -167,7 +175,7 @@ impl Link {
     }
 }
 
-fn ballot(answer: Result<proto::VoteResponse, Refusal>) -> Result<VoteResponse<Types>, RPCError<Types>> {
+fn vote_result(answer: Result<proto::VoteResponse, Refusal>) -> Result<VoteResponse<Types>, RPCError<Types>> {
     Ok(wire::to_vote_response(answer.map_err(unreachable)?).map_err(unreachable)?)
 }
 
@@ -193,7 +201,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let request = self.signed(wire::from_vote_request(self.target, request));
-        ballot(within(self.network.call_limit, self.client()?.vote(request)).await)
+        vote_result(within(self.network.call_limit, self.client()?.vote(request)).await)
     }
 
     async fn pre_vote(
@@ -202,7 +210,7 @@ impl RaftNetworkV2<Types> for Link {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         let request = self.signed(wire::from_vote_request(self.target, request));
-        ballot(within(self.network.call_limit, self.client()?.pre_vote(request)).await)
+        vote_result(within(self.network.call_limit, self.client()?.pre_vote(request)).await)
     }
 
     async fn transfer_leader(
@@ -227,13 +235,15 @@ impl RaftNetworkV2<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        // The member gets a later state, with the snapshots. It passes over the entries that it then has already.
+        // openraft's checkpoint is not used: the sender takes a newer one, and includes the snapshots. The member then
+        // skips the log entries that the newer checkpoint already covers.
         drop(snapshot);
         let log = self.network.state.keep_log();
         let send = async {
             match self.send_checkpoint(vote).await {
                 Ok(vote) => {
-                    // Without the entries that followed the checkpoint, the member would need another, and so on.
+                    // Keep the log for a while. Without the entries that follow the checkpoint, the member would need
+                    // another checkpoint, and might never catch up.
                     tokio::spawn(async move {
                         tokio::time::sleep(CATCH_UP_TIME).await;
                         drop(log);
@@ -269,6 +279,6 @@ mod tests {
             entry(Proposal { clock_ms: 1, ..Proposal::default() }),
             LogEntry { id: None, payload: Some(Payload::Blank(Empty {})) },
         ];
-        assert_eq!([101, 102].map(|software| storable(&entries, Version(software))), [1, 3]);
+        assert_eq!([101, 102].map(|software| storable_count(&entries, Version(software))), [1, 3]);
     }
 }

@@ -13,6 +13,7 @@ use ozone_proto::{self as proto, Empty};
 
 openraft::declare_raft_types!(pub Types: D = Proposal, R = proto::Reply, Node = Contact);
 
+/// The payload of a log entry. It is wrapped because openraft needs it to implement `Display`.
 #[derive(Clone, Debug, Default)]
 pub struct Proposal(pub proto::Proposal);
 
@@ -22,6 +23,7 @@ impl fmt::Display for Proposal {
     }
 }
 
+/// A member's name and address, as recorded in the group's membership.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Contact {
     pub name: String,
@@ -46,8 +48,8 @@ pub fn to_log_id(id: proto::LogId) -> LogIdOf<Types> {
     LogId::new(LeaderId { term: id.term, node_id: id.leader }, id.index)
 }
 
-/// Sorts entries as Raft does when it asks which of two logs is the later.
-pub fn recency(id: Option<proto::LogId>) -> Option<LogIdOf<Types>> {
+/// A sort key that orders log ids as Raft does when it decides which of two logs is more up to date.
+pub fn log_order(id: Option<proto::LogId>) -> Option<LogIdOf<Types>> {
     id.map(to_log_id)
 }
 

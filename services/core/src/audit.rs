@@ -16,10 +16,12 @@ use tonic::{Request, Response, Status};
 use crate::limits::ADMIN_USER;
 use crate::telemetry::{Counter, Telemetry};
 
-/// Past this, records are dropped and counted: a log that is not read must not stop the store.
+/// The most that may wait to be written. Further records are dropped and counted, because a log that nobody reads must
+/// not stop the store.
 const MAX_WAITING_BYTES: usize = 16 << 20;
 const WRITE_PAUSE: Duration = Duration::from_millis(100);
 
+/// Which requests are recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Coverage {
     All,
@@ -28,6 +30,7 @@ pub enum Coverage {
     None,
 }
 
+/// One request, as it appears in the audit log.
 #[derive(Default, Serialize)]
 pub struct Record {
     pub api: &'static str,
@@ -40,12 +43,12 @@ pub struct Record {
     pub bucket: String,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub key: String,
-    /// What else the request is about.
+    /// The request's other arguments.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub details: Vec<String>,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub request_id: String,
-    /// An HTTP status, `ok`, or the reason of a refusal. None if the client left first, and the outcome is unknown.
+    /// An HTTP status, `ok`, or the reason for a refusal. It is `None` if the client left before the outcome was known.
     pub outcome: Option<String>,
     #[serde(skip)]
     pub is_allowed_read: bool,
@@ -64,6 +67,7 @@ struct Shared {
     dropped: Counter,
 }
 
+/// A handle to the audit log. Records are buffered, and a background thread writes them out.
 #[derive(Clone)]
 pub struct Audit(Arc<Shared>);
 
@@ -81,7 +85,7 @@ impl Audit {
     }
 
     pub fn flush(&self) {
-        // Locked first, so that two callers cannot change the order.
+        // Lock the output before taking the lines, so that two concurrent flushes cannot reorder them.
         let mut output = std::io::stdout().lock();
         let lines = std::mem::take(&mut *self.0.waiting.lock());
         if output.write_all(&lines).and_then(|()| output.flush()).is_err() {
@@ -117,16 +121,18 @@ impl Audit {
     }
 }
 
-/// It is written when it is dropped, so a caller who hangs up leaves a record too.
+/// The pending record of an admin's call. It is written when it is dropped, so a caller who hangs up leaves a record
+/// too.
 pub struct AdminEntry {
     audit: Audit,
     record: Option<Record>,
 }
 
 impl AdminEntry {
+    /// Records the call's outcome, and turns it into the gRPC response.
     pub fn answer<T>(mut self, outcome: Result<T, Refusal>) -> Result<Response<T>, Status> {
         let reason = outcome.as_ref().err().map(Refusal::reason);
-        // The leader records it.
+        // A redirected call is not recorded here, since the leader records it.
         self.record.take_if(|_| reason == Some(Reason::NotLeader));
         if let Some(record) = &mut self.record {
             record.outcome = Some(reason.map_or("ok", Reason::name).to_lowercase());

@@ -6,6 +6,7 @@ use ozone_proto::ChunkData;
 /// Each checksum covers this many bytes, so a small read need not fetch a whole chunk.
 pub const SLICE_BYTES: usize = 16 << 10;
 
+/// The checksum of each slice of `data`.
 pub fn of_slices(data: &[u8]) -> impl Iterator<Item = u32> {
     data.chunks(SLICE_BYTES).map(crc_fast::crc32_iscsi)
 }

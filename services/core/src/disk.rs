@@ -36,7 +36,8 @@ pub fn sync_dir(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
 }
 
-/// Only its owner may read it. Whatever had that name is removed, as it would keep its mode, or might be a link.
+/// Creates a file that only its owner may read. An existing file of that name is removed first, because it would keep
+/// its permissions, or might be a symbolic link.
 pub fn create_private(path: &Path) -> io::Result<File> {
     let create = || OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
     match create() {
@@ -62,12 +63,13 @@ pub fn seal(message: &impl Message) -> Vec<u8> {
     bytes
 }
 
+/// Decodes what [`seal`] wrote. Returns `None` if the bytes are damaged.
 pub fn unseal<M: Message + Default>(bytes: &[u8]) -> Option<M> {
     let (body, crc) = bytes.split_last_chunk()?;
     (!body.is_empty() && crc32c::crc32c(body) == u32::from_le_bytes(*crc)).then(|| M::decode(body).ok())?
 }
 
-/// Whose data a folder must hold.
+/// The node that a folder must belong to, and the software version that must be able to read it.
 #[derive(Clone, Copy)]
 pub struct Owner<'a> {
     pub cluster_id: &'a str,
@@ -134,9 +136,9 @@ impl Folder {
         }
     }
 
-    /// Gives an empty folder its identity. That is one rename, so a crash never leaves it half formatted.
+    /// Writes the identity of an empty folder. That takes one rename, so a crash never leaves it half formatted.
     ///
-    /// It starts at the first version, whatever the software: its cluster may still be rolled back.
+    /// The folder starts at the first version, whatever the software, because its cluster may still be rolled back.
     pub fn format(&self, owner: Owner<'_>, id: NodeId) -> Result<DiskIdentity, FolderError> {
         let identity = DiskIdentity {
             cluster_id: owner.cluster_id.to_owned(),
@@ -157,7 +159,7 @@ pub fn is_formatted(path: &Path) -> io::Result<bool> {
     path.join(IDENTITY_FILE).try_exists()
 }
 
-/// From now on, software below `version` refuses the formatted folder at `path`.
+/// Raises the version of the formatted folder at `path`, so that software older than `version` refuses to open it.
 pub fn raise_version(path: &Path, version: Version) -> io::Result<()> {
     let damaged = || io::Error::other(FolderError::Damaged(path.to_owned()));
     let identity: DiskIdentity = unseal(&fs::read(path.join(IDENTITY_FILE))?).ok_or_else(damaged)?;

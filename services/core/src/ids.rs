@@ -1,4 +1,4 @@
-//! Identifiers that must not be mixed up.
+//! Typed ids, which the compiler keeps apart, and the generators of random ids.
 
 use std::fmt;
 
@@ -11,7 +11,8 @@ impl fmt::Display for ContainerId {
     }
 }
 
-/// Made when a node's disk is formatted, so a node with an emptied disk is a new node under an old name.
+/// A node's id. It is made when the node's disk is formatted, so a node with an emptied disk is a new node under an old
+/// name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u64);
 
@@ -27,7 +28,7 @@ impl fmt::Display for NodeId {
     }
 }
 
-/// Sent again with each retry of a write, so that the write takes effect once.
+/// A random id for a write. Each retry sends the same id, so that the write takes effect once.
 pub fn request_id() -> Vec<u8> {
     rand::random::<[u8; 16]>().to_vec()
 }

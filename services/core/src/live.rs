@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-/// Clones see each other's replacements.
+/// A shared, replaceable value. A replacement through one clone is seen by all.
 #[derive(Debug, Default)]
 pub struct Live<T>(Arc<RwLock<Arc<T>>>);
 

@@ -13,6 +13,7 @@ use crate::settings::Settings;
 use crate::telemetry::Telemetry;
 use crate::version::Software;
 
+/// The name, configuration and shared services of one running process.
 #[derive(Clone)]
 pub struct Node {
     pub name: String,
@@ -20,7 +21,7 @@ pub struct Node {
     pub scm: Members,
     pub om: Members,
     pub credential: Credential,
-    /// With one, the node serves TLS.
+    /// The node serves TLS if it has a certificate.
     pub certificate: Option<Certificate>,
     pub audit: Audit,
     pub settings: Settings,
@@ -52,7 +53,8 @@ impl Node {
 
 /// A token that SIGINT or SIGTERM cancels.
 pub fn stop_on_signal() -> std::io::Result<CancellationToken> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let stop = CancellationToken::new();
     let cancel = stop.clone();
     tokio::spawn(async move {
@@ -65,7 +67,7 @@ pub fn stop_on_signal() -> std::io::Result<CancellationToken> {
     Ok(stop)
 }
 
-/// Runs disk work off the async threads.
+/// Runs blocking work, such as disk I/O, off the async threads.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(value) => value,

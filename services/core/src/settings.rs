@@ -30,7 +30,7 @@ pub enum SettingError {
     TooLong,
 }
 
-/// How one kind of value is read. The error says what was expected.
+/// A parser for each kind of value. Each error says what was expected.
 mod read {
     use super::{Coverage, Duration, ErasureCode, RangeInclusive};
 
@@ -65,14 +65,15 @@ mod read {
         ErasureCode::named(text).ok_or_else(|| "copies, rs-3-2 or rs-6-3".to_owned())
     }
 
-    pub fn domains(text: &str, most: usize) -> Result<Vec<String>, String> {
+    pub fn domains(text: &str, max_count: usize) -> Result<Vec<String>, String> {
         let domains: Vec<_> = text.split_whitespace().map(|name| name.trim_matches('.').to_ascii_lowercase()).collect();
         let is_name = |name: &String| {
-            name.contains(|sign: char| sign.is_ascii_alphabetic())
+            name.contains(|character: char| character.is_ascii_alphabetic())
                 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte))
         };
-        let fits = domains.len() <= most && domains.iter().all(is_name);
-        fits.then_some(domains).ok_or_else(|| format!("up to {most} names such as s3.example.com, with spaces between"))
+        let fits = domains.len() <= max_count && domains.iter().all(is_name);
+        fits.then_some(domains)
+            .ok_or_else(|| format!("up to {max_count} names such as s3.example.com, with spaces between"))
     }
 }
 
@@ -139,12 +140,12 @@ settings! {
 }
 
 impl Settings {
-    /// How long a gateway's word that it is reading an object keeps the object's blocks.
+    /// How long OM keeps a deleted object's blocks after a gateway has reported that it is reading the object.
     pub fn hold_time(&self) -> Duration {
         self.delete_after.min(ms(60_000))
     }
 
-    /// Reads `NAME=VALUE` pairs, split by commas or line ends. A later pair overrides an earlier one.
+    /// Parses `NAME=VALUE` pairs, separated by commas or line ends. A later pair overrides an earlier one.
     pub fn parse(text: &str) -> Result<Self, SettingError> {
         if text.len() > MAX_TEXT_BYTES {
             return Err(SettingError::TooLong);

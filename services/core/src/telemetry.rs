@@ -22,7 +22,7 @@ pub fn start_logging() {
     // s3s logs whole requests, signatures included, so no filter may turn it on.
     let filter = EnvFilter::new(format!("info,openraft=off,{wanted},s3s=off"));
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
-    // Fails only if a logger is installed already, which serves as well.
+    // This fails only if a logger is already installed, and then that one is used.
     let _ = logger.with_ansi(std::io::stderr().is_terminal()).try_init();
 }
 
@@ -38,7 +38,7 @@ struct Shared {
     not_ready: Option<String>,
 }
 
-/// What a process tells its supervisor about itself.
+/// A process's metrics and readiness. Clones share them.
 #[derive(Clone)]
 pub struct Telemetry(Arc<Mutex<Shared>>);
 
@@ -54,7 +54,7 @@ impl Telemetry {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Exports `metric` as `ozone_<name>`, and hands it back.
+    /// Exports `metric` as `ozone_<name>`, and returns it.
     pub fn register<M: Metric + Clone>(&self, name: &str, help: &str, metric: M) -> M {
         self.shared().registry.register(name, help, metric.clone());
         metric
@@ -80,7 +80,7 @@ impl Telemetry {
         self.shared().not_ready = Some(why.into());
     }
 
-    /// `/livez`, `/readyz` and `/metrics`.
+    /// The routes for `/livez`, `/readyz` and `/metrics`.
     pub fn router(&self) -> Router {
         Router::new()
             .route("/livez", get(async || "ok\n"))
@@ -89,11 +89,11 @@ impl Telemetry {
             .with_state(self.clone())
     }
 
-    /// Serves the endpoints, and those of `further`, until the process ends.
-    pub fn serve(&self, listener: TcpListener, further: Option<Router>) {
+    /// Serves these routes, and any `extra_routes`, until the process ends.
+    pub fn serve(&self, listener: TcpListener, extra_routes: Option<Router>) {
         let router = self
             .router()
-            .merge(further.unwrap_or_default())
+            .merge(extra_routes.unwrap_or_default())
             .route("/", get(async || "ozone-rs: see /livez, /readyz and /metrics\n"));
         tokio::spawn(axum::serve(listener, router).into_future());
     }

@@ -1,4 +1,4 @@
-//! Versions and the gate. The software version is what a build can do; the apparent version is what it acts as.
+//! Versions and feature gates. The software version is what a build can do; the apparent version is what it acts as.
 //!
 //! docs/compatibility.md says when a change needs a new version.
 
@@ -6,18 +6,19 @@ use std::fmt;
 
 use ozone_proto::{Reason, Refusal, Versions};
 
+/// A software version or an apparent version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(pub u32);
 
 impl Version {
     pub const FIRST: Self = Self(100);
 
-    /// Reads a version from a message, in which none means the first.
+    /// Reads a version from a message field. An unset field, which is 0, means the first version.
     pub fn or_first(number: u32) -> Self {
         if number == 0 { Self::FIRST } else { Self(number) }
     }
 
-    /// What a node with this software reports.
+    /// The versions that a node reports when `self` is its software version.
     pub fn acting_as(self, apparent: Self) -> Versions {
         Versions { software: self.0, apparent: apparent.0 }
     }
@@ -32,10 +33,10 @@ impl fmt::Display for Version {
 /// The software versions of one build.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Software {
-    /// Of SCM and the datanodes.
+    /// The version of SCM and the datanodes.
     pub hdds: Version,
     pub om: Version,
-    /// Of gateways, Recon and the commands.
+    /// The version of gateways, Recon and the command line.
     pub client: Version,
 }
 
@@ -52,13 +53,14 @@ pub struct Feature {
 }
 
 impl Feature {
-    /// Of OM and of HDDS alike.
+    /// Gated by both the OM version and the HDDS version.
     pub const ERASURE_CODING: Self = Self { name: "erasure-coding", since: Version(101) };
-    /// Of OM and of HDDS alike.
+    /// Gated by both the OM version and the HDDS version.
     pub const SCM_RECOVERY: Self = Self { name: "scm-recovery", since: Version(102) };
-    /// Of OM and of HDDS alike: log entries carry the replicated clock, and scrubs are scheduled by it.
+    /// Log entries carry the replicated clock, and scrubs are scheduled by it. Gated by both the OM version and the
+    /// HDDS version.
     pub const REPLICATED_CLOCK: Self = Self { name: "replicated-clock", since: Version(102) };
-    /// Of OM: the purge of a deleted snapshot ends after one sweep, however busy its bucket is.
+    /// The purge of a deleted snapshot ends after one sweep, however busy its bucket is. Gated by the OM version.
     pub const ONE_SWEEP_PURGE: Self = Self { name: "one-sweep-purge", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
@@ -76,7 +78,8 @@ impl Feature {
     }
 }
 
-/// The finalization actions between two apparent versions. A crash can make any of them run again.
+/// The actions of the features that are turned on between two apparent versions, oldest first. A crash can make any of
+/// them run again.
 pub fn actions_between<A>(actions: &[(Feature, A)], from: Version, to: Version) -> impl Iterator<Item = &A> {
     let mut due: Vec<_> = actions.iter().filter(|(feature, _)| !feature.is_on(from) && feature.is_on(to)).collect();
     due.sort_by_key(|(feature, _)| feature.since);

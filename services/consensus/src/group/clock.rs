@@ -1,8 +1,8 @@
-//! The replicated clock, by which waits are measured that must outlast a wrong wall clock.
+//! The replicated clock. It measures the waits that must not be cut short by a wrong wall clock.
 //!
-//! The leader stamps each entry, and the state keeps the highest stamp. The leader's clock starts from there and runs
-//! by its monotonic clock, a little faster or slower to approach its wall clock. So it never goes back and never jumps.
-//! It stands still while the group has no leader, which only makes a wait longer.
+//! The leader stamps each entry, and the state keeps the highest stamp. A new leader starts from that stamp and
+//! advances by its monotonic clock, a little faster or slower to approach its wall clock. So the replicated clock never
+//! goes back and never jumps. It stands still while the group has no leader, which only makes a wait longer.
 
 use std::time::{Duration, Instant};
 
@@ -17,10 +17,11 @@ use crate::storage::state::version::apparent_version;
 /// To approach the wall clock, the clock runs faster or slower by one part in this many.
 const SLEW_DIVISOR: u32 = 20;
 
-/// A leader's running clock.
+/// The replicated clock as it runs on the leader.
 #[derive(Default)]
 pub(crate) struct Clock(Option<Reading>);
 
+/// The clock's last value, with the term and the moment in which it was read.
 #[derive(Clone, Copy)]
 struct Reading {
     term: u64,
@@ -43,8 +44,9 @@ impl Clock {
 }
 
 impl Group {
-    /// The stamp for an entry. Nothing until the group is finalized to a version that has the clock.
-    pub(crate) fn stamp(&self) -> Result<Option<u64>, TableError> {
+    /// The replicated time to put in a new entry. It is `None` until the group is finalized to a version that has the
+    /// clock.
+    pub(crate) fn clock_stamp(&self) -> Result<Option<u64>, TableError> {
         let database = self.local();
         let stored = replicated_ms(&*database)?;
         if stored.is_none() && !Feature::REPLICATED_CLOCK.is_on(apparent_version(&*database)?) {
@@ -54,9 +56,10 @@ impl Group {
         Ok(Some(self.0.clock.lock().read(term, stored, now_ms(), Instant::now())))
     }
 
-    /// On the leader, the replicated clock. Before version 102 it is the wall clock, as it is for `apply`.
+    /// The time by the replicated clock, which runs only on the leader. Before version 102 this returns the wall clock,
+    /// which is also the time that `apply` gets then.
     pub fn clock_ms(&self) -> Result<u64, TableError> {
-        Ok(self.stamp()?.unwrap_or_else(now_ms))
+        Ok(self.clock_stamp()?.unwrap_or_else(now_ms))
     }
 }
 
@@ -69,7 +72,7 @@ mod tests {
 
     #[test]
     fn the_clock_keeps_to_a_steady_wall_clock_and_follows_a_jump_slowly_without_going_back() {
-        // The wall clock after 100 seconds, and how far the clock has come by then.
+        // Each case is the wall clock after 100 seconds, and how far the replicated clock has advanced by then.
         for (wall_ms, passed_ms) in
             [(START_MS + 100_000, 100_000), (START_MS + DAY_MS, 105_000), (START_MS - DAY_MS, 95_000)]
         {

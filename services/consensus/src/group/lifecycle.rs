@@ -1,4 +1,4 @@
-//! One member of a Raft group, from its start to its hand-over.
+//! Starts a member, runs its background tasks, and stops it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -20,21 +20,22 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
-use super::reads::Barrier;
+use super::reads::ReadBarrier;
 use super::timers::Timers;
 use super::{Group, GroupOptions, Raft, Shared, startup};
 use crate::network::Network;
 use crate::storage::folder;
 use crate::storage::log::{LOG_DIR, Log};
-use crate::storage::space::Space;
+use crate::storage::space::DiskSpace;
 use crate::storage::state::State;
 use crate::transfer::{Receiver, Sender};
 
-/// Replies are kept for one to two of these, far longer than any client retries.
+/// The length of a reply epoch. Replies are kept for one to two epochs, far longer than any client retries.
 const REPLY_EPOCH: Duration = Duration::from_secs(300);
 const WATERMARK_PAUSE: Duration = Duration::from_secs(1);
-const TIDY_PAUSE: Duration = Duration::from_secs(1);
+const CLEANUP_PAUSE: Duration = Duration::from_secs(1);
 
+/// How many entries lie between two of the checkpoints that let openraft compact the log.
 fn checkpoint_interval(retain: u64) -> u64 {
     retain.clamp(16, 100_000)
 }
@@ -60,15 +61,18 @@ fn raft_config(retain: u64, timers: Timers) -> anyhow::Result<Config> {
     Ok(config.validate()?)
 }
 
-/// Has the next start read the whole state, and so rebuild it if it is damaged. A lone member has no use for that.
-fn suspect_folder(folder: &Folder, options: &GroupOptions) {
+/// Makes the next start read the whole state, and rebuild it if it is damaged. A group of one skips this, because it
+/// has no peer to rebuild from.
+fn mark_folder_suspect(folder: &Folder, options: &GroupOptions) {
     if options.members.peers().len() > 1 {
         folder::mark_suspect(folder.path());
     }
 }
 
 impl Group {
-    /// The future is boxed so that Raft is compiled in this crate, and not once more in SCM and in OM.
+    /// Opens the member's folder and starts Raft.
+    ///
+    /// The future is boxed so that Raft is compiled in this crate, and not again in each crate that calls this.
     pub fn open(node: &Node, options: GroupOptions) -> LocalBoxFuture<'_, anyhow::Result<Self>> {
         Box::pin(Self::open_folder(node, options))
     }
@@ -81,7 +85,7 @@ impl Group {
         let startup::Prepared { id, was_damaged } = startup::prepare(&folder, node, &options).await?;
         options.bootstrap &= !was_damaged;
         let cannot_open = || format!("cannot open the metadata in {}", folder.path().display());
-        let space = Arc::new(Space::open(folder.path()).with_context(cannot_open)?);
+        let space = Arc::new(DiskSpace::open(folder.path()).with_context(cannot_open)?);
         let log = Log::open(&folder.path().join(LOG_DIR)).with_context(cannot_open)?;
         if log.watermark().is_copy() {
             tracing::warn!(
@@ -102,23 +106,23 @@ impl Group {
         };
         let config = Arc::new(raft_config(options.log_retain_entries, timers)?);
         let raft = Raft::new(id.0, config, network.clone(), log.clone(), state.clone()).await;
-        let raft = raft.inspect_err(|_| suspect_folder(&folder, &options)).with_context(cannot_open)?;
+        let raft = raft.inspect_err(|_| mark_folder_suspect(&folder, &options)).with_context(cannot_open)?;
         Ok(Self(Arc::new(Shared {
             node: node.clone(),
             me: Member { id: id.0, name: node.name.clone(), address: listed.address },
-            barrier: Barrier::start(raft.clone()),
+            barrier: ReadBarrier::start(raft.clone()),
             receiver: Receiver::new(state.clone(), folder.path().to_owned()),
             raft,
             state,
             network,
-            admitting: tokio::sync::Mutex::default(),
+            membership_lock: tokio::sync::Mutex::default(),
             checkpoints_received: node
                 .telemetry
                 .counter("raft_checkpoints_received", "Checkpoints received from a leader"),
             options,
             timers,
-            pace: Mutex::default(),
-            following: Mutex::default(),
+            catch_up: Mutex::default(),
+            failure_detector: Mutex::default(),
             log,
             space,
             clock: Mutex::default(),
@@ -132,7 +136,7 @@ impl Group {
         })))
     }
 
-    /// Serves `routes` beside the group's own, until the node stops or the member's storage fails.
+    /// Serves `routes` and the group's own services, until the node stops or the member's storage fails.
     pub fn serve(&self, listener: TcpListener, routes: Routes) -> LocalBoxFuture<'_, anyhow::Result<()>> {
         Box::pin(self.serve_until_stopped(listener, routes))
     }
@@ -150,10 +154,10 @@ impl Group {
         let wait = self.0.raft.wait(None);
         let damage = tokio::select! {
             () = self.0.node.stop.cancelled() => None,
-            () = self.work(*bootstrap) => None,
+            () = self.run_background_tasks(*bootstrap) => None,
             damage = self.watch_findings() => Some(damage),
             _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
-                suspect_folder(&self.0.folder, &self.0.options);
+                mark_folder_suspect(&self.0.folder, &self.0.options);
                 self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
                 anyhow::bail!("Raft stopped unexpectedly");
             }
@@ -164,34 +168,35 @@ impl Group {
         self.0.raft.shutdown().await?;
         server.await??;
         if let Some(damage) = damage {
-            suspect_folder(&self.0.folder, &self.0.options);
+            mark_folder_suspect(&self.0.folder, &self.0.options);
             anyhow::bail!(
                 "the metadata is damaged ({damage}); start this member again, and it rebuilds from the others"
             );
         }
         self.0.log.watermark().sync()?;
-        // Spares the next start from applying the log again.
+        // Flushing the state spares the next start from replaying the log.
         Ok(self.local().flush()?)
     }
 
-    /// All that a member does in the background. It never ends.
-    async fn work(&self, may_form: bool) {
+    /// Runs all of the member's background tasks. It never returns.
+    async fn run_background_tasks(&self, may_form: bool) {
         let as_voter = async {
-            self.enter(may_form).await;
-            tokio::join!(self.watch(), self.stay(), self.tidy(), self.review_fitness())
+            self.join_or_form(may_form).await;
+            tokio::join!(self.monitor(), self.reconfirm_membership(), self.clean_up(), self.review_fitness())
         };
         tokio::join!(
             as_voter,
             self.watch_leader(),
-            self.keep_survey(),
+            self.refresh_survey(),
             self.measure_stalls(),
-            self.tend_space(),
+            self.maintain_space(),
             self.scrub(),
             self.sync_watermark()
         );
     }
 
-    /// Bounds the entries whose damage could pass for a torn tail after a power cut.
+    /// Syncs the watermark regularly. After a power cut, damage to entries past the synced watermark would be mistaken
+    /// for a torn write, so this bounds their number.
     async fn sync_watermark(&self) {
         loop {
             tokio::time::sleep(WATERMARK_PAUSE).await;
@@ -202,15 +207,17 @@ impl Group {
         }
     }
 
-    /// Keeps readiness and metrics current, and has the leader end reply epochs.
-    async fn watch(&self) {
+    /// Updates readiness and metrics, and triggers an overdue checkpoint. On the leader, it also records a new group's
+    /// version and ends reply epochs.
+    async fn monitor(&self) {
         let telemetry = &self.0.node.telemetry;
         let leads = telemetry.gauge("raft_leader", "1 if this member leads its group");
         let term = telemetry.gauge("raft_term", "The current Raft term");
         let applied = telemetry.gauge("raft_applied_index", "The last log entry applied");
         let purged = telemetry.gauge("raft_purged_index", "The last log entry removed by compaction");
         let wall_clock = telemetry.gauge("raft_wall_clock_seconds", "This member's own time, since the Unix epoch");
-        let (mut epoch_started, mut was_leader) = (Instant::now(), false);
+        let mut epoch_started = Instant::now();
+        let mut was_leader = false;
         loop {
             let status = self.status().await;
             set_gauge(&leads, status.leader.into());
@@ -226,16 +233,18 @@ impl Group {
             }
             if status.leader != was_leader {
                 tracing::info!(term = status.term, leader = status.leader, "leadership changed");
-                (epoch_started, was_leader) = (Instant::now(), status.leader);
+                epoch_started = Instant::now();
+                was_leader = status.leader;
             }
             if status.leader && self.apparent_version().is_none() {
-                // The next turn tries again.
+                // If this fails, the next iteration tries again.
                 let _ = self.record_first_version().await;
             }
             let checkpointed = self.metrics(|metrics| metrics.snapshot.map_or(0, |id| id.index));
             let overdue = checkpointed + 2 * checkpoint_interval(self.0.options.log_retain_entries);
             if status.applied_index > overdue && !self.0.state.log_is_kept() {
-                // openraft asks too seldom to find the gaps between transfers that keep failing.
+                // The log cannot be compacted during a transfer. If transfers keep failing and restarting, openraft's
+                // own attempts are too rare to hit a gap between two of them.
                 let _ = self.0.raft.trigger().snapshot().await;
             }
             if status.leader && epoch_started.elapsed() > REPLY_EPOCH {
@@ -247,17 +256,17 @@ impl Group {
         }
     }
 
-    /// Removes the folders that have lost their use.
-    async fn tidy(&self) {
+    /// Removes the folders of deleted snapshots, replaced databases and finished transfers.
+    async fn clean_up(&self) {
         loop {
-            let mut tidied = self.0.state.tidy().await;
+            let mut cleaned = self.0.state.clean_up().await;
             if self.status().await.caught_up {
-                tidied = tidied.and(self.0.receiver.discard().await);
+                cleaned = cleaned.and(self.0.receiver.discard().await);
             }
-            if let Err(error) = tidied {
+            if let Err(error) = cleaned {
                 tracing::warn!(%error, "cannot remove a folder that is no longer needed");
             }
-            tokio::time::sleep(TIDY_PAUSE).await;
+            tokio::time::sleep(CLEANUP_PAUSE).await;
         }
     }
 }

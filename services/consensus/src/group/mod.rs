@@ -32,23 +32,24 @@ use ozone_proto::{Member, Role};
 use parking_lot::Mutex;
 
 use self::clock::Clock;
-use self::health::scrub::Findings;
-use self::health::status::Pace;
+use self::health::scrub::ScrubFindings;
+use self::health::status::CatchUp;
 use self::health::survey::Survey;
-use self::leadership::failover::Following;
+use self::leadership::failover::FailureDetector;
 use self::leadership::fitness::Stalls;
-use self::reads::Barrier;
+use self::reads::ReadBarrier;
 use self::timers::Timers;
 use crate::machine::Machine;
 use crate::network::Network;
 use crate::storage::log::Log;
-use crate::storage::space::Space;
+use crate::storage::space::DiskSpace;
 use crate::storage::state::State;
 use crate::transfer::Receiver;
 use crate::wire::Types;
 
 pub(crate) type Raft = openraft::Raft<Types, State>;
 
+/// What a service passes to [`Group::open`].
 pub struct GroupOptions {
     pub role: Role,
     pub members: Members,
@@ -61,38 +62,43 @@ pub struct GroupOptions {
     pub software: Version,
 }
 
+/// A handle to this process's member of a Raft group. Clones refer to the same member.
 #[derive(Clone)]
 pub struct Group(pub(crate) Arc<Shared>);
 
+/// The state of a member, shared by its request handlers and its background tasks.
 pub(crate) struct Shared {
     pub node: Node,
     pub me: Member,
     pub raft: Raft,
     pub state: State,
     pub network: Network,
-    pub barrier: Barrier,
-    pub admitting: tokio::sync::Mutex<()>,
+    pub barrier: ReadBarrier,
+    /// Held while the group is formed, restored or changes its members, so that only one of these runs at a time.
+    pub membership_lock: tokio::sync::Mutex<()>,
     pub receiver: Receiver,
     pub checkpoints_received: Counter,
     pub options: GroupOptions,
     pub timers: Timers,
-    pub pace: Mutex<Pace>,
-    pub following: Mutex<Following>,
+    pub catch_up: Mutex<CatchUp>,
+    pub failure_detector: Mutex<FailureDetector>,
     pub log: Log,
-    pub space: Arc<Space>,
+    pub space: Arc<DiskSpace>,
     pub clock: Mutex<Clock>,
     pub survey: Mutex<Survey>,
     pub stalls: Mutex<Stalls>,
-    pub findings: Mutex<Findings>,
+    pub findings: Mutex<ScrubFindings>,
     pub started: Instant,
+    /// Whether this member has been caught up at any time since it started.
     pub has_caught_up: AtomicBool,
-    /// A leader has said that this member lacks entries that it acknowledged.
+    /// Whether a leader has reported that this member lacks entries that it had acknowledged.
     pub was_told_stale: AtomicBool,
-    /// This comes last, so that its lock is held until the databases are closed.
+    /// The locked data folder. It is the last field, so that its lock is held until the databases are closed.
     pub folder: Folder,
 }
 
 impl Group {
+    /// Reads a value from openraft's latest view of this member.
     pub(crate) fn metrics<T>(&self, read: impl FnOnce(&RaftMetrics<Types>) -> T) -> T {
         read(&self.0.raft.metrics().borrow_watched())
     }

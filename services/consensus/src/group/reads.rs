@@ -17,9 +17,11 @@ const MAX_WAITING: usize = 8192;
 
 type Waiter = oneshot::Sender<Result<(), Refusal>>;
 
-pub struct Barrier(mpsc::Sender<Waiter>);
+/// Makes readers wait until a majority has confirmed that this member still leads.
+pub struct ReadBarrier(mpsc::Sender<Waiter>);
 
-/// openraft gives up on a majority much sooner than the followers give up on their leader, so this asks again.
+/// Confirms the lead with a majority. It retries, because openraft gives up on a majority much sooner than the
+/// followers give up on their leader.
 async fn confirm_lead(raft: &Raft) -> Result<(), Refusal> {
     loop {
         match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
@@ -30,7 +32,7 @@ async fn confirm_lead(raft: &Raft) -> Result<(), Refusal> {
     }
 }
 
-impl Barrier {
+impl ReadBarrier {
     pub fn start(raft: Raft) -> Self {
         let (sender, mut waiting) = mpsc::channel::<Waiter>(MAX_WAITING);
         tokio::spawn(async move {
@@ -49,7 +51,7 @@ impl Barrier {
     }
 
     /// Returns once this member, as leader, has applied everything committed before the call.
-    pub async fn pass(&self) -> Result<(), Refusal> {
+    pub async fn wait(&self) -> Result<(), Refusal> {
         let (waiter, outcome) = oneshot::channel();
         self.0.send(waiter).await.map_err(|_| no_quorum())?;
         outcome.await.map_err(|_| no_quorum())?
@@ -57,19 +59,20 @@ impl Barrier {
 }
 
 impl Group {
-    /// The state, with every write that was acknowledged before this call. Only the leader has it.
+    /// The state, with every write that was acknowledged before this call. Fails on any member but the leader.
     pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
-        self.0.barrier.pass().await?;
+        self.0.barrier.wait().await?;
         Ok(self.local())
     }
 
-    /// Ask before proposing a snapshot. The members' disks all fill at the same pace.
+    /// Call this before proposing a command that takes a snapshot. It checks only this member's disk, since the
+    /// members' disks all fill at the same rate.
     pub async fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
         let state = self.0.state.clone();
         blocking(move || state.check_room_for_snapshot()).await
     }
 
-    /// Runs a query on the checkpoint of a row of [`crate::CHECKPOINTS`]. Gives nothing if that has been removed.
+    /// Runs a query on a snapshot, named by its key in [`crate::CHECKPOINTS`]. Returns `None` if it has been removed.
     pub async fn read_snapshot<T: Send + 'static>(
         &self,
         id: u64,
@@ -78,16 +81,16 @@ impl Group {
         Ok(self.0.state.read_snapshot(id, query).await?)
     }
 
-    /// Runs a query on one moment of these tables, however long it takes.
+    /// Runs a query on a temporary checkpoint, so that it sees `tables` as of one moment, however long it takes.
     pub async fn read_frozen<T: Send + 'static>(
         &self,
         tables: &'static [&'static str],
         query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.0.barrier.pass().await?;
+        self.0.barrier.wait().await?;
         let state = self.0.state.clone();
         blocking(move || {
-            let checkpoint = state.link_database().map_err(|error| Reason::Internal.because(error))?;
+            let checkpoint = state.checkpoint_database().map_err(|error| Reason::Internal.because(error))?;
             let database = Database::open_read_only(&checkpoint.path(), tables)?;
             Ok(query(&database)?)
         })

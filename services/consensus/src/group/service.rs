@@ -1,4 +1,4 @@
-//! Answers the calls of the other members, and of those who ask for this member's status.
+//! The gRPC handlers for calls from the other members, and for requests for this member's status.
 
 use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
 use ozone_proto::checkpoint_piece::Piece;
@@ -25,7 +25,7 @@ impl Group {
         }
     }
 
-    /// A leader that was replaced must not push out the files of its successor.
+    /// Refuses a transfer from a deposed leader, which would discard the files that its successor has sent.
     fn check_sender(&self, header: &CheckpointHeader) -> Result<(), Status> {
         self.check_target(header.target)?;
         let known = self.metrics(|metrics| wire::from_vote(metrics.vote));
@@ -42,21 +42,22 @@ impl raft_server::Raft for Group {
         let request = request.into_inner();
         self.check_target(request.target)?;
         self.heard_leader(request.vote.unwrap_or_default());
-        // Every message asks, as a heartbeat also writes the commit index, and asking gives up the ballast in time.
+        // Check the disk for every message: even a heartbeat writes the commit index, and the check releases the
+        // ballast before that write can fail.
         let is_exhausted = self.0.space.level().await? == DiskLevel::Exhausted;
-        // Heartbeats and the blank entry of a new leader pass, so that a group with full disks still serves reads.
+        // Heartbeats and a new leader's blank entry are accepted, so that a group with full disks still serves reads.
         if is_exhausted && request.entries.iter().any(|entry| matches!(entry.payload, Some(Payload::Proposal(_)))) {
             return Err(unavailable("this member's disk is full"));
         }
         let acknowledged = request.acknowledged;
         let committed = request.committed.map(|id| id.index);
         let response = self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(unavailable)?;
-        // A leader that has restarted knows of no commit until its first, which may wait for this very member.
+        // A restarted leader sends no commit index until its first commit, which may be waiting for this member.
         if let (AppendEntriesResponse::Success, Some(committed)) = (&response, committed) {
             self.heard_commit(committed);
         }
         if let (AppendEntriesResponse::Conflict, Some(acknowledged)) = (&response, acknowledged) {
-            self.check_memory(acknowledged).await;
+            self.detect_lost_entries(acknowledged).await;
         }
         Ok(Response::new(wire::from_append_response(response)))
     }
@@ -86,7 +87,9 @@ impl raft_server::Raft for Group {
 
     async fn offer_checkpoint(&self, request: Request<CheckpointHeader>) -> Result<Response<HeldFiles>, Status> {
         self.check_sender(request.get_ref())?;
-        Ok(Response::new(HeldFiles { ids: self.0.receiver.held(request.into_inner()).await.map_err(unavailable)? }))
+        Ok(Response::new(HeldFiles {
+            ids: self.0.receiver.held_files(request.into_inner()).await.map_err(unavailable)?,
+        }))
     }
 
     async fn send_checkpoint(
@@ -99,13 +102,14 @@ impl raft_server::Raft for Group {
         };
         self.check_sender(&header)?;
         let vote = header.vote.unwrap_or_default();
-        let taken = self.0.receiver.take(header, pieces).await;
+        let taken = self.0.receiver.receive_batch(header, pieces).await;
         let taken = taken.inspect_err(|error| tracing::warn!(%error, "cannot receive a checkpoint"));
         let Some(snapshot) = taken.map_err(unavailable)? else {
             return Ok(Response::new(CheckpointReceipt::default()));
         };
         let last = snapshot.meta.last_log_id.map(wire::from_log_id);
-        // openraft would panic. It happens if the sender lost the lead just before its last batch.
+        // openraft panics on a checkpoint that is newer than its sender's vote. That happens if the sender lost the
+        // lead just before its last batch.
         if last.is_some_and(|last| (last.term, last.leader) > (vote.term, vote.leader)) {
             return Err(unavailable("the checkpoint is of a later term than its sender"));
         }

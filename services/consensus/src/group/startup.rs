@@ -1,4 +1,4 @@
-//! Decides at a start whether a member's folder can be used, and sets a damaged one aside if the peers can refill it.
+//! Decides at start-up whether a member's folder can be used. A damaged one is set aside if the peers can rebuild it.
 //!
 //! Nothing in the folder changes until it has been found sound, or the peers have shown that they work without it.
 
@@ -21,7 +21,8 @@ const POLL_PAUSE: Duration = Duration::from_millis(250);
 /// The peers may be starting too. They get this many election timeouts to choose a leader.
 const TIMEOUTS_TO_WAIT: u32 = 4;
 
-async fn peers_can_refill(node: &Node, options: &GroupOptions) -> bool {
+/// Waits a limited time for the other members to show that the group works without this one.
+async fn peers_can_rebuild(node: &Node, options: &GroupOptions) -> bool {
     let channels = node.credential.channels();
     let deadline = Instant::now() + TIMEOUTS_TO_WAIT * node.settings.election_timeout;
     while Instant::now() < deadline && !node.stop.is_cancelled() {
@@ -47,10 +48,11 @@ async fn peers_can_refill(node: &Node, options: &GroupOptions) -> bool {
 /// A folder that is ready to be opened.
 pub(crate) struct Prepared {
     pub id: NodeId,
-    /// Its data was damaged, and has been set aside.
+    /// Whether the folder's data was damaged, and has been set aside.
     pub was_damaged: bool,
 }
 
+/// Checks the folder, and formats it under a new id if it is empty, has no log yet, or was damaged.
 pub(crate) async fn prepare(folder: &Folder, node: &Node, options: &GroupOptions) -> anyhow::Result<Prepared> {
     let root = folder.path();
     let owner =
@@ -58,7 +60,7 @@ pub(crate) async fn prepare(folder: &Folder, node: &Node, options: &GroupOptions
     let format = || anyhow::Ok(NodeId(folder.format(owner, NodeId::generate())?.node_id));
     let kept_id = match folder.identity(owner) {
         Ok(None) => Ok(None),
-        // Without its log, a member would have forgotten what it promised under its id.
+        // A member without a log has forgotten the votes and entries that it acknowledged, so it needs a new id.
         Ok(Some(identity)) => inspect(root).map(|has_log| has_log.then_some(NodeId(identity.node_id))),
         Err(FolderError::Damaged(_)) => {
             Err(Unusable::Damaged(format!("the file {} is damaged", root.join(IDENTITY).display())))
@@ -74,7 +76,7 @@ pub(crate) async fn prepare(folder: &Folder, node: &Node, options: &GroupOptions
             tracing::error!("{damage}");
             node.telemetry.set_not_ready(format!("waiting for the other members, as {damage}"));
             anyhow::ensure!(
-                peers_can_refill(node, options).await,
+                peers_can_rebuild(node, options).await,
                 "{damage}; nothing was changed, as no majority of other members works to rebuild it from: \
                  start them and then this one, or restore a backup"
             );

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Timers {
-    /// How long a leader may be silent before it is replaced. A member that has been out of touch for this long is not
-    /// caught up, and a leader no longer counts as one.
+    /// How long a leader may be silent before it is replaced. After this long without contact, a follower no longer
+    /// counts as caught up, and a leader no longer reports that it leads.
     pub election_timeout: Duration,
 }
 
@@ -30,7 +30,7 @@ impl Timers {
         self.election_timeout * 3 / 10
     }
 
-    /// The time over which a member's stalls are added up.
+    /// The window over which a member's stalls are added up.
     pub fn stall_window(self) -> Duration {
         2 * self.election_timeout
     }

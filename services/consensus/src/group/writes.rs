@@ -1,4 +1,4 @@
-//! Commits a command through the leader, and gives its reply.
+//! Commits a command through the leader, and returns its reply.
 
 use ozone_core::clock;
 use ozone_proto::reply::Outcome;
@@ -13,7 +13,8 @@ const MAX_COMMAND_BYTES: usize = 8 << 20;
 const MAX_REQUEST_ID_BYTES: usize = 32;
 
 impl Group {
-    /// Commits and applies a command. With a request id, a repeat of it only returns the first reply.
+    /// Commits and applies a command. If `request_id` is not empty, a retry with the same id is not applied again, and
+    /// gets the first reply.
     pub async fn propose<R: Message + Default>(
         &self,
         request_id: Vec<u8>,
@@ -28,9 +29,10 @@ impl Group {
         R::decode(&value[..]).map_err(|error| Reason::Internal.because(error))
     }
 
+    /// Commits any kind of proposal, and returns the encoded reply.
     pub(crate) async fn submit(&self, proposal: Proposal) -> Result<Vec<u8>, Refusal> {
         self.check_room_for_entry().await?;
-        let proposal = Proposal { clock_ms: self.stamp()?.unwrap_or_default(), ..proposal };
+        let proposal = Proposal { clock_ms: self.clock_stamp()?.unwrap_or_default(), ..proposal };
         let written = tokio::time::timeout(QUORUM_LIMIT, self.0.raft.client_write(wire::Proposal(proposal))).await;
         let written =
             written.map_err(|_| no_quorum())?.map_err(|error| not_leader(error.forward_to_leader(), &error))?;

@@ -6,21 +6,23 @@ use std::path::Path;
 use ozone_tables::TableError;
 use rustix::io::Errno;
 
+/// Why stored data cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum Unusable {
-    /// Stored bytes are wrong or gone, or the disk cannot give them back.
+    /// Stored bytes are wrong or missing, or the disk fails to read them.
     #[error("{0}")]
     Damaged(String),
-    /// The folder could not be read, and may well be sound.
+    /// The data could not be read for another reason, such as permissions, and may well be intact.
     #[error(transparent)]
     Unreadable(io::Error),
 }
 
 impl From<io::Error> for Unusable {
-    /// A bad sector fails the read, and so does a flipped bit on a filesystem with checksums of its own.
+    /// `EIO` and `EBADMSG` count as damage. A bad sector causes them, and so does a flipped bit on a filesystem that
+    /// has its own checksums.
     fn from(error: io::Error) -> Self {
         let message = error.to_string();
-        // RocksDB gives no error number, only the C library's words for it.
+        // RocksDB reports no error number, only the C library's message for it.
         let is_named = |errno: Errno| errno.to_string().split(" (").next().is_some_and(|words| message.contains(words));
         if [Errno::IO, Errno::BADMSG].into_iter().any(is_named) {
             Self::Damaged(message)
@@ -37,6 +39,7 @@ impl From<TableError> for Unusable {
 }
 
 impl Unusable {
+    /// Adds to a report of damage which part is damaged, and where it is.
     pub fn within(self, part: &str, dir: &Path) -> Self {
         match self {
             Self::Damaged(how) => Self::Damaged(format!("{part} in {} is damaged: {how}", dir.display())),
@@ -60,8 +63,8 @@ mod tests {
             (Errno::BADMSG.into(), true),
             (Errno::ACCESS.into(), false),
         ] {
-            let judged = Unusable::from(error);
-            assert_eq!(matches!(judged, Unusable::Damaged(_)), is_damage, "{judged}");
+            let unusable = Unusable::from(error);
+            assert_eq!(matches!(unusable, Unusable::Damaged(_)), is_damage, "{unusable}");
         }
     }
 }

@@ -9,13 +9,13 @@ use super::damage::Unusable;
 use super::log::{self, LOG_DIR};
 use super::state::{self, State};
 
-/// Holds the files of a damaged folder. A folder with nothing but dot files counts as empty.
+/// The subfolder for the files of a damaged folder. Its name starts with a dot, so the folder still counts as empty.
 pub const SET_ASIDE: &str = ".damaged";
-/// Left by a member that met an error in its storage. It makes the next start read the whole state.
+/// A marker file, left by a member that met a storage error. It makes the next start read the whole state.
 pub const SUSPECT: &str = "suspect";
 pub const IDENTITY: &str = "identity";
 
-/// Gives whether the folder has a log.
+/// Checks the log and the state without changing them. Returns whether the folder has a log.
 pub fn inspect(root: &Path) -> Result<bool, Unusable> {
     let log_dir = root.join(LOG_DIR);
     let Some(log) = log::inspect(&log_dir).map_err(|error| error.within("the Raft log", &log_dir))? else {
@@ -32,7 +32,8 @@ pub fn inspect(root: &Path) -> Result<bool, Unusable> {
     }
 }
 
-/// The identity stays until the caller replaces it, so a crash leaves a folder that the next start judges anew.
+/// Moves the log and the state into [`SET_ASIDE`]. The identity file stays until the caller replaces it, so after a
+/// crash the next start checks the folder again.
 pub fn set_aside(root: &Path) -> io::Result<()> {
     let aside = root.join(SET_ASIDE);
     if aside.exists() {
@@ -41,7 +42,7 @@ pub fn set_aside(root: &Path) -> io::Result<()> {
     fs::create_dir(&aside)?;
     let mut names = fs::read_dir(root)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
     names.retain(|name| name.to_str().is_some_and(|name| name == LOG_DIR || State::owns(name)));
-    // The log is first in this order. A state without its log is never taken for sound.
+    // Sorting moves the log first. A crash then leaves a state without its log, which is always seen as damaged.
     names.sort();
     for name in names {
         fs::rename(root.join(&name), aside.join(&name))?;
@@ -51,7 +52,7 @@ pub fn set_aside(root: &Path) -> io::Result<()> {
     sync_dir(&aside)
 }
 
-/// If this fails, the next start only checks less.
+/// Leaves the [`SUSPECT`] marker. A failure is ignored, since it only makes the next start check less.
 pub fn mark_suspect(root: &Path) {
     let _ = fs::write(root.join(SUSPECT), "").and_then(|()| sync_dir(root));
 }

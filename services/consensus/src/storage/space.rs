@@ -1,7 +1,8 @@
-//! Keeps a member's disk from filling up under RocksDB, which would end the member.
+//! Keeps a member's disk from filling up under RocksDB, which would stop the member.
 //!
-//! First the group refuses commands that add to the state, and keeps the rest of the disk for deletes. If that goes
-//! too, the member gives up its ballast. Only then does it refuse every command, and it still serves reads.
+//! When the disks are *full*, the group refuses commands that add to the state, and keeps the remaining space for
+//! deletes. When that is used up too, the member deletes its *ballast*, a file that holds space in reserve. Only when
+//! the disk is *exhausted* even without it does the member refuse every command. It still serves reads.
 
 use std::fs::{self, File};
 use std::io;
@@ -19,9 +20,10 @@ use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
 use super::folder::SET_ASIDE;
 
 const BALLAST: &str = "ballast";
-/// What the log and the state can have in memory, which must always fit on the disk.
+/// How much the log and the state can buffer in memory. There must always be room to flush it.
 const FLUSH_BYTES: u64 = 24 * MIB;
 
+/// The size and free space of a filesystem, in bytes.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Usage {
     capacity: u64,
@@ -37,7 +39,7 @@ impl Usage {
         3 * self.exhausted_below()
     }
 
-    /// This is more than a disk has after it gave up its ballast, so that room goes to deletes.
+    /// This threshold is above what releasing the ballast frees, so that the released space goes only to deletes.
     fn full_below(self) -> u64 {
         (5 * self.exhausted_below()).max((self.capacity / 10).min(512 * MIB))
     }
@@ -57,16 +59,16 @@ impl Usage {
 }
 
 /// The filesystem under a member's folder.
-pub(crate) struct Space {
+pub(crate) struct DiskSpace {
     root: PathBuf,
     handle: File,
     latest: Mutex<Usage>,
 }
 
-impl Space {
+impl DiskSpace {
     pub fn open(root: &Path) -> io::Result<Self> {
         let space = Self { root: root.to_owned(), handle: File::open(root)?, latest: Mutex::default() };
-        space.make_room()?;
+        space.release_ballast_if_exhausted()?;
         Ok(space)
     }
 
@@ -74,7 +76,8 @@ impl Space {
         *self.latest.lock()
     }
 
-    /// It reads counters in the kernel, and does not wait for the disk.
+    /// Measures the disk. This is safe on an async thread: it reads counters in the kernel, and does not wait for the
+    /// disk.
     fn measure(&self) -> io::Result<Usage> {
         let disk = fstatvfs(&self.handle)?;
         let bytes = |blocks: u64| blocks.saturating_mul(disk.f_frsize);
@@ -83,9 +86,9 @@ impl Space {
         Ok(usage)
     }
 
-    /// Gives up the ballast if the disk is exhausted.
-    fn make_room(&self) -> io::Result<Usage> {
-        // The lock keeps a second caller from measuring before the first has got the room back.
+    /// Releases the ballast if the disk is exhausted, and returns the usage after that.
+    fn release_ballast_if_exhausted(&self) -> io::Result<Usage> {
+        // The lock keeps a second caller from measuring before the first has freed the space.
         static RELEASING: Mutex<()> = Mutex::new(());
         let _one_at_a_time = RELEASING.lock();
         if self.measure()?.level() == DiskLevel::Exhausted && fs::remove_file(self.root.join(BALLAST)).is_ok() {
@@ -96,9 +99,10 @@ impl Space {
         self.measure()
     }
 
-    /// Lays the ballast when there is room, and removes damaged files that were set aside when there is too little.
-    pub fn tend(&self, is_caught_up: bool) -> io::Result<Usage> {
-        let usage = self.make_room()?;
+    /// Allocates the ballast when there is room for it. When space is low and the member is caught up, removes the
+    /// damaged files that were set aside.
+    pub fn maintain(&self, is_caught_up: bool) -> io::Result<Usage> {
+        let usage = self.release_ballast_if_exhausted()?;
         let ballast = self.root.join(BALLAST);
         let held = fs::metadata(&ballast).map_or(0, |file| file.blocks().saturating_mul(512));
         if held < usage.ballast_bytes() && usage.free > usage.full_below() + usage.ballast_bytes() {
@@ -116,12 +120,13 @@ impl Space {
         Ok(usage)
     }
 
-    /// The level at this moment: another program can fill a disk between two turns of the background work.
+    /// Measures the level now, since another program can fill the disk between two background checks. It releases the
+    /// ballast if the disk is exhausted.
     pub async fn level(self: &Arc<Self>) -> Result<DiskLevel, Refusal> {
         let mut usage = self.measure();
         if usage.as_ref().is_ok_and(|usage| usage.level() == DiskLevel::Exhausted) {
             let space = self.clone();
-            usage = blocking(move || space.make_room()).await;
+            usage = blocking(move || space.release_ballast_if_exhausted()).await;
         }
         let failed = |error| Reason::Unavailable.because(format!("cannot measure the metadata disk: {error}"));
         usage.map(Usage::level).map_err(failed)

@@ -1,4 +1,5 @@
-//! The tar stream of one batch: each file under its id and followed by its checksum, and at the very end the link map.
+//! The tar stream of one batch. Each file is named by its id and followed by its checksum. The last batch ends with the
+//! link map.
 
 use std::fs;
 use std::io::{self, Read, Write};
@@ -13,7 +14,7 @@ use super::planner::File;
 
 const CHECKSUM_SUFFIX: &str = ".crc32c";
 const LINKS: &str = "links";
-/// Some thirty million links.
+/// The largest link map, which is enough for about thirty million links.
 const MAX_LINKS_BYTES: u64 = 128 << 20;
 
 fn append(archive: &mut tar::Builder<impl Write>, name: &str, bytes: u64, content: impl Read) -> io::Result<()> {
@@ -37,7 +38,7 @@ pub fn write(files: &[File], links: Option<&LinkMap>, sink: impl Write) -> io::R
     let mut archive = tar::Builder::new(sink);
     for file in files {
         match fs::File::open(&file.source) {
-            // Its snapshot has been deleted. If another has the file too, a later round sends it.
+            // The file's snapshot has been deleted. If another snapshot has the file too, a later round sends it.
             Err(error) if error.kind() == io::ErrorKind::NotFound && links.is_none() => {}
             content => append_checked(&mut archive, &file.id, file.bytes, content?)?,
         }
@@ -48,19 +49,23 @@ pub fn write(files: &[File], links: Option<&LinkMap>, sink: impl Write) -> io::R
     archive.into_inner()?.flush()
 }
 
-/// Puts the files into the inbox, telling `received` the length of each. Gives the link map, if the batch is the last.
+/// Puts the files into the inbox, and calls `received` with the length of each. Returns the link map if this is the
+/// last batch.
 pub fn read(source: impl Read, inbox: &Inbox, mut received: impl FnMut(u64)) -> io::Result<Option<LinkMap>> {
     let mut archive = tar::Archive::new(source);
-    // Raw, or a header could have a name of any length read into memory.
+    // Read raw entries. Otherwise an extension header could make the reader load a name of any length into memory.
     let mut entries = archive.entries()?.raw(true);
     while let Some(mut entry) = entries.next().transpose()? {
-        let (name, bytes) = (String::from_utf8_lossy(&entry.path_bytes()).into_owned(), entry.size());
-        let (mut content, mut links) = (Crc32cReader::new(&mut entry), Vec::new());
+        let name = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
+        let bytes = entry.size();
+        let mut content = Crc32cReader::new(&mut entry);
+        let mut links = Vec::new();
         let copied = match name.as_str() {
             LINKS => io::copy(&mut content.by_ref().take(MAX_LINKS_BYTES), &mut links)?,
-            _ => inbox.begin(&mut content)?,
+            _ => inbox.write_partial(&mut content)?,
         };
-        let (found, mut stated) = (content.crc32c(), [0; 4]);
+        let found = content.crc32c();
+        let mut stated = [0; 4];
         let mut checksum = entries.next().ok_or_else(|| invalid(format!("the batch ends inside {name}")))??;
         checksum.read_exact(&mut stated)?;
         if copied != bytes || u32::from_be_bytes(stated) != found {

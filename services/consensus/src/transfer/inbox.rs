@@ -1,4 +1,4 @@
-//! The files that a member has received from one leader. They outlast a restart, so that a transfer can resume.
+//! The files that a member has received from one leader. They survive a restart, so that a transfer can resume.
 
 use std::collections::{HashMap, HashSet};
 use std::fs;
@@ -19,9 +19,10 @@ const INCOMING: &str = "incoming";
 const PARTIAL: &str = "partial";
 const BUFFER_BYTES: usize = 256 << 10;
 
-/// `incoming/LEADER`, with each whole file as `ID-CRC32C`.
+/// The folder `incoming/LEADER`, in which each complete file is named `ID-CRC32C`.
 pub struct Inbox(PathBuf);
 
+/// Refuses a path from a link map that could lead outside the checkpoint.
 fn check_path(folder: &str, name: &str) -> io::Result<()> {
     let is_folder = folder.split_once('/').is_some_and(|(top, id)| top == SNAPSHOTS && id.parse::<u64>().is_ok());
     let is_name = name.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -39,7 +40,7 @@ fn checksum_of(path: &Path) -> io::Result<u32> {
 }
 
 impl Inbox {
-    /// Drops what any other leader has sent.
+    /// Opens the inbox for `leader`, and discards what any other leader has sent.
     pub fn open(root: &Path, leader: u64) -> io::Result<Self> {
         let dir = root.join(INCOMING).join(format!("{leader:016x}"));
         if !dir.exists() {
@@ -71,13 +72,14 @@ impl Inbox {
         Ok(entries.iter().filter_map(parse).collect())
     }
 
-    /// Writes a file that counts only once it is kept. Gives its length.
-    pub fn begin(&self, content: impl Read) -> io::Result<u64> {
+    /// Writes and syncs a file under a temporary name, and returns its length. It counts as received only after `keep`.
+    pub fn write_partial(&self, content: impl Read) -> io::Result<u64> {
         let mut file = fs::File::create(self.0.join(PARTIAL))?;
         let bytes = io::copy(&mut BufReader::with_capacity(BUFFER_BYTES, content), &mut file)?;
         file.sync_all().map(|()| bytes)
     }
 
+    /// Gives the file from `write_partial` its final name.
     pub fn keep(&self, id: &str, checksum: u32) -> io::Result<()> {
         if id.len() != 2 * ID_BYTES || !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             return Err(invalid(format!("{id:?} is not the id of a file")));
@@ -90,9 +92,11 @@ impl Inbox {
         ids.iter().filter_map(|id| Some(self.path(id, *files.get(id)?))).try_for_each(fs::remove_file)
     }
 
-    /// Links the files that the map names into a checkpoint, durably, and shows that it is whole.
+    /// Builds a checkpoint by hard-linking the files that the map names, verifies it, and syncs it.
     pub fn assemble(&self, map: &LinkMap, state: &State) -> io::Result<Checkpoint> {
-        let (checksums, checkpoint, mut verified) = (self.files()?, state.stage()?, HashSet::new());
+        let checksums = self.files()?;
+        let checkpoint = state.stage()?;
+        let mut verified = HashSet::new();
         let root = checkpoint.path();
         fs::create_dir_all(root.join(SNAPSHOTS))?;
         for link_map::Folder { path, files } in &map.folders {
@@ -102,7 +106,7 @@ impl Inbox {
                 check_path(path, name)?;
                 let checksum = *checksums.get(id).ok_or_else(|| invalid(format!("{name} was never sent")))?;
                 let source = self.path(id, checksum);
-                // It may have lain here since before a crash.
+                // Verify the file again, since it may have been on this disk since before a crash.
                 if verified.insert(id) && checksum_of(&source)? != checksum {
                     fs::remove_file(&source)?;
                     return Err(invalid(format!("{name} was damaged on this member's disk")));
@@ -113,7 +117,7 @@ impl Inbox {
                 fs::hard_link(source, root.join(path).join(name))?;
             }
         }
-        // Damage on the leader's disk passes the checksums of the transfer.
+        // Damage on the leader's disk passes the transfer's checksums, so have RocksDB verify its own.
         Database::read_all(&root, |_, _, _| ())?;
         for id in snapshot_ids(&Database::open_read_only(&root, &[CHECKPOINTS.name])?)? {
             let folder = root.join(SNAPSHOTS).join(id.to_string());

@@ -1,7 +1,8 @@
-//! Brings the whole state, with its snapshots, to a member that is too far behind for the log.
+//! Sends the whole state, with its snapshots, to a member that is too far behind to catch up from the log.
 //!
-//! Files that never change go first, in batches and with no lock. Each file crosses once, under an id, however many
-//! snapshots link to it. The last batch has what is left, and the map from paths to ids.
+//! *Early rounds* send the files that never change, in batches and without a lock. Each file is sent once, under an id,
+//! however many snapshots link to it. The *final round* is one batch with the remaining files and the *link map*, which
+//! says which file belongs at each path.
 
 mod archive;
 mod inbox;

@@ -10,11 +10,12 @@ use ozone_tables::Database;
 use sha2::{Digest, Sha256};
 
 use crate::machine::CHECKPOINTS;
-use crate::storage::state::cache::Lock;
+use crate::storage::state::cache::ExclusiveLock;
 use crate::storage::state::{Checkpoint, SNAPSHOTS, State, snapshot_ids};
 
 pub const ID_BYTES: usize = 16;
 
+/// A file to send.
 #[derive(Clone)]
 pub struct File {
     pub id: String,
@@ -22,24 +23,29 @@ pub struct File {
     pub source: PathBuf,
 }
 
-/// What one look at the state found missing.
+/// The plan for one round of a transfer: the files that the member lacks.
 pub struct Round {
     pub files: Vec<File>,
+    /// The ids of files that the member has received, and that this round has no use for.
     pub unwanted: Vec<String>,
     pub progress: TransferProgress,
-    /// Only in the last round.
+    /// The link map. Only the final round has one.
     pub links: Option<LinkMap>,
-    /// Holds the files that compaction, or a snapshot's deletion, would take away.
+    /// Keeps links to files that compaction, or the deletion of a snapshot, would otherwise remove before they are
+    /// sent.
     _checkpoint: Checkpoint,
 }
 
-/// Folders list their files by position, since thousands of snapshots may have the same ones.
-pub struct Shipment {
+/// Plans the rounds of one transfer. It records each file once, and lists a folder as positions in `files`, since
+/// thousands of snapshots may share the same files.
+pub struct Planner {
     state: State,
     leader: u64,
     files: Vec<(link_map::File, u64)>,
+    /// Each file's position in `files`, by id.
     positions: HashMap<String, u32>,
-    /// A snapshot's folder never changes, so it is listed once, and mostly before the lock.
+    /// The files of each snapshot. A snapshot's folder never changes, so it is listed once, usually before the final
+    /// round takes its lock.
     snapshots: HashMap<u64, Vec<u32>>,
 }
 
@@ -47,9 +53,10 @@ fn snapshots_in(checkpoint: &Checkpoint) -> io::Result<Vec<u64>> {
     Ok(Vec::from_iter(snapshot_ids(&Database::open_read_only(&checkpoint.path(), &[CHECKPOINTS.name])?)?))
 }
 
-/// Splits files into runs of at most `limit` bytes. A file that is larger has a run to itself.
+/// Splits files into batches of at most `limit` bytes. A larger file gets a batch of its own.
 pub fn batches(files: &[File], limit: u64) -> Vec<Vec<File>> {
-    let (mut batches, mut bytes) = (Vec::<Vec<_>>::new(), 0);
+    let mut batches = Vec::<Vec<_>>::new();
+    let mut bytes = 0;
     for file in files {
         bytes += file.bytes;
         match batches.last_mut().filter(|_| bytes <= limit) {
@@ -63,16 +70,18 @@ pub fn batches(files: &[File], limit: u64) -> Vec<Vec<File>> {
     batches
 }
 
-impl Shipment {
+impl Planner {
     pub fn new(state: State, leader: u64) -> Self {
         Self { state, leader, files: Vec::new(), positions: HashMap::new(), snapshots: HashMap::new() }
     }
 
-    /// An inode number alone would not do for an id: it is reused, and another leader has the same ones.
+    /// Records the files in `dir`, and returns their positions. A file's id hashes more than its inode number, because
+    /// inode numbers are reused, and another leader has the same ones.
     fn list(&mut self, dir: &Path) -> io::Result<Vec<u32>> {
         let describe = |entry: io::Result<fs::DirEntry>| {
             let entry = entry?;
-            let (file, name) = (entry.metadata()?, entry.file_name().to_string_lossy().into_owned());
+            let file = entry.metadata()?;
+            let name = entry.file_name().to_string_lossy().into_owned();
             let numbers = [self.leader, file.ino(), file.len(), file.mtime() as u64, file.mtime_nsec() as u64];
             let digest = Sha256::new().chain_update(numbers.map(u64::to_be_bytes).concat()).chain_update(&name);
             let id = hex::encode(&digest.finalize()[..ID_BYTES]);
@@ -95,8 +104,9 @@ impl Shipment {
     fn round(&self, checkpoint: Checkpoint, database: &[u32], snapshots: &[u64], held: &HashSet<String>) -> Round {
         let snapshots =
             snapshots.iter().filter_map(|id| Some((self.state.snapshot_dir(*id), &self.snapshots.get(id)?[..])));
-        let (mut files, mut progress, mut named) =
-            (Vec::new(), TransferProgress::default(), vec![false; self.files.len()]);
+        let mut files = Vec::new();
+        let mut progress = TransferProgress::default();
+        let mut named = vec![false; self.files.len()];
         for (dir, positions) in std::iter::once((checkpoint.path(), database)).chain(snapshots) {
             for at in positions.iter().map(|at| *at as usize).filter(|at| !std::mem::replace(&mut named[*at], true)) {
                 let (link_map::File { id, name }, bytes) = &self.files[at];
@@ -112,9 +122,10 @@ impl Shipment {
         Round { files, unwanted: unwanted.cloned().collect(), progress, links: None, _checkpoint: checkpoint }
     }
 
-    /// The database's table files, and all files of the snapshots. Those of a snapshot may be gone when their turn comes.
-    pub fn early(&mut self, held: &HashSet<String>) -> io::Result<Round> {
-        let checkpoint = self.state.link_database()?;
+    /// Plans an early round: the database's table files, and all files of the snapshots. A snapshot may be deleted
+    /// before its files are sent.
+    pub fn early_round(&mut self, held: &HashSet<String>) -> io::Result<Round> {
+        let checkpoint = self.state.checkpoint_database()?;
         let ids = snapshots_in(&checkpoint)?;
         for id in &ids {
             self.list_snapshot(*id).or_else(|error| match error.kind() {
@@ -127,10 +138,12 @@ impl Shipment {
         Ok(self.round(checkpoint, &tables, &ids, held))
     }
 
-    /// Everything that is left, hard-linked. It takes the lock, so that nothing can be streamed under it.
-    pub fn last(&mut self, held: &HashSet<String>, lock: Lock) -> io::Result<Round> {
-        let checkpoint = self.state.link_database()?;
-        let (ids, pinned) = (snapshots_in(&checkpoint)?, checkpoint.beside("pinned"));
+    /// Plans the final round, and hard-links its files so that they stay. It consumes the lock, so that the caller
+    /// cannot hold it while streaming.
+    pub fn final_round(&mut self, held: &HashSet<String>, lock: ExclusiveLock) -> io::Result<Round> {
+        let checkpoint = self.state.checkpoint_database()?;
+        let ids = snapshots_in(&checkpoint)?;
+        let pinned = checkpoint.sibling_path("pinned");
         ids.iter().try_for_each(|id| self.list_snapshot(*id))?;
         let database = self.list(&checkpoint.path())?;
         let mut round = self.round(checkpoint, &database, &ids, held);

@@ -1,4 +1,4 @@
-//! The member's side of a transfer.
+//! The receiving side of a transfer.
 
 use std::io::{self, Cursor, Read};
 use std::path::PathBuf;
@@ -18,6 +18,7 @@ use super::{archive, invalid};
 use crate::storage::state::{Checkpoint, State};
 use crate::wire::Types;
 
+/// Stores the batches of a transfer or a backup, and assembles them into a checkpoint.
 #[derive(Clone)]
 pub struct Receiver {
     state: State,
@@ -26,13 +27,13 @@ pub struct Receiver {
     progress: Arc<Mutex<Option<TransferProgress>>>,
 }
 
-/// Lets a thread read a stream.
-struct Inlet {
+/// Lets a blocking thread read a gRPC stream.
+struct StreamReader {
     pieces: Streaming<CheckpointPiece>,
     piece: Cursor<Vec<u8>>,
 }
 
-impl Read for Inlet {
+impl Read for StreamReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.piece.position() == self.piece.get_ref().len() as u64 {
             match Handle::current().block_on(self.pieces.message()).map_err(io::Error::other)? {
@@ -54,7 +55,8 @@ impl Receiver {
         *self.progress.lock()
     }
 
-    /// The turn goes with the work, which does not end when its caller hangs up.
+    /// Runs `work` on the inbox of the leader that `vote` names. The lock moves to the blocking thread, because the
+    /// work goes on even if its caller hangs up.
     async fn with_inbox<T: Send + 'static>(
         &self,
         vote: Option<RaftVote>,
@@ -64,7 +66,7 @@ impl Receiver {
         blocking(move || {
             let done = Inbox::open(&root, vote.unwrap_or_default().leader).and_then(|inbox| work(&inbox));
             if done.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull) {
-                // The member's own database needs room to go on, and to open again.
+                // Free the space, which the member's own database needs in order to keep running and to reopen.
                 Inbox::discard(&root)?;
             }
             done
@@ -72,12 +74,13 @@ impl Receiver {
         .await
     }
 
-    pub async fn held(&self, header: CheckpointHeader) -> io::Result<Vec<String>> {
+    /// The ids of the files that this member already has from the header's sender.
+    pub async fn held_files(&self, header: CheckpointHeader) -> io::Result<Vec<String>> {
         self.with_inbox(header.vote, |inbox| Ok(inbox.files()?.into_keys().collect())).await
     }
 
-    /// Gives the whole state after the last batch.
-    pub async fn take(
+    /// Receives one batch. After the last batch, it returns the assembled checkpoint.
+    pub async fn receive_batch(
         &self,
         header: CheckpointHeader,
         pieces: Streaming<CheckpointPiece>,
@@ -92,17 +95,18 @@ impl Receiver {
                     .iter_mut()
                     .for_each(|so_far| so_far.received_bytes = so_far.received_bytes.saturating_add(bytes))
             };
-            let mut inlet = Inlet { pieces, piece: Cursor::default() };
-            let links = archive::read(&mut inlet, inbox, count)?;
-            // An answer before the end of the request would reset the stream.
-            io::copy(&mut inlet, &mut io::sink())?;
+            let mut reader = StreamReader { pieces, piece: Cursor::default() };
+            let links = archive::read(&mut reader, inbox, count)?;
+            // Read the request to its end, since an earlier answer would reset the stream.
+            io::copy(&mut reader, &mut io::sink())?;
             let Some(links) = links else { return Ok(None) };
             inbox.assemble(&links, &state)?.into_snapshot().map(Some)
         })
         .await
     }
 
-    /// For a member that needs no transfer any more. It leaves alone one that is under way.
+    /// Discards the received files, once the member no longer needs them. It does nothing while a call is using the
+    /// inbox.
     pub async fn discard(&self) -> io::Result<()> {
         let Ok(root) = self.root.clone().try_lock_owned() else { return Ok(()) };
         *self.progress.lock() = None;

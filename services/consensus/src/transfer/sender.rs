@@ -1,4 +1,4 @@
-//! The leader's side of a transfer. It needs no quorum, so it can serve the very member that it lacks for one.
+//! The leader's side of a transfer. It needs no quorum, so it works even when the receiving member is needed for one.
 
 use std::collections::HashSet;
 use std::future::ready;
@@ -19,17 +19,19 @@ use tokio::time::Instant;
 use tonic::transport::Channel;
 
 use super::archive;
-use super::planner::{File, Round, Shipment, batches};
+use super::planner::{File, Planner, Round, batches};
 use crate::storage::state::State;
 
 const BATCH_BYTES: u64 = 256 << 20;
-/// A state that changes as fast as it is sent would never get below the threshold.
+/// Bounds the early rounds. If the state changes as fast as it is sent, what is left never fits into the last batch.
 const MAX_EARLY_ROUNDS: usize = 8;
 const LOCK_LIMIT: Duration = Duration::from_secs(3);
 const STALL_LIMIT: Duration = Duration::from_secs(120);
+/// After the last batch, the member verifies the whole state. It is given the time that this takes at this rate.
 const SLOWEST_VERIFIED_BYTES_PER_SECOND: u64 = 1 << 20;
 const PIECE_BYTES: usize = 256 << 10;
 
+/// Sends the state to other members and to backups, at a limited rate.
 #[derive(Clone)]
 pub struct Sender {
     state: State,
@@ -40,10 +42,10 @@ pub struct Sender {
     lock_time: Gauge,
 }
 
-/// Hands what a thread writes to a stream.
-struct Outlet(mpsc::Sender<Vec<u8>>);
+/// Lets a blocking thread write to an async stream.
+struct StreamWriter(mpsc::Sender<Vec<u8>>);
 
-impl Write for Outlet {
+impl Write for StreamWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let piece = &bytes[..bytes.len().min(PIECE_BYTES)];
         self.0.blocking_send(piece.to_vec()).map(|()| piece.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
@@ -54,12 +56,12 @@ impl Write for Outlet {
     }
 }
 
-/// Runs a step of the shipment off the async threads.
-async fn look(
-    mut shipment: Shipment,
-    step: impl FnOnce(&mut Shipment) -> io::Result<Round> + Send + 'static,
-) -> io::Result<(Shipment, Round)> {
-    blocking(move || step(&mut shipment).map(|round| (shipment, round))).await
+/// Runs a step of the planner on a blocking thread.
+async fn plan_round(
+    mut planner: Planner,
+    step: impl FnOnce(&mut Planner) -> io::Result<Round> + Send + 'static,
+) -> io::Result<(Planner, Round)> {
+    blocking(move || step(&mut planner).map(|round| (planner, round))).await
 }
 
 impl Sender {
@@ -75,9 +77,9 @@ impl Sender {
         }
     }
 
-    /// Gives the member's vote once it has installed the state.
+    /// Sends the state to a member, and returns the member's vote once it has installed it.
     pub async fn send(&self, client: RaftClient<Channel>, header: CheckpointHeader) -> io::Result<RaftVote> {
-        let mut shipment = Shipment::new(self.state.clone(), header.vote.unwrap_or_default().leader);
+        let mut planner = Planner::new(self.state.clone(), header.vote.unwrap_or_default().leader);
         let next_header = |round: &mut Round| CheckpointHeader {
             progress: Some(round.progress),
             unwanted: std::mem::take(&mut round.unwanted),
@@ -85,66 +87,76 @@ impl Sender {
         };
         for _ in 0..MAX_EARLY_ROUNDS {
             let held = self.offer(client.clone(), &header).await?;
-            let (listed, mut round) = look(shipment, move |shipment| shipment.early(&held)).await?;
-            shipment = listed;
+            let (listed, mut round) = plan_round(planner, move |planner| planner.early_round(&held)).await?;
+            planner = listed;
             if round.progress.total_bytes - round.progress.received_bytes <= self.last_batch_bytes {
                 break;
             }
             for batch in batches(&round.files, BATCH_BYTES) {
                 let header = next_header(&mut round);
                 round.progress.received_bytes += batch.iter().map(|file| file.bytes).sum::<u64>();
-                self.stream(client.clone(), header, batch, None).await?;
+                self.send_batch(client.clone(), header, batch, None).await?;
             }
         }
         let held = self.offer(client.clone(), &header).await?;
-        let mut round = self.freeze(shipment, held).await?;
+        let mut round = self.plan_final_round(planner, held).await?;
         let header = next_header(&mut round);
-        let vote = self.stream(client, header, std::mem::take(&mut round.files), round.links.take()).await?;
+        let vote = self.send_batch(client, header, std::mem::take(&mut round.files), round.links.take()).await?;
         vote.ok_or_else(|| io::Error::other("the member did not get the end of the last batch"))
     }
 
-    async fn freeze(&self, shipment: Shipment, held: HashSet<String>) -> io::Result<Round> {
+    /// Plans the final round under the lock that keeps snapshots from being removed.
+    async fn plan_final_round(&self, planner: Planner, held: HashSet<String>) -> io::Result<Round> {
         let lock = self.state.cache().lock(LOCK_LIMIT).await;
-        let (lock, locked) = (lock.ok_or_else(|| io::Error::other("the snapshots stay in use"))?, Instant::now());
-        let (_, round) = look(shipment, move |shipment| shipment.last(&held, lock)).await?;
+        let lock = lock.ok_or_else(|| io::Error::other("the snapshots stay in use"))?;
+        let locked = Instant::now();
+        let (_, round) = plan_round(planner, move |planner| planner.final_round(&held, lock)).await?;
         set_gauge(&self.lock_time, locked.elapsed().as_micros() as u64);
         Ok(round)
     }
 
-    /// The whole state as it is now, in one batch.
-    pub async fn whole(&self, leader: u64) -> io::Result<impl Stream<Item = io::Result<Piece>> + use<>> {
-        // An early look lists the snapshots, so that this need not be done under the lock.
-        let shipment = Shipment::new(self.state.clone(), leader);
-        let (shipment, _) = look(shipment, |shipment| shipment.early(&HashSet::new())).await?;
-        let (round, (outlet, inlet)) = (self.freeze(shipment, HashSet::new()).await?, mpsc::channel(2));
+    /// Streams the whole state as it is now, in one batch, for a backup.
+    pub async fn archive_all(&self, leader: u64) -> io::Result<impl Stream<Item = io::Result<Piece>> + use<>> {
+        // An early round lists the snapshots, so that this need not be done under the lock.
+        let planner = Planner::new(self.state.clone(), leader);
+        let (planner, _) = plan_round(planner, |planner| planner.early_round(&HashSet::new())).await?;
+        let round = self.plan_final_round(planner, HashSet::new()).await?;
+        let (tar_sender, tar_receiver) = mpsc::channel(2);
         let written = tokio::task::spawn_blocking(move || {
             let written = archive::write(
                 &round.files,
                 round.links.as_ref(),
-                BufWriter::with_capacity(PIECE_BYTES, Outlet(outlet)),
+                BufWriter::with_capacity(PIECE_BYTES, StreamWriter(tar_sender)),
             );
-            // Only now, since it holds the files.
+            // The round keeps the files from being removed, so it is dropped only after they are written.
             drop(round);
             written
         });
         let failure =
             stream::once(written).filter_map(|joined| ready(joined.unwrap_or_else(|error| Err(error.into())).err()));
-        Ok(self.paced(inlet, Arc::default()).map(Ok).chain(failure.map(Err)))
+        Ok(self.throttled(tar_receiver, Arc::default()).map(Ok).chain(failure.map(Err)))
     }
 
+    /// Announces a transfer to the member, and returns the ids of the files that it already has.
     async fn offer(&self, mut client: RaftClient<Channel>, header: &CheckpointHeader) -> io::Result<HashSet<String>> {
         let held = within(STALL_LIMIT, client.offer_checkpoint(self.credential.request(header.clone()))).await;
         Ok(held.map_err(io::Error::other)?.ids.into_iter().collect())
     }
 
-    fn paced(&self, inlet: mpsc::Receiver<Vec<u8>>, moved: Arc<Notify>) -> impl Stream<Item = Piece> + use<> {
-        let (rate, sent) = (self.bytes_per_second as f64, self.sent_bytes.clone());
-        let pieces = stream::unfold((inlet, Instant::now()), move |(mut inlet, due)| async move {
-            let tar = inlet.recv().await?;
+    /// Turns a channel of bytes into a stream at the configured rate, and notifies `moved` of each piece.
+    fn throttled(
+        &self,
+        tar_receiver: mpsc::Receiver<Vec<u8>>,
+        moved: Arc<Notify>,
+    ) -> impl Stream<Item = Piece> + use<> {
+        let rate = self.bytes_per_second as f64;
+        let sent = self.sent_bytes.clone();
+        let pieces = stream::unfold((tar_receiver, Instant::now()), move |(mut tar_receiver, due)| async move {
+            let tar = tar_receiver.recv().await?;
             // Time lost to a stall is not made up for in a burst.
             let due = (due + Duration::from_secs_f64(tar.len() as f64 / rate)).max(Instant::now());
             tokio::time::sleep_until(due).await;
-            Some((tar, (inlet, due)))
+            Some((tar, (tar_receiver, due)))
         });
         pieces.map(move |tar| {
             sent.inc_by(tar.len() as u64);
@@ -153,7 +165,8 @@ impl Sender {
         })
     }
 
-    async fn stream(
+    /// Sends one batch. The member answers the last one with its vote.
+    async fn send_batch(
         &self,
         mut client: RaftClient<Channel>,
         header: CheckpointHeader,
@@ -161,20 +174,23 @@ impl Sender {
         links: Option<LinkMap>,
     ) -> io::Result<Option<RaftVote>> {
         let to_verify = header.progress.filter(|_| links.is_some()).map_or(0, |progress| progress.total_bytes);
-        let patience = STALL_LIMIT + Duration::from_secs(to_verify / SLOWEST_VERIFIED_BYTES_PER_SECOND);
-        let ((outlet, inlet), moved) = (mpsc::channel(2), Arc::new(Notify::new()));
-        // Small enough for a low rate to be kept evenly.
-        let sink = BufWriter::with_capacity(PIECE_BYTES.min(self.bytes_per_second as usize / 10), Outlet(outlet));
+        let max_stall = STALL_LIMIT + Duration::from_secs(to_verify / SLOWEST_VERIFIED_BYTES_PER_SECOND);
+        let (tar_sender, tar_receiver) = mpsc::channel(2);
+        let moved = Arc::new(Notify::new());
+        // The buffer is small enough that even a low rate is kept evenly.
+        let sink =
+            BufWriter::with_capacity(PIECE_BYTES.min(self.bytes_per_second as usize / 10), StreamWriter(tar_sender));
         let written = tokio::task::spawn_blocking(move || archive::write(&files, links.as_ref(), sink));
-        let pieces = stream::iter([Piece::Header(header)]).chain(self.paced(inlet, moved.clone()));
+        let pieces = stream::iter([Piece::Header(header)]).chain(self.throttled(tar_receiver, moved.clone()));
         let request = self.credential.request(pieces.map(|piece| CheckpointPiece { piece: Some(piece) }));
-        // A member whose disk hangs still answers pings, and the log is not compacted while it is waited for.
-        let stalled = async { while tokio::time::timeout(patience, moved.notified()).await.is_ok() {} };
+        // Give up on a member that makes no progress. One whose disk hangs still answers pings, and the log is not
+        // compacted until the transfer ends.
+        let stalled = async { while tokio::time::timeout(max_stall, moved.notified()).await.is_ok() {} };
         let answer = tokio::select! {
             answer = client.send_checkpoint(request) => answer,
-            () = stalled => return Err(io::Error::other(format!("the member has made no progress for {patience:?}"))),
+            () = stalled => return Err(io::Error::other(format!("the member has made no progress for {max_stall:?}"))),
         };
-        // A file that cannot be read here looks to the member like a stream that was cut, or like its end.
+        // Report a local read error first. To the member it only looks like a stream that was cut off, or that ended.
         if (answer.is_ok() || written.is_finished())
             && let Err(error) = written.await?
             && error.kind() != io::ErrorKind::BrokenPipe

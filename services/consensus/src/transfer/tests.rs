@@ -13,15 +13,16 @@ use tempfile::TempDir;
 
 use super::archive;
 use super::inbox::Inbox;
-use super::planner::{File, Round, Shipment, batches};
+use super::planner::{File, Planner, Round, batches};
 use crate::machine::COUNTERS;
 use crate::storage::state::tests::{apply, count_in, crash_image, open};
 use crate::storage::state::{Checkpoint, State, snapshot_ids};
 
+/// A leader and a follower, with the two ends of a transfer between them.
 struct Pair {
     leader: State,
     follower: State,
-    shipment: Shipment,
+    planner: Planner,
     inbox: Inbox,
     dirs: [TempDir; 2],
 }
@@ -40,21 +41,22 @@ impl Pair {
         (1..=3).for_each(|id| apply(&leader, &[b'+', id]));
         apply(&follower, b"x");
         follower.database().flush().unwrap();
-        let (shipment, inbox) = (Shipment::new(leader.clone(), 7), Inbox::open(dirs[1].path(), 7).unwrap());
-        Self { leader, follower, shipment, inbox, dirs }
+        let planner = Planner::new(leader.clone(), 7);
+        let inbox = Inbox::open(dirs[1].path(), 7).unwrap();
+        Self { leader, follower, planner, inbox, dirs }
     }
 
     fn held(&self) -> HashSet<String> {
         self.inbox.files().unwrap().into_keys().collect()
     }
 
-    fn early(&mut self) -> Round {
-        self.shipment.early(&self.held()).unwrap()
+    fn early_round(&mut self) -> Round {
+        self.planner.early_round(&self.held()).unwrap()
     }
 
-    async fn last(&mut self) -> Round {
+    async fn final_round(&mut self) -> Round {
         let lock = self.leader.cache().lock(Duration::ZERO).await.unwrap();
-        self.shipment.last(&self.held(), lock).unwrap()
+        self.planner.final_round(&self.held(), lock).unwrap()
     }
 
     fn receive(&self, tar: &[u8]) -> io::Result<Option<LinkMap>> {
@@ -66,11 +68,11 @@ impl Pair {
     }
 
     async fn finish(&mut self) -> io::Result<()> {
-        let tar = tar(&self.last().await);
+        let tar = tar(&self.final_round().await);
         self.install(&self.receive(&tar)?.unwrap())
     }
 
-    /// The commands that a restart of the follower would find, and its snapshots.
+    /// The number of commands and the snapshots that the follower would have after a crash now.
     fn after_a_crash(&self) -> (u64, Vec<u64>) {
         let image = crash_image(self.dirs[1].path());
         let database = open(image.path(), 100).unwrap().database();
@@ -86,13 +88,13 @@ fn tables_in(dir: PathBuf) -> Vec<PathBuf> {
 #[tokio::test]
 async fn a_shared_file_crosses_once_and_is_shared_again_and_only_immutable_files_go_early() {
     let mut pair = Pair::new();
-    let early = pair.early();
+    let early = pair.early_round();
     let is_immutable = |file: &File| {
         file.source.extension().is_some_and(|it| it == "sst") || file.source.iter().any(|part| part == "snapshots")
     };
     assert!(early.files.iter().all(is_immutable));
     pair.receive(&tar(&early)).unwrap();
-    let last = pair.last().await;
+    let last = pair.final_round().await;
     let sent: Vec<_> = early.files.iter().chain(&last.files).map(|file| &file.id).collect();
     assert_eq!(sent.len(), sent.iter().collect::<HashSet<_>>().len());
     assert!(sent.len() < last.links.as_ref().unwrap().folders.iter().map(|folder| folder.files.len()).sum());
@@ -117,21 +119,21 @@ fn a_file_larger_than_a_batch_gets_a_batch_of_its_own() {
 #[tokio::test]
 async fn the_member_gets_the_snapshots_of_the_moment_of_the_lock_whatever_happens_before_and_after() {
     let mut pair = Pair::new();
-    let early = pair.early();
+    let early = pair.early_round();
     pair.receive(&tar(&early)).unwrap();
     [b"-\x01", b"+\x04", b"+\x05"].iter().for_each(|command| apply(&pair.leader, *command));
-    let gone_before_it_is_sent = pair.early();
+    let gone_before_it_is_sent = pair.early_round();
     apply(&pair.leader, b"-\x04");
-    pair.leader.tidy().await.unwrap();
+    pair.leader.clean_up().await.unwrap();
     pair.receive(&tar(&gone_before_it_is_sent)).unwrap();
     apply(&pair.leader, b"+\x06");
 
-    let last = pair.last().await;
+    let last = pair.final_round().await;
     assert!(last.unwanted.contains(&early.files.iter().find(|it| it.source.ends_with("1/CURRENT")).unwrap().id));
     pair.inbox.remove(&last.unwanted).unwrap();
     // This would wait for ever if the lock were still held.
     [b"-\x06", b"+\x07"].iter().for_each(|command| apply(&pair.leader, *command));
-    pair.leader.tidy().await.unwrap();
+    pair.leader.clean_up().await.unwrap();
     pair.install(&pair.receive(&tar(&last)).unwrap().unwrap()).unwrap();
     assert_eq!(pair.after_a_crash(), (8, vec![2, 3, 5, 6]));
     assert!(!pair.follower.snapshot_dir(1).exists());
@@ -140,8 +142,9 @@ async fn the_member_gets_the_snapshots_of_the_moment_of_the_lock_whatever_happen
 #[tokio::test]
 async fn a_cut_or_damaged_batch_keeps_only_whole_files_and_the_transfer_resumes() {
     let mut pair = Pair::new();
-    let round = pair.last().await;
-    let (whole, files) = (tar(&round), round.files.len());
+    let round = pair.final_round().await;
+    let whole = tar(&round);
+    let files = round.files.len();
     for cut in (0..whole.len() - 1536).step_by(whole.len() / 23) {
         assert!(!matches!(pair.receive(&whole[..cut]), Ok(Some(_))), "{cut}");
     }
@@ -155,7 +158,7 @@ async fn a_cut_or_damaged_batch_keeps_only_whole_files_and_the_transfer_resumes(
     assert_eq!((pair.held().len(), pair.after_a_crash()), (4, (1, vec![])));
 
     pair.inbox = Inbox::open(pair.dirs[1].path(), 7).unwrap();
-    assert!(pair.last().await.files.len() < files);
+    assert!(pair.final_round().await.files.len() < files);
     pair.finish().await.unwrap();
     assert_eq!(pair.after_a_crash(), (3, vec![1, 2, 3]));
 }
@@ -164,12 +167,13 @@ async fn a_cut_or_damaged_batch_keeps_only_whole_files_and_the_transfer_resumes(
 async fn a_file_that_rots_on_either_side_is_never_installed() {
     let flip = |path: &PathBuf| {
         let file = fs::File::options().read(true).write(true).open(path).unwrap();
-        let (modified, mut byte) = (file.metadata().unwrap().modified().unwrap(), [0]);
+        let modified = file.metadata().unwrap().modified().unwrap();
+        let mut byte = [0];
         file.read_exact_at(&mut byte, 3).unwrap();
         file.write_all_at(&[byte[0] ^ 1], 3).and_then(|()| file.set_modified(modified)).unwrap();
     };
     let mut pair = Pair::new();
-    let early = pair.early();
+    let early = pair.early_round();
     pair.receive(&tar(&early)).unwrap();
     let id = &early.files.iter().find(|file| file.source.ends_with("snapshots/2/CURRENT")).unwrap().id;
     flip(&pair.dirs[1].path().join(format!("incoming/{:016x}/{id}-{:08x}", 7, pair.inbox.files().unwrap()[id])));
@@ -188,7 +192,7 @@ async fn a_file_that_rots_on_either_side_is_never_installed() {
 #[tokio::test]
 async fn a_kill_before_the_rename_leaves_the_old_state_and_one_after_it_the_new() {
     let mut pair = Pair::new();
-    let tar = tar(&pair.last().await);
+    let tar = tar(&pair.final_round().await);
     let links = pair.receive(&tar).unwrap().unwrap();
     assert_eq!(pair.after_a_crash(), (1, vec![]));
     let checkpoint = pair.inbox.assemble(&links, &pair.follower).unwrap();
@@ -200,9 +204,9 @@ async fn a_kill_before_the_rename_leaves_the_old_state_and_one_after_it_the_new(
 #[tokio::test]
 async fn another_leader_shares_no_file_id_and_its_first_call_drops_what_was_received() {
     let mut pair = Pair::new();
-    let early = pair.early();
+    let early = pair.early_round();
     pair.receive(&tar(&early)).unwrap();
-    let other = Shipment::new(pair.leader.clone(), 8).early(&pair.held()).unwrap();
+    let other = Planner::new(pair.leader.clone(), 8).early_round(&pair.held()).unwrap();
     assert_eq!(other.progress.received_bytes, 0);
     assert!(Inbox::open(pair.dirs[1].path(), 8).unwrap().files().unwrap().is_empty());
     assert!(Inbox::open(pair.dirs[1].path(), 7).unwrap().files().unwrap().is_empty());
@@ -211,7 +215,7 @@ async fn another_leader_shares_no_file_id_and_its_first_call_drops_what_was_rece
 #[tokio::test]
 async fn neither_a_path_in_the_link_map_nor_a_file_id_leaves_the_staging_folder() {
     let mut pair = Pair::new();
-    let early = pair.early();
+    let early = pair.early_round();
     pair.receive(&tar(&early)).unwrap();
     let outside = pair.dirs[1].path().join("x").display().to_string();
     let folders =
@@ -230,7 +234,7 @@ async fn neither_a_path_in_the_link_map_nor_a_file_id_leaves_the_staging_folder(
 #[tokio::test]
 async fn a_fuzzed_link_map_or_batch_is_refused_or_makes_a_whole_checkpoint() {
     let mut pair = Pair::new();
-    let batch = tar(&pair.last().await);
+    let batch = tar(&pair.final_round().await);
     let links = pair.receive(&batch).unwrap().unwrap();
     ozone_fuzz::fuzz(500, &[&links.encode_to_vec()], |input| {
         let assembled = LinkMap::decode(input).ok().and_then(|links| pair.inbox.assemble(&links, &pair.follower).ok());
@@ -239,7 +243,7 @@ async fn a_fuzzed_link_map_or_batch_is_refused_or_makes_a_whole_checkpoint() {
         };
         assembled.inspect(|checkpoint| assert_eq!(count(checkpoint), 3)).is_some()
     });
-    let last = tar(&pair.last().await);
+    let last = tar(&pair.final_round().await);
     let links = pair.receive(&last).unwrap();
     ozone_fuzz::fuzz(100, &[&last], |input| {
         pair.receive(input).ok().flatten().inspect(|read| assert_eq!(Some(read), links.as_ref())).is_some()

@@ -15,16 +15,18 @@ use crate::telemetry::{Counter, Telemetry};
 const MAX_ENTRIES: usize = 65_536;
 const MAX_ADDRESS_BYTES: usize = 300;
 const PAGE_ENTRIES: usize = 4096;
-/// For this long after its first page from SCM, a node outbids other claims to its address. Its predecessor's clock may
-/// have been ahead of its own. After that it yields, so that it cannot take the address back from a successor.
+/// For this long after its first page from SCM, a node overrides other claims to its own address, because its
+/// predecessor's clock may have been ahead. After that it yields, so that it cannot take the address back from a
+/// successor.
 const CLAIM_TIME: Duration = Duration::from_secs(60);
 
-/// What the book says of one address.
+/// The IP address that the book has for a node, and where it came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listing {
-    /// The node said so. It may have gone since, and another may have its IP address.
+    /// The node advertised this IP address. It may have gone since, and another node may have the IP address now. Of
+    /// two listings, the one with the higher `incarnation` is the later.
     Learned { ip: IpAddr, incarnation: u64 },
-    /// The book's owner has this from a source that is current, such as the Kubernetes API.
+    /// This process has the IP address from a source that is always current, such as the Kubernetes API.
     Pinned(IpAddr),
 }
 
@@ -56,7 +58,7 @@ impl Contents {
     }
 }
 
-/// Clones share their entries.
+/// Maps each node's `HOST:PORT` to its current IP address. Clones share their entries.
 #[derive(Clone)]
 pub struct AddressBook {
     id: u64,
@@ -79,7 +81,7 @@ impl AddressBook {
         self.contents.borrow().entries.get(address).map(|entry| entry.listing)
     }
 
-    /// Waits until the book says something other than `known` of the address, and returns that.
+    /// Waits until the listing of `address` differs from `known`, and returns the new listing.
     pub async fn changed(&self, address: &str, known: Option<Listing>) -> Option<Listing> {
         let mut changes = self.contents.subscribe();
         // This fails only without a sender, and `self` holds one.
@@ -87,7 +89,7 @@ impl AddressBook {
         self.get(address)
     }
 
-    /// Waits until an SCM has answered.
+    /// Waits until the first page from an SCM has been merged.
     pub async fn informed(&self) {
         // This fails only without a sender, and `self` holds one.
         drop(self.contents.subscribe().wait_for(|contents| contents.first_page_at.is_some()).await);
@@ -97,7 +99,7 @@ impl AddressBook {
         self.contents.send_modify(|contents| contents.put(address, Listing::Pinned(ip)));
     }
 
-    /// Records where this process itself is.
+    /// Records this process's own IP address.
     pub fn advertise(&self, address: &str, ip: IpAddr) {
         self.claim(address, ip, now_ms());
     }
@@ -113,7 +115,7 @@ impl AddressBook {
         self.contents.borrow().own.clone()
     }
 
-    /// Takes a location in, unless the book has a later one.
+    /// Records a location, unless the book has a later or a pinned one for that address.
     pub fn learn(&self, location: &NodeLocation) -> Result<(), Refusal> {
         let NodeLocation { address, incarnation, .. } = location;
         let ip = checked_ip(location)?;
@@ -142,7 +144,7 @@ impl AddressBook {
         outcome
     }
 
-    /// The changes after the cursor. A cursor of another book stands for the start.
+    /// A page of the changes after the cursor. A cursor from another book starts from the beginning.
     pub fn page(&self, after: AddressCursor) -> AddressPage {
         let contents = self.contents.borrow();
         let after = if after.book == self.id { after.change } else { 0 };
@@ -162,12 +164,12 @@ impl AddressBook {
         AddressPage { locations: locations.collect(), next: Some(next) }
     }
 
-    /// Takes in a page of another book.
+    /// Records the locations in a page from another book.
     pub fn merge(&self, page: &AddressPage) {
         let first_page_at = self.contents.borrow().first_page_at;
-        let may_outbid = first_page_at.is_none_or(|at| at.elapsed() < CLAIM_TIME);
+        let may_override = first_page_at.is_none_or(|at| at.elapsed() < CLAIM_TIME);
         for location in &page.locations {
-            let own = self.own().filter(|own| may_outbid && own.address == location.address);
+            let own = self.own().filter(|own| may_override && own.address == location.address);
             let rival = own.filter(|own| own.ip != location.ip && own.incarnation <= location.incarnation);
             if let Some(own_ip) = rival.and_then(|own| own.ip.parse().ok()) {
                 self.claim(&location.address, own_ip, location.incarnation.saturating_add(1));
@@ -234,7 +236,8 @@ mod tests {
 
     #[test]
     fn a_new_node_outbids_a_predecessor_whose_clock_was_ahead_and_an_old_node_yields_to_its_successor() {
-        let (scm, node) = (AddressBook::default(), AddressBook::default());
+        let scm = AddressBook::default();
+        let node = AddressBook::default();
         let exchange = || {
             scm.learn(&node.own().unwrap()).unwrap();
             node.merge(&scm.page(AddressCursor::default()));

@@ -11,7 +11,7 @@ use super::dial::{Dialer, channel};
 
 const MAX_CHANNELS: usize = 8192;
 
-/// One shared channel for each address.
+/// A pool with one channel for each address. Clones share it.
 #[derive(Clone)]
 pub struct Channels {
     known: Arc<Mutex<HashMap<String, Channel>>>,

@@ -11,35 +11,38 @@ use crate::live::Live;
 use crate::security::tls::Trust;
 use crate::security::token::{TokenKeys, request_with};
 
+/// Where the token for a call comes from: signed for each call by a process that holds the keys, or handed to it.
 #[derive(Clone)]
-enum Proof {
+enum TokenSource {
     Minted(TokenKeys, Role),
     Given(Live<String>),
 }
 
-/// How a process proves its role, to which servers, and where it finds them. Clones share one address book.
+/// A process's role token, the authorities whose servers it trusts, and its address book. Clones share the book.
 #[derive(Clone)]
 pub struct Credential {
-    proof: Proof,
+    token_source: TokenSource,
     trust: Option<Trust>,
     addresses: AddressBook,
 }
 
 impl Credential {
+    /// A credential that signs a new role token for each call.
     pub fn minted(keys: TokenKeys, role: Role) -> Self {
-        Self { proof: Proof::Minted(keys, role), trust: None, addresses: AddressBook::default() }
+        Self { token_source: TokenSource::Minted(keys, role), trust: None, addresses: AddressBook::default() }
     }
 
+    /// A credential that sends a fixed token.
     pub fn given(token: &str) -> Self {
         Self::following(Live::new(token.to_owned()))
     }
 
-    /// For a token that may be replaced.
+    /// A credential whose token may be replaced while the process runs.
     pub fn following(token: Live<String>) -> Self {
-        Self { proof: Proof::Given(token), trust: None, addresses: AddressBook::default() }
+        Self { token_source: TokenSource::Given(token), trust: None, addresses: AddressBook::default() }
     }
 
-    /// With a trust, servers are reached over TLS only.
+    /// Sets the trusted authorities. If there are any, servers are reached over TLS only.
     pub fn trusting(self, trust: Option<Trust>) -> Self {
         Self { trust, ..self }
     }
@@ -57,10 +60,13 @@ impl Credential {
         Self { addresses: AddressBook::default(), ..self.clone() }
     }
 
+    /// Wraps `message` in a request that carries this process's token.
     pub fn request<T>(&self, message: T) -> Request<T> {
-        match &self.proof {
-            Proof::Minted(keys, role) => request_with(&keys.mint(Grant::Role((*role).into()), Duration::ZERO), message),
-            Proof::Given(token) => request_with(token.get().trim_start_matches('\u{feff}').trim(), message),
+        match &self.token_source {
+            TokenSource::Minted(keys, role) => {
+                request_with(&keys.mint(Grant::Role((*role).into()), Duration::ZERO), message)
+            }
+            TokenSource::Given(token) => request_with(token.get().trim_start_matches('\u{feff}').trim(), message),
         }
     }
 }

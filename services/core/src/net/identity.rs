@@ -6,10 +6,10 @@ use tonic::{Request, Response, Status};
 
 use super::address_book::AddressBook;
 
-/// Anyone may call the service, and its one request is empty.
+/// The limit is small because the service needs no token, and its only request is empty.
 const MAX_REQUEST_BYTES: usize = 1024;
 
-/// The service that every gRPC server of a cluster offers.
+/// The identity service, which every gRPC server of a cluster offers.
 pub fn identity_service(book: &AddressBook) -> IdentityServer<AddressBook> {
     IdentityServer::new(book.clone()).max_decoding_message_size(MAX_REQUEST_BYTES)
 }

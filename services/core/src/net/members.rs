@@ -1,4 +1,5 @@
-//! The names and addresses of a Raft group's members, at first as written in `OZONE_SCM` and `OZONE_OM`.
+//! The names and addresses of a Raft group's members. They start as configured in `OZONE_SCM` or `OZONE_OM`, and follow
+//! the group's changes.
 
 use std::fmt;
 use std::str::FromStr;
@@ -32,6 +33,7 @@ pub fn parse_address(text: &str) -> Result<String, AddressError> {
     }
 }
 
+/// One member's name and `HOST:PORT`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Peer {
     pub name: String,
@@ -48,7 +50,7 @@ impl FromStr for Peer {
     }
 }
 
-/// Clones share what any of them learns.
+/// A group's members, both as configured and as last learned from the group. Clones share what any of them learns.
 #[derive(Clone, Debug)]
 pub struct Members {
     configured: Arc<[Peer]>,
@@ -56,12 +58,13 @@ pub struct Members {
 }
 
 impl Members {
-    /// Never empty.
+    /// The current members. The list is never empty.
     pub fn peers(&self) -> Arc<Vec<Peer>> {
         self.current.get()
     }
 
-    /// Whom to ask who is in the group. A configured member that left may be back, and the others gone.
+    /// The peers to ask for the group's membership: the current members, and then the other configured ones. A
+    /// configured member that had left may be back, while all the current ones are gone.
     pub fn informants(&self) -> Vec<Peer> {
         let peers = self.peers();
         peers.iter().chain(self.configured.iter().filter(|peer| !peers.contains(peer))).cloned().collect()
@@ -71,10 +74,11 @@ impl Members {
         self.configured.iter().find(|peer| peer.name == name)
     }
 
-    /// Takes the list of a member that is caught up. Gives whether that changed anything.
+    /// Adopts the membership in `status`, if the member that reported it is caught up. Returns whether the list
+    /// changed.
     pub fn learn_from(&self, status: &MemberStatus) -> bool {
         let listed = status.voters.iter().chain(&status.learners).map(|member| {
-            // The configured address wins over the recorded one, so that a member can move.
+            // The configured address overrides the recorded one, so that a member can move.
             let recorded = || Peer { name: member.name.clone(), address: member.address.clone() };
             self.configured(&member.name).cloned().unwrap_or_else(recorded)
         });
@@ -82,11 +86,11 @@ impl Members {
         let position = |peer: &Peer| self.configured.iter().position(|known| known == peer).unwrap_or(usize::MAX);
         peers.sort_by_key(|peer| (position(peer), peer.name.clone()));
         peers.dedup_by(|one, other| one.name == other.name);
-        let is_news = status.caught_up && !peers.is_empty() && peers != *self.peers();
-        if is_news {
+        let has_changed = status.caught_up && !peers.is_empty() && peers != *self.peers();
+        if has_changed {
             self.current.set(peers);
         }
-        is_news
+        has_changed
     }
 }
 

@@ -1,4 +1,5 @@
-//! `GET /reach/ADDRESS,...`: whether this process can connect to other nodes now. A rollout waits for that.
+//! The route `GET /reach/ADDRESS,...`, which tests whether this process can connect to other nodes now. A rollout waits
+//! until it can.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -41,7 +42,7 @@ async fn answer(
     if addresses.split(',').count() > MAX_REACH_ADDRESSES {
         return Err((StatusCode::BAD_REQUEST, format!("ask about at most {MAX_REACH_ADDRESSES} addresses\n")));
     }
-    let Ok(_place) = requests.try_acquire() else {
+    let Ok(_permit) = requests.try_acquire() else {
         return Err((StatusCode::TOO_MANY_REQUESTS, format!("{MAX_REQUESTS} such requests are running already\n")));
     };
     let attempts = addresses.split(',').map(async |address| (address, attempt(&credential, address).await));

@@ -1,4 +1,4 @@
-//! Sockets, and the gRPC channels and servers on them.
+//! Listening sockets, and the gRPC servers on them.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -31,9 +31,10 @@ pub enum ListenError {
     Bind { address: SocketAddr, cause: io::Error },
 }
 
+/// Where a server listens, written as `IP:PORT` or `:PORT`.
 #[derive(Clone, Copy, Debug)]
 pub enum ListenAddress {
-    /// IPv6 and IPv4, or IPv4 alone on a host without IPv6.
+    /// This port on every IPv6 and IPv4 address, or on IPv4 alone if the host has no IPv6.
     Everywhere(u16),
     At(SocketAddr),
 }
@@ -77,14 +78,14 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// Handshakes run side by side, so that a silent client holds up no other.
-fn secured(incoming: TcpIncoming, certificate: Certificate) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
+/// Makes the TLS handshake on each connection. Handshakes run concurrently, so that a silent client holds up no other.
+fn accept_tls(incoming: TcpIncoming, certificate: Certificate) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
     let handshakes = incoming.map(move |accepted| {
         let certificate = certificate.clone();
         async move {
             let Ok(stream) = accepted else { return accepted.err().map(Err) };
-            let shaken = certificate.accept(stream).await;
-            shaken.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok().map(Ok)
+            let handshake = certificate.accept(stream).await;
+            handshake.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok().map(Ok)
         }
     });
     handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(std::future::ready)
@@ -110,7 +111,7 @@ async fn serve_until_stopped(
     let server = Server::builder()
         .http2_keepalive_interval(Some(5 * PING_INTERVAL))
         .http2_keepalive_timeout(Some(5 * PING_TIMEOUT))
-        // A leader cancels many calls at once when it loses its place. That is no reason to drop the connection.
+        // A leader cancels many calls at once when it loses the lead. That is no reason to drop the connection.
         .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS as usize))
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
@@ -120,7 +121,7 @@ async fn serve_until_stopped(
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
     let server = match certificate {
         Some(certificate) => {
-            Either::Left(server.serve_with_incoming_shutdown(secured(incoming, certificate), stop.cancelled()))
+            Either::Left(server.serve_with_incoming_shutdown(accept_tls(incoming, certificate), stop.cancelled()))
         }
         None => Either::Right(server.serve_with_incoming_shutdown(incoming, stop.cancelled())),
     };
@@ -130,7 +131,7 @@ async fn serve_until_stopped(
     }
 }
 
-/// Builds a gRPC service with our message limit, behind a guard.
+/// Builds a gRPC service with our limit on message size, behind an interceptor that checks tokens.
 #[macro_export]
 macro_rules! guarded {
     ($server:ident, $service:expr, $guard:expr) => {

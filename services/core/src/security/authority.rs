@@ -15,7 +15,8 @@ use super::tls::{TlsError, certificates, check_chain, private_key, unusable};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const AUTHORITY_DAYS: u32 = 3650;
-/// Long, since a store must outlast an operator that is switched off.
+/// How long a server's certificate is valid. It is long, because a store must keep working while the operator that
+/// renews it is switched off.
 const SERVER_DAYS: u32 = 365;
 
 /// A certificate and its private key, in PEM form.
@@ -25,7 +26,7 @@ pub struct Pair {
     pub key: String,
 }
 
-/// Signs through rustls, which reads the RSA and EC key files that rcgen does not.
+/// An authority's private key. It signs through rustls, which reads RSA and EC key files that rcgen cannot.
 struct AuthorityKey {
     signer: Box<dyn Signer>,
     algorithm: &'static SignatureAlgorithm,
@@ -49,16 +50,19 @@ impl SigningKey for AuthorityKey {
 }
 
 fn parameters(subject: &str, hosts: Vec<String>, days: u32) -> Result<CertificateParams, TlsError> {
-    let (mut parameters, now) = (CertificateParams::new(hosts).map_err(unusable)?, OffsetDateTime::now_utc());
+    let mut parameters = CertificateParams::new(hosts).map_err(unusable)?;
+    let now = OffsetDateTime::now_utc();
     parameters.distinguished_name.push(DnType::CommonName, subject);
-    // A day early, for clocks that are behind.
-    (parameters.not_before, parameters.not_after) = (now - DAY, now + DAY * days);
+    // The certificate is valid from a day ago, to allow for clocks that are behind.
+    parameters.not_before = now - DAY;
+    parameters.not_after = now + DAY * days;
     Ok(parameters)
 }
 
 impl Pair {
     pub fn new_authority() -> Result<Self, TlsError> {
-        // A name of its own, as it will be trusted beside the one that it replaces.
+        // The name is unique, because during a rotation this authority is trusted together with the one that it
+        // replaces.
         let name = format!("ozone-rs authority {}", hex::encode(rand::random::<[u8; 8]>()));
         let mut parameters = parameters(&name, Vec::new(), AUTHORITY_DAYS)?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
@@ -87,7 +91,7 @@ impl Pair {
         Issuer::from_ca_cert_der(&chain[0], AuthorityKey { signer, algorithm, public }).map_err(unusable)
     }
 
-    /// A server's certificate for these names and addresses.
+    /// Issues a server's certificate for these host names and IP addresses, signed by this authority.
     pub fn issue(&self, hosts: Vec<String>) -> Result<Self, TlsError> {
         let mut parameters = parameters("ozone-rs", hosts, SERVER_DAYS)?;
         parameters.is_ca = IsCa::ExplicitNoCa;
@@ -99,16 +103,18 @@ impl Pair {
         if !self.has_issued(&certificate) {
             return Err(TlsError::KeyMismatch);
         }
-        // An authority may be confined to other names.
+        // The authority's name constraints may exclude these hosts, so check the chain as a client would.
         check_chain(&certificate, &self.certificate)?;
         Ok(Self { certificate, key: key.serialize_pem() })
     }
 
     pub fn has_issued(&self, certificate: &str) -> bool {
         let check = || {
-            let (own, other) = (certificates(&self.certificate).ok()?, certificates(certificate).ok()?);
+            let own = certificates(&self.certificate).ok()?;
+            let other = certificates(certificate).ok()?;
             let [own, other] = [&own[0], &other[0]].map(|der| Some(parse_x509_certificate(der).ok()?.1));
-            let (own, other) = (own?, other?);
+            let own = own?;
+            let other = other?;
             Some(other.issuer() == own.subject() && other.verify_signature(Some(own.public_key())).is_ok())
         };
         check().unwrap_or(false)
@@ -122,7 +128,7 @@ mod tests {
     use super::*;
     use crate::security::tls::{Certificate, Trust};
 
-    async fn shakes_hands(trust: &Trust, server: &Certificate) -> bool {
+    async fn handshake_succeeds(trust: &Trust, server: &Certificate) -> bool {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let accept = async { server.accept(listener.accept().await.unwrap().0).await };
         let stream = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
@@ -138,19 +144,21 @@ mod tests {
     #[tokio::test]
     async fn a_client_accepts_only_its_authorities_for_the_name_that_it_asked_and_both_sides_can_be_replaced() {
         let [old, new] = [(); 2].map(|()| Pair::new_authority().unwrap());
-        let (trust, shown) = (Trust::parse(&old.certificate).unwrap(), server(&old, "127.0.0.1"));
-        assert!(shakes_hands(&trust, &shown).await);
-        assert!(!shakes_hands(&trust, &server(&old, "other.example")).await);
+        let trust = Trust::parse(&old.certificate).unwrap();
+        let shown = server(&old, "127.0.0.1");
+        assert!(handshake_succeeds(&trust, &shown).await);
+        assert!(!handshake_succeeds(&trust, &server(&old, "other.example")).await);
         shown.clone().replace(&server(&new, "127.0.0.1"));
-        assert!(!shakes_hands(&trust, &shown).await);
+        assert!(!handshake_succeeds(&trust, &shown).await);
         trust.clone().replace(&Trust::parse(&(old.certificate + &new.certificate)).unwrap());
-        assert!(shakes_hands(&trust, &shown).await);
+        assert!(handshake_succeeds(&trust, &shown).await);
     }
 
     #[test]
     fn what_cannot_issue_is_refused_by_its_fault() {
         let [one, other] = [(); 2].map(|()| Pair::new_authority().unwrap());
-        let (mut confined, key) = (parameters("confined", Vec::new(), 1).unwrap(), KeyPair::generate().unwrap());
+        let mut confined = parameters("confined", Vec::new(), 1).unwrap();
+        let key = KeyPair::generate().unwrap();
         let permitted_subtrees = vec![rcgen::GeneralSubtree::DnsName("corp.example".to_owned())];
         confined.name_constraints = Some(rcgen::NameConstraints { permitted_subtrees, excluded_subtrees: Vec::new() });
         confined.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);

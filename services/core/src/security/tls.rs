@@ -19,12 +19,12 @@ use tokio_util::either::Either;
 use crate::live::Live;
 
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
-/// The first byte of every handshake, and of no HTTP request.
+/// The first byte of every TLS handshake. No HTTP request starts with it.
 const HANDSHAKE_RECORD: u8 = 22;
 const HTTPS_ONLY: &[u8] =
     b"HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 28\r\n\r\nThis port takes HTTPS only.\n";
 
-/// No message quotes its input, which may be a key.
+/// Why a certificate or a key cannot be used. No message quotes the input, which may be a private key.
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
     #[error("there is no certificate in PEM form")]
@@ -48,21 +48,21 @@ fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-fn without_mark(pem: &str) -> &[u8] {
+fn without_bom(pem: &str) -> &[u8] {
     pem.trim_start_matches('\u{feff}').as_bytes()
 }
 
-/// At least one.
+/// Parses the certificates in a PEM text. Fails if there is none.
 pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
-    let all = CertificateDer::pem_slice_iter(without_mark(pem)).collect::<Result<Vec<_>, _>>();
+    let all = CertificateDer::pem_slice_iter(without_bom(pem)).collect::<Result<Vec<_>, _>>();
     all.ok().filter(|all| !all.is_empty()).ok_or(TlsError::NoCertificate)
 }
 
 pub(crate) fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>, TlsError> {
-    PrivateKeyDer::from_pem_slice(without_mark(pem)).map_err(|_| TlsError::NoKey)
+    PrivateKeyDer::from_pem_slice(without_bom(pem)).map_err(|_| TlsError::NoKey)
 }
 
-/// From when and until when the first certificate is valid, in seconds since the Unix epoch.
+/// The start and end of the first certificate's validity, in seconds since the Unix epoch.
 pub fn validity(pem: &str) -> Result<(i64, i64), TlsError> {
     let chain = certificates(pem)?;
     let (_, parsed) = x509_parser::parse_x509_certificate(&chain[0]).map_err(unusable)?;
@@ -77,7 +77,8 @@ fn roots(pem: &str) -> Result<RootCertStore, TlsError> {
 
 /// Whether a client that trusts `authority` would accept the certificate.
 pub(crate) fn check_chain(certificate: &str, authority: &str) -> Result<(), TlsError> {
-    let (chain, algorithms) = (certificates(certificate)?, provider().signature_verification_algorithms.all);
+    let chain = certificates(certificate)?;
+    let algorithms = provider().signature_verification_algorithms.all;
     let parsed = ParsedCertificate::try_from(&chain[0]).map_err(unusable)?;
     verify_server_cert_signed_by_trust_anchor(&parsed, &roots(authority)?, &[], UnixTime::now(), algorithms)
         .map_err(unusable)
@@ -105,7 +106,7 @@ impl Trust {
     }
 }
 
-/// What a server shows its clients.
+/// A server's certificate chain and private key.
 #[derive(Clone)]
 pub struct Certificate(Live<ServerConfig>);
 
@@ -129,19 +130,20 @@ impl Certificate {
     }
 }
 
-/// What a port for HTTP takes.
+/// The protocols that a web port accepts.
 #[derive(Clone)]
 pub enum Web {
     Http,
     Https(Certificate),
-    /// Both on one port, so that clients can move over one by one.
+    /// HTTP and HTTPS on one port, so that clients can move over one by one.
     Both(Certificate),
 }
 
 pub type WebStream = Either<TcpStream, Box<server::TlsStream<TcpStream>>>;
 
 impl Web {
-    /// Waits for the client to speak, for as long as the caller lets it.
+    /// Makes the TLS handshake if the port and the client use TLS. The wait for the client's first byte has no time
+    /// limit, so the caller must set one.
     pub async fn open(&self, mut stream: TcpStream) -> io::Result<WebStream> {
         let (Self::Https(certificate) | Self::Both(certificate)) = self else { return Ok(Either::Left(stream)) };
         let mut first = [0];
@@ -154,7 +156,7 @@ impl Web {
         }
         stream.write_all(HTTPS_ONLY).await?;
         stream.shutdown().await?;
-        // To close over unread bytes would reset the connection, and the client would not see the answer.
+        // Closing with unread bytes would reset the connection, and the client would not see the answer.
         timeout(HANDSHAKE_LIMIT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await??;
         Err(io::Error::other("the client does not speak HTTPS"))
     }

@@ -45,16 +45,17 @@ impl Key {
     }
 }
 
-/// The first key signs, and any of them verifies, so that keys can be replaced one node at a time.
+/// The cluster's token keys. The first key signs, and any of them verifies, so that keys can be replaced one node at a
+/// time.
 #[derive(Clone)]
-pub struct TokenKeys(Live<Ring>);
+pub struct TokenKeys(Live<KeyRing>);
 
-struct Ring {
+struct KeyRing {
     signing: Key,
     older: Vec<Key>,
 }
 
-impl Ring {
+impl KeyRing {
     fn all(&self) -> impl Iterator<Item = &Key> {
         std::iter::once(&self.signing).chain(&self.older)
     }
@@ -68,7 +69,7 @@ impl fmt::Debug for TokenKeys {
 
 impl TokenKeys {
     pub fn generate() -> Self {
-        Self(Live::new(Ring { signing: Key::new(rand::random()), older: Vec::new() }))
+        Self(Live::new(KeyRing { signing: Key::new(rand::random()), older: Vec::new() }))
     }
 
     pub fn parse(text: &str) -> Result<Self, BadKeys> {
@@ -78,14 +79,14 @@ impl TokenKeys {
         });
         let signing = keys.next().ok_or(BadKeys)??;
         let older: Vec<Key> = keys.take(MAX_KEYS).collect::<Result<_, _>>()?;
-        if older.len() < MAX_KEYS { Ok(Self(Live::new(Ring { signing, older }))) } else { Err(BadKeys) }
+        if older.len() < MAX_KEYS { Ok(Self(Live::new(KeyRing { signing, older }))) } else { Err(BadKeys) }
     }
 
     pub fn to_text(&self) -> String {
         self.0.get().all().map(|key| hex::encode(key.secret) + "\n").collect()
     }
 
-    /// In every clone.
+    /// Replaces the keys, in this value and in all of its clones.
     pub fn replace(&self, new: &Self) {
         self.0.set(new.0.get());
     }
@@ -97,11 +98,12 @@ impl TokenKeys {
         URL_SAFE_NO_PAD.encode(bytes)
     }
 
+    /// Signs a token that grants `grant` for `lifetime`, plus an allowance for clock skew.
     pub fn mint(&self, grant: Grant, lifetime: Duration) -> String {
         self.mint_until(grant, clock::now_ms() / 1000 + (lifetime + CLOCK_SKEW).as_secs())
     }
 
-    /// `expires_at` is in seconds since the Unix epoch.
+    /// Signs a token that is valid until `expires_at`, in seconds since the Unix epoch.
     pub fn mint_until(&self, grant: Grant, expires_at: u64) -> String {
         self.sign(&Claims { expires_at, grant: Some(grant) })
     }
@@ -139,18 +141,19 @@ impl TokenKeys {
         self.verify(token.ok_or_else(|| Reason::BadToken.because("the call carries no token"))?)
     }
 
-    /// Guards every call of a service.
+    /// An interceptor that admits only calls with a token for one of `roles`.
     pub fn admit(&self, roles: &[Role]) -> RoleGuard {
         RoleGuard { keys: self.clone(), roles: roles.into() }
     }
 
-    /// Guards every call of a service that takes block tokens and container tokens.
+    /// An interceptor that admits only calls with a block token or a container token.
     pub fn admit_to_data(&self) -> DataGuard {
         DataGuard(self.clone())
     }
 }
 
-/// Checks a call's token before its message is read, so that a stranger cannot make the server buffer one.
+/// Admits calls with a block token or a container token. It checks the token before the message is read, so that a
+/// stranger cannot make the server buffer one.
 #[derive(Clone)]
 pub struct DataGuard(TokenKeys);
 
@@ -166,6 +169,7 @@ impl Interceptor for DataGuard {
     }
 }
 
+/// Admits calls with a token for one of its roles.
 #[derive(Clone)]
 pub struct RoleGuard {
     keys: TokenKeys,
@@ -183,10 +187,10 @@ impl Interceptor for RoleGuard {
     }
 }
 
-/// Makes a call that carries `token`.
+/// Wraps `message` in a request that carries `token`.
 pub fn request_with<T>(token: &str, message: T) -> Request<T> {
     let mut request = Request::new(message);
-    // A token that is not a header value is not valid either, and the server says so.
+    // A token that cannot be a header value is invalid anyway. It is left out, and the server refuses the call.
     if let Ok(value) = token.parse() {
         request.metadata_mut().insert(HEADER, value);
     }

@@ -1,6 +1,6 @@
-//! Reads a member's log and state through, and compares the state with the other members'.
+//! The scrub reads all of a member's log and state to find damage, and compares the state with the other members'.
 //!
-//! The leader schedules a scrub with a log entry, so that all members read the same moment of the state.
+//! The leader schedules a scrub with a log entry, so that all members read the state as of the same entry.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -24,18 +24,20 @@ use crate::storage::log::LOG_DIR;
 use crate::storage::state::REPLIES;
 use crate::storage::state::clock::scrubbed_at_ms;
 
-const TURN_PAUSE: Duration = Duration::from_millis(500);
+const POLL_PAUSE: Duration = Duration::from_millis(500);
 const BYTES_PER_SECOND: u64 = 32 * MIB;
 
+/// What scrubs and other reads have found out about this member's data.
 #[derive(Default)]
-pub(crate) struct Findings {
+pub(crate) struct ScrubFindings {
     pub damage: Option<String>,
     pub latest: Option<ScrubResult>,
     /// The names of the voters whose state differs, by id.
     pub differs_from: BTreeMap<u64, String>,
 }
 
-/// Has the kernel forget the table files, so that the scrub reads the disk. If that fails, it reads the cache.
+/// Evicts RocksDB's table files from the page cache, so that the scrub reads the disk. If that fails, the scrub reads
+/// the cached pages.
 fn evict(dir: &Path) {
     let paths = fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
     for path in paths.filter(|path| path.extension().is_some_and(|extension| extension == "sst")) {
@@ -43,13 +45,13 @@ fn evict(dir: &Path) {
     }
 }
 
-/// Reads every record at a limited rate. The digest is of no use if `stop` was cancelled meanwhile.
+/// Reads and hashes every record, at a limited rate. The digest is incomplete if `stop` was cancelled meanwhile.
 fn digest(database: &Database, stop: &CancellationToken) -> Result<Vec<u8>, TableError> {
     let started = Instant::now();
     let mut hasher = Sha256::new();
     let mut bytes = 0;
     database.visit(|table, key, value| {
-        // Replies last for minutes, and hold the wording of the software that made them.
+        // Replies are left out: they last only minutes, and their wording depends on the member's software version.
         if table != REPLIES.name {
             for part in [table.as_bytes(), key, value] {
                 hasher.update((part.len() as u64).to_le_bytes());
@@ -69,11 +71,11 @@ fn digest(database: &Database, stop: &CancellationToken) -> Result<Vec<u8>, Tabl
 }
 
 impl Group {
-    /// Reads the state that a scrub entry has left, when there is one.
+    /// Scrubs the log, and the checkpoint of the state, each time that a scrub entry has been applied.
     pub(crate) async fn scrub(&self) {
         let scrubs = self.0.node.telemetry.counter("raft_scrubs", "Scrubs of this member's metadata that have ended");
         loop {
-            tokio::time::sleep(TURN_PAUSE).await;
+            tokio::time::sleep(POLL_PAUSE).await;
             let Some((index, checkpoint)) = self.0.state.take_for_scrub() else { continue };
             let log = self.0.log.database().clone();
             let log_dir = self.0.folder.path().join(LOG_DIR);
@@ -103,14 +105,14 @@ impl Group {
         });
     }
 
-    /// Schedules scrubs, and acts on what they and other reads find. Returns the damage when this member should end,
-    /// so that its next start rebuilds it.
+    /// Schedules scrubs, and acts on the damage that they or other reads find. Once the group can work without this
+    /// member, it returns the damage, so that the member stops and its next start rebuilds it.
     pub(crate) async fn watch_findings(&self) -> String {
         let telemetry = &self.0.node.telemetry;
         let damaged = telemetry.gauge("raft_damaged", "1 if this member has found its metadata damaged");
         let differing = telemetry.gauge("raft_differing_members", "Members whose state differs from this one's");
         loop {
-            tokio::time::sleep(TURN_PAUSE).await;
+            tokio::time::sleep(POLL_PAUSE).await;
             if let Err(refusal) = self.schedule_scrub().await {
                 tracing::debug!(%refusal, "a scrub is put off");
             }
@@ -120,7 +122,8 @@ impl Group {
             }
             let Some(damage) = self.0.findings.lock().damage.clone() else { continue };
             set_gauge(&damaged, 1);
-            // This member reports its damage before it asks. So two damaged members never both count on each other.
+            // The damage is in this member's status before it asks the others. So two damaged members never both stop,
+            // each counting on the other.
             let answers: Vec<_> = self.ask_voters().await.into_values().map(|answer| answer.status).collect();
             if works_without(&self.0.me.name, &answers) {
                 return damage;
@@ -132,21 +135,21 @@ impl Group {
         if self.leader_term().is_none() {
             return Ok(());
         }
-        let Some(now_ms) = self.stamp()? else { return Ok(()) };
+        let Some(now_ms) = self.clock_stamp()? else { return Ok(()) };
         let Some(last_ms) = scrubbed_at_ms(&*self.local())? else { return Ok(()) };
         if now_ms.saturating_sub(last_ms) >= millis(self.0.node.settings.scrub_interval) {
-            // The checkpoint keeps files that compaction would free.
+            // A scrub needs disk space, because its checkpoint keeps files that compaction would free.
             self.check_room().await?;
             self.submit(Proposal { scrub: true, ..Proposal::default() }).await?;
         }
         Ok(())
     }
 
-    /// Gives the number of voters whose state differs from this member's.
+    /// Compares the latest scrub's digest with the other voters', and returns how many of them differ.
     fn compare_states(&self) -> usize {
         let voters = self.other_voters();
         let survey = self.0.survey.lock();
-        let Findings { latest, differs_from, .. } = &mut *self.0.findings.lock();
+        let ScrubFindings { latest, differs_from, .. } = &mut *self.0.findings.lock();
         differs_from.retain(|id, _| voters.iter().any(|(voter, _)| voter == id));
         for (id, contact) in voters {
             let theirs = survey.get(&id).and_then(|answer| answer.status.health.as_ref()?.scrub.as_ref());

@@ -8,15 +8,16 @@ use ozone_proto::{DiskLevel, Reason, Refusal};
 
 use crate::group::Group;
 
-const TEND_PAUSE: Duration = Duration::from_secs(1);
+const MAINTENANCE_PAUSE: Duration = Duration::from_secs(1);
 
 impl Group {
-    /// Ask before proposing a command that adds to the state. It refuses with `NoSpace` while the disks are full.
+    /// Call this before proposing a command that adds to the state. It fails with `NoSpace` if full disks leave the
+    /// group without a majority that has room.
     pub async fn check_room(&self) -> Result<(), Refusal> {
         self.require_majority_below(DiskLevel::Full).await.map(drop)
     }
 
-    /// Every proposal passes this, deletes too.
+    /// The check for every proposal, deletes included. It fails only for disks that are exhausted.
     pub(crate) async fn check_room_for_entry(&self) -> Result<(), Refusal> {
         match self.require_majority_below(DiskLevel::Exhausted).await? {
             DiskLevel::Exhausted if self.leader_term().is_some() => {
@@ -26,7 +27,8 @@ impl Group {
         }
     }
 
-    /// Gives this member's own level. A follower refuses nothing, so that its caller is sent on to the leader.
+    /// Fails unless a majority of the disks is below `limit`, and returns this member's own level. A follower does not
+    /// refuse for lack of space, so that its caller is redirected to the leader.
     async fn require_majority_below(&self, limit: DiskLevel) -> Result<DiskLevel, Refusal> {
         let own = self.0.space.level().await?;
         let survey = self.0.survey.lock();
@@ -42,20 +44,20 @@ impl Group {
         Err(Reason::NoSpace.because(format!("the metadata disk is full on {}; grow it", full.join(", "))))
     }
 
-    pub(crate) async fn tend_space(&self) {
+    pub(crate) async fn maintain_space(&self) {
         let telemetry = &self.0.node.telemetry;
         let free = telemetry.gauge("raft_disk_free_bytes", "Free space on this member's disk");
         let level = telemetry.gauge("raft_disk_level", "0 if the disk has room, 1 if low, 2 if full, 3 if exhausted");
         loop {
             let space = self.0.space.clone();
             let is_caught_up = self.status().await.caught_up;
-            if let Err(error) = blocking(move || space.tend(is_caught_up)).await {
+            if let Err(error) = blocking(move || space.maintain(is_caught_up)).await {
                 tracing::warn!(%error, "cannot look after the room on the metadata disk");
             }
             let usage = self.0.space.latest();
             set_gauge(&free, usage.free);
             set_gauge(&level, usage.level() as u64);
-            tokio::time::sleep(TEND_PAUSE).await;
+            tokio::time::sleep(MAINTENANCE_PAUSE).await;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What a member says of itself: whether it leads, whether it is caught up, and its health.
+//! The status that a member reports: whether it leads, whether it is caught up, and its health.
 
 use std::time::Instant;
 
@@ -9,24 +9,27 @@ use ozone_proto::{MemberHealth, MemberStatus};
 
 use crate::group::Group;
 
-/// A follower is caught up if it has applied what the leader had committed a moment ago.
+/// Tracks whether a follower is caught up, which means that it has applied what the leader had committed a moment ago.
 #[derive(Default)]
-pub(crate) struct Pace {
-    chasing: Option<(u64, Instant)>,
-    level_as_of: Option<Instant>,
+pub(crate) struct CatchUp {
+    /// The commit index that the follower is working towards, and when the leader announced it.
+    target: Option<(u64, Instant)>,
+    /// When the leader announced the latest target that the follower has reached.
+    caught_up_as_of: Option<Instant>,
 }
 
 impl Group {
     pub(crate) fn heard_commit(&self, committed: u64) {
         let applied = self.metrics(|metrics| metrics.last_applied.map_or(0, |id| id.index));
-        let mut pace = self.0.pace.lock();
-        let (index, heard) = *pace.chasing.get_or_insert((committed, Instant::now()));
+        let mut catch_up = self.0.catch_up.lock();
+        let (index, heard) = *catch_up.target.get_or_insert((committed, Instant::now()));
         if applied >= index {
-            *pace = Pace { chasing: Some((committed, Instant::now())), level_as_of: Some(heard) };
+            *catch_up = CatchUp { target: Some((committed, Instant::now())), caught_up_as_of: Some(heard) };
         }
     }
 
-    /// The term in which this member leads, if it does as far as it knows. Only `read` and `propose` prove it.
+    /// The current term, if this member believes that it leads. Only a successful `read` or `propose` proves that it
+    /// does.
     pub fn leader_term(&self) -> Option<u64> {
         self.metrics(|metrics| {
             // A sole voter sends no heartbeats, so it gets no acknowledgements.
@@ -38,7 +41,7 @@ impl Group {
     }
 
     pub(crate) fn health(&self) -> MemberHealth {
-        let following = self.followed().unwrap_or_default();
+        let following = self.current_leader_name().unwrap_or_default();
         let last_entry = self.last_entry();
         let disk = self.0.space.latest();
         let stalls = self.0.stalls.lock();
@@ -61,22 +64,25 @@ impl Group {
     pub(crate) async fn status(&self) -> MemberStatus {
         let initialized = self.0.raft.is_initialized().await.unwrap_or(true);
         let leader = self.leader_term().is_some();
-        let level = self.0.pace.lock().level_as_of.is_some_and(|at| at.elapsed() < self.0.timers.election_timeout);
-        let (apparent, stopping) = (self.apparent_version(), self.0.node.stop.is_cancelled());
+        let is_current =
+            self.0.catch_up.lock().caught_up_as_of.is_some_and(|at| at.elapsed() < self.0.timers.election_timeout);
+        let apparent = self.apparent_version();
+        let stopping = self.0.node.stop.is_cancelled();
         let health = Some(self.health());
         self.metrics(|metrics| {
             let membership = &metrics.membership_config;
             let members = membership.nodes().map(|(id, contact)| contact.member(*id));
             let (voters, learners): (Vec<_>, Vec<_>) =
                 members.partition(|member| membership.voter_ids().any(|voter| voter == member.id));
-            // Halfway through its joining, the group cannot do without any of its old majority.
+            // A joining member counts as a voter only when it is in both sets of a joint membership. Until then, the
+            // group still depends on its old majority.
             let sets = membership.get_joint_config();
             let votes = !sets.is_empty() && sets.iter().all(|set| set.contains(&self.0.me.id));
             MemberStatus {
                 member: Some(self.0.me.clone()),
                 initialized,
                 leader,
-                caught_up: apparent.is_some() && !stopping && (leader || (level && votes)),
+                caught_up: apparent.is_some() && !stopping && (leader || (is_current && votes)),
                 applied_index: metrics.last_applied.map_or(0, |id| id.index),
                 purged_index: metrics.purged.map_or(0, |id| id.index),
                 term: metrics.current_term,

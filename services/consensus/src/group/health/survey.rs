@@ -1,4 +1,4 @@
-//! What the other members have lately said of themselves.
+//! Polls the other voters for their status.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -12,15 +12,16 @@ use crate::wire::Contact;
 
 const SURVEY_PAUSE: Duration = Duration::from_secs(1);
 
-/// The latest answer of each other voter, by id.
-pub(crate) type Survey = BTreeMap<u64, Answer>;
+/// The latest status of each other voter, by id.
+pub(crate) type Survey = BTreeMap<u64, PeerStatus>;
 
+/// One voter's answer to a request for its status.
 #[derive(Clone)]
-pub(crate) struct Answer {
+pub(crate) struct PeerStatus {
     pub status: MemberStatus,
-    /// How far its wall clock was from this member's.
+    /// How far the voter's wall clock was from this member's.
     pub skew: Duration,
-    /// When it was asked for. What it says is no older than this.
+    /// When the request was sent. The status is no older than this.
     pub at: Instant,
 }
 
@@ -51,23 +52,24 @@ impl Group {
         self.metrics(|metrics| metrics.membership_config.voter_ids().count()) / 2 + 1
     }
 
-    /// Gives nothing if another member has taken the voter's place.
-    pub(crate) async fn ask_voter(&self, id: u64, contact: &Contact) -> Option<Answer> {
+    /// Asks a voter for its status. Returns `None` if it does not answer, or if a member with another id answers.
+    pub(crate) async fn ask_voter(&self, id: u64, contact: &Contact) -> Option<PeerStatus> {
         let at = Instant::now();
         let status = self.0.network.describe(&self.0.network.address(contact)).await?;
         let skew_ms = status.health.as_ref().map_or(0, |health| health.wall_clock_ms.abs_diff(now_ms()));
         let is_same = status.member.as_ref().is_some_and(|member| member.id == id);
-        is_same.then(|| Answer { status, skew: Duration::from_millis(skew_ms), at })
+        is_same.then(|| PeerStatus { status, skew: Duration::from_millis(skew_ms), at })
     }
 
-    /// The answers of the other voters at this moment.
+    /// Asks all other voters for their status now.
     pub(crate) async fn ask_voters(&self) -> Survey {
         let voters = self.other_voters();
         let answers = voters.iter().map(async |(id, contact)| Some((*id, self.ask_voter(*id, contact).await?)));
         join_all(answers).await.into_iter().flatten().collect()
     }
 
-    pub(crate) async fn keep_survey(&self) {
+    /// Refreshes the survey regularly, and drops answers that are older than the election timeout.
+    pub(crate) async fn refresh_survey(&self) {
         loop {
             let answers = self.ask_voters().await;
             {
@@ -88,7 +90,8 @@ mod tests {
 
     #[test]
     fn a_folder_is_given_up_only_if_a_sound_majority_with_a_leader_remains() {
-        // Member 0 is the damaged one. A letter a member: leader, caught up, behind, damaged too, or no answer.
+        // Member 0 is the damaged one. Each letter is a member: `l` leads, `c` is caught up, `b` is behind, `d` is
+        // damaged too, and `-` does not answer.
         for (group, expected) in [
             ("-lc", true),
             ("lcc", true),

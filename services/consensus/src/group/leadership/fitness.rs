@@ -1,4 +1,4 @@
-//! Has a leader hand over when another member would serve better.
+//! Makes a leader hand over when another member would serve better.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,25 +9,30 @@ use ozone_proto::{DiskLevel, MemberHealth};
 use crate::group::Group;
 use crate::group::health::survey::Survey;
 
-const PULSE: Duration = Duration::from_millis(50);
+/// The length of the sleep that detects stalls by ending late.
+const PROBE_INTERVAL: Duration = Duration::from_millis(50);
 const REVIEW_PAUSE: Duration = Duration::from_millis(500);
-/// The window is two election timeouts. So one stall that is too short for an election stays below this.
+/// A member is slow if it was stalled for this share of the window. The window is two election timeouts, so a single
+/// stall that is too short to cause an election stays below this.
 const SLOW_PERCENT: u32 = 60;
-/// A successor must be stalled this many times less. On a machine that is slow as a whole, none is.
-const QUICKER_BY: u32 = 3;
-/// A member that gave up the lead for being slow is not handed it for this long. If it is the leading that makes
-/// members slow, the lead then goes round once, and stays.
-const SLOW_MEMORY: Duration = Duration::from_secs(600);
-/// An older answer may be from before a stall of the whole machine, and make its member seem quick.
-const FRESH: Duration = Duration::from_secs(3);
-/// At 15 minutes a member refuses the tokens of the others.
-const WRONG_CLOCK: Duration = Duration::from_secs(600);
+/// A slow leader hands over only to a member that was stalled this many times less. If the whole machine is slow, no
+/// member qualifies.
+const FASTER_BY: u32 = 3;
+/// A member that resigned for being slow does not succeed a slow leader for this long. If it is the work of leading
+/// that makes members slow, the lead then passes to each member once, and stops moving.
+const SLOW_COOLDOWN: Duration = Duration::from_secs(600);
+/// The oldest status by which a successor is chosen. An older one may predate a stall of the whole machine, and make
+/// its member seem fast.
+const MAX_STATUS_AGE: Duration = Duration::from_secs(3);
+/// A clock that is off by more than this is wrong. At 15 minutes, members start to refuse each other's tokens.
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(600);
 
-/// When this process did not get to run.
+/// The recent periods in which this process did not get to run.
 #[derive(Default)]
 pub(crate) struct Stalls {
-    /// The start and end of each stall in the window. Each is longer than a pulse, which bounds their number.
+    /// The start and end of each stall in the window. Each is longer than `PROBE_INTERVAL`, which bounds their number.
     recent: VecDeque<(Instant, Instant)>,
+    /// When this member last gave up the lead for being slow.
     resigned: Option<Instant>,
 }
 
@@ -39,10 +44,11 @@ impl Stalls {
     }
 
     pub fn was_slow(&self) -> bool {
-        self.resigned.is_some_and(|at| at.elapsed() < SLOW_MEMORY)
+        self.resigned.is_some_and(|at| at.elapsed() < SLOW_COOLDOWN)
     }
 }
 
+/// A reason for a leader to hand over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Flaw {
     Damaged,
@@ -72,7 +78,7 @@ impl Flaw {
     }
 }
 
-/// `skewed` is the number of voters whose clocks are far from this member's.
+/// A member's most serious flaw, if any. `skewed` is the number of voters whose clocks are far from that member's.
 fn flaw(health: &MemberHealth, skewed: usize, majority: usize) -> Option<Flaw> {
     let flaws = [
         (!health.damage.is_empty(), Flaw::Damaged),
@@ -85,40 +91,42 @@ fn flaw(health: &MemberHealth, skewed: usize, majority: usize) -> Option<Flaw> {
     flaws.into_iter().find_map(|(applies, flaw)| applies.then_some(flaw))
 }
 
-/// The leader's flaw and its successor, if it has both.
-fn succession(own: &MemberHealth, survey: &Survey, majority: usize) -> Option<(Flaw, u64)> {
-    let skewed = survey.values().filter(|answer| answer.skew > WRONG_CLOCK).count();
+/// Returns the leader's flaw and the id of the best successor, if the leader has a flaw and another member is better.
+fn choose_successor(own: &MemberHealth, survey: &Survey, majority: usize) -> Option<(Flaw, u64)> {
+    let skewed = survey.values().filter(|answer| answer.skew > MAX_CLOCK_SKEW).count();
     let own_flaw = flaw(own, skewed, majority)?;
     let candidates = survey.iter().filter_map(|(id, answer)| {
         let health = answer.status.health.as_ref()?;
-        let is_quicker = !health.was_slow && QUICKER_BY * health.stalled_percent.min(100) <= own.stalled_percent;
+        let is_faster = !health.was_slow && FASTER_BY * health.stalled_percent.min(100) <= own.stalled_percent;
         let is_better = flaw(health, 0, majority).is_none_or(|flaw| own_flaw.is_worse_than(flaw))
-            && (answer.skew > WRONG_CLOCK) == (skewed >= majority)
-            && (own_flaw != Flaw::Slow || is_quicker);
-        (answer.status.caught_up && answer.at.elapsed() < FRESH && is_better).then_some((health.stalled_percent, *id))
+            && (answer.skew > MAX_CLOCK_SKEW) == (skewed >= majority)
+            && (own_flaw != Flaw::Slow || is_faster);
+        (answer.status.caught_up && answer.at.elapsed() < MAX_STATUS_AGE && is_better)
+            .then_some((health.stalled_percent, *id))
     });
     candidates.min().map(|(_, id)| (own_flaw, id))
 }
 
 impl Group {
-    /// Notes each time that a short sleep ends late.
+    /// Measures stalls, by recording each time that a short sleep ends late.
     pub(crate) async fn measure_stalls(&self) {
         let help = "The share of the last two election timeouts in which this member did not get to run";
         let gauge = self.0.node.telemetry.gauge("raft_stalled_percent", help);
         let window = self.0.timers.stall_window();
         loop {
-            let due = Instant::now() + PULSE;
-            tokio::time::sleep(PULSE).await;
+            let due = Instant::now() + PROBE_INTERVAL;
+            tokio::time::sleep(PROBE_INTERVAL).await;
             let now = Instant::now();
             let mut stalls = self.0.stalls.lock();
             stalls.recent.retain(|(_, end)| now.saturating_duration_since(*end) < window);
-            if now > due + PULSE {
+            if now > due + PROBE_INTERVAL {
                 stalls.recent.push_back((due, now));
             }
             set_gauge(&gauge, stalls.percent(window, now).into());
         }
     }
 
+    /// While this member leads, checks regularly whether it should hand over.
     pub(crate) async fn review_fitness(&self) {
         loop {
             tokio::time::sleep(REVIEW_PAUSE).await;
@@ -126,7 +134,9 @@ impl Group {
                 continue;
             }
             let health = self.health();
-            let Some((flaw, successor)) = succession(&health, &self.0.survey.lock(), self.majority()) else { continue };
+            let Some((flaw, successor)) = choose_successor(&health, &self.0.survey.lock(), self.majority()) else {
+                continue;
+            };
             tracing::warn!("this member gives up the lead, as {}", flaw.reason());
             if flaw == Flaw::Slow {
                 self.0.stalls.lock().resigned = Some(Instant::now());
@@ -143,7 +153,7 @@ mod tests {
     use ozone_proto::MemberStatus;
 
     use super::*;
-    use crate::group::health::survey::Answer;
+    use crate::group::health::survey::PeerStatus;
 
     fn stalled(stalled_percent: u32) -> MemberHealth {
         MemberHealth { stalled_percent, ..MemberHealth::default() }
@@ -154,7 +164,7 @@ mod tests {
         let full = || MemberHealth { disk_level: DiskLevel::Full.into(), ..stalled(0) };
         let exhausted = || MemberHealth { disk_level: DiskLevel::Exhausted.into(), ..stalled(0) };
         let was_slow = || MemberHealth { was_slow: true, ..stalled(0) };
-        // The leader, its followers with the hours that their clocks are off, and the outcome.
+        // Each case is the leader's health, each follower's health and clock skew in hours, and the outcome.
         for (own, followers, expected) in [
             (stalled(85), [(stalled(10), 0), (stalled(2), 0)], Some((Flaw::Slow, 2))),
             (stalled(45), [(stalled(0), 0), (stalled(0), 0)], None),
@@ -168,13 +178,13 @@ mod tests {
             (stalled(0), [(stalled(0), 24), (stalled(1), 24)], Some((Flaw::WrongClock, 1))),
             (stalled(0), [(stalled(0), 24), (stalled(0), 0)], None),
         ] {
-            let answer = |(health, hours): (MemberHealth, u64)| Answer {
+            let answer = |(health, hours): (MemberHealth, u64)| PeerStatus {
                 status: MemberStatus { caught_up: true, health: Some(health), ..MemberStatus::default() },
                 skew: Duration::from_secs(3600 * hours),
                 at: Instant::now(),
             };
             let survey = (1..).zip(followers.map(answer)).collect();
-            assert_eq!(succession(&own, &survey, 2), expected, "{own:?}");
+            assert_eq!(choose_successor(&own, &survey, 2), expected, "{own:?}");
         }
     }
 

@@ -6,10 +6,12 @@ use crate::group::Group;
 use crate::wire::Types;
 
 impl Group {
-    /// Passes the lead to the best follower, so that clients need not wait for an election timeout.
+    /// Passes the lead to the reachable follower with the longest log, so that clients need not wait for an election
+    /// timeout.
     pub(crate) async fn hand_over(&self) {
         let successor = self.metrics(|metrics| {
-            let (matched, heard) = (metrics.replication.as_ref()?, metrics.heartbeat.as_ref()?);
+            let matched = metrics.replication.as_ref()?;
+            let heard = metrics.heartbeat.as_ref()?;
             let in_touch = |id: &u64| {
                 heard.get(id).copied().flatten().is_some_and(|at| at.elapsed() < self.0.timers.election_timeout)
             };

@@ -1,7 +1,7 @@
 //! Keeps a member that runs on an old copy of its folder from electing a leader that lacks acknowledged writes.
 //!
-//! Raft trusts each voter to remember what it has acknowledged. So until a member has caught up for the first time, it
-//! compares a candidate's log with those of the other voters too.
+//! Raft trusts each voter to remember what it has acknowledged, and a copy may not. So until a member has caught up for
+//! the first time, it compares a candidate's log with those of the other voters too.
 
 use std::sync::atomic::Ordering;
 
@@ -11,31 +11,31 @@ use ozone_core::node::blocking;
 use ozone_proto::{LogId, MemberStatus};
 
 use crate::group::Group;
-use crate::wire::{self, recency};
+use crate::wire::{self, log_order};
 
-/// A copy of a whole disk looks like the original. So every member is careful for this many election timeouts after its
-/// start, but heeds only the voters that answer.
-const CAREFUL_TIMEOUTS: u32 = 2;
+/// A copy of a whole disk cannot be told from the original. So every member compares logs for this many election
+/// timeouts after its start. Unlike a known copy, it ignores the voters that do not answer.
+const STARTUP_CHECK_TIMEOUTS: u32 = 2;
 
-/// What another voter says of its log.
+/// Where another voter says that its log ends.
 #[derive(Clone, Copy)]
-enum Witness {
+enum PeerLog {
     Silent,
     EndsAt(Option<LogId>),
 }
 
-impl Witness {
+impl PeerLog {
     /// A member of version 101 answers, but does not say where its log ends.
     fn of(status: Option<MemberStatus>) -> Self {
         status.and_then(|status| status.health).map_or(Self::Silent, |health| Self::EndsAt(health.last_entry))
     }
 }
 
-/// Says why the candidate gets no vote.
-fn judge(candidate: Option<LogId>, runs_on_copy: bool, witnesses: &[(&str, Witness)]) -> Result<(), String> {
-    witnesses.iter().try_for_each(|(name, witness)| match witness {
-        Witness::Silent if runs_on_copy => Err(format!("{name} has not shown its log, which may be later")),
-        Witness::EndsAt(last) if recency(*last) > recency(candidate) => Err(format!("{name} has a later log")),
+/// Decides whether a candidate may get this member's vote. The error says why not.
+fn check_candidate(candidate: Option<LogId>, runs_on_copy: bool, peer_logs: &[(&str, PeerLog)]) -> Result<(), String> {
+    peer_logs.iter().try_for_each(|(name, peer_log)| match peer_log {
+        PeerLog::Silent if runs_on_copy => Err(format!("{name} has not shown its log, which may be later")),
+        PeerLog::EndsAt(last) if log_order(*last) > log_order(candidate) => Err(format!("{name} has a later log")),
         _ => Ok(()),
     })
 }
@@ -48,27 +48,28 @@ impl Group {
     /// Whether this member may vote for a candidate, itself included, whose log ends at `candidate`.
     pub(crate) async fn may_elect(&self, candidate: Option<LogId>) -> Result<(), String> {
         let runs_on_copy = self.0.log.watermark().is_copy();
-        let is_careful = !self.0.has_caught_up.load(Ordering::Relaxed)
-            && self.0.started.elapsed() < CAREFUL_TIMEOUTS * self.0.timers.election_timeout;
-        if !runs_on_copy && !is_careful {
+        let is_starting = !self.0.has_caught_up.load(Ordering::Relaxed)
+            && self.0.started.elapsed() < STARTUP_CHECK_TIMEOUTS * self.0.timers.election_timeout;
+        if !runs_on_copy && !is_starting {
             return Ok(());
         }
         let voters = self.other_voters();
         let mut calls = Vec::new();
         for (id, contact) in &voters {
             calls.push(async move {
-                // The candidate waits for a little over three heartbeats.
+                // Wait for two heartbeats at most, because the candidate waits only a little over three for its vote.
                 let answer = tokio::time::timeout(2 * self.0.timers.heartbeat(), self.ask_voter(*id, contact)).await;
-                (contact.name.as_str(), Witness::of(answer.ok().flatten().map(|answer| answer.status)))
+                (contact.name.as_str(), PeerLog::of(answer.ok().flatten().map(|answer| answer.status)))
             });
         }
-        judge(candidate, runs_on_copy, &join_all(calls).await)
+        check_candidate(candidate, runs_on_copy, &join_all(calls).await)
     }
 
-    /// Takes the leader's word for what this member has acknowledged.
-    pub(crate) async fn check_memory(&self, acknowledged: LogId) {
+    /// Marks the folder as a copy if the log ends before `acknowledged`, an entry that the leader says this member has
+    /// acknowledged.
+    pub(crate) async fn detect_lost_entries(&self, acknowledged: LogId) {
         let last = self.last_entry();
-        if recency(last) < recency(Some(acknowledged)) && !self.0.was_told_stale.swap(true, Ordering::Relaxed) {
+        if log_order(last) < log_order(Some(acknowledged)) && !self.0.was_told_stale.swap(true, Ordering::Relaxed) {
             tracing::warn!(
                 acknowledged = acknowledged.index,
                 found = last.map(|id| id.index),
@@ -102,15 +103,15 @@ mod tests {
     fn a_member_on_a_copy_votes_only_for_a_log_that_every_voter_has_shown_to_be_the_latest() {
         let entry = |index| Some(LogId { term: 1, leader: 1, index });
         for (runs_on_copy, third, expected) in [
-            (true, Witness::EndsAt(entry(5)), true),
-            (true, Witness::EndsAt(entry(6)), false),
-            (true, Witness::Silent, false),
-            (true, Witness::of(Some(MemberStatus { health: None, ..MemberStatus::default() })), false),
-            (false, Witness::EndsAt(entry(6)), false),
-            (false, Witness::Silent, true),
+            (true, PeerLog::EndsAt(entry(5)), true),
+            (true, PeerLog::EndsAt(entry(6)), false),
+            (true, PeerLog::Silent, false),
+            (true, PeerLog::of(Some(MemberStatus { health: None, ..MemberStatus::default() })), false),
+            (false, PeerLog::EndsAt(entry(6)), false),
+            (false, PeerLog::Silent, true),
         ] {
-            let witnesses = [("candidate", Witness::EndsAt(entry(5))), ("third", third)];
-            assert_eq!(judge(entry(5), runs_on_copy, &witnesses).is_ok(), expected);
+            let peer_logs = [("candidate", PeerLog::EndsAt(entry(5))), ("third", third)];
+            assert_eq!(check_candidate(entry(5), runs_on_copy, &peer_logs).is_ok(), expected);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What an admin asks of a group: to grow, to shrink, to be backed up and to be restored.
+//! The admin service of a group: adding and removing members, backup and restore.
 
 use std::collections::BTreeSet;
 
@@ -13,11 +13,11 @@ use crate::group::Group;
 use crate::wire::{Contact, Types};
 
 impl Group {
-    /// The member's own request to join makes it a voter.
+    /// Adds a member as a learner. It becomes a voter when it asks to join.
     async fn add_learner(&self, Member { name, address, .. }: Member) -> Result<Empty, Refusal> {
         let address = parse_address(&address).map_err(|error| Reason::InvalidArgument.because(error))?;
-        let _one_at_a_time = self.0.admitting.lock().await;
-        self.0.barrier.pass().await?;
+        let _one_at_a_time = self.0.membership_lock.lock().await;
+        self.0.barrier.wait().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
         if current.nodes().any(|(_, contact)| contact.name == name) {
             return Ok(Empty {});
@@ -42,6 +42,7 @@ impl Group {
         Ok(Empty {})
     }
 
+    /// Refuses to remove `leaving` unless a majority of the voters that stay is up.
     async fn require_majority_of(&self, staying: &BTreeSet<u64>, leaving: &str) -> Result<(), Refusal> {
         let limit = self.0.timers.election_timeout;
         let count_up = |metrics: &RaftMetrics<Types>| {
@@ -50,7 +51,8 @@ impl Group {
             staying.iter().filter(is_up).count()
         };
         // A leader that has just taken over has not heard from everyone yet.
-        let (count, wait) = (staying.len(), self.0.raft.wait(Some(limit)));
+        let count = staying.len();
+        let wait = self.0.raft.wait(Some(limit));
         if count > 0 && wait.metrics(|metrics| 2 * count_up(metrics) > count, "a majority answers").await.is_ok() {
             return Ok(());
         }
@@ -59,9 +61,11 @@ impl Group {
             .because(format!("without {leaving}, the group would have {count} members, of which {up} are up")))
     }
 
-    async fn dismiss(&self, name: &str) -> Result<Empty, Refusal> {
-        let _one_at_a_time = self.0.admitting.lock().await;
-        self.0.barrier.pass().await?;
+    /// Removes every voter and learner with this name. A leader does not remove itself: it hands over, and the caller
+    /// retries with the next leader.
+    async fn remove_by_name(&self, name: &str) -> Result<Empty, Refusal> {
+        let _one_at_a_time = self.0.membership_lock.lock().await;
+        self.0.barrier.wait().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
         let named: BTreeSet<u64> =
             current.nodes().filter(|(_, contact)| contact.name == name).map(|(id, _)| *id).collect();
@@ -93,9 +97,10 @@ impl GroupAdmin for Group {
 
     async fn remove_member(&self, request: Request<Member>) -> Result<Response<Empty>, Status> {
         let entry = self.0.node.audit.admin(&request, "RemoveMember", &[&request.get_ref().name]);
-        let (group, name) = (self.clone(), request.into_inner().name);
-        // A task of its own, so that a caller who hangs up cannot leave the change half made.
-        let removal = tokio::spawn(async move { group.dismiss(&name).await });
+        let group = self.clone();
+        let name = request.into_inner().name;
+        // The removal runs in its own task, so that a caller who hangs up cannot leave the change half made.
+        let removal = tokio::spawn(async move { group.remove_by_name(&name).await });
         entry.answer(removal.await.unwrap_or_else(|stopped| Err(Reason::Unavailable.because(stopped))))
     }
 

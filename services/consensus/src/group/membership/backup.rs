@@ -21,13 +21,14 @@ use crate::wire::{self, Contact};
 const TERMS_SKIPPED: u64 = 1 << 24;
 const ENTRIES_SKIPPED: u64 = 1 << 40;
 
-/// Where a new group's log starts: far ahead of the old one's, so that a disk of the old group that turns up is behind,
-/// and is overwritten. The clock stands in for what `last` does not show, such as an earlier restore.
+/// The log id at which a restored group starts. It is far ahead of the old group's, so that if a disk of the old group
+/// turns up, it is behind and gets overwritten. The wall clock covers the history that `last` does not show, such as an
+/// earlier restore of the same backup.
 fn start_after(last: LogId) -> LogId {
     let seconds = now_ms() / 1000;
     LogId {
         term: (last.term + TERMS_SKIPPED).max(seconds << 4),
-        // No member has this id, so they elect a leader, which then sends the others its state.
+        // No member has the id 0, so the members elect a leader, which then sends its state to the others.
         leader: 0,
         index: (last.index + ENTRIES_SKIPPED).max(seconds << 20),
     }
@@ -42,16 +43,17 @@ fn damaged(why: &dyn std::fmt::Display) -> Refusal {
 }
 
 impl Group {
+    /// Streams a backup: a header, and then an archive of the whole state with its snapshots.
     pub(crate) async fn export(&self) -> Result<BoxStream<'static, Result<CheckpointPiece, Status>>, Refusal> {
         let header =
             BackupHeader { cluster_id: self.0.node.cluster_id.clone(), created_at_ms: now_ms(), next_block_id: 0 };
-        self.0.barrier.pass().await?;
-        let archive = self.0.network.sender.whole(self.0.me.id).await.map_err(failed)?;
+        self.0.barrier.wait().await?;
+        let archive = self.0.network.sender.archive_all(self.0.me.id).await.map_err(failed)?;
         let pieces = stream::iter([Ok(Piece::Backup(header))]).chain(archive);
         Ok(pieces.map_ok(|piece| CheckpointPiece { piece: Some(piece) }).map_err(|error| failed(error).into()).boxed())
     }
 
-    /// The members of the new group, if nothing would be overwritten.
+    /// The membership for a new group. Fails unless every member answers and is empty, so that nothing is overwritten.
     async fn empty_members(&self) -> Result<Membership<u64, Contact>, Refusal> {
         let peers = self.0.network.members.peers();
         let statuses = join_all(peers.iter().map(|peer| self.describe_peer(peer))).await;
@@ -70,6 +72,7 @@ impl Group {
             .map_err(|error| Reason::Internal.because(error))
     }
 
+    /// Receives a backup, and forms a new group from it.
     pub(crate) async fn import(&self, mut pieces: Streaming<CheckpointPiece>) -> Result<(), Refusal> {
         let Some(Piece::Backup(header)) = pieces.message().await?.and_then(|first| first.piece) else {
             return Err(Reason::InvalidArgument.because("a backup starts with its header"));
@@ -78,9 +81,9 @@ impl Group {
             let message = format!("the backup is of cluster `{}`, not `{}`", header.cluster_id, self.0.node.cluster_id);
             return Err(Reason::InvalidArgument.because(message));
         }
-        let _one_at_a_time = self.0.admitting.lock().await;
+        let _one_at_a_time = self.0.membership_lock.lock().await;
         self.empty_members().await?;
-        let taken = self.0.receiver.take(CheckpointHeader::default(), pieces).await;
+        let taken = self.0.receiver.receive_batch(CheckpointHeader::default(), pieces).await;
         self.0.receiver.discard().await.map_err(failed)?;
         let backup = taken.map_err(|error| damaged(&error))?.ok_or_else(|| damaged(&"it is cut short"))?;
 
@@ -91,16 +94,16 @@ impl Group {
         Ok(())
     }
 
-    /// Forms a new group as from a backup that holds nothing.
+    /// Forms a new group as if from an empty backup, so that the state machine can rebuild its state from elsewhere.
     pub(crate) async fn form_empty(&self) -> Result<(), Refusal> {
         let GroupOptions { role, machine, software, .. } = self.0.options;
         if role != Role::Scm {
             return Err(Reason::Unsupported.because("only SCM's state can be rebuilt without a backup"));
         }
-        let _one_at_a_time = self.0.admitting.lock().await;
+        let _one_at_a_time = self.0.membership_lock.lock().await;
         self.empty_members().await?;
         let state = self.0.state.clone();
-        let empty = blocking(move || state.link_database()).await.map_err(failed)?;
+        let empty = blocking(move || state.checkpoint_database()).await.map_err(failed)?;
         self.form_from(empty, LogId::default(), move |tables| {
             version::finalize(tables, machine, software)?;
             (machine.restore)(tables, 0)
@@ -108,6 +111,8 @@ impl Group {
         .await
     }
 
+    /// Installs `checkpoint`, after `adjust` has changed it, as the state of a new group. `last` is the last entry that
+    /// the checkpoint covers.
     async fn form_from(
         &self,
         checkpoint: Checkpoint,

@@ -15,12 +15,13 @@ use crate::group::quorum::{QUORUM_LIMIT, not_leader};
 use crate::wire::Contact;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
-const STAY_PAUSE: Duration = Duration::from_secs(3);
+const RECONFIRM_PAUSE: Duration = Duration::from_secs(3);
 const LOG_PAUSE: Duration = Duration::from_secs(30);
 
+/// What a member that is not yet a voter does next.
 #[derive(Debug, PartialEq, Eq)]
 enum Step {
-    /// Ask the member at this position.
+    /// Ask to join. The number is the leader's position in the list of peers.
     Join(usize),
     Form,
     Wait(&'static str),
@@ -45,14 +46,15 @@ fn next_step(may_form: bool, listed_first: bool, peers: &[Option<MemberStatus>])
     }
 }
 
+/// The contacts of the members that answered, by id.
 pub(crate) fn contacts(statuses: Vec<Option<MemberStatus>>) -> BTreeMap<u64, Contact> {
     let members = statuses.into_iter().flatten().filter_map(|status| status.member);
     members.map(|Member { id, name, address }| (id, Contact { name, address })).collect()
 }
 
 impl Group {
-    /// Returns once this member is a voter.
-    pub(crate) async fn enter(&self, may_form: bool) {
+    /// Joins or forms the group, and returns once this member is a voter.
+    pub(crate) async fn join_or_form(&self, may_form: bool) {
         let mut logged = Instant::now();
         while !self.is_settled_voter() {
             if let Err(why) = self.take_step(may_form).await {
@@ -66,11 +68,13 @@ impl Group {
         }
     }
 
-    /// What a member believes about its place can be out of date: its old disk may be back after it was replaced, or a
-    /// leader may have stopped halfway through a change. Asking to join settles both, and changes nothing otherwise.
-    pub(crate) async fn stay(&self) {
+    /// Asks to join again whenever this member is not caught up or not a settled voter.
+    ///
+    /// Its view of the membership can be out of date: it may run on an old disk that was since replaced, or a leader
+    /// may have stopped halfway through a change. Asking to join repairs both, and is harmless otherwise.
+    pub(crate) async fn reconfirm_membership(&self) {
         loop {
-            tokio::time::sleep(STAY_PAUSE).await;
+            tokio::time::sleep(RECONFIRM_PAUSE).await;
             if (!self.is_settled_voter() || !self.status().await.caught_up)
                 && let Err(why) = self.take_step(false).await
             {
@@ -89,11 +93,13 @@ impl Group {
         }
     }
 
+    /// Whether this member is a voter, and no membership change is half done.
     fn is_settled_voter(&self) -> bool {
         let membership = self.metrics(|metrics| metrics.membership_config.clone());
         matches!(&membership.get_joint_config()[..], [voters] if voters.contains(&self.0.me.id))
     }
 
+    /// A peer's status. Returns `None` if it does not answer, or if a member of another name answers at its address.
     pub(crate) async fn describe_peer(&self, peer: &Peer) -> Option<MemberStatus> {
         if peer.name == self.0.me.name {
             return Some(self.status().await);
@@ -108,7 +114,7 @@ impl Group {
     }
 
     async fn form(&self, statuses: Vec<Option<MemberStatus>>) -> Result<(), Refusal> {
-        let _not_restoring = self.0.admitting.lock().await;
+        let _not_restoring = self.0.membership_lock.lock().await;
         let members = contacts(statuses);
         tracing::info!(members = members.len(), "forming the group");
         self.0.raft.initialize(members).await.map_err(|error| Reason::Unavailable.because(error))
@@ -119,23 +125,24 @@ impl Group {
         changed.map(drop).map_err(|error| not_leader(error.forward_to_leader(), &error))
     }
 
-    /// On the leader: makes `joiner` a learner, and once it has caught up, a voter in place of its old selves.
+    /// Handles a request to join, on the leader. `joiner` becomes a learner. Once it has caught up, it becomes a voter,
+    /// and replaces the earlier ids of the same name.
     pub(crate) async fn admit(&self, joiner: Member) -> Result<(), Refusal> {
         let Member { id, name, address } = joiner;
-        let _one_at_a_time = self.0.admitting.lock().await;
-        self.0.barrier.pass().await?;
+        let _one_at_a_time = self.0.membership_lock.lock().await;
+        self.0.barrier.wait().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
-        // Or a member that was removed, and still runs, would come straight back.
-        let has_seat = current.nodes().any(|(_, contact)| contact.name == name);
-        if !has_seat || (name == self.0.me.name && id != self.0.me.id) {
+        // Only a known name may join. Otherwise a removed member that still runs would come straight back.
+        let is_known = current.nodes().any(|(_, contact)| contact.name == name);
+        if !is_known || (name == self.0.me.name && id != self.0.me.id) {
             let message = format!("`{name}` is not another member of this group; `admin member add` adds one");
             return Err(Reason::InvalidArgument.because(message));
         }
-        let old_selves = current.nodes().filter(|(other, contact)| contact.name == name && **other != id);
-        let old_selves: BTreeSet<u64> = old_selves.map(|(other, _)| *other).collect();
+        let earlier_ids = current.nodes().filter(|(other, contact)| contact.name == name && **other != id);
+        let earlier_ids: BTreeSet<u64> = earlier_ids.map(|(other, _)| *other).collect();
         let change = |change| self.change_members(change);
         if let [_, goal] = &current.get_joint_config()[..] {
-            // An earlier leader stopped halfway. The joiner asks again after this.
+            // Finish the change that an earlier leader left half done. The joiner then asks again.
             return change(ChangeMembers::ReplaceAllVoters(goal.clone())).await;
         }
         if current.voter_ids().any(|voter| voter == id) {
@@ -145,7 +152,7 @@ impl Group {
             tracing::info!(member = name, "adding a learner");
             change(ChangeMembers::AddNodes([(id, Contact { name: name.clone(), address })].into())).await?;
         }
-        let abandoned: BTreeSet<_> = current.membership().learner_ids().filter(|id| old_selves.contains(id)).collect();
+        let abandoned: BTreeSet<_> = current.membership().learner_ids().filter(|id| earlier_ids.contains(id)).collect();
         if !abandoned.is_empty() {
             change(ChangeMembers::RemoveNodes(abandoned)).await?;
         }
@@ -156,7 +163,7 @@ impl Group {
         let caught_up = wait.metrics(|metrics| matched(metrics) >= goal, "the learner catches up").await;
         caught_up.map_err(|_| Reason::Unavailable.because("still catching up"))?;
         tracing::info!(member = name, "making a learner a voter");
-        let voters = current.voter_ids().filter(|voter| !old_selves.contains(voter)).chain([id]);
+        let voters = current.voter_ids().filter(|voter| !earlier_ids.contains(voter)).chain([id]);
         change(ChangeMembers::ReplaceAllVoters(voters.collect())).await
     }
 }
@@ -168,7 +175,9 @@ mod tests {
     #[test]
     fn a_group_is_formed_only_by_the_first_of_all_empty_members_and_only_if_allowed() {
         let member = |initialized, leader| Some(MemberStatus { initialized, leader, ..MemberStatus::default() });
-        let (empty, follower, leader) = (|| member(false, false), || member(true, false), || member(true, true));
+        let empty = || member(false, false);
+        let follower = || member(true, false);
+        let leader = || member(true, true);
         assert_eq!(next_step(true, true, &[empty(), empty(), empty()]), Step::Form);
         assert_eq!(next_step(true, true, &[empty(), follower(), leader()]), Step::Join(2));
         for (may_form, first, peers) in [

@@ -8,11 +8,12 @@ use ozone_tables::{Database, Source, number_in};
 
 use super::{ENTRIES, MARKS, PURGED, VOTE, VOTES, last_id, tuning, watermark};
 use crate::storage::damage::Unusable;
-use crate::wire::recency;
+use crate::wire::log_order;
 
+/// Where a log starts and ends, and its vote.
 #[derive(Default)]
 pub struct LogExtent {
-    /// The last entry that was removed because the state has it.
+    /// The last entry that compaction has removed from the log. The state must have applied it.
     pub purged: Option<LogId>,
     last: Option<LogId>,
     vote: Option<RaftVote>,
@@ -34,7 +35,7 @@ fn read_through(database: &Database) -> Result<LogExtent, Unusable> {
     Ok(LogExtent { purged, last: last_id(database)?, vote: database.get(&VOTES, VOTE)? })
 }
 
-/// Gives nothing if there is no sign of a log in `dir`.
+/// Reads the whole log, and checks it against its watermark. Returns `None` if there is no sign of a log in `dir`.
 pub fn inspect(dir: &Path) -> Result<Option<LogExtent>, Unusable> {
     let recorded = watermark::read(dir)?;
     let Some(database) = Database::inspect(dir, tuning(recorded.is_some()))? else {
@@ -42,7 +43,7 @@ pub fn inspect(dir: &Path) -> Result<Option<LogExtent>, Unusable> {
     };
     let found = read_through(&database)?;
     let Some(recorded) = recorded else { return Ok(Some(found)) };
-    if let Some(last) = recorded.last.filter(|_| recency(found.last) < recency(recorded.last)) {
+    if let Some(last) = recorded.last.filter(|_| log_order(found.last) < log_order(recorded.last)) {
         let end = found.last.map_or("no entry".to_owned(), |id| format!("nothing after entry {}", id.index));
         return Err(Unusable::Damaged(format!("{end} can be read, and entry {} was acknowledged", last.index)));
     }
@@ -69,7 +70,7 @@ mod tests {
         LogId { term: 1, leader: 1, index }
     }
 
-    /// A closed log with the entries 0 to 3, and its write-ahead log.
+    /// Writes and closes a log with the entries 0 to 3. Returns its folder and the path of its write-ahead log.
     async fn written() -> (tempfile::TempDir, PathBuf) {
         let dir = tempfile::tempdir().unwrap();
         let mut log = Log::open(dir.path()).unwrap();

@@ -22,24 +22,26 @@ pub use self::inspection::inspect;
 pub use self::watermark::Watermark;
 use crate::wire::{self, Types};
 
-/// The name of the log's folder in that of the member.
+/// The log's subfolder in the member's folder.
 pub const LOG_DIR: &str = "log";
 const ENTRIES: Table<LogEntry> = Table::new("entries");
 const VOTES: Table<RaftVote> = Table::new("vote");
+/// Positions in the log, under the keys [`COMMITTED`] and [`PURGED`].
 const MARKS: Table<LogId> = Table::new("marks");
 const VOTE: &str = "vote";
 const COMMITTED: &str = "committed";
 const PURGED: &str = "purged";
-/// Of the entries in one message to a follower.
+/// The size at which a batch of entries for a follower is cut off.
 const BATCH_BYTES: usize = 2 << 20;
 
+/// The log store that openraft uses. Clones share one database.
 #[derive(Clone)]
 pub struct Log {
     database: Arc<Database>,
     watermark: Arc<Watermark>,
-    /// Holds no more than the appends that openraft has in flight.
+    /// The queue of the sync thread. It is bounded by the number of appends that openraft has in flight.
     unsynced: mpsc::Sender<Unsynced>,
-    /// After `unsynced`, since fields drop in order and the thread ends with its last sender.
+    /// This must come after `unsynced`: fields drop in order, and the thread ends only when its last sender is dropped.
     _syncer: Arc<Syncer>,
 }
 
@@ -51,7 +53,8 @@ struct Unsynced {
     done: IOFlushed<Types>,
 }
 
-/// Waits for the sync thread when dropped. Otherwise that could close RocksDB while the process exits, which aborts.
+/// Joins the sync thread when dropped. Otherwise the thread could close RocksDB while the process exits, which aborts
+/// it.
 struct Syncer(Option<JoinHandle<()>>);
 
 impl Drop for Syncer {
@@ -61,7 +64,8 @@ impl Drop for Syncer {
     }
 }
 
-/// With a watermark to show what must be there, whatever a power cut has left after it can be dropped.
+/// RocksDB's options for the log. A watermark shows which entries must be there, so with one RocksDB may drop whatever
+/// a power cut has left after them.
 fn tuning(has_watermark: bool) -> Tuning {
     if has_watermark { Tuning::LOG.ending_at_bad_record() } else { Tuning::LOG }
 }
@@ -71,6 +75,7 @@ fn last_id(database: &Database) -> Result<Option<LogId>, TableError> {
     Ok(last.or(database.get(&MARKS, PURGED)?))
 }
 
+/// The sync thread. One fsync covers all waiting appends. The watermark is raised before they are reported as done.
 fn sync_appends(database: &Database, watermark: &Watermark, waiting: &mpsc::Receiver<Unsynced>) {
     while let Ok(first) = waiting.recv() {
         let covered: Vec<_> = std::iter::once(first).chain(waiting.try_iter()).collect();
@@ -84,7 +89,7 @@ fn sync_appends(database: &Database, watermark: &Watermark, waiting: &mpsc::Rece
 }
 
 impl Log {
-    /// The folder must have passed [`inspect`].
+    /// Opens the log. The folder must have passed [`inspect`].
     pub fn open(path: &Path) -> io::Result<Self> {
         let recorded = watermark::read(path)?;
         let tables = [ENTRIES.name, VOTES.name, MARKS.name];
@@ -128,7 +133,8 @@ impl Log {
             Bound::Excluded(index) => index.saturating_add(1),
             Bound::Unbounded => 0,
         };
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         for record in self.database.scan(&ENTRIES, [])?.starting_at(number_key(start)) {
             let (key, entry) = record?;
             if !range.contains(&number_in(&key, 0)) || bytes >= byte_limit {
@@ -177,7 +183,8 @@ impl RaftLogStorage<Types> for Log {
         blocking(move || watermark.record_vote(vote)).await
     }
 
-    /// Not synced: after a power loss the member learns the rest from the leader before it serves.
+    /// This write is not synced. After a power cut, the member learns the commit index from the leader before it
+    /// serves.
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
         let mut transaction = self.database.transaction();
         match committed {
@@ -213,8 +220,8 @@ impl RaftLogStorage<Types> for Log {
         self.write_durably(move |transaction| transaction.clear(&ENTRIES, number_key(from), number_key(u64::MAX))).await
     }
 
-    /// openraft sends no heartbeat while it waits for this, so the fsync is left to the next append. A power cut before
-    /// then only brings back entries that the state has already.
+    /// openraft sends no heartbeat while it waits for a purge, so the fsync is left to the next append. A power cut
+    /// before then only brings back entries that the state already has.
     async fn purge(&mut self, through: LogIdOf<Types>) -> io::Result<()> {
         let mut transaction = self.database.transaction();
         transaction.clear(&ENTRIES, number_key(0), number_key(through.index + 1));

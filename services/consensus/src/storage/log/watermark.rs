@@ -1,8 +1,9 @@
 //! The file `acknowledged`, which records how far the log is known to be on disk.
 //!
-//! RocksDB cannot tell a write-ahead log that has lost its end from one that a power cut has torn. This file can. It is
-//! written after each fsync of the log and before the answer, so it never claims too much. Its own fsync comes later: a
-//! power cut only takes it back to an earlier claim, which is still true.
+//! RocksDB cannot tell a write-ahead log that has lost synced data from one whose unsynced end a power cut has torn.
+//! This file tells them apart. It is written after each fsync of the log and before the append is acknowledged, so it
+//! never claims too much. Its own fsync comes later: a power cut only takes it back to an earlier claim, which is still
+//! true.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -15,12 +16,13 @@ use ozone_core::disk::{create_private, seal, sync_dir, unseal};
 use ozone_proto::{Acknowledged, LogId, RaftVote};
 use parking_lot::Mutex;
 
-use crate::wire::recency;
+use crate::wire::log_order;
 
 const FILE: &str = "acknowledged";
 /// The file is overwritten in place. It is smaller than a sector, so a power cut does not tear it.
 const FILE_BYTES: usize = 128;
 
+/// The open `acknowledged` file: the last synced entry, the last vote, and whether the folder is a copy.
 pub struct Watermark {
     file: File,
     birthmark: u64,
@@ -30,7 +32,7 @@ pub struct Watermark {
     is_copy: AtomicBool,
 }
 
-/// A length byte, the sealed message, and zeros.
+/// The file's content: a length byte, the message with its CRC32C, and padding of zeros.
 fn encode(recorded: &Acknowledged) -> Vec<u8> {
     let mut bytes = seal(recorded);
     bytes.insert(0, bytes.len() as u8);
@@ -38,7 +40,7 @@ fn encode(recorded: &Acknowledged) -> Vec<u8> {
     bytes
 }
 
-/// Gives nothing if the file is damaged, or missing, as it is in a folder of version 101.
+/// Reads the file. Returns `None` if it is damaged or missing. Folders of version 101 have no such file.
 pub(super) fn read(dir: &Path) -> io::Result<Option<Acknowledged>> {
     let bytes = match fs::read(dir.join(FILE)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -47,7 +49,8 @@ pub(super) fn read(dir: &Path) -> io::Result<Option<Acknowledged>> {
     Ok(bytes.split_first().and_then(|(length, rest)| unseal(rest.get(..usize::from(*length))?)))
 }
 
-/// Inode numbers are used again, so they serve only on a filesystem that keeps no time of creation. It is never zero.
+/// A number that changes when the file is copied: its creation time. Inode numbers are reused, so they serve only on a
+/// filesystem that keeps no creation time. The result is never zero, which marks a known copy.
 fn birthmark(file: &Metadata) -> u64 {
     let created = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     created.map_or(file.ino(), |since| since.as_nanos() as u64).max(1)
@@ -64,7 +67,7 @@ fn create(dir: &Path) -> io::Result<Acknowledged> {
 }
 
 impl Watermark {
-    /// `vote` and `last` are what the log has on disk.
+    /// Opens or creates the file, and records `vote` and `last`, which are what the log has on disk.
     pub(super) fn open(
         dir: &Path,
         recorded: Option<Acknowledged>,
@@ -98,12 +101,13 @@ impl Watermark {
         if self.unsynced.swap(false, Ordering::Acquire) { self.file.sync_data() } else { Ok(()) }
     }
 
-    /// How often the log's end has been cut off since the start.
+    /// How many times the log has been truncated since it was opened.
     pub(super) fn truncations(&self) -> u64 {
         self.truncations.load(Ordering::SeqCst)
     }
 
-    /// Does nothing if the log was truncated after the entry was appended, since the entry may be gone.
+    /// Records that `last` is synced. Does nothing if the log was truncated after `last` was appended, since that entry
+    /// may be gone.
     pub(super) fn raise(&self, last: LogId, truncations: u64) -> io::Result<()> {
         self.change(|recorded| {
             if truncations == self.truncations() {
@@ -112,11 +116,12 @@ impl Watermark {
         })
     }
 
-    /// Must come before the log is truncated.
+    /// Lowers the watermark to `last`, durably. Call this before truncating the log, or a crash would make the removed
+    /// entries look lost.
     pub(super) fn lower(&self, last: Option<LogId>) -> io::Result<()> {
         self.change(|recorded| {
             self.truncations.fetch_add(1, Ordering::SeqCst);
-            recorded.last = std::cmp::min_by_key(recorded.last, last, |id| recency(*id));
+            recorded.last = std::cmp::min_by_key(recorded.last, last, |id| log_order(*id));
         })?;
         self.file.sync_data()
     }
@@ -130,7 +135,7 @@ impl Watermark {
         self.is_copy.load(Ordering::Relaxed)
     }
 
-    /// The setting outlasts a restart.
+    /// Records whether the folder is a copy. This survives a restart.
     pub fn set_copy(&self, is_copy: bool) -> io::Result<()> {
         self.is_copy.store(is_copy, Ordering::Relaxed);
         self.change(|recorded| recorded.birthmark = if is_copy { 0 } else { self.birthmark })?;

@@ -1,4 +1,4 @@
-//! The snapshots that are open, and the lock that keeps all work off them.
+//! An LRU cache of open snapshots, with a lock that pauses all reading and removal of snapshots.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,46 +7,53 @@ use ozone_tables::{Database, TableError};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
-/// Empty until its first user has opened the snapshot. Each user holds a reference.
+/// The cache's entry for one snapshot. It is empty until its first user has opened the snapshot. Each user holds a
+/// reference, so the reference count shows whether it is in use.
 type Slot = Arc<Mutex<Option<Arc<Database>>>>;
 
-pub struct Cache {
+/// Keeps up to `capacity` snapshots open.
+pub struct SnapshotCache {
     capacity: usize,
-    /// Admits as many as there are places, so a full cache always has a snapshot that nobody uses.
+    /// Admits at most `capacity` users at once, so a full cache always has an unused snapshot to evict.
     gate: Arc<RwLock<()>>,
-    /// The least recently used first.
+    /// The open snapshots by id, the least recently used first.
     open: Mutex<Vec<(u64, Slot)>>,
 }
 
 /// Lets its holder use or remove one snapshot.
-pub struct Pass {
+pub struct Permit {
     _gate: OwnedRwLockReadGuard<()>,
 }
 
 /// While this lives, no snapshot is in use and none is removed.
-pub struct Lock {
+pub struct ExclusiveLock {
     _gate: OwnedRwLockWriteGuard<()>,
 }
 
-impl Cache {
+impl SnapshotCache {
     pub fn new(capacity: u32) -> Self {
         let gate = Arc::new(RwLock::with_max_readers((), capacity.max(1)));
         Self { capacity: capacity.max(1) as usize, gate, open: Mutex::default() }
     }
 
-    pub async fn enter(&self) -> Pass {
-        Pass { _gate: self.gate.clone().read_owned().await }
+    pub async fn acquire(&self) -> Permit {
+        Permit { _gate: self.gate.clone().read_owned().await }
     }
 
-    /// Keeps newcomers out, and waits for those who are in. Gives nothing if they take longer than `limit`.
-    pub async fn lock(&self, limit: Duration) -> Option<Lock> {
-        tokio::time::timeout(limit, self.gate.clone().write_owned()).await.ok().map(|gate| Lock { _gate: gate })
+    /// Blocks new permits, and waits for the current ones to be dropped. Returns `None` if that takes longer than
+    /// `limit`.
+    pub async fn lock(&self, limit: Duration) -> Option<ExclusiveLock> {
+        tokio::time::timeout(limit, self.gate.clone().write_owned())
+            .await
+            .ok()
+            .map(|gate| ExclusiveLock { _gate: gate })
     }
 
-    /// The snapshot is lent to a plain function, so nothing can wait for a Raft commit while it holds one.
+    /// Runs `query` on a snapshot, which is opened first if needed. The query is not async, so nothing can wait for a
+    /// Raft commit while it holds a snapshot.
     pub fn read<T>(
         &self,
-        _: &Pass,
+        _: &Permit,
         id: u64,
         open: impl FnOnce() -> Result<Database, TableError>,
         query: impl FnOnce(&Database) -> T,
@@ -73,14 +80,14 @@ impl Cache {
         slot
     }
 
-    /// Closes a snapshot, and runs `remove` before anyone can open it again. Gives nothing if it is in use.
-    pub fn close<T>(&self, _: &Pass, id: u64, remove: impl FnOnce() -> T) -> Option<T> {
+    /// Closes a snapshot, and runs `remove` before anyone can open it again. Returns `None` if the snapshot is in use.
+    pub fn close<T>(&self, _: &Permit, id: u64, remove: impl FnOnce() -> T) -> Option<T> {
         let mut open = self.open.lock();
         open.retain(|(held, slot)| *held != id || Arc::strong_count(slot) > 1);
         open.iter().all(|(held, _)| *held != id).then(remove)
     }
 
-    /// Those that are in use close when their users are done.
+    /// Empties the cache. Snapshots that are in use close when their users are done.
     pub fn clear(&self) {
         self.open.lock().clear();
     }
@@ -97,32 +104,34 @@ mod tests {
 
     #[tokio::test]
     async fn the_least_recently_used_snapshot_makes_room_and_one_in_use_stays_open() {
-        let (dir, cache, opened) = (tempfile::tempdir().unwrap(), Cache::new(2), RefCell::new(Vec::new()));
-        let pass = cache.enter().await;
+        let dir = tempfile::tempdir().unwrap();
+        let cache = SnapshotCache::new(2);
+        let opened = RefCell::new(Vec::new());
+        let permit = cache.acquire().await;
         let read = |id: u64, query: &dyn Fn()| {
-            // RocksDB refuses a second opening of one that was not closed.
+            // RocksDB refuses to open a database twice, so this fails if an evicted snapshot was not closed.
             let open = || {
                 opened.borrow_mut().push(id);
                 Database::open(&dir.path().join(id.to_string()), &[], Tuning::STATE)
             };
-            cache.read(&pass, id, open, |_| query()).unwrap();
+            cache.read(&permit, id, open, |_| query()).unwrap();
         };
         [1, 2, 1, 3, 1, 2].into_iter().for_each(|id| read(id, &|| ()));
         assert_eq!(opened.take(), [1, 2, 3, 2]);
         read(1, &|| {
             [2, 3, 1].into_iter().for_each(|id| read(id, &|| ()));
-            assert_eq!(cache.close(&pass, 1, || ()), None);
+            assert_eq!(cache.close(&permit, 1, || ()), None);
         });
-        assert_eq!((opened.take(), cache.close(&pass, 1, || ())), (vec![3], Some(())));
+        assert_eq!((opened.take(), cache.close(&permit, 1, || ())), (vec![3], Some(())));
     }
 
     #[tokio::test]
     async fn waiting_for_the_cache_to_empty_has_a_limit_and_then_lets_readers_in_again() {
-        let cache = Cache::new(2);
-        let pass = cache.enter().await;
+        let cache = SnapshotCache::new(2);
+        let permit = cache.acquire().await;
         assert!(cache.lock(Duration::from_millis(10)).await.is_none());
-        drop((cache.enter().now_or_never().unwrap(), pass));
+        drop((cache.acquire().now_or_never().unwrap(), permit));
         let _lock = cache.lock(Duration::ZERO).await.unwrap();
-        assert!(cache.enter().now_or_never().is_none());
+        assert!(cache.acquire().now_or_never().is_none());
     }
 }

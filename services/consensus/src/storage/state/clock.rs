@@ -1,4 +1,4 @@
-//! The stored part of the replicated clock: the highest stamp of any applied entry, and the time of the last scrub.
+//! The stored part of the replicated clock: the highest stamp so far, and the time of the last scrub.
 
 use ozone_proto::{Counter, Proposal};
 use ozone_tables::{Source, TableError, Transaction};
@@ -8,7 +8,7 @@ use crate::machine::COUNTERS;
 const CLOCK: &str = "clock-ms";
 const SCRUBBED_AT: &str = "scrubbed-at-ms";
 
-/// The replicated clock as of the entry that is being applied. Nothing before version 102.
+/// The replicated clock as of the entry that is being applied. It is `None` before version 102.
 pub fn replicated_ms(source: &impl Source) -> Result<Option<u64>, TableError> {
     Ok(source.get(&COUNTERS, CLOCK)?.map(|counter| counter.value))
 }
@@ -18,6 +18,7 @@ pub(crate) fn scrubbed_at_ms(source: &impl Source) -> Result<Option<u64>, TableE
     Ok(source.get(&COUNTERS, SCRUBBED_AT)?.map(|counter| counter.value))
 }
 
+/// Advances the stored clock to the proposal's stamp, if it has one, and records the time of a scrub.
 pub(crate) fn advance(tables: &mut Transaction<'_>, proposal: &Proposal) -> Result<(), TableError> {
     if proposal.clock_ms == 0 {
         return Ok(());

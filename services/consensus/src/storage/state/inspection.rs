@@ -8,17 +8,17 @@ use ozone_core::limits::MIB;
 use ozone_proto::LogId;
 use ozone_tables::{Database, Source, Tuning};
 
-use super::{APPLIED, ONLY_KEY, generation_dir, generations, snapshot_ids, snapshots};
+use super::{APPLIED, ONLY_KEY, snapshot_ids, snapshots, state_dir, state_numbers};
 use crate::machine::CHECKPOINTS;
 use crate::storage::damage::Unusable;
 
-/// A state up to this size is read whole at every start. Reading a larger one is left to the scrub.
+/// A state up to this size is read in full at every start. Reading a larger one is left to the scrub.
 const QUICK_READ_BYTES: u64 = 64 * MIB;
 
-/// Gives the last entry that the state has applied.
+/// Checks the state, and returns the last entry that it has applied. A suspect state is read in full whatever its size.
 pub fn inspect(root: &Path, is_suspect: bool) -> Result<Option<LogId>, Unusable> {
-    let Some(generation) = generations(root)?.into_iter().max() else { return Ok(None) };
-    let dir = generation_dir(root, generation);
+    let Some(state_number) = state_numbers(root)?.into_iter().max() else { return Ok(None) };
+    let dir = state_dir(root, state_number);
     let Some(database) = Database::inspect(&dir, Tuning::STATE)? else { return Ok(None) };
     let files = fs::read_dir(&dir)?.filter_map(|entry| entry.and_then(|entry| entry.metadata()).ok());
     if is_suspect || files.map(|file| file.len()).sum::<u64>() <= QUICK_READ_BYTES {

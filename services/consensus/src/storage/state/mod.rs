@@ -1,6 +1,7 @@
 //! The replicated state: applying entries to it, checkpointing it, and replacing it by a leader's checkpoint.
 //!
-//! It lives in `state-N`. A checkpoint is installed by renaming it to the next N, so a crash leaves a whole database.
+//! The state lives in the folder `state-N` with the highest N. A checkpoint is installed by renaming it to the next N,
+//! so a crash always leaves a complete database.
 
 pub mod cache;
 pub mod clock;
@@ -30,13 +31,14 @@ use parking_lot::{Mutex, RwLock};
 pub use snapshots::{SNAPSHOTS, snapshot_ids};
 use tempfile::TempDir;
 
-use self::cache::Cache;
+use self::cache::SnapshotCache;
 use crate::machine::{CHECKPOINTS, COUNTERS, Fault, Machine};
 use crate::wire::{self, Contact, Types};
 
 const APPLIED: Table<AppliedState> = Table::new("applied");
 const MEMBERSHIP: Table<AppliedMembership> = Table::new("membership");
-/// By epoch and request id. The current epoch and the one before it are kept.
+/// The replies to recent commands, by epoch and request id, so that a retry is not applied twice. The current epoch and
+/// the one before it are kept.
 pub const REPLIES: Table<Reply> = Table::new("replies");
 const ONLY_KEY: &str = "current";
 const STATE_PREFIX: &str = "state-";
@@ -51,12 +53,13 @@ impl Checkpoint {
         self.0.path().join("db")
     }
 
-    /// For files that must last as long as the checkpoint.
-    pub fn beside(&self, name: &str) -> PathBuf {
+    /// A path next to the database, for files that are to be removed with the checkpoint.
+    pub fn sibling_path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
 
-    /// Reads what the checkpoint covers from the checkpoint itself, which also shows that it opens.
+    /// Wraps the checkpoint for openraft. Its last entry and membership are read from its own database, which also
+    /// proves that the database opens.
     pub fn into_snapshot(self) -> io::Result<SnapshotOf<Types, Self>> {
         let database = Database::open_read_only(&self.path(), &[APPLIED.name, MEMBERSHIP.name])?;
         let (last_log_id, last_membership) = applied_in(&database)?;
@@ -69,6 +72,7 @@ fn applied_in(database: &Database) -> io::Result<(Option<LogIdOf<Types>>, Stored
     Ok((applied, wire::to_stored_membership(database.get(&MEMBERSHIP, ONLY_KEY)?)?))
 }
 
+/// The state machine store that openraft uses. Clones share one database.
 #[derive(Clone)]
 pub struct State(Arc<Shared>);
 
@@ -77,39 +81,40 @@ struct Shared {
     machine: Machine,
     software: Version,
     database: RwLock<Arc<Database>>,
-    /// Held while the current folder is copied or replaced, and while a snapshot's folder lacks its row.
-    generation: Mutex<u64>,
+    /// The N of the current `state-N`. The lock is held while that folder is copied or replaced, and between the
+    /// creation of a snapshot's folder and the commit of its row.
+    state_number: Mutex<u64>,
     /// Databases whose folders are to be removed once their last readers are done.
     replaced: Mutex<Vec<Weak<Database>>>,
-    cache: Cache,
-    /// A folder may have lost its use.
-    untidy: AtomicBool,
-    /// While anyone else holds this, the log is not compacted.
+    cache: SnapshotCache,
+    /// Set when a snapshot has been deleted, and its folder may still exist.
+    needs_cleanup: AtomicBool,
+    /// The log is not compacted while a clone of this exists.
     log_needed: Arc<()>,
     /// The state after the latest scrub entry, with that entry's index, until the scrubber takes it.
     to_scrub: Mutex<Option<(u64, Checkpoint)>>,
 }
 
-fn generation_dir(root: &Path, generation: u64) -> PathBuf {
-    root.join(format!("{STATE_PREFIX}{generation}"))
+fn state_dir(root: &Path, state_number: u64) -> PathBuf {
+    root.join(format!("{STATE_PREFIX}{state_number}"))
 }
 
-fn open_generation(root: &Path, generation: u64, machine: Machine) -> io::Result<Arc<Database>> {
+fn open_state_dir(root: &Path, state_number: u64, machine: Machine) -> io::Result<Arc<Database>> {
     let tables =
         [&[APPLIED.name, MEMBERSHIP.name, REPLIES.name, COUNTERS.name, CHECKPOINTS.name], machine.tables].concat();
-    let database = Database::open(&generation_dir(root, generation), &tables, Tuning::STATE)?;
+    let database = Database::open(&state_dir(root, state_number), &tables, Tuning::STATE)?;
     sync_dir(root)?;
     Ok(Arc::new(database))
 }
 
-fn generations(root: &Path) -> io::Result<Vec<u64>> {
+fn state_numbers(root: &Path) -> io::Result<Vec<u64>> {
     let names = fs::read_dir(root)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
     Ok(names.iter().filter_map(|name| name.to_str()?.strip_prefix(STATE_PREFIX)?.parse().ok()).collect())
 }
 
-fn remove_generations_before(root: &Path, current: u64) -> io::Result<()> {
-    let mut old = generations(root)?.into_iter().filter(|generation| *generation < current);
-    old.try_for_each(|generation| fs::remove_dir_all(generation_dir(root, generation)))
+fn remove_states_before(root: &Path, current: u64) -> io::Result<()> {
+    let mut old = state_numbers(root)?.into_iter().filter(|state_number| *state_number < current);
+    old.try_for_each(|state_number| fs::remove_dir_all(state_dir(root, state_number)))
 }
 
 impl State {
@@ -118,19 +123,19 @@ impl State {
             fs::remove_dir_all(root.join(STAGING))?;
         }
         fs::create_dir(root.join(STAGING))?;
-        let generation = generations(root)?.into_iter().max().unwrap_or(0);
-        let database = RwLock::new(open_generation(root, generation, machine)?);
-        remove_generations_before(root, generation)?;
-        snapshots::recover(&generation_dir(root, generation), &database.read())?;
+        let state_number = state_numbers(root)?.into_iter().max().unwrap_or(0);
+        let database = RwLock::new(open_state_dir(root, state_number, machine)?);
+        remove_states_before(root, state_number)?;
+        snapshots::recover(&state_dir(root, state_number), &database.read())?;
         Ok(Self(Arc::new(Shared {
             root: root.to_owned(),
             machine,
             software,
             database,
-            generation: Mutex::new(generation),
+            state_number: Mutex::new(state_number),
             replaced: Mutex::default(),
-            cache: Cache::new(open_snapshots),
-            untidy: false.into(),
+            cache: SnapshotCache::new(open_snapshots),
+            needs_cleanup: false.into(),
             log_needed: Arc::default(),
             to_scrub: Mutex::default(),
         })))
@@ -140,7 +145,7 @@ impl State {
         self.0.database.read().clone()
     }
 
-    /// Keeps the log from being compacted, for as long as the value lives.
+    /// Keeps the log from being compacted, for as long as the returned value lives.
     pub fn keep_log(&self) -> Arc<()> {
         self.0.log_needed.clone()
     }
@@ -149,67 +154,74 @@ impl State {
         Arc::strong_count(&self.0.log_needed) > 1
     }
 
-    /// Whether this is the name of one of the state's folders.
+    /// Whether `name` is that of a `state-N` folder.
     pub fn owns(name: &str) -> bool {
         name.starts_with(STATE_PREFIX)
     }
 
     pub fn exists_in(root: &Path) -> io::Result<bool> {
-        Ok(!generations(root)?.is_empty())
+        Ok(!state_numbers(root)?.is_empty())
     }
 
     pub fn take_for_scrub(&self) -> Option<(u64, Checkpoint)> {
         self.0.to_scrub.lock().take()
     }
 
-    /// A member that cannot make the checkpoint misses one scrub, which is no reason to stop it.
+    /// Takes a checkpoint for the scrub. If that fails, the member misses one scrub, which is no reason to stop it.
     fn keep_for_scrub(&self, index: u64) {
-        match self.link_database() {
+        match self.checkpoint_database() {
             Ok(checkpoint) => {
-                let overtaken = self.0.to_scrub.lock().replace((index, checkpoint));
-                // Its files are removed after the lock is released.
-                drop(overtaken);
+                let older = self.0.to_scrub.lock().replace((index, checkpoint));
+                // Dropping the older checkpoint removes its files, so that is done after the lock is released.
+                drop(older);
             }
             Err(error) => tracing::warn!(%error, "cannot make a checkpoint to scrub"),
         }
     }
 
+    /// Makes an empty staging folder for a checkpoint.
     pub fn stage(&self) -> io::Result<Checkpoint> {
         tempfile::tempdir_in(self.0.root.join(STAGING)).map(Checkpoint)
     }
 
-    /// Without the snapshots.
-    pub fn link_database(&self) -> io::Result<Checkpoint> {
-        let (_current, checkpoint) = (self.0.generation.lock(), self.stage()?);
+    /// Takes a checkpoint of the database. It does not include the snapshots.
+    pub fn checkpoint_database(&self) -> io::Result<Checkpoint> {
+        let _current = self.0.state_number.lock();
+        let checkpoint = self.stage()?;
         self.database().checkpoint(&checkpoint.path())?;
         Ok(checkpoint)
     }
 
     async fn checkpoint(&self) -> io::Result<SnapshotOf<Types, Checkpoint>> {
         let state = self.clone();
-        blocking(move || state.link_database()?.into_snapshot()).await
+        blocking(move || state.checkpoint_database()?.into_snapshot()).await
     }
 
-    /// Comes before the state changes, so that earlier software never opens what it cannot read.
-    fn adopt(&self, version: Version) -> io::Result<()> {
+    /// Records a version in the folder's identity. Call this before the state changes, so that older software never
+    /// opens a state that it cannot read.
+    fn adopt_version(&self, version: Version) -> io::Result<()> {
         version::check_software(self.0.software, version)?;
         if version > Version::FIRST { raise_version(&self.0.root, version) } else { Ok(()) }
     }
 
+    /// Replaces the state with a checkpoint.
     pub fn install(&self, checkpoint: &Checkpoint) -> io::Result<()> {
-        self.adopt(version::apparent_version(&Database::open_read_only(&checkpoint.path(), &[COUNTERS.name])?)?)?;
-        let Shared { root, machine, database, generation, replaced, cache, .. } = &*self.0;
-        let mut generation = generation.lock();
-        *generation += 1;
-        fs::rename(checkpoint.path(), generation_dir(root, *generation))?;
-        let installed = open_generation(root, *generation, *machine)?;
+        self.adopt_version(version::apparent_version(&Database::open_read_only(
+            &checkpoint.path(),
+            &[COUNTERS.name],
+        )?)?)?;
+        let Shared { root, machine, database, state_number, replaced, cache, .. } = &*self.0;
+        let mut state_number = state_number.lock();
+        *state_number += 1;
+        fs::rename(checkpoint.path(), state_dir(root, *state_number))?;
+        let installed = open_state_dir(root, *state_number, *machine)?;
         let old = std::mem::replace(&mut *database.write(), installed);
         replaced.lock().push(Arc::downgrade(&old));
         cache.clear();
         Ok(())
     }
 
-    /// Makes a backup the state of a new group, whose log goes on after `start`.
+    /// Rewrites a backup as the state of a new group with these `members`, whose log continues after `start`.
     pub fn rebase(
         &self,
         backup: &Checkpoint,
@@ -220,7 +232,8 @@ impl State {
         let version = version::apparent_version(&Database::open_read_only(&backup.path(), &[COUNTERS.name])?)?;
         version::check_software(self.0.software, version)?;
         let database = Database::open(&backup.path(), self.0.machine.tables, Tuning::STATE)?;
-        let (mut transaction, id) = (database.transaction(), Some(start));
+        let mut transaction = database.transaction();
+        let id = Some(start);
         let applied = AppliedState { applied: id, ..database.get(&APPLIED, ONLY_KEY)?.unwrap_or_default() };
         transaction.put(&APPLIED, ONLY_KEY, &applied);
         transaction.put(
@@ -233,10 +246,15 @@ impl State {
         Ok(database.flush()?)
     }
 
+    /// Removes the folders of replaced databases, once none of them has a reader left.
     fn remove_replaced(&self) -> io::Result<()> {
-        let (current, mut replaced) = (*self.0.generation.lock(), self.0.replaced.lock());
+        // Both locks are held together, so that no checkpoint is installed between the two reads.
+        let state_number = self.0.state_number.lock();
+        let current = *state_number;
+        let mut replaced = self.0.replaced.lock();
+        drop(state_number);
         if !replaced.is_empty() && replaced.iter().all(|database| database.strong_count() == 0) {
-            remove_generations_before(&self.0.root, current)?;
+            remove_states_before(&self.0.root, current)?;
             replaced.clear();
         }
         Ok(())
@@ -257,7 +275,8 @@ impl State {
 
     fn apply_entry(&self, database: &Database, state: &mut AppliedState, entry: EntryOf<Types>) -> io::Result<Reply> {
         state.applied = Some(wire::from_log_id(entry.log_id));
-        let (mut transaction, mut reply) = (database.transaction(), Reply::default());
+        let mut transaction = database.transaction();
+        let mut reply = Reply::default();
         let is_scrub = matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.0.scrub);
         if let EntryPayload::Normal(proposal) = &entry.payload {
             clock::advance(&mut transaction, &proposal.0)?;
@@ -275,7 +294,7 @@ impl State {
                 state.reply_epoch += 1;
             }
             EntryPayload::Normal(proposal) if proposal.0.finalize_to != 0 => {
-                self.adopt(Version(proposal.0.finalize_to))?;
+                self.adopt_version(Version(proposal.0.finalize_to))?;
                 version::finalize(&mut transaction, self.0.machine, Version(proposal.0.finalize_to))?;
             }
             EntryPayload::Normal(proposal) => {
@@ -290,6 +309,7 @@ impl State {
         Ok(reply)
     }
 
+    /// Applies a command, unless its request id has a stored reply, which is then returned instead.
     fn run_once(
         &self,
         transaction: &mut Transaction<'_>,
@@ -363,7 +383,7 @@ impl RaftStateMachine<Types> for State {
         blocking(move || state.install(&checkpoint)).await
     }
 
-    /// Made when it is asked for, so that no old checkpoint pins files that compaction has replaced.
+    /// Takes the checkpoint on demand, so that no old checkpoint pins files that compaction has replaced.
     async fn get_current_snapshot(&mut self) -> io::Result<Option<SnapshotOf<Types, Checkpoint>>> {
         if applied_in(&self.database())?.0.is_none() {
             return Ok(None);

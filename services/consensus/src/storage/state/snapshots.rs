@@ -1,7 +1,7 @@
-//! The checkpoints that the state machine keeps, in `state-N/snapshots/NUMBER`.
+//! Snapshots: the checkpoints that the state machine asks to keep, in `state-N/snapshots/ID`.
 //!
-//! A folder is made before its row and removed after it. So a crash leaves at most a folder without a row, which the
-//! next start removes, and the log then makes again if it is due.
+//! A snapshot's folder is made before its row in `CHECKPOINTS`, and removed after it. So a crash leaves at most a
+//! folder without a row. The next start removes that folder, and replaying the log makes it again if it is needed.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,8 @@ use ozone_core::node::blocking;
 use ozone_proto::{Reason, Refusal};
 use ozone_tables::{Database, TableError, Transaction, number_in};
 
-use super::cache::{Cache, Pass};
-use super::{State, generation_dir};
+use super::cache::{Permit, SnapshotCache};
+use super::{State, state_dir};
 use crate::machine::CHECKPOINTS;
 
 pub const SNAPSHOTS: &str = "snapshots";
@@ -37,14 +37,16 @@ fn folder(dir: &Path, id: u64) -> PathBuf {
     dir.join(SNAPSHOTS).join(id.to_string())
 }
 
-/// Names a snapshot that has its row and not its folder.
+/// Describes the first snapshot that has a row but no folder, if there is one.
 pub(super) fn find_lost(dir: &Path, rows: &BTreeSet<u64>) -> io::Result<Option<String>> {
     let lost = rows.difference(&folder_ids(dir)?).next().copied();
     Ok(lost.map(|id| format!("the snapshot {} is gone", folder(dir, id).display())))
 }
 
+/// Removes the folders that have no row. Fails if a row has no folder.
 pub(super) fn recover(dir: &Path, database: &Database) -> io::Result<()> {
-    let (rows, folders) = (snapshot_ids(database)?, folder_ids(dir)?);
+    let rows = snapshot_ids(database)?;
+    let folders = folder_ids(dir)?;
     if let Some(lost) = find_lost(dir, &rows)? {
         return Err(io::Error::other(lost));
     }
@@ -52,22 +54,23 @@ pub(super) fn recover(dir: &Path, database: &Database) -> io::Result<()> {
 }
 
 impl State {
-    pub fn cache(&self) -> &Cache {
+    pub fn cache(&self) -> &SnapshotCache {
         &self.0.cache
     }
 
     pub fn snapshot_dir(&self, id: u64) -> PathBuf {
-        folder(&generation_dir(&self.0.root, *self.0.generation.lock()), id)
+        folder(&state_dir(&self.0.root, *self.0.state_number.lock()), id)
     }
 
     pub fn snapshot_tables(&self) -> &'static [&'static str] {
         self.0.machine.snapshot_tables
     }
 
-    /// All snapshots together can come to hold one more copy of the database, and compaction may need another.
+    /// Requires free space of twice the database's size and a margin. The snapshots together can come to hold one more
+    /// copy of the database, and compaction may need another.
     pub fn check_room_for_snapshot(&self) -> Result<(), Refusal> {
         let measure = || {
-            let dir = generation_dir(&self.0.root, *self.0.generation.lock());
+            let dir = state_dir(&self.0.root, *self.0.state_number.lock());
             let files = fs::read_dir(&dir)?.filter_map(|entry| entry.and_then(|entry| entry.metadata()).ok());
             let disk = rustix::fs::statvfs(&dir)?;
             let database = files.map(|file| file.len()).sum::<u64>();
@@ -81,13 +84,14 @@ impl State {
         }
     }
 
+    /// Commits a transaction. For each row that it adds to `CHECKPOINTS`, the snapshot is taken first.
     pub(super) fn commit(&self, transaction: Transaction<'_>) -> io::Result<()> {
         let rows: Vec<_> = transaction.written(&CHECKPOINTS).map(|(key, put)| (number_in(key, 0), put)).collect();
         if rows.is_empty() {
             return Ok(transaction.commit()?);
         }
-        let generation = self.0.generation.lock();
-        let dir = generation_dir(&self.0.root, *generation);
+        let state_number = self.0.state_number.lock();
+        let dir = state_dir(&self.0.root, *state_number);
         for (id, _) in rows.iter().filter(|(_, put)| *put) {
             let staged = self.stage()?;
             transaction.database().checkpoint(&staged.path())?;
@@ -96,21 +100,22 @@ impl State {
             sync_dir(&dir.join(SNAPSHOTS)).and_then(|()| sync_dir(&dir))?;
         }
         transaction.commit()?;
-        self.0.untidy.fetch_or(rows.iter().any(|(_, put)| !put), Ordering::Release);
+        self.0.needs_cleanup.fetch_or(rows.iter().any(|(_, put)| !put), Ordering::Release);
         Ok(())
     }
 
-    /// Gives nothing if the snapshot has been removed.
+    /// Runs a query on a snapshot. Returns `None` if the snapshot has been removed.
     pub async fn read_snapshot<T: Send + 'static>(
         &self,
         id: u64,
         query: impl FnOnce(&Database) -> T + Send + 'static,
     ) -> Result<Option<T>, TableError> {
-        let (pass, state) = (self.0.cache.enter().await, self.clone());
+        let permit = self.0.cache.acquire().await;
+        let state = self.clone();
         blocking(move || {
             let dir = state.snapshot_dir(id);
             let open = || Database::open_read_only(&dir, state.0.machine.snapshot_tables);
-            match state.0.cache.read(&pass, id, open, query) {
+            match state.0.cache.read(&permit, id, open, query) {
                 Err(TableError::Absent(_)) => Ok(None),
                 answer => answer.map(Some),
             }
@@ -119,13 +124,14 @@ impl State {
     }
 
     /// Removes the folders of deleted snapshots and of replaced databases.
-    pub async fn tidy(&self) -> io::Result<()> {
-        let due = self.0.untidy.swap(false, Ordering::Acquire);
-        let (pass, state) = (if due { Some(self.0.cache.enter().await) } else { None }, self.clone());
+    pub async fn clean_up(&self) -> io::Result<()> {
+        let due = self.0.needs_cleanup.swap(false, Ordering::Acquire);
+        let permit = if due { Some(self.0.cache.acquire().await) } else { None };
+        let state = self.clone();
         blocking(move || {
-            if let Some(pass) = pass {
-                let done = state.remove_deleted(pass);
-                state.0.untidy.fetch_or(!matches!(done, Ok(true)), Ordering::Release);
+            if let Some(permit) = permit {
+                let done = state.remove_deleted(permit);
+                state.0.needs_cleanup.fetch_or(!matches!(done, Ok(true)), Ordering::Release);
                 done?;
             }
             state.remove_replaced()
@@ -133,21 +139,23 @@ impl State {
         .await
     }
 
-    /// Gives whether all are gone.
-    fn remove_deleted(&self, pass: Pass) -> io::Result<bool> {
-        let generation = self.0.generation.lock();
-        let (dir, database) = (generation_dir(&self.0.root, *generation), self.database());
+    /// Removes the folders of deleted snapshots. Returns false if one was left because it is in use.
+    fn remove_deleted(&self, permit: Permit) -> io::Result<bool> {
+        let state_number = self.0.state_number.lock();
+        let dir = state_dir(&self.0.root, *state_number);
+        let database = self.database();
         let deleted = &folder_ids(&dir)? - &snapshot_ids(&database)?;
-        drop(generation);
-        // Or a crash would bring the rows back.
+        drop(state_number);
+        // Make the deletion of the rows durable first. Otherwise a crash would bring back rows without folders.
         database.flush()?;
-        let (bin, mut all) = (self.stage()?, true);
+        let trash = self.stage()?;
+        let mut all_removed = true;
         for id in deleted {
-            let discard = || fs::rename(folder(&dir, id), bin.beside(&id.to_string()));
-            all &= self.0.cache.close(&pass, id, discard).transpose()?.is_some();
+            let discard = || fs::rename(folder(&dir, id), trash.sibling_path(&id.to_string()));
+            all_removed &= self.0.cache.close(&permit, id, discard).transpose()?.is_some();
         }
-        // The slow part, dropping the bin, keeps nobody waiting.
-        drop(pass);
-        Ok(all)
+        // Release the permit first, so that nobody waits for the slow part: deleting the files when `trash` is dropped.
+        drop(permit);
+        Ok(all_removed)
     }
 }

@@ -12,7 +12,8 @@ use super::version::apparent_version;
 use super::*;
 use crate::machine::take_numbers;
 
-/// Counts its commands, and refuses the empty one after counting it. `+N` and `-N` take and delete snapshots.
+/// A state machine that counts its commands, and refuses the empty one after counting it. `+N` takes snapshot N, and
+/// `-N` deletes it.
 const COUNTING: Machine = Machine {
     tables: &[],
     snapshot_tables: &[COUNTERS.name],
@@ -35,9 +36,10 @@ const COUNTING: Machine = Machine {
     },
 };
 
-/// As a member's start does.
+/// Formats the folder if needed and opens its state, as a member does when it starts.
 pub fn open(root: &Path, software: u32) -> anyhow::Result<State> {
-    let (folder, software) = (Folder::lock(root)?, Version(software));
+    let folder = Folder::lock(root)?;
+    let software = Version(software);
     let owner = Owner { cluster_id: "test", role: Role::Scm, name: "scm", software };
     if folder.identity(owner)?.is_none() {
         folder.format(owner, NodeId(1))?;
@@ -61,11 +63,13 @@ fn command(id: u8, command: &[u8]) -> Proposal {
     Proposal { request_id: vec![id], command: command.to_vec(), ..Proposal::default() }
 }
 
-/// A copy of the folder as of one moment. RocksDB compacts in the background, and a copy across that mixes two.
+/// Copies the folder as a crash would leave it. It retries until no file changes during the copy, because RocksDB
+/// compacts in the background.
 pub fn crash_image(dir: &Path) -> tempfile::TempDir {
     let files = || Command::new("find").arg(dir).args(["-printf", "%p %s\\n"]).output().unwrap().stdout;
     let copy_if_still = |_| {
-        let (before, image) = (files(), tempfile::tempdir().unwrap());
+        let before = files();
+        let image = tempfile::tempdir().unwrap();
         let copied = Command::new("cp").arg("-aT").args([dir, image.path()]).status().unwrap();
         (files() == before).then(|| {
             assert!(copied.success());
@@ -105,13 +109,13 @@ fn finalize(state: &State, to: u32) -> Result<u32, String> {
 fn members_finalize_together_and_one_with_too_old_software_stops() {
     let stops =
         || Err("the group is at version 105 and needs software of that version or later; this is 100".to_owned());
-    // The apparent version, each member's software with the leader's first, and each one's outcome.
+    // Each case is the apparent version, each member's software with the leader's first, and each member's outcome.
     for (apparent, software, outcomes) in [
         (100, [105, 105, 105], [Ok(105), Ok(105), Ok(105)]),
         (100, [100, 105, 105], [Ok(100), Ok(100), Ok(100)]),
         (100, [105, 105, 100], [Ok(105), Ok(105), stops()]),
         (105, [105, 105, 105], [Ok(105), Ok(105), Ok(105)]),
-        // The last member was away, and replays the entry after the next upgrade has reached it.
+        // The last member was down, and replays the entry after it has been upgraded once more.
         (100, [105, 105, 110], [Ok(105), Ok(105), Ok(105)]),
     ] {
         let outcome = |own| {
@@ -165,7 +169,7 @@ pub fn apply(state: &State, command: &[u8]) {
     run(state, Proposal { command: command.to_vec(), ..Proposal::default() });
 }
 
-/// The commands that a database has seen.
+/// The number of commands that a database has applied.
 pub fn count_in(database: &Database) -> u64 {
     database.get(&COUNTERS, "n").unwrap().unwrap_or_default().value
 }
@@ -176,7 +180,7 @@ async fn a_snapshot_keeps_the_state_before_its_entry_until_it_is_deleted() {
     let state = open(dir.path(), 100).unwrap();
     [&b"x"[..], b"+\x01", b"x", b"+\x02", b"-\x01"].iter().for_each(|command| apply(&state, command));
     assert_eq!(state.read_snapshot(1, count_in).await.unwrap(), Some(1));
-    state.tidy().await.unwrap();
+    state.clean_up().await.unwrap();
     assert_eq!(state.read_snapshot(1, count_in).await.unwrap(), None);
     assert_eq!(state.read_snapshot(2, count_in).await.unwrap(), Some(3));
 }
@@ -207,12 +211,13 @@ async fn removing_and_reading_snapshots_wait_for_the_lock_and_commands_do_not() 
     let state = open(dir.path(), 100).unwrap();
     let lock = state.cache().lock(Duration::ZERO).await.unwrap();
     [b"+\x01", b"+\x02", b"-\x01"].iter().for_each(|command| apply(&state, *command));
-    let (mut tidy, mut read) = (state.tidy().boxed(), state.read_snapshot(2, count_in).boxed());
-    let either = futures::future::select(&mut tidy, &mut read);
+    let mut clean_up = state.clean_up().boxed();
+    let mut read = state.read_snapshot(2, count_in).boxed();
+    let either = futures::future::select(&mut clean_up, &mut read);
     assert!(tokio::time::timeout(Duration::from_millis(300), either).await.is_err());
     assert!(state.snapshot_dir(1).exists());
 
     drop(lock);
-    assert_eq!((tidy.await.unwrap(), read.await.unwrap()), ((), Some(1)));
+    assert_eq!((clean_up.await.unwrap(), read.await.unwrap()), ((), Some(1)));
     assert!(!state.snapshot_dir(1).exists());
 }

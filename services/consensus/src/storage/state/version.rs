@@ -10,17 +10,18 @@ use crate::machine::{COUNTERS, Machine};
 
 const KEY: &str = "apparent-version";
 
-/// Nothing until the first leader of a new group has recorded its software's.
+/// The stored apparent version. It is `None` until the first leader of a new group has recorded its software version.
 pub(crate) fn recorded_version(source: &impl Source) -> Result<Option<Version>, TableError> {
     Ok(source.get(&COUNTERS, KEY)?.map(|counter| Version(u32::try_from(counter.value).unwrap_or(u32::MAX))))
 }
 
-/// What `apply` and queries pass to a feature's gate.
+/// The version that the group acts as. Commands and queries use it to check whether a feature is on.
 pub fn apparent_version(source: &impl Source) -> Result<Version, TableError> {
     Ok(recorded_version(source)?.unwrap_or(Version::FIRST))
 }
 
-/// A member stops here. If it skipped the entry or the checkpoint, it would act as another version than its group.
+/// Fails if the software is older than `needed`, which stops the member. If it skipped the entry or the checkpoint
+/// instead, it would act as a different version from its group.
 pub(crate) fn check_software(software: Version, needed: Version) -> io::Result<()> {
     if needed <= software {
         return Ok(());
@@ -30,7 +31,8 @@ pub(crate) fn check_software(software: Version, needed: Version) -> io::Result<(
     )))
 }
 
-/// The outcome does not depend on the software, which may be newer by the time that a member replays the entry.
+/// Raises the apparent version to `to`, and runs the actions of the features that this turns on. The outcome must not
+/// depend on the software version, which may be newer by the time that a member replays the entry.
 pub(crate) fn finalize(transaction: &mut Transaction<'_>, machine: Machine, to: Version) -> Result<(), TableError> {
     let from = recorded_version(transaction)?;
     if from.is_none_or(|from| from < to) {

@@ -19,11 +19,12 @@ pub(super) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 pub(crate) struct Connection {
     stream: Stream,
     peer: IpAddr,
+    /// Completes when the book lists the node at another IP address.
     moved: Fuse<BoxFuture<'static, ()>>,
 }
 
 impl Connection {
-    /// `listing` is what the book said of the address when the connection was made.
+    /// `listing` is the book's entry for `address` at the time when the connection was made.
     pub(super) fn new(
         stream: Stream,
         peer: IpAddr,

@@ -25,23 +25,27 @@ use super::address_book::Listing;
 use super::credential::Credential;
 use super::grpc::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_INTERVAL, PING_TIMEOUT, STREAM_WINDOW_BYTES, within};
 
-/// For one connection: the lookup, TCP and TLS.
+/// How long one connection may take to open, including the DNS lookup, TCP and TLS.
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
-/// For the question who is at the other end, which takes a connection of its own.
+/// How long it may take to ask a node for its identity, which needs a connection of its own.
 const IDENTIFY_LIMIT: Duration = Duration::from_secs(4);
-/// A failure that took longer than this also answers the calls of the next period of this length.
-const SLOW: Duration = Duration::from_millis(250);
+/// An attempt that takes longer than this to fail is not repeated at once: for the same length of time, further
+/// attempts fail with its error.
+const SLOW_FAILURE: Duration = Duration::from_millis(250);
 /// How long a learned IP address is tried alone, before DNS is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(100);
 
-/// A channel makes one attempt for each waiting call, one after the other. The address of a deleted pod answers
-/// nothing, so ten calls would wait for ten timeouts. Here they share the first.
+/// Opens connections to one node.
+///
+/// A channel makes one attempt for each waiting call, one after the other. The IP address of a deleted pod answers
+/// nothing, so ten calls would wait for ten timeouts. The dialer remembers a slow failure, so that they share the
+/// first.
 #[derive(Clone)]
 pub(crate) struct Dialer {
     credential: Credential,
     /// The node's `HOST:PORT`. Its certificate must be valid for that host, wherever the connection goes.
     address: String,
-    /// A `HOST:PORT` to connect to in its place.
+    /// A `HOST:PORT` to connect to instead of `address`.
     via: Option<String>,
     slow_failure: Arc<Mutex<Option<(Instant, String)>>>,
 }
@@ -61,18 +65,20 @@ impl Dialer {
 
     pub fn dial(self) -> BoxFuture<'static, io::Result<Connection>> {
         async move {
-            if let Some((_, cause)) = self.slow_failure.lock().as_ref().filter(|(at, _)| at.elapsed() < SLOW) {
+            if let Some((_, cause)) = self.slow_failure.lock().as_ref().filter(|(at, _)| at.elapsed() < SLOW_FAILURE) {
                 return Err(io::Error::other(cause.clone()));
             }
             let started = Instant::now();
             self.follow_book().await.inspect_err(|cause| {
-                *self.slow_failure.lock() = (started.elapsed() > SLOW).then(|| (Instant::now(), cause.to_string()));
+                *self.slow_failure.lock() =
+                    (started.elapsed() > SLOW_FAILURE).then(|| (Instant::now(), cause.to_string()));
             })
         }
         .boxed()
     }
 
-    /// Starts over whenever the book has news of the node, as an attempt at its old IP address would only time out.
+    /// Connects, and starts over whenever the node's listing changes, since an attempt at its old IP address would only
+    /// time out.
     async fn follow_book(&self) -> io::Result<Connection> {
         let book = self.credential.addresses();
         let target = self.via.as_ref().unwrap_or(&self.address);
@@ -96,8 +102,9 @@ impl Dialer {
         }
     }
 
-    /// DNS is out of date just after a move, and the book is after a rollback to a release that does not advertise.
-    /// An old IP address may be another node's by now, so the node at the other end is asked who it is.
+    /// Races the learned IP address against DNS, since either can be out of date: DNS just after a move, and the book
+    /// after a rollback to a release that does not advertise. An old IP address may be another node's by now, so the
+    /// node at the other end is asked who it is.
     async fn race(&self, learned: IpAddr) -> io::Result<(Stream, SocketAddr)> {
         let mut by_book = pin!(self.open_checked(TcpStream::connect((learned, self.port()?)), false));
         let by_dns = pin!(self.open_checked(self.connect_by_dns_except(learned), true));
@@ -107,20 +114,22 @@ impl Dialer {
         };
         match finished {
             Either::Left((Ok(opened), _)) | Either::Right((Ok(opened), _)) => Ok(opened),
-            // The error that counts is that of the learned IP address.
+            // If both fail, report the error from the learned IP address.
             Either::Left((Err(error), by_dns)) => by_dns.await.map_err(|_| error),
             Either::Right((Err(_), by_book)) => by_book.await,
         }
     }
 
-    /// A node that is merely busy gets no second attempt on top of the first.
+    /// Connects by DNS, but skips the IP address that is already being tried, so that a node that is merely busy does
+    /// not get a second connection.
     async fn connect_by_dns_except(&self, tried: IpAddr) -> io::Result<TcpStream> {
         let others: Vec<_> = lookup_host(&self.address).await?.filter(|found| found.ip() != tried).collect();
         TcpStream::connect(&others[..]).await
     }
 
-    /// A node that does not say who it is passes only if DNS gives its IP address. A node that was rolled back may have
-    /// kept the one that it advertised, and nothing takes that out of the book.
+    /// Connects, and checks that the right node answers. A node that does not say who it is passes only if DNS returns
+    /// its IP address. Such a node may have been rolled back and kept the IP address that it advertised, which is never
+    /// removed from the book.
     async fn open_checked(
         &self,
         connecting: impl Future<Output = io::Result<TcpStream>>,
@@ -174,8 +183,8 @@ impl Dialer {
                 None => Ok((Stream::Left(stream), peer)),
             }
         };
-        let silence = |_| Err(io::Error::other(format!("no connection within {CONNECT_LIMIT:?}")));
-        timeout(CONNECT_LIMIT, opening).await.unwrap_or_else(silence)
+        let timed_out = |_| Err(io::Error::other(format!("no connection within {CONNECT_LIMIT:?}")));
+        timeout(CONNECT_LIMIT, opening).await.unwrap_or_else(timed_out)
     }
 }
 

@@ -1,5 +1,5 @@
-//! Each node here has the same port on a loopback address of its own. `localhost` plays a name whose DNS answer is
-//! always 127.0.0.1.
+//! Each node in these tests has the same port on a loopback address of its own. `localhost` stands for a name whose DNS
+//! answer is always 127.0.0.1.
 
 use futures::future::join_all;
 use ozone_proto::{NodeLocation, Refusal};
@@ -16,7 +16,7 @@ use crate::security::tls::Trust;
 
 struct Network {
     caller: Credential,
-    /// By the last byte of their IP addresses, from 1.
+    /// The listeners on 127.0.0.1, 127.0.0.2 and 127.0.0.3.
     listeners: [Option<TcpListener>; 3],
     address: String,
 }
@@ -37,7 +37,7 @@ impl Network {
         }
     }
 
-    /// Without an address, the node is of a release that cannot say who it is.
+    /// Starts a node. Without an advertised address, it acts as an old release that has no identity service.
     fn start(&mut self, number: u8, advertised: Option<&str>) {
         let routes = advertised.map_or_else(Routes::default, |address| {
             let book = AddressBook::default();
