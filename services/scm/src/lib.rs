@@ -1,6 +1,9 @@
 //! The Storage Container Manager: datanodes, placement, the container life cycle, and the healing of containers.
 //!
-//! Raft holds the decisions. What datanodes report is kept in memory, on every member alike.
+//! Raft stores SCM's decisions. The datanodes' reports are not stored: every member keeps its own copy in memory.
+//!
+//! `fleet`, `placement` and `decide` are pure. `state`, `datanodes` and `containers` hold what all of the work shares.
+//! `allocation`, `replication`, `decommission`, `recovery` and `finalization` do that work, and `rpc` serves it.
 
 mod allocation;
 mod containers;
@@ -17,98 +20,54 @@ mod rpc;
 mod simulation;
 mod state;
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::future::LocalBoxFuture;
 use ozone_consensus::{Group, GroupOptions};
 use ozone_core::guarded;
-use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::Node;
-use ozone_core::telemetry::Counter;
 use ozone_core::token::TokenKeys;
-use ozone_core::transport::Channels;
+use ozone_proto::Role;
 use ozone_proto::addresses_server::AddressesServer;
 use ozone_proto::scm_admin_server::ScmAdminServer;
 use ozone_proto::scm_blocks_server::ScmBlocksServer;
 use ozone_proto::scm_clients_server::ScmClientsServer;
-use ozone_proto::scm_command::{Advance, Command};
 use ozone_proto::scm_nodes_server::ScmNodesServer;
-use ozone_proto::{ContainerCounts, ContainerState, Drain, Empty, Refusal, Role, ScmCommand};
-use ozone_tables::{Database, TableError};
-use parking_lot::Mutex;
-use prost::Message;
 use tokio::net::TcpListener;
-use tokio::sync::Notify;
 use tonic::service::Routes;
 
-use crate::datanodes::roster::Roster;
-use crate::fleet::Fleet;
-use crate::replication::{manager, reconcile};
+use crate::allocation::Allocator;
+use crate::containers::Containers;
+use crate::datanodes::Datanodes;
+use crate::decommission::Decommissioner;
+use crate::decommission::stop_check::StopCheck;
+use crate::finalization::Finalizer;
+use crate::recovery::Recoverer;
+use crate::replication::inspector::Inspector;
+use crate::replication::jobs::JobRunner;
+use crate::replication::manager::ReplicationManager;
+use crate::replication::reconcile::Reconciler;
+use crate::replication::status::ReplicationStatus;
+use crate::rpc::addresses::AddressService;
+use crate::rpc::admin::AdminService;
+use crate::rpc::blocks::BlockService;
+use crate::rpc::clients::ClientService;
+use crate::rpc::heartbeat::HeartbeatService;
+use crate::rpc::locate::Locator;
+use crate::rpc::views::Views;
 use crate::state::machine;
 
+/// What one SCM needs at start-up, besides its node's settings.
 pub struct Options {
     pub dir: PathBuf,
     pub keys: TokenKeys,
     pub bootstrap: bool,
 }
 
-#[derive(Clone)]
-struct Scm(Arc<Shared>);
-
-struct Shared {
-    node: Node,
-    group: Group,
-    keys: TokenKeys,
-    channels: Channels,
-    roster: Mutex<Roster>,
-    /// Starts the manager's next pass early.
-    wake: Notify,
-    /// Held while a lease is allocated. Counts them, to take the open containers in turn.
-    allocating: tokio::sync::Mutex<usize>,
-    /// Held while a duty is judged and set.
-    assigning: tokio::sync::Mutex<()>,
-    /// Held while the state is recovered.
-    recovering: tokio::sync::Mutex<()>,
-    rebuilt_containers: Counter,
-    reconciliations: reconcile::Runs,
-    /// `None` until this member, as leader, has looked at every container.
-    counts: Mutex<Option<ContainerCounts>>,
-    /// Of the datanodes that are being decommissioned, as of the last count.
-    drains: Mutex<HashMap<NodeId, Drain>>,
-}
-
-impl Scm {
-    async fn propose<R: Message + Default>(&self, command: Command) -> Result<R, Refusal> {
-        if matches!(command, Command::ReserveContainerId(_) | Command::AllocateBlocks(_)) {
-            self.0.group.check_room().await?;
-        }
-        self.0.group.propose(Vec::new(), &ScmCommand { command: Some(command) }).await
-    }
-
-    async fn advance(&self, id: ContainerId, to: ContainerState, checksum: Vec<u8>) -> Result<(), Refusal> {
-        self.propose::<Empty>(Command::Advance(Advance { container: id.0, to: to.into(), checksum })).await?;
-        self.look_at([id]);
-        Ok(())
-    }
-
-    fn look_at(&self, ids: impl IntoIterator<Item = ContainerId>) {
-        self.0.roster.lock().changed.extend(ids);
-        self.0.wake.notify_one();
-    }
-
-    fn fleet(&self, database: &Database) -> Result<Fleet, TableError> {
-        let records = database.scan(&machine::DATANODES, [])?.values().collect::<Result<_, _>>()?;
-        let duties = database.scan(&machine::DUTIES, [])?.values().map(|duty| duty.map(|duty| (duty.node_id, duty)));
-        let duties = duties.collect::<Result<_, _>>()?;
-        Ok(self.0.roster.lock().fleet(records, &duties))
-    }
-}
-
 /// Runs one SCM until the node stops.
 pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFuture<'static, anyhow::Result<()>> {
-    // Unboxed, the future would be compiled in the binary's crate, which is hardly optimized.
+    // The future is boxed so that it is compiled here, and not in the binary's crate, which is barely optimized.
     Box::pin(run_until_stopped(node, options, listener))
 }
 
@@ -125,31 +84,121 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         software: node.software.hdds,
     };
     let group = Group::open(&node, group_options).await?;
-    let scm = Scm(Arc::new(Shared {
-        node: node.clone(),
+    let routes = start_parts(&node, &group, &keys);
+    group.serve(listener, routes).await
+}
+
+/// Builds each part from those that it depends on, starts the background loops, and returns the gRPC services.
+fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
+    let settings = &node.settings;
+    let channels = Arc::new(node.credential.channels());
+    let datanodes = Arc::new(Datanodes::new(group.clone(), settings.clone()));
+    let containers = Arc::new(Containers {
         group: group.clone(),
-        keys: keys.clone(),
-        channels: node.credential.channels(),
-        roster: Mutex::new(Roster::new(node.settings.clone())),
-        wake: Notify::new(),
-        allocating: tokio::sync::Mutex::default(),
-        assigning: tokio::sync::Mutex::default(),
-        recovering: tokio::sync::Mutex::default(),
-        rebuilt_containers: node
+        datanodes: datanodes.clone(),
+        replication_factor: settings.replication_factor as usize,
+        rebuilt_records: node
             .telemetry
             .counter("scm_rebuilt_containers", "Container records that this SCM made from the replicas' reports"),
-        reconciliations: reconcile::Runs::default(),
-        counts: Mutex::default(),
-        drains: Mutex::default(),
-    }));
-    node.spawn(manager::run(scm.clone()));
-    node.spawn(scm.clone().finish_finalizations());
-    node.spawn(scm.clone().finish_decommissions());
-    let clients = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
-    let routes = Routes::new(guarded!(ScmNodesServer, scm.clone(), keys.admit(&[Role::Datanode])))
-        .add_service(guarded!(AddressesServer, scm.clone(), keys.admit(&Role::ALL)))
-        .add_service(guarded!(ScmBlocksServer, scm.clone(), keys.admit(&[Role::Om])))
-        .add_service(guarded!(ScmClientsServer, scm.clone(), keys.admit(&clients)))
-        .add_service(guarded!(ScmAdminServer, scm, keys.admit(&[Role::Admin])));
-    group.serve(listener, routes).await
+    });
+    let allocator =
+        Arc::new(Allocator::new(node.clone(), group.clone(), channels.clone(), datanodes.clone(), containers.clone()));
+    let status = Arc::new(ReplicationStatus::new(datanodes.clone(), containers.clone(), settings.stale_after));
+    let inspector = Arc::new(Inspector { datanodes: datanodes.clone(), auto_reconcile: settings.auto_reconcile });
+    let reconciler = Arc::new(Reconciler::new(group.clone(), keys.clone(), datanodes.clone(), containers.clone()));
+    let runner = Arc::new(JobRunner {
+        group: group.clone(),
+        datanodes: datanodes.clone(),
+        containers: containers.clone(),
+        inspector: inspector.clone(),
+        reconciler: reconciler.clone(),
+    });
+    let manager = Arc::new(ReplicationManager {
+        node: node.clone(),
+        group: group.clone(),
+        datanodes: datanodes.clone(),
+        containers: containers.clone(),
+        allocator: allocator.clone(),
+        status: status.clone(),
+        inspector: inspector.clone(),
+        reconciler: reconciler.clone(),
+        runner,
+    });
+    let stop_check = Arc::new(StopCheck {
+        group: group.clone(),
+        datanodes: datanodes.clone(),
+        containers: containers.clone(),
+        status: status.clone(),
+        heartbeat_interval: settings.heartbeat_interval,
+    });
+    let decommissioner = Arc::new(Decommissioner::new(
+        group.clone(),
+        datanodes.clone(),
+        allocator.clone(),
+        status.clone(),
+        inspector,
+        stop_check.clone(),
+    ));
+    let recoverer = Arc::new(Recoverer::new(
+        node.clone(),
+        group.clone(),
+        channels,
+        datanodes.clone(),
+        containers.clone(),
+        allocator.clone(),
+    ));
+    let finalizer = Arc::new(Finalizer {
+        node: node.clone(),
+        group: group.clone(),
+        datanodes: datanodes.clone(),
+        status: status.clone(),
+    });
+
+    node.spawn(manager.run());
+    node.spawn(finalizer.clone().finish_finalizations());
+    node.spawn(decommissioner.clone().finish_decommissions());
+
+    let views = Arc::new(Views {
+        keys: keys.clone(),
+        datanodes: datanodes.clone(),
+        containers: containers.clone(),
+        status: status.clone(),
+        decommissioner: decommissioner.clone(),
+    });
+    let locator = Locator {
+        group: group.clone(),
+        keys: keys.clone(),
+        datanodes: datanodes.clone(),
+        containers: containers.clone(),
+    };
+    let heartbeats = HeartbeatService { node: node.clone(), group: group.clone(), datanodes: datanodes.clone() };
+    let addresses = AddressService { credential: node.credential.clone() };
+    let blocks =
+        BlockService { group: group.clone(), datanodes: datanodes.clone(), allocator, finalizer: finalizer.clone() };
+    let clients = ClientService {
+        group: group.clone(),
+        datanodes: datanodes.clone(),
+        containers: containers.clone(),
+        locator,
+        views: views.clone(),
+    };
+    let admin = AdminService {
+        audit: node.audit.clone(),
+        group: group.clone(),
+        datanodes,
+        containers,
+        status,
+        reconciler,
+        stop_check,
+        decommissioner,
+        recoverer,
+        finalizer,
+        views,
+    };
+    let client_roles = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
+    Routes::new(guarded!(ScmNodesServer, heartbeats, keys.admit(&[Role::Datanode])))
+        .add_service(guarded!(AddressesServer, addresses, keys.admit(&Role::ALL)))
+        .add_service(guarded!(ScmBlocksServer, blocks, keys.admit(&[Role::Om])))
+        .add_service(guarded!(ScmClientsServer, clients, keys.admit(&client_roles)))
+        .add_service(guarded!(ScmAdminServer, admin, keys.admit(&[Role::Admin])))
 }

@@ -7,16 +7,15 @@ use ozone_core::limits::MIB;
 use ozone_proto::{Duty, Reason, Refusal};
 
 use crate::containers::layout::Layout;
-use crate::fleet::spread::Crowding;
-use crate::fleet::{Datanode, Fleet};
+use crate::fleet::{Datanode, Fleet, SpreadCost};
 
 /// A node with less room than this takes no new container.
 pub const MIN_CONTAINER_BYTES: u64 = MIB;
-/// On a small volume, containers shrink so that it holds at least this many.
-const CONTAINERS_A_VOLUME: u64 = 8;
+/// On a small volume, containers are made smaller so that the volume holds at least this many.
+const CONTAINERS_PER_VOLUME: u64 = 8;
 
-/// The best node to add to `chosen`. One in maintenance is the last choice. Among equals in spread, the least busy comes
-/// first, then the roomiest.
+/// Picks the best node to add to `chosen`. A node in maintenance is the last choice. Among nodes that give the same
+/// spread, the least busy wins, then the one with the most room.
 pub fn pick<'a>(
     candidates: impl IntoIterator<Item = &'a Datanode>,
     chosen: &[&Datanode],
@@ -24,22 +23,24 @@ pub fn pick<'a>(
 ) -> Option<&'a Datanode> {
     let unused = candidates.into_iter().filter(|node| chosen.iter().all(|other| other.id() != node.id()));
     unused.max_by_key(|node| {
-        let crowding = Crowding::at(node, chosen.iter().copied());
-        (Reverse((node.duty.duty() == Duty::Maintenance, crowding, busy(node.id()))), node.uncommitted_room())
+        let spread_cost = SpreadCost::at(node, chosen.iter().copied());
+        (Reverse((node.duty.duty() == Duty::Maintenance, spread_cost, busy(node.id()))), node.uncommitted_room())
     })
 }
 
 /// The nodes that a new container may use, and how many of them it must get.
 ///
-/// A container opens short of replicas only while nodes are down, as those will be back. It does not for lack of
-/// room: its data would stay short of copies for good.
+/// A container may open with too few replicas while nodes are down, because they will be back. It may not when nodes
+/// are full, because its data would be short of copies for good.
 pub fn candidates<'a>(
     fleet: &'a Fleet,
     layout: Layout,
     left_out: &[NodeId],
 ) -> Result<(Vec<&'a Datanode>, usize), Refusal> {
     let up: Vec<_> = fleet.nodes().filter(|node| node.is_available() && !left_out.contains(&node.id())).collect();
-    let (factor, quorum, staying) = (layout.replicas, layout.write_quorum(), fleet.staying().count());
+    let factor = layout.replicas;
+    let quorum = layout.write_quorum();
+    let staying = fleet.staying().count();
     layout.code.check_fits(staying)?;
     let down = staying - up.len();
     if up.len() < quorum {
@@ -59,40 +60,23 @@ pub fn candidates<'a>(
     Ok((free, needed))
 }
 
+/// The size limit of a new container on these nodes: the configured size, or less if a node is small or nearly full.
 pub fn container_size(nodes: &[&Datanode], configured: u64) -> u64 {
     let fitting = nodes.iter().map(|node| {
         let capacity = node.working_volumes().map(|volume| volume.capacity).max().unwrap_or(0);
-        node.uncommitted_room().min(capacity / CONTAINERS_A_VOLUME)
+        node.uncommitted_room().min(capacity / CONTAINERS_PER_VOLUME)
     });
     fitting.fold(configured, u64::min).max(MIN_CONTAINER_BYTES)
 }
 
 #[cfg(test)]
-pub mod tests {
+mod tests {
     use ozone_core::limits::GIB;
-    use ozone_proto::{DatanodeAddress, ErasureCode, NodeHealth, VolumeReport};
+    use ozone_proto::NodeHealth;
 
     use super::*;
-
-    pub const COPIES: Layout = Layout { code: ErasureCode::None, replicas: 3 };
-    pub const RS_3_2: Layout = Layout { code: ErasureCode::Rs32, replicas: 5 };
-
-    /// Healthy nodes with the ids 0, 1, 2 and so on, each given as `zone/host`.
-    pub fn nodes(places: &[&str]) -> Vec<Datanode> {
-        let node = |(id, place): (u64, &&str)| {
-            let (zone, host) = place.split_once('/').unwrap();
-            Datanode {
-                address: DatanodeAddress { id, name: format!("dn-{id}"), address: String::new() },
-                zone: zone.to_owned(),
-                host: host.to_owned(),
-                health: NodeHealth::Healthy,
-                reported: true,
-                volumes: vec![VolumeReport { capacity: 100 * GIB, room: 50 * GIB - id, ..VolumeReport::default() }],
-                ..Datanode::default()
-            }
-        };
-        (0..).zip(places).map(node).collect()
-    }
+    use crate::containers::layout::{COPIES, RS_3_2};
+    use crate::fleet::fixtures::nodes;
 
     fn three_of(nodes: &[Datanode]) -> Vec<u64> {
         let mut chosen = Vec::new();
@@ -105,9 +89,9 @@ pub mod tests {
         assert_eq!(three_of(&nodes(&["a/1", "a/2", "a/3", "b/4", "c/5"])), [0, 3, 4]);
         assert_eq!(three_of(&nodes(&["a/1", "b/2", "b/2", "a/1", "a/3"])), [0, 1, 4]);
         assert_eq!(three_of(&nodes(&["/1", "/1", "/1"])), [0, 1, 2]);
-        let mut resting = nodes(&["a/1", "b/2", "c/3", "c/4"]);
-        resting[0].duty.set_duty(Duty::Maintenance);
-        assert_eq!(three_of(&resting), [1, 2, 3]);
+        let mut with_maintenance = nodes(&["a/1", "b/2", "c/3", "c/4"]);
+        with_maintenance[0].duty.set_duty(Duty::Maintenance);
+        assert_eq!(three_of(&with_maintenance), [1, 2, 3]);
     }
 
     #[test]

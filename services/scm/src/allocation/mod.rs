@@ -1,60 +1,84 @@
 //! Hands out block leases, and opens the containers for them.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use ozone_consensus::apparent_version;
+use ozone_consensus::{Group, apparent_version};
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::limits::LEASE_IDS;
-use ozone_core::transport::within;
+use ozone_core::node::Node;
+use ozone_core::transport::{Channels, within};
 use ozone_core::version::Feature;
 use ozone_proto::replicas_client::ReplicasClient;
 use ozone_proto::scm_command::Command;
 use ozone_proto::{
     BlockLease, ContainerRecord, ContainerRequest, ContainerState, Counter, CreateReplicaRequest, Empty, LeaseRequest,
-    Reason, Refusal, ReplicaState,
+    Reason, Refusal,
 };
 
-use crate::Scm;
 use crate::containers::layout::Layout;
+use crate::containers::{Containers, staleness};
+use crate::datanodes::Datanodes;
 use crate::fleet::{Datanode, Fleet, common_version};
 use crate::placement;
-use crate::state::machine;
+use crate::state::{self, machine};
 
-const CREATE_LIMIT: Duration = Duration::from_secs(4);
+const CREATE_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_OPEN_CONTAINERS: usize = 256;
 
-impl Scm {
-    /// Whether every writer of an open container is there to take a write.
-    pub(crate) fn takes_writes(&self, container: &ContainerRecord, fleet: &Fleet) -> bool {
-        let holders = fleet.holders(self.0.roster.lock().replicas_of(ContainerId(container.id)));
-        let ready =
-            holders.iter().filter(|holder| holder.node.is_available() && holder.report.state() == ReplicaState::Open);
-        ready.count() == container.writers.len()
+/// Allocates block leases. It chooses or opens the container for one lease at a time.
+pub struct Allocator {
+    node: Node,
+    group: Group,
+    channels: Arc<Channels>,
+    datanodes: Arc<Datanodes>,
+    containers: Arc<Containers>,
+    /// Counts the leases, so that the open containers are used in turn. Its lock is held while a container is chosen or
+    /// opened.
+    turn: tokio::sync::Mutex<usize>,
+}
+
+impl Allocator {
+    pub fn new(
+        node: Node,
+        group: Group,
+        channels: Arc<Channels>,
+        datanodes: Arc<Datanodes>,
+        containers: Arc<Containers>,
+    ) -> Self {
+        Self { node, group, channels, datanodes, containers, turn: tokio::sync::Mutex::default() }
     }
 
-    pub(crate) async fn allocate(&self, request: LeaseRequest) -> Result<BlockLease, Refusal> {
-        let mut turn = self.0.allocating.lock().await;
-        let database = self.0.group.read().await?;
-        self.0.roster.lock().note_used(request.used.unwrap_or_default());
-        self.require_current(&database)?;
-        let layout = self.layout(request.code());
+    /// Waits for the container that is being chosen or opened. No other is opened while the guard lives.
+    pub async fn pause(&self) -> tokio::sync::MutexGuard<'_, usize> {
+        self.turn.lock().await
+    }
+
+    /// Leases a range of block ids in an open container, and opens another container first if there are too few.
+    pub async fn allocate(&self, request: LeaseRequest) -> Result<BlockLease, Refusal> {
+        let mut turn = self.turn.lock().await;
+        let database = self.group.read().await?;
+        self.datanodes.lock_roster().note_used(request.used.unwrap_or_default());
+        staleness::require_current(&self.datanodes, &database)?;
+        let layout = self.containers.layout(request.code());
         if layout.code.is_coded() {
             Feature::ERASURE_CODING.require(apparent_version(&*database)?)?;
         }
-        let (fleet, open) = (self.fleet(&database)?, machine::open_containers(&database)?);
+        let fleet = self.datanodes.fleet(&database)?;
+        let open = machine::open_containers(&database)?;
         let mut avoided: Vec<_> = request.avoid_nodes.iter().copied().map(NodeId).collect();
         if placement::candidates(&fleet, layout, &avoided).is_err() {
             avoided.clear();
         }
         let is_usable = |container: &&ContainerRecord| {
-            let shunned = request.avoid_containers.contains(&container.id)
+            let is_avoided = request.avoid_containers.contains(&container.id)
                 || avoided.iter().any(|node| container.writers.contains(&node.0));
-            !shunned && container.code() == layout.code && self.takes_writes(container, &fleet)
+            !is_avoided && container.code() == layout.code && self.containers.takes_writes(container, &fleet)
         };
         let mut usable: Vec<_> = open.iter().filter(is_usable).cloned().collect();
 
-        // Enough open containers to keep every volume busy.
+        // Aim for enough open containers to keep every volume busy.
         let volumes = fleet.nodes().filter(|node| node.is_available()).flat_map(Datanode::working_volumes).count();
         let wanted = volumes.div_ceil(layout.replicas).clamp(1, MAX_OPEN_CONTAINERS);
         *turn = turn.wrapping_add(1);
@@ -72,7 +96,7 @@ impl Scm {
         drop(turn);
 
         let first: Counter =
-            self.propose(Command::AllocateBlocks(ContainerRequest { container: container.id })).await?;
+            state::propose(&self.group, Command::AllocateBlocks(ContainerRequest { container: container.id })).await?;
         let nodes = || container.writers.iter().filter_map(|id| fleet.get(NodeId(*id)));
         let is_known = |(_, id): &(&u32, &u64)| fleet.get(NodeId(**id)).is_some();
         Ok(BlockLease {
@@ -95,8 +119,8 @@ impl Scm {
         })
     }
 
-    /// The replicas are made first, so that no lease names a node that is down or full. If this stops halfway, the
-    /// manager finds the empty replicas and removes them.
+    /// Opens a container. Its replicas are created before its record, so that no lease names a node that is down or
+    /// full. If this stops halfway, the replication manager finds the empty replicas and removes them.
     async fn open_container(
         &self,
         layout: Layout,
@@ -105,11 +129,15 @@ impl Scm {
         mut down: Vec<NodeId>,
     ) -> Result<ContainerRecord, Refusal> {
         let (mut candidates, _) = placement::candidates(fleet, layout, &down)?;
-        let id = self.propose::<Counter>(Command::ReserveContainerId(Empty {})).await?.value;
+        let id = state::propose::<Counter>(&self.group, Command::ReserveContainerId(Empty {})).await?.value;
         let open_on = |node: NodeId| open.iter().filter(|container| container.writers.contains(&node.0)).count();
-        let (mut writers, mut size_limit, mut full) = (Vec::new(), self.0.node.settings.container_bytes, None);
-        // Data comes before parity, so a container that opens short can be read without decoding.
-        let (mut vacant, mut indexes) = (Vec::from_iter(layout.indexes()), Vec::new());
+        let mut writers = Vec::new();
+        let mut size_limit = self.node.settings.container_bytes;
+        let mut full = None;
+        // Data indexes are placed before parity, so a container that opens with too few replicas can be read without
+        // decoding.
+        let mut vacant = Vec::from_iter(layout.indexes());
+        let mut indexes = Vec::new();
         while !vacant.is_empty() && !candidates.is_empty() {
             let mut chosen = writers.clone();
             while chosen.len() < layout.replicas
@@ -149,20 +177,20 @@ impl Scm {
             size_limit,
             ..ContainerRecord::default()
         };
-        self.propose::<Empty>(Command::AddContainer(record.clone())).await?;
-        self.look_at([ContainerId(id)]);
+        state::propose::<Empty>(&self.group, Command::AddContainer(record.clone())).await?;
+        self.datanodes.mark_changed([ContainerId(id)]);
         tracing::info!(container = id, nodes = ?writers.iter().map(|node| &node.address.name).collect::<Vec<_>>(), "opened");
         Ok(record)
     }
 
     async fn create_replica(&self, node: &Datanode, request: CreateReplicaRequest) -> Result<(), Refusal> {
-        let mut client = ReplicasClient::new(self.0.channels.to(&node.address.address)?);
-        let created = within(CREATE_LIMIT, client.create_replica(self.0.node.credential.request(request))).await;
-        let mut roster = self.0.roster.lock();
+        let mut client = ReplicasClient::new(self.channels.to(&node.address.address)?);
+        let created = within(CREATE_TIMEOUT, client.create_replica(self.node.credential.request(request))).await;
+        let mut roster = self.datanodes.lock_roster();
         created.map(|report| roster.note_created(node.id(), report)).inspect_err(|refusal| {
             tracing::warn!(node = node.address.name, %refusal, "cannot open a replica");
-            if let Some(member) = roster.member(node.id()) {
-                member.suspect = refusal.reason() != Reason::NoSpace;
+            if let Some(entry) = roster.entry(node.id()) {
+                entry.suspect = refusal.reason() != Reason::NoSpace;
             }
         })
     }

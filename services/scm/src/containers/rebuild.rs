@@ -1,4 +1,4 @@
-//! Makes a container's record from its replicas, for one whose record was lost or says that it is deleted.
+//! Rebuilds a container's record from its replicas, when the record was lost or says that the container is deleted.
 
 use ozone_core::ids::ContainerId;
 use ozone_proto::{ContainerRecord, ContainerState, ReplicaState};
@@ -6,20 +6,24 @@ use ozone_proto::{ContainerRecord, ContainerState, ReplicaState};
 use crate::containers::layout::Layout;
 use crate::fleet::{Datanode, Holder};
 
-/// Stands for a writer whose replica has not turned up. Without it, too few writers would seem to be all of them.
+/// A placeholder for a writer whose replica has not been reported. Without it, the known writers would be taken for all
+/// of them.
 pub const UNKNOWN_WRITER: u64 = u64::MAX;
 /// The most that `scm.replication-factor` allows.
 const MAX_COPIES: usize = 3;
 
-/// Any datanode may be an unknown writer, unless its decommission has shown that the others have all of its data.
+/// Whether `node` may be one of the container's writers. Any datanode may be an unknown writer, except a decommissioned
+/// one: its decommission showed that the others have all of its data.
 pub fn may_have_written(container: &ContainerRecord, node: &Datanode) -> bool {
     container.writers.contains(&node.address.id)
         || (container.writers.contains(&UNKNOWN_WRITER) && !node.is_decommissioned())
 }
 
-/// The container takes no more writes. It counts as CLOSED only if an earlier SCM has told a replica so.
+/// Builds a record for a container that takes no more writes. It is CLOSED only if an earlier SCM has closed one of its
+/// replicas.
 pub fn rebuilt_record(id: ContainerId, layout: Layout, holders: &[Holder<'_>]) -> ContainerRecord {
-    // The setting may have been lowered since the container was opened, and its other copies are not surplus.
+    // The replication factor may have been lowered since the container was opened. That must not make its copies
+    // surplus.
     let layout = Layout::new(layout.code, layout.replicas.max(holders.len().min(MAX_COPIES)));
     let closed = holders.iter().find(|holder| holder.report.state() == ReplicaState::Closed);
     let known = holders.iter().filter(|holder| holder.report.took_writes);
@@ -48,7 +52,7 @@ mod tests {
 
     use super::*;
     use crate::fleet::Fleet;
-    use crate::placement::tests::nodes;
+    use crate::fleet::fixtures::nodes;
 
     #[test]
     fn a_rebuilt_container_keeps_its_copies_when_the_setting_asks_for_fewer() {

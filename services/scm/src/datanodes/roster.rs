@@ -1,4 +1,5 @@
-//! What datanodes and gateways have told this SCM. None of it is stored: it is all reported again after a restart.
+//! What datanodes and gateways have reported to this SCM. None of it is stored, because they report it all again after
+//! a restart.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
@@ -11,55 +12,69 @@ use ozone_proto::{
     ReplicaReport, ReplicaState, UsedIds, Versions, VolumeReport,
 };
 
-use crate::datanodes::mailbox::Mailbox;
+use crate::datanodes::command_queue::CommandQueue;
 use crate::fleet::{Datanode, Fleet};
 
-/// A gateway that was killed stays listed, as down, for this long. Its replacement may have another name.
+/// How long a gateway that was killed stays listed as down. It has to expire, because its replacement may have another
+/// name.
 const FORGET_ANNOUNCED_AFTER: Duration = Duration::from_secs(600);
 const MAX_ANNOUNCED: usize = 4096;
 const MAX_FENCED: usize = 65_536;
 
-pub struct Member {
+/// What one datanode has reported, and the commands that wait for it.
+pub struct RosterEntry {
     name: String,
     heard: Instant,
     session: u64,
     sequence: u64,
+    /// The session's full report has arrived.
     reported: bool,
     stopping: bool,
+    /// A call to the datanode has failed since its last heartbeat.
     pub suspect: bool,
     versions: Option<Versions>,
     volumes: Vec<VolumeReport>,
     containers: HashSet<ContainerId>,
-    /// From before the full report that is under way. Those still here at its end are gone.
+    /// Containers from the previous session that the current full report has not listed yet. Those that are left when
+    /// it ends are gone from the node.
     unconfirmed: HashSet<ContainerId>,
-    pub mailbox: Mailbox,
+    pub commands: CommandQueue,
 }
 
+/// The latest reports of all datanodes, indexed by node and by container, and the announcements of other nodes.
 pub struct Roster {
     settings: Settings,
     pub started: Instant,
-    members: HashMap<NodeId, Member>,
+    entries: HashMap<NodeId, RosterEntry>,
     replicas: HashMap<ContainerId, Vec<(NodeId, ReplicaReport)>>,
     announced: BTreeMap<String, (Announcement, Instant)>,
     fenced: HashMap<NodeId, (Versions, String)>,
-    /// For the manager to look at.
+    /// The containers that the replication manager has to examine in its next pass.
     pub changed: BTreeSet<ContainerId>,
-    /// The highest that OM or a datanode has named.
+    /// The highest container id and block id that OM or a datanode has reported.
     pub used_ids: UsedIds,
 }
 
 impl Roster {
     pub fn new(settings: Settings) -> Self {
-        let (members, replicas, announced, fenced, changed, used_ids) = Default::default();
-        Self { settings, started: Instant::now(), members, replicas, announced, fenced, changed, used_ids }
+        Self {
+            settings,
+            started: Instant::now(),
+            entries: HashMap::new(),
+            replicas: HashMap::new(),
+            announced: BTreeMap::new(),
+            fenced: HashMap::new(),
+            changed: BTreeSet::new(),
+            used_ids: UsedIds::default(),
+        }
     }
 
     pub fn note_used(&mut self, used: UsedIds) {
         self.used_ids = self.used_ids.highest(used);
     }
 
-    pub fn member(&mut self, id: NodeId) -> Option<&mut Member> {
-        self.members.get_mut(&id)
+    pub fn entry(&mut self, id: NodeId) -> Option<&mut RosterEntry> {
+        self.entries.get_mut(&id)
     }
 
     pub fn replicas_of(&self, id: ContainerId) -> Vec<(NodeId, ReplicaReport)> {
@@ -67,7 +82,7 @@ impl Roster {
     }
 
     pub fn bytes_on(&self, node: NodeId) -> u64 {
-        let held = self.members.get(&node).into_iter().flat_map(|member| &member.containers);
+        let held = self.entries.get(&node).into_iter().flat_map(|entry| &entry.containers);
         let reports = held.filter_map(|id| self.replicas.get(id)?.iter().find(|(holder, _)| *holder == node));
         reports.map(|(_, report)| report.live_bytes).sum()
     }
@@ -76,26 +91,34 @@ impl Roster {
         self.replicas.keys().copied().collect()
     }
 
-    /// Takes a heartbeat in. Gives `false` if it is of a session that this SCM has not seen start.
-    pub fn hear(&mut self, id: NodeId, name: &str, heartbeat: &mut HeartbeatRequest) -> Result<bool, Refusal> {
+    /// Records a heartbeat. Returns `false` if this SCM has not seen the start of the heartbeat's session.
+    pub fn record_heartbeat(
+        &mut self,
+        id: NodeId,
+        name: &str,
+        heartbeat: &mut HeartbeatRequest,
+    ) -> Result<bool, Refusal> {
         self.fenced.remove(&id);
         if heartbeat.session_starts {
             self.start_session(id, name, heartbeat.session)?;
         }
-        let Some(member) = self.members.get_mut(&id).filter(|member| member.session == heartbeat.session) else {
+        let Some(entry) = self.entries.get_mut(&id).filter(|entry| entry.session == heartbeat.session) else {
             return Ok(false);
         };
-        if heartbeat.sequence < member.sequence {
+        if heartbeat.sequence < entry.sequence {
             return Err(Reason::Unavailable.because("a later heartbeat has overtaken this one"));
         }
-        member.sequence = heartbeat.sequence;
-        (member.heard, member.suspect, member.stopping) = (Instant::now(), false, heartbeat.stopping);
-        (member.versions, member.volumes) = (heartbeat.versions, std::mem::take(&mut heartbeat.volumes));
-        member.reported |= heartbeat.complete;
+        entry.sequence = heartbeat.sequence;
+        entry.heard = Instant::now();
+        entry.suspect = false;
+        entry.stopping = heartbeat.stopping;
+        entry.versions = heartbeat.versions;
+        entry.volumes = std::mem::take(&mut heartbeat.volumes);
+        entry.reported |= heartbeat.complete;
         for report in &heartbeat.replicas {
-            member.unconfirmed.remove(&ContainerId(report.container));
+            entry.unconfirmed.remove(&ContainerId(report.container));
         }
-        let gone = if heartbeat.complete { std::mem::take(&mut member.unconfirmed) } else { HashSet::new() };
+        let gone = if heartbeat.complete { std::mem::take(&mut entry.unconfirmed) } else { HashSet::new() };
         self.note_used(UsedIds { container: 0, block: heartbeat.highest_block });
         gone.into_iter().for_each(|container| self.set_replica(id, container, None));
         for report in heartbeat.replicas.drain(..) {
@@ -109,18 +132,18 @@ impl Roster {
     }
 
     fn start_session(&mut self, id: NodeId, name: &str, session: u64) -> Result<(), Refusal> {
-        if let Some((&old_id, old)) = self.members.iter().find(|(other, member)| member.name == name && **other != id) {
+        if let Some((&old_id, old)) = self.entries.iter().find(|(other, entry)| entry.name == name && **other != id) {
             if !old.stopping && old.heard.elapsed() < 2 * self.settings.heartbeat_interval {
                 return Err(
                     Reason::InvalidArgument.because(format!("another datanode named {name} was up a moment ago"))
                 );
             }
             tracing::warn!(name, "a datanode is back with empty volumes, so its earlier replicas are gone");
-            let lost = self.members.remove(&old_id).map(|old| old.containers).unwrap_or_default();
+            let lost = self.entries.remove(&old_id).map(|old| old.containers).unwrap_or_default();
             lost.into_iter().for_each(|container| self.set_replica(old_id, container, None));
         }
-        let containers = self.members.remove(&id).map(|earlier| earlier.containers).unwrap_or_default();
-        let member = Member {
+        let containers = self.entries.remove(&id).map(|earlier| earlier.containers).unwrap_or_default();
+        let entry = RosterEntry {
             name: name.to_owned(),
             heard: Instant::now(),
             session,
@@ -132,36 +155,37 @@ impl Roster {
             volumes: Vec::new(),
             unconfirmed: containers.clone(),
             containers,
-            mailbox: Mailbox::default(),
+            commands: CommandQueue::default(),
         };
-        self.members.insert(id, member);
+        self.entries.insert(id, entry);
         Ok(())
     }
 
-    /// A fenced node is not heard, so it goes on to die like a silent one. Gives whether this is news.
+    /// Marks a datanode as fenced, and returns whether it was not fenced before. Its heartbeats are refused, so it is
+    /// eventually declared dead, like a silent node.
     pub fn fence(&mut self, id: NodeId, versions: Versions, why: &str) -> bool {
         let has_room = self.fenced.len() < MAX_FENCED || self.fenced.contains_key(&id);
         has_room && self.fenced.insert(id, (versions, why.to_owned())).is_none()
     }
 
     pub fn heard_since(&self, id: NodeId, since: Instant) -> bool {
-        self.members.get(&id).is_some_and(|member| member.heard >= since)
+        self.entries.get(&id).is_some_and(|entry| entry.heard >= since)
     }
 
-    /// Records a replica that a datanode has just made, unless its heartbeat was quicker.
+    /// Records a replica that a datanode has just created, unless a heartbeat has reported it already.
     pub fn note_created(&mut self, node: NodeId, report: ReplicaReport) {
         let container = ContainerId(report.container);
-        if self.members.get(&node).is_some_and(|member| !member.containers.contains(&container)) {
+        if self.entries.get(&node).is_some_and(|entry| !entry.containers.contains(&container)) {
             self.set_replica(node, container, Some(report));
         }
     }
 
     fn set_replica(&mut self, node: NodeId, container: ContainerId, report: Option<ReplicaReport>) {
-        if let Some(member) = self.members.get_mut(&node) {
+        if let Some(entry) = self.entries.get_mut(&node) {
             if report.is_some() {
-                member.containers.insert(container)
+                entry.containers.insert(container)
             } else {
-                member.containers.remove(&container)
+                entry.containers.remove(&container)
             };
         }
         self.note_used(UsedIds { container: container.0, block: 0 });
@@ -174,15 +198,15 @@ impl Roster {
         self.changed.insert(container);
     }
 
-    /// A node that has never been heard has been silent since this SCM started.
+    /// A node's health by its heartbeats alone. If it has never sent one, its silence counts from this SCM's start.
     pub fn health(&self, id: NodeId) -> NodeHealth {
-        let member = self.members.get(&id);
-        match member.map_or(self.started, |member| member.heard).elapsed() {
+        let entry = self.entries.get(&id);
+        match entry.map_or(self.started, |entry| entry.heard).elapsed() {
             silence if silence >= self.settings.dead_after => NodeHealth::Dead,
             silence
                 if silence < self.settings.stale_after
                     && !self.fenced.contains_key(&id)
-                    && member.is_some_and(|member| member.reported && !member.stopping) =>
+                    && entry.is_some_and(|entry| entry.reported && !entry.stopping) =>
             {
                 NodeHealth::Healthy
             }
@@ -190,17 +214,21 @@ impl Roster {
         }
     }
 
+    /// Joins the stored records of the datanodes with their latest reports.
     pub fn fleet(&self, registered: Vec<DatanodeRecord>, duties: &HashMap<u64, DutyRecord>) -> Fleet {
         let describe = |DatanodeRecord { node, zone, host }| {
             let mut node = Datanode { address: node.unwrap_or_default(), zone, host, ..Datanode::default() };
             node.health = self.health(node.id());
-            node.take_up(duties.get(&node.address.id).copied().unwrap_or_default(), now_ms());
-            if let Some(member) = self.members.get(&node.id()) {
-                (node.reported, node.suspect) = (member.reported, member.suspect);
-                (node.versions, node.volumes) = (member.versions, member.volumes.clone());
+            node.apply_duty(duties.get(&node.address.id).copied().unwrap_or_default(), now_ms());
+            if let Some(entry) = self.entries.get(&node.id()) {
+                node.reported = entry.reported;
+                node.suspect = entry.suspect;
+                node.versions = entry.versions;
+                node.volumes = entry.volumes.clone();
             }
             if let Some((versions, why)) = self.fenced.get(&node.id()) {
-                (node.versions, node.fenced) = (Some(*versions), Some(why.clone()));
+                node.versions = Some(*versions);
+                node.fenced = Some(why.clone());
             }
             node
         };
@@ -242,7 +270,7 @@ mod tests {
         };
         let (session, session_starts) = session;
         let replicas = containers.iter().map(report).collect();
-        roster.hear(
+        roster.record_heartbeat(
             NodeId(node),
             "dn-0",
             &mut HeartbeatRequest { session, session_starts, replicas, complete, ..Default::default() },
@@ -269,7 +297,7 @@ mod tests {
         let mut roster = Roster::new(Settings::default());
         beat(&mut roster, 1, (7, true), &[3], true).unwrap();
         let mut heartbeat = HeartbeatRequest { session: 7, highest_block: 2048, ..Default::default() };
-        roster.hear(NodeId(1), "dn-0", &mut heartbeat).unwrap();
+        roster.record_heartbeat(NodeId(1), "dn-0", &mut heartbeat).unwrap();
         assert_eq!(roster.used_ids, UsedIds { container: 3, block: 2048 });
     }
 

@@ -7,59 +7,67 @@ use ozone_proto::{FailureCause, NodeHealth, ReplicaState, coverage};
 
 use super::{Situation, Step};
 use crate::containers::layout::Layout;
-use crate::fleet::spread::Crowding;
-use crate::fleet::{Datanode, Holder, can_give};
+use crate::fleet::SpreadCost;
+use crate::fleet::{Datanode, Holder, can_make_replica};
 use crate::placement::{self, MIN_CONTAINER_BYTES};
 
-/// A node that is taken to hold a whole copy, or an index.
+/// A whole copy or an index that a node is known or assumed to hold.
 #[derive(Clone, Copy)]
-pub struct Held<'a> {
+pub struct PlacedReplica<'a> {
     node: &'a Datanode,
     index: u32,
 }
 
-pub fn covered(copies: &[Held<'_>]) -> usize {
+pub fn count_distinct(copies: &[PlacedReplica<'_>]) -> usize {
     coverage(copies.iter().map(|held| held.index))
 }
 
-fn nodes<'a>(copies: &[Held<'a>]) -> impl Iterator<Item = &'a Datanode> + Clone {
+fn nodes<'a>(copies: &[PlacedReplica<'a>]) -> impl Iterator<Item = &'a Datanode> + Clone {
     copies.iter().map(|held| held.node)
 }
 
-/// The copy that would be less crowded on `target` than where it is, and of those the most crowded.
-fn mover<'a>(copies: &[Held<'a>], target: &Datanode) -> Option<Held<'a>> {
-    let crowding = |node, held: &Held<'a>| Crowding::at(node, nodes(copies).filter(|it| it.id() != held.node.id()));
-    let gaining = copies.iter().filter(|held| crowding(target, held) < crowding(held.node, held));
-    gaining.max_by_key(|held| (crowding(held.node, held), Reverse(crowding(target, held)))).copied()
+/// The replica to move to `target`: of those whose move would improve the spread, the worst placed.
+fn replica_to_move<'a>(copies: &[PlacedReplica<'a>], target: &Datanode) -> Option<PlacedReplica<'a>> {
+    let cost =
+        |node, held: &PlacedReplica<'a>| SpreadCost::at(node, nodes(copies).filter(|it| it.id() != held.node.id()));
+    let improvable = copies.iter().filter(|held| cost(target, held) < cost(held.node, held));
+    improvable.max_by_key(|held| (cost(held.node, held), Reverse(cost(target, held)))).copied()
 }
 
 impl<'a> Situation<'a> {
     /// The copies that count towards the replication factor.
-    pub(super) fn copies(&self) -> Vec<Held<'a>> {
+    pub(super) fn copies(&self) -> Vec<PlacedReplica<'a>> {
         self.all_copies().into_iter().filter(|held| !held.node.is_leaving()).collect()
     }
 
-    /// The copies, with those on leaving nodes. Leaves out a replica that cannot be repaired where it is.
-    pub(super) fn all_copies(&self) -> Vec<Held<'a>> {
+    /// The copies, including those on leaving nodes. A replica that cannot be repaired where it is does not count.
+    pub(super) fn all_copies(&self) -> Vec<PlacedReplica<'a>> {
         let stuck = |holder: &Holder<'a>| {
-            let alone = !holder.is_sound() || self.sealed().filter(|other| other.matches(holder)).count() == 1;
+            let alone = !holder.is_cleanly_sealed() || self.sealed().filter(|other| other.matches(holder)).count() == 1;
             matches!(holder.report.failure_cause(), FailureCause::NoSpace | FailureCause::UnreadableRecords) && alone
         };
-        let known = self.holders.iter().filter(|holder| holder.counts() && !stuck(holder));
-        known.map(|holder| Held { node: holder.node, index: holder.report.index }).chain(self.unreported()).collect()
+        let known = self.holders.iter().filter(|holder| holder.is_counted() && !stuck(holder));
+        known
+            .map(|holder| PlacedReplica { node: holder.node, index: holder.report.index })
+            .chain(self.unreported())
+            .collect()
     }
 
-    /// After an SCM restart, a writer that is briefly away has not said what it holds.
-    fn unreported(&self) -> impl Iterator<Item = Held<'a>> {
+    /// The replicas assumed to be on writers that have not reported. After SCM restarts, a writer that is briefly away
+    /// has not said what it holds.
+    fn unreported(&self) -> impl Iterator<Item = PlacedReplica<'a>> {
         let writers = self.container.writers.iter().enumerate().filter_map(|(number, id)| {
             let index = self.container.indexes.get(number).copied().unwrap_or(0);
-            Some(Held { node: self.fleet.get(NodeId(*id))?, index })
+            Some(PlacedReplica { node: self.fleet.get(NodeId(*id))?, index })
         });
-        writers.filter(|Held { node, .. }| node.health == NodeHealth::Stale && !node.reported && !self.is_on(node))
+        writers.filter(|PlacedReplica { node, .. }| {
+            node.health == NodeHealth::Stale && !node.reported && !self.is_on(node)
+        })
     }
 
+    /// Whether too few replicas are left to read the container.
     pub fn is_missing(&self) -> bool {
-        let known = self.holders.iter().filter(|holder| holder.counts()).map(|holder| holder.report.index);
+        let known = self.holders.iter().filter(|holder| holder.is_counted()).map(|holder| holder.report.index);
         coverage(known.chain(self.unreported().map(|held| held.index))) < self.container.code().data()
     }
 
@@ -71,65 +79,71 @@ impl<'a> Situation<'a> {
         self.holders.iter().any(|holder| holder.node.id() == node.id())
     }
 
-    /// What the next replica should hold, if the nodes that stay lack one. A lost index comes before one that leaves.
+    /// The index that the next replica should have, if the staying nodes lack one. A lost index comes before one on a
+    /// leaving node.
     pub(super) fn lacking_index(&self) -> Option<u32> {
-        let (code, copies) = (self.container.code(), self.copies());
-        if covered(&copies) >= self.factor() {
+        let code = self.container.code();
+        let copies = self.copies();
+        if count_distinct(&copies) >= self.factor() {
             return None;
         } else if !code.is_coded() {
             return (!self.is_missing()).then_some(0);
         }
-        let (all, has) =
-            (self.all_copies(), |copies: &[Held<'_>], index| copies.iter().any(|held| held.index == index));
+        let all = self.all_copies();
+        let has = |copies: &[PlacedReplica<'_>], index| copies.iter().any(|held| held.index == index);
         let lacking = Layout::new(code, 0).indexes().filter(|index| !has(&copies, *index));
-        lacking.filter(|index| can_give(code, *index, self.sealed())).min_by_key(|index| has(&all, *index))
+        lacking.filter(|index| can_make_replica(code, *index, self.sealed())).min_by_key(|index| has(&all, *index))
     }
 
-    pub(super) fn is_narrow(&self, copies: &[Held<'_>]) -> bool {
-        let is_crowded = |least| Crowding::of(nodes(copies)) > least;
-        [copies.len(), covered(copies)] == [self.factor(); 2]
-            && self.fleet.least_crowding(self.factor()).is_some_and(is_crowded)
+    /// Whether the container has exactly a full set of replicas, and the fleet would allow them a better spread.
+    pub(super) fn is_poorly_spread(&self, copies: &[PlacedReplica<'_>]) -> bool {
+        let costs_more_than = |least| SpreadCost::of(nodes(copies)) > least;
+        [copies.len(), count_distinct(copies)] == [self.factor(); 2]
+            && self.fleet.least_spread_cost(self.factor()).is_some_and(costs_more_than)
     }
 
-    /// The nodes that could take a copy, and where more copies are not needed, would widen the spread.
+    /// The nodes that could take a copy. If the container has enough replicas, only those that would improve the
+    /// spread.
     pub fn copy_targets(&self) -> impl Iterator<Item = &'a Datanode> {
-        let (copies, bytes) = (self.copies(), self.bytes().max(MIN_CONTAINER_BYTES));
-        let is_short = covered(&copies) < self.factor();
+        let copies = self.copies();
+        let bytes = self.bytes().max(MIN_CONTAINER_BYTES);
+        let is_short = count_distinct(&copies) < self.factor();
         let has_room = move |node: &Datanode| node.uncommitted_room() >= bytes;
         let free = self.fleet.nodes().filter(move |node| node.is_available() && !self.is_on(node) && has_room(node));
-        free.filter(move |node| is_short || mover(&copies, node).is_some())
+        free.filter(move |node| is_short || replica_to_move(&copies, node).is_some())
     }
 
     /// Where the next replica goes, and its index.
     pub fn copy_target(&self, busy: impl Fn(NodeId) -> usize, busy_limit: usize) -> Option<(&'a Datanode, u32)> {
         let copies = self.copies();
         let target = placement::pick(self.copy_targets(), &Vec::from_iter(nodes(&copies)), &busy)?;
-        let index = self.lacking_index().or_else(|| mover(&copies, target).map(|held| held.index))?;
-        // A busy node that gives the best spread is waited for: a copy elsewhere would have to be moved again.
+        let index = self.lacking_index().or_else(|| replica_to_move(&copies, target).map(|held| held.index))?;
+        // If the best node is busy, wait for it. A copy on another node would have to be moved again.
         (busy(target.id()) < busy_limit).then_some((target, index))
     }
 
-    /// Only a replica that equals a full set of others, or another of its index, is surplus. One that differs may hold
-    /// a chunk that they lack.
+    /// The step that removes a surplus replica, if there is one. A replica is surplus only if it equals a full set of
+    /// other copies, or another replica of its index. One that differs may hold a chunk that the others lack.
     pub(super) fn trim(&self) -> Option<Step> {
         let needed = if self.container.code().is_coded() { 1 } else { self.factor() };
         let is_closed = |holder: &Holder<'_>| holder.report.state() == ReplicaState::Closed;
-        // A container that has lost a stripe may never close, and its twins may be on the only nodes for a lost index.
+        // A container that has lost a stripe may never close, and its duplicate indexes may occupy the only nodes that
+        // could take a lost index. In that case a duplicate is trimmed even though it is not closed.
         let lacks_a_node =
             self.container.code().is_coded() && self.lacking_index().is_some() && self.copy_targets().next().is_none();
-        let candidates = self
-            .sealed()
-            .filter(|holder| (is_closed(holder) || (lacks_a_node && holder.is_sound())) && !holder.node.is_leaving());
+        let candidates = self.sealed().filter(|holder| {
+            (is_closed(holder) || (lacks_a_node && holder.is_cleanly_sealed())) && !holder.node.is_leaving()
+        });
         let equal_to = |one: &'a Holder<'a>| {
             candidates.clone().filter(move |other| other.report.index == one.report.index && other.matches(one))
         };
         let mut equals = candidates.clone().map(equal_to).find(|group| group.clone().count() > needed)?;
         let copies = self.copies();
         let rank = |holder: &&Holder<'_>| {
-            let vouches = is_closed(holder) || holder.wrote(self.container);
-            (!vouches, Crowding::at(holder.node, nodes(&copies)), Reverse(holder.node.room()))
+            let is_authoritative = is_closed(holder) || holder.is_writer_of(self.container);
+            (!is_authoritative, SpreadCost::at(holder.node, nodes(&copies)), Reverse(holder.node.room()))
         };
         let surplus = equals.clone().max_by_key(rank)?.node.id();
-        Some(Step::Trim { surplus, witness: equals.find(|holder| holder.node.id() != surplus)?.node.id() })
+        Some(Step::Trim { surplus, kept: equals.find(|holder| holder.node.id() != surplus)?.node.id() })
     }
 }

@@ -1,5 +1,5 @@
-//! When a container or a replica may be erased. Each answer rests on tombstones that were seen, and never on a disk or a
-//! report that is missing.
+//! Decides when a container or a replica may be erased. Each decision rests on tombstones that were reported, never on
+//! a disk or a report that is missing.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use crate::fleet::{Datanode, Fleet, Holder};
 pub struct BlockDeletionPlan<'a> {
     /// Whether replicas leave tombstones also for blocks that they do not have.
     pub mark_absent: bool,
-    /// A datanode that is away for now. The batch stays in the queue until it has run there too.
+    /// A datanode that is temporarily away. The batch stays in the queue until it has run there too.
     pub awaited: Option<&'a Datanode>,
 }
 
@@ -24,29 +24,29 @@ pub fn plan_block_deletion<'a>(
     fleet: &'a Fleet,
 ) -> BlockDeletionPlan<'a> {
     let writers = container.writers.iter().filter_map(|writer| fleet.get(NodeId(*writer)));
-    // A writer that is dead, or has lost a volume, may come back with a block that no other got.
+    // A writer that is dead, or has lost a volume, may come back with a block that no other replica received.
     let has_twin = |own: &Holder<'_>| {
-        let is_twin = |other: &Holder<'_>| other.counts() && other.report.checksum == own.report.checksum;
+        let is_twin = |other: &Holder<'_>| other.is_counted() && other.report.checksum == own.report.checksum;
         own.report.state() == ReplicaState::Closed && holders.iter().any(is_twin)
     };
     let is_accounted_for = |node: &Datanode| {
         let own = holders.iter().find(|holder| holder.node.id() == node.id());
-        node.health == NodeHealth::Stale || own.is_some_and(|own| own.counts() || has_twin(own))
+        node.health == NodeHealth::Stale || own.is_some_and(|own| own.is_counted() || has_twin(own))
     };
     let mark_absent = !writers.clone().all(is_accounted_for);
-    // The absent one may be alone in holding a block, and then no peer would have its tombstone.
-    let counted = holders.iter().filter(|holder| holder.counts()).map(|holder| holder.node);
+    // The absent node may be the only one that holds a block, and then no peer would have a tombstone to pass on to it.
+    let counted = holders.iter().filter(|holder| holder.is_counted()).map(|holder| holder.node);
     let awaited = counted.chain(writers.filter(|node| !node.reported)).find(|node| node.health == NodeHealth::Stale);
     BlockDeletionPlan { mark_absent, awaited }
 }
 
 impl Holder<'_> {
     fn has_only_tombstones(&self) -> bool {
-        self.is_sound() && self.report.live_blocks == 0
+        self.is_cleanly_sealed() && self.report.live_blocks == 0
     }
 
-    /// Deleting a block leaves the root alone. So a replica with the root of an emptied one has only deleted blocks,
-    /// whether or not it has heard of their deletion.
+    /// Whether the replica holds only deleted blocks. Deleting a block does not change the root, so this is true of any
+    /// replica with the root of an emptied one, even if it has not heard of the deletions.
     fn is_garbage(&self, emptied_root: &[u8]) -> bool {
         self.has_only_tombstones()
             || (self.is_sealed() && !emptied_root.is_empty() && self.report.checksum == emptied_root)
@@ -56,13 +56,13 @@ impl Holder<'_> {
 impl Situation<'_> {
     /// The step that starts the deletion of a closed container, if all of its blocks are deleted.
     ///
-    /// The empty replicas stay for as long as another may come back with live blocks, because only their tombstones
-    /// can tell which of those blocks are deleted. A decommissioned datanode is not waited for: the others have all
-    /// of its data, and its replicas no longer follow theirs.
+    /// The empty replicas are kept while another may come back with live blocks, because only their tombstones can tell
+    /// which of those blocks are deleted. SCM does not wait for a decommissioned datanode: the other nodes have all of
+    /// its data, and its replicas are no longer updated.
     pub(super) fn start_deleting(&self) -> Option<Step> {
-        let witness = self.sealed().find(|holder| holder.report.state() == ReplicaState::Closed)?;
+        let closed = self.sealed().find(|holder| holder.report.state() == ReplicaState::Closed)?;
         let is_recorded = Feature::SCM_RECOVERY.is_on(self.apparent);
-        let emptied_root = if is_recorded { witness.report.checksum.clone() } else { Vec::new() };
+        let emptied_root = if is_recorded { closed.report.checksum.clone() } else { Vec::new() };
         let is_empty = self.all_present()
             && self.reachable().all(Holder::has_only_tombstones)
             && self.holders.iter().all(|holder| holder.node.is_decommissioned() || holder.is_garbage(&emptied_root))
@@ -81,7 +81,7 @@ impl Situation<'_> {
         let is_garbage = |holder: &&Holder<'_>| holder.is_garbage(&self.container.emptied_root);
         let may_be_needed = |holder: &&Holder<'_>| holder.report.live_blocks > 0 && !is_garbage(holder);
         if let Some(holder) = self.sealed().find(may_be_needed) {
-            // Until the upgrade is finalized, such a replica is only kept and read.
+            // Until the upgrade is finalized, the container cannot be revived. The replica is kept, and can be read.
             return Vec::from_iter(
                 Feature::SCM_RECOVERY.is_on(self.apparent).then_some(Step::Revive(holder.node.id())),
             );
@@ -89,7 +89,7 @@ impl Situation<'_> {
         let with_root = |holder: &Holder<'_>| (holder.node.id(), holder.report.checksum.clone());
         let roots: BTreeMap<_, _> = self.sealed().filter(is_garbage).map(with_root).collect();
         let mut steps = Vec::from_iter((!roots.is_empty()).then_some(Step::DeleteReplicas(roots)));
-        if self.container.state() == ContainerState::Deleting && !self.holders.iter().any(Holder::counts) {
+        if self.container.state() == ContainerState::Deleting && !self.holders.iter().any(Holder::is_counted) {
             steps.push(Step::Advance(ContainerState::Deleted, Vec::new()));
         }
         steps

@@ -2,28 +2,31 @@
 
 mod copies;
 mod deletion;
+mod drain;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 
 pub use deletion::plan_block_deletion;
+pub use drain::{can_spare, drain_obstacle};
 use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
 use ozone_proto::{ContainerRecord, ContainerState, Duty, FailureCause, ReplicaState};
 
 use crate::containers::layout::may_have_missed;
+use crate::containers::readability::stays_readable;
 use crate::containers::rebuild::may_have_written;
-use crate::decommission::stop_check::stays_readable;
-use crate::fleet::{Fleet, Holder, covered, has_lost_a_stripe};
+use crate::fleet::{Fleet, Holder, count_distinct, has_lost_a_stripe};
 
-/// A container that opened short of replicas or zones is closed to gain them, but not so soon that a node which only
-/// SCM can reach would have containers opened and closed without end.
-const SHORT_OPEN_FOR_MS: u64 = 5000;
-/// Replicas are compared only once they are sealed, so none stays open for longer. Nor does an empty
-/// erasure-coded one, which would keep the cluster from shrinking.
+/// How long a container with too few replicas or zones stays open before it is closed to gain them. Without this delay,
+/// a node that only SCM can reach would make containers open and close endlessly.
+const CLOSE_TO_IMPROVE_AFTER_MS: u64 = 5000;
+/// The longest that a container with data stays open, because replicas are compared only once they are sealed. It also
+/// applies to an empty erasure-coded container, which would keep the cluster from shrinking.
 const MAX_OPEN_FOR_MS: u64 = 24 * 3_600_000;
 
+/// Everything that a decision about one container depends on.
 pub struct Situation<'a> {
     pub container: &'a ContainerRecord,
     pub holders: &'a [Holder<'a>],
@@ -34,8 +37,10 @@ pub struct Situation<'a> {
     pub has_deletions: bool,
 }
 
+/// One action that the replication manager can take on a container.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
+    /// Moves the container's record to this state, with the root that the state keeps.
     Advance(ContainerState, Vec<u8>),
     Seal(Vec<NodeId>),
     /// Tells the replicas with this root that they are CLOSED.
@@ -43,23 +48,25 @@ pub enum Step {
     Copy,
     Reconcile,
     DeleteBlocks,
-    /// Removes a surplus replica, once a scan has shown that one which stays is whole.
+    /// Removes the replica on `surplus`, once a scan has shown that the equal replica on `kept` is whole.
     Trim {
         surplus: NodeId,
-        witness: NodeId,
+        kept: NodeId,
     },
     /// Erases the replica on each node, if it still has the root that was found to hold only deleted blocks.
     DeleteReplicas(BTreeMap<NodeId, Vec<u8>>),
-    /// Takes a deleted container back, because this node has a replica with blocks that may be alive.
+    /// Restores a deleted container, because this node has a replica with blocks that may be live.
     Revive(NodeId),
 }
 
+/// What is wrong with a container, or pending for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Diagnosis {
     pub missing: bool,
     pub under_replicated: bool,
     /// The nodes that stay lack a copy, or an index that can be made.
     pub needs_copy: bool,
+    /// Stopping one more of the container's datanodes could make it unreadable.
     pub fragile: bool,
     pub over_replicated: bool,
     pub mis_replicated: bool,
@@ -68,20 +75,23 @@ pub struct Diagnosis {
     pub has_deletions: bool,
 }
 
+/// A container's diagnosis, and what to do about it.
 #[derive(Debug, Default)]
 pub struct Decision {
     pub diagnosis: Diagnosis,
-    /// The most pressing first. A later one may be taken while an earlier one has to wait.
+    /// The steps, the most urgent first. A later one may be taken while an earlier one has to wait.
     pub steps: Vec<Step>,
-    /// How many undamaged replicas within reach it would take to lose it. The fewer, the sooner the container gets its turn.
-    pub safe_copies: usize,
+    /// How many reachable, undamaged replicas would have to be lost to make the container unreadable. Containers with
+    /// the fewest are handled first.
+    pub redundancy: usize,
 }
 
 pub fn decide(situation: &Situation<'_>) -> Decision {
     let mut steps = Vec::new();
-    let (state, diagnosis) = (situation.container.state(), situation.diagnose());
+    let state = situation.container.state();
+    let diagnosis = situation.diagnose();
     if state != ContainerState::Open {
-        steps.extend(some_of(situation.reachable().filter(|holder| holder.is_open())).map(Step::Seal));
+        steps.extend(node_ids_if_any(situation.reachable().filter(|holder| holder.is_open())).map(Step::Seal));
     }
     match state {
         ContainerState::Open | ContainerState::Unspecified => {
@@ -92,15 +102,15 @@ pub fn decide(situation: &Situation<'_>) -> Decision {
         ContainerState::Closing | ContainerState::QuasiClosed | ContainerState::Closed => {
             match (state == ContainerState::Closed).then(|| situation.start_deleting()).flatten() {
                 Some(step) => steps.push(step),
-                None => steps.extend(situation.settle_state().into_iter().chain(situation.heal(diagnosis))),
+                None => steps.extend(situation.closing_step().into_iter().chain(situation.heal(diagnosis))),
             }
         }
     }
-    let safe = covered(situation.reachable().filter(|holder| holder.is_sound() || holder.is_open()));
-    Decision { diagnosis, steps, safe_copies: (safe + 1).saturating_sub(situation.container.code().data()) }
+    let safe = count_distinct(situation.reachable().filter(|holder| holder.is_cleanly_sealed() || holder.is_open()));
+    Decision { diagnosis, steps, redundancy: (safe + 1).saturating_sub(situation.container.code().data()) }
 }
 
-fn some_of<'a>(holders: impl Iterator<Item = &'a Holder<'a>>) -> Option<Vec<NodeId>> {
+fn node_ids_if_any<'a>(holders: impl Iterator<Item = &'a Holder<'a>>) -> Option<Vec<NodeId>> {
     Some(holders.map(|holder| holder.node.id()).collect::<Vec<_>>()).filter(|nodes| !nodes.is_empty())
 }
 
@@ -129,26 +139,28 @@ impl<'a> Situation<'a> {
         if self.container.state() >= ContainerState::Deleting {
             return Diagnosis::default();
         }
-        let (copies, factor, missing) = (self.copies(), self.factor(), self.is_missing());
+        let copies = self.copies();
+        let factor = self.factor();
+        let missing = self.is_missing();
         Diagnosis {
             missing,
-            under_replicated: !missing && copies::covered(&self.all_copies()) < factor,
+            under_replicated: !missing && copies::count_distinct(&self.all_copies()) < factor,
             needs_copy: self.lacking_index().is_some(),
             fragile: factor > 1 && self.is_fragile(),
-            over_replicated: copies.len() > copies::covered(&copies).min(factor),
-            mis_replicated: self.is_narrow(&copies) && self.copy_targets().next().is_some(),
+            over_replicated: copies.len() > copies::count_distinct(&copies).min(factor),
+            mis_replicated: self.is_poorly_spread(&copies) && self.copy_targets().next().is_some(),
             diverged: self.differ(Holder::matches) && !has_lost_a_stripe(self.container.code(), self.holders),
             damaged: self
                 .holders
                 .iter()
-                .any(|holder| holder.counts() && holder.report.state() == ReplicaState::Unhealthy),
+                .any(|holder| holder.is_counted() && holder.report.state() == ReplicaState::Unhealthy),
             has_deletions: self.has_deletions,
         }
     }
 
     fn is_fragile(&self) -> bool {
         let closed = self.reachable().filter(|holder| holder.report.state() == ReplicaState::Closed);
-        covered(closed) <= self.container.code().data()
+        count_distinct(closed) <= self.container.code().data()
             && self.reachable().any(|holder| !stays_readable(self.container, self.holders, &[holder.node.id()]))
     }
 
@@ -156,40 +168,46 @@ impl<'a> Situation<'a> {
         let open = self.reachable().filter(|holder| holder.report.state() == ReplicaState::Open);
         let taking_writes = open.filter(|holder| !holder.node.is_leaving()).count();
         let open_for = self.now_ms.abs_diff(self.container.created_at_ms);
-        let short = self.container.writers.len() < self.factor();
+        let is_short = self.container.writers.len() < self.factor();
         // A node in maintenance would not get the next container either.
-        let can_improve = || match short {
+        let can_improve = || match is_short {
             true => self.copy_targets().next().is_some(),
-            false => self.is_narrow(&self.copies()) && self.copy_targets().any(|it| it.duty.duty() == Duty::InService),
+            false => {
+                self.is_poorly_spread(&self.copies()) && self.copy_targets().any(|it| it.duty.duty() == Duty::InService)
+            }
         };
         taking_writes < self.container.writers.len()
-            || (open_for >= SHORT_OPEN_FOR_MS && can_improve())
+            || (open_for >= CLOSE_TO_IMPROVE_AFTER_MS && can_improve())
             || (open_for >= MAX_OPEN_FOR_MS && (self.bytes() > 0 || self.container.code().is_coded()))
     }
 
-    /// Any N - W + 1 of the N writers include one of the W that acknowledged each chunk. If that many are sealed and
-    /// agree, each of them has its part of every acknowledged chunk, and no further chunk can be acknowledged.
+    /// A root that is proven to cover every acknowledged chunk. Any N - W + 1 of the N writers include one of the W
+    /// that acknowledged each chunk. If that many are sealed and agree, each of them has its part of every acknowledged
+    /// chunk, and no further chunk can be acknowledged.
     fn covering_root(&self) -> Option<&'a Vec<u8>> {
         let needed = may_have_missed(self.container) + 1;
-        let writers = self.holders.iter().filter(|holder| holder.wrote(self.container) && holder.is_sound());
+        let writers =
+            self.holders.iter().filter(|holder| holder.is_writer_of(self.container) && holder.is_cleanly_sealed());
         let roots = writers.map(|holder| &holder.report.checksum);
         roots.clone().find(|root| roots.clone().filter(|other| other == root).count() >= needed)
     }
 
-    /// The root of all that is left, if too many writers have lost their replicas for a covering root ever to be found.
-    /// A dead writer is waited for, as it may come back.
+    /// The root on which all remaining replicas agree, if so many writers have lost their replicas that no covering
+    /// root can ever be found. SCM waits for a dead writer, because it may come back.
     fn remaining_root(&self) -> Option<&'a Vec<u8>> {
-        let left = self.holders.iter().filter(|holder| holder.wrote(self.container)).count();
+        let left = self.holders.iter().filter(|holder| holder.is_writer_of(self.container)).count();
         let is_awaited = self.fleet.nodes().any(|node| !node.reported && may_have_written(self.container, node));
         let first = self.holders.first()?;
-        let agree = self.holders.iter().all(|holder| holder.is_sound() && holder.matches(first));
+        let agree = self.holders.iter().all(|holder| holder.is_cleanly_sealed() && holder.matches(first));
         (left <= may_have_missed(self.container) && !is_awaited && agree).then_some(&first.report.checksum)
     }
 
-    fn settle_state(&self) -> Option<Step> {
+    /// The step that moves the container, or its quasi-closed replicas, towards CLOSED.
+    fn closing_step(&self) -> Option<Step> {
         let state = self.container.state();
         if state == ContainerState::Closed {
-            // Records are only ever added, so a CLOSED replica covers every acknowledged chunk whatever its root is now.
+            // A replica only ever gains chunk records, so a CLOSED one covers every acknowledged chunk whatever its
+            // root is now.
             let closed = self.holders.iter().filter(|holder| holder.report.state() == ReplicaState::Closed);
             let mut covering = closed
                 .map(|holder| &holder.report.checksum)
@@ -197,7 +215,7 @@ impl<'a> Situation<'a> {
                 .chain(self.covering_root());
             let waiting = self.sealed().filter(|holder| holder.report.state() == ReplicaState::QuasiClosed);
             return covering.find_map(|root| {
-                some_of(waiting.clone().filter(|holder| holder.report.checksum == *root))
+                node_ids_if_any(waiting.clone().filter(|holder| holder.report.checksum == *root))
                     .map(|nodes| Step::Close(nodes, root.clone()))
             });
         }
@@ -211,7 +229,7 @@ impl<'a> Situation<'a> {
     }
 
     fn delete_blocks(&self) -> Option<Step> {
-        (self.has_deletions && self.reachable().any(Holder::counts)).then_some(Step::DeleteBlocks)
+        (self.has_deletions && self.reachable().any(Holder::is_counted)).then_some(Step::DeleteBlocks)
     }
 
     fn heal(&self, diagnosis: Diagnosis) -> Vec<Step> {
@@ -219,7 +237,8 @@ impl<'a> Situation<'a> {
             return Vec::new();
         }
         let roots_differ = self.differ(|one, other| one.report.checksum == other.report.checksum);
-        // Replicas that are damaged alike cannot help each other. One run records that, and there is no second.
+        // Replicas with the same damage cannot repair each other. The first reconciliation records that as a failure
+        // cause, which prevents a second.
         let untried = self
             .sealed()
             .any(|holder| holder.report.damaged_chunks > 0 && holder.report.failure_cause() == FailureCause::None);

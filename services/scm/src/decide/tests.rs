@@ -1,17 +1,19 @@
+//! Table tests of the replication manager's decisions.
+
 use ozone_proto::ContainerState::{Closed, Closing, Deleted, Deleting, Open, QuasiClosed};
 use ozone_proto::{Duty, DutyRecord, ErasureCode, NodeHealth, ReplicaReport};
 
 use super::*;
 use crate::containers::rebuild::UNKNOWN_WRITER;
 use crate::fleet::Datanode;
-use crate::placement::tests::nodes;
+use crate::fleet::fixtures::nodes;
 
 /// A container that nodes 0, 1 and 2 wrote at quorum 2, with the root `a` if it is closed.
 ///
-/// One word a node: `-` for no replica, else its state (`O`pen, clos`I`ng, `Q`uasi-closed, `C`losed, `U`nhealthy,
-/// `R`ecovering) and root, then any of: `s` stale node, `d` dead node, `e` empty, `t` other tombstones, `n` no peer
-/// had a healthy chunk, `f` too full to repair, `c` a copy, `l` leaving node, `m` node in maintenance,
-/// `g` decommissioned node, and a digit for its index.
+/// `replicas` has one word for each node: `-` for no replica, or else the replica's state (`O`pen, clos`I`ng,
+/// `Q`uasi-closed, `C`losed, `U`nhealthy, `R`ecovering) and its root. Any of these may follow: `s` stale node, `d` dead
+/// node, `e` empty, `t` other tombstones, `n` no peer had a healthy chunk, `f` too full to repair, `c` a copy, `l`
+/// leaving node, `m` node in maintenance, `g` decommissioned node, and a digit for the index.
 struct Case {
     container: ContainerRecord,
     nodes: Vec<Datanode>,
@@ -42,7 +44,7 @@ fn case(state: ContainerState, replicas: &'static str) -> Case {
     }
 }
 
-/// The same for `rs-3-2`, written by nodes 0 to 4 at quorum 4.
+/// Like `case`, for an `rs-3-2` container that nodes 0 to 4 wrote at quorum 4.
 fn coded(state: ContainerState, replicas: &'static str) -> Case {
     let mut case = case(state, replicas);
     case.container = ContainerRecord {
@@ -64,7 +66,7 @@ fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
         .map_or(node.health, |found| found.1);
     let duties = [('l', Duty::Decommissioning), ('m', Duty::Maintenance), ('g', Duty::Decommissioned)];
     for (_, duty) in duties.iter().filter(|it| flags.contains(it.0)) {
-        node.take_up(DutyRecord { duty: (*duty).into(), until_ms: 1, ..DutyRecord::default() }, 0);
+        node.apply_duty(DutyRecord { duty: (*duty).into(), until_ms: 1, ..DutyRecord::default() }, 0);
     }
     let states = [
         ReplicaState::Open,
@@ -93,16 +95,17 @@ fn report(node: &mut Datanode, word: &str) -> Option<(NodeId, ReplicaReport)> {
 
 impl Case {
     fn decide(self) -> Decision {
-        self.judge(decide)
+        self.inspect(decide)
     }
 
-    fn judge<T>(mut self, judge: impl FnOnce(&Situation<'_>) -> T) -> T {
+    fn inspect<T>(mut self, inspect: impl FnOnce(&Situation<'_>) -> T) -> T {
         let reports =
             self.nodes.iter_mut().zip(self.replicas.split(' ')).filter_map(|(node, word)| report(node, word)).collect();
         let Self { container, auto_reconcile, has_deletions, .. } = &self;
         let fleet = &Fleet::new(self.nodes.clone());
-        let (holders, now_ms) = (&fleet.holders(reports), SHORT_OPEN_FOR_MS);
-        judge(&Situation {
+        let holders = &fleet.holders(reports);
+        let now_ms = CLOSE_TO_IMPROVE_AFTER_MS;
+        inspect(&Situation {
             container,
             holders,
             fleet,
@@ -143,9 +146,9 @@ fn a_container_closes_when_a_writer_drops_out_and_is_closed_when_enough_writers_
         (Closing, "Qa O-s O-s", vec![advance(QuasiClosed, "")]),
         (Closing, "Qa Qa O-s", vec![advance(Closed, "a")]),
         (QuasiClosed, "Qa Qb O-s", vec![Step::Reconcile]),
-        // A copy cannot vouch for what the writers acknowledged.
+        // A copy is no evidence of what the writers acknowledged.
         (QuasiClosed, "Qa Qac O-s", vec![]),
-        // Nor can a replica that was opened too late to be one of them.
+        // Neither is a replica that was opened too late to be one of the writers.
         (QuasiClosed, "Qa O-s O-s Qa", vec![]),
         (QuasiClosed, "Qa Qac Qac", vec![advance(Closed, "a")]),
         (QuasiClosed, "Qac Qac Qbd", vec![]),
@@ -199,7 +202,7 @@ fn a_lost_copy_is_replaced_and_only_an_equal_one_is_trimmed() {
         (Closed, "Ca Ca Cad R", vec![]),
         (Closed, "Ca Ca Cad", vec![]),
         (Closed, "Ubn Cad Cad -", vec![Step::Copy]),
-        (Closed, "Ca Ca Ca Ca", vec![Step::Trim { surplus: NodeId(3), witness: NodeId(0) }]),
+        (Closed, "Ca Ca Ca Ca", vec![Step::Trim { surplus: NodeId(3), kept: NodeId(0) }]),
         (Closed, "Ca Ca Cas Ca", vec![]),
         (Closed, "Ca Ca Ub Ca", vec![Step::Reconcile]),
         (Closed, "Ca Ca Qb Ca", vec![Step::Reconcile]),
@@ -207,14 +210,14 @@ fn a_lost_copy_is_replaced_and_only_an_equal_one_is_trimmed() {
     ]);
     let lost = case(Closed, "Cad Cad Cad -").decide();
     assert!(lost.diagnosis.missing && lost.steps.is_empty());
-    assert!(case(Closed, "Ca Cad Cad").decide().safe_copies < case(Closed, "Ca Ca Cad").decide().safe_copies);
+    assert!(case(Closed, "Ca Cad Cad").decide().redundancy < case(Closed, "Ca Ca Cad").decide().redundancy);
 }
 
 #[test]
-fn a_container_in_too_few_zones_is_copied_out_and_then_trimmed_in_the_crowded_zone() {
+fn a_container_in_too_few_zones_is_copied_out_and_then_trimmed_in_the_fuller_zone() {
     let zoned = |replicas| Case { nodes: nodes(&["x/0", "x/1", "y/2", "z/3"]), ..case(Closed, replicas) }.decide();
     assert_eq!(zoned("Ca Ca Ca -").steps, [Step::Copy]);
-    assert_eq!(zoned("Ca Ca Ca Ca").steps, [Step::Trim { surplus: NodeId(1), witness: NodeId(0) }]);
+    assert_eq!(zoned("Ca Ca Ca Ca").steps, [Step::Trim { surplus: NodeId(1), kept: NodeId(0) }]);
     assert_eq!(zoned("Ca - Ca Ca").steps, []);
 }
 
@@ -228,7 +231,7 @@ fn only_a_closed_container_that_is_surely_empty_goes_away() {
         (Closed, "Cae Cae Qbd", vec![]),
         // A decommission has shown that the others have all of this node's data.
         (Closed, "Cae Cae Qbg", vec![advance(Deleting, "a")]),
-        // A replica that missed writes does not come to speak for those that are lost.
+        // An empty replica that missed writes does not prove that the lost replicas were empty.
         (Closed, "Qbec Qbec Qbe", vec![]),
         (Closed, "Cae Cae O-s", vec![]),
         (Closed, "Cae Cae Qb", vec![Step::Reconcile]),
@@ -262,14 +265,14 @@ fn a_replica_of_a_deleted_container_is_erased_only_if_all_of_its_blocks_are_know
 fn absent_blocks_get_tombstones_while_a_dead_writer_may_be_alone_in_holding_them() {
     for (replicas, marks) in [("Ca Ca Ca", false), ("Ca Ca Cad", false), ("Ca Ca Cbd", true), ("Ca Ca O-d", true)] {
         let plan = |it: &Situation<'_>| plan_block_deletion(it.container, it.holders, it.fleet).mark_absent;
-        assert_eq!(case(Closed, replicas).judge(plan), marks, "{replicas}");
+        assert_eq!(case(Closed, replicas).inspect(plan), marks, "{replicas}");
     }
 }
 
 #[test]
 fn a_twin_that_is_not_closed_is_trimmed_only_to_free_a_node_for_a_lost_index() {
-    let trim = |replicas| coded(QuasiClosed, replicas).judge(|situation| situation.trim());
-    assert_eq!(trim("Qa1 Ub2n Qac1 Ub4n Qa5"), Some(Step::Trim { surplus: NodeId(2), witness: NodeId(0) }));
+    let trim = |replicas| coded(QuasiClosed, replicas).inspect(|situation| situation.trim());
+    assert_eq!(trim("Qa1 Ub2n Qac1 Ub4n Qa5"), Some(Step::Trim { surplus: NodeId(2), kept: NodeId(0) }));
     assert_eq!(trim("Qa1 Ub2n Qac1 Ub4n Qa5 -"), None);
     assert_eq!(trim("Qa1 Ub2n Qcc1 Ub4n Qa5"), None);
 }
@@ -307,10 +310,8 @@ fn a_leaving_node_is_spared_only_when_a_full_set_that_stays_has_all_that_it_has(
         ("Cald Ub Ub Ub", false),
         ("Qald Qb Qb Qb", false),
     ] {
-        let judge = |situation: &Situation<'_>| {
-            crate::decommission::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap())
-        };
-        assert_eq!(case(Closed, replicas).judge(judge), spared, "{replicas}");
+        let inspect = |situation: &Situation<'_>| can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
+        assert_eq!(case(Closed, replicas).inspect(inspect), spared, "{replicas}");
     }
 }
 
@@ -322,10 +323,9 @@ fn a_dead_node_that_never_reported_may_be_one_of_a_rebuilt_containers_unknown_wr
         case.nodes[0].reported = has_reported;
         case
     };
-    let can_spare =
-        |situation: &Situation<'_>| crate::decommission::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
-    assert_eq!((rebuilt(false).decide().steps, rebuilt(false).judge(can_spare)), (vec![], false));
-    assert_eq!((rebuilt(true).decide().steps, rebuilt(true).judge(can_spare)), (vec![advance(Closed, "a")], true));
+    let is_spared = |situation: &Situation<'_>| can_spare(situation, situation.fleet.get(NodeId(0)).unwrap());
+    assert_eq!((rebuilt(false).decide().steps, rebuilt(false).inspect(is_spared)), (vec![], false));
+    assert_eq!((rebuilt(true).decide().steps, rebuilt(true).inspect(is_spared)), (vec![advance(Closed, "a")], true));
 }
 
 #[test]
@@ -353,11 +353,13 @@ fn a_lost_index_is_rebuilt_before_one_that_leaves_and_only_from_enough_others() 
     ] {
         let decision = coded(Closed, replicas).decide();
         assert_eq!((decision.steps.contains(&Step::Copy), decision.diagnosis.missing), (index.is_some(), missing));
-        let chosen = coded(Closed, replicas).judge(|situation| situation.copy_target(|_| 0, 1).map(|(_, index)| index));
+        let chosen =
+            coded(Closed, replicas).inspect(|situation| situation.copy_target(|_| 0, 1).map(|(_, index)| index));
         assert_eq!(chosen, index, "{replicas}");
     }
-    let (two_left, one_copy) = (coded(Closed, "Ca1d Ca2d Ca3 Ca4 Ca5"), case(Closed, "Ca Cad Cad"));
-    assert_eq!(two_left.decide().safe_copies, one_copy.decide().safe_copies);
+    let two_left = coded(Closed, "Ca1d Ca2d Ca3 Ca4 Ca5");
+    let one_copy = case(Closed, "Ca Cad Cad");
+    assert_eq!(two_left.decide().redundancy, one_copy.decide().redundancy);
 }
 
 #[test]
@@ -367,13 +369,10 @@ fn indexes_are_moved_until_a_zone_holds_no_more_than_it_must_and_only_a_twin_is_
     let crowded = "Ca1 Ca2 Ca3 Ca4 Ca5 -";
     assert_eq!(zoned(crowded).decide().steps, [Step::Copy]);
     assert_eq!(
-        zoned(crowded).judge(|it| it.copy_target(|_| 0, 1).map(|(node, index)| (node.id().0, index))),
+        zoned(crowded).inspect(|it| it.copy_target(|_| 0, 1).map(|(node, index)| (node.id().0, index))),
         Some((5, 3))
     );
-    assert_eq!(
-        zoned("Ca1 Ca2 Ca3 Ca4 Ca5 Ca3").decide().steps,
-        [Step::Trim { surplus: NodeId(2), witness: NodeId(5) }]
-    );
+    assert_eq!(zoned("Ca1 Ca2 Ca3 Ca4 Ca5 Ca3").decide().steps, [Step::Trim { surplus: NodeId(2), kept: NodeId(5) }]);
     assert_eq!(zoned("Ca1 Ca2 - Ca4 Ca5 Ca3").decide().steps, []);
     assert_eq!(zoned("Ca1 Ca2 Ca3 Ca4 Ca5 Qb3").decide().steps, [Step::Reconcile]);
 }
@@ -392,19 +391,20 @@ fn a_node_with_an_index_may_stop_while_every_acknowledged_stripe_keeps_enough_an
         (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5d Ca1", true, false),
         (Closed, "Ca1l Ca2 Ca3 Ca4 Ca5 R-1", true, false),
         (Closed, "Ca1ld Ca2 Ca3 Ca4 Ca5 Ca1", true, true),
-        // These two asked while a peer was away, and the other three can still give them the stripe.
+        // The two damaged indexes reconciled while a peer was away. The other three can still supply the stripe.
         (Closed, "Ca1l Ca2 Ca3 Ub4n Ub5n", false, false),
-        // A stripe is lost for good, and then the whole container. Neither holds up the cluster.
+        // In two cases a stripe is lost for good, and in two the whole container. Neither loss blocks a stop or a
+        // decommission.
         (Closed, "Ca1l Ca2 Ub3n Ub4n Ub5n Ca1", true, true),
         (Closed, "Ca1l Ca2 Ub3n Ub4n Ub5n", true, false),
         (Closed, "Ca1l Ca2 Ca3d Ca4d Ca5d", true, false),
         (Closed, "Ca1l Ca2 Ca3d Ca4d Ca5d Ca1", true, true),
     ] {
-        let judge = |situation: &Situation<'_>| {
+        let inspect = |situation: &Situation<'_>| {
             let may_stop = stays_readable(situation.container, situation.holders, &[NodeId(0)]);
-            (may_stop, crate::decommission::can_spare(situation, situation.fleet.get(NodeId(0)).unwrap()))
+            (may_stop, can_spare(situation, situation.fleet.get(NodeId(0)).unwrap()))
         };
-        assert_eq!(coded(state, replicas).judge(judge), (may_stop, spared), "{replicas}");
+        assert_eq!(coded(state, replicas).inspect(inspect), (may_stop, spared), "{replicas}");
     }
 }
 

@@ -1,45 +1,50 @@
-//! How much a container's replicas share their hosts and zones. The less, the fewer does one failure take.
+//! Measures how well a container's replicas are spread over hosts and zones. The better the spread, the fewer replicas
+//! one failure takes.
 
 use std::iter::Sum;
 use std::ops::Add;
 
-use crate::fleet::Datanode;
+use super::datanode::Datanode;
 
-/// Counts pairs of replicas, so five in three zones are less crowded as 2, 2, 1 than as 3, 1, 1.
+/// The number of pairs of replicas that share a host, and of those that share a zone. Lower is better, and hosts are
+/// compared first. Five replicas in three zones cost less as 2, 2, 1 than as 3, 1, 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Crowding {
-    on_a_host: usize,
-    in_a_zone: usize,
+pub struct SpreadCost {
+    same_host: usize,
+    same_zone: usize,
 }
 
-impl Add for Crowding {
+impl Add for SpreadCost {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self { on_a_host: self.on_a_host + other.on_a_host, in_a_zone: self.in_a_zone + other.in_a_zone }
+        Self { same_host: self.same_host + other.same_host, same_zone: self.same_zone + other.same_zone }
     }
 }
 
-impl Sum for Crowding {
+impl Sum for SpreadCost {
     fn sum<I: Iterator<Item = Self>>(each: I) -> Self {
         each.fold(Self::default(), Self::add)
     }
 }
 
-impl Crowding {
-    /// What a replica on `node` adds to those on the others. It may be among them.
+impl SpreadCost {
+    /// The cost that a replica on `node` adds to the replicas on `others`. If `others` includes `node`, that entry is
+    /// ignored.
     pub fn at<'a>(node: &Datanode, others: impl IntoIterator<Item = &'a Datanode>) -> Self {
         let near = others.into_iter().filter(|other| other.id() != node.id() && other.zone == node.zone);
-        near.map(|other| Self { on_a_host: (other.host == node.host).into(), in_a_zone: 1 }).sum()
+        near.map(|other| Self { same_host: (other.host == node.host).into(), same_zone: 1 }).sum()
     }
 
+    /// The cost of one replica on each of these nodes.
     pub fn of<'a>(nodes: impl Iterator<Item = &'a Datanode> + Clone) -> Self {
         nodes.clone().enumerate().map(|(count, node)| Self::at(node, nodes.clone().take(count))).sum()
     }
 
-    /// The least that these nodes allow for one replica, for two, and so on up to `most`.
+    /// The lowest cost that these nodes allow for one replica, for two, and so on up to `most`.
     pub fn least<'a>(nodes: impl Iterator<Item = &'a Datanode>, most: usize) -> Vec<Self> {
-        let (mut left, mut total): (Vec<_>, _) = (nodes.map(|node| (Self::default(), node)).collect(), Self::default());
+        let mut left: Vec<_> = nodes.map(|node| (Self::default(), node)).collect();
+        let mut total = Self::default();
         let add_one = || {
             let (added, chosen) = left.swap_remove((0..left.len()).min_by_key(|at| left[*at].0)?);
             left.iter_mut().for_each(|(adds, node)| *adds = *adds + Self::at(node, [chosen]));

@@ -1,15 +1,15 @@
-//! The replication manager's loop on the leader: it looks at containers, and starts what `decide` asks for, the most
-//! endangered first, within limits, and with back-off after a failure.
+//! The replication manager's loop, which runs on the leader. It examines containers and starts the steps that `decide`
+//! asks for, the most endangered container first. It limits the running jobs, and backs off after a failure.
 
 use std::collections::{BTreeSet, HashMap};
 use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ozone_consensus::apparent_version;
+use ozone_consensus::{Group, apparent_version};
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::ids::{ContainerId, NodeId};
-use ozone_core::node::blocking;
+use ozone_core::node::{Node, blocking};
 use ozone_core::telemetry::{Gauges, set_gauge};
 use ozone_core::version::Feature;
 use ozone_proto::scm_command::Command;
@@ -17,165 +17,207 @@ use ozone_proto::{ContainerCounts, ContainerRecord, ContainerState, Empty, Erasu
 use ozone_tables::{Database, Source, TableError, number_key};
 use tokio::task::JoinSet;
 
-use crate::Scm;
-use crate::decide::{Decision, Diagnosis, Step, decide};
+use crate::allocation::Allocator;
+use crate::containers::{Containers, staleness};
+use crate::datanodes::Datanodes;
+use crate::decide::{Decision, Diagnosis, Situation, Step, decide};
 use crate::fleet::Fleet;
-use crate::replication::jobs::Job;
+use crate::replication::inspector::Inspector;
+use crate::replication::jobs::{Job, JobRunner};
+use crate::replication::reconcile::Reconciler;
+use crate::replication::status::ReplicationStatus;
+use crate::state;
 use crate::state::machine::{self, CONTAINERS};
 
 const PASS_PAUSE: Duration = Duration::from_millis(250);
 const FULL_PASS_PAUSE: Duration = Duration::from_secs(60);
 const MAX_JOBS: usize = 512;
-/// Copies, repairs and scans that one datanode runs at a time.
-const HEAVY_JOBS_A_NODE: usize = 2;
-/// Bounds the placement work of one pass.
+/// The most copies, repairs and scans that one datanode runs at a time.
+const HEAVY_JOBS_PER_NODE: usize = 2;
+/// How many waiting containers one pass considers for a copy. This bounds its placement work.
 const MAX_PLACEMENTS: usize = 4096;
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(300);
 
-/// A container with something wrong, or something to do.
+/// The manager's state for a container that is not closed yet, has a fault, or has work pending.
 #[derive(Default)]
-struct Concern {
+struct TrackedContainer {
     diagnosis: Diagnosis,
+    /// A job for this container is running.
     busy: bool,
     periodic_check_due: bool,
     /// For each kind of step that failed: the last delay, and when it ends.
     backoff: HashMap<Discriminant<Step>, (Duration, Instant)>,
 }
 
-struct Finished {
+/// The result of a job, with the nodes whose load it counted towards.
+struct FinishedJob {
     id: ContainerId,
     kind: Discriminant<Step>,
     nodes: Vec<NodeId>,
     outcome: Result<(), Refusal>,
 }
 
-/// Lives for one term. Dropping it cancels its jobs.
-struct Manager {
-    scm: Scm,
-    concerns: HashMap<ContainerId, Concern>,
-    jobs: JoinSet<Finished>,
+/// The manager's state during one term as leader. Dropping it cancels its jobs.
+struct TermState {
+    manager: Arc<ReplicationManager>,
+    tracked: HashMap<ContainerId, TrackedContainer>,
+    jobs: JoinSet<FinishedJob>,
+    /// The number of heavy jobs on each node.
     load: HashMap<NodeId, usize>,
-    /// As of the last full pass.
+    /// Each node's health, and whether it is leaving, as of the last full pass.
     health: Vec<(NodeId, NodeHealth, bool)>,
+    /// When the last full pass began, by the monotonic clock and in Unix milliseconds.
     full_pass: Option<(Instant, u64)>,
-    /// The widest code comes last.
+    /// The containers that are not deleted, ordered so that the widest code comes last.
     live: BTreeSet<(ErasureCode, ContainerId)>,
 }
 
-pub async fn run(scm: Scm) {
-    let gauges = scm.0.node.telemetry.gauges("scm_containers", "Containers by condition, on the leader");
-    let full_pass_time =
-        scm.0.node.telemetry.gauge("scm_full_pass_microseconds", "The time of the last look at every container");
-    loop {
-        let term = scm.0.group.leader_term();
-        let (concerns, jobs, load, health, full_pass, live) = Default::default();
-        let mut manager = Manager { scm: scm.clone(), concerns, jobs, load, health, full_pass, live };
-        // The read makes sure that this member has applied what earlier leaders decided.
-        let leading = term.is_some() && scm.0.group.read().await.is_ok();
-        while leading && scm.0.group.leader_term() == term {
-            let started = Instant::now();
-            manager = blocking(move || {
-                manager.pass().unwrap_or_else(|error| tracing::error!(%error, "cannot look at the containers"));
-                manager
-            })
-            .await;
-            if manager.full_pass.is_some_and(|(at, _)| at >= started) {
-                set_gauge(&full_pass_time, started.elapsed().as_micros() as u64);
+/// Decides which jobs to run on which containers, and when. What it remembers during a term is in `TermState`.
+pub struct ReplicationManager {
+    pub node: Node,
+    pub group: Group,
+    pub datanodes: Arc<Datanodes>,
+    pub containers: Arc<Containers>,
+    pub allocator: Arc<Allocator>,
+    pub status: Arc<ReplicationStatus>,
+    pub inspector: Arc<Inspector>,
+    pub reconciler: Arc<Reconciler>,
+    pub runner: Arc<JobRunner>,
+}
+
+impl ReplicationManager {
+    /// Runs for ever, and makes passes whenever this member is the leader.
+    pub async fn run(self: Arc<Self>) {
+        let gauges = self.node.telemetry.gauges("scm_containers", "Containers by condition, on the leader");
+        let full_pass_time =
+            self.node.telemetry.gauge("scm_full_pass_microseconds", "The time of the last look at every container");
+        loop {
+            let term = self.group.leader_term();
+            let mut term_state = TermState::new(self.clone());
+            // The read makes sure that this member has applied what earlier leaders decided.
+            let leading = term.is_some() && self.group.read().await.is_ok();
+            while leading && self.group.leader_term() == term {
+                let started = Instant::now();
+                term_state = blocking(move || {
+                    term_state.pass().unwrap_or_else(|error| tracing::error!(%error, "cannot look at the containers"));
+                    term_state
+                })
+                .await;
+                if term_state.full_pass.is_some_and(|(at, _)| at >= started) {
+                    set_gauge(&full_pass_time, started.elapsed().as_micros() as u64);
+                }
+                export_counts(&gauges, *self.status.counts.lock());
+                // This pause keeps the passes to a fifth of a core.
+                tokio::time::sleep(4 * started.elapsed()).await;
+                tokio::select! {
+                    Some(Ok(finished)) = term_state.jobs.join_next() => term_state.finish_job(finished),
+                    () = self.datanodes.wait_for_change() => {}
+                    () = tokio::time::sleep(PASS_PAUSE) => {}
+                }
             }
-            export(&gauges, *scm.0.counts.lock());
-            // Passes take at most a fifth of a core.
-            tokio::time::sleep(4 * started.elapsed()).await;
-            tokio::select! {
-                Some(Ok(finished)) = manager.jobs.join_next() => manager.note(finished),
-                () = scm.0.wake.notified() => {}
-                () = tokio::time::sleep(PASS_PAUSE) => {}
-            }
+            *self.status.counts.lock() = None;
+            gauges.clear();
+            // A new leader starts with a full pass.
+            self.datanodes.lock_roster().changed.clear();
+            tokio::time::sleep(PASS_PAUSE / 4).await;
         }
-        *scm.0.counts.lock() = None;
-        gauges.clear();
-        // A new leader starts with a full pass.
-        scm.0.roster.lock().changed.clear();
-        tokio::time::sleep(PASS_PAUSE / 4).await;
     }
 }
 
-fn export(gauges: &Gauges, counts: Option<ContainerCounts>) {
+fn export_counts(gauges: &Gauges, counts: Option<ContainerCounts>) {
     for (condition, count) in counts.iter().flat_map(ContainerCounts::by_name) {
         set_gauge(&gauges.get_or_create(&[("condition", condition.to_owned())]), count);
     }
 }
 
-impl Manager {
+impl TermState {
+    fn new(manager: Arc<ReplicationManager>) -> Self {
+        Self {
+            manager,
+            tracked: HashMap::new(),
+            jobs: JoinSet::new(),
+            load: HashMap::new(),
+            health: Vec::new(),
+            full_pass: None,
+            live: BTreeSet::new(),
+        }
+    }
+
+    /// Examines the containers that are tracked or have changed, or all of them in a full pass, and starts their jobs.
     fn pass(&mut self) -> Result<(), TableError> {
         while let Some(Ok(finished)) = self.jobs.try_join_next() {
-            self.note(finished);
+            self.finish_job(finished);
         }
-        let database = self.scm.0.group.local();
-        if self.scm.recovery_cause(&database)?.is_some() {
-            (self.full_pass, *self.scm.0.counts.lock()) = (None, None);
+        let database = self.manager.group.local();
+        if staleness::recovery_cause(&self.manager.datanodes, &database)?.is_some() {
+            self.full_pass = None;
+            *self.manager.status.counts.lock() = None;
             return Ok(());
         }
-        let fleet = Arc::new(self.scm.fleet(&database)?);
-        if self.full_pass.is_none() && self.scm.safe_mode(&database, &fleet)?.is_some() {
+        let fleet = Arc::new(self.manager.datanodes.fleet(&database)?);
+        if self.full_pass.is_none() && self.manager.status.safe_mode_reason(&database, &fleet)?.is_some() {
             return Ok(());
         }
-        let mut ids = std::mem::take(&mut self.scm.0.roster.lock().changed);
+        let mut ids = std::mem::take(&mut self.manager.datanodes.lock_roster().changed);
         let health: Vec<_> = fleet.nodes().map(|node| (node.id(), node.health, node.is_leaving())).collect();
         if health != self.health {
-            // What failed for a node's absence may work now.
-            self.concerns.values_mut().for_each(|concern| concern.backoff.clear());
+            // A step that failed because a node was down may work now.
+            self.tracked.values_mut().for_each(|tracking| tracking.backoff.clear());
         }
-        let full_pause = FULL_PASS_PAUSE.min(self.scm.0.node.settings.reconcile_interval / 4);
+        let full_pause = FULL_PASS_PAUSE.min(self.manager.node.settings.reconcile_interval / 4);
         if health != self.health || self.full_pass.is_none_or(|(at, _)| at.elapsed() > full_pause) {
-            self.list_all(&database, &mut ids)?;
+            self.begin_full_pass(&database, &mut ids)?;
             self.health = health;
         }
-        ids.extend(self.concerns.keys());
+        ids.extend(self.tracked.keys());
 
         let mut waiting = Vec::new();
         for id in ids {
             waiting.extend(self.examine(&database, &fleet, id)?);
         }
-        waiting.sort_by_key(|(container, decision)| (decision.safe_copies, container.id));
+        waiting.sort_by_key(|(container, decision)| (decision.redundancy, container.id));
         for (rank, (container, mut decision)) in waiting.into_iter().enumerate() {
             decision.steps.retain(|step| rank < MAX_PLACEMENTS || *step != Step::Copy);
             self.start_first_possible(&database, &fleet, container, decision.steps)?;
         }
-        *self.scm.0.counts.lock() = Some(self.count());
+        *self.manager.status.counts.lock() = Some(self.count());
         Ok(())
     }
 
-    /// Also marks the containers whose periodic reconciliation came due since the last full pass.
-    fn list_all(&mut self, database: &Database, ids: &mut BTreeSet<ContainerId>) -> Result<(), TableError> {
-        let (settings, now) = (&self.scm.0.node.settings, now_ms());
+    /// Begins a full pass: adds to `ids` every container that is reported or not deleted. Also marks those whose
+    /// periodic reconciliation came due since the last full pass.
+    fn begin_full_pass(&mut self, database: &Database, ids: &mut BTreeSet<ContainerId>) -> Result<(), TableError> {
+        let settings = &self.manager.node.settings;
+        let now = now_ms();
         let since = self.full_pass.replace((Instant::now(), now)).map_or(now, |(_, since)| since);
-        let (interval, counts) = (millis(settings.reconcile_interval), self.count());
-        let calm = settings.auto_reconcile && counts.diverged + counts.under_replicated == 0;
+        let interval = millis(settings.reconcile_interval);
+        let counts = self.count();
+        let may_check_periodically = settings.auto_reconcile && counts.diverged + counts.under_replicated == 0;
         for record in database.scan(&CONTAINERS, [])?.values() {
             let record = record?;
-            // Each container has its own moment in the interval, which needs no stored state.
+            // A hash of the id gives each container its own moment in the interval, so no schedule has to be stored.
             let phase = record.id.wrapping_mul(0x9e37_79b9_7f4a_7c15) % interval;
-            if calm
+            if may_check_periodically
                 && record.state() == ContainerState::Closed
                 && (since + phase) / interval != (now + phase) / interval
             {
-                self.concerns.entry(ContainerId(record.id)).or_default().periodic_check_due = true;
+                self.tracked.entry(ContainerId(record.id)).or_default().periodic_check_due = true;
             }
             ids.extend((record.state() != ContainerState::Deleted).then_some(ContainerId(record.id)));
         }
-        ids.extend(self.scm.0.roster.lock().reported_containers());
+        ids.extend(self.manager.datanodes.lock_roster().reported_containers());
         Ok(())
     }
 
-    /// Updates the container's concern, and gives the steps that are not waiting out a back-off.
+    /// Diagnoses a container, updates its tracked state, and returns the steps that are not waiting out a back-off.
     fn examine(
         &mut self,
         database: &Database,
         fleet: &Fleet,
         id: ContainerId,
     ) -> Result<Option<(ContainerRecord, Decision)>, TableError> {
-        if self.concerns.get(&id).is_some_and(|concern| concern.busy) || self.scm.0.reconciliations.includes(id) {
+        if self.tracked.get(&id).is_some_and(|tracking| tracking.busy) || self.manager.reconciler.is_running(id) {
             return Ok(None);
         }
         let Some(container) = database.get(&CONTAINERS, number_key(id.0))? else {
@@ -186,9 +228,10 @@ impl Manager {
         } else {
             self.live.insert((container.code(), id))
         };
-        let mut decision = self.scm.judge(database, fleet, &container, decide)?;
-        let mut concern = Concern { diagnosis: decision.diagnosis, ..self.concerns.remove(&id).unwrap_or_default() };
-        if concern.periodic_check_due && container.state() == ContainerState::Closed {
+        let mut decision = self.manager.inspector.with_situation(database, fleet, &container, decide)?;
+        let mut tracking =
+            TrackedContainer { diagnosis: decision.diagnosis, ..self.tracked.remove(&id).unwrap_or_default() };
+        if tracking.periodic_check_due && container.state() == ContainerState::Closed {
             decision.steps.push(Step::Reconcile);
         }
         if decision.steps.is_empty()
@@ -197,29 +240,26 @@ impl Manager {
         {
             return Ok(None);
         }
-        concern.backoff.retain(|kind, _| decision.steps.iter().any(|step| discriminant(step) == *kind));
+        tracking.backoff.retain(|kind, _| decision.steps.iter().any(|step| discriminant(step) == *kind));
         decision
             .steps
-            .retain(|step| concern.backoff.get(&discriminant(step)).is_none_or(|(_, until)| *until <= Instant::now()));
-        self.concerns.insert(id, concern);
+            .retain(|step| tracking.backoff.get(&discriminant(step)).is_none_or(|(_, until)| *until <= Instant::now()));
+        self.tracked.insert(id, tracking);
         Ok((!decision.steps.is_empty()).then_some((container, decision)))
     }
 
-    /// Empty replicas without a record are left by an opening that stopped halfway. Those with data are of a datanode
-    /// that was away while SCM was recovered.
+    /// Handles replicas of a container that has no record. Empty ones were left by an opening that stopped halfway, and
+    /// are deleted. One with data is from a datanode that was away while SCM was recovered, so the record is rebuilt.
     fn examine_unrecorded(&mut self, database: &Database, fleet: &Fleet, id: ContainerId) -> Result<(), TableError> {
-        self.concerns.remove(&id);
-        let holders = self.scm.holders(fleet, id);
-        let scm = self.scm.clone();
+        self.tracked.remove(&id);
+        let holders = self.manager.datanodes.holders(fleet, id);
+        let manager = self.manager.clone();
         if let Some(holder) = holders.iter().find(|holder| holder.report.live_bytes > 0) {
             if Feature::SCM_RECOVERY.is_on(apparent_version(database)?) {
-                let records = Vec::from_iter(scm.rebuild_record(fleet, id, None));
-                self.spawn(
-                    id,
-                    &Step::Revive(holder.node.id()),
-                    Vec::new(),
-                    async move { scm.store_rebuilt(records).await },
-                );
+                let records = Vec::from_iter(manager.containers.rebuild_record(fleet, id, None));
+                self.spawn(id, &Step::Revive(holder.node.id()), Vec::new(), async move {
+                    manager.containers.store_rebuilt(records).await
+                });
             }
             return Ok(());
         }
@@ -228,10 +268,10 @@ impl Manager {
         }
         let record = ContainerRecord { id: id.0, state: ContainerState::Deleting.into(), ..Default::default() };
         self.spawn(id, &Step::DeleteReplicas(Default::default()), Vec::new(), async move {
-            // If the opening is still under way, it gets its record in first.
-            let _not_opening = scm.0.allocating.lock().await;
-            if scm.0.group.local().get(&CONTAINERS, number_key(id.0))?.is_none() {
-                scm.propose::<Empty>(Command::AddContainer(record)).await?;
+            // If the container is still being opened, wait until that has stored its record.
+            let _not_opening = manager.allocator.pause().await;
+            if manager.group.local().get(&CONTAINERS, number_key(id.0))?.is_none() {
+                state::propose::<Empty>(&manager.group, Command::AddContainer(record)).await?;
             }
             Ok(())
         });
@@ -245,26 +285,29 @@ impl Manager {
         container: ContainerRecord,
         steps: Vec<Step>,
     ) -> Result<(), TableError> {
-        let (id, load) = (ContainerId(container.id), |node| self.load.get(&node).copied().unwrap_or(0));
+        let id = ContainerId(container.id);
+        let load = |node| self.load.get(&node).copied().unwrap_or(0);
         for step in steps.into_iter().take_while(|_| self.jobs.len() < MAX_JOBS) {
             let mut target = None;
             let nodes = match &step {
                 Step::Copy => {
-                    let pick = |situation: &crate::decide::Situation<'_>| {
-                        situation.copy_target(load, HEAVY_JOBS_A_NODE).map(|(node, index)| (node.id(), index))
+                    let pick = |situation: &Situation<'_>| {
+                        situation.copy_target(load, HEAVY_JOBS_PER_NODE).map(|(node, index)| (node.id(), index))
                     };
-                    target = self.scm.judge(database, fleet, &container, pick)?;
+                    target = self.manager.inspector.with_situation(database, fleet, &container, pick)?;
                     let Some((node, _)) = target else { continue };
                     vec![node]
                 }
-                Step::Reconcile => self.scm.holders(fleet, id).iter().map(|holder| holder.node.id()).collect(),
-                Step::Trim { witness, .. } => vec![*witness],
+                Step::Reconcile => {
+                    self.manager.datanodes.holders(fleet, id).iter().map(|holder| holder.node.id()).collect()
+                }
+                Step::Trim { kept, .. } => vec![*kept],
                 _ => Vec::new(),
             };
-            if nodes.iter().all(|node| load(*node) < HEAVY_JOBS_A_NODE) {
-                let (scm, job) =
-                    (self.scm.clone(), Job { container, fleet: fleet.clone(), step: step.clone(), target });
-                self.spawn(id, &step, nodes, async move { scm.perform(job).await });
+            if nodes.iter().all(|node| load(*node) < HEAVY_JOBS_PER_NODE) {
+                let manager = self.manager.clone();
+                let job = Job { container, fleet: fleet.clone(), step: step.clone(), target };
+                self.spawn(id, &step, nodes, async move { manager.runner.perform(job).await });
                 break;
             }
         }
@@ -278,30 +321,31 @@ impl Manager {
         nodes: Vec<NodeId>,
         work: impl Future<Output = Result<(), Refusal>> + Send + 'static,
     ) {
-        let (concern, kind) = (self.concerns.entry(id).or_default(), discriminant(step));
-        concern.busy = true;
-        concern.periodic_check_due &= *step != Step::Reconcile;
+        let tracking = self.tracked.entry(id).or_default();
+        let kind = discriminant(step);
+        tracking.busy = true;
+        tracking.periodic_check_due &= *step != Step::Reconcile;
         nodes.iter().for_each(|node| *self.load.entry(*node).or_default() += 1);
-        self.jobs.spawn(async move { Finished { id, kind, nodes, outcome: work.await } });
+        self.jobs.spawn(async move { FinishedJob { id, kind, nodes, outcome: work.await } });
     }
 
-    fn note(&mut self, Finished { id, kind, nodes, outcome }: Finished) {
+    fn finish_job(&mut self, FinishedJob { id, kind, nodes, outcome }: FinishedJob) {
         for node in nodes {
             self.load.entry(node).and_modify(|load| *load = load.saturating_sub(1));
         }
-        let concern = self.concerns.entry(id).or_default();
-        concern.busy = false;
-        let earlier = concern.backoff.remove(&kind);
+        let tracking = self.tracked.entry(id).or_default();
+        tracking.busy = false;
+        let earlier = tracking.backoff.remove(&kind);
         if let Err(refusal) = outcome {
             let delay = earlier.map_or(FIRST_BACKOFF, |(delay, _)| LONGEST_BACKOFF.min(2 * delay));
             tracing::warn!(container = %id, %refusal, retry_in = ?delay, "a step failed");
-            concern.backoff.insert(kind, (delay, Instant::now() + delay));
+            tracking.backoff.insert(kind, (delay, Instant::now() + delay));
         }
     }
 
     fn count(&self) -> ContainerCounts {
         let with = |fault: fn(&Diagnosis) -> bool| {
-            self.concerns.values().filter(|concern| fault(&concern.diagnosis)).count() as u64
+            self.tracked.values().filter(|tracking| fault(&tracking.diagnosis)).count() as u64
         };
         ContainerCounts {
             widest_code: self.live.last().map_or(ErasureCode::None, |(code, _)| *code).into(),

@@ -1,63 +1,96 @@
-//! One reconciliation of all of a container's replicas. Whoever asks while it runs shares its outcome.
+//! Reconciles all of a container's replicas with each other. Callers that ask during a run share its outcome.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, join_all};
+use ozone_consensus::Group;
 use ozone_core::ids::ContainerId;
-use ozone_proto::datanode_command::Action;
+use ozone_core::token::TokenKeys;
+use ozone_proto::claims::Grant;
+use ozone_proto::datanode_command::{Action, Reconcile};
 use ozone_proto::reconciliation::Replica;
 use ozone_proto::{ContainerRecord, Empty, Reason, Reconciliation, Refusal};
 use parking_lot::Mutex;
 
-use crate::Scm;
-use crate::fleet::{Holder, covered};
+use crate::containers::Containers;
+use crate::containers::layout::witnesses;
+use crate::datanodes::Datanodes;
+use crate::fleet::{Datanode, Holder, common_version, count_distinct};
 
-/// One round levels the replicas. Another is needed only if a round comes upon new damage.
+/// One round makes the replicas equal. Another is needed only if a round finds new damage.
 const MAX_ROUNDS: usize = 3;
+
+/// How long a peer's token lasts. It has to cover a copy of the largest container over a slow link.
+const TOKEN_LIFETIME: Duration = Duration::from_secs(6 * 3600);
 
 type Run = Shared<BoxFuture<'static, Result<Reconciliation, Refusal>>>;
 
-/// The runs under way, and whether each began with a scan.
-#[derive(Default)]
-pub struct Runs(Mutex<HashMap<ContainerId, (Run, bool)>>);
-
-impl Runs {
-    pub fn includes(&self, id: ContainerId) -> bool {
-        self.0.lock().contains_key(&id)
-    }
-}
-
 fn takes_part(holder: &&Holder<'_>) -> bool {
-    holder.is_reachable() && holder.counts()
+    holder.is_reachable() && holder.is_counted()
 }
 
 fn is_readable(container: &ContainerRecord, holders: &[Holder<'_>]) -> bool {
-    covered(holders.iter().filter(|holder| holder.counts())) >= container.code().data()
+    count_distinct(holders.iter().filter(|holder| holder.is_counted())) >= container.code().data()
 }
 
 fn have_converged(container: &ContainerRecord, holders: &[Holder<'_>]) -> bool {
-    let copies = || holders.iter().filter(|holder| holder.counts());
+    let copies = || holders.iter().filter(|holder| holder.is_counted());
     is_readable(container, holders)
-        && copies().next().is_some_and(|first| copies().all(|holder| holder.is_sound() && holder.matches(first)))
+        && copies()
+            .next()
+            .is_some_and(|first| copies().all(|holder| holder.is_cleanly_sealed() && holder.matches(first)))
 }
 
-impl Scm {
-    /// With `scan`, every replica is read first, so that damage which nobody has noticed yet is repaired too.
-    pub(crate) async fn reconcile(&self, id: ContainerId, scan: bool) -> Result<Reconciliation, Refusal> {
+/// Runs reconciliations, at most one at a time for each container.
+pub struct Reconciler {
+    group: Group,
+    keys: TokenKeys,
+    datanodes: Arc<Datanodes>,
+    containers: Arc<Containers>,
+    /// The runs under way, and whether each began with a scan.
+    runs: Mutex<HashMap<ContainerId, (Run, bool)>>,
+}
+
+impl Reconciler {
+    pub fn new(group: Group, keys: TokenKeys, datanodes: Arc<Datanodes>, containers: Arc<Containers>) -> Self {
+        Self { group, keys, datanodes, containers, runs: Mutex::default() }
+    }
+
+    pub fn is_running(&self, id: ContainerId) -> bool {
+        self.runs.lock().contains_key(&id)
+    }
+
+    /// What `reader` needs in order to read from the reachable sealed replicas on other nodes.
+    pub fn sources(&self, container: &ContainerRecord, holders: &[Holder<'_>], reader: &Datanode) -> Reconcile {
+        let sealed = holders.iter().filter(|holder| holder.is_reachable() && holder.is_sealed());
+        let peers = sealed.map(|holder| holder.node).filter(|node| node.id() != reader.id());
+        Reconcile {
+            witnesses: witnesses(container, holders) as u32,
+            version: common_version(peers.clone().chain([reader])).0,
+            peers: peers.map(|node| node.address.clone()).collect(),
+            token: self.keys.mint(Grant::Container(container.id), TOKEN_LIFETIME),
+        }
+    }
+
+    /// Reconciles a container, or joins the run that is under way. With `scan`, every replica is read first, so that
+    /// undetected damage is repaired too.
+    pub async fn reconcile(self: &Arc<Self>, id: ContainerId, scan: bool) -> Result<Reconciliation, Refusal> {
         loop {
             let start = || {
-                let scm = self.clone();
-                // A task of its own, so that it goes on if the caller goes away.
+                let this = self.clone();
+                // The run is a separate task, so that it continues if the caller goes away.
                 let task = tokio::spawn(async move {
-                    let outcome = scm.run_reconciliation(id, scan).await;
-                    scm.0.reconciliations.0.lock().remove(&id);
-                    scm.look_at([id]);
+                    let outcome = this.run_reconciliation(id, scan).await;
+                    this.runs.lock().remove(&id);
+                    this.datanodes.mark_changed([id]);
                     outcome
                 });
                 (task.map(|joined| joined.map_err(|error| Reason::Unavailable.because(error))?).boxed().shared(), scan)
             };
-            let (run, scanned) = self.0.reconciliations.0.lock().entry(id).or_insert_with(start).clone();
+            let (run, scanned) = self.runs.lock().entry(id).or_insert_with(start).clone();
             let outcome = run.await;
             if scanned || !scan {
                 return outcome;
@@ -66,34 +99,34 @@ impl Scm {
     }
 
     async fn run_reconciliation(&self, id: ContainerId, scan: bool) -> Result<Reconciliation, Refusal> {
-        let (container, fleet) = self.find(id).await?;
-        let holders = self.holders(&fleet, id);
-        // A replica for which these fail shows that in its result below.
+        let (container, fleet) = self.containers.find(id).await?;
+        let holders = self.datanodes.holders(&fleet, id);
+        // Failures to seal or scan are ignored here, because they show in the replica's result below.
         let open = holders.iter().filter(takes_part).filter(|holder| holder.is_open()).collect::<Vec<_>>();
-        let _ = self.command_each(id, open.into_iter(), |_| Action::Seal(Empty {})).await;
+        let _ = self.datanodes.command_each(id, open.into_iter(), |_| Action::Seal(Empty {})).await;
         if scan {
             let present = holders.iter().filter(takes_part).collect::<Vec<_>>();
-            let _ = self.command_each(id, present.into_iter(), |_| Action::Scan(Empty {})).await;
+            let _ = self.datanodes.command_each(id, present.into_iter(), |_| Action::Scan(Empty {})).await;
         }
 
-        let mut holders = self.holders(&fleet, id);
+        let mut holders = self.datanodes.holders(&fleet, id);
         let describe = |holder: &Holder<'_>| Replica {
             node: holder.node.address.name.clone(),
             checksum_before: holder.report.checksum.clone(),
             error: if holder.is_reachable() { String::new() } else { "the datanode does not answer".to_owned() },
             ..Replica::default()
         };
-        let mut replicas: Vec<_> = holders.iter().filter(|holder| holder.counts()).map(describe).collect();
+        let mut replicas: Vec<_> = holders.iter().filter(|holder| holder.is_counted()).map(describe).collect();
         for _ in 0..MAX_ROUNDS {
             let progressed = self.run_round(&container, &holders, &mut replicas).await;
-            let before = std::mem::replace(&mut holders, self.holders(&fleet, id));
+            let before = std::mem::replace(&mut holders, self.datanodes.holders(&fleet, id));
             let changed = before.iter().zip(&holders).any(|(before, after)| !before.matches(after));
             if have_converged(&container, &holders) || !(progressed || changed) {
                 break;
             }
         }
-        // A member that lost the lead has no outcome, and the caller asks the new leader.
-        self.0.group.read().await?;
+        // If this member is no longer the leader, this read fails, and the caller asks the new leader.
+        self.group.read().await?;
 
         for replica in &mut replicas {
             let now = holders.iter().find(|holder| holder.node.address.name == replica.node);
@@ -117,13 +150,14 @@ impl Scm {
         })
     }
 
-    /// Each replica pulls from all the others, at once. Says whether any fetched something.
+    /// Has every replica fetch from all the others, in parallel. Returns whether any of them fetched data.
     async fn run_round(&self, container: &ContainerRecord, holders: &[Holder<'_>], replicas: &mut [Replica]) -> bool {
         let id = ContainerId(container.id);
-        let (mut names, mut commands) = (Vec::new(), Vec::new());
+        let mut names = Vec::new();
+        let mut commands = Vec::new();
         for holder in holders.iter().filter(takes_part) {
             names.push(&holder.node.address.name);
-            commands.push(self.command(
+            commands.push(self.datanodes.command(
                 holder.node,
                 id,
                 Action::ReconcileContainer(self.sources(container, holders, holder.node)),

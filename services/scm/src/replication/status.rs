@@ -1,34 +1,65 @@
-//! After a start, SCM heals and deletes nothing until it knows where the replicas are. Writes go on.
+//! Safe mode, and the counts from the replication manager's last pass. After a start, SCM repairs and deletes nothing
+//! until it knows where the replicas are. Writes continue in safe mode.
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use ozone_core::ids::ContainerId;
-use ozone_proto::{ContainerState, NodeHealth};
+use ozone_proto::{ContainerCounts, ContainerState, NodeHealth};
 use ozone_tables::{Database, TableError};
+use parking_lot::Mutex;
 
-use crate::Scm;
-use crate::fleet::{Fleet, covered};
+use crate::containers::Containers;
+use crate::containers::layout::Layout;
+use crate::datanodes::Datanodes;
+use crate::fleet::{Fleet, count_distinct};
 use crate::state::machine::CONTAINERS;
 
-impl Scm {
-    /// True also for a new leader that has not looked at every container yet.
-    pub(crate) fn in_safe_mode(&self) -> bool {
-        self.0.counts.lock().is_none()
+/// What the replication manager has found, for the other parts to read.
+pub struct ReplicationStatus {
+    datanodes: Arc<Datanodes>,
+    containers: Arc<Containers>,
+    stale_after: Duration,
+    /// `None` until this member, as leader, has examined every container. Only the replication manager writes it.
+    pub(super) counts: Mutex<Option<ContainerCounts>>,
+}
+
+impl ReplicationStatus {
+    pub fn new(datanodes: Arc<Datanodes>, containers: Arc<Containers>, stale_after: Duration) -> Self {
+        Self { datanodes, containers, stale_after, counts: Mutex::default() }
     }
 
-    /// Why this SCM has to stay in safe mode, if it does. It leaves when every datanode has reported or is dead, or
-    /// when the silent ones have had time to, and every container can be read without them.
-    pub(crate) fn safe_mode(&self, database: &Database, fleet: &Fleet) -> Result<Option<String>, TableError> {
+    /// The counts of the last pass, or `None` in safe mode.
+    pub fn counts(&self) -> Option<ContainerCounts> {
+        *self.counts.lock()
+    }
+
+    /// The layout that needs the most datanodes, among the codes of the stored containers.
+    pub fn widest_layout(&self) -> Layout {
+        self.containers.layout(self.counts.lock().unwrap_or_default().widest_code())
+    }
+
+    /// Whether SCM is in safe mode. A follower is too, and so is a new leader until it has examined every container.
+    pub fn in_safe_mode(&self) -> bool {
+        self.counts.lock().is_none()
+    }
+
+    /// Returns why this SCM has to stay in safe mode, if it does. It leaves when every datanode has reported or is
+    /// dead. It also leaves when the silent nodes have had time to report, and every container can be read without
+    /// them.
+    pub fn safe_mode_reason(&self, database: &Database, fleet: &Fleet) -> Result<Option<String>, TableError> {
         let silent = fleet.nodes().filter(|node| !node.reported && node.health != NodeHealth::Dead);
         let silent: Vec<_> = silent.map(|node| node.address.name.as_str()).collect();
         if silent.is_empty() {
             return Ok(None);
         }
         let waiting = format!("waiting for the reports of {}", silent.join(", "));
-        if self.0.roster.lock().started.elapsed() < self.0.node.settings.stale_after {
+        if self.datanodes.lock_roster().started.elapsed() < self.stale_after {
             return Ok(Some(waiting));
         }
         for record in database.scan(&CONTAINERS, [])?.values() {
             let record = record?;
-            let known = covered(&self.holders(fleet, ContainerId(record.id)));
+            let known = count_distinct(&self.datanodes.holders(fleet, ContainerId(record.id)));
             if record.state() < ContainerState::Deleting && known < record.code().data() {
                 let few = if known == 0 { "no known replica" } else { "too few known indexes" };
                 return Ok(Some(format!("{waiting}, as container {} has {few}", record.id)));

@@ -1,59 +1,99 @@
-//! Takes a datanode's heartbeat, and answers with its commands.
+//! The gRPC service for datanodes: it records a heartbeat, and answers with the commands that are queued for the node.
 
+use std::sync::Arc;
+
+use ozone_consensus::Group;
 use ozone_core::ids::NodeId;
 use ozone_core::members::parse_address;
+use ozone_core::node::Node;
+use ozone_core::version::Version;
 use ozone_proto::scm_command::Command;
 use ozone_proto::scm_nodes_server::ScmNodes;
-use ozone_proto::{DatanodeRecord, Empty, HeartbeatRequest, HeartbeatResponse, Reason, Refusal, required};
+use ozone_proto::{DatanodeRecord, Empty, HeartbeatRequest, HeartbeatResponse, Reason, Refusal, Versions, required};
 use ozone_tables::Source;
 use tonic::{Request, Response};
 
-use crate::Scm;
-use crate::rpc::clients::Answer;
+use crate::datanodes::Datanodes;
+use crate::datanodes::admission::{Admission, admit};
+use crate::rpc::Answer;
+use crate::state;
 use crate::state::machine::DATANODES;
 
-impl Scm {
+/// Serves heartbeats. Every member records them, and only the leader registers datanodes and sends commands.
+pub struct HeartbeatService {
+    pub node: Node,
+    pub group: Group,
+    pub datanodes: Arc<Datanodes>,
+}
+
+impl HeartbeatService {
+    /// Refuses a datanode that has to be fenced. Otherwise returns the version to which it must finalize, if any.
+    async fn check_versions(&self, id: NodeId, name: &str, stated: Versions) -> Result<Option<Version>, Refusal> {
+        let versions = Version::or_first(stated.software).acting_as(Version::or_first(stated.apparent));
+        let admission = || {
+            let apparent = self.group.apparent_version();
+            let apparent = apparent.ok_or_else(|| Reason::Unavailable.because("this SCM is not in its group yet"))?;
+            Ok::<_, Refusal>(admit(self.node.software.hdds.acting_as(apparent), versions))
+        };
+        if let Admission::Fence(_) = admission()? {
+            // A lagging member may have missed the last finalization, so only a confirmed leader fences a datanode.
+            self.group.read().await?;
+        }
+        match admission()? {
+            Admission::Admit => Ok(None),
+            Admission::Finalize(to) => Ok(Some(to)),
+            Admission::Fence(why) => {
+                if self.datanodes.lock_roster().fence(id, versions, &why) {
+                    tracing::warn!(name, why, "fencing a datanode");
+                }
+                Err(Reason::Fenced.because(format!("{name} is fenced: {why}")))
+            }
+        }
+    }
+
     async fn register(&self, record: DatanodeRecord, name: &str) -> Result<(), Refusal> {
-        if self.0.group.local().get(&DATANODES, name)?.as_ref() != Some(&record) {
+        if self.group.local().get(&DATANODES, name)?.as_ref() != Some(&record) {
             tracing::info!(name, host = record.host, zone = record.zone, "registering a datanode");
-            self.propose::<Empty>(Command::RegisterDatanode(record)).await?;
+            state::propose::<Empty>(&self.group, Command::RegisterDatanode(record)).await?;
         }
         Ok(())
     }
 }
 
 #[tonic::async_trait]
-impl ScmNodes for Scm {
+impl ScmNodes for HeartbeatService {
     async fn heartbeat(&self, request: Request<HeartbeatRequest>) -> Answer<HeartbeatResponse> {
         let mut heartbeat = request.into_inner();
-        if heartbeat.cluster_id != self.0.node.cluster_id {
-            let message =
-                format!("this SCM is of cluster `{}`, not `{}`", self.0.node.cluster_id, heartbeat.cluster_id);
+        if heartbeat.cluster_id != self.node.cluster_id {
+            let message = format!("this SCM is of cluster `{}`, not `{}`", self.node.cluster_id, heartbeat.cluster_id);
             return Err(Reason::InvalidArgument.because(message).into());
         }
         let record = required(heartbeat.datanode.take(), "datanode")?;
         let node = required(record.node.clone(), "address")?;
         parse_address(&node.address).map_err(|error| Reason::InvalidArgument.because(error))?;
-        let (id, has_news) = (NodeId(node.id), !heartbeat.replicas.is_empty() || heartbeat.stopping);
-        let must_finalize = self.screen(id, &node.name, heartbeat.versions.unwrap_or_default()).await?;
+        let id = NodeId(node.id);
+        let has_news = !heartbeat.replicas.is_empty() || heartbeat.stopping;
+        let must_finalize = self.check_versions(id, &node.name, heartbeat.versions.unwrap_or_default()).await?;
         let response = HeartbeatResponse { finalize_to: must_finalize.map_or(0, |to| to.0), ..Default::default() };
         {
-            let mut roster = self.0.roster.lock();
-            // One that is in the cluster stays in while it finalizes, so that no container closes.
+            let mut roster = self.datanodes.lock_roster();
+            // A datanode that must finalize cannot start a session. One that has a session keeps it while it finalizes,
+            // so that its containers stay open.
             let kept_out = must_finalize.is_some() && heartbeat.session_starts;
-            if kept_out || !roster.hear(id, &node.name, &mut heartbeat)? {
+            if kept_out || !roster.record_heartbeat(id, &node.name, &mut heartbeat)? {
                 return Ok(Response::new(HeartbeatResponse { need_full_report: true, ..response }));
             }
-            if let Some(member) = roster.member(id) {
-                member.mailbox.receive(heartbeat.results, &heartbeat.running_commands);
+            if let Some(entry) = roster.entry(id) {
+                entry.commands.deliver_results(heartbeat.results, &heartbeat.running_commands);
             }
         }
         if has_news {
-            self.0.wake.notify_one();
+            self.datanodes.notify_change();
         }
-        let Some(term) = self.0.group.leader_term() else { return Ok(Response::new(response)) };
+        let Some(term) = self.group.leader_term() else { return Ok(Response::new(response)) };
         self.register(record, &node.name).await?;
-        let commands = self.0.roster.lock().member(id).map(|member| member.mailbox.send()).unwrap_or_default();
+        let commands =
+            self.datanodes.lock_roster().entry(id).map(|entry| entry.commands.take_unsent()).unwrap_or_default();
         Ok(Response::new(HeartbeatResponse { registered: true, term, commands, ..response }))
     }
 }

@@ -1,14 +1,20 @@
 //! Tells a reader which datanodes to ask for a container.
 
+use std::sync::Arc;
+
+use ozone_consensus::Group;
 use ozone_core::ids::{ContainerId, NodeId};
+use ozone_core::token::TokenKeys;
 use ozone_proto::{ContainerLocation, ContainerRecord, ContainerState, NodeHealth, Reason, Refusal, ReplicaState};
 use ozone_tables::{Source, number_key};
 
-use crate::Scm;
+use crate::containers::{Containers, staleness};
+use crate::datanodes::Datanodes;
 use crate::fleet::{Datanode, Fleet, Holder};
+use crate::rpc::views::read_token;
 use crate::state::machine::CONTAINERS;
 
-/// The best source comes first. The result has no token yet.
+/// Lists the datanodes to read from, the best first. The caller adds the read token.
 fn location(record: &ContainerRecord, mut holders: Vec<Holder<'_>>, fleet: &Fleet) -> ContainerLocation {
     holders.retain(|holder| holder.report.state() != ReplicaState::Recovering);
     let rank = |holder: &Holder<'_>| (holder.node.health, holder.report.state() == ReplicaState::Unhealthy);
@@ -33,19 +39,28 @@ fn location(record: &ContainerRecord, mut holders: Vec<Holder<'_>>, fleet: &Flee
     }
 }
 
-impl Scm {
-    pub(crate) async fn locate(&self, id: ContainerId) -> Result<ContainerLocation, Refusal> {
-        let database = self.0.group.read().await?;
-        let fleet = self.fleet(&database)?;
-        // Reads go on from the datanodes' reports while SCM awaits its recovery.
-        let record = database.get(&CONTAINERS, number_key(id.0))?.or_else(|| self.rebuild_record(&fleet, id, None));
+/// Finds a container's replicas for a reader, and gives it a token to read them.
+pub struct Locator {
+    pub group: Group,
+    pub keys: TokenKeys,
+    pub datanodes: Arc<Datanodes>,
+    pub containers: Arc<Containers>,
+}
+
+impl Locator {
+    pub async fn locate(&self, id: ContainerId) -> Result<ContainerLocation, Refusal> {
+        let database = self.group.read().await?;
+        let fleet = self.datanodes.fleet(&database)?;
+        // While SCM awaits recovery a record may be missing. One made from the datanodes' reports keeps reads working.
+        let record =
+            database.get(&CONTAINERS, number_key(id.0))?.or_else(|| self.containers.rebuild_record(&fleet, id, None));
         let Some(record) = record else {
-            self.require_current(&database)?;
+            staleness::require_current(&self.datanodes, &database)?;
             return Err(Reason::NoSuchContainer.because(format!("there is no container {id}")));
         };
         Ok(ContainerLocation {
-            read_token: self.read_token(id.0),
-            ..location(&record, self.holders(&fleet, id), &fleet)
+            read_token: read_token(&self.keys, id.0),
+            ..location(&record, self.datanodes.holders(&fleet, id), &fleet)
         })
     }
 }
@@ -55,7 +70,7 @@ mod tests {
     use ozone_proto::{ErasureCode, ReplicaReport};
 
     use super::*;
-    use crate::placement::tests::nodes;
+    use crate::fleet::fixtures::nodes;
 
     #[test]
     fn the_writers_of_a_container_that_is_not_closed_are_named_before_they_have_reported_it() {

@@ -1,18 +1,23 @@
-//! What SCM tells others of its containers and datanodes.
+//! Builds the descriptions of containers and datanodes that SCM's services return.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ozone_core::ids::ContainerId;
+use ozone_core::token::TokenKeys;
 use ozone_proto::claims::Grant;
 use ozone_proto::{
-    BlockGrant, ContainerInfo, ContainerRecord, ContainerSurvey, DatanodeRecord, DatanodeStatus, Duty, ErasureCode,
-    Refusal, ReplicaInfo, ScmOverview, SurveyedContainer,
+    BlockGrant, ContainerInfo, ContainerRecord, ContainerSurvey, DatanodeRecord, DatanodeStatus, ErasureCode, Refusal,
+    ReplicaInfo, ScmOverview, SurveyedContainer,
 };
 use ozone_tables::{Database, Source, TableError, number_key};
 
-use crate::Scm;
+use crate::containers::{Containers, staleness};
+use crate::datanodes::Datanodes;
+use crate::decommission::Decommissioner;
 use crate::fleet::{Datanode, Fleet, Holder};
 use crate::placement;
+use crate::replication::status::ReplicationStatus;
 use crate::state::machine::{self, CONTAINERS};
 
 const READ_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
@@ -30,34 +35,59 @@ fn describe(record: ContainerRecord, holders: Vec<Holder<'_>>) -> ContainerInfo 
     }
 }
 
-impl Scm {
-    pub(crate) fn info(
+/// A token that lets its holder read every block of a container.
+pub fn read_token(keys: &TokenKeys, container: u64) -> String {
+    let grant = BlockGrant { container, first_local_id: 0, last_local_id: u64::MAX, write: false };
+    keys.mint(Grant::Blocks(grant), READ_TOKEN_LIFETIME)
+}
+
+/// Describes containers and the cluster, from the stored state and what the other parts know.
+pub struct Views {
+    pub keys: TokenKeys,
+    pub datanodes: Arc<Datanodes>,
+    pub containers: Arc<Containers>,
+    pub status: Arc<ReplicationStatus>,
+    pub decommissioner: Arc<Decommissioner>,
+}
+
+impl Views {
+    pub fn info(
         &self,
         database: &Database,
         fleet: &Fleet,
         record: ContainerRecord,
     ) -> Result<ContainerInfo, TableError> {
         let predates_recovery = record.id <= machine::recovered_through(database)?;
-        let holders = self.holders(fleet, ContainerId(record.id));
+        let holders = self.datanodes.holders(fleet, ContainerId(record.id));
         let info = describe(record, holders);
         Ok(ContainerInfo { may_hold_orphans: info.may_hold_orphans || predates_recovery, ..info })
     }
 
-    pub(crate) fn summarize(&self, database: &Database) -> Result<ScmOverview, Refusal> {
-        let (fleet, containers) = (self.fleet(database)?, *self.0.counts.lock());
-        let recovery_cause = self.recovery_cause(database)?;
+    pub fn summarize(&self, database: &Database) -> Result<ScmOverview, Refusal> {
+        let fleet = self.datanodes.fleet(database)?;
+        let containers = self.status.counts();
+        let recovery_cause = staleness::recovery_cause(&self.datanodes, database)?;
         let safe_mode = match containers {
             _ if recovery_cause.is_some() => "it awaits its recovery".to_owned(),
             Some(_) => String::new(),
-            None => self.safe_mode(database, &fleet)?.unwrap_or_else(|| "looking at the containers".to_owned()),
+            None => self
+                .status
+                .safe_mode_reason(database, &fleet)?
+                .unwrap_or_else(|| "looking at the containers".to_owned()),
         };
         let open = machine::open_containers(database)?;
-        let obstacle = [self.layout(ErasureCode::None), self.widest_layout()].into_iter().find_map(|layout| {
-            let has_open = || open.iter().any(|it| it.code() == layout.code && self.takes_writes(it, &fleet));
-            let refusal = placement::candidates(&fleet, layout, &[]).err();
-            let Refusal { message, .. } = refusal.filter(|refusal| !refusal.is_transient() && !has_open())?;
-            Some(if layout.code.is_coded() { format!("in {} buckets, {message}", layout.code.name()) } else { message })
-        });
+        let obstacle =
+            [self.containers.layout(ErasureCode::None), self.status.widest_layout()].into_iter().find_map(|layout| {
+                let has_open =
+                    || open.iter().any(|it| it.code() == layout.code && self.containers.takes_writes(it, &fleet));
+                let refusal = placement::candidates(&fleet, layout, &[]).err();
+                let Refusal { message, .. } = refusal.filter(|refusal| !refusal.is_transient() && !has_open())?;
+                Some(if layout.code.is_coded() {
+                    format!("in {} buckets, {message}", layout.code.name())
+                } else {
+                    message
+                })
+            });
         let describe = |node: &Datanode| DatanodeStatus {
             datanode: Some(DatanodeRecord {
                 node: Some(node.address.clone()),
@@ -69,7 +99,7 @@ impl Scm {
             volumes: node.volumes.clone(),
             fenced: node.fenced.clone().unwrap_or_default(),
             duty: Some(node.duty),
-            drain: self.0.drains.lock().get(&node.id()).filter(|_| node.duty.duty() == Duty::Decommissioning).cloned(),
+            drain: self.decommissioner.drain_of(node),
         };
         let mut nodes: Vec<_> = fleet.nodes().collect();
         nodes.sort_by_key(|node| (node.address.name.len(), &node.address.name));
@@ -78,31 +108,27 @@ impl Scm {
             not_writable: recovery_cause.clone().or(obstacle).unwrap_or_default(),
             recovery_cause: recovery_cause.unwrap_or_default(),
             datanodes: nodes.into_iter().map(describe).collect(),
-            others: self.0.roster.lock().announced(),
+            others: self.datanodes.lock_roster().announced(),
             containers,
-            replication_factor: self.0.node.settings.replication_factor as u32,
+            replication_factor: self.containers.replication_factor as u32,
             next_block_id: machine::next_block_id(database)?,
             finalization: Some(machine::requested_finalization(database)?),
         })
     }
 
-    pub(crate) fn read_token(&self, container: u64) -> String {
-        let grant = BlockGrant { container, first_local_id: 0, last_local_id: u64::MAX, write: false };
-        self.0.keys.mint(Grant::Blocks(grant), READ_TOKEN_LIFETIME)
-    }
-
-    pub(crate) fn survey(&self, database: &Database, ids: &[u64]) -> Result<ContainerSurvey, TableError> {
-        let (safe_mode, fleet) = (self.in_safe_mode(), self.fleet(database)?);
+    pub fn survey(&self, database: &Database, ids: &[u64]) -> Result<ContainerSurvey, TableError> {
+        let safe_mode = self.status.in_safe_mode();
+        let fleet = self.datanodes.fleet(database)?;
         let unreported: Vec<_> = fleet.unreported().map(|node| node.address.name.clone()).collect();
         let survey = |id: &u64| {
-            // Read once, so that the replicas and their nodes match.
-            let holders = self.holders(&fleet, ContainerId(*id));
+            // The roster is read once, so that `replica_nodes` and `info` list the same replicas.
+            let holders = self.datanodes.holders(&fleet, ContainerId(*id));
             Ok(SurveyedContainer {
                 id: *id,
                 replica_nodes: holders.iter().map(|holder| holder.node.address.clone()).collect(),
                 info: database.get(&CONTAINERS, number_key(*id))?.map(|record| describe(record, holders)),
                 unreported: unreported.clone(),
-                read_token: self.read_token(*id),
+                read_token: read_token(&self.keys, *id),
             })
         };
         Ok(ContainerSurvey { safe_mode, containers: ids.iter().map(survey).collect::<Result<_, TableError>>()? })

@@ -1,9 +1,11 @@
-//! What goes wrong. Each seed draws its own mix, so that rare sequences of a few kinds are not drowned by the others.
+//! The faults that the simulation injects. Each seed draws its own mix, so that rare sequences of a few kinds are not
+//! drowned out by the others.
 
 use rand::RngExt;
 
+use super::MEMBERS;
 use super::replica::each_block;
-use super::scm::{MEMBERS, Member};
+use super::scm::Member;
 use super::world::World;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +18,7 @@ pub enum Fault {
     Wipe,
     /// The disk is swapped with the one on the shelf, or with a new one.
     SwapDisk,
-    /// The first time, an image of the disk is taken.
+    /// The first such fault takes an image of the disk, and the next rolls the disk back to it.
     RollBack,
     ScmLoss,
 }
@@ -34,7 +36,7 @@ impl Fault {
         Self::ScmLoss,
     ];
 
-    /// Whether it can lose the record that a block was deleted. Such a block is then kept.
+    /// Whether the fault can lose the record that a block was deleted. Such a block is then kept.
     pub fn can_lose_deletions(self) -> bool {
         matches!(self, Self::Wipe | Self::SwapDisk | Self::RollBack | Self::ScmLoss)
     }
@@ -44,7 +46,10 @@ impl World {
     pub fn inject(&mut self, fault: Fault) {
         let number = self.random.random_range(0..self.nodes.len());
         let member = self.random.random_range(0..MEMBERS);
-        self.tell(format!("{fault:?} (dn-{number} with the id {}, or scm-{member})", self.nodes[number].disk.node_id));
+        self.log_event(format!(
+            "{fault:?} (dn-{number} with the id {}, or scm-{member})",
+            self.nodes[number].disk.node_id
+        ));
         match fault {
             Fault::Crash => self.nodes[number].crash(),
             Fault::CutOff => self.nodes[number].cut_off = true,
@@ -89,7 +94,7 @@ impl World {
     }
 
     /// Brings each node that is down or cut off back with this probability.
-    pub fn mend(&mut self, probability: f64) {
+    pub fn bring_nodes_back(&mut self, probability: f64) {
         for number in 0..self.nodes.len() {
             let node = &mut self.nodes[number];
             if (!node.up || node.cut_off) && self.random.random_bool(probability) {
@@ -97,7 +102,7 @@ impl World {
                 if !node.up {
                     node.start();
                 }
-                self.tell(format!("dn-{number} is back"));
+                self.log_event(format!("dn-{number} is back"));
             }
         }
     }

@@ -20,10 +20,12 @@ use crate::decide::Step;
 /// Seed 1918 puts the only disks with a block back after its container was deleted. In seed 5677, a block is discarded
 /// while only a dead writer has it. Few seeds do either.
 const DEFAULT_SEEDS: &str = "1-400,1918,5677";
-/// At most one block is written in a round, and a container has 64.
+/// At most one block is written in a round, so this must stay within the 64 blocks that a modelled container holds.
 const FAULTY_ROUNDS: u32 = 60;
-const MAX_CALM_ROUNDS: u32 = 200;
+const MAX_FAULT_FREE_ROUNDS: u32 = 200;
 const MAX_CONTAINERS: usize = 3;
+/// The number of SCMs. Two are enough for the leader to change.
+const MEMBERS: usize = 2;
 
 fn run_clients(world: &mut World, delete_share: f64) {
     let is_open = |id: &u64| world.scm.records.get(id).is_some_and(|record| record.state() == ContainerState::Open);
@@ -41,17 +43,17 @@ fn run_clients(world: &mut World, delete_share: f64) {
     }
 }
 
-/// Lets a week pass, in which every node comes back, every container closes and every replica is scanned.
+/// Ends the faults as if a week had passed: every node comes back, every container closes and every replica is scanned.
 fn end_faults(world: &mut World) {
-    world.tell("the faults end".to_owned());
+    world.log_event("the faults end".to_owned());
     world.loss_rate = 0.0;
     for number in 0..world.nodes.len() {
         if world.nodes[number].shelved.is_some() && world.random.random_bool(0.8) {
-            world.tell(format!("dn-{number} gets its other disk"));
+            world.log_event(format!("dn-{number} gets its other disk"));
             world.replace_disk(number, Fault::SwapDisk);
         }
     }
-    world.mend(1.0);
+    world.bring_nodes_back(1.0);
     for id in world.contents.keys().copied().collect::<Vec<_>>() {
         world.delete(id, 0.0);
         world.scm.advance(id, ContainerState::Closing, Vec::new());
@@ -71,7 +73,7 @@ fn delete_orphans(world: &mut World) {
     }
 }
 
-/// Says what is not yet as it should be.
+/// Fails with the first reason why the cluster has not converged yet.
 fn check_converged(world: &World, steps: &[(u64, Step)], keeps_deletions: bool) -> Result<(), String> {
     for (id, contents) in &world.contents {
         let state = world.scm.records.get(id).map(|record| record.state());
@@ -117,7 +119,7 @@ fn simulate(world: &mut World) -> Result<(), String> {
     let faults: Vec<_> = Fault::ALL.into_iter().filter(|_| world.random.random_bool(0.4)).collect();
     let mut draw = |choices: [f64; 3]| choices[world.random.random_range(0..3)];
     let fault_rate = draw([0.1, 0.25, 0.5]);
-    let mend_rate = draw([0.08, 0.3, 0.9]);
+    let return_rate = draw([0.08, 0.3, 0.9]);
     let delete_share = draw([0.2, 0.7, 1.0]);
     world.loss_rate = draw([0.0, 0.05, 0.3]);
     for _ in 0..FAULTY_ROUNDS {
@@ -126,29 +128,29 @@ fn simulate(world: &mut World) -> Result<(), String> {
             let fault = faults[world.random.random_range(0..faults.len())];
             world.inject(fault);
         }
-        world.mend(mend_rate);
+        world.bring_nodes_back(return_rate);
         world.run_round()?;
     }
 
     end_faults(world);
     let keeps_deletions = !faults.iter().any(|fault| fault.can_lose_deletions());
-    let mut last_lack = String::new();
+    let mut last_reason = String::new();
     let mut settled_rounds = 0;
-    for _ in 0..MAX_CALM_ROUNDS {
+    for _ in 0..MAX_FAULT_FREE_ROUNDS {
         if keeps_deletions {
             delete_orphans(world);
         }
         let steps = world.run_round()?;
         match check_converged(world, &steps, keeps_deletions) {
             Ok(()) => settled_rounds += 1,
-            Err(lack) => (last_lack, settled_rounds) = (lack, 0),
+            Err(reason) => (last_reason, settled_rounds) = (reason, 0),
         }
         // A container that is past repair is reconciled again and again, so SCM need not be idle.
         if settled_rounds >= 3 && world.scm.is_idle() || settled_rounds >= 10 {
             return Ok(());
         }
     }
-    Err(format!("the cluster does not converge: {last_lack}"))
+    Err(format!("the cluster does not converge: {last_reason}"))
 }
 
 #[test]

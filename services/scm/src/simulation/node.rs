@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use ozone_core::limits::GIB;
 use ozone_proto::{ErasureCode, HeartbeatRequest, ReplicaReport, ReplicaState, VolumeReport};
 
+use super::MEMBERS;
 use super::replica::{Blocks, Replica};
-use super::scm::MEMBERS;
 
 #[derive(Clone, Debug, Default)]
 pub struct Disk {
@@ -36,7 +36,7 @@ pub enum Action {
         blocks: Blocks,
         mark_absent: bool,
     },
-    /// `trim_started` is the round in which the witness of a surplus replica was told to scan.
+    /// For a trim, `trim_started` is the round in which the replica that is kept was told to scan.
     DeleteReplica {
         root: Vec<u8>,
         trim_started: Option<u32>,
@@ -65,7 +65,7 @@ pub struct Command {
     pub action: Action,
 }
 
-/// What the datanode keeps for one SCM.
+/// The datanode's heartbeat state for one SCM.
 #[derive(Debug, Default)]
 pub struct Link {
     pub session: Option<u64>,
@@ -84,7 +84,7 @@ pub struct Node {
     /// An earlier state of a disk, to which it may be rolled back.
     pub image: Option<Disk>,
     pub up: bool,
-    /// It runs and takes writes, but reaches no SCM.
+    /// The node runs and takes writes, but reaches no SCM.
     pub cut_off: bool,
     pub term: u64,
     pub links: [Link; MEMBERS],
@@ -105,7 +105,7 @@ impl Node {
         self.up = true;
     }
 
-    /// Gives the replica to a caller that will change it.
+    /// Returns the replica for changing, and marks it to be reported again.
     pub fn change(&mut self, container: u64) -> Option<&mut Replica> {
         self.note_change(container);
         self.disk.replicas.get_mut(&container)
@@ -117,7 +117,7 @@ impl Node {
         }
     }
 
-    /// `new_session` is used if that SCM has not accepted one.
+    /// Builds the next heartbeat for one SCM. It starts `new_session` if that SCM has not accepted a session.
     pub fn heartbeat(&mut self, member: usize, new_session: u64) -> HeartbeatRequest {
         let link = &mut self.links[member];
         if link.session.is_none() {

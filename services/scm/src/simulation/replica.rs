@@ -11,7 +11,7 @@ pub fn each_block(blocks: Blocks) -> impl Iterator<Item = Blocks> {
 
 #[derive(Clone, Debug, Default)]
 pub struct Replica {
-    /// Never UNHEALTHY, which a report derives.
+    /// The state is never UNHEALTHY here. `report` derives that from `damaged`.
     pub state: ReplicaState,
     pub code: ErasureCode,
     pub index: u32,
@@ -21,7 +21,7 @@ pub struct Replica {
     pub leaves: Blocks,
     /// The blocks whose bytes the replica believes that it has.
     pub stored: Blocks,
-    /// The blocks whose bytes it has ever had. One that rots here was not missed.
+    /// The blocks whose bytes the replica has ever had. This tells a block that rotted from one whose write was missed.
     pub received: Blocks,
     /// Stored blocks whose damage no scan has found yet.
     pub rotten: Blocks,
@@ -54,7 +54,7 @@ impl Replica {
         self.state == ReplicaState::Open
     }
 
-    /// Like the real root, it ignores deletion and changes with damage.
+    /// The replica's root. Like the real one, it ignores deletion and changes with damage.
     pub fn root(&self) -> Vec<u8> {
         if self.is_open() {
             Vec::new()
@@ -111,14 +111,16 @@ impl Replica {
         }
     }
 
-    /// Takes over the peers' tombstones, and fetches what it lacks. The peers have been scanned.
+    /// Adopts the peers' tombstones, and fetches the blocks that this replica lacks. The peers must have been scanned.
     pub fn reconcile(&mut self, peers: &[Replica], witnesses: usize) {
         if peers.is_empty() {
             self.cause = FailureCause::NoPeerFound;
             return;
         }
         let union = |set: fn(&Replica) -> Blocks| peers.iter().fold(set(self), |all, peer| all | set(peer));
-        let (leaves, deleted, marked) = (union(|it| it.leaves), union(|it| it.deleted), union(|it| it.marked));
+        let leaves = union(|it| it.leaves);
+        let deleted = union(|it| it.deleted);
+        let marked = union(|it| it.marked);
         self.leaves |= leaves & deleted;
         self.marked = marked;
         self.delete(deleted, false);

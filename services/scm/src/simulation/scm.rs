@@ -10,6 +10,7 @@ use ozone_proto::{ContainerRecord, ContainerState, DatanodeAddress, DatanodeReco
 use rand::RngExt;
 use rand::rngs::SmallRng;
 
+use super::MEMBERS;
 use super::node::{Action, Command};
 use super::replica::Blocks;
 use crate::containers::layout::{Layout, witnesses};
@@ -19,12 +20,11 @@ use crate::decide::{Situation, Step, decide, plan_block_deletion};
 use crate::fleet::{Fleet, Holder};
 use crate::state::machine::advanced;
 
-/// Two are enough for the lead to change hands.
-pub const MEMBERS: usize = 2;
 const STALE_AFTER_ROUNDS: u32 = 3;
 const DEAD_AFTER_ROUNDS: u32 = 7;
 const ROUND_MS: u64 = 1000;
 
+/// One SCM of the group, with the round in which it last heard from each datanode.
 pub struct Member {
     pub roster: Roster,
     started: u32,
@@ -46,7 +46,7 @@ impl Member {
 
 /// What a job does once all of its commands have succeeded.
 #[derive(Clone, Copy, Debug)]
-enum Sequel {
+enum FollowUp {
     Nothing,
     ForgetDeletions(Blocks),
     Revive(NodeId),
@@ -57,9 +57,10 @@ enum Sequel {
 struct Job {
     /// Each command with its datanode, and whether it has been sent.
     pending: Vec<(u64, Command, bool)>,
-    sequel: Sequel,
+    follow_up: FollowUp,
 }
 
+/// The model of the whole SCM group.
 pub struct Scm {
     pub members: [Member; MEMBERS],
     pub leader: usize,
@@ -98,15 +99,16 @@ impl Scm {
         self.jobs.is_empty()
     }
 
-    /// Gives whether the member knows the session, or nothing if it refuses the heartbeat.
-    pub fn hear(
+    /// Delivers a heartbeat. Returns whether the member knows the session, or `None` if it refuses the heartbeat.
+    pub fn record_heartbeat(
         &mut self,
         member: usize,
         node: &DatanodeAddress,
         mut beat: HeartbeatRequest,
         round: u32,
     ) -> Option<bool> {
-        let knows_session = self.members[member].roster.hear(NodeId(node.id), &node.name, &mut beat).ok()?;
+        let knows_session =
+            self.members[member].roster.record_heartbeat(NodeId(node.id), &node.name, &mut beat).ok()?;
         if knows_session {
             self.members[member].heard.insert(node.id, round);
             if member == self.leader {
@@ -116,7 +118,8 @@ impl Scm {
         Some(knows_session)
     }
 
-    /// Takes a datanode's results in, and gives its new commands. A job ends if one of its commands failed or was lost.
+    /// Records a datanode's results, and returns its new commands. A job ends if one of its commands failed or was
+    /// lost.
     pub fn exchange(&mut self, node: u64, results: &[(u64, bool)], running: &[u64]) -> Vec<Command> {
         let mut outgoing = Vec::new();
         self.jobs.retain(|_, job| {
@@ -167,7 +170,7 @@ impl Scm {
         }
     }
 
-    /// One pass of the replication manager. Gives the steps that it found to take.
+    /// Runs one pass of the replication manager, and returns all the steps that were decided on.
     pub fn pass(&mut self, round: u32, random: &mut SmallRng) -> Vec<(u64, Step)> {
         let fleet = self.fleet(round);
         // The real safe mode ends early if every container can be read, and the decisions must be safe even then.
@@ -229,22 +232,22 @@ impl Scm {
         if !self.jobs[&id].pending.is_empty() {
             return;
         }
-        match self.jobs.remove(&id).unwrap().sequel {
-            Sequel::Nothing => {}
-            Sequel::ForgetDeletions(blocks) => {
+        match self.jobs.remove(&id).unwrap().follow_up {
+            FollowUp::Nothing => {}
+            FollowUp::ForgetDeletions(blocks) => {
                 let left = self.deletions.remove(&id).unwrap_or(0) & !blocks;
                 self.deletions.extend((left != 0).then_some((id, left)));
             }
-            Sequel::Revive(node) if steps.contains(&Step::Revive(node)) => {
+            FollowUp::Revive(node) if steps.contains(&Step::Revive(node)) => {
                 self.rebuild(ContainerId(id), situation.holders)
             }
-            Sequel::Revive(_) => {}
-            Sequel::Trim { surplus, started } => {
+            FollowUp::Revive(_) => {}
+            FollowUp::Trim { surplus, started } => {
                 if steps.iter().any(|step| matches!(step, Step::Trim { surplus: again, .. } if *again == surplus)) {
                     let holder = situation.holders.iter().find(|holder| holder.node.id() == surplus).unwrap();
                     let root = holder.report.checksum.clone();
                     let delete = Action::DeleteReplica { root, trim_started: Some(started) };
-                    self.send(id, vec![(surplus, delete)], Sequel::Nothing);
+                    self.send(id, vec![(surplus, delete)], FollowUp::Nothing);
                 }
             }
         }
@@ -252,7 +255,7 @@ impl Scm {
 
     fn start_job(&mut self, situation: &Situation<'_>, step: &Step, round: u32) {
         let Situation { container, holders, fleet, .. } = *situation;
-        let present = holders.iter().filter(|holder| holder.is_reachable() && holder.counts());
+        let present = holders.iter().filter(|holder| holder.is_reachable() && holder.is_counted());
         let peers_of = |reader: NodeId| {
             let sealed = present.clone().filter(|holder| holder.is_sealed() && holder.node.id() != reader);
             sealed.map(|holder| holder.node.address.id).collect()
@@ -263,11 +266,11 @@ impl Scm {
         };
         let everyone: Vec<_> = present.clone().map(|holder| holder.node.id()).collect();
         let witnesses = witnesses(container, holders);
-        let mut sequel = Sequel::Nothing;
+        let mut follow_up = FollowUp::Nothing;
         let commands = match step {
             Step::Advance(to, root) => return self.advance(container.id, *to, root.clone()),
             Step::Revive(node) => {
-                sequel = Sequel::Revive(*node);
+                follow_up = FollowUp::Revive(*node);
                 vec![(*node, Action::Seal)]
             }
             Step::Seal(nodes) => to_each(nodes, &|_| Action::Seal),
@@ -282,7 +285,7 @@ impl Scm {
                 let blocks = self.deletions[&container.id];
                 let plan = plan_block_deletion(container, holders, fleet);
                 if plan.awaited.is_none() {
-                    sequel = Sequel::ForgetDeletions(blocks);
+                    follow_up = FollowUp::ForgetDeletions(blocks);
                 }
                 to_each(&everyone, &|_| Action::DeleteBlocks { blocks, mark_absent: plan.mark_absent })
             }
@@ -290,20 +293,20 @@ impl Scm {
                 let delete = |root: &[u8]| Action::DeleteReplica { root: root.to_vec(), trim_started: None };
                 roots.iter().map(|(node, root)| (*node, delete(root))).collect()
             }
-            Step::Trim { surplus, witness } => {
-                sequel = Sequel::Trim { surplus: *surplus, started: round };
-                vec![(*witness, Action::Scan)]
+            Step::Trim { surplus, kept } => {
+                follow_up = FollowUp::Trim { surplus: *surplus, started: round };
+                vec![(*kept, Action::Scan)]
             }
         };
-        self.send(container.id, commands, sequel);
+        self.send(container.id, commands, follow_up);
     }
 
-    fn send(&mut self, container: u64, commands: Vec<(NodeId, Action)>, sequel: Sequel) {
+    fn send(&mut self, container: u64, commands: Vec<(NodeId, Action)>, follow_up: FollowUp) {
         let mut pending = Vec::new();
         for (node, action) in commands {
             self.commands_made += 1;
             pending.push((node.0, Command { id: self.commands_made, container, action }, false));
         }
-        self.jobs.insert(container, Job { pending, sequel });
+        self.jobs.insert(container, Job { pending, follow_up });
     }
 }

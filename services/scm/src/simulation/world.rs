@@ -1,4 +1,4 @@
-//! The datanodes, SCM and the clients together, moved on one round at a time.
+//! The datanodes, SCM and the clients together, advanced one round at a time.
 
 use std::collections::BTreeMap;
 
@@ -8,16 +8,17 @@ use ozone_proto::{
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::MEMBERS;
 use super::node::{Action, Command, Disk, Node};
 use super::replica::{Blocks, Replica, each_block, readable};
-use super::scm::{MEMBERS, Scm};
+use super::scm::Scm;
 use crate::containers::layout::Layout;
 use crate::decide::Step;
 use crate::placement;
 
 /// What the clients know of one container.
 pub struct Contents {
-    /// As it was opened. It stands for the clients' leases, which outlast SCM's record.
+    /// The container's record as it was opened. It stands for the clients' leases, which outlast SCM's record.
     pub lease: ContainerRecord,
     pub written: Blocks,
     /// The blocks that were acknowledged, and whose keys are not deleted.
@@ -26,6 +27,7 @@ pub struct Contents {
     pub discarded: Blocks,
 }
 
+/// The whole simulated cluster.
 pub struct World {
     pub random: SmallRng,
     pub round: u32,
@@ -73,7 +75,7 @@ impl World {
         Disk { node_id: self.new_id(), ..Disk::default() }
     }
 
-    pub fn tell(&mut self, event: String) {
+    pub fn log_event(&mut self, event: String) {
         self.story.push(format!("round {}: {event}", self.round));
     }
 
@@ -113,7 +115,8 @@ impl World {
             };
             chosen.push(next);
             let Some(node) = self.running_node(next.address.id) else { continue };
-            let (state, code) = (ReplicaState::Open, layout.code);
+            let state = ReplicaState::Open;
+            let code = layout.code;
             let replica = Replica { state, code, index, took_writes: true, ..Replica::default() };
             let report = replica.report(record.id);
             node.disk.replicas.insert(record.id, replica);
@@ -123,7 +126,7 @@ impl World {
             record.indexes.extend(is_coded.then_some(index));
         }
         if record.writers.len() >= needed {
-            self.tell(format!("container {} ({}) opens on {:?}", record.id, layout.code.name(), record.writers));
+            self.log_event(format!("container {} ({}) opens on {:?}", record.id, layout.code.name(), record.writers));
             self.scm.records.insert(record.id, record.clone());
             self.contents.insert(record.id, Contents { lease: record, written: 0, needed: 0, discarded: 0 });
         }
@@ -131,7 +134,9 @@ impl World {
 
     pub fn write(&mut self, container: u64) {
         let Contents { lease, written, .. } = &self.contents[&container];
-        let (block, writers, quorum) = (written + 1, lease.writers.clone(), lease.write_quorum as usize);
+        let block = written + 1;
+        let writers = lease.writers.clone();
+        let quorum = lease.write_quorum as usize;
         let mut copies = 0;
         for writer in &writers {
             let arrives = !self.random.random_bool(self.loss_rate / 2.0);
@@ -144,7 +149,7 @@ impl World {
         let contents = self.contents.get_mut(&container).unwrap();
         contents.written |= block;
         contents.needed |= if copies >= quorum { block } else { 0 };
-        self.tell(format!("block {block:#b} of container {container} reaches {copies} writers"));
+        self.log_event(format!("block {block:#b} of container {container} reaches {copies} writers"));
         // The gateway reports a missed write, unless it ends first.
         if copies < writers.len() && self.random.random_bool(0.7) {
             self.scm.advance(container, ContainerState::Closing, Vec::new());
@@ -159,11 +164,11 @@ impl World {
         contents.discarded |= blocks;
         if blocks != 0 {
             self.scm.queue_deletion(container, blocks);
-            self.tell(format!("the blocks {blocks:#b} of container {container} are discarded"));
+            self.log_event(format!("the blocks {blocks:#b} of container {container} are discarded"));
         }
     }
 
-    /// Gives the steps that SCM found to take, or the decision that cost a block its last copy.
+    /// Runs one round, and returns the steps that SCM decided on. Fails if a decision cost a block its last copy.
     pub fn run_round(&mut self) -> Result<Vec<(u64, Step)>, String> {
         self.round += 1;
         for number in 0..self.nodes.len() {
@@ -173,7 +178,7 @@ impl World {
         }
         if !self.late.is_empty() && (self.loss_rate == 0.0 || self.random.random_bool(0.5)) {
             let (member, node, heartbeat) = self.late.swap_remove(self.random.random_range(0..self.late.len()));
-            self.scm.hear(member, &node, heartbeat, self.round);
+            self.scm.record_heartbeat(member, &node, heartbeat, self.round);
         }
         for number in 0..self.nodes.len() {
             while !self.random.random_bool(self.loss_rate)
@@ -203,7 +208,7 @@ impl World {
             return;
         }
         let session = heartbeat.session;
-        let Some(knows_session) = self.scm.hear(member, &address, heartbeat, self.round) else { return };
+        let Some(knows_session) = self.scm.record_heartbeat(member, &address, heartbeat, self.round) else { return };
         let is_leader = knows_session && member == self.scm.leader;
         let running: Vec<_> = node.running.iter().map(|(_, command)| command.id).collect();
         let results = &node.links[member].results;
@@ -227,7 +232,7 @@ impl World {
         let before = self.surviving(*container);
         let succeeded = self.execute(number, *container, action).is_some();
         let outcome = if succeeded { "runs" } else { "fails" };
-        self.tell(format!("{} {outcome} {} on container {container}", self.nodes[number].name, action.name()));
+        self.log_event(format!("{} {outcome} {} on container {container}", self.nodes[number].name, action.name()));
         // No decision can foresee that the other replicas are lost after their last check.
         let was_unforeseeable = matches!(action, Action::DeleteReplica { trim_started: Some(started), .. }
             if self.last_disk_fault >= Some(*started));
@@ -237,7 +242,7 @@ impl World {
         }
     }
 
-    /// The sealed replicas that answer. Reading from one shows up its damage.
+    /// Returns the peers' sealed replicas that answer. Reading from a replica reveals its damage.
     fn read_peers(&mut self, container: u64, peers: &[u64]) -> Vec<Replica> {
         let mut answers = Vec::new();
         for peer in peers {
@@ -250,7 +255,7 @@ impl World {
         answers
     }
 
-    /// Gives nothing if the command fails.
+    /// Runs a command on a datanode. Returns `None` if the command fails.
     fn execute(&mut self, number: usize, container: u64, action: &Action) -> Option<()> {
         let peers = match action {
             Action::Reconcile { peers, .. } | Action::Replicate { peers, .. } => self.read_peers(container, peers),

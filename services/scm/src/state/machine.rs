@@ -1,4 +1,4 @@
-//! SCM's replicated state, and the commands that change it. Repeating a command does no harm.
+//! SCM's tables, and the log commands that change them. Repeating a command does no harm.
 
 use ozone_consensus::{COUNTERS, Fault, Machine, take_numbers};
 use ozone_core::ids::ContainerId;
@@ -11,18 +11,21 @@ use ozone_proto::{
 use ozone_tables::{Database, Source, Table, TableError, Transaction, number_in, number_key};
 use prost::Message;
 
-/// By name, so that a datanode with emptied disks takes the place of its old self.
+/// The registered datanodes. They are keyed by name, so that a datanode whose disks were emptied replaces its old
+/// record.
 pub const DATANODES: Table<DatanodeRecord> = Table::new("datanodes");
-/// By node id. A datanode that has none is in service.
+/// Maintenance and decommission records, by node id. A datanode that has none is in service.
 pub const DUTIES: Table<DutyRecord> = Table::new("duties");
-/// By id. A deleted container keeps its record, so that a late replica of it is known to be garbage.
+/// The containers, by id. A deleted container keeps its record, so that a replica which turns up later can be
+/// recognized as garbage.
 pub const CONTAINERS: Table<ContainerRecord> = Table::new("containers");
+/// The ids of the open containers.
 const OPEN: Table<Empty> = Table::new("open");
-/// By container id and a sequence number.
+/// The queue of block deletions, by container id and then sequence number.
 pub const DELETIONS: Table<BlockDeletion> = Table::new("deletions");
 const CONTAINER_IDS: &str = "container";
 const LEASES: &str = "lease";
-/// The state came from a backup or from nothing, and the counters may be below the ids in use.
+/// Set when the state came from a backup or started empty, so that its counters may be below the ids in use.
 const AWAITS_RECOVERY: &str = "awaits-recovery";
 /// Containers up to this id are from before the last recovery.
 const RECOVERED_THROUGH: &str = "recovered-through";
@@ -135,7 +138,7 @@ fn set_duty(tables: &mut Transaction<'_>, record: DutyRecord) -> Result<(), Tabl
     let key = number_key(record.node_id);
     match record.duty() {
         Duty::InService => tables.delete(&DUTIES, key),
-        // It may have been recommissioned while its containers were counted.
+        // The node may have been recommissioned while its remaining containers were being counted.
         Duty::Decommissioned if tables.get(&DUTIES, key)?.is_none_or(|now| now.duty() != Duty::Decommissioning) => {}
         _ => tables.put(&DUTIES, key, &record),
     }
@@ -158,7 +161,8 @@ fn add_container(tables: &mut Transaction<'_>, record: ContainerRecord) -> Resul
     Ok(())
 }
 
-/// The record in its next state, with the root that this state keeps. Gives nothing for a step back.
+/// Returns the record in the state `to`, with `root` stored if that state keeps one. Returns `None` unless `to` is a
+/// later state.
 pub fn advanced(record: &ContainerRecord, to: ContainerState, root: Vec<u8>) -> Option<ContainerRecord> {
     let next = ContainerRecord { state: to.into(), ..record.clone() };
     (to > record.state()).then_some(match to {

@@ -1,0 +1,87 @@
+//! Whether a container stays readable when some of its datanodes stop.
+
+use ozone_core::ids::NodeId;
+use ozone_proto::{ContainerRecord, ContainerState, ReplicaState};
+
+use crate::containers::layout::may_have_missed;
+use crate::fleet::{Holder, can_make_replica, count_distinct, has_lost_a_stripe};
+
+/// Whether everything that can be read from a container now can still be read without the nodes in `stopping`.
+pub fn stays_readable(container: &ContainerRecord, holders: &[Holder<'_>], stopping: &[NodeId]) -> bool {
+    let code = container.code();
+    let counted = holders.iter().filter(|holder| holder.is_counted());
+    let (leaving, mut staying): (Vec<_>, Vec<_>) =
+        counted.clone().partition(|holder| stopping.contains(&holder.node.id()));
+    staying.retain(|holder| holder.is_reachable());
+    let staying = || staying.iter().copied();
+    // An index that lacks only stripes which cannot be decoded will never get better, so it counts as whole.
+    let is_past_repair = has_lost_a_stripe(code, holders);
+    let is_whole = |holder: &&Holder<'_>| {
+        holder.report.state() == ReplicaState::Closed || (is_past_repair && holder.has_unrepairable_chunk())
+    };
+    let may_be_behind =
+        |holder: &&Holder<'_>| holder.is_writer_of(container) && (holder.is_open() || holder.is_cleanly_sealed());
+    let whole = count_distinct(staying().filter(is_whole));
+    let behind = count_distinct(staying().filter(|holder| is_whole(holder) || may_be_behind(holder))) - whole;
+    let is_replaceable = |one: &&Holder<'_>| {
+        one.is_sealed() && can_make_replica(code, one.report.index, staying().filter(|other| other.is_as_good_as(one)))
+    };
+    container.state() >= ContainerState::Deleting
+        || whole + behind.saturating_sub(may_have_missed(container)) >= code.data()
+        || leaving.iter().all(is_replaceable)
+        || count_distinct(counted) < code.data()
+}
+
+#[cfg(test)]
+mod tests {
+    use ozone_proto::{NodeHealth, ReplicaReport};
+
+    use super::*;
+    use crate::fleet::Fleet;
+    use crate::fleet::fixtures::nodes;
+
+    #[test]
+    fn a_container_must_keep_a_whole_replica_or_enough_of_its_writers() {
+        // Each word is a replica's state and root, and a dash marks a node that is down. The first node is the one to
+        // stop.
+        for (writers, replicas, expected) in [
+            (3, "O0 O0 O0", true),
+            (3, "O0 O0 -O0", false),
+            (2, "O0 O0", true),
+            (3, "C1 C1 -C1", true),
+            (3, "C1 -C1 -C1", false),
+            (3, "C1 Q2 -C1", false),
+            (3, "C1 U2 U3", false),
+            (3, "C1 U1", false),
+            (3, "C1 R0", false),
+            (3, "Q1 Q1", true),
+            (3, "U1 U1 U1", true),
+            (3, "U1 U2 U3", false),
+            (3, "R0 -C1", true),
+        ] {
+            let mut fleet = nodes(&["/1", "/2", "/3"]);
+            let mut reports = Vec::new();
+            for (node, replica) in fleet.iter_mut().zip(replicas.split(' ')) {
+                node.health = if replica.starts_with('-') { NodeHealth::Stale } else { NodeHealth::Healthy };
+                let &[state, root] = replica.trim_start_matches('-').as_bytes() else { panic!("{replica}") };
+                let state = match state {
+                    b'O' => ReplicaState::Open,
+                    b'Q' => ReplicaState::QuasiClosed,
+                    b'C' => ReplicaState::Closed,
+                    b'U' => ReplicaState::Unhealthy,
+                    _ => ReplicaState::Recovering,
+                };
+                let report = ReplicaReport {
+                    state: state.into(),
+                    checksum: vec![root],
+                    took_writes: true,
+                    ..Default::default()
+                };
+                reports.push((node.id(), report));
+            }
+            let container = ContainerRecord { writers: (0..writers).collect(), write_quorum: 2, ..Default::default() };
+            let fleet = Fleet::new(fleet);
+            assert_eq!(stays_readable(&container, &fleet.holders(reports), &[NodeId(0)]), expected, "{replicas}");
+        }
+    }
+}
