@@ -56,7 +56,7 @@ impl<'a, M: Message + Default> Scan<'a, M> {
     /// Returns the last key with the scan's prefix.
     pub fn final_key(mut self) -> Result<Option<Vec<u8>>, TableError> {
         self.cursor.seek_to_last();
-        self.cursor.status()?;
+        self.cursor.status().map_err(|error| self.database.read_failed(error))?;
         Ok(self.cursor.key().map(<[u8]>::to_vec))
     }
 }

@@ -1,5 +1,6 @@
 //! OM's gRPC service for admins. Each change leaves a record in the audit log.
 
+use ozone_consensus::Fault;
 use ozone_core::audit::AdminEntry;
 use ozone_core::clock::now_ms;
 use ozone_core::ids::access_key_pair;
@@ -99,8 +100,11 @@ impl OmAdmin for Om {
             let users = database.scan(&USERS, [])?.starting_at(format!("{}\0", request.get_ref().after)).values();
             let mut users = users.take(MAX_PAGE_ENTRIES as usize).collect::<Result<Vec<_>, _>>()?;
             for user in &mut users {
-                // A user who was deleted after the scan began is listed without access keys.
-                let keys = users::valid_access_keys(database, &user.name, now_ms()).unwrap_or_default();
+                let keys = match users::valid_access_keys(database, &user.name, now_ms()) {
+                    // A user who was deleted after the scan began is listed without access keys.
+                    Err(Fault::Refused(_)) => Vec::new(),
+                    keys => keys?,
+                };
                 user.access_keys = keys.into_iter().map(|key| key.id).collect();
             }
             Ok(ListUsersResponse { users })
