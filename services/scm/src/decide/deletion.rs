@@ -31,7 +31,8 @@ pub fn plan_block_deletion<'a>(
     };
     let is_accounted_for = |node: &Datanode| {
         let own = holders.iter().find(|holder| holder.node.id() == node.id());
-        node.health == NodeHealth::Stale || own.is_some_and(|own| own.is_counted() || has_twin(own))
+        let is_awaited = node.health == NodeHealth::Stale && !node.reported;
+        is_awaited || own.is_some_and(|own| own.is_counted() || has_twin(own))
     };
     let mark_absent = !writers.clone().all(is_accounted_for);
     // The absent node may be the only one that holds a block, and then no peer would have a tombstone to pass on to it.

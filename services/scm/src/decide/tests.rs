@@ -262,8 +262,15 @@ fn a_replica_of_a_deleted_container_is_erased_only_if_all_of_its_blocks_are_know
 }
 
 #[test]
-fn absent_blocks_get_tombstones_while_a_dead_writer_may_be_alone_in_holding_them() {
-    for (replicas, marks) in [("Ca Ca Ca", false), ("Ca Ca Cad", false), ("Ca Ca Cbd", true), ("Ca Ca O-d", true)] {
+fn absent_blocks_get_tombstones_while_a_writer_that_is_not_awaited_may_be_alone_in_holding_them() {
+    for (replicas, marks) in [
+        ("Ca Ca Ca", false),
+        ("Ca Ca Cad", false),
+        ("Ca Ca Cbd", true),
+        ("Ca Ca O-d", true),
+        ("Ca Ca --s", true),
+        ("Ca Ca O-s", false),
+    ] {
         let plan = |it: &Situation<'_>| plan_block_deletion(it.container, it.holders, it.fleet).mark_absent;
         assert_eq!(case(Closed, replicas).inspect(plan), marks, "{replicas}");
     }
