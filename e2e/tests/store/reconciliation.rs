@@ -210,7 +210,10 @@ async fn the_checksum_survives_a_restart_and_a_bad_tree_file_is_rebuilt() {
     assert_eq!(cluster.container_job("reconcile", id).await["bytes_fetched"], MIB);
     fixture.assert_healed().await;
     for node in DATANODES {
-        assert!(ozone_core::disk::unseal::<ozone_proto::ContainerTree>(&fs::read(tree_file(node)).unwrap()).is_some());
+        assert!(
+            ozone_core::disk::decode_checked::<ozone_proto::ContainerTree>(&fs::read(tree_file(node)).unwrap())
+                .is_some()
+        );
     }
 }
 

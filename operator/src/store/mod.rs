@@ -56,5 +56,5 @@ pub async fn fetch_and_connect(context: &Context, names: Names<'_>) -> kube::Res
         Some(Err(error)) => Err(error.to_string()),
         Some(Ok(identity)) => connect(names, &identity, &pods.items).map_err(|error| error.to_string()),
     };
-    Ok(store.map(|store| store.with_patience(LEADER_SEARCH_TIME)).map_err(|why| Reason::Unavailable.because(why)))
+    Ok(store.map(|store| store.with_retry_timeout(LEADER_SEARCH_TIME)).map_err(|why| Reason::Unavailable.because(why)))
 }

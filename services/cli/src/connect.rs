@@ -87,6 +87,6 @@ impl ClusterArgs {
                 Cluster::new(args.scm, args.om, credential)
             }
         };
-        Ok(cluster.with_patience(LEADER_TIMEOUT))
+        Ok(cluster.with_retry_timeout(LEADER_TIMEOUT))
     }
 }

@@ -57,14 +57,14 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> io::Result<()> {
 }
 
 /// Encodes a message for a file of its own, followed by its CRC32C.
-pub fn seal(message: &impl Message) -> Vec<u8> {
+pub fn encode_checked(message: &impl Message) -> Vec<u8> {
     let mut bytes = message.encode_to_vec();
     bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
     bytes
 }
 
-/// Decodes what [`seal`] wrote. Returns `None` if the bytes are damaged.
-pub fn unseal<M: Message + Default>(bytes: &[u8]) -> Option<M> {
+/// Decodes what [`encode_checked`] wrote. Returns `None` if the bytes are damaged.
+pub fn decode_checked<M: Message + Default>(bytes: &[u8]) -> Option<M> {
     let (body, crc) = bytes.split_last_chunk()?;
     (!body.is_empty() && crc32c::crc32c(body) == u32::from_le_bytes(*crc)).then(|| M::decode(body).ok())?
 }
@@ -120,7 +120,7 @@ impl Folder {
     pub fn identity(&self, owner: Owner<'_>) -> Result<Option<DiskIdentity>, FolderError> {
         let path = self.path.clone();
         let identity: DiskIdentity = match fs::read(path.join(IDENTITY_FILE)) {
-            Ok(bytes) => unseal(&bytes).ok_or_else(|| FolderError::Damaged(path.clone()))?,
+            Ok(bytes) => decode_checked(&bytes).ok_or_else(|| FolderError::Damaged(path.clone()))?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => return self.require_empty().map(|()| None),
             Err(cause) => return Err(self.failed(cause)),
         };
@@ -147,7 +147,7 @@ impl Folder {
             node_id: id.0,
             apparent_version: Version::FIRST.0,
         };
-        write_atomically(&self.path.join(IDENTITY_FILE), &seal(&identity))
+        write_atomically(&self.path.join(IDENTITY_FILE), &encode_checked(&identity))
             .and_then(|()| self.path.parent().map_or(Ok(()), sync_dir))
             .map_err(|cause| self.failed(cause))?;
         Ok(identity)
@@ -162,11 +162,14 @@ pub fn is_formatted(path: &Path) -> io::Result<bool> {
 /// Raises the version of the formatted folder at `path`, so that software older than `version` refuses to open it.
 pub fn raise_version(path: &Path, version: Version) -> io::Result<()> {
     let damaged = || io::Error::other(FolderError::Damaged(path.to_owned()));
-    let identity: DiskIdentity = unseal(&fs::read(path.join(IDENTITY_FILE))?).ok_or_else(damaged)?;
+    let identity: DiskIdentity = decode_checked(&fs::read(path.join(IDENTITY_FILE))?).ok_or_else(damaged)?;
     if identity.apparent_version >= version.0 {
         return Ok(());
     }
-    write_atomically(&path.join(IDENTITY_FILE), &seal(&DiskIdentity { apparent_version: version.0, ..identity }))
+    write_atomically(
+        &path.join(IDENTITY_FILE),
+        &encode_checked(&DiskIdentity { apparent_version: version.0, ..identity }),
+    )
 }
 
 #[cfg(test)]
@@ -206,7 +209,7 @@ mod tests {
     #[test]
     fn a_damaged_newer_or_older_identity_is_refused_by_name() {
         let (dir, folder, identity) = formatted();
-        let with_version = |apparent_version| seal(&DiskIdentity { apparent_version, ..identity.clone() });
+        let with_version = |apparent_version| encode_checked(&DiskIdentity { apparent_version, ..identity.clone() });
         let cases =
             [(with_version(999), "version 999 and needs"), (with_version(99), "below 100"), (vec![0; 4], "damaged")];
         for (bytes, named) in cases {

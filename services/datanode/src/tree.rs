@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ozone_core::disk::unseal;
+use ozone_core::disk::decode_checked;
 use ozone_proto::{BlockTree, ChunkLeaf, ContainerTree};
 use sha2::{Digest, Sha256};
 
@@ -38,7 +38,7 @@ pub fn digests(blocks: &[BlockTree]) -> (Vec<u8>, Vec<u8>) {
 /// Decodes a tree file from a disk or a peer. Returns `None` if it is damaged, belongs to another container, or does
 /// not match its own digests.
 pub fn read(file: &[u8], container: u64) -> Option<ContainerTree> {
-    let tree: ContainerTree = unseal(file)?;
+    let tree: ContainerTree = decode_checked(file)?;
     let (checksum, tombstones) = digests(&tree.blocks);
     (tree.container == container && tree.checksum == checksum && tree.tombstones == tombstones).then_some(tree)
 }

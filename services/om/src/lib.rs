@@ -71,7 +71,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let group = Group::open(&node, group_options).await?;
     let om = Om(Arc::new(Shared {
         group: group.clone(),
-        scm: Cluster::of(&node).with_patience(SCM_RETRY_TIMEOUT).scm().clone(),
+        scm: Cluster::of(&node).with_retry_timeout(SCM_RETRY_TIMEOUT).scm().clone(),
         channels: node.credential.channels(),
         audit: node.audit.clone(),
         keys: keys.clone(),

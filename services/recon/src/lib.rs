@@ -60,7 +60,7 @@ async fn run_until_stopped(node: Node, options: Options) -> Result<(), FolderErr
         history: Arc::new(History::load(&store)),
         scans: ScanStatus { last: Report::load(&store), ..ScanStatus::default() },
     });
-    let recon = Arc::new(Recon { cluster: Cluster::of(&node).with_patience(LEADER_TIMEOUT), node, store, view });
+    let recon = Arc::new(Recon { cluster: Cluster::of(&node).with_retry_timeout(LEADER_TIMEOUT), node, store, view });
     let console = async {
         match options.console {
             Some((login, listener)) => web::serve(recon.clone(), login, listener, options.web).await,

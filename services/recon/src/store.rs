@@ -4,7 +4,7 @@
 use std::path::PathBuf;
 use std::{fs, io};
 
-use ozone_core::disk::{Folder, FolderError, seal, unseal, write_atomically};
+use ozone_core::disk::{Folder, FolderError, decode_checked, encode_checked, write_atomically};
 use ozone_core::node::blocking;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -41,7 +41,7 @@ impl Store {
         let path = self.path(name);
         let length = fs::metadata(&path).ok()?.len();
         let read = || {
-            let json: Vec<u8> = unseal(&(length <= MAX_FILE_BYTES).then(|| fs::read(&path).ok())??)?;
+            let json: Vec<u8> = decode_checked(&(length <= MAX_FILE_BYTES).then(|| fs::read(&path).ok())??)?;
             let (cluster_id, value): (String, T) = serde_json::from_slice(&json).ok()?;
             (cluster_id == self.cluster_id).then_some(value)
         };
@@ -53,7 +53,7 @@ impl Store {
 
     pub async fn save(&self, name: &str, value: &impl Serialize) -> io::Result<()> {
         let path = self.path(name);
-        let bytes = seal(&serde_json::to_vec(&(&self.cluster_id, value))?);
+        let bytes = encode_checked(&serde_json::to_vec(&(&self.cluster_id, value))?);
         blocking(move || write_atomically(&path, &bytes)).await
     }
 }

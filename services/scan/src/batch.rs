@@ -19,7 +19,7 @@ use crate::options::Options;
 
 const CALLS_IN_FLIGHT: usize = 8;
 /// How long to wait for a copy that may still be in flight. A write is acknowledged before its last copy is stored.
-const LATE_COPY_TIMEOUT: Duration = ozone_client::blocks::LAG_LIMIT.saturating_add(Duration::from_secs(1));
+const LATE_COPY_TIMEOUT: Duration = ozone_client::blocks::MAX_REPLICA_LAG.saturating_add(Duration::from_secs(1));
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// The most keys that a scan remembers having followed into snapshots.
 const MAX_FOLLOWED: usize = 1_000_000;

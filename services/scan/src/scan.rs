@@ -73,7 +73,7 @@ impl Scan {
 
     /// Resumes a scan from a saved position. `options` must have the same `buckets` and `partial` as before.
     pub async fn resume(cluster: &Cluster, options: Options, position: Position) -> Result<Self, Refusal> {
-        let cluster = cluster.with_patience(options.patience);
+        let cluster = cluster.with_retry_timeout(options.patience);
         let om = cluster.om().clone();
         let wanted = BTreeSet::from_iter(options.buckets.iter().cloned());
         let mut all = Buckets::after(&om, "");

@@ -97,7 +97,7 @@ pub fn number_key(number: u64) -> [u8; 8] {
 }
 
 /// Decodes the number at `position` in a key made of [`number_key`]s. Returns zero if the key is too short.
-pub fn number_in(key: &[u8], position: usize) -> u64 {
+pub fn number_at(key: &[u8], position: usize) -> u64 {
     key.as_chunks().0.get(position).copied().map_or(0, u64::from_be_bytes)
 }
 

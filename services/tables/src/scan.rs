@@ -47,14 +47,14 @@ impl<'a, M: Message + Default> Scan<'a, M> {
     }
 
     /// Returns the value of the last record with the scan's prefix.
-    pub fn final_value(mut self) -> Result<Option<M>, TableError> {
+    pub fn last_value(mut self) -> Result<Option<M>, TableError> {
         self.cursor.seek_to_last();
         self.cursor.status().map_err(|error| self.database.read_failed(error))?;
         self.cursor.value().map(|value| self.table.decode(value)).transpose()
     }
 
     /// Returns the last key with the scan's prefix.
-    pub fn final_key(mut self) -> Result<Option<Vec<u8>>, TableError> {
+    pub fn last_key(mut self) -> Result<Option<Vec<u8>>, TableError> {
         self.cursor.seek_to_last();
         self.cursor.status().map_err(|error| self.database.read_failed(error))?;
         Ok(self.cursor.key().map(<[u8]>::to_vec))

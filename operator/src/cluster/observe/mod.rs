@@ -71,7 +71,7 @@ pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<
         Ok(handle) => Ok(handle.status().await),
         Err(why) => Err(why.clone()),
     };
-    let handle = handle.ok().map(|handle| handle.with_patience(LEADER_SEARCH_TIME));
+    let handle = handle.ok().map(|handle| handle.with_retry_timeout(LEADER_SEARCH_TIME));
     let evictable_neighbours = match (&handle, &store) {
         (Some(handle), Ok(store)) => if_safe_to_stop(handle, budget::neighbours(&pods, store)).await,
         _ => Vec::new(),

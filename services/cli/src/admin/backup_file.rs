@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 
 use anyhow::{Context, bail};
 use ozone_client::Cluster;
-use ozone_core::disk::{seal, unseal};
+use ozone_core::disk::{decode_checked, encode_checked};
 use ozone_core::limits::MAX_MESSAGE_BYTES;
 use ozone_core::version::{Feature, Version};
 use ozone_proto::checkpoint_piece::Piece;
@@ -49,7 +49,7 @@ pub async fn write(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result<(
         while let Some(message) = pieces.message().await.map_err(Refusal::from)? {
             match message.piece {
                 Some(Piece::Backup(header)) if first_header.is_none() => {
-                    let header_bytes = seal(&header);
+                    let header_bytes = encode_checked(&header);
                     let format = if has_scm { WITH_SCM } else { OM_ONLY };
                     write_parts(&[format, &u16::try_from(header_bytes.len())?.to_be_bytes(), &header_bytes])?;
                     first_header = Some(header);
@@ -76,7 +76,7 @@ pub fn read_contents(source: &mut impl Read) -> Option<Contents> {
     source.read_exact(&mut length).ok()?;
     let mut header_bytes = vec![0; u16::from_be_bytes(length).into()];
     source.read_exact(&mut header_bytes).ok()?;
-    Some(Contents { header: unseal(&header_bytes)?, has_scm: format == *WITH_SCM })
+    Some(Contents { header: decode_checked(&header_bytes)?, has_scm: format == *WITH_SCM })
 }
 
 /// Reads the next piece of this role's archive. An empty piece marks the archive's end.

@@ -147,7 +147,7 @@ impl Supervisor {
             for node in self.layout.of(role).filter(|node| status.nodes.iter().all(|known| known.name != node.name)) {
                 let peer = Peer { name: node.name.clone(), address: format!("127.0.0.1:{}", node.port) };
                 // The node may not be listening yet. The caller's next poll tries again.
-                let _ = cluster.with_patience(Duration::ZERO).add_member(role, peer).await;
+                let _ = cluster.with_retry_timeout(Duration::ZERO).add_member(role, peer).await;
             }
         }
     }

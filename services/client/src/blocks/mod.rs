@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 use self::budget::{Budget, User};
 use self::read::{hedging, holds, locations, reader};
 use self::recent_failures::RecentFailures;
-pub use self::write::replicate::LAG_LIMIT;
+pub use self::write::replicate::MAX_REPLICA_LAG;
 pub use self::write::writer::{ObjectWriter, Written};
 use self::write::{leases, missed_writes};
 use crate::rpc::Cluster;

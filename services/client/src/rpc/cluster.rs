@@ -29,10 +29,10 @@ impl Cluster {
     }
 
     /// Returns a handle whose calls look for a leader for this long, instead of the default 30 seconds.
-    pub fn with_patience(&self, patience: Duration) -> Self {
+    pub fn with_retry_timeout(&self, retry_timeout: Duration) -> Self {
         Self {
-            scm: Scm(self.scm.0.with_retry_timeout(patience)),
-            om: Om::of(self.om.0.with_retry_timeout(patience)),
+            scm: Scm(self.scm.0.with_retry_timeout(retry_timeout)),
+            om: Om::of(self.om.0.with_retry_timeout(retry_timeout)),
             ..self.clone()
         }
     }

@@ -146,7 +146,7 @@ impl Group {
     pub async fn follow_members(&self) {
         let mut at = 0;
         loop {
-            let peers = self.shared.members.informants();
+            let peers = self.shared.members.discovery_peers();
             at = (at + usize::from(!self.learn_from(&peers[at % peers.len()]).await)) % peers.len();
             tokio::time::sleep(FOLLOW_PAUSE).await;
         }

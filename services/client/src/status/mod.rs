@@ -79,7 +79,7 @@ pub struct Capacity {
 impl Cluster {
     /// Gathers the cluster's status. This returns within a few seconds, even when nodes are down.
     pub async fn status(&self) -> ClusterStatus {
-        let without_retries = self.with_patience(Duration::ZERO);
+        let without_retries = self.with_retry_timeout(Duration::ZERO);
         let overview = tokio::time::timeout(Duration::from_secs(10), without_retries.scm.overview());
         let (scm, om, overview) = tokio::join!(self.scm.members(), self.om.members(), overview);
         let mut status = ClusterStatus::default();

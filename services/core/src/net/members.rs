@@ -65,7 +65,7 @@ impl Members {
 
     /// The peers to ask for the group's membership: the current members, and then the other configured ones. A
     /// configured member that had left may be back, while all the current ones are gone.
-    pub fn informants(&self) -> Vec<Peer> {
+    pub fn discovery_peers(&self) -> Vec<Peer> {
         let peers = self.peers();
         peers.iter().chain(self.configured.iter().filter(|peer| !peers.contains(peer))).cloned().collect()
     }

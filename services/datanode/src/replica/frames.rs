@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, IoSlice};
 use std::os::unix::fs::MetadataExt;
 
-use ozone_core::disk::{seal, unseal};
+use ozone_core::disk::{decode_checked, encode_checked};
 use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_proto::{ChunkCondition, ChunkData, ChunkId, ChunkRecord, FrameHeader, ReplicaState};
 use ozone_tables::Transaction;
@@ -67,7 +67,8 @@ pub(super) fn read_header(file: &File, at: u64) -> io::Result<Option<(FrameHeade
     let length =
         read_at(file, at, LENGTH_BYTES as usize)?.and_then(|bytes| bytes.try_into().ok()).map(u32::from_le_bytes);
     let Some(length) = length.filter(|length| *length as usize <= MAX_HEADER_BYTES) else { return Ok(None) };
-    let header = read_at(file, at + LENGTH_BYTES, length as usize)?.and_then(|bytes| unseal::<FrameHeader>(&bytes));
+    let header =
+        read_at(file, at + LENGTH_BYTES, length as usize)?.and_then(|bytes| decode_checked::<FrameHeader>(&bytes));
     let header = header.filter(|header| header.length as usize <= MAX_CHUNK_BYTES);
     Ok(header.map(|header| (header, at + LENGTH_BYTES + u64::from(length))))
 }
@@ -90,7 +91,7 @@ impl Replica {
                 length: content.data.len() as u32,
                 checksums: content.checksums.clone(),
             };
-            let encoded = seal(&header);
+            let encoded = encode_checked(&header);
             let prefix = [&(encoded.len() as u32).to_le_bytes()[..], &encoded].concat();
             transaction.put(&CHUNKS, chunk_key(*id), &record(header, end, end + prefix.len() as u64));
             end += (prefix.len() + content.data.len()) as u64;

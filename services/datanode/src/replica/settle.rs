@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 
-use ozone_core::disk::{seal, write_atomically};
+use ozone_core::disk::{encode_checked, write_atomically};
 use ozone_proto::{BlockTree, ChunkCondition, ContainerTree, Reason, Refusal, ReplicaReport, ReplicaState, UsedIds};
 use ozone_tables::{Transaction, number_key};
 use rustix::fs::{FallocateFlags, fallocate};
@@ -44,7 +44,7 @@ impl Replica {
     }
 
     pub fn used_ids(&self) -> io::Result<UsedIds> {
-        let last = self.volume.database.scan(&CHUNKS, number_key(self.id.0))?.final_key()?;
+        let last = self.volume.database.scan(&CHUNKS, number_key(self.id.0))?.last_key()?;
         Ok(UsedIds { container: self.id.0, block: last.map_or(0, |key| chunk_id(&key).local_id) })
     }
 
@@ -130,7 +130,7 @@ impl Replica {
             code,
             indexed_end,
         };
-        write_atomically(&self.dir().join(TREE_FILE), &seal(&tree))?;
+        write_atomically(&self.dir().join(TREE_FILE), &encode_checked(&tree))?;
         if report.state() != ReplicaState::Open {
             (report.checksum, report.tombstones) = (tree.checksum, tree.tombstones);
         }

@@ -1,6 +1,6 @@
 //! Objects whose content looks like frames, by design or because it is a copy of another store's data file.
 
-use ozone_core::disk::seal;
+use ozone_core::disk::encode_checked;
 use ozone_proto::{ErasureCode, FrameHeader};
 
 use super::rebuild::{blocks, held, without_index};
@@ -10,7 +10,7 @@ use super::*;
 const POLYNOMIAL: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
 
 fn frame(id: ChunkId, ChunkData { data, checksums }: ChunkData) -> Vec<u8> {
-    let header = seal(&FrameHeader { chunk: Some(id), length: data.len() as u32, checksums });
+    let header = encode_checked(&FrameHeader { chunk: Some(id), length: data.len() as u32, checksums });
     [&(header.len() as u32).to_le_bytes()[..], &header, &data].concat()
 }
 

@@ -1,6 +1,6 @@
 //! Fuzzed tree files, on a replica's own disk and from a peer.
 
-use ozone_core::disk::seal;
+use ozone_core::disk::encode_checked;
 use ozone_proto::ContainerTree;
 use prost::Message;
 
@@ -36,7 +36,8 @@ fn a_fuzzed_tree_that_passes_for_sound_deletes_no_live_block() {
     let (fixture, file) = sealed();
     let own = fixture.replica().blocks().unwrap();
     ozone_fuzz::fuzz(50_000, &[&file[..file.len() - 4]], |input| {
-        let Some(peer) = ContainerTree::decode(input).ok().and_then(|peer| tree::read(&seal(&peer), ID.0)) else {
+        let Some(peer) = ContainerTree::decode(input).ok().and_then(|peer| tree::read(&encode_checked(&peer), ID.0))
+        else {
             return false;
         };
         assert!(tree::diff(&own, &[&peer.blocks]).tombstones.iter().all(|block| block.local_id == 2));

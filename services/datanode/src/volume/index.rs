@@ -8,7 +8,7 @@ use std::{fs, io};
 
 use ozone_core::disk::sync_dir;
 use ozone_proto::{ChunkId, ChunkRecord, Counter, ReplicaRecord};
-use ozone_tables::{Database, Table, TableError, Tuning, number_in, number_key};
+use ozone_tables::{Database, Table, TableError, Tuning, number_at, number_key};
 
 /// The record of each replica, keyed by container id.
 pub const REPLICAS: Table<ReplicaRecord> = Table::new("replicas");
@@ -27,7 +27,7 @@ pub fn chunk_key(chunk: ChunkId) -> Vec<u8> {
 }
 
 pub fn chunk_id(key: &[u8]) -> ChunkId {
-    ChunkId { container: number_in(key, 0), local_id: number_in(key, 1), offset: number_in(key, 2) }
+    ChunkId { container: number_at(key, 0), local_id: number_at(key, 1), offset: number_at(key, 2) }
 }
 
 fn open_and_check(volume: &Path) -> Result<Database, TableError> {

@@ -12,7 +12,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
-use ozone_core::disk::{is_formatted, seal, sync_dir, unseal, write_atomically};
+use ozone_core::disk::{decode_checked, encode_checked, is_formatted, sync_dir, write_atomically};
 use ozone_proto::MountPoints;
 
 const LIST_FILE: &str = "mounts";
@@ -42,7 +42,7 @@ fn resolve(path: &Path) -> PathBuf {
 }
 
 fn list_in(volume: &Path) -> BTreeSet<PathBuf> {
-    let list = fs::read(volume.join(LIST_FILE)).ok().and_then(|bytes| unseal::<MountPoints>(&bytes));
+    let list = fs::read(volume.join(LIST_FILE)).ok().and_then(|bytes| decode_checked::<MountPoints>(&bytes));
     list.into_iter().flat_map(|list| list.paths).map(|path| OsString::from_vec(path.to_vec()).into()).collect()
 }
 
@@ -104,7 +104,7 @@ impl Mounts {
             // The consent file allows one formatting only. It usually does not exist, so an error is ignored.
             let _ = fs::remove_file(volume.join(CONSENT_FILE));
             if list_in(volume) != all
-                && let Err(error) = write_atomically(&volume.join(LIST_FILE), &seal(&list))
+                && let Err(error) = write_atomically(&volume.join(LIST_FILE), &encode_checked(&list))
             {
                 tracing::warn!(volume = %volume.display(), %error, "cannot record the mount points");
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ozone_core::node::blocking;
 use ozone_proto::om_command::{Command, PurgeSnapshot};
 use ozone_proto::{Empty, Refusal};
-use ozone_tables::{Database, TableError, number_in};
+use ozone_tables::{Database, TableError, number_at};
 
 use crate::handle::Om;
 use crate::tables::{PURGES, snapshot_key};
@@ -23,7 +23,7 @@ pub fn next_purge(database: &Database, bucket_id: u64) -> Result<Option<PurgeSna
         None => first_from(0)?,
         later => later,
     };
-    Ok(next.map(|(key, _)| PurgeSnapshot { bucket_id: number_in(&key, 0), id: number_in(&key, 1) }))
+    Ok(next.map(|(key, _)| PurgeSnapshot { bucket_id: number_at(&key, 0), id: number_at(&key, 1) }))
 }
 
 impl Om {

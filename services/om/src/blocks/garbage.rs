@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use ozone_consensus::{COUNTERS, Fault, take_numbers};
 use ozone_proto::{Block, BlockDeletion, Garbage};
-use ozone_tables::{Database, Source, number_in, number_key};
+use ozone_tables::{Database, Source, number_at, number_key};
 
 use crate::applier::Applier;
 use crate::tables::GARBAGE;
@@ -65,11 +65,11 @@ pub fn due(
     let mut blocks = Vec::new();
     for record in database.scan(&GARBAGE, [])? {
         let (key, garbage) = record?;
-        if (garbage.since_ms > queued_by_ms && number_in(&key, 0) > waited_through) || blocks.len() >= BATCH_BLOCKS {
+        if (garbage.since_ms > queued_by_ms && number_at(&key, 0) > waited_through) || blocks.len() >= BATCH_BLOCKS {
             break;
         }
         if !is_held(garbage.generation) {
-            entries.push(number_in(&key, 0));
+            entries.push(number_at(&key, 0));
             for BlockDeletion { container, local_ids } in garbage.blocks {
                 blocks.extend(local_ids.into_iter().map(|local_id| (container, local_id)));
             }

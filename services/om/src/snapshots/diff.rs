@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use ozone_consensus::Fault;
 use ozone_proto::{Change, DiffEntry, DiffPage, DiffRequest, KeyChangeSummary, Reason};
-use ozone_tables::{Database, Source, number_in, number_key};
+use ozone_tables::{Database, Source, number_at, number_key};
 
 use crate::tables::{CHANGE_SUMMARIES, SNAPSHOTS, change_key, changed_name, find_bucket, snapshot_key};
 
@@ -27,7 +27,7 @@ pub fn diff(database: &Database, request: &DiffRequest, limit: usize) -> Result<
     let mut more = false;
     scan.seek(change_key(bucket.id, older, &first));
     while let Some((row_key, change)) = scan.next().transpose()? {
-        let snapshot = number_in(&row_key, 1);
+        let snapshot = number_at(&row_key, 1);
         let name = changed_name(&row_key);
         if snapshot >= newer {
             break;

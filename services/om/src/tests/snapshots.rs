@@ -6,7 +6,7 @@ use ozone_consensus::COUNTERS;
 use ozone_proto::om_command::Command;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, SetTags};
 use ozone_proto::{Change, Counter, DiffRequest, Empty, KeyBlocksRequest, Reason, Snapshot, SnapshotRequest};
-use ozone_tables::number_in;
+use ozone_tables::number_at;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use prost::Message;
@@ -47,7 +47,7 @@ impl Fixture {
         let purges: Vec<_> = self.database.scan(&PURGES, []).unwrap().map(|entry| entry.unwrap().0).collect();
         let Some(key) = purges.get(choice % purges.len().max(1)) else { return false };
         let mut tables = self.database.transaction();
-        Applier { tables: &mut tables, now_ms: 0 }.purge_snapshot(number_in(key, 0), number_in(key, 1), 2).unwrap();
+        Applier { tables: &mut tables, now_ms: 0 }.purge_snapshot(number_at(key, 0), number_at(key, 1), 2).unwrap();
         tables.commit().is_ok()
     }
 

@@ -23,7 +23,7 @@ use crate::request::call::{Call, check_version, check_writable};
 pub async fn dispatch(operation: Operation, call: Call, payload: Payload) -> Result<Reply> {
     operation.check_supported(&call.context.query, &call.headers)?;
     check_version(call.query("versionId"))?;
-    if operation.changes_its_key() {
+    if operation.modifies_object() {
         check_writable(&call.target.key)?;
     }
     match operation {

@@ -200,7 +200,7 @@ impl Operation {
         scope != Scope::Service && method.is_safe()
     }
 
-    pub fn changes_its_key(self) -> bool {
+    pub fn modifies_object(self) -> bool {
         let Definition { method, scope, .. } = self.definition();
         scope == Scope::Object && !method.is_safe()
     }

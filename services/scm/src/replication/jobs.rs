@@ -7,7 +7,7 @@ use ozone_core::ids::{ContainerId, NodeId};
 use ozone_proto::datanode_command::{Action, DeleteBlocks, IfChecksum, Replicate};
 use ozone_proto::scm_command::{Command, FinishDeletions};
 use ozone_proto::{ContainerRecord, Empty, Reason, Refusal};
-use ozone_tables::{number_in, number_key};
+use ozone_tables::{number_at, number_key};
 
 use crate::containers::Containers;
 use crate::datanodes::Datanodes;
@@ -124,7 +124,7 @@ impl JobRunner {
         let mut through = 0;
         for entry in self.group.local().scan(&DELETIONS, number_key(id.0))? {
             let (key, deletion) = entry?;
-            through = number_in(&key, 1);
+            through = number_at(&key, 1);
             local_ids.extend(deletion.local_ids);
             if local_ids.len() >= DELETIONS_PER_COMMAND {
                 break;

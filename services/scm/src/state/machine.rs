@@ -8,7 +8,7 @@ use ozone_proto::{
     BlockDeletion, ContainerRecord, ContainerState, Counter, DatanodeRecord, Duty, DutyRecord, Empty, Finalization,
     Reason, Refusal, ScmCommand, UsedIds, required,
 };
-use ozone_tables::{Database, Source, Table, TableError, Transaction, number_in, number_key};
+use ozone_tables::{Database, Source, Table, TableError, Transaction, number_at, number_key};
 use prost::Message;
 
 /// The registered datanodes. They are keyed by name, so that a datanode whose disks were emptied replaces its old
@@ -51,7 +51,7 @@ pub fn container(source: &impl Source, id: ContainerId) -> Result<ContainerRecor
 }
 
 pub fn open_containers(database: &Database) -> Result<Vec<ContainerRecord>, Fault> {
-    database.scan(&OPEN, [])?.map(|entry| container(database, ContainerId(number_in(&entry?.0, 0)))).collect()
+    database.scan(&OPEN, [])?.map(|entry| container(database, ContainerId(number_at(&entry?.0, 0)))).collect()
 }
 
 pub fn next_block_id(source: &impl Source) -> Result<u64, TableError> {
@@ -196,7 +196,7 @@ fn queue(tables: &mut Transaction<'_>, deletion: &BlockDeletion) -> Result<(), F
 fn drop_deletions(tables: &mut Transaction<'_>, container: u64, through: u64) -> Result<(), Fault> {
     for entry in tables.database().scan(&DELETIONS, number_key(container))? {
         let (key, _) = entry?;
-        if number_in(&key, 1) > through {
+        if number_at(&key, 1) > through {
             break;
         }
         tables.delete(&DELETIONS, key);

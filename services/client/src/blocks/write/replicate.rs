@@ -21,7 +21,7 @@ use crate::blocks::budget::{Reservation, User};
 use crate::blocks::laggards::Straggler;
 
 /// How far the last copy may lag behind the quorum.
-pub const LAG_LIMIT: Duration = Duration::from_secs(5);
+pub const MAX_REPLICA_LAG: Duration = Duration::from_secs(5);
 /// A gateway that is stopping gives up on a copy sooner, so that it still has the time to report the gap.
 const STOPPING_LAG_LIMIT: Duration = Duration::from_secs(1);
 /// How often a copy that trails its quorum checks whether its datanode has become a laggard.
@@ -153,7 +153,7 @@ impl Shared {
             return outcome;
         }
         let straggler = Straggler { node: node.id, sent, quorum_answered: Instant::now(), queued };
-        let lag_limit = || if self.stopping.is_cancelled() { STOPPING_LAG_LIMIT } else { LAG_LIMIT };
+        let lag_limit = || if self.stopping.is_cancelled() { STOPPING_LAG_LIMIT } else { MAX_REPLICA_LAG };
         while straggler.quorum_answered.elapsed() < lag_limit() {
             if let Ok(outcome) = timeout(CHECK_INTERVAL, write.as_mut()).await {
                 return outcome;

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use ozone_proto::{LogId, RaftVote};
-use ozone_tables::{Database, Source, number_in};
+use ozone_tables::{Database, Source, number_at};
 
 use super::{ENTRIES, MARKS, PURGED, VOTE, VOTES, last_id, tuning, watermark};
 use crate::storage::damage::Unusable;
@@ -28,7 +28,7 @@ fn read_through(database: &Database) -> Result<LogExtent, Unusable> {
     let purged = database.get(&MARKS, PURGED)?;
     let first = purged.map_or(0, |id| id.index.saturating_add(1));
     for (expected, entry) in (first..=u64::MAX).zip(database.scan(&ENTRIES, [])?) {
-        if number_in(&entry?.0, 0) != expected {
+        if number_at(&entry?.0, 0) != expected {
             return Err(Unusable::Damaged(format!("entry {expected} is missing")));
         }
     }

@@ -15,7 +15,7 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
 use ozone_core::node::blocking;
 use ozone_proto::{LogEntry, LogId, RaftVote};
-use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_in, number_key};
+use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_at, number_key};
 use prost::Message;
 
 pub use self::inspection::inspect;
@@ -71,7 +71,7 @@ fn tuning(has_watermark: bool) -> Tuning {
 }
 
 fn last_id(database: &Database) -> Result<Option<LogId>, TableError> {
-    let last = database.scan(&ENTRIES, [])?.final_value()?.and_then(|entry| entry.id);
+    let last = database.scan(&ENTRIES, [])?.last_value()?.and_then(|entry| entry.id);
     Ok(last.or(database.get(&MARKS, PURGED)?))
 }
 
@@ -137,7 +137,7 @@ impl Log {
         let mut bytes = 0;
         for record in self.database.scan(&ENTRIES, [])?.starting_at(number_key(start)) {
             let (key, entry) = record?;
-            if !range.contains(&number_in(&key, 0)) || bytes >= byte_limit {
+            if !range.contains(&number_at(&key, 0)) || bytes >= byte_limit {
                 break;
             }
             bytes += entry.encoded_len();

@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::UNIX_EPOCH;
 
-use ozone_core::disk::{create_private, seal, sync_dir, unseal};
+use ozone_core::disk::{create_private, decode_checked, encode_checked, sync_dir};
 use ozone_proto::{Acknowledged, LogId, RaftVote};
 use parking_lot::Mutex;
 
@@ -34,7 +34,7 @@ pub struct Watermark {
 
 /// The file's content: a length byte, the message with its CRC32C, and padding of zeros.
 fn encode(recorded: &Acknowledged) -> Vec<u8> {
-    let mut bytes = seal(recorded);
+    let mut bytes = encode_checked(recorded);
     bytes.insert(0, bytes.len() as u8);
     bytes.resize(FILE_BYTES, 0);
     bytes
@@ -46,7 +46,7 @@ pub(super) fn read(dir: &Path) -> io::Result<Option<Acknowledged>> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         bytes => bytes?,
     };
-    Ok(bytes.split_first().and_then(|(length, rest)| unseal(rest.get(..usize::from(*length))?)))
+    Ok(bytes.split_first().and_then(|(length, rest)| decode_checked(rest.get(..usize::from(*length))?)))
 }
 
 /// A number that changes when the file is copied: its creation time. Inode numbers are reused, so they serve only on a

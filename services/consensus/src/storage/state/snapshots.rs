@@ -12,7 +12,7 @@ use ozone_core::disk::sync_dir;
 use ozone_core::limits::MIB;
 use ozone_core::node::blocking;
 use ozone_proto::{Reason, Refusal};
-use ozone_tables::{Database, TableError, Transaction, number_in};
+use ozone_tables::{Database, TableError, Transaction, number_at};
 
 use super::cache::{Permit, SnapshotCache};
 use super::{State, state_dir};
@@ -22,7 +22,7 @@ pub const SNAPSHOTS: &str = "snapshots";
 const SPARE_MIB: u64 = 128;
 
 pub fn snapshot_ids(database: &Database) -> Result<BTreeSet<u64>, TableError> {
-    database.scan(&CHECKPOINTS, [])?.map(|row| Ok(number_in(&row?.0, 0))).collect()
+    database.scan(&CHECKPOINTS, [])?.map(|row| Ok(number_at(&row?.0, 0))).collect()
 }
 
 fn folder_ids(dir: &Path) -> io::Result<BTreeSet<u64>> {
@@ -86,7 +86,7 @@ impl State {
 
     /// Commits a transaction. For each row that it adds to `CHECKPOINTS`, the snapshot is taken first.
     pub(super) fn commit(&self, transaction: Transaction<'_>) -> io::Result<()> {
-        let rows: Vec<_> = transaction.written(&CHECKPOINTS).map(|(key, put)| (number_in(key, 0), put)).collect();
+        let rows: Vec<_> = transaction.written(&CHECKPOINTS).map(|(key, put)| (number_at(key, 0), put)).collect();
         if rows.is_empty() {
             return Ok(transaction.commit()?);
         }
