@@ -125,6 +125,15 @@ impl<'a> Situation<'a> {
     /// The step that removes a surplus replica, if there is one. A replica is surplus only if it equals a full set of
     /// other copies, or another replica of its index. One that differs may hold a chunk that the others lack.
     pub(super) fn trim(&self) -> Option<Step> {
+        self.trim_preferring(None)
+    }
+
+    /// Whether a trim that has begun may go on. The nodes' room changes all the time, so it no longer counts.
+    pub fn is_still_surplus(&self, node: NodeId) -> bool {
+        matches!(self.trim_preferring(Some(node)), Some(Step::Trim { surplus, .. }) if surplus == node)
+    }
+
+    fn trim_preferring(&self, preferred: Option<NodeId>) -> Option<Step> {
         let needed = if self.container.code().is_coded() { 1 } else { self.factor() };
         let is_closed = |holder: &Holder<'_>| holder.report.state() == ReplicaState::Closed;
         // A container that has lost a stripe may never close, and its duplicate indexes may occupy the only nodes that
@@ -141,7 +150,8 @@ impl<'a> Situation<'a> {
         let copies = self.copies();
         let rank = |holder: &&Holder<'_>| {
             let is_authoritative = is_closed(holder) || holder.is_writer_of(self.container);
-            (!is_authoritative, SpreadCost::at(holder.node, nodes(&copies)), Reverse(holder.node.room()))
+            let is_preferred = preferred == Some(holder.node.id());
+            (!is_authoritative, SpreadCost::at(holder.node, nodes(&copies)), is_preferred, Reverse(holder.node.room()))
         };
         let surplus = equals.clone().max_by_key(rank)?.node.id();
         Some(Step::Trim { surplus, kept: equals.find(|holder| holder.node.id() != surplus)?.node.id() })

@@ -11,7 +11,7 @@ use ozone_tables::{number_at, number_key};
 
 use crate::containers::Containers;
 use crate::datanodes::Datanodes;
-use crate::decide::{Step, decide, plan_block_deletion};
+use crate::decide::{Situation, Step, decide, plan_block_deletion};
 use crate::fleet::{Fleet, Holder};
 use crate::replication::inspector::Inspector;
 use crate::replication::reconcile::Reconciler;
@@ -77,7 +77,7 @@ impl JobRunner {
                 // The report may be outdated. Sealing a sealed replica changes nothing, but its result comes with a
                 // fresh report.
                 self.datanodes.command_each(id, on(&[*node]), |_| Action::Seal(Empty {})).await?;
-                self.confirm(id, |again| *again == job.step).await?;
+                self.confirm(id, |_, again| *again == job.step).await?;
                 tracing::warn!(container = %id, "a replica with live blocks has turned up, so the container is kept");
                 self.containers
                     .store_rebuilt(Vec::from_iter(self.containers.rebuild_record(&job.fleet, id, None)))
@@ -85,7 +85,8 @@ impl JobRunner {
             }
             Step::Trim { surplus, kept } => {
                 self.datanodes.command_each(id, on(&[*kept]), |_| Action::Scan(Empty {})).await?;
-                self.confirm(id, |again| matches!(again, Step::Trim { surplus: same, .. } if same == surplus)).await?;
+                self.confirm(id, |now, again| matches!(again, Step::Trim { .. }) && now.is_still_surplus(*surplus))
+                    .await?;
                 tracing::info!(container = %id, "removing a surplus replica");
                 self.datanodes.command_each(id, on(&[*surplus]), |holder| delete(&holder.report.checksum)).await
             }
@@ -94,12 +95,13 @@ impl JobRunner {
 
     /// Fails unless the step is still needed after its first command. It confirms that this member leads, and decides
     /// again on the latest reports.
-    async fn confirm(&self, id: ContainerId, is_same: impl Fn(&Step) -> bool) -> Result<(), Refusal> {
+    async fn confirm(&self, id: ContainerId, is_same: impl Fn(&Situation<'_>, &Step) -> bool) -> Result<(), Refusal> {
         let database = self.group.read().await?;
         let fleet = self.datanodes.fleet(&database)?;
         let container = machine::container(&*database, id)?;
-        let steps = self.inspector.with_situation(&database, &fleet, &container, decide)?.steps;
-        if steps.iter().any(is_same) { Ok(()) } else { Err(failed("the step is no longer needed")) }
+        let has_step = |now: &Situation<'_>| decide(now).steps.iter().any(|step| is_same(now, step));
+        let is_needed = self.inspector.with_situation(&database, &fleet, &container, has_step)?;
+        if is_needed { Ok(()) } else { Err(failed("the step is no longer needed")) }
     }
 
     async fn copy(&self, job: &Job, holders: &[Holder<'_>]) -> Result<(), Refusal> {

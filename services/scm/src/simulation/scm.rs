@@ -243,7 +243,7 @@ impl Scm {
             }
             FollowUp::Revive(_) => {}
             FollowUp::Trim { surplus, started } => {
-                if steps.iter().any(|step| matches!(step, Step::Trim { surplus: again, .. } if *again == surplus)) {
+                if steps.iter().any(|step| matches!(step, Step::Trim { .. })) && situation.is_still_surplus(surplus) {
                     let holder = situation.holders.iter().find(|holder| holder.node.id() == surplus).unwrap();
                     let root = holder.report.checksum.clone();
                     let delete = Action::DeleteReplica { root, trim_started: Some(started) };
