@@ -21,24 +21,25 @@ pub fn ozone_binary() -> PathBuf {
     path
 }
 
-/// The `ozone` of the format version before this one.
+/// The `ozone` binary of the previous format version.
 pub fn previous_binary() -> PathBuf {
     let path = ozone_binary().with_file_name("previous/ozone");
     assert!(path.exists(), "{} is not built; `make test` builds it", path.display());
     path
 }
 
-/// Dropping it kills every node. If the test failed, the folder stays, with the logs.
+/// A running local cluster. Dropping it kills every node. If the test failed, its folder and logs are kept.
 pub struct LocalCluster {
     root: TempDir,
     supervisor: Child,
-    /// As of the start.
+    /// `cluster.json` as it was when the cluster last started.
     summary: Value,
 }
 
 fn launch(binary: &Path, root: &Path, arguments: &[&str]) -> (Child, Value) {
-    let (log, summary) = (root.join("supervisor.log"), root.join("cluster/cluster.json"));
-    // One is left if the last supervisor was killed.
+    let log = root.join("supervisor.log");
+    let summary = root.join("cluster/cluster.json");
+    // A supervisor that was killed leaves its `cluster.json` behind.
     let _ = fs::remove_file(&summary);
     let mut command = std::process::Command::new(binary);
     command.args(["local", "up", "--dir"]).arg(root.join("cluster")).args(arguments);
@@ -64,17 +65,17 @@ impl LocalCluster {
         Self { root, supervisor, summary }
     }
 
-    /// Takes the arguments of `ozone local up`.
+    /// Starts a cluster with these arguments to `ozone local up`.
     pub async fn start(arguments: &[&str]) -> Self {
         Self::start_of(&ozone_binary(), arguments).await
     }
 
-    /// Its nodes run `binary` until they are started with another.
+    /// Starts a cluster whose nodes run `binary`, until they are restarted with another.
     pub async fn start_of(binary: &Path, arguments: &[&str]) -> Self {
         std::future::ready(Self::start_now(binary, arguments, |_| {})).await
     }
 
-    /// Resumes the folder `cluster` of a compressed tar file.
+    /// Starts a cluster from the folder `cluster` in a compressed tar file.
     pub fn unpack(archive: &Path) -> Self {
         Self::start_now(&ozone_binary(), &[], |root| {
             let unpacked = std::process::Command::new("tar").arg("-xzf").arg(archive).current_dir(root).status();
@@ -82,7 +83,7 @@ impl LocalCluster {
         })
     }
 
-    /// One SCM and one OM, quick heartbeats, and these settings.
+    /// Starts a cluster with one SCM, one OM, frequent heartbeats, prompt deletion, and these settings.
     pub async fn quick(datanodes: u8, settings: &str) -> Self {
         Self::quick_of(&ozone_binary(), datanodes, settings).await
     }
@@ -93,12 +94,13 @@ impl LocalCluster {
         Self::start_of(binary, &arguments).await
     }
 
-    /// A cluster with two gateways, for tests that use only their own buckets.
+    /// A cluster with two gateways, shared by the tests that touch only their own buckets.
     pub fn shared() -> &'static Self {
         static SHARED: OnceLock<(LocalCluster, Child)> = OnceLock::new();
         let start = || {
             let cluster = Self::start_now(&ozone_binary(), &["--gateways", "2"], |_| {});
-            // A static is never dropped, so a shell cleans up when this process's end closes its input.
+            // A static is never dropped. So a shell waits for its input to close when this process ends, and then
+            // cleans up.
             let mut janitor = std::process::Command::new("sh");
             janitor.args(["-c", r#"cat; kill -9 "$0"; sleep 1; rm -rf "$1""#, &cluster.supervisor.id().to_string()]);
             let janitor = janitor
@@ -164,7 +166,7 @@ impl LocalCluster {
         )
     }
 
-    /// The real AWS CLI, which sees no configuration or credentials but this cluster's.
+    /// A command for the real AWS CLI, which sees only this cluster's configuration and credentials.
     pub fn aws(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new("aws");
         for (name, _) in
@@ -192,7 +194,7 @@ impl LocalCluster {
         Command::new(binary).arg("--cluster").arg(self.dir()).args(arguments).kill_on_drop(true).output().await.unwrap()
     }
 
-    /// Runs a command that must succeed, with `--json`.
+    /// Runs an `ozone` command that must succeed, and returns its `--json` output.
     pub async fn ozone(&self, arguments: &[&str]) -> Value {
         let output = self.try_ozone(&[arguments, &["--json"]].concat()).await;
         assert!(output.status.success(), "ozone {arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
@@ -225,7 +227,7 @@ impl LocalCluster {
         kill_process(self.pid(name), signal).unwrap();
     }
 
-    /// SIGKILL. Returns when the process is gone.
+    /// Kills a node with SIGKILL, and waits until its process is gone.
     pub async fn kill(&self, name: &str) {
         self.signal(name, Signal::KILL);
         until("the node is gone", async || self.node(name), |node| node["pid"].is_null()).await;
@@ -249,13 +251,13 @@ impl LocalCluster {
         whole.map(|line| serde_json::from_str(line).unwrap()).collect()
     }
 
-    /// A client with the keys that a `user` command printed.
+    /// An S3 client with the access key and secret key that a `user` command printed.
     pub fn s3_as(&self, keys: &Value, gateway: usize) -> S3Client {
         let [access_key, secret_key] = ["access_key", "secret_key"].map(|field| keys[field].as_str().unwrap());
         S3Client::new(self.summary["s3_endpoints"][gateway].as_str().unwrap(), access_key, secret_key)
     }
 
-    /// The whole HTTP response of one of a node's health or metrics endpoints.
+    /// Fetches one of a node's health or metrics endpoints, and returns the whole HTTP response.
     pub async fn ops(&self, name: &str, path: &str) -> String {
         let node = self.node(name);
         let mut stream =

@@ -18,21 +18,22 @@ pub fn disk_bytes(path: &Path) -> u64 {
     }
 }
 
-/// Whether it is CLOSED, with three equal CLOSED replicas or one for each index.
+/// Whether the container is CLOSED and has all its replicas: three copies, or one for each index. They must be CLOSED,
+/// on healthy nodes, and agree on their checksum and tombstones.
 pub fn has_settled(container: &Value) -> bool {
     let code = ErasureCode::named(container["replication"].as_str().unwrap()).unwrap();
     let wanted = if code.is_coded() { code.width() } else { 3 };
     let replicas = container["replicas"].as_array().unwrap();
-    let is_level =
+    let matches_first =
         |replica: &Value| ["checksum", "tombstones"].iter().all(|digest| replica[digest] == replicas[0][digest]);
     let is_good =
-        |replica: &Value| replica["state"] == "CLOSED" && replica["node_health"] == "HEALTHY" && is_level(replica);
+        |replica: &Value| replica["state"] == "CLOSED" && replica["node_health"] == "HEALTHY" && matches_first(replica);
     let covered = coverage(replicas.iter().map(|replica| replica["index"].as_u64().unwrap_or(0) as u32));
     container["state"] == "CLOSED" && [replicas.len(), covered] == [wanted; 2] && replicas.iter().all(is_good)
 }
 
 impl LocalCluster {
-    /// The container of the key's first block.
+    /// The id of the container that holds the key's first block.
     pub async fn container_of(&self, bucket: &str, key: &str) -> String {
         self.ozone(&["key", "info", &format!("{bucket}/{key}")]).await["blocks"][0]["container"].to_string()
     }
@@ -55,7 +56,7 @@ impl LocalCluster {
         replicas.into_iter().find(|replica| replica["node"] == node).unwrap_or_default()
     }
 
-    /// The live datanode with this index of an erasure-coded container.
+    /// The live datanode that holds this index of an erasure-coded container.
     pub async fn holder(&self, id: &str, index: usize) -> String {
         let container = self.container(id).await;
         let found = container["replicas"].as_array().unwrap().iter().find(|replica| replica["index"] == index);
@@ -83,7 +84,7 @@ impl LocalCluster {
             .expect("no such replica")
     }
 
-    /// Flips one bit where a replica holds these bytes.
+    /// Finds the bytes `stored` in a replica's data file, and flips one bit of them.
     pub fn flip_bit(&self, node: &str, id: &str, stored: &[u8]) {
         let path = self.replica_dir(node, id).join("data");
         let needle = &stored[..stored.len().min(32)];
@@ -95,7 +96,7 @@ impl LocalCluster {
         File::options().write(true).open(path).unwrap().write_all_at(&[needle[0] ^ 1], at as u64).unwrap();
     }
 
-    /// Copies a node's folder as a crash at this moment would leave it.
+    /// Saves an image of a node: a copy of its folder as a crash at this moment would leave it.
     pub async fn keep_image(&self, node: &str) {
         self.signal(node, Signal::STOP);
         let copied = Command::new("cp").arg("-a").arg(self.dir().join(node)).arg(self.scratch()).status().await;
@@ -103,13 +104,14 @@ impl LocalCluster {
         assert!(copied.unwrap().success());
     }
 
-    /// Takes a stopped node back to its image, so that it has missed everything since.
+    /// Replaces a stopped node's folder with the image from [`Self::keep_image`], so that it has missed everything
+    /// since.
     pub fn restore_image(&self, node: &str) {
         self.empty_folder(node);
         fs::rename(self.scratch().join(node), self.dir().join(node)).unwrap();
     }
 
-    /// What a datanode's containers take on disk.
+    /// The disk space that a datanode's containers use.
     pub fn stored_bytes(&self, node: &str) -> u64 {
         fs::read_dir(self.dir().join(node))
             .unwrap()

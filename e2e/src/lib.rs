@@ -21,10 +21,10 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 pub use s3::{S3Client, S3Error};
 
-/// Generous: it only bounds how long a failing test takes.
+/// How long a test waits for a condition. It can be generous, since it only bounds how long a failing test takes.
 const DEADLINE: Duration = Duration::from_secs(120);
 
-/// Polls until `probe` gives `Ok`, and at the deadline panics with its last `Err`.
+/// Polls until `probe` returns `Ok`. At the deadline it panics with the last `Err`.
 pub async fn eventually<T, E: Debug>(what: &str, mut probe: impl AsyncFnMut() -> Result<T, E>) -> T {
     let started = Instant::now();
     loop {
@@ -36,7 +36,7 @@ pub async fn eventually<T, E: Debug>(what: &str, mut probe: impl AsyncFnMut() ->
     }
 }
 
-/// Polls until what `observe` gives is as `wanted`.
+/// Polls `observe` until `wanted` accepts its result, and returns that result.
 pub async fn until<T: Debug>(what: &str, mut observe: impl AsyncFnMut() -> T, wanted: impl Fn(&T) -> bool) -> T {
     eventually(what, async || {
         let seen = observe().await;
@@ -45,7 +45,7 @@ pub async fn until<T: Debug>(what: &str, mut observe: impl AsyncFnMut() -> T, wa
     .await
 }
 
-/// The same bytes for the same seed, and unlike those of any other.
+/// Pseudo-random bytes that are the same for the same seed, and differ between seeds.
 pub fn content(seed: u64, length: usize) -> Bytes {
     let mut bytes = vec![0; length];
     SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);

@@ -1,6 +1,6 @@
 //! Clients that write and read back without ever retrying, and remember what was acknowledged.
 //!
-//! This module also slows a node down, as a load of other work on its host would.
+//! This module can also slow a node down, as other work on its host would.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -19,7 +19,7 @@ const CLIENTS: usize = 4;
 const LONGEST_RUN: Duration = Duration::from_secs(20 * 60);
 const BUCKET: &str = "load";
 
-/// Most objects are small, and some have several chunks.
+/// The body of the object with this number. Most are small, and one in 25 has several chunks.
 fn object(number: u64) -> Bytes {
     content(number, if number % 25 == 7 { 2_500_000 } else { (number * 997 % 9000) as usize })
 }
@@ -31,6 +31,7 @@ struct Progress {
     stop: AtomicBool,
 }
 
+/// What the clients of a [`Load`] saw: the objects acknowledged, the failures, and the slowest request.
 #[derive(Default)]
 pub struct Outcome {
     pub acknowledged: Vec<u64>,
@@ -38,6 +39,7 @@ pub struct Outcome {
     pub slowest: Duration,
 }
 
+/// Clients that write and read in the background until they are told to finish.
 pub struct Load {
     progress: Arc<Progress>,
     clients: JoinSet<Outcome>,
@@ -50,9 +52,10 @@ async fn timed<T>(slowest: &mut Duration, request: impl Future<Output = T>) -> T
     answer
 }
 
-/// Ends at its first failure.
+/// Runs one client, which writes objects and reads them back. Its first failure stops every client.
 async fn client(s3: S3Client, progress: Arc<Progress>, pause: Duration) -> Outcome {
-    let (mut outcome, started) = (Outcome::default(), Instant::now());
+    let mut outcome = Outcome::default();
+    let started = Instant::now();
     while !progress.stop.load(Ordering::Relaxed) && outcome.failures.is_empty() && started.elapsed() < LONGEST_RUN {
         let number = progress.next.fetch_add(1, Ordering::Relaxed);
         match timed(&mut outcome.slowest, s3.put(BUCKET, &number.to_string(), object(number))).await {
@@ -82,9 +85,9 @@ impl Load {
         Self::start_paced(s3, Duration::ZERO).await
     }
 
-    /// Each client rests after each round, so that a long run does not fill the disk.
+    /// Starts a load whose clients pause after each round, so that a long run does not fill the disk.
     pub async fn start_paced(s3: S3Client, pause: Duration) -> Self {
-        // After an earlier load it writes new keys, or a lost write would go unnoticed.
+        // After an earlier load, continue with new keys. Rewriting the same objects would hide a lost write.
         let first = match s3.create_bucket(BUCKET).await {
             Err(error) if error.code == "BucketAlreadyOwnedByYou" => {
                 s3.list(BUCKET).await.map(|keys| keys.len() as u64)
@@ -121,7 +124,7 @@ impl Load {
         all
     }
 
-    /// Stops, and panics if any request failed.
+    /// Stops the load, and panics if any request failed.
     pub async fn finish_without_failure(self) -> Outcome {
         let outcome = self.finish().await;
         assert_eq!(outcome.failures, [""; 0]);
@@ -138,7 +141,7 @@ impl Outcome {
     }
 }
 
-/// Keeps a node stopped for nine tenths of each second. Dropping it lets the node run on.
+/// A guard that keeps a node stopped for nine tenths of each second. Dropping it lets the node run normally.
 pub struct Stutter {
     end: mpsc::Sender<()>,
     thread: Option<JoinHandle<()>>,

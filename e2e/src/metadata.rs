@@ -1,4 +1,4 @@
-//! Looks at what a local cluster's OMs keep on disk, and makes that grow.
+//! Inspects and grows the metadata that a local cluster's OMs keep on disk.
 
 use std::collections::HashMap;
 use std::fs;
@@ -47,7 +47,7 @@ impl LocalCluster {
         self.dir().join(format!("{member}/state-{latest}"))
     }
 
-    /// The bytes in that folder, with a file that has several links counted once.
+    /// The size of a member's state folder. A file with several hard links counts once.
     pub fn state_bytes(&self, member: &str) -> u64 {
         let mut sizes = HashMap::new();
         add_files(&self.state_dir(member), &mut sizes);
@@ -59,7 +59,7 @@ impl LocalCluster {
         self.names().into_iter().filter(|name| name.starts_with(role) && *name != leader).collect()
     }
 
-    /// Leaves `chosen` as the only running OM with the latest entry, so that no other can win the election.
+    /// Makes `chosen` the leader, by leaving it as the only running OM with the latest entry. One other OM stays down.
     pub async fn make_om_leader(&self, chosen: &str) {
         self.wait_until_healthy().await;
         let others: Vec<_> =

@@ -6,8 +6,8 @@ use std::fs;
 use ozone_e2e::{LocalCluster, content};
 use tokio::process::Command;
 
-/// Runs a bash script once for each protocol, in a folder whose `tree` has files to store. It must leave the bucket
-/// `data` empty.
+/// Runs a bash script once over HTTP and once over HTTPS, in a folder whose subfolder `tree` has files to store. The
+/// script must leave the bucket `data` empty.
 async fn check(script: &str) {
     let clients = std::env::var("OZONE_CLIENTS").expect("`make test-clients` installs the clients");
     let cluster = LocalCluster::start(&["--metadata-nodes", "1", "--tls"]).await;
@@ -39,7 +39,7 @@ async fn check(script: &str) {
         assert!(output.status.success(), "over {scheme}: {out}{errors}");
         assert_eq!(cluster.s3().list("data").await.unwrap(), [""; 0], "over {scheme}");
     }
-    // Or a script that stored nothing would pass.
+    // Without this check, a script that stored nothing would pass.
     assert!(cluster.metric("s3g-0", "ozone_s3_received_bytes").await > 100 << 20);
 }
 

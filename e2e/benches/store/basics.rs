@@ -1,4 +1,4 @@
-//! A default local cluster: the time to its first write, a real tree through the AWS CLI, and its memory.
+//! Measures a default local cluster: the time to its first write, an `aws s3 sync` of real files, and its memory.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -11,7 +11,7 @@ use ozone_e2e::{LocalCluster, content};
 use tokio::process::Command;
 
 use crate::processes::Processes;
-use crate::{MIB, ROUNDS, spread};
+use crate::{MIB, ROUNDS, median_and_range};
 
 const LARGE_MIB: u64 = 2048;
 
@@ -24,7 +24,7 @@ pub async fn start() {
         cluster.s3().put("first", "key", "value".into()).await.unwrap();
         times.push(started.elapsed());
     }
-    println!("From `ozone local up` to the first acknowledged PUT: {}", spread(times));
+    println!("From `ozone local up` to the first acknowledged PUT: {}", median_and_range(times));
 }
 
 async fn timed(mut command: Command) -> f64 {
@@ -39,7 +39,7 @@ fn command(program: &str, arguments: &[&str]) -> Command {
     command
 }
 
-/// The number of files, and their bytes.
+/// Returns the number of files under `path`, and their total size in bytes.
 fn measure(path: &Path) -> (u64, u64) {
     match fs::read_dir(path) {
         Ok(entries) => {
@@ -49,13 +49,16 @@ fn measure(path: &Path) -> (u64, u64) {
     }
 }
 
-/// The tree is the source of the crates that cargo has downloaded.
+/// Syncs a folder tree up and down with the AWS CLI. The tree is the source of the crates that cargo has downloaded.
 pub async fn sync() {
     let cargo_home =
         std::env::var_os("CARGO_HOME").map_or_else(|| std::env::home_dir().unwrap().join(".cargo"), PathBuf::from);
-    let (cluster, tree) = (LocalCluster::start(&[]).await, cargo_home.join("registry/src"));
+    let cluster = LocalCluster::start(&[]).await;
+    let tree = cargo_home.join("registry/src");
     let copy = cluster.scratch().join("copy");
-    let ((files, bytes), tree, copy) = (measure(&tree), tree.to_str().unwrap(), copy.to_str().unwrap());
+    let (files, bytes) = measure(&tree);
+    let tree = tree.to_str().unwrap();
+    let copy = copy.to_str().unwrap();
     cluster.s3().create_bucket("tree").await.unwrap();
     let up = timed(cluster.aws(&["s3", "sync", "--only-show-errors", tree, "s3://tree"])).await;
     let down = timed(cluster.aws(&["s3", "sync", "--only-show-errors", "s3://tree", copy])).await;
@@ -76,14 +79,17 @@ fn resident(cluster: &LocalCluster, field: &str) -> BTreeMap<String, u64> {
     highest
 }
 
-/// One object goes up and down in one request each, and then in parts through the AWS CLI.
+/// Prints each role's peak memory while a large object is uploaded and downloaded, first in one request each and then
+/// in parts through the AWS CLI.
 pub async fn memory() {
     let cluster = LocalCluster::start(&[]).await;
-    let (s3, idle) = (cluster.s3(), resident(&cluster, "VmRSS:"));
+    let s3 = cluster.s3();
+    let idle = resident(&cluster, "VmRSS:");
     let paths =
         ["sent", "received", "received-in-parts"].map(|name| cluster.scratch().join(name).to_str().unwrap().to_owned());
     let pieces = || (0..LARGE_MIB).map(|number| content(number, MIB));
-    let (mut sent, mut received) = (File::create(&paths[0]).unwrap(), File::create(&paths[1]).unwrap());
+    let mut sent = File::create(&paths[0]).unwrap();
+    let mut received = File::create(&paths[1]).unwrap();
     pieces().for_each(|piece| sent.write_all(&piece).unwrap());
 
     s3.create_bucket("large").await.unwrap();

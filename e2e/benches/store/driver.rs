@@ -1,5 +1,5 @@
-//! The client that loads every store: connections that each send the next request when the last one is answered.
-//! It runs on one thread and drops what it reads, so that it leaves the cores to the store.
+//! The load generator for every store. Each connection sends its next request when the last one is answered. The
+//! generator runs on one thread and discards what it reads, so that it leaves the cores to the store.
 
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
@@ -18,22 +18,24 @@ pub const BUCKET: &str = "bench";
 const WARM_UP: Duration = Duration::from_millis(500);
 const MEASURED: Duration = Duration::from_secs(3);
 
+/// One kind of request, sent again and again on a number of connections.
 #[derive(Clone, Copy)]
 pub struct Workload<'a> {
     pub connections: usize,
-    /// Of each request's body.
+    /// The size of each request's body, in bytes.
     pub sends: usize,
-    /// An answer with a shorter body is a failure.
+    /// The smallest response body, in bytes, that counts as a success.
     pub receives: usize,
     pub request: &'a (dyn Fn(&S3Client, u64) -> Request + Sync),
 }
 
+/// The throughput, latency and CPU cost of a workload.
 #[derive(Clone, Copy)]
 pub struct Measure {
     pub per_second: f64,
     pub p50_ms: f64,
     pub p99_ms: f64,
-    /// Of the store's processes, for one request.
+    /// The CPU time that the store's processes spend on one request.
     pub cpu_us: f64,
 }
 
@@ -61,7 +63,7 @@ fn stamp(body: &mut [u8], number: u64) {
     }
 }
 
-/// What the request with this number sent.
+/// The body that the request with this number sent.
 pub fn body_of(number: u64, length: usize) -> Vec<u8> {
     let mut body = content(length as u64, length).to_vec();
     stamp(&mut body, number);
@@ -86,7 +88,7 @@ impl Connection {
         }
     }
 
-    /// Gives the length of the answer's body.
+    /// Sends one request, reads the response, and returns the length of its body.
     async fn exchange(&mut self, mut head: Vec<u8>, mut body: &[u8]) -> usize {
         if body.len() < MIB {
             head.extend(std::mem::take(&mut body));
@@ -115,27 +117,29 @@ impl Connection {
 }
 
 impl Workload<'_> {
-    /// Sends the requests that `next` numbers, and gives the time of each.
+    /// Sends a request for each number that `next` yields, and returns their latencies.
     fn send(&self, s3: &S3Client, next: impl FnMut() -> Option<u64> + Send) -> Vec<Duration> {
         let run = async || {
-            let (next, times) = (RefCell::new(next), RefCell::new(Vec::new()));
+            let next = RefCell::new(next);
+            let times = RefCell::new(Vec::new());
             let take = || next.borrow_mut()();
             let first_body = body_of(0, self.sends);
-            let converse = async || {
+            let run_connection = async || {
                 let stream = TcpStream::connect(s3.authority()).await.unwrap();
                 stream.set_nodelay(true).unwrap();
-                let (mut connection, mut body) =
-                    (Connection(BufReader::with_capacity(MIB / 4, stream)), first_body.clone());
+                let mut connection = Connection(BufReader::with_capacity(MIB / 4, stream));
+                let mut body = first_body.clone();
                 while let Some(number) = take() {
                     stamp(&mut body, number);
                     let request = (self.request)(s3, number);
                     let request = if body.is_empty() { request } else { request.header("content-length", body.len()) };
-                    let (head, started) = (request.wire().0, Instant::now());
+                    let head = request.wire().0;
+                    let started = Instant::now();
                     assert!(connection.exchange(head, &body).await >= self.receives, "an answer is too short");
                     times.borrow_mut().push(started.elapsed());
                 }
             };
-            join_all((0..self.connections).map(|_| converse())).await;
+            join_all((0..self.connections).map(|_| run_connection())).await;
             times.into_inner()
         };
         let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
@@ -153,11 +157,12 @@ impl Workload<'_> {
     }
 
     pub fn measure_for(&self, length: Duration, s3: &S3Client, processes: &Processes) -> Measure {
-        // Or this workload would pay for the dirty pages of the one before.
+        // Flush first, so that this workload does not pay for the dirty pages of the previous one.
         rustix::fs::sync();
         let first = Cell::new(0);
         let send_for = |time: Duration| {
-            let (started, mut numbers) = (Instant::now(), first.get()..);
+            let started = Instant::now();
+            let mut numbers = first.get()..;
             let times = self.send(s3, move || numbers.next().filter(|_| started.elapsed() < time));
             first.set(first.get() + times.len() as u64);
             (times, started.elapsed())

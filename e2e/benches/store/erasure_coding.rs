@@ -1,4 +1,4 @@
-//! Each erasure code beside three copies, on one cluster with a datanode for each index.
+//! Compares each erasure code with three copies, on one cluster that has a datanode for each index.
 
 use std::time::Instant;
 
@@ -15,15 +15,15 @@ const KEYS: u64 = 32;
 const CODED: &str = "coded";
 const COPIES: &str = "copies";
 
-/// In MiB a second, but for the disk. Pairs have the code first, and then copies.
+/// One round's results. Rates are in MiB a second. `put`, `get` and `disk` hold the code's figure, then that of copies.
 struct Round {
     put: [f64; 2],
     get: [f64; 2],
-    /// Without one data index, and without as many as there is parity.
+    /// The GET rate with one data index lost, and with as many lost as the code has parity indexes.
     degraded: [f64; 2],
-    /// Of the lost index.
+    /// The rate at which a lost index is rebuilt.
     rebuild: f64,
-    /// For each byte of objects.
+    /// The bytes of disk used for each byte of object data.
     disk: [f64; 2],
 }
 
@@ -42,11 +42,10 @@ async fn gets(cluster: &LocalCluster, bucket: &str) -> f64 {
     rate(cluster, Workload { connections: 4, sends: 0, receives: LARGE, request })
 }
 
-/// Gives the disk that each byte took.
+/// Fills the bucket, and returns the bytes of disk used for each byte of object data.
 async fn fill(cluster: &LocalCluster, bucket: &str) -> f64 {
-    let (before, request) = (cluster.stored_bytes_in_all(), &|s3: &S3Client, number: u64| {
-        s3.request(Method::PUT, bucket, &number.to_string())
-    });
+    let before = cluster.stored_bytes_in_all();
+    let request = &|s3: &S3Client, number: u64| s3.request(Method::PUT, bucket, &number.to_string());
     Workload { connections: 4, sends: LARGE, receives: 0, request }.complete(&cluster.s3(), KEYS);
     cluster.settle_all().await;
     (cluster.stored_bytes_in_all() - before) as f64 / (KEYS as usize * LARGE) as f64
@@ -56,10 +55,13 @@ async fn round(code: ErasureCode, number: usize) -> Round {
     let cluster = LocalCluster::start(&["--datanodes", &code.width().to_string()]).await;
     cluster.ozone(&["bucket", "create", CODED, "--replication", code.name()]).await;
     cluster.s3().create_bucket(COPIES).await.unwrap();
-    let (coded_disk, coded_get) = (fill(&cluster, CODED).await, gets(&cluster, CODED).await);
+    let coded_disk = fill(&cluster, CODED).await;
+    let coded_get = gets(&cluster, CODED).await;
     let containers = cluster.containers().await;
     assert_eq!(containers.len(), 1, "the objects should be in one container; is the disk nearly full?");
-    let (id, mut lost, mut degraded) = (containers[0]["id"].to_string(), Vec::new(), Vec::new());
+    let id = containers[0]["id"].to_string();
+    let mut lost = Vec::new();
+    let mut degraded = Vec::new();
     for count in [1, code.parity()] {
         for index in lost.len() + 1..=count {
             lost.push(cluster.holder(&id, index).await);
@@ -77,7 +79,8 @@ async fn round(code: ErasureCode, number: usize) -> Round {
     let rebuilt = cluster.replica(&id, &lost[0]).await["bytes"].as_f64().unwrap();
     let rebuild = rebuilt / MIB as f64 / started.elapsed().as_secs_f64();
 
-    let (disk, get) = ([coded_disk, fill(&cluster, COPIES).await], [coded_get, gets(&cluster, COPIES).await]);
+    let disk = [coded_disk, fill(&cluster, COPIES).await];
+    let get = [coded_get, gets(&cluster, COPIES).await];
     let mut put = [0.0; 2];
     for at in [number % 2, 1 - number % 2] {
         put[at] = puts(&cluster, [CODED, COPIES][at]);

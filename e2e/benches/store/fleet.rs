@@ -19,28 +19,30 @@ use serde_json::Value;
 use tokio::task::JoinSet;
 
 use crate::processes::Processes;
-use crate::{ROUNDS, percentile, spread};
+use crate::{ROUNDS, median_and_range, percentile};
 
-const CONTAINERS_A_NODE: u64 = 1000;
+const CONTAINERS_PER_NODE: u64 = 1000;
 const COPIES: u64 = 3;
-const REPORTS_A_BEAT: usize = 1000;
+const REPORTS_PER_HEARTBEAT: usize = 1000;
 const HEARTBEAT_PAUSE: Duration = Duration::from_secs(1);
 const IDLE_TIME: Duration = Duration::from_secs(10);
 const DATANODES: Table<DatanodeRecord> = Table::new("datanodes");
 const CONTAINERS: Table<ContainerRecord> = Table::new("containers");
 
+/// A fleet of simulated datanodes, and what they need to reach SCM.
 struct Simulation {
     nodes: u64,
     cluster_id: String,
     scm: String,
     credential: Credential,
-    /// Stands for every datanode's port. SCM calls a datanode only to open a container.
+    /// The port that every simulated datanode gives as its own. SCM calls a datanode only to open a container.
     listener: std::net::TcpListener,
 }
 
 impl Simulation {
     fn datanode(&self, node: u64) -> DatanodeRecord {
-        let (name, address) = (format!("simulated-{node}"), self.listener.local_addr().unwrap().to_string());
+        let name = format!("simulated-{node}");
+        let address = self.listener.local_addr().unwrap().to_string();
         DatanodeRecord {
             host: name.clone(),
             zone: String::new(),
@@ -48,15 +50,16 @@ impl Simulation {
         }
     }
 
-    /// Ids count from 1, and each container is on three neighbours.
+    /// The ids of the containers whose first replica is on `node`. The next two nodes hold the other replicas.
     fn containers_from(&self, node: u64) -> impl Iterator<Item = u64> + use<> {
-        node * CONTAINERS_A_NODE + 1..=(node + 1) * CONTAINERS_A_NODE
+        node * CONTAINERS_PER_NODE + 1..=(node + 1) * CONTAINERS_PER_NODE
     }
 
-    /// Writes the records into the database of a stopped SCM.
+    /// Writes the records of the datanodes and containers into the database of a stopped SCM.
     fn record(&self, database: &Database) {
         for node in 0..self.nodes {
-            let (mut transaction, datanode) = (database.transaction(), self.datanode(node));
+            let mut transaction = database.transaction();
+            let datanode = self.datanode(node);
             transaction.put(&DATANODES, datanode.host.clone(), &datanode);
             for id in self.containers_from(node) {
                 let record = ContainerRecord {
@@ -95,14 +98,16 @@ impl Simulation {
         held.map(report).collect()
     }
 
-    /// On a connection of its own, it reports in full whenever SCM asks, and otherwise that it is alive.
-    async fn beat(self: Arc<Self>, node: u64) {
+    /// Sends one datanode's heartbeats on a connection of its own. They carry a full report whenever SCM asks for one.
+    async fn send_heartbeats(self: Arc<Self>, node: u64) {
         let mut client = ScmNodesClient::new(self.credential.channels().to(&self.scm).unwrap());
         let volume =
             VolumeReport { capacity: 20_000 * GIB, used: 12_000 * GIB, room: 7000 * GIB, ..Default::default() };
-        let (mut session, mut unsent, mut session_starts) = (0, Vec::new(), false);
+        let mut session = 0;
+        let mut unsent = Vec::new();
+        let mut session_starts = false;
         loop {
-            let replicas = unsent.split_off(unsent.len().saturating_sub(REPORTS_A_BEAT));
+            let replicas = unsent.split_off(unsent.len().saturating_sub(REPORTS_PER_HEARTBEAT));
             let heartbeat = HeartbeatRequest {
                 cluster_id: self.cluster_id.clone(),
                 datanode: Some(self.datanode(node)),
@@ -116,12 +121,15 @@ impl Simulation {
             };
             match client.heartbeat(self.credential.request(heartbeat)).await {
                 Ok(answer) if answer.get_ref().need_full_report => {
-                    (session, unsent, session_starts) = (session + 1, self.reports(node), true)
+                    session += 1;
+                    unsent = self.reports(node);
+                    session_starts = true;
                 }
                 Ok(_) if !unsent.is_empty() => {}
                 Ok(_) => tokio::time::sleep(HEARTBEAT_PAUSE).await,
                 Err(_) => {
-                    (session, unsent) = (session + 1, Vec::new());
+                    session += 1;
+                    unsent = Vec::new();
                     tokio::time::sleep(HEARTBEAT_PAUSE).await
                 }
             }
@@ -142,10 +150,12 @@ async fn measure(nodes: u64) {
         listener: std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
     });
     simulation.record(&Database::open(&cluster.state_dir("scm-0"), &[], Tuning::STATE).unwrap());
-    let _datanodes: JoinSet<_> = (0..nodes).map(|node| simulation.clone().beat(node)).collect();
+    let _datanodes: JoinSet<_> = (0..nodes).map(|node| simulation.clone().send_heartbeats(node)).collect();
 
-    let (client, containers) = (cluster.client(Role::Admin), nodes * CONTAINERS_A_NODE);
-    let (mut starts, mut passes) = (Vec::new(), Vec::new());
+    let client = cluster.client(Role::Admin);
+    let containers = nodes * CONTAINERS_PER_NODE;
+    let mut starts = Vec::new();
+    let mut passes = Vec::new();
     for round in 0..ROUNDS {
         if round > 0 {
             cluster.kill("scm-0").await;
@@ -158,7 +168,8 @@ async fn measure(nodes: u64) {
         assert_eq!((counts.total, counts.missing, counts.under_replicated), (containers, 0, 0));
         passes.push(Duration::from_micros(cluster.metric("scm-0", "ozone_scm_full_pass_microseconds").await));
     }
-    let (scm, mut lookups) = (Processes::of_node(&cluster.node("scm-0")), Vec::new());
+    let scm = Processes::of_node(&cluster.node("scm-0"));
+    let mut lookups = Vec::new();
     let before = scm.cpu_time();
     tokio::time::sleep(IDLE_TIME).await;
     let idle = (scm.cpu_time() - before).as_secs_f64() / IDLE_TIME.as_secs_f64() * 100.0;
@@ -167,8 +178,10 @@ async fn measure(nodes: u64) {
         assert_eq!(client.scm().locate_container(ContainerId(id)).await.unwrap().preferred, COPIES as u32);
         lookups.push(started.elapsed());
     }
-    let (memory, lookup) = (scm.mebibytes("status", "VmHWM:"), percentile(lookups, 50));
-    let (starts, passes) = (spread(starts), spread(passes));
+    let memory = scm.mebibytes("status", "VmHWM:");
+    let lookup = percentile(lookups, 50);
+    let starts = median_and_range(starts);
+    let passes = median_and_range(passes);
     println!("| {nodes} | {containers} | {memory} MiB | {starts} | {passes} | {idle:.0}% | {lookup:.2} ms |");
 }
 

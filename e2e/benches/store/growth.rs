@@ -1,4 +1,4 @@
-//! The same requests to a cluster with a million keys and to one with a tenth of that, in turns.
+//! Compares request rates on a cluster with a million keys and on one with a tenth of that, measuring them in turns.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Method;
@@ -26,7 +26,7 @@ impl Filled {
         Self { cluster, keys }
     }
 
-    /// Leaves every tenth key of each folder.
+    /// Deletes all but every tenth key of each folder.
     async fn delete_most(&self) {
         let doomed: Vec<_> = (0..self.keys).filter(|number| number / 10 % 10 != 0).collect();
         for batch in doomed.chunks(1000) {
@@ -39,9 +39,11 @@ impl Filled {
     }
 }
 
-/// `request` gets one of the cluster's keys, chosen evenly from its first nine folders so that a page is full.
+/// Prints the rate of one request on both clusters. `request` is given an existing key, chosen evenly from the first
+/// nine folders so that a listing that starts there fills its page.
 fn compare(what: &str, pair: [&Filled; 2], shape: [usize; 3], request: fn(&S3Client, &str) -> Request) {
-    let ([connections, sends, receives], mut rates) = (shape, [Vec::new(), Vec::new()]);
+    let [connections, sends, receives] = shape;
+    let mut rates = [Vec::new(), Vec::new()];
     for _ in 0..ROUNDS {
         for (Filled { cluster, keys }, rates) in pair.into_iter().zip(&mut rates) {
             let any_key = |number| key_name(scatter(number) % (keys / 10) * 10 + number % 9);
@@ -55,8 +57,10 @@ fn compare(what: &str, pair: [&Filled; 2], shape: [usize; 3], request: fn(&S3Cli
 }
 
 pub async fn run() {
-    let (few, many) = (Filled::new(most_keys() / 10).await, Filled::new(most_keys()).await);
-    let (pair, page) = ([&few, &many], |s3: &S3Client, key: &str| list(s3).query("start-after", key));
+    let few = Filled::new(most_keys() / 10).await;
+    let many = Filled::new(most_keys()).await;
+    let pair = [&few, &many];
+    let page = |s3: &S3Client, key: &str| list(s3).query("start-after", key);
     println!("| Requests a second | {} keys | {} keys | Ratio |\n|---|---|---|---|", few.keys, many.keys);
     compare("GET, 32 connections", pair, [32, 0, 1], get);
     compare("A page of 1,000 keys", pair, [4, 0, PAGE_BYTES], page);

@@ -1,4 +1,4 @@
-//! The figures in docs/performance.md. Arguments name the benchmarks to run; none runs them all.
+//! The benchmarks behind docs/performance.md. Arguments name the ones to run; without arguments, all of them run.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod basics;
@@ -22,8 +22,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 const MIB: usize = 1 << 20;
 const ROUNDS: usize = 3;
 
-/// The median, then the range.
-fn spread(mut times: Vec<Duration>) -> String {
+/// Formats the median of the times, followed by their range.
+fn median_and_range(mut times: Vec<Duration>) -> String {
     times.sort();
     let seconds = |at: usize| times[at].as_secs_f64();
     format!("{:.2} s ({:.2} to {:.2})", seconds(times.len() / 2), seconds(0), seconds(times.len() - 1))
@@ -35,14 +35,15 @@ fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// The median of one ratio from each round, then their range.
+/// Divides `of` by `to` round by round, and formats the median ratio followed by the range.
 fn ratio(of: &[f64], to: &[f64]) -> String {
     let ratios = || of.iter().zip(to).map(|(of, to)| of / to);
-    let (least, most) = (ratios().fold(f64::MAX, f64::min), ratios().fold(0.0, f64::max));
+    let least = ratios().fold(f64::MAX, f64::min);
+    let most = ratios().fold(0.0, f64::max);
     format!("{:.2}× ({least:.2} to {most:.2})", median(ratios()))
 }
 
-/// In milliseconds.
+/// Returns a percentile of the times, in milliseconds.
 fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
     times.sort();
     times[(times.len() - 1) * percent / 100].as_secs_f64() * 1000.0
@@ -69,7 +70,7 @@ async fn main() {
     ];
     let wanted: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with("--")).collect();
     assert!(wanted.iter().all(|name| NAMES.contains(&name.as_str())), "the benchmarks are {NAMES:?}");
-    // Some open a thousand connections.
+    // Raise the limit on open files, because some benchmarks open a thousand connections.
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     for name in NAMES.into_iter().filter(|name| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name)) {

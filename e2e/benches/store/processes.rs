@@ -9,6 +9,7 @@ use serde_json::Value;
 /// The unit of the times in /proc, on every Linux.
 const TICK: Duration = Duration::from_millis(10);
 
+/// The process ids of a store, or of one of its nodes.
 pub struct Processes(pub Vec<u32>);
 
 fn pid(node: &Value) -> u32 {
@@ -28,7 +29,7 @@ impl Processes {
         self.0.iter().map(move |pid| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap())
     }
 
-    /// The sum of a field such as `VmRSS:`.
+    /// Sums a field such as `VmRSS:` of `/proc/PID/<file>` over the processes, in MiB.
     pub fn mebibytes(&self, file: &str, field: &str) -> u64 {
         let kib = |text: String| {
             text.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse::<u64>().ok())

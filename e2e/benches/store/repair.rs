@@ -1,4 +1,4 @@
-//! One flipped bit in a container of 1 GiB: repairing it, beside copying the container.
+//! Compares repairing one flipped bit in a container of 1 GiB with copying the whole container.
 
 use std::time::{Duration, Instant};
 
@@ -6,13 +6,15 @@ use futures::stream;
 use ozone_e2e::{LocalCluster, content, until};
 use serde_json::Value;
 
-use crate::{MIB, ROUNDS, spread};
+use crate::{MIB, ROUNDS, median_and_range};
 
 const CONTAINER_MIB: u64 = 1024;
 
-/// The time from the start of `cause` until dn-0's replica is whole and verified again, and the bytes that it fetched.
+/// Returns the time from the start of `cause` until dn-0's replica is whole and verified again, and the bytes that dn-0
+/// fetched. `cause` yields the count of fetched bytes to start from.
 async fn heal(cluster: &LocalCluster, id: &str, cause: impl Future<Output = u64>) -> (Duration, u64) {
-    let (started, fetched) = (Instant::now(), async || cluster.metric("dn-0", "ozone_datanode_fetched_bytes").await);
+    let started = Instant::now();
+    let fetched = async || cluster.metric("dn-0", "ozone_datanode_fetched_bytes").await;
     let before = cause.await;
     until("dn-0 has fetched something", fetched, |bytes| *bytes > before).await;
     until(
@@ -35,7 +37,8 @@ pub async fn run() {
     let id = containers[0]["id"].to_string();
     let blocks = cluster.ozone(&["key", "info", "repair/key"]).await["blocks"].as_array().unwrap().len() as u64;
 
-    let (mut repairs, mut copies) = (Vec::new(), Vec::new());
+    let mut repairs = Vec::new();
+    let mut copies = Vec::new();
     for _ in 0..ROUNDS {
         cluster.flip_bit("dn-0", &id, &content(0, MIB));
         let before = cluster.metric("dn-0", "ozone_datanode_fetched_bytes").await;
@@ -56,6 +59,6 @@ pub async fn run() {
     println!("| A container of 1 GiB in {blocks} blocks | Bytes fetched | Time |\n|---|---|---|");
     for (what, rounds) in [("Find and repair one flipped bit", repairs), ("Copy it to an empty datanode", copies)] {
         let (times, bytes): (Vec<_>, Vec<_>) = rounds.into_iter().unzip();
-        println!("| {what} | {} | {} |", bytes.iter().max().unwrap(), spread(times));
+        println!("| {what} | {} | {} |", bytes.iter().max().unwrap(), median_and_range(times));
     }
 }

@@ -1,4 +1,5 @@
-//! The gateway's memory while 1,000 clients stall in the middle of large objects, and what another client gets then.
+//! Measures the gateway's memory, and another client's latency, while 1,000 clients stall in the middle of large
+//! objects.
 
 use std::time::{Duration, Instant};
 
@@ -42,7 +43,8 @@ pub async fn run() {
     ] {
         let (datanodes, unit) = if replication == "copies" { ("3", MIB) } else { ("5", STRIPE_BYTES) };
         let cluster = LocalCluster::start(&["--datanodes", datanodes]).await;
-        let (s3, object) = (cluster.s3(), content(0, OBJECT_BYTES));
+        let s3 = cluster.s3();
+        let object = content(0, OBJECT_BYTES);
         let round_trip = async || {
             let started = Instant::now();
             s3.put(BUCKET, "large", object.clone()).await.unwrap();
@@ -51,12 +53,14 @@ pub async fn run() {
         };
         cluster.ozone(&["bucket", "create", BUCKET, "--replication", replication]).await;
         round_trip().await;
-        let (before, mut stalled) = (round_trip().await, Vec::new());
+        let before = round_trip().await;
+        let mut stalled = Vec::new();
         for _ in 0..CLIENTS {
             stalled.push(stall(&s3, uploading, &object[..unit - 1]).await);
         }
         tokio::time::sleep(SETTLING).await;
-        let (meanwhile, gateway) = (round_trip().await, Processes::of_node(&cluster.node("s3g-0")));
+        let meanwhile = round_trip().await;
+        let gateway = Processes::of_node(&cluster.node("s3g-0"));
         println!("| {what} | {} MiB | {meanwhile} ms | {before} ms |", gateway.mebibytes("status", "VmHWM:"));
     }
 }

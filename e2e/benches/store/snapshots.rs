@@ -1,4 +1,4 @@
-//! Rebuilding an OM under writes, and a diff, each at two sizes.
+//! Measures rebuilding an OM under writes, and a diff between snapshots, each at two sizes.
 
 use std::time::{Duration, Instant};
 
@@ -14,9 +14,10 @@ const WRITERS: u64 = 4;
 const USUAL_TIME: Duration = Duration::from_secs(10);
 const DIFF_ROUNDS: usize = 101;
 
-/// The times of the small PUTs that are made while `work` runs.
+/// Sends small PUTs while `work` runs, and returns their latencies.
 async fn write_during(cluster: &LocalCluster, work: impl Future<Output = ()>) -> Vec<Duration> {
-    let (s3, times) = (cluster.s3(), std::cell::RefCell::new(Vec::new()));
+    let s3 = cluster.s3();
+    let times = std::cell::RefCell::new(Vec::new());
     let writer = async |writer: u64| {
         for number in 0..1_000_000 {
             let started = Instant::now();
@@ -41,19 +42,22 @@ pub async fn bootstrap() {
             cluster.add_metadata(BUCKET, part * keys / SNAPSHOTS..(part + 1) * keys / SNAPSHOTS, 1000).await;
             cluster.ozone(&["snapshot", "create", BUCKET, &part.to_string()]).await;
         }
-        let (leader, member) = (cluster.leader("om").await, cluster.followers("om").await.remove(0));
+        let leader = cluster.leader("om").await;
+        let member = cluster.followers("om").await.remove(0);
         let usual = percentile(write_during(&cluster, tokio::time::sleep(USUAL_TIME)).await, 99);
         cluster.kill(&member).await;
         cluster.empty_folder(&member);
 
-        let (started, state_mib) = (Instant::now(), cluster.state_bytes(&leader) / MIB as u64);
+        let started = Instant::now();
+        let state_mib = cluster.state_bytes(&leader) / MIB as u64;
         let rejoin = async {
             cluster.start_node(&member).await;
             until("it has rejoined", async || cluster.ops(&member, "/readyz").await, |answer| answer.contains(" 200 "))
                 .await;
         };
         let meanwhile = percentile(write_during(&cluster, rejoin).await, 99);
-        let (seconds, ratio) = (started.elapsed().as_secs_f64(), meanwhile / usual);
+        let seconds = started.elapsed().as_secs_f64();
+        let ratio = meanwhile / usual;
         let sent_mib = cluster.metric(&leader, "ozone_raft_checkpoint_sent_bytes").await / MIB as u64;
         let lock_ms = cluster.metric(&leader, "ozone_raft_checkpoint_lock_microseconds").await / 1000;
         println!(
@@ -64,7 +68,8 @@ pub async fn bootstrap() {
 
 pub async fn diff() {
     let cluster = LocalCluster::start(&["--metadata-nodes", "1", "--datanodes", "1"]).await;
-    let (s3, om) = (cluster.s3(), cluster.client(Role::Admin).om().clone());
+    let s3 = cluster.s3();
+    let om = cluster.client(Role::Admin).om().clone();
     println!("| Keys in the bucket | A diff of 100 changes | With the command's start |\n|---|---|---|");
     for keys in [100_000, 1_000_000] {
         let bucket = format!("keys-{keys}");
@@ -75,10 +80,11 @@ pub async fn diff() {
             cluster.add_metadata(&bucket, number..number + 1, 2).await;
         }
         let to = om.create_snapshot(&bucket, "to").await.unwrap().id;
-        let (mut calls, mut commands) = (Vec::new(), Vec::new());
+        let mut calls = Vec::new();
+        let mut commands = Vec::new();
         for _ in 0..DIFF_ROUNDS {
-            let (request, started) =
-                (DiffRequest { bucket: bucket.clone(), from, to, after: String::new() }, Instant::now());
+            let request = DiffRequest { bucket: bucket.clone(), from, to, after: String::new() };
+            let started = Instant::now();
             assert_eq!(om.diff_snapshots(request).await.unwrap().entries.len(), 100);
             calls.push(started.elapsed());
             let started = Instant::now();

@@ -9,8 +9,8 @@ use super::signer::{Signer, sha256_hex};
 pub struct Chunked {
     pub chunk_size: usize,
     pub signed: bool,
-    /// The name in `x-amz-trailer`.
-    pub promised_trailer: Option<String>,
+    /// The trailer that the `x-amz-trailer` header declares.
+    pub declared_trailer: Option<String>,
     pub sent_trailer: Option<(String, String)>,
     /// Ends the body after this many chunks.
     pub cut_after: Option<usize>,
@@ -18,28 +18,28 @@ pub struct Chunked {
 
 impl Chunked {
     pub fn signed(chunk_size: usize) -> Self {
-        Self { chunk_size, signed: true, promised_trailer: None, sent_trailer: None, cut_after: None }
+        Self { chunk_size, signed: true, declared_trailer: None, sent_trailer: None, cut_after: None }
     }
 
-    /// What SDKs send over HTTPS.
+    /// Unsigned chunks with a trailer, as SDKs send them over HTTPS.
     pub fn with_trailer(chunk_size: usize, name: &str, value: &str) -> Self {
         Self {
             signed: false,
-            promised_trailer: Some(name.into()),
+            declared_trailer: Some(name.into()),
             sent_trailer: Some((name.into(), value.into())),
             ..Self::signed(chunk_size)
         }
     }
 
     pub(super) fn payload_hash(&self) -> &'static str {
-        match (self.signed, &self.promised_trailer) {
+        match (self.signed, &self.declared_trailer) {
             (true, None) => "STREAMING-AWS4-HMAC-SHA256-PAYLOAD",
             (true, Some(_)) => "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER",
             (false, _) => "STREAMING-UNSIGNED-PAYLOAD-TRAILER",
         }
     }
 
-    /// `signature` is the request's own, which starts the chain.
+    /// Frames `data`. `signature` is the request's own signature, which starts the chain of chunk signatures.
     pub(super) fn encode(&self, data: &[u8], signer: &Signer, mut signature: String) -> Bytes {
         let mut out = Vec::new();
         for (index, chunk) in data.chunks(self.chunk_size).chain([&[][..]]).enumerate() {

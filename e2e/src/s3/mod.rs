@@ -24,21 +24,23 @@ pub use request::Request;
 
 type Body = UnsyncBoxBody<Bytes, io::Error>;
 
-/// Shorter than the gateway's idle limit, so that it is always this side that closes.
+/// How long an idle connection is kept. It is below the gateway's idle limit, so the client always closes first.
 const IDLE_CONNECTION: Duration = Duration::from_secs(10);
 
+/// A client for one endpoint and one access key.
 #[derive(Clone)]
 pub struct S3Client {
     http: Client<HttpConnector, Body>,
-    /// `host:port`.
+    /// The endpoint's `host:port`.
     authority: Arc<str>,
     access_key: Arc<str>,
     secret_key: Arc<str>,
 }
 
+/// An error response, or a failure to get a response.
 #[derive(Clone, Debug)]
 pub struct S3Error {
-    /// Zero for a failure of the transport.
+    /// The HTTP status, or zero if the transport failed.
     pub status: u16,
     pub code: String,
     pub message: String,
@@ -70,12 +72,12 @@ impl S3Client {
         }
     }
 
-    /// `host:port`.
+    /// The endpoint's `host:port`.
     pub fn authority(&self) -> &str {
         &self.authority
     }
 
-    /// An empty key addresses the bucket, and an empty bucket the service.
+    /// Begins a request. An empty key addresses the bucket, and an empty bucket addresses the service.
     pub fn request(&self, method: Method, bucket: &str, key: &str) -> Request {
         Request::new(self.clone(), method, bucket, key)
     }
@@ -102,7 +104,7 @@ impl S3Client {
         Ok(self.request(Method::GET, bucket, key).send().await?.body)
     }
 
-    /// Starts a multipart upload and sends its parts. Gives the request that completes it.
+    /// Starts a multipart upload and sends its parts. Returns the unsent request that completes it.
     pub async fn upload_parts(&self, bucket: &str, key: &str, parts: &[Bytes]) -> Result<Request, S3Error> {
         let id = self.request(Method::POST, bucket, key).query("uploads", "").send().await?.first("UploadId").unwrap();
         let mut listed = String::new();

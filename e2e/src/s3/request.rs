@@ -25,7 +25,7 @@ enum Signature {
     None,
 }
 
-/// Header names are given in lower case.
+/// A request that is being built. Header names must be in lower case.
 #[derive(Clone)]
 #[must_use]
 pub struct Request {
@@ -70,7 +70,7 @@ impl Request {
         self
     }
 
-    /// A header that the signature does not cover.
+    /// Adds a header that the signature does not cover.
     pub fn unsigned_header(mut self, name: &str, value: impl ToString) -> Self {
         self.unsigned_headers.push((name.into(), value.to_string()));
         self
@@ -107,12 +107,12 @@ impl Request {
         Self { signed_at, ..self }
     }
 
-    /// A status of 300 or more is an error.
+    /// Sends the request, and treats a status of 300 or more as an error.
     pub async fn send(self) -> Result<Response, S3Error> {
         succeeded(self.exchange().await?)
     }
 
-    /// Any status is an answer.
+    /// Sends the request, and returns the response whatever its status.
     pub async fn exchange(self) -> Result<Response, S3Error> {
         Response::collect(self.start().await?).await
     }
@@ -128,7 +128,7 @@ impl Request {
         succeeded(Response::collect(client.http.request(request).await.map_err(S3Error::transport)?).await?)
     }
 
-    /// Returns once the head of the response is in.
+    /// Sends the request, and returns as soon as the response's headers have arrived.
     pub async fn start(self) -> Result<http::Response<Incoming>, S3Error> {
         let client = self.client.clone();
         let request = self.build().map(|body| Body::new(Full::new(body).map_err(|never| match never {})));
@@ -139,7 +139,7 @@ impl Request {
         self.build().uri().to_string()
     }
 
-    /// The head and the body as they would cross the socket.
+    /// Returns the request's head and body as the bytes that would be written to the socket.
     pub fn wire(self) -> (Vec<u8>, Bytes) {
         let (head, body) = self.build().into_parts();
         let mut text = format!("{} {} HTTP/1.1\r\n", head.method, head.uri.path_and_query().unwrap()).into_bytes();
@@ -174,14 +174,15 @@ impl Request {
             self.default_header(PAYLOAD_HASH, chunked.payload_hash());
             self.default_header("content-encoding", "aws-chunked");
             self.default_header("x-amz-decoded-content-length", self.body.len());
-            if let Some(name) = chunked.promised_trailer {
+            if let Some(name) = chunked.declared_trailer {
                 self.default_header("x-amz-trailer", name);
             }
         }
         self.default_header(PAYLOAD_HASH, UNSIGNED_PAYLOAD);
         self.default_header("x-amz-date", &signer.time);
         let signature = self.sign(signer, &self.headers[PAYLOAD_HASH]);
-        let (credential, names) = (format!("{}/{}", self.client.access_key, signer.scope), self.signed_names());
+        let credential = format!("{}/{}", self.client.access_key, signer.scope);
+        let names = self.signed_names();
         self.default_header(
             "authorization",
             format!("AWS4-HMAC-SHA256 Credential={credential}, SignedHeaders={names}, Signature={signature}"),
@@ -205,7 +206,8 @@ impl Request {
 
     fn sign(&self, signer: &Signer, payload_hash: &str) -> String {
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
-        let (query, names) = (self.query_string(), self.signed_names());
+        let query = self.query_string();
+        let names = self.signed_names();
         let canonical = [self.method.as_str(), &self.path, &query, &headers, &names, payload_hash].join("\n");
         signer.sign("", &sha256_hex(canonical))
     }

@@ -5,9 +5,10 @@ use std::time::SystemTime;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
+/// The signing key for one secret key, region and time.
 pub struct Signer {
     key: Vec<u8>,
-    /// As in `20260102T030405Z`.
+    /// The signing time, such as `20260102T030405Z`.
     pub time: String,
     pub scope: String,
 }

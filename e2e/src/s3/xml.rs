@@ -1,8 +1,9 @@
 //! Picks values out of the plain XML that S3 answers with.
 
-/// What lies between the tags of every element of this name, still as XML.
+/// The contents of every element with this name, still as XML.
 pub fn elements<'a>(xml: &'a str, name: &str) -> Vec<&'a str> {
-    let (open, close) = (format!("<{name}>"), format!("</{name}>"));
+    let open = format!("<{name}>");
+    let close = format!("</{name}>");
     xml.split(&open).skip(1).filter_map(|rest| Some(rest.split_once(&close)?.0)).collect()
 }
 

@@ -9,7 +9,8 @@ fn a_rollout_waits_for_a_gateway_that_cannot_reach_a_new_pod_and_needs_no_dns_th
     let _operator = Operator::shared();
     let three = json!({"replicas": 3});
     let store = Store::start(tiny(json!({"scm": three, "om": three})));
-    let (namespace, s3) = (&store.namespace, store.s3());
+    let namespace = &store.namespace;
+    let s3 = store.s3();
     let mut pods = Pods::watch(&store);
     let (gateway, _) = namespace.metadata("pods -l ozone-rs.dev/role=s3g", "uid").remove(0);
     let known = namespace.list("pods -l ozone-rs.dev/role");

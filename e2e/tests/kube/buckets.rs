@@ -8,7 +8,7 @@ fn bucket(name: &str, spec: Value) -> Value {
     json!({"apiVersion": "ozone-rs.dev/v1alpha1", "kind": "OzoneBucket", "metadata": {"name": name}, "spec": spec})
 }
 
-/// A pod that has nothing but the Secret of this name.
+/// Starts a pod whose only configuration is the Secret with this name.
 fn start_application(namespace: &Namespace, name: &str) {
     let container = json!({
         "name": "app",
@@ -33,7 +33,8 @@ fn ask(namespace: &Namespace, pod: &str, request: &str) -> String {
 #[test]
 fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_resource_keeps_the_data() {
     let _operator = Operator::shared();
-    let (store, team) = (Store::start(tiny(json!({}))), Namespace::new());
+    let store = Store::start(tiny(json!({})));
+    let team = Namespace::new();
     let home = &store.namespace;
     store.write("key", 10);
     home.apply(example("bucket.yaml"));
@@ -80,7 +81,7 @@ fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_reso
         ["photos", "things"]
     );
 
-    // Without its cluster, the finalizer holds nothing up.
+    // Once the cluster is gone, the bucket's finalizer does not block its deletion.
     home.patch("ozonebucket/photos", json!({"spec": {"deletionPolicy": "Delete"}})).run();
     home.await_condition("ozonebucket/photos", "Ready=True");
     home.kubectl("delete").arg(store.object()).run();

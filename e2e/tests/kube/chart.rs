@@ -72,6 +72,6 @@ fn upgrading_updates_the_definitions_and_uninstalling_keeps_them_and_the_stores(
     store.s3().create_bucket().unwrap();
     store.assert_holds("unattended", &store.write("unattended", 1000));
     assert_eq!(store.pod_uids(), pods);
-    // With no operator to remove one, a finalizer would hold this up.
+    // No operator is left to remove a finalizer, so this would hang if there were one.
     namespace.kubectl("delete ozoneclusters --all --timeout=60s").run();
 }

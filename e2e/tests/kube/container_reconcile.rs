@@ -7,7 +7,7 @@ use crate::support::{Namespace, Operator, Store, tiny};
 
 const MARK: &str = "the-bytes-to-damage";
 
-/// Returns the resource's kind and name.
+/// Creates a ContainerReconcile, and returns its kind and name.
 pub fn create(namespace: &Namespace, spec: Value) -> String {
     let metadata = json!({"generateName": "repair-"});
     let task = json!({"apiVersion": "ozone-rs.dev/v1alpha1", "kind": "ContainerReconcile", "metadata": metadata, "spec": spec});
@@ -18,7 +18,7 @@ fn is_intact(store: &Store, datanode: &str) -> bool {
     store.shell(datanode, &format!("grep -rlaF {MARK} /data || true")).run().lines().count() > 0
 }
 
-/// Overwrites the first byte of the mark on the datanode's disk.
+/// Overwrites the first byte of `MARK` wherever it is on the datanode's disk.
 fn damage(store: &Store, datanode: &str) {
     let script = format!(
         "grep -raobF {MARK} /data | while IFS=: read -r file offset _; do
@@ -61,7 +61,7 @@ fn it_repairs_a_damaged_replica_and_survives_a_restart_of_the_operator() {
         assert_eq!((replica["checksumBefore"] != sound, replica["bytesFetched"] != 0), (was_damaged, was_damaged));
     }
 
-    // This one is left as by an operator that died right after it had recorded the start.
+    // Leave a task as an operator would that died right after recording the task's start.
     operator.upgrade(&Operator::chart(), 0, "");
     damage(&store, "datanode-2");
     let interrupted = create(namespace, spec.clone());

@@ -46,10 +46,11 @@ fn scm_is_recovered_after_the_loss_of_every_scm_disk() {
 #[test]
 fn deleting_an_oms_claim_and_pod_replaces_it_with_every_snapshot_and_the_status_shows_the_transfer() {
     let _operator = Operator::shared();
-    // With no log to catch up from, and slowly enough to be seen.
+    // A short log forces a checkpoint transfer, and a low rate makes it last long enough to show in the status.
     let settings = json!({"om.log-retain-entries": "10", "metadata.transfer-rate": "64KiB"});
     let store = Store::start(tiny(json!({"om": {"replicas": 3}, "settings": settings})));
-    let (namespace, s3) = (&store.namespace, store.s3());
+    let namespace = &store.namespace;
+    let s3 = store.s3();
     let old = store.write("changing", 1000);
     for _ in 0..300 {
         s3.put(&hex::encode(rand::random::<[u8; 500]>()), &Bytes::new()).unwrap();
@@ -57,16 +58,17 @@ fn deleting_an_oms_claim_and_pod_replaces_it_with_every_snapshot_and_the_status_
     store.ozone("snapshot create things before");
     let new = store.write("changing", 1000);
 
-    // After all three, the snapshot can only have come by transfer.
+    // Once all three OMs are replaced, the snapshot can only have come by transfer.
     for om in ["demo-om-0", "demo-om-1", "demo-om-2"] {
         namespace.kubectl(&format!("delete --wait=false pvc/data-{om} pod/{om}")).run();
         eventually("the transfer to show", || {
             let status = store.status();
             let transfer = &status["transfers"][0];
-            let (received, total) = (transfer["receivedBytes"].as_u64(), transfer["totalBytes"].as_u64());
+            let received = transfer["receivedBytes"].as_u64();
+            let total = transfer["totalBytes"].as_u64();
             if transfer["node"] == om && received < total { Ok(()) } else { Err(status.to_string()) }
         });
-        // However long it takes, the liveness probe passes.
+        // The liveness probe passes during the transfer, however long that takes.
         kubectl("get --raw").arg(format!("/api/v1/namespaces/{}/pods/{om}:9870/proxy/livez", namespace.name)).run();
         store.await_condition("Ready=True");
         store.await_condition("Healthy=True");
@@ -89,7 +91,7 @@ fn budgets_guard_a_quorum_but_block_no_drain_for_ever_and_liveness_needs_no_quor
     let would_evict = |pod: &str| evict(pod, "?dryRun=All");
     eventually("even the only SCM to be evictable", || would_evict("demo-scm-0").attempt());
 
-    // Under this quota, a pod that goes stays away, as on a drained node.
+    // Under this quota a deleted pod is not recreated, so it stays away as after a drain.
     namespace.kubectl("create quota no-new-pods --hard pods=0").run();
     namespace.kubectl("wait --for=jsonpath={.status.used.pods} quota/no-new-pods").run();
     eventually("the first OM to be evicted", || evict("demo-om-0", "").attempt());

@@ -13,7 +13,7 @@ fn the_small_example_serves_s3_and_loses_nothing_when_every_pod_is_deleted() {
     let objects = [("small", 100), ("large", 9 << 20)].map(|(key, length)| (key, store.write(key, length)));
     store.assert_holds("large", &objects[1].1);
 
-    // What an application gets by `envFrom` leads to the Service.
+    // The admin Secret, which an application loads with `envFrom`, points to the S3 Service.
     assert_eq!(store.secret("admin", "AWS_REGION"), "us-east-1");
     let endpoint = store.secret("admin", "AWS_ENDPOINT_URL");
     let socket = endpoint.strip_prefix("http://").unwrap().replace(':', "/");

@@ -12,7 +12,8 @@ fn a_cluster_that_is_deleted_and_applied_again_adopts_its_volumes_id_and_keys() 
     let store = Store::start(&manifest);
     let namespace = &store.namespace;
     let body = store.write("kept", 1000);
-    let (id, secrets) = (store.status()["clusterId"].clone(), namespace.list("secrets"));
+    let id = store.status()["clusterId"].clone();
+    let secrets = namespace.list("secrets");
     assert_eq!(store.secret("identity", "bootstrap"), "false");
     assert_eq!(namespace.list("pvc").len(), 5);
     assert_eq!(namespace.list("pvc,secrets -l app.kubernetes.io/instance").len(), 0);
@@ -23,7 +24,7 @@ fn a_cluster_that_is_deleted_and_applied_again_adopts_its_volumes_id_and_keys() 
     store.assert_holds("kept", &body);
     assert_eq!((store.status()["clusterId"].clone(), namespace.list("secrets")), (id, secrets.clone()));
 
-    // Without its identity the cluster is not given a new one, and a backup brings it back.
+    // A cluster that loses its identity Secret does not get a new one. Restoring the Secret brings the cluster back.
     namespace.kubectl("delete secrets --all").run();
     store.await_condition("Ready=False IdentityLost");
     assert_eq!(namespace.list("secrets").len(), 0);
@@ -44,7 +45,7 @@ fn the_longest_name_works_and_the_policy_delete_leaves_nothing_behind() {
     let store = Store::start(manifest);
     let body = store.write("doomed", 1000);
     store.await_condition("UpToDate=True");
-    // The data goes with the OzoneCluster, and with nothing less.
+    // Only deleting the OzoneCluster deletes the data. Deleting its StatefulSets does not.
     store.namespace.kubectl("delete statefulsets --all --cascade=foreground").run();
     store.await_condition("Ready=False");
     store.await_condition("Ready=True");

@@ -1,4 +1,4 @@
-//! The chart's PodMonitors, alerts, dashboard and NetworkPolicies. The store's tests check the queries.
+//! The chart's PodMonitors, alerts, dashboard and NetworkPolicies. `tests/store/monitoring` checks their queries.
 
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ fn render(flags: &str, values: &Value) -> Result<String, String> {
     helm(&words).arg(Operator::chart()).input(values).attempt()
 }
 
-/// What the API server would store of one template.
+/// Renders one template, and returns what the API server would store for it.
 fn accepted(namespace: &Namespace, template: &str, values: &Value) -> Value {
     let flags = format!("--namespace {} --show-only templates/{template}", namespace.name);
     kubectl("apply --dry-run=server -o json -f -").input(render(&flags, values).unwrap()).json()
@@ -38,7 +38,7 @@ fn nothing_is_added_unasked_and_values_that_cannot_work_are_refused() {
     }
 }
 
-/// Only rendered, since the cluster lacks the Prometheus Operator's definitions.
+/// This test only renders the templates, because the cluster lacks the Prometheus Operator's CRDs.
 #[test]
 fn the_monitors_follow_the_watched_namespaces_and_the_alerts_link_to_the_given_page() {
     let mut values = json!({
@@ -78,7 +78,7 @@ fn the_policies_cover_a_stores_pods_and_open_each_port_to_its_peers() {
         ["ozone-operator", "ozone-operator-stores"]
             .map(|name| items.iter().find(|item| item["metadata"]["name"] == name).unwrap()["spec"].clone())
     };
-    // Null admits anyone.
+    // The peers that a policy admits to a port. Null means that it admits anyone.
     let peers = |policy: &Value, port: u64| {
         let rule = policy["ingress"].as_array().unwrap().iter().find(|rule| rule["ports"][0]["port"] == port);
         rule.unwrap_or_else(|| panic!("port {port} is closed"))["from"].clone()
@@ -122,7 +122,8 @@ fn the_operator_exports_the_metrics_that_are_named() {
     assert!(!named.is_empty());
     let exported = eventually("the operator's metrics", || {
         let pod = Operator::pods().pop().ok_or_else(|| "it has no pod".to_owned())?;
-        let (namespace, name) = (text(&pod["metadata"]["namespace"]), text(&pod["metadata"]["name"]));
+        let namespace = text(&pod["metadata"]["namespace"]);
+        let name = text(&pod["metadata"]["name"]);
         kubectl("get --raw").arg(format!("/api/v1/namespaces/{namespace}/pods/{name}:9870/proxy/metrics")).attempt()
     });
     for name in named {

@@ -1,4 +1,4 @@
-//! The routine jobs, each by editing the resource, and most under a client that never retries.
+//! Routine operations, each done by editing the resource. Most run under load from a client that never retries.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::{Operator, Pods, Store, eventually, example, kubectl, text, tiny};
 
 fn count(store: &Store, role: &str) -> (usize, usize) {
-    // In whichever pod is ready, since a drain may have taken the first.
+    // Run in whichever SCM pod is ready, since a drain may have evicted the first.
     let status = store.namespace.kubectl("exec statefulset/demo-scm -- ozone admin status --json").json();
     let nodes =
         status["nodes"].as_array().unwrap().iter().filter(|node| node["role"] == role && node["caught_up"] == true);
@@ -28,7 +28,8 @@ fn datanodes_and_members_come_and_go_and_keys_rotate_with_no_failed_request_and_
     let settings = json!({"scm.container-size": "16MiB", "om.lease-duration": "20s"});
     let store = Store::start(tiny(json!({"om": {"replicas": 3}, "settings": settings})));
     store.await_recon();
-    let (s3, first_pods) = (store.s3(), store.pod_uids());
+    let s3 = store.s3();
+    let first_pods = store.pod_uids();
     let load = s3.load();
 
     store.change(json!({"datanodes": {"replicas": 5}, "om": {"replicas": 5}, "scm": {"replicas": 3}}));
@@ -48,7 +49,7 @@ fn datanodes_and_members_come_and_go_and_keys_rotate_with_no_failed_request_and_
     assert_eq!(store.ozone("admin datanode list").as_array().unwrap().len(), 3);
     assert_eq!(store.pod_uids(), first_pods);
 
-    // The load goes on with the old key.
+    // The load keeps using the old access key after the rotation.
     let old_key = store.secret("admin", "AWS_ACCESS_KEY_ID");
     store.change(json!({"rotation": {"adminKey": 1}}));
     assert_ne!(store.secret("admin", "AWS_ACCESS_KEY_ID"), old_key);
@@ -79,9 +80,10 @@ fn volumes_grow_pods_take_their_options_a_datanode_without_room_elsewhere_stays_
     let settings = json!({"datanode.capacity": "32MiB"});
     let store =
         Store::start(tiny(json!({"datanodes": {"replicas": 4, "volumes": 2}, "s3g": gateway, "settings": settings})));
-    let (namespace, body) = (&store.namespace, store.write("kept", 1000));
-    let (pod, service) =
-        (&namespace.list("pods -l team=storage,ozone-rs.dev/role=s3g")[0], namespace.get("service/demo-s3g"));
+    let namespace = &store.namespace;
+    let body = store.write("kept", 1000);
+    let pod = &namespace.list("pods -l team=storage,ozone-rs.dev/role=s3g")[0];
+    let service = namespace.get("service/demo-s3g");
     let seen = [
         &pod["spec"]["nodeName"],
         &pod["metadata"]["annotations"]["note"],
@@ -91,7 +93,7 @@ fn volumes_grow_pods_take_their_options_a_datanode_without_room_elsewhere_stays_
     assert_eq!(seen, ["node-2", "kept", "NodePort", "near"]);
     assert_eq!(store.ozone("admin datanode list")[0]["volumes"], 2);
 
-    // The test bed's volumes have 100Gi, and nothing there grows them.
+    // The test bed's volumes have 100Gi and nothing there expands them, so the test updates the claims' status itself.
     store.edit(json!({"datanodes": {"storage": {"size": "200Gi"}}})).run();
     store.await_condition("UpToDate=False Expanding");
     for (claim, _) in namespace.metadata("pvc -l ozone-rs.dev/role=datanode", "uid") {
@@ -112,7 +114,7 @@ fn volumes_grow_pods_take_their_options_a_datanode_without_room_elsewhere_stays_
     store.await_condition("Ready=True");
     store.assert_holds("kept", &body);
 
-    // A new gateway, since the old one holds leases that the restored OM does not know.
+    // Replace the gateway, since it holds leases that the restored OM does not know.
     namespace.kubectl("delete pods -l ozone-rs.dev/role=s3g").run();
     namespace.kubectl("rollout status deployment/demo-s3g").run();
     let s3 = store.s3();
@@ -138,10 +140,12 @@ impl Drop for Cordons {
 
 #[test]
 fn each_container_is_in_every_zone_and_a_second_drain_waits_until_the_first_node_is_back() {
-    let (_operator, _cordons) = (Operator::exclusive(), Cordons);
+    let _operator = Operator::exclusive();
+    let _cordons = Cordons;
     let store = Store::start(example("small.yaml"));
     store.change(json!({"datanodes": {"replicas": 4}}));
-    let (s3, mut pods) = (store.s3(), Pods::watch(&store));
+    let s3 = store.s3();
+    let mut pods = Pods::watch(&store);
     let load = s3.load();
     let list = store.ozone("admin datanode list");
     let places: BTreeMap<_, _> = list.as_array().unwrap().iter().map(|node| (text(&node["name"]), node)).collect();
@@ -157,7 +161,7 @@ fn each_container_is_in_every_zone_and_a_second_drain_waits_until_the_first_node
         })
     };
     assert_spread();
-    // As where Kubernetes does not copy the zone to pods.
+    // Remove a pod's zone label, as on a Kubernetes that does not copy it from the node. The operator must add it.
     store.namespace.kubectl("label pod demo-datanode-0 topology.kubernetes.io/zone-").run();
     let zone = text(&places["demo-datanode-0"]["zone"]);
     store
@@ -167,7 +171,7 @@ fn each_container_is_in_every_zone_and_a_second_drain_waits_until_the_first_node
         ))
         .run();
 
-    // The first has two datanodes.
+    // The first node to be drained has two datanodes.
     let first = text(&places["demo-datanode-3"]["host"]);
     let second = places.values().map(|node| text(&node["host"])).find(|host| *host != first).unwrap();
     let drain = |node: &str, seconds: u32| {

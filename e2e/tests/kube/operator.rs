@@ -1,4 +1,4 @@
-//! The operator as a process: what it writes, what a new version of it does, and who leads.
+//! The operator as a process: what it writes, what happens when it is upgraded, and which replica leads.
 
 use serde_json::{Value, json};
 
@@ -7,12 +7,12 @@ use crate::support::{Operator, Store, eventually, text, tiny};
 #[test]
 fn a_settled_cluster_is_sent_no_writes_and_a_new_operator_restarts_no_pod() {
     let operator = Operator::exclusive();
-    // The API server rewrites these amounts, which must not look like drift.
+    // The API server normalizes these quantities. The operator must not take that for drift.
     let gateway = json!({"replicas": 1, "resources": {"requests": {"cpu": "0.01", "memory": "0.125Gi"}}});
     let store = Store::start(tiny(json!({"s3g": gateway})));
     let namespace = &store.namespace;
 
-    // As if an earlier operator had rendered the gateway's template otherwise.
+    // Pretend that an earlier operator rendered the gateway's pod template differently.
     let deployment = namespace.get("deployment/demo-s3g");
     let mut earlier: Value =
         serde_json::from_str(text(&deployment["metadata"]["annotations"]["ozone-rs.dev/template"])).unwrap();
@@ -29,12 +29,14 @@ fn a_settled_cluster_is_sent_no_writes_and_a_new_operator_restarts_no_pod() {
     store.await_recon();
 
     let versions = || namespace.metadata("secrets,services,statefulsets,deployments,pods", "resourceVersion");
-    let (pods, before) = (store.pod_uids(), versions());
+    let pods = store.pod_uids();
+    let before = versions();
     operator.upgrade(&Operator::chart(), 1, "--set podAnnotations.version=next");
     operator.await_passes();
     assert_eq!((store.pod_uids(), versions()), (pods, before));
-    // The only write that a settled cluster can need is of its status, when the nodes' disks fill.
-    let (status, writes) = (store.status(), operator.metric("writes_total"));
+    // A settled cluster needs no write, except to its status when the nodes' disks fill.
+    let status = store.status();
+    let writes = operator.metric("writes_total");
     namespace.kubectl("annotate ozonecluster/demo look=again").run();
     operator.await_passes();
     assert!(operator.metric("writes_total") == writes || store.status()["fullPercent"] != status["fullPercent"]);
@@ -60,7 +62,7 @@ fn one_replica_leads_and_a_leader_that_loses_its_lease_stops() {
     };
     let first = await_leader();
 
-    // To both pods this is a rival that took the Lease and then died without freeing it.
+    // To both pods, this looks like a rival that took the Lease and died without releasing it.
     let seized = json!({"spec": {"holderIdentity": "rival"}});
     Operator::kubectl("patch lease ozone-operator --type merge -p").arg(seized.to_string()).run();
     let restarted = "wait --timeout=120s --for=jsonpath={.status.containerStatuses[0].restartCount}=1";

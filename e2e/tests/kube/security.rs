@@ -1,4 +1,4 @@
-//! A user's own authority, and HTTPS for S3 and the console.
+//! A user's own certificate authority, and HTTPS for S3 and the console.
 
 use std::io::Write;
 use std::path::Path;
@@ -24,7 +24,8 @@ fn put_secret(namespace: &Namespace, name: &str, pair: &Pair) {
 
 #[test]
 fn a_users_authority_secures_the_pods_and_https_follows_its_secret() {
-    let (_operator, dir) = (Operator::shared(), tempfile::tempdir().unwrap());
+    let _operator = Operator::shared();
+    let dir = tempfile::tempdir().unwrap();
     let https = json!({"secretName": "web"});
     let spec =
         json!({"tls": {"caSecretName": "ours"}, "s3g": {"replicas": 1, "https": https}, "recon": {"https": https}});
@@ -32,7 +33,7 @@ fn a_users_authority_secures_the_pods_and_https_follows_its_secret() {
     let namespace = &store.namespace;
     assert!(store.await_condition("Ready=False AuthorityInvalid").contains("ours"));
 
-    // RSA in its old form, as cert-manager writes it.
+    // An RSA key in the traditional PKCS #1 format, as cert-manager writes it.
     let key = openssl(dir.path(), "genrsa -traditional 2048", "");
     let ours = Pair { certificate: openssl(dir.path(), "req -x509 -new -key /dev/stdin -subj /CN=ours", &key), key };
     std::fs::write(dir.path().join("ca.crt"), &ours.certificate).unwrap();

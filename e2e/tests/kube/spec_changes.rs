@@ -7,7 +7,7 @@ use crate::support::{Operator, Pods, Store, eventually, image, tiny};
 #[test]
 fn correcting_an_image_that_cannot_be_pulled_replaces_the_stuck_pods() {
     let _operator = Operator::shared();
-    // With this policy no registry is asked.
+    // With the pull policy `Never`, no registry is contacted.
     let store = Store::apply(tiny(json!({"image": "ozone-rs:typo", "imagePullPolicy": "Never"})));
     eventually("the status to name the image", || {
         let message = store.await_condition("Ready=False Starting");

@@ -25,9 +25,10 @@ fn old_manifest() -> String {
     example("small.yaml").replace(&image(), &previous_image())
 }
 
-/// A store that the operator of the previous release has made, under the operator of this one.
+/// Starts a store with the previous release's operator, and then switches to this release's operator.
 fn start_old_store(manifest: impl ToString) -> (RwLockReadGuard<'static, ()>, Store) {
-    // A test that went on to share the operator would keep the others from starting until it ends.
+    // Tests wait here for each other before they share the operator. Otherwise the first would hold its shared lock
+    // until it ends, and keep the others from taking the exclusive lock that they need to start.
     static STARTING: RwLock<()> = RwLock::new(());
     let starting = STARTING.read().unwrap();
     let old_operator = Operator::exclusive();
@@ -50,8 +51,10 @@ const CODED: &str = "ozonebucket/photos";
 #[test]
 fn an_upgrade_and_its_rollback_fail_no_request() {
     let (_operator, store) = start_old_store(old_manifest());
-    let (namespace, s3) = (&store.namespace, store.s3());
-    let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+    let namespace = &store.namespace;
+    let s3 = store.s3();
+    let mut pods = Pods::watch(&store);
+    let mut upgrade = Upgrade::create(&store);
     let old = store.write("old", 3 << 20);
     store.ozone("snapshot create things old");
     store.write("old", 10);
@@ -87,8 +90,10 @@ fn an_upgrade_and_its_rollback_fail_no_request() {
 #[test]
 fn an_upgrade_finishes_with_the_operator_killed_in_each_phase_and_is_final_after() {
     let (_operator, store) = start_old_store(old_manifest());
-    let (namespace, s3) = (&store.namespace, store.s3());
-    let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+    let namespace = &store.namespace;
+    let s3 = store.s3();
+    let mut pods = Pods::watch(&store);
+    let mut upgrade = Upgrade::create(&store);
     let old = store.write("old", 3 << 20);
     store.ozone("snapshot create things old");
     store.write("old", 10);
@@ -126,7 +131,7 @@ fn an_upgrade_finishes_with_the_operator_killed_in_each_phase_and_is_final_after
     store.await_condition("UpToDate=True");
     assert_eq!(pods.history().made, []);
 
-    // Not even deleting the cluster makes its old manifest count.
+    // Even after the cluster is deleted, applying its old manifest does not bring the old image back.
     let body = store.write("kept", 1000);
     store.delete();
     namespace.apply(old_manifest());
@@ -157,13 +162,15 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     let (_operator, store) = start_old_store(tiny(
         json!({"image": previous_image(), "scm": three, "om": three, "datanodes": {"replicas": 4}, "settings": settings}),
     ));
-    let (namespace, s3) = (&store.namespace, store.s3());
-    let (mut pods, mut upgrade) = (Pods::watch(&store), Upgrade::create(&store));
+    let namespace = &store.namespace;
+    let s3 = store.s3();
+    let mut pods = Pods::watch(&store);
+    let mut upgrade = Upgrade::create(&store);
 
     let load = s3.load();
     let halted = upgrade.edit(json!({"image": crashing_image(), "finalize": "Automatic"})).until("Halted om");
     assert!(text(&halted["message"]).contains("this OM never starts"), "{halted}");
-    // A new operator does not try its luck with a second member.
+    // A restarted operator does not try the crashing image on a second member.
     Operator::kill();
     upgrade.edit(json!({"finalize": "Manual"})).until("Halted om");
     assert_rolled(&pods.history(), &crashing_image(), "3 scm, 1 recon, 4 datanode, 1 om");
@@ -171,7 +178,7 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     assert_rolled(&pods.history(), &previous_image(), "1 om, 4 datanode, 1 recon, 3 scm");
     s3.finish(load, "a crashing image and its revert");
 
-    // While the operator's questions time out, it stops nothing.
+    // While the operator's calls to SCM time out, it stops no pod.
     let addresses = namespace.list("pods -l ozone-rs.dev/role");
     let mut addresses: Vec<_> = addresses.iter().map(|pod| text(&pod["status"]["podIP"]).to_owned()).collect();
     addresses.push(store.shell("om-0", "sed -n 's/^nameserver //p' /etc/resolv.conf").run().trim().to_owned());
@@ -192,11 +199,11 @@ fn a_crashing_image_is_reverted_and_a_datanode_that_missed_an_upgrade_is_fenced(
     }
     assert!(store.await_condition("UpToDate=False PodsLeftBehind").ends_with(": demo-datanode-3"));
     assert_rolled(&pods.history(), &image(), "3 scm, 1 recon, 3 datanode, 3 om, 1 s3g");
-    // A changed `spec.image` stops before finalization.
+    // An upgrade that was started by changing `spec.image` stops before finalization.
     assert_eq!(store.ozone("admin upgrade status")["finalized"], false);
     upgrade.edit(json!({"image": image(), "finalize": "Automatic"})).until("Complete");
 
-    // Paused, so that the datanode is seen before the operator replaces it.
+    // Pause the upgrade, so that the test sees the fenced datanode before the operator replaces it.
     upgrade.edit(json!({"paused": true})).until("Complete");
     drop(absence);
     let await_datanode = |what: &str, wanted: fn(&serde_json::Value) -> bool| {

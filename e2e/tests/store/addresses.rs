@@ -1,4 +1,4 @@
-//! Who may say where a node is, and where a caller without a token can make a node connect.
+//! Who may advertise a node's IP address, and where a caller without a token can make a node connect.
 
 use ozone_e2e::{LocalCluster, until};
 use ozone_proto::addresses_client::AddressesClient;
@@ -25,7 +25,8 @@ async fn only_a_server_can_advertise_and_a_gateway_tries_only_what_was_advertise
     assert_eq!(advertise(Role::Datanode, &datanode).await, None);
 
     let ask = async || cluster.ops("s3g-0", &format!("/reach/{datanode},{unlisted}")).await;
-    // The datanode itself advertises nothing, like one that was rolled back. It is where its address leads, so it passes.
+    // The datanode advertises no IP address itself, like one that was rolled back, so it cannot confirm who it is. It
+    // is accepted because its address resolves to the same IP address.
     let tried = format!(r#""{datanode}":{{"ip":"127.0.0.1"}}"#);
     let answer = until("the gateway has tried the datanode", ask, |answer| answer.contains(&tried)).await;
     assert!(answer.contains(&format!(r#""{unlisted}":{{"error":"SCM has given no"#)), "{answer}");

@@ -43,7 +43,7 @@ async fn a_restore_after_emptying_every_om_serves_the_backup_and_keeps_what_came
         cluster.kill(om).await;
         cluster.empty_folder(om);
     }
-    // None gets ready, so they are waited for side by side.
+    // No emptied OM becomes ready, so start them concurrently to sit out their waits only once.
     tokio::join!(cluster.start_node(OMS[0]), cluster.start_node(OMS[1]), cluster.start_node(OMS[2]));
     let whole = fs::read(&file).unwrap();
     let mut flipped = whole.clone();
@@ -60,7 +60,7 @@ async fn a_restore_after_emptying_every_om_serves_the_backup_and_keeps_what_came
     let later = &serde_json::from_slice::<Value>(&restored.stdout).unwrap()["written_after"];
     assert_eq!([&later["blocks"], &later["bytes"]], [5, 5000]);
 
-    // A disk of the old group, which knows of the later keys, is brought in line with the new one.
+    // An OM whose disk is from before the restore, and has the later keys, must adopt the restored state.
     cluster.kill("om-2").await;
     cluster.restore_image("om-2");
     cluster.start_node("om-2").await;
@@ -74,7 +74,8 @@ async fn a_restore_after_emptying_every_om_serves_the_backup_and_keeps_what_came
     };
     verify().await;
 
-    // By the time that this block is freed, the backup's leases would have expired and freed the later ones.
+    // By the time that this new block is freed, the leases in the backup would have expired. That must not free the
+    // blocks that were written after the backup.
     eventually("a write succeeds", async || s3.put("kept", "new", object(1)).await).await;
     until("the block is counted", async || live_blocks(&cluster).await, |blocks| *blocks >= 57).await;
     until("the leases' time is over", async || cluster.ozone(&["admin", "metadata", "orphans"]).await, {

@@ -1,4 +1,4 @@
-//! An OM gets the leader's database and snapshots.
+//! An OM that is empty or far behind receives the leader's database and snapshots.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -23,7 +23,8 @@ async fn start(rate: &str) -> LocalCluster {
     cluster
 }
 
-/// Some six megabytes, in ten snapshots. Returns once no log reaches back to where the killed `member` stopped.
+/// Writes about six megabytes in ten snapshots while `member` is down. Returns once the other members have purged the
+/// log entries that it would need to catch up.
 async fn grow_without(cluster: &LocalCluster, member: &str) {
     // This entry comes after any that the member has.
     cluster.add_metadata(BUCKET, 0..1, 0).await;
@@ -43,7 +44,8 @@ fn snapshot_folders(cluster: &LocalCluster, member: &str) -> BTreeSet<String> {
     entries.map(|entry| entry.file_name().into_string().unwrap()).collect()
 }
 
-/// A last snapshot is the whole database as of one entry, so comparing the snapshots compares that too.
+/// Checks that the member's snapshots equal another member's. It takes one more snapshot first: a snapshot is the whole
+/// database as of one log entry, so this compares the databases too.
 async fn assert_equal_to_leader(cluster: &LocalCluster, member: &str) {
     cluster.wait_until_healthy().await;
     let om = cluster.client(Role::Admin).om().clone();
@@ -58,7 +60,8 @@ async fn assert_equal_to_leader(cluster: &LocalCluster, member: &str) {
     }
     for id in expected {
         let [ours, theirs] = [member, &other].map(|member| {
-            let (dir, mut records) = (cluster.state_dir(member).join("snapshots").join(&id), Vec::new());
+            let dir = cluster.state_dir(member).join("snapshots").join(&id);
+            let mut records = Vec::new();
             Database::read_all(&dir, |table, key, value| {
                 records.push((table.to_owned(), key.to_vec(), value.to_vec()))
             })
@@ -76,7 +79,8 @@ async fn received_bytes(cluster: &LocalCluster, member: &str) -> u64 {
     node.and_then(|node: &Value| node["transfer"]["received_bytes"].as_u64()).unwrap_or(0)
 }
 
-/// `local start` would wait for the whole transfer.
+/// Starts the member, and returns once it has received more than `bytes`. `local start` alone would wait for the whole
+/// transfer.
 async fn start_until_received(cluster: &LocalCluster, member: &str, bytes: u64) -> u64 {
     let start = async {
         cluster.start_node(member).await;
@@ -91,7 +95,8 @@ async fn start_until_received(cluster: &LocalCluster, member: &str, bytes: u64) 
 #[tokio::test]
 async fn an_emptied_om_rejoins_with_200_snapshots_while_they_come_and_go_and_then_serves_them_as_leader() {
     let cluster = start("4MiB").await;
-    let (s3, om) = (cluster.s3(), cluster.client(Role::Admin).om().clone());
+    let s3 = cluster.s3();
+    let om = cluster.client(Role::Admin).om().clone();
     cluster.add_metadata(BUCKET, 0..2000, 1000).await;
     let take = async |number: u32| {
         s3.put(BUCKET, "number", number.to_string().into()).await.unwrap();
@@ -101,7 +106,8 @@ async fn an_emptied_om_rejoins_with_200_snapshots_while_they_come_and_go_and_the
         take(number).await;
     }
     let load = Load::start_paced(s3.clone(), std::time::Duration::from_millis(50)).await;
-    let (leader, member) = (cluster.leader("om").await, cluster.followers("om").await.remove(0));
+    let leader = cluster.leader("om").await;
+    let member = cluster.followers("om").await.remove(0);
     cluster.kill(&member).await;
     cluster.empty_folder(&member);
 
@@ -126,11 +132,12 @@ async fn an_emptied_om_rejoins_with_200_snapshots_while_they_come_and_go_and_the
     assert!(next > 200);
     assert_equal_to_leader(&cluster, &member).await;
 
-    let (sent, ours, theirs) =
-        (cluster.metric(&leader, SENT).await, cluster.state_bytes(&member), cluster.state_bytes(&leader));
+    let sent = cluster.metric(&leader, SENT).await;
+    let ours = cluster.state_bytes(&member);
+    let theirs = cluster.state_bytes(&leader);
     println!("{sent} bytes were sent; the member has {ours} and the leader {theirs}");
     assert!(ours * 10 <= theirs * 11, "the member has {ours} bytes and the leader {theirs}");
-    // The 2 MB that all the snapshots share would be 400 MB otherwise.
+    // The 2 MB that all the snapshots share must be sent once. Sent for each snapshot, it would be 400 MB.
     assert!(sent < 2 * theirs, "{sent} bytes were sent, and the leader has {theirs}");
 
     cluster.make_om_leader(&member).await;
@@ -145,7 +152,8 @@ async fn an_emptied_om_rejoins_with_200_snapshots_while_they_come_and_go_and_the
 #[tokio::test]
 async fn a_transfer_shows_its_progress_and_resumes_after_the_member_is_killed() {
     let cluster = start("1MiB").await;
-    let (leader, member) = (cluster.leader("om").await, cluster.followers("om").await.remove(0));
+    let leader = cluster.leader("om").await;
+    let member = cluster.followers("om").await.remove(0);
     cluster.kill(&member).await;
     grow_without(&cluster, &member).await;
     let kept = start_until_received(&cluster, &member, cluster.state_bytes(&leader) / 2).await;
@@ -153,7 +161,8 @@ async fn a_transfer_shows_its_progress_and_resumes_after_the_member_is_killed() 
     let before = cluster.metric(&leader, SENT).await;
     cluster.start_node(&member).await;
     cluster.wait_until_healthy().await;
-    let (rest, whole) = (cluster.metric(&leader, SENT).await - before, cluster.state_bytes(&member));
+    let rest = cluster.metric(&leader, SENT).await - before;
+    let whole = cluster.state_bytes(&member);
     assert!(rest < whole - kept / 2, "{rest} more bytes were sent, after {kept} of {whole}");
     assert_equal_to_leader(&cluster, &member).await;
     assert!(!cluster.dir().join(&member).join("incoming").exists());
@@ -163,8 +172,10 @@ async fn a_transfer_shows_its_progress_and_resumes_after_the_member_is_killed() 
 async fn a_transfer_goes_on_under_another_leader_that_needs_this_member_for_its_quorum_and_resumes_after_that_restarts()
 {
     let cluster = start("1MiB").await;
-    let (first, mut followers) = (cluster.leader("om").await, cluster.followers("om").await);
-    let (member, second) = (followers.remove(0), followers.remove(0));
+    let first = cluster.leader("om").await;
+    let mut followers = cluster.followers("om").await;
+    let member = followers.remove(0);
+    let second = followers.remove(0);
     cluster.kill(&member).await;
     grow_without(&cluster, &member).await;
     start_until_received(&cluster, &member, 1_000_000).await;

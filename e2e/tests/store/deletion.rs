@@ -1,4 +1,4 @@
-//! Deleted bytes leave the disks, but not from under a reader.
+//! Deleted data leaves the disks, but not while it is being read.
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http::Method;
@@ -40,7 +40,8 @@ async fn deletes_overwrites_and_aborted_uploads_give_their_space_back_and_empty_
 
     s3.put(BUCKET, "overwritten", "new".into()).await.unwrap();
     of_upload(Method::DELETE).send().await.unwrap();
-    // Each is smaller than a page, so space returns only where neighbours that went at different times are joined.
+    // Each object is smaller than a page, so space returns only if the holes of neighbours that were deleted at
+    // different times are merged.
     for number in (0..300).step_by(2).chain((1..300).step_by(2)) {
         s3.delete(BUCKET, &format!("small-{number}")).await.unwrap();
     }
@@ -80,7 +81,7 @@ async fn an_upload_that_outlasts_its_lease_renews_it() {
     let (mut sender, pieces) = futures::channel::mpsc::channel(2);
     let send = async {
         sender.try_send(body.slice(..2 * MIB)).unwrap();
-        // The only commands meanwhile are renewals, one a second.
+        // The only writes to OM meanwhile are lease renewals, one a second, so their count measures the time.
         until(
             "the lease has outlived its duration",
             async || cluster.metric("om-0", "ozone_om_writes").await,
@@ -98,7 +99,8 @@ async fn an_upload_that_outlasts_its_lease_renews_it() {
 #[tokio::test]
 async fn a_read_in_progress_outlives_the_deletion_of_its_key() {
     let cluster = start("om.delete-after=2s").await;
-    let (s3, body) = (cluster.s3(), content(1, 48 * MIB));
+    let s3 = cluster.s3();
+    let body = content(1, 48 * MIB);
     s3.put(BUCKET, "read", body.clone()).await.unwrap();
     s3.put(BUCKET, "witness", content(2, 8 * MIB)).await.unwrap();
     wait_until_stored_is(&cluster, |bytes| bytes > 56 * MIB as u64).await;
@@ -114,13 +116,15 @@ async fn a_read_in_progress_outlives_the_deletion_of_its_key() {
 
 #[tokio::test]
 async fn a_block_that_only_a_dead_datanode_had_is_deleted_when_that_comes_back() {
-    /// How the SHA-256 of nothing starts.
+    /// The start of the SHA-256 of empty input, which is the tombstone digest of a replica without tombstones.
     const NO_TOMBSTONES: &str = "e3b0c442";
     let cluster = LocalCluster::quick(3, "scm.dead-after=2s").await;
     cluster.s3().create_bucket("kept").await.unwrap();
     cluster.s3().put("kept", "key", content(1, 100)).await.unwrap();
     let lease = cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap();
-    let (container, local_id, id) = (lease.container, lease.first_local_id, lease.container.to_string());
+    let container = lease.container;
+    let local_id = lease.first_local_id;
+    let id = lease.container.to_string();
     let chunk = Some(ChunkId { container, local_id, offset: 0 });
     let write = WriteChunkRequest { chunk, content: Some(with_checksums(content(2, 100))), write_version: 0 };
     ChunksClient::new(connect(&cluster, "dn-0")).write_chunk(request_with(&lease.token, write)).await.unwrap();

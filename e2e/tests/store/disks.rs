@@ -12,7 +12,8 @@ use crate::{DATANODES, MIB};
 const BUCKET: &str = "full";
 
 async fn small_cluster() -> (Vec<Disk>, LocalCluster) {
-    let (cluster, mut disks) = (LocalCluster::quick(3, "").await, Vec::new());
+    let cluster = LocalCluster::quick(3, "").await;
+    let mut disks = Vec::new();
     for node in DATANODES {
         disks.push(Disk::under(&cluster, node, 96).await);
     }
@@ -24,11 +25,12 @@ fn object(number: u64) -> bytes::Bytes {
     content(number, MIB / 2 + 1000 * number as usize % MIB)
 }
 
-/// Writes from `first` on, four at a time, until each writer is refused. Gives what was acknowledged.
+/// Writes objects numbered from `first` with four writers, until each is refused. Returns the acknowledged numbers and
+/// the refusals.
 async fn fill(cluster: &LocalCluster, first: u64) -> (Vec<u64>, Vec<S3Error>) {
-    let writer = async |lane: u64| {
+    let writer = async |offset: u64| {
         let mut written = Vec::new();
-        for number in (first + lane..first + 1000).step_by(4) {
+        for number in (first + offset..first + 1000).step_by(4) {
             match cluster.s3().put(BUCKET, &number.to_string(), object(number)).await {
                 Ok(()) => written.push(number),
                 Err(error) => return (written, error),
@@ -71,7 +73,7 @@ async fn writes_fill_the_cluster_without_enospc_and_work_again_after_deletes() {
     assert!(stored > 55 * MIB, "only {stored} bytes fitted");
     until("status says so", async || cluster.status().await, |status| status["capacity"]["low_space"] == true).await;
 
-    // A full volume restarts, and knows how full it is.
+    // A datanode with a full volume can restart, and then reports the right usage.
     let used = async || cluster.metric("dn-0", "ozone_datanode_volume_used_bytes").await;
     cluster.kill("dn-0").await;
     cluster.start_node("dn-0").await;
@@ -119,7 +121,8 @@ async fn when_another_program_takes_the_last_byte_nothing_acknowledged_is_lost()
 
 #[tokio::test]
 async fn a_power_loss_on_every_node_at_once_loses_no_acknowledged_write() {
-    let (mut cluster, mut disks) = (LocalCluster::quick(3, "").await, Vec::new());
+    let mut cluster = LocalCluster::quick(3, "").await;
+    let mut disks = Vec::new();
     for node in ["scm-0", "om-0"].into_iter().chain(DATANODES) {
         disks.push(Disk::under(&cluster, node, 1024).await);
     }

@@ -16,7 +16,7 @@ use crate::{MIB, assert_refused};
 /// The bucket that [`Load`] uses.
 const BUCKET: &str = "load";
 const STRIPE: usize = 3 * MIB / 2;
-const MANUAL: &str = "scm.auto-reconcile=false";
+const NO_AUTO_RECONCILE: &str = "scm.auto-reconcile=false";
 
 async fn cluster_with(code: ErasureCode, datanodes: usize, settings: &str) -> LocalCluster {
     let cluster = LocalCluster::quick(datanodes as u8, settings).await;
@@ -36,14 +36,17 @@ async fn missing_keys(cluster: &LocalCluster, flags: &[&str]) -> Vec<String> {
 }
 
 async fn survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(code: ErasureCode) {
-    let (cluster, cell) = (cluster_with(code, code.width(), MANUAL).await, STRIPE / code.data());
+    let cluster = cluster_with(code, code.width(), NO_AUTO_RECONCILE).await;
+    let cell = STRIPE / code.data();
     let sizes = [1024, 1025, cell - 1, cell, cell + 1, STRIPE - 1, STRIPE, STRIPE + 1, 2 * STRIPE + cell + 7];
-    let (s3, objects) = (cluster.s3(), sizes.map(|size| (format!("{size:08}"), content(size as u64, size))));
+    let s3 = cluster.s3();
+    let objects = sizes.map(|size| (format!("{size:08}"), content(size as u64, size)));
     for (key, body) in &objects {
         s3.put(BUCKET, key, body.clone()).await.unwrap();
     }
     let containers = cluster.settle_all().await;
-    let (id, mut files) = (containers[0]["id"].to_string(), Vec::new());
+    let id = containers[0]["id"].to_string();
+    let mut files = Vec::new();
     assert_eq!((containers.len(), &containers[0]["replication"]), (1, &code.name().into()));
     for index in 1..=code.width() {
         let file = cluster.replica_dir(&cluster.holder(&id, index).await, &id).join("data");
@@ -96,7 +99,8 @@ async fn rs_6_3_survives_every_triple_of_lost_indexes() {
 #[tokio::test]
 async fn a_datanode_killed_in_an_upload_fails_no_request_and_a_spare_gets_its_index() {
     let cluster = cluster_with(Rs32, 6, "scm.dead-after=4s").await;
-    let (s3, load) = (cluster.s3(), Load::start_paced(cluster.s3(), std::time::Duration::from_millis(20)).await);
+    let s3 = cluster.s3();
+    let load = Load::start_paced(cluster.s3(), std::time::Duration::from_millis(20)).await;
     let (go_on, halfway) = tokio::sync::oneshot::channel::<()>();
     let piece = |number| content(number, MIB);
     let pause = stream::once(halfway).filter_map(|_| std::future::ready(None));
@@ -123,7 +127,7 @@ async fn a_datanode_killed_in_an_upload_fails_no_request_and_a_spare_gets_its_in
     assert!(!cluster.settle_all().await.iter().any(|container| container["nodes"].to_string().contains(&victim)));
     let id = container["id"].to_string();
     assert!(!container["nodes"].to_string().contains(&cluster.holder(&id, 2).await));
-    // Now the rebuilt index is needed.
+    // With two more indexes lost, reads need the rebuilt one.
     for index in [1, 3] {
         cluster.kill(&cluster.holder(&id, index).await).await;
     }
@@ -137,7 +141,8 @@ async fn exactly_five_datanodes_take_writes_through_a_rolling_restart_and_refuse
     let too_wide = cluster.try_ozone(&["bucket", "create", "wide", "--replication", "RS-6-3"]).await;
     assert_refused(&too_wide, 1, "rs-6-3 needs 9 datanodes, and the cluster has 5");
     let ask = async |nodes: &[&str]| cluster.try_ozone(&[&["admin", "ok-to-stop"], nodes].concat()).await;
-    // Before the load: its smallest objects are copies, and their container could be the one that is named.
+    // Check this before the load starts. The load's smallest objects are stored as copies, and the refusal could name
+    // their container instead.
     cluster.s3().put(BUCKET, "coded", content(0, MIB)).await.unwrap();
     let replicas = async || cluster.containers().await[0]["replicas"].as_array().unwrap().len();
     until("every index is reported", replicas, |count| *count == 5).await;
@@ -155,13 +160,13 @@ async fn exactly_five_datanodes_take_writes_through_a_rolling_restart_and_refuse
     cluster.wait_until_healthy().await;
     outcome.verify(&cluster.s3()).await;
 
-    // Three would be enough to read it back, but not after one more loss.
+    // Three datanodes could store a readable object, but it would not survive one more loss. So the write is refused.
     cluster.kill("dn-0").await;
     cluster.kill("dn-1").await;
     assert_eq!(cluster.s3().put(BUCKET, "unsafe", content(1, MIB)).await.unwrap_err().status, 503);
     let says_so = |status: &Value| status["problems"].to_string().contains("in rs-3-2 buckets, a write needs 4");
     until("status says so", async || cluster.status().await, says_so).await;
-    // Stripes that such a write leaves behind are not taken for damage.
+    // The partial stripes that the refused write left behind must not count as damage.
     cluster.start_node("dn-0").await;
     cluster.start_node("dn-1").await;
     cluster.wait_until_healthy().await;
@@ -170,10 +175,12 @@ async fn exactly_five_datanodes_take_writes_through_a_rolling_restart_and_refuse
 #[tokio::test]
 async fn a_range_touches_only_its_cells_and_a_damaged_or_frozen_one_is_read_around_and_repaired_from_its_stripe() {
     const CELL: usize = STRIPE / 3;
-    let cluster = cluster_with(Rs32, 5, &format!("{MANUAL},scm.stale-after=1h,scm.dead-after=2h")).await;
-    let (s3, body) = (cluster.s3(), content(1, 4 * STRIPE));
+    let cluster = cluster_with(Rs32, 5, &format!("{NO_AUTO_RECONCILE},scm.stale-after=1h,scm.dead-after=2h")).await;
+    let s3 = cluster.s3();
+    let body = content(1, 4 * STRIPE);
     s3.put(BUCKET, "key", body.clone()).await.unwrap();
-    let (id, mut holders) = (cluster.settle_all().await[0]["id"].to_string(), Vec::new());
+    let id = cluster.settle_all().await[0]["id"].to_string();
+    let mut holders = Vec::new();
     for index in 1..=5 {
         holders.push(cluster.holder(&id, index).await);
     }
@@ -205,7 +212,7 @@ async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half() {
     cluster.s3().create_bucket("copies").await.unwrap();
     let file_bytes = async || {
         let mut total = 0;
-        // An empty one is about to be deleted.
+        // Skip empty containers, which are about to be deleted.
         for container in cluster.settle_all().await.iter().filter(|container| container["bytes"] != 0) {
             for node in container["nodes"].as_array().unwrap() {
                 let dir = cluster.replica_dir(node.as_str().unwrap(), &container["id"].to_string());
@@ -224,7 +231,8 @@ async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half() {
             }
             used.push(file_bytes().await);
         }
-        // Where both are copies, the lengths of their ids make a small difference.
+        // Small objects are copies in both buckets. Their sizes on disk still differ a little, as their ids differ in
+        // length.
         let slack = if size < 1024 { 6 * count } else { 0 };
         assert!((used[2] - used[1] - slack) * 100 <= (used[1] - used[0]) * most_percent, "{size}: {used:?}");
     }
@@ -233,14 +241,16 @@ async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half() {
 #[tokio::test]
 async fn parts_copies_and_snapshots_are_coded_outlive_a_decommission_and_give_their_space_back() {
     let cluster = cluster_with(Rs32, 6, "om.lease-duration=2s").await;
-    let (s3, parts) = (cluster.s3(), [content(1, 5 * MIB), content(2, 3)]);
+    let s3 = cluster.s3();
+    let parts = [content(1, 5 * MIB), content(2, 3)];
     s3.upload_parts(BUCKET, "parts", &parts).await.unwrap().send().await.unwrap();
     s3.request(Method::PUT, BUCKET, "copy").header("x-amz-copy-source", "load/parts").send().await.unwrap();
     for key in ["load/parts", "load/copy"] {
         let info = cluster.ozone(&["key", "info", key]).await;
         assert!(info["blocks"].as_array().unwrap().iter().all(|block| block["replication"] == "rs-3-2"), "{info}");
     }
-    let (id, copy) = (cluster.container_of(BUCKET, "parts").await, s3.get(BUCKET, "copy").await.unwrap());
+    let id = cluster.container_of(BUCKET, "parts").await;
+    let copy = s3.get(BUCKET, "copy").await.unwrap();
     s3.delete(BUCKET, "copy").await.unwrap();
     cluster.ozone(&["snapshot", "create", BUCKET, "kept"]).await;
     s3.delete(BUCKET, "parts").await.unwrap();

@@ -23,7 +23,7 @@ async fn killing_each_leader_and_a_datanode_fails_no_request_and_loses_nothing()
     let outcome = load.finish_without_failure().await;
     cluster.settle_all().await;
 
-    // The datanode that missed writes has since been given them all.
+    // dn-1 missed writes while it was down. It has been repaired since, so it can serve every object alone.
     cluster.kill("dn-0").await;
     cluster.kill("dn-2").await;
     outcome.verify(&cluster.s3()).await;
@@ -79,7 +79,8 @@ async fn a_graceful_restart_of_each_storage_node_fails_no_request() {
 #[tokio::test]
 async fn a_large_upload_outlives_one_datanode_after_another() {
     let cluster = LocalCluster::quick(3, "").await;
-    let (s3, body) = (cluster.s3(), content(1, 96 * MIB));
+    let s3 = cluster.s3();
+    let body = content(1, 96 * MIB);
     s3.create_bucket("large").await.unwrap();
     let (mut sender, pieces) = mpsc::channel(0);
     let send = async {

@@ -1,6 +1,6 @@
 //! A cluster's folder as each format version wrote it, which every later build must open whole.
 //!
-//! With `OZONE_RECORD=1`, the folder of this build's version is recorded anew. That of a released version never is.
+//! With `OZONE_RECORD=1`, the folder of this build's version is recorded anew. Never record a released version again.
 
 use std::path::{Path, PathBuf};
 
@@ -17,7 +17,7 @@ pub fn archive(version: Version) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/version-{version}.tar.gz"))
 }
 
-/// It compresses well, and no two stretches of 16 KiB in it are alike.
+/// A body that compresses well, but in which no two stretches of 16 KiB are alike.
 fn body(length: usize) -> Bytes {
     (0..length).map(|at| (at / 4099 + length) as u8).collect()
 }
@@ -26,7 +26,7 @@ fn buckets(version: Version) -> &'static [&'static str] {
     if Feature::ERASURE_CODING.is_on(version) { &["copies", "rs-3-2", "rs-6-3"] } else { &["copies"] }
 }
 
-/// The first are in a closed container, and the last in one that was open at the stop.
+/// The objects' sizes. The first four objects are in a closed container, and the last in one that was still open.
 const SIZES: [usize; 5] = [0, 10, 70_001, 1_600_000, 3000];
 
 async fn record() {
@@ -94,7 +94,8 @@ async fn the_folder_of_every_version_opens_whole_and_can_be_finalized_and_repair
         for container in cluster.settle_all().await {
             assert_eq!(cluster.container_job("reconcile", &container["id"].to_string()).await["bytes_fetched"], 0);
         }
-        // What this build makes of the old data must match what the old one wrote.
+        // Have this build rebuild a datanode from the old data. The new replicas must match those that the old build
+        // wrote.
         cluster.ozone(&["local", "stop", "dn-0"]).await;
         cluster.empty_folder("dn-0");
         cluster.start_node("dn-0").await;

@@ -34,7 +34,8 @@ async fn a_cluster_takes_a_write_at_once_stops_on_a_signal_and_resumes() {
         assert_eq!(fs::metadata(cluster.dir().join(secret)).unwrap().permissions().mode() & 0o777, 0o600, "{secret}");
     }
 
-    let (pids, before) = (names.map(|name| cluster.pid(name)), cluster.summary());
+    let pids = names.map(|name| cluster.pid(name));
+    let before = cluster.summary();
     assert!(cluster.stop(Signal::INT).success());
     assert!(pids.iter().all(|pid| test_kill_process(*pid).is_err()));
     assert!(!cluster.dir().join("cluster.json").exists());
@@ -91,7 +92,8 @@ async fn a_wrong_setting_or_a_folder_with_other_files_stops_the_start() {
 
 #[tokio::test]
 async fn a_busy_port_or_a_folder_of_another_cluster_stops_a_node() {
-    let (cluster, other) = (LocalCluster::quick(1, "").await, LocalCluster::shared());
+    let cluster = LocalCluster::quick(1, "").await;
+    let other = LocalCluster::shared();
     cluster.ozone(&["local", "stop", "om-0"]).await;
     let address = cluster.node("om-0")["address"].as_str().unwrap().to_owned();
     let squatter = TcpListener::bind(&address).unwrap();

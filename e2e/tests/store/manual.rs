@@ -10,9 +10,10 @@ fn files_in(folder: &str) -> String {
     files.filter_map(|file| fs::read_to_string(file.unwrap().path()).ok()).collect()
 }
 
-/// Those of the names that the manual never shows as code.
+/// Returns the names that never appear as code in the manual.
 fn undocumented<'a>(names: impl Iterator<Item = &'a str>) -> BTreeSet<&'a str> {
-    let (manual, mut names): (_, BTreeSet<_>) = (files_in("docs"), names.collect());
+    let manual = files_in("docs");
+    let mut names: BTreeSet<_> = names.collect();
     assert!(names.len() > 20, "{names:?}");
     for word in manual
         .split('`')
@@ -33,14 +34,15 @@ fn the_manual_names_the_fields_of_every_spec_and_those_within_them() {
     let specs = definitions.split("\n          spec:\n").skip(1);
     let lines = specs.flat_map(|spec| spec.lines().take_while(|line| line.is_empty() || depth(line) > 10));
     let fields = lines.filter(|line| [14, 18].contains(&depth(line))).filter_map(|line| line.trim().strip_suffix(':'));
-    // The keys of a default or of a list's schema stand at that depth too.
+    // The keys of a default value or of a list's schema are indented as far as fields are, so leave them out.
     let fields = fields.filter(|name| !["properties", "enum", "required"].contains(name) && !name.contains('-'));
     assert_eq!(undocumented(fields), BTreeSet::new());
 }
 
 #[tokio::test]
 async fn the_manual_names_every_metric_that_a_cluster_exports() {
-    let (cluster, mut exported) = (LocalCluster::shared(), String::new());
+    let cluster = LocalCluster::shared();
+    let mut exported = String::new();
     for node in cluster.names() {
         exported += &cluster.ops(&node, "/metrics").await;
     }

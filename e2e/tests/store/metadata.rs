@@ -5,7 +5,7 @@ use ozone_proto::Role;
 
 const SHORT_LOGS: [&str; 2] = ["--set", "om.log-retain-entries=20,scm.log-retain-entries=0"];
 
-/// Asks the members, as their metric lags behind.
+/// The highest applied index among the OMs. It asks them directly, because their metric lags.
 pub async fn om_applied_index(cluster: &LocalCluster) -> u64 {
     let answers = cluster.client(Role::Admin).om().members().await;
     answers.into_iter().filter_map(|(_, status)| Some(status.ok()?.applied_index)).max().unwrap()

@@ -17,7 +17,7 @@ use tokio::process::{Child, Command};
 use crate::{DATANODES, MIB, assert_refused};
 
 const BUCKET: &str = "scanned";
-const MANUAL: &str = "scm.auto-reconcile=false";
+const NO_AUTO_RECONCILE: &str = "scm.auto-reconcile=false";
 const NOTHING: [&str; 0] = [];
 
 async fn cluster_with_bucket(datanodes: u8, settings: &str) -> LocalCluster {
@@ -26,7 +26,7 @@ async fn cluster_with_bucket(datanodes: u8, settings: &str) -> LocalCluster {
     cluster
 }
 
-/// Writes the keys one after another and closes their container, whose id it returns. Its replicas are equal.
+/// Writes the keys one after another, closes their container, and returns its id. The replicas end up equal.
 async fn container_with(cluster: &LocalCluster, keys: &[&str]) -> String {
     for key in keys {
         cluster.s3().put(BUCKET, key, content(1, 1000)).await.unwrap();
@@ -52,7 +52,7 @@ async fn scan(cluster: &LocalCluster, flags: &[&str]) -> Output {
     start_scan(cluster, flags).wait_with_output().await.unwrap()
 }
 
-/// These fields of each JSON line, sorted.
+/// Turns each JSON line into the values of these fields, joined by spaces, and sorts the results.
 fn rows(lines: &[u8], fields: &[&str]) -> Vec<String> {
     let row = |line| {
         let row: Value = serde_json::from_str(line).unwrap();
@@ -69,7 +69,7 @@ fn assert_reports(output: &Output, code: i32, expected: &[&str]) {
     assert_refused(output, code, "Checked ");
 }
 
-/// The scan reports this, and these are the keys that a fresh gateway cannot read.
+/// Checks that the scan reports `expected`, and that a fresh gateway fails to read exactly those keys.
 async fn assert_missing(cluster: &LocalCluster, expected: &[&str]) {
     let output = scan(cluster, &["--json"]).await;
     assert_reports(&output, if expected.is_empty() { 0 } else { 3 }, expected);
@@ -88,7 +88,7 @@ async fn restore(cluster: &LocalCluster, node: &str) {
     cluster.start_node(node).await;
 }
 
-/// Deletes the key, and when that has had its effect on the container, brings OM back from an earlier backup.
+/// Deletes the key, waits until `has_effect` holds for its container, and then restores OM to before the delete.
 async fn resurrect(cluster: &LocalCluster, key: &str, has_effect: impl Fn(&Value) -> bool) {
     let id = cluster.container_of(BUCKET, key).await;
     cluster.keep_image("om-0").await;
@@ -97,7 +97,8 @@ async fn resurrect(cluster: &LocalCluster, key: &str, has_effect: impl Fn(&Value
     restore(cluster, "om-0").await;
 }
 
-/// The recovery learns nothing of the containers that only OM's present folder names.
+/// Recovers SCM while OM runs on its saved image, then puts OM's current folder back. So SCM does not learn of the
+/// containers that only the current folder names.
 async fn recover_scm_with_the_image_of_om(cluster: &LocalCluster) {
     let folder = cluster.dir().join("om-0");
     let aside = cluster.scratch().join("present-om");
@@ -198,7 +199,8 @@ async fn a_container_is_lost_with_its_last_replica_whether_emptied_or_dead() {
 
 #[tokio::test]
 async fn a_key_is_readable_while_each_chunk_is_on_some_replica() {
-    let (cluster, body) = (cluster_with_bucket(3, MANUAL).await, content(7, 3 * MIB));
+    let cluster = cluster_with_bucket(3, NO_AUTO_RECONCILE).await;
+    let body = content(7, 3 * MIB);
     cluster.s3().put(BUCKET, "key", body.clone()).await.unwrap();
     let id = cluster.container_of(BUCKET, "key").await;
     let has_all = |seen: &Value| seen["replicas"].as_array().unwrap().iter().all(|replica| replica["bytes"] == 3 * MIB);
@@ -220,7 +222,8 @@ async fn a_key_is_readable_while_each_chunk_is_on_some_replica() {
 #[tokio::test]
 async fn a_version_that_only_snapshots_hold_is_reported_once_under_the_newest() {
     let cluster = cluster_with_bucket(1, "").await;
-    let (s3, id) = (cluster.s3(), container_with(&cluster, &["current", "deleted", "overwritten"]).await);
+    let s3 = cluster.s3();
+    let id = container_with(&cluster, &["current", "deleted", "overwritten"]).await;
     cluster.ozone(&["snapshot", "create", BUCKET, "old"]).await;
     s3.delete(BUCKET, "deleted").await.unwrap();
     cluster.ozone(&["snapshot", "create", BUCKET, "new"]).await;
@@ -273,7 +276,7 @@ async fn a_scan_waits_for_a_restarting_datanode_and_leaves_out_the_keys_that_cha
     cluster.kill("dn-0").await;
     cut_data(&cluster, "dn-0", &id, |length| length / 3);
 
-    // A call to the datanode's port shows that the keys have been listed.
+    // The scan calls the datanode only after it has listed the keys, so wait for a connection to the datanode's port.
     let port = tokio::net::TcpListener::bind(address).await.unwrap();
     let running = start_scan(&cluster, &["--json", "--patience=2m"]);
     drop((tokio::time::timeout(std::time::Duration::from_secs(120), port.accept()).await.unwrap(), port));
@@ -297,7 +300,7 @@ async fn scans_under_heavy_overwrites_and_deletes_report_nothing() {
     stream::iter(0..KEYS).for_each_concurrent(8, &change).await;
     let scans = async {
         for _ in 0..2 {
-            // At this rate the listed blocks are gone from the datanodes by the time that they are looked for.
+            // At these low rates, the listed blocks are already deleted by the time that the scan looks for them.
             let flags = [&["--json", "--rate=12"][..], &["--json", "--rate=16", "--partial"]];
             let hurried = async {
                 for _ in 0..10 {
@@ -306,7 +309,7 @@ async fn scans_under_heavy_overwrites_and_deletes_report_nothing() {
             };
             let (outputs, ()) = tokio::join!(join_all(flags.map(|flags| scan(&cluster, flags))), hurried);
             outputs.iter().for_each(|output| assert_reports(output, 0, &NOTHING));
-            // Emptied containers go too.
+            // Close the open containers, so that emptied containers are deleted during the scans too.
             for container in cluster.containers().await.iter().filter(|container| container["state"] == "OPEN") {
                 cluster.ozone(&["admin", "container", "close", &container["id"].to_string()]).await;
             }
@@ -318,7 +321,8 @@ async fn scans_under_heavy_overwrites_and_deletes_report_nothing() {
 #[tokio::test]
 async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
     let cluster = cluster_with_bucket(1, "").await;
-    let (s3, mut expected) = (cluster.s3(), BTreeSet::new());
+    let s3 = cluster.s3();
+    let mut expected = BTreeSet::new();
     for (bucket, keys) in [("first", 3), (BUCKET, 3100), ("later", 2100), ("zero", 0), ("zzz", 5)] {
         if bucket != BUCKET {
             s3.create_bucket(bucket).await.unwrap();
@@ -333,7 +337,8 @@ async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
     }
     let expected = Vec::from_iter(expected);
 
-    let (checkpoint, report) = (cluster.scratch().join("saved"), cluster.scratch().join("report"));
+    let checkpoint = cluster.scratch().join("saved");
+    let report = cluster.scratch().join("report");
     for (destination, rows_file) in [("--output=report", report.clone()), ("--json", checkpoint.with_extension("rows"))]
     {
         let flags = [destination, "--checkpoint=saved"];
@@ -345,7 +350,7 @@ async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
         until("it is in the middle of a bucket", saved_keys, |keys| *keys > Some(1008)).await;
         first.start_kill().unwrap();
         assert_eq!(first.wait_with_output().await.unwrap().stdout, b"");
-        // As a kill between a write and the next checkpoint leaves it.
+        // Append a partial copy of the rows, as a kill between a write and the next checkpoint would leave extra rows.
         let torn = fs::read(&rows_file).unwrap();
         File::options().append(true).open(&rows_file).unwrap().write_all(&torn[..1000]).unwrap();
 
@@ -366,7 +371,7 @@ async fn a_killed_scan_resumes_with_no_row_lost_or_doubled() {
 
 #[tokio::test]
 async fn a_report_keeps_keys_as_text_and_a_mistyped_command_leaves_it_alone() {
-    let cluster = cluster_with_bucket(1, MANUAL).await;
+    let cluster = cluster_with_bucket(1, NO_AUTO_RECONCILE).await;
     cluster.s3().create_bucket("other").await.unwrap();
     let id = container_with(&cluster, &["<script>", "=1+1", "a,\"b\"\n\u{1b}[2J"]).await;
     cut_data(&cluster, "dn-0", &id, |_| 0);
@@ -399,8 +404,10 @@ async fn the_keys_of_a_container_are_listed_in_pages_across_buckets() {
     for bucket in ["early", "zzz"] {
         cluster.s3().put(bucket, "key", content(1, 10)).await.unwrap();
     }
-    let (id, recon) = (container_with(&cluster, &["a", "c", "d"]).await.parse().unwrap(), cluster.client(Role::Recon));
-    let (mut pages, mut next) = (Vec::new(), Some(String::new()));
+    let id = container_with(&cluster, &["a", "c", "d"]).await.parse().unwrap();
+    let recon = cluster.client(Role::Recon);
+    let mut pages = Vec::new();
+    let mut next = Some(String::new());
     while let Some(after) = next.filter(|_| pages.len() < 10) {
         let page = ozone_scan::keys_in_container(&recon, id, &after, 2).await.unwrap();
         pages.push(page.keys.iter().map(|key| format!("{}/{}", key.bucket, key.key)).collect::<Vec<_>>().join(" "));
@@ -411,7 +418,7 @@ async fn the_keys_of_a_container_are_listed_in_pages_across_buckets() {
 
 #[tokio::test]
 async fn a_lost_key_that_moves_into_a_snapshot_while_it_is_checked_is_reported_there() {
-    let cluster = cluster_with_bucket(1, MANUAL).await;
+    let cluster = cluster_with_bucket(1, NO_AUTO_RECONCILE).await;
     let id = container_with(&cluster, &["moves"]).await;
     cut_data(&cluster, "dn-0", &id, |_| 0);
     cluster.ozone(&["snapshot", "create", BUCKET, "kept"]).await;
@@ -419,7 +426,8 @@ async fn a_lost_key_that_moves_into_a_snapshot_while_it_is_checked_is_reported_t
     // The scan lists the key, and then waits for the datanode.
     cluster.kill("dn-0").await;
     let reads = async || cluster.metric("om-0", "ozone_om_reads_total").await;
-    let (before, waiting) = (reads().await, start_scan(&cluster, &["--json"]));
+    let before = reads().await;
+    let waiting = start_scan(&cluster, &["--json"]);
     until("the key has been looked at again and again", reads, |now| *now > before + 5).await;
     cluster.s3().delete(BUCKET, "moves").await.unwrap();
     cluster.start_node("dn-0").await;

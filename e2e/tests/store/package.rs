@@ -13,7 +13,8 @@ fn run(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Cargo looks at every manifest in the repository, and refuses to choose between two packages.
+/// `cargo install --git` looks at every manifest in the repository, and refuses to choose between two packages with
+/// binaries.
 #[test]
 fn only_one_package_has_binaries() {
     let mut with_binaries = BTreeSet::new();

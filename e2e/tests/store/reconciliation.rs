@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::{DATANODES, MIB, assert_refused};
 
 const BUCKET: &str = "damage";
-const MANUAL: &str = "scm.auto-reconcile=false";
+const NO_AUTO_RECONCILE: &str = "scm.auto-reconcile=false";
 
 /// A closed container that holds one object of three chunks.
 struct Fixture {
@@ -21,7 +21,8 @@ struct Fixture {
 
 impl Fixture {
     async fn new(settings: &str) -> Self {
-        let (cluster, body) = (LocalCluster::quick(3, settings).await, content(1, 3 * MIB));
+        let cluster = LocalCluster::quick(3, settings).await;
+        let body = content(1, 3 * MIB);
         cluster.s3().create_bucket(BUCKET).await.unwrap();
         cluster.s3().put(BUCKET, "key", body.clone()).await.unwrap();
         let id = cluster.container_of(BUCKET, "key").await;
@@ -41,7 +42,7 @@ impl Fixture {
         assert!(self.cluster.s3().get(BUCKET, "key").await.unwrap() == self.body);
     }
 
-    /// Every replica is CLOSED with the first checksum, and stays so after a scan.
+    /// Checks that every replica is CLOSED with the original checksum, and stays so after a scan.
     async fn assert_healed(&self) {
         self.cluster.settled(&self.id).await;
         for replica in self.cluster.container_job("scan", &self.id).await["replicas"].as_array().unwrap() {
@@ -57,7 +58,7 @@ impl Fixture {
 
 #[tokio::test]
 async fn replicas_with_10_11_and_12_blocks_all_end_with_12() {
-    let cluster = LocalCluster::quick(3, MANUAL).await;
+    let cluster = LocalCluster::quick(3, NO_AUTO_RECONCILE).await;
     let s3 = cluster.s3();
     s3.create_bucket(BUCKET).await.unwrap();
     let mut id = String::new();
@@ -76,7 +77,8 @@ async fn replicas_with_10_11_and_12_blocks_all_end_with_12() {
         cluster.kill(node).await;
         cluster.restore_image(node);
     }
-    // Only now: the first one back has SCM seal the others, and two with all 12 blocks would close the container.
+    // Start the nodes only after both are restored. The first one back makes SCM seal the other replicas, and two
+    // sealed replicas with all 12 blocks would close the container.
     for node in &DATANODES[..2] {
         cluster.start_node(node).await;
     }
@@ -109,7 +111,7 @@ async fn replicas_with_10_11_and_12_blocks_all_end_with_12() {
 
 #[tokio::test]
 async fn a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_that_chunk() {
-    let fixture = Fixture::new(MANUAL).await;
+    let fixture = Fixture::new(NO_AUTO_RECONCILE).await;
     let Fixture { cluster, id, checksum, .. } = &fixture;
     fixture.damage("dn-0", 1);
     let replica = &cluster.container_job("scan", id).await["replicas"][0];
@@ -122,7 +124,8 @@ async fn a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_tha
     let (first, second) = tokio::join!(cluster.container_job("reconcile", id), cluster.container_job("reconcile", id));
     assert_eq!(json!([first["converged"], second["converged"]]), json!([true, true]));
     let repairing = if first["bytes_fetched"] == 0 { second } else { first };
-    let (repaired, fetched) = (&repairing["replicas"][0], &repairing["bytes_fetched"]);
+    let repaired = &repairing["replicas"][0];
+    let fetched = &repairing["bytes_fetched"];
     assert_eq!(
         json!([repaired["checksum_before"], repaired["checksum_after"], fetched]),
         json!([replica["checksum"], checksum, MIB])
@@ -155,7 +158,7 @@ async fn three_replicas_damaged_in_different_chunks_are_read_throughout_and_heal
 
 #[tokio::test]
 async fn a_truncated_or_lost_data_file_is_repaired_though_one_peer_is_down() {
-    let fixture = Fixture::new(MANUAL).await;
+    let fixture = Fixture::new(NO_AUTO_RECONCILE).await;
     let Fixture { cluster, id, .. } = &fixture;
     File::options()
         .write(true)
@@ -175,7 +178,7 @@ async fn a_truncated_or_lost_data_file_is_repaired_though_one_peer_is_down() {
 
 #[tokio::test]
 async fn a_chunk_that_is_bad_everywhere_is_a_named_failure_and_nothing_is_deleted() {
-    let fixture = Fixture::new(MANUAL).await;
+    let fixture = Fixture::new(NO_AUTO_RECONCILE).await;
     let Fixture { cluster, id, body, .. } = &fixture;
     DATANODES.iter().for_each(|node| fixture.damage(node, 0));
     let output = cluster.try_ozone(&["admin", "container", "reconcile", id, "--wait"]).await;
@@ -189,14 +192,14 @@ async fn a_chunk_that_is_bad_everywhere_is_a_named_failure_and_nothing_is_delete
         cluster.s3().request(http::Method::GET, BUCKET, "key").header("range", format!("bytes={MIB}-")).send().await;
     assert!(rest.unwrap().body == body[MIB..]);
 
-    // Deleting the lost key is the way out.
+    // Deleting the lost object makes the cluster healthy again.
     cluster.s3().delete(BUCKET, "key").await.unwrap();
     cluster.wait_until_healthy().await;
 }
 
 #[tokio::test]
 async fn the_checksum_survives_a_restart_and_a_bad_tree_file_is_rebuilt() {
-    let fixture = Fixture::new(MANUAL).await;
+    let fixture = Fixture::new(NO_AUTO_RECONCILE).await;
     let Fixture { cluster, id, checksum, .. } = &fixture;
     let tree_file = |node| cluster.replica_dir(node, id).join("tree");
     let tree = fs::read(tree_file("dn-0")).unwrap();
@@ -267,7 +270,8 @@ async fn scm_does_not_keep_reconciling_a_chunk_that_is_bad_everywhere() {
     };
     until("the failure is recorded", async || cluster.container(id).await, given_up).await;
 
-    // Heartbeats, ten a second, are the clock. In fifty of them, a back-off from one second would run twice.
+    // Heartbeats, at ten a second, measure the time. Within fifty, a retry with a backoff from one second would run
+    // twice.
     let after_heartbeats = async |count: u64| {
         let sent = async || cluster.metric("dn-0", "ozone_datanode_heartbeats").await;
         let goal = sent().await + count;

@@ -20,7 +20,7 @@ async fn with_four_datanodes_one_is_lost_and_every_container_returns_to_three_re
     let outcome = load.finish_without_failure().await;
     assert!(!cluster.settle_all().await.iter().any(|container| is_on(container, "dn-1")));
 
-    // It comes back after all, and the surplus goes.
+    // The dead node comes back, and the surplus replicas are deleted.
     cluster.start_node("dn-1").await;
     cluster.settle_all().await;
     cluster.wait_until_healthy().await;

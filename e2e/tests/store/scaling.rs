@@ -1,4 +1,4 @@
-//! Datanodes that leave or rest, and Raft groups that grow and shrink.
+//! Datanodes that are decommissioned or in maintenance, and Raft groups that grow and shrink.
 
 use ozone_e2e::{Load, LocalCluster, content, until};
 use rustix::process::Signal;
@@ -30,7 +30,7 @@ async fn decommissioned_datanodes_can_be_wiped_under_load_with_nothing_lost() {
     for node in ["dn-3", "dn-4"] {
         cluster.ozone(&["local", "stop", node]).await;
     }
-    // At once, before any healing could make up for a decommission that ended too soon.
+    // Check at once, before healing could hide a decommission that finished too early.
     for container in cluster.containers().await.iter().filter(|container| container["bytes"].as_u64() > Some(0)) {
         assert_eq!(container["nodes"], json!(DATANODES), "{container}");
     }
@@ -41,7 +41,7 @@ async fn decommissioned_datanodes_can_be_wiped_under_load_with_nothing_lost() {
     cluster.wait_until_healthy().await;
     assert_eq!(datanode(&cluster, "dn-4").await, Value::Null);
 
-    // The replicas that it still has are surplus when it is back.
+    // When dn-3 is back, the replicas that it still has are surplus.
     cluster.start_node("dn-3").await;
     cluster.ozone(&["admin", "datanode", "recommission", "dn-3"]).await;
     cluster.settle_all().await;
@@ -56,12 +56,12 @@ async fn nothing_is_copied_for_a_datanode_in_maintenance_until_that_expires() {
     let id = cluster.container_of("kept", "key").await;
     cluster.settle_all().await;
     let holders = cluster.container(&id).await["nodes"].clone();
-    let [resting, second] = [0, 1].map(|at| holders[at].as_str().unwrap());
+    let [in_maintenance, second] = [0, 1].map(|at| holders[at].as_str().unwrap());
     let spare = ["dn-0", "dn-1", "dn-2", "dn-3"].into_iter().find(|name| !holders.to_string().contains(name)).unwrap();
 
-    cluster.ozone(&["admin", "datanode", "maintenance", resting, "--for", "1h"]).await;
-    cluster.kill(resting).await;
-    // The spare falls silent later, so once it is dead the other would be too.
+    cluster.ozone(&["admin", "datanode", "maintenance", in_maintenance, "--for", "1h"]).await;
+    cluster.kill(in_maintenance).await;
+    // The spare is killed later. So once it counts as dead, the node in maintenance has been silent long enough too.
     cluster.kill(spare).await;
     until("the spare is dead", async || datanode(&cluster, spare).await, |node| node["health"] == "dead").await;
     let status = cluster.status().await;
@@ -72,9 +72,9 @@ async fn nothing_is_copied_for_a_datanode_in_maintenance_until_that_expires() {
     cluster.wait_until_healthy().await;
     assert_eq!(cluster.container(&id).await["nodes"], holders);
 
-    cluster.ozone(&["admin", "datanode", "maintenance", resting, "--for", "1s"]).await;
+    cluster.ozone(&["admin", "datanode", "maintenance", in_maintenance, "--for", "1s"]).await;
     assert!(cluster.settled(&id).await["nodes"].to_string().contains(spare));
-    assert_eq!(datanode(&cluster, resting).await["duty"], "in_service");
+    assert_eq!(datanode(&cluster, in_maintenance).await["duty"], "in_service");
 }
 
 #[tokio::test]
@@ -98,7 +98,7 @@ async fn groups_grow_from_one_member_to_three_and_lose_their_leaders_under_load(
         let second = cluster.leader(role).await;
         cluster.ozone(&["admin", "member", "remove", &second]).await;
         load.advance().await;
-        // They still run, and stay out until they are asked back.
+        // The removed members still run, but stay out of the group until they are added again.
         let status = cluster.wait_until_healthy().await;
         assert_eq!(status["nodes"].as_array().unwrap().iter().filter(|node| node["role"] == role).count(), 1);
         for name in [first, second] {

@@ -36,7 +36,7 @@ async fn lose_disks(cluster: &LocalCluster, nodes: &[&str]) {
         cluster.kill(node).await;
         cluster.empty_folder(node);
     }
-    // None gets ready, so they are waited for side by side.
+    // No emptied node becomes ready, so start them concurrently to sit out their waits only once.
     join_all(nodes.iter().map(|node| cluster.start_node(node))).await;
 }
 
@@ -48,8 +48,8 @@ async fn live_blocks(cluster: &LocalCluster, id: &str, node: &str) -> Value {
     cluster.replica(id, node).await["blocks"].clone()
 }
 
-/// Leaves dn-2 with nothing but a tombstone in a container, and the object `kept` on the other two. Gives the
-/// container's id.
+/// Writes the object `kept` into a container, and returns the container's id. dn-2's saved image predates that write,
+/// and has only a tombstone in the container.
 async fn write_past_dn_2(cluster: &LocalCluster) -> String {
     let s3 = cluster.s3();
     s3.create_bucket("things").await.unwrap();
@@ -58,7 +58,7 @@ async fn write_past_dn_2(cluster: &LocalCluster) -> String {
     until("dn-2 has the block", async || live_blocks(cluster, &id, "dn-2").await, |blocks| *blocks == 1).await;
     s3.delete("things", "gone").await.unwrap();
     until("dn-2 has its tombstone", async || live_blocks(cluster, &id, "dn-2").await, |blocks| *blocks == 0).await;
-    // It is taken back later, so that the container is sure to be open for the next write.
+    // Save an image to restore later, instead of stopping dn-2 now. That keeps the container open for the next write.
     cluster.keep_image("dn-2").await;
     s3.put("things", "kept", object(2)).await.unwrap();
     assert_eq!(cluster.container_of("things", "kept").await, id);
@@ -150,7 +150,7 @@ async fn empty_scms_are_recovered_from_the_datanodes_and_name_the_one_that_is_si
     let after = first_block(&cluster, "copies/20").await;
     assert!(["container", "local_id"].iter().all(|id| after[id].as_u64() > before[id].as_u64()), "{before} {after}");
 
-    // A disk of the old group is brought in line with the new one.
+    // An SCM whose disk is from before the recovery must adopt the recovered state.
     cluster.kill("scm-2").await;
     cluster.restore_image("scm-2");
     cluster.start_node("scm-2").await;
@@ -207,7 +207,7 @@ async fn the_datanodes_tell_that_scm_is_out_of_date_when_om_is_as_old() {
     let is_noticed = |status: &Value| status["problems"].to_string().contains("out of date");
     until("SCM knows that it is out of date", async || cluster.status().await, is_noticed).await;
 
-    // A restore that was cut short leaves the same task: SCM awaits its recovery, and OM has its metadata.
+    // This is also the state after an interrupted restore: OM has its metadata, and SCM still needs its recovery.
     let restored = cluster.ozone(&["admin", "metadata", "restore", file.to_str().unwrap()]).await;
     assert!(restored["restored_om"] == false && restored["scm"]["was_needed"] == true, "{restored}");
     assert_all_read(&cluster, "things", 0..5).await;
@@ -221,7 +221,7 @@ async fn blocks_whose_deletion_was_lost_with_scm_are_orphans() {
     cluster.s3().create_bucket("things").await.unwrap();
     put_all(&cluster, "things", 0..3).await;
     let id = cluster.container_of("things", "0").await;
-    // The gateway gives its lease back, and the image of each datanode still has the block.
+    // Stopping the gateway releases its lease. The datanodes' images are saved while they still have the block.
     cluster.ozone(&["local", "stop", "s3g-0"]).await;
     cluster.settle_all().await;
     cluster.start_node("s3g-0").await;
@@ -278,7 +278,7 @@ async fn one_backup_restores_scm_alone_and_both_groups() {
 
     lose_disks(&cluster, &["scm-0", "om-0"]).await;
     let restored = cluster.ozone(&["admin", "metadata", "restore", path]).await;
-    // A write that met a closing container has left a block too.
+    // There may be more than seven, because a write that met a closing container leaves a block behind too.
     assert!(restored["written_after"]["blocks"].as_u64() >= Some(7), "{restored}");
     assert_all_read(&cluster, "things", 0..10).await;
     put_all(&cluster, "things", 10..12).await;

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::MIB;
 use crate::tokens::{address, secret};
 
-async fn is_vouched_for(cluster: &LocalCluster, node: &str, authority: &str) -> bool {
+async fn is_signed_by(cluster: &LocalCluster, node: &str, authority: &str) -> bool {
     let port = address(cluster, node).rsplit(':').next().unwrap().parse().unwrap();
     let stream = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
     Trust::parse(authority).unwrap().secure("127.0.0.1", stream).await.is_ok()
@@ -23,7 +23,8 @@ async fn is_vouched_for(cluster: &LocalCluster, node: &str, authority: &str) -> 
 #[tokio::test]
 async fn every_port_speaks_tls_and_certificates_and_token_keys_change_under_load() {
     let cluster = LocalCluster::start(&["--tls", "--metadata-nodes", "1"]).await;
-    let (old_authority, file) = (secret(&cluster, "ca.crt"), cluster.scratch().join("file"));
+    let old_authority = secret(&cluster, "ca.crt");
+    let file = cluster.scratch().join("file");
     assert!(cluster.client(Role::Admin).status().await.nodes.iter().all(|node| !node.up), "plain gRPC is served");
 
     // Over HTTPS the AWS CLI sends aws-chunked bodies with a trailer.
@@ -37,8 +38,9 @@ async fn every_port_speaks_tls_and_certificates_and_token_keys_change_under_load
     assert!(cluster.s3().get("secure", "file").await.unwrap() == content(1, 9 * MIB));
 
     let load = Load::start(cluster.s3()).await;
-    let (authority, old_key, key) =
-        (Pair::new_authority().unwrap(), secret(&cluster, "token-key"), TokenKeys::generate());
+    let authority = Pair::new_authority().unwrap();
+    let old_key = secret(&cluster, "token-key");
+    let key = TokenKeys::generate();
     let server = authority.issue(vec!["127.0.0.1".to_owned()]).unwrap();
     let replace = async |files: &[(&str, &str)], logged: &str| {
         let counts =
@@ -50,18 +52,19 @@ async fn every_port_speaks_tls_and_certificates_and_token_keys_change_under_load
         until("every node has seen it", counts, |now| now.iter().zip(&before).all(|(now, before)| now > before)).await;
         load.advance().await;
     };
-    let (both, took) = (old_authority.clone() + &authority.certificate, "took up changed");
+    let both = old_authority.clone() + &authority.certificate;
+    let took = "took up changed";
     replace(&[("token-key", &(old_key.clone() + &key.to_text())), ("ca.crt", &both)], took).await;
-    // Half of a pair leaves the old one in force.
+    // A new private key without its certificate leaves the old pair in use.
     replace(&[("tls.key", &server.key)], "not that of the certificate").await;
-    assert!(is_vouched_for(&cluster, "dn-0", &old_authority).await);
+    assert!(is_signed_by(&cluster, "dn-0", &old_authority).await);
     let [gateway, recon] = [Role::Gateway, Role::Recon].map(|role| key.standing_token(role));
     let tokens = [("token-key", &*(key.to_text() + &old_key)), ("s3g-token", &gateway), ("recon-token", &recon)];
     replace(&[&tokens[..], &[("tls.crt", &server.certificate)]].concat(), took).await;
     replace(&[("token-key", &key.to_text()), ("ca.crt", &authority.certificate)], took).await;
     load.finish_without_failure().await.verify(&cluster.s3()).await;
     for node in cluster.names() {
-        assert!(is_vouched_for(&cluster, &node, &authority.certificate).await, "{node}");
+        assert!(is_signed_by(&cluster, &node, &authority.certificate).await, "{node}");
     }
     cluster.wait_until_healthy().await;
 }
@@ -69,7 +72,8 @@ async fn every_port_speaks_tls_and_certificates_and_token_keys_change_under_load
 #[tokio::test]
 async fn a_key_file_past_the_limit_is_refused_and_not_cut_short() {
     let cluster = LocalCluster::quick(1, "").await;
-    let (file, address) = (cluster.scratch().join("keys"), |node| crate::tokens::address(&cluster, node));
+    let file = cluster.scratch().join("keys");
+    let address = |node| crate::tokens::address(&cluster, node);
     let status = async |padding: usize| {
         std::fs::write(&file, crate::tokens::secret(&cluster, "token-key") + &"\n".repeat(padding)).unwrap();
         let mut command = tokio::process::Command::new(ozone_e2e::ozone_binary());
@@ -85,7 +89,8 @@ async fn a_key_file_past_the_limit_is_refused_and_not_cut_short() {
 #[tokio::test]
 async fn a_host_below_a_listed_domain_names_the_bucket() {
     let cluster = LocalCluster::quick(1, "s3g.domains=s3.test").await;
-    let (s3, host) = (cluster.s3(), "photos.s3.test:9878");
+    let s3 = cluster.s3();
+    let host = "photos.s3.test:9878";
     s3.request(Method::PUT, "", "").header("host", host).send().await.unwrap();
     s3.request(Method::PUT, "A", "b c").header("host", host).body("hosted").send().await.unwrap();
     assert_eq!(s3.list("photos").await.unwrap(), ["A/b c"]);
@@ -104,14 +109,15 @@ async fn the_audit_log_says_who_did_what_and_no_log_holds_a_secret() {
     let mut cluster = LocalCluster::quick(1, "").await;
     let first = cluster.ozone(&["user", "create", "team"]).await;
     let keys = cluster.ozone(&["user", "rotate", "team"]).await;
-    let (s3, odd) = (cluster.s3_as(&keys, 0), "a\"\n{b}");
+    let s3 = cluster.s3_as(&keys, 0);
+    let odd = "a\"\n{b}";
     s3.create_bucket("books").await.unwrap();
     s3.put("books", odd, "x".into()).await.unwrap();
     s3.request(Method::GET, "books", odd).anonymous().send().await.unwrap_err();
     let presigned = s3.request(Method::GET, "books", odd).presigned(60);
     let signature = presigned.clone().url().split("Signature=").nth(1).unwrap()[..64].to_owned();
     presigned.send().await.unwrap();
-    // The keys the wrong way round.
+    // A user who swaps the access key and the secret key must not get the secret into a log.
     let swapped = cluster.s3_as(&json!({"access_key": keys["secret_key"], "secret_key": keys["access_key"]}), 0);
     swapped.list("books").await.unwrap_err();
     cluster.ozone(&["bucket", "public", "books", "on"]).await;

@@ -13,10 +13,11 @@ use crate::{DATANODES, MIB};
 
 const BUCKET: &str = "slow";
 const COPIES: ErasureCode = ErasureCode::None;
-/// SCM takes no notice of a silent datanode, so the gateway is on its own. Its buffers hold eight chunks for writes.
+/// With these settings SCM does not notice a silent datanode, so the gateway must cope alone. The gateway's write
+/// buffers hold eight chunks.
 const SETTINGS: &str = "scm.stale-after=1h,scm.dead-after=2h,s3g.buffer-memory=16MiB";
 
-/// A cluster with one open container, which is on every datanode. Also gives that container's id.
+/// Starts a cluster with one open container, which is on every datanode. Returns the cluster and the container's id.
 async fn cluster_with(code: ErasureCode) -> (LocalCluster, String) {
     let datanodes = code.width().max(3);
     let cluster = LocalCluster::quick(datanodes as u8, SETTINGS).await;
@@ -28,7 +29,7 @@ async fn cluster_with(code: ErasureCode) -> (LocalCluster, String) {
     (cluster, id)
 }
 
-/// The datanodes of a container. With a code, those that hold data come first.
+/// The datanodes of a container. With an erasure code, those that hold data indexes come first.
 async fn holders(cluster: &LocalCluster, id: &str, code: ErasureCode) -> Vec<String> {
     match code.is_coded() {
         true => stream::iter(1..=code.width()).then(|index| cluster.holder(id, index)).collect().await,
@@ -61,7 +62,7 @@ async fn reads_are_hedged_around_a_stopped_datanode(code: ErasureCode) {
     let sizes = [objects(9, 4000), objects(6, 2 * MIB)];
     put_all(&cluster, &sizes.concat(), 1).await;
     cluster.settle_all().await;
-    // The gateway demotes the datanode that it finds stopped, so each size meets another one.
+    // The gateway demotes a datanode that it finds stopped, so stop a different one for each object size.
     for (objects, stopped) in sizes.iter().zip(holders(&cluster, &id, code).await) {
         let hedges = metric(&cluster, "hedged_reads").await;
         cluster.signal(&stopped, Signal::STOP);

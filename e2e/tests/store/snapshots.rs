@@ -18,7 +18,8 @@ async fn bucket_with(name: &str, keys: &[&str]) -> (&'static LocalCluster, S3Cli
 
 /// The keys and common prefixes of all pages.
 async fn list(s3: &S3Client, bucket: &str, prefix: &str, delimiter: &str, page_size: u32) -> Vec<String> {
-    let (mut all, mut token) = (Vec::new(), None);
+    let mut all = Vec::new();
+    let mut token = None;
     loop {
         let request = s3.request(Method::GET, bucket, "").query("list-type", "2").query("prefix", prefix);
         let request = request.query("delimiter", delimiter).query("max-keys", page_size.to_string());
@@ -138,7 +139,7 @@ async fn data_stays_on_disk_through_a_crash_while_a_snapshot_holds_it_and_goes_w
     cluster.ozone(&["snapshot", "delete", "held", "two"]).await;
     cluster.kill("om-0").await;
     cluster.start_node("om-0").await;
-    // Garbage goes in order, so once this is gone, anything freed before it is too.
+    // OM frees blocks in order. So once this version is gone, anything that was wrongly freed earlier is gone too.
     s3.delete("held", "key").await.unwrap();
     let stored = async || cluster.stored_bytes("dn-0") as usize;
     until("the later version is freed", stored, |bytes| *bytes < 6 * MIB).await;

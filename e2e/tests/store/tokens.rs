@@ -36,7 +36,7 @@ pub fn reason<T>(answer: Result<T, Status>) -> Option<Reason> {
 
 const ROLES: [Role; 6] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon, Role::Admin];
 
-/// A node, a service, the roles that it admits, and its calls.
+/// Each row has a node, one of its services, the roles that the service admits, and its calls.
 const CALLS: &[(&str, &str, &[Role], &str)] = {
     use Role::{Admin, Datanode, Gateway, Om, Recon, Scm};
     const RAFT: &str = "Append Vote PreVote TransferLeader OfferCheckpoint SendCheckpoint Join";
@@ -67,14 +67,14 @@ const CALLS: &[(&str, &str, &[Role], &str)] = {
     ]
 };
 
-/// It takes no token, and tells only the address of the node that is asked.
+/// The one call that needs no token. It reveals only the address of the node that is asked.
 const OPEN_CALL: &str = "Identity Identify";
 
 #[test]
 fn every_internal_call_has_a_row() {
     let listed =
         CALLS.iter().flat_map(|(_, service, _, calls)| calls.split(' ').map(move |call| format!("{service} {call}")));
-    // Only a call's line has four words.
+    // In wire.txt, only the lines that define calls have four words.
     let lines = include_str!("../../../proto/wire.txt").lines().map(|line| line.split(' ').collect::<Vec<_>>());
     let defined = lines.filter(|words| words.len() == 4).map(|words| words[..2].join(" ").replace("ozone.v1.", ""));
     assert_eq!(listed.chain([OPEN_CALL.to_owned()]).collect::<BTreeSet<_>>(), defined.collect());

@@ -19,7 +19,8 @@ use serde_json::{Value, json};
 use crate::tokens::{connect, reason, secret};
 use crate::{DATANODES, assert_refused, fixtures};
 
-/// The load goes through s3g-0, which nothing stands in for. It stays, as a client that is never upgraded.
+/// The order in which nodes are upgraded. s3g-0 is left out, because the load goes through it and has no other gateway
+/// to use. It plays a client that is never upgraded.
 const ORDER: [&str; 11] =
     ["scm-0", "scm-1", "scm-2", "recon-0", "dn-0", "dn-1", "dn-2", "om-0", "om-1", "om-2", "s3g-1"];
 const SETTINGS: &str = "datanode.heartbeat-interval=200ms,om.delete-after=1s,om.log-retain-entries=20";
@@ -34,7 +35,7 @@ async fn replace(cluster: &LocalCluster, node: &str, binary: &Path) {
     assert!(started.status.success(), "{started:?}");
 }
 
-/// As the upgrade guide says.
+/// Restarts the nodes with `binary` one at a time, as the upgrade guide says.
 async fn roll(cluster: &LocalCluster, load: &Load, nodes: impl IntoIterator<Item = &str>, binary: &Path) {
     for node in nodes {
         let ask = async || cluster.try_ozone(&["admin", "ok-to-stop", node]).await;
@@ -45,13 +46,13 @@ async fn roll(cluster: &LocalCluster, load: &Load, nodes: impl IntoIterator<Item
     cluster.wait_until_healthy().await;
 }
 
-/// The status lists the datanodes only while SCM has a leader.
+/// A node's entry in the status. This waits for it, since the status lists datanodes only while SCM has a leader.
 async fn node_status(cluster: &LocalCluster, name: &str) -> Value {
     let find = async || cluster.status().await["nodes"].as_array()?.iter().find(|node| node["name"] == name).cloned();
     until("the status lists the node", find, Option::is_some).await.unwrap()
 }
 
-/// The software and the apparent version.
+/// A node's software version and apparent version.
 async fn versions(cluster: &LocalCluster, name: &str) -> Value {
     let node = node_status(cluster, name).await;
     json!([node["software_version"], node["apparent_version"]])
@@ -71,7 +72,8 @@ async fn write_version(cluster: &LocalCluster) -> u32 {
 async fn an_upgrade_under_load_fails_no_request_and_raises_the_version_only_when_it_is_finalized() {
     let arguments = ["--gateways", "2", "--datanodes", "5", "--set", SETTINGS];
     let cluster = LocalCluster::start_of(&previous_binary(), &arguments).await;
-    let (load, next) = (Load::start_paced(cluster.s3(), Duration::from_millis(20)).await, ozone_binary());
+    let load = Load::start_paced(cluster.s3(), Duration::from_millis(20)).await;
+    let next = ozone_binary();
     let early_user = new_user(&cluster, "early").await;
     cluster.ozone(&["snapshot", "create", "load", "before"]).await;
     cluster.ozone(&["bucket", "create", "coded", "--replication", "rs-3-2"]).await;
@@ -114,7 +116,8 @@ async fn an_upgrade_under_load_fails_no_request_and_raises_the_version_only_when
     let outcome = load.finish_without_failure().await;
     println!("the slowest request took {:?}", outcome.slowest);
     outcome.verify(&cluster.s3_via(1)).await;
-    let (then, now) = (cluster.s3().get("load", ".snapshot/during/7").await, cluster.s3().get("load", "7").await);
+    let then = cluster.s3().get("load", ".snapshot/during/7").await;
+    let now = cluster.s3().get("load", "7").await;
     assert_eq!(then.unwrap(), now.unwrap());
 }
 
@@ -138,8 +141,8 @@ async fn a_rollback_under_load_fails_no_request_and_the_old_build_reads_all_that
 
 #[tokio::test]
 async fn a_datanode_that_missed_the_upgrade_is_fenced_until_it_has_the_new_software_and_no_container_closes() {
-    let (cluster, next) =
-        (LocalCluster::quick_of(&previous_binary(), 4, "scm.stale-after=3s,scm.dead-after=6s").await, ozone_binary());
+    let cluster = LocalCluster::quick_of(&previous_binary(), 4, "scm.stale-after=3s,scm.dead-after=6s").await;
+    let next = ozone_binary();
     cluster.s3().create_bucket("kept").await.unwrap();
     cluster.s3().put("kept", "old", "old".into()).await.unwrap();
     cluster.ozone(&["local", "stop", "dn-3"]).await;
@@ -229,7 +232,8 @@ async fn a_container_token_finalizes_a_datanode_and_a_block_token_never_does_and
     replace(&cluster, "scm-0", &ozone_binary()).await;
     replace(&cluster, "dn-0", &ozone_binary()).await;
     let lease = cluster.client(Role::Gateway).om().acquire_lease(LeaseRequest::default()).await.unwrap();
-    let (container, datanode) = (lease.container, || ChunksClient::new(connect(&cluster, "dn-0")));
+    let container = lease.container;
+    let datanode = || ChunksClient::new(connect(&cluster, "dn-0"));
     let chunk = Some(ChunkId { container, local_id: lease.first_local_id, offset: 0 });
     let write = WriteChunkRequest { chunk, content: Some(with_checksums("data".into())), write_version: 102 };
     let write = async || reason(datanode().write_chunk(request_with(&lease.token, write.clone())).await);

@@ -1,4 +1,4 @@
-//! Arguments, settings and files that are past a limit.
+//! Command-line arguments, settings and files that exceed a limit.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -19,8 +19,10 @@ pub async fn run(cluster: &LocalCluster, binary: &Path) {
     fs::write(cluster.scratch().join("nine-keys"), format!("{}\n", "ab".repeat(32)).repeat(9)).unwrap();
 
     let long = "n".repeat(100_000);
-    let (scm, om) = (cluster.node("scm-0")["address"].clone(), cluster.node("om-0")["address"].clone());
-    let (scm, om) = (scm.as_str().unwrap(), om.as_str().unwrap());
+    let scm = cluster.node("scm-0")["address"].clone();
+    let om = cluster.node("om-0")["address"].clone();
+    let scm = scm.as_str().unwrap();
+    let om = om.as_str().unwrap();
     let node = format!(
         "om --name om-9 --cluster-id c --dir om-9 --listen 127.0.0.1:0 --ops-listen 127.0.0.1:0 --om om-9={om}"
     );
@@ -48,7 +50,8 @@ pub async fn run(cluster: &LocalCluster, binary: &Path) {
         command.envs([("OZONE_ADMIN_ACCESS_KEY", "admin"), ("OZONE_ADMIN_SECRET_KEY", "a-secret-for-this-benchmark")]);
         let started = Instant::now();
         let output = command.kill_on_drop(true).output().await.unwrap();
-        let (took, errors) = (started.elapsed(), String::from_utf8_lossy(&output.stderr));
+        let took = started.elapsed();
+        let errors = String::from_utf8_lossy(&output.stderr);
         assert!(matches!(output.status.code(), Some(1 | 2)) && errors.contains(cause), "{input}: {errors}");
         print_row(input, &output.status.to_string(), took);
     }

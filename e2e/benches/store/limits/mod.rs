@@ -1,4 +1,4 @@
-//! Input far past each stated limit: how soon it is refused, by processes whose memory is capped.
+//! Measures how soon input far beyond each stated limit is refused, by processes whose memory is capped.
 
 mod commands;
 mod requests;
@@ -11,7 +11,7 @@ use ozone_e2e::{LocalCluster, ozone_binary};
 
 use crate::processes::Processes;
 
-/// For the heap and the stacks of each process. The largest inputs are twice this.
+/// The cap on each process's heap and stacks. The largest inputs are twice this size.
 const CAP_MIB: usize = 256;
 const BUCKET: &str = "limits";
 

@@ -1,4 +1,4 @@
-//! Requests to the gateway and the console that are past a limit.
+//! Requests to the gateway and the console that exceed a limit.
 
 use std::time::Instant;
 
@@ -14,9 +14,10 @@ use crate::MIB;
 
 const HUGE: usize = 2 * CAP_MIB * MIB;
 
-/// Reads while it sends, as the answer may come first.
+/// Sends a request that must be refused. It reads while it sends, because the refusal may come before the body ends.
 async fn expect_refusal(input: &str, authority: &str, head: &[u8], body: &[u8]) {
-    let (mut socket, started) = (TcpStream::connect(authority).await.unwrap(), Instant::now());
+    let mut socket = TcpStream::connect(authority).await.unwrap();
+    let started = Instant::now();
     let (mut reader, mut writer) = socket.split();
     let send = async {
         drop((writer.write_all(head).await, writer.write_all(body).await));
@@ -34,7 +35,8 @@ async fn expect_refusal(input: &str, authority: &str, head: &[u8], body: &[u8]) 
 
 pub async fn to_gateway(s3: &S3Client) {
     let upload = s3.request(Method::POST, BUCKET, "key").query("uploads", "").send().await.unwrap();
-    let (put, upload) = (|key: &str| s3.request(Method::PUT, BUCKET, key), upload.first("UploadId").unwrap());
+    let put = |key: &str| s3.request(Method::PUT, BUCKET, key);
+    let upload = upload.first("UploadId").unwrap();
     let delete = |body: String| s3.request(Method::POST, BUCKET, "").query("delete", "").body(body);
     let many =
         |count, text: &str| (0..count).map(|number: u32| text.replace('#', &number.to_string())).collect::<String>();

@@ -1,4 +1,4 @@
-//! What the machine itself can do, which no store on it can exceed.
+//! Measures the machine's own limits, which no store on it can exceed.
 
 use std::io::Write;
 use std::time::{Duration, Instant};
@@ -15,11 +15,13 @@ fn per_second(mut step: impl FnMut()) -> f64 {
 }
 
 fn synced_appends(bytes: usize) -> f64 {
-    let (mut file, data) = (tempfile::tempfile().unwrap(), content(0, bytes));
+    let mut file = tempfile::tempfile().unwrap();
+    let data = content(0, bytes);
     per_second(|| file.write_all(&data).and_then(|()| file.sync_data()).unwrap())
 }
 
-/// Synced appends of 4 KiB a second, MiB written and synced a second, and MiB through MD5 a second on one core.
+/// Returns three rates per second: synced appends of 4 KiB, MiB written and synced, and MiB hashed with MD5 on one
+/// core.
 pub fn limits() -> [f64; 3] {
     let data = content(0, MIB);
     let hash = || {

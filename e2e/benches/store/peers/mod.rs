@@ -1,4 +1,4 @@
-//! ozone-rs beside SeaweedFS and Garage: the same client and workloads, in rounds that each start fresh clusters.
+//! Compares ozone-rs with SeaweedFS and Garage, using the same client and workloads. Each round starts fresh clusters.
 
 mod machine;
 mod stores;
@@ -28,6 +28,7 @@ const LARGE_KEYS: u64 = 16;
 const PAGE_BYTES: usize = 150_000;
 const SETTLING: Duration = Duration::from_secs(2);
 
+/// One store's results in one round, in the order of `WORKLOADS` and `MEMORY`.
 struct Round {
     measures: [Measure; WORKLOADS.len()],
     mebibytes: [u64; MEMORY.len()],
@@ -84,13 +85,15 @@ fn print_details(stores: &[(Kind, Vec<Round>)]) {
     for (at, workload) in WORKLOADS.iter().enumerate() {
         for (kind, rounds) in stores {
             let of = |field: fn(&Measure) -> f64| median(rounds.iter().map(|round| field(&round.measures[at])));
-            let (rate, p50, p99) = (of(|it| it.per_second), of(|it| it.p50_ms), of(|it| it.p99_ms));
+            let rate = of(|it| it.per_second);
+            let p50 = of(|it| it.p50_ms);
+            let p99 = of(|it| it.p99_ms);
             println!("| {workload} | {} | {rate:.0} | {p50:.1} | {p99:.1} | {:.0} |", kind.name(), of(|it| it.cpu_us));
         }
     }
 }
 
-/// One round of ozone-rs alone, to try a change.
+/// Runs one round of ozone-rs alone, as a quick way to measure a change.
 pub async fn rates() {
     let round = Kind::Ozone.start().await.round().await;
     MEMORY.iter().zip(round.mebibytes).for_each(|(what, mebibytes)| println!("{what}: {mebibytes} MiB"));
@@ -102,7 +105,7 @@ pub async fn compare() {
     let mut limits = Vec::new();
     for round in 0..ROUNDS {
         limits.push(machine::limits());
-        // No store always comes after the same other.
+        // Every other round reverses the order, so that no store always runs after the same one.
         for at in (0..stores.len()).map(|at| if round % 2 == 0 { at } else { 3 - at }) {
             let (kind, rounds) = &mut stores[at];
             eprintln!("Round {}: {}", round + 1, kind.name());

@@ -13,9 +13,9 @@ use tempfile::TempDir;
 use crate::driver::BUCKET;
 use crate::processes::Processes;
 
-/// Garage wants `GK` and hexadecimal digits.
+/// Garage requires an access key to be `GK` followed by hexadecimal digits.
 const ACCESS_KEY: &str = "GK000000000000000000000001";
-/// SeaweedFS also listens this far above each of its ports.
+/// For each of its ports, SeaweedFS also listens for gRPC on the port that is this much higher.
 const GRPC_OFFSET: u16 = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,13 +26,14 @@ pub enum Kind {
     Garage,
 }
 
-/// Dropping it ends its processes and removes its data.
+/// A running store. Dropping it ends its processes and removes its data.
 pub struct Store {
     pub s3: S3Client,
     pub processes: Processes,
     _running: Box<dyn Send>,
 }
 
+/// The processes and the folder of a store other than ozone-rs.
 struct Peer {
     program: PathBuf,
     children: Vec<Child>,
@@ -40,7 +41,7 @@ struct Peer {
     secret: String,
 }
 
-/// The folder that holds `weed` and `garage`.
+/// Installs SeaweedFS and Garage, and returns the folder that holds `weed` and `garage`.
 fn install_peers() -> PathBuf {
     let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/peers");
     let output = Command::new(script).stderr(Stdio::inherit()).output().unwrap();
@@ -48,7 +49,7 @@ fn install_peers() -> PathBuf {
     String::from_utf8(output.stdout).unwrap().trim().into()
 }
 
-/// Below the range from which the kernel gives ports to connections.
+/// Finds free ports below the range that the kernel uses for outgoing connections.
 fn free_ports<const N: usize>() -> [u16; N] {
     let is_free = |port: u16| TcpListener::bind(("127.0.0.1", port)).is_ok();
     let mut free = (rand::random_range(12_000..20_000)..22_000).filter(|at| is_free(*at) && is_free(at + GRPC_OFFSET));
@@ -61,7 +62,7 @@ impl Peer {
         Self { program, children: Vec::new(), dir: tempfile::tempdir().unwrap(), secret }
     }
 
-    /// It runs in the node's folder, and sees none of the user's settings.
+    /// Builds a command that runs in the node's folder and sees none of the user's settings.
     fn command(&self, node: &str, words: &str) -> Command {
         let dir = self.dir.path().join(node);
         fs::create_dir_all(&dir).unwrap();
@@ -76,7 +77,7 @@ impl Peer {
         self.children.push(self.command(node, words).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
     }
 
-    /// Repeats a command until it succeeds, and gives its output.
+    /// Repeats a command until it succeeds, and returns its output.
     async fn run(&self, node: &str, words: &str) -> String {
         eventually(words, async || {
             let output = self.command(node, words).output().unwrap();
@@ -107,13 +108,14 @@ async fn await_first_write(s3: &S3Client) {
     eventually("a write succeeds", async || s3.put(BUCKET, "first", content(0, 4096)).await).await;
 }
 
-/// One master, three volume servers, and one filer that serves S3.
+/// Starts SeaweedFS with one master, three volume servers, and one filer that serves S3.
 async fn seaweedfs(mut peer: Peer) -> Store {
     let [master, filer, s3, volumes @ ..] = free_ports::<6>();
     let credentials = json!([{"accessKey": ACCESS_KEY, "secretKey": peer.secret}]);
     let users = json!({"identities": [{"name": "bench", "actions": ["Admin"], "credentials": credentials}]});
     fs::write(peer.dir.path().join("users.json"), users.to_string()).unwrap();
-    let (local, joined) = ("-ip=127.0.0.1 -ip.bind=127.0.0.1", format!("-master=127.0.0.1:{master}"));
+    let local = "-ip=127.0.0.1 -ip.bind=127.0.0.1";
+    let joined = format!("-master=127.0.0.1:{master}");
     let layout = "-defaultReplication=002 -volumeSizeLimitMB=4096";
     peer.spawn("master", &format!("master {local} -port={master} -telemetry=false -peers=none -mdir=. {layout}"));
     for port in volumes {
@@ -131,9 +133,10 @@ async fn seaweedfs(mut peer: Peer) -> Store {
     peer.into_store(s3)
 }
 
-/// Three nodes in three zones, without compression.
+/// Starts Garage with three nodes in three zones, without compression.
 async fn garage(mut peer: Peer) -> Store {
-    let (ports, nodes) = (free_ports::<6>(), ["a", "b", "c"]);
+    let ports = free_ports::<6>();
+    let nodes = ["a", "b", "c"];
     for (node, [s3, rpc]) in nodes.into_iter().zip(ports.as_chunks().0) {
         let settings = [
             "replication_factor = 3",
@@ -181,7 +184,7 @@ impl Kind {
         }
     }
 
-    /// Returns once the store has taken a write.
+    /// Starts the store, and returns once it has accepted a write.
     pub async fn start(self) -> Store {
         match self {
             Self::Ozone => ozone(&[]).await,

@@ -1,4 +1,4 @@
-//! What the tests stand on: the command-line tools, the installed operator, namespaces and stores.
+//! Support for the Kubernetes tests: the command-line tools, the installed operator, namespaces and stores.
 
 mod namespace;
 mod partition;

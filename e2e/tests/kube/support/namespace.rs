@@ -1,4 +1,4 @@
-//! A namespace for one test. It enforces the `restricted` Pod Security level, and goes when the test ends.
+//! A namespace for one test. It enforces the `restricted` Pod Security level, and is deleted when the test ends.
 
 use serde_json::{Value, json};
 
@@ -52,7 +52,8 @@ impl Namespace {
         self.kubectl(&format!("patch {object} --type merge -p")).arg(patch.to_string())
     }
 
-    /// Waits until `object` says `wanted`, such as `Ready=True Serving`, of its present spec. Returns the message.
+    /// Waits until `object` has the condition `wanted`, such as `Ready=True Serving`, for its current generation.
+    /// Returns the condition's message.
     #[track_caller]
     pub fn await_condition(&self, object: &str, wanted: &str) -> String {
         eventually(&format!("{object} to be {wanted}"), || {

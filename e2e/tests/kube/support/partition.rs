@@ -4,19 +4,19 @@ use std::process::Command;
 
 use super::{Store, text};
 
-/// It heals when it is dropped.
+/// Firewall rules that drop a pod's packets. Dropping this value removes them.
 pub struct Partition {
     node: String,
     table: String,
 }
 
 impl Partition {
-    /// Only the addresses in `friends` still get through.
-    pub fn around(store: &Store, pod: &str, friends: &[String]) -> Self {
+    /// Cuts the pod off from every address except those in `allowed`.
+    pub fn around(store: &Store, pod: &str, allowed: &[String]) -> Self {
         Self::with_rules(store, &format!("{}-{pod}", store.name), |address| {
-            let friends = [friends, &[address.to_owned()]].concat().join(", ");
+            let allowed = [allowed, &[address.to_owned()]].concat().join(", ");
             format!(
-                "ip daddr {address} ip saddr != {{ {friends} }} drop; ip saddr {address} ip daddr != {{ {friends} }} drop"
+                "ip daddr {address} ip saddr != {{ {allowed} }} drop; ip saddr {address} ip daddr != {{ {allowed} }} drop"
             )
         })
     }

@@ -1,4 +1,4 @@
-//! The operator's Helm release. Tests share it, or take it for themselves to disturb it.
+//! The operator's Helm release. Tests share it, and a test that disturbs it takes it exclusively.
 
 use std::path::Path;
 use std::sync::{Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -12,6 +12,7 @@ use super::{eventually, helm, image, kubectl, repository, text};
 static USERS: RwLock<()> = RwLock::new(());
 static INSTALLED: Once = Once::new();
 
+/// Exclusive use of the operator. Dropping it restores the default release.
 pub struct Operator {
     _alone: RwLockWriteGuard<'static, ()>,
 }
@@ -73,12 +74,12 @@ impl Operator {
         Self::kubectl("get pods -o json").json()["items"].as_array().unwrap().clone()
     }
 
-    /// Ends the operator in the middle of whatever it does. Its Deployment starts another.
+    /// Kills the operator, whatever it is doing. Its Deployment starts another.
     pub fn kill() {
         Self::kubectl("delete pods --all --force --grace-period=0").run();
     }
 
-    /// Returns once exactly `replicas` pods of the new release run.
+    /// Upgrades the Helm release, and waits until exactly `replicas` of its new pods run.
     pub fn upgrade(&self, chart: &Path, replicas: u64, flags: &str) {
         install(chart, &format!("--set replicas={replicas} {flags}")).run();
         await_pods(replicas);
@@ -100,7 +101,7 @@ impl Operator {
         Self::pods().iter().filter_map(read).collect()
     }
 
-    /// Waits until the only operator has made two more passes, so that one began after this call.
+    /// Waits until the only operator has made two more reconcile passes, so that at least one began after this call.
     pub fn await_passes(&self) {
         let passes = || self.metric("passes_total")[0].1;
         let before = passes();

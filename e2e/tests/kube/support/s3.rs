@@ -12,9 +12,10 @@ use tokio::runtime::Runtime;
 use super::{Store, text};
 
 pub const BUCKET: &str = "things";
-/// Between a client's rounds. At full speed, minutes of load would write tens of gigabytes.
+/// The pause between a client's rounds. At full speed, minutes of load would write tens of gigabytes.
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// A blocking S3 client for one store.
 pub struct S3 {
     client: S3Client,
     runtime: Runtime,
@@ -22,7 +23,7 @@ pub struct S3 {
 }
 
 impl S3 {
-    /// The test bed routes to ClusterIPs. Any other cluster is reached through a tunnel.
+    /// Connects to the S3 Service: by its ClusterIP in the test bed, and through `kubectl port-forward` elsewhere.
     pub fn connect(store: &Store) -> Self {
         let service = format!("service/{}-s3g", store.name);
         let (address, tunnel) = if std::env::var_os("OZONE_TESTBED").is_some() {
@@ -58,7 +59,7 @@ impl S3 {
         self.runtime.block_on(self.client.get(BUCKET, key))
     }
 
-    /// Reads and writes in the background, until it is given to [`Self::finish`].
+    /// Starts a load that reads and writes in the background, until it is given to [`Self::finish`].
     pub fn load(&self) -> Load {
         self.runtime.block_on(Load::start_paced(self.client.clone(), PAUSE))
     }
@@ -68,12 +69,13 @@ impl S3 {
         self.runtime.block_on(load.advance());
     }
 
-    /// Panics if a request failed, or if an acknowledged object does not read back.
+    /// Stops the load. Panics if a request failed, or if an acknowledged object does not read back.
     pub fn finish(&self, load: Load, during: &str) {
         let outcome = self.runtime.block_on(load.finish_without_failure());
         self.runtime.block_on(outcome.verify(&self.client));
-        // Not `eprintln!`, which is shown only if the test fails.
-        let (objects, slowest) = (outcome.acknowledged.len(), outcome.slowest);
+        // Write to stderr directly, because the output of `eprintln!` is shown only if the test fails.
+        let objects = outcome.acknowledged.len();
+        let slowest = outcome.slowest;
         let summary = format!("During {during}: {objects} objects, and the slowest request took {slowest:.2?}\n");
         std::io::stderr().write_all(summary.as_bytes()).unwrap();
     }

@@ -14,7 +14,7 @@ pub struct Store {
     pub name: String,
 }
 
-/// The OzoneCluster `demo` with as few pods as there can be, and then the fields of `spec`.
+/// The manifest of an OzoneCluster `demo` with as few pods as possible. The fields of `spec` override its own.
 pub fn tiny(spec: Value) -> Value {
     let one = json!({"replicas": 1});
     let mut fields = json!({"image": image(), "scm": one, "om": one, "s3g": one});
@@ -30,7 +30,7 @@ impl Store {
         Self { namespace, name: text(&applied["metadata"]["name"]).to_owned() }
     }
 
-    /// Also waits until it is Ready, and makes the bucket that [`Self::write`] uses.
+    /// Applies the manifest, waits until the store is Ready, and creates the bucket that [`Self::write`] uses.
     #[track_caller]
     pub fn start(manifest: impl ToString) -> Self {
         let store = Self::apply(manifest);
@@ -52,7 +52,7 @@ impl Store {
         self.namespace.await_condition(&self.object(), wanted)
     }
 
-    /// `Ready` does not wait for it.
+    /// Waits until Recon's pod is ready. The `Ready` condition does not cover Recon.
     pub fn await_recon(&self) {
         let ready = "wait --timeout=180s --for=jsonpath={.status.readyPods.recon}=1/1";
         self.namespace.kubectl(ready).arg(self.object()).run();
@@ -62,7 +62,7 @@ impl Store {
         self.namespace.patch(&self.object(), json!({"spec": spec}))
     }
 
-    /// Edits the spec, and waits until the store is as it says.
+    /// Edits the spec, and waits until the store is up to date and ready.
     #[track_caller]
     pub fn change(&self, spec: Value) {
         self.edit(spec).run();

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 const DEADLINE: Duration = Duration::from_secs(180);
-/// Each poll starts a kubectl, which costs the stores a share of the processors. So a long wait polls less often.
+/// The shortest and the longest pause between polls. Each poll starts a kubectl, which takes CPU time from the stores,
+/// so a long wait polls less often.
 const POLL: (Duration, Duration) = (Duration::from_millis(400), Duration::from_secs(2));
 const DEFAULT_IMAGE: &str = concat!("ozone-rs:", env!("CARGO_PKG_VERSION"));
 
@@ -30,7 +31,7 @@ pub fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_else(|| panic!("{value} is not a string"))
 }
 
-/// Polls until `probe` gives `Ok`, and fails with its last error at the deadline.
+/// Polls until `probe` returns `Ok`. At the deadline it panics with the last error.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Result<T, String>) -> T {
     let begun = Instant::now();
@@ -43,13 +44,14 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Result<T, String>) -
     }
 }
 
+/// A kubectl or Helm command that has not run yet.
 #[must_use]
 pub struct Call {
     pub command: Command,
     input: String,
 }
 
-/// `words` is split at spaces.
+/// Builds a kubectl command. `words` is split at spaces.
 pub fn kubectl(words: &str) -> Call {
     Call::new("kubectl", words)
 }
@@ -63,7 +65,7 @@ impl Call {
         let config = std::env::var_os("OZONE_KUBECONFIG").filter(|path| !path.is_empty());
         let config = config.expect("these tests need OZONE_KUBECONFIG; `make test-kube` starts a cluster and sets it");
         let mut command = Command::new(program);
-        // Helm's variables would override the file.
+        // Helm's environment variables would override the kubeconfig file.
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("HELM_")) {
             command.env_remove(name);
         }
@@ -80,13 +82,14 @@ impl Call {
         Self { input: input.to_string(), ..self }
     }
 
-    /// The output on success, and the complaint otherwise.
+    /// Runs the command. Returns its stdout on success, and its stderr and stdout on failure.
     pub fn attempt(mut self) -> Result<String, String> {
         let mut child =
             self.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         child.stdin.take().unwrap().write_all(self.input.as_bytes()).unwrap();
         let output = child.wait_with_output().unwrap();
-        let (out, errors) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+        let out = String::from_utf8_lossy(&output.stdout);
+        let errors = String::from_utf8_lossy(&output.stderr);
         if output.status.success() { Ok(out.into_owned()) } else { Err(format!("{errors}{out}")) }
     }
 

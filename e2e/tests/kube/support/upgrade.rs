@@ -7,20 +7,21 @@ use serde_json::{Value, json};
 use super::watch::Watch;
 use super::{Store, example, text};
 
-/// For a whole rollout.
+/// How long a whole rollout may take.
 const DEADLINE: Duration = Duration::from_secs(900);
 
-/// The last build of the format version before this one.
+/// The image of the last build with the previous format version.
 pub fn previous_image() -> String {
     std::env::var("OZONE_PREVIOUS_IMAGE")
         .expect("OZONE_PREVIOUS_IMAGE names the second image; `make test-kube` sets it")
 }
 
-/// This build, but its OM exits at once.
+/// An image of this build whose OM exits at once.
 pub fn crashing_image() -> String {
     std::env::var("OZONE_CRASHING_IMAGE").expect("OZONE_CRASHING_IMAGE names the third image; `make test-kube` sets it")
 }
 
+/// Edits a store's ClusterUpgrade, and follows its status.
 pub struct Upgrade<'a> {
     store: &'a Store,
     watch: Watch,
@@ -30,7 +31,7 @@ pub struct Upgrade<'a> {
 impl<'a> Upgrade<'a> {
     pub const OBJECT: &'static str = "clusterupgrade/demo";
 
-    /// Applies the example, which finalizes by hand, with the image that the store runs.
+    /// Applies the example ClusterUpgrade, which has manual finalization, with the image that the store already runs.
     pub fn create(store: &'a Store) -> Self {
         store.namespace.apply(example("upgrade.yaml").replace("ozone-rs:0.2.0", &previous_image()));
         let mut upgrade =
@@ -51,10 +52,12 @@ impl<'a> Upgrade<'a> {
         self.follow(wanted, |_| {})
     }
 
-    /// Also calls `on_step` as each phase or role begins.
+    /// Waits like [`Self::until`], and calls `on_step` as each phase or role begins.
     #[track_caller]
     pub fn follow(&mut self, wanted: &str, mut on_step: impl FnMut(&str)) -> Value {
-        let (deadline, mut last, mut status) = (Instant::now() + DEADLINE, String::new(), Value::Null);
+        let deadline = Instant::now() + DEADLINE;
+        let mut last = String::new();
+        let mut status = Value::Null;
         while let Ok(event) = self.watch.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
             status = event["object"]["status"].clone();
             if status["observedGeneration"] != self.generation {

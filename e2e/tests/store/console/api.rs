@@ -1,4 +1,4 @@
-//! The login, the JSON, the metrics, and Recon's answer while the cluster or Recon itself is in trouble.
+//! The console's login, JSON and metrics, and Recon's verdict while the cluster or Recon itself is in trouble.
 
 use std::fs::{self, File};
 
@@ -56,7 +56,8 @@ async fn nothing_is_shown_or_done_without_the_admins_keys_or_for_another_site() 
 #[tokio::test]
 async fn the_answer_follows_the_cluster_and_is_never_safe_while_it_is_unknown() {
     let cluster = LocalCluster::quick(3, "scm.dead-after=15s,scm.stale-after=2s").await;
-    let (id, console) = (fill(&cluster, &["a", "b"]).await, Console::of(&cluster));
+    let id = fill(&cluster, &["a", "b"]).await;
+    let console = Console::of(&cluster);
     console.wait_for("safe", "").await;
 
     cluster.kill("dn-0").await;
@@ -129,7 +130,8 @@ async fn a_scheduled_scan_finds_a_loss_and_recon_keeps_its_report_or_rebuilds_it
 #[tokio::test]
 async fn lists_are_paged_the_metrics_agree_with_them_and_a_wrong_request_is_named() {
     let cluster = LocalCluster::quick(3, "").await;
-    let (id, console) = (fill(&cluster, &["a", "b", "c", "d", "e"]).await, Console::of(&cluster));
+    let id = fill(&cluster, &["a", "b", "c", "d", "e"]).await;
+    let console = Console::of(&cluster);
     for bucket in ["archive", "backups"] {
         cluster.s3().create_bucket(bucket).await.unwrap();
         cluster.s3().put(bucket, "key", content(0, 10)).await.unwrap();
@@ -175,7 +177,7 @@ async fn lists_are_paged_the_metrics_agree_with_them_and_a_wrong_request_is_name
     assert!(!console.ask("GET", "/buckets/%3Cscript%3E").await.text().contains("<script"));
 }
 
-/// A second Recon for the cluster, as far as its login, that takes the node `om` for its OM.
+/// The command for a second Recon, which uses the node `om` as its OM. The caller adds the admin's access key.
 fn another_recon(cluster: &LocalCluster, om: &str) -> Command {
     let member = |name, node| format!("{name}={}", cluster.node(node)["address"].as_str().unwrap());
     let mut command = Command::new(ozone_binary());
@@ -190,8 +192,9 @@ fn another_recon(cluster: &LocalCluster, om: &str) -> Command {
 #[tokio::test]
 async fn with_an_om_that_lacks_its_calls_recon_shows_the_rest_and_does_not_say_safe() {
     let cluster = LocalCluster::quick(3, "").await;
-    let (id, console) = (fill(&cluster, &["a"]).await, Console::of(&cluster));
-    // An SCM answers as a Raft member, and lacks every call that Recon makes of OM.
+    let id = fill(&cluster, &["a"]).await;
+    let console = Console::of(&cluster);
+    // An SCM stands in for an old OM: it answers as a Raft member, but lacks every call that Recon makes to OM.
     let mut command = another_recon(&cluster, "scm-0");
     command.env("OZONE_ADMIN_ACCESS_KEY", &console.access_key);
     assert_refused(&command.output().await.unwrap(), 2, "the console needs OZONE_ADMIN_SECRET_KEY");
@@ -219,7 +222,8 @@ async fn with_an_om_that_lacks_its_calls_recon_shows_the_rest_and_does_not_say_s
 #[tokio::test]
 async fn the_answer_is_safe_again_once_the_keys_of_a_lost_container_are_restored() {
     let cluster = LocalCluster::quick(3, "").await;
-    let (_, console) = (fill(&cluster, &["a"]).await, Console::of(&cluster));
+    fill(&cluster, &["a"]).await;
+    let console = Console::of(&cluster);
     cluster.ozone(&["snapshot", "create", BUCKET, "monday"]).await;
     assert_eq!(console.paged(&format!("/buckets/{BUCKET}"), "snapshots", "name").await, json!(["monday"]));
     cluster.ozone(&["snapshot", "delete", BUCKET, "monday"]).await;

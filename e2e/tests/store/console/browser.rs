@@ -13,9 +13,9 @@ use super::client::send;
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
 const FLAGS: [&str; 14] = [
     "--headless",
-    // The tests may run as root, for whom there is no sandbox.
+    // The tests may run as root, and Chromium's sandbox does not work as root.
     "--no-sandbox",
-    // The browser then ends with its driver, however that ends.
+    // With a pipe, the browser exits when its driver does, even if the driver is killed.
     "--remote-debugging-pipe",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     "--no-proxy-server",
@@ -44,9 +44,10 @@ async fn call(method: &str, url: &str, body: Value) -> Result<Value, Value> {
 }
 
 impl Browser {
-    /// Everything that it writes stays in `scratch`.
+    /// Starts a browser that writes only inside `scratch`.
     pub async fn start(scratch: &Path) -> Self {
-        let (dir, log) = (scratch.join("browser"), scratch.join("chromedriver.log"));
+        let dir = scratch.join("browser");
+        let log = scratch.join("chromedriver.log");
         fs::create_dir_all(dir.join("downloads")).unwrap();
         let driver = Command::new("chromedriver")
             .arg("--port=0")
@@ -122,7 +123,8 @@ impl Browser {
             .collect())
     }
 
-    /// Asks each element that the selector finds. A page may refresh itself meanwhile, and is then read again.
+    /// Reads the WebDriver property `what` of each element that matches. It starts over if the page refreshes
+    /// meanwhile.
     pub async fn read(&self, selector: &str, what: &str) -> Vec<Value> {
         eventually(&format!("{selector} can be read"), async || {
             let mut values = Vec::new();
@@ -138,7 +140,7 @@ impl Browser {
         self.read(selector, "text").await
     }
 
-    /// Waits, without reloading, until the selector finds just these texts.
+    /// Waits, without reloading, until the matching elements have exactly these texts.
     pub async fn expect(&self, selector: &str, wanted: &[&str]) {
         self.wait(false, selector, wanted).await;
     }
@@ -179,7 +181,7 @@ impl Browser {
         eventually("the download is there", async || {
             let mut paths = fs::read_dir(self.dir.join("downloads")).unwrap().map(|entry| entry.unwrap().path());
             let path = paths.find(|path| path.extension().is_some_and(|found| found == extension));
-            // The name is taken by an empty file first.
+            // The browser first creates an empty file under the final name.
             path.and_then(|path| fs::read_to_string(path).ok()).filter(|text| !text.is_empty()).ok_or("not yet")
         })
         .await

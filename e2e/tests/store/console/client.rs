@@ -21,7 +21,7 @@ pub fn basic(access_key: &str, secret_key: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{access_key}:{secret_key}")))
 }
 
-/// A script that has the admin's keys.
+/// A client of the console that has the admin's access key, as a script would.
 pub struct Console {
     pub url: String,
     pub access_key: String,
@@ -36,7 +36,7 @@ impl Console {
         Self { url, access_key, secret_key }
     }
 
-    /// With these headers in place of the keys.
+    /// Sends a request with these headers, and without the admin's access key.
     pub async fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &str) -> Response {
         send(method, &format!("{}{path}", self.url), headers, body).await
     }
@@ -53,7 +53,8 @@ impl Console {
 
     /// One field of every row of a list, fetched two rows at a time.
     pub async fn paged(&self, path: &str, list: &str, field: &str) -> Value {
-        let (mut all, mut after) = (Vec::new(), Some(String::new()));
+        let mut all = Vec::new();
+        let mut after = Some(String::new());
         while let Some(cursor) = after {
             let joint = if path.contains('?') { '&' } else { '?' };
             let page = self.json(&format!("{path}{joint}limit=2&after={cursor}")).await;
@@ -65,13 +66,13 @@ impl Console {
         all.into()
     }
 
-    /// Gives the overview once its verdict is this one, and one of its reasons, if any are asked for, has these words.
+    /// Waits until the overview has this verdict and its reasons contain `words`, and returns the overview.
     pub async fn wait_for(&self, verdict: &str, words: &str) -> Value {
         let fits = |overview: &Value| overview["verdict"] == verdict && overview["reasons"].to_string().contains(words);
         until(&format!("the verdict is {verdict}: {words}"), async || self.json("/overview").await, fits).await
     }
 
-    /// Gives the metrics once they have all these lines.
+    /// Waits until the metrics have all these lines, and returns them.
     pub async fn wait_for_metrics(&self, lines: &[&str]) -> String {
         let has_all = |text: &String| lines.iter().all(|wanted| text.lines().any(|line| line == *wanted));
         let scrape = async || self.send("GET", "/metrics", &[], "").await.text().to_owned();

@@ -15,7 +15,7 @@ use crate::DATANODES;
 const BUCKET: &str = "pictures";
 const OBJECT_BYTES: usize = 1000;
 
-/// Writes the keys into one container, waits until its three replicas are sealed and equal, and gives its id.
+/// Writes the keys into one container, waits until its three replicas are sealed and equal, and returns its id.
 async fn fill(cluster: &LocalCluster, keys: &[&str]) -> String {
     cluster.s3().create_bucket(BUCKET).await.unwrap();
     for (seed, key) in keys.iter().enumerate() {

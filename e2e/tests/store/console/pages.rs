@@ -19,7 +19,8 @@ async fn log_in(browser: &Browser, access_key: &str, secret_key: &str) {
 async fn an_admin_logs_in_follows_a_damaged_container_to_its_keys_and_sees_it_healed() {
     let cluster = LocalCluster::quick(3, "scm.auto-reconcile=false").await;
     let id = fill(&cluster, &["cat.jpg", "dog.jpg"]).await;
-    let (console, browser) = (Console::of(&cluster), Browser::start(cluster.scratch()).await);
+    let console = Console::of(&cluster);
+    let browser = Browser::start(cluster.scratch()).await;
     browser.open(&console.url).await;
     log_in(&browser, "\"><b>me", &console.secret_key).await;
     browser.expect("[role=alert]", &["These are not the admin's keys."]).await;
@@ -31,7 +32,8 @@ async fn an_admin_logs_in_follows_a_damaged_container_to_its_keys_and_sees_it_he
     let checksum = cluster.replica(&id, "dn-0").await["checksum"].clone();
     cluster.flip_bit("dn-1", &id, &content(0, OBJECT_BYTES));
     cluster.container_job("scan", &id).await;
-    let (name, damaged) = (format!("Container {id}"), cluster.replica(&id, "dn-1").await["checksum"].clone());
+    let name = format!("Container {id}");
+    let damaged = cluster.replica(&id, "dn-1").await["checksum"].clone();
     browser.reload_until("h1, tbody th", &["Your data is at risk", &name]).await;
     browser.click("1 container has a damaged replica.").await;
     browser.expect("h1, tbody th", &["Containers", &name]).await;
@@ -66,7 +68,8 @@ async fn keys_stay_text_in_the_pages_and_in_the_csv_and_every_page_fits_a_phone(
     let long = "w".repeat(1024);
     let keys = ["<script>", "<script>alert(1)</script><img src=x>", "=1+1", "a  \"b\", &amp;", &long];
     let id = fill(&cluster, &keys).await;
-    let (console, browser) = (Console::of(&cluster), Browser::start(cluster.scratch()).await);
+    let console = Console::of(&cluster);
+    let browser = Browser::start(cluster.scratch()).await;
     console.wait_for("safe", "").await;
     lose_data(&cluster, &id);
 
@@ -86,7 +89,8 @@ async fn keys_stay_text_in_the_pages_and_in_the_csv_and_every_page_fits_a_phone(
     browser.expect(".key", &keys).await;
     assert!(browser.texts("script, main img").await.is_empty());
 
-    let (container, bucket) = (format!("containers/{id}"), format!("buckets/{BUCKET}"));
+    let container = format!("containers/{id}");
+    let bucket = format!("buckets/{BUCKET}");
     let mut backgrounds = Vec::new();
     for (width, color_scheme) in [(1280, "light"), (360, "dark"), (360, "light"), (1280, "dark")] {
         browser.emulate(width, color_scheme).await;

@@ -9,7 +9,7 @@ use ozone_e2e::{LocalCluster, content, ozone_binary, until};
 
 use super::{BUCKET, start, status_with};
 
-/// Sets the member's clock this many seconds off.
+/// Offsets the member's clock by this many seconds.
 fn set_clock(cluster: &LocalCluster, member: &str, seconds: i64) {
     let file = cluster.scratch().join(format!("{member}.clock"));
     ozone_core::disk::write_atomically(&file, format!("{seconds:+}\n").as_bytes()).unwrap();

@@ -6,7 +6,8 @@ use super::{BUCKET, fill_bucket, object_count, start, status_with, wait_for_log}
 
 #[tokio::test]
 async fn a_follower_on_an_older_copy_says_so_and_catches_up() {
-    // The long timeout keeps the leader in place on a busy machine. A new one would not know what was acknowledged.
+    // The long timeout keeps the leader in place on a busy machine. A new leader would not know what the follower had
+    // acknowledged.
     let cluster = start("metadata.election-timeout=15s").await;
     fill_bucket(&cluster, 5).await;
     let followers = cluster.followers("om").await;
@@ -36,7 +37,8 @@ async fn a_member_on_an_older_copy_elects_nobody_who_lacks_what_it_acknowledged(
     cluster.kill("om-1").await;
     cluster.kill("om-0").await;
 
-    // Only om-0 has the last 20 objects now. Neither of the others gets ready, so this waits for several campaigns.
+    // Only om-0 has the last 20 objects now. Neither other member becomes ready, so starting them waits long enough for
+    // several election attempts.
     cluster.restore_image("om-1");
     tokio::join!(cluster.start_node("om-1"), cluster.start_node("om-2"));
     let status = status_with(&cluster, "problems", "om-1 is not caught up, and runs on a copy").await;

@@ -29,7 +29,7 @@ fn flip_early(path: &Path) {
     flip_bit(path, 20, 0).unwrap();
 }
 
-/// Makes a record of the last block seem to go on past the end of the file, as a torn one does.
+/// Makes a record in the last block seem to extend past the end of the file, as a torn record does.
 fn lengthen_record(path: &Path) {
     let last_block = (fs::metadata(path).unwrap().len() - 1000) / WAL_BLOCK_BYTES * WAL_BLOCK_BYTES;
     flip_bit(path, last_block + 5, 7).unwrap();
@@ -112,7 +112,7 @@ async fn a_damaged_member_keeps_its_folder_while_its_peers_have_no_majority() {
     let folder = cluster.dir().join("om-1");
     flip_middle(&largest(&folder.join("log"), ".log"));
     let before = contents(&folder);
-    // It may have ended by the time that this returns, or may still be waiting for its peers.
+    // When this returns, the member may have exited or may still be waiting for its peers.
     cluster.try_ozone(&["local", "start", "om-1"]).await;
     super::wait_for_log(&cluster, "om-1", "nothing was changed").await;
     assert!(contents(&folder) == before, "the folder was changed");

@@ -10,12 +10,12 @@ use super::{BUCKET, start, status_with};
 
 const DISK_MEBIBYTES: u64 = 256;
 
-/// Moves the members onto small disks, and waits until each holds room back.
+/// Moves the members onto small disks, and waits until each has created its ballast file.
 async fn small_disks(cluster: &LocalCluster, members: &[&str]) -> Vec<Disk> {
     let mut disks = Vec::new();
     for member in members {
         cluster.ozone(&["local", "stop", member]).await;
-        // The ballast is sized for the disk that the folder is on now. It may not have been laid yet.
+        // Remove the ballast, if it exists yet, because it is sized for the disk that the folder is leaving.
         let _ = fs::remove_file(cluster.dir().join(member).join("ballast"));
         disks.push(Disk::under(cluster, member, DISK_MEBIBYTES).await);
         cluster.wait_until_healthy().await;
@@ -31,7 +31,7 @@ async fn small_disks(cluster: &LocalCluster, members: &[&str]) -> Vec<Disk> {
 fn fill(disk: &Disk, left: u64) {
     let file = File::options().create(true).append(true).open(disk.mounted_on.join("intruder")).unwrap();
     let free = statvfs(&disk.mounted_on).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
-    // With nothing to be left, this may fail for the few blocks that the filesystem needs itself.
+    // When `left` is zero, this may fail because the filesystem needs a few blocks for itself.
     let _ = fallocate(&file, FallocateFlags::empty(), file.metadata().unwrap().len(), free.saturating_sub(left));
 }
 
@@ -62,7 +62,7 @@ async fn full_om_disks_are_announced_and_refuse_writes_while_reads_and_deletes_g
     assert_eq!(s3.get(BUCKET, "read").await.unwrap(), "value");
     s3.delete(BUCKET, "deleted").await.unwrap();
 
-    // The other program takes most of the room that was held back too.
+    // The other program also takes most of the space that releasing the ballast has freed.
     for (disk, om) in disks.iter().zip(OMS) {
         until("the ballast is gone", async || disk.mounted_on.join("ballast").exists(), |exists| !exists).await;
         let level = async || {

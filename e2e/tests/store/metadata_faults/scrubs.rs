@@ -1,4 +1,4 @@
-//! What the scrub finds in members that run.
+//! What the scrub finds in running members.
 
 use ozone_e2e::{LocalCluster, ozone_binary, previous_binary, until};
 use ozone_proto::Counter;
@@ -60,7 +60,8 @@ async fn a_member_that_was_first_started_with_the_previous_release_ends_up_with_
     let cluster = LocalCluster::start_of(&previous_binary(), &arguments).await;
     let start_upgraded =
         async |node: &str| cluster.ozone(&["local", "start", node, "--binary", ozone_binary().to_str().unwrap()]).await;
-    // A leader's first message to a member has only a few entries. These put the finalization into a long one.
+    // A leader's first message to a member holds only a few entries. These writes push the finalization entry into a
+    // later, long message.
     fill_bucket(&cluster, 20).await;
     for node in ["scm-0", "scm-1", "scm-2", "dn-0", "om-0", "om-1", "om-2"] {
         cluster.ozone(&["local", "stop", node]).await;
@@ -91,6 +92,7 @@ async fn a_member_that_was_first_started_with_the_previous_release_ends_up_with_
         Database::read_all(&cluster.state_dir(member), keep).unwrap();
         rows
     };
-    let (theirs, expected) = (garbage(&late).await, garbage(&leader).await);
+    let theirs = garbage(&late).await;
+    let expected = garbage(&leader).await;
     assert_eq!(theirs.first(), Some(&expected[0]));
 }

@@ -1,4 +1,4 @@
-//! Leaders that stall or end.
+//! Leaders that stall or exit.
 
 use std::time::Duration;
 

@@ -47,7 +47,8 @@ fn dashboard_queries() -> Vec<String> {
 fn promtool(words: &str, file: &Path) {
     let output = Command::new("promtool").args(words.split(' ')).arg(file).output();
     let output = output.expect("promtool is not on the PATH; `make test` provides it");
-    let (out, errors) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    let out = String::from_utf8_lossy(&output.stdout);
+    let errors = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{out}{errors}");
 }
 
@@ -55,13 +56,13 @@ fn promtool(words: &str, file: &Path) {
 async fn a_running_cluster_exports_every_metric_and_label_that_is_named() {
     let queries = alerts().into_iter().map(|(_, rule)| rule).chain(dashboard_queries());
     let mut wanted: BTreeSet<Need> = queries.flat_map(|query| needs(&query)).collect();
-    // The Kubernetes tests look for these.
+    // The Kubernetes tests check the operator's metrics.
     wanted.retain(|need| !need.metric.starts_with("ozone_operator_"));
     assert!(!wanted.is_empty());
 
     let arguments = ["--tls", "--metadata-nodes", "1", "--set", "datanode.heartbeat-interval=100ms"];
     let cluster = LocalCluster::start(&arguments).await;
-    // Requests and buckets have no series before the first one.
+    // The metrics of requests and buckets have no series until there has been a request and a bucket.
     cluster.s3().create_bucket("watched").await.unwrap();
     cluster.s3().put("watched", "key", content(0, 1000)).await.unwrap();
     let unmet = async || {
@@ -91,7 +92,7 @@ fn each_alert_fires_on_its_fault_and_is_quiet_otherwise() {
 
 #[test]
 fn the_dashboards_queries_parse() {
-    // As recording rules, since that is how promtool takes a query without a server. JSON is YAML.
+    // Wrap the queries in recording rules, which promtool can check without a server. JSON is valid YAML.
     let as_rule = |(index, query): (usize, String)| {
         let query = query.replace("$__rate_interval", "5m");
         json!({"record": format!("query_{index}"), "expr": query})
@@ -105,7 +106,8 @@ fn the_dashboards_queries_parse() {
 
 #[test]
 fn each_alert_links_to_its_own_runbook_and_is_in_the_manual() {
-    let (runbooks, manual) = (read("docs/runbooks.md"), read("docs/monitoring.md"));
+    let runbooks = read("docs/runbooks.md");
+    let manual = read("docs/monitoring.md");
     let (of_alerts, _) = runbooks.split_once("# Faults that raise no alert").unwrap();
     let sections: BTreeSet<&str> = of_alerts.lines().filter_map(|line| line.strip_prefix("## ")).collect();
     let alerts = alerts();

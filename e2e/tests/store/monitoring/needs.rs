@@ -1,14 +1,16 @@
-//! What a query needs a process to export. A misspelt name is valid PromQL, and its alert would never fire.
+//! Finds the metrics and labels that a query needs. A misspelt name is valid PromQL, and its alert would never fire.
 
 use std::collections::BTreeSet;
 
-/// Prometheus adds these when it scrapes.
+/// The labels that Prometheus adds when it scrapes.
 const TARGET_LABELS: [&str; 5] = ["job", "namespace", "pod", "cluster", "role"];
 
+/// A series that some process must export for a query to work.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Need {
     pub metric: String,
-    /// How one of a series' labels must start: `kind="free"`, `kind=` for any value, or nothing.
+    /// The prefix that one of the series' labels must have: `kind="free"`, `kind=` for any value, or empty for no
+    /// condition.
     label: String,
 }
 
@@ -23,13 +25,13 @@ fn first_word(text: &str) -> &str {
     text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_').next().unwrap()
 }
 
-/// The items of a list that ends at `end`, without those about a target's labels.
+/// Splits a list of labels or matchers that ends at `end`, and leaves out those for `TARGET_LABELS`.
 fn own_labels(list: &str, end: char) -> Vec<&str> {
     let items = list.split_once(end).unwrap().0.split(',').map(str::trim);
     items.filter(|item| !TARGET_LABELS.contains(&first_word(item))).collect()
 }
 
-/// Each `ozone_` metric, with the labels that it is selected by and all that the query groups by.
+/// Returns each `ozone_` metric in the query, with the labels that select it and those that the query groups by.
 pub fn needs(query: &str) -> BTreeSet<Need> {
     let grouping: Vec<&str> = query.split(" by (").skip(1).flat_map(|list| own_labels(list, ')')).collect();
     let mut needs = BTreeSet::new();
@@ -40,7 +42,7 @@ pub fn needs(query: &str) -> BTreeSet<Need> {
         for item in grouping.iter().copied().chain(matchers.unwrap_or_default()) {
             let name = first_word(item);
             labels.push(format!("{name}="));
-            // A pattern, or a value to leave out, need not occur in a healthy cluster.
+            // Only plain values are required. A pattern or an excluded value need not occur in a healthy cluster.
             if let Some(values) = item[name.len()..].strip_prefix('=') {
                 let plain = values.trim_matches(['~', '"']).split('|').filter(|value| first_word(value) == *value);
                 labels.extend(plain.map(|value| format!("{name}=\"{value}\"")));

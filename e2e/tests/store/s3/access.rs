@@ -1,4 +1,4 @@
-//! Who may run each operation, and how owners and the admin say so.
+//! Who may run each operation, and how owners and the admin grant access.
 
 use std::collections::BTreeSet;
 
@@ -12,18 +12,18 @@ use super::fixture::{Bucket, etag, new_user, ok, outcome, unique_name};
 const CORS: &str = "<CORSConfiguration><CORSRule><AllowedMethod>GET</AllowedMethod><AllowedOrigin>*</AllowedOrigin>\
                     </CORSRule></CORSConfiguration>";
 
-/// What one attempt works on.
-struct Scene<'a> {
-    /// Has `key`, a snapshot `old`, and an upload of `parts` with one part.
+/// The buckets, uploads and client that one request of `TABLE` uses.
+struct Setup<'a> {
+    /// The bucket under test. It has the object `key`, a snapshot `old`, and an upload of `parts` with one part.
     bucket: &'a str,
     upload: String,
-    /// A bucket like it in which the actor may write, if the actor is anyone.
+    /// The caller's own bucket, with the same object and upload. The caller may write to it, unless anonymous.
     home: &'a str,
     home_upload: String,
     s3: &'a S3Client,
 }
 
-impl Scene<'_> {
+impl Setup<'_> {
     fn on(&self, method: Method, key: &str) -> Request {
         self.s3.request(method, self.bucket, key)
     }
@@ -41,9 +41,10 @@ impl Scene<'_> {
     }
 }
 
-/// Who may: `o` the owner, `r` a grantee who reads, `w` one who writes, `s` a stranger, and `a` someone anonymous. After
-/// the slash, who else may once the bucket is public.
-type Row = (Operation, &'static str, fn(&Scene<'_>) -> Request);
+/// An operation, who may run it, and a request for it. The letters are `o` for the owner, `r` for a read grantee, `w`
+/// for a write grantee, `s` for a stranger and `a` for an anonymous caller. Those after the slash may run it only once
+/// the bucket is public.
+type Row = (Operation, &'static str, fn(&Setup<'_>) -> Request);
 
 const TABLE: &[Row] = {
     use Operation::*;
@@ -117,7 +118,7 @@ async fn start_upload(bucket: &Bucket) -> String {
     id
 }
 
-async fn furnished(s3: &S3Client) -> Bucket {
+async fn bucket_with_object(s3: &S3Client) -> Bucket {
     let bucket = Bucket::owned_by(s3.clone()).await;
     ok(bucket.put("key").body("x")).await;
     bucket
@@ -131,35 +132,38 @@ fn every_operation_has_a_row() {
 
 #[tokio::test]
 async fn each_operation_is_allowed_to_exactly_those_whom_the_table_names() {
-    let (cluster, mut users, mut ran) = (LocalCluster::shared(), Vec::new(), Vec::new());
+    let cluster = LocalCluster::shared();
+    let mut users = Vec::new();
+    let mut ran = Vec::new();
     for letter in "orwsa".chars() {
         let (name, s3) = new_user().await;
-        let home = furnished(&s3).await;
+        let home = bucket_with_object(&s3).await;
         users.push((letter, name, start_upload(&home).await, home));
     }
-    let bucket = furnished(&users[0].3.s3).await;
+    let bucket = bucket_with_object(&users[0].3.s3).await;
     cluster.ozone(&["snapshot", "create", &bucket.name, "old"]).await;
     for is_public in [false, true] {
         let everyone = if is_public { ", uri=\"http://acs.amazonaws.com/groups/global/AllUsers\"" } else { "" };
         let acl = bucket.put("").query("acl", "").header("x-amz-grant-read", format!("id={}{everyone}", users[1].1));
         let acl = acl.header("x-amz-grant-write", format!("id=\"{}\"", users[2].1));
         for (operation, who, request) in TABLE {
-            // The owner comes last, so that nobody is refused merely for what the owner has changed.
+            // The owner goes last, so that no other user is refused merely because of what the owner has changed.
             ok(acl.clone()).await;
             let mut upload = None;
             for (letter, _, home_upload, home) in users.iter().rev() {
                 if upload.is_none() && (operation.name().contains("Part") || operation.name().contains("Multi")) {
                     upload = Some(start_upload(&bucket).await);
                 }
-                let (name, home_upload) = (&bucket.name, home_upload.clone());
-                let scene = Scene {
+                let name = &bucket.name;
+                let home_upload = home_upload.clone();
+                let setup = Setup {
                     bucket: name,
                     upload: upload.clone().unwrap_or_default(),
                     home: &home.name,
                     home_upload,
                     s3: &home.s3,
                 };
-                let answer = if *letter == 'a' { request(&scene).anonymous() } else { request(&scene) }
+                let answer = if *letter == 'a' { request(&setup).anonymous() } else { request(&setup) }
                     .exchange()
                     .await
                     .unwrap();
@@ -187,8 +191,9 @@ async fn each_operation_is_allowed_to_exactly_those_whom_the_table_names() {
 
 #[tokio::test]
 async fn an_acl_comes_back_as_it_was_put_and_a_grant_does_not_outlive_its_user() {
-    let (cluster, (guest, guest_s3)) = (LocalCluster::shared(), new_user().await);
-    let bucket = furnished(&new_user().await.1).await;
+    let cluster = LocalCluster::shared();
+    let (guest, guest_s3) = new_user().await;
+    let bucket = bucket_with_object(&new_user().await.1).await;
     let acl = || bucket.put("").query("acl", "");
     cluster.ozone(&["bucket", "grant", &bucket.name, &guest, "read-write"]).await;
     cluster.ozone(&["bucket", "public", &bucket.name, "on"]).await;
@@ -215,7 +220,8 @@ async fn an_acl_comes_back_as_it_was_put_and_a_grant_does_not_outlive_its_user()
 
 #[tokio::test]
 async fn rotated_keys_overlap_and_an_ended_key_stops_working_on_every_gateway() {
-    let (cluster, name) = (LocalCluster::shared(), unique_name());
+    let cluster = LocalCluster::shared();
+    let name = unique_name();
     let works = async |keys| {
         let ask = async |gateway| cluster.s3_as(keys, gateway).request(Method::GET, "", "").send().await.is_ok();
         [ask(0).await, ask(1).await]

@@ -73,7 +73,8 @@ async fn aws_chunked_bodies_are_decoded_and_their_encoding_is_not_kept() {
 
 #[tokio::test]
 async fn a_faulty_aws_chunked_body_is_not_stored() {
-    let (bucket, data) = (Bucket::new().await, content(6, 3000));
+    let bucket = Bucket::new().await;
+    let data = content(6, 3000);
     for signed in [false, true] {
         let good = Chunked { signed, ..Chunked::with_trailer(1000, CRC32, &crc32(&data)) };
         let put = |chunked| bucket.put("key").body(data.clone()).chunked(chunked);
@@ -120,7 +121,8 @@ async fn an_oversized_signed_chunk_is_refused_at_its_first_line() {
 
 #[tokio::test]
 async fn a_put_of_over_5_gib_is_refused_before_its_body() {
-    let (bucket, length) = (Bucket::new().await, (5_u64 << 30) + 1);
+    let bucket = Bucket::new().await;
+    let length = (5_u64 << 30) + 1;
     for request in [
         bucket.put("key").header("content-length", length).header("expect", "100-continue"),
         bucket.put("key").header("x-amz-decoded-content-length", length).chunked(Chunked::signed(1)),
@@ -145,7 +147,8 @@ async fn an_upload_whose_client_goes_away_leaves_the_old_object() {
 #[tokio::test]
 async fn an_object_sent_as_one_unsigned_chunk_is_not_held_in_memory() {
     let cluster = LocalCluster::quick(1, "scm.replication-factor=1").await;
-    let (bucket, data) = (Bucket::owned_by(cluster.s3()).await, content(9, 128 * MIB));
+    let bucket = Bucket::owned_by(cluster.s3()).await;
+    let data = content(9, 128 * MIB);
     ok(bucket.put("key").chunked(Chunked::with_trailer(data.len(), CRC32, &crc32(&data))).body(data)).await;
     let status = std::fs::read_to_string(format!("/proc/{}/status", cluster.node("s3g-0")["pid"])).unwrap();
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();

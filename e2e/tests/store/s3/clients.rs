@@ -13,7 +13,9 @@ async fn aws(arguments: &[&str]) -> String {
 
 #[tokio::test]
 async fn the_aws_cli_uploads_copies_downloads_and_removes_a_multipart_object() {
-    let (bucket, folder, data) = (Bucket::new().await, tempfile::tempdir().unwrap(), content(9, 17 * MIB));
+    let bucket = Bucket::new().await;
+    let folder = tempfile::tempdir().unwrap();
+    let data = content(9, 17 * MIB);
     let [up, down] = ["up", "down"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
     let [root, first, second] = ["", "a +b", "한/%41"].map(|key| format!("s3://{}/{key}", bucket.name));
     std::fs::write(&up, &data).unwrap();

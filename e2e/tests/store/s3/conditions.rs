@@ -12,8 +12,11 @@ const PAST: &str = "Sat, 01 Jan 2000 00:00:00 GMT";
 async fn a_read_obeys_its_conditions_in_the_order_that_http_gives() {
     let bucket = Bucket::with_keys(&["key"]).await;
     let modified = ok(bucket.head("key")).await.header("last-modified").unwrap().to_owned();
-    let (own, other, modified) = (&*etag("key"), &*etag("other"), &*modified);
-    let (both, weak) = (&*format!("{other}, {own}"), &*format!("W/{own}"));
+    let own = &*etag("key");
+    let other = &*etag("other");
+    let modified = &*modified;
+    let both = &*format!("{other}, {own}");
+    let weak = &*format!("W/{own}");
     let table: [(&[(&str, &str)], u16); 17] = [
         (&[("if-match", own)], 200),
         (&[("if-match", own.trim_matches('"'))], 200),

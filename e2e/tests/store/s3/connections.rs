@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 use super::fixture::{Bucket, ok, outcome, raw_exchange, read_to_close, unique_name};
 use crate::MIB;
 
-/// Sends the head of a PUT of five bytes, and waits until the gateway asks for them.
+/// Sends the headers of a five-byte PUT, and waits until the gateway asks for the body.
 async fn begin_put(s3: &S3Client, bucket: &str, key: &str) -> TcpStream {
     let (head, _) = s3.request(Method::PUT, bucket, key).header("expect", "100-continue").body("bytes").wire();
     let mut socket = TcpStream::connect(s3.authority()).await.unwrap();
@@ -64,7 +64,8 @@ async fn an_oversized_or_broken_head_is_refused() {
 async fn connections_past_the_limit_are_told_to_slow_down_until_one_closes() {
     let arguments = ["--metadata-nodes", "1", "--gateways", "2", "--set", "s3g.max-connections=4"];
     let cluster = LocalCluster::start(&arguments).await;
-    let (bucket, s3) = (Bucket::owned_by(cluster.s3()).await, cluster.s3_via(1));
+    let bucket = Bucket::owned_by(cluster.s3()).await;
+    let s3 = cluster.s3_via(1);
     let mut uploads = Vec::new();
     for _ in 0..4 {
         uploads.push(begin_put(&s3, &bucket.name, "key").await);
@@ -79,7 +80,8 @@ async fn connections_past_the_limit_are_told_to_slow_down_until_one_closes() {
 async fn a_stopping_gateway_serves_on_then_closes_its_port_and_finishes_what_it_began() {
     let cluster =
         LocalCluster::start(&["--metadata-nodes", "1", "--gateways", "2", "--set", "s3g.drain-time=5s"]).await;
-    let (bucket, s3) = (Bucket::owned_by(cluster.s3()).await, cluster.s3_via(1));
+    let bucket = Bucket::owned_by(cluster.s3()).await;
+    let s3 = cluster.s3_via(1);
     let mut upload = begin_put(&s3, &bucket.name, "key").await;
     assert!(cluster.ops("s3g-1", "/readyz").await.contains(" 200 "));
     let client = async {

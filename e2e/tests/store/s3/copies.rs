@@ -12,7 +12,9 @@ fn copy(from: &Bucket, source: &str, to: &Bucket, key: &str) -> Request {
 
 #[tokio::test]
 async fn a_copy_has_the_bytes_and_attributes_of_its_source_and_outlives_it() {
-    let (from, to, data) = (Bucket::new().await, Bucket::new().await, content(3, 2 * MIB + 1));
+    let from = Bucket::new().await;
+    let to = Bucket::new().await;
+    let data = content(3, 2 * MIB + 1);
     let put =
         from.put("a +%b").header("x-amz-meta-a", "1").header("x-amz-tagging", "t=1").header("content-type", "a/b");
     ok(put.header("x-amz-checksum-crc32", crc32(&data)).body(data.clone())).await;

@@ -8,7 +8,9 @@ use crate::console::browser::Browser;
 
 #[tokio::test]
 async fn a_page_uploads_to_a_presigned_url_only_if_a_rule_allows_its_origin() {
-    let (cluster, bucket, scratch) = (LocalCluster::shared(), Bucket::new().await, tempfile::tempdir().unwrap());
+    let cluster = LocalCluster::shared();
+    let bucket = Bucket::new().await;
+    let scratch = tempfile::tempdir().unwrap();
     let [allowed, other] = ["dn-0", "dn-1"].map(|node| cluster.node(node)["ops_url"].as_str().unwrap().to_owned());
     let rule = |method: &str| {
         let rule = format!(
@@ -25,7 +27,8 @@ async fn a_page_uploads_to_a_presigned_url_only_if_a_rule_allows_its_origin() {
     ok(rule("PUT")).await;
     assert_eq!(ok(bucket.get("").query("cors", "")).await.all("AllowedOrigin"), [allowed.as_str()]);
 
-    let (browser, url) = (Browser::start(scratch.path()).await, bucket.put("key").presigned(600).url());
+    let browser = Browser::start(scratch.path()).await;
+    let url = bucket.put("key").presigned(600).url();
     let upload = format!(
         "const request = {{method: 'PUT', body: 'hello', headers: {{'Content-Type': 'image/png'}}}};
          return fetch('{url}', request).then(answer => answer.headers.get('ETag'), () => 'blocked');"

@@ -1,4 +1,4 @@
-//! A bucket of a test's own, and checksums computed apart from the gateway.
+//! A bucket for one test, and checksums that are computed independently of the gateway.
 
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ impl Bucket {
         Self { s3, name }
     }
 
-    /// Each object holds its own key.
+    /// Creates a bucket with these keys. Each object's body is its own key.
     pub async fn with_keys(keys: &[&str]) -> Self {
         let bucket = Self::new().await;
         for key in keys {
@@ -79,7 +79,8 @@ pub fn unique_name() -> String {
 
 /// The name and a client of a new user of the shared cluster.
 pub async fn new_user() -> (String, S3Client) {
-    let (cluster, name) = (LocalCluster::shared(), unique_name());
+    let cluster = LocalCluster::shared();
+    let name = unique_name();
     let user = cluster.ozone(&["user", "create", &name]).await;
     (name, cluster.s3_as(&user, 0))
 }
@@ -88,7 +89,7 @@ pub async fn ok(request: Request) -> Response {
     request.send().await.unwrap()
 }
 
-/// The status and the error code, as in `404 NoSuchKey`, or the status alone.
+/// Sends the request, and returns its status and any error code, such as `200` or `404 NoSuchKey`.
 pub async fn outcome(request: Request) -> String {
     let response = request.exchange().await.unwrap();
     match (response.status >= 400).then(|| response.first("Code")).flatten() {

@@ -9,7 +9,8 @@ fn common_prefixes(page: &Response) -> Vec<String> {
     xml::elements(page.text(), "CommonPrefixes").into_iter().flat_map(|entry| xml::texts(entry, "Prefix")).collect()
 }
 
-/// The entries of each page. `next` names the element that leads on, and `resume` the parameter that takes it.
+/// Returns the entries of each page. `next` is the XML element with the next page's marker, and `resume` is the query
+/// parameter that takes it.
 async fn pages(request: Request, next: &str, resume: &str) -> Vec<Vec<String>> {
     let mut pages = Vec::new();
     let mut page = ok(request.clone()).await;

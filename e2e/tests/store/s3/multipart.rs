@@ -25,7 +25,7 @@ impl<'a> Upload<'a> {
         self.bucket.put(self.key).query("uploadId", &self.id).query("partNumber", number)
     }
 
-    /// Uploads two parts, the first of the least size that it may have.
+    /// Uploads two parts. The first has the minimum size.
     async fn fill(&self) -> [Bytes; 2] {
         let parts = [content(1, 5 * MIB), content(2, 100)];
         for (number, part) in (1..).zip(&parts) {
@@ -164,7 +164,8 @@ async fn a_part_of_a_complete_object_is_read_by_its_number() {
 
 #[tokio::test]
 async fn a_part_can_be_copied_from_a_range_of_an_object() {
-    let (bucket, data) = (Bucket::new().await, content(4, 6 * MIB));
+    let bucket = Bucket::new().await;
+    let data = content(4, 6 * MIB);
     ok(bucket.put("source").body(data.clone())).await;
     let upload = Upload::create(&bucket, "key", &[]).await;
     let copy = |number| upload.part(number).header("x-amz-copy-source", format!("{}/source", bucket.name));

@@ -22,7 +22,8 @@ async fn objects_of_every_size_come_back_with_their_md5_and_crc() {
 
 #[tokio::test]
 async fn a_body_that_arrives_in_odd_pieces_is_stored_whole() {
-    let (bucket, data) = (Bucket::new().await, content(1, 3 * MIB));
+    let bucket = Bucket::new().await;
+    let data = content(1, 3 * MIB);
     let pieces: Vec<_> = data.chunks(7001).map(|piece| data.slice_ref(piece)).collect();
     bucket.s3.put_stream(&bucket.name, "key", data.len() as u64, stream::iter(pieces)).await.unwrap();
     let read: Vec<_> = bucket.s3.get_stream(&bucket.name, "key").await.unwrap().try_collect().await.unwrap();
@@ -31,7 +32,8 @@ async fn a_body_that_arrives_in_odd_pieces_is_stored_whole() {
 
 #[tokio::test]
 async fn a_read_that_has_begun_is_not_changed_by_an_overwrite() {
-    let (bucket, old) = (Bucket::new().await, content(1, 24 * MIB));
+    let bucket = Bucket::new().await;
+    let old = content(1, 24 * MIB);
     ok(bucket.put("key").body(old.clone())).await;
     let reading = bucket.s3.get_stream(&bucket.name, "key").await.unwrap();
     ok(bucket.put("key").body("new")).await;
@@ -130,7 +132,8 @@ async fn a_range_is_served_clipped_refused_or_ignored_as_http_says() {
 
 #[tokio::test]
 async fn a_range_across_chunks_has_the_right_bytes_and_no_checksum_of_the_whole() {
-    let (bucket, data) = (Bucket::new().await, content(2, 3 * MIB));
+    let bucket = Bucket::new().await;
+    let data = content(2, 3 * MIB);
     ok(bucket.put("key").body(data.clone())).await;
     let range = format!("bytes={}-{}", MIB - 5, 2 * MIB + 5);
     let read = ok(bucket.get("key").header("range", range).header("x-amz-checksum-mode", "ENABLED")).await;

@@ -11,7 +11,7 @@ use super::fixture::{Bucket, base64, ok, outcome};
 /// The first second of the year 2100.
 const EXPIRES: u64 = 4_102_444_800;
 
-/// Signs the method, the lines of the `x-amz-*` headers and the resource, whatever the request really holds.
+/// Signs the given method, `x-amz-*` header lines and resource, which need not match the request.
 fn sign(request: Request, method: &str, expires: u64, headers_and_resource: &str) -> Request {
     let summary = LocalCluster::shared().summary();
     let mac = Hmac::<Sha1>::new_from_slice(summary["secret_key"].as_str().unwrap().as_bytes()).unwrap();
@@ -38,7 +38,7 @@ async fn a_url_works_for_its_own_object_until_it_expires() {
     ] {
         assert_eq!(outcome(request).await, refusal);
     }
-    // This is how s3cmd signs a URL with an override.
+    // This is how s3cmd signs a URL that overrides a response header.
     let as_text = bucket.get("key").query("response-content-type", "text/plain");
     let as_text = ok(sign(as_text, "GET", EXPIRES, &format!("{resource}?response-content-type=text/plain"))).await;
     assert_eq!(as_text.header("content-type"), Some("text/plain"));

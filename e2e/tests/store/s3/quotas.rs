@@ -26,7 +26,7 @@ async fn a_quota_holds_against_writers_at_once_and_counts_unfinished_uploads() {
     ok(bucket.delete("parts").query("uploadId", &id)).await;
     assert_eq!(ok(bucket.get("").query("quota", "")).await.all("UsedBytes"), ["60"]);
 
-    // Below what it holds, a bucket can still shrink. And the owner cannot lift what the admin has set.
+    // A bucket that is over its quota can still shrink. Its owner cannot lift a quota that the admin has set.
     LocalCluster::shared().ozone(&["bucket", "quota", &bucket.name, "--bytes", "10B"]).await;
     ok(bucket.put(&keys[0]).body(vec![0; 19])).await;
     ok(bucket.delete(&keys[1])).await;

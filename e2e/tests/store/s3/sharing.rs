@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use super::fixture::{Bucket, ok, outcome};
 use crate::MIB;
 
-/// The tests load the second gateway, and prepare through the first.
+/// The gateway under test. The tests do their setup through the other one.
 const GATEWAY: &str = "s3g-1";
 
 async fn cluster_with(settings: &str) -> LocalCluster {
@@ -29,7 +29,7 @@ async fn tenant(cluster: &LocalCluster, user: &str) -> Bucket {
     Bucket { s3: cluster.s3_as(&keys, 1), ..Bucket::owned_by(cluster.s3_as(&keys, 0)).await }
 }
 
-/// Sends the head of a request on a new connection, and gives the status that its answer starts with.
+/// Sends a request's headers on a new connection. Returns the connection and the first status code that comes back.
 async fn begin(bucket: &Bucket, request: Request) -> (TcpStream, String) {
     let mut socket = TcpStream::connect(bucket.s3.authority()).await.unwrap();
     socket.write_all(&request.wire().0).await.unwrap();
@@ -38,7 +38,7 @@ async fn begin(bucket: &Bucket, request: Request) -> (TcpStream, String) {
     (socket, String::from_utf8_lossy(&start[9..]).into_owned())
 }
 
-/// Sends a byte every two seconds for up to two minutes, and gives what the gateway sent before it closed.
+/// Sends a byte every two seconds for up to two minutes, and returns what the gateway sent before it closed.
 async fn trickle(mut socket: TcpStream) -> String {
     let mut answer = Vec::new();
     for _ in 0..60 {
@@ -67,7 +67,7 @@ async fn uploads_that_trickle_lock_nobody_out_and_time_out_while_a_slow_one_goes
     }
     assert!(uploads.len() >= 1024, "one user alone got {} connections", uploads.len());
 
-    // This takes longer than the gateway waits for a trickle.
+    // This slow but steady upload lasts longer than the gateway tolerates a trickling one.
     let pieces = stream::iter(0..32).then(async |number| {
         sleep(Duration::from_secs(1)).await;
         content(number, 1000)
@@ -82,8 +82,8 @@ async fn uploads_that_trickle_lock_nobody_out_and_time_out_while_a_slow_one_goes
 
 #[tokio::test]
 async fn no_kind_of_connection_keeps_another_user_from_a_full_gateway() {
-    const PLACES: usize = 8;
-    let cluster = cluster_with(&format!("s3g.max-connections={PLACES}")).await;
+    const SLOTS: usize = 8;
+    let cluster = cluster_with(&format!("s3g.max-connections={SLOTS}")).await;
     let greedy = tenant(&cluster, "greedy").await;
     let modest = tenant(&cluster, "modest").await;
     cluster.s3().put(&greedy.name, "large", content(1, 16 * MIB)).await.unwrap();
@@ -103,7 +103,7 @@ async fn no_kind_of_connection_keeps_another_user_from_a_full_gateway() {
     ] {
         let displaced = async || cluster.metric(GATEWAY, "ozone_s3_displaced_connections").await;
         let before = displaced().await;
-        let held = join_all((0..PLACES).map(|_| begin(&greedy, request.clone()))).await;
+        let held = join_all((0..SLOTS).map(|_| begin(&greedy, request.clone()))).await;
         assert!(held.iter().all(|(_, answered)| answered == status), "{what}: {held:?}");
         assert_eq!(put().await, "200", "{what}");
         assert_eq!(displaced().await, before + displaces, "{what}");
@@ -111,7 +111,7 @@ async fn no_kind_of_connection_keeps_another_user_from_a_full_gateway() {
         all_closed().await;
     }
 
-    // These are more than the places and the lobby hold together.
+    // Open more silent connections than the gateway holds, counting those that wait to be admitted.
     let silent = join_all((0..400).map(|_| TcpStream::connect(greedy.s3.authority()))).await;
     assert!(silent.iter().all(Result::is_ok));
     assert_eq!(put().await, "200");
@@ -149,6 +149,6 @@ async fn a_small_write_passes_the_queue_of_another_users_burst() {
     };
     signal(Signal::STOP);
     let (_, done_before_small, ()) = tokio::join!(burst, small, resume);
-    // In the order of arrival, it would not even have begun before this many had their quorum.
+    // If writes were served in order of arrival, the small one could not have begun until this many were done.
     assert!(done_before_small < BURST - 64, "{done_before_small}");
 }

@@ -12,7 +12,8 @@ const WEEK_SECONDS: u64 = 7 * 24 * 3600;
 
 #[tokio::test]
 async fn a_request_without_a_valid_signature_is_refused() {
-    let (cluster, bucket) = (LocalCluster::shared(), Bucket::with_keys(&["key"]).await);
+    let cluster = LocalCluster::shared();
+    let bucket = Bucket::with_keys(&["key"]).await;
     let user = cluster.ozone(&["user", "create", &bucket.name]).await;
     let signed_by =
         |access_key: &str| S3Client::new(cluster.endpoint(), access_key, "wrong").request(Method::GET, "", "");

@@ -40,7 +40,8 @@ async fn a_header_that_would_be_ignored_is_refused_by_name() {
 
 #[tokio::test]
 async fn an_unknown_operation_does_not_fall_through_to_a_put_or_a_delete() {
-    let (bucket, empty) = (Bucket::with_keys(&["key"]).await, Bucket::new().await);
+    let bucket = Bucket::with_keys(&["key"]).await;
+    let empty = Bucket::new().await;
     for name in
         ["accelerate", "encryption", "legal-hold", "lifecycle", "object-lock", "policy", "renameObject", "unheardOf"]
     {

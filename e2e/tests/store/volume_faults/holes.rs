@@ -1,4 +1,4 @@
-//! Data that was cut off, punched out or has rotted is not taken for data, and whatever sees that has it repaired.
+//! Data that was truncated, punched out or has rotted is never taken as valid, and whatever finds it starts a repair.
 
 use std::fs::{self, File};
 

@@ -30,7 +30,7 @@ async fn a_frozen_volume_is_named_keeps_other_datanodes_from_stopping_and_return
     await_problem(&cluster, "dn-0/volume-0").await;
     until("its heartbeats go on", async || cluster.status().await, |status| node(status, "dn-0")["up"] == true).await;
     assert_refused(&ok_to_stop(&cluster, "dn-1").await, 1, "a write needs 2 datanodes");
-    // The replica is not written off, and does not count as within reach either.
+    // The replica on the frozen volume counts as neither lost nor reachable.
     assert_eq!(cluster.replica(&id, "dn-0").await["node_health"], "STALE");
     put_all(&cluster, 30..40).await;
     assert_all_read(&cluster, 0..40).await;

@@ -46,7 +46,7 @@ async fn assert_whole(cluster: &LocalCluster) {
     await_blocks(cluster, "dn-0", kept().count() as u64).await;
 }
 
-/// Changes the largest file of the index whose name has this part.
+/// Edits the largest file of the index whose name contains `part`.
 fn change(index: &Path, part: &str, change: impl FnOnce(&mut Vec<u8>)) {
     let files = fs::read_dir(index).unwrap().flatten().filter(|file| file.file_name().to_string_lossy().contains(part));
     let path = files.max_by_key(|file| file.metadata().unwrap().len()).unwrap().path();

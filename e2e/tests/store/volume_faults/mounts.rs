@@ -1,4 +1,4 @@
-//! Volumes that are away, come back, or are replaced.
+//! Volumes that are unmounted, come back, or are replaced.
 
 use std::fs;
 use std::path::Path;
@@ -39,7 +39,8 @@ async fn an_empty_mount_point_is_formatted_only_with_a_new_disk_on_it_or_with_co
     let folder = old.mounted_on.clone();
     restart(&cluster, || {
         old.unmount();
-        // A datanode may have no right to write beside a mount point. Then only its other volume knows.
+        // A datanode may be unable to write its marker beside a mount point. Then only its other volume records the
+        // mount.
         fs::remove_file(folder.with_file_name(".volume-1.ozone-mount")).unwrap();
     })
     .await;
@@ -58,7 +59,7 @@ async fn an_empty_mount_point_is_formatted_only_with_a_new_disk_on_it_or_with_co
     .await;
     cluster.wait_until_healthy().await;
 
-    // It is a plain folder now, and one that is removed is made again.
+    // The volume is a plain folder now, so the datanode creates it again if it is removed.
     restart(&cluster, || fs::remove_dir_all(&folder).unwrap()).await;
     cluster.wait_until_healthy().await;
 }
@@ -76,7 +77,7 @@ async fn a_replica_on_two_volumes_of_a_node_serves_the_chunks_of_both_and_is_del
     }
     assert!(here.len() >= 2, "{here:?}");
 
-    // Each of the two copies has a chunk damaged that the other has whole.
+    // Put the replica on both volumes, each time with a different chunk damaged.
     let first = cluster.replica_dir("dn-0", &id);
     let folders =
         ["volume-0", "volume-1"].map(|name| cluster.dir().join("dn-0").join(name).join("containers").join(&id));

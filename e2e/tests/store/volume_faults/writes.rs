@@ -1,4 +1,4 @@
-//! Writes from a stranger, and writes to datanodes of two versions.
+//! Writes with a bad token, and writes to datanodes of two versions.
 
 use std::time::Duration;
 
