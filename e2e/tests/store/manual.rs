@@ -1,7 +1,8 @@
-//! The manual names every field of the resources, and every metric.
+//! The manual names every field of the resources and every metric, and the source files that it names exist.
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::path::Path;
 
 use ozone_e2e::LocalCluster;
 
@@ -48,4 +49,25 @@ async fn the_manual_names_every_metric_that_a_cluster_exports() {
     }
     let names = exported.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
     assert_eq!(undocumented(names), BTreeSet::new());
+}
+
+/// Whether a word is a path into one of the repository's source folders, or the name of a Rust file. So a Rust file
+/// must be named by its whole path.
+fn is_source_path(word: &str) -> bool {
+    const FOLDERS: [&str; 8] =
+        ["charts/", "crds/", "e2e/", "examples/", "operator/", "proto/", "scripts/", "services/"];
+    let is_url = word.starts_with("//");
+    FOLDERS.iter().any(|folder| word.starts_with(folder)) || (word.ends_with(".rs") && !is_url)
+}
+
+#[test]
+fn every_source_file_that_the_manual_names_exists() {
+    let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let manual = files_in("docs") + &fs::read_to_string(repository.join("CONTRIBUTING.md")).unwrap();
+    let words = manual.split(|sign: char| !sign.is_ascii_alphanumeric() && !"/._-".contains(sign));
+    let words = words.map(|word| word.trim_start_matches("../").trim_end_matches('.'));
+    let paths: BTreeSet<_> = words.filter(|word| is_source_path(word)).collect();
+    assert!(paths.len() > 20, "{paths:?}");
+    let missing: Vec<_> = paths.into_iter().filter(|path| !repository.join(path).exists()).collect();
+    assert!(missing.is_empty(), "the manual names paths that do not exist: {missing:?}");
 }
