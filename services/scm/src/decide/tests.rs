@@ -287,7 +287,7 @@ fn a_twin_that_is_not_closed_is_trimmed_only_to_free_a_node_for_a_lost_index() {
 #[test]
 fn a_trim_goes_on_when_another_node_has_come_to_have_less_room() {
     for (replicas, goes_on) in [("Ca Ca Ca Ca", true), ("Ca Ca Ca Ub", false), ("Ca Cb Ca Ca Ca", false)] {
-        assert_eq!(case(Closed, replicas).judge(|it| it.is_still_surplus(NodeId(1))), goes_on, "{replicas}");
+        assert_eq!(case(Closed, replicas).inspect(|it| it.is_still_surplus(NodeId(1))), goes_on, "{replicas}");
     }
 }
 
