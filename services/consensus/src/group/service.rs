@@ -7,6 +7,7 @@ use ozone_proto::{
     self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt, DiskLevel,
     Empty, HeldFiles, Member, MemberStatus, Reason, VoteRequest, VoteResponse, members_server, raft_server,
 };
+use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Group;
@@ -17,6 +18,14 @@ fn unavailable(error: impl std::fmt::Display) -> Status {
 }
 
 impl Group {
+    /// The size of the commands that lie past the end of this member's log. Heartbeats, a new leader's blank entry and
+    /// the entries that it sends again count for nothing, so that a group with exhausted disks still serves reads.
+    fn new_command_bytes(&self, request: &AppendRequest) -> usize {
+        let last_index = self.metrics(|metrics| metrics.last_log_index);
+        let new = request.entries.iter().filter(|entry| entry.id.map(|id| id.index) > last_index);
+        new.filter(|entry| matches!(entry.payload, Some(Payload::Proposal(_)))).map(Message::encoded_len).sum()
+    }
+
     fn check_target(&self, target: u64) -> Result<(), Status> {
         if target == self.0.me.id {
             Ok(())
@@ -44,9 +53,9 @@ impl raft_server::Raft for Group {
         self.heard_leader(request.vote.unwrap_or_default());
         // Check the disk for every message: even a heartbeat writes the commit index, and the check releases the
         // ballast before that write can fail.
-        let is_exhausted = self.0.space.level().await? == DiskLevel::Exhausted;
-        // Heartbeats and a new leader's blank entry are accepted, so that a group with full disks still serves reads.
-        if is_exhausted && request.entries.iter().any(|entry| matches!(entry.payload, Some(Payload::Proposal(_)))) {
+        let level = self.0.space.level().await?;
+        let bytes = if level == DiskLevel::Exhausted { self.new_command_bytes(&request) } else { 0 };
+        if !self.0.space.grace.lock().admit(level, bytes) {
             return Err(unavailable("this member's disk is full"));
         }
         let acknowledged = request.acknowledged;

@@ -20,6 +20,24 @@ use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
 use super::folder::SET_ASIDE;
 
 const BALLAST: &str = "ballast";
+/// A follower whose disk is exhausted still stores this many bytes of commands. The leader learns of that disk a
+/// moment later, and a command that it has logged meanwhile would keep every later leader from serving reads.
+const GRACE_BYTES: usize = 512 << 10;
+
+/// The part of [`GRACE_BYTES`] that has been used since the disk was exhausted.
+#[derive(Default)]
+pub(crate) struct Grace(usize);
+
+impl Grace {
+    /// Whether a follower with a disk at this level may store so many more bytes of commands.
+    pub fn admit(&mut self, level: DiskLevel, bytes: usize) -> bool {
+        let used = if level == DiskLevel::Exhausted { self.0.saturating_add(bytes) } else { 0 };
+        if used <= GRACE_BYTES {
+            self.0 = used;
+        }
+        used <= GRACE_BYTES
+    }
+}
 /// How much the log and the state can buffer in memory. There must always be room to flush it.
 const FLUSH_BYTES: u64 = 24 * MIB;
 
@@ -63,11 +81,17 @@ pub(crate) struct DiskSpace {
     root: PathBuf,
     handle: File,
     latest: Mutex<Usage>,
+    pub grace: Mutex<Grace>,
 }
 
 impl DiskSpace {
     pub fn open(root: &Path) -> io::Result<Self> {
-        let space = Self { root: root.to_owned(), handle: File::open(root)?, latest: Mutex::default() };
+        let space = Self {
+            root: root.to_owned(),
+            handle: File::open(root)?,
+            latest: Mutex::default(),
+            grace: Mutex::default(),
+        };
         space.release_ballast_if_exhausted()?;
         Ok(space)
     }
@@ -136,6 +160,22 @@ impl DiskSpace {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_exhausted_follower_stores_a_bounded_amount_of_commands_until_it_has_room_again() {
+        let mut grace = Grace::default();
+        for (level, bytes, admitted) in [
+            (DiskLevel::Full, 10 * GRACE_BYTES, true),
+            (DiskLevel::Exhausted, GRACE_BYTES + 1, false),
+            (DiskLevel::Exhausted, GRACE_BYTES - 1, true),
+            (DiskLevel::Exhausted, 2, false),
+            (DiskLevel::Exhausted, 0, true),
+            (DiskLevel::Full, 0, true),
+            (DiskLevel::Exhausted, GRACE_BYTES, true),
+        ] {
+            assert_eq!(grace.admit(level, bytes), admitted, "{level:?}, {bytes} bytes");
+        }
+    }
 
     #[test]
     fn a_disk_of_any_size_is_low_well_before_it_is_full_and_stays_full_when_it_gives_up_its_ballast() {
