@@ -128,7 +128,22 @@ impl Run<'_> {
         if self.scenario == Scenario::Decommission {
             self.cluster.ozone(&format!("admin datanode decommission {} --wait", self.leaving())).await;
         }
+        // A revived container with one index counts as unreadable until its orphans are freed.
+        let missing = async || {
+            self.free_orphans().await;
+            self.cluster.ozone("admin status").await["containers"]["missing"].clone()
+        };
+        until("no container is unreadable", missing, |count| *count == 0).await;
         self.cluster.wait_until_healthy().await;
+    }
+
+    /// Follows the runbooks for the two faults that leave orphans: a lost SCM forgets the deletions in its queue, and
+    /// a disk that is rolled back revives deleted containers.
+    async fn free_orphans(&self) {
+        let has_happened = |fault: &str| self.history.counts.lock().unwrap().contains_key(fault);
+        if has_happened("fault LostScm") || has_happened("fault RolledBack") {
+            self.cluster.ozone("admin metadata orphans --delete").await;
+        }
     }
 
     async fn check_keys(&self) {
@@ -170,12 +185,8 @@ impl Run<'_> {
         for (bucket, key) in self.history.keys().iter().map(|path| path.split_once('/').unwrap()) {
             s3(GATEWAYS.start).delete(bucket, key).await.unwrap();
         }
-        // Deletions that were lost with SCM's queue leave orphans, which an admin frees.
-        let may_have_orphans = self.history.counts.lock().unwrap().contains_key("fault LostScm");
         let containers = async || {
-            if may_have_orphans {
-                self.cluster.ozone("admin metadata orphans --delete").await;
-            }
+            self.free_orphans().await;
             self.containers().await
         };
         until("every container is deleted", containers, Vec::is_empty).await;
