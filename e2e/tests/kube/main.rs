@@ -2,6 +2,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod addresses;
+mod backups;
 mod buckets;
 mod chart;
 mod container_reconcile;
@@ -14,5 +15,6 @@ mod operator;
 mod security;
 mod spec_changes;
 mod support;
+mod tenants;
 mod upgrades;
 mod validation;

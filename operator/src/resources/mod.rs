@@ -9,6 +9,7 @@ mod ozone_cluster;
 mod pod_options;
 mod rollout;
 mod security;
+mod tenants;
 
 pub use cluster_upgrade::*;
 pub use container_reconcile::*;
@@ -19,6 +20,7 @@ pub use ozone_cluster::*;
 pub use pod_options::*;
 pub use rollout::*;
 pub use security::*;
+pub use tenants::*;
 
 /// Each definition's file name and YAML.
 pub fn definitions() -> Result<Vec<(String, String)>, serde_yaml::Error> {

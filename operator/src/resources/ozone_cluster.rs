@@ -8,7 +8,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Https, InternalTls, PodOptions, RolloutStatus, Rotation, Storage};
+use super::{Https, InternalTls, PodOptions, RolloutStatus, Rotation, Storage, Tenant};
 use crate::names::{Names, Role, VOLUME};
 
 pub const READY: &str = "Ready";
@@ -78,6 +78,11 @@ pub struct OzoneClusterSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000), inner(length(max = 63)))]
     pub bucket_namespaces: Vec<String>,
+    /// Limits on what each namespace's OzoneBuckets may use. A namespace that no entry matches has no limits.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1000))]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["namespace"]))]
+    pub tenants: Vec<Tenant>,
 }
 
 /// The schema of `settings`. Its pattern rejects the separators of `OZONE_SETTINGS`, and the `$` that Kubernetes would

@@ -85,6 +85,14 @@ impl Feature {
     pub const SHARED_BLOCKS: Self = Self { name: "shared-blocks", since: Version(102) };
     /// A bucket's configurations are stored in one table, and have an epoch. Gated by the OM version.
     pub const BUCKET_CONFIGS: Self = Self { name: "bucket-configs", since: Version(102) };
+    /// SCM records the moves that even out the datanodes. Gated by the HDDS version.
+    pub const BALANCING: Self = Self { name: "balancing", since: Version(102) };
+    /// A backup holds back the deletion of the blocks that it needs. Gated by the OM version.
+    pub const DELETION_HOLDS: Self = Self { name: "deletion-holds", since: Version(102) };
+    /// OM takes and deletes a bucket's snapshots on a schedule. Gated by the OM version.
+    pub const SNAPSHOT_SCHEDULES: Self = Self { name: "snapshot-schedules", since: Version(102) };
+    /// OM enforces the limits that the admin sets on a tenant. Gated by the OM version.
+    pub const TENANT_LIMITS: Self = Self { name: "tenant-limits", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since

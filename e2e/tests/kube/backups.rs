@@ -1,0 +1,1 @@
+//! OzoneBackup and OzoneRestore.

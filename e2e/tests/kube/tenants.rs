@@ -1,0 +1,1 @@
+//! The limits that an OzoneCluster sets on the namespaces that use it.
