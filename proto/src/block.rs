@@ -19,6 +19,11 @@ impl Block {
     pub fn used_length(&self) -> u64 {
         self.slice.map_or(self.length, |slice| slice.length)
     }
+
+    /// How many bytes the blocks together add to their objects.
+    pub fn total_used_length(blocks: &[Self]) -> u64 {
+        blocks.iter().map(Self::used_length).fold(0, u64::saturating_add)
+    }
 }
 
 impl Content {

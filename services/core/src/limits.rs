@@ -1,5 +1,7 @@
 //! The sizes that services agree on.
 
+use std::time::Duration;
+
 use ozone_proto::{Reason, Refusal};
 
 pub const KIB: u64 = 1 << 10;
@@ -27,6 +29,10 @@ pub const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 
 /// S3 clients read an object of a bucket snapshot as `.snapshot/NAME/KEY`.
 pub const SNAPSHOT_PREFIX: &str = ".snapshot/";
+
+/// The most deletion holds that a cluster may have, and the longest that one may last.
+pub const MAX_DELETION_HOLDS: usize = 1000;
+pub const MAX_DELETION_HOLD: Duration = Duration::from_hours(366 * 24);
 
 /// The user that every cluster starts with. It may use every bucket.
 pub const ADMIN_USER: &str = "admin";

@@ -14,6 +14,9 @@ pub fn needed_feature(command: &Command) -> Option<Feature> {
         Command::Write(write) => needed_by_write(write),
         Command::NoteDatanodes(_) => Some(Feature::SCM_RECOVERY),
         Command::DropSharedReferences(_) => Some(Feature::SHARED_BLOCKS),
+        Command::HoldDeletions(_) | Command::ReleaseDeletions(_) | Command::ExpireDeletionHolds(_) => {
+            Some(Feature::DELETION_HOLDS)
+        }
         Command::AddLease(_)
         | Command::RenewLease(_)
         | Command::ReleaseLease(_)

@@ -41,6 +41,9 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::ExpireLeases(leases) => applier.expire_leases(&leases.ids)?,
         Command::DropSharedReferences(entries) => applier.drop_shared_references(&entries.ids)?,
         Command::ForgetGarbage(entries) => applier.dequeue_garbage(&entries.ids),
+        Command::HoldDeletions(hold) => applier.hold_deletions(hold)?,
+        Command::ReleaseDeletions(name) => applier.release_deletions(&name),
+        Command::ExpireDeletionHolds(_) => applier.expire_deletion_holds()?,
         Command::CreateSnapshot(request) => return Ok(applier.create_snapshot(request)?.encode_to_vec()),
         Command::DeleteSnapshot(request) => applier.delete_snapshot(&request)?,
         Command::PurgeSnapshot(purge) => {

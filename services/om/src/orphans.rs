@@ -12,12 +12,13 @@ use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_core::token::request_with;
 use ozone_core::transport::{Channels, with_timeout};
 use ozone_proto::{
-    BlockDeletion, ContainerRecord, ContainerState, Counter, ListBlocksRequest, NodeHealth, Orphans, Refusal,
+    BlockDeletion, ContainerRecord, ContainerState, Counter, ListBlocksRequest, NodeHealth, Orphans, Reason, Refusal,
     SurveyedContainer,
 };
 use ozone_tables::{Database, Source, TableError, Transaction};
 
 use crate::blocks::census::Census;
+use crate::blocks::deletion_holds;
 use crate::blocks::owners::OWNER_TABLES;
 use crate::handle::Om;
 use crate::tables::LEASES;
@@ -39,6 +40,18 @@ pub fn prepare_restored(tables: &mut Transaction<'_>, next_block_id: u64) -> Res
 
 fn restored_below(database: &Database) -> Result<u64, TableError> {
     Ok(database.get(&COUNTERS, RESTORED_BELOW)?.map_or(0, |counter| counter.value))
+}
+
+/// Refuses the deletion of orphans while a deletion hold lasts. After a restore, the orphans include the blocks of
+/// every later backup. A hold that is placed after this check needs no orphan, since nothing refers to one.
+fn check_not_held(database: &Database) -> Result<(), Refusal> {
+    let holds = deletion_holds::rows(database)?;
+    let Some(last) = holds.iter().max_by_key(|hold| hold.ends_clock_ms) else { return Ok(()) };
+    Err(Reason::NotSafe.because(format!(
+        "a backup may need the orphans; delete them once the deletion holds have ended or are released (the last of {} is {})",
+        holds.len(),
+        last.name
+    )))
 }
 
 /// Returns the length of each orphan in the container, by block id, or `None` if no datanode answers.
@@ -88,7 +101,10 @@ impl Om {
 
     pub(crate) async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
         // The read fails on a follower, so only the leader asks SCM.
-        self.0.group.read().await?;
+        let database = self.0.group.read().await?;
+        if delete {
+            check_not_held(&database)?;
+        }
         // The containers are listed before the census is taken, so that the census includes all of their leases.
         let doubtful = self.containers_with_lost_deletions().await?;
         let read = |database: &Database| Ok::<_, Fault>((Census::take(database)?, restored_below(database)?));

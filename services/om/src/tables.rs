@@ -2,8 +2,9 @@
 
 use ozone_consensus::Fault;
 use ozone_proto::{
-    AccessKeyRow, BucketRow, Content, CorsRow, Counter, DatanodesRow, Garbage, GrantsRow, KeyChange, KeyChangeSummary,
-    KeyRow, KeySummaryRow, LeaseRecord, PartRow, Reason, SnapshotPurge, SnapshotRow, UploadRow, UserRow,
+    AccessKeyRow, BucketRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, Garbage, GrantsRow, KeyChange,
+    KeyChangeSummary, KeyRow, KeySummaryRow, LeaseRecord, PartRow, Reason, SnapshotPurge, SnapshotRow, UploadRow,
+    UserRow,
 };
 use ozone_tables::{Source, Table, TableError, number_key};
 
@@ -32,6 +33,8 @@ pub const LEASES: Table<LeaseRecord> = Table::new("leases");
 pub const EXTRA_REFERENCES: Table<Counter> = Table::new("extra-references");
 /// The garbage queue of released block references, by sequence number.
 pub const GARBAGE: Table<Garbage> = Table::new("garbage");
+/// The holds that keep entries in the garbage queue, by name.
+pub const DELETION_HOLDS: Table<DeletionHoldRow> = Table::new("deletion-holds");
 /// Each bucket's chain of snapshots, by bucket id and snapshot id.
 pub const SNAPSHOTS: Table<SnapshotRow> = Table::new("snapshots");
 /// The id of each snapshot that is not deleted, by bucket id and snapshot name.
@@ -44,6 +47,9 @@ pub const CHANGES: Table<KeyChange> = Table::new("changes");
 pub const CHANGE_SUMMARIES: Table<KeyChangeSummary> = Table::new(CHANGES.name);
 /// A single row with a copy of SCM's list of datanodes, for recovering an SCM that has lost its own.
 pub const DATANODES: Table<DatanodesRow> = Table::new("datanodes");
+
+/// The counter that holds the sequence number of the newest entry of `GARBAGE`.
+pub const GARBAGE_SEQUENCE: &str = "garbage";
 
 pub const NAMES: &[&str] = &[
     USERS.name,
@@ -58,6 +64,7 @@ pub const NAMES: &[&str] = &[
     LEASES.name,
     EXTRA_REFERENCES.name,
     GARBAGE.name,
+    DELETION_HOLDS.name,
     SNAPSHOTS.name,
     SNAPSHOT_NAMES.name,
     PURGES.name,

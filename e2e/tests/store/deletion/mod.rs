@@ -2,13 +2,15 @@
 
 mod model;
 
+use std::time::Duration;
+
 use futures::{StreamExt, TryStreamExt, stream};
 use http::Method;
 use ozone_core::checksum::with_checksums;
 use ozone_core::token::request_with;
 use ozone_e2e::{LocalCluster, content, until};
 use ozone_proto::chunks_client::ChunksClient;
-use ozone_proto::{BlockDeletion, ChunkId, LeaseRequest, Role, WriteChunkRequest};
+use ozone_proto::{BlockDeletion, ChunkId, LeaseRequest, Reason, Role, WriteChunkRequest};
 
 use crate::tokens::connect;
 use crate::{DATANODES, MIB};
@@ -114,6 +116,38 @@ async fn a_read_in_progress_outlives_the_deletion_of_its_key() {
     wait_until_stored_is(&cluster, |bytes| bytes < 50 * MIB as u64).await;
     assert!(reading.try_collect::<Vec<_>>().await.unwrap().concat() == body);
     wait_until_stored_is(&cluster, |bytes| bytes < 50_000).await;
+}
+
+#[tokio::test]
+async fn a_deletion_hold_outlasts_a_restart_and_keeps_deleted_data_until_its_time_is_over() {
+    let cluster = start("").await;
+    let s3 = cluster.s3();
+    let om = cluster.client(Role::Admin).om().clone();
+    let metric_is = async |name, wanted| {
+        until(name, async || cluster.metric("om-0", name).await, |value| *value == wanted).await;
+    };
+    s3.put(BUCKET, "held", content(1, 2 * MIB)).await.unwrap();
+    wait_until_stored_is(&cluster, |bytes| bytes > 2 * MIB as u64).await;
+    om.hold_deletions("backup", Duration::from_hours(1)).await.unwrap();
+    s3.delete(BUCKET, "held").await.unwrap();
+    cluster.kill("om-0").await;
+    cluster.start_node("om-0").await;
+    // Data counts as held once its deletion is due.
+    metric_is("ozone_om_held_bytes", 2 * MIB as u64).await;
+    metric_is("ozone_om_deletion_holds", 1).await;
+    wait_until_stored_is(&cluster, |bytes| bytes > 2 * MIB as u64).await;
+    let holds = om.deletion_holds().await.unwrap();
+    assert!(holds[0].name == "backup" && (3_000_000..3_600_000).contains(&holds[0].left_ms), "{holds:?}");
+    assert_eq!(om.orphans(true).await.unwrap_err().reason(), Reason::NotSafe);
+
+    om.hold_deletions("other", Duration::from_hours(1)).await.unwrap();
+    om.release_deletions("other").await.unwrap();
+    om.release_deletions("other").await.unwrap();
+    om.hold_deletions("backup", Duration::from_secs(1)).await.unwrap();
+    wait_until_stored_is(&cluster, |bytes| bytes < 50_000).await;
+    metric_is("ozone_om_held_bytes", 0).await;
+    assert_eq!(om.deletion_holds().await.unwrap(), []);
+    om.orphans(true).await.unwrap();
 }
 
 #[tokio::test]

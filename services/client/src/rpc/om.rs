@@ -16,12 +16,12 @@ use ozone_proto::om_inspect_client::OmInspectClient;
 use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::{DeleteKeys, Operation};
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, DiffPage, DiffRequest, Empty, ErasureCode,
-    GenerationsRequest, GenerationsResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest,
-    ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
-    ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal, ReleaseLease, RenewLeaseRequest,
-    RevokeKeyRequest, Right, RightRequest, Role, RotateKeyRequest, Snapshot, SnapshotRequest, Target, Targets, User,
-    UserRequest, WriteRequest, WriteRequests, WriteResponse,
+    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, DeletionHold, DeletionHoldRequest, DiffPage,
+    DiffRequest, Empty, ErasureCode, GenerationsRequest, GenerationsResponse, HoldRequest, Key, KeyBlocksPage,
+    KeyBlocksRequest, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest,
+    ListPartsResponse, ListRequest, ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal,
+    ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Right, RightRequest, Role, RotateKeyRequest, Snapshot,
+    SnapshotRequest, Target, Targets, User, UserRequest, WriteRequest, WriteRequests, WriteResponse,
 };
 use prost::Message;
 
@@ -194,6 +194,28 @@ impl Om {
     /// set.
     pub async fn orphans(&self, delete: bool) -> Result<Orphans, Refusal> {
         self.0.call(JOB_TIMEOUT, OrphansRequest { delete }, method!(OmAdminClient::find_orphans)).await
+    }
+
+    /// Keeps every block that is in use now from being deleted for `duration`. A backup calls this first, and takes its
+    /// checkpoint within an hour. For a name that is held already, the hold keeps its start and gets a new end.
+    ///
+    /// Blocks that are written over an hour after the last such call are not held, so renewing a hold has a cost.
+    pub async fn hold_deletions(&self, name: &str, duration: Duration) -> Result<(), Refusal> {
+        self.require(Feature::DELETION_HOLDS).await?;
+        let request =
+            DeletionHoldRequest { request_id: request_id(), name: name.to_owned(), duration_ms: millis(duration) };
+        on_leader!(self.0, OmAdminClient::hold_deletions, request).map(drop)
+    }
+
+    /// Ends a deletion hold early. A name that is not held is no error.
+    pub async fn release_deletions(&self, name: &str) -> Result<(), Refusal> {
+        let request = DeletionHoldRequest { request_id: request_id(), name: name.to_owned(), duration_ms: 0 };
+        on_leader!(self.0, OmAdminClient::release_deletions, request).map(drop)
+    }
+
+    /// Lists the deletion holds that have time left, by name.
+    pub async fn deletion_holds(&self) -> Result<Vec<DeletionHold>, Refusal> {
+        Ok(on_leader!(self.0, OmAdminClient::list_deletion_holds, Empty {})?.holds)
     }
 
     /// The next page of users, which is empty after the last.

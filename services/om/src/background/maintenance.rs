@@ -1,16 +1,19 @@
-//! The leader's periodic work: creating the user `admin`, expiring leases, and passing garbage on to SCM.
+//! The leader's periodic work: creating the user `admin`, expiring leases and deletion holds, and passing
+//! garbage on to SCM.
 
 use std::time::{Duration, Instant};
 
 use ozone_core::background::{Progress, Step, Worker};
 use ozone_core::clock::millis;
 use ozone_core::node::blocking;
+use ozone_core::telemetry::{Gauge, Telemetry, set_gauge};
 use ozone_proto::om_command::{Command, CreateUser, Ids, RenewLease};
 use ozone_proto::{AccessKey, Empty, LeaseRecord, Refusal};
 use ozone_tables::Source;
 
 use super::tenure::Tenure;
-use crate::blocks::garbage::{self, WaitTracker};
+use crate::blocks::deletion_holds;
+use crate::blocks::garbage::{self, HeldPrefix, WaitTracker};
 use crate::handle::Om;
 use crate::tables::{LEASES, USERS};
 
@@ -81,15 +84,63 @@ impl Worker for LeaseExpirer {
     }
 }
 
+/// Ends the deletion holds whose time is over.
+pub struct HoldExpirer {
+    om: Om,
+    tenure: Tenure,
+    holds: Gauge,
+}
+
+impl HoldExpirer {
+    pub fn new(om: &Om, telemetry: &Telemetry) -> Self {
+        let holds = telemetry.gauge("om_deletion_holds", "Deletion holds that last, on the leader");
+        Self { om: om.clone(), tenure: Tenure::new(&om.0.group), holds }
+    }
+}
+
+impl Worker for HoldExpirer {
+    const NAME: &'static str = "deletion-hold-expiry";
+    const UNIT: &'static str = "holds";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Step, Refusal> {
+        if self.tenure.confirm_after(Duration::ZERO).await?.is_none() {
+            self.holds.set(0);
+            return Ok(Step::Standby);
+        }
+        let rows = deletion_holds::rows(&*self.om.0.group.local())?;
+        let clock_ms = self.om.0.group.clock_ms()?;
+        let ended = rows.iter().filter(|row| row.ends_clock_ms <= clock_ms).count();
+        set_gauge(&self.holds, (rows.len() - ended) as u64);
+        if ended > 0 {
+            self.om.propose::<Empty>(Vec::new(), Command::ExpireDeletionHolds(Empty {})).await?;
+            progress.add(ended as u64);
+        }
+        Ok(Step::CaughtUp)
+    }
+
+    async fn wait(&mut self) {
+        self.tenure.wait().await;
+    }
+}
+
 /// Drains the garbage queue, by passing its blocks on to SCM.
 pub struct GarbageForwarder {
     om: Om,
-    tenure: Tenure<WaitTracker>,
+    tenure: Tenure<QueueNotes>,
+    held_bytes: Gauge,
+}
+
+/// What a leader has learnt about the garbage queue in its term.
+#[derive(Default)]
+struct QueueNotes {
+    waits: WaitTracker,
+    held: HeldPrefix,
 }
 
 impl GarbageForwarder {
-    pub fn new(om: &Om) -> Self {
-        Self { om: om.clone(), tenure: Tenure::new(&om.0.group) }
+    pub fn new(om: &Om, telemetry: &Telemetry) -> Self {
+        let held_bytes = telemetry.gauge("om_held_bytes", "Deleted data that deletion holds keep, on the leader");
+        Self { om: om.clone(), tenure: Tenure::new(&om.0.group), held_bytes }
     }
 }
 
@@ -101,11 +152,17 @@ impl Worker for GarbageForwarder {
         // A gateway's hold keeps the blocks of an object that it is reading, and a new leader knows of no holds.
         // Gateways renew each hold four times in its lifetime, so waiting half of that lifetime is enough to learn of
         // them all.
-        let Some(wait_tracker) = self.tenure.confirm_after(self.om.0.settings.hold_time() / 2).await? else {
+        let Some(notes) = self.tenure.confirm_after(self.om.0.settings.hold_time() / 2).await? else {
+            self.held_bytes.set(0);
             return Ok(Step::Standby);
         };
-        let was_full = self.om.forward_garbage(wait_tracker, progress).await?;
-        Ok(if was_full { Step::More } else { Step::CaughtUp })
+        let batch = self.om.due_garbage(notes).await?;
+        let step = if batch.is_full { Step::More } else { Step::CaughtUp };
+        if !batch.is_full {
+            set_gauge(&self.held_bytes, batch.held_bytes);
+        }
+        self.om.forward_garbage(batch, progress).await?;
+        Ok(step)
     }
 
     async fn wait(&mut self) {
@@ -147,20 +204,29 @@ impl Om {
         Ok(())
     }
 
-    /// Passes one batch of garbage to SCM, and then removes it from the queue. Returns whether the batch was full.
-    ///
-    /// A crash between the two steps is harmless: SCM only hears of some blocks twice.
-    async fn forward_garbage(&self, wait_tracker: &mut WaitTracker, progress: &Progress) -> Result<bool, Refusal> {
+    async fn due_garbage(&self, notes: &mut QueueNotes) -> Result<garbage::Batch, Refusal> {
         let delay = self.0.settings.delete_after;
         self.0.holds.lock().retain(|_, renewed_at| renewed_at.elapsed() < self.0.settings.hold_time());
         let om = self.clone();
-        let waited_through = wait_tracker.advance(&self.0.group.local(), Instant::now(), delay)?;
+        let waited_through = notes.waits.advance(&self.0.group.local(), Instant::now(), delay)?;
         let queued_by_ms = self.0.group.clock_ms()?.saturating_sub(millis(delay));
-        let batch = blocking(move || {
-            let is_held = |generation| om.0.holds.lock().contains_key(&generation);
-            garbage::due_entries(&om.0.group.local().view(), queued_by_ms, waited_through, is_held)
+        let mut held = std::mem::take(&mut notes.held);
+        let reading = blocking(move || {
+            let is_being_read = |generation| om.0.holds.lock().contains_key(&generation);
+            let database = om.0.group.local();
+            let batch = garbage::due_entries(&database.view(), queued_by_ms, waited_through, &mut held, is_being_read);
+            batch.map(|batch| (batch, held))
         });
-        let garbage::Batch { entries, deletions, sharing_entries, is_full } = batch.await?;
+        let (batch, held) = reading.await?;
+        notes.held = held;
+        Ok(batch)
+    }
+
+    /// Passes one batch of garbage to SCM, and then removes it from the queue.
+    ///
+    /// A crash between the two steps is harmless: SCM only hears of some blocks twice.
+    async fn forward_garbage(&self, batch: garbage::Batch, progress: &Progress) -> Result<(), Refusal> {
+        let garbage::Batch { entries, deletions, sharing_entries, .. } = batch;
         if !sharing_entries.is_empty() {
             self.propose::<Empty>(Vec::new(), Command::DropSharedReferences(Ids { ids: sharing_entries })).await?;
         }
@@ -171,6 +237,6 @@ impl Om {
             progress.add(blocks as u64);
             progress.set_cursor(last_entry);
         }
-        Ok(is_full)
+        Ok(())
     }
 }

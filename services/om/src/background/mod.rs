@@ -12,7 +12,7 @@ use ozone_core::node::Node;
 use ozone_proto::AccessKey;
 
 use self::finalization::Finalizer;
-use self::maintenance::{AdminCreator, GarbageForwarder, LeaseExpirer};
+use self::maintenance::{AdminCreator, GarbageForwarder, HoldExpirer, LeaseExpirer};
 use self::purging::SnapshotPurger;
 use crate::handle::Om;
 use crate::scm_recovery::ScmComparer;
@@ -22,7 +22,8 @@ pub fn start(node: &Node, om: &Om, admin_key: AccessKey) {
     let workers = &node.workers;
     node.spawn(workers.run(AdminCreator::new(om, admin_key)));
     node.spawn(workers.run(LeaseExpirer::new(om)));
-    node.spawn(workers.run(GarbageForwarder::new(om)));
+    node.spawn(workers.run(HoldExpirer::new(om, &node.telemetry)));
+    node.spawn(workers.run(GarbageForwarder::new(om, &node.telemetry)));
     node.spawn(workers.run(SnapshotPurger::new(om)));
     node.spawn(workers.run(ScmComparer(om.clone())));
     node.spawn(workers.run(Finalizer { om: om.clone(), cluster: Cluster::of(node) }));

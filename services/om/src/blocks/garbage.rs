@@ -1,5 +1,6 @@
 //! The garbage queue: a durable queue of block references that have been released. An entry waits here until the
-//! deletion delay has passed and no gateway is reading its object. Its blocks stay on the datanodes meanwhile.
+//! deletion delay has passed, no gateway is reading its object and no deletion hold covers it. Its blocks stay on the
+//! datanodes meanwhile.
 //!
 //! When an entry is due, the blocks that have other references are removed from it, and their reference counts are
 //! decremented. The blocks that remain have no other reference, and the leader passes them to SCM for deletion.
@@ -7,19 +8,22 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ozone_consensus::{COUNTERS, Fault, take_numbers};
+use ozone_consensus::{COUNTERS, Fault, apparent_version, take_numbers};
 use ozone_core::ids::ContainerId;
+use ozone_core::version::Feature;
 use ozone_proto::{Block, BlockDeletion, Garbage};
 use ozone_tables::{Database, Source, TableError, View, number_at, number_key};
 
+use super::deletion_holds::Coverage;
 use super::sharing::is_shared;
 use crate::applier::Applier;
 use crate::ids::{BlockId, Generation};
-use crate::tables::GARBAGE;
+use crate::tables::{GARBAGE, GARBAGE_SEQUENCE};
 
 /// A batch ends once it has at least this many blocks.
 const BATCH_BLOCKS: usize = 20_000;
-const SEQUENCE: &str = "garbage";
+/// A batch also ends once it has added this many entries to the [`HeldPrefix`].
+const BATCH_HELD_ENTRIES: usize = 100_000;
 
 fn by_container(blocks: impl IntoIterator<Item = BlockId>) -> Vec<BlockDeletion> {
     let mut grouped = BTreeMap::<u64, Vec<u64>>::new();
@@ -48,6 +52,17 @@ pub struct Batch {
     pub sharing_entries: Vec<u64>,
     /// Whether more entries may be due.
     pub is_full: bool,
+    /// The size of the entries that would be due but for a deletion hold. It is complete only if the batch is not full.
+    pub held_bytes: u64,
+}
+
+/// The entries at the front of the queue that deletion holds cover. They can be many, so a leader reads them again only
+/// when the holds have changed.
+#[derive(Default)]
+pub struct HeldPrefix {
+    coverage: Coverage,
+    last_entry: u64,
+    bytes: u64,
 }
 
 /// Tracks, on this leader's monotonic clock, which entries have been queued for the whole deletion delay. Without it,
@@ -66,33 +81,51 @@ impl WaitTracker {
         if let Some((last, _)) = self.pending.take_if(|(_, since)| now.duration_since(*since) >= delay) {
             self.waited_through = last;
         }
-        self.pending.get_or_insert((database.get(&COUNTERS, SEQUENCE)?.map_or(0, |counter| counter.value), now));
+        self.pending
+            .get_or_insert((database.get(&COUNTERS, GARBAGE_SEQUENCE)?.map_or(0, |counter| counter.value), now));
         Ok(self.waited_through)
     }
 }
 
 /// Returns the oldest entries whose delay is over: those queued by `queued_by_ms`, or numbered up to `waited_through`.
-/// An entry is skipped while a gateway is still reading its key generation.
+/// An entry is skipped while a gateway is still reading its key generation, or while a deletion hold covers it.
 ///
 /// An entry and the reference counts of its blocks must come from the same view. Otherwise a reference that was just
 /// dropped could be mistaken for the block's last one. An old view is safe, even on a deposed leader: no copy can share
-/// a block that only the queue refers to.
+/// a block that only the queue refers to, and a hold that the view lacks covers none of the view's entries.
 pub fn due_entries(
     view: &View<'_>,
     queued_by_ms: u64,
     waited_through: u64,
-    is_held: impl Fn(Generation) -> bool,
+    held: &mut HeldPrefix,
+    is_being_read: impl Fn(Generation) -> bool,
 ) -> Result<Batch, Fault> {
-    let mut batch = Batch::default();
+    let coverage = Coverage::read(view)?;
+    if held.coverage != coverage {
+        *held = HeldPrefix { coverage, ..HeldPrefix::default() };
+    }
+    let mut batch = Batch { held_bytes: held.bytes, ..Batch::default() };
     let mut last_references = Vec::new();
     let mut references = 0;
-    for record in view.scan(&GARBAGE, [])? {
+    let mut is_in_prefix = true;
+    for (position, record) in view.scan(&GARBAGE, [])?.starting_at(number_key(held.last_entry + 1)).enumerate() {
         let (key, garbage) = record?;
         let sequence = number_at(&key, 0);
-        if (garbage.since_ms > queued_by_ms && sequence > waited_through) || references >= BATCH_BLOCKS {
+        batch.is_full = references >= BATCH_BLOCKS || (is_in_prefix && position >= BATCH_HELD_ENTRIES);
+        if (garbage.since_ms > queued_by_ms && sequence > waited_through) || batch.is_full {
             break;
         }
-        if Generation::from_field(garbage.generation).is_some_and(&is_held) {
+        let lowest_block = queued_blocks(&garbage).map(|block| block.local_id).min();
+        if lowest_block.is_some_and(|block| held.coverage.covers(sequence, block)) {
+            batch.held_bytes = batch.held_bytes.saturating_add(garbage.bytes);
+            if is_in_prefix {
+                held.last_entry = sequence;
+                held.bytes = batch.held_bytes;
+            }
+            continue;
+        }
+        is_in_prefix = false;
+        if Generation::from_field(garbage.generation).is_some_and(&is_being_read) {
             continue;
         }
         references += queued_blocks(&garbage).count();
@@ -103,7 +136,7 @@ pub fn due_entries(
             last_references.extend(queued_blocks(&garbage));
         }
     }
-    Ok(Batch { deletions: by_container(last_references), is_full: references >= BATCH_BLOCKS, ..batch })
+    Ok(Batch { deletions: by_container(last_references), ..batch })
 }
 
 fn has_shared_block(view: &View<'_>, garbage: &Garbage) -> Result<bool, TableError> {
@@ -119,18 +152,21 @@ impl Applier<'_, '_> {
     /// Releases one reference to each block, by putting it in the garbage queue. `generation` is the generation of the
     /// key that had the blocks, or `None` if no key did.
     pub fn release_blocks(&mut self, generation: Option<Generation>, blocks: &[Block]) -> Result<(), TableError> {
-        self.queue_garbage(generation, blocks.iter().map(BlockId::of))
+        self.queue_garbage(generation, blocks.iter().map(BlockId::of), Block::total_used_length(blocks))
     }
 
     pub(super) fn queue_garbage(
         &mut self,
         generation: Option<Generation>,
         blocks: impl IntoIterator<Item = BlockId>,
+        bytes: u64,
     ) -> Result<(), TableError> {
         let blocks = by_container(blocks);
         if !blocks.is_empty() {
-            let sequence = take_numbers(self.tables, SEQUENCE, 1)?;
-            let garbage = Garbage { since_ms: self.clock_ms()?, generation: Generation::to_field(generation), blocks };
+            let sequence = take_numbers(self.tables, GARBAGE_SEQUENCE, 1)?;
+            let bytes = if Feature::DELETION_HOLDS.is_on(apparent_version(self.tables)?) { bytes } else { 0 };
+            let generation = Generation::to_field(generation);
+            let garbage = Garbage { since_ms: self.clock_ms()?, generation, blocks, bytes };
             self.tables.put(&GARBAGE, number_key(sequence), &garbage);
         }
         Ok(())

@@ -38,6 +38,9 @@ impl Applier<'_, '_> {
         let committed = vec![0; count.div_ceil(8) as usize];
         let record = LeaseRecord { container, first_local_id, count, expires_at_ms, committed };
         self.tables.put(&LEASES, number_key(first_local_id), &record);
+        // Leases can enter the log out of order, so this one may lie below an earlier one.
+        let above_earlier_leases = leased_ids(self.tables)?.block.saturating_add(LEASE_IDS.into());
+        self.close_hold_windows(first_local_id.max(above_earlier_leases))?;
         Ok(self.record_leased_ids(UsedIds { container, block: first_local_id })?)
     }
 
@@ -85,7 +88,7 @@ impl Applier<'_, '_> {
             (0..u64::from(used.min(lease.count))).filter(|position| !is_committed(lease, *position)).map(|position| {
                 BlockId { container: ContainerId(lease.container), local_id: lease.first_local_id + position }
             });
-        Ok(self.queue_garbage(None, uncommitted)?)
+        Ok(self.queue_garbage(None, uncommitted, 0)?)
     }
 
     /// Marks the content's blocks as committed in their leases. Refuses a block that is not leased or is already

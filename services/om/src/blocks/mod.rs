@@ -5,6 +5,7 @@
 //! deleted when its last reference leaves that queue.
 
 pub mod census;
+pub mod deletion_holds;
 pub mod garbage;
 pub mod leases;
 pub mod owners;

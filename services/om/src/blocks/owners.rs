@@ -60,6 +60,7 @@ mod tests {
             LEGACY_GRANTS.name,
             LEGACY_CORS.name,
             UPLOADS.name,
+            DELETION_HOLDS.name,
             SNAPSHOTS.name,
             SNAPSHOT_NAMES.name,
             PURGES.name,

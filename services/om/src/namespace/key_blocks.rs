@@ -78,7 +78,7 @@ pub fn page(source: &impl Source, request: &KeyBlocksRequest, limit: usize) -> R
             }
             if !change.blocks.is_empty() {
                 let key = snapshots::root(&holder.name) + &String::from_utf8_lossy(name_in_change_key(&row_key));
-                let size = change.blocks.iter().map(Block::used_length).fold(0, u64::saturating_add);
+                let size = Block::total_used_length(&change.blocks);
                 builder.add(KeyBlocks { key, generation: change.before, size, blocks: change.blocks });
             }
         }

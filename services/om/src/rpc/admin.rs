@@ -5,21 +5,22 @@ use ozone_core::clock::now_ms;
 use ozone_core::ids::access_key_pair;
 use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
 use ozone_proto::om_admin_server::OmAdmin;
-use ozone_proto::om_command::{Command, CreateUser, NamedSnapshot, NewAccessKey, RevokeKey, RotateKey};
+use ozone_proto::om_command::{Command, CreateUser, HoldDeletions, NamedSnapshot, NewAccessKey, RevokeKey, RotateKey};
 use ozone_proto::write_request::{CopyKey, Operation};
 use ozone_proto::{
-    AccessKey, AccessKeys, DiffPage, DiffRequest, Empty, ListUsersRequest, ListUsersResponse, OmKnowledge, Orphans,
-    OrphansRequest, Reason, Refusal, RevokeKeyRequest, RotateKeyRequest, Snapshot, SnapshotRequest, User, UserRequest,
-    WriteRequest,
+    AccessKey, AccessKeys, DeletionHoldRequest, DeletionHolds, DiffPage, DiffRequest, Empty, ListUsersRequest,
+    ListUsersResponse, OmKnowledge, Orphans, OrphansRequest, Reason, Refusal, RevokeKeyRequest, RotateKeyRequest,
+    Snapshot, SnapshotRequest, User, UserRequest, WriteRequest,
 };
 use ozone_tables::Source;
 use tonic::{Request, Response};
 
 use super::RpcResult;
+use crate::blocks::deletion_holds;
 use crate::handle::Om;
 use crate::namespace::users;
 use crate::snapshots;
-use crate::tables::USERS;
+use crate::tables::{DELETION_HOLDS, USERS};
 
 fn new_access_key(user: String) -> Option<NewAccessKey> {
     let (id, secret) = access_key_pair();
@@ -132,6 +133,30 @@ impl OmAdmin for Om {
 
     async fn diff_snapshots(&self, request: Request<DiffRequest>) -> RpcResult<DiffPage> {
         self.scan_read(move |view| snapshots::diff(view, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
+    }
+
+    async fn hold_deletions(&self, request: Request<DeletionHoldRequest>) -> RpcResult<Empty> {
+        let entry = self.0.audit.admin(&request, "HoldDeletions", &[&request.get_ref().name]);
+        let DeletionHoldRequest { request_id, name, duration_ms } = request.into_inner();
+        entry.answer(self.propose(request_id, Command::HoldDeletions(HoldDeletions { name, duration_ms })).await)
+    }
+
+    async fn release_deletions(&self, request: Request<DeletionHoldRequest>) -> RpcResult<Empty> {
+        let entry = self.0.audit.admin(&request, "ReleaseDeletions", &[&request.get_ref().name]);
+        let DeletionHoldRequest { request_id, name, .. } = request.into_inner();
+        let release = async {
+            match self.read_linearizable().await?.get(&DELETION_HOLDS, &name)? {
+                Some(_) => self.propose(request_id, Command::ReleaseDeletions(name)).await,
+                None => Ok(Empty {}),
+            }
+        };
+        entry.answer(release.await)
+    }
+
+    async fn list_deletion_holds(&self, _: Request<Empty>) -> RpcResult<DeletionHolds> {
+        let om = self.clone();
+        self.scan_read(move |view| Ok(DeletionHolds { holds: deletion_holds::list(view, om.0.group.clock_ms()?)? }))
+            .await
     }
 
     async fn gather_knowledge(&self, _: Request<Empty>) -> RpcResult<OmKnowledge> {

@@ -1,6 +1,7 @@
 //! Tests of the state machine on a real RocksDB, without Raft.
 
 mod configs;
+mod deletion_holds;
 mod sharing;
 mod snapshots;
 
@@ -103,7 +104,8 @@ impl Fixture {
     }
 
     pub fn garbage(&self) -> Vec<u64> {
-        let batch = garbage::due_entries(&self.database.view(), u64::MAX, 0, |_| false).unwrap();
+        let batch =
+            garbage::due_entries(&self.database.view(), u64::MAX, 0, &mut Default::default(), |_| false).unwrap();
         batch.deletions.into_iter().flat_map(|deletion| deletion.local_ids).collect()
     }
 }
@@ -132,7 +134,11 @@ fn garbage_waits_for_its_delay_and_for_its_readers() {
     om.now_ms = 50;
     (0..3).for_each(|_| drop(om.put("a").unwrap()));
     let due = |queued_by_ms, held| {
-        garbage::due_entries(&om.database.view(), queued_by_ms, 0, |generation| generation.0 == held).unwrap().entries
+        garbage::due_entries(&om.database.view(), queued_by_ms, 0, &mut Default::default(), |generation| {
+            generation.0 == held
+        })
+        .unwrap()
+        .entries
     };
     assert_eq!((due(49, 0), due(50, 0), due(50, 1)), (vec![], vec![1, 2], vec![2]));
 }
@@ -148,7 +154,10 @@ fn garbage_from_a_clock_that_was_ahead_waits_for_its_delay_and_not_for_that_date
         om.put("a").unwrap();
         let [elapsed, delay] = [second, 60].map(std::time::Duration::from_secs);
         let waited_through = wait_tracker.advance(&om.database, start + elapsed, delay).unwrap();
-        garbage::due_entries(&om.database.view(), 0, waited_through, |_| false).unwrap().entries.len()
+        garbage::due_entries(&om.database.view(), 0, waited_through, &mut Default::default(), |_| false)
+            .unwrap()
+            .entries
+            .len()
     });
     assert_eq!(due, [0, 0, 1, 1, 3]);
 }

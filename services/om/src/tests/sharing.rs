@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_core::limits::MIN_PART_BYTES;
-use ozone_proto::om_command::{Command, Ids, Write};
+use ozone_proto::om_command::{Command, HoldDeletions, Ids, Write};
 use ozone_proto::write_request::{
     AbortUpload, ChosenPart, CompleteUpload, CopyKey, CopyPart, CopySource, DeleteKey, DeleteKeys, Operation, PutKey,
     SetTags,
@@ -25,7 +25,7 @@ fn source(path: &str, key: &KeyRow) -> Option<CopySource> {
     Some(CopySource { bucket: "bucket".into(), key: path.into(), generation: key.generation })
 }
 
-fn copy_of(path: &str, key: &KeyRow) -> Operation {
+pub fn copy_of(path: &str, key: &KeyRow) -> Operation {
     Operation::CopyKey(CopyKey { source: source(path, key), content: key.content.clone(), ..CopyKey::default() })
 }
 
@@ -38,25 +38,27 @@ fn blocks_of(key: &KeyRow) -> &[Block] {
 }
 
 impl Fixture {
-    fn finalized() -> Self {
+    pub fn finalized() -> Self {
         let om = Self::new();
         om.finalize();
         om
     }
 
-    fn key(&self, name: &str) -> KeyRow {
+    pub fn key(&self, name: &str) -> KeyRow {
         keys::find(&self.database, &self.bucket(), name).unwrap()
     }
 
     /// Does one pass over the garbage queue as the leader does, and returns the blocks that it would have SCM delete.
-    fn drain(&self, held: Option<Generation>) -> Vec<u64> {
-        let batch =
-            garbage::due_entries(&self.database.view(), u64::MAX, 0, |generation| Some(generation) == held).unwrap();
+    pub fn drain(&self, held: Option<Generation>) -> Vec<u64> {
+        let batch = garbage::due_entries(&self.database.view(), u64::MAX, 0, &mut Default::default(), |generation| {
+            Some(generation) == held
+        })
+        .unwrap();
         self.finish(batch)
     }
 
     /// Does what a leader does with a batch that it has read, and returns the blocks that it has SCM delete.
-    fn finish(&self, batch: garbage::Batch) -> Vec<u64> {
+    pub fn finish(&self, batch: garbage::Batch) -> Vec<u64> {
         self.run(Command::DropSharedReferences(Ids { ids: batch.sharing_entries })).unwrap();
         self.run(Command::ForgetGarbage(Ids { ids: batch.entries })).unwrap();
         batch.deletions.into_iter().flat_map(|deletion| deletion.local_ids).collect()
@@ -112,8 +114,8 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 96, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn every_block_has_exactly_its_count_and_is_deleted_after_its_last_reference(
-        steps in prop::collection::vec((0..19, 0..4u32, 0..60usize), 1..120),
+    fn every_block_has_exactly_its_count_and_is_deleted_after_its_last_reference_and_hold(
+        steps in prop::collection::vec((0..22, 0..4u32, 0..60usize), 1..120),
     ) {
         const UPLOADED: &str = "0";
         let mut om = Fixture::finalized();
@@ -121,6 +123,9 @@ proptest! {
         let mut upload_id = om.start_upload(UPLOADED);
         let mut deleted = BTreeSet::new();
         let mut stale_batch = garbage::Batch::default();
+        // For each deletion hold, the blocks that have been readable since its start.
+        let mut held = BTreeMap::<String, BTreeSet<u64>>::new();
+        let mut held_prefix = garbage::HeldPrefix::default();
         for (step, (action, slot, choice)) in steps.into_iter().enumerate() {
             let name = slot.to_string();
             let objects = model.objects();
@@ -170,10 +175,23 @@ proptest! {
                 (13, _) => drop(om.purge(choice)),
                 // A leader may act on a batch long after it read it, and after another leader has acted on the same
                 // entries.
-                (14, _) => stale_batch = garbage::due_entries(&om.database.view(), u64::MAX, 0, |_| false).unwrap(),
+                (14, _) => stale_batch = garbage::due_entries(&om.database.view(), u64::MAX, 0, &mut Default::default(), |_| false).unwrap(),
                 (15, _) => deleted.extend(om.finish(std::mem::take(&mut stale_batch))),
-                _ => deleted.extend(om.drain(None)),
+                (16, _) => {
+                    om.run(Command::HoldDeletions(HoldDeletions { name: name.clone(), duration_ms: 1 })).unwrap();
+                    held.entry(name).or_default();
+                }
+                (17 | 18, _) => {
+                    om.run(Command::ReleaseDeletions(name.clone())).unwrap();
+                    held.remove(&name);
+                }
+                _ => {
+                    let batch = garbage::due_entries(&om.database.view(), u64::MAX, 0, &mut held_prefix, |_| false);
+                    deleted.extend(om.finish(batch.unwrap()));
+                }
             }
+            held.values_mut().for_each(|blocks| blocks.extend(model.needed()));
+            prop_assert!(held.values().all(|blocks| blocks.is_disjoint(&deleted)), "held, yet deleted at step {step}");
             let references = om.references();
             prop_assert!(model.needed().iter().all(|block| references.contains_key(block)), "step {step}");
             prop_assert!(deleted.iter().all(|block| !references.contains_key(block)), "deleted early at step {step}");
@@ -184,6 +202,7 @@ proptest! {
             let used: u64 = model.keys.values().map(|key| key.content.as_ref().unwrap().size).sum();
             prop_assert_eq!(om.bucket().used_bytes, used);
         }
+        held.into_keys().for_each(|name| drop(om.run(Command::ReleaseDeletions(name)).unwrap()));
         model.keys.keys().for_each(|name| om.delete(name));
         for snapshot in model.snapshots.keys() {
             om.run(Command::DeleteSnapshot(request(snapshot))).unwrap();
