@@ -35,6 +35,7 @@ pub fn run(node: Node, listener: TcpListener, web: Web) -> LocalBoxFuture<'stati
 }
 
 async fn run_until_stopped(node: Node, listener: TcpListener, web: Web) -> anyhow::Result<()> {
+    let finish_timeout = server::stopping::finish_timeout()?;
     let cluster = Cluster::of(&node);
     let blocks = BlockClient::new(cluster.clone(), &node.settings);
     blocks.export_metrics(&node.telemetry);
@@ -42,7 +43,7 @@ async fn run_until_stopped(node: Node, listener: TcpListener, web: Web) -> anyho
     let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics));
     tracing::info!(address = %listener.local_addr()?, "serving S3");
     tokio::join!(
-        server::serve(&node, listener, web, gateway),
+        server::serve(&node, listener, web, gateway, finish_timeout),
         cluster.scm().announce_until_stopped(&node, Role::Gateway)
     );
     blocks.close().await;

@@ -248,6 +248,8 @@ impl Layout {
             ("OZONE_OM", self.members(Role::Om)),
             ("OZONE_OPS_LISTEN", format!("127.0.0.1:{}", node.ops_port)),
             ("OZONE_SETTINGS", self.all_settings()),
+            // A gateway must give up on its requests before the supervisor kills it.
+            ("OZONE_STOP_SECONDS", "20".to_owned()),
         ]);
         if self.tls {
             let files =

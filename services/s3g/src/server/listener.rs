@@ -19,6 +19,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::pipeline::Pipeline;
+use super::stopping::next_signal;
 use crate::connection::min_rate::{MinRate, STALL_TIMEOUT};
 use crate::connection::slots::{Admission, ConnectionSlots};
 use crate::connection::socket::{Socket, set_tcp_options};
@@ -32,8 +33,6 @@ const DISPLACED_TIMEOUT: Duration = Duration::from_secs(1);
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-/// How long the requests in flight get to finish once no more connections are accepted.
-const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
 
 struct Server {
     pipeline: Pipeline,
@@ -42,15 +41,20 @@ struct Server {
     draining: CancellationToken,
     /// Once this is cancelled, idle connections are closed.
     closing: CancellationToken,
+    /// Once this is cancelled, every connection is closed, even in the middle of a request.
+    cutting: CancellationToken,
     connections: TaskTracker,
 }
 
-pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Gateway>) {
+/// Serves until the node stops and the requests in flight have finished. It cuts them after `finish_timeout`, or at a
+/// second signal.
+pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Gateway>, finish_timeout: Duration) {
     let server = Arc::new(Server {
         pipeline: Pipeline::new(node, gateway),
         web,
         draining: node.stop.clone(),
         closing: CancellationToken::new(),
+        cutting: CancellationToken::new(),
         connections: TaskTracker::new(),
     });
     node.telemetry.set_ready();
@@ -61,14 +65,28 @@ pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Ga
         // ready.
         sleep(node.settings.s3g_drain_time).await;
     };
+    let finished = async {
+        tokio::select! {
+            () = server.accept(listener, node.settings.s3g_max_connections as usize) => {}
+            () = drained => {}
+        }
+        server.closing.cancel();
+        server.connections.close();
+        timeout(finish_timeout, server.connections.wait()).await.ok();
+    };
+    let signalled_again = async {
+        node.stop.cancelled().await;
+        next_signal().await;
+    };
     tokio::select! {
-        () = server.accept(listener, node.settings.s3g_max_connections as usize) => {}
-        () = drained => {}
+        // This order has the gateway listen for a second signal before it shows that it is stopping.
+        biased;
+        () = signalled_again => {}
+        () = finished => {}
     }
-    server.closing.cancel();
-    server.connections.close();
-    if timeout(FINISH_TIMEOUT, server.connections.wait()).await.is_err() {
+    if !server.connections.is_empty() {
         tracing::warn!(connections = server.connections.len(), "stopping with requests unfinished");
+        server.cutting.cancel();
     }
 }
 
@@ -89,11 +107,8 @@ impl Server {
             self.connections.spawn(async move {
                 let open = &server.pipeline.gateway.metrics.connections;
                 open.inc();
-                admission
-                    .connection
-                    .aborted
-                    .run_until_cancelled(server.serve_connection(stream, client, &admission))
-                    .await;
+                let serving = server.serve_connection(stream, client, &admission);
+                server.cutting.run_until_cancelled(admission.connection.aborted.run_until_cancelled(serving)).await;
                 drop(admission);
                 open.dec();
             });

@@ -6,6 +6,7 @@ mod body_monitor;
 mod cors;
 mod listener;
 mod pipeline;
+pub mod stopping;
 mod traced_body;
 
 pub use listener::serve;
