@@ -1,4 +1,4 @@
-# Scans one closed container and repairs its replicas from each other. Use `kubectl create`, as the name is generated.
+# Closes one container and repairs its replicas from each other. Use `kubectl create`, as the name is generated.
 apiVersion: ozone-rs.dev/v1alpha1
 kind: ContainerReconcile
 metadata:

@@ -40,12 +40,12 @@ fn it_repairs_a_damaged_replica_and_survives_a_restart_of_the_operator() {
     let id = store.container_of("marked");
     let spec = json!({"cluster": "demo", "containerId": id});
 
-    let too_early = create(namespace, spec.clone());
-    assert!(namespace.await_condition(&too_early, "Failed=True ContainerOpen").contains("container close"));
+    assert_eq!(store.ozone(&format!("admin container info {id}"))["state"], "OPEN");
+    let while_open = create(namespace, spec.clone());
+    namespace.await_condition(&while_open, "Complete=True Converged");
     let unknown = create(namespace, json!({"cluster": "demo", "containerId": 987_654}));
     namespace.await_condition(&unknown, "Failed=True ContainerNotFound");
 
-    store.shell("scm-0", &format!("ozone admin container close {id} --wait")).run();
     let sound = store.ozone(&format!("admin container info {id}"))["replicas"][0]["checksum"].clone();
     damage(&store, "datanode-1");
     let repair = create(namespace, spec.clone());

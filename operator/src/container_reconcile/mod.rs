@@ -11,7 +11,9 @@ use kube::api::{DeleteParams, PartialObjectMeta, Preconditions};
 use kube::runtime::controller::{self, Action};
 use kube::runtime::events::EventType;
 use kube::runtime::{Controller, watcher};
+use ozone_client::Scm;
 use ozone_core::ids::ContainerId;
+use ozone_proto::{ContainerInfo, ContainerState, Refusal};
 
 use self::progress::StoreAnswer;
 use crate::names::Names;
@@ -53,8 +55,8 @@ async fn pass(task: &PartialObjectMeta<ContainerReconcile>, context: &Context) -
     Ok(Action::requeue(POLL))
 }
 
-/// Fetches the container's state. If `phase` says that the repair has begun, this instead runs the repair and waits for
-/// it to finish.
+/// Fetches the container's state, and closes it if it is open. If `phase` says that the repair has begun, this instead
+/// runs the repair and waits for it to finish.
 async fn ask_store(context: &Context, task: &ContainerReconcile, phase: Phase) -> kube::Result<StoreAnswer> {
     let namespace = task.namespace().unwrap_or_default();
     let names = Names { cluster: &task.spec.cluster, namespace: &namespace };
@@ -68,9 +70,19 @@ async fn ask_store(context: &Context, task: &ContainerReconcile, phase: Phase) -
     let id = ContainerId(task.spec.container_id.try_into().unwrap_or(0));
     let answer = match phase {
         Phase::Running => store.scm().reconcile_container(id).await.map(StoreAnswer::Outcome),
-        _ => store.scm().container_info(id).await.map(StoreAnswer::Container),
+        _ => close_if_open(store.scm(), id).await.map(StoreAnswer::Container),
     };
     Ok(answer.unwrap_or_else(StoreAnswer::Refused))
+}
+
+/// Returns the container as it is now, and starts to close it if it still takes writes. Its writers move to another
+/// container, so no request fails.
+async fn close_if_open(scm: &Scm, id: ContainerId) -> Result<ContainerInfo, Refusal> {
+    let info = scm.container_info(id).await?;
+    if info.record.as_ref().is_some_and(|record| record.state() == ContainerState::Open) {
+        scm.close_container(id).await?;
+    }
+    Ok(info)
 }
 
 /// Deletes a finished resource once its time to live has passed.

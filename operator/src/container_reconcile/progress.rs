@@ -58,11 +58,7 @@ fn next_phase(task: &ContainerReconcile, phase: Phase, answer: &StoreAnswer) -> 
             _ => failed("Refused", refusal.to_string()),
         },
         StoreAnswer::Container(info) => match info.record.as_ref().map(|record| record.state()) {
-            Some(ContainerState::Open) => failed(
-                "ContainerOpen",
-                format!("Container {id} still takes writes: run `ozone admin container close {id} --wait` first"),
-            ),
-            Some(ContainerState::Closing) => closing(),
+            Some(ContainerState::Open | ContainerState::Closing) => closing(),
             Some(ContainerState::QuasiClosed | ContainerState::Closed) => {
                 (Phase::Running, Cause::new("Reconciling", format!("Scanning and repairing container {id}")))
             }
@@ -157,7 +153,7 @@ mod tests {
             (vec![StoreAnswer::NoCluster], Phase::Failed, "ClusterNotFound"),
             (vec![refused(Reason::NoSuchContainer)], Phase::Failed, "ContainerNotFound"),
             (vec![container(ContainerState::Deleted)], Phase::Failed, "ContainerNotFound"),
-            (vec![container(ContainerState::Open)], Phase::Failed, "ContainerOpen"),
+            (vec![container(ContainerState::Open)], Phase::Pending, "ContainerClosing"),
             (vec![container(ContainerState::Closing)], Phase::Pending, "ContainerClosing"),
             (vec![refused(Reason::Unavailable)], Phase::Pending, "ClusterUnavailable"),
             (vec![closed(), refused(Reason::Unavailable)], Phase::Running, "ClusterUnavailable"),

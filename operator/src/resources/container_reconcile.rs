@@ -12,7 +12,7 @@ pub const FAILED: &str = "Failed";
 #[derive(Clone, CustomResource, Debug, Deserialize, KubeSchema, Serialize)]
 #[kube(group = "ozone-rs.dev", version = "v1alpha1", kind = "ContainerReconcile", namespaced)]
 #[kube(status = "ContainerReconcileStatus", category = "ozone")]
-#[kube(doc = "Scans the replicas of one closed container and repairs them from each other, once.")]
+#[kube(doc = "Closes one container, scans its replicas and repairs them from each other, once.")]
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
 #[kube(printcolumn(name = "Container", type_ = "integer", json_path = ".spec.containerId"))]
 #[kube(printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"))]
