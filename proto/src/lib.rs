@@ -6,6 +6,7 @@ mod compatibility;
 mod erasure_code;
 mod om_log;
 mod om_rows;
+mod om_tenants;
 mod refusal;
 mod replies;
 mod used_ids;

@@ -3,8 +3,8 @@
 
 use crate::{
     AccessKey, AccessKeyRow, Bucket, BucketAccess, BucketRow, Cors, CorsRow, GrantsRow, Key, KeyRow, KeySummary,
-    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, Upload, UploadRow, User, UserRow, key_summary,
-    key_summary_row,
+    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, Tenant, TenantRow, Upload, UploadRow, User, UserRow,
+    key_summary, key_summary_row,
 };
 
 impl AccessKeyRow {
@@ -39,6 +39,7 @@ impl From<BucketRow> for Bucket {
             quota,
             code,
             config_epoch,
+            snapshot_bytes,
         } = row;
         Self {
             id,
@@ -52,6 +53,7 @@ impl From<BucketRow> for Bucket {
             quota,
             code,
             config_epoch,
+            snapshot_bytes,
         }
     }
 }
@@ -96,7 +98,14 @@ impl From<PartRow> for Part {
 }
 
 impl From<SnapshotRow> for Snapshot {
-    fn from(SnapshotRow { id, name, bucket, created_at_ms, key_count, used_bytes, deleted }: SnapshotRow) -> Self {
-        Self { id, name, bucket, created_at_ms, key_count, used_bytes, deleted }
+    fn from(row: SnapshotRow) -> Self {
+        let SnapshotRow { id, name, bucket, created_at_ms, key_count, used_bytes, deleted, scheduled } = row;
+        Self { id, name, bucket, created_at_ms, key_count, used_bytes, deleted, scheduled }
+    }
+}
+
+impl From<TenantRow> for Tenant {
+    fn from(TenantRow { name, limits, usage }: TenantRow) -> Self {
+        Self { name, limits, usage }
     }
 }

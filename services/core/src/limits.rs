@@ -30,6 +30,9 @@ pub const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 /// S3 clients read an object of a bucket snapshot as `.snapshot/NAME/KEY`.
 pub const SNAPSHOT_PREFIX: &str = ".snapshot/";
 
+/// The most snapshots that one schedule may keep.
+pub const MAX_SCHEDULED_SNAPSHOTS: u32 = 1000;
+
 /// The most deletion holds that a cluster may have, and the longest that one may last.
 pub const MAX_DELETION_HOLDS: usize = 1000;
 pub const MAX_DELETION_HOLD: Duration = Duration::from_hours(366 * 24);

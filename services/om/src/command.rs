@@ -17,6 +17,8 @@ pub fn needed_feature(command: &Command) -> Option<Feature> {
         Command::HoldDeletions(_) | Command::ReleaseDeletions(_) | Command::ExpireDeletionHolds(_) => {
             Some(Feature::DELETION_HOLDS)
         }
+        Command::SetSnapshotSchedule(_) | Command::TakeScheduledSnapshot(_) => Some(Feature::SNAPSHOT_SCHEDULES),
+        Command::SetTenantLimits(_) => Some(Feature::TENANT_LIMITS),
         Command::AddLease(_)
         | Command::RenewLease(_)
         | Command::ReleaseLease(_)

@@ -80,7 +80,7 @@ fn adds_data(command: &Command) -> bool {
             )
         ),
         Command::CreateUser(create) => !create.admin,
-        Command::AddLease(_) | Command::CreateSnapshot(_) => true,
+        Command::AddLease(_) | Command::CreateSnapshot(_) | Command::TakeScheduledSnapshot(_) => true,
         _ => false,
     }
 }

@@ -1,7 +1,8 @@
 //! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
 //!
 //! A write arrives in `rpc`, is proposed to the Raft log through `handle`, and is applied on every member by `machine`,
-//! which passes it to `namespace`, `blocks` or `snapshots`. `tables` defines the stored layout.
+//! which passes it to `namespace`, `blocks`, `snapshots`, `schedules` or `tenants`. `tables` defines
+//! the stored layout.
 
 mod applier;
 mod background;
@@ -13,9 +14,11 @@ mod machine;
 mod namespace;
 mod orphans;
 mod rpc;
+mod schedules;
 mod scm_recovery;
 mod snapshots;
 mod tables;
+mod tenants;
 #[cfg(test)]
 mod tests;
 

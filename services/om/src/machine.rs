@@ -11,7 +11,7 @@ use crate::applier::Applier;
 use crate::command::decode;
 use crate::ids::{BucketId, SnapshotId};
 use crate::namespace::access;
-use crate::{orphans, tables};
+use crate::{orphans, tables, tenants};
 
 /// The most changes that one purge command moves. Every member must use the same number, so changing it requires a new
 /// version.
@@ -44,8 +44,11 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::HoldDeletions(hold) => applier.hold_deletions(hold)?,
         Command::ReleaseDeletions(name) => applier.release_deletions(&name),
         Command::ExpireDeletionHolds(_) => applier.expire_deletion_holds()?,
-        Command::CreateSnapshot(request) => return Ok(applier.create_snapshot(request)?.encode_to_vec()),
+        Command::CreateSnapshot(request) => return Ok(applier.create_snapshot(request, false)?.encode_to_vec()),
         Command::DeleteSnapshot(request) => applier.delete_snapshot(&request)?,
+        Command::SetSnapshotSchedule(request) => applier.set_snapshot_schedule(request)?,
+        Command::TakeScheduledSnapshot(request) => applier.take_scheduled_snapshot(request)?,
+        Command::SetTenantLimits(request) => applier.set_tenant_limits(request)?,
         Command::PurgeSnapshot(purge) => {
             applier.purge_snapshot(BucketId(purge.bucket_id), SnapshotId(purge.id), PURGE_BATCH_CHANGES)?
         }
@@ -54,7 +57,7 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
 }
 
 impl Applier<'_, '_> {
-    /// Authorizes and applies one write to a bucket, and then checks the bucket's quota.
+    /// Authorizes and applies one write to a bucket, and then checks the bucket's quota and its tenant's limits.
     fn write(&mut self, request: Write) -> Result<WriteResponse, Fault> {
         let code = request.code();
         let target = required(request.target, "target")?;
@@ -76,11 +79,15 @@ impl Applier<'_, '_> {
             _ => Right::Own,
         };
         let mut bucket = access::authorize(self.tables, &target.actor, &target.bucket, right)?;
-        let quota_baseline = bucket.quota.map(|_| bucket.clone());
+        let tenant = tenants::of_user(self.tables, &bucket.owner)?;
+        let baseline = (bucket.quota.is_some() || tenant.is_some()).then(|| bucket.clone());
         let key = &target.key;
         match operation {
             Operation::CreateBucket(_) => {}
-            Operation::DeleteBucket(_) => return self.delete_bucket(bucket).map(|()| response),
+            Operation::DeleteBucket(_) => {
+                self.charge_tenant(tenant, Some(&bucket), None)?;
+                return self.delete_bucket(bucket).map(|()| response);
+            }
             Operation::SetAccess(access) => self.set_access(bucket, access)?,
             Operation::SetGrant(grant) => self.set_grant(bucket, grant)?,
             Operation::SetPublicRead(public) => self.set_public_read(bucket, public)?,
@@ -98,9 +105,11 @@ impl Applier<'_, '_> {
             }
             Operation::AbortUpload(abort) => self.abort_upload(&mut bucket, key, &abort.upload_id)?,
         }
-        if let Some(before) = quota_baseline {
-            // The quota can be checked after the writes, because a refusal discards the whole transaction.
-            access::check_quota(&before, &tables::find_bucket(self.tables, &before.name)?)?;
+        if let Some(before) = baseline {
+            // The limits can be checked after the writes, because a refusal discards the whole transaction.
+            let after = tables::find_bucket(self.tables, &before.name)?;
+            access::check_quota(&before, &after)?;
+            self.charge_tenant(tenant, Some(&before), Some(&after))?;
         }
         Ok(response)
     }

@@ -3,8 +3,8 @@
 use ozone_consensus::Fault;
 use ozone_proto::{
     AccessKeyRow, BucketRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, Garbage, GrantsRow, KeyChange,
-    KeyChangeSummary, KeyRow, KeySummaryRow, LeaseRecord, PartRow, Reason, SnapshotPurge, SnapshotRow, UploadRow,
-    UserRow,
+    KeyChangeSummary, KeyRow, KeySummaryRow, LeaseRecord, PartRow, Reason, SnapshotPurge, SnapshotRow, TenantRow,
+    UploadRow, UserRow,
 };
 use ozone_tables::{Source, Table, TableError, number_key};
 
@@ -12,6 +12,8 @@ use crate::ids::{BlockId, BucketId, SnapshotId};
 
 pub const USERS: Table<UserRow> = Table::new("users");
 pub const ACCESS_KEYS: Table<AccessKeyRow> = Table::new("access-keys");
+/// The limits and the usage of each tenant that has limits, by name.
+pub const TENANTS: Table<TenantRow> = Table::new("tenants");
 pub const BUCKETS: Table<BucketRow> = Table::new("buckets");
 /// The table of each bucket's configurations, by bucket id and kind. Each kind has a row type of its own.
 pub const CONFIGS: &str = "bucket-configs";
@@ -54,6 +56,7 @@ pub const GARBAGE_SEQUENCE: &str = "garbage";
 pub const NAMES: &[&str] = &[
     USERS.name,
     ACCESS_KEYS.name,
+    TENANTS.name,
     BUCKETS.name,
     CONFIGS,
     LEGACY_GRANTS.name,

@@ -18,4 +18,6 @@ mod quotas;
 mod shared_blocks;
 mod sharing;
 mod signatures;
+mod stopping;
+mod tenants;
 mod unsupported;

@@ -1,6 +1,7 @@
 //! Bucket snapshots, through the commands and S3.
 
 mod restore;
+mod schedules;
 
 use http::Method;
 use ozone_e2e::{Disk, LocalCluster, S3Client, content, until};

@@ -60,7 +60,7 @@ pub enum Command {
 
 fn describe(bucket: Bucket) -> Value {
     let replication = bucket.code().name();
-    let Bucket { name, owner, key_count, used_bytes, upload_bytes, created_at_ms, quota, .. } = bucket;
+    let Bucket { name, owner, key_count, used_bytes, upload_bytes, snapshot_bytes, created_at_ms, quota, .. } = bucket;
     let quota = quota.unwrap_or_default();
     let [quota_keys, quota_bytes] = [quota.keys, quota.bytes].map(|limit| (limit != 0).then_some(limit));
     json!({
@@ -70,6 +70,7 @@ fn describe(bucket: Bucket) -> Value {
         "keys": key_count,
         "bytes": used_bytes,
         "upload_bytes": upload_bytes,
+        "snapshot_bytes": snapshot_bytes,
         "quota_keys": quota_keys,
         "quota_bytes": quota_bytes,
         "created": timestamp(created_at_ms),

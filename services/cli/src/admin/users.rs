@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use clap::Subcommand;
+use bytesize::ByteSize;
+use clap::{ArgGroup, Args, Subcommand};
 use ozone_client::Cluster;
-use ozone_proto::AccessKey;
-use serde_json::json;
+use ozone_proto::{AccessKey, ErasureCode, Tenant, TenantLimits};
+use serde_json::{Value, json};
 
 use super::parse_duration;
 use crate::output::{Output, details, table, timestamp};
@@ -34,6 +35,84 @@ pub enum Command {
     Revoke { name: String, access_key: String },
     /// Delete a user who owns no bucket.
     Delete { name: String },
+    /// Replace the limits on all buckets of the users whose names end in @TENANT. What is left out has no limit.
+    Limit(LimitArgs),
+    /// List the tenants that have limits, and what they use.
+    Tenants,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("limits").multiple(true))]
+pub struct LimitArgs {
+    tenant: String,
+    /// The most bytes of objects, unfinished uploads and what only snapshots hold, such as 100GiB.
+    #[arg(long, value_name = "SIZE", group = "limits")]
+    bytes: Option<ByteSize>,
+    /// The most objects.
+    #[arg(long, value_name = "COUNT", group = "limits")]
+    keys: Option<u64>,
+    /// The most buckets.
+    #[arg(long, value_name = "COUNT", group = "limits")]
+    buckets: Option<u64>,
+    /// The most snapshots that the buckets' schedules may keep together.
+    #[arg(long, value_name = "COUNT", group = "limits")]
+    snapshots: Option<u64>,
+    /// The kinds of replication that a new bucket may have, separated by commas.
+    #[arg(long, value_name = "KINDS", value_delimiter = ',', value_parser = parse_replication, group = "limits")]
+    replication: Vec<ErasureCode>,
+    /// Allow no public reads.
+    #[arg(long, group = "limits")]
+    private: bool,
+    /// Remove every limit.
+    #[arg(long, conflicts_with = "limits", required_unless_present = "limits")]
+    remove: bool,
+}
+
+fn parse_replication(name: &str) -> Result<ErasureCode, &'static str> {
+    ErasureCode::named(name).ok_or("it takes copies, rs-3-2 or rs-6-3")
+}
+
+impl LimitArgs {
+    async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
+        let Self { tenant, bytes, keys, buckets, snapshots, replication, private, remove } = self;
+        let codes = ErasureCode::ALL.into_iter().filter(|code| replication.contains(code)).map(Into::into).collect();
+        let limits = TenantLimits { bytes: bytes.map(|size| size.0), keys, buckets, snapshots, codes, private };
+        cluster.om().set_tenant_limits(&tenant, (!remove).then_some(limits)).await?;
+        match cluster.om().tenant(&tenant).await? {
+            Some(tenant) => output.show(&describe_tenant(tenant), |value| details(value, TENANT_FIELDS)),
+            None => output.show(&json!({"name": tenant, "removed": true}), |_| format!("{tenant} has no limits.")),
+        }
+    }
+}
+
+const TENANT_FIELDS: &[&str] = &[
+    "name",
+    "bytes",
+    "max_bytes",
+    "keys",
+    "max_keys",
+    "buckets",
+    "max_buckets",
+    "max_snapshots",
+    "replication",
+    "private",
+];
+
+fn describe_tenant(Tenant { name, limits, usage }: Tenant) -> Value {
+    let limits = limits.unwrap_or_default();
+    let replication: Vec<_> = limits.codes().map(ErasureCode::name).collect();
+    json!({
+        "name": name,
+        "bytes": usage.map(|usage| usage.bytes),
+        "max_bytes": limits.bytes,
+        "keys": usage.map(|usage| usage.keys),
+        "max_keys": limits.keys,
+        "buckets": usage.map(|usage| usage.buckets),
+        "max_buckets": limits.buckets,
+        "max_snapshots": limits.snapshots,
+        "replication": (!replication.is_empty()).then_some(replication),
+        "private": limits.private,
+    })
 }
 
 fn show_key(key: AccessKey, output: Output) -> anyhow::Result<()> {
@@ -68,6 +147,11 @@ impl Command {
                     }));
                 }
                 output.show(&all.into(), |list| table(list, &["name", "admin", "confined", "access_keys", "created"]))
+            }
+            Self::Limit(args) => args.run(cluster, output).await,
+            Self::Tenants => {
+                let tenants = cluster.om().tenants().await?.into_iter().map(describe_tenant);
+                output.show(&tenants.collect(), |list| table(list, TENANT_FIELDS))
             }
             Self::Delete { name } => {
                 cluster.om().delete_user(&name).await?;

@@ -17,11 +17,12 @@ use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::{DeleteKeys, Operation};
 use ozone_proto::{
     AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, Cors, DeletionHold, DeletionHoldRequest, DiffPage,
-    DiffRequest, Empty, ErasureCode, GenerationsRequest, GenerationsResponse, HoldRequest, Key, KeyBlocksPage,
-    KeyBlocksRequest, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest,
-    ListPartsResponse, ListRequest, ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal,
-    ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Right, RightRequest, Role, RotateKeyRequest, Snapshot,
-    SnapshotRequest, Target, Targets, User, UserRequest, WriteRequest, WriteRequests, WriteResponse,
+    DiffRequest, Empty, ErasureCode, GenerationsRequest, GenerationsResponse, GetSnapshotScheduleResponse, HoldRequest,
+    Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse,
+    ListPartsRequest, ListPartsResponse, ListRequest, ListTenantsRequest, ListUploadsResponse, ListUsersRequest,
+    Orphans, OrphansRequest, Reason, Refusal, ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Right, RightRequest,
+    Role, RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, SnapshotSchedule, Target, Targets,
+    Tenant, TenantLimits, TenantRequest, User, UserRequest, WriteRequest, WriteRequests, WriteResponse,
 };
 use prost::Message;
 
@@ -223,6 +224,32 @@ impl Om {
         Ok(on_leader!(self.0, OmAdminClient::list_users, ListUsersRequest { after: after.to_owned() })?.users)
     }
 
+    /// Sets the limits on the users whose names end in `@` and `name`, or removes them. Lowering a limit deletes nothing.
+    pub async fn set_tenant_limits(&self, name: &str, limits: Option<TenantLimits>) -> Result<(), Refusal> {
+        self.require(Feature::TENANT_LIMITS).await?;
+        let request = TenantRequest { request_id: request_id(), name: name.to_owned(), limits };
+        on_leader!(self.0, OmAdminClient::set_tenant_limits, request).map(drop)
+    }
+
+    /// Looks up a tenant's limits and usage. A tenant without limits is `None`.
+    pub async fn tenant(&self, name: &str) -> Result<Option<Tenant>, Refusal> {
+        let request = TenantRequest { name: name.to_owned(), ..TenantRequest::default() };
+        Ok(on_leader!(self.0, OmAdminClient::get_tenant, request)?.tenant)
+    }
+
+    /// Lists every tenant that has limits, by name.
+    pub async fn tenants(&self) -> Result<Vec<Tenant>, Refusal> {
+        let mut all = Vec::<Tenant>::new();
+        loop {
+            let after = all.last().map_or(String::new(), |last| last.name.clone());
+            let page = on_leader!(self.0, OmAdminClient::list_tenants, ListTenantsRequest { after })?.tenants;
+            if page.is_empty() {
+                return Ok(all);
+            }
+            all.extend(page);
+        }
+    }
+
     pub async fn members(&self) -> MemberAnswers {
         self.0.members().await
     }
@@ -280,6 +307,18 @@ impl Om {
 
     pub async fn delete_snapshot(&self, bucket: &str, name: &str) -> Result<(), Refusal> {
         on_leader!(self.0, OmAdminClient::delete_snapshot, snapshot_request(bucket, name)).map(drop)
+    }
+
+    /// Sets or removes a bucket's snapshot schedule. Removing it keeps the snapshots that it took.
+    pub async fn set_snapshot_schedule(&self, bucket: &str, schedule: Option<SnapshotSchedule>) -> Result<(), Refusal> {
+        self.require(Feature::SNAPSHOT_SCHEDULES).await?;
+        let request = SetSnapshotScheduleRequest { request_id: request_id(), bucket: bucket.to_owned(), schedule };
+        on_leader!(self.0, OmAdminClient::set_snapshot_schedule, request).map(drop)
+    }
+
+    pub async fn snapshot_schedule(&self, bucket: &str) -> Result<GetSnapshotScheduleResponse, Refusal> {
+        let target = Target { bucket: bucket.to_owned(), ..Target::default() };
+        on_leader!(self.0, OmAdminClient::get_snapshot_schedule, target)
     }
 
     pub async fn diff_snapshots(&self, request: DiffRequest) -> Result<DiffPage, Refusal> {

@@ -5,6 +5,8 @@
 mod finalization;
 mod maintenance;
 pub mod purging;
+mod scheduling;
+mod tenant_metrics;
 mod tenure;
 
 use ozone_client::Cluster;
@@ -14,6 +16,8 @@ use ozone_proto::AccessKey;
 use self::finalization::Finalizer;
 use self::maintenance::{AdminCreator, GarbageForwarder, HoldExpirer, LeaseExpirer};
 use self::purging::SnapshotPurger;
+use self::scheduling::SnapshotScheduler;
+use self::tenant_metrics::TenantMetrics;
 use crate::handle::Om;
 use crate::scm_recovery::ScmComparer;
 
@@ -25,6 +29,8 @@ pub fn start(node: &Node, om: &Om, admin_key: AccessKey) {
     node.spawn(workers.run(HoldExpirer::new(om, &node.telemetry)));
     node.spawn(workers.run(GarbageForwarder::new(om, &node.telemetry)));
     node.spawn(workers.run(SnapshotPurger::new(om)));
+    node.spawn(workers.run(SnapshotScheduler::new(om, &node.telemetry)));
+    node.spawn(workers.run(TenantMetrics::new(om, &node.telemetry)));
     node.spawn(workers.run(ScmComparer(om.clone())));
     node.spawn(workers.run(Finalizer { om: om.clone(), cluster: Cluster::of(node) }));
 }

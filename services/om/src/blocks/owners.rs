@@ -55,6 +55,7 @@ mod tests {
         let without_blocks = [
             USERS.name,
             ACCESS_KEYS.name,
+            TENANTS.name,
             BUCKETS.name,
             CONFIGS,
             LEGACY_GRANTS.name,

@@ -12,6 +12,7 @@ use super::users::is_admin;
 use crate::applier::Applier;
 use crate::ids::BucketId;
 use crate::tables::{USERS, find_bucket};
+use crate::tenants;
 
 /// The most readers that a bucket may have. The same limit applies to its writers.
 const MAX_GRANTEES: usize = 1000;
@@ -24,6 +25,13 @@ pub fn grants_of(source: &impl Source, bucket: &BucketRow) -> Result<GrantsRow, 
 /// The right that is needed to read the key `name`, or to list it as a prefix.
 pub fn right_to_read(name: &str) -> Right {
     if name.starts_with(SNAPSHOT_PREFIX) { Right::ReadSnapshots } else { Right::Read }
+}
+
+/// The grants that apply. Public read stays in the stored grants while the owner's tenant may not use it.
+fn effective_grants(source: &impl Source, bucket: &BucketRow) -> Result<GrantsRow, TableError> {
+    let grants = grants_of(source, bucket)?;
+    let public_read = grants.public_read && !tenants::limits_on(source, &bucket.owner)?.private;
+    Ok(GrantsRow { public_read, ..grants })
 }
 
 fn allows(grants: &GrantsRow, actor: &str, right: Right) -> bool {
@@ -41,7 +49,7 @@ fn allows(grants: &GrantsRow, actor: &str, right: Right) -> bool {
 /// Returns the bucket if the actor has `right` on it. Every access by a user to a bucket starts here.
 pub fn authorize(source: &impl Source, actor: &str, bucket: &str, right: Right) -> Result<BucketRow, Fault> {
     let bucket = find_bucket(source, bucket)?;
-    if bucket.owner == actor || is_admin(source, actor)? || allows(&grants_of(source, &bucket)?, actor, right) {
+    if bucket.owner == actor || is_admin(source, actor)? || allows(&effective_grants(source, &bucket)?, actor, right) {
         return Ok(bucket);
     }
     let message = format!("the bucket {} belongs to another user, who has not allowed this", bucket.name);
@@ -71,6 +79,12 @@ impl Applier<'_, '_> {
     }
 
     fn store_grants(&mut self, bucket: BucketRow, mut grants: GrantsRow) -> Result<(), Fault> {
+        if let Some(tenant) = tenants::of_user(self.tables, &bucket.owner)?
+            && grants.public_read
+            && !grants_of(self.tables, &bucket)?.public_read
+        {
+            tenants::limits(&tenant)?.check_public(&tenant.name)?;
+        }
         for users in [&mut grants.readers, &mut grants.writers] {
             users.retain(|user| *user != bucket.owner);
             users.sort();

@@ -15,6 +15,7 @@ use crate::applier::Applier;
 use crate::handle::Om;
 use crate::ids::BucketId;
 use crate::tables::{BUCKETS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, find_bucket};
+use crate::tenants;
 
 /// Deleting a bucket aborts its unfinished uploads. This is the most uploads, parts and shared blocks, counted
 /// together, that one such deletion handles.
@@ -101,7 +102,7 @@ impl Applier<'_, '_> {
         };
         bucket.set_code(code);
         self.tables.put(&BUCKETS, name.as_str(), &bucket);
-        Ok(())
+        self.charge_tenant(tenants::of_user(self.tables, actor)?, None, Some(&bucket))
     }
 
     pub fn delete_bucket(&mut self, mut bucket: BucketRow) -> Result<(), Fault> {

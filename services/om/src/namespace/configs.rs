@@ -6,8 +6,8 @@
 
 use ozone_consensus::apparent_version;
 use ozone_core::version::Feature;
-use ozone_proto::{BucketRow, CorsRow, Empty, GrantsRow};
-use ozone_tables::{Source, Table, TableError, number_key};
+use ozone_proto::{BucketRow, CorsRow, Empty, GrantsRow, SnapshotScheduleRow};
+use ozone_tables::{Source, Table, TableError, number_at, number_key};
 use prost::Message;
 
 use crate::applier::Applier;
@@ -18,27 +18,43 @@ use crate::tables::{BUCKETS, CONFIGS, LEGACY_CORS, LEGACY_GRANTS, name_key};
 pub trait Config: Message + Default {
     /// The name under which it is stored in `CONFIGS`.
     const KIND: &str;
-    /// Where versions 100 and 101 store it. A row stays there until the configuration is next set.
-    const LEGACY_TABLE: Table<Self>;
+    /// Where versions 100 and 101 store it, if they do. A row stays there until the configuration is next set.
+    const LEGACY_TABLE: Option<Table<Self>> = None;
 }
 
 impl Config for GrantsRow {
     const KIND: &str = "grants";
-    const LEGACY_TABLE: Table<Self> = LEGACY_GRANTS;
+    const LEGACY_TABLE: Option<Table<Self>> = Some(LEGACY_GRANTS);
 }
 
 impl Config for CorsRow {
     const KIND: &str = "cors";
-    const LEGACY_TABLE: Table<Self> = LEGACY_CORS;
+    const LEGACY_TABLE: Option<Table<Self>> = Some(LEGACY_CORS);
+}
+
+impl Config for SnapshotScheduleRow {
+    const KIND: &str = "snapshot-schedule";
 }
 
 /// Reads a configuration. `source` must be a consistent view. Otherwise the row could move from the legacy table to
 /// `CONFIGS` between the two lookups, and be missed.
 pub fn get<C: Config>(source: &impl Source, bucket: BucketId) -> Result<C, TableError> {
-    match source.get(&Table::new(CONFIGS), name_key(bucket, C::KIND))? {
-        Some(config) => Ok(config),
-        None => Ok(source.get(&C::LEGACY_TABLE, number_key(bucket.0))?.unwrap_or_default()),
+    match (source.get(&Table::new(CONFIGS), name_key(bucket, C::KIND))?, C::LEGACY_TABLE) {
+        (Some(config), _) => Ok(config),
+        (None, Some(legacy)) => Ok(source.get(&legacy, number_key(bucket.0))?.unwrap_or_default()),
+        (None, None) => Ok(C::default()),
     }
+}
+
+/// Returns the buckets that have a configuration of this kind in `CONFIGS`. This reads every row of that table.
+pub fn buckets_with<C: Config>(source: &impl Source) -> Result<Vec<BucketId>, TableError> {
+    let mut buckets = Vec::new();
+    for entry in source.scan(&Table::<Empty>::new(CONFIGS), [])? {
+        let (row_key, _) = entry?;
+        let bucket = BucketId(number_at(&row_key, 0));
+        buckets.extend((row_key[..] == name_key(bucket, C::KIND)).then_some(bucket));
+    }
+    Ok(buckets)
 }
 
 impl Applier<'_, '_> {
@@ -47,11 +63,13 @@ impl Applier<'_, '_> {
     }
 
     pub fn set_config<C: Config>(&mut self, bucket: BucketRow, config: &C) -> Result<(), TableError> {
-        if !self.has_config_table()? {
-            self.tables.put(&C::LEGACY_TABLE, number_key(bucket.id), config);
-            return Ok(());
+        if let Some(legacy) = C::LEGACY_TABLE {
+            if !self.has_config_table()? {
+                self.tables.put(&legacy, number_key(bucket.id), config);
+                return Ok(());
+            }
+            self.tables.delete(&legacy, number_key(bucket.id));
         }
-        self.tables.delete(&C::LEGACY_TABLE, number_key(bucket.id));
         self.tables.put(&Table::new(CONFIGS), name_key(BucketId::of(&bucket), C::KIND), config);
         self.store_with_next_epoch(bucket)
     }

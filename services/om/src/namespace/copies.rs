@@ -17,8 +17,8 @@ use ozone_tables::Source;
 use super::{access, keys};
 use crate::applier::Applier;
 use crate::ids::{BlockId, BucketId, Generation};
-use crate::snapshots;
 use crate::tables::{HasContent, KEYS, UPLOADS, name_key, upload_key};
+use crate::{snapshots, tenants};
 
 /// The most blocks that the copied parts of one upload may share. Sharing costs a client almost nothing, so without
 /// this limit nothing would bound the size of the finished object's row, or the work of completing it.
@@ -97,8 +97,9 @@ impl Applier<'_, '_> {
         Feature::SHARED_BLOCKS.require(apparent_version(self.tables)?)?;
         check_within_source(content, &source_blocks(self.tables, actor, &required(source, "source")?, target)?)?;
         // A slice keeps its whole block on disk, which would let a tenant take far more space than its quota.
-        if target.quota.is_some_and(|quota| quota.bytes != 0)
-            && content.blocks.iter().any(|block| block.slice.is_some())
+        if content.blocks.iter().any(|block| block.slice.is_some())
+            && (target.quota.is_some_and(|quota| quota.bytes != 0)
+                || tenants::limits_on(self.tables, &target.owner)?.bytes.is_some())
         {
             return Err(not_shareable("because a bucket with a quota of bytes takes only whole blocks").into());
         }

@@ -4,13 +4,19 @@ use ozone_core::audit::AdminEntry;
 use ozone_core::clock::now_ms;
 use ozone_core::ids::access_key_pair;
 use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
+use ozone_core::node::blocking;
 use ozone_proto::om_admin_server::OmAdmin;
-use ozone_proto::om_command::{Command, CreateUser, HoldDeletions, NamedSnapshot, NewAccessKey, RevokeKey, RotateKey};
+use ozone_proto::om_command::{
+    Command, CreateUser, HoldDeletions, NamedSnapshot, NewAccessKey, RevokeKey, RotateKey, SetSnapshotSchedule,
+    SetTenantLimits,
+};
 use ozone_proto::write_request::{CopyKey, Operation};
 use ozone_proto::{
-    AccessKey, AccessKeys, DeletionHoldRequest, DeletionHolds, DiffPage, DiffRequest, Empty, ListUsersRequest,
+    AccessKey, AccessKeys, DeletionHoldRequest, DeletionHolds, DiffPage, DiffRequest, Empty,
+    GetSnapshotScheduleResponse, GetTenantResponse, ListTenantsRequest, ListTenantsResponse, ListUsersRequest,
     ListUsersResponse, OmKnowledge, Orphans, OrphansRequest, Reason, Refusal, RevokeKeyRequest, RotateKeyRequest,
-    Snapshot, SnapshotRequest, User, UserRequest, WriteRequest,
+    SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, Target, Tenant, TenantRequest, User, UserRequest,
+    WriteRequest,
 };
 use ozone_tables::Source;
 use tonic::{Request, Response};
@@ -19,8 +25,9 @@ use super::RpcResult;
 use crate::blocks::deletion_holds;
 use crate::handle::Om;
 use crate::namespace::users;
-use crate::snapshots;
-use crate::tables::{DELETION_HOLDS, USERS};
+use crate::schedules::timetable::{Now, Timetable};
+use crate::tables::{DELETION_HOLDS, TENANTS, USERS, find_bucket};
+use crate::{schedules, snapshots};
 
 fn new_access_key(user: String) -> Option<NewAccessKey> {
     let (id, secret) = access_key_pair();
@@ -55,6 +62,20 @@ impl Om {
         }
         self.propose(request_id, Command::CreateUser(CreateUser { key: new_access_key(name), admin: false, confined }))
             .await
+    }
+
+    async fn set_schedule(&self, request: SetSnapshotScheduleRequest) -> Result<Empty, Refusal> {
+        let SetSnapshotScheduleRequest { request_id, bucket, schedule } = request;
+        if let Some(cron) = schedule.as_ref().map(|schedule| schedule.cron.clone()) {
+            let timetable = Timetable::parse(&cron)?;
+            // The search for a time that never comes runs through thousands of years.
+            if blocking(move || timetable.next_after(now_ms())).await.is_none() {
+                return Err(
+                    Reason::InvalidArgument.because(format!("the schedule \"{cron}\" names a day that never comes"))
+                );
+            }
+        }
+        self.propose(request_id, Command::SetSnapshotSchedule(SetSnapshotSchedule { bucket, schedule })).await
     }
 
     async fn take_snapshot(
@@ -129,6 +150,46 @@ impl OmAdmin for Om {
             self.0.audit.admin(&request, "DeleteSnapshot", &[&request.get_ref().bucket, &request.get_ref().name]);
         let SnapshotRequest { request_id, bucket, name } = request.into_inner();
         entry.answer(self.propose(request_id, Command::DeleteSnapshot(NamedSnapshot { bucket, name })).await)
+    }
+
+    async fn set_snapshot_schedule(&self, request: Request<SetSnapshotScheduleRequest>) -> RpcResult<Empty> {
+        let SetSnapshotScheduleRequest { bucket, schedule, .. } = request.get_ref();
+        let detail = schedule.as_ref().map_or("none".to_owned(), |it| format!("{}, keep {}", it.cron, it.keep));
+        let entry = self.0.audit.admin(&request, "SetSnapshotSchedule", &[bucket, &detail]);
+        entry.answer(self.set_schedule(request.into_inner()).await)
+    }
+
+    async fn get_snapshot_schedule(&self, request: Request<Target>) -> RpcResult<GetSnapshotScheduleResponse> {
+        let om = self.clone();
+        self.scan_read(move |view| {
+            let row = schedules::row_of(view, &find_bucket(view, &request.get_ref().bucket)?)?;
+            let now = Now { wall_ms: now_ms(), clock_ms: om.0.group.clock_ms()? };
+            let next_at_ms = schedules::next_due_ms(&row, now)?.unwrap_or(0);
+            Ok(GetSnapshotScheduleResponse { schedule: row.schedule, next_at_ms })
+        })
+        .await
+    }
+
+    async fn set_tenant_limits(&self, request: Request<TenantRequest>) -> RpcResult<Empty> {
+        let TenantRequest { name, limits, .. } = request.get_ref();
+        let detail = limits.as_ref().map_or("none".to_owned(), ToString::to_string);
+        let entry = self.0.audit.admin(&request, "SetTenantLimits", &[name, &detail]);
+        let TenantRequest { request_id, name: tenant, limits } = request.into_inner();
+        entry.answer(self.propose(request_id, Command::SetTenantLimits(SetTenantLimits { tenant, limits })).await)
+    }
+
+    async fn get_tenant(&self, request: Request<TenantRequest>) -> RpcResult<GetTenantResponse> {
+        let name = request.into_inner().name;
+        self.point_read(|view| Ok(GetTenantResponse { tenant: view.get(&TENANTS, &name)?.map(Tenant::from) })).await
+    }
+
+    async fn list_tenants(&self, request: Request<ListTenantsRequest>) -> RpcResult<ListTenantsResponse> {
+        self.scan_read(move |view| {
+            let rows = view.scan(&TENANTS, [])?.starting_at(format!("{}\0", request.get_ref().after)).values();
+            let page = rows.take(MAX_PAGE_ENTRIES as usize).map(|row| row.map(Tenant::from));
+            Ok(ListTenantsResponse { tenants: page.collect::<Result<_, _>>()? })
+        })
+        .await
     }
 
     async fn diff_snapshots(&self, request: Request<DiffRequest>) -> RpcResult<DiffPage> {

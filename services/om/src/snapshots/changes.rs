@@ -3,7 +3,7 @@
 //! The blocks of a replaced version are recorded in one place only: the change under the newest snapshot that has that
 //! version.
 
-use ozone_consensus::apparent_version;
+use ozone_consensus::{Fault, apparent_version};
 use ozone_core::version::Feature;
 use ozone_proto::{Block, BucketRow, KeyChange, SnapshotPurge, SnapshotRow};
 use ozone_tables::{Source, TableError, number_at, number_key};
@@ -12,6 +12,7 @@ use super::chain;
 use crate::applier::Applier;
 use crate::ids::{BucketId, Generation, SnapshotId};
 use crate::tables::{BUCKETS, CHANGES, PURGES, SNAPSHOTS, change_key, name_in_change_key, snapshot_key};
+use crate::tenants;
 
 /// A batch of a purge ends once its changes have at least this many blocks.
 const PURGE_BATCH_BLOCKS: usize = 20_000;
@@ -50,23 +51,34 @@ impl Applier<'_, '_> {
         before: Option<Generation>,
         after: Option<Generation>,
     ) -> Result<(), TableError> {
-        let change =
-            KeyChange { before: Generation::to_field(before), after: Generation::to_field(after), blocks: Vec::new() };
+        let change = KeyChange {
+            before: Generation::to_field(before),
+            after: Generation::to_field(after),
+            ..KeyChange::default()
+        };
         self.add_change(BucketId::of(bucket), SnapshotId::newest_of(bucket), name.as_bytes(), change).map(drop)
     }
 
     /// Records that a generation was replaced by `successor`, or deleted. If a snapshot has that generation, it takes
     /// over the references to `blocks`. Otherwise they are returned, and the caller must release them.
+    /// The caller must store the bucket, whose `snapshot_bytes` may have grown.
     pub fn offer_to_snapshots(
         &mut self,
-        bucket: &BucketRow,
+        bucket: &mut BucketRow,
         name: &str,
         retired: Generation,
         successor: Option<Generation>,
         blocks: Vec<Block>,
     ) -> Result<Vec<Block>, TableError> {
-        let change = KeyChange { before: retired.0, after: Generation::to_field(successor), blocks };
-        self.add_change(BucketId::of(bucket), SnapshotId::newest_of(bucket), name.as_bytes(), change)
+        let newest = SnapshotId::newest_of(bucket);
+        let is_counted = newest.is_some() && Feature::TENANT_LIMITS.is_on(apparent_version(self.tables)?);
+        let counted_bytes = if is_counted { Block::total_used_length(&blocks) } else { 0 };
+        let change = KeyChange { before: retired.0, after: Generation::to_field(successor), blocks, counted_bytes };
+        let unwanted = self.add_change(BucketId::of(bucket), newest, name.as_bytes(), change)?;
+        if unwanted.is_empty() {
+            bucket.snapshot_bytes = bucket.snapshot_bytes.saturating_add(counted_bytes);
+        }
+        Ok(unwanted)
     }
 
     fn purges_in_one_sweep(&self) -> Result<bool, TableError> {
@@ -123,13 +135,14 @@ impl Applier<'_, '_> {
 
     /// Applies one batch of a purge: moves up to `limit` changes of a deleted snapshot to the snapshot before it. The
     /// last batch removes the deleted snapshot from the chain.
-    pub fn purge_snapshot(&mut self, bucket_id: BucketId, id: SnapshotId, limit: usize) -> Result<(), TableError> {
+    pub fn purge_snapshot(&mut self, bucket_id: BucketId, id: SnapshotId, limit: usize) -> Result<(), Fault> {
         let row_key = snapshot_key(bucket_id, id);
         let Some(SnapshotPurge { cursor }) = self.tables.get(&PURGES, &row_key)? else { return Ok(()) };
         let chain = chain(self.tables, bucket_id)?;
         let earlier = predecessor(&chain, id);
         let mut next = None;
         let mut blocks = 0;
+        let mut freed_bytes = 0;
         for (count, entry) in
             self.tables.scan(&CHANGES, &row_key)?.starting_at(change_key(bucket_id, id, &cursor)).enumerate()
         {
@@ -140,10 +153,16 @@ impl Applier<'_, '_> {
             }
             blocks += change.blocks.len();
             let generation = Generation::from_field(change.before);
+            let counted_bytes = change.counted_bytes;
             let unwanted = self.add_change(bucket_id, earlier, name_in_change_key(&key), change)?;
+            if !unwanted.is_empty() {
+                freed_bytes = counted_bytes.saturating_add(freed_bytes);
+            }
             self.release_blocks(generation, &unwanted)?;
             self.tables.delete(&CHANGES, key);
         }
+        let name = chain.iter().find(|snapshot| SnapshotId::of(snapshot) == id).map_or("", |snapshot| &snapshot.bucket);
+        self.uncount_snapshot_bytes(bucket_id, name, freed_bytes)?;
         // A purge can end only when no change is left before its cursor. Before version 102, writes keep adding changes
         // there, so a purge ends only if a single batch covers all keys. From version 102 on, writes add none there, so
         // a purge also ends when it reaches the last key and finds no change before the cursor.
@@ -157,12 +176,20 @@ impl Applier<'_, '_> {
         }
         self.tables.delete(&PURGES, row_key.clone());
         self.tables.delete(&SNAPSHOTS, row_key);
-        let name = chain.iter().find(|snapshot| SnapshotId::of(snapshot) == id).map_or("", |snapshot| &snapshot.bucket);
         if let Some(bucket) =
             self.tables.get(&BUCKETS, name)?.filter(|bucket| SnapshotId::newest_of(bucket) == Some(id))
         {
             self.tables.put(&BUCKETS, name, &BucketRow { last_snapshot: SnapshotId::to_field(earlier), ..bucket });
         }
         Ok(())
+    }
+
+    /// Takes freed bytes off the counts of a bucket and its tenant, unless the bucket has been deleted meanwhile.
+    fn uncount_snapshot_bytes(&mut self, id: BucketId, name: &str, bytes: u64) -> Result<(), Fault> {
+        let bucket = self.tables.get(&BUCKETS, name)?;
+        let Some(before) = bucket.filter(|bucket| bytes > 0 && BucketId::of(bucket) == id) else { return Ok(()) };
+        let after = BucketRow { snapshot_bytes: before.snapshot_bytes.saturating_sub(bytes), ..before.clone() };
+        self.tables.put(&BUCKETS, name, &after);
+        self.charge_tenant(tenants::of_user(self.tables, &after.owner)?, Some(&before), Some(&after))
     }
 }

@@ -61,7 +61,7 @@ pub fn list(source: &impl Source, bucket: &BucketRow) -> Result<Vec<SnapshotRow>
 }
 
 impl Applier<'_, '_> {
-    pub fn create_snapshot(&mut self, request: NamedSnapshot) -> Result<Snapshot, Fault> {
+    pub fn create_snapshot(&mut self, request: NamedSnapshot, scheduled: bool) -> Result<Snapshot, Fault> {
         let mut bucket = find_bucket(self.tables, &request.bucket)?;
         let name = request.name;
         check_name(&name)?;
@@ -83,6 +83,7 @@ impl Applier<'_, '_> {
             key_count,
             used_bytes,
             deleted: false,
+            scheduled,
         };
         bucket.last_snapshot = id;
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);

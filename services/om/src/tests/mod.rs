@@ -2,8 +2,10 @@
 
 mod configs;
 mod deletion_holds;
+mod schedules;
 mod sharing;
 mod snapshots;
+mod tenants;
 
 use std::collections::BTreeSet;
 

@@ -29,11 +29,11 @@ pub fn copy_of(path: &str, key: &KeyRow) -> Operation {
     Operation::CopyKey(CopyKey { source: source(path, key), content: key.content.clone(), ..CopyKey::default() })
 }
 
-fn content_of(blocks: Vec<Block>) -> Option<Content> {
+pub fn content_of(blocks: Vec<Block>) -> Option<Content> {
     Some(Content { size: blocks.iter().map(Block::used_length).sum(), etag: "etag".into(), checksum: None, blocks })
 }
 
-fn blocks_of(key: &KeyRow) -> &[Block] {
+pub fn blocks_of(key: &KeyRow) -> &[Block] {
     &key.content.as_ref().unwrap().blocks
 }
 

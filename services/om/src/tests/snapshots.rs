@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use ozone_core::limits::MIN_PART_BYTES;
 use ozone_proto::om_command::{Command, NamedSnapshot};
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, SetTags};
 use ozone_proto::{Change, DiffRequest, Empty, KeyBlocksRequest, Reason, Snapshot};
@@ -146,12 +147,16 @@ proptest! {
             }
             let needed = model.needed();
             prop_assert!(om.garbage().iter().all(|block| !needed.contains(block)), "freed early at step {number}");
+            let kept = om.database.scan(&CHANGES, []).unwrap().values().map(|change| change.unwrap().counted_bytes);
+            prop_assert_eq!(om.bucket().snapshot_bytes, kept.sum::<u64>(), "step {}", number);
         }
         model.check_diffs(&om);
         model.check_listing(&om);
         while om.purge(0) {}
         model.check_diffs(&om);
         prop_assert_eq!(om.listed_blocks().len(), model.needed().len());
+        let only_in_snapshots = (model.needed().len() - model.current.len()) as u64 * MIN_PART_BYTES;
+        prop_assert!(om.bucket().snapshot_bytes <= only_in_snapshots);
         loop {
             let mut all = [om.garbage(), Vec::from_iter(model.needed())].concat();
             all.sort_unstable();

@@ -4,6 +4,7 @@ mod copier;
 mod object;
 mod path;
 mod restore;
+mod schedule;
 
 use std::io::{self, Write};
 
@@ -15,7 +16,7 @@ use serde_json::{Value, json};
 use self::path::{find, prefix_of};
 use crate::output::{Output, details, format_cell, table, timestamp};
 
-const FIELDS: &[&str] = &["name", "keys", "bytes", "created", "prefix"];
+const FIELDS: &[&str] = &["name", "keys", "bytes", "created", "scheduled", "prefix"];
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -29,13 +30,23 @@ pub enum Command {
     Diff { bucket: String, from: String, to: String },
     /// Copy a snapshot's objects back. Objects that the snapshot does not have are left as they are.
     Restore(restore::Args),
+    /// Show, set or remove the schedule on which a bucket's snapshots are taken and deleted.
+    Schedule(schedule::Args),
 }
 
 fn describe(snapshot: Snapshot) -> Value {
     let prefix = prefix_of(&snapshot);
-    let Snapshot { name, bucket, key_count, used_bytes, created_at_ms, .. } = snapshot;
+    let Snapshot { name, bucket, key_count, used_bytes, created_at_ms, scheduled, .. } = snapshot;
     let created = timestamp(created_at_ms);
-    json!({"name": name, "bucket": bucket, "keys": key_count, "bytes": used_bytes, "created": created, "prefix": prefix})
+    json!({
+        "name": name,
+        "bucket": bucket,
+        "keys": key_count,
+        "bytes": used_bytes,
+        "created": created,
+        "scheduled": scheduled,
+        "prefix": prefix,
+    })
 }
 
 impl Command {
@@ -53,6 +64,7 @@ impl Command {
                 output.show(&value, |_| format!("Deleted the snapshot {name}."))
             }
             Self::Diff { bucket, from, to } => diff(cluster, bucket, [&from, &to], output).await,
+            Self::Schedule(args) => args.run(cluster, output).await,
             Self::Restore(args) => args.run(cluster, output).await,
         }
     }

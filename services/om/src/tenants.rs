@@ -1,0 +1,114 @@
+//! Tenants, and the count of what they use. A user named `NAME@TENANT` belongs to `TENANT`, and so do its buckets.
+//!
+//! Only an admin creates users, and a bucket never changes its owner. So nothing that a tenant does moves a bucket out
+//! of its limits.
+
+use ozone_consensus::Fault;
+use ozone_proto::om_command::SetTenantLimits;
+use ozone_proto::{BucketRow, ErasureCode, Reason, Refusal, TenantLimits, TenantRow, TenantUsage};
+use ozone_tables::{Source, TableError};
+
+use crate::applier::Applier;
+use crate::tables::{BUCKETS, TENANTS};
+
+const MAX_TENANTS: usize = 100_000;
+/// A user's name has at most 128 bytes, of which at least two precede the tenant's name.
+const MAX_NAME_BYTES: usize = 126;
+
+fn name_of(user: &str) -> Option<&str> {
+    user.rsplit_once('@').map(|(_, tenant)| tenant)
+}
+
+/// Returns the user's tenant, if it has one that has limits.
+pub fn of_user(source: &impl Source, user: &str) -> Result<Option<TenantRow>, TableError> {
+    name_of(user).map_or(Ok(None), |name| source.get(&TENANTS, name))
+}
+
+pub fn limits(tenant: &TenantRow) -> Result<&TenantLimits, TableError> {
+    tenant.limits.as_ref().ok_or_else(|| TENANTS.lacks("the limits of a tenant"))
+}
+
+/// Returns the limits of the user's tenant. A user without a tenant gets the default, which limits nothing.
+pub fn limits_on(source: &impl Source, user: &str) -> Result<TenantLimits, TableError> {
+    of_user(source, user)?.map_or(Ok(TenantLimits::default()), |tenant| limits(&tenant).cloned())
+}
+
+/// Returns the tenant's buckets. This reads the row of every bucket.
+pub fn buckets_of(source: &impl Source, tenant: &str) -> Result<Vec<BucketRow>, TableError> {
+    let is_theirs = |bucket: &BucketRow| name_of(&bucket.owner) == Some(tenant);
+    source.scan(&BUCKETS, [])?.values().filter(|bucket| bucket.as_ref().map_or(true, is_theirs)).collect()
+}
+
+/// The usage of a tenant after one of its buckets has changed. `None` stands for a bucket that does not exist.
+fn usage_after(usage: TenantUsage, before: Option<&BucketRow>, after: Option<&BucketRow>) -> TenantUsage {
+    let change = |total: u64, count: fn(&BucketRow) -> u64| {
+        total.saturating_sub(before.map_or(0, count)).saturating_add(after.map_or(0, count))
+    };
+    let bytes = |bucket: &BucketRow| {
+        bucket.used_bytes.saturating_add(bucket.upload_bytes).saturating_add(bucket.snapshot_bytes)
+    };
+    TenantUsage {
+        bytes: change(usage.bytes, bytes),
+        keys: change(usage.keys, |bucket| bucket.key_count),
+        buckets: change(usage.buckets, |_| 1),
+    }
+}
+
+fn check(name: &str, limits: &TenantLimits) -> Result<(), Refusal> {
+    let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    if !allowed || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
+        let rule = format!("a tenant's name has 1 to {MAX_NAME_BYTES} letters, digits and the signs . _ -");
+        return Err(Reason::InvalidArgument.because(rule));
+    }
+    if limits.codes.len() > ErasureCode::ALL.len() {
+        return Err(Reason::InvalidArgument.because("a tenant's limits name each kind of replication at most once"));
+    }
+    Ok(())
+}
+
+impl Applier<'_, '_> {
+    /// Sets or removes a tenant's limits. A new tenant's usage is counted from the buckets that it has already.
+    pub fn set_tenant_limits(&mut self, request: SetTenantLimits) -> Result<(), Fault> {
+        let SetTenantLimits { tenant: name, limits } = request;
+        let Some(limits) = limits else {
+            self.tables.delete(&TENANTS, name);
+            return Ok(());
+        };
+        check(&name, &limits)?;
+        let usage = match self.tables.get(&TENANTS, &name)? {
+            Some(tenant) => tenant.usage,
+            None if self.tables.scan(&TENANTS, [])?.nth(MAX_TENANTS - 1).transpose()?.is_some() => {
+                let message = format!("a cluster may have {MAX_TENANTS} tenants; remove one first");
+                return Err(Reason::InvalidArgument.because(message).into());
+            }
+            None => {
+                let add = |usage, bucket| usage_after(usage, None, Some(bucket));
+                Some(buckets_of(self.tables, &name)?.iter().fold(TenantUsage::default(), add))
+            }
+        };
+        self.tables.put(&TENANTS, name.clone(), &TenantRow { name, limits: Some(limits), usage });
+        Ok(())
+    }
+
+    /// Counts a bucket's change against its tenant, and refuses it if it breaks a limit. `before` is `None` for a new
+    /// bucket, and `after` for a deleted one. Every change of a bucket's counts must pass through here.
+    pub fn charge_tenant(
+        &mut self,
+        tenant: Option<TenantRow>,
+        before: Option<&BucketRow>,
+        after: Option<&BucketRow>,
+    ) -> Result<(), Fault> {
+        let Some(mut tenant) = tenant else { return Ok(()) };
+        if let (None, Some(new)) = (before, after) {
+            limits(&tenant)?.check_code(&tenant.name, new.code())?;
+        }
+        let earlier = tenant.usage.ok_or_else(|| TENANTS.lacks("the usage of a tenant"))?;
+        let usage = usage_after(earlier, before, after);
+        limits(&tenant)?.check_growth(&tenant.name, earlier, usage)?;
+        if usage != earlier {
+            tenant.usage = Some(usage);
+            self.tables.put(&TENANTS, tenant.name.as_str(), &tenant);
+        }
+        Ok(())
+    }
+}
