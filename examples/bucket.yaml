@@ -6,3 +6,5 @@ metadata:
 spec:
   cluster: demo
   quota: {size: 5Gi}
+  # A snapshot every night at 03:00 UTC. The last seven are kept.
+  snapshots: {schedule: "0 3 * * *", keep: 7}

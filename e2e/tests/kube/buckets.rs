@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use crate::support::{Namespace, Operator, Store, eventually, example, image, text, tiny};
 
-fn bucket(name: &str, spec: Value) -> Value {
+pub fn bucket(name: &str, spec: Value) -> Value {
     json!({"apiVersion": "ozone-rs.dev/v1alpha1", "kind": "OzoneBucket", "metadata": {"name": name}, "spec": spec})
 }
 
 /// Starts a pod whose only configuration is the Secret with this name.
-fn start_application(namespace: &Namespace, name: &str) {
+pub fn start_application(namespace: &Namespace, name: &str) {
     let container = json!({
         "name": "app",
         "image": image(),
@@ -23,7 +23,7 @@ fn start_application(namespace: &Namespace, name: &str) {
     namespace.kubectl(&format!("wait --for=condition=Ready --timeout=120s pod/{name}")).run();
 }
 
-fn ask(namespace: &Namespace, pod: &str, request: &str) -> String {
+pub fn ask(namespace: &Namespace, pod: &str, request: &str) -> String {
     namespace
         .kubectl(&format!("exec -i {pod} -- bash -s {request}"))
         .input(include_str!("../../testbed/s3-request"))
@@ -87,4 +87,49 @@ fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_reso
     home.kubectl("delete").arg(store.object()).run();
     home.kubectl("delete ozonebucket photos --timeout=60s").run();
     home.await_event("Warning", "BucketKept");
+}
+
+#[test]
+fn a_restored_bucket_adopts_its_own_secret_only_and_its_schedule_ends_with_it() {
+    let _operator = Operator::shared();
+    let store = Store::start(tiny(json!({})));
+    let home = &store.namespace;
+    let snapshots = json!({"schedule": "* * * * *", "keep": 2});
+    let notes = bucket("notes", json!({"cluster": "demo", "snapshots": snapshots}));
+    home.apply(&notes);
+    home.await_condition("ozonebucket/notes", "Ready=True");
+
+    // Velero restores the Secret without its owner reference, and then the resource under a new uid.
+    home.kubectl("delete ozonebucket notes --cascade=orphan").run();
+    let restored = home.get("secret/notes")["metadata"].clone();
+    assert_eq!(restored["ownerReferences"], Value::Null);
+    home.apply(&notes);
+    home.await_condition("ozonebucket/notes", "Ready=True");
+    let adopted = home.get("secret/notes")["metadata"].clone();
+    assert_eq!(adopted["uid"], restored["uid"]);
+    assert_eq!(adopted["ownerReferences"][0]["uid"], home.get("ozonebucket/notes")["metadata"]["uid"]);
+
+    home.kubectl("create secret generic stranger --from-literal=BUCKET_NAME=stranger").run();
+    let stranger = home.get("secret/stranger");
+    home.apply(bucket("stranger", json!({"cluster": "demo"})));
+    home.await_condition("ozonebucket/stranger", "Ready=False SecretTaken");
+    assert_eq!(home.get("secret/stranger"), stranger);
+
+    eventually("a scheduled snapshot", || {
+        store.ozone("snapshot list notes").get(0).cloned().ok_or("there is none".into())
+    });
+    let edit = |spec: Value, wanted: &str| {
+        home.patch("ozonebucket/notes", json!({"spec": spec})).run();
+        home.await_condition("ozonebucket/notes", wanted);
+    };
+    home.patch("ozonebucket/notes", json!({"spec": {"snapshots": {"schedule": "daily"}}})).assert_refused("schedule");
+    edit(json!({"snapshots": {"schedule": "61 * * * *"}}), "Ready=False InvalidSchedule");
+    edit(json!({"snapshots": null}), "Ready=True");
+    assert_eq!(store.ozone("snapshot schedule notes")["cron"], Value::Null);
+    store.ozone("snapshot schedule notes --cron @yearly --keep 5");
+    edit(json!({"snapshots": snapshots}), "Ready=False ScheduleTaken");
+    store.ozone("snapshot schedule notes --remove");
+    edit(json!({"deletionPolicy": "Delete"}), "Ready=True");
+    home.kubectl("delete ozonebucket notes --timeout=120s").run();
+    assert_eq!(store.ozone("bucket list").as_array().unwrap().len(), 1);
 }

@@ -1,7 +1,9 @@
 //! The OzoneBucket controller. It polls, because no Kubernetes watch reports changes inside the store.
 
+mod limits;
 mod provision;
 mod removal;
+mod secret;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +19,7 @@ use ozone_core::limits::ADMIN_USER;
 use ozone_proto::{Bucket, Reason, Refusal, Target};
 use serde_json::json;
 
+use self::limits::Allowance;
 pub use self::removal::revoke_abandoned_keys;
 use crate::resources::{BucketDeletionPolicy, OzoneBucket, OzoneBucketStatus, OzoneCluster, READY};
 use crate::runtime::conditions::{self, Cause, ConditionBuilder};
@@ -25,6 +28,8 @@ use crate::store;
 
 /// The finalizer that deletes the bucket. A resource has it only while its deletion policy is `Delete`.
 const FINALIZER: &str = "ozone-rs.dev/delete-bucket";
+/// The condition that says whether the namespace may store more.
+const WITHIN_LIMITS: &str = "WithinLimits";
 const CONCURRENT_PASSES: u16 = 8;
 const POLL_WHEN_READY: Duration = Duration::from_secs(30);
 const POLL_OTHERWISE: Duration = Duration::from_secs(5);
@@ -64,8 +69,7 @@ async fn pass(resource: &PartialObjectMeta<OzoneBucket>, context: &Context) -> R
     set_finalizer(context, &resource, deletes).await?;
     let outcome = provision::provision(context, &resource).await;
     let is_ready = outcome.is_ok();
-    let provided = || Cause::new("Provided", format!("The Secret {} has the bucket's keys", resource.name_any()));
-    report(context, &resource, is_ready, outcome.err().unwrap_or_else(provided)).await?;
+    report(context, &resource, outcome).await?;
     Ok(Action::requeue(if is_ready { POLL_WHEN_READY } else { POLL_OTHERWISE }))
 }
 
@@ -88,19 +92,22 @@ async fn set_finalizer(context: &Context, resource: &OzoneBucket, wanted: bool) 
     }
 }
 
-async fn report(context: &Context, resource: &OzoneBucket, is_ready: bool, cause: Cause) -> Result<(), PassError> {
+async fn report(context: &Context, resource: &OzoneBucket, outcome: Result<Allowance, Cause>) -> Result<(), PassError> {
     let previous = resource.status.clone().unwrap_or_default();
     let builder = ConditionBuilder {
         previous: &previous.conditions,
         generation: resource.metadata.generation,
         now: Timestamp::now(),
     };
-    let conditions = vec![builder.condition(READY, Some(is_ready), cause)];
+    let room = outcome.as_ref().ok().and_then(Allowance::room);
+    let provided = || Cause::new("Provided", format!("The Secret {} has the bucket's keys", resource.name_any()));
+    let mut conditions = vec![builder.condition(READY, Some(outcome.is_ok()), outcome.err().unwrap_or_else(provided))];
+    conditions.extend(room.map(|(has_room, cause)| builder.condition(WITHIN_LIMITS, Some(has_room), cause)));
     let status = OzoneBucketStatus { conditions, bucket_name: resource.bucket_name(), user: resource.user() };
     if status != previous {
         context.write_status(resource, &status).await?;
         for condition in conditions::transitions(&previous.conditions, &status.conditions) {
-            let type_ = if is_ready { EventType::Normal } else { EventType::Warning };
+            let type_ = if condition.status == "True" { EventType::Normal } else { EventType::Warning };
             context.publish_event(resource, type_, &condition.reason, &condition.message).await;
         }
     }

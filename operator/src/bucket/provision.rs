@@ -1,45 +1,38 @@
 //! Creates an OzoneBucket's user, bucket and Secret, and keeps them in line with its spec.
 
-use std::time::Duration;
-
-use k8s_openapi::api::core::v1::Secret;
-use kube::api::{ObjectMeta, PostParams};
-use kube::{Resource, ResourceExt};
+use kube::ResourceExt;
 use ozone_client::Om;
 use ozone_proto::write_request::Operation;
-use ozone_proto::{AccessKey, Bucket, ErasureCode, Quota, Reason, Target};
+use ozone_proto::{Bucket, ErasureCode, Quota, Reason, SnapshotSchedule, Target};
 
-use super::{admin_target, connect_to_cluster, find_bucket};
-use crate::names::MANAGER;
+use super::limits::{Allowance, explain_new_bucket, explain_schedule, unless_unsupported};
+use super::{admin_target, connect_to_cluster, find_bucket, secret};
 use crate::quantity::parse_quantity;
-use crate::resources::{BucketQuota, OzoneBucket, OzoneCluster};
+use crate::resources::{BucketQuota, OzoneBucket};
 use crate::runtime::conditions::Cause;
 use crate::runtime::context::Context;
-use crate::store::KEY_OVERLAP;
-use crate::store::client_env::client_variables;
-use crate::store::identity::{SecretData, secret_data};
 
-/// The annotation on the Secret that records the value of `keyRotation` for which its access key was created.
-const ROTATION: &str = "ozone-rs.dev/key-rotation";
-
-pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<(), Cause> {
+/// Provides what the spec asks for, and returns the limits of the resource's namespace.
+pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allowance, Cause> {
     let (cluster, om) = connect_to_cluster(context, resource).await?;
+    // The limits are in force before the namespace gets a bucket or an access key.
+    let allowance = Allowance::enforce(&om, &cluster, &resource.namespace().unwrap_or_default()).await?;
     let user = resource.user();
-    let secret = context.api::<Secret>(&resource.namespace().unwrap_or_default()).get_opt(&resource.name_any()).await?;
-    let is_ours = |secret: &Secret| {
-        secret.owner_references().iter().any(|owner| Some(&owner.uid) == resource.metadata.uid.as_ref())
-    };
-    if !secret.as_ref().is_none_or(is_ours) {
-        return Err(Cause::new("SecretTaken", format!("There is another Secret named {}", resource.name_any())));
-    }
+    let secret = secret::find(context, &cluster, resource).await?;
     let bucket = find_bucket(&om, resource).await?;
+    let code = ErasureCode::named(&resource.spec.replication);
+    if bucket.is_none() {
+        allowance.check_new_bucket(code)?;
+    }
     let keys = match om.access_keys(&user).await {
         Err(refusal) if refusal.reason() == Reason::NoSuchUser => vec![om.create_user(&user, true).await?],
         keys => keys?,
     };
-    let code = ErasureCode::named(&resource.spec.replication);
     match &bucket {
-        None => om.create_bucket(Target { actor: user, ..admin_target(resource) }, code).await?,
+        None => om
+            .create_bucket(Target { actor: user, ..admin_target(resource) }, code)
+            .await
+            .map_err(explain_new_bucket)?,
         Some(bucket) if code.is_some_and(|code| code != bucket.code()) => {
             let message =
                 format!("The bucket exists with the replication {}, which cannot change", bucket.code().name());
@@ -48,8 +41,12 @@ pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<(), 
         Some(_) => {}
     }
     // The quota is set before the access key is handed out, so that it applies from the first write.
-    configure(&om, resource, &bucket.unwrap_or_default()).await?;
-    write_secret(context, (&cluster, &om), resource, secret, &keys).await
+    set_quota(&om, resource, &bucket.unwrap_or_default()).await?;
+    // A limit that stops public reads or the schedule must stop neither the other one nor a rotation of the key.
+    let public_read = set_public_read(&om, resource, &allowance).await;
+    let schedule = set_schedule(&om, resource).await;
+    secret::write(context, (&cluster, &om), resource, secret, &keys).await?;
+    public_read.and(schedule).map(|()| allowance)
 }
 
 /// The quota in OM's terms, where zero means no limit. A limit that cannot be read is refused, and not lifted.
@@ -62,75 +59,45 @@ fn wanted_quota(quota: &BucketQuota) -> Result<Quota, Cause> {
     Ok(Quota { bytes, keys, locked: (bytes, keys) != (0, 0) })
 }
 
-async fn configure(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<(), Cause> {
+async fn set_quota(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<(), Cause> {
     if let Some(quota) = &resource.spec.quota {
         let wanted = wanted_quota(quota)?;
         if bucket.quota.unwrap_or_default() != wanted {
             om.write(admin_target(resource), Operation::SetQuota(wanted)).await?;
         }
     }
-    if let Some(public) = resource.spec.public_read
-        && om.bucket_access(admin_target(resource)).await?.public_read != public
-    {
+    Ok(())
+}
+
+async fn set_public_read(om: &Om, resource: &OzoneBucket, allowance: &Allowance) -> Result<(), Cause> {
+    let Some(public) = resource.spec.public_read else { return Ok(()) };
+    if public {
+        allowance.check_public()?;
+    }
+    if om.bucket_access(admin_target(resource)).await?.public_read != public {
         om.write(admin_target(resource), Operation::SetPublicRead(public)).await?;
     }
     Ok(())
 }
 
-/// Makes sure that the Secret holds a working access key, and rotates the key if needed. If a new key never gets into
-/// the Secret, the next pass creates another one, and the lost key expires.
-async fn write_secret(
-    context: &Context,
-    (cluster, om): (&OzoneCluster, &Om),
-    resource: &OzoneBucket,
-    secret: Option<Secret>,
-    working_keys: &[AccessKey],
-) -> Result<(), Cause> {
-    let stored = secret.as_ref().map(secret_data).unwrap_or_default();
-    let stored_rotation =
-        secret.as_ref().and_then(|secret| secret.annotations().get(ROTATION)?.parse().ok()).unwrap_or(0);
-    let rotation = resource.spec.key_rotation.max(stored_rotation);
-    let key = match working_keys.iter().find(|key| stored.get("AWS_ACCESS_KEY_ID") == Some(&key.id)) {
-        None => om.rotate_key(&resource.user(), Duration::ZERO).await?,
-        Some(key) if key.expires_at_ms != 0 || rotation > stored_rotation => {
-            om.rotate_key(&resource.user(), KEY_OVERLAP).await?
-        }
-        Some(key) => {
-            let lost =
-                "The Secret lacks AWS_SECRET_ACCESS_KEY; put it back, or raise keyRotation to get a new access key";
-            let secret = stored.get("AWS_SECRET_ACCESS_KEY").ok_or_else(|| Cause::new("SecretIncomplete", lost))?;
-            AccessKey { id: key.id.clone(), secret: secret.clone(), ..AccessKey::default() }
-        }
-    };
-    let wanted =
-        client_variables(cluster, &key.id, &key.secret).into_iter().chain([("BUCKET_NAME", resource.bucket_name())]);
-    let wanted: SecretData = wanted.map(|(name, text)| (name.to_owned(), text)).collect();
-    if wanted.iter().all(|(name, text)| stored.get(name) == Some(text)) {
-        return Ok(());
-    }
-
-    let exists = secret.is_some();
-    let name = resource.name_any();
-    let mut secret = secret.unwrap_or_else(|| {
-        let owner_references = resource.controller_owner_ref(&()).map(|owner| vec![owner]);
-        Secret {
-            metadata: ObjectMeta { name: Some(name.clone()), owner_references, ..Default::default() },
-            ..Default::default()
-        }
+/// Sets the schedule of the spec. Without one, it removes a schedule that a resource declared.
+async fn set_schedule(om: &Om, resource: &OzoneBucket) -> Result<(), Cause> {
+    let bucket = resource.bucket_name();
+    let wanted = resource.spec.snapshots.as_ref().map(|snapshots| SnapshotSchedule {
+        cron: snapshots.schedule.clone(),
+        // OM refuses zero, with a message that gives the range.
+        keep: snapshots.keep.try_into().unwrap_or(0),
+        declared: true,
     });
-    secret.annotations_mut().insert(ROTATION.to_owned(), rotation.to_string());
-    secret.string_data = Some(wanted);
-    let secrets = context.api::<Secret>(&resource.namespace().unwrap_or_default());
-    let params = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
-    context.writes.inc();
-    // Neither call can overwrite an unseen change: `replace` checks the resource version, and `create` fails if the
-    // Secret exists.
-    if exists {
-        secrets.replace(&name, &params, &secret).await?
-    } else {
-        secrets.create(&params, &secret).await?
-    };
-    Ok(())
+    let stored = unless_unsupported(om.snapshot_schedule(&bucket).await)?.schedule;
+    match stored {
+        // Replacing an admin's schedule would let a tenant delete the snapshots that it keeps.
+        Some(stored) if !stored.declared => wanted.map_or(Ok(()), |_| {
+            Err(Cause::new("ScheduleTaken", "An admin has set the bucket's snapshot schedule, and it stays in force"))
+        }),
+        stored if stored == wanted => Ok(()),
+        _ => om.set_snapshot_schedule(&bucket, wanted).await.map_err(explain_schedule),
+    }
 }
 
 #[cfg(test)]

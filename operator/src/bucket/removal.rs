@@ -13,6 +13,7 @@ use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
 use ozone_proto::{Empty, ListRequest, Reason, User};
 
+use super::limits::{self, unless_unsupported};
 use super::{UNAVAILABLE, admin_target, connect_to_cluster, find_bucket};
 use crate::resources::{BUCKET_USER_SUFFIX, OzoneBucket, OzoneCluster};
 use crate::runtime::conditions::Cause;
@@ -42,9 +43,7 @@ pub async fn advance_deletion(context: &Context, resource: &OzoneBucket) -> bool
 async fn delete(context: &Context, resource: &OzoneBucket) -> Result<bool, Cause> {
     let (_, om) = connect_to_cluster(context, resource).await?;
     if let Some(bucket) = find_bucket(&om, resource).await? {
-        if !om.snapshots(&bucket.name).await?.is_empty() {
-            return Err(Cause::new("HasSnapshots", "it has snapshots"));
-        }
+        delete_own_snapshots(&om, resource).await?;
         for key in om.access_keys(&bucket.owner).await? {
             om.revoke_key(&bucket.owner, &key.id).await?;
         }
@@ -57,6 +56,29 @@ async fn delete(context: &Context, resource: &OzoneBucket) -> Result<bool, Cause
     // This fails for a user who owns another bucket. That user stays, without access keys.
     drop(om.delete_user(&resource.user()).await);
     Ok(true)
+}
+
+/// Ends the resource's schedule and deletes its snapshots. Fails, with nothing deleted, if the bucket has any other.
+async fn delete_own_snapshots(om: &Om, resource: &OzoneBucket) -> Result<(), Cause> {
+    let bucket = resource.bucket_name();
+    let schedule = unless_unsupported(om.snapshot_schedule(&bucket).await)?.schedule;
+    let is_declared = resource.spec.snapshots.is_some() && schedule.as_ref().is_none_or(|schedule| schedule.declared);
+    let own_snapshots = async || {
+        let snapshots = om.snapshots(&bucket).await?;
+        let are_own = snapshots.iter().all(|snapshot| is_declared && snapshot.scheduled);
+        are_own
+            .then_some(snapshots)
+            .ok_or_else(|| Cause::new("HasSnapshots", "it has snapshots that are not of spec.snapshots"))
+    };
+    own_snapshots().await?;
+    if schedule.is_some() {
+        om.set_snapshot_schedule(&bucket, None).await?;
+    }
+    // The list is read again, because the schedule may have taken one more before it ended.
+    for snapshot in own_snapshots().await? {
+        om.delete_snapshot(&bucket, &snapshot.name).await?;
+    }
+    Ok(())
 }
 
 /// Deletes up to `PAGES_PER_PASS` pages of objects. Returns true if the bucket had no objects to begin with.
@@ -76,10 +98,11 @@ async fn delete_objects(om: &Om, resource: &OzoneBucket) -> Result<bool, Cause> 
 }
 
 /// Revokes the access keys of OzoneBuckets that were deleted, or whose namespace is no longer allowed. It compares the
-/// store's users with the resources, so it needs no finalizer and misses no deletion.
+/// store's users with the resources, so it needs no finalizer and misses no deletion. With the same list of users, it
+/// brings each namespace's limits up to date.
 pub async fn revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, store: &Cluster) {
     if let Err(cause) = try_revoke_abandoned_keys(context, cluster, store.om()).await {
-        tracing::debug!(cause = cause.message, "cannot look for the keys of deleted OzoneBuckets");
+        tracing::debug!(cause = cause.message, "cannot bring the users of OzoneBuckets up to date");
     }
 }
 
@@ -92,7 +115,7 @@ async fn try_revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, om
         let page = om.list_users(&after).await?;
         let Some(last) = page.last() else { break };
         after.clone_from(&last.name);
-        for user in page.into_iter().filter(|user| user.confined && !user.access_keys.is_empty()) {
+        for user in page {
             if let Some((name, namespace)) =
                 user.name.strip_suffix(BUCKET_USER_SUFFIX).and_then(|it| it.split_once('@'))
             {
@@ -100,7 +123,12 @@ async fn try_revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, om
             }
         }
     }
-    for (namespace, users) in by_namespace {
+    let limited = limits::update_all(om, cluster, by_namespace.keys().map(String::as_str).collect()).await;
+    for (namespace, mut users) in by_namespace {
+        users.retain(|(_, user)| user.confined && !user.access_keys.is_empty());
+        if users.is_empty() {
+            continue;
+        }
         let resources = match cluster.allows_buckets_from(&namespace) {
             true => match context.api::<DeserializeGuard<OzoneBucket>>(&namespace).list(&ListParams::default()).await {
                 Ok(list) => list.items,
@@ -125,5 +153,5 @@ async fn try_revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, om
             }
         }
     }
-    Ok(())
+    limited
 }

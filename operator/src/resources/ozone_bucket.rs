@@ -49,6 +49,9 @@ pub struct OzoneBucketSpec {
     /// Whether anyone may list and read it. Unset, that is left to its ACL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub public_read: Option<bool>,
+    /// Snapshots that the store takes on a schedule. Removing this stops the schedule, and keeps its snapshots.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshots: Option<BucketSnapshots>,
     /// Raising it puts a new key into the Secret. The old one works for another 24 hours.
     #[serde(default)]
     #[schemars(extend("format" = "int32"))]
@@ -64,12 +67,26 @@ pub struct BucketQuota {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32), pattern(r"^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$"))]
     pub size: Option<String>,
+    /// The most objects.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub keys: Option<i64>,
 }
 
-/// What becomes of the bucket when this resource is deleted. `Delete` destroys its objects. Its keys end either way.
+/// When to take a snapshot, and how many to keep. S3 clients read them under `.snapshot/`.
+#[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+pub struct BucketSnapshots {
+    /// Five cron fields in UTC, such as `0 3 * * *`, or a word such as `@daily`.
+    #[schemars(length(max = 128), pattern(r"^(@[a-z]+|[^ ]+( +[^ ]+){4})$"))]
+    pub schedule: String,
+    /// How many of the schedule's snapshots to keep. Each new one deletes the oldest beyond this number. Snapshots that
+    /// an admin took are never deleted.
+    #[schemars(range(min = 1, max = 1000))]
+    pub keep: i32,
+}
+
+/// What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, and the snapshots of
+/// the schedule in `snapshots`. Its keys end either way.
 #[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 pub enum BucketDeletionPolicy {
     #[default]
@@ -81,10 +98,11 @@ pub enum BucketDeletionPolicy {
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct OzoneBucketStatus {
-    /// `Ready`.
+    /// `Ready`, and `WithinLimits` if the cluster limits the size or the keys of this namespace.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
+    /// The bucket's name in the store.
     #[serde(default)]
     pub bucket_name: String,
     /// The bucket's owner in the store. Grants in other buckets are made to this name.
