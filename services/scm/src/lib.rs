@@ -7,6 +7,7 @@
 //! services.
 
 mod allocation;
+mod balancing;
 mod containers;
 mod datanodes;
 mod decide;
@@ -197,6 +198,7 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
         recoverer,
         finalizer,
         views,
+        pause: Arc::default(),
     };
     let client_roles = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
     Routes::new(guarded!(ScmNodesServer, heartbeats, keys.admit(&[Role::Datanode])))

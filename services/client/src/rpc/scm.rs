@@ -1,5 +1,8 @@
 //! The calls to the Storage Container Manager.
 
+use std::time::Duration;
+
+use ozone_core::clock::millis;
 use ozone_core::ids::ContainerId;
 use ozone_core::members::Members;
 use ozone_core::node::Node;
@@ -10,7 +13,8 @@ use ozone_proto::scm_clients_client::ScmClientsClient;
 use ozone_proto::{
     Announcement, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRequest,
     ContainerSurvey, DatanodeList, DeleteBlocksRequest, DutyRequest, Empty, FailedWrite, LeaseRequest,
-    ListContainersRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview, SurveyRequest, UsedIds,
+    ListContainersRequest, PauseMovesRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview,
+    SurveyRequest, UsedIds,
 };
 
 use super::group::{Group, JOB_TIMEOUT, MemberAnswers, method, on_leader};
@@ -65,6 +69,12 @@ impl Scm {
     pub async fn remove_datanode(&self, name: &str, force: bool) -> Result<(), Refusal> {
         let request = RemoveDatanodeRequest { datanode: name.to_owned(), force };
         on_leader!(self.0, ScmAdminClient::remove_datanode, request).map(drop)
+    }
+
+    /// Has SCM start no move of a replica, between datanodes or between volumes, for up to an hour. A later call
+    /// replaces an earlier one. A new leader does not know of the pause, so a caller that needs it must repeat it.
+    pub async fn pause_moves(&self, duration: Duration) -> Result<(), Refusal> {
+        on_leader!(self.0, ScmAdminClient::pause_moves, PauseMovesRequest { duration_ms: millis(duration) }).map(drop)
     }
 
     /// The version to which OM may finalize, or zero.

@@ -1,6 +1,7 @@
 //! SCM's gRPC service for admins.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ozone_consensus::Group;
 use ozone_core::audit::Audit;
@@ -9,10 +10,12 @@ use ozone_proto::datanode_command::Action;
 use ozone_proto::scm_admin_server::ScmAdmin;
 use ozone_proto::{
     ContainerInfo, ContainerJobRequest, ContainerRequest, ContainerRow, ContainerState, DutyRequest, Empty,
-    OkToStopRequest, Reason, Reconciliation, RecoverRequest, Recovery, Refusal, RemoveDatanodeRequest, Verdict,
+    OkToStopRequest, PauseMovesRequest, Reason, Reconciliation, RecoverRequest, Recovery, Refusal,
+    RemoveDatanodeRequest, Verdict,
 };
 use tonic::{Request, Response};
 
+use crate::balancing::pause::RequestedPause;
 use crate::containers::Containers;
 use crate::datanodes::Datanodes;
 use crate::decommission::Decommissioner;
@@ -25,7 +28,8 @@ use crate::replication::status::ReplicationStatus;
 use crate::rpc::Answer;
 use crate::rpc::views::Views;
 
-/// Serves the admins' calls, and writes each of them except `ok_to_stop` to the audit log.
+/// Serves the admins' calls, and writes them to the audit log. It leaves out the questions, and `pause_moves`, which
+/// the operator repeats every few seconds.
 pub struct AdminService {
     pub audit: Audit,
     pub group: Group,
@@ -38,6 +42,7 @@ pub struct AdminService {
     pub recoverer: Arc<Recoverer>,
     pub finalizer: Arc<Finalizer>,
     pub views: Arc<Views>,
+    pub pause: Arc<RequestedPause>,
 }
 
 impl AdminService {
@@ -89,6 +94,13 @@ impl AdminService {
 impl ScmAdmin for AdminService {
     async fn ok_to_stop(&self, request: Request<OkToStopRequest>) -> Answer<Verdict> {
         Ok(Response::new(self.stop_check.check_stop(&request.get_ref().datanodes).await?))
+    }
+
+    async fn pause_moves(&self, request: Request<PauseMovesRequest>) -> Answer<Empty> {
+        // This read sends the caller to the leader.
+        self.group.read().await?;
+        self.pause.set(Duration::from_millis(request.get_ref().duration_ms))?;
+        Ok(Response::new(Empty {}))
     }
 
     async fn finalize(&self, request: Request<Empty>) -> Answer<Empty> {

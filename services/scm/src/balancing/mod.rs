@@ -1,0 +1,3 @@
+//! Evens out the use of the datanodes.
+
+pub mod pause;
