@@ -1,10 +1,16 @@
 {{- define "ozone.storeRules" -}}
 # It reads specs, and writes only statuses.
 - apiGroups: [ozone-rs.dev]
-  resources: [ozoneclusters, clusterupgrades, containerreconciles]
+  resources: [ozoneclusters, clusterupgrades, containerreconciles, ozonebackups, ozonerestores]
   verbs: [get, list, watch]
 - apiGroups: [ozone-rs.dev]
-  resources: [ozoneclusters/status, ozonebuckets/status, clusterupgrades/status, containerreconciles/status]
+  resources:
+    - ozoneclusters/status
+    - ozonebuckets/status
+    - clusterupgrades/status
+    - containerreconciles/status
+    - ozonebackups/status
+    - ozonerestores/status
   verbs: [patch]
 # For ttlSecondsAfterFinished.
 - apiGroups: [ozone-rs.dev]
@@ -20,18 +26,24 @@
 - apiGroups: [policy]
   resources: [poddisruptionbudgets]
   verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [networking.k8s.io]
+  resources: [ingresses]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [gateway.networking.k8s.io]
+  resources: [httproutes]
+  verbs: [get, list, watch, create, patch, delete]
 # By name only: it cannot list Secrets.
 - apiGroups: [""]
   resources: [secrets]
   verbs: [get, create, patch, update, delete]
-# It creates only the pod that asks an image for its versions, and changes only labels and annotations.
+# It creates the pods that check an image, back up and restore. It changes only labels and annotations.
 - apiGroups: [""]
   resources: [pods]
-  verbs: [list, watch, create, patch, delete]
-# It expands claims, and deletes those of the pods that a lowered count has removed.
+  verbs: [get, list, watch, create, patch, delete]
+# It expands claims, deletes those of removed or replaced pods, and creates those that a restore needs.
 - apiGroups: [""]
   resources: [persistentvolumeclaims]
-  verbs: [list, patch, delete]
+  verbs: [list, create, patch, delete]
 # For a node's zone. This has no effect when watchNamespaces is set.
 - apiGroups: [""]
   resources: [nodes]
@@ -46,6 +58,10 @@
 - apiGroups: [ozone-rs.dev]
   resources: [ozonebuckets]
   verbs: [get, list, watch, patch]
+# Volumes have no namespace. It reads one to learn whether it still exists, and which claim it is kept for.
+- apiGroups: [""]
+  resources: [persistentvolumes]
+  verbs: [get]
 {{- end }}
 
 {{- define "ozone.leaderRules" -}}
