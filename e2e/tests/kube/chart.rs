@@ -24,12 +24,29 @@ fn wrong_values_are_refused() {
 }
 
 #[test]
+fn the_chart_can_be_a_conditional_subchart() {
+    let parent = tempfile::tempdir().unwrap();
+    let dependency = json!({"name": "ozone-operator", "version": "*", "condition": "ozone-operator.enabled"});
+    let chart = json!({"apiVersion": "v2", "name": "platform", "version": "1.0.0", "dependencies": [dependency]});
+    std::fs::write(parent.path().join("Chart.yaml"), chart.to_string()).unwrap();
+    helm("package --destination").arg(parent.path().join("charts")).arg(Operator::chart()).run();
+    for enabled in [true, false] {
+        let values = format!("--set ozone-operator.enabled={enabled},global.team=storage");
+        let rendered = helm(&format!("template --kube-version 1.30.0 {values}")).arg(parent.path()).run();
+        assert_eq!(rendered.contains("kind: Deployment"), enabled);
+    }
+}
+
+#[test]
 fn the_operator_may_not_write_specs_list_secrets_or_touch_nodes() {
     let _operator = Operator::shared();
     assert!(operator_may("patch statefulsets --all-namespaces"));
     for action in [
         "patch ozoneclusters",
         "patch clusterupgrades",
+        "patch ozonebackups",
+        "create ozonerestores",
+        "patch persistentvolumes",
         "list secrets",
         "delete persistentvolumes",
         "patch nodes",
