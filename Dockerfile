@@ -15,5 +15,7 @@ LABEL org.opencontainers.image.title="ozone-rs" \
       org.opencontainers.image.description="An S3 object store and its Kubernetes operator" \
       org.opencontainers.image.licenses="Apache-2.0"
 COPY --from=build /out/bin/ozone /out/bin/ozone-operator /usr/local/bin/
+# A backup to an S3 store over HTTPS needs the public certificate authorities, which the slim image lacks.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 USER 65532:65532
 ENTRYPOINT ["ozone"]
