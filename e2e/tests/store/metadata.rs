@@ -1,7 +1,15 @@
-//! The Raft groups: compaction, catching up by checkpoint, emptied disks, and safe mode.
+//! The Raft groups: compaction, catching up by checkpoint, emptied disks, fencing, and safe mode.
 
-use ozone_e2e::{Load, LocalCluster, until};
-use ozone_proto::Role;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::process::Stdio;
+
+use ozone_client::{Cluster, follow_addresses};
+use ozone_core::members::{Members, Peer};
+use ozone_e2e::{Load, LocalCluster, eventually, ozone_binary, until};
+use ozone_proto::{MemberStatus, Role};
+use tokio::process::{Child, Command};
 
 const SHORT_LOGS: [&str; 2] = ["--set", "om.log-retain-entries=20,scm.log-retain-entries=0"];
 
@@ -96,4 +104,122 @@ async fn a_member_whose_old_disk_returns_after_it_was_replaced_rejoins_and_so_do
     cluster.restore_node_folder("om-2");
     cluster.start_node("om-2").await;
     cluster.make_om_leader("om-2").await;
+}
+
+/// Starts a member as Kubernetes would: always under the same address, and each time on an IP address of its own.
+struct MovingMember<'a> {
+    cluster: &'a LocalCluster,
+    role: Role,
+    peer: Peer,
+    environment: Vec<u8>,
+    admin: Cluster,
+}
+
+impl<'a> MovingMember<'a> {
+    /// Takes the member over from the supervisor, and stops it.
+    async fn take_over(cluster: &'a LocalCluster, role: Role, name: &str) -> Self {
+        let environment = fs::read(format!("/proc/{}/environ", cluster.node(name)["pid"])).unwrap();
+        let peer = |name: &str| format!("{name}={}", cluster.node(name)["address"].as_str().unwrap());
+        let members = |role: &str| [0, 1, 2].map(|at| peer(&format!("{role}-{at}"))).join(",").parse::<Members>();
+        let credential = cluster.credential(Role::Admin);
+        tokio::spawn(follow_addresses(credential.clone(), members("scm").unwrap(), None));
+        let admin = Cluster::new(members("scm").unwrap(), members("om").unwrap(), credential);
+        cluster.ozone(&["local", "stop", name]).await;
+        Self { cluster, role, peer: peer(name).parse().unwrap(), environment, admin }
+    }
+
+    fn start(&self, ip: &str, folder: &str) -> Child {
+        let variables = self.environment.split(|byte| *byte == 0).filter_map(|entry| {
+            let (name, value) = entry.split_at(entry.iter().position(|byte| *byte == b'=')?);
+            Some((OsStr::from_bytes(name), OsStr::from_bytes(&value[1..])))
+        });
+        let log = File::create(self.cluster.dir().join(format!("logs/{}-at-{ip}.log", self.peer.name))).unwrap();
+        let listen = self.peer.address.replace("127.0.0.1", ip);
+        let mut command = Command::new(ozone_binary());
+        command.envs(variables).env("OZONE_BOOTSTRAP", "false").args([self.role.name(), "--name", &self.peer.name]);
+        command.args(["--listen", &listen, "--advertise-ip", ip, "--ops-listen", "127.0.0.1:0", "--dir"]);
+        command.arg(self.cluster.dir().join(folder)).stdout(Stdio::null()).stderr(log);
+        command.kill_on_drop(true).spawn().unwrap()
+    }
+
+    /// Waits until all three members are caught up, with nobody else in the group. Returns this one's status.
+    async fn await_whole_group(&self) -> MemberStatus {
+        eventually("the group is whole", async || {
+            let nodes = self.admin.status().await.nodes.into_iter().filter(|node| node.role == self.role);
+            let whole = |status: &MemberStatus| status.caught_up && status.voters.len() == 3 && status.learners == [];
+            let statuses: Vec<_> = nodes.filter_map(|node| node.member).collect();
+            let own = statuses.iter().find(|status| status.member.as_ref().unwrap().name == self.peer.name).cloned();
+            own.filter(|_| statuses.len() == 3 && statuses.iter().all(whole)).ok_or(statuses)
+        })
+        .await
+    }
+
+    /// Restarts the leaders until the lead is with this member.
+    async fn make_leader(&self) {
+        eventually("it leads", async || {
+            self.await_whole_group().await;
+            let mut nodes = self.admin.status().await.nodes.into_iter();
+            let leader = nodes.find(|node| node.role == self.role && node.leader).ok_or("nobody leads")?.name;
+            if leader == self.peer.name {
+                return Ok(());
+            }
+            // With the third member stopped as well, this one is the only successor.
+            let others = self.cluster.names().into_iter().filter(|name| name.starts_with(self.role.name()));
+            let third = others.into_iter().find(|name| ![&leader, &self.peer.name].contains(&name)).unwrap();
+            for name in [&third, &leader] {
+                self.cluster.ozone(&["local", "stop", name]).await;
+            }
+            tokio::join!(self.cluster.start_node(&third), self.cluster.start_node(&leader));
+            Err("another member leads")
+        })
+        .await;
+    }
+
+    async fn assert_ends(&self, mut process: Child, ip: &str, words: &str) {
+        let status = until("the old process ends", async || process.try_wait().unwrap(), Option::is_some).await;
+        let log = self.cluster.log(&format!("{}-at-{ip}", self.peer.name));
+        assert!(status.unwrap().code() == Some(1) && log.contains(words), "{log}");
+    }
+}
+
+async fn replace_a_running_leader(role: Role, name: &str) {
+    let cluster = LocalCluster::start(&[]).await;
+    let member = MovingMember::take_over(&cluster, role, name).await;
+    let old = member.start("127.0.0.2", name);
+    member.make_leader().await;
+    let old_id = member.await_whole_group().await.member.unwrap().id;
+
+    let load = Load::start(cluster.s3()).await;
+    member.admin.remove_member(role, name).await.unwrap();
+    // An operator may ask for this before the new process runs. That must not bring the old one back.
+    member.admin.add_member(role, member.peer.clone()).await.unwrap_err();
+    let _new = member.start("127.0.0.3", "successor");
+    eventually("the successor is added", async || member.admin.add_member(role, member.peer.clone()).await).await;
+    member.assert_ends(old, "127.0.0.2", "this member").await;
+    assert_ne!(member.await_whole_group().await.member.unwrap().id, old_id);
+    load.advance().await;
+    load.finish_without_failure().await.verify(&cluster.s3()).await;
+}
+
+#[tokio::test]
+async fn a_removed_om_that_still_runs_is_fenced_and_its_successor_joins() {
+    replace_a_running_leader(Role::Om, "om-1").await;
+}
+
+#[tokio::test]
+async fn a_removed_scm_that_still_runs_is_fenced_and_its_successor_joins() {
+    replace_a_running_leader(Role::Scm, "scm-1").await;
+}
+
+/// This takes over a minute, because a process insists on its IP address for that long after its start.
+#[tokio::test]
+async fn a_leader_whose_address_is_taken_without_a_removal_is_fenced_too() {
+    let cluster = LocalCluster::start(&[]).await;
+    let member = MovingMember::take_over(&cluster, Role::Om, "om-1").await;
+    let old = member.start("127.0.0.2", "om-1");
+    member.make_leader().await;
+    let old_id = member.await_whole_group().await.member.unwrap().id;
+    let _new = member.start("127.0.0.3", "successor");
+    member.assert_ends(old, "127.0.0.2", "another process has taken this member's name").await;
+    assert_ne!(member.await_whole_group().await.member.unwrap().id, old_id);
 }

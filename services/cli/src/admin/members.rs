@@ -19,7 +19,7 @@ pub enum Command {
         #[arg(value_name = "NAME=HOST:PORT")]
         node: Peer,
     },
-    /// Remove an SCM or OM from its Raft group. Stop the node afterwards.
+    /// Remove an SCM or OM from its Raft group. Stop the node afterwards, unless it has ended by itself.
     Remove { node: String },
 }
 

@@ -138,7 +138,7 @@ impl Group {
         })))
     }
 
-    /// Serves `routes` and the group's own services, until the node stops or the member's storage fails.
+    /// Serves `routes` and the group's own services, until the node stops, its storage fails, or it is fenced.
     pub fn serve(&self, listener: TcpListener, routes: Routes) -> LocalBoxFuture<'_, anyhow::Result<()>> {
         Box::pin(self.serve_until_stopped(listener, routes))
     }
@@ -154,9 +154,14 @@ impl Group {
         let server =
             tokio::spawn(transport::serve(listener, self.0.node.certificate.clone(), routes, stop_serving.clone()));
         let wait = self.0.raft.wait(None);
+        let mut fenced = None;
         let damage = tokio::select! {
             () = self.0.node.stop.cancelled() => None,
             () = self.run_background_tasks(*bootstrap) => None,
+            why = self.watch_for_fencing() => {
+                fenced = Some(why);
+                None
+            }
             damage = self.watch_findings() => Some(damage),
             _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
                 mark_folder_suspect(&self.0.folder, &self.0.options);
@@ -177,7 +182,8 @@ impl Group {
         }
         self.0.log.watermark().sync()?;
         // Flushing the state spares the next start from replaying the log.
-        Ok(self.local().flush()?)
+        self.local().flush()?;
+        fenced.map_or(Ok(()), |why| Err(anyhow::Error::msg(why)))
     }
 
     /// Runs all of the member's background tasks. It never returns.

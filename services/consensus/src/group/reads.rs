@@ -10,7 +10,7 @@ use ozone_proto::{Reason, Refusal};
 use ozone_tables::Database;
 use tokio::sync::{mpsc, oneshot};
 
-use super::quorum::{QUORUM_LIMIT, no_quorum, not_leader};
+use super::quorum::{QUORUM_LIMIT, RaftFailure, no_quorum};
 use super::{Group, Raft};
 use crate::machine::Fault;
 
@@ -28,7 +28,7 @@ async fn confirm_lead(raft: &Raft) -> Result<(), Refusal> {
         match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
             Ok(_) => return Ok(()),
             Err(RaftError::APIError(LinearizableReadError::QuorumNotEnough(_))) => {}
-            Err(error) => return Err(not_leader(error.forward_to_leader(), &error)),
+            Err(error) => return Err(error.refusal()),
         }
     }
 }

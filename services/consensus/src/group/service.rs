@@ -12,6 +12,7 @@ use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Group;
+use super::quorum::RaftFailure;
 use crate::wire;
 
 fn unavailable(error: impl std::fmt::Display) -> Status {
@@ -64,7 +65,8 @@ impl raft_server::Raft for Group {
         }
         let acknowledged = request.acknowledged;
         let committed = request.committed.map(|id| id.index);
-        let response = self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(unavailable)?;
+        let response =
+            self.0.raft.append_entries(wire::to_append_request(request)?).await.map_err(RaftFailure::refusal)?;
         // A restarted leader sends no commit index until its first commit, which may be waiting for this member.
         if let (AppendEntriesResponse::Success, Some(committed)) = (&response, committed) {
             self.heard_commit(committed);
@@ -79,14 +81,14 @@ impl raft_server::Raft for Group {
         self.check_target(request.get_ref().target)?;
         self.may_elect(request.get_ref().last).await.map_err(unavailable)?;
         let response = self.0.raft.vote(wire::to_vote_request(request.into_inner())?).await;
-        Ok(Response::new(wire::from_vote_response(response.map_err(unavailable)?)))
+        Ok(Response::new(wire::from_vote_response(response.map_err(RaftFailure::refusal)?)))
     }
 
     async fn pre_vote(&self, request: Request<VoteRequest>) -> Result<Response<VoteResponse>, Status> {
         self.check_target(request.get_ref().target)?;
         self.may_elect(request.get_ref().last).await.map_err(unavailable)?;
         let response = self.0.raft.pre_vote(wire::to_vote_request(request.into_inner())?).await;
-        Ok(Response::new(wire::from_vote_response(response.map_err(unavailable)?)))
+        Ok(Response::new(wire::from_vote_response(response.map_err(RaftFailure::refusal)?)))
     }
 
     async fn transfer_leader(&self, request: Request<proto::TransferLeaderRequest>) -> Result<Response<Empty>, Status> {
@@ -94,7 +96,8 @@ impl raft_server::Raft for Group {
         self.check_target(target)?;
         self.leader_resigned(required(from, "vote")?);
         let request = TransferLeaderRequest::new(wire::to_vote(from)?, to, last.map(wire::to_log_id));
-        self.0.raft.handle_transfer_leader(request).await.map_err(unavailable)?.map_err(unavailable)?;
+        let answer = self.0.raft.handle_transfer_leader(request).await.map_err(RaftFailure::refusal)?;
+        answer.map_err(RaftFailure::refusal)?;
         Ok(Response::new(Empty {}))
     }
 
@@ -123,8 +126,12 @@ impl raft_server::Raft for Group {
         if last.is_some_and(|last| (last.term, last.leader) > (vote.term, vote.leader)) {
             return Err(unavailable("the checkpoint is of a later term than its sender"));
         }
-        let response =
-            self.0.raft.install_full_snapshot(wire::to_vote(Some(vote))?, snapshot).await.map_err(unavailable)?;
+        let response = self
+            .0
+            .raft
+            .install_full_snapshot(wire::to_vote(Some(vote))?, snapshot)
+            .await
+            .map_err(RaftFailure::refusal)?;
         tracing::info!(index = last.map(|last| last.index), "received a checkpoint");
         self.0.receiver.discard().await.map_err(unavailable)?;
         self.0.checkpoints_received.inc();

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use openraft::{EntryPayload, RaftLogReader, ServerState};
+use openraft::{ChangeMembers, EntryPayload, RaftLogReader, ServerState};
 use ozone_core::audit::Audit;
 use ozone_core::background::Workers;
 use ozone_core::members::Members;
@@ -86,6 +86,30 @@ async fn a_command_above_the_apparent_version_is_refused_by_name_and_any_other_i
         assert_eq!(refusal.reason(), Reason::NotFinalized);
         assert!(refusal.message.contains("`wings` needs version 106, and the cluster acts as 105"), "{refusal}");
         assert_eq!(logged_versions(group).await, [105, 0]);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_change_of_members_that_raft_refuses_is_explained_in_plain_words() {
+    let dir = tempfile::tempdir().unwrap();
+    with_leader(dir.path(), Version(105), async |group| {
+        group.read().await.unwrap();
+        let refusal = async |change| group.change_members(change).await.unwrap_err().message;
+        assert_eq!(refusal(ChangeMembers::ReplaceAllVoters([].into())).await, "a group needs a voting member");
+        assert_eq!(refusal(ChangeMembers::AddVoterIds([7].into())).await, "the group's members changed meanwhile");
+
+        // The new voter never answers, so this change stays half made.
+        let absent = crate::wire::Contact { name: "absent".to_owned(), address: "127.0.0.1:1".to_owned() };
+        let wait = group.0.raft.wait(Some(Duration::from_secs(60)));
+        tokio::select! {
+            outcome = group.change_members(ChangeMembers::AddVoters([(7, absent)].into())) => panic!("{outcome:?}"),
+            begun = wait.metrics(|metrics| metrics.membership_config.voter_ids().count() == 2, "it begins") => {
+                begun.unwrap();
+            }
+        }
+        let second = refusal(ChangeMembers::RemoveVoters([7].into())).await;
+        assert_eq!(second, "an earlier change of the group's members is not finished");
     })
     .await;
 }

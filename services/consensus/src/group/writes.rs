@@ -7,7 +7,7 @@ use ozone_proto::{Proposal, Reason, Refusal};
 use prost::Message;
 
 use super::Group;
-use super::quorum::{QUORUM_LIMIT, no_quorum, not_leader};
+use super::quorum::{QUORUM_LIMIT, RaftFailure, no_quorum};
 use crate::storage::state::version::{apparent_version, version_to_record};
 use crate::wire;
 
@@ -60,8 +60,7 @@ impl Group {
         self.check_room_for_entry().await?;
         let proposal = Proposal { clock_ms: self.clock_stamp()?.unwrap_or_default(), ..proposal };
         let written = tokio::time::timeout(QUORUM_LIMIT, self.0.raft.client_write(wire::Proposal(proposal))).await;
-        let written =
-            written.map_err(|_| no_quorum())?.map_err(|error| not_leader(error.forward_to_leader(), &error))?;
+        let written = written.map_err(|_| no_quorum())?.map_err(RaftFailure::refusal)?;
         match written.data.outcome {
             Some(Outcome::Refusal(refusal)) => Err(refusal),
             Some(Outcome::Value(value)) => Ok(value),

@@ -58,6 +58,7 @@ impl Group {
             damage: findings.damage.clone().unwrap_or_default(),
             scrub: findings.latest.clone(),
             differs_from: findings.differs_from.values().cloned().collect(),
+            ends_when_removed: self.ends_when_removed(),
         }
     }
 

@@ -36,7 +36,12 @@ impl Group {
         let status = self.describe_peer(&Peer { name: name.clone(), address: address.clone() }).await;
         let absent =
             || Reason::InvalidArgument.because(format!("no {} named {name} answers at {address}", role.name()));
-        let id = status.filter(|status| status.role() == role).and_then(|status| status.member).ok_or_else(absent)?.id;
+        let status = status.filter(|status| status.role() == role).ok_or_else(absent)?;
+        if status.health.is_some_and(|health| health.ends_when_removed) {
+            let message = format!("the removed {name} still answers at {address}; add it once it has started again");
+            return Err(Reason::InvalidArgument.because(message));
+        }
+        let id = status.member.ok_or_else(absent)?.id;
         tracing::info!(member = name, "adding a learner");
         self.change_members(ChangeMembers::AddNodes([(id, Contact { name, address })].into())).await?;
         Ok(Empty {})

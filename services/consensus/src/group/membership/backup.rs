@@ -14,6 +14,7 @@ use ozone_tables::{TableError, Transaction};
 use tonic::{Status, Streaming};
 
 use super::join::contacts;
+use crate::group::quorum::RaftFailure;
 use crate::group::{Group, GroupOptions};
 use crate::machine::WithoutBackup;
 use crate::storage::state::{Checkpoint, version};
@@ -78,7 +79,7 @@ impl Group {
         }
         let members = contacts(statuses);
         Membership::new(vec![members.keys().copied().collect()], members)
-            .map_err(|error| Reason::Internal.because(error))
+            .map_err(|_| Reason::Internal.because("the members that answer do not make a group"))
     }
 
     /// Receives a backup, and forms a new group from it.
@@ -140,7 +141,7 @@ impl Group {
         let snapshot = snapshot.await.map_err(|error| damaged(&error))?;
         let vote =
             wire::to_vote(Some(RaftVote { term: start.term, leader: 0, committed: true })).map_err(internal_refusal)?;
-        self.0.raft.install_full_snapshot(vote, snapshot).await.map_err(|error| Reason::Internal.because(error))?;
+        self.0.raft.install_full_snapshot(vote, snapshot).await.map_err(RaftFailure::refusal)?;
         Ok(())
     }
 }

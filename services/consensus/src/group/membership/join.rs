@@ -11,7 +11,7 @@ use ozone_proto::raft_client::RaftClient;
 use ozone_proto::{Member, MemberStatus, Reason, Refusal};
 
 use crate::group::Group;
-use crate::group::quorum::{QUORUM_LIMIT, not_leader};
+use crate::group::quorum::{QUORUM_LIMIT, RaftFailure};
 use crate::wire::Contact;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
@@ -118,12 +118,12 @@ impl Group {
         let _not_restoring = self.0.membership_lock.lock().await;
         let members = contacts(statuses);
         tracing::info!(members = members.len(), "forming the group");
-        self.0.raft.initialize(members).await.map_err(|error| Reason::Unavailable.because(error))
+        self.0.raft.initialize(members).await.map_err(RaftFailure::refusal)
     }
 
     pub(crate) async fn change_members(&self, change: ChangeMembers<u64, Contact>) -> Result<(), Refusal> {
         let changed = self.0.raft.change_membership(change, false).await;
-        changed.map(drop).map_err(|error| not_leader(error.forward_to_leader(), &error))
+        changed.map(drop).map_err(RaftFailure::refusal)
     }
 
     /// Handles a request to join, on the leader. `joiner` becomes a learner. Once it has caught up, it becomes a voter,
@@ -149,9 +149,15 @@ impl Group {
         if current.voter_ids().any(|voter| voter == id) {
             return Ok(());
         }
+        let contact = Contact { name: name.clone(), address };
+        // A replaced process that still runs can ask too. The name belongs to the one that its address leads to.
+        if self.ask_voter(id, &contact).await.is_none() {
+            let address = self.0.network.address(&contact);
+            return Err(Reason::Unavailable.because(format!("the leader does not reach this process at {address}")));
+        }
         if current.get_node(&id).is_none() {
             tracing::info!(member = name, "adding a learner");
-            change(ChangeMembers::AddNodes([(id, Contact { name: name.clone(), address })].into())).await?;
+            change(ChangeMembers::AddNodes([(id, contact)].into())).await?;
         }
         let abandoned: BTreeSet<_> = current.membership().learner_ids().filter(|id| earlier_ids.contains(id)).collect();
         if !abandoned.is_empty() {
