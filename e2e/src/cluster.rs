@@ -28,6 +28,14 @@ pub fn previous_binary() -> PathBuf {
     path
 }
 
+/// Returns the whole HTTP response.
+pub(crate) async fn http_get(address: &str, path: &str) -> std::io::Result<String> {
+    let mut stream = tokio::net::TcpStream::connect(address).await?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response).await.map(|_| response)
+}
+
 /// A running local cluster. Dropping it kills every node. If the test failed, its folder and logs are kept.
 pub struct LocalCluster {
     root: TempDir,
@@ -260,14 +268,7 @@ impl LocalCluster {
     /// Fetches one of a node's health or metrics endpoints, and returns the whole HTTP response.
     pub async fn ops(&self, name: &str, path: &str) -> String {
         let node = self.node(name);
-        let mut stream =
-            tokio::net::TcpStream::connect(node["ops_url"].as_str().unwrap().trim_start_matches("http://"))
-                .await
-                .unwrap();
-        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).await.unwrap();
-        response
+        http_get(node["ops_url"].as_str().unwrap().trim_start_matches("http://"), path).await.unwrap()
     }
 
     pub async fn metric(&self, node: &str, name: &str) -> u64 {

@@ -65,6 +65,7 @@ macro_rules! short_names {
 }
 
 short_names!(
+    BalancerState: "BALANCER_STATE_",
     Change: "CHANGE_",
     ContainerState: "CONTAINER_STATE_",
     Duty: "DUTY_",
@@ -73,6 +74,10 @@ short_names!(
     Reason: "REASON_",
     ReplicaState: "REPLICA_STATE_"
 );
+
+impl BalancerState {
+    pub const ALL: [Self; 5] = [Self::Idle, Self::Moving, Self::Paused, Self::Stuck, Self::Off];
+}
 
 impl Verdict {
     pub fn yes(reason: impl Into<String>) -> Self {

@@ -46,6 +46,7 @@ impl Simulation {
         DatanodeRecord {
             host: name.clone(),
             zone: String::new(),
+            rack: String::new(),
             node: Some(DatanodeAddress { id: node + 1, name, address }),
         }
     }

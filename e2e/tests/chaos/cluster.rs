@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Output};
 
 use ozone_core::token::TokenKeys;
-use ozone_e2e::{Disk, Frozen, S3Client, Stutter, eventually, ozone_binary, until};
+use ozone_e2e::{Disk, Frozen, S3Client, Stutter, eventually, ozone_binary, previous_binary, until};
 use ozone_proto::Role;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -33,6 +33,11 @@ const DISK_MEBIBYTES: u64 = 768;
 const SETTINGS: &str = "audit.requests=none,datanode.heartbeat-interval=300ms,scm.stale-after=2s,scm.dead-after=6s,\
     scm.container-size=16MiB,om.delete-after=3s,om.lease-duration=8s,om.log-retain-entries=100,\
     scm.log-retain-entries=20,s3g.drain-time=0s";
+
+/// The previous release does not know these settings. With them, replicas move all the time and each move takes a while.
+const BALANCING: &str = "scm.balance-threshold=1,scm.balance-rate=8MiB";
+/// Every third datanode uses only this much of its disk, so that even writes leave the datanodes uneven.
+const SMALL_CAPACITY: &str = "datanode.capacity=320MiB";
 
 /// Returns the node's position among the nodes of its role, and that role.
 fn role_of(node: usize) -> (usize, Role) {
@@ -139,7 +144,9 @@ impl Cluster {
         if self.is_running(node) {
             return;
         }
-        let (_, role) = role_of(node);
+        let (number, role) = role_of(node);
+        let balancing = if self.binaries[node] == previous_binary() { "" } else { BALANCING };
+        let settings = [SETTINGS, balancing, if number % 3 == 0 { SMALL_CAPACITY } else { "" }].join(",");
         let mut command = network::enter(node);
         let faketime = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
         assert!(Path::new(&faketime).exists(), "the campaign needs libfaketime");
@@ -151,7 +158,7 @@ impl Cluster {
                 ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
                 ("FAKETIME_FORCE_MONOTONIC_FIX", "0"),
                 ("NO_FAKE_STAT", "1"),
-                ("OZONE_SETTINGS", SETTINGS),
+                ("OZONE_SETTINGS", &settings),
                 ("OZONE_ADMIN_ACCESS_KEY", ADMIN_KEYS[0]),
                 ("OZONE_ADMIN_SECRET_KEY", ADMIN_KEYS[1]),
             ],

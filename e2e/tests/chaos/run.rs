@@ -268,6 +268,8 @@ pub async fn run(plan: &Plan) -> Counts {
     }
     clients.join_all().await;
     note("the faults have ended");
+    let moves = SCMS.map(|scm| run.cluster.log(scm).matches("moving a replica").count() as u64).sum();
+    history.counts.lock().unwrap().insert("moves begun during the faults".to_owned(), moves);
     run.history.assert_linearizable(&plan.checker, &plan.dir);
     run.finish_scenario().await;
     note("the cluster is healthy");

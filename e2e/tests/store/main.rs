@@ -3,6 +3,7 @@
 
 mod addresses;
 mod backups;
+mod balancing;
 mod bootstrap;
 mod commands;
 mod console;

@@ -113,12 +113,18 @@ pub struct DatanodeArgs {
     /// A folder on a disk of its own. Give one for each disk.
     #[arg(long = "volume", env = "OZONE_VOLUMES", value_name = "DIR", value_delimiter = ',', required = true)]
     volumes: Vec<PathBuf>,
-    /// The zone that this node runs in. Replicas are spread over hosts first, and then over zones.
+    /// The zone that this node runs in. Replicas are spread over hosts, then zones, and then racks.
     #[arg(long, env = "OZONE_ZONE", default_value = "")]
     zone: String,
     /// Read the zone from this file instead, and again whenever the file changes.
     #[arg(long, env = "OZONE_ZONE_FILE", value_name = "FILE")]
     zone_file: Option<PathBuf>,
+    /// The rack that this node runs in, within its zone.
+    #[arg(long, env = "OZONE_RACK", default_value = "")]
+    rack: String,
+    /// Read the rack from this file instead, and again whenever the file changes.
+    #[arg(long, env = "OZONE_RACK_FILE", value_name = "FILE")]
+    rack_file: Option<PathBuf>,
     /// The machine that this node runs on. The default is the node's name.
     #[arg(long, env = "OZONE_HOST", value_parser = NonEmptyStringValueParser::new())]
     host: Option<String>,
@@ -194,6 +200,9 @@ impl NodeArgs {
         abort_on_panic();
         let node = self.start(role, Some(keys.clone()), secrets)?;
         let listener = server.listen.bind()?;
+        if role == Role::Datanode {
+            node.credential.addresses().leave_own_to_heartbeats();
+        }
         if let Some((address, ip)) = address.zip(server.advertise_ip) {
             node.credential.addresses().advertise(address, ip);
         }
@@ -312,12 +321,23 @@ impl Command {
                 serve(node, |node| ozone_om::run(node, ozone_om::Options { dir, keys, bootstrap, admin_key }, listener))
                     .await
             }
-            Self::Datanode(DatanodeArgs { node, server, advertise, volumes, zone, zone_file, host }) => {
+            Self::Datanode(DatanodeArgs {
+                node,
+                server,
+                advertise,
+                volumes,
+                zone,
+                zone_file,
+                rack,
+                rack_file,
+                host,
+            }) => {
                 let mut secrets = Secrets::default();
                 let host = host.unwrap_or_else(|| node.name.clone());
                 let zone = zone_file.map_or(Ok(Live::new(zone)), |path| secrets.text(&path))?;
+                let rack = rack_file.map_or(Ok(Live::new(rack)), |path| secrets.text(&path))?;
                 let (node, keys, listener) = node.start_server(Role::Datanode, &server, Some(&advertise), secrets)?;
-                let options = ozone_datanode::Options { volumes, keys, advertise, zone, host };
+                let options = ozone_datanode::Options { volumes, keys, advertise, zone, rack, host };
                 serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }
             Self::S3g(GatewayArgs { node, s3_listen }) => {

@@ -3,6 +3,7 @@
 
 pub mod audit;
 pub mod background;
+pub mod balance;
 pub mod checksum;
 pub mod clock;
 pub mod disk;

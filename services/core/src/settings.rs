@@ -149,7 +149,10 @@ settings! {
     "s3g.domains" s3g_domains: Vec<String> = Vec::new(), domains(16);
     "s3g.drain-time" s3g_drain_time: Duration = ms(3000), time(ms(0)..=ms(300_000));
     "s3g.max-connections" s3g_max_connections: u64 = 1024, count(1..=1_000_000);
+    "scm.auto-balance" auto_balance: bool = true, switch(());
     "scm.auto-reconcile" auto_reconcile: bool = true, switch(());
+    "scm.balance-rate" balance_bytes_per_second: u64 = 64 * MIB, size(MIB..=100 * GIB);
+    "scm.balance-threshold" balance_threshold_percent: u64 = 10, count(1..=100);
     "scm.container-size" container_bytes: u64 = 5 * GIB, size(4 * MIB..=64 * GIB);
     "scm.dead-after" dead_after: Duration = ms(600_000), time(ms(500)..=YEAR);
     "scm.log-retain-entries" scm_log_retain_entries: u64 = 10_000, count(0..=100_000_000);

@@ -85,7 +85,8 @@ impl Feature {
     pub const SHARED_BLOCKS: Self = Self { name: "shared-blocks", since: Version(102) };
     /// A bucket's configurations are stored in one table, and have an epoch. Gated by the OM version.
     pub const BUCKET_CONFIGS: Self = Self { name: "bucket-configs", since: Version(102) };
-    /// SCM records the moves that even out the datanodes. Gated by the HDDS version.
+    /// SCM records the moves that even out the datanodes, and each datanode's rack and predecessors. Gated by the HDDS
+    /// version.
     pub const BALANCING: Self = Self { name: "balancing", since: Version(102) };
     /// A backup holds back the deletion of the blocks that it needs. Gated by the OM version.
     pub const DELETION_HOLDS: Self = Self { name: "deletion-holds", since: Version(102) };

@@ -1,11 +1,12 @@
 //! The state of a running datanode, which its services, its heartbeats and its background tasks share.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use ozone_core::disk::Owner;
 use ozone_core::ids::ContainerId;
 use ozone_core::live::Live;
-use ozone_core::node::{Node, blocking};
+use ozone_core::node::{CancellationToken, Node, blocking};
 use ozone_core::telemetry::{Counter, Telemetry};
 use ozone_core::token::TokenKeys;
 use ozone_core::transport::Channels;
@@ -13,6 +14,7 @@ use ozone_core::version::{Feature, Version};
 use ozone_erasure::ReplicaIndex;
 use ozone_proto::{DatanodeRecord, Refusal, ReplicaState, Role};
 
+use crate::permit::MovePermit;
 use crate::replica::Replica;
 use crate::store::Store;
 use crate::store::finalization::{FINALIZE_TIMEOUT, still_finalizing};
@@ -24,12 +26,18 @@ pub struct Datanode(pub Arc<Shared>);
 
 pub struct Shared {
     pub node: Node,
-    /// How this datanode describes itself to SCM. The zone can change, so it is left empty here and filled in for each
-    /// heartbeat.
+    /// How this datanode describes itself to SCM. The zone and the rack can change, so they are left empty here and
+    /// filled in for each heartbeat.
     pub record: DatanodeRecord,
     pub zone: Live<String>,
+    pub rack: Live<String>,
+    /// When the volumes had been opened.
+    pub started: Instant,
+    /// Cancelled when SCM says that another datanode has taken this one's name.
+    pub replaced: CancellationToken,
+    pub move_permit: MovePermit,
     pub keys: TokenKeys,
-    pub store: Store,
+    pub store: Arc<Store>,
     pub channels: Channels,
     pub metrics: Metrics,
 }

@@ -6,6 +6,7 @@
 
 mod background;
 mod datanode;
+mod permit;
 mod reconcile;
 mod replica;
 mod scm;
@@ -18,6 +19,7 @@ mod volume;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::future::{LocalBoxFuture, join_all};
 use ozone_core::addresses::identity_service;
@@ -35,10 +37,15 @@ use tokio::net::TcpListener;
 use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
+use crate::background::balancer::VolumeBalancer;
 use crate::background::spares::SpareSyncer;
 use crate::datanode::{Datanode, Metrics, Shared, owner_of};
+use crate::permit::MovePermit;
 use crate::replica::changes::ChangeTracker;
 use crate::store::Store;
+
+const REPLACED: &str = "another datanode has taken this one's name, so this process serves nothing any more; to use \
+    these volumes again, stop the other datanode and then restart this one";
 
 /// The settings with which a datanode starts.
 pub struct Options {
@@ -46,8 +53,9 @@ pub struct Options {
     pub keys: TokenKeys,
     /// The `HOST:PORT` by which others reach this datanode.
     pub advertise: String,
-    /// The zone that this datanode reports. SCM spreads replicas over hosts first, and then over zones.
+    /// The zone that this datanode reports. SCM spreads replicas over hosts, then zones, and then racks.
     pub zone: Live<String>,
+    pub rack: Live<String>,
     pub host: String,
 }
 
@@ -58,7 +66,7 @@ pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFutur
 }
 
 async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
-    let Options { volumes, keys, advertise, zone, host } = options;
+    let Options { volumes, keys, advertise, zone, rack, host } = options;
     let opening = node.clone();
     let store = blocking(move || {
         Store::open(&volumes, owner_of(&opening), opening.settings.datanode_capacity, ChangeTracker::default())
@@ -66,10 +74,14 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let store = store.await?;
     let address = DatanodeAddress { id: store.node_id.0, name: node.name.clone(), address: advertise };
     let datanode = Datanode(Arc::new(Shared {
-        record: DatanodeRecord { node: Some(address), zone: String::new(), host },
+        record: DatanodeRecord { node: Some(address), host, ..DatanodeRecord::default() },
         zone,
+        rack,
+        started: Instant::now(),
+        replaced: CancellationToken::new(),
+        move_permit: MovePermit::default(),
         keys: keys.clone(),
-        store,
+        store: Arc::new(store),
         channels: node.credential.channels(),
         metrics: Metrics::register(&node.telemetry),
         node: node.clone(),
@@ -87,6 +99,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         node.spawn(datanode.clone().manage_volume(volume));
     }
     node.spawn(node.workers.run(SpareSyncer::new(&datanode)));
+    node.spawn(node.workers.run(VolumeBalancer::new(&datanode)));
     node.telemetry.set_not_ready("not registered with SCM");
 
     let drain = async {
@@ -94,9 +107,15 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         node.telemetry.set_not_ready("stopping");
         datanode.0.store.served_replicas().iter().for_each(|replica| replica.ask_to_close());
     };
-    tokio::join!(datanode.send_heartbeats(), drain);
+    let serving = async { tokio::join!(datanode.send_heartbeats(), drain) };
+    if datanode.0.replaced.run_until_cancelled(serving).await.is_none() {
+        tracing::error!("{REPLACED}");
+        node.telemetry.set_not_ready(REPLACED);
+    }
     stop_serving.cancel();
     server.await??;
     join_all(datanode.0.store.volumes().iter().map(|volume| datanode.seal_all_on(volume))).await;
+    // A replaced process does not exit, because it would be restarted, and might then claim its name again.
+    node.stop.cancelled().await;
     Ok(())
 }

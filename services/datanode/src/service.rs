@@ -105,8 +105,23 @@ impl Datanode {
         Ok((self.admit_read(self.0.keys.verify(&token)?, &request)?, request))
     }
 
+    /// Runs a query of a replica. If the replica was erased meanwhile, as at the end of a move, the answer could show
+    /// chunks as missing. The query is then repeated on the replica that has taken its place, if there is one.
+    fn query<T>(&self, replica: &Replica, query: impl Fn(&Replica) -> Result<T, Refusal>) -> Result<T, Refusal> {
+        let answer = query(replica);
+        if !replica.removed.is_cancelled() || replica.volume.out_of_service.is_cancelled() {
+            return answer;
+        }
+        let successor = self.0.store.get(replica.id)?;
+        if successor.removed.is_cancelled() || successor.replica_index != replica.replica_index {
+            return Err(Reason::NoSuchContainer.because(format!("container {} is no longer here", replica.id)));
+        }
+        query(&successor)
+    }
+
     fn read(&self, replica: &Replica, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
-        let content = replica.read(request.chunk.unwrap_or_default(), request.start as usize..request.end as usize)?;
+        let chunk = request.chunk.unwrap_or_default();
+        let content = self.query(replica, |it| it.read(chunk, request.start as usize..request.end as usize))?;
         self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
         Ok(content)
     }
@@ -195,13 +210,17 @@ impl Chunks for Datanode {
             _ => refusal,
         })?;
         let volume = replica.volume.clone();
-        Ok(Response::new(HeadBlocksResponse { blocks: volume.threads.read(move || replica.head(&blocks)).await?? }))
+        let datanode = self.clone();
+        let head = move || datanode.query(&replica, |replica| replica.head(&blocks));
+        Ok(Response::new(HeadBlocksResponse { blocks: volume.threads.read(head).await?? }))
     }
 
     async fn list_blocks(&self, request: Request<ListBlocksRequest>) -> Result<Response<ListBlocksResponse>, Status> {
         let replica = self.replica_for(grant_of(&request)?, request.get_ref().container, Access::Head)?;
         let volume = replica.volume.clone();
-        Ok(Response::new(ListBlocksResponse { blocks: volume.threads.read(move || replica.live_blocks()).await?? }))
+        let datanode = self.clone();
+        let list = move || datanode.query(&replica, Replica::live_blocks);
+        Ok(Response::new(ListBlocksResponse { blocks: volume.threads.read(list).await?? }))
     }
 
     async fn get_container_hashes(

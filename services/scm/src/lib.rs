@@ -3,8 +3,8 @@
 //! Raft stores SCM's decisions. The datanodes' reports are not stored: every member keeps its own copy in memory.
 //!
 //! `fleet`, `placement` and `decide` are pure logic. `state`, `datanodes` and `containers` hold the shared state.
-//! `allocation`, `replication`, `decommission`, `recovery` and `finalization` act on that state, and `rpc` has the gRPC
-//! services.
+//! `allocation`, `replication`, `balancing`, `decommission`, `recovery` and `finalization` act on that state, and `rpc`
+//! has the gRPC services.
 
 mod allocation;
 mod balancing;
@@ -40,6 +40,9 @@ use tokio::net::TcpListener;
 use tonic::service::Routes;
 
 use crate::allocation::Allocator;
+use crate::balancing::Balancer;
+use crate::balancing::plan::concurrent_copies;
+use crate::balancing::worker::BalanceWorker;
 use crate::containers::Containers;
 use crate::datanodes::Datanodes;
 use crate::decommission::Decommissioner;
@@ -57,6 +60,7 @@ use crate::rpc::blocks::BlockService;
 use crate::rpc::clients::ClientService;
 use crate::rpc::heartbeat::HeartbeatService;
 use crate::rpc::locate::Locator;
+use crate::rpc::registrar::Registrar;
 use crate::rpc::views::Views;
 use crate::state::machine;
 
@@ -116,6 +120,7 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
         containers: containers.clone(),
         inspector: inspector.clone(),
         reconciler: reconciler.clone(),
+        move_bytes_per_second: settings.balance_bytes_per_second / concurrent_copies(settings.balance_bytes_per_second),
     });
     let manager = Arc::new(ReplicationManager {
         node: node.clone(),
@@ -140,7 +145,7 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
         datanodes.clone(),
         allocator.clone(),
         status.clone(),
-        inspector,
+        inspector.clone(),
         stop_check.clone(),
     ));
     let recoverer = Arc::new(Recoverer::new(
@@ -157,8 +162,10 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
         datanodes: datanodes.clone(),
         status: status.clone(),
     });
+    let balancer = Arc::new(Balancer::new(node.clone(), group.clone(), datanodes.clone(), status.clone()));
 
     node.spawn(manager.run());
+    node.spawn(node.workers.run(BalanceWorker::new(balancer.clone(), containers.clone(), inspector)));
     node.spawn(finalizer.clone().resume_interrupted_finalizations());
     node.spawn(decommissioner.clone().finish_decommissions());
 
@@ -175,7 +182,13 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
         datanodes: datanodes.clone(),
         containers: containers.clone(),
     };
-    let heartbeats = HeartbeatService { node: node.clone(), group: group.clone(), datanodes: datanodes.clone() };
+    let heartbeats = HeartbeatService {
+        node: node.clone(),
+        group: group.clone(),
+        datanodes: datanodes.clone(),
+        registrar: Registrar::new(group.clone(), datanodes.clone(), settings.clone()),
+        balancer: balancer.clone(),
+    };
     let addresses = AddressService { credential: node.credential.clone() };
     let blocks =
         BlockService { group: group.clone(), datanodes: datanodes.clone(), allocator, finalizer: finalizer.clone() };
@@ -198,7 +211,7 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
         recoverer,
         finalizer,
         views,
-        pause: Arc::default(),
+        balancer,
     };
     let client_roles = [Role::Gateway, Role::Recon, Role::Om, Role::Admin];
     Routes::new(guarded!(ScmNodesServer, heartbeats, keys.admit(&[Role::Datanode])))

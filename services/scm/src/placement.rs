@@ -1,4 +1,4 @@
-//! Chooses the datanodes for a container's replicas. It prefers different hosts first, and different zones second.
+//! Chooses the datanodes for a container's replicas. It prefers different hosts, then zones, and then racks.
 
 use std::cmp::Reverse;
 
@@ -92,6 +92,12 @@ mod tests {
         let mut with_maintenance = nodes(&["a/1", "b/2", "c/3", "c/4"]);
         with_maintenance[0].duty.set_duty(Duty::Maintenance);
         assert_eq!(three_of(&with_maintenance), [1, 2, 3]);
+    }
+
+    #[test]
+    fn replicas_go_to_different_racks_but_never_at_the_cost_of_a_zone() {
+        assert_eq!(three_of(&nodes(&["/r/1", "/r/2", "/s/3", "/s/4", "/t/5"])), [0, 2, 4]);
+        assert_eq!(three_of(&nodes(&["a/r/1", "a/r/2", "a/s/3", "a/t/4", "b/r/5"])), [0, 4, 2]);
     }
 
     #[test]

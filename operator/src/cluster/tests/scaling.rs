@@ -25,7 +25,7 @@ fn with_datanodes(duties: &[Duty]) -> World {
         pod.zone = Some(String::new());
         pod.node = Some(host.clone());
         let record =
-            DatanodeRecord { node: Some(DatanodeAddress { name, ..Default::default() }), host, zone: String::new() };
+            DatanodeRecord { node: Some(DatanodeAddress { name, ..Default::default() }), host, ..Default::default() };
         let duty = DutyRecord { duty: (*duty).into(), by_operator: true, ..DutyRecord::default() };
         let volumes = vec![VolumeReport::default()];
         datanodes.push(DatanodeStatus {

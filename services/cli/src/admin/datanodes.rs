@@ -12,8 +12,19 @@ use serde_json::{Value, json};
 use super::{parse_duration, wait_until};
 use crate::output::{Output, details, table, timestamp};
 
-const FIELDS: &[&str] =
-    &["name", "health", "duty", "zone", "host", "used_bytes", "free_bytes", "containers_left", "until", "obstacle"];
+const FIELDS: &[&str] = &[
+    "name",
+    "health",
+    "duty",
+    "zone",
+    "rack",
+    "host",
+    "used_bytes",
+    "free_bytes",
+    "containers_left",
+    "until",
+    "obstacle",
+];
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -53,6 +64,7 @@ fn describe(status: &DatanodeStatus) -> Result<Value, Refusal> {
         "health": (duty.duty() != Duty::Decommissioned).then(|| status.health().name().to_lowercase()),
         "duty": duty.duty().name().to_lowercase(),
         "zone": record.zone,
+        "rack": record.rack,
         "host": record.host,
         "volumes": status.volumes.len(),
         "total_bytes": sum(|volume| volume.capacity),

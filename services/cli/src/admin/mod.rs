@@ -1,6 +1,7 @@
 //! The commands that talk to a running cluster.
 
 mod backup_file;
+mod balance;
 pub mod buckets;
 mod containers;
 mod datanodes;
@@ -27,6 +28,9 @@ use crate::output::Output;
 pub enum Command {
     /// Show every node, the capacity, and what is wrong.
     Status,
+    /// Show how evenly the datanodes and their volumes are used.
+    #[command(subcommand)]
+    Balance(balance::Command),
     /// Inspect, close, scan and reconcile containers.
     #[command(subcommand)]
     Container(containers::Command),
@@ -56,6 +60,7 @@ impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Status => status::run(cluster, output).await,
+            Self::Balance(command) => command.run(cluster, output).await,
             Self::Container(command) => command.run(cluster, output).await,
             Self::Datanode(command) => command.run(cluster, output).await,
             Self::Member(command) => command.run(cluster, output).await,

@@ -74,7 +74,8 @@ impl AddressPoller {
 
     async fn exchange(&self, address: &str, channel: Result<Channel, Refusal>) -> bool {
         let book = self.credential.addresses();
-        let message = AddressExchange { own: book.own(), after: self.cursors.lock().get(address).copied() };
+        let message =
+            AddressExchange { own: book.own_for_exchange(), after: self.cursors.lock().get(address).copied() };
         let call = async {
             with_timeout(CALL_TIMEOUT, AddressesClient::new(channel?).exchange(self.credential.request(message))).await
         };

@@ -11,10 +11,10 @@ use ozone_proto::scm_admin_client::ScmAdminClient;
 use ozone_proto::scm_blocks_client::ScmBlocksClient;
 use ozone_proto::scm_clients_client::ScmClientsClient;
 use ozone_proto::{
-    Announcement, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation, ContainerRequest,
-    ContainerSurvey, DatanodeList, DeleteBlocksRequest, DutyRequest, Empty, FailedWrite, LeaseRequest,
-    ListContainersRequest, PauseMovesRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role, ScmOverview,
-    SurveyRequest, UsedIds,
+    Announcement, BalanceStatus, BlockDeletion, BlockLease, ContainerInfo, ContainerJobRequest, ContainerLocation,
+    ContainerRequest, ContainerSurvey, DatanodeList, DeleteBlocksRequest, DutyRequest, Empty, FailedWrite,
+    LeaseRequest, ListContainersRequest, PauseMovesRequest, Reconciliation, Refusal, RemoveDatanodeRequest, Role,
+    ScmOverview, SurveyRequest, UsedIds,
 };
 
 use super::group::{Group, JOB_TIMEOUT, MemberAnswers, method, on_leader};
@@ -69,6 +69,10 @@ impl Scm {
     pub async fn remove_datanode(&self, name: &str, force: bool) -> Result<(), Refusal> {
         let request = RemoveDatanodeRequest { datanode: name.to_owned(), force };
         on_leader!(self.0, ScmAdminClient::remove_datanode, request).map(drop)
+    }
+
+    pub async fn balance(&self) -> Result<BalanceStatus, Refusal> {
+        on_leader!(self.0, ScmAdminClient::get_balance, Empty {})
     }
 
     /// Has SCM start no move of a replica, between datanodes or between volumes, for up to an hour. A later call

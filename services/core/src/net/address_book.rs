@@ -48,6 +48,8 @@ struct Contents {
     entries: HashMap<String, Entry>,
     changes: u64,
     own: Option<NodeLocation>,
+    /// Whether `own` goes to SCM in heartbeats, and not in the exchange of addresses.
+    is_sent_by_heartbeat: bool,
     first_page_at: Option<Instant>,
 }
 
@@ -104,6 +106,18 @@ impl AddressBook {
         self.claim(address, ip, now_ms());
     }
 
+    /// Keeps this process's own IP address out of the exchange of addresses. A datanode sends it in its heartbeats,
+    /// where SCM can tell whether the sender still holds its name.
+    pub fn leave_own_to_heartbeats(&self) {
+        self.contents.send_modify(|contents| contents.is_sent_by_heartbeat = true);
+    }
+
+    /// What this process says about itself in the exchange of addresses.
+    pub fn own_for_exchange(&self) -> Option<NodeLocation> {
+        let contents = self.contents.borrow();
+        contents.own.clone().filter(|_| !contents.is_sent_by_heartbeat)
+    }
+
     fn claim(&self, address: &str, ip: IpAddr, incarnation: u64) {
         self.contents.send_modify(|contents| {
             contents.own = Some(NodeLocation { address: address.to_owned(), ip: ip.to_string(), incarnation });
@@ -142,6 +156,15 @@ impl AddressBook {
             true
         });
         outcome
+    }
+
+    /// Records the location of a node that has just replaced another, even if the other's listing looks later.
+    pub fn learn_successor(&self, location: &NodeLocation) -> Result<(), Refusal> {
+        let least = match self.get(&location.address) {
+            Some(Listing::Learned { incarnation, .. }) => incarnation.saturating_add(1),
+            _ => 0,
+        };
+        self.learn(&NodeLocation { incarnation: location.incarnation.max(least), ..location.clone() })
     }
 
     /// A page of the changes after the cursor. A cursor from another book starts from the beginning.
@@ -211,6 +234,15 @@ mod tests {
             order.into_iter().for_each(|turn| book.learn(&location("a:1", turn, turn.into())).unwrap());
             assert_eq!(ip_in(&book, "a:1"), "127.0.0.3");
         }
+    }
+
+    #[test]
+    fn a_successor_gets_the_address_even_from_a_process_that_started_later() {
+        let book = AddressBook::default();
+        book.learn(&location("a:1", 1, 9)).unwrap();
+        book.learn_successor(&location("a:1", 2, 5)).unwrap();
+        book.learn(&location("a:1", 1, 9)).unwrap();
+        assert_eq!(ip_in(&book, "a:1"), "127.0.0.2");
     }
 
     #[test]

@@ -11,14 +11,11 @@ use ozone_core::telemetry::{Gauge, set_gauge};
 use ozone_proto::{FailureCause, Reason, Refusal};
 
 use crate::datanode::Datanode;
-use crate::reconcile::reconcile;
+use crate::reconcile::{NO_WITNESSES_SUFFICE, reconcile};
 use crate::replica::{Replica, io_refusal};
 use crate::tree;
 
 const HEARTBEATS_BETWEEN_PASSES: u32 = 10;
-/// Passed to `reconcile` as `witnesses`, so that the count is never reached. Two replicas on one node cannot prove that
-/// a stripe was never acknowledged.
-const UNREACHABLE_WITNESS_COUNT: usize = usize::MAX;
 
 /// Gives each of the two replicas the other's tombstones. The served one also gets the chunks that are intact only on
 /// the spare.
@@ -30,7 +27,7 @@ pub async fn sync_with_spare(served: &Arc<Replica>, spare: &Arc<Replica>) -> Res
     let tree::Diff { tombstones, wanted } = tree::diff(&served_blocks, &[&spare_blocks]);
     served.run_blocking(move |served| served.apply_tombstones(&tombstones)).await.map_err(io_refusal)?;
     if served.replica_index == spare.replica_index && wanted.iter().any(|chunk| !chunk.sources.is_empty()) {
-        let outcome = reconcile(served, std::slice::from_ref(spare), UNREACHABLE_WITNESS_COUNT).await?;
+        let outcome = reconcile(served, std::slice::from_ref(spare), NO_WITNESSES_SUFFICE).await?;
         // These failures can clear up without a change to either digest, so the pair must not count as synced.
         if matches!(outcome.cause, FailureCause::NoSpace | FailureCause::NoPeerFound) || outcome.undelivered > 0 {
             return Err(Reason::Unavailable.because(format!("the copying ended with {}", outcome.cause.name())));

@@ -2,6 +2,7 @@
 //! that it lacks. Copying a container, or rebuilding a lost erasure-coded index, is a reconciliation that starts from
 //! an empty replica.
 
+mod paced;
 mod peer;
 mod remote;
 mod sources;
@@ -15,6 +16,7 @@ use ozone_core::node::blocking;
 use ozone_erasure::ReplicaIndex;
 use ozone_proto::{ContainerTree, FailureCause, Reason, Refusal, coverage};
 
+pub use self::paced::Pace;
 pub use self::peer::Peer;
 pub use self::remote::RemotePeer;
 use self::sources::Sources;
@@ -26,6 +28,9 @@ use crate::tree::{self, WantedChunk};
 const BATCH_BYTES: u64 = 16 << 20;
 const BATCH_CHUNKS: usize = 1024;
 const PARALLEL_FETCHES: usize = 8;
+/// The value of `witnesses` for a peer on this node. The count is never reached, because two replicas on one node cannot
+/// prove that a stripe was never acknowledged.
+pub const NO_WITNESSES_SUFFICE: usize = usize::MAX;
 
 /// The result of one reconciliation.
 #[derive(Debug, Default, PartialEq)]

@@ -53,6 +53,9 @@ pub struct Replica {
     pub volume: Arc<Volume>,
     /// Held by a repair or a full-speed scan, so that only one of them runs at a time.
     pub maintenance: tokio::sync::Mutex<()>,
+    /// Each command of SCM holds this for reading. A move to another volume holds it for writing while its copy takes
+    /// this replica's place, so that no command changes a replica that is no longer served.
+    pub commands: Arc<tokio::sync::RwLock<()>>,
     /// Cancelled when the replica is deleted or its volume fails, which interrupts work on it.
     pub removed: CancellationToken,
     /// This lock is held for the whole of every change on disk.
@@ -152,6 +155,7 @@ impl Replica {
             replica_index,
             volume: volume.clone(),
             maintenance: tokio::sync::Mutex::default(),
+            commands: Arc::default(),
             removed: CancellationToken::new(),
             inner: Mutex::new(Inner {
                 end: file_length.max(record.indexed_end),

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ozone_proto::{ChunkCondition, ChunkData, ChunkId, FailureCause, ReplicaState};
+use ozone_proto::{ChunkCondition, ChunkData, ChunkId, FailureCause, ReplicaReport, ReplicaState};
 use ozone_tables::Source;
 
 use super::Replica;
@@ -57,6 +57,21 @@ impl Replica {
         let mut inner = self.lock()?;
         inner.report().reconciliations += 1;
         inner.report().set_failure_cause(cause);
+        self.settle(&mut inner)
+    }
+
+    /// Marks a copy as the successor of a replica on another volume. The two must have the same digests, so the copy is
+    /// as closed as the original, and the same evidence of what was written.
+    pub fn finish_move(&self, original: &ReplicaReport) -> io::Result<()> {
+        let mut inner = self.lock()?;
+        // This is saved first, because a sealed tree is enough for the next start to keep the copy.
+        inner.record.made_by_move = true;
+        self.save(&inner, self.volume.database.transaction())?;
+        let report = inner.report();
+        report.state = original.state;
+        report.took_writes = original.took_writes;
+        report.reconciliations = original.reconciliations;
+        report.failure_cause = original.failure_cause;
         self.settle(&mut inner)
     }
 

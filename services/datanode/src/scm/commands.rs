@@ -7,7 +7,7 @@ use ozone_proto::datanode_command::{Action, DeleteBlocks, Reconcile, Replicate};
 use ozone_proto::{CommandResult, DatanodeCommand, FailureCause, Reason, Refusal, ReplicaState, required};
 
 use crate::datanode::Datanode;
-use crate::reconcile::{Outcome, RemotePeer, reconcile};
+use crate::reconcile::{Outcome, Pace, RemotePeer, reconcile};
 use crate::replica::full_scan::scan_now;
 use crate::replica::{Replica, io_refusal};
 use crate::volume::Volume;
@@ -43,13 +43,17 @@ impl Datanode {
     /// replicas. The task carries on when the disk responds again, so nothing is left half done.
     async fn supervise(&self, container: ContainerId, action: Option<Action>) -> Result<Outcome, Refusal> {
         let action = required(action, "action")?;
-        let volume = match &action {
-            Action::Replicate(copy) => self.0.store.volume_for(ReplicaState::Recovering, copy.bytes)?,
-            _ => self.0.store.get(container)?.volume.clone(),
+        let (volume, guard) = match &action {
+            Action::Replicate(copy) => (self.0.store.volume_for(ReplicaState::Recovering, copy.bytes)?, None),
+            _ => {
+                let (replica, guard) = self.0.store.get_for_command(container).await?;
+                (replica.volume.clone(), Some(guard))
+            }
         };
         let datanode = self.clone();
         let target = volume.clone();
         let work = async move {
+            let _stays_served = guard;
             target.out_of_service.run_until_cancelled(datanode.perform(&target, container, action)).await
         };
         let finished = volume.threads.unless_stalled(async { tokio::spawn(work).await }).await?;
@@ -61,7 +65,7 @@ impl Datanode {
         let datanode = self.clone();
         match action {
             Action::Replicate(copy) => return self.replicate(volume, container, copy).await,
-            Action::ReconcileContainer(peers) => return self.reconcile_with(&replica?, peers).await,
+            Action::ReconcileContainer(peers) => return self.reconcile_with(&replica?, peers, 0).await,
             Action::Scan(_) => {
                 let replica = replica?;
                 let _guard = replica.maintenance.lock().await;
@@ -86,10 +90,23 @@ impl Datanode {
         Ok(Outcome::default())
     }
 
-    async fn reconcile_with(&self, replica: &Arc<Replica>, command: Reconcile) -> Result<Outcome, Refusal> {
+    /// A rate above zero marks the work as part of a move, which is paced and gives way to repairs.
+    async fn reconcile_with(
+        &self,
+        replica: &Arc<Replica>,
+        command: Reconcile,
+        bytes_per_second: u64,
+    ) -> Result<Outcome, Refusal> {
         let connect = |node| RemotePeer::new(&self.0.channels, node, replica.id, &command);
         let peers = command.peers.iter().map(connect).collect::<Result<Vec<_>, _>>()?;
-        let outcome = reconcile(replica, &peers, command.witnesses as usize).await?;
+        let witnesses = command.witnesses as usize;
+        let outcome = if bytes_per_second == 0 {
+            reconcile(replica, &peers, witnesses).await?
+        } else {
+            let pace = Pace::new(bytes_per_second);
+            let peers: Vec<_> = peers.into_iter().map(|peer| pace.apply_to(peer)).collect();
+            self.0.move_permit.unless_aborted(reconcile(replica, &peers, witnesses)).await?
+        };
         self.0.metrics.fetched_bytes.inc_by(outcome.bytes_fetched);
         if outcome != Outcome::default() {
             tracing::info!(container = %replica.id, bytes = outcome.bytes_fetched, failure = outcome.cause.name(), "reconciled");
@@ -107,7 +124,7 @@ impl Datanode {
         let sources = required(copy.sources, "sources")?;
         let replica_index = self.allowed_replica_index(copy.code, copy.index)?;
         let replica = self.create_on(volume, container, replica_index, ReplicaState::Recovering, copy.bytes).await?;
-        let copied = self.reconcile_with(&replica, sources).await;
+        let copied = self.reconcile_with(&replica, sources, copy.bytes_per_second).await;
         let datanode = self.clone();
         let finish = move |replica: &Replica| {
             let finished = copied.and_then(|outcome| match outcome.cause {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::future::join_all;
+use ozone_core::clock::millis;
 use ozone_core::ids::ContainerId;
 use ozone_core::telemetry::{Counter, Gauges, set_gauge};
 use ozone_core::transport::with_timeout;
@@ -151,13 +152,19 @@ impl ScmLink {
                 node.telemetry.set_not_ready(&refusal.message);
             }
         })?;
+        if response.replaced {
+            self.datanode.0.replaced.cancel();
+            return Ok(());
+        }
         self.session = (!response.need_full_report).then_some(session);
         self.commands.lock().retain(|id, _| !finished.contains(id));
         if response.registered
             && !node.stop.is_cancelled()
+            && !self.datanode.0.replaced.is_cancelled()
             && self.shared_state.term.fetch_max(response.term, Ordering::Relaxed) <= response.term
         {
             node.telemetry.set_ready();
+            self.datanode.0.move_permit.set(response.moves());
             response.commands.into_iter().for_each(|command| self.start_command(command));
         }
         self.datanode.finalize(Version(response.finalize_to)).await?;
@@ -182,9 +189,12 @@ impl ScmLink {
             state: ReplicaState::Deleted.into(),
             ..Default::default()
         };
+        let [zone, rack] = [&shared.zone, &shared.rack].map(|name| name.get().trim().to_owned());
         HeartbeatRequest {
             cluster_id: shared.node.cluster_id.clone(),
-            datanode: Some(DatanodeRecord { zone: shared.zone.get().trim().to_owned(), ..shared.record.clone() }),
+            datanode: Some(DatanodeRecord { zone, rack, ..shared.record.clone() }),
+            uptime_ms: millis(shared.started.elapsed()),
+            location: shared.node.credential.addresses().own(),
             versions: Some(shared.store.version.reported()),
             volumes,
             session: self.session.unwrap_or_else(rand::random),

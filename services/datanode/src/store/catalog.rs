@@ -43,6 +43,15 @@ impl Catalog {
         self.0.entry(replica.id).or_insert_with(|| Vec::with_capacity(1)).push(replica);
     }
 
+    /// Adds a replica and serves it. The one that was served becomes a spare.
+    pub fn add_first(&mut self, replica: Arc<Replica>) {
+        self.0.entry(replica.id).or_default().insert(0, replica);
+    }
+
+    pub fn replicas_of(&self, id: ContainerId) -> &[Arc<Replica>] {
+        self.0.get(&id).map_or(&[], Vec::as_slice)
+    }
+
     pub fn remove(&mut self, replica: &Replica) {
         let Some(replicas) = self.0.get_mut(&replica.id) else { return };
         replicas.retain(|listed| !std::ptr::eq(&**listed, replica));

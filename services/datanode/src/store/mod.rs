@@ -2,6 +2,7 @@
 
 mod catalog;
 pub mod finalization;
+pub mod moving;
 pub mod opening;
 
 use std::cmp::Reverse;
@@ -15,6 +16,7 @@ use ozone_core::ids::{ContainerId, NodeId};
 use ozone_erasure::ReplicaIndex;
 use ozone_proto::{Reason, Refusal, ReplicaState, VolumeReport};
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::OwnedRwLockReadGuard;
 
 use self::catalog::Catalog;
 use self::finalization::ApparentVersion;
@@ -112,6 +114,26 @@ impl Store {
         replica.ok_or_else(|| Reason::NoSuchContainer.because(format!("container {id} is not here")))
     }
 
+    /// Returns the served replica, with a guard that keeps a move to another volume from replacing it.
+    pub async fn get_for_command(&self, id: ContainerId) -> Result<(Arc<Replica>, OwnedRwLockReadGuard<()>), Refusal> {
+        loop {
+            let replica = self.get(id)?;
+            let guard = replica.commands.clone().read_owned().await;
+            if Arc::ptr_eq(&replica, &self.get(id)?) {
+                return Ok((replica, guard));
+            }
+        }
+    }
+
+    /// Whether this replica is served, and has no spare.
+    pub fn is_only_replica(&self, replica: &Arc<Replica>) -> bool {
+        matches!(self.catalog.read().replicas_of(replica.id), [only] if Arc::ptr_eq(only, replica))
+    }
+
+    fn is_listed(&self, replica: &Arc<Replica>) -> bool {
+        self.catalog.read().replicas_of(replica.id).iter().any(|listed| Arc::ptr_eq(listed, replica))
+    }
+
     /// Whether replicas may be on a volume that cannot be read.
     pub fn has_lost_a_volume(&self) -> bool {
         self.statuses.read().values().any(|status| matches!(status, VolumeStatus::OutOfService { .. }))
@@ -156,21 +178,26 @@ impl Store {
         self.statuses.read().iter().map(|(path, status)| self.report(path, status)).collect()
     }
 
-    /// Chooses the volume for a new OPEN or RECOVERING replica: the one with the most room that is not committed to
-    /// growing replicas.
+    /// The volumes that are in service and answer, each with its report.
+    pub fn working_volumes(&self) -> Vec<(VolumeReport, Arc<Volume>)> {
+        let with_report =
+            |volume: Arc<Volume>| (self.report(volume.path(), &VolumeStatus::InService(volume.clone())), volume);
+        self.volumes().into_iter().map(with_report).filter(|(report, _)| !report.failed).collect()
+    }
+
+    /// Chooses the volume for a new OPEN or RECOVERING replica: the one with the largest share of room that is not
+    /// committed to growing replicas. Volumes of different sizes so fill evenly, and need no moves later.
     pub fn volume_for(&self, state: ReplicaState, size_limit: u64) -> Result<Arc<Volume>, Refusal> {
         // An open container closes early if the room runs out, so any room will do. A copy is useful only if all of it
         // fits.
         let needed = if state == ReplicaState::Open { 1 } else { size_limit.max(1) };
-        let with_report =
-            |volume: Arc<Volume>| (self.report(volume.path(), &VolumeStatus::InService(volume.clone())), volume);
-        let working: Vec<_> =
-            self.volumes().into_iter().map(with_report).filter(|(report, _)| !report.failed).collect();
+        let working = self.working_volumes();
         if working.is_empty() {
             return Err(Reason::Unavailable.because("no volume is in service"));
         }
         let with_room = working.into_iter().filter(|(report, _)| report.room >= needed);
-        let best = with_room.max_by_key(|(report, _)| i128::from(report.room) - i128::from(report.committed));
+        let share = |report: &VolumeReport| (report.room as f64 - report.committed as f64) / report.capacity as f64;
+        let best = with_room.max_by(|(one, _), (other, _)| share(one).total_cmp(&share(other)));
         best.map(|(_, volume)| volume).ok_or_else(|| Reason::NoSpace.because("no volume has room"))
     }
 
@@ -199,6 +226,16 @@ impl Store {
 
     fn register(&self, replica: &Arc<Replica>) {
         self.catalog.write().add(replica.clone());
+        self.announce(replica);
+    }
+
+    /// Serves a replica in place of the one that is served now, which becomes its spare.
+    fn serve_first(&self, replica: &Arc<Replica>) {
+        self.catalog.write().add_first(replica.clone());
+        self.announce(replica);
+    }
+
+    fn announce(&self, replica: &Replica) {
         // The new replica is reported to every SCM at once, since any of them may be the next leader.
         self.changes.mark_changed(replica.id, true);
         // The volume may have been taken out of service while the replica was being made.
@@ -217,6 +254,10 @@ impl Store {
                 tracing::warn!(container = %replica.id, %error, "cannot give a replica's tombstones to its spare");
             }
         }
+        self.erase(replica, if_checksum)
+    }
+
+    fn erase(&self, replica: &Replica, if_checksum: Option<&[u8]>) -> Result<(), Refusal> {
         let destroyed = replica.destroy(if_checksum);
         // A half-erased replica must not count as a copy either. The next start finishes erasing it.
         if replica.removed.is_cancelled() {

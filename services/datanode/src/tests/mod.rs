@@ -2,6 +2,7 @@
 
 mod convergence;
 mod forgery;
+mod moves;
 mod rebuild;
 mod spares;
 mod stripes;

@@ -58,6 +58,7 @@ pub struct Transfer {
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Storage {
     pub zone: String,
+    pub rack: String,
     pub host: String,
     pub volumes: Vec<Volume>,
 }
@@ -109,7 +110,7 @@ impl Node {
             storage: datanode.and_then(|datanode| {
                 let record = datanode.datanode.clone()?;
                 let volumes = datanode.volumes.iter().map(Volume::from).collect();
-                Some(Storage { zone: record.zone, host: record.host, volumes })
+                Some(Storage { zone: record.zone, rack: record.rack, host: record.host, volumes })
             }),
         }
     }

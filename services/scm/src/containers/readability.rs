@@ -1,10 +1,10 @@
 //! Whether a container stays readable when some of its datanodes stop.
 
 use ozone_core::ids::NodeId;
-use ozone_proto::{ContainerRow, ContainerState, ReplicaState};
+use ozone_proto::{ContainerRow, ContainerState, MoveRow, ReplicaState};
 
 use crate::containers::layout::max_writers_missing_chunk;
-use crate::fleet::{Holder, can_make_replica, count_distinct, has_lost_a_stripe};
+use crate::fleet::{Fleet, Holder, can_make_replica, count_distinct, has_lost_a_stripe};
 
 /// Whether everything that can be read from a container now can still be read without the nodes in `stopping`.
 pub fn stays_readable(container: &ContainerRow, holders: &[Holder<'_>], stopping: &[NodeId]) -> bool {
@@ -32,13 +32,39 @@ pub fn stays_readable(container: &ContainerRow, holders: &[Holder<'_>], stopping
         || count_distinct(counted) < code.data()
 }
 
+/// The replicas as they will be once this move has ended.
+pub fn after_move<'a>(mut holders: Vec<Holder<'a>>, moving: MoveRow, fleet: &'a Fleet) -> Vec<Holder<'a>> {
+    let source = holders.iter().find(|holder| holder.node.id().0 == moving.from);
+    if let Some((source, target)) = source.zip(fleet.get(NodeId(moving.to))) {
+        let copy = Holder { node: target, report: source.report.clone() };
+        holders.retain(|holder| ![moving.from, moving.to].contains(&holder.node.id().0));
+        holders.push(copy);
+    }
+    holders
+}
+
 #[cfg(test)]
 mod tests {
     use ozone_proto::{NodeHealth, ReplicaReport};
 
     use super::*;
-    use crate::fleet::Fleet;
     use crate::fleet::fixtures::nodes;
+
+    #[test]
+    fn the_source_of_a_move_cannot_be_relied_on_to_stay() {
+        let fleet = Fleet::new(nodes(&["/0", "/1", "/2", "/3"]));
+        let closed = ReplicaReport { state: ReplicaState::Closed.into(), ..Default::default() };
+        let moving = MoveRow { from: 0, to: 3, ..Default::default() };
+        let container = ContainerRow::default();
+        for replicas in [3, 4] {
+            let now = fleet.holders((0..replicas).map(|node| (NodeId(node), closed.clone())).collect());
+            let later = after_move(now.clone(), moving, &fleet);
+            let all_but_source = [1, 2, 3].map(NodeId);
+            assert!(stays_readable(&container, &now, &all_but_source));
+            assert!(!stays_readable(&container, &later, &all_but_source));
+            assert!(stays_readable(&container, &later, &all_but_source[..2]));
+        }
+    }
 
     #[test]
     fn a_container_must_keep_a_whole_replica_or_enough_of_its_writers() {

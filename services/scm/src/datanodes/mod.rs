@@ -3,6 +3,7 @@
 pub mod admission;
 mod command_queue;
 pub mod roster;
+pub mod succession;
 
 use std::time::Duration;
 
@@ -58,9 +59,9 @@ impl Datanodes {
     pub fn fleet(&self, database: &Database) -> Result<Fleet, TableError> {
         let mut registered = Vec::new();
         for row in database.scan(&machine::DATANODES, [])?.values() {
-            let DatanodeRow { node, zone, host } = row?;
+            let DatanodeRow { node, zone, host, rack, predecessors: _ } = row?;
             let address = node.ok_or_else(|| machine::DATANODES.lacks("a datanode's address"))?;
-            registered.push(Datanode { address, zone, host, ..Datanode::default() });
+            registered.push(Datanode { address, zone, rack, host, ..Datanode::default() });
         }
         let duties =
             database.scan(&machine::DUTIES, [])?.values().map(|duty| duty.map(|duty| (NodeId(duty.node_id), duty)));

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
+use ozone_core::balance::replica_bytes;
 use ozone_core::clock::now_ms;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::settings::Settings;
@@ -13,6 +14,7 @@ use ozone_proto::{
 };
 
 use crate::datanodes::command_queue::CommandQueue;
+use crate::datanodes::succession::LastHeard;
 use crate::fleet::{Datanode, Fleet};
 
 /// How long a gateway that was killed stays listed as down. It has to expire, because its replacement may have another
@@ -25,6 +27,8 @@ const MAX_FENCED: usize = 65_536;
 pub struct RosterEntry {
     name: String,
     heard: Instant,
+    /// How long the process had run when it was last heard.
+    uptime: Duration,
     session: u64,
     sequence: u64,
     /// Whether the datanode has sent its full list of replicas in this heartbeat session.
@@ -81,10 +85,25 @@ impl Roster {
         self.replicas.get(&id).cloned().unwrap_or_default()
     }
 
-    pub fn bytes_on(&self, node: NodeId) -> u64 {
+    fn reports_of(&self, node: NodeId) -> impl Iterator<Item = &ReplicaReport> {
         let held = self.entries.get(&node).into_iter().flat_map(|entry| &entry.containers);
-        let reports = held.filter_map(|id| self.replicas.get(id)?.iter().find(|(holder, _)| *holder == node));
-        reports.map(|(_, report)| report.live_bytes).sum()
+        let reports = held.filter_map(move |id| self.replicas.get(id)?.iter().find(|(holder, _)| *holder == node));
+        reports.map(|(_, report)| report)
+    }
+
+    pub fn bytes_on(&self, node: NodeId) -> u64 {
+        self.reports_of(node).map(|report| report.live_bytes).sum()
+    }
+
+    /// The node's containers, each with the space that a copy of its replica would take.
+    pub fn replica_sizes_on(&self, node: NodeId) -> Vec<(ContainerId, u64)> {
+        self.reports_of(node).map(|report| (ContainerId(report.container), replica_bytes(report))).collect()
+    }
+
+    pub fn last_heard(&self, id: NodeId) -> Option<LastHeard> {
+        let entry = self.entries.get(&id)?;
+        let silence = entry.heard.elapsed();
+        Some(LastHeard { silence, uptime: entry.uptime.saturating_add(silence), is_stopping: entry.stopping })
     }
 
     pub fn reported_containers(&self) -> Vec<ContainerId> {
@@ -92,6 +111,8 @@ impl Roster {
     }
 
     /// Records a heartbeat. Returns `false` if this SCM has not seen the start of the heartbeat's session.
+    ///
+    /// The caller must have checked that the datanode may have this name, because any other of that name is forgotten.
     pub fn record_heartbeat(
         &mut self,
         id: NodeId,
@@ -100,7 +121,7 @@ impl Roster {
     ) -> Result<bool, Refusal> {
         self.fenced.remove(&id);
         if heartbeat.session_starts {
-            self.start_session(id, name, heartbeat.session)?;
+            self.start_session(id, name, heartbeat.session);
         }
         let Some(entry) = self.entries.get_mut(&id).filter(|entry| entry.session == heartbeat.session) else {
             return Ok(false);
@@ -110,6 +131,7 @@ impl Roster {
         }
         entry.sequence = heartbeat.sequence;
         entry.heard = Instant::now();
+        entry.uptime = Duration::from_millis(heartbeat.uptime_ms);
         entry.suspect = false;
         entry.stopping = heartbeat.stopping;
         entry.versions = heartbeat.versions;
@@ -131,14 +153,9 @@ impl Roster {
         Ok(true)
     }
 
-    fn start_session(&mut self, id: NodeId, name: &str, session: u64) -> Result<(), Refusal> {
-        if let Some((&old_id, old)) = self.entries.iter().find(|(other, entry)| entry.name == name && **other != id) {
-            if !old.stopping && old.heard.elapsed() < 2 * self.settings.heartbeat_interval {
-                return Err(
-                    Reason::InvalidArgument.because(format!("another datanode named {name} was up a moment ago"))
-                );
-            }
-            tracing::warn!(name, "a datanode is back with empty volumes, so its earlier replicas are gone");
+    fn start_session(&mut self, id: NodeId, name: &str, session: u64) {
+        if let Some((&old_id, _)) = self.entries.iter().find(|(other, entry)| entry.name == name && **other != id) {
+            tracing::warn!(name, "a datanode is back with other volumes, so its earlier replicas are gone");
             let lost = self.entries.remove(&old_id).map(|old| old.containers).unwrap_or_default();
             lost.into_iter().for_each(|container| self.set_replica(old_id, container, None));
         }
@@ -146,6 +163,7 @@ impl Roster {
         let entry = RosterEntry {
             name: name.to_owned(),
             heard: Instant::now(),
+            uptime: Duration::ZERO,
             session,
             sequence: 0,
             reported: false,
@@ -158,7 +176,6 @@ impl Roster {
             commands: CommandQueue::default(),
         };
         self.entries.insert(id, entry);
-        Ok(())
     }
 
     /// Marks a datanode as fenced, and returns whether it was not fenced before. Its heartbeats are refused, so it is
@@ -301,10 +318,11 @@ mod tests {
     }
 
     #[test]
-    fn a_second_datanode_cannot_take_the_name_of_a_live_one() {
+    fn the_replicas_of_a_replaced_datanode_are_forgotten_and_its_session_ends() {
         let mut roster = Roster::new(Settings::default());
         beat(&mut roster, 1, (7, true), &[1], true).unwrap();
-        assert!(beat(&mut roster, 2, (8, true), &[], true).unwrap_err().message.contains("dn-0"));
-        assert_eq!(held(&roster), [1].into());
+        beat(&mut roster, 2, (8, true), &[2], true).unwrap();
+        assert_eq!(beat(&mut roster, 1, (7, false), &[1], true), Ok(false));
+        assert_eq!(held(&roster), [2].into());
     }
 }

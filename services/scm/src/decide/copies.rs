@@ -126,9 +126,9 @@ impl<'a> Situation<'a> {
 
     /// The step that removes a surplus replica, if there is one. A whole copy is surplus only if a full set of other
     /// copies is identical to it, and an index only if it has an identical duplicate. A replica that differs is kept,
-    /// because it may hold a chunk that the others lack.
+    /// because it may hold a chunk that the others lack. The source of a move goes first.
     pub(super) fn trim(&self) -> Option<Step> {
-        self.trim_preferring(None)
+        self.trim_preferring(self.moving.map(|moving| NodeId(moving.from)))
     }
 
     /// Whether the replica on `node`, which an earlier decision chose to remove, is still surplus. Free space is
@@ -150,7 +150,7 @@ impl<'a> Situation<'a> {
         let equal_to = |one: &'a Holder<'a>| {
             candidates.clone().filter(move |other| other.report.index == one.report.index && other.matches(one))
         };
-        let mut equals = candidates.clone().map(equal_to).find(|group| group.clone().count() > needed)?;
+        let equals = candidates.clone().map(equal_to).find(|group| group.clone().count() > needed)?;
         let copies = self.copies();
         let rank = |holder: &&Holder<'_>| {
             let is_authoritative = is_closed(holder) || holder.is_writer_of(self.container);
@@ -158,6 +158,9 @@ impl<'a> Situation<'a> {
             (!is_authoritative, SpreadCost::at(holder.node, nodes(&copies)), is_preferred, Reverse(holder.node.room()))
         };
         let surplus = equals.clone().max_by_key(rank)?.node.id();
-        Some(Step::Trim { surplus, kept: equals.find(|holder| holder.node.id() != surplus)?.node.id() })
+        // In a move, the replica to scan is the new one, because it takes the place of the one that is removed.
+        let is_new = |node: &NodeId| self.moving.is_some_and(|moving| moving.to == node.0);
+        let others = equals.map(|holder| holder.node.id()).filter(|node| *node != surplus);
+        Some(Step::Trim { surplus, kept: others.min_by_key(|node| !is_new(node))? })
     }
 }

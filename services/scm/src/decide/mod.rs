@@ -6,6 +6,7 @@
 mod copies;
 mod deletion;
 mod drain;
+mod moves;
 #[cfg(test)]
 mod tests;
 
@@ -15,7 +16,7 @@ pub use deletion::plan_block_deletion;
 pub use drain::{can_spare, drain_obstacle};
 use ozone_core::ids::NodeId;
 use ozone_core::version::Version;
-use ozone_proto::{ContainerRow, ContainerState, Duty, FailureCause, ReplicaState};
+use ozone_proto::{ContainerRow, ContainerState, Duty, FailureCause, MoveRow, ReplicaState};
 
 use crate::containers::layout::max_writers_missing_chunk;
 use crate::containers::readability::stays_readable;
@@ -34,6 +35,8 @@ pub struct Situation<'a> {
     pub container: &'a ContainerRow,
     pub holders: &'a [Holder<'a>],
     pub fleet: &'a Fleet,
+    /// The container's recorded move, if it has one.
+    pub moving: Option<MoveRow>,
     pub now_ms: u64,
     pub apparent: Version,
     pub auto_reconcile: bool,
@@ -49,6 +52,10 @@ pub enum Step {
     /// Tells the replicas with this root that they are CLOSED.
     Close(Vec<NodeId>, Vec<u8>),
     Copy,
+    /// Copies the replica that the recorded move names to its target, at the balancer's rate.
+    CopyForMove,
+    /// Drops the record of a move that is done or has to be given up.
+    EndMove,
     Reconcile,
     DeleteBlocks,
     /// Removes the replica on `surplus`, once a scan has shown that the equal replica on `kept` is whole.
@@ -77,6 +84,7 @@ pub struct Diagnosis {
     pub diverged: bool,
     pub damaged: bool,
     pub has_deletions: bool,
+    pub is_moving: bool,
 }
 
 /// A container's diagnosis, and what to do about it.
@@ -135,6 +143,10 @@ impl<'a> Situation<'a> {
         self.sealed().zip(self.sealed().skip(1)).any(|(one, next)| !same(one, next))
     }
 
+    fn roots_differ(&self) -> bool {
+        self.differ(|one, other| one.report.checksum == other.report.checksum)
+    }
+
     pub fn bytes(&self) -> u64 {
         self.holders.iter().map(|holder| holder.report.live_bytes).max().unwrap_or(0)
     }
@@ -146,12 +158,13 @@ impl<'a> Situation<'a> {
         let copies = self.copies();
         let factor = self.factor();
         let missing = self.is_missing();
+        let is_moving = self.moving.is_some();
         Diagnosis {
             missing,
             under_replicated: !missing && copies::count_distinct(&self.all_copies()) < factor,
             needs_copy: self.lacking_index().is_some(),
             fragile: factor > 1 && self.one_loss_makes_unreadable(),
-            over_replicated: copies.len() > copies::count_distinct(&copies).min(factor),
+            over_replicated: copies.len() > copies::count_distinct(&copies).min(factor) + usize::from(is_moving),
             mis_replicated: self.is_poorly_spread(&copies) && self.copy_targets().next().is_some(),
             diverged: self.differ(Holder::matches) && !has_lost_a_stripe(self.container.code(), self.holders),
             damaged: self
@@ -159,6 +172,7 @@ impl<'a> Situation<'a> {
                 .iter()
                 .any(|holder| holder.is_counted() && holder.report.state() == ReplicaState::Unhealthy),
             has_deletions: self.has_deletions,
+            is_moving,
         }
     }
 
@@ -239,25 +253,28 @@ impl<'a> Situation<'a> {
 
     fn heal(&self, diagnosis: Diagnosis) -> Vec<Step> {
         if self.sealed().next().is_none() {
-            return Vec::new();
+            return Vec::from_iter(self.move_step(diagnosis));
         }
-        let roots_differ = self.differ(|one, other| one.report.checksum == other.report.checksum);
         // Replicas with the same damage cannot repair each other, so reconciliation is tried only once. It records a
         // failure cause on the replica, which stops further attempts.
         let untried = self
             .sealed()
             .any(|holder| holder.report.damaged_chunks > 0 && holder.report.failure_cause() == FailureCause::None);
-        let needs_data = self.auto_reconcile && (roots_differ || untried);
-        let needs_tombstones = self.auto_reconcile && diagnosis.diverged && !needs_data && !self.has_deletions;
+        let needs_data = self.auto_reconcile && (self.roots_differ() || untried);
+        // The copy of a move may have missed a deletion. It gets the tombstones even if repairs are left to the admin.
+        let passes_tombstones = self.auto_reconcile || (diagnosis.is_moving && !self.roots_differ());
+        let needs_tombstones = passes_tombstones && diagnosis.diverged && !needs_data && !self.has_deletions;
         let copying = self.reachable().any(|holder| holder.report.state() == ReplicaState::Recovering);
         let can_copy = !copying && !self.reachable().any(Holder::is_open);
         [
             (can_copy && diagnosis.needs_copy && self.copy_targets().next().is_some()).then_some(Step::Copy),
             needs_data.then_some(Step::Reconcile),
+            // A move comes before deletions, because a steady stream of those would otherwise hold it back for ever.
+            self.move_step(diagnosis),
             self.delete_blocks(),
             needs_tombstones.then_some(Step::Reconcile),
             (can_copy && self.all_copies_reachable() && diagnosis.mis_replicated).then_some(Step::Copy),
-            self.trim(),
+            self.trim().filter(|_| !diagnosis.is_moving),
         ]
         .into_iter()
         .flatten()

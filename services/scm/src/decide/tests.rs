@@ -21,6 +21,7 @@ struct Case {
     auto_reconcile: bool,
     has_deletions: bool,
     apparent: Version,
+    moving: Option<MoveRow>,
 }
 
 fn case(state: ContainerState, replicas: &'static str) -> Case {
@@ -41,6 +42,7 @@ fn case(state: ContainerState, replicas: &'static str) -> Case {
         auto_reconcile: true,
         has_deletions: false,
         apparent: Version(102),
+        moving: None,
     }
 }
 
@@ -109,6 +111,7 @@ impl Case {
             container,
             holders,
             fleet,
+            moving: self.moving,
             now_ms,
             apparent: self.apparent,
             auto_reconcile: *auto_reconcile,
@@ -431,4 +434,52 @@ fn a_lost_stripe_is_damage_and_not_divergence_and_an_empty_coded_container_does_
         old.container.created_at_ms = 2 * MAX_OPEN_FOR_MS;
         assert_eq!(old.decide().steps, Vec::from_iter(closes.then(|| advance(Closing, ""))));
     }
+}
+
+/// Records a move from node 0 to the last node.
+fn moving(case: Case) -> Case {
+    Case { moving: Some(MoveRow { from: 0, to: case.nodes.len() as u64 - 1, ..MoveRow::default() }), ..case }
+}
+
+#[test]
+fn a_move_copies_and_removes_its_source_only_once_the_copy_is_closed_and_equal() {
+    let trim = |kept| Step::Trim { surplus: NodeId(0), kept: NodeId(kept) };
+    for (replicas, steps) in [
+        ("Ca Ca Ca -", vec![Step::CopyForMove]),
+        ("Ca Ca Ca R", vec![]),
+        ("Ca Ca Ca Qac", vec![Step::Close(ids(&[3]), "a".into())]),
+        ("Ca Ca Ca Qbc", vec![Step::Reconcile]),
+        ("Ca Ca Ca Cact", vec![Step::Reconcile]),
+        // Without the record, the new copy would be the one to go, because its node has the least room.
+        ("Ca Ca Ca Cac", vec![trim(3)]),
+        ("- Ca Ca Cac", vec![Step::EndMove]),
+    ] {
+        let decision = moving(case(Closed, replicas)).decide();
+        assert_eq!((decision.steps, decision.diagnosis.over_replicated), (steps, false), "{replicas}");
+    }
+    assert_eq!(moving(coded(Closed, "Ca1 Ca2 Ca3 Ca4 Ca5 -")).decide().steps, [Step::CopyForMove]);
+    assert_eq!(moving(coded(Closed, "Ca1 Ca2 Ca3 Ca4 Ca5 Ca1")).decide().steps, [trim(5)]);
+    let manual = |replicas| Case { auto_reconcile: false, ..moving(case(Closed, replicas)) }.decide().steps;
+    assert_eq!((manual("Ca Ca Ca Cact"), manual("Ca Ca Ca Qbc")), (vec![Step::Reconcile], vec![Step::EndMove]));
+}
+
+#[test]
+fn a_move_waits_for_a_stale_node_and_is_given_up_for_a_repair() {
+    for (replicas, steps) in [
+        ("Ca Ca Cas -", vec![]),
+        ("Ca Ca Cas Cac", vec![]),
+        ("Cas Ca Ca Cac", vec![]),
+        ("Ca Ca Ca --s", vec![]),
+        ("Ca Ca Ca --d", vec![Step::EndMove]),
+        ("Ca Ca Ca --l", vec![Step::EndMove]),
+        ("Ca Ca Cad Cac", vec![Step::EndMove]),
+        ("Ca Ca Cad -", vec![Step::Copy, Step::EndMove]),
+        ("Ca Ub Ca Cac", vec![Step::Reconcile, Step::EndMove]),
+    ] {
+        assert_eq!(moving(case(Closed, replicas)).decide().steps, steps, "{replicas}");
+    }
+    assert_eq!(moving(coded(Closed, "Ca1 Ca2 Ca3 Ca4 Ca5s Ca1")).decide().steps, []);
+    assert_eq!(moving(coded(Closed, "Ca1 Ca2 Ca3 Ca4 Ca5d Ca1")).decide().steps, [Step::EndMove]);
+    let relabelled = Case { nodes: nodes(&["x/0", "y/1", "z/2", "z/3"]), ..case(Closed, "Ca Ca Ca -") };
+    assert_eq!(moving(relabelled).decide().steps, [Step::EndMove]);
 }

@@ -11,13 +11,13 @@ use ozone_tables::{Database, TableError};
 
 use crate::containers::Containers;
 use crate::containers::layout::Layout;
-use crate::containers::readability::stays_readable;
+use crate::containers::readability::{after_move, stays_readable};
 use crate::datanodes::Datanodes;
 use crate::fleet::Fleet;
 use crate::placement;
 use crate::replication::status::ReplicationStatus;
 use crate::state::ContainerIds;
-use crate::state::machine::CONTAINERS;
+use crate::state::machine::{self, CONTAINERS};
 
 const HEARTBEAT_WAIT: Duration = Duration::from_secs(4);
 const POLL_PAUSE: Duration = Duration::from_millis(20);
@@ -96,9 +96,14 @@ impl StopCheck {
             Err(verdict) if verdict.unavoidable => verdict,
             Err(verdict) => return Ok(verdict),
         };
+        let moves = machine::moves(database)?;
         for container in database.scan(&CONTAINERS, [])?.values() {
             let container = container?;
-            if stays_readable(&container, &self.datanodes.holders(fleet, container.id()), stopping) {
+            let holders = self.datanodes.holders(fleet, container.id());
+            // A move may end between this answer and the stop, so the container must stay readable either way.
+            let moving = moves.iter().find(|moving| moving.container == container.id);
+            let later = moving.map(|moving| after_move(holders.clone(), *moving, fleet));
+            if [&holders].into_iter().chain(&later).all(|holders| stays_readable(&container, holders, stopping)) {
                 continue;
             }
             if container.replication_factor > 1 {

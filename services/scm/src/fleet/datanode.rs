@@ -9,6 +9,7 @@ use ozone_proto::{DatanodeAddress, Duty, DutyRow, NodeHealth, Versions, VolumeRe
 pub struct Datanode {
     pub address: DatanodeAddress,
     pub zone: String,
+    pub rack: String,
     pub host: String,
     /// The health after the duty is applied: a node in maintenance is at worst stale, and a decommissioned one is dead.
     pub health: NodeHealth,

@@ -5,13 +5,15 @@ use ozone_proto::{DatanodeAddress, NodeHealth, VolumeReport};
 
 use crate::fleet::Datanode;
 
-/// Healthy nodes with the ids 0, 1, 2 and so on, each given as `zone/host`.
+/// Healthy nodes with the ids 0, 1, 2 and so on, each given as `zone/host` or as `zone/rack/host`.
 pub fn nodes(places: &[&str]) -> Vec<Datanode> {
     let node = |(id, place): (u64, &&str)| {
         let (zone, host) = place.split_once('/').unwrap();
+        let (rack, host) = host.split_once('/').unwrap_or(("", host));
         Datanode {
             address: DatanodeAddress { id, name: format!("dn-{id}"), address: String::new() },
             zone: zone.to_owned(),
+            rack: rack.to_owned(),
             host: host.to_owned(),
             health: NodeHealth::Healthy,
             reported: true,

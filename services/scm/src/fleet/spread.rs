@@ -1,24 +1,30 @@
-//! Measures how well a container's replicas are spread over hosts and zones. The better the spread, the fewer replicas
-//! are lost when one host or zone fails.
+//! Measures how well a container's replicas are spread over hosts, zones and racks. The better the spread, the fewer
+//! replicas are lost when one of those fails.
 
 use std::iter::Sum;
 use std::ops::Add;
 
 use super::datanode::Datanode;
 
-/// The number of pairs of replicas that share a host, and of those that share a zone. Lower is better, and hosts are
-/// compared first. Five replicas in three zones cost less as 2, 2, 1 than as 3, 1, 1.
+/// The number of pairs of replicas that share a host, a zone and a rack. Lower is better, and they are compared in that
+/// order, so that naming racks never costs a container a zone. Five replicas in three zones cost less as 2, 2, 1 than
+/// as 3, 1, 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SpreadCost {
     same_host: usize,
     same_zone: usize,
+    same_rack: usize,
 }
 
 impl Add for SpreadCost {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self { same_host: self.same_host + other.same_host, same_zone: self.same_zone + other.same_zone }
+        Self {
+            same_host: self.same_host + other.same_host,
+            same_zone: self.same_zone + other.same_zone,
+            same_rack: self.same_rack + other.same_rack,
+        }
     }
 }
 
@@ -33,7 +39,17 @@ impl SpreadCost {
     /// ignored.
     pub fn at<'a>(node: &Datanode, others: impl IntoIterator<Item = &'a Datanode>) -> Self {
         let near = others.into_iter().filter(|other| other.id() != node.id() && other.zone == node.zone);
-        near.map(|other| Self { same_host: (other.host == node.host).into(), same_zone: 1 }).sum()
+        near.map(|other| Self {
+            same_host: (other.host == node.host).into(),
+            same_zone: 1,
+            same_rack: (other.rack == node.rack).into(),
+        })
+        .sum()
+    }
+
+    /// Whether this is as good as `other` for hosts, for zones and for racks, each taken alone.
+    pub fn is_nowhere_above(self, other: Self) -> bool {
+        self.same_host <= other.same_host && self.same_zone <= other.same_zone && self.same_rack <= other.same_rack
     }
 
     /// The cost of one replica on each of these nodes.

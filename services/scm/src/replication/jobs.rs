@@ -5,9 +5,9 @@ use std::sync::Arc;
 use ozone_consensus::Group;
 use ozone_core::ids::{ContainerId, NodeId};
 use ozone_proto::datanode_command::{Action, DeleteBlocks, IfChecksum, Replicate};
-use ozone_proto::scm_command::{Command, FinishDeletions};
+use ozone_proto::scm_command::{Command, EndMove, FinishDeletions};
 use ozone_proto::{ContainerRow, Empty, Reason, Refusal};
-use ozone_tables::{number_at, number_key};
+use ozone_tables::{Source, number_at, number_key};
 
 use crate::containers::Containers;
 use crate::datanodes::Datanodes;
@@ -15,7 +15,7 @@ use crate::decide::{Situation, Step, decide, plan_block_deletion};
 use crate::fleet::{Fleet, Holder};
 use crate::replication::inspector::Inspector;
 use crate::replication::reconcile::Reconciler;
-use crate::state::machine::{self, DELETIONS};
+use crate::state::machine::{self, DELETIONS, MOVES};
 use crate::state::{self, ContainerIds};
 
 const DELETIONS_PER_COMMAND: usize = 100_000;
@@ -40,6 +40,8 @@ pub struct JobRunner {
     pub containers: Arc<Containers>,
     pub inspector: Arc<Inspector>,
     pub reconciler: Arc<Reconciler>,
+    /// The rate limit of each copy that is made for a move.
+    pub move_bytes_per_second: u64,
 }
 
 impl JobRunner {
@@ -61,7 +63,9 @@ impl JobRunner {
                     .command_each(id, on(nodes), |_| Action::Close(IfChecksum { checksum: root.clone() }))
                     .await
             }
-            Step::Copy => self.copy(&job, &holders).await,
+            Step::Copy => self.copy(&job, &holders, job.target, 0).await,
+            Step::CopyForMove => self.copy_for_move(&job, &holders).await,
+            Step::EndMove => self.end_move(id).await,
             Step::Reconcile => {
                 let outcome = self.reconciler.reconcile(id, false).await?;
                 if outcome.converged { Ok(()) } else { Err(failed(outcome.cause)) }
@@ -85,6 +89,11 @@ impl JobRunner {
             }
             Step::Trim { surplus, kept } => {
                 self.datanodes.command_each(id, on(&[*kept]), |_| Action::Scan(Empty {})).await?;
+                // A new leader may not have heard yet that its predecessor removed another replica. Sealing a sealed
+                // replica changes nothing, but fails if it is gone.
+                let relied_on: Vec<_> =
+                    holders.iter().filter(|it| it.is_reachable() && it.is_cleanly_sealed()).collect();
+                self.datanodes.command_each(id, relied_on.into_iter(), |_| Action::Seal(Empty {})).await?;
                 self.confirm(id, |now, again| matches!(again, Step::Trim { .. }) && now.is_still_surplus(*surplus))
                     .await?;
                 tracing::info!(container = %id, "removing a surplus replica");
@@ -104,9 +113,35 @@ impl JobRunner {
         if is_needed { Ok(()) } else { Err(failed("the step is no longer needed")) }
     }
 
-    async fn copy(&self, job: &Job, holders: &[Holder<'_>]) -> Result<(), Refusal> {
+    async fn copy_for_move(&self, job: &Job, holders: &[Holder<'_>]) -> Result<(), Refusal> {
         let id = job.container.id();
-        let target = job.target.and_then(|(node, index)| Some((job.fleet.get(node)?, index)));
+        let moving = self.group.local().get(&MOVES, number_key(id.0))?.ok_or_else(|| failed("the move has ended"))?;
+        let source = holders.iter().find(|holder| holder.node.id().0 == moving.from);
+        let source = source.ok_or_else(|| failed("the replica to move is gone"))?;
+        tracing::info!(container = %id, from = source.node.address.name, "moving a replica");
+        let target = NodeId(moving.to);
+        let copied = self.copy(job, holders, Some((target, source.report.index)), self.move_bytes_per_second).await;
+        // The command also fails if the target is still making the copy that an earlier leader asked for.
+        if copied.is_err() && self.datanodes.holders(&job.fleet, id).iter().all(|holder| holder.node.id() != target) {
+            self.end_move(id).await?;
+        }
+        copied
+    }
+
+    async fn end_move(&self, id: ContainerId) -> Result<(), Refusal> {
+        state::propose::<Empty>(&self.group, Command::EndMove(EndMove { container: id.0 })).await.map(drop)
+    }
+
+    /// Has `target` make a replica with the given index. A rate of zero means full speed.
+    async fn copy(
+        &self,
+        job: &Job,
+        holders: &[Holder<'_>],
+        target: Option<(NodeId, u32)>,
+        bytes_per_second: u64,
+    ) -> Result<(), Refusal> {
+        let id = job.container.id();
+        let target = target.and_then(|(node, index)| Some((job.fleet.get(node)?, index)));
         let (target, index) = target.ok_or_else(|| failed("no datanode can take a copy"))?;
         tracing::info!(container = %id, index, to = target.address.name, "copying");
         let bytes = holders.iter().map(|holder| holder.report.live_bytes).max().unwrap_or(0);
@@ -115,6 +150,7 @@ impl JobRunner {
             bytes,
             code: job.container.code,
             index,
+            bytes_per_second,
         };
         let result = self.datanodes.command(target, id, Action::Replicate(copy)).await;
         if result.error.is_empty() { Ok(()) } else { Err(failed(format!("{}: {}", target.address.name, result.error))) }

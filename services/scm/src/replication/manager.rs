@@ -26,7 +26,7 @@ use crate::fleet::Fleet;
 use crate::replication::inspector::Inspector;
 use crate::replication::jobs::{Job, JobRunner};
 use crate::replication::reconcile::Reconciler;
-use crate::replication::status::ReplicationStatus;
+use crate::replication::status::{Repairs, ReplicationStatus};
 use crate::state::conversions::container_command;
 use crate::state::machine::{self, CONTAINERS};
 use crate::state::{self, ContainerIds};
@@ -52,8 +52,17 @@ struct TrackedContainer {
     /// A job for this container is running.
     busy: bool,
     periodic_check_due: bool,
+    /// The repair that is running or due, which is `Copy` or `Reconcile`.
+    repair: Option<Step>,
     /// For each kind of step that failed: the delays for its next failures, and when it may be tried again.
     backoff: HashMap<Discriminant<Step>, (ExponentialBackoff, Instant)>,
+}
+
+impl TrackedContainer {
+    /// Whether the step is not waiting out a back-off.
+    fn is_due(&self, step: &Step) -> bool {
+        self.backoff.get(&discriminant(step)).is_none_or(|(_, until)| *until <= Instant::now())
+    }
 }
 
 /// The result of a job, with the nodes whose load it counted towards.
@@ -187,6 +196,7 @@ impl TermState {
             decision.steps.retain(|step| rank < MAX_PLACEMENTS || *step != Step::Copy);
             self.start_first_possible(&database, &fleet, container, decision.steps)?;
         }
+        *self.manager.status.repairs.lock() = self.count_repairs();
         *self.manager.status.counts.lock() = Some(self.count());
         Ok(())
     }
@@ -237,6 +247,8 @@ impl TermState {
         let mut decision = self.manager.inspector.with_situation(database, fleet, &container, decide)?;
         let mut tracking =
             TrackedContainer { diagnosis: decision.diagnosis, ..self.tracked.remove(&id).unwrap_or_default() };
+        tracking.repair =
+            [Step::Copy, Step::Reconcile].into_iter().find(|it| decision.steps.contains(it) && tracking.is_due(it));
         if tracking.periodic_check_due && container.state() == ContainerState::Closed {
             decision.steps.push(Step::Reconcile);
         }
@@ -247,9 +259,7 @@ impl TermState {
             return Ok(None);
         }
         tracking.backoff.retain(|kind, _| decision.steps.iter().any(|step| discriminant(step) == *kind));
-        decision
-            .steps
-            .retain(|step| tracking.backoff.get(&discriminant(step)).is_none_or(|(_, until)| *until <= Instant::now()));
+        decision.steps.retain(|step| tracking.is_due(step));
         self.tracked.insert(id, tracking);
         Ok((!decision.steps.is_empty()).then_some((container, decision)))
     }
@@ -349,6 +359,11 @@ impl TermState {
             tracing::warn!(container = %id, %refusal, retry_in = ?delay, "a step failed");
             tracking.backoff.insert(kind, (delays, Instant::now() + delay));
         }
+    }
+
+    fn count_repairs(&self) -> Repairs {
+        let due = |step: Step| self.tracked.values().filter(|it| it.repair.as_ref() == Some(&step)).count();
+        Repairs { copies: due(Step::Copy), reconciliations: due(Step::Reconcile) }
     }
 
     fn count(&self) -> ContainerCounts {

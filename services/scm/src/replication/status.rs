@@ -15,6 +15,14 @@ use crate::fleet::{Fleet, count_distinct};
 use crate::state::ContainerIds;
 use crate::state::machine::CONTAINERS;
 
+/// How many containers are being repaired or wait for it. A repair that has failed does not count until it is due
+/// again, so that a container which is past repair does not hold back the balancer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Repairs {
+    pub copies: usize,
+    pub reconciliations: usize,
+}
+
 /// What the replication manager has found, for the other parts to read.
 pub struct ReplicationStatus {
     datanodes: Arc<Datanodes>,
@@ -22,16 +30,22 @@ pub struct ReplicationStatus {
     stale_after: Duration,
     /// `None` until this member, as leader, has examined every container. Only the replication manager writes it.
     pub(super) counts: Mutex<Option<ContainerCounts>>,
+    pub(super) repairs: Mutex<Repairs>,
 }
 
 impl ReplicationStatus {
     pub fn new(datanodes: Arc<Datanodes>, containers: Arc<Containers>, stale_after: Duration) -> Self {
-        Self { datanodes, containers, stale_after, counts: Mutex::default() }
+        Self { datanodes, containers, stale_after, counts: Mutex::default(), repairs: Mutex::default() }
     }
 
     /// The counts of the last pass, or `None` in safe mode.
     pub fn counts(&self) -> Option<ContainerCounts> {
         *self.counts.lock()
+    }
+
+    /// The repairs as of the last pass, or `None` in safe mode.
+    pub fn repairs(&self) -> Option<Repairs> {
+        self.counts().map(|_| *self.repairs.lock())
     }
 
     /// The layout that needs the most datanodes, among the codes of the stored containers.

@@ -9,13 +9,13 @@ use ozone_core::ids::ContainerId;
 use ozone_proto::datanode_command::Action;
 use ozone_proto::scm_admin_server::ScmAdmin;
 use ozone_proto::{
-    ContainerInfo, ContainerJobRequest, ContainerRequest, ContainerRow, ContainerState, DutyRequest, Empty,
-    OkToStopRequest, PauseMovesRequest, Reason, Reconciliation, RecoverRequest, Recovery, Refusal,
+    BalanceStatus, ContainerInfo, ContainerJobRequest, ContainerRequest, ContainerRow, ContainerState, DutyRequest,
+    Empty, OkToStopRequest, PauseMovesRequest, Reason, Reconciliation, RecoverRequest, Recovery, Refusal,
     RemoveDatanodeRequest, Verdict,
 };
 use tonic::{Request, Response};
 
-use crate::balancing::pause::RequestedPause;
+use crate::balancing::Balancer;
 use crate::containers::Containers;
 use crate::datanodes::Datanodes;
 use crate::decommission::Decommissioner;
@@ -27,6 +27,7 @@ use crate::replication::reconcile::Reconciler;
 use crate::replication::status::ReplicationStatus;
 use crate::rpc::Answer;
 use crate::rpc::views::Views;
+use crate::state::machine;
 
 /// Serves the admins' calls, and writes them to the audit log. It leaves out the questions, and `pause_moves`, which
 /// the operator repeats every few seconds.
@@ -42,7 +43,7 @@ pub struct AdminService {
     pub recoverer: Arc<Recoverer>,
     pub finalizer: Arc<Finalizer>,
     pub views: Arc<Views>,
-    pub pause: Arc<RequestedPause>,
+    pub balancer: Arc<Balancer>,
 }
 
 impl AdminService {
@@ -54,6 +55,12 @@ impl AdminService {
             }
             found => Ok(found),
         }
+    }
+
+    async fn balance(&self) -> Result<BalanceStatus, Refusal> {
+        let database = self.group.read().await?;
+        let moves = machine::moves(&database)?;
+        Ok(self.balancer.status(&database, &self.datanodes.fleet(&database)?, &moves)?)
     }
 
     async fn scan_on_request(&self, request: ContainerJobRequest) -> Result<ContainerInfo, Refusal> {
@@ -96,10 +103,14 @@ impl ScmAdmin for AdminService {
         Ok(Response::new(self.stop_check.check_stop(&request.get_ref().datanodes).await?))
     }
 
+    async fn get_balance(&self, _: Request<Empty>) -> Answer<BalanceStatus> {
+        Ok(Response::new(self.balance().await?))
+    }
+
     async fn pause_moves(&self, request: Request<PauseMovesRequest>) -> Answer<Empty> {
         // This read sends the caller to the leader.
         self.group.read().await?;
-        self.pause.set(Duration::from_millis(request.get_ref().duration_ms))?;
+        self.balancer.pause.set(Duration::from_millis(request.get_ref().duration_ms))?;
         Ok(Response::new(Empty {}))
     }
 

@@ -1,30 +1,30 @@
 //! The gRPC service for datanodes: it records a heartbeat, and answers with the commands that are queued for the node.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ozone_consensus::Group;
 use ozone_core::ids::NodeId;
 use ozone_core::members::parse_address;
 use ozone_core::node::Node;
 use ozone_core::version::Version;
-use ozone_proto::scm_command::Command;
 use ozone_proto::scm_nodes_server::ScmNodes;
-use ozone_proto::{DatanodeRecord, Empty, HeartbeatRequest, HeartbeatResponse, Reason, Refusal, Versions, required};
-use ozone_tables::Source;
+use ozone_proto::{HeartbeatRequest, HeartbeatResponse, Reason, Refusal, Versions, required};
 use tonic::{Request, Response};
 
+use crate::balancing::Balancer;
 use crate::datanodes::Datanodes;
 use crate::datanodes::admission::{Admission, admit};
 use crate::rpc::Answer;
-use crate::state;
-use crate::state::conversions::{datanode_command, datanode_row};
-use crate::state::machine::DATANODES;
+use crate::rpc::registrar::Registrar;
 
 /// Serves heartbeats. Every member records them, and only the leader registers datanodes and sends commands.
 pub struct HeartbeatService {
     pub node: Node,
     pub group: Group,
     pub datanodes: Arc<Datanodes>,
+    pub registrar: Registrar,
+    pub balancer: Arc<Balancer>,
 }
 
 impl HeartbeatService {
@@ -51,15 +51,6 @@ impl HeartbeatService {
             }
         }
     }
-
-    async fn register(&self, record: DatanodeRecord, name: &str) -> Result<(), Refusal> {
-        let datanode = datanode_command(record);
-        if self.group.local().get(&DATANODES, name)? != Some(datanode_row(datanode.clone())) {
-            tracing::info!(name, host = datanode.host, zone = datanode.zone, "registering a datanode");
-            state::propose::<Empty>(&self.group, Command::RegisterDatanode(datanode)).await?;
-        }
-        Ok(())
-    }
 }
 
 #[tonic::async_trait]
@@ -75,15 +66,37 @@ impl ScmNodes for HeartbeatService {
         parse_address(&node.address).map_err(|error| Reason::InvalidArgument.because(error))?;
         let id = NodeId(node.id);
         let has_news = !heartbeat.replicas.is_empty() || heartbeat.stopping;
+        let uptime = Duration::from_millis(heartbeat.uptime_ms);
+        let book = self.node.credential.addresses();
+        let location = heartbeat.location.take().filter(|location| location.address == node.address);
+        // A datanode whose location cannot be recorded is still found through DNS.
+        let log_unrecorded =
+            |refusal: Refusal| tracing::debug!(name = node.name, %refusal, "cannot record an IP address");
+        let is_name_taken = self.registrar.is_name_taken(&node)?;
+        if let Some(location) = location.as_ref().filter(|_| !is_name_taken) {
+            book.learn(location).unwrap_or_else(log_unrecorded);
+        }
         let must_finalize = self.check_versions(id, &node.name, heartbeat.versions.unwrap_or_default()).await?;
         let response = HeartbeatResponse { finalize_to: must_finalize.map_or(0, |to| to.0), ..Default::default() };
+        let ask_for_full_report =
+            || Ok(Response::new(HeartbeatResponse { need_full_report: true, ..response.clone() }));
+        let say_replaced = || Ok(Response::new(HeartbeatResponse { replaced: true, ..Default::default() }));
+        // A datanode that must finalize cannot start a session. One that has a session keeps it while it finalizes, so
+        // that its containers stay open.
+        if must_finalize.is_some() && heartbeat.session_starts {
+            return ask_for_full_report();
+        }
+        if is_name_taken {
+            if !self.registrar.register(&record, &node, uptime).await? {
+                tracing::warn!(name = node.name, "fencing a datanode that has been replaced");
+                return say_replaced();
+            }
+            location.iter().try_for_each(|location| book.learn_successor(location)).unwrap_or_else(log_unrecorded);
+        }
         {
             let mut roster = self.datanodes.lock_roster();
-            // A datanode that must finalize cannot start a session. One that has a session keeps it while it finalizes,
-            // so that its containers stay open.
-            let kept_out = must_finalize.is_some() && heartbeat.session_starts;
-            if kept_out || !roster.record_heartbeat(id, &node.name, &mut heartbeat)? {
-                return Ok(Response::new(HeartbeatResponse { need_full_report: true, ..response }));
+            if !roster.record_heartbeat(id, &node.name, &mut heartbeat)? {
+                return ask_for_full_report();
             }
             if let Some(entry) = roster.entry(id) {
                 entry.commands.deliver_results(heartbeat.results, &heartbeat.running_commands);
@@ -93,9 +106,12 @@ impl ScmNodes for HeartbeatService {
             self.datanodes.notify_change();
         }
         let Some(term) = self.group.leader_term() else { return Ok(Response::new(response)) };
-        self.register(record, &node.name).await?;
+        if !self.registrar.register(&record, &node, uptime).await? {
+            return say_replaced();
+        }
+        let moves = self.balancer.policy().into();
         let commands =
             self.datanodes.lock_roster().entry(id).map(|entry| entry.commands.take_unsent()).unwrap_or_default();
-        Ok(Response::new(HeartbeatResponse { registered: true, term, commands, ..response }))
+        Ok(Response::new(HeartbeatResponse { registered: true, term, commands, moves, ..response }))
     }
 }

@@ -6,6 +6,7 @@ pub mod blocks;
 pub mod clients;
 pub mod heartbeat;
 pub mod locate;
+pub mod registrar;
 pub mod views;
 
 use tonic::{Response, Status};

@@ -90,6 +90,7 @@ impl Views {
                 node: Some(node.address.clone()),
                 zone: node.zone.clone(),
                 host: node.host.clone(),
+                rack: node.rack.clone(),
             }),
             health: node.health.into(),
             versions: node.versions,

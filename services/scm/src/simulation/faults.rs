@@ -62,6 +62,7 @@ impl World {
                 self.scm.members = std::array::from_fn(|_| Member::start(self.round));
                 self.scm.records.clear();
                 self.scm.deletions.clear();
+                self.scm.balancing.iter_mut().for_each(|balancing| balancing.moves.clear());
                 self.scm.elect(member);
             }
             Fault::BitRot => {

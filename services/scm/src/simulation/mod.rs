@@ -1,9 +1,10 @@
 //! A seeded simulation of a cluster around SCM's real roster, placement and decisions.
 //!
 //! After every command, it checks that no decision of SCM has destroyed the last good copy of an acknowledged block.
-//! Once the faults end, it checks that the cluster converges. `OZONE_SIMULATION_SEEDS` chooses the seeds, as in
-//! `1-400,1918`.
+//! Once the faults end, it checks that the cluster converges. Each seed also runs with the balancer, whose moves must
+//! cost no redundancy or spread, and must come to rest. `OZONE_SIMULATION_SEEDS` chooses the seeds, as in `1-400,1918`.
 
+mod balancing;
 mod faults;
 mod node;
 mod replica;
@@ -25,12 +26,15 @@ const DEFAULT_SEEDS: &str = "1-400,1918,5677";
 const FAULTY_ROUNDS: u32 = 60;
 const MAX_FAULT_FREE_ROUNDS: u32 = 200;
 const MAX_CONTAINERS: usize = 3;
+/// The balancer needs more and smaller containers to choose from.
+const MAX_CONTAINERS_WITH_BALANCING: usize = 8;
 /// The number of SCMs. Two are enough for the leader to change.
 const MEMBERS: usize = 2;
 
 fn run_clients(world: &mut World, delete_share: f64) {
     let is_open = |id: &u64| world.scm.records.get(id).is_some_and(|record| record.state() == ContainerState::Open);
-    if world.contents.len() < MAX_CONTAINERS && !world.contents.keys().any(is_open) {
+    let limit = if world.scm.balancing.is_some() { MAX_CONTAINERS_WITH_BALANCING } else { MAX_CONTAINERS };
+    if world.contents.len() < limit && !world.contents.keys().any(is_open) {
         world.open_container();
     }
     let ids: Vec<_> = world.contents.keys().copied().collect();
@@ -116,6 +120,9 @@ fn check_converged(world: &World, steps: &[(u64, Step)], keeps_deletions: bool) 
             return Err(format!("container {id} is empty, and is {state:?}"));
         }
     }
+    if world.scm.balancing.as_ref().is_some_and(|balancing| !balancing.is_at_rest) {
+        return Err("the balancer does not come to rest".to_owned());
+    }
     if world.has_late_heartbeats() { Err("a late heartbeat is on its way".to_owned()) } else { Ok(()) }
 }
 
@@ -157,16 +164,17 @@ fn simulate(world: &mut World) -> Result<(), String> {
     Err(format!("the cluster does not converge: {last_reason}"))
 }
 
-#[test]
-fn no_decision_costs_a_block_its_last_copy_and_the_cluster_converges() {
+/// Simulates a world for each seed, and returns how many moves were finished in all of them.
+fn simulate_each_seed(new_world: fn(u64) -> World) -> u64 {
     let seeds = std::env::var("OZONE_SIMULATION_SEEDS").unwrap_or_else(|_| DEFAULT_SEEDS.to_owned());
     let range = |text: &str| {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         first.parse::<u64>().unwrap()..=last.parse().unwrap()
     };
     let mut failures = Vec::new();
+    let mut finished_moves = 0;
     for seed in seeds.split(',').flat_map(range) {
-        let mut world = World::new(seed);
+        let mut world = new_world(seed);
         if let Err(why) = simulate(&mut world) {
             if failures.is_empty() {
                 println!("{}\n{:#?}", world.story.join("\n"), world.scm.records);
@@ -174,6 +182,7 @@ fn no_decision_costs_a_block_its_last_copy_and_the_cluster_converges() {
             }
             failures.push(format!("seed {seed}: {why}"));
         }
+        finished_moves += world.scm.balancing.map_or(0, |balancing| balancing.finished_moves);
     }
     assert!(
         failures.is_empty(),
@@ -181,4 +190,17 @@ fn no_decision_costs_a_block_its_last_copy_and_the_cluster_converges() {
         failures.len(),
         failures.join("\n")
     );
+    finished_moves
+}
+
+#[test]
+fn no_decision_costs_a_block_its_last_copy_and_the_cluster_converges() {
+    simulate_each_seed(World::new);
+}
+
+#[test]
+fn no_move_costs_redundancy_or_spread_and_the_balancer_comes_to_rest() {
+    let finished_moves = simulate_each_seed(|seed| World::new(seed).with_balancing());
+    println!("{finished_moves} moves were finished");
+    assert!(finished_moves > 0, "these seeds test no move");
 }

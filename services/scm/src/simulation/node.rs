@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use ozone_core::balance::replica_bytes;
 use ozone_core::limits::GIB;
-use ozone_proto::{ErasureCode, HeartbeatRequest, ReplicaReport, ReplicaState, VolumeReport};
+use ozone_proto::{ErasureCode, HeartbeatRequest, MoveRow, ReplicaReport, ReplicaState, VolumeReport};
 
 use super::MEMBERS;
 use super::replica::{BlockSet, Replica};
@@ -31,6 +32,8 @@ pub enum Action {
         witnesses: usize,
         code: ErasureCode,
         index: u32,
+        /// The copy of a move stays RECOVERING for some rounds after it has read its peers.
+        is_paced: bool,
     },
     DeleteBlocks {
         blocks: BlockSet,
@@ -40,6 +43,8 @@ pub enum Action {
     DeleteReplica {
         root: Vec<u8>,
         trim_started: Option<u32>,
+        /// The move that was recorded when SCM sent this.
+        moving: Option<MoveRow>,
     },
 }
 
@@ -78,6 +83,7 @@ pub struct Link {
 #[derive(Debug, Default)]
 pub struct Node {
     pub name: String,
+    pub capacity: u64,
     pub disk: Disk,
     /// A disk that was taken out, and may be put back.
     pub shelved: Option<Disk>,
@@ -90,19 +96,27 @@ pub struct Node {
     pub links: [Link; MEMBERS],
     /// Each command with the SCM that sent it.
     pub running: VecDeque<(usize, Command)>,
+    /// The paced copies that have begun, each with the SCM that asked for it.
+    pub copying: Vec<(usize, Command)>,
 }
 
 impl Node {
     pub fn crash(&mut self) {
         self.up = false;
         self.running.clear();
+        self.copying.clear();
     }
 
     pub fn start(&mut self) {
+        self.disk.replicas.retain(|_, replica| replica.state != ReplicaState::Recovering);
         self.disk.replicas.values_mut().for_each(Replica::seal);
         self.links = Default::default();
         self.term = 0;
         self.up = true;
+    }
+
+    pub fn finished_replica(&self, container: u64) -> Option<&Replica> {
+        self.disk.replicas.get(&container).filter(|replica| replica.state != ReplicaState::Recovering)
     }
 
     /// Returns the replica for changing, and marks it to be reported again.
@@ -126,13 +140,14 @@ impl Node {
         link.sequence += 1;
         let gone = |container| ReplicaReport { container, state: ReplicaState::Deleted.into(), ..Default::default() };
         let report = |id: &u64| self.disk.replicas.get(id).map_or_else(|| gone(*id), |replica| replica.report(*id));
+        let used = self.disk.replicas.keys().map(|id| replica_bytes(&report(id))).sum();
         HeartbeatRequest {
             session: link.session.unwrap_or(new_session),
             session_starts: link.session.is_none(),
             sequence: link.sequence,
             replicas: link.unreported.iter().map(report).collect(),
             complete: true,
-            volumes: vec![VolumeReport { capacity: 100 * GIB, room: 50 * GIB, ..VolumeReport::default() }],
+            volumes: vec![VolumeReport { capacity: self.capacity, used, room: 50 * GIB, ..VolumeReport::default() }],
             ..HeartbeatRequest::default()
         }
     }

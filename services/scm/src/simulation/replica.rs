@@ -1,5 +1,6 @@
 //! A model of one replica. To keep it simple, each block has exactly one chunk.
 
+use ozone_core::limits::MIB;
 use ozone_proto::{ErasureCode, FailureCause, ReplicaReport, ReplicaState, coverage};
 
 /// A set of the blocks of one container, with one bit for each block.
@@ -54,6 +55,10 @@ impl Replica {
         self.state == ReplicaState::Open
     }
 
+    pub fn is_sealed(&self) -> bool {
+        !self.is_open() && self.state != ReplicaState::Recovering
+    }
+
     /// The replica's root. Like the real one, it ignores deletion and changes with damage.
     pub fn root(&self) -> Vec<u8> {
         if self.is_open() {
@@ -64,14 +69,14 @@ impl Replica {
     }
 
     pub fn report(&self, container: u64) -> ReplicaReport {
-        let state = if self.damaged != 0 && !self.is_open() { ReplicaState::Unhealthy } else { self.state };
+        let state = if self.damaged != 0 && self.is_sealed() { ReplicaState::Unhealthy } else { self.state };
         ReplicaReport {
             container,
             state: state.into(),
             checksum: self.root(),
             tombstones: if self.is_open() { Vec::new() } else { self.deleted.to_be_bytes().into() },
             live_blocks: self.live().count_ones().into(),
-            live_bytes: self.live().count_ones().into(),
+            live_bytes: u64::from(self.live().count_ones()) * MIB,
             damaged_chunks: self.damaged.count_ones().into(),
             failure_cause: self.cause.into(),
             took_writes: self.took_writes,

@@ -11,6 +11,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use super::MEMBERS;
+use super::balancing::Balancing;
 use super::node::{Action, Command};
 use super::replica::BlockSet;
 use crate::containers::layout::{Layout, witnesses};
@@ -34,12 +35,7 @@ pub struct Member {
 impl Member {
     pub fn start(round: u32) -> Self {
         // Silence is counted in rounds here, so the roster's own clock must decide nothing.
-        let settings = Settings {
-            heartbeat_interval: Duration::ZERO,
-            stale_after: Duration::MAX,
-            dead_after: Duration::MAX,
-            ..Settings::default()
-        };
+        let settings = Settings { stale_after: Duration::MAX, dead_after: Duration::MAX, ..Settings::default() };
         Self { roster: Roster::new(settings), started: round, heard: BTreeMap::new() }
     }
 }
@@ -67,6 +63,7 @@ pub struct Scm {
     pub term: u64,
     pub records: BTreeMap<u64, ContainerRow>,
     pub deletions: BTreeMap<u64, BlockSet>,
+    pub balancing: Option<Balancing>,
     datanodes: BTreeMap<String, u64>,
     jobs: BTreeMap<u64, Job>,
     commands_made: u64,
@@ -81,6 +78,7 @@ impl Scm {
             term: 1,
             records: BTreeMap::new(),
             deletions: BTreeMap::new(),
+            balancing: None,
             datanodes: BTreeMap::new(),
             jobs: BTreeMap::new(),
             commands_made: 0,
@@ -138,10 +136,10 @@ impl Scm {
 
     pub fn fleet(&self, round: u32) -> Fleet {
         let member = &self.members[self.leader];
-        let record = |(name, id): (&String, &u64)| Datanode {
-            address: DatanodeAddress { id: *id, name: name.clone(), address: String::new() },
-            host: name.clone(),
-            ..Datanode::default()
+        let record = |(name, id): (&String, &u64)| {
+            let [zone, rack] = self.balancing.as_ref().map(|it| it.places[name].clone()).unwrap_or_default();
+            let address = DatanodeAddress { id: *id, name: name.clone(), address: String::new() };
+            Datanode { address, zone, rack, host: name.clone(), ..Datanode::default() }
         };
         let fleet = member.roster.fleet(self.datanodes.iter().map(record).collect(), &Default::default());
         let mut nodes: Vec<_> = fleet.nodes().cloned().collect();
@@ -160,6 +158,7 @@ impl Scm {
             self.records.insert(container, record);
             if to == ContainerState::Deleting {
                 self.deletions.remove(&container);
+                self.end_move(container);
             }
         }
     }
@@ -192,15 +191,7 @@ impl Scm {
                 self.record_unknown(id, &holders);
                 continue;
             };
-            let situation = Situation {
-                container: &container,
-                holders: &holders,
-                fleet: &fleet,
-                now_ms: u64::from(round) * ROUND_MS,
-                apparent: Software::RELEASE.hdds,
-                auto_reconcile: true,
-                has_deletions: self.deletions.contains_key(&id.0),
-            };
+            let situation = self.situation(&container, &holders, &fleet, round);
             let steps = decide(&situation).steps;
             found.extend(steps.iter().map(|step| (id.0, step.clone())));
             if self.jobs.contains_key(&id.0) {
@@ -211,7 +202,27 @@ impl Scm {
                 self.start_job(&situation, &steps[chosen], round);
             }
         }
+        self.balance(&fleet, round);
         found
+    }
+
+    pub fn situation<'a>(
+        &self,
+        container: &'a ContainerRow,
+        holders: &'a [Holder<'a>],
+        fleet: &'a Fleet,
+        round: u32,
+    ) -> Situation<'a> {
+        Situation {
+            container,
+            holders,
+            fleet,
+            moving: self.move_of(container.id),
+            now_ms: u64::from(round) * ROUND_MS,
+            apparent: Software::RELEASE.hdds,
+            auto_reconcile: true,
+            has_deletions: self.deletions.contains_key(&container.id),
+        }
     }
 
     fn record_unknown(&mut self, id: ContainerId, holders: &[Holder<'_>]) {
@@ -246,7 +257,7 @@ impl Scm {
                 if steps.iter().any(|step| matches!(step, Step::Trim { .. })) && situation.is_still_surplus(surplus) {
                     let holder = situation.holders.iter().find(|holder| holder.node.id() == surplus).unwrap();
                     let root = holder.report.checksum.clone();
-                    let delete = Action::DeleteReplica { root, trim_started: Some(started) };
+                    let delete = Action::DeleteReplica { root, trim_started: Some(started), moving: situation.moving };
                     self.send(id, vec![(surplus, delete)], FollowUp::Nothing);
                 }
             }
@@ -266,6 +277,10 @@ impl Scm {
         };
         let everyone: Vec<_> = present.clone().map(|holder| holder.node.id()).collect();
         let witnesses = witnesses(container, holders);
+        let copy = |target: NodeId, index, is_paced| {
+            let peers = peers_of(target);
+            vec![(target, Action::Replicate { peers, witnesses, code: container.code(), index, is_paced })]
+        };
         let mut follow_up = FollowUp::Nothing;
         let commands = match step {
             Step::Advance(to, root) => return self.advance(container.id, *to, root.clone()),
@@ -278,9 +293,14 @@ impl Scm {
             Step::Reconcile => to_each(&everyone, &|it| Action::Reconcile { peers: peers_of(it.node.id()), witnesses }),
             Step::Copy => {
                 let Some((target, index)) = situation.copy_target(|_| 0, 1) else { return };
-                let peers = peers_of(target.id());
-                vec![(target.id(), Action::Replicate { peers, witnesses, code: container.code(), index })]
+                copy(target.id(), index, false)
             }
+            Step::CopyForMove => {
+                let moving = situation.moving.unwrap();
+                let source = holders.iter().find(|holder| holder.node.id().0 == moving.from).unwrap();
+                copy(NodeId(moving.to), source.report.index, true)
+            }
+            Step::EndMove => return self.end_move(container.id),
             Step::DeleteBlocks => {
                 let blocks = self.deletions[&container.id];
                 let plan = plan_block_deletion(container, holders, fleet);
@@ -290,12 +310,15 @@ impl Scm {
                 to_each(&everyone, &|_| Action::DeleteBlocks { blocks, mark_absent: plan.mark_absent })
             }
             Step::DeleteReplicas(roots) => {
-                let delete = |root: &[u8]| Action::DeleteReplica { root: root.to_vec(), trim_started: None };
+                let delete =
+                    |root: &[u8]| Action::DeleteReplica { root: root.to_vec(), trim_started: None, moving: None };
                 roots.iter().map(|(node, root)| (*node, delete(root))).collect()
             }
             Step::Trim { surplus, kept } => {
                 follow_up = FollowUp::Trim { surplus: *surplus, started: round };
-                vec![(*kept, Action::Scan)]
+                // Only the seeds with a balancer check a trim's redundancy, and so need its check of the other replicas.
+                let relied_on = present.clone().filter(|it| it.is_cleanly_sealed() && self.balancing.is_some());
+                relied_on.map(|holder| (holder.node.id(), Action::Seal)).chain([(*kept, Action::Scan)]).collect()
             }
         };
         self.send(container.id, commands, follow_up);

@@ -85,12 +85,13 @@ impl World {
     }
 
     pub fn mounted_replicas(&self, container: u64) -> impl Iterator<Item = &Replica> + Clone {
-        self.nodes.iter().filter_map(move |node| node.disk.replicas.get(&container))
+        self.nodes.iter().filter_map(move |node| node.finished_replica(container))
     }
 
     /// The needed blocks that could still be read if every disk were put back.
     fn surviving(&self, container: u64) -> BlockSet {
         let shelved = self.nodes.iter().filter_map(|node| node.shelved.as_ref()?.replicas.get(&container));
+        let shelved = shelved.filter(|replica| replica.state != ReplicaState::Recovering);
         self.contents.get(&container).map_or(0, |it| it.needed)
             & readable(self.mounted_replicas(container).chain(shelved))
     }
@@ -187,10 +188,29 @@ impl World {
                 && let Some((member, command)) = self.nodes[number].running.pop_front()
             {
                 let succeeded = self.execute_checked(number, &command)?;
-                self.nodes[number].links[member].results.push((command.id, succeeded));
+                if succeeded && matches!(command.action, Action::Replicate { is_paced: true, .. }) {
+                    self.nodes[number].copying.push((member, command));
+                } else {
+                    self.nodes[number].links[member].results.push((command.id, succeeded));
+                }
             }
+            self.advance_paced_copies(number);
         }
         Ok(self.scm.pass(self.round, &mut self.random))
+    }
+
+    /// Ends some of a node's paced copies. While heartbeats are being lost, some of them are aborted too.
+    fn advance_paced_copies(&mut self, number: usize) {
+        let node = &mut self.nodes[number];
+        let ended: Vec<_> = node.copying.extract_if(.., |_| self.random.random_bool(0.3)).collect();
+        for (member, Command { id, container, .. }) in ended {
+            let copy = node.change(container).filter(|_| !self.random.random_bool(self.loss_rate));
+            let succeeded = copy.map(|copy| copy.state = ReplicaState::QuasiClosed).is_some();
+            if !succeeded {
+                node.disk.replicas.remove(&container);
+            }
+            node.links[member].results.push((id, succeeded));
+        }
     }
 
     pub fn has_late_heartbeats(&self) -> bool {
@@ -212,7 +232,7 @@ impl World {
         let session = heartbeat.session;
         let Some(knows_session) = self.scm.record_heartbeat(member, &address, heartbeat, self.round) else { return };
         let is_leader = knows_session && member == self.scm.leader;
-        let running: Vec<_> = node.running.iter().map(|(_, command)| command.id).collect();
+        let running: Vec<_> = node.running.iter().chain(&node.copying).map(|(_, command)| command.id).collect();
         let results = &node.links[member].results;
         let commands = if is_leader { self.scm.exchange(address.id, results, &running) } else { Vec::new() };
         let answer_is_lost = self.random.random_bool(self.loss_rate / 2.0);
@@ -232,12 +252,22 @@ impl World {
     fn execute_checked(&mut self, number: usize, command: &Command) -> Result<bool, String> {
         let Command { container, action, .. } = command;
         let before = self.surviving(*container);
+        let trim_check = match action {
+            Action::DeleteReplica { trim_started: Some(_), moving, .. } => self.check_trim(number, *container, *moving),
+            _ => Ok(()),
+        };
         let succeeded = self.execute(number, *container, action).is_some();
         let outcome = if succeeded { "runs" } else { "fails" };
         self.log_event(format!("{} {outcome} {} on container {container}", self.nodes[number].name, action.name()));
         // SCM is not to blame if a disk fault struck after a trim had checked the replica that it keeps.
         let was_unforeseeable = matches!(action, Action::DeleteReplica { trim_started: Some(started), .. }
             if self.last_disk_fault >= Some(*started));
+        if succeeded && !was_unforeseeable {
+            trim_check?;
+        }
+        if let (true, Action::DeleteReplica { moving: Some(_), .. }) = (succeeded, action) {
+            self.scm.balancing.iter_mut().for_each(|balancing| balancing.finished_moves += 1);
+        }
         match before & !self.surviving(*container) {
             lost if lost == 0 || was_unforeseeable => Ok(succeeded),
             lost => Err(format!("a decision of SCM cost container {container} its blocks {lost:#b}")),
@@ -249,7 +279,7 @@ impl World {
         let mut answers = Vec::new();
         for peer in peers {
             let replica = self.running_node(*peer).and_then(|node| node.change(container));
-            if let Some(replica) = replica.filter(|replica| !replica.is_open()) {
+            if let Some(replica) = replica.filter(|replica| replica.is_sealed()) {
                 replica.scan();
                 answers.push(replica.clone());
             }
@@ -264,11 +294,12 @@ impl World {
             _ => Vec::new(),
         };
         let node = &mut self.nodes[number];
-        if let Action::Replicate { witnesses, code, index, .. } = *action {
+        if let Action::Replicate { witnesses, code, index, is_paced, .. } = *action {
             let indexes = || peers.iter().map(|peer| peer.index);
             let suffice = indexes().any(|other| other == index) || ozone_proto::coverage(indexes()) >= code.data();
             (suffice && node.change(container).is_none()).then_some(())?;
-            let mut copy = Replica { state: ReplicaState::QuasiClosed, code, index, ..Replica::default() };
+            let state = if is_paced { ReplicaState::Recovering } else { ReplicaState::QuasiClosed };
+            let mut copy = Replica { state, code, index, ..Replica::default() };
             copy.reconcile(&peers, witnesses);
             node.disk.replicas.insert(container, copy);
             return Some(());

@@ -12,8 +12,11 @@ pub fn needed_feature(command: &Command) -> Option<Feature> {
     match command {
         Command::RebuildContainers(_) | Command::FinishRecovery(_) => Some(Feature::SCM_RECOVERY),
         Command::AddContainer(record) => record.code().is_coded().then_some(Feature::ERASURE_CODING),
-        Command::RegisterDatanode(_)
-        | Command::ReserveContainerId(_)
+        Command::StartMove(_) | Command::EndMove(_) => Some(Feature::BALANCING),
+        Command::RegisterDatanode(node) => {
+            (!node.rack.is_empty() || !node.predecessors.is_empty()).then_some(Feature::BALANCING)
+        }
+        Command::ReserveContainerId(_)
         | Command::Advance(_)
         | Command::AllocateBlocks(_)
         | Command::QueueDeletions(_)

@@ -3,19 +3,30 @@
 //! Each conversion names every field of both sides. A field that is added to one of them therefore does not compile
 //! until someone has decided whether the other needs it.
 
-use ozone_proto::scm_command::{NewContainer, RegisterDatanode, SetDuty};
+use ozone_proto::scm_command::{NewContainer, RegisterDatanode, SetDuty, StartMove};
 use ozone_proto::{
     BlockDeletion, ContainerRecord, ContainerRow, DatanodeRecord, DatanodeRow, DeletionRow, DutyRecord, DutyRow,
+    MoveRow,
 };
 
-pub fn datanode_command(record: DatanodeRecord) -> RegisterDatanode {
-    let DatanodeRecord { node, zone, host } = record;
-    RegisterDatanode { node, zone, host }
+pub fn datanode_command(record: DatanodeRecord, predecessors: Vec<u64>) -> RegisterDatanode {
+    let DatanodeRecord { node, zone, host, rack } = record;
+    RegisterDatanode { node, zone, host, rack, predecessors }
 }
 
 pub fn datanode_row(command: RegisterDatanode) -> DatanodeRow {
-    let RegisterDatanode { node, zone, host } = command;
-    DatanodeRow { node, zone, host }
+    let RegisterDatanode { node, zone, host, rack, predecessors } = command;
+    DatanodeRow { node, zone, host, rack, predecessors }
+}
+
+pub fn move_command(row: MoveRow) -> StartMove {
+    let MoveRow { container, from, to, bytes, started_at_ms: _ } = row;
+    StartMove { container, from, to, bytes }
+}
+
+pub fn move_row(command: StartMove, started_at_ms: u64) -> MoveRow {
+    let StartMove { container, from, to, bytes } = command;
+    MoveRow { container, from, to, bytes, started_at_ms }
 }
 
 pub fn duty_command(row: DutyRow) -> SetDuty {
@@ -167,8 +178,9 @@ mod tests {
         assert_eq!(duty_row(duty_command(duty)).encode_to_vec(), old);
 
         let node = DatanodeAddress { id: 1, name: "dn-0".to_owned(), address: "dn-0:1".to_owned() };
-        let datanode = DatanodeRecord { node: Some(node), zone: "zone".to_owned(), host: "host".to_owned() };
-        let command = datanode_command(datanode.clone());
+        let datanode =
+            DatanodeRecord { node: Some(node), zone: "zone".to_owned(), host: "host".to_owned(), rack: String::new() };
+        let command = datanode_command(datanode.clone(), Vec::new());
         assert_eq!(command.encode_to_vec(), datanode.encode_to_vec());
         assert_eq!(datanode_row(command).encode_to_vec(), datanode.encode_to_vec());
 

@@ -5,13 +5,13 @@ use ozone_core::ids::{ContainerId, LocalId};
 use ozone_core::limits::LEASE_IDS;
 use ozone_proto::scm_command::{Advance, Command, FinishDeletions};
 use ozone_proto::{
-    ContainerRow, ContainerState, Counter, DatanodeRow, DeletionRow, Duty, DutyRow, Empty, Finalization, Reason,
-    Refusal, UsedIds, required,
+    ContainerRow, ContainerState, Counter, DatanodeRow, DeletionRow, Duty, DutyRow, Empty, Finalization, MoveRow,
+    Reason, Refusal, UsedIds, required,
 };
 use ozone_tables::{Database, Source, Table, TableError, Transaction, number_at, number_key};
 use prost::Message;
 
-use super::conversions::{container_row, datanode_row, deletion_row, duty_row};
+use super::conversions::{container_row, datanode_row, deletion_row, duty_row, move_row};
 use super::ids::ContainerIds;
 
 use super::command::decode;
@@ -28,6 +28,8 @@ pub const CONTAINERS: Table<ContainerRow> = Table::new("containers");
 const OPEN: Table<Empty> = Table::new("open");
 /// The queue of block deletions, by container id and then sequence number.
 pub const DELETIONS: Table<DeletionRow> = Table::new("deletions");
+/// The moves between datanodes that are under way, by container id.
+pub const MOVES: Table<MoveRow> = Table::new("moves");
 const CONTAINER_IDS: &str = "container";
 const LEASES: &str = "lease";
 /// Set when the state came from a backup or started empty, so that its counters may be below the ids in use.
@@ -38,7 +40,7 @@ const ASKED_HDDS: &str = "finalize-hdds-to";
 const ASKED_OM: &str = "finalize-om-to";
 
 pub const MACHINE: Machine = Machine {
-    tables: &[DATANODES.name, DUTIES.name, CONTAINERS.name, OPEN.name, DELETIONS.name],
+    tables: &[DATANODES.name, DUTIES.name, CONTAINERS.name, OPEN.name, DELETIONS.name, MOVES.name],
     apply,
     finalization: &[],
     retention: Retention::NONE,
@@ -58,6 +60,10 @@ pub fn container(source: &impl Source, id: ContainerId) -> Result<ContainerRow, 
 
 pub fn open_containers(database: &Database) -> Result<Vec<ContainerRow>, Fault> {
     database.scan(&OPEN, [])?.map(|entry| container(database, ContainerId(number_at(&entry?.0, 0)))).collect()
+}
+
+pub fn moves(database: &Database) -> Result<Vec<MoveRow>, TableError> {
+    database.scan(&MOVES, [])?.values().collect()
 }
 
 pub fn next_block_id(source: &impl Source) -> Result<LocalId, TableError> {
@@ -116,6 +122,8 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
             }
         }
         Command::FinishRecovery(used) => finish_recovery(tables, used)?,
+        Command::StartMove(new) => start_move(tables, move_row(new, now_ms))?,
+        Command::EndMove(ended) => tables.delete(&MOVES, number_key(ended.container)),
         Command::SetDuty(duty) => set_duty(tables, duty_row(duty))?,
         Command::RemoveDatanode(node) => {
             if tables.get(&DATANODES, &node.name)?.and_then(|record| record.node).is_some_and(|it| it.id == node.id) {
@@ -152,6 +160,15 @@ fn set_duty(tables: &mut Transaction<'_>, record: DutyRow) -> Result<(), TableEr
     Ok(())
 }
 
+fn start_move(tables: &mut Transaction<'_>, row: MoveRow) -> Result<(), Fault> {
+    let id = ContainerId(row.container);
+    if container(tables, id)?.state() != ContainerState::Closed || tables.get(&MOVES, number_key(id.0))?.is_some() {
+        return Err(Reason::Unavailable.because(format!("container {id} is not closed, or is being moved")).into());
+    }
+    tables.put(&MOVES, number_key(id.0), &row);
+    Ok(())
+}
+
 fn just_closed() -> Refusal {
     Reason::Unavailable.because("the container has just been closed")
 }
@@ -185,6 +202,7 @@ fn advance(tables: &mut Transaction<'_>, change: Advance) -> Result<(), Fault> {
     let Some(record) = advanced(&stored, to, change.checksum) else { return Ok(()) };
     if to == ContainerState::Deleting {
         drop_deletions(tables, record.id(), u64::MAX)?;
+        tables.delete(&MOVES, number_key(record.id));
     }
     tables.delete(&OPEN, number_key(record.id));
     tables.put(&CONTAINERS, number_key(record.id), &record);
