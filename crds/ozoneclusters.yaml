@@ -74,10 +74,11 @@ spec:
                 default:
                   maxUnavailable: 1
                   replicas: 3
+                  retired: []
                   storage:
                     size: 10Gi
                   volumes: 1
-                description: The datanodes, which hold the objects' bytes.
+                description: The first pool of datanodes, which hold the objects' bytes.
                 properties:
                   affinity:
                     description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
@@ -89,6 +90,57 @@ spec:
                     description: Further annotations for these pods.
                     maxProperties: 64
                     type: object
+                  extraEnv:
+                    description: Further environment variables, as in a container. Of those that start with `OZONE_`, only `OZONE_LOG` is allowed.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator sets this variable
+                            rule: '!self.startsWith(''OZONE_'') || self == ''OZONE_LOG'''
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumeMounts:
+                    description: Where the container mounts `extraVolumes`, as in a container's `volumeMounts`.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumes:
+                    description: Further volumes, as in a pod.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                   labels:
                     additionalProperties:
                       type: string
@@ -108,16 +160,23 @@ spec:
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  podSecurityContext:
+                    description: Fields of the pod's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   priorityClassName:
+                    description: The pods' priority class.
                     maxLength: 253
                     nullable: true
                     type: string
                   replicas:
                     default: 3
-                    description: At least 3. When it is lowered, the last datanodes go once their data is safe on the others.
+                    description: |-
+                      How many datanodes the pool has, including retired ones. When it is lowered, the last datanodes go once their
+                      data is safe on the others.
                     format: int32
                     maximum: 1000.0
-                    minimum: 3.0
+                    minimum: 0.0
                     type: integer
                   resources:
                     description: The container's requests and limits.
@@ -138,6 +197,29 @@ spec:
                         maxProperties: 16
                         type: object
                     type: object
+                  retired:
+                    default: []
+                    description: |-
+                      The ordinals of the datanodes to take out of the pool. Each one's data moves to the others, and its claims are
+                      deleted. A placeholder pod that is never scheduled keeps its name.
+                    items:
+                      format: int32
+                      maximum: 999.0
+                      minimum: 0.0
+                      type: integer
+                    maxItems: 100
+                    type: array
+                    x-kubernetes-list-type: set
+                  securityContext:
+                    description: Fields of the container's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  serviceAccountName:
+                    description: The pods' service account. Its token is not mounted, since the store never calls Kubernetes.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
                   storage:
                     default:
                       size: 10Gi
@@ -145,14 +227,16 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of each volume, at least 256Mi. Raising it expands the claims, and it cannot be lowered.
+                        description: |-
+                          The size of each volume, at least 256Mi. Raising it expands the claims. Lowering it calls off an expansion that
+                          has not happened, and shrinks no volume.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
+                        - message: 'has no valid unit: write Mi, Gi, Ti, M, G or T, in this letter case and without a B, such as 10Gi'
+                          rule: isQuantity(self)
                         - message: must be a size of at least 256Mi, such as 10Gi
-                          rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
-                        - message: a volume cannot shrink
-                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(''256Mi''))'
                       storageClassName:
                         description: Unset, the default class is used.
                         maxLength: 253
@@ -186,17 +270,27 @@ spec:
                       type: object
                     maxItems: 32
                     type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. A constraint without a `labelSelector` selects these pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 16
+                    type: array
                   volumes:
                     default: 1
-                    description: How many volumes each datanode has, each of `storage.size`.
+                    description: How many volumes each datanode has, each of `storage.size`. Raising it restarts the datanodes in a rollout.
                     format: int32
                     maximum: 32.0
                     minimum: 1.0
                     type: integer
                     x-kubernetes-validations:
-                    - message: cannot be changed while the cluster exists
-                      rule: self == oldSelf
+                    - message: cannot be lowered; add a pool with fewer volumes, and remove this one
+                      rule: self >= oldSelf
                 type: object
+                x-kubernetes-validations:
+                - message: each retired ordinal must be below replicas
+                  rule: self.retired.all(ordinal, ordinal < self.replicas)
               deletionPolicy:
                 default: Retain
                 description: What becomes of the volume claims and the Secrets when this resource is deleted. `Delete` destroys the data.
@@ -234,6 +328,18 @@ spec:
                   type: object
                 maxItems: 16
                 type: array
+              layout:
+                default: Separate
+                description: |-
+                  How the roles are put into pods. Under `Separate`, each process has its own pod. Under `Combined`, three pods each
+                  run an SCM, an OM, a datanode and a gateway, and are placed as `datanodes` says.
+                enum:
+                - Separate
+                - Combined
+                type: string
+                x-kubernetes-validations:
+                - message: cannot be changed while the cluster exists
+                  rule: self == oldSelf
               om:
                 default:
                   replicas: 3
@@ -251,6 +357,57 @@ spec:
                     description: Further annotations for these pods.
                     maxProperties: 64
                     type: object
+                  extraEnv:
+                    description: Further environment variables, as in a container. Of those that start with `OZONE_`, only `OZONE_LOG` is allowed.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator sets this variable
+                            rule: '!self.startsWith(''OZONE_'') || self == ''OZONE_LOG'''
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumeMounts:
+                    description: Where the container mounts `extraVolumes`, as in a container's `volumeMounts`.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumes:
+                    description: Further volumes, as in a pod.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                   labels:
                     additionalProperties:
                       type: string
@@ -263,7 +420,12 @@ spec:
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  podSecurityContext:
+                    description: Fields of the pod's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   priorityClassName:
+                    description: The pods' priority class.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -296,6 +458,16 @@ spec:
                         maxProperties: 16
                         type: object
                     type: object
+                  securityContext:
+                    description: Fields of the container's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  serviceAccountName:
+                    description: The pods' service account. Its token is not mounted, since the store never calls Kubernetes.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
                   storage:
                     default:
                       size: 10Gi
@@ -303,14 +475,16 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of each volume, at least 256Mi. Raising it expands the claims, and it cannot be lowered.
+                        description: |-
+                          The size of each volume, at least 256Mi. Raising it expands the claims. Lowering it calls off an expansion that
+                          has not happened, and shrinks no volume.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
+                        - message: 'has no valid unit: write Mi, Gi, Ti, M, G or T, in this letter case and without a B, such as 10Gi'
+                          rule: isQuantity(self)
                         - message: must be a size of at least 256Mi, such as 10Gi
-                          rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
-                        - message: a volume cannot shrink
-                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(''256Mi''))'
                       storageClassName:
                         description: Unset, the default class is used.
                         maxLength: 253
@@ -344,7 +518,256 @@ spec:
                       type: object
                     maxItems: 32
                     type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. A constraint without a `labelSelector` selects these pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 16
+                    type: array
                 type: object
+              paused:
+                default: false
+                description: While this is true, the operator changes nothing of this cluster, and only reports its status.
+                type: boolean
+              pools:
+                description: |-
+                  Further pools of datanodes, each with its own hardware. Removing a pool moves its data to the others, and then
+                  deletes its pods and claims.
+                items:
+                  description: A named group of datanodes that are alike.
+                  properties:
+                    affinity:
+                      description: As in a pod. A `podAntiAffinity` here replaces the one that `spec.antiAffinity` makes.
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    annotations:
+                      additionalProperties:
+                        type: string
+                      description: Further annotations for these pods.
+                      maxProperties: 64
+                      type: object
+                    extraEnv:
+                      description: Further environment variables, as in a container. Of those that start with `OZONE_`, only `OZONE_LOG` is allowed.
+                      items:
+                        properties:
+                          name:
+                            description: The name.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: the operator sets this variable
+                              rule: '!self.startsWith(''OZONE_'') || self == ''OZONE_LOG'''
+                        required:
+                        - name
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      maxItems: 64
+                      type: array
+                    extraVolumeMounts:
+                      description: Where the container mounts `extraVolumes`, as in a container's `volumeMounts`.
+                      items:
+                        properties:
+                          name:
+                            description: The name.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: the operator uses this name for a volume of its own
+                              rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                        required:
+                        - name
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      maxItems: 64
+                      type: array
+                    extraVolumes:
+                      description: Further volumes, as in a pod.
+                      items:
+                        properties:
+                          name:
+                            description: The name.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: the operator uses this name for a volume of its own
+                              rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                        required:
+                        - name
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      maxItems: 64
+                      type: array
+                    labels:
+                      additionalProperties:
+                        type: string
+                      description: Further labels for these pods.
+                      maxProperties: 64
+                      type: object
+                    maxUnavailable:
+                      default: 1
+                      description: How many datanodes a rollout may restart at once, where the store says that it can do without them all.
+                      format: int32
+                      maximum: 100.0
+                      minimum: 1.0
+                      type: integer
+                    name:
+                      description: The pool's name. Its pods are named `CLUSTER-datanode-NAME-ORDINAL`.
+                      maxLength: 32
+                      pattern: ^[a-z]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      description: Labels that a node must have to run these pods.
+                      maxProperties: 32
+                      type: object
+                    podSecurityContext:
+                      description: Fields of the pod's `securityContext`. Each replaces the operator's own.
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    priorityClassName:
+                      description: The pods' priority class.
+                      maxLength: 253
+                      nullable: true
+                      type: string
+                    replicas:
+                      default: 3
+                      description: |-
+                        How many datanodes the pool has, including retired ones. When it is lowered, the last datanodes go once their
+                        data is safe on the others.
+                      format: int32
+                      maximum: 1000.0
+                      minimum: 0.0
+                      type: integer
+                    resources:
+                      description: The container's requests and limits.
+                      nullable: true
+                      properties:
+                        limits:
+                          additionalProperties:
+                            pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(m|k|[MGTP]|[KMGTP]i)?$
+                            x-kubernetes-int-or-string: true
+                          description: 'Amounts by resource, such as `cpu: 500m` or `memory: 2Gi`.'
+                          maxProperties: 16
+                          type: object
+                        requests:
+                          additionalProperties:
+                            pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(m|k|[MGTP]|[KMGTP]i)?$
+                            x-kubernetes-int-or-string: true
+                          description: 'Amounts by resource, such as `cpu: 500m` or `memory: 2Gi`.'
+                          maxProperties: 16
+                          type: object
+                      type: object
+                    retired:
+                      default: []
+                      description: |-
+                        The ordinals of the datanodes to take out of the pool. Each one's data moves to the others, and its claims are
+                        deleted. A placeholder pod that is never scheduled keeps its name.
+                      items:
+                        format: int32
+                        maximum: 999.0
+                        minimum: 0.0
+                        type: integer
+                      maxItems: 100
+                      type: array
+                      x-kubernetes-list-type: set
+                    securityContext:
+                      description: Fields of the container's `securityContext`. Each replaces the operator's own.
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    serviceAccountName:
+                      description: The pods' service account. Its token is not mounted, since the store never calls Kubernetes.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    storage:
+                      default:
+                        size: 10Gi
+                      description: The volume that each pod claims.
+                      properties:
+                        size:
+                          default: 10Gi
+                          description: |-
+                            The size of each volume, at least 256Mi. Raising it expands the claims. Lowering it calls off an expansion that
+                            has not happened, and shrinks no volume.
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'has no valid unit: write Mi, Gi, Ti, M, G or T, in this letter case and without a B, such as 10Gi'
+                            rule: isQuantity(self)
+                          - message: must be a size of at least 256Mi, such as 10Gi
+                            rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(''256Mi''))'
+                        storageClassName:
+                          description: Unset, the default class is used.
+                          maxLength: 253
+                          nullable: true
+                          type: string
+                      type: object
+                      x-kubernetes-validations:
+                      - message: the storage class cannot be changed
+                        rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
+                    tolerations:
+                      description: Taints that these pods tolerate.
+                      items:
+                        description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                        properties:
+                          effect:
+                            description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                            type: string
+                          key:
+                            description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                            type: string
+                          operator:
+                            description: Operator represents a key's relationship to the value. Valid operators are Exists and Equal. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category.
+                            type: string
+                          tolerationSeconds:
+                            description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                            format: int64
+                            type: integer
+                          value:
+                            description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                            type: string
+                        type: object
+                      maxItems: 32
+                      type: array
+                    topologySpreadConstraints:
+                      description: As in a pod. A constraint without a `labelSelector` selects these pods.
+                      items:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      maxItems: 16
+                      type: array
+                    volumes:
+                      default: 1
+                      description: How many volumes each datanode has, each of `storage.size`. Raising it restarts the datanodes in a rollout.
+                      format: int32
+                      maximum: 32.0
+                      minimum: 1.0
+                      type: integer
+                      x-kubernetes-validations:
+                      - message: cannot be lowered; add a pool with fewer volumes, and remove this one
+                        rule: self >= oldSelf
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: each retired ordinal must be below replicas
+                    rule: self.retired.all(ordinal, ordinal < self.replicas)
+                  - message: each retired ordinal must be below replicas
+                    rule: self.retired.all(ordinal, ordinal < self.replicas)
+                maxItems: 16
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+              rackLabel:
+                description: The node label that names a node's rack. Datanodes, and the replicas of each container, spread over the racks.
+                maxLength: 317
+                nullable: true
+                pattern: ^([a-z0-9][-.a-z0-9]*/)?[A-Za-z0-9]([-_.A-Za-z0-9]{0,61}[A-Za-z0-9])?$
+                type: string
               recon:
                 default:
                   replicas: 1
@@ -359,6 +782,106 @@ spec:
                       type: string
                     description: Further annotations for these pods.
                     maxProperties: 64
+                    type: object
+                  extraEnv:
+                    description: Further environment variables, as in a container. Of those that start with `OZONE_`, only `OZONE_LOG` is allowed.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator sets this variable
+                            rule: '!self.startsWith(''OZONE_'') || self == ''OZONE_LOG'''
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumeMounts:
+                    description: Where the container mounts `extraVolumes`, as in a container's `volumeMounts`.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumes:
+                    description: Further volumes, as in a pod.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  httpRoute:
+                    description: An HTTPRoute that leads to these pods. It needs the Gateway API.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations for the HTTPRoute.
+                        maxProperties: 64
+                        type: object
+                      hostnames:
+                        description: The host names to serve. Empty means those of the Gateway's listener.
+                        items:
+                          maxLength: 253
+                          pattern: ^(\*\.)?[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                        maxItems: 16
+                        type: array
+                      parentRefs:
+                        description: The Gateways that the route attaches to.
+                        items:
+                          description: A Gateway of the Gateway API.
+                          properties:
+                            name:
+                              description: The Gateway's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            namespace:
+                              description: The Gateway's namespace. Unset, it is this one.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            sectionName:
+                              description: The name of one of the Gateway's listeners. Unset, the route attaches to all that allow it.
+                              maxLength: 253
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        maxItems: 16
+                        minItems: 1
+                        type: array
+                    required:
+                    - parentRefs
                     type: object
                   https:
                     description: HTTPS, on the usual port.
@@ -381,6 +904,40 @@ spec:
                     required:
                     - secretName
                     type: object
+                  ingress:
+                    description: An Ingress that leads to these pods.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations for the Ingress controller, such as the one that lifts its limit on a request's size.
+                        maxProperties: 64
+                        type: object
+                      className:
+                        description: The Ingress class. Unset, the default class is used.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        type: string
+                      hosts:
+                        description: The host names to serve, such as `s3.example.com` and `*.s3.example.com`.
+                        items:
+                          maxLength: 253
+                          pattern: ^(\*\.)?[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                        maxItems: 16
+                        minItems: 1
+                        type: array
+                      tlsSecretName:
+                        description: A Secret with the certificate that the Ingress controller serves for these hosts.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        type: string
+                    required:
+                    - hosts
+                    type: object
                   labels:
                     additionalProperties:
                       type: string
@@ -393,7 +950,12 @@ spec:
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  podSecurityContext:
+                    description: Fields of the pod's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   priorityClassName:
+                    description: The pods' priority class.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -423,6 +985,16 @@ spec:
                         maxProperties: 16
                         type: object
                     type: object
+                  securityContext:
+                    description: Fields of the container's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  serviceAccountName:
+                    description: The pods' service account. Its token is not mounted, since the store never calls Kubernetes.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
                   tolerations:
                     description: Taints that these pods tolerate.
                     items:
@@ -447,7 +1019,23 @@ spec:
                       type: object
                     maxItems: 32
                     type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. A constraint without a `labelSelector` selects these pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 16
+                    type: array
                 type: object
+              replaceLostAfter:
+                description: |-
+                  How long a pod's node or local volume may be gone, such as `30m`, before the pod is replaced by one with empty
+                  volumes. That waits until the store can do without the old volumes. Unset, a pod is replaced only if it has the
+                  annotation `ozone-rs.dev/replace=true`.
+                maxLength: 8
+                nullable: true
+                pattern: ^[1-9][0-9]{0,4}[smhd]$
+                type: string
               rotation:
                 default:
                   adminKey: 0
@@ -479,6 +1067,7 @@ spec:
                 type: object
               s3g:
                 default:
+                  autoscaled: false
                   replicas: 2
                   service:
                     type: ClusterIP
@@ -493,6 +1082,110 @@ spec:
                       type: string
                     description: Further annotations for these pods.
                     maxProperties: 64
+                    type: object
+                  autoscaled:
+                    default: false
+                    description: Whether an autoscaler sets the size of the gateways' Deployment. `replicas` is then only its first size.
+                    type: boolean
+                  extraEnv:
+                    description: Further environment variables, as in a container. Of those that start with `OZONE_`, only `OZONE_LOG` is allowed.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator sets this variable
+                            rule: '!self.startsWith(''OZONE_'') || self == ''OZONE_LOG'''
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumeMounts:
+                    description: Where the container mounts `extraVolumes`, as in a container's `volumeMounts`.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumes:
+                    description: Further volumes, as in a pod.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  httpRoute:
+                    description: An HTTPRoute that leads to these pods. It needs the Gateway API.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations for the HTTPRoute.
+                        maxProperties: 64
+                        type: object
+                      hostnames:
+                        description: The host names to serve. Empty means those of the Gateway's listener.
+                        items:
+                          maxLength: 253
+                          pattern: ^(\*\.)?[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                        maxItems: 16
+                        type: array
+                      parentRefs:
+                        description: The Gateways that the route attaches to.
+                        items:
+                          description: A Gateway of the Gateway API.
+                          properties:
+                            name:
+                              description: The Gateway's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            namespace:
+                              description: The Gateway's namespace. Unset, it is this one.
+                              maxLength: 63
+                              minLength: 1
+                              nullable: true
+                              type: string
+                            sectionName:
+                              description: The name of one of the Gateway's listeners. Unset, the route attaches to all that allow it.
+                              maxLength: 253
+                              minLength: 1
+                              nullable: true
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        maxItems: 16
+                        minItems: 1
+                        type: array
+                    required:
+                    - parentRefs
                     type: object
                   https:
                     description: HTTPS, on the usual port.
@@ -515,6 +1208,40 @@ spec:
                     required:
                     - secretName
                     type: object
+                  ingress:
+                    description: An Ingress that leads to these pods.
+                    nullable: true
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations for the Ingress controller, such as the one that lifts its limit on a request's size.
+                        maxProperties: 64
+                        type: object
+                      className:
+                        description: The Ingress class. Unset, the default class is used.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        type: string
+                      hosts:
+                        description: The host names to serve, such as `s3.example.com` and `*.s3.example.com`.
+                        items:
+                          maxLength: 253
+                          pattern: ^(\*\.)?[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                        maxItems: 16
+                        minItems: 1
+                        type: array
+                      tlsSecretName:
+                        description: A Secret with the certificate that the Ingress controller serves for these hosts.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        type: string
+                    required:
+                    - hosts
+                    type: object
                   labels:
                     additionalProperties:
                       type: string
@@ -527,7 +1254,12 @@ spec:
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  podSecurityContext:
+                    description: Fields of the pod's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   priorityClassName:
+                    description: The pods' priority class.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -557,6 +1289,10 @@ spec:
                         maxProperties: 16
                         type: object
                     type: object
+                  securityContext:
+                    description: Fields of the container's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   service:
                     default:
                       type: ClusterIP
@@ -576,6 +1312,19 @@ spec:
                         - LoadBalancer
                         type: string
                     type: object
+                  serviceAccountName:
+                    description: The pods' service account. Its token is not mounted, since the store never calls Kubernetes.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  stopSeconds:
+                    description: How many seconds a stopping gateway waits for its running requests. Unset, it waits up to 600.
+                    format: int32
+                    maximum: 86400.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   tolerations:
                     description: Taints that these pods tolerate.
                     items:
@@ -600,6 +1349,13 @@ spec:
                       type: object
                     maxItems: 32
                     type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. A constraint without a `labelSelector` selects these pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 16
+                    type: array
                 type: object
               scm:
                 default:
@@ -618,6 +1374,57 @@ spec:
                     description: Further annotations for these pods.
                     maxProperties: 64
                     type: object
+                  extraEnv:
+                    description: Further environment variables, as in a container. Of those that start with `OZONE_`, only `OZONE_LOG` is allowed.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator sets this variable
+                            rule: '!self.startsWith(''OZONE_'') || self == ''OZONE_LOG'''
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumeMounts:
+                    description: Where the container mounts `extraVolumes`, as in a container's `volumeMounts`.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  extraVolumes:
+                    description: Further volumes, as in a pod.
+                    items:
+                      properties:
+                        name:
+                          description: The name.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the operator uses this name for a volume of its own
+                            rule: '!self.matches(''^(data[0-9]*|scm|om|https|place|token(-.*)?)$'')'
+                      required:
+                      - name
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                   labels:
                     additionalProperties:
                       type: string
@@ -630,7 +1437,12 @@ spec:
                     description: Labels that a node must have to run these pods.
                     maxProperties: 32
                     type: object
+                  podSecurityContext:
+                    description: Fields of the pod's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   priorityClassName:
+                    description: The pods' priority class.
                     maxLength: 253
                     nullable: true
                     type: string
@@ -663,6 +1475,16 @@ spec:
                         maxProperties: 16
                         type: object
                     type: object
+                  securityContext:
+                    description: Fields of the container's `securityContext`. Each replaces the operator's own.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  serviceAccountName:
+                    description: The pods' service account. Its token is not mounted, since the store never calls Kubernetes.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
                   storage:
                     default:
                       size: 10Gi
@@ -670,14 +1492,16 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of each volume, at least 256Mi. Raising it expands the claims, and it cannot be lowered.
+                        description: |-
+                          The size of each volume, at least 256Mi. Raising it expands the claims. Lowering it calls off an expansion that
+                          has not happened, and shrinks no volume.
                         maxLength: 32
                         type: string
                         x-kubernetes-validations:
+                        - message: 'has no valid unit: write Mi, Gi, Ti, M, G or T, in this letter case and without a B, such as 10Gi'
+                          rule: isQuantity(self)
                         - message: must be a size of at least 256Mi, such as 10Gi
-                          rule: isQuantity(self) && !quantity(self).isLessThan(quantity('256Mi'))
-                        - message: a volume cannot shrink
-                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))'
+                          rule: '!isQuantity(self) || !quantity(self).isLessThan(quantity(''256Mi''))'
                       storageClassName:
                         description: Unset, the default class is used.
                         maxLength: 253
@@ -711,15 +1535,86 @@ spec:
                       type: object
                     maxItems: 32
                     type: array
+                  topologySpreadConstraints:
+                    description: As in a pod. A constraint without a `labelSelector` selects these pods.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 16
+                    type: array
                 type: object
               settings:
                 additionalProperties:
                   maxLength: 128
                   pattern: ^[^,$\r\n]+$
-                  type: string
-                description: 'The store''s settings by name, such as `scm.dead-after: 5m`. Every value is a string.'
+                  x-kubernetes-preserve-unknown-fields: true
+                description: 'The store''s settings by name, such as `scm.dead-after: 5m`.'
                 maxProperties: 64
                 type: object
+              tenants:
+                description: Limits on what each namespace's OzoneBuckets may use. A namespace that no entry matches has no limits.
+                items:
+                  description: |-
+                    What the OzoneBuckets of one namespace may use together. What is left out has no limit. Buckets that were kept after
+                    the deletion of their resource count too. Lowering a limit deletes nothing.
+                  properties:
+                    allowPublicRead:
+                      description: Whether a bucket may be open to public reads. `false` also ends the public reads of buckets that allow them now.
+                      nullable: true
+                      type: boolean
+                    buckets:
+                      description: The most buckets.
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    keys:
+                      description: The most objects.
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    namespace:
+                      description: |-
+                        A namespace, or `*` for each namespace that has no entry of its own. The entry does not admit the namespace:
+                        `bucketNamespaces` does that.
+                      maxLength: 63
+                      minLength: 1
+                      pattern: ^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$
+                      type: string
+                    replication:
+                      description: |-
+                        The kinds of replication that a new bucket may have: `copies`, `rs-3-2` or `rs-6-3`. A bucket that asks for none
+                        gets the cluster's default, and is refused if that is not listed.
+                      items:
+                        maxLength: 16
+                        pattern: ^(copies|rs-3-2|rs-6-3)$
+                        type: string
+                      maxItems: 3
+                      minItems: 1
+                      type: array
+                    size:
+                      description: |-
+                        The most bytes of objects, unfinished uploads and what only snapshots hold, such as `1Ti`. Copies and parity are
+                        not counted.
+                      maxLength: 32
+                      nullable: true
+                      pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$
+                      type: string
+                    snapshots:
+                      description: The most snapshots that the buckets' schedules may keep together. 0 allows no schedule.
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                  required:
+                  - namespace
+                  type: object
+                maxItems: 1000
+                type: array
+                x-kubernetes-list-map-keys:
+                - namespace
+                x-kubernetes-list-type: map
               tls:
                 default:
                   enabled: true
@@ -743,6 +1638,11 @@ spec:
             required:
             - image
             type: object
+            x-kubernetes-validations:
+            - message: the number of datanodes in all pools, less the retired ones, must be greater than or equal to 3
+              rule: 'self.datanodes.replicas - self.datanodes.retired.size() + (has(self.pools) ? self.pools.map(pool, pool.replicas - pool.retired.size()).sum() : 0) >= 3'
+            - message: the layout Combined has three SCMs, three OMs and three datanodes, no pools and no autoscaler
+              rule: self.layout != 'Combined' || (self.scm.replicas == 3 && self.om.replicas == 3 && self.datanodes.replicas == 3 && !has(self.pools) && !self.s3g.autoscaled)
           status:
             description: What the operator last saw.
             nullable: true
@@ -927,6 +1827,8 @@ spec:
           rule: self.metadata.name.size() <= 40
         - message: the name must start with a letter and hold no dot, as Services are named after it
           rule: self.metadata.name.matches('^[a-z][-a-z0-9]*$')
+        - message: the names of the cluster and of a pool may have at most 42 characters together
+          rule: '!has(self.spec.pools) || self.spec.pools.all(pool, self.metadata.name.size() + pool.name.size() <= 42)'
     served: true
     storage: true
     subresources:

@@ -7,6 +7,13 @@ use std::fmt;
 pub const MANAGER: &str = "ozone-operator";
 pub const CLUSTER_LABEL: &str = "ozone-rs.dev/cluster";
 pub const ROLE_LABEL: &str = "ozone-rs.dev/role";
+pub const POOL_LABEL: &str = "ozone-rs.dev/pool";
+/// The label of a datanode's pod that holds its node's rack.
+pub const RACK_LABEL: &str = "ozone-rs.dev/rack";
+/// A user sets this annotation on a pod to have it replaced by one with empty volumes.
+pub const REPLACE: &str = "ozone-rs.dev/replace";
+/// What stands for the role in the names and labels of a pod of the combined layout, which runs four roles.
+pub const COMBINED: &str = "server";
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 /// The name of a pod's first data volume.
 pub const VOLUME: &str = "data";
@@ -17,7 +24,7 @@ pub const S3_PORT: u16 = 9878;
 pub const CONSOLE_PORT: u16 = 9888;
 
 /// A kind of pod in a cluster.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
     Scm,
     Recon,
@@ -34,6 +41,16 @@ impl Role {
 
     pub fn is_stateful(self) -> bool {
         matches!(self, Role::Scm | Role::Datanode | Role::Om)
+    }
+
+    /// What is added to the ports of this role in a combined pod, whose containers share one IP address.
+    pub fn combined_port_offset(self) -> u16 {
+        match self {
+            Role::Scm | Role::Recon => 0,
+            Role::Om => 1,
+            Role::Datanode => 2,
+            Role::Gateway => 3,
+        }
     }
 
     /// The same role in the store's protocol.
@@ -72,20 +89,6 @@ impl Names<'_> {
         format!("{}-{role}", self.cluster)
     }
 
-    /// The name of a StatefulSet's pod, which is also the name of its node in the store.
-    pub fn pod(self, role: Role, ordinal: u16) -> String {
-        format!("{}-{ordinal}", self.of(role))
-    }
-
-    pub fn ordinal(self, role: Role, pod: &str) -> Option<u16> {
-        pod.strip_prefix(&self.of(role))?.strip_prefix('-')?.parse().ok()
-    }
-
-    /// The DNS names that the certificate for TLS between the pods must cover.
-    pub fn server_names(self) -> Vec<String> {
-        Role::ALL.into_iter().filter(|role| role.is_stateful()).map(|role| format!("*.{}", self.host(role))).collect()
-    }
-
     pub fn identity_secret(self) -> String {
         format!("{}-identity", self.cluster)
     }
@@ -94,13 +97,9 @@ impl Names<'_> {
         format!("{}-admin", self.cluster)
     }
 
-    /// The DNS name of the role's Service. It omits the cluster domain, which a pod's DNS search path supplies.
-    fn host(self, role: Role) -> String {
-        format!("{}.{}.svc", self.of(role), self.namespace)
-    }
-
-    pub fn pod_address(self, role: Role, pod: &str) -> String {
-        format!("{pod}.{}:{GRPC_PORT}", self.host(role))
+    /// The DNS name of a Service. It omits the cluster domain, which a pod's DNS search path supplies.
+    pub fn host(self, service: &str) -> String {
+        format!("{service}.{}.svc", self.namespace)
     }
 
     /// The name of the Service that leads to any one SCM.
@@ -109,17 +108,11 @@ impl Names<'_> {
     }
 
     pub fn seed_address(self) -> String {
-        format!("{}.{}.svc:{GRPC_PORT}", self.seed_service(), self.namespace)
-    }
-
-    /// The members of a Raft group, in the format of `OZONE_SCM` and `OZONE_OM`.
-    pub fn members(self, role: Role, count: u16) -> String {
-        let pods = (0..count).map(|ordinal| self.pod(role, ordinal));
-        pods.map(|pod| format!("{pod}={}", self.pod_address(role, &pod))).collect::<Vec<_>>().join(",")
+        format!("{}:{GRPC_PORT}", self.host(&self.seed_service()))
     }
 
     pub fn s3_endpoint(self, scheme: &str) -> String {
-        format!("{scheme}://{}:{S3_PORT}", self.host(Role::Gateway))
+        format!("{scheme}://{}:{S3_PORT}", self.host(&self.of(Role::Gateway)))
     }
 
     pub fn selector(self) -> String {

@@ -37,7 +37,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: Scans the replicas of one closed container and repairs them from each other, once.
+        description: Closes one container, scans its replicas and repairs them from each other, once.
         properties:
           spec:
             description: Which container to repair.

@@ -67,7 +67,9 @@ spec:
                   rule: self == oldSelf
               deletionPolicy:
                 default: Retain
-                description: What becomes of the bucket when this resource is deleted. `Delete` destroys its objects. Its keys end either way.
+                description: |-
+                  What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, and the snapshots of
+                  the schedule in `snapshots`. Its keys end either way.
                 enum:
                 - Retain
                 - Delete
@@ -88,6 +90,7 @@ spec:
                 nullable: true
                 properties:
                   keys:
+                    description: The most objects.
                     format: int64
                     minimum: 1.0
                     nullable: true
@@ -112,6 +115,27 @@ spec:
                 x-kubernetes-validations:
                 - message: cannot be changed; create another OzoneBucket
                   rule: self == oldSelf
+              snapshots:
+                description: Snapshots that the store takes on a schedule. Removing this stops the schedule, and keeps its snapshots.
+                nullable: true
+                properties:
+                  keep:
+                    description: |-
+                      How many of the schedule's snapshots to keep. Each new one deletes the oldest beyond this number. Snapshots that
+                      an admin took are never deleted.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                  schedule:
+                    description: Five cron fields in UTC, such as `0 3 * * *`, or a word such as `@daily`.
+                    maxLength: 128
+                    pattern: ^(@[a-z]+|[^ ]+( +[^ ]+){4})$
+                    type: string
+                required:
+                - keep
+                - schedule
+                type: object
             required:
             - cluster
             type: object
@@ -121,9 +145,10 @@ spec:
             properties:
               bucketName:
                 default: ''
+                description: The bucket's name in the store.
                 type: string
               conditions:
-                description: '`Ready`.'
+                description: '`Ready`, and `WithinLimits` if the cluster limits the size or the keys of this namespace.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

@@ -35,11 +35,12 @@ spec:
   podSelector: {{- include "ozone.storePods" $ | nindent 4 }}
   policyTypes: [Ingress]
   ingress:
-    - ports: [{port: 9860}]
+    # A combined pod has one port for each of its roles.
+    - ports: [{port: 9860, endPort: 9862}]
       from:
         - podSelector: {{- include "ozone.storePods" $ | nindent 12 }}
         - {{- include "ozone.operatorPeer" $ | nindent 10 }}
-    - ports: [{port: 9870}]
+    - ports: [{port: 9870, endPort: 9873}]
       from:
         - {{- include "ozone.operatorPeer" $ | nindent 10 }}
         {{- with $options.monitoringFrom }}

@@ -21,6 +21,11 @@ spec:
         - {action: replace, targetLabel: job, replacement: ozone}
         - {action: replace, targetLabel: cluster, sourceLabels: [__meta_kubernetes_pod_label_ozone_rs_dev_cluster]}
         - {action: replace, targetLabel: role, sourceLabels: [__meta_kubernetes_pod_label_ozone_rs_dev_role]}
+        # In a combined pod, each container is named after its role.
+        - action: replace
+          targetLabel: role
+          sourceLabels: [__meta_kubernetes_pod_container_name]
+          regex: (scm|om|datanode|s3g)
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor

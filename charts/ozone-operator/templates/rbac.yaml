@@ -36,7 +36,8 @@
 - apiGroups: [""]
   resources: [secrets]
   verbs: [get, create, patch, update, delete]
-# It creates the pods that check an image, back up and restore. It changes only labels and annotations.
+# It creates the pods that check an image, back up and restore. It also stands in for a StatefulSet that is
+# gaining a volume, and changes the images of combined pods.
 - apiGroups: [""]
   resources: [pods]
   verbs: [get, list, watch, create, patch, delete]
@@ -44,10 +45,10 @@
 - apiGroups: [""]
   resources: [persistentvolumeclaims]
   verbs: [list, create, patch, delete]
-# For a node's zone. This has no effect when watchNamespaces is set.
+# For a node's zone and rack, and to tell whether a pod's node is lost. This has no effect when watchNamespaces is set.
 - apiGroups: [""]
   resources: [nodes]
-  verbs: [get]
+  verbs: [get, list]
 - apiGroups: [events.k8s.io]
   resources: [events]
   verbs: [create, patch]

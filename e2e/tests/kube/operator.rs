@@ -68,6 +68,6 @@ fn one_replica_leads_and_a_leader_that_loses_its_lease_stops() {
     let restarted = "wait --timeout=120s --for=jsonpath={.status.containerStatuses[0].restartCount}=1";
     Operator::kubectl(&format!("{restarted} pod/{first}")).run();
     await_leader();
-    Store::apply(tiny(json!({"settings": {"only": "to get an answer"}})))
+    Store::apply(tiny(json!({"settings": {"scm.dead-after": "only to get an answer"}})))
         .await_condition("Ready=False InvalidSettings");
 }

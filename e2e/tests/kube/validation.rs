@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Namespace, Operator, Store, example, tiny};
+use crate::support::{Namespace, Operator, Store, example, repository, tiny};
 
 fn named(name: &str) -> Value {
     let mut cluster = tiny(json!({}));
@@ -15,9 +15,12 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
     let _operator = Operator::shared();
     let namespace = Namespace::new();
     let create = |manifest: String| namespace.kubectl("create --dry-run=server -f -").input(manifest);
-    for file in ["small.yaml", "production.yaml", "upgrade.yaml", "bucket.yaml", "container-reconcile.yaml"] {
-        create(example(file)).run();
+    for file in std::fs::read_dir(repository().join("examples")).unwrap() {
+        create(example(file.unwrap().file_name().to_str().unwrap())).run();
     }
+    create(tiny(json!({"settings": {"SCM.Auto-Reconcile": false, "om.open-snapshots": 3}})).to_string()).run();
+    let mut long_names = named(&"n".repeat(40));
+    long_names["spec"]["pools"] = json!([{"name": "abc"}]);
     for (manifest, cause) in [
         (named(&"n".repeat(41)), "at most 40 characters"),
         (named("1st"), "start with a letter"),
@@ -29,7 +32,19 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
         (tiny(json!({"datanodes": {"maxUnavailable": 0}})), "greater than or equal to 1"),
         (tiny(json!({"recon": {"replicas": 2}})), "less than or equal to 1"),
         (tiny(json!({"s3g": {"replicas": 0}})), "greater than or equal to 1"),
-        (tiny(json!({"scm": {"storage": {"size": "10GB"}}})), "such as 10Gi"),
+        (tiny(json!({"scm": {"storage": {"size": "10GB"}}})), "no valid unit"),
+        (tiny(json!({"scm": {"storage": {"size": "10gi"}}})), "no valid unit"),
+        (tiny(json!({"settings": {"scm.dead-aftr": "5m"}})), "there is no setting `scm.dead-aftr`"),
+        (long_names, "42 characters together"),
+        (tiny(json!({"pools": [{"name": "a"}, {"name": "a"}]})), "Duplicate value"),
+        (tiny(json!({"pools": [{"name": "1"}]})), "pools[0].name"),
+        (tiny(json!({"pools": [{"name": "a", "retired": [3]}]})), "below replicas"),
+        (tiny(json!({"datanodes": {"retired": [1]}})), "less the retired ones"),
+        (tiny(json!({"layout": "Combined"})), "three SCMs"),
+        (tiny(json!({"replaceLostAfter": "soon"})), "replaceLostAfter"),
+        (tiny(json!({"om": {"extraEnv": [{"name": "OZONE_DIR", "value": "/"}]}})), "the operator sets this variable"),
+        (tiny(json!({"om": {"extraVolumes": [{"name": "data", "emptyDir": {}}]}})), "a volume of its own"),
+        (tiny(json!({"s3g": {"ingress": {"hosts": ["https://s3.example.com"]}}})), "ingress.hosts[0]"),
         (tiny(json!({"scm": {"storage": {"size": "10m"}}})), "at least 256Mi"),
         (tiny(json!({"s3g": {"resources": {"limits": {"memory": "lots"}}}})), "limits.memory"),
         (tiny(json!({"settings": {"scm.dead-after": "1m,scm.auto-reconcile=false"}})), "spec.settings"),
@@ -52,16 +67,19 @@ fn an_upgrade_for_an_unknown_cluster_says_so() {
 }
 
 #[test]
-fn an_unknown_setting_is_named_and_changes_that_would_lose_data_are_refused() {
+fn a_settings_wrong_value_is_named_and_changes_that_would_lose_data_are_refused() {
     let _operator = Operator::shared();
-    let store = Store::apply(tiny(json!({"datanodes": {"replicas": 4}, "settings": {"scm.dead-aftr": "5m"}})));
-    assert!(store.await_condition("Ready=False InvalidSettings").contains("`scm.dead-aftr`"));
+    let store = Store::apply(tiny(
+        json!({"datanodes": {"volumes": 2}, "pools": [{"name": "a", "volumes": 2}], "settings": {"scm.dead-after": 5}}),
+    ));
+    assert!(store.await_condition("Ready=False InvalidSettings").contains("scm.dead-after cannot be `5`"));
     store.namespace.await_event("Warning", "InvalidSettings");
     assert_eq!(store.namespace.list("statefulsets,secrets").len(), 0);
 
     for (change, cause) in [
-        (json!({"datanodes": {"storage": {"size": "9Gi"}}}), "cannot shrink"),
-        (json!({"datanodes": {"volumes": 2}}), "cannot be changed"),
+        (json!({"datanodes": {"volumes": 1}}), "cannot be lowered"),
+        (json!({"pools": [{"name": "a", "volumes": 1}]}), "cannot be lowered"),
+        (json!({"layout": "Combined"}), "cannot be changed"),
         (json!({"tls": {"enabled": false}}), "cannot be changed"),
         (json!({"om": {"storage": {"storageClassName": "other"}}}), "class cannot be changed"),
     ] {

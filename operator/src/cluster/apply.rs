@@ -4,8 +4,10 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::runtime::events::EventType;
 use ozone_client::Cluster;
+use serde_json::json;
 
 use super::manifests::{self, Kind};
+use super::observed::pods::OUTGOING_CONTAINER;
 use super::plan::Step;
 use super::rollout::Replacement;
 use crate::names::MANAGER;
@@ -46,7 +48,10 @@ pub async fn apply(
             Step::Apply(manifest) => {
                 to_apply_error(error, &format!("write the {manifest:?}"), ApplyError::ClusterBlocked)
             }
-            Step::CreateCheckPod(_) | Step::DeleteCheckPod(_) | Step::Finalize => {
+            Step::OrphanPods(name) => {
+                to_apply_error(error, &format!("make the StatefulSet {name} again"), ApplyError::ClusterBlocked)
+            }
+            Step::CreateCheckPod(..) | Step::DeleteCheckPod(_) | Step::Finalize => {
                 to_apply_error(error, "manage the pod that checks an image", ApplyError::RolloutBlocked)
             }
         })?;
@@ -70,14 +75,14 @@ async fn execute(context: &Context, cluster: &OzoneCluster, store: Option<&Clust
             let params = PatchParams { field_manager: Some(MANAGER.to_owned()), ..PatchParams::default() };
             secrets.patch(&names.identity_secret(), &params, &Patch::Merge(&patch.0)).await?;
         }
-        Step::Apply(manifest) => {
-            tracing::info!(namespace = names.namespace, kind = %manifest.kind, name = manifest.name, "applying");
-            let params = PatchParams::apply(MANAGER).force().validation_strict();
-            let api = manifest.kind.api(context, names.namespace);
-            api.patch(&manifest.name, &params, &Patch::Apply(&manifest.body)).await?;
+        Step::Apply(manifest) => manifest.apply(context, names.namespace).await?,
+        Step::OrphanPods(name) => {
+            tracing::info!(namespace = names.namespace, name, "making a StatefulSet again, with other claim templates");
+            Kind::StatefulSet.api(context, names.namespace).delete(name, &DeleteParams::orphan()).await?;
         }
-        Step::CreateCheckPod(image) => {
-            let pod = serde_json::from_value(manifests::check_pod(cluster, image)).map_err(kube::Error::SerdeError)?;
+        Step::CreateCheckPod(image, platform) => {
+            let pod = manifests::check_pod(cluster, image, *platform);
+            let pod = serde_json::from_value(pod).map_err(kube::Error::SerdeError)?;
             pods.create(&create, &pod).await?;
         }
         Step::DeleteCheckPod(name) => drop(pods.delete(name, &DeleteParams::default()).await?),
@@ -93,16 +98,29 @@ async fn execute(context: &Context, cluster: &OzoneCluster, store: Option<&Clust
     Ok(())
 }
 
-/// Deletes the pods, so that their StatefulSet creates them again from its current template.
+/// Deletes the pods, so that their StatefulSet creates them again from its current template. In a combined pod, a new
+/// image alone is given to the container, which restarts without the others.
 pub async fn replace(context: &Context, cluster: &OzoneCluster, replacement: &Replacement) -> Result<(), ApplyError> {
+    let pods = context.api::<Pod>(cluster.names().namespace);
     for pod in &replacement.pods {
-        // A pod that has started or failed since it was observed has a new resource version, and is not deleted.
-        let unchanged = Preconditions { resource_version: Some(pod.resource_version.clone()), uid: None };
-        let params = DeleteParams::default().preconditions(unchanged);
         context.writes.inc();
-        let deleted = context.api::<Pod>(cluster.names().namespace).delete(&pod.name, &params).await;
-        deleted.map_err(|error| {
-            to_apply_error(error, &format!("delete the Pod {}", pod.name), ApplyError::RolloutBlocked)
+        // A pod that has started or failed since it was observed has a new resource version, and is left alone.
+        let outcome = match &replacement.in_place_image {
+            Some(image) => {
+                let annotations = json!({OUTGOING_CONTAINER: pod.container_id});
+                let patch = json!({
+                    "metadata": {"resourceVersion": pod.resource_version, "annotations": annotations},
+                    "spec": {"containers": [{"name": manifests::container_name(pod.role, true), "image": image}]},
+                });
+                pods.patch(&pod.pod_name, &PatchParams::default(), &Patch::Strategic(patch)).await.map(drop)
+            }
+            None => {
+                let unchanged = Preconditions { resource_version: Some(pod.resource_version.clone()), uid: None };
+                pods.delete(&pod.pod_name, &DeleteParams::default().preconditions(unchanged)).await.map(drop)
+            }
+        };
+        outcome.map_err(|error| {
+            to_apply_error(error, &format!("replace the Pod {}", pod.pod_name), ApplyError::RolloutBlocked)
         })?;
         let state = if pod.ready { String::new() } else { format!(" and down ({})", pod.not_ready_reason()) };
         let cause = Cause::new("PodReplaced", format!("Replaced {}, which was of an older spec{state}", pod.name));

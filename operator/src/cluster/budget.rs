@@ -8,14 +8,23 @@ use super::observed::ObservedCluster;
 use super::observed::pods::PodView;
 use super::rollout::Rollout;
 use crate::names::Role;
-use crate::resources::OzoneCluster;
+use crate::resources::{OzoneCluster, PodSet};
 
-pub fn budget(cluster: &OzoneCluster, observed: &ObservedCluster, rollout: &Rollout, role: Role) -> Budget {
+/// The budget of the set's pods, and of the other pools' pods. A combined pod may go only if each of its roles may.
+pub fn budget(set: PodSet<'_>, observed: &ObservedCluster, rollout: &Rollout) -> Budget {
+    let allowed = set.in_same_pods().into_iter().map(|set| evictions_allowed(set, observed, rollout));
+    let max_unavailable = allowed.min().unwrap_or(0);
+    let has_exemptions = set.role == Role::Datanode && !set.is_combined() && max_unavailable == 0;
+    Budget { max_unavailable, exempt: if has_exemptions { observed.evictable_neighbours.clone() } else { Vec::new() } }
+}
+
+fn evictions_allowed(set: PodSet<'_>, observed: &ObservedCluster, rollout: &Rollout) -> usize {
+    let PodSet { cluster, role, .. } = set;
     let is_rolling = rollout.turn().is_some_and(|turn| turn.role == role) && !rollout.record.paused;
-    let max_unavailable = match (role, &observed.store) {
-        (Role::Gateway | Role::Recon, _) => 1,
+    match (role, &observed.store) {
         // No pod may be evicted during its role's rollout, or a drain and the rollout could each stop one at once.
-        _ if is_rolling && observed.pods(role).next().is_some() => 0,
+        _ if is_rolling && set.is_stateful() && observed.pods(role).next().is_some() => 0,
+        (Role::Gateway | Role::Recon, _) => 1,
         (Role::Scm | Role::Om, _) => spare_members(cluster, observed, role),
         // The budget is zero while a needed datanode is down. Evictions resume once the store can do without it.
         (Role::Datanode, Ok(store)) if store.overview.is_some() => {
@@ -24,26 +33,23 @@ pub fn budget(cluster: &OzoneCluster, observed: &ObservedCluster, rollout: &Roll
         // While SCM does not answer, keep allowing or forbidding an eviction as before. Allowing one could be unsafe.
         // Forbidding one could block a drain that has itself evicted the only SCM.
         (Role::Datanode, _) => {
-            let live = observed.objects.get(&(Kind::DisruptionBudget, cluster.names().of(role)));
+            let live = observed.objects.get(&(Kind::DisruptionBudget, set.service()));
             live.is_none_or(|live| live["spec"]["maxUnavailable"] != 0).into()
         }
-    };
-    let exempt =
-        if role == Role::Datanode && max_unavailable == 0 { observed.evictable_neighbours.clone() } else { Vec::new() };
-    Budget { max_unavailable, exempt }
+    }
 }
 
 /// How many members of a Raft group may be unavailable. Lagging members need no handling here: they are not ready, so
 /// Kubernetes already counts them as unavailable.
 fn spare_members(cluster: &OzoneCluster, observed: &ObservedCluster, role: Role) -> usize {
     // Even a group's only member may be evicted, or a drain would never finish.
-    let spare = (usize::from(cluster.spec.replicas(role)).saturating_sub(1) / 2).max(1);
+    let spare = (cluster.desired_nodes(role).saturating_sub(1) / 2).max(1);
     let nodes = observed.store.iter().flat_map(|store| &store.nodes);
     let ready = nodes.filter(|node| node.role == role.store_role() && node.caught_up);
     let disks = ready.filter_map(|node| Some(node.member.as_ref()?.health.as_ref()?.disk_level()));
     let full = disks.filter(|level| *level >= DiskLevel::Full).count();
     // Writes need a majority with free disk space. If that is already lost, an eviction makes nothing worse.
-    let takes_writes = 2 * full < cluster.spec.replicas(role).into();
+    let takes_writes = 2 * full < cluster.desired_nodes(role);
     if takes_writes { spare.saturating_sub(full) } else { spare }
 }
 
@@ -60,8 +66,8 @@ fn dispensable_datanodes(cluster: &OzoneCluster, observed: &ObservedCluster, sto
     };
     let mut dispensable = 0;
     let mut taking_writes = 0;
-    for ordinal in 0..cluster.spec.datanodes.replicas {
-        let name = cluster.names().pod(Role::Datanode, ordinal);
+    let pools = cluster.pod_sets_of(Role::Datanode);
+    for name in pools.flat_map(|set| (0..set.replicas()).map(move |ordinal| set.node(ordinal))) {
         let is_ready = observed.pods(Role::Datanode).any(|pod| pod.name == name && pod.ready);
         match store.nodes.iter().find(|node| node.name == name) {
             Some(node) if node.up && is_ready => {

@@ -4,17 +4,24 @@ use ozone_core::settings::Settings;
 
 use super::manifests::Kind;
 use super::observed::ObservedCluster;
-use crate::names::{CLUSTER_LABEL, Role};
+use crate::names::CLUSTER_LABEL;
 use crate::resources::OzoneCluster;
 use crate::runtime::conditions::Cause;
 use crate::store::identity::Identity;
 
+pub const AWAITING_RESTORE: &str = "AwaitingRestore";
+
 pub fn settings(cluster: &OzoneCluster) -> Result<Settings, Cause> {
     let invalid = |message: String| Cause::new("InvalidSettings", format!("spec.settings: {message}"));
-    match cluster.spec.settings.keys().find(|name| name.contains([',', '=', '\n', '\r'])) {
-        Some(name) => Err(invalid(format!("there is no setting {name:?}"))),
-        None => Settings::parse(&cluster.spec.settings_text()).map_err(|error| invalid(error.to_string())),
+    let settings = &cluster.spec.settings;
+    if let Some(name) = settings.keys().find(|name| name.contains([',', '=', '\n', '\r'])) {
+        return Err(invalid(format!("there is no setting `{}`", name.escape_default())));
     }
+    // The schema's pattern checks only the values that are strings.
+    if let Some((name, _)) = settings.iter().find(|(_, value)| value.starts_with(['[', '{'])) {
+        return Err(invalid(format!("the setting {name} takes one value, and not a list or a map")));
+    }
+    Settings::parse(&cluster.spec.settings_text()).map_err(|error| invalid(error.to_string()))
 }
 
 /// Fails if an object that does not belong to this cluster has one of the names that the cluster needs.
@@ -35,12 +42,17 @@ pub fn identity(cluster: &OzoneCluster, observed: &ObservedCluster) -> Result<Op
     let secret_name = names.identity_secret();
     let has_workloads = observed.objects.keys().any(|(kind, _)| *kind == Kind::StatefulSet);
     let Some(secret) = &observed.identity else {
-        if observed.claims.is_empty() && !has_workloads {
+        if let Some(restore) = &observed.restore {
+            let message = format!("waiting for the OzoneRestore {restore} to bring back the Secret {secret_name}");
+            return Err(Cause::new(AWAITING_RESTORE, message));
+        }
+        // Claims that were made by hand may be for a new cluster. A process refuses a volume of another cluster.
+        if observed.claims.iter().all(|claim| claim.unlabelled) && !has_workloads {
             return Ok(None);
         }
         let message = format!(
-            "the Secret {secret_name} is gone, and the volumes are of no use without it: restore it; or, to start \
-             empty, delete this OzoneCluster and the claims labelled {}",
+            "the Secret {secret_name} is gone, and the volumes are of no use without it: restore it, or apply an \
+             OzoneRestore; or, to start empty, delete this OzoneCluster and the claims labelled {}",
             names.selector()
         );
         return Err(Cause::new("IdentityLost", message));
@@ -65,15 +77,16 @@ pub fn identity(cluster: &OzoneCluster, observed: &ObservedCluster) -> Result<Op
     Ok(Some(identity))
 }
 
-/// Fails if the spec has fewer datanode volumes than there are claims for. The schema refuses such a change, but cannot
-/// catch it when the OzoneCluster is deleted and applied again.
+/// Fails if no pod of the spec would mount one of the cluster's claims. The schema refuses the changes that lead to this,
+/// but cannot catch them when the OzoneCluster is deleted and applied again.
 fn check_volumes_are_kept(cluster: &OzoneCluster, observed: &ObservedCluster) -> Result<(), Cause> {
-    let mut claims = observed.claims.iter().filter(|claim| claim.ordinal(cluster.names(), Role::Datanode).is_some());
-    match claims.find(|claim| cluster.spec.volumes(Role::Datanode).all(|volume| volume != claim.volume())) {
+    let mut claims = observed.claims.iter().filter(|claim| !claim.terminating);
+    match claims.find(|claim| cluster.pod_sets().all(|set| claim.ordinal(set).is_none())) {
         Some(claim) => Err(Cause::new(
             "VolumesChanged",
             format!(
-                "the claim {} may hold data: delete this OzoneCluster, and apply it with more datanodes.volumes",
+                "the claim {} may hold data, and no pod would mount it: give the spec its earlier layout, pools and \
+                 number of volumes",
                 claim.name
             ),
         )),

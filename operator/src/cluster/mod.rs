@@ -35,8 +35,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use self::apply::ApplyError;
 use self::observed::ObservedCluster;
-use self::rollout::{Rollout, RolloutStep, Turn, Verdicts};
-use self::status::Blocker;
+use self::rollout::{Answers, Rollout, RolloutStep, Turn};
+use self::status::{Blocker, RECONCILING_PAUSED};
 use crate::names::{CLUSTER_LABEL, Role};
 use crate::resources::{ClusterUpgrade, OzoneCluster, READY};
 use crate::runtime::conditions::{self, Cause};
@@ -52,6 +52,8 @@ const POLL_WHEN_READY: Duration = Duration::from_secs(10);
 const POLL_OTHERWISE: Duration = Duration::from_secs(2);
 /// The time limit for all the ok-to-stop checks of one pass, so that no verdict is stale when it is acted on.
 const VERDICT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long the balancer stays paused after the rollout last asked whether a node can stop.
+const BALANCING_PAUSE: Duration = Duration::from_secs(120);
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let ours = || watcher::Config::default().labels(CLUSTER_LABEL);
@@ -82,7 +84,13 @@ async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> R
     let Some(wanted) = context.fetch(cluster, READY).await? else { return Ok(Action::await_change()) };
     let (observed, store) = observe::observe(context, &wanted).await.map_err(PassError::Observe)?;
     let cluster = chores::effective_cluster(&wanted, &observed);
-    let rollout = decide_rollout(&cluster, &observed, store.as_ref()).await;
+    if wanted.spec.paused {
+        let cause = Cause::new(RECONCILING_PAUSED, "Nothing is changed until the spec has `paused: false`");
+        let rollout = rollout::decide(&cluster, &observed, &Answers::default());
+        report(context, &cluster, &observed, &rollout, Blocker::Paused(&cause), None).await?;
+        return Ok(Action::requeue(POLL_WHEN_READY));
+    }
+    let rollout = decide_rollout(context, &cluster, &observed, store.as_ref()).await;
     let chores = chores::decide(&wanted, &observed, &rollout, Timestamp::now());
     let mut outcome = match plan::plan(&cluster, &observed, &rollout, &chores) {
         Ok(steps) => apply::apply(context, &cluster, store.as_ref(), steps).await,
@@ -103,34 +111,77 @@ async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> R
         Err(ApplyError::ClusterBlocked(cause)) => Blocker::ClusterBlocked(cause),
         Err(ApplyError::RolloutBlocked(cause)) => Blocker::RolloutBlocked(cause),
     };
-    let failure = match store.as_ref().filter(|_| outcome.is_ok()) {
-        Some(store) => chores::perform(context, &cluster, store, &chores.tasks).await,
-        None => None,
+    let failure = match outcome.is_ok() {
+        true => chores::perform(context, &cluster, store.as_ref(), &chores.tasks).await,
+        false => None,
     };
     let chore = failure.or(chores.unfinished);
     report(context, &cluster, &observed, &rollout, blocker, chore.as_ref()).await?;
     if let Some(store) = store.filter(|_| observed.store.as_ref().is_ok_and(|store| store.writable)) {
         bucket::revoke_abandoned_keys(context, &cluster, &store).await;
     }
-    let blocks_drains = budget::budget(&cluster, &observed, &rollout, Role::Datanode).max_unavailable == 0;
+    let blocks_drains = budget::budget(cluster.pod_set(Role::Datanode), &observed, &rollout).max_unavailable == 0;
     let is_settled =
         outcome.is_ok() && observed.is_serving(&cluster) && !rollout.is_busy() && chore.is_none() && !blocks_drains;
     Ok(Action::requeue(if is_settled { POLL_WHEN_READY } else { POLL_OTHERWISE }))
 }
 
-/// Decides the rollout's next step, fetching each ok-to-stop verdict that it needs. No answer counts as a no.
-async fn decide_rollout(cluster: &OzoneCluster, observed: &ObservedCluster, store: Option<&Cluster>) -> Rollout {
-    let mut verdicts = Verdicts::new();
+/// Decides the rollout's next step. It fetches each ok-to-stop verdict that it needs, where no answer counts as a no.
+/// Before a step that leads to a new pod, it tries that pod in a dry run.
+async fn decide_rollout(
+    context: &Context,
+    cluster: &OzoneCluster,
+    observed: &ObservedCluster,
+    store: Option<&Cluster>,
+) -> Rollout {
+    let mut answers = Answers::default();
     let deadline = Instant::now() + VERDICT_TIMEOUT;
     loop {
-        let rollout = rollout::decide(cluster, observed, &verdicts);
-        let Some(Turn { next: RolloutStep::AskOkToStop(nodes), .. }) = rollout.turn() else { return rollout };
-        let answer = match store.filter(|_| Instant::now() < deadline) {
-            Some(store) => timeout_at(deadline, store.ok_to_stop(nodes)).await.ok(),
-            None => None,
-        };
-        verdicts.insert(nodes.clone(), answer.unwrap_or_else(|| Verdict::no("the store does not answer")));
+        let rollout = rollout::decide(cluster, observed, &answers);
+        match rollout.turn() {
+            Some(Turn { next: RolloutStep::AskOkToStop(nodes), .. }) => {
+                pause_balancing(store).await;
+                let answer = match store.filter(|_| Instant::now() < deadline) {
+                    Some(store) => timeout_at(deadline, store.ok_to_stop(nodes)).await.ok(),
+                    None => None,
+                };
+                let verdict = answer.unwrap_or_else(|| Verdict::no("the store does not answer"));
+                answers.verdicts.insert(nodes.clone(), verdict);
+            }
+            Some(turn @ Turn { next: RolloutStep::ApplyTemplate | RolloutStep::Replace(_), .. }) => {
+                answers.pod_refusal = try_new_pod(context, cluster, observed, &rollout, turn).await;
+                if answers.pod_refusal.is_none() {
+                    return rollout;
+                }
+            }
+            _ => return rollout,
+        }
     }
+}
+
+/// Keeps the store from starting to move containers while its pods are replaced.
+async fn pause_balancing(store: Option<&Cluster>) {
+    let Some(store) = store.map(|store| store.with_retry_timeout(Duration::ZERO)) else { return };
+    // A failure does no harm: the verdict allows for moves, and a store of version 101 makes none.
+    if let Ok(Err(refusal)) = timeout(POLL_OTHERWISE, store.scm().pause_moves(BALANCING_PAUSE)).await {
+        tracing::debug!(%refusal, "cannot pause the balancer");
+    }
+}
+
+/// Why the API server would refuse the pod that this turn leads to. A workload that has no pod yet risks nothing.
+async fn try_new_pod(
+    context: &Context,
+    cluster: &OzoneCluster,
+    observed: &ObservedCluster,
+    rollout: &Rollout,
+    turn: &Turn,
+) -> Option<String> {
+    let set = cluster.find_pod_set(turn.role, turn.pool.as_deref())?;
+    let old =
+        rollout.replacement().and_then(|replacement| replacement.pods.first()).or(observed.pods_in(set).next())?;
+    let template = plan::template(set, observed, rollout, &guard::settings(cluster).ok()?);
+    // A Deployment starts the new pod before it stops the old one.
+    observe::pod_refusal(context, set, &template, set.is_stateful().then_some(old)).await
 }
 
 async fn report(

@@ -11,13 +11,12 @@ use serde_json::{Value, json};
 use super::budget::budget;
 use super::chores::Chores;
 use super::chores::rotation::AUTHORITY_INVALID;
-use super::manifests::{self, Manifest};
+use super::manifests::{self, Manifest, Revision, WorkloadState};
 use super::observed::ObservedCluster;
 use super::observed::image_check::CheckResult;
 use super::rollout::{Rollout, RolloutStep, Stage};
 use super::{drift, guard};
-use crate::names::Role;
-use crate::resources::OzoneCluster;
+use crate::resources::{OzoneCluster, Platform, PodSet};
 use crate::runtime::conditions::Cause;
 use crate::store::identity;
 
@@ -36,8 +35,11 @@ pub enum Step {
     CreateIdentity,
     PatchIdentity(IdentityPatch),
     Apply(Manifest),
+    /// Deletes the StatefulSet of this name and leaves its pods running, so that it can be made again with other claim
+    /// templates.
+    OrphanPods(String),
     /// Creates the check pod of this image.
-    CreateCheckPod(String),
+    CreateCheckPod(String, Platform),
     /// Deletes the check pod of this name.
     DeleteCheckPod(String),
     Finalize,
@@ -62,23 +64,31 @@ pub fn plan(
             .unwrap_or_else(|| Cause::new(AUTHORITY_INVALID, "there is no certificate")));
     }
 
-    let mut wanted = vec![manifests::admin_secret(cluster, &identity), manifests::seed_service(cluster)];
-    for role in Role::ALL {
-        wanted.push(manifests::service(cluster, role));
-        wanted.push(manifests::disruption_budget(cluster, role, &budget(cluster, observed, rollout, role)));
-        wanted.push(workload(cluster, observed, rollout, role, &settings));
+    let mut wanted = vec![manifests::admin_secret(cluster, &identity)];
+    wanted.extend(manifests::services(cluster));
+    for set in cluster.workloads() {
+        if set.pool.is_none() {
+            wanted.push(manifests::disruption_budget(set, &budget(set, observed, rollout)));
+        }
+        wanted.push(workload(set, observed, rollout, &settings, chores.gated_workloads.contains(&set.workload())));
     }
-    wanted.retain(|wanted| {
-        let live = observed.objects.get(&(wanted.kind, wanted.name.clone()));
-        !live.is_some_and(|live| drift::satisfies(live, &wanted.body))
-    });
 
     let mut steps =
         Vec::from_iter(identity_patch(cluster, observed, rollout, chores).map(IdentityPatch).map(Step::PatchIdentity));
-    steps.extend(wanted.into_iter().map(Step::Apply));
+    steps.extend(wanted.into_iter().filter_map(|manifest| step_towards(manifest, observed)));
     steps.extend(checks(cluster, observed, rollout));
     steps.extend(matches!(rollout.stage, Stage::Finalizing { ask: true, .. }).then_some(Step::Finalize));
     Ok(steps)
+}
+
+/// The step that brings an object in line with its manifest, or `None` if there is nothing to do now.
+fn step_towards(manifest: Manifest, observed: &ObservedCluster) -> Option<Step> {
+    match observed.objects.get(&(manifest.kind, manifest.name.clone())) {
+        Some(live) if !live["metadata"]["deletionTimestamp"].is_null() => None,
+        Some(live) if manifests::has_other_claim_templates(live, &manifest) => Some(Step::OrphanPods(manifest.name)),
+        Some(live) if drift::satisfies(live, &manifest.body) => None,
+        _ => Some(Step::Apply(manifest)),
+    }
 }
 
 /// The patch that brings the identity Secret up to date, or `None` if it already is.
@@ -108,25 +118,42 @@ fn identity_patch(
     (!settled || !data.is_empty()).then(|| json!({"metadata": metadata, "data": data}))
 }
 
-/// The manifest of the role's workload. An existing pod template is rendered again only on the role's turn in a
+/// The pod template that the set's workload should have now. An existing one is rendered again only on its turn in a
 /// rollout, so a new operator version that renders templates differently restarts no pod.
+pub fn template(set: PodSet<'_>, observed: &ObservedCluster, rollout: &Rollout, settings: &Settings) -> Value {
+    let turn = rollout.turn().filter(|turn| turn.workload == set.workload());
+    let applied = observed.workload(set).and_then(manifests::applied_template);
+    match applied {
+        Some(applied) if !turn.is_some_and(|turn| matches!(turn.next, RolloutStep::ApplyTemplate)) => applied,
+        _ => {
+            let target = &rollout.record.target.image;
+            // In a combined pod, the other roles keep their images until their own turns.
+            let kept = |role| Revision::of(applied.as_ref()?, role).own_image;
+            let image_of = |role| match turn {
+                Some(turn) if turn.role == role => target.clone(),
+                _ => kept(role).or_else(|| rollout.in_force.clone()).unwrap_or_else(|| target.clone()),
+            };
+            manifests::pod_template(set, image_of, settings, observed.platform)
+        }
+    }
+}
+
 fn workload(
-    cluster: &OzoneCluster,
+    set: PodSet<'_>,
     observed: &ObservedCluster,
     rollout: &Rollout,
-    role: Role,
     settings: &Settings,
+    gated: bool,
 ) -> Manifest {
-    let turn = rollout.turn().filter(|turn| turn.role == role);
-    let applied = observed.workload(cluster, role).and_then(manifests::applied_template);
-    // A paused Deployment that has no pods yet would never get any.
-    let paused = rollout.record.paused && rollout.turn().is_some() && observed.pods(role).next().is_some();
-    let template = applied.filter(|_| !turn.is_some_and(|turn| matches!(turn.next, RolloutStep::ApplyTemplate)));
-    let template = template.unwrap_or_else(|| {
-        let image = rollout.in_force.as_ref().filter(|_| turn.is_none()).unwrap_or(&rollout.record.target.image);
-        manifests::pod_template(cluster, role, image, settings)
-    });
-    manifests::workload(cluster, role, template, paused, observed.workload(cluster, role))
+    let state = WorkloadState {
+        live: observed.workload(set),
+        // A paused Deployment that has no pods yet would never get any.
+        paused: rollout.record.paused && rollout.turn().is_some() && observed.pods_in(set).next().is_some(),
+        gated,
+        // A StatefulSet that is made again loses the template that it is keeping until its turn.
+        may_lower_size: rollout.turn().is_none(),
+    };
+    manifests::workload(set, template(set, observed, rollout, settings), state)
 }
 
 /// The steps that create missing image check pods, and delete those that are evicted or no longer needed.
@@ -137,5 +164,5 @@ fn checks(cluster: &OzoneCluster, observed: &ObservedCluster, rollout: &Rollout)
         observed.checks.iter().filter(|(name, found)| !wanted.contains_key(*name) || **found == CheckResult::Evicted);
     let missing = wanted.iter().filter(|(name, _)| !observed.checks.contains_key(*name));
     let drops = obsolete.map(|(name, _)| Step::DeleteCheckPod(name.clone()));
-    drops.chain(missing.map(|(_, image)| Step::CreateCheckPod((*image).to_owned()))).collect()
+    drops.chain(missing.map(|(_, image)| Step::CreateCheckPod((*image).to_owned(), observed.platform))).collect()
 }

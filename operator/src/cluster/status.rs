@@ -5,8 +5,9 @@ use k8s_openapi::jiff::Timestamp;
 use ozone_client::Capacity;
 use ozone_proto::TransferProgress;
 
-use super::chores::{EXPANDING, MARKING, ROTATING, SCALING};
-use super::manifests;
+use super::chores::{EXPANDING, MARKING, REPLACING, ROTATING, SCALING};
+use super::guard::AWAITING_RESTORE;
+use super::manifests::Revision;
 use super::observed::ObservedCluster;
 use super::rollout::{CHECKING_IMAGE, PAUSED, QUEUED, ROLLING_OUT, Rollout, Stage, Turn};
 use crate::names::Role;
@@ -18,6 +19,8 @@ use crate::store::identity::Identity;
 const STARTING: &str = "Starting";
 /// The condition reason for a store that is healthy, but will not stay so unless someone acts.
 const WARNING: &str = "Warning";
+/// The condition reason for a cluster with `paused: true`.
+pub const RECONCILING_PAUSED: &str = "ReconcilingPaused";
 const MAX_PODS_NAMED: usize = 12;
 
 /// A condition's status, where `None` means `Unknown`, and its cause.
@@ -31,13 +34,15 @@ pub enum Blocker<'a> {
     ClusterBlocked(&'a Cause),
     /// Why the rollout could not take its step.
     RolloutBlocked(&'a Cause),
+    /// The user has paused the reconciling.
+    Paused(&'a Cause),
 }
 
 impl<'a> Blocker<'a> {
     pub fn cause(self) -> Option<&'a Cause> {
         match self {
             Self::None => None,
-            Self::ClusterBlocked(cause) | Self::RolloutBlocked(cause) => Some(cause),
+            Self::ClusterBlocked(cause) | Self::RolloutBlocked(cause) | Self::Paused(cause) => Some(cause),
         }
     }
 }
@@ -57,9 +62,12 @@ pub fn status(
     let (ready, image, record) = match blocker {
         // The rollout's decision was not acted on, so it is not recorded either.
         Blocker::ClusterBlocked(cause) => ((Some(false), cause.clone()), previous.image, previous.rollout),
+        Blocker::Paused(_) => (ready(cluster, observed, new), previous.image, previous.rollout),
         _ => (ready(cluster, observed, new), rollout.in_force.clone(), Some(rollout.record.clone())),
     };
     let current = match (up_to_date(cluster, observed, rollout, blocker), chore) {
+        // A rollout may be waiting for the very pod that is being replaced.
+        (_, Some(chore)) if chore.reason == REPLACING => (Some(false), chore.clone()),
         ((Some(true), _), Some(chore)) => (Some(false), chore.clone()),
         (value, _) => value,
     };
@@ -69,7 +77,7 @@ pub fn status(
     let conditions: Vec<_> = [(READY, ready), (LOW_SPACE, low_space), (HEALTHY, healthy), (UP_TO_DATE, current)]
         .map(|(kind, (holds, cause))| builder.condition(kind, holds, cause))
         .into();
-    let counts = |role: Role| format!("{}/{}", observed.ready_pods(cluster, role), cluster.spec.replicas(role));
+    let counts = |role: Role| format!("{}/{}", observed.ready_pods(cluster, role), cluster.desired_nodes(role));
     let worst = conditions
         .iter()
         .find(|condition| is_bad(condition))
@@ -109,7 +117,19 @@ fn full_percent(capacity: Capacity) -> Option<u8> {
 
 /// Whether the condition's Event should be a Warning. Routine work, such as a rollout, is not alarming.
 pub fn is_alarming(condition: &Condition) -> bool {
-    let routine = [STARTING, ROLLING_OUT, PAUSED, CHECKING_IMAGE, QUEUED, SCALING, EXPANDING, MARKING, ROTATING];
+    let routine = [
+        STARTING,
+        ROLLING_OUT,
+        PAUSED,
+        CHECKING_IMAGE,
+        QUEUED,
+        SCALING,
+        EXPANDING,
+        MARKING,
+        ROTATING,
+        RECONCILING_PAUSED,
+        AWAITING_RESTORE,
+    ];
     condition.reason == WARNING || (is_bad(condition) && !routine.contains(&condition.reason.as_str()))
 }
 
@@ -127,13 +147,14 @@ fn ready(cluster: &OzoneCluster, observed: &ObservedCluster, new: bool) -> Condi
             let mut down: Vec<_> =
                 short_roles.iter().flat_map(|role| observed.pods(*role)).filter(|pod| !pod.ready).collect();
             // List the gateways last, because they may be down only until the servers run the new image.
-            down.sort_by_key(|pod| (pod.role == Role::Gateway, pod.stuck.is_none()));
+            down.sort_by_key(|pod| (pod.role == Role::Gateway, pod.loss.is_none(), pod.stuck.is_none()));
             let transfer =
                 transfers(observed).into_iter().next().map(|Transfer { node, received_bytes, total_bytes }| {
                     format!(" ({node}: has {} of {} MiB of a checkpoint)", received_bytes >> 20, total_bytes >> 20)
                 });
             let example = down.first().map(|pod| format!(" ({}: {})", pod.name, pod.not_ready_reason()));
-            let example = transfer.or(example).unwrap_or_default();
+            let refusal = observed.refused_pods.iter().next().map(|(workload, why)| format!(" ({workload}: {why})"));
+            let example = refusal.or(transfer).or(example).unwrap_or_default();
             let roles: Vec<_> = short_roles.into_iter().map(Role::name).collect();
             ("PodsNotReady", format!("Waiting for pods of {}{example}", roles.join(", ")))
         }
@@ -149,6 +170,9 @@ fn up_to_date(
     rollout: &Rollout,
     blocker: Blocker<'_>,
 ) -> ConditionValue {
+    if let Blocker::Paused(cause) = blocker {
+        return (Some(false), cause.clone());
+    }
     if observed.pods.is_empty() {
         return (None, Cause::new("NoPods", "There are no pods yet"));
     }
@@ -157,9 +181,9 @@ fn up_to_date(
         return (Some(false), blocker.cause().cloned().unwrap_or(cause));
     }
     let image = &rollout.record.target.image;
-    let behind = Role::ALL.into_iter().flat_map(|role| {
-        let revision = manifests::revision(cluster, role, image);
-        observed.pods(role).filter(move |pod| pod.revision != revision).map(|pod| pod.name.as_str())
+    let behind = cluster.pod_sets().flat_map(|set| {
+        let revision = Revision::wanted(set, image);
+        observed.pods_in(set).filter(move |pod| pod.revision != revision).map(|pod| pod.name.as_str())
     });
     let behind: Vec<_> = behind.take(MAX_PODS_NAMED).collect();
     if !behind.is_empty() {

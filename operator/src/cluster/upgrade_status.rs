@@ -25,7 +25,7 @@ pub fn status(
         upgrade.metadata.uid == rollout.record.target.upgrade && upgrade.spec.image == rollout.record.target.image;
     if let Some(turn) = rollout.turn().filter(|_| owns_target && phase != UpgradePhase::Complete) {
         status.role = Some(turn.role.to_string());
-        status.progress = Some(format!("{}/{}", turn.done, cluster.spec.replicas(turn.role)));
+        status.progress = Some(format!("{}/{}", turn.done, cluster.desired_nodes(turn.role)));
         let warning = rollout.replacement().and_then(|replacement| replacement.warning());
         status.downtime = status.downtime.or(warning.map(|warning| warning.message));
     }

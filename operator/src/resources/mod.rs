@@ -3,20 +3,28 @@
 #![allow(clippy::duplicated_attributes)]
 
 mod backup_location;
+mod cluster_status;
 mod cluster_upgrade;
 mod container_reconcile;
+mod datanodes;
+mod exposure;
 mod ozone_backup;
 mod ozone_bucket;
 mod ozone_cluster;
 mod ozone_restore;
 mod pod_options;
+mod pod_set;
 mod rollout;
 mod security;
+mod settings;
 mod tenants;
 
 pub use backup_location::*;
+pub use cluster_status::*;
 pub use cluster_upgrade::*;
 pub use container_reconcile::*;
+pub use datanodes::*;
+pub use exposure::*;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::{CustomResourceExt, ResourceExt};
 pub use ozone_backup::*;
@@ -24,6 +32,7 @@ pub use ozone_bucket::*;
 pub use ozone_cluster::*;
 pub use ozone_restore::*;
 pub use pod_options::*;
+pub use pod_set::*;
 pub use rollout::*;
 pub use security::*;
 pub use tenants::*;

@@ -3,18 +3,15 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::LocalObjectReference;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Https, InternalTls, PodOptions, RolloutStatus, Rotation, Storage, Tenant};
-use crate::names::{Names, Role, VOLUME};
-
-pub const READY: &str = "Ready";
-pub const HEALTHY: &str = "Healthy";
-pub const UP_TO_DATE: &str = "UpToDate";
-pub const LOW_SPACE: &str = "LowSpace";
+use super::{
+    DatanodesSpec, Https, InternalTls, OzoneClusterStatus, PodOptions, Pool, Rotation, Routes, ServiceOptions, Storage,
+    Tenant, settings,
+};
+use crate::names::{Names, Role};
 
 /// What the store should look like.
 #[derive(Clone, CustomResource, Debug, Deserialize, KubeSchema, Serialize)]
@@ -25,6 +22,9 @@ pub const LOW_SPACE: &str = "LowSpace";
     .message("the name may have at most 40 characters, so that the names derived from it fit"))]
 #[kube(validation = Rule::new("self.metadata.name.matches('^[a-z][-a-z0-9]*$')")
     .message("the name must start with a letter and hold no dot, as Services are named after it"))]
+#[kube(validation = Rule::new("!has(self.spec.pools) || \
+    self.spec.pools.all(pool, self.metadata.name.size() + pool.name.size() <= 42)")
+    .message("the names of the cluster and of a pool may have at most 42 characters together"))]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
 #[kube(printcolumn(name = "Status", type_ = "string", json_path = ".status.summary"))]
 #[kube(printcolumn(name = "SCM", type_ = "string", json_path = ".status.readyPods.scm"))]
@@ -35,6 +35,12 @@ pub const LOW_SPACE: &str = "LowSpace";
 #[kube(printcolumn(name = "Image", type_ = "string", json_path = ".status.image", priority = "1"))]
 #[kube(printcolumn(name = "Endpoint", type_ = "string", json_path = ".status.endpoint", priority = "1"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[x_kube(validation = Rule::new("self.datanodes.replicas - self.datanodes.retired.size() + \
+    (has(self.pools) ? self.pools.map(pool, pool.replicas - pool.retired.size()).sum() : 0) >= 3")
+    .message("the number of datanodes in all pools, less the retired ones, must be greater than or equal to 3"))]
+#[x_kube(validation = Rule::new("self.layout != 'Combined' || (self.scm.replicas == 3 && self.om.replicas == 3 && \
+    self.datanodes.replicas == 3 && !has(self.pools) && !self.s3g.autoscaled)")
+    .message("the layout Combined has three SCMs, three OMs and three datanodes, no pools and no autoscaler"))]
 #[serde(rename_all = "camelCase")]
 pub struct OzoneClusterSpec {
     /// The ozone-rs image to start with. Changing it replaces the pods as a ClusterUpgrade does, and does not finalize.
@@ -47,24 +53,46 @@ pub struct OzoneClusterSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 16))]
     pub image_pull_secrets: Vec<LocalObjectReference>,
+    #[serde(default)]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed while the cluster exists"))]
+    pub layout: Layout,
     /// The Storage Container Managers, which keep track of datanodes and containers.
     #[serde(default)]
     pub scm: RaftGroupSpec,
     /// The Ozone Managers, which keep buckets, keys and users.
     #[serde(default)]
     pub om: RaftGroupSpec,
-    /// The datanodes, which hold the objects' bytes.
+    /// The first pool of datanodes, which hold the objects' bytes.
     #[serde(default)]
     pub datanodes: DatanodesSpec,
+    /// Further pools of datanodes, each with its own hardware. Removing a pool moves its data to the others, and then
+    /// deletes its pods and claims.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 16))]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub pools: Vec<Pool>,
+    /// The node label that names a node's rack. Datanodes, and the replicas of each container, spread over the racks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 317), pattern(r"^([a-z0-9][-.a-z0-9]*/)?[A-Za-z0-9]([-_.A-Za-z0-9]{0,61}[A-Za-z0-9])?$"))]
+    pub rack_label: Option<String>,
+    /// How long a pod's node or local volume may be gone, such as `30m`, before the pod is replaced by one with empty
+    /// volumes. That waits until the store can do without the old volumes. Unset, a pod is replaced only if it has the
+    /// annotation `ozone-rs.dev/replace=true`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 8), pattern(r"^[1-9][0-9]{0,4}[smhd]$"))]
+    pub replace_lost_after: Option<String>,
+    /// While this is true, the operator changes nothing of this cluster, and only reports its status.
+    #[serde(default)]
+    pub paused: bool,
     /// The S3 gateways.
     #[serde(default)]
     pub s3g: GatewaySpec,
     /// Recon, which watches the store and serves the web console.
     #[serde(default)]
     pub recon: ReconSpec,
-    /// The store's settings by name, such as `scm.dead-after: 5m`. Every value is a string.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    #[schemars(schema_with = "settings")]
+    /// The store's settings by name, such as `scm.dead-after: 5m`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "settings::deserialize")]
+    #[schemars(schema_with = "settings::schema")]
     pub settings: BTreeMap<String, String>,
     #[serde(default)]
     pub anti_affinity: AntiAffinity,
@@ -85,14 +113,13 @@ pub struct OzoneClusterSpec {
     pub tenants: Vec<Tenant>,
 }
 
-/// The schema of `settings`. Its pattern rejects the separators of `OZONE_SETTINGS`, and the `$` that Kubernetes would
-/// expand.
-fn settings(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
-    schemars::json_schema!({
-        "type": "object",
-        "maxProperties": 64,
-        "additionalProperties": {"type": "string", "maxLength": 128, "pattern": r"^[^,$\r\n]+$"},
-    })
+/// How the roles are put into pods. Under `Separate`, each process has its own pod. Under `Combined`, three pods each
+/// run an SCM, an OM, a datanode and a gateway, and are placed as `datanodes` says.
+#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub enum Layout {
+    #[default]
+    Separate,
+    Combined,
 }
 
 /// When a node pulls the image. Unset, Kubernetes decides by the tag.
@@ -132,62 +159,29 @@ pub struct RaftGroupSpec {
     pub pods: PodOptions,
 }
 
-#[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct DatanodesSpec {
-    /// At least 3. When it is lowered, the last datanodes go once their data is safe on the others.
-    #[serde(default = "three")]
-    #[schemars(range(min = 3, max = 1000))]
-    #[schemars(extend("format" = "int32"))]
-    pub replicas: u16,
-    /// How many datanodes a rollout may restart at once, where the store says that it can do without them all.
-    #[serde(default = "one")]
-    #[schemars(range(min = 1, max = 100), extend("format" = "int32"))]
-    pub max_unavailable: u16,
-    /// How many volumes each datanode has, each of `storage.size`.
-    #[serde(default = "one")]
-    #[schemars(range(min = 1, max = 32), extend("format" = "int32"))]
-    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed while the cluster exists"))]
-    pub volumes: u16,
-    #[serde(default)]
-    pub storage: Storage,
-    #[serde(flatten)]
-    pub pods: PodOptions,
-}
-
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct GatewaySpec {
     /// Gateways hold no state, so this can be changed freely.
     #[serde(default = "two")]
     #[schemars(range(min = 1, max = 1000))]
     #[schemars(extend("format" = "int32"))]
     pub replicas: u16,
+    /// Whether an autoscaler sets the size of the gateways' Deployment. `replicas` is then only its first size.
+    #[serde(default)]
+    pub autoscaled: bool,
+    /// How many seconds a stopping gateway waits for its running requests. Unset, it waits up to 600.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 86_400), extend("format" = "int32"))]
+    pub stop_seconds: Option<u32>,
     #[serde(default)]
     pub service: ServiceOptions,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub https: Option<Https>,
     #[serde(flatten)]
+    pub routes: Routes,
+    #[serde(flatten)]
     pub pods: PodOptions,
-}
-
-/// The Service in front of the gateways.
-#[derive(Clone, Debug, Default, Deserialize, JsonSchema, Serialize)]
-pub struct ServiceOptions {
-    #[serde(default, rename = "type")]
-    pub kind: ServiceType,
-    /// Such as those that a load balancer reads.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    #[schemars(extend("maxProperties" = 64))]
-    pub annotations: BTreeMap<String, String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, Serialize)]
-pub enum ServiceType {
-    #[default]
-    #[serde(rename = "ClusterIP")]
-    ClusterIp,
-    NodePort,
-    LoadBalancer,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
@@ -198,6 +192,8 @@ pub struct ReconSpec {
     pub replicas: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub https: Option<Https>,
+    #[serde(flatten)]
+    pub routes: Routes,
     #[serde(flatten)]
     pub pods: PodOptions,
 }
@@ -220,75 +216,24 @@ impl Default for RaftGroupSpec {
     }
 }
 
-impl Default for DatanodesSpec {
+impl Default for GatewaySpec {
     fn default() -> Self {
         Self {
-            replicas: three(),
-            max_unavailable: one(),
-            volumes: one(),
-            storage: Storage::default(),
+            replicas: two(),
+            autoscaled: false,
+            stop_seconds: None,
+            service: ServiceOptions::default(),
+            https: None,
+            routes: Routes::default(),
             pods: PodOptions::default(),
         }
     }
 }
 
-impl Default for GatewaySpec {
-    fn default() -> Self {
-        Self { replicas: two(), service: ServiceOptions::default(), https: None, pods: PodOptions::default() }
-    }
-}
-
 impl Default for ReconSpec {
     fn default() -> Self {
-        Self { replicas: one(), https: None, pods: PodOptions::default() }
+        Self { replicas: one(), https: None, routes: Routes::default(), pods: PodOptions::default() }
     }
-}
-
-/// What the operator last saw.
-#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct OzoneClusterStatus {
-    /// `Ready`, `Healthy`, `UpToDate` and `LowSpace`.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
-    pub conditions: Vec<Condition>,
-    /// The generation of the spec that this status describes.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub observed_generation: Option<i64>,
-    /// The reason of the condition that most needs attention, or `Healthy`.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub summary: Option<String>,
-    /// The id that every volume of the store carries.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cluster_id: Option<String>,
-    /// The image in force: the latest on which every pod has run.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub image: Option<String>,
-    /// The S3 endpoint, for pods in any namespace.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub endpoint: Option<String>,
-    /// Ready and desired pods of each role, such as `2/3`.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub ready_pods: BTreeMap<String, String>,
-    /// How much of the datanodes' volumes can no longer be written to.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(extend("format" = "int32"))]
-    pub full_percent: Option<u8>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rollout: Option<RolloutStatus>,
-    /// The SCMs and OMs that are being sent a checkpoint of their group's state.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub transfers: Vec<Transfer>,
-}
-
-#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Transfer {
-    /// The pod that receives it.
-    pub node: String,
-    pub received_bytes: i64,
-    /// It grows if the leader's state does.
-    pub total_bytes: i64,
 }
 
 impl OzoneCluster {
@@ -310,23 +255,11 @@ impl OzoneCluster {
 }
 
 impl OzoneClusterSpec {
-    pub fn replicas(&self, role: Role) -> u16 {
+    pub fn routes(&self, role: Role) -> Option<&Routes> {
         match role {
-            Role::Scm => self.scm.replicas,
-            Role::Om => self.om.replicas,
-            Role::Datanode => self.datanodes.replicas,
-            Role::Gateway => self.s3g.replicas,
-            Role::Recon => self.recon.replicas,
-        }
-    }
-
-    pub fn pods(&self, role: Role) -> &PodOptions {
-        match role {
-            Role::Scm => &self.scm.pods,
-            Role::Om => &self.om.pods,
-            Role::Datanode => &self.datanodes.pods,
-            Role::Gateway => &self.s3g.pods,
-            Role::Recon => &self.recon.pods,
+            Role::Gateway => Some(&self.s3g.routes),
+            Role::Recon => Some(&self.recon.routes),
+            _ => None,
         }
     }
 
@@ -340,24 +273,6 @@ impl OzoneClusterSpec {
 
     pub fn scheme(&self, role: Role) -> &'static str {
         if self.https(role).is_some_and(|https| !https.allow_http || https.advertise) { "https" } else { "http" }
-    }
-
-    /// The names of a pod's data volumes. Each is mounted at `/NAME`.
-    pub fn volumes(&self, role: Role) -> impl Iterator<Item = String> + use<> {
-        let count = match role {
-            Role::Datanode => self.datanodes.volumes,
-            _ => u16::from(role != Role::Gateway),
-        };
-        (0..count).map(|number| if number == 0 { VOLUME.to_owned() } else { format!("{VOLUME}{number}") })
-    }
-
-    pub fn storage(&self, role: Role) -> Option<&Storage> {
-        match role {
-            Role::Scm => Some(&self.scm.storage),
-            Role::Om => Some(&self.om.storage),
-            Role::Datanode => Some(&self.datanodes.storage),
-            Role::Gateway | Role::Recon => None,
-        }
     }
 
     /// The settings in the form of `OZONE_SETTINGS`.

@@ -3,3 +3,4 @@
 pub mod conditions;
 pub mod context;
 pub mod leader;
+pub mod platform;

@@ -9,6 +9,8 @@ use ozone_core::ids::access_key_pair;
 use ozone_core::tls::Trust;
 use ozone_core::token::TokenKeys;
 
+use crate::names::Role;
+
 pub const CLUSTER_ID: &str = "cluster-id";
 pub const TOKEN_KEY: &str = "token-key";
 pub const GATEWAY_TOKEN: &str = "gateway-token";
@@ -51,8 +53,9 @@ pub struct Identity {
     pub admin_secret_key: String,
     /// Whether members with empty disks may still form new Raft groups.
     pub bootstrap: bool,
-    pub scm_members: u16,
-    pub om_members: u16,
+    /// The SCMs, in the format of `OZONE_SCM`. They are unknown until the pass after the one that created the Secret.
+    pub scm: Option<String>,
+    pub om: Option<String>,
 }
 
 impl Identity {
@@ -75,6 +78,8 @@ impl Identity {
 
     pub fn read(secret: &Secret) -> Result<Self, BadIdentity> {
         field(secret, GATEWAY_TOKEN, str::parse::<String>)?;
+        field(secret, SCM_MEMBERS, str::parse::<u16>)?;
+        field(secret, OM_MEMBERS, str::parse::<u16>)?;
         let has_authority = secret.data.as_ref().is_some_and(|data| data.contains_key(TRUSTED));
         Ok(Self {
             cluster_id: field(secret, CLUSTER_ID, str::parse)?,
@@ -83,8 +88,8 @@ impl Identity {
             admin_access_key: field(secret, ADMIN_ACCESS_KEY, str::parse)?,
             admin_secret_key: field(secret, ADMIN_SECRET_KEY, str::parse)?,
             bootstrap: field(secret, BOOTSTRAP, str::parse)?,
-            scm_members: field(secret, SCM_MEMBERS, str::parse)?,
-            om_members: field(secret, OM_MEMBERS, str::parse)?,
+            scm: field(secret, Role::Scm.name(), str::parse).ok(),
+            om: field(secret, Role::Om.name(), str::parse).ok(),
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Support for the Kubernetes tests: the command-line tools, the installed operator, namespaces and stores.
 
+mod kubelet;
 mod namespace;
 mod partition;
 mod release;
@@ -9,6 +10,7 @@ mod tools;
 mod upgrade;
 mod watch;
 
+pub use kubelet::StoppedKubelet;
 pub use namespace::Namespace;
 pub use partition::Partition;
 pub use release::Operator;

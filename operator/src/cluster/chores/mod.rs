@@ -1,21 +1,30 @@
-//! Chores are the routine jobs besides rollouts: scaling, expanding volumes and rotating keys. A pure function decides
-//! them, and `perform` carries them out.
+//! Chores are the routine jobs besides rollouts: scaling, replacing lost pods, looking after claims and routes, and
+//! rotating keys. A pure function decides them, and `perform` carries them out.
 
+mod datanodes;
+mod members;
 mod perform;
+pub mod replacement;
 pub mod rotation;
-mod scaling;
+mod volumes;
+
+use std::collections::BTreeSet;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use k8s_openapi::jiff::Timestamp;
+use ozone_core::members::Peer;
 use ozone_proto::Duty;
+use serde_json::Value;
 
 pub use self::perform::perform;
-use super::manifests::owners_of_data;
+use super::drift;
+use super::manifests::{self, Kind, Manifest};
 use super::observed::ObservedCluster;
+use super::observed::claims::Claim;
+use super::observed::pods::PodView;
 use super::rollout::Rollout;
-use crate::names::Role;
-use crate::quantity::parse_quantity;
-use crate::resources::OzoneCluster;
+use crate::names::{RACK_LABEL, Role, ZONE_LABEL};
+use crate::resources::{OzoneCluster, PodSet};
 use crate::runtime::conditions::Cause;
 use crate::store::identity::{self, SecretData};
 
@@ -23,27 +32,69 @@ pub const SCALING: &str = "Scaling";
 pub const EXPANDING: &str = "Expanding";
 pub const MARKING: &str = "MarkingClaims";
 pub const ROTATING: &str = "Rotating";
+pub const REPLACING: &str = "Replacing";
+
+/// One pod or claim, and not a later one of the same name.
+#[derive(Debug, PartialEq)]
+pub struct Instance {
+    pub name: String,
+    pub uid: String,
+}
+
+impl From<&Claim> for Instance {
+    fn from(claim: &Claim) -> Self {
+        Self { name: claim.name.clone(), uid: claim.uid.clone() }
+    }
+}
+
+/// A pod to delete.
+#[derive(Debug, PartialEq)]
+pub struct PodRemoval {
+    pub pod: Instance,
+    /// Whether not to wait for the kubelet, because it is gone.
+    pub force: bool,
+}
+
+impl From<&PodView> for PodRemoval {
+    fn from(pod: &PodView) -> Self {
+        let force = pod.lost || pod.loss.is_some();
+        Self { pod: Instance { name: pod.pod_name.clone(), uid: pod.uid.clone() }, force }
+    }
+}
 
 /// One action on Kubernetes or on the store.
 #[derive(Debug, PartialEq)]
 pub enum Task {
-    AddMember(Role, String),
+    AddMember(Role, Peer),
     RemoveMember(Role, String),
     SetDuty(String, Duty),
     ForgetDatanode(String),
-    DeleteClaim(String),
-    DeletePod(String),
+    DeleteClaim(Instance),
+    DeletePod(PodRemoval),
+    /// Deletes the claims and then the pod, which comes back with empty volumes.
+    ReplacePod(PodRemoval, Vec<Instance>),
+    /// Creates the claims and then the pod, in place of their StatefulSet.
+    CreatePod(Value, Vec<Value>),
+    /// Removes the scheduling gate of the pod with this name.
+    UngatePod(String),
+    /// Gives the claim of this name these labels.
+    LabelClaim(String, Value),
     SetClaimOwners(String, Vec<OwnerReference>),
-    /// Expands the claim of this name to this size.
+    /// Makes the claim of this name ask for this size.
     ExpandClaim(String, String),
-    /// Copies a node's zone label to a pod, where Kubernetes has not done so.
-    LabelZone {
+    /// Lowers the request of the claim of this name to this size, if Kubernetes allows that.
+    CancelExpansion(String, String),
+    /// Copies labels from a Kubernetes node to a pod. Each pair is the node's label and the pod's.
+    CopyNodeLabels {
         pod: String,
         node: String,
+        labels: Vec<(String, &'static str)>,
     },
     /// Annotates the named pod with this generation of the secrets, which makes its kubelet refresh the mounted Secret.
     RefreshSecrets(String, String),
     RotateAdminKey(u16),
+    Apply(Manifest),
+    Delete(Kind, String),
 }
 
 /// The chores that one pass has decided on.
@@ -52,6 +103,8 @@ pub struct Chores {
     /// What the identity Secret should hold.
     pub identity: SecretData,
     pub tasks: Vec<Task>,
+    /// The StatefulSets whose next pod must not be scheduled, because it is the placeholder of a retired datanode.
+    pub gated_workloads: BTreeSet<String>,
     /// Why the cluster is not yet as its spec says.
     pub unfinished: Option<Cause>,
 }
@@ -63,22 +116,36 @@ impl Chores {
     }
 }
 
-/// The cluster as it must run right now. This is the user's spec, except that the replica counts and the admin key's
-/// rotation number reflect how far scaling and rotation have got.
+/// The cluster as it must run right now. This is the user's spec, except that the pools, the replica counts and the admin
+/// key's rotation number reflect how far scaling and rotation have got.
 pub fn effective_cluster(wanted: &OzoneCluster, observed: &ObservedCluster) -> OzoneCluster {
     let mut cluster = wanted.clone();
     let kept = observed.identity.as_ref().map(identity::secret_data).unwrap_or_default();
     let recorded = |key: &str, otherwise: u16| kept.get(key).and_then(|text| text.parse().ok()).unwrap_or(otherwise);
+    for mut pool in observed.objects.values().filter_map(manifests::applied_pool) {
+        if wanted.find_pod_set(Role::Datanode, Some(&pool.name)).is_none() {
+            pool.datanodes.replicas = 0;
+            cluster.spec.pools.push(pool);
+        }
+    }
     // A claim may hold data until the store says otherwise. So every pod that has a claim is included in the replica
     // count, even if the spec or a restored Secret gives a lower count.
-    let claimed = |role| {
-        let ordinals = observed.claims.iter().filter_map(|claim| claim.ordinal(wanted.names(), role));
+    let claimed = |set: PodSet<'_>| {
+        let ordinals = observed.claims.iter().filter_map(|claim| claim.ordinal(set));
         ordinals.max().map_or(0, |last| last.saturating_add(1))
     };
+    let claimed_datanodes: Vec<_> = cluster.pod_sets_of(Role::Datanode).map(claimed).collect();
     let spec = &mut cluster.spec;
-    spec.scm.replicas = recorded(identity::SCM_MEMBERS, spec.scm.replicas).max(claimed(Role::Scm));
-    spec.om.replicas = recorded(identity::OM_MEMBERS, spec.om.replicas).max(claimed(Role::Om));
-    spec.datanodes.replicas = spec.datanodes.replicas.max(claimed(Role::Datanode));
+    spec.scm.replicas = recorded(identity::SCM_MEMBERS, spec.scm.replicas).max(claimed(wanted.pod_set(Role::Scm)));
+    spec.om.replicas = recorded(identity::OM_MEMBERS, spec.om.replicas).max(claimed(wanted.pod_set(Role::Om)));
+    let pools = std::iter::once(&mut spec.datanodes).chain(spec.pools.iter_mut().map(|pool| &mut pool.datanodes));
+    for (pool, claimed) in pools.zip(claimed_datanodes) {
+        pool.replicas = pool.replicas.max(claimed);
+    }
+    let gateways = observed.workload(wanted.pod_set(Role::Gateway)).filter(|_| spec.s3g.autoscaled);
+    if let Some(count) = gateways.and_then(|live| live["spec"]["replicas"].as_u64()?.try_into().ok()) {
+        spec.s3g.replicas = count;
+    }
     spec.rotation.admin_key = recorded(rotation::ADMIN_KEY_ROTATED, spec.rotation.admin_key);
     cluster
 }
@@ -87,51 +154,49 @@ pub fn decide(wanted: &OzoneCluster, observed: &ObservedCluster, rollout: &Rollo
     let Some(secret) = &observed.identity else { return Chores::default() };
     let cluster = effective_cluster(wanted, observed);
     let mut chores = Chores { identity: identity::secret_data(secret), ..Chores::default() };
+    let leaving = chores.replace_pods(&cluster, observed, now);
     for (role, key) in [(Role::Scm, identity::SCM_MEMBERS), (Role::Om, identity::OM_MEMBERS)] {
-        let pod_count =
-            chores.resize_group(&cluster, observed, role, wanted.spec.replicas(role), rollout.turn().is_some());
+        let set = cluster.pod_set(role);
+        let pod_count = match leaving.iter().any(|pod| pod.role == role) {
+            true => set.replicas(),
+            false => chores.resize_group(set, observed, wanted.pod_set(role).replicas(), rollout.turn().is_some()),
+        };
         chores.identity.insert(key.to_owned(), pod_count.to_string());
-        chores.identity.insert(role.name().to_owned(), cluster.names().members(role, pod_count));
+        chores.identity.insert(role.name().to_owned(), set.members(pod_count));
     }
-    chores.resize_datanodes(&cluster, observed, wanted.spec.datanodes.replicas);
-    chores.expand_claims(&cluster, observed);
-    chores.set_claim_owners(&cluster, observed);
+    for set in cluster.pod_sets_of(Role::Datanode) {
+        chores.resize_pool(set, observed, wanted.find_pod_set(set.role, set.pool_name()).map(PodSet::replicas));
+    }
+    chores.look_after_volumes(&cluster, observed);
     chores.rotate(wanted, observed, now);
-    for pod in observed.pods(Role::Datanode).filter(|pod| !pod.stopping) {
-        if let (None, Some(node)) = (&pod.zone, pod.node.clone()) {
-            chores.tasks.push(Task::LabelZone { pod: pod.name.clone(), node });
-        }
-    }
+    chores.label_datanodes(&cluster, observed);
+    chores.keep_routes(&cluster, observed);
     chores
 }
 
 impl Chores {
-    /// Sets the claims' owners according to the deletion policy. The owner is the OzoneCluster and never a StatefulSet,
-    /// because someone might delete a StatefulSet just to have it created again.
-    fn set_claim_owners(&mut self, cluster: &OzoneCluster, observed: &ObservedCluster) {
-        for claim in observed.claims.iter().filter(|claim| !claim.terminating) {
-            let owners = owners_of_data(cluster, &claim.owners);
-            if owners != claim.owners {
-                self.tasks.push(Task::SetClaimOwners(claim.name.clone(), owners));
-                self.wait(MARKING, "Applying the deletion policy to the claims");
+    /// Tells the datanodes their zone and rack, where Kubernetes has not copied those from the node to the pod.
+    fn label_datanodes(&mut self, cluster: &OzoneCluster, observed: &ObservedCluster) {
+        for pod in observed.pods(Role::Datanode).filter(|pod| !pod.stopping && pod.loss.is_none()) {
+            let zone = pod.zone.is_none().then(|| (ZONE_LABEL.to_owned(), ZONE_LABEL));
+            let rack = cluster.spec.rack_label.clone().filter(|_| pod.rack.is_none()).map(|label| (label, RACK_LABEL));
+            let labels: Vec<_> = zone.into_iter().chain(rack).collect();
+            if let Some(node) = pod.node.clone().filter(|_| !labels.is_empty()) {
+                self.tasks.push(Task::CopyNodeLabels { pod: pod.pod_name.clone(), node, labels });
             }
         }
     }
 
-    fn expand_claims(&mut self, cluster: &OzoneCluster, observed: &ObservedCluster) {
-        for (role, storage) in Role::ALL.into_iter().filter_map(|role| Some((role, cluster.spec.storage(role)?))) {
-            let size = parse_quantity(&storage.size).unwrap_or_default();
-            for claim in observed.claims.iter().filter(|claim| claim.ordinal(cluster.names(), role).is_some()) {
-                // Kubernetes can only resize a claim that is bound.
-                let Some(capacity) = claim.capacity_bytes else { continue };
-                if claim.requested_bytes.max(capacity) < size {
-                    self.tasks.push(Task::ExpandClaim(claim.name.clone(), storage.size.clone()));
-                }
-                if capacity < size {
-                    self.wait(
-                        EXPANDING,
-                        format!("Waiting for the storage driver to grow {} to {}", claim.name, storage.size),
-                    );
+    /// Applies and deletes the routes. They are chores, so that one that Kubernetes refuses holds up nothing else.
+    fn keep_routes(&mut self, cluster: &OzoneCluster, observed: &ObservedCluster) {
+        for set in [Role::Gateway, Role::Recon].map(|role| cluster.pod_set(role)) {
+            let name = cluster.names().of(set.role);
+            for kind in Kind::ROUTES {
+                match (manifests::route(set, kind), observed.objects.get(&(kind, name.clone()))) {
+                    (Some(wanted), Some(live)) if drift::satisfies(live, &wanted.body) => {}
+                    (Some(wanted), _) => self.tasks.push(Task::Apply(wanted)),
+                    (None, Some(_)) => self.tasks.push(Task::Delete(kind, name.clone())),
+                    (None, None) => {}
                 }
             }
         }

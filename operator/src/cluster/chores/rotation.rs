@@ -97,7 +97,7 @@ impl Chores {
             .filter(|pod| must_reload_secrets(pod) && observed.secrets_generations.get(&pod.name) != Some(&generation));
         let behind: Vec<_> = behind.collect();
         let unrefreshed = behind.iter().filter(|pod| pod.refreshed_generation.as_ref() != Some(&generation));
-        self.tasks.extend(unrefreshed.map(|pod| Task::RefreshSecrets(pod.name.clone(), generation.clone())));
+        self.tasks.extend(unrefreshed.map(|pod| Task::RefreshSecrets(pod.pod_name.clone(), generation.clone())));
         match behind.first() {
             Some(pod) => self.wait(ROTATING, format!("Waiting for {} to take up new keys or certificates", pod.name)),
             None => self.set(GENERATION_IN_FORCE, generation),
@@ -130,7 +130,7 @@ impl Chores {
         let is_current = authority.has_issued(&current);
         let is_due = !is_current || is_requested || is_past_percent_of_lifetime(&current, 50, now);
         // The certificate is issued before anything changes, so that an authority that cannot issue is never trusted.
-        let fresh = is_due.then(|| authority.issue(cluster.names().server_names())).transpose()?;
+        let fresh = is_due.then(|| authority.issue(cluster.server_names())).transpose()?;
         let anchors = certificates(&authority.certificate)?;
         let authority_pem = format!("{}\n", authority.certificate.trim_start_matches('\u{feff}').trim());
 

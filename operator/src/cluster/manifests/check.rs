@@ -3,9 +3,9 @@
 use kube::Resource;
 use serde_json::{Value, json};
 
-use super::pod::{container_security, pod_security};
 use super::{CONTAINER, digest, drop_nulls, labels};
-use crate::resources::OzoneCluster;
+use crate::names::Role;
+use crate::resources::{OzoneCluster, Platform};
 
 pub const CHECK_LABEL: &str = "ozone-rs.dev/image-check";
 
@@ -13,18 +13,21 @@ pub const CHECK_LABEL: &str = "ozone-rs.dev/image-check";
 /// cached result, and a change to any input starts a new check.
 pub fn check_pod_name(cluster: &OzoneCluster, image: &str) -> String {
     let spec = &cluster.spec;
-    let place = &cluster.spec.scm.pods;
+    let place = cluster.pod_set(Role::Scm).pod_options();
     let inputs = (image, spec.image_pull_policy, &spec.image_pull_secrets, &place.node_selector, &place.tolerations);
     format!("{}-check-{}", cluster.names().cluster, digest(&inputs))
 }
 
-pub fn check_pod(cluster: &OzoneCluster, image: &str) -> Value {
-    let mut labels = labels(cluster, None);
+pub fn check_pod(cluster: &OzoneCluster, image: &str, platform: Platform) -> Value {
+    let scm = cluster.pod_set(Role::Scm);
+    let mut labels = labels(cluster);
     labels[CHECK_LABEL] = json!("true");
     let mut pod = json!({
         "metadata": {
             "name": check_pod_name(cluster, image),
             "labels": labels,
+            // Istio's proxy would outlive the check, and has nothing to carry.
+            "annotations": {"sidecar.istio.io/inject": "false"},
             "ownerReferences": Vec::from_iter(cluster.controller_owner_ref(&())),
         },
         "spec": {
@@ -40,15 +43,16 @@ pub fn check_pod(cluster: &OzoneCluster, image: &str) -> Value {
                     "limits": {"cpu": "500m", "memory": "128Mi"},
                 },
                 "terminationMessagePolicy": "FallbackToLogsOnError",
-                "securityContext": container_security(),
+                "securityContext": scm.options().container_security(),
             }],
             "imagePullSecrets": cluster.spec.image_pull_secrets,
-            "nodeSelector": cluster.spec.scm.pods.node_selector,
-            "tolerations": cluster.spec.scm.pods.tolerations,
+            "nodeSelector": scm.pod_options().node_selector,
+            "tolerations": scm.pod_options().tolerations,
             "terminationGracePeriodSeconds": 1,
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
-            "securityContext": pod_security(),
+            "serviceAccountName": scm.pod_options().service_account_name,
+            "securityContext": scm.pod_options().pod_security(platform),
         },
     });
     drop_nulls(&mut pod);

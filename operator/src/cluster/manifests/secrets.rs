@@ -27,7 +27,7 @@ pub fn owners_of_data(cluster: &OzoneCluster, current: &[OwnerReference]) -> Vec
 
 fn secret(cluster: &OzoneCluster, name: String, data: impl IntoIterator<Item = (&'static str, String)>) -> Manifest {
     let data: Value = data.into_iter().map(|(key, text)| (key, json!(ByteString(text.into_bytes())))).collect();
-    Manifest::new(Kind::Secret, name, labels(cluster, None), owner_of_data(cluster), json!({"data": data}))
+    Manifest::new(Kind::Secret, name, labels(cluster), owner_of_data(cluster), json!({"data": data}))
 }
 
 /// The manifest of a new identity Secret. Each call generates a new cluster id and new keys.

@@ -1,46 +1,67 @@
 //! The cluster's Services: one for S3, one for the console, the headless ones that give the StatefulSets' pods their
 //! DNS names, and the seed Service through which a new pod finds an SCM.
 
-use kube::Resource;
 use serde_json::json;
 
-use super::{Kind, Manifest, labels, selector};
+use super::{Kind, Manifest, role_selector};
 use crate::names::{CONSOLE_PORT, GRPC_PORT, Role, S3_PORT};
-use crate::resources::OzoneCluster;
+use crate::resources::{OzoneCluster, PodSet};
 
-pub fn service(cluster: &OzoneCluster, role: Role) -> Manifest {
-    let options = &cluster.spec.s3g.service;
-    let spec = match role {
-        Role::Gateway => json!({
-            "type": options.kind,
-            "selector": selector(cluster, role),
-            "ports": [{"name": "s3", "port": S3_PORT, "targetPort": "s3", "appProtocol": cluster.spec.scheme(role)}],
-        }),
-        Role::Recon => json!({
-            "selector": selector(cluster, role),
-            "ports": [{"name": "console", "port": CONSOLE_PORT, "targetPort": "console", "appProtocol": cluster.spec.scheme(role)}],
-        }),
-        Role::Scm | Role::Om | Role::Datanode => json!({
-            "selector": selector(cluster, role),
-            "ports": [{"name": "grpc", "port": GRPC_PORT}],
-            "clusterIP": "None",
-            // A member becomes ready only by reaching its peers.
-            "publishNotReadyAddresses": true,
-        }),
-    };
-    let metadata = json!({"annotations": (role == Role::Gateway).then_some(&options.annotations)});
-    Manifest::of_role(Kind::Service, cluster, role, json!({"metadata": metadata, "spec": spec}))
+/// The protocol that makes a service mesh pass a port's bytes through. Istio would otherwise go by the name `grpc`, and
+/// take the store's own TLS for plain HTTP/2.
+const OPAQUE: &str = "tcp";
+
+pub fn services(cluster: &OzoneCluster) -> Vec<Manifest> {
+    let servers = cluster.workloads().filter(|set| set.is_stateful() && set.pool.is_none());
+    let web = [Role::Gateway, Role::Recon].map(|role| web_service(cluster.pod_set(role)));
+    servers.map(headless_service).chain(web).chain([seed_service(cluster.pod_set(Role::Scm))]).collect()
+}
+
+/// The name and the number of the port on which the gateways or Recon serve HTTP.
+pub fn web_port(role: Role) -> (&'static str, u16) {
+    if role == Role::Gateway { ("s3", S3_PORT) } else { ("console", CONSOLE_PORT) }
+}
+
+fn web_service(set: PodSet<'_>) -> Manifest {
+    let spec = &set.cluster.spec;
+    let options = (set.role == Role::Gateway).then_some(&spec.s3g.service);
+    let (name, port) = web_port(set.role);
+    let takes_both = spec.https(set.role).is_some_and(|https| https.allow_http);
+    let protocol = if takes_both { OPAQUE } else { spec.scheme(set.role) };
+    let body = json!({
+        "metadata": {"annotations": options.map(|options| &options.annotations)},
+        "spec": {
+            "type": options.map(|options| options.kind),
+            "selector": role_selector(set),
+            "ports": [{"name": name, "port": port, "targetPort": name, "appProtocol": protocol}],
+        },
+    });
+    Manifest::of_role(Kind::Service, set.cluster.names().of(set.role), set, body)
+}
+
+fn headless_service(set: PodSet<'_>) -> Manifest {
+    let servers = set.in_same_pods().into_iter().filter(|set| set.role.is_stateful());
+    let ports = servers.map(|set| {
+        let name = if set.is_combined() { set.role.name() } else { "grpc" };
+        json!({"name": name, "port": set.grpc_port(), "appProtocol": OPAQUE})
+    });
+    let spec = json!({
+        "selector": role_selector(set),
+        "ports": ports.collect::<Vec<_>>(),
+        "clusterIP": "None",
+        // A member becomes ready only by reaching its peers.
+        "publishNotReadyAddresses": true,
+    });
+    Manifest::of_role(Kind::Service, set.service(), set, json!({"spec": spec}))
 }
 
 /// The Service through which a new pod finds an SCM. Its IP address never changes, so no cached DNS answer is stale.
-pub fn seed_service(cluster: &OzoneCluster) -> Manifest {
+fn seed_service(scm: PodSet<'_>) -> Manifest {
     let spec = json!({
-        "selector": selector(cluster, Role::Scm),
-        "ports": [{"name": "grpc", "port": GRPC_PORT}],
+        "selector": role_selector(scm),
+        "ports": [{"name": "grpc", "port": GRPC_PORT, "appProtocol": OPAQUE}],
         // The SCMs find each other through it, before any of them is ready.
         "publishNotReadyAddresses": true,
     });
-    let name = cluster.names().seed_service();
-    let labels = labels(cluster, Some(Role::Scm));
-    Manifest::new(Kind::Service, name, labels, cluster.controller_owner_ref(&()), json!({"spec": spec}))
+    Manifest::of_role(Kind::Service, scm.cluster.names().seed_service(), scm, json!({"spec": spec}))
 }

@@ -1,31 +1,34 @@
 //! Reads everything that a pass decides on, from the API server and from the store.
 
+mod dry_run;
+mod losses;
+mod objects;
 mod ops_port;
 pub mod reachability;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures::future::try_join_all;
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
+use k8s_openapi::api::core::v1::{Pod, Secret};
 use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
 use kube::api::ListParams;
 use kube::core::DeserializeGuard;
 use ozone_client::Cluster;
 use ozone_core::authority::CertifiedKey;
-use serde_json::json;
+use ozone_proto::Verdict;
 use tokio::time::timeout;
 
+pub use self::dry_run::pod_refusal;
 use self::ops_port::Answer;
 use super::budget;
-use super::chores::rotation;
-use super::manifests::Kind;
-use super::observed::claims::Claim;
+use super::chores::{effective_cluster, replacement, rotation};
 use super::observed::pods::PodView;
 use super::observed::{ObservedCluster, image_check};
 use crate::names::Role;
-use crate::resources::{ClusterUpgrade, OzoneCluster};
-use crate::runtime::context::Context;
+use crate::resources::{ClusterUpgrade, OzoneCluster, OzoneRestore};
+use crate::runtime::context::{Context, Namespaced};
+use crate::runtime::platform;
 use crate::store;
 use crate::store::identity::{self, Identity};
 
@@ -33,83 +36,93 @@ use crate::store::identity::{self, Identity};
 const LEADER_SEARCH_TIME: Duration = Duration::from_secs(3);
 
 /// Reads the cluster's state. Also returns a client of the store, if the identity Secret allows one to be built.
-pub async fn observe(context: &Context, cluster: &OzoneCluster) -> kube::Result<(ObservedCluster, Option<Cluster>)> {
+pub async fn observe(context: &Context, wanted: &OzoneCluster) -> kube::Result<(ObservedCluster, Option<Cluster>)> {
+    let (mut observed, store) = read_kubernetes(context, wanted).await?;
+    let cluster = effective_cluster(wanted, &observed);
+    losses::find(context, &mut observed).await?;
+    observed.refused_pods = dry_run::refusals_of_missing_pods(context, &cluster, &observed).await;
+    observed.store = match &store {
+        _ if !observed.pods(Role::Scm).any(|pod| pod.ready) => Err("no scm pod is ready".to_owned()),
+        Ok(store) => Ok(store.status().await),
+        Err(why) => Err(why.clone()),
+    };
+    let store = store.ok().map(|store| store.with_retry_timeout(LEADER_SEARCH_TIME));
+    if let (Some(store), Ok(status)) = (&store, &observed.store) {
+        let neighbours = budget::datanodes_on_draining_hosts(&observed.pods, status);
+        if !neighbours.is_empty() && verdict(store, &neighbours).await.ok {
+            observed.evictable_neighbours = neighbours;
+        }
+        for (role, nodes) in replacement::nodes_to_judge(&cluster, &observed, Timestamp::now()) {
+            observed.replacement_verdicts.insert(role, verdict(store, &nodes).await);
+        }
+    }
+    observed.unreached =
+        reachability::unreached(&cluster, &observed.pods, observed.store.as_ref().ok(), context.dns_cache_time).await;
+    let secrets = observed.identity.as_ref().map(identity::secret_data);
+    if secrets.is_some_and(|secrets| rotation::pending_generation(&secrets).is_some()) {
+        observed.secrets_generations = fetch_secrets_generations(&observed.pods).await;
+    }
+    Ok((observed, store))
+}
+
+/// Reads the cluster's own objects. What takes further questions, to Kubernetes or to the store, is left empty.
+async fn read_kubernetes(
+    context: &Context,
+    cluster: &OzoneCluster,
+) -> kube::Result<(ObservedCluster, Result<Cluster, String>)> {
     let names = cluster.names();
-    let ours = ListParams::default().labels(&names.selector());
-    let by_role = Role::ALL.into_iter().flat_map(|role| {
-        [Kind::Service, Kind::workload(role), Kind::DisruptionBudget].map(|kind| (kind, names.of(role)))
-    });
-    let objects = by_role.chain([(Kind::Secret, names.admin_secret()), (Kind::Service, names.seed_service())]).map(
-        |(kind, name)| async move {
-            let object = kind.api(context, names.namespace).get_opt(&name).await?;
-            Ok::<_, kube::Error>(object.map(|object| ((kind, name), json!(object))))
-        },
-    );
     let secret = async |name: Option<String>| match name {
         Some(name) => context.api::<Secret>(names.namespace).get_opt(&name).await,
         None => Ok(None),
     };
-    let (identity, authority, objects, pods, claims, upgrades) = tokio::try_join!(
+    let (identity, authority, objects, pods, claims, upgrades, platform) = tokio::try_join!(
         secret(Some(names.identity_secret())),
         secret(cluster.spec.tls.ca_secret_name.clone()),
-        try_join_all(objects),
-        async { context.api::<Pod>(names.namespace).list(&ours).await },
-        async { context.api::<PersistentVolumeClaim>(names.namespace).list(&ours).await },
-        async { context.api::<DeserializeGuard<ClusterUpgrade>>(names.namespace).list(&ListParams::default()).await },
+        objects::objects(context, cluster),
+        async { context.api::<Pod>(names.namespace).list(&ListParams::default().labels(&names.selector())).await },
+        objects::claims(context, cluster),
+        list_readable::<ClusterUpgrade>(context, names.namespace),
+        platform::detect(&context.client),
     )?;
-
-    let checks = pods.iter().filter_map(image_check::read).collect();
-    let upgrades = upgrades.into_iter().filter_map(|upgrade| upgrade.0.ok());
-    let upgrades = upgrades.filter(|upgrade| upgrade.spec.cluster == names.cluster).collect();
-    let handle = match identity.as_ref().map(Identity::read) {
-        Some(Ok(identity)) => store::connect(names, &identity, &pods.items).map_err(|error| error.to_string()),
+    // Only a cluster without an identity waits for a restore.
+    let restores = if identity.is_none() { list_readable(context, names.namespace).await? } else { Vec::new() };
+    let is_pending = |restore: &&OzoneRestore| restore.spec.cluster == names.cluster && !restore.is_finished();
+    let store = match identity.as_ref().map(Identity::read) {
+        Some(Ok(identity)) => store::connect(&identity, &pods.items),
         _ => Err(format!("the Secret {} holds no keys to ask the store with", names.identity_secret())),
     };
-    let pods: Vec<_> = pods.iter().filter_map(|pod| PodView::of(pod, Timestamp::now())).collect();
-    let store = match &handle {
-        _ if !pods.iter().any(|pod| pod.role == Role::Scm && pod.ready) => Err("no scm pod is ready".to_owned()),
-        Ok(handle) => Ok(handle.status().await),
-        Err(why) => Err(why.clone()),
-    };
-    let handle = handle.ok().map(|handle| handle.with_retry_timeout(LEADER_SEARCH_TIME));
-    let evictable_neighbours = match (&handle, &store) {
-        (Some(handle), Ok(store)) => if_safe_to_stop(handle, budget::datanodes_on_draining_hosts(&pods, store)).await,
-        _ => Vec::new(),
-    };
-    let unreached = reachability::unreached(cluster, &pods, store.as_ref().ok(), context.dns_cache_time).await;
-    let is_propagating =
-        identity.as_ref().is_some_and(|secret| rotation::pending_generation(&identity::secret_data(secret)).is_some());
-    let secrets_generations = if is_propagating { fetch_secrets_generations(&pods).await } else { BTreeMap::new() };
     let authority = authority.as_ref().map(identity::secret_data).map(|mut data| {
         let [certificate, key] =
             [identity::CERTIFICATE, identity::PRIVATE_KEY].map(|key| data.remove(key).unwrap_or_default());
         CertifiedKey { certificate, key }
     });
-    let objects = objects.into_iter().flatten().collect();
-    let claims = claims.iter().map(Claim::of).collect();
-    Ok((
-        ObservedCluster {
-            identity,
-            objects,
-            pods,
-            checks,
-            upgrades,
-            claims,
-            authority,
-            secrets_generations,
-            evictable_neighbours,
-            unreached,
-            store,
-        },
-        handle,
-    ))
+    let (gated_pods, views) = pods.iter().flat_map(|pod| PodView::of(pod, Timestamp::now())).partition(|pod| pod.gated);
+    let observed = ObservedCluster {
+        identity,
+        objects,
+        pods: views,
+        gated_pods,
+        checks: pods.iter().filter_map(image_check::read).collect(),
+        upgrades: upgrades.into_iter().filter(|upgrade| upgrade.spec.cluster == names.cluster).collect(),
+        restore: restores.iter().find(is_pending).map(ResourceExt::name_any),
+        claims,
+        authority,
+        platform,
+        ..ObservedCluster::empty()
+    };
+    Ok((observed, store))
 }
 
-/// Returns `nodes` if the store says that they can all stop together, and otherwise an empty list.
-async fn if_safe_to_stop(store: &Cluster, nodes: Vec<String>) -> Vec<String> {
-    let is_safe = !nodes.is_empty()
-        && timeout(4 * LEADER_SEARCH_TIME, store.ok_to_stop(&nodes)).await.is_ok_and(|verdict| verdict.ok);
-    if is_safe { nodes } else { Vec::new() }
+/// Lists a namespace's resources of one kind, and leaves out those that this operator cannot decode.
+async fn list_readable<K: Namespaced>(context: &Context, namespace: &str) -> kube::Result<Vec<K>> {
+    let all = context.api::<DeserializeGuard<K>>(namespace).list(&ListParams::default()).await?;
+    Ok(all.into_iter().filter_map(|resource| resource.0.ok()).collect())
+}
+
+/// Asks the store whether these nodes can all stop together. No answer counts as a no.
+async fn verdict(store: &Cluster, nodes: &[String]) -> Verdict {
+    let answer = timeout(4 * LEADER_SEARCH_TIME, store.ok_to_stop(nodes)).await;
+    answer.unwrap_or_else(|_| Verdict::no("the store does not answer"))
 }
 
 /// Asks each pod which generation of the secrets it has loaded. Pods that do not answer in time are left out.

@@ -1,7 +1,7 @@
 //! Sends HTTP requests to the pods' ops port, which serves their metrics and probes.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
@@ -10,7 +10,6 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use crate::cluster::observed::pods::PodView;
-use crate::names::OPS_PORT;
 
 const POD_TIMEOUT: Duration = Duration::from_secs(5);
 const TOTAL_TIMEOUT: Duration = Duration::from_secs(12);
@@ -25,7 +24,8 @@ pub enum Answer {
 
 /// Sends `GET path` to each pod, and returns the answers by pod name. Pods that do not answer in time are left out.
 pub async fn ask_each(pods: impl Iterator<Item = &PodView>, path: &str) -> BTreeMap<String, Answer> {
-    let asked: Vec<_> = pods.filter_map(|pod| Some((pod.name.clone(), pod.address?))).collect();
+    let asked: Vec<_> =
+        pods.filter_map(|pod| Some((pod.name.clone(), SocketAddr::new(pod.address?, pod.ops_port)))).collect();
     stream::iter(asked)
         .map(|(name, address)| async move { Some((name, timeout(POD_TIMEOUT, ask(address, path)).await.ok()??)) })
         .buffer_unordered(PODS_ASKED_AT_ONCE)
@@ -35,8 +35,8 @@ pub async fn ask_each(pods: impl Iterator<Item = &PodView>, path: &str) -> BTree
         .await
 }
 
-async fn ask(address: IpAddr, path: &str) -> Option<Answer> {
-    let mut stream = TcpStream::connect((address, OPS_PORT)).await.ok()?;
+async fn ask(address: SocketAddr, path: &str) -> Option<Answer> {
+    let mut stream = TcpStream::connect(address).await.ok()?;
     stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.ok()?;
     let mut response = String::new();
     stream.take(MAX_ANSWER_BYTES).read_to_string(&mut response).await.ok()?;

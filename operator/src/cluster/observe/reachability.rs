@@ -15,7 +15,7 @@ use tokio::net::lookup_host;
 use tokio::time::timeout;
 
 use super::ops_port::{self, Answer};
-use crate::cluster::manifests::revision;
+use crate::cluster::manifests::Revision;
 use crate::cluster::observed::pods::PodView;
 use crate::names::{OPS_PORT, Role};
 use crate::resources::OzoneCluster;
@@ -63,7 +63,8 @@ pub async fn unreached(
     new.sort_by_key(|pod| !is_restarting(pod));
     let unasked = new.split_off(new.len().min(MAX_REACH_ADDRESSES));
     let new = join_all(new.into_iter().map(async |pod| {
-        let address = cluster.names().pod_address(pod.role, &pod.name);
+        // The pools share a Service, so the first pool's addresses hold for all.
+        let address = cluster.pod_set(pod.role).address(&pod.pod_name);
         NewPod { pod, is_in_dns: !may_be_cached(pod) && resolves_to(&address, pod).await, address }
     }))
     .await;
@@ -89,7 +90,9 @@ pub(in crate::cluster) fn is_caller(cluster: &OzoneCluster, pod: &PodView, store
     // A bad spec change may have cut a pod off from the network. Waiting for that pod's answer would block the rollout
     // that reverts the change.
     let may_be_cut_off = cluster.status.iter().flat_map(|status| &status.rollout).any(|record| {
-        record.restarting.contains(&pod.name) && pod.revision != revision(cluster, pod.role, &record.target.image)
+        let wanted =
+            cluster.find_pod_set(pod.role, pod.pool.as_deref()).map(|set| Revision::wanted(set, &record.target.image));
+        record.restarting.contains(&pod.name) && Some(&pod.revision) != wanted.as_ref()
     });
     let is_up = || store.is_none_or(|store| store.nodes.iter().any(|node| node.name == pod.name && node.up));
     pod.ready && !may_be_cut_off && pod.role != Role::Recon && (pod.role != Role::Datanode || is_up())
@@ -142,7 +145,7 @@ mod tests {
     fn pod(role: Role) -> PodView {
         let metadata = json!({"name": role.name(), "resourceVersion": "1", "labels": {ROLE_LABEL: role.name()}});
         let pod = serde_json::from_value(json!({"metadata": metadata, "status": {"podIP": "192.0.2.2"}})).unwrap();
-        PodView { advertises_ip: true, ..PodView::of(&pod, Timestamp::UNIX_EPOCH).unwrap() }
+        PodView { advertises_ip: true, ..PodView::of(&pod, Timestamp::UNIX_EPOCH).remove(0) }
     }
 
     #[test]

@@ -4,9 +4,10 @@ mod target;
 mod turn;
 
 pub use self::target::{CHECKING_IMAGE, ImageRequest, QUEUED, RequestState};
-pub use self::turn::{HALTED, ROLLING_OUT, Replacement, RolloutStep, Turn, Verdicts};
-use super::manifests;
+pub use self::turn::{Answers, HALTED, ROLLING_OUT, Replacement, RolloutStep, Turn};
+use super::manifests::Revision;
 use super::observed::ObservedCluster;
+use super::observed::pods::PodView;
 use crate::names::Role;
 use crate::resources::{Finalize, OzoneCluster, RolloutStatus};
 use crate::runtime::conditions::Cause;
@@ -40,15 +41,17 @@ pub enum Stage {
     Settled,
 }
 
-pub fn decide(cluster: &OzoneCluster, observed: &ObservedCluster, verdicts: &Verdicts) -> Rollout {
+pub fn decide(cluster: &OzoneCluster, observed: &ObservedCluster, answers: &Answers) -> Rollout {
     let mut record = target::load_rollout_status(cluster, observed);
     let requests = target::choose(cluster, observed, &mut record);
     let is_ready = |name: &String| observed.pods.iter().any(|pod| pod.name == *name && pod.ready);
     record.restarting.retain(|name| !is_ready(name) || observed.unreached.contains_key(name));
+    let is_active = |name: &str| cluster.pod_sets().any(|set| set.active_ordinals().any(|at| set.node(at) == name));
+    record.restarting.retain(|name| is_active(name));
     let mut in_force = cluster.status.as_ref().and_then(|status| status.image.clone());
     let image_is_changing = in_force.as_ref().is_some_and(|image| *image != record.target.image);
 
-    let turn = turn::turn(cluster, observed, &record, image_is_changing, verdicts);
+    let turn = turn::turn(cluster, observed, &record, image_is_changing, answers);
     let owner = target::owning_upgrade(&record.target, observed);
     record.paused = owner.map_or(record.paused && turn.is_some() && !record.finalized, |owner| owner.spec.paused);
     let serving = observed.store.as_ref().ok().filter(|store| store.writable && observed.is_up(cluster, Role::Gateway));
@@ -59,8 +62,10 @@ pub fn decide(cluster: &OzoneCluster, observed: &ObservedCluster, verdicts: &Ver
             }
             keep_waiting_for_new_pods(cluster, observed, &mut record);
             if let RolloutStep::Replace(replacement) = &turn.next {
-                let up = replacement.pods.iter().filter(|pod| pod.ready);
-                record.restarting.extend(up.map(|pod| pod.name.clone()));
+                let up = replacement.stopped(observed).filter(|pod| pod.ready);
+                let new: Vec<_> =
+                    up.map(|pod| pod.name.clone()).filter(|name| !record.restarting.contains(name)).collect();
+                record.restarting.extend(new);
             }
             Stage::Rolling(turn)
         }
@@ -90,7 +95,8 @@ pub fn decide(cluster: &OzoneCluster, observed: &ObservedCluster, verdicts: &Ver
 /// when it was replaced is not in the list, so it would otherwise soon be forgotten.
 fn keep_waiting_for_new_pods(cluster: &OzoneCluster, observed: &ObservedCluster, record: &mut RolloutStatus) {
     for pod in observed.pods.iter().filter(|pod| observed.unreached.contains_key(&pod.name)) {
-        let is_current = pod.revision == manifests::revision(cluster, pod.role, &record.target.image);
+        let set = cluster.find_pod_set(pod.role, pod.pool.as_deref());
+        let is_current = set.is_some_and(|set| pod.revision == Revision::wanted(set, &record.target.image));
         if is_current && !record.restarting.contains(&pod.name) {
             record.restarting.push(pod.name.clone());
         }
@@ -158,6 +164,14 @@ impl Turn {
 }
 
 impl Replacement {
+    /// The processes that the replacement stops. Deleting a combined pod stops those of the other roles too.
+    fn stopped<'a>(&'a self, observed: &'a ObservedCluster) -> impl Iterator<Item = &'a PodView> {
+        self.pods.iter().flat_map(move |replaced| {
+            let views = observed.views_of(&replaced.pod_name);
+            views.filter(move |view| self.in_place_image.is_none() || view.role == replaced.role)
+        })
+    }
+
     pub fn names(&self) -> String {
         self.pods.iter().map(|pod| pod.name.as_str()).collect::<Vec<_>>().join(", ")
     }

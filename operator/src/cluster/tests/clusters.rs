@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::NOTHING;
 use super::world::World;
-use crate::cluster::manifests::{self, Kind};
+use crate::cluster::manifests::{self, Kind, Revision};
 use crate::cluster::plan::Step;
 use crate::cluster::status::is_alarming;
 use crate::names::Role;
@@ -103,7 +103,7 @@ fn a_template_that_an_earlier_operator_rendered_is_kept() {
     let mut world = World::settled();
     let mut earlier = manifests::applied_template(world.workload(Role::Gateway)).unwrap();
     earlier["spec"]["terminationGracePeriodSeconds"] = json!(99);
-    let manifest = manifests::workload(&world.cluster, Role::Gateway, earlier, false, None);
+    let manifest = manifests::workload(world.cluster.pod_set(Role::Gateway), earlier, Default::default());
     world.take(Step::Apply(manifest));
     assert_eq!(world.pass(), NOTHING);
 }
@@ -111,10 +111,10 @@ fn a_template_that_an_earlier_operator_rendered_is_kept() {
 #[test]
 fn the_revision_of_a_spec_never_changes_between_versions() {
     let mut cluster = World::new().cluster;
-    assert_eq!(manifests::revision(&cluster, Role::Om, "ozone-rs:1"), "b8e402929b68922c");
+    assert_eq!(Revision::wanted(cluster.pod_set(Role::Om), "ozone-rs:1").digest, "b8e402929b68922c");
     let om = json!({"resources": {"limits": {"cpu": 1}}, "nodeSelector": {"a": "b"}, "tolerations": [{"key": "c"}]});
     cluster.spec.om = serde_json::from_value(om).unwrap();
-    assert_eq!(manifests::revision(&cluster, Role::Om, "ozone-rs:1"), "9c87099b91fec365");
+    assert_eq!(Revision::wanted(cluster.pod_set(Role::Om), "ozone-rs:1").digest, "9c87099b91fec365");
 }
 
 #[test]
@@ -141,7 +141,13 @@ fn the_secrets_have_an_owner_only_while_the_policy_is_delete() {
 #[test]
 fn nothing_is_written_where_data_or_foreign_objects_could_suffer() {
     type Change = fn(&mut World);
-    let table: [(&str, Change); 8] = [
+    let table: [(&str, Change); 11] = [
+        ("InvalidSettings", |world| world.edit(json!({"settings": {"s3g.domains": ["a.example"]}}))),
+        ("VolumesChanged", |world| world.observed.claims[0].name = "data-demo-datanode-old-0".into()),
+        ("AwaitingRestore", |world| {
+            world.observed.identity = None;
+            world.observed.restore = Some("rescue".to_owned());
+        }),
         ("InvalidSettings", |world| drop(world.cluster.spec.settings.insert("scm.typo".into(), "1".into()))),
         ("InvalidSettings", |world| drop(world.cluster.spec.settings.insert(",scm.dead-after".into(), "9s".into()))),
         ("NameTaken", |world| world.workload(Role::Om)["metadata"]["labels"] = json!({"app": "other"})),
@@ -160,4 +166,46 @@ fn nothing_is_written_where_data_or_foreign_objects_could_suffer() {
         change(&mut world);
         assert_eq!(world.refusal(), reason);
     }
+}
+
+#[test]
+fn a_bare_boolean_or_number_is_the_same_setting_as_its_text() {
+    let mut world = World::settled_with(json!({"settings": {"scm.auto-reconcile": "false", "om.open-snapshots": "3"}}));
+    world.edit(json!({"settings": {"scm.auto-reconcile": false, "om.open-snapshots": 3}}));
+    assert_eq!(world.pass(), NOTHING);
+}
+
+#[test]
+fn no_pod_names_a_user_id_where_the_platform_assigns_them() {
+    for assigns_user_ids in [false, true] {
+        let mut world = World::new();
+        world.observed.platform.assigns_user_ids = assigns_user_ids;
+        world.pass();
+        world.pass();
+        let manifests = json!(world.observed.objects.values().collect::<Vec<_>>()).to_string();
+        assert_eq!(manifests.contains("65532"), !assigns_user_ids);
+    }
+}
+
+#[test]
+fn an_autoscalers_count_is_kept_and_causes_no_write() {
+    let mut world = World::settled_with(json!({"s3g": {"autoscaled": true}}));
+    world.workload(Role::Gateway)["spec"]["replicas"] = json!(7);
+    assert_eq!(world.pass(), NOTHING);
+    assert_eq!(world.condition("Ready"), "True Serving");
+    world.edit(json!({"s3g": {"autoscaled": true, "labels": {"a": "b"}}}));
+    assert_eq!(world.pass(), ["apply Deployment demo-s3g"]);
+    assert_eq!(world.workload(Role::Gateway)["spec"]["replicas"], 7);
+}
+
+#[test]
+fn a_pod_that_kubernetes_would_refuse_halts_the_rollout_before_the_template_changes() {
+    let mut world = World::settled();
+    let before = world.workload(Role::Om).clone();
+    world.edit(json!({"om": {"resources": {"limits": {"memory": "2Gi"}}}}));
+    world.pod_refusal = Some("maximum memory usage per Container is 1Gi".to_owned());
+    assert_eq!([world.run(), world.condition("UpToDate")], ["", "False Halted"]);
+    assert_eq!(*world.workload(Role::Om), before);
+    world.pod_refusal = None;
+    assert_eq!(world.run(), "om-0 om-2 om-1");
 }

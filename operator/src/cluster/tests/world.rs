@@ -9,17 +9,19 @@ use ozone_proto::{Finalization, Verdict, Versions};
 use serde_json::{Value, json};
 
 use crate::cluster::chores::{self, Chores};
-use crate::cluster::manifests::{self, Kind, REVISION};
+use crate::cluster::manifests::{self, Kind, Revision};
 use crate::cluster::observed::ObservedCluster;
 use crate::cluster::observed::claims::Claim;
 use crate::cluster::observed::image_check::CheckResult;
 use crate::cluster::observed::pods::PodView;
 use crate::cluster::plan::{IdentityPatch, Step, plan};
-use crate::cluster::rollout::{self, Rollout, RolloutStep, Turn, Verdicts};
+use crate::cluster::rollout::{self, Answers, Rollout, RolloutStep, Turn};
 use crate::cluster::status::{Blocker, status};
 use crate::cluster::upgrade_status;
 use crate::names::Role;
-use crate::resources::{ClusterUpgrade, ClusterUpgradeStatus, FormatVersions, OzoneCluster, OzoneClusterStatus};
+use crate::resources::{
+    ClusterUpgrade, ClusterUpgradeStatus, FormatVersions, OzoneCluster, OzoneClusterStatus, PodSet,
+};
 use crate::runtime::conditions::{self, Cause};
 
 const NOW: Timestamp = Timestamp::UNIX_EPOCH;
@@ -34,6 +36,8 @@ pub struct World {
     pub now: Timestamp,
     pub dead: Vec<&'static str>,
     pub verdict: fn(&[String]) -> Verdict,
+    /// Why the API server refuses every new pod.
+    pub pod_refusal: Option<String>,
 }
 
 fn version(image: &str) -> Option<u32> {
@@ -44,22 +48,19 @@ impl World {
     pub fn new() -> Self {
         let metadata = json!({"name": "demo", "namespace": "apps", "uid": "first", "generation": 1});
         let cluster = json!({"metadata": metadata, "spec": {"image": "ozone-rs:100"}});
-        let observed = ObservedCluster {
-            identity: None,
-            objects: [].into(),
-            pods: vec![],
-            checks: [].into(),
-            upgrades: vec![],
-            claims: vec![],
-            authority: None,
-            secrets_generations: [].into(),
-            evictable_neighbours: vec![],
-            unreached: [].into(),
-            store: Err("no scm pod is ready".to_owned()),
-        };
+        let observed = ObservedCluster::empty();
         let cluster = serde_json::from_value(cluster).unwrap();
         let verdict = |_: &[String]| Verdict::yes("");
-        Self { cluster, observed, images: [].into(), apparent: 100, now: Timestamp::now(), dead: vec![], verdict }
+        Self {
+            cluster,
+            observed,
+            images: [].into(),
+            apparent: 100,
+            now: Timestamp::now(),
+            dead: vec![],
+            verdict,
+            pod_refusal: None,
+        }
     }
 
     /// A cluster whose pods have all just come up, before the operator's next pass has seen them.
@@ -77,8 +78,25 @@ impl World {
         world
     }
 
+    /// A settled cluster whose spec has these fields.
+    pub fn settled_with(spec: Value) -> Self {
+        let mut world = Self::new();
+        world.edit(spec);
+        world.pass();
+        world.run();
+        world
+    }
+
+    /// Sets these fields of the spec.
+    pub fn edit(&mut self, fields: Value) {
+        let mut spec = json!(self.cluster.spec);
+        spec.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        self.cluster.spec = serde_json::from_value(spec).unwrap();
+    }
+
     pub fn workload(&mut self, role: Role) -> &mut Value {
-        self.observed.objects.get_mut(&(Kind::workload(role), self.cluster.names().of(role))).unwrap()
+        let set = self.cluster.pod_set(role);
+        self.observed.objects.get_mut(&(Kind::workload(set), set.workload())).unwrap()
     }
 
     pub fn pod(&mut self, name: &str) -> &mut PodView {
@@ -93,48 +111,45 @@ impl World {
     /// pods that the Deployments replaced.
     pub fn tick(&mut self) -> Vec<String> {
         let mut rolled = Vec::new();
-        for role in Role::ALL {
-            let spec = self.workload(role)["spec"].clone();
-            let revision = spec["template"]["metadata"]["annotations"][REVISION].as_str().unwrap();
-            let image = spec["template"]["spec"]["containers"][0]["image"].as_str().unwrap();
-            let old = self.observed.pods.iter().position(|pod| pod.role == role && pod.revision != revision);
-            if let Some(old) = old.filter(|_| !role.is_stateful() && spec["paused"] != true) {
+        for set in self.effective_cluster().workloads() {
+            let Some(spec) = self.observed.workload(set).map(|live| live["spec"].clone()) else { continue };
+            let revision = Revision::of(&spec["template"], set.role);
+            let old = self.observed.pods.iter().position(|pod| pod.is_in(set) && pod.revision != revision);
+            if let Some(old) = old.filter(|_| !set.is_stateful() && spec["paused"] != true) {
                 rolled.push(self.observed.pods.remove(old).name.replace("demo-", ""));
             }
-            for ordinal in 0..self.cluster.spec.replicas(role) {
-                self.start(role, self.cluster.names().pod(role, ordinal), revision, image);
-            }
+            (0..set.replicas()).for_each(|ordinal| self.start(set, &set.pod(ordinal), &spec));
         }
         self.observed.pods.sort_by_key(|pod| pod.name.clone());
         self.ask_store();
         rolled
     }
 
-    fn start(&mut self, role: Role, name: String, revision: &str, image: &str) {
-        if self.observed.pods.iter().any(|pod| pod.name == name) {
+    fn start(&mut self, set: PodSet<'_>, name: &str, workload: &Value) {
+        if self.observed.any_pod(name).is_some() {
             return;
         }
-        let crashes = version(image).is_none() || image.ends_with(&format!("-crashes-{role}"));
-        self.observed.claims.push(Claim { name: format!("data-{name}"), ..Claim::default() });
-        self.images.insert(name.clone(), image.to_owned());
-        self.observed.pods.push(PodView {
-            name,
-            resource_version: "1".to_owned(),
-            role,
-            revision: revision.to_owned(),
-            ready: !crashes,
-            stopping: false,
-            lost: false,
-            zone: None,
-            node: None,
-            address: None,
-            ip_assigned_at: None,
-            advertises_ip: true,
-            assumed_reached: false,
-            readiness_changed_at: None,
-            refreshed_generation: None,
-            stuck: crashes.then(|| "keeps exiting".to_owned()),
-        });
+        for template in workload["volumeClaimTemplates"].as_array().into_iter().flatten() {
+            let name = format!("{}-{name}", template["metadata"]["name"].as_str().unwrap());
+            if self.observed.claims.iter().all(|claim| claim.name != name) {
+                self.observed.claims.push(Claim { name, ..Claim::default() });
+            }
+        }
+        let pod = manifests::pod_from_template(set, &workload["template"], name);
+        for mut view in PodView::of(&serde_json::from_value(pod.clone()).unwrap(), self.now) {
+            let first_image = pod["spec"]["containers"][0]["image"].as_str().unwrap();
+            let image = view.revision.own_image.clone().unwrap_or(first_image.to_owned());
+            self.run_image(&mut view, image);
+            if view.gated { &mut self.observed.gated_pods } else { &mut self.observed.pods }.push(view);
+        }
+    }
+
+    fn run_image(&mut self, view: &mut PodView, image: String) {
+        let crashes = version(&image).is_none() || image.ends_with(&format!("-crashes-{}", view.role));
+        view.ready = !crashes;
+        view.stuck = crashes.then(|| "keeps exiting".to_owned());
+        view.revision.own_image = view.revision.own_image.as_ref().map(|_| image.clone());
+        self.images.insert(view.name.clone(), image);
     }
 
     /// Derives the store's status from the pods. The SCM and the OM with ordinal 1 are the leaders.
@@ -147,7 +162,7 @@ impl World {
             let versions = up.then_some(Versions { software, apparent: self.apparent });
             let name = pod.name.clone();
             let role = pod.role.store_role();
-            let leader = pod.name.ends_with("m-1");
+            let leader = pod.pod_name.ends_with("-1") && matches!(pod.role, Role::Scm | Role::Om);
             NodeStatus { name, role, up, leader, dead, fenced, versions, ..NodeStatus::default() }
         };
         self.observed.store = Ok(ClusterStatus {
@@ -169,11 +184,11 @@ impl World {
     }
 
     pub fn decide(&self) -> Rollout {
-        let mut verdicts = Verdicts::new();
+        let mut answers = Answers { pod_refusal: self.pod_refusal.clone(), ..Answers::default() };
         loop {
-            let rollout = rollout::decide(&self.effective_cluster(), &self.observed, &verdicts);
+            let rollout = rollout::decide(&self.effective_cluster(), &self.observed, &answers);
             let Some(Turn { next: RolloutStep::AskOkToStop(nodes), .. }) = rollout.turn() else { return rollout };
-            verdicts.insert(nodes.clone(), (self.verdict)(nodes));
+            answers.verdicts.insert(nodes.clone(), (self.verdict)(nodes));
         }
     }
 
@@ -187,8 +202,20 @@ impl World {
         }
         let mut lines: Vec<_> = steps.into_iter().map(|step| self.take(step)).collect();
         if let Some(replacement) = rollout.replacement() {
-            self.observed.pods.retain(|pod| replacement.pods.iter().all(|gone| gone.name != pod.name));
-            lines.push(format!("replace {}", replacement.names()));
+            match &replacement.in_place_image {
+                Some(image) => {
+                    let mut view = replacement.pods[0].clone();
+                    self.run_image(&mut view, image.clone());
+                    self.observed.pods.retain(|pod| pod.name != view.name);
+                    lines.push(format!("replace {}", view.name));
+                    self.observed.pods.push(view);
+                }
+                None => {
+                    let names: Vec<_> = replacement.pods.iter().map(|pod| pod.pod_name.as_str()).collect();
+                    self.observed.pods.retain(|pod| !names.contains(&pod.pod_name.as_str()));
+                    lines.push(format!("replace {}", names.join(", ")));
+                }
+            }
         }
         lines
     }
@@ -241,7 +268,11 @@ impl World {
                 self.observed.objects.insert((manifest.kind, manifest.name), manifest.body);
                 line
             }
-            Step::CreateCheckPod(image) => {
+            Step::OrphanPods(name) => {
+                self.observed.objects.remove(&(Kind::StatefulSet, name.clone()));
+                format!("orphan the pods of {name}")
+            }
+            Step::CreateCheckPod(image, _) => {
                 let found =
                     version(&image).map(|version| CheckResult::Versions(FormatVersions { hdds: version, om: version }));
                 let found = found.unwrap_or(CheckResult::Failed(Cause::new("ImageUnavailable", "cannot be pulled")));
@@ -253,7 +284,7 @@ impl World {
                 "drop check".to_owned()
             }
             Step::Finalize => {
-                self.apparent = version(&self.images["demo-scm-0"]).unwrap();
+                self.apparent = version(&self.images[&self.cluster.pod_set(Role::Scm).node(0)]).unwrap();
                 "finalize".to_owned()
             }
         }

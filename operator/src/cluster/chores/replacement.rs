@@ -1,0 +1,113 @@
+//! Replaces a pod and its volumes by empty ones, when the user asks, or when its node or local volume has been gone for
+//! `spec.replaceLostAfter`.
+//!
+//! The old process may still run, cut off from its kubelet only. So an SCM or an OM first leaves its group, which fences
+//! it. A datanode is fenced by SCM when its successor registers.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::jiff::Timestamp;
+use ozone_core::clock::parse_duration;
+
+use super::{Chores, REPLACING, Task, members};
+use crate::cluster::observed::ObservedCluster;
+use crate::cluster::observed::pods::PodView;
+use crate::names::Role;
+use crate::resources::OzoneCluster;
+
+/// The pods to replace next. All that are due and down are judged together, as none of them can be counted on. Pods that
+/// are up follow one at a time.
+fn next_pods<'a>(cluster: &OzoneCluster, observed: &'a ObservedCluster, now: Timestamp) -> Vec<&'a PodView> {
+    let patience = cluster.spec.replace_lost_after.as_deref().and_then(parse_duration);
+    let is_due = |pod: &&PodView| match &pod.loss {
+        Some(loss) => {
+            let is_overdue = patience.is_some_and(|time| loss.since.checked_add(time).is_ok_and(|due| due <= now));
+            // Whoever deletes the claim of a lost pod asks for a new one. Kubernetes alone would wait for ever.
+            pod.replacement_asked || is_overdue || observed.claims_of(&pod.pod_name).any(|claim| claim.terminating)
+        }
+        None => pod.replacement_asked && !pod.stopping,
+    };
+    let due: Vec<_> = observed.pods.iter().filter(is_due).collect();
+    let is_down = |pod: &PodView| observed.views_of(&pod.pod_name).all(|view| !view.ready);
+    match (due.iter().any(|pod| is_down(pod)), due.first().copied()) {
+        (true, _) => due.into_iter().filter(|pod| is_down(pod)).collect(),
+        (false, Some(first)) => observed.views_of(&first.pod_name).collect(),
+        (false, None) => Vec::new(),
+    }
+}
+
+/// The nodes of each role for which the store must be asked whether it can do without them.
+pub fn nodes_to_judge(
+    cluster: &OzoneCluster,
+    observed: &ObservedCluster,
+    now: Timestamp,
+) -> BTreeMap<Role, Vec<String>> {
+    let mut nodes = BTreeMap::<_, Vec<_>>::new();
+    for pod in next_pods(cluster, observed, now).into_iter().filter(|pod| pod.role.is_stateful()) {
+        nodes.entry(pod.role).or_default().push(pod.name.clone());
+    }
+    nodes
+}
+
+/// Why the volumes of this process may not be given up now.
+fn obstacle(observed: &ObservedCluster, pod: &PodView, next: &[&PodView]) -> Option<String> {
+    let Ok(store) = &observed.store else { return Some("the store does not answer".to_owned()) };
+    let is_next = |name: &str| next.iter().any(|pod| pod.name == name);
+    // The store counts on a process until it has stopped.
+    if let Some(other) =
+        observed.pods(pod.role).find(|other| other.stopping && other.loss.is_none() && !is_next(&other.name))
+    {
+        return Some(format!("{} is stopping", other.name));
+    }
+    match observed.replacement_verdicts.get(&pod.role) {
+        None => return Some("the store has not been asked yet".to_owned()),
+        Some(verdict) if !verdict.ok => return Some(verdict.reason.clone()),
+        Some(_) => {}
+    }
+    if pod.role != Role::Datanode {
+        let Some(leader) = members::leader(observed, pod.role) else {
+            return Some(format!("{} has no leader", pod.role));
+        };
+        let staying = leader.voters.iter().filter(|voter| !is_next(&voter.name)).count();
+        return (staying < 2).then(|| format!("{} would be left with fewer than two members", pod.role));
+    }
+    // A datanode that SCM still hears from holds good replicas. They are not given up while others are being restored.
+    let is_heard = members::nodes(observed, pod.role).any(|node| node.name == pod.name && node.up);
+    let is_repairing = store.containers.under_replicated > 0 || store.containers.missing > 0;
+    (is_heard && is_repairing && pod.loss.is_none()).then(|| "some containers lack a replica".to_owned())
+}
+
+impl Chores {
+    /// Takes the next step of each replacement that is safe. Returns the pods that are on their way out.
+    pub(super) fn replace_pods<'a>(
+        &mut self,
+        cluster: &OzoneCluster,
+        observed: &'a ObservedCluster,
+        now: Timestamp,
+    ) -> Vec<&'a PodView> {
+        let next = next_pods(cluster, observed, now);
+        let mut leaving = Vec::new();
+        for views in next.chunk_by(|one, other| one.pod_name == other.pod_name) {
+            let Some(&pod) = views.first() else { continue };
+            let name = &pod.pod_name;
+            let servers = || views.iter().filter(|view| view.role.is_stateful());
+            if let Some(why) = servers().find_map(|view| obstacle(observed, view, &next)) {
+                self.wait(REPLACING, format!("{name} cannot be replaced yet: {why}"));
+                continue;
+            }
+            leaving.extend(views);
+            self.wait(REPLACING, format!("Replacing {name} by a pod with empty volumes"));
+            let is_member = |view: &&&PodView| {
+                members::leader(observed, view.role).is_some_and(|leader| members::has_member(leader, &view.name))
+            };
+            let removals: Vec<_> =
+                servers().filter(is_member).map(|view| Task::RemoveMember(view.role, view.name.clone())).collect();
+            if removals.is_empty() {
+                let claims = observed.claims_of(name).filter(|claim| !claim.terminating).map(Into::into);
+                self.tasks.push(Task::ReplacePod(pod.into(), claims.collect()));
+            }
+            self.tasks.extend(removals);
+        }
+        leaving
+    }
+}
