@@ -68,8 +68,7 @@ impl Om {
         let SetSnapshotScheduleRequest { request_id, bucket, schedule } = request;
         if let Some(cron) = schedule.as_ref().map(|schedule| schedule.cron.clone()) {
             let timetable = Timetable::parse(&cron)?;
-            // The search for a time that never comes runs through thousands of years.
-            if blocking(move || timetable.next_after(now_ms())).await.is_none() {
+            if !blocking(move || timetable.ever_comes()).await {
                 return Err(
                     Reason::InvalidArgument.because(format!("the schedule \"{cron}\" names a day that never comes"))
                 );

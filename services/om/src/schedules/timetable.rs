@@ -4,14 +4,17 @@
 //! clock that races or jumps about could replace them all within minutes. To prevent that, two snapshots are at least
 //! half of the schedule's interval apart on the replicated clock.
 
-use chrono::{DateTime, Utc};
-use croner::Cron;
+use chrono::{DateTime, TimeZone, Utc};
 use croner::parser::{CronParser, Seconds, Year};
+use croner::{Cron, YEAR_UPPER_LIMIT};
 use ozone_proto::{Reason, Refusal, SnapshotScheduleRow};
 
 const MAX_CRON_BYTES: usize = 128;
 /// A schedule's interval is the shortest gap among this many of its coming times.
 const SAMPLED_TIMES: usize = 8;
+
+/// Every arrangement of dates and weekdays occurs within this many years of one century.
+const CALENDAR_CYCLE_YEARS: i32 = 28;
 
 /// The present, by the leader's wall clock and by the replicated clock.
 #[derive(Clone, Copy)]
@@ -44,8 +47,15 @@ impl Timetable {
         })
     }
 
+    /// Whether the schedule names a day that exists. A search gives up only at a fixed, distant year, and takes long to
+    /// get there, so this one starts shortly before that year.
+    pub fn ever_comes(&self) -> bool {
+        let start = Utc.with_ymd_and_hms(YEAR_UPPER_LIMIT - CALENDAR_CYCLE_YEARS - 1, 1, 1, 0, 0, 0).single();
+        start.is_some_and(|start| self.0.find_next_occurrence(&start, true).is_ok())
+    }
+
     /// The first time of the schedule after `ms`, or `None` if it has none.
-    pub fn next_after(&self, ms: u64) -> Option<u64> {
+    fn next_after(&self, ms: u64) -> Option<u64> {
         let whole_second = date(ms - ms % 1000)?;
         self.0.find_next_occurrence(&whole_second, false).ok()?.timestamp_millis().try_into().ok()
     }
@@ -113,10 +123,13 @@ mod tests {
 
     #[test]
     fn a_schedule_has_five_fields_or_a_nickname_and_may_never_come() {
-        for (cron, next) in [("*/15 * * * *", Some(15 * MINUTE)), ("@daily", Some(DAY)), ("0 0 30 2 *", None)] {
-            let found = Timetable::parse(cron).unwrap().next_after(MIDNIGHT + 1);
-            assert_eq!(found, next.map(|after| MIDNIGHT + after), "{cron}");
+        for (cron, after) in [("*/15 * * * *", 15 * MINUTE), ("@daily", DAY)] {
+            assert_eq!(Timetable::parse(cron).unwrap().next_after(MIDNIGHT + 1), Some(MIDNIGHT + after), "{cron}");
         }
+        assert_eq!(
+            ["0 0 29 2 *", "0 0 30 2 *"].map(|cron| Timetable::parse(cron).unwrap().ever_comes()),
+            [true, false]
+        );
         for cron in ["", "daily", "* * * *", "* * * * * *", "60 * * * *", "*/0 * * * *", "é * * * *", &"1,".repeat(99)]
         {
             assert!(Timetable::parse(cron).is_err(), "{cron}");
