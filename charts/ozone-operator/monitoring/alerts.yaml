@@ -137,6 +137,24 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.cluster }} has no recent scan for missing keys."
           runbook_url: docs/runbooks.md#ozonescanoverdue
 
+      - alert: OzoneBalancingStalled
+        expr: >-
+          max by (namespace, cluster) (ozone_scm_balancer_state{state=~"paused|stuck"}) == 1
+          and max by (namespace, cluster) (ozone_scm_unbalanced_datanodes) > 0
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "The datanodes of {{ $labels.namespace }}/{{ $labels.cluster }} are uneven, and nothing has moved for a day."
+          runbook_url: docs/runbooks.md#ozonebalancingstalled
+
+      - alert: OzoneSnapshotsLate
+        expr: max by (namespace, cluster) (ozone_om_late_snapshots) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Scheduled snapshots in {{ $labels.namespace }}/{{ $labels.cluster }} are not being taken."
+          runbook_url: docs/runbooks.md#ozonesnapshotslate
+
       - alert: OzoneUpgradeNotFinalized
         expr: max by (namespace, cluster) (ozone_cluster_upgrade_in_progress) == 1
         for: 1d

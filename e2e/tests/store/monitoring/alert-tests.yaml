@@ -204,6 +204,33 @@ tests:
         exp_samples: []
       - {expr: *NoScan, eval_time: 6h, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
 
+  - name: OzoneBalancingStalled
+    interval: 1m
+    input_series:
+      - {series: 'ozone_scm_balancer_state{cluster="sick", state="stuck"}', values: 1x1500}
+      - {series: 'ozone_scm_unbalanced_datanodes{cluster="sick"}', values: 1x1500}
+      - {series: 'ozone_scm_balancer_state{cluster="even", state="paused"}', values: 1x1500}
+      - {series: 'ozone_scm_unbalanced_datanodes{cluster="even"}', values: 0x1500}
+      - {series: 'ozone_scm_balancer_state{cluster="busy", state="moving"}', values: 1x1500}
+      - {series: 'ozone_scm_unbalanced_datanodes{cluster="busy"}', values: 1x1500}
+    promql_expr_test:
+      - expr: &OzoneBalancingStalled count by (cluster) (ALERTS{alertname="OzoneBalancingStalled", alertstate="firing"})
+        eval_time: 23h
+        exp_samples: []
+      - {expr: *OzoneBalancingStalled, eval_time: 24h, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
+  - name: OzoneSnapshotsLate
+    interval: 1m
+    input_series:
+      - {series: 'ozone_om_late_snapshots{cluster="sick", pod="leader"}', values: 1x40}
+      - {series: 'ozone_om_late_snapshots{cluster="sick", pod="follower"}', values: 0x40}
+      - {series: 'ozone_om_late_snapshots{cluster="caught-up"}', values: 9x20 0x20}
+    promql_expr_test:
+      - expr: &OzoneSnapshotsLate count by (cluster) (ALERTS{alertname="OzoneSnapshotsLate", alertstate="firing"})
+        eval_time: 29m
+        exp_samples: []
+      - {expr: *OzoneSnapshotsLate, eval_time: 30m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
   - name: OzoneUpgradeNotFinalized
     interval: 1m
     input_series:
