@@ -108,9 +108,7 @@ async fn a_fourth_datanode_joins_three_that_are_half_full_and_all_even_out_under
 
 #[tokio::test]
 async fn a_new_leader_finishes_the_move_of_an_index_and_blocks_deleted_meanwhile_stay_deleted() {
-    let settings = format!(
-        "{TIMES},datanode.capacity=64MiB,scm.container-size=6MiB,scm.balance-rate=1MiB,metadata.election-timeout=2s"
-    );
+    let settings = format!("{TIMES},datanode.capacity=64MiB,scm.container-size=6MiB,scm.balance-rate=1MiB");
     let cluster = LocalCluster::start(&["--datanodes", "5", "--set", &settings]).await;
     cluster.ozone(&["bucket", "create", BUCKET, "--replication", "rs-3-2"]).await;
     put_all(&cluster, 0..36).await;
@@ -147,8 +145,8 @@ async fn a_new_leader_finishes_the_move_of_an_index_and_blocks_deleted_meanwhile
 
 #[tokio::test]
 async fn moves_wait_for_a_pause_and_for_a_datanode_that_is_down_and_then_keep_to_their_rate() {
-    let settings = "datanode.capacity=128MiB,scm.balance-threshold=4,scm.balance-rate=4MiB,scm.stale-after=3s";
-    let cluster = LocalCluster::quick(3, settings).await;
+    let settings = "datanode.capacity=128MiB,scm.container-size=4MiB,scm.balance-threshold=4,scm.balance-rate=4MiB";
+    let cluster = LocalCluster::quick(3, &format!("{settings},scm.stale-after=3s")).await;
     cluster.s3().create_bucket(BUCKET).await.unwrap();
     let pause = async |time| cluster.try_ozone(&["admin", "balance", "pause", "--for", time]).await;
     assert_refused(&pause("61m").await, 1, "at most an hour");
