@@ -37,7 +37,7 @@ const SETTINGS: &str = "audit.requests=none,datanode.heartbeat-interval=300ms,sc
 /// The previous release does not know these settings. With them, replicas move all the time and each move takes a while.
 const BALANCING: &str = "scm.balance-threshold=1,scm.balance-rate=8MiB";
 /// Every third datanode uses only this much of its disk, so that even writes leave the datanodes uneven.
-const SMALL_CAPACITY: &str = "datanode.capacity=320MiB";
+const SMALL_CAPACITY: &str = "datanode.capacity=96MiB";
 
 /// Returns the node's position among the nodes of its role, and that role.
 fn role_of(node: usize) -> (usize, Role) {
