@@ -8,3 +8,9 @@ pub fn parse_quantity(text: &str) -> Option<f64> {
     let binary = power(["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"]).map(|power| 1024f64.powi(power));
     Some(number.parse::<f64>().ok()? * decimal.or(binary)?)
 }
+
+/// Whether `amount` is less than `other` by more than rounding. The API server rewrites `4.1G` as `4100M`, and the two
+/// do not parse to the same number.
+pub fn is_less(amount: f64, other: f64) -> bool {
+    amount < other * (1.0 - 1e-9)
+}

@@ -20,7 +20,7 @@ use ozone_proto::{Bucket, Reason, Refusal, Target};
 use serde_json::json;
 
 use self::limits::Allowance;
-pub use self::removal::revoke_abandoned_keys;
+pub use self::removal::sync_users;
 use crate::resources::{BucketDeletionPolicy, OzoneBucket, OzoneBucketStatus, OzoneCluster, READY};
 use crate::runtime::conditions::{self, Cause, ConditionBuilder};
 use crate::runtime::context::{Context, PassError, Scope, api_message, is_stale_write};

@@ -100,13 +100,13 @@ async fn delete_objects(om: &Om, resource: &OzoneBucket) -> Result<bool, Cause> 
 /// Revokes the access keys of OzoneBuckets that were deleted, or whose namespace is no longer allowed. It compares the
 /// store's users with the resources, so it needs no finalizer and misses no deletion. With the same list of users, it
 /// brings each namespace's limits up to date.
-pub async fn revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, store: &Cluster) {
-    if let Err(cause) = try_revoke_abandoned_keys(context, cluster, store.om()).await {
+pub async fn sync_users(context: &Context, cluster: &OzoneCluster, store: &Cluster) {
+    if let Err(cause) = try_sync_users(context, cluster, store.om()).await {
         tracing::debug!(cause = cause.message, "cannot bring the users of OzoneBuckets up to date");
     }
 }
 
-async fn try_revoke_abandoned_keys(context: &Context, cluster: &OzoneCluster, om: &Om) -> Result<(), Cause> {
+async fn try_sync_users(context: &Context, cluster: &OzoneCluster, om: &Om) -> Result<(), Cause> {
     // The users are listed before the resources. A resource exists before its access key does, so a new resource is
     // never mistaken for a deleted one.
     let mut by_namespace = BTreeMap::<String, Vec<(String, User)>>::new();

@@ -27,7 +27,9 @@ pub fn settings(cluster: &OzoneCluster) -> Result<Settings, Cause> {
 /// Fails if an object that does not belong to this cluster has one of the names that the cluster needs.
 pub fn check_names_are_free(cluster: &OzoneCluster, observed: &ObservedCluster) -> Result<(), Cause> {
     let ours = cluster.names().cluster;
-    match observed.objects.iter().find(|(_, live)| live["metadata"]["labels"][CLUSTER_LABEL] != ours) {
+    // A route in the way holds up nothing else, so the chores report it.
+    let mut needed = observed.objects.iter().filter(|((kind, _), _)| !Kind::ROUTES.contains(kind));
+    match needed.find(|(_, live)| live["metadata"]["labels"][CLUSTER_LABEL] != ours) {
         Some(((kind, name), _)) => Err(Cause::new(
             "NameTaken",
             format!("the {kind} {name} exists and is not of this cluster: delete it, or name the cluster otherwise"),

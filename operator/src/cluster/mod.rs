@@ -118,7 +118,7 @@ async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> R
     let chore = failure.or(chores.unfinished);
     report(context, &cluster, &observed, &rollout, blocker, chore.as_ref()).await?;
     if let Some(store) = store.filter(|_| observed.store.as_ref().is_ok_and(|store| store.writable)) {
-        bucket::revoke_abandoned_keys(context, &cluster, &store).await;
+        bucket::sync_users(context, &cluster, &store).await;
     }
     let blocks_drains = budget::budget(cluster.pod_set(Role::Datanode), &observed, &rollout).max_unavailable == 0;
     let is_settled =

@@ -43,7 +43,7 @@ impl Chores {
         let is_removed = wanted.is_none();
         let wanted = wanted.unwrap_or(0);
         for pod in observed.gated_pods.iter().filter(|pod| pod.is_in(set)) {
-            if set.ordinal_of_pod(&pod.pod_name).is_some_and(|ordinal| !set.is_retired(ordinal)) {
+            if set.ordinal_of_pod(&pod.pod_name).is_some_and(|ordinal| ordinal < wanted && !set.is_retired(ordinal)) {
                 self.tasks.push(Task::UngatePod(pod.pod_name.clone()));
             }
         }

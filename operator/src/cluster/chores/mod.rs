@@ -18,12 +18,12 @@ use serde_json::Value;
 
 pub use self::perform::perform;
 use super::drift;
-use super::manifests::{self, Kind, Manifest};
+use super::manifests::{self, Kind, Manifest, Revision};
 use super::observed::ObservedCluster;
 use super::observed::claims::Claim;
 use super::observed::pods::PodView;
 use super::rollout::Rollout;
-use crate::names::{RACK_LABEL, Role, ZONE_LABEL};
+use crate::names::{CLUSTER_LABEL, RACK_LABEL, Role, ZONE_LABEL};
 use crate::resources::{OzoneCluster, PodSet};
 use crate::runtime::conditions::Cause;
 use crate::store::identity::{self, SecretData};
@@ -53,12 +53,18 @@ pub struct PodRemoval {
     pub pod: Instance,
     /// Whether not to wait for the kubelet, because it is gone.
     pub force: bool,
+    /// Whether the pod has the annotation that asks for its replacement.
+    pub is_marked: bool,
 }
 
 impl From<&PodView> for PodRemoval {
     fn from(pod: &PodView) -> Self {
         let force = pod.lost || pod.loss.is_some();
-        Self { pod: Instance { name: pod.pod_name.clone(), uid: pod.uid.clone() }, force }
+        Self {
+            pod: Instance { name: pod.pod_name.clone(), uid: pod.uid.clone() },
+            force,
+            is_marked: pod.replacement_asked,
+        }
     }
 }
 
@@ -122,9 +128,14 @@ pub fn effective_cluster(wanted: &OzoneCluster, observed: &ObservedCluster) -> O
     let mut cluster = wanted.clone();
     let kept = observed.identity.as_ref().map(identity::secret_data).unwrap_or_default();
     let recorded = |key: &str, otherwise: u16| kept.get(key).and_then(|text| text.parse().ok()).unwrap_or(otherwise);
-    for mut pool in observed.objects.values().filter_map(manifests::applied_pool) {
+    for (live, mut pool) in observed.objects.values().filter_map(|live| Some((live, manifests::applied_pool(live)?))) {
         if wanted.find_pod_set(Role::Datanode, Some(&pool.name)).is_none() {
             pool.datanodes.replicas = 0;
+            // The StatefulSet is now the pool's only record, so nothing may call for making it again.
+            pool.datanodes.volumes = Revision::of(&live["spec"]["template"], Role::Datanode).datanode_volumes;
+            let size = live.pointer("/spec/volumeClaimTemplates/0/spec/resources/requests/storage");
+            pool.datanodes.storage.size =
+                size.and_then(Value::as_str).unwrap_or(&pool.datanodes.storage.size).to_owned();
             cluster.spec.pools.push(pool);
         }
     }
@@ -193,6 +204,12 @@ impl Chores {
             let name = cluster.names().of(set.role);
             for kind in Kind::ROUTES {
                 match (manifests::route(set, kind), observed.objects.get(&(kind, name.clone()))) {
+                    (Some(_), Some(live)) if live["metadata"]["labels"][CLUSTER_LABEL] != cluster.names().cluster => {
+                        self.wait(
+                            "NameTaken",
+                            format!("the {kind} {name} exists and is not of this cluster: delete it"),
+                        );
+                    }
                     (Some(wanted), Some(live)) if drift::satisfies(live, &wanted.body) => {}
                     (Some(wanted), _) => self.tasks.push(Task::Apply(wanted)),
                     (None, Some(_)) => self.tasks.push(Task::Delete(kind, name.clone())),

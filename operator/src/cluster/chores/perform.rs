@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout_at};
 use super::rotation::ADMIN_KEY_ROTATED;
 use super::{Instance, PodRemoval, ROTATING, SCALING, Task};
 use crate::cluster::manifests::Kind;
-use crate::cluster::observed::claims::EXPANDED;
+use crate::cluster::observed::claims::{ADOPTED, EXPANDED};
 use crate::cluster::observed::pods::REFRESH_SECRETS;
 use crate::names::{MANAGER, REPLACE};
 use crate::resources::OzoneCluster;
@@ -123,7 +123,9 @@ async fn execute(
         Task::ReplacePod(removal, claims) => {
             // With the annotation, a later pass finishes a replacement that is cut short, even if the node is back.
             let mark = json!({"metadata": {"uid": removal.pod.uid, "annotations": {REPLACE: "true"}}});
-            merge::<Pod>(context, cluster, &removal.pod.name, mark).await?;
+            if !removal.is_marked {
+                merge::<Pod>(context, cluster, &removal.pod.name, mark).await?;
+            }
             for claim in claims {
                 delete_claim(context, cluster, claim).await?;
             }
@@ -141,7 +143,8 @@ async fn execute(
             merge::<Pod>(context, cluster, name, json!({"spec": {"schedulingGates": null}})).await?
         }
         Task::LabelClaim(name, labels) => {
-            merge::<PersistentVolumeClaim>(context, cluster, name, json!({"metadata": {"labels": labels}})).await?
+            let patch = json!({"metadata": {"labels": labels, "annotations": {ADOPTED: "true"}}});
+            merge::<PersistentVolumeClaim>(context, cluster, name, patch).await?;
         }
         Task::SetClaimOwners(name, owners) => {
             merge::<PersistentVolumeClaim>(context, cluster, name, json!({"metadata": {"ownerReferences": owners}}))

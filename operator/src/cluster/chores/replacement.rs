@@ -25,7 +25,7 @@ fn next_pods<'a>(cluster: &OzoneCluster, observed: &'a ObservedCluster, now: Tim
             // Whoever deletes the claim of a lost pod asks for a new one. Kubernetes alone would wait for ever.
             pod.replacement_asked || is_overdue || observed.claims_of(&pod.pod_name).any(|claim| claim.terminating)
         }
-        None => pod.replacement_asked && !pod.stopping,
+        None => pod.replacement_asked && (!pod.stopping || pod.lost),
     };
     let due: Vec<_> = observed.pods.iter().filter(is_due).collect();
     let is_down = |pod: &PodView| observed.views_of(&pod.pod_name).all(|view| !view.ready);
@@ -50,31 +50,43 @@ pub fn nodes_to_judge(
 }
 
 /// Why the volumes of this process may not be given up now.
-fn obstacle(observed: &ObservedCluster, pod: &PodView, next: &[&PodView]) -> Option<String> {
+fn obstacle(cluster: &OzoneCluster, observed: &ObservedCluster, pod: &PodView, next: &[&PodView]) -> Option<String> {
     let Ok(store) = &observed.store else { return Some("the store does not answer".to_owned()) };
+    let role = pod.role;
+    if role == Role::Datanode && pod.accepts_data_loss {
+        return None;
+    }
     let is_next = |name: &str| next.iter().any(|pod| pod.name == name);
     // The store counts on a process until it has stopped.
-    if let Some(other) =
-        observed.pods(pod.role).find(|other| other.stopping && other.loss.is_none() && !is_next(&other.name))
-    {
+    let is_stopping = |other: &&PodView| other.stopping && !other.lost && other.loss.is_none() && !is_next(&other.name);
+    if let Some(other) = observed.pods(role).find(is_stopping) {
         return Some(format!("{} is stopping", other.name));
     }
-    match observed.replacement_verdicts.get(&pod.role) {
+    match observed.replacement_verdicts.get(&role) {
         None => return Some("the store has not been asked yet".to_owned()),
         Some(verdict) if !verdict.ok => return Some(verdict.reason.clone()),
         Some(_) => {}
     }
-    if pod.role != Role::Datanode {
-        let Some(leader) = members::leader(observed, pod.role) else {
-            return Some(format!("{} has no leader", pod.role));
-        };
-        let staying = leader.voters.iter().filter(|voter| !is_next(&voter.name)).count();
-        return (staying < 2).then(|| format!("{} would be left with fewer than two members", pod.role));
+    let leader = members::leader(observed, role);
+    let voters = || leader.into_iter().flat_map(|leader| &leader.voters).map(|voter| &voter.name);
+    if role != Role::Datanode && voters().filter(|voter| !is_next(voter)).count() < 2 {
+        return Some(format!("{role} needs a leader, and two members that stay"));
     }
-    // A datanode that SCM still hears from holds good replicas. They are not given up while others are being restored.
-    let is_heard = members::nodes(observed, pod.role).any(|node| node.name == pod.name && node.up);
-    let is_repairing = store.containers.under_replicated > 0 || store.containers.missing > 0;
-    (is_heard && is_repairing && pod.loss.is_none()).then(|| "some containers lack a replica".to_owned())
+    if !pod.ready {
+        return None;
+    }
+    // A pod that is up holds good copies. They are not given up until all the others are whole.
+    let is_whole = |name: &String| {
+        observed.pods(role).any(|other| other.name == *name && other.ready)
+            && members::nodes(observed, role).any(|node| node.name == *name && node.up)
+            && (role == Role::Datanode || voters().any(|voter| voter == name))
+    };
+    let mut others = cluster.pod_sets_of(role).flat_map(|set| set.active_ordinals().map(move |at| set.node(at)));
+    if let Some(other) = others.find(|name| *name != pod.name && !is_whole(name)) {
+        return Some(format!("{other} is not up"));
+    }
+    (role == Role::Datanode && store.containers.under_replicated > 0)
+        .then(|| "some containers lack a replica".to_owned())
 }
 
 impl Chores {
@@ -91,7 +103,7 @@ impl Chores {
             let Some(&pod) = views.first() else { continue };
             let name = &pod.pod_name;
             let servers = || views.iter().filter(|view| view.role.is_stateful());
-            if let Some(why) = servers().find_map(|view| obstacle(observed, view, &next)) {
+            if let Some(why) = servers().find_map(|view| obstacle(cluster, observed, view, &next)) {
                 self.wait(REPLACING, format!("{name} cannot be replaced yet: {why}"));
                 continue;
             }

@@ -5,7 +5,7 @@ use crate::cluster::manifests::{self, Revision};
 use crate::cluster::observed::ObservedCluster;
 use crate::cluster::observed::claims::Claim;
 use crate::names::Role;
-use crate::quantity::parse_quantity;
+use crate::quantity::{is_less, parse_quantity};
 use crate::resources::{OzoneCluster, PodSet};
 
 /// Kubernetes lets a claim's request be lowered only to more than the volume's size. This is how much more.
@@ -55,18 +55,19 @@ impl Chores {
             // the StatefulSet has the lower size.
             let volume = claim.name.split('-').next().unwrap_or_default();
             let template_size = observed.workload(set).and_then(|live| manifests::claim_template_size(live, volume));
-            if claim.blank && claim.requested_bytes > size && template_size.is_some_and(|made_at| made_at <= size) {
+            let is_made_again_lower = template_size.is_some_and(|made_at| !is_less(size, made_at));
+            if claim.blank && is_less(size, claim.requested_bytes) && is_made_again_lower {
                 self.tasks.push(Task::DeleteClaim(claim.into()));
             }
             return;
         };
         let lowest_request = size.max(capacity + LEAST_GROWTH_BYTES);
-        if claim.requested_bytes.max(capacity) < size {
+        if is_less(claim.requested_bytes.max(capacity), size) {
             self.tasks.push(Task::ExpandClaim(claim.name.clone(), storage.size.clone()));
-        } else if claim.expanded && claim.requested_bytes > lowest_request {
+        } else if claim.expanded && is_less(lowest_request, claim.requested_bytes) {
             self.tasks.push(Task::CancelExpansion(claim.name.clone(), format!("{lowest_request:.0}")));
         }
-        if capacity < size {
+        if is_less(capacity, size) {
             let message = format!(
                 "Waiting for the storage driver to grow {} to {}. Lowering storage.size calls that off",
                 claim.name, storage.size

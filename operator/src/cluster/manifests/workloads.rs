@@ -5,14 +5,13 @@ use serde_json::{Value, json};
 use super::pod::claimed_volumes;
 use super::{Kind, Manifest, role_selector, selector};
 use crate::names::Role;
-use crate::quantity::parse_quantity;
+use crate::quantity::{is_less, parse_quantity};
 use crate::resources::{PodSet, Pool};
 
 /// The annotation that holds the pod template as the operator rendered it, without what the API server and other field
 /// managers add.
 const TEMPLATE: &str = "ozone-rs.dev/template";
-/// The annotation that holds a pool's spec. A pool that is removed from the OzoneCluster runs on by it, until it is
-/// empty.
+/// The annotation that holds a pool's spec. The operator reads a removed pool's spec from it until the pool is empty.
 const POOL: &str = "ozone-rs.dev/pool-spec";
 /// The scheduling gate that keeps the placeholder of a retired datanode from running.
 pub const RETIRED_GATE: &str = "ozone-rs.dev/retired";
@@ -75,12 +74,15 @@ pub fn workload(set: PodSet<'_>, mut template: Value, state: WorkloadState<'_>) 
     manifest
 }
 
-/// Claim templates are immutable. So a raised size is patched into each claim, and the first size stays here.
+/// Claim templates are immutable. So a raised size is patched into each claim, and only a lowered one comes here.
 fn claim_templates(set: PodSet<'_>, template: &Value, state: WorkloadState<'_>) -> Value {
     let claim = |(set, volume): (PodSet<'_>, String)| {
         let storage = set.storage()?;
         let live = state.live.and_then(|live| claim_sizes(live).find(|(name, _)| *name == volume));
-        let is_lowered = |size: &&str| state.may_lower_size && parse_quantity(&storage.size) < parse_quantity(size);
+        let is_lowered = |size: &&str| {
+            let sizes = parse_quantity(&storage.size).zip(parse_quantity(size));
+            state.may_lower_size && sizes.is_some_and(|(wanted, live)| is_less(wanted, live))
+        };
         let size = live.map(|(_, size)| size).filter(|size| !is_lowered(size)).unwrap_or(&storage.size);
         let spec = json!({
             "accessModes": ["ReadWriteOnce"],
@@ -106,7 +108,8 @@ pub fn claim_template_size(workload: &Value, volume: &str) -> Option<f64> {
 
 /// Whether `wanted` cannot be applied to the live StatefulSet, because it changes the claim templates.
 pub fn has_other_claim_templates(live: &Value, wanted: &Manifest) -> bool {
-    !claim_sizes(live).eq(claim_sizes(&wanted.body))
+    let class = |workload: &Value| workload.pointer("/spec/volumeClaimTemplates/0/spec/storageClassName").cloned();
+    !claim_sizes(live).eq(claim_sizes(&wanted.body)) || class(live) != class(&wanted.body)
 }
 
 /// How many of a role's pods may be evicted. A pod that is not ready can always be evicted.

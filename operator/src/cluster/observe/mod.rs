@@ -5,6 +5,7 @@ mod losses;
 mod objects;
 mod ops_port;
 pub mod reachability;
+mod replicas;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::ListParams;
 use kube::core::DeserializeGuard;
-use ozone_client::Cluster;
+use ozone_client::{Cluster, ClusterStatus};
 use ozone_core::authority::CertifiedKey;
 use ozone_proto::Verdict;
 use tokio::time::timeout;
@@ -34,6 +35,7 @@ use crate::store::identity::{self, Identity};
 
 /// How long a call to the store looks for a leader. It does not wait out an election, as the next pass comes soon.
 const LEADER_SEARCH_TIME: Duration = Duration::from_secs(3);
+const CONTAINER_LIST_TIME: Duration = Duration::from_secs(20);
 
 /// Reads the cluster's state. Also returns a client of the store, if the identity Secret allows one to be built.
 pub async fn observe(context: &Context, wanted: &OzoneCluster) -> kube::Result<(ObservedCluster, Option<Cluster>)> {
@@ -53,7 +55,7 @@ pub async fn observe(context: &Context, wanted: &OzoneCluster) -> kube::Result<(
             observed.evictable_neighbours = neighbours;
         }
         for (role, nodes) in replacement::nodes_to_judge(&cluster, &observed, Timestamp::now()) {
-            observed.replacement_verdicts.insert(role, verdict(store, &nodes).await);
+            observed.replacement_verdicts.insert(role, replacement_verdict(store, status, role, &nodes).await);
         }
     }
     observed.unreached =
@@ -123,6 +125,21 @@ async fn list_readable<K: Namespaced>(context: &Context, namespace: &str) -> kub
 async fn verdict(store: &Cluster, nodes: &[String]) -> Verdict {
     let answer = timeout(4 * LEADER_SEARCH_TIME, store.ok_to_stop(nodes)).await;
     answer.unwrap_or_else(|_| Verdict::no("the store does not answer"))
+}
+
+/// Asks the store whether it can do without these nodes and their volumes.
+async fn replacement_verdict(store: &Cluster, status: &ClusterStatus, role: Role, nodes: &[String]) -> Verdict {
+    // Datanodes that are down already stop nothing, and replacing them may be what brings the writes back.
+    let must_stop = role != Role::Datanode || status.nodes.iter().any(|node| node.up && nodes.contains(&node.name));
+    let stop = if must_stop { verdict(store, nodes).await } else { Verdict::yes("they are down") };
+    if !stop.ok || role != Role::Datanode {
+        return stop;
+    }
+    match timeout(CONTAINER_LIST_TIME, replicas::can_give_up(store, nodes)).await {
+        Ok(Ok(verdict)) => verdict,
+        Ok(Err(refusal)) => Verdict::no(format!("SCM cannot tell: {refusal}")),
+        Err(_) => Verdict::no("SCM has not listed its containers in time"),
+    }
 }
 
 /// Asks each pod which generation of the secrets it has loaded. Pods that do not answer in time are left out.

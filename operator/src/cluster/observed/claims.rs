@@ -14,6 +14,8 @@ use crate::resources::PodSet;
 
 /// The annotation that marks a claim whose size the operator has raised. It leaves other expansions alone.
 pub const EXPANDED: &str = "ozone-rs.dev/expanded";
+/// The annotation that marks a claim that was made by hand.
+pub const ADOPTED: &str = "ozone-rs.dev/adopted";
 
 /// A summary of a PersistentVolumeClaim.
 #[derive(Clone, Debug, Default)]
@@ -26,7 +28,7 @@ pub struct Claim {
     /// Whether the claim lacks the cluster's labels, as one that was made by hand does.
     pub unlabelled: bool,
     pub expanded: bool,
-    /// Whether the claim has no volume and names no source of data, so that deleting it loses nothing.
+    /// Whether a template made the claim and it has no volume yet, so that deleting it loses nothing.
     pub blank: bool,
     /// The PersistentVolume that the claim is or was bound to.
     pub volume: Option<String>,
@@ -42,6 +44,7 @@ impl Claim {
         let requests = claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref());
         let spec = claim.spec.clone().unwrap_or_default();
         let has_source = spec.selector.is_some() || spec.data_source.is_some() || spec.data_source_ref.is_some();
+        let is_made_by_hand = !claim.labels().contains_key(CLUSTER_LABEL) || claim.annotations().contains_key(ADOPTED);
         let phase = claim.status.as_ref().and_then(|status| status.phase.as_deref());
         Self {
             name: claim.name_any(),
@@ -49,7 +52,7 @@ impl Claim {
             created_at: claim.creation_timestamp().map(|time| time.0),
             unlabelled: !claim.labels().contains_key(CLUSTER_LABEL),
             expanded: claim.annotations().contains_key(EXPANDED),
-            blank: spec.volume_name.is_none() && !has_source,
+            blank: spec.volume_name.is_none() && !has_source && !is_made_by_hand,
             volume: spec.volume_name.filter(|_| matches!(phase, Some("Bound" | "Lost"))),
             terminating: claim.metadata.deletion_timestamp.is_some(),
             owners: claim.owner_references().to_vec(),

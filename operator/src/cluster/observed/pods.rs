@@ -20,6 +20,7 @@ pub const REFRESH_SECRETS: &str = "ozone-rs.dev/secrets-generation";
 const ASSUME_REACHED: &str = "ozone-rs.dev/assume-reached";
 /// The annotation that names the container which a change of its image is about to stop.
 pub const OUTGOING_CONTAINER: &str = "ozone-rs.dev/outgoing-container";
+const ACCEPT_DATA_LOSS: &str = "accept-data-loss";
 /// A pod that still exists this long after the end of its grace period counts as lost.
 const LOST_AFTER: SignedDuration = SignedDuration::from_secs(60);
 
@@ -49,6 +50,8 @@ pub struct PodView {
     pub gated: bool,
     /// Whether the pod has the annotation [`REPLACE`].
     pub replacement_asked: bool,
+    /// Whether that annotation says to replace a datanode even if data is lost with its volumes.
+    pub accepts_data_loss: bool,
     /// This is filled in from the pod's node and volumes.
     pub loss: Option<Loss>,
     /// The pod's rack label, if it has one yet.
@@ -105,6 +108,7 @@ impl PodView {
         let is_ready_alone = is_combined && !holds("ContainersReady") && container.is_some_and(|found| found.ready);
         let is_set =
             |name| pod.annotations().get(name).is_some_and(|value: &String| value.eq_ignore_ascii_case("true"));
+        let accepts_data_loss = pod.annotations().get(REPLACE).is_some_and(|value| value == ACCEPT_DATA_LOSS);
         let mut gates = pod.spec.iter().flat_map(|spec| spec.scheduling_gates.iter().flatten());
         Self {
             name: if is_combined { combined_node_name(&pod.name_any(), role) } else { pod.name_any() },
@@ -118,7 +122,8 @@ impl PodView {
             container_id,
             ops_port: OPS_PORT + if is_combined { role.combined_port_offset() } else { 0 },
             gated: gates.any(|gate| gate.name == RETIRED_GATE),
-            replacement_asked: is_set(REPLACE),
+            replacement_asked: is_set(REPLACE) || accepts_data_loss,
+            accepts_data_loss,
             loss: None,
             resources: resources(pod),
             rack: pod.labels().get(RACK_LABEL).cloned(),

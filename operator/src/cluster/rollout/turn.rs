@@ -219,6 +219,10 @@ impl<'a> SetView<'a> {
         let candidates: Vec<_> = self.outdated().filter(|pod| !self.skips(&pod.name)).collect();
         for name in self.set.active_ordinals().map(|ordinal| self.set.node(ordinal)) {
             let pod = self.pods.get(name.as_str()).copied();
+            // A placeholder that is on its way out with a lowered count never comes back.
+            if !self.is_restarting(&name) && self.observed.gated_pods.iter().any(|gated| gated.name == name) {
+                continue;
+            }
             let away = pod.is_none_or(|pod| pod.stopping || (!pod.ready && !self.is_outdated(pod)));
             // An unavailable pod holds up the rollout only if the image is changing, its role has pods left to replace,
             // or the rollout itself restarted it.
@@ -314,7 +318,14 @@ impl<'a> SetView<'a> {
             let stopped = chosen.iter().chain([&pod]).flat_map(|pod| self.stopped_with(pod));
             let servers = stopped.filter(|view| view.role.is_stateful() && view.stuck.is_none());
             let nodes: Vec<_> = servers.map(|view| view.name.clone()).collect();
-            let Some(verdict) = answers.verdicts.get(&nodes) else { return RolloutStep::AskOkToStop(nodes) };
+            // The roles of a combined pod are judged one by one, since only the stop of one node can be unavoidable.
+            let mut verdict = &Verdict::yes("nothing serves there");
+            for asked in nodes.chunks(if self.set.is_combined() { 1 } else { usize::MAX }) {
+                let Some(answer) = answers.verdicts.get(asked) else { return RolloutStep::AskOkToStop(asked.to_vec()) };
+                if !answer.ok && (verdict.ok || verdict.unavoidable) {
+                    verdict = answer;
+                }
+            }
             if verdict.ok {
                 chosen.push(pod);
             } else if verdict.unavoidable && chosen.is_empty() {

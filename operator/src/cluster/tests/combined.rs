@@ -33,9 +33,10 @@ fn a_rollback_brings_back_a_container_that_crashes() {
 fn a_change_of_any_role_replaces_each_pod_once_if_the_store_can_do_without_all_its_servers() {
     let mut world = combined();
     world.edit(json!({"om": {"resources": {"limits": {"memory": "1Gi"}}}}));
-    world.verdict = |nodes| if nodes.len() == 3 { Verdict::no("the datanode is needed") } else { Verdict::yes("") };
+    world.verdict =
+        |nodes| if nodes[0].ends_with("datanode") { Verdict::no("the datanode is needed") } else { Verdict::yes("") };
     assert_eq!(world.run(), "");
-    world.verdict = |_| Verdict::yes("");
+    world.verdict = |nodes| if nodes[0].ends_with("datanode") { Verdict::never("one copy") } else { Verdict::yes("") };
     assert_eq!(world.run(), "server-0 server-2 server-1");
 }
 

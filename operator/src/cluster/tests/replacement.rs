@@ -97,11 +97,27 @@ fn lost_pods_are_judged_together_and_healthy_ones_go_one_at_a_time_between_repai
     world.pod("datanode-0").stopping = true;
     assert_eq!(tasks(&mut world, &Verdict::yes("")), "");
     world.remove("datanode-0");
+    assert_eq!(tasks(&mut world, &Verdict::yes("")), "");
+    world.tick();
     world.store().containers.under_replicated = 1;
     assert_eq!(tasks(&mut world, &Verdict::yes("")), "");
+    world.store().containers.under_replicated = 0;
+    assert_eq!(tasks(&mut world, &Verdict::yes("")), "delete datanode-1 with 1");
 
     let mut world = World::settled_with(json!({"replaceLostAfter": "1m"}));
     ["datanode-0", "datanode-1"].into_iter().for_each(|pod| lose(&mut world, pod, 5));
     let asked = nodes_to_judge(&world.cluster, &world.observed, world.now);
     assert_eq!(asked[&Role::Datanode], ["demo-datanode-0", "demo-datanode-1"]);
+}
+
+#[test]
+fn only_a_datanode_can_be_replaced_against_the_stores_verdict() {
+    for (pod, expected) in [("datanode-0", "force datanode-0 with 1"), ("om-0", "")] {
+        let mut world = World::settled();
+        set_voters(&mut world, &[0, 1, 2]);
+        lose(&mut world, pod, 1);
+        world.pod(pod).replacement_asked = true;
+        world.pod(pod).accepts_data_loss = true;
+        assert_eq!(tasks(&mut world, &Verdict::no("it is needed")), expected);
+    }
 }

@@ -76,3 +76,11 @@ fn claims_that_were_made_by_hand_start_a_new_cluster_and_are_adopted() {
     let labels = json!({"ozone-rs.dev/cluster": "demo", "ozone-rs.dev/role": "om"});
     assert_eq!(world.chores().tasks, [Task::LabelClaim("data-demo-om-0".into(), labels)]);
 }
+
+#[test]
+fn a_size_that_the_api_server_has_rewritten_is_not_taken_for_a_higher_one() {
+    let mut world = World::settled_with(json!({"om": {"storage": {"size": "4.1G"}}}));
+    world.workload(Role::Om)["spec"]["volumeClaimTemplates"][0]["spec"]["resources"]["requests"]["storage"] =
+        json!("4100M");
+    assert!(world.pass().iter().all(|step| !step.starts_with("orphan")));
+}
