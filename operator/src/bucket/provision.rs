@@ -16,10 +16,19 @@ use crate::runtime::context::Context;
 pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allowance, Cause> {
     let (cluster, om) = connect_to_cluster(context, resource).await?;
     // The limits are in force before the namespace gets a bucket or an access key.
-    let allowance = Allowance::enforce(&om, &cluster, &resource.namespace().unwrap_or_default()).await?;
+    let allowance = Allowance::enforce(&om, &cluster, &resource.namespace().unwrap_or_default()).await;
     let user = resource.user();
     let secret = secret::find(context, &cluster, resource).await?;
     let bucket = find_bucket(&om, resource).await?;
+    let allowance = match allowance {
+        Ok(allowance) => allowance,
+        // Deleting the Secret must end a leaked key, even while the limits cannot be enforced.
+        Err(cause) if bucket.is_some() => {
+            let keys = om.access_keys(&user).await?;
+            return secret::write(context, (&cluster, &om), resource, secret, &keys).await.and(Err(cause));
+        }
+        Err(cause) => return Err(cause),
+    };
     let code = ErasureCode::named(&resource.spec.replication);
     if bucket.is_none() {
         allowance.check_new_bucket(code)?;

@@ -52,7 +52,8 @@ pub fn succession(
         let patience = if is_old { settings.dead_after } else { settings.stale_after };
         return take_over_if(!claimant.is_predecessor || scm_uptime >= patience);
     };
-    if claimant.is_predecessor && holder.silence < claimant.uptime {
+    // A holder at another address may have been given the name by mistake, so its predecessor keeps asking.
+    if claimant.is_predecessor && claimant.has_same_address && holder.silence < claimant.uptime {
         return Succession::Fence;
     }
     let is_running = !holder.is_stopping && holder.silence < 2 * settings.heartbeat_interval;
@@ -100,6 +101,8 @@ mod tests {
         for (claimant, holder, scm_uptime, expected) in [
             (predecessor(900), silent_for(0), 1000, Fence),
             (predecessor(900), silent_for(800), 1000, Fence),
+            (Claimant { has_same_address: false, ..predecessor(900) }, silent_for(0), 1000, Wait),
+            (Claimant { has_same_address: false, ..predecessor(900) }, silent_for(5), 1000, TakeOver),
             (predecessor(0), silent_for(1), 1000, Wait),
             (predecessor(2), silent_for(0), 1000, Fence),
             (predecessor(2), silent_for(5), 1000, TakeOver),
