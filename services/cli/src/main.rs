@@ -76,6 +76,10 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
     let cluster = || ClusterArgs::connect(dir);
     match cli.command {
         Command::Local(command) => command.run(dir, output).await,
+        Command::Admin(admin::Command::Metadata(command)) => match command.offline() {
+            Some(command) => command.run(output),
+            None => command.run(&cluster().await?, output).await,
+        },
         Command::Admin(command) => command.run(&cluster().await?, output).await,
         Command::User(command) => command.run(&cluster().await?, output).await,
         Command::Bucket(command) => command.run(&cluster().await?, output).await,

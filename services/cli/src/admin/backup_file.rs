@@ -3,10 +3,13 @@
 //!
 //! Format 2 adds SCM's archive before OM's. That archive is split into pieces, each preceded by its length in four
 //! bytes, and ends with an empty piece.
+//!
+//! Format 3 is an encryption of the attached files and of one of these formats. `metadata` has it.
 
 use std::io::{self, Read, Write};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
+use futures::{Stream, StreamExt, TryStreamExt};
 use ozone_client::Cluster;
 use ozone_core::disk::{decode_checked, encode_checked};
 use ozone_core::limits::MAX_MESSAGE_BYTES;
@@ -17,6 +20,8 @@ use ozone_proto::{BackupHeader, Refusal, Role};
 const OM_ONLY: &[u8; 27] = b"ozone-rs metadata backup 1\n";
 const WITH_SCM: &[u8; 27] = b"ozone-rs metadata backup 2\n";
 const PIECE_BYTES: u64 = 256 << 10;
+
+type ArchivePiece = anyhow::Result<Vec<u8>>;
 
 /// What the start of a backup file says about the backup.
 pub struct Contents {
@@ -36,37 +41,59 @@ async fn can_include_scm(cluster: &Cluster) -> bool {
     Feature::SCM_RECOVERY.is_on(Version(versions.apparent))
 }
 
-/// Streams a backup of the cluster into `sink`. Returns what the backup holds, and its size in bytes.
-pub async fn write(cluster: &Cluster, sink: &mut impl Write) -> anyhow::Result<(Contents, usize)> {
-    let has_scm = can_include_scm(cluster).await;
-    let mut first_header = None;
-    let mut bytes = 0;
-    let mut write_parts = |parts: &[&[u8]]| {
-        bytes += parts.iter().map(|part| part.len()).sum::<usize>();
-        parts.iter().try_for_each(|part| sink.write_all(part)).context("cannot write the backup")
+/// Asks a group for its backup. Returns the header, and the stream of the archive's pieces.
+async fn start(
+    cluster: &Cluster,
+    role: Role,
+) -> anyhow::Result<(BackupHeader, impl Stream<Item = ArchivePiece> + use<>)> {
+    let unexpected = move || anyhow!("{} sent something other than a backup", role.name().to_uppercase());
+    let mut messages = cluster.backup(role).await?;
+    let Some(Piece::Backup(header)) = messages.message().await.map_err(Refusal::from)?.and_then(|first| first.piece)
+    else {
+        return Err(unexpected());
     };
-    for role in [Role::Scm, Role::Om].into_iter().filter(|role| *role == Role::Om || has_scm) {
-        let mut pieces = cluster.backup(role).await?;
-        while let Some(message) = pieces.message().await.map_err(Refusal::from)? {
-            match message.piece {
-                Some(Piece::Backup(header)) if first_header.is_none() => {
-                    let header_bytes = encode_checked(&header);
-                    let format = if has_scm { WITH_SCM } else { OM_ONLY };
-                    write_parts(&[format, &u16::try_from(header_bytes.len())?.to_be_bytes(), &header_bytes])?;
-                    first_header = Some(header);
-                }
-                Some(Piece::Backup(_)) => {}
-                Some(Piece::Tar(piece)) if role == Role::Om || piece.is_empty() => write_parts(&[&piece])?,
-                Some(Piece::Tar(piece)) => write_parts(&[&u32::try_from(piece.len())?.to_be_bytes(), &piece])?,
-                _ => bail!("{} sent something other than a backup", role.name().to_uppercase()),
+    let pieces = messages.map(move |message| match message.map_err(Refusal::from)?.piece {
+        Some(Piece::Tar(piece)) => Ok(piece),
+        _ => Err(unexpected()),
+    });
+    Ok((header, pieces))
+}
+
+fn write_parts(sink: &mut impl Write, parts: &[&[u8]]) -> anyhow::Result<()> {
+    parts.iter().try_for_each(|part| sink.write_all(part)).context("cannot write the backup")
+}
+
+/// Streams a backup of the cluster into the sink that `open` makes, and returns that sink. `before_om` runs just before
+/// OM takes its checkpoint.
+pub async fn write<W: Write>(
+    cluster: &Cluster,
+    mut before_om: impl AsyncFnMut() -> anyhow::Result<()>,
+    open: impl FnOnce(&BackupHeader) -> anyhow::Result<W>,
+) -> anyhow::Result<(Contents, W)> {
+    let has_scm = can_include_scm(cluster).await;
+    if !has_scm {
+        before_om().await?;
+    }
+    let (header, mut pieces) = start(cluster, if has_scm { Role::Scm } else { Role::Om }).await?;
+    let mut sink = open(&header)?;
+    let header_bytes = encode_checked(&header);
+    let format = if has_scm { WITH_SCM } else { OM_ONLY };
+    write_parts(&mut sink, &[format, &u16::try_from(header_bytes.len())?.to_be_bytes(), &header_bytes])?;
+    if has_scm {
+        while let Some(piece) = pieces.try_next().await? {
+            if !piece.is_empty() {
+                write_parts(&mut sink, &[&u32::try_from(piece.len())?.to_be_bytes(), &piece])?;
             }
         }
-        if role == Role::Scm {
-            write_parts(&[&0u32.to_be_bytes()])?;
-        }
+        write_parts(&mut sink, &[&0u32.to_be_bytes()])?;
+        before_om().await?;
+        pieces = start(cluster, Role::Om).await?.1;
+    }
+    while let Some(piece) = pieces.try_next().await? {
+        write_parts(&mut sink, &[&piece])?;
     }
     sink.flush().context("cannot write the backup")?;
-    Ok((Contents { header: first_header.context("the backup came without its header")?, has_scm }, bytes))
+    Ok((Contents { header, has_scm }, sink))
 }
 
 /// Reads the format line and the header. Returns `None` if `source` does not start with a valid pair of them.
