@@ -1,5 +1,6 @@
 //! The Kubernetes operator of ozone-rs: its command line, and the process that runs the controllers.
 
+mod backup;
 mod bucket;
 mod cluster;
 mod cluster_upgrade;
@@ -7,6 +8,7 @@ mod container_reconcile;
 mod names;
 mod quantity;
 mod resources;
+mod restore;
 mod runtime;
 mod store;
 
@@ -24,6 +26,7 @@ use ozone_core::node::stop_on_signal;
 use ozone_core::telemetry::{Telemetry, start_logging};
 use ozone_core::transport::ListenAddress;
 
+use crate::runtime::condition_metrics::ConditionMetrics;
 use crate::runtime::context::{Context, Scope};
 use crate::runtime::leader::Election;
 
@@ -44,6 +47,9 @@ enum Command {
     Run(RunOptions),
     /// Write the CustomResourceDefinitions into a folder.
     Crds { dir: PathBuf },
+    /// Serve the unpacked files of a backup to the operator, encrypted. The pod of an OzoneRestore runs this.
+    #[command(hide = true)]
+    HandOver { dir: PathBuf, key_file: PathBuf },
 }
 
 #[derive(Args)]
@@ -69,6 +75,9 @@ pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(options) => run(options),
         Command::Crds { dir } => write_definitions(&dir),
+        Command::HandOver { dir, key_file } => {
+            restore::hand_over::serve(&dir, &key_file, ListenAddress::Everywhere(names::OPS_PORT))
+        }
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -105,6 +114,7 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
         &telemetry,
     ));
     let leading = telemetry.gauge("operator_leader", "1 while this process runs the controllers");
+    let conditions = ConditionMetrics::register(&telemetry);
     telemetry.serve(options.ops_listen.bind()?, None);
     // A standby reports ready too. Otherwise a rolling update would never stop the old leader.
     telemetry.set_ready();
@@ -117,12 +127,18 @@ async fn run(options: RunOptions) -> anyhow::Result<()> {
     leading.set(1);
 
     let controllers = Scope::each(options.namespaces).into_iter().flat_map(|scope| {
+        let exporters = resources::kinds()
+            .map(|kind| conditions.clone().follow(context.client.clone(), scope.clone(), kind).boxed());
         [
+            backup::run(context.clone(), scope.clone()).boxed(),
+            restore::run(context.clone(), scope.clone()).boxed(),
             cluster::run(context.clone(), scope.clone()).boxed(),
             bucket::run(context.clone(), scope.clone()).boxed(),
             cluster_upgrade::run(context.clone(), scope.clone()).boxed(),
             container_reconcile::run(context.clone(), scope).boxed(),
         ]
+        .into_iter()
+        .chain(exporters)
     });
     // The controllers keep no state, so it is safe to drop them in the middle of a pass.
     tokio::select! {

@@ -26,6 +26,7 @@ pub use container_reconcile::*;
 pub use datanodes::*;
 pub use exposure::*;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
+use kube::api::ApiResource;
 use kube::{CustomResourceExt, ResourceExt};
 pub use ozone_backup::*;
 pub use ozone_bucket::*;
@@ -36,6 +37,18 @@ pub use pod_set::*;
 pub use rollout::*;
 pub use security::*;
 pub use tenants::*;
+
+/// Every custom kind.
+pub fn kinds() -> [ApiResource; 6] {
+    [
+        OzoneCluster::api_resource(),
+        OzoneBucket::api_resource(),
+        ClusterUpgrade::api_resource(),
+        ContainerReconcile::api_resource(),
+        OzoneBackup::api_resource(),
+        OzoneRestore::api_resource(),
+    ]
+}
 
 /// Each definition's file name and YAML.
 pub fn definitions() -> Result<Vec<(String, String)>, serde_yaml::Error> {

@@ -43,7 +43,7 @@ pub enum PassError {
     Observe(#[source] kube::Error),
     #[error("cannot write the status: {0}")]
     Report(#[source] kube::Error),
-    #[error("cannot delete the expired resource: {0}")]
+    #[error("cannot delete a finished resource or its pod: {0}")]
     Expire(#[source] kube::Error),
     #[error("cannot change the finalizer: {0}")]
     Finalizer(#[source] kube::Error),

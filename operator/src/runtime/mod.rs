@@ -1,5 +1,6 @@
-//! What every controller runs on: the shared context, status conditions and leader election.
+//! What every controller runs on: the shared context, status conditions, their metrics, and leader election.
 
+pub mod condition_metrics;
 pub mod conditions;
 pub mod context;
 pub mod leader;
