@@ -193,3 +193,43 @@ groups:
         annotations:
           summary: No replica of ozone-operator leads.
           runbook_url: docs/runbooks.md#ozoneoperatorabsent
+
+      - alert: OzoneIdentityLost
+        expr: max by (resource_namespace, name) (ozone_operator_condition{kind="OzoneCluster", type="Ready", reason=~"IdentityLost|IdentityInvalid"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The identity Secret of {{ $labels.resource_namespace }}/{{ $labels.name }} is gone or unusable."
+          runbook_url: docs/runbooks.md#ozoneidentitylost
+
+      - alert: OzoneRolloutHalted
+        expr: max by (resource_namespace, name) (ozone_operator_condition{kind="OzoneCluster", type="UpToDate", reason="Halted"})
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The rollout of {{ $labels.resource_namespace }}/{{ $labels.name }} has halted."
+          runbook_url: docs/runbooks.md#ozonerollouthalted
+
+      - alert: OzoneBackupFailed
+        expr: max by (resource_namespace, name) (ozone_operator_condition{kind="OzoneBackup", type="Failed", status="True"})
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The latest backup of the OzoneBackup {{ $labels.resource_namespace }}/{{ $labels.name }} has failed."
+          runbook_url: docs/runbooks.md#ozonebackupfailed
+
+      - alert: OzoneBackupLate
+        expr: max by (resource_namespace, name) (ozone_operator_condition{kind="OzoneBackup", type="Late", status="True"})
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A backup of the OzoneBackup {{ $labels.resource_namespace }}/{{ $labels.name }} is overdue."
+          runbook_url: docs/runbooks.md#ozonebackuplate
+
+      - alert: OzoneResourceNotReady
+        expr: max by (kind, resource_namespace, name) (ozone_operator_condition{type=~"Ready|Complete", status!="True", reason!~"Suspended|Paused"})
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.kind }} {{ $labels.resource_namespace }}/{{ $labels.name }} has not been ready or complete for an hour."
+          runbook_url: docs/runbooks.md#ozoneresourcenotready

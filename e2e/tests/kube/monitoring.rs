@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Namespace, Operator, Store, eventually, helm, kubectl, text, tiny};
+use crate::support::{Namespace, Operator, Store, eventually, example, helm, kubectl, text, tiny};
 
 fn file(name: &str) -> String {
     std::fs::read_to_string(Operator::chart().join("monitoring").join(name)).unwrap()
@@ -114,19 +114,29 @@ fn the_policies_cover_a_stores_pods_and_open_each_port_to_its_peers() {
 }
 
 #[test]
-fn the_operator_exports_the_metrics_that_are_named() {
+fn the_operator_exports_the_metrics_that_are_named_and_the_conditions_of_resources_that_exist() {
     let _operator = Operator::shared();
     let queries = [file("alerts.yaml"), file("dashboard.json")].concat();
     let words = queries.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
     let named: Vec<&str> = words.filter(|word| word.starts_with("ozone_operator_")).collect();
     assert!(!named.is_empty());
-    let exported = eventually("the operator's metrics", || {
-        let pod = Operator::pods().pop().ok_or_else(|| "it has no pod".to_owned())?;
-        let namespace = text(&pod["metadata"]["namespace"]);
-        let name = text(&pod["metadata"]["name"]);
-        kubectl("get --raw").arg(format!("/api/v1/namespaces/{namespace}/pods/{name}:9870/proxy/metrics")).attempt()
-    });
+    let namespace = Namespace::new();
+    let series = format!(r#"kind="OzoneBackup",resource_namespace="{}",name="nightly",type="Ready""#, namespace.name);
+    let await_series = |is_wanted: bool| {
+        eventually("the operator's metrics", || {
+            let pod = Operator::pods().pop().ok_or_else(|| "it has no pod".to_owned())?;
+            let [namespace, name] = ["namespace", "name"].map(|field| text(&pod["metadata"][field]));
+            let path = format!("/api/v1/namespaces/{namespace}/pods/{name}:9870/proxy/metrics");
+            let exported = kubectl("get --raw").arg(path).attempt()?;
+            if exported.contains(&series) == is_wanted { Ok(exported) } else { Err(exported) }
+        })
+    };
+    namespace.apply(example("backup.yaml"));
+    let exported = await_series(true);
+    assert!(exported.contains(&format!(r#"{series},status="False",reason="NoCluster"}} 1"#)), "{exported}");
     for name in named {
         assert!(exported.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{name}: {exported}");
     }
+    namespace.kubectl("delete ozonebackup nightly").run();
+    await_series(false);
 }

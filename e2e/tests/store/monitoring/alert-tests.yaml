@@ -289,3 +289,76 @@ tests:
         eval_time: 34m
         exp_samples: []
       - {expr: *OzoneOperatorAbsent, eval_time: 35m, exp_samples: [{labels: '{alertname="OzoneOperatorAbsent"}', value: 1}]}
+
+  - name: OzoneIdentityLost
+    interval: 1m
+    input_series:
+      - series: 'ozone_operator_condition{kind="OzoneCluster", name="sick", type="Ready", status="False", reason="IdentityLost"}'
+        values: 1x90
+      - series: 'ozone_operator_condition{kind="OzoneCluster", name="starting", type="Ready", status="False", reason="Starting"}'
+        values: 1x90
+    promql_expr_test:
+      - expr: &OzoneIdentityLost count by (name) (ALERTS{alertname="OzoneIdentityLost", alertstate="firing"})
+        eval_time: 1m
+        exp_samples: []
+      - {expr: *OzoneIdentityLost, eval_time: 2m, exp_samples: [{labels: '{name="sick"}', value: 1}]}
+
+  - name: OzoneRolloutHalted
+    interval: 1m
+    input_series:
+      - series: 'ozone_operator_condition{kind="OzoneCluster", name="sick", type="UpToDate", status="False", reason="Halted"}'
+        values: 1x90
+      - series: 'ozone_operator_condition{kind="OzoneCluster", name="rolling", type="UpToDate", status="False", reason="RollingOut"}'
+        values: 1x90
+    promql_expr_test:
+      - expr: &OzoneRolloutHalted count by (name) (ALERTS{alertname="OzoneRolloutHalted", alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - {expr: *OzoneRolloutHalted, eval_time: 10m, exp_samples: [{labels: '{name="sick"}', value: 1}]}
+
+  - name: OzoneBackupFailed
+    interval: 1m
+    input_series:
+      - series: 'ozone_operator_condition{kind="OzoneBackup", name="sick", type="Failed", status="True", reason="BackupFailed"}'
+        values: 1x90
+      - series: 'ozone_operator_condition{kind="OzoneBackup", name="retried", type="Failed", status="True", reason="BackupFailed"}'
+        values: 1x6 stale
+      - series: 'ozone_operator_condition{kind="OzoneBackup", name="well", type="Failed", status="False", reason="NoFailure"}'
+        values: 1x90
+    promql_expr_test:
+      - expr: &OzoneBackupFailed count by (name) (ALERTS{alertname="OzoneBackupFailed", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - {expr: *OzoneBackupFailed, eval_time: 15m, exp_samples: [{labels: '{name="sick"}', value: 1}]}
+
+  - name: OzoneBackupLate
+    interval: 1m
+    input_series:
+      - series: 'ozone_operator_condition{kind="OzoneBackup", name="sick", type="Late", status="True", reason="Late"}'
+        values: 1x90
+      - series: 'ozone_operator_condition{kind="OzoneBackup", name="well", type="Late", status="False", reason="NotLate"}'
+        values: 1x90
+    promql_expr_test:
+      - expr: &OzoneBackupLate count by (name) (ALERTS{alertname="OzoneBackupLate", alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+      - {expr: *OzoneBackupLate, eval_time: 15m, exp_samples: [{labels: '{name="sick"}', value: 1}]}
+
+  - name: OzoneResourceNotReady
+    interval: 1m
+    input_series:
+      - series: 'ozone_operator_condition{kind="OzoneBucket", name="sick", type="Ready", status="False", reason="First"}'
+        values: 1x20 stale
+      - series: 'ozone_operator_condition{kind="OzoneBucket", name="sick", type="Ready", status="Unknown", reason="Second"}'
+        values: _x20 1x70
+      - series: 'ozone_operator_condition{kind="OzoneCluster", name="well", type="Ready", status="True", reason="Serving"}'
+        values: 1x90
+      - series: 'ozone_operator_condition{kind="OzoneCluster", name="well", type="LowSpace", status="False", reason="EnoughSpace"}'
+        values: 1x90
+      - series: 'ozone_operator_condition{kind="OzoneBackup", name="resting", type="Ready", status="False", reason="Suspended"}'
+        values: 1x90
+    promql_expr_test:
+      - expr: &OzoneResourceNotReady count by (name) (ALERTS{alertname="OzoneResourceNotReady", alertstate="firing"})
+        eval_time: 59m
+        exp_samples: []
+      - {expr: *OzoneResourceNotReady, eval_time: 60m, exp_samples: [{labels: '{name="sick"}', value: 1}]}
