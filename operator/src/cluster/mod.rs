@@ -35,7 +35,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use self::apply::ApplyError;
 use self::observed::ObservedCluster;
-use self::rollout::{Answers, Rollout, RolloutStep, Turn};
+use self::rollout::{Answers, ROLLING_OUT, Rollout, RolloutStep, Turn};
 use self::status::{Blocker, RECONCILING_PAUSED};
 use crate::names::{CLUSTER_LABEL, Role};
 use crate::resources::{ClusterUpgrade, OzoneCluster, READY};
@@ -52,8 +52,9 @@ const POLL_WHEN_READY: Duration = Duration::from_secs(10);
 const POLL_OTHERWISE: Duration = Duration::from_secs(2);
 /// The time limit for all the ok-to-stop checks of one pass, so that no verdict is stale when it is acted on.
 const VERDICT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long the balancer stays paused after the rollout last asked whether a node can stop.
-const BALANCING_PAUSE: Duration = Duration::from_secs(120);
+/// How long the balancer stays paused after the last pass of a rollout.
+const BALANCING_PAUSE: Duration = Duration::from_secs(60);
+const PAUSE_CALL_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub async fn run(context: Arc<Context>, scope: Scope) {
     let ours = || watcher::Config::default().labels(CLUSTER_LABEL);
@@ -91,6 +92,9 @@ async fn pass(cluster: &PartialObjectMeta<OzoneCluster>, context: &Context) -> R
         return Ok(Action::requeue(POLL_WHEN_READY));
     }
     let rollout = decide_rollout(context, &cluster, &observed, store.as_ref()).await;
+    if rollout.turn().is_some_and(|turn| turn.cause().reason == ROLLING_OUT) {
+        pause_balancing(store.as_ref()).await;
+    }
     let chores = chores::decide(&wanted, &observed, &rollout, Timestamp::now());
     let mut outcome = match plan::plan(&cluster, &observed, &rollout, &chores) {
         Ok(steps) => apply::apply(context, &cluster, store.as_ref(), steps).await,
@@ -140,7 +144,6 @@ async fn decide_rollout(
         let rollout = rollout::decide(cluster, observed, &answers);
         match rollout.turn() {
             Some(Turn { next: RolloutStep::AskOkToStop(nodes), .. }) => {
-                pause_balancing(store).await;
                 let answer = match store.filter(|_| Instant::now() < deadline) {
                     Some(store) => timeout_at(deadline, store.ok_to_stop(nodes)).await.ok(),
                     None => None,
@@ -163,7 +166,7 @@ async fn decide_rollout(
 async fn pause_balancing(store: Option<&Cluster>) {
     let Some(store) = store.map(|store| store.with_retry_timeout(Duration::ZERO)) else { return };
     // A failure does no harm: the verdict allows for moves, and a store of version 101 makes none.
-    if let Ok(Err(refusal)) = timeout(POLL_OTHERWISE, store.scm().pause_moves(BALANCING_PAUSE)).await {
+    if let Ok(Err(refusal)) = timeout(PAUSE_CALL_TIMEOUT, store.scm().pause_moves(BALANCING_PAUSE)).await {
         tracing::debug!(%refusal, "cannot pause the balancer");
     }
 }
