@@ -1319,7 +1319,7 @@ spec:
                     nullable: true
                     type: string
                   stopSeconds:
-                    description: How many seconds a stopping gateway waits for its running requests. Unset, it waits up to 600.
+                    description: How many seconds a stopping gateway waits for its running requests. Unset, it waits up to 120.
                     format: int32
                     maximum: 86400.0
                     minimum: 1.0

@@ -195,7 +195,7 @@ groups:
           runbook_url: docs/runbooks.md#ozoneoperatorabsent
 
       - alert: OzoneIdentityLost
-        expr: max by (resource_namespace, name) (ozone_operator_condition{kind="OzoneCluster", type="Ready", reason=~"IdentityLost|IdentityInvalid"})
+        expr: max by (resource_namespace, name) (ozone_operator_condition{kind="OzoneCluster", type="Ready", reason=~"IdentityLost|IdentityInvalid|AwaitingRestore"})
         for: 2m
         labels: {severity: critical}
         annotations:

@@ -146,7 +146,8 @@ impl<'a> MovingMember<'a> {
     async fn await_whole_group(&self) -> MemberStatus {
         eventually("the group is whole", async || {
             let nodes = self.admin.status().await.nodes.into_iter().filter(|node| node.role == self.role);
-            let whole = |status: &MemberStatus| status.caught_up && status.voters.len() == 3 && status.learners == [];
+            let whole =
+                |status: &MemberStatus| status.caught_up && status.voters.len() == 3 && status.learners.is_empty();
             let statuses: Vec<_> = nodes.filter_map(|node| node.member).collect();
             let own = statuses.iter().find(|status| status.member.as_ref().unwrap().name == self.peer.name).cloned();
             own.filter(|_| statuses.len() == 3 && statuses.iter().all(whole)).ok_or(statuses)

@@ -25,12 +25,11 @@ use self::status::Attempt;
 use self::task_pod::{OWNER_LABEL, TaskPod, task_metadata, task_name};
 use self::task_state::{TaskState, task_state};
 use self::timing::{Timing, later};
-use crate::names::{MANAGER, Names};
+use crate::names::MANAGER;
 use crate::resources::{OzoneBackup, OzoneBackupStatus, OzoneCluster, Platform, READY};
 use crate::runtime::conditions::{self, Cause};
 use crate::runtime::context::{Context, PassError, Scope, api_message};
 use crate::runtime::platform;
-use crate::store;
 use crate::store::identity::Identity;
 
 const CONCURRENT_PASSES: u16 = 8;
@@ -62,12 +61,8 @@ async fn pass(backup: &PartialObjectMeta<OzoneBackup>, context: &Context) -> Res
     let mut obstacle = timing.as_ref().err().cloned();
     let mut hindrance = None;
     if let Some(attempt) = current_attempt(&backup, &status, pod.as_ref(), timing.as_ref().ok(), now) {
-        match &attempt.state {
-            TaskState::UnderWay(why) => hindrance.clone_from(why),
-            TaskState::Failed(_) if pod.as_ref().is_some_and(was_killed) => {
-                release_hold(context, &backup, attempt.started).await;
-            }
-            _ => {}
+        if let TaskState::UnderWay(why) = &attempt.state {
+            hindrance.clone_from(why);
         }
         status::record(&mut status, attempt, now);
     } else if timing.as_ref().is_ok_and(|timing| timing.next_start(&backup, &status).is_some_and(|time| time <= now)) {
@@ -109,31 +104,9 @@ fn current_attempt(
     Some(Attempt { started, generation, state })
 }
 
-/// Whether the command ended by a signal. After any other failure it has released its hold itself.
-fn was_killed(pod: &Pod) -> bool {
-    let mut containers = pod.status.iter().flat_map(|status| &status.container_statuses).flatten();
-    containers.any(|container| {
-        let ended = container.state.as_ref().and_then(|state| state.terminated.as_ref());
-        container.name == task_pod::CONTAINER && ended.is_some_and(|ended| ended.exit_code > 128)
-    })
-}
-
 /// The time in a backup's name, and in that of its hold.
 fn stamp(started: Timestamp) -> String {
     started.strftime("%Y%m%d-%H%M%S-000").to_string()
-}
-
-/// This is best effort, as a hold also ends by itself.
-async fn release_hold(context: &Context, backup: &OzoneBackup, started: Timestamp) {
-    let namespace = backup.namespace().unwrap_or_default();
-    let hold = format!("backup_{}_{}", backup.name_any(), stamp(started));
-    let released = async {
-        let names = Names { cluster: &backup.spec.cluster, namespace: &namespace };
-        anyhow::Ok(store::fetch_and_connect(context, names).await??.om().release_deletions(&hold).await?)
-    };
-    if let Err(error) = released.await {
-        tracing::warn!(namespace, hold, %error, "cannot release the hold of a failed backup");
-    }
 }
 
 /// Starts a backup. The outer error comes from reading the API server. The inner one says why it cannot start.

@@ -8,7 +8,7 @@ use kube::{Resource, ResourceExt};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::names::{ROLE_LABEL, Role};
+use crate::names::{ROLE_LABEL, Role, VOLUME};
 use crate::resources::OzoneCluster;
 
 /// The folder of a backup's attached files that holds the entries of the identity Secret.
@@ -49,7 +49,9 @@ impl Record {
     pub fn new(cluster: &OzoneCluster, identity: &Secret, claims: &[PersistentVolumeClaim]) -> Self {
         let record_claim = |claim: &PersistentVolumeClaim| {
             let role = claim.labels().get(ROLE_LABEL)?;
-            let holds_data = ![Role::Scm.name(), Role::Om.name()].contains(&role.as_str());
+            // A combined pod's claims share one label, and only their names tell them apart.
+            let holds_data =
+                ![Role::Scm.name(), Role::Om.name()].contains(&role.as_str()) && claim.name_any().starts_with(VOLUME);
             let volume = claim.spec.as_ref()?.volume_name.clone()?;
             let recorded = RecordedClaim { name: claim.name_any(), labels: own_entries(claim.labels()), volume };
             (holds_data && claim.metadata.deletion_timestamp.is_none()).then_some(recorded)

@@ -122,7 +122,8 @@ impl<'a> TaskPod<'a> {
     /// The pod's manifest. It runs where SCM may run, and as SCM's user.
     pub fn manifest(&self, metadata: Value, platform: Platform) -> Value {
         let spec = &self.cluster.spec;
-        let options = &spec.scm.pods;
+        let scm = self.cluster.pod_set(Role::Scm);
+        let options = scm.pod_options();
         let mount = |volume: &Value| json!({"name": volume["name"], "mountPath": format!("{MOUNTS}/{}", volume["name"].as_str().unwrap_or_default())});
         let container = json!({
             "name": CONTAINER,
@@ -134,7 +135,7 @@ impl<'a> TaskPod<'a> {
             // Resources are stated because a namespace with a quota refuses a pod without them.
             "resources": {"requests": {"cpu": "100m", "memory": "128Mi"}, "limits": {"cpu": "1", "memory": "256Mi"}},
             "terminationMessagePolicy": "FallbackToLogsOnError",
-            "securityContext": options.container_security(),
+            "securityContext": scm.options().container_security(),
         });
         json!({
             "metadata": metadata,

@@ -170,7 +170,7 @@ pub struct GatewaySpec {
     /// Whether an autoscaler sets the size of the gateways' Deployment. `replicas` is then only its first size.
     #[serde(default)]
     pub autoscaled: bool,
-    /// How many seconds a stopping gateway waits for its running requests. Unset, it waits up to 600.
+    /// How many seconds a stopping gateway waits for its running requests. Unset, it waits up to 120.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 86_400), extend("format" = "int32"))]
     pub stop_seconds: Option<u32>,

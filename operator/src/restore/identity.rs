@@ -2,8 +2,10 @@
 //! volumes, and creates that Secret. The cluster's controller then starts the pods.
 
 use k8s_openapi::ByteString;
+use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
+use kube::api::ListParams;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -56,7 +58,11 @@ pub async fn restore(
     let secret = identity_secret(restore, &record, entries);
     Identity::read(&secret).map_err(|error| fail("NoIdentity", format!("In the backup, {error}")))?;
     status.recorded_cluster = serde_yaml::to_string(&record.cluster).ok();
-    claims::restore(context, restore, &record.claims).await?;
+    // A cluster that has lost only its Secret knows its claims better than a backup does.
+    let own = ListParams::default().labels(&Names { cluster: &record.name, namespace: &namespace }.selector());
+    if context.api::<StatefulSet>(&namespace).list(&own).await?.items.is_empty() {
+        claims::restore(context, restore, &record.claims).await?;
+    }
     task_pod::create::<Secret>(context, &namespace, json!(secret)).await.map_err(Stop::Wait)
 }
 

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::command;
 use super::step::{Stop, wait};
 use crate::backup::task_pod::{self, task_metadata, task_name};
-use crate::names::{Names, ROLE_LABEL, Role};
+use crate::names::{COMBINED, Names, ROLE_LABEL, Role};
 use crate::resources::{OzoneCluster, OzoneRestore, OzoneRestoreStatus, RestoredMetadata};
 use crate::runtime::context::Context;
 use crate::runtime::platform;
@@ -98,18 +98,25 @@ pub async fn restore(
 /// Replaces the gateways from before `restored`, and returns once a new one is ready. The old ones hold block leases
 /// and cached keys that the restored OM does not know.
 pub async fn renew_gateways(context: &Context, names: Names<'_>, restored: &Time) -> Result<(), Stop> {
-    let gateways = ListParams::default().labels(&format!("{},{ROLE_LABEL}={}", names.selector(), Role::Gateway));
-    let pods = context.api::<Pod>(names.namespace).list(&gateways).await?;
-    let mut is_serving = false;
-    let mut has_old_ones = false;
-    for pod in pods.iter().filter(|pod| pod.metadata.deletion_timestamp.is_none()) {
-        if pod.creation_timestamp().is_some_and(|created| created < *restored) {
-            task_pod::delete(context, pod).await?;
-            has_old_ones = true;
-        }
+    let selector = format!("{},{ROLE_LABEL} in ({},{COMBINED})", names.selector(), Role::Gateway);
+    let pods = context.api::<Pod>(names.namespace).list(&ListParams::default().labels(&selector)).await?.items;
+    let is_ready = |pod: &&Pod| {
         let mut conditions = pod.status.iter().flat_map(|status| &status.conditions).flatten();
-        is_serving |= conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True");
+        pod.metadata.deletion_timestamp.is_none()
+            && conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+    };
+    let is_old = |pod: &&Pod| {
+        pod.metadata.deletion_timestamp.is_none() && pod.creation_timestamp().is_some_and(|created| created < *restored)
+    };
+    let ready = pods.iter().filter(is_ready).count();
+    // Combined pods hold the servers too, so they go one at a time, and only while all three are ready.
+    let is_combined = pods.iter().any(|pod| pod.labels().get(ROLE_LABEL).is_some_and(|role| role == COMBINED));
+    let at_once = if is_combined { usize::from(ready == 3) } else { usize::MAX };
+    for pod in pods.iter().filter(is_old).take(at_once) {
+        task_pod::delete(context, pod).await?;
     }
+    let is_serving = ready > 0;
+    let has_old_ones = pods.iter().any(|pod| is_old(&pod));
     match is_serving && !has_old_ones {
         true => Ok(()),
         false => Err(wait("RestartingGateways", "The metadata is back; waiting for a new gateway")),

@@ -18,7 +18,9 @@ const CERTIFICATE_FILES: [(&str, &str); 2] =
     [("OZONE_TLS_CERT_FILE", identity::CERTIFICATE), ("OZONE_TLS_KEY_FILE", identity::PRIVATE_KEY)];
 /// How long the startup probe waits. Recovery after a crash may take this long before the process answers at all.
 const START_SECONDS: u32 = 3600;
-const DEFAULT_GATEWAY_STOP_SECONDS: u32 = 600;
+/// This is shorter than the gateway's own default, because Kubernetes delays the deletion of a namespace by half of its
+/// longest grace period, even if every pod stops at once.
+const DEFAULT_GATEWAY_STOP_SECONDS: u32 = 120;
 
 pub fn container_name(role: Role, is_combined: bool) -> &'static str {
     if is_combined { role.name() } else { CONTAINER }

@@ -144,7 +144,10 @@ impl Args {
         let stop = stop_on_signal()?;
         let written = stop.run_until_cancelled(backup_file::write(cluster, async || hold.place().await, open)).await;
         let (contents, sink) = written.context("the backup was stopped by a signal")??;
-        let bytes = sink.finish().and_then(Upload::finish).with_context(write_error)?;
+        let upload = sink.finish().with_context(write_error)?;
+        // The last step can take effect and still report a failure. A backup that is listed must have its hold.
+        hold.keep();
+        let bytes = Upload::finish(upload).with_context(write_error)?;
 
         // The backup is complete, so nothing from here on makes it fail.
         let name = name_for(&contents.header);

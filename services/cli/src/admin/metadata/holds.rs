@@ -45,6 +45,11 @@ impl<'a> Hold<'a> {
         Ok(())
     }
 
+    /// Keeps the hold whatever happens next.
+    pub fn keep(&mut self) {
+        self.was_asked_for = false;
+    }
+
     /// Releases the hold of a backup that has failed.
     pub async fn abandon(&self) {
         if self.was_asked_for
