@@ -34,7 +34,8 @@ const SETTINGS: &str = "audit.requests=none,datanode.heartbeat-interval=300ms,sc
     scm.container-size=16MiB,om.delete-after=3s,om.lease-duration=8s,om.log-retain-entries=100,\
     scm.log-retain-entries=20,s3g.drain-time=0s";
 
-/// The previous release does not know these settings. With them, replicas move all the time and each move takes a while.
+/// The previous release does not know these settings. With them, replicas move all the time and each move takes a
+/// while.
 const BALANCING: &str = "scm.balance-threshold=1,scm.balance-rate=8MiB";
 /// Every third datanode uses only this much of its disk, so that even writes leave the datanodes uneven.
 const SMALL_CAPACITY: &str = "datanode.capacity=96MiB";

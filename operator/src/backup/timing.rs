@@ -46,7 +46,8 @@ impl Timing {
         Timestamp::from_second(self.schedule.as_ref()?.find_next_occurrence(&time, false).ok()?.timestamp()).ok()
     }
 
-    /// When the backup after the newest complete one is or was due. Times that were missed make one backup, not several.
+    /// When the backup after the newest complete one is or was due. Times that were missed make one backup, not
+    /// several.
     fn due(&self, backup: &OzoneBackup, status: &OzoneBackupStatus) -> Option<Timestamp> {
         match &status.last_backup {
             Some(last) => self.slot_after(last.time.0),

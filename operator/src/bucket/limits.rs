@@ -1,7 +1,8 @@
 //! Passes an OzoneCluster's `tenants` on to OM, and explains OM's refusals in the terms of that field.
 //!
-//! OM does all the enforcing. The users of a namespace's OzoneBuckets share the end of their names, which makes them one
-//! tenant there. So the limits also hold against S3 requests, racing resources and buckets that outlived their resource.
+//! OM does all the enforcing. The users of a namespace's OzoneBuckets share the end of their names, which makes them
+//! one tenant there. So the limits also hold against S3 requests, racing resources and buckets that outlived their
+//! resource.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -32,9 +32,9 @@ fn is_namesake(owner: &OwnerReference, resource: &OzoneBucket) -> bool {
 
 /// Whether the operator wrote the Secret for this resource, or for the one that this was restored from.
 ///
-/// A restore gives the resource a new uid, and drops the Secret's owner reference or leaves it stale. The Secret is then
-/// known by the operator's annotation, and by naming this very bucket at this `endpoint`. Only someone who can write the
-/// Secret can give it those marks, so the right to create an OzoneBucket is not enough to take a Secret over.
+/// A restore gives the resource a new uid, and drops the Secret's owner reference or leaves it stale. The Secret is
+/// then known by the operator's annotation, and by naming this very bucket at this `endpoint`. Only someone who can
+/// write the Secret can give it those marks, so the right to create an OzoneBucket is not enough to take a Secret over.
 fn is_ours(secret: &Secret, resource: &OzoneBucket, endpoint: &str) -> bool {
     let data = secret_data(secret);
     let has = |name: &str, wanted: &str| data.get(name).is_some_and(|value| value == wanted);

@@ -79,8 +79,8 @@ pub fn identity(cluster: &OzoneCluster, observed: &ObservedCluster) -> Result<Op
     Ok(Some(identity))
 }
 
-/// Fails if no pod of the spec would mount one of the cluster's claims. The schema refuses the changes that lead to this,
-/// but cannot catch them when the OzoneCluster is deleted and applied again.
+/// Fails if no pod of the spec would mount one of the cluster's claims. The schema refuses the changes that lead to
+/// this, but cannot catch them when the OzoneCluster is deleted and applied again.
 fn check_volumes_are_kept(cluster: &OzoneCluster, observed: &ObservedCluster) -> Result<(), Cause> {
     let mut claims = observed.claims.iter().filter(|claim| !claim.terminating);
     match claims.find(|claim| cluster.pod_sets().all(|set| claim.ordinal(set).is_none())) {

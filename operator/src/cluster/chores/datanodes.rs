@@ -150,7 +150,8 @@ impl Chores {
     }
 }
 
-/// Whether a placeholder has this ordinal. One that lacks a volume does not count, since it would stall its StatefulSet.
+/// Whether a placeholder has this ordinal. One that lacks a volume does not count, since it would stall its
+/// StatefulSet.
 fn has_placeholder(pool: &PoolView<'_>, ordinal: u16) -> bool {
     let volumes = super::volumes::in_template(pool.set, pool.observed);
     pool.observed

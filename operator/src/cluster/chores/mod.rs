@@ -122,8 +122,8 @@ impl Chores {
     }
 }
 
-/// The cluster as it must run right now. This is the user's spec, except that the pools, the replica counts and the admin
-/// key's rotation number reflect how far scaling and rotation have got.
+/// The cluster as it must run right now. This is the user's spec, except that the pools, the replica counts and the
+/// admin key's rotation number reflect how far scaling and rotation have got.
 pub fn effective_cluster(wanted: &OzoneCluster, observed: &ObservedCluster) -> OzoneCluster {
     let mut cluster = wanted.clone();
     let kept = observed.identity.as_ref().map(identity::secret_data).unwrap_or_default();

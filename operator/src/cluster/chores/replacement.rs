@@ -1,8 +1,8 @@
 //! Replaces a pod and its volumes by empty ones, when the user asks, or when its node or local volume has been gone for
 //! `spec.replaceLostAfter`.
 //!
-//! The old process may still run, cut off from its kubelet only. So an SCM or an OM first leaves its group, which fences
-//! it. A datanode is fenced by SCM when its successor registers.
+//! The old process may still run, cut off from its kubelet only. So an SCM or an OM first leaves its group, which
+//! fences it. A datanode is fenced by SCM when its successor registers.
 
 use std::collections::BTreeMap;
 
@@ -15,8 +15,8 @@ use crate::cluster::observed::pods::PodView;
 use crate::names::Role;
 use crate::resources::OzoneCluster;
 
-/// The pods to replace next. All that are due and down are judged together, as none of them can be counted on. Pods that
-/// are up follow one at a time.
+/// The pods to replace next. All that are due and down are judged together, as none of them can be counted on. Pods
+/// that are up follow one at a time.
 fn next_pods<'a>(cluster: &OzoneCluster, observed: &'a ObservedCluster, now: Timestamp) -> Vec<&'a PodView> {
     let patience = cluster.spec.replace_lost_after.as_deref().and_then(parse_duration);
     let is_due = |pod: &&PodView| match &pod.loss {

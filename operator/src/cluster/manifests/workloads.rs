@@ -32,7 +32,8 @@ pub fn applied_pool(workload: &Value) -> Option<Pool> {
 #[derive(Clone, Copy, Default)]
 pub struct WorkloadState<'a> {
     pub live: Option<&'a Value>,
-    /// Whether a Deployment must replace no more pods. A StatefulSet ignores it, as only the operator replaces its pods.
+    /// Whether a Deployment must replace no more pods. A StatefulSet ignores it, as only the operator replaces its
+    /// pods.
     pub paused: bool,
     /// Whether the next pods get [`RETIRED_GATE`].
     pub gated: bool,

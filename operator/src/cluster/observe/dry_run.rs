@@ -1,5 +1,5 @@
-//! Asks the API server whether it would accept a pod. It checks a pod against limits, quotas and policies that it does not
-//! apply to the pod's workload.
+//! Asks the API server whether it would accept a pod. It checks a pod against limits, quotas and policies that it does
+//! not apply to the pod's workload.
 
 use std::collections::BTreeMap;
 

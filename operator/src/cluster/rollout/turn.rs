@@ -244,9 +244,9 @@ impl<'a> SetView<'a> {
         self.wait_until_reached(|_| true).or_else(|| Some(self.pick(candidates, answers)))
     }
 
-    /// Returns a step that waits while a pod other than the candidates is stopping, or is a combined pod that the rollout
-    /// restarted and that is not wholly back. The store judges its own nodes, but it knows neither of a pod that is
-    /// about to stop nor whether a gateway is in the Service.
+    /// Returns a step that waits while a pod other than the candidates is stopping, or is a combined pod that the
+    /// rollout restarted and that is not wholly back. The store judges its own nodes, but it knows neither of a pod
+    /// that is about to stop nor whether a gateway is in the Service.
     fn wait_for_neighbours(&self, candidates: &[&PodView]) -> Option<RolloutStep> {
         let is_candidate = |pod: &PodView| candidates.iter().any(|candidate| candidate.pod_name == pod.pod_name);
         let mut others = self.observed.pods.iter().filter(|pod| !candidates.is_empty() && !is_candidate(pod));

@@ -224,7 +224,8 @@ impl Om {
         Ok(on_leader!(self.0, OmAdminClient::list_users, ListUsersRequest { after: after.to_owned() })?.users)
     }
 
-    /// Sets the limits on the users whose names end in `@` and `name`, or removes them. Lowering a limit deletes nothing.
+    /// Sets the limits on the users whose names end in `@` and `name`, or removes them. Lowering a limit deletes
+    /// nothing.
     pub async fn set_tenant_limits(&self, name: &str, limits: Option<TenantLimits>) -> Result<(), Refusal> {
         self.require(Feature::TENANT_LIMITS).await?;
         let request = TenantRequest { request_id: request_id(), name: name.to_owned(), limits };

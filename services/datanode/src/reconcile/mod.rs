@@ -28,8 +28,8 @@ use crate::tree::{self, WantedChunk};
 const BATCH_BYTES: u64 = 16 << 20;
 const BATCH_CHUNKS: usize = 1024;
 const PARALLEL_FETCHES: usize = 8;
-/// The value of `witnesses` for a peer on this node. The count is never reached, because two replicas on one node cannot
-/// prove that a stripe was never acknowledged.
+/// The value of `witnesses` for a peer on this node. The count is never reached, because two replicas on one node
+/// cannot prove that a stripe was never acknowledged.
 pub const NO_WITNESSES_SUFFICE: usize = usize::MAX;
 
 /// The result of one reconciliation.

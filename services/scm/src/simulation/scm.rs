@@ -316,7 +316,8 @@ impl Scm {
             }
             Step::Trim { surplus, kept } => {
                 follow_up = FollowUp::Trim { surplus: *surplus, started: round };
-                // Only the seeds with a balancer check a trim's redundancy, and so need its check of the other replicas.
+                // Only the seeds with a balancer check a trim's redundancy, and so need its check of the other
+                // replicas.
                 let relied_on = present.clone().filter(|it| it.is_cleanly_sealed() && self.balancing.is_some());
                 relied_on.map(|holder| (holder.node.id(), Action::Seal)).chain([(*kept, Action::Scan)]).collect()
             }
