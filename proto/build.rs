@@ -62,7 +62,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .bytes(".ozone.v1.ChunkData.data")
         .bytes(".ozone.v1.TreePiece.bytes")
         .skip_debug([".ozone.v1.AccessKey", ".ozone.v1.AccessKeyRow", ".ozone.v1.OmCommand.NewAccessKey"])
-        .skip_debug([".ozone.v1.IdentityCommand.SessionKey"])
+        .skip_debug([".ozone.v1.IdentityCommand.SessionKey", ".ozone.v1.EncryptedRun"])
+        // A refusal is the error of most functions, so it is kept small.
+        .boxed(".ozone.v1.Refusal.marker")
         .compile_fds(descriptors)?;
     Ok(())
 }

@@ -27,8 +27,9 @@ impl Block {
 }
 
 impl Content {
-    /// Whether the used bytes of the blocks are together exactly the content's size.
+    /// Whether the used bytes of the blocks are together exactly what the content needs.
     pub fn blocks_add_up(&self) -> bool {
-        self.blocks.iter().try_fold(0u64, |total, block| total.checked_add(block.used_length())) == Some(self.size)
+        let held = self.blocks.iter().try_fold(0u64, |total, block| total.checked_add(block.used_length()));
+        held.is_some() && held == self.stored_size()
     }
 }

@@ -3,11 +3,13 @@
 mod block;
 #[cfg(test)]
 mod compatibility;
+mod encryption;
 mod erasure_code;
 mod om_access;
 mod om_log;
 mod om_rows;
 mod om_tenants;
+mod om_versions;
 mod refusal;
 mod replies;
 mod used_ids;
@@ -19,8 +21,10 @@ mod generated {
 
 use std::fmt;
 
+pub use encryption::{SEGMENT_BYTES, SEGMENT_TAG_BYTES};
 pub use erasure_code::coverage;
 pub use generated::*;
+pub use om_versions::{COLD_CLASSES, NULL_VERSION, is_cold_class, is_version_id, rank_in, version_id};
 pub use refusal::required;
 
 /// Gives messages with a secret key a debug output that leaves it out, so that it cannot end up in a log.
@@ -73,7 +77,10 @@ short_names!(
     FailureCause: "FAILURE_CAUSE_",
     NodeHealth: "NODE_HEALTH_",
     Reason: "REASON_",
-    ReplicaState: "REPLICA_STATE_"
+    ReplicaState: "REPLICA_STATE_",
+    RetentionMode: "RETENTION_MODE_",
+    Rewound: "REWOUND_",
+    Versioning: "VERSIONING_"
 );
 
 impl BalancerState {

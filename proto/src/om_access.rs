@@ -5,7 +5,7 @@ use crate::{Acl, Grant, Grantee, GrantsRow, Permission, Target};
 impl Target {
     /// The target of a call that no S3 request stands behind, such as a command's.
     pub fn new(actor: &str, bucket: &str, key: &str) -> Self {
-        Self { actor: actor.to_owned(), bucket: bucket.to_owned(), key: key.to_owned(), caller: None }
+        Self { actor: actor.to_owned(), bucket: bucket.to_owned(), key: key.to_owned(), ..Self::default() }
     }
 }
 

@@ -14,20 +14,21 @@ impl From<AccessKey> for NewAccessKey {
     }
 }
 
-/// The command is not marked as an admin's, whatever the request says, and has no decision yet.
+/// The command is not marked as an admin's, whatever the request says, and has no decision or stamp yet.
 impl TryFrom<WriteRequest> for Write {
     type Error = Refusal;
 
     fn try_from(request: WriteRequest) -> Result<Self, Refusal> {
-        let WriteRequest { request_id: _, target, operation, by_admin: _, code } = request;
-        let Target { actor, bucket, key, caller: _ } = required(target, "target")?;
+        let WriteRequest { request_id: _, target, operation, by_admin: _, code, sent_at_ms: _ } = request;
+        let Target { actor, bucket, key, caller: _, version_id } = required(target, "target")?;
         let operation = operation_of(required(operation, "operation")?)?;
         Ok(Self {
-            target: Some(logged::Target { actor, bucket, key }),
+            target: Some(logged::Target { actor, bucket, key, version_id }),
             operation: Some(operation),
             by_admin: false,
             code,
             decision: None,
+            stamp: None,
         })
     }
 }
@@ -40,11 +41,13 @@ fn operation_of(operation: requested::Operation) -> Result<Operation, Refusal> {
         Requested::PutKey(requested::PutKey { content, attributes, condition }) => {
             Operation::PutKey(logged::PutKey { content: without_slices(content)?, attributes, condition })
         }
-        Requested::DeleteKeys(requested::DeleteKeys { keys }) => {
-            let keys = keys.into_iter().map(|requested::DeleteKey { key, condition }| logged::DeleteKey {
+        Requested::DeleteKeys(requested::DeleteKeys { keys, bypass_governance }) => {
+            let keys = keys.into_iter().map(|requested::DeleteKey { key, condition, version_id }| logged::DeleteKey {
                 key,
                 condition,
                 denied: false,
+                version_id,
+                bypass_governance,
             });
             Operation::DeleteKeys(logged::DeleteKeys { keys: keys.collect() })
         }
@@ -86,6 +89,10 @@ fn operation_of(operation: requested::Operation) -> Result<Operation, Refusal> {
         Requested::SetCors(Cors { rules }) => Operation::SetCors(logged::SetCors { rules }),
         Requested::SetConfig(change) => Operation::SetConfig(change),
         Requested::SetObjectAcl(acl) => Operation::SetObjectAcl(acl),
+        Requested::SetRetention(requested::SetRetention { retention, bypass_governance }) => {
+            Operation::SetRetention(logged::SetRetention { retention, bypass_governance })
+        }
+        Requested::SetLegalHold(hold) => Operation::SetLegalHold(hold),
     })
 }
 
@@ -97,11 +104,12 @@ fn without_slices(content: Option<Content>) -> Result<Option<Content>, Refusal> 
     Ok(content)
 }
 
-fn source_of(requested::CopySource { bucket, key, generation }: requested::CopySource) -> logged::CopySource {
-    logged::CopySource { bucket, key, generation }
+fn source_of(source: requested::CopySource) -> logged::CopySource {
+    let requested::CopySource { bucket, key, generation, version_id } = source;
+    logged::CopySource { bucket, key, generation, version_id }
 }
 
 fn copied_part(Part { number, modified_at_ms: _, content }: Part) -> Result<logged::CopiedPart, Refusal> {
-    let Content { size, etag, checksum, blocks: _ } = required(content, "part's content")?;
+    let Content { size, etag, checksum, blocks: _, runs: _ } = required(content, "part's content")?;
     Ok(logged::CopiedPart { number, size, etag, checksum })
 }

@@ -41,6 +41,13 @@ impl From<BucketRow> for Bucket {
             config_epoch,
             snapshot_bytes,
             plain_snapshot_keys,
+            versioning,
+            object_lock,
+            noncurrent_versions,
+            noncurrent_bytes,
+            delete_markers,
+            has_lifecycle,
+            encryption,
         } = row;
         Self {
             id,
@@ -56,6 +63,14 @@ impl From<BucketRow> for Bucket {
             config_epoch,
             snapshot_bytes,
             plain_snapshot_keys,
+            versioning,
+            object_lock,
+            noncurrent_versions,
+            noncurrent_bytes,
+            delete_markers,
+            has_lifecycle,
+            encryption,
+            cold_code: 0,
         }
     }
 }
@@ -73,9 +88,9 @@ impl From<CorsRow> for Cors {
 }
 
 impl From<KeyRow> for Key {
-    fn from(KeyRow { generation, modified_at_ms, content, attributes, parts, upload_id }: KeyRow) -> Self {
+    fn from(KeyRow { generation, modified_at_ms, content, attributes, parts, upload_id, mark: _ }: KeyRow) -> Self {
         let parts = parts.into_iter().map(Part::from).collect();
-        Self { generation, modified_at_ms, content, attributes, parts, upload_id, bucket_owner: String::new() }
+        Self { generation, modified_at_ms, content, attributes, parts, upload_id, ..Self::default() }
     }
 }
 
@@ -89,7 +104,17 @@ impl From<KeySummaryRow> for KeySummary {
 
 impl From<UploadRow> for Upload {
     fn from(row: UploadRow) -> Self {
-        let UploadRow { id, key, initiator, created_at_ms, attributes, checksum, copied_blocks: _, facts: _ } = row;
+        let UploadRow {
+            id,
+            key,
+            initiator,
+            created_at_ms,
+            attributes,
+            checksum,
+            copied_blocks: _,
+            facts: _,
+            created_clock_ms: _,
+        } = row;
         Self { id, key, initiator, created_at_ms, attributes, checksum }
     }
 }

@@ -10,7 +10,7 @@ use crate::{Reason, Refusal};
 impl Reason {
     /// Builds a refusal with this reason and message.
     pub fn because(self, message: impl fmt::Display) -> Refusal {
-        Refusal { reason: self.into(), message: message.to_string(), leader: String::new() }
+        Refusal { reason: self.into(), message: message.to_string(), ..Refusal::default() }
     }
 }
 

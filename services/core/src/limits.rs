@@ -27,6 +27,11 @@ pub const SMALL_DELETE_KEYS: usize = 8;
 /// The largest total size of an object's headers, metadata and tags.
 pub const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 
+/// The most lifecycle rules of one bucket.
+pub const MAX_LIFECYCLE_RULES: usize = 1000;
+/// The longest default retention of a bucket, as on AWS.
+pub const MAX_RETENTION_YEARS: u32 = 100;
+
 /// S3 clients read an object of a bucket snapshot as `.snapshot/NAME/KEY`.
 pub const SNAPSHOT_PREFIX: &str = ".snapshot/";
 

@@ -151,6 +151,8 @@ settings! {
     "om.default-replication" default_code: ErasureCode = ErasureCode::None, code(());
     "om.delete-after" delete_after: Duration = ms(60_000), time(ms(1000)..=YEAR);
     "om.lease-duration" lease_duration: Duration = ms(600_000), time(ms(2000)..=24 * HOUR);
+    "om.lifecycle-day" lifecycle_day: Duration = ms(24 * 3_600_000), time(ms(1000)..=24 * HOUR);
+    "om.lifecycle-rate" lifecycle_changes_per_second: u64 = 2000, count(1..=1_000_000);
     "om.log-retain-entries" om_log_retain_entries: u64 = 50_000, count(0..=100_000_000);
     "om.open-snapshots" open_snapshots: u64 = 16, count(1..=1000);
     "recon.scan-interval" recon_scan_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);

@@ -102,6 +102,12 @@ impl Feature {
     /// Objects have a storage class, and can be deleted on a condition of size or time. Buckets have tags, and may have
     /// keys under `.snapshot/`. Gated by the OM version.
     pub const OBJECT_SETTINGS: Self = Self { name: "object-settings", since: Version(102) };
+    /// Buckets keep versions. This feature and the next two are gated by the OM version.
+    pub const VERSIONING: Self = Self { name: "versioning", since: Version(102) };
+    pub const OBJECT_LOCK: Self = Self { name: "object-lock", since: Version(102) };
+    pub const LIFECYCLE: Self = Self { name: "lifecycle", since: Version(102) };
+    /// Objects and secret keys are encrypted. Gated by the OM version. An encrypted object also needs this client version.
+    pub const ENCRYPTION: Self = Self { name: "encryption", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since

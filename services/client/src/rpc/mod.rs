@@ -6,6 +6,7 @@ mod batcher;
 mod cluster;
 pub(crate) mod datanode;
 pub(crate) mod group;
+mod history;
 mod identity;
 mod membership;
 mod om;

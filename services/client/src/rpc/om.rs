@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ozone_core::clock::millis;
+use ozone_core::clock::{millis, now_ms};
 use ozone_core::ids::request_id;
 use ozone_core::limits::SMALL_DELETE_KEYS;
 use ozone_core::members::Members;
@@ -15,15 +15,16 @@ use ozone_proto::om_admin_client::OmAdminClient;
 use ozone_proto::om_inspect_client::OmInspectClient;
 use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::{DeleteKeys, Operation};
+use ozone_proto::write_response::Deleted;
 use ozone_proto::{
     AccessExplanation, AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, BucketConfigs, Cors,
     DeletionHold, DeletionHoldRequest, DiffPage, DiffRequest, Empty, ErasureCode, GenerationsRequest,
-    GenerationsResponse, GetSnapshotScheduleResponse, HoldRequest, Key, KeyBlocksPage, KeyBlocksRequest, LeaseRequest,
-    ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
-    ListTenantsRequest, ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal, ReleaseLease,
-    RenewLeaseRequest, RevokeKeyRequest, Role, RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot, SnapshotRequest,
-    SnapshotSchedule, Target, Targets, Tenant, TenantLimits, TenantRequest, User, UserRequest, WriteRequest,
-    WriteRequests, WriteResponse,
+    GenerationsResponse, GetSnapshotScheduleResponse, HoldRequest, Key, KeyBlocks, KeyBlocksPage, KeyBlocksRequest,
+    LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
+    ListRequest, ListTenantsRequest, ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal,
+    ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Role, RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot,
+    SnapshotRequest, SnapshotSchedule, Target, Targets, Tenant, TenantLimits, TenantRequest, User, UserRequest,
+    WriteRequest, WriteRequests, WriteResponse,
 };
 use prost::Message;
 
@@ -44,7 +45,13 @@ struct Batchers {
 }
 
 fn write_request(target: Target, operation: Operation) -> WriteRequest {
-    WriteRequest { request_id: request_id(), target: Some(target), operation: Some(operation), ..Default::default() }
+    WriteRequest {
+        request_id: request_id(),
+        target: Some(target),
+        operation: Some(operation),
+        sent_at_ms: now_ms(),
+        ..Default::default()
+    }
 }
 
 fn user_request(name: &str) -> UserRequest {
@@ -109,12 +116,15 @@ impl Om {
         }
         let mut total = WriteResponse::default();
         for (first, keys) in (0..).step_by(SMALL_DELETE_KEYS).zip(delete.keys.chunks(SMALL_DELETE_KEYS)) {
-            let few = Operation::DeleteKeys(DeleteKeys { keys: keys.to_vec() });
+            let few = Operation::DeleteKeys(DeleteKeys { keys: keys.to_vec(), ..delete });
             let response = self.write_once(target.clone(), few).await?;
             total.modified_at_ms = response.modified_at_ms;
             let in_whole = |position: u32| position.saturating_add(first);
             total.unmet.extend(response.unmet.into_iter().map(in_whole));
             total.denied.extend(response.denied.into_iter().map(in_whole));
+            total.locked.extend(response.locked.into_iter().map(in_whole));
+            let deleted = response.deleted.into_iter();
+            total.deleted.extend(deleted.map(|deleted| Deleted { position: in_whole(deleted.position), ..deleted }));
         }
         Ok(total)
     }
@@ -290,18 +300,19 @@ impl Om {
         on_leader!(self.0, OmInspectClient::list_key_blocks, request)
     }
 
-    /// Looks up the current state of these keys. Each key comes with the generation that it had when it was listed.
-    pub async fn current_generations(
+    /// Looks up the current state of versions that `list_key_blocks` has returned.
+    pub async fn current_generations<'a>(
         &self,
         bucket: &str,
-        keys: Vec<(String, u64)>,
+        listed: impl IntoIterator<Item = &'a KeyBlocks>,
     ) -> Result<GenerationsResponse, Refusal> {
-        let (keys, listed) = keys.into_iter().unzip();
-        on_leader!(
-            self.0,
-            OmInspectClient::get_generations,
-            GenerationsRequest { bucket: bucket.to_owned(), keys, listed }
-        )
+        let mut request = GenerationsRequest { bucket: bucket.to_owned(), ..GenerationsRequest::default() };
+        for KeyBlocks { key, generation, version_id, .. } in listed {
+            request.keys.push(key.clone());
+            request.listed.push(*generation);
+            request.version_ids.push(version_id.clone());
+        }
+        on_leader!(self.0, OmInspectClient::get_generations, request)
     }
 
     /// Lists a bucket's snapshots, oldest first.
