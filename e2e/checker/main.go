@@ -13,24 +13,26 @@ import (
 
 const limitForOneKey = time.Minute
 
-// operation is one entry of the history. A key holds a number, which is zero while the key does not exist. Copies
-// can write the same number more than once.
-type operation struct {
+// request has the fields that the operations of both models have.
+type request struct {
 	Key      string
-	Expects  *uint64
-	Writes   *uint64
 	Outcome  string
 	Called   int64
 	Answered int64
 }
 
-func step(state, input, _ interface{}) (bool, interface{}) {
-	op := input.(operation)
-	holds := op.Expects == nil || *op.Expects == state.(uint64)
-	if holds && op.Writes != nil {
-		state = *op.Writes
-	}
-	return op.Outcome == "unknown" || holds == (op.Outcome == "done"), state
+func (r request) common() request { return r }
+
+// allows tells whether the request could have had its outcome, given whether its condition held.
+func (r request) allows(holds bool) bool {
+	return r.Outcome == "unknown" || holds == (r.Outcome == "done")
+}
+
+type operation interface{ common() request }
+
+type history struct {
+	Registers []registerOperation
+	Versions  []versionsOperation
 }
 
 func describe(input, _ interface{}) string {
@@ -38,58 +40,71 @@ func describe(input, _ interface{}) string {
 	return string(text)
 }
 
-var register = porcupine.Model{Init: func() interface{} { return uint64(0) }, Step: step, DescribeOperation: describe}
-
-// withoutUnseen leaves out the writes of unknown outcome whose values nobody saw. They may never have happened, so a
-// history that is linearizable without them is also linearizable with them, and is much quicker to judge.
-func withoutUnseen(operations []porcupine.Operation) (kept []porcupine.Operation) {
-	seen := map[uint64]bool{}
-	for _, each := range operations {
-		if expects := each.Input.(operation).Expects; expects != nil {
-			seen[*expects] = true
-		}
+func byKey[T operation](operations []T) map[string][]T {
+	groups := map[string][]T{}
+	for _, op := range operations {
+		groups[op.common().Key] = append(groups[op.common().Key], op)
 	}
-	for _, each := range operations {
-		if op := each.Input.(operation); op.Outcome != "unknown" || seen[*op.Writes] {
-			kept = append(kept, each)
-		}
-	}
-	return kept
+	return groups
 }
 
-func check(file string) error {
+func timed[T operation](operations []T) (all []porcupine.Operation) {
+	for _, op := range operations {
+		end := op.common().Answered
+		if op.common().Outcome == "unknown" {
+			// Taking effect after everything else is the same as never.
+			end = math.MaxInt64
+		}
+		all = append(all, porcupine.Operation{Input: op, Call: op.common().Called, Return: end})
+	}
+	return all
+}
+
+// judge checks the operations of one key, and draws them in the file `picture` if they are not linearizable. `likely`
+// is the same history without some writes of unknown outcome. Those may never have happened, so a history that is
+// linearizable without them is also linearizable with them, and is much quicker to judge.
+func judge[T operation](model porcupine.Model, all, likely []T, picture string) error {
+	if porcupine.CheckOperationsTimeout(model, timed(likely), limitForOneKey) == porcupine.Ok {
+		return nil
+	}
+	key := all[0].common().Key
+	switch verdict, attempts := porcupine.CheckOperationsVerbose(model, timed(all), limitForOneKey); verdict {
+	case porcupine.Unknown:
+		return fmt.Errorf("the history of %s is too hard to judge", key)
+	case porcupine.Illegal:
+		if err := porcupine.VisualizePath(model, attempts, picture); err != nil {
+			return err
+		}
+		return fmt.Errorf("the history of %s is not linearizable; see %s", key, picture)
+	}
+	return nil
+}
+
+func (h history) check(picture string) error {
+	for _, operations := range byKey(h.Registers) {
+		if err := judge(register, operations, withoutUnseenValues(operations), picture); err != nil {
+			return err
+		}
+	}
+	for _, operations := range byKey(h.Versions) {
+		operations = withNamelessMarkers(operations)
+		if err := judge(versions, operations, withoutUnseenVersions(operations), picture); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkFile(file string) error {
 	text, err := os.ReadFile(file)
 	if err != nil {
 		return err
 	}
-	var history []operation
-	if err := json.Unmarshal(text, &history); err != nil {
+	var recorded history
+	if err := json.Unmarshal(text, &recorded); err != nil {
 		return err
 	}
-	byKey := map[string][]porcupine.Operation{}
-	for _, op := range history {
-		end := op.Answered
-		if op.Outcome == "unknown" {
-			// Taking effect after everything else is the same as never.
-			end = math.MaxInt64
-		}
-		byKey[op.Key] = append(byKey[op.Key], porcupine.Operation{Input: op, Call: op.Called, Return: end})
-	}
-	for key, operations := range byKey {
-		if porcupine.CheckOperationsTimeout(register, withoutUnseen(operations), limitForOneKey) == porcupine.Ok {
-			continue
-		}
-		switch verdict, attempts := porcupine.CheckOperationsVerbose(register, operations, limitForOneKey); verdict {
-		case porcupine.Unknown:
-			return fmt.Errorf("the history of %s is too hard to judge", key)
-		case porcupine.Illegal:
-			if err := porcupine.VisualizePath(register, attempts, file+".html"); err != nil {
-				return err
-			}
-			return fmt.Errorf("the history of %s is not linearizable; see %s.html", key, file)
-		}
-	}
-	return nil
+	return recorded.check(file + ".html")
 }
 
 func main() {
@@ -97,7 +112,7 @@ func main() {
 		fmt.Fprintln(os.Stderr, "usage: checker HISTORY.json")
 		os.Exit(2)
 	}
-	if err := check(os.Args[1]); err != nil {
+	if err := checkFile(os.Args[1]); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
