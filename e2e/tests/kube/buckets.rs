@@ -1,5 +1,7 @@
 //! An OzoneBucket gives a team a bucket, and keys for that bucket alone.
 
+use http::Method;
+use ozone_e2e::S3Client;
 use serde_json::{Value, json};
 
 use crate::support::{Namespace, Operator, Store, eventually, example, image, text, tiny};
@@ -28,6 +30,70 @@ pub fn ask(namespace: &Namespace, pod: &str, request: &str) -> String {
         .kubectl(&format!("exec -i {pod} -- bash -s {request}"))
         .input(include_str!("../../testbed/s3-request"))
         .run()
+}
+
+/// Gives the bucket `notes` versioning, a lock, rules and encryption, and takes the rules away again.
+fn protect_notes(store: &Store, team: &Namespace) {
+    let s3 = store.s3();
+    let edit = |spec: Value| team.patch("ozonebucket/notes", json!({"spec": spec}));
+    let change = |spec: Value, wanted: &str| {
+        edit(spec).run();
+        team.await_condition("ozonebucket/notes", wanted)
+    };
+    let stored = |setting: &str, element: &str| {
+        s3.run(async |s3| {
+            s3.request(Method::GET, "notes", "").query(setting, "").exchange().await.unwrap().all(element)
+        })
+    };
+    let theirs = "<Rule><ID>theirs</ID><Filter/><Status>Enabled</Status><Expiration><Days>9</Days></Expiration></Rule>";
+    s3.run(async |s3| s3.put_lifecycle("notes", theirs).await.unwrap());
+    edit(json!({"objectLock": {}})).assert_refused("needs versioning");
+    change(json!({"versioning": "Enabled", "objectLock": {}, "encryption": {"algorithm": "AES256"}}), "Ready=True");
+    assert_eq!(stored("versioning", "Status"), ["Enabled"]);
+    assert_eq!(stored("object-lock", "ObjectLockEnabled"), ["Enabled"]);
+    assert_eq!(stored("lifecycle", "ID"), ["theirs"]);
+    for (spec, cause) in [
+        (json!({"objectLock": null}), "lock cannot be removed"),
+        (json!({"objectLock": null, "versioning": null}), "cannot be turned off"),
+        (json!({"versioning": "Suspended"}), "needs versioning"),
+        (json!({"objectLock": {"defaultRetention": {"mode": "Governance"}}}), "one of days and years"),
+        (json!({"lifecycle": {"rules": [{"id": "idle"}]}}), "at least one action"),
+        (json!({"encryption": {"algorithm": "aws:kms"}}), "must be set together"),
+    ] {
+        edit(spec).assert_refused(cause);
+    }
+
+    let rules = |rule: Value| json!({"lifecycle": {"rules": [rule]}});
+    // The store has three datanodes, which are too few for an erasure code.
+    let cold = json!({"id": "cold", "transitions": [{"days": 30, "storageClass": "STANDARD_IA"}]});
+    assert!(change(rules(cold), "Ready=False InvalidLifecycle").contains("datanodes"));
+    change(rules(json!({"id": "old", "prefix": "logs/", "expiration": {"days": 30}})), "Ready=True");
+    assert_eq!(stored("lifecycle", "ID"), ["ozonebucket:old"]);
+    change(json!({"lifecycle": null}), "Ready=True");
+    assert_eq!(stored("lifecycle", "Code"), ["NoSuchLifecycleConfiguration"]);
+}
+
+/// Deletes the resource `notes` while one version is locked, and then lifts the lock.
+fn delete_locked_notes(store: &Store, team: &Namespace) {
+    let s3 = store.s3();
+    let set_hold = async |s3: &S3Client, id: &str, status: &str| {
+        let request = s3.request(Method::PUT, "notes", "first").query("legal-hold", "").query("versionId", id);
+        request.body(format!("<LegalHold><Status>{status}</Status></LegalHold>")).with_md5().send().await.unwrap();
+    };
+    let held = s3.run(async |s3| {
+        let held = s3.put_version("notes", "first", "kept".into()).await.unwrap();
+        set_hold(s3, &held, "ON").await;
+        s3.delete("notes", "first").await.unwrap();
+        held
+    });
+    team.kubectl("delete ozonebucket notes --wait=false").run();
+    assert!(team.await_condition("ozonebucket/notes", "Ready=False VersionsLocked").contains("protects 1 of"));
+    s3.run(async |s3| {
+        let left = s3.list_versions("notes", "").await.unwrap();
+        assert_eq!(left.iter().map(|version| &version.id).collect::<Vec<_>>(), [&held]);
+        set_hold(s3, &held, "OFF").await;
+    });
+    team.await_none("ozonebuckets");
 }
 
 #[test]
@@ -74,7 +140,8 @@ fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_reso
     team.patch("ozonebucket/notes", json!({"spec": {"deletionPolicy": "Delete"}})).run();
     team.await_condition("ozonebucket/notes", "Ready=True");
     assert_eq!(store.ozone("bucket info notes")["keys"], 1);
-    team.kubectl("delete ozonebucket notes --timeout=120s").run();
+    protect_notes(&store, &team);
+    delete_locked_notes(&store, &team);
     let left = store.ozone("bucket list");
     assert_eq!(
         left.as_array().unwrap().iter().map(|bucket| text(&bucket["name"])).collect::<Vec<_>>(),

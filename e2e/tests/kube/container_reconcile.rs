@@ -33,7 +33,9 @@ fn damage(store: &Store, datanode: &str) {
 #[test]
 fn it_repairs_a_damaged_replica_and_survives_a_restart_of_the_operator() {
     let operator = Operator::exclusive();
-    let store = Store::start(tiny(json!({"settings": {"scm.auto-reconcile": "false"}})));
+    // The test finds the bytes to damage with grep, so they are stored unencrypted.
+    let store =
+        Store::start(tiny(json!({"settings": {"scm.auto-reconcile": "false", "om.default-encryption": "none"}})));
     let namespace = &store.namespace;
     let body = Bytes::from([vec![1; 5 << 20], MARK.into(), vec![2; 5 << 20]].concat());
     store.s3().put("marked", &body).unwrap();

@@ -1,16 +1,21 @@
 //! The OzoneBucket controller. It polls, because no Kubernetes watch reports changes inside the store.
 
+mod lifecycle;
 mod limits;
 mod provision;
 mod removal;
+mod settings;
+mod sweep;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::{PartialObjectMeta, Patch, PatchParams};
 use kube::runtime::controller::{self, Action};
+use kube::runtime::events::EventType;
 use kube::runtime::{Controller, watcher};
 use ozone_client::Om;
 use ozone_core::limits::ADMIN_USER;
@@ -18,8 +23,9 @@ use ozone_proto::{Bucket, Reason, Target};
 use serde_json::json;
 
 use self::limits::Allowance;
+use self::removal::Step;
 pub use self::removal::sync_users;
-use crate::resources::{BucketDeletionPolicy, OzoneBucket, OzoneBucketStatus, READY, TenantResource};
+use crate::resources::{BucketDeletionPolicy, BucketSweep, OzoneBucket, OzoneBucketStatus, READY, TenantResource};
 use crate::runtime::conditions::{Cause, ConditionBuilder};
 use crate::runtime::context::{Context, PassError, Scope, is_stale_write};
 use crate::tenancy::{self, CONCURRENT_PASSES, POLL_OTHERWISE, POLL_WHEN_READY};
@@ -42,8 +48,11 @@ async fn pass(resource: &PartialObjectMeta<OzoneBucket>, context: &Context) -> R
     };
     let deletes = resource.spec.deletion_policy == BucketDeletionPolicy::Delete;
     if resource.metadata.deletion_timestamp.is_some() {
-        if deletes && has_finalizer(&resource) && !removal::advance_deletion(context, &resource).await {
-            return Ok(Action::requeue(Duration::from_secs(1)));
+        if deletes
+            && has_finalizer(&resource)
+            && let Some(delay) = advance_deletion(context, &resource).await?
+        {
+            return Ok(Action::requeue(delay));
         }
         return set_finalizer(context, &resource, false).await.map(|()| Action::await_change());
     }
@@ -52,6 +61,30 @@ async fn pass(resource: &PartialObjectMeta<OzoneBucket>, context: &Context) -> R
     let is_ready = outcome.is_ok();
     report(context, &resource, outcome).await?;
     Ok(Action::requeue(if is_ready { POLL_WHEN_READY } else { POLL_OTHERWISE }))
+}
+
+/// Takes the deletion of the bucket a step further. Returns the delay until the next step, or `None` once the bucket is
+/// deleted, or the operator has given up and left it in place.
+async fn advance_deletion(context: &Context, resource: &OzoneBucket) -> Result<Option<Duration>, PassError> {
+    let previous = resource.status.clone().unwrap_or_default();
+    let not_ready = |cause| vec![condition_builder(resource).condition(READY, Some(false), cause)];
+    match removal::advance(context, resource).await {
+        Step::Finish => Ok(None),
+        Step::Continue(sweep) => {
+            publish(context, resource, previous.conditions, sweep).await?;
+            Ok(Some(Duration::from_secs(1)))
+        }
+        Step::Wait(cause, sweep) => {
+            publish(context, resource, not_ready(cause), sweep).await?;
+            Ok(Some(POLL_OTHERWISE))
+        }
+        Step::GiveUp(cause) => {
+            let note = format!("The bucket {} was not deleted: {}", resource.bucket_name(), cause.message);
+            let kept = Cause::new("BucketKept", note);
+            context.publish_event(resource, EventType::Warning, kept.reason, &kept.message).await;
+            Ok(None)
+        }
+    }
 }
 
 fn has_finalizer(resource: &OzoneBucket) -> bool {
@@ -73,18 +106,29 @@ async fn set_finalizer(context: &Context, resource: &OzoneBucket, wanted: bool) 
     }
 }
 
+fn condition_builder(resource: &OzoneBucket) -> ConditionBuilder<'_> {
+    let previous = resource.status.as_ref().map_or(&[][..], |status| &status.conditions);
+    ConditionBuilder { previous, generation: resource.metadata.generation, now: Timestamp::now() }
+}
+
 async fn report(context: &Context, resource: &OzoneBucket, outcome: Result<Allowance, Cause>) -> Result<(), PassError> {
-    let previous = resource.status.clone().unwrap_or_default();
-    let builder = ConditionBuilder {
-        previous: &previous.conditions,
-        generation: resource.metadata.generation,
-        now: Timestamp::now(),
-    };
+    let builder = condition_builder(resource);
     let room = outcome.as_ref().ok().and_then(Allowance::room);
     let provided = || Cause::new("Provided", format!("The Secret {} has the bucket's keys", resource.name_any()));
     let mut conditions = vec![builder.condition(READY, Some(outcome.is_ok()), outcome.err().unwrap_or_else(provided))];
     conditions.extend(room.map(|(has_room, cause)| builder.condition(WITHIN_LIMITS, Some(has_room), cause)));
-    let status = OzoneBucketStatus { conditions, bucket_name: resource.bucket_name(), user: resource.user() };
+    publish(context, resource, conditions, None).await
+}
+
+/// Writes the status if it has changed, and records an Event for each condition that has.
+async fn publish(
+    context: &Context,
+    resource: &OzoneBucket,
+    conditions: Vec<Condition>,
+    deletion: Option<BucketSweep>,
+) -> Result<(), PassError> {
+    let previous = resource.status.clone().unwrap_or_default();
+    let status = OzoneBucketStatus { conditions, bucket_name: resource.bucket_name(), user: resource.user(), deletion };
     if status != previous {
         context.write_status(resource, &status).await?;
         tenancy::announce(context, resource, &previous.conditions, &status.conditions).await;

@@ -6,12 +6,12 @@ use ozone_proto::write_request::Operation;
 use ozone_proto::{Bucket, ErasureCode, Quota, Reason, SnapshotSchedule, Target};
 
 use super::limits::{Allowance, explain_new_bucket, explain_schedule, unless_unsupported};
-use super::{admin_target, find_bucket};
+use super::{admin_target, find_bucket, settings};
 use crate::quantity::parse_quantity;
 use crate::resources::{BucketQuota, OzoneBucket, TenantResource};
 use crate::runtime::conditions::Cause;
 use crate::runtime::context::Context;
-use crate::tenancy::{connect_to_cluster, key_secret};
+use crate::tenancy::{UNAVAILABLE, connect_to_cluster, key_secret};
 
 /// Provides what the spec asks for, and returns the limits of the resource's namespace.
 pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allowance, Cause> {
@@ -33,6 +33,8 @@ pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allo
     let code = ErasureCode::named(&resource.spec.replication);
     if bucket.is_none() {
         allowance.check_new_bucket(code)?;
+        // An application must not start to write to a bucket that lacks the protection that it was promised.
+        settings::check_finalized(&om, &resource.spec).await?;
     }
     let keys = match om.access_keys(&user).await {
         Err(refusal) if refusal.reason() == Reason::NoSuchUser => vec![om.create_user(&user, true).await?],
@@ -50,13 +52,18 @@ pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allo
         }
         Some(_) => {}
     }
-    // The quota is set before the access key is handed out, so that it applies from the first write.
-    set_quota(&om, resource, &bucket.unwrap_or_default()).await?;
-    // A limit that stops public reads or the schedule must stop neither the other one nor a rotation of the key.
+    // The quota and the settings come before the access key is handed out, so that they apply from the first write.
+    let bucket = bucket.unwrap_or_default();
+    set_quota(&om, resource, &bucket).await?;
+    let settings = match settings::update(&om, resource, &bucket).await {
+        Err(cause) if cause.reason == UNAVAILABLE => return Err(cause),
+        outcome => outcome,
+    };
+    // A refusal of the settings, of public reads or of the schedule must stop neither the others nor a key's rotation.
     let public_read = set_public_read(&om, resource, &allowance).await;
     let schedule = set_schedule(&om, resource).await;
     key_secret::write(context, (&cluster, &om), resource, secret, &keys).await?;
-    public_read.and(schedule).map(|()| allowance)
+    settings.and(public_read).and(schedule).map(|()| allowance)
 }
 
 /// The quota in OM's terms, where zero means no limit. A limit that cannot be read is refused, and not lifted.

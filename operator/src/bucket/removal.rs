@@ -3,56 +3,84 @@
 
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
-use kube::runtime::events::EventType;
 use ozone_client::{Cluster, Om};
-use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
-use ozone_proto::{Empty, ListRequest, Reason};
+use ozone_proto::write_request::Operation;
+use ozone_proto::{Bucket, Empty, Reason, Refusal};
 
 use super::limits::{self, unless_unsupported};
-use super::{admin_target, find_bucket};
-use crate::resources::{OzoneBucket, OzoneCluster, TenantResource};
+use super::{admin_target, find_bucket, sweep};
+use crate::resources::{BucketSweep, OzoneBucket, OzoneCluster, TenantResource};
 use crate::runtime::conditions::Cause;
 use crate::runtime::context::Context;
 use crate::tenancy::{self, UNAVAILABLE, connect_to_cluster};
 
-/// How long an unavailable store may hold up the deletion of the resource, and so that of its namespace.
+/// How long an unavailable store or a locked version may hold up the deletion of the resource, and so that of its
+/// namespace.
 const GIVE_UP_AFTER: SignedDuration = SignedDuration::from_secs(120);
-const PAGES_PER_PASS: usize = 100;
+const VERSIONS_LOCKED: &str = "VersionsLocked";
 
-/// Takes the deletion of the bucket a step further. Returns true once the bucket is deleted, or once the operator has
-/// given up and left the bucket in place.
-pub async fn advance_deletion(context: &Context, resource: &OzoneBucket) -> bool {
+/// What follows a pass over a resource whose bucket is being deleted.
+#[derive(Debug, PartialEq)]
+pub enum Step {
+    /// The bucket is gone.
+    Finish,
+    /// The next pass goes on with this sweep, or starts a new one.
+    Continue(Option<BucketSweep>),
+    /// The same, but something is in the way that may yet clear.
+    Wait(Cause, Option<BucketSweep>),
+    /// The bucket stays.
+    GiveUp(Cause),
+}
+
+/// Takes the deletion of the bucket a step further.
+pub async fn advance(context: &Context, resource: &OzoneBucket) -> Step {
     let since = resource.metadata.deletion_timestamp.as_ref().map_or(Timestamp::MIN, |time| time.0);
-    match delete(context, resource).await {
-        Ok(is_done) => is_done,
-        Err(cause) if cause.reason == UNAVAILABLE && Timestamp::now().duration_since(since) < GIVE_UP_AFTER => false,
-        Err(cause) => {
-            let note = format!("The bucket {} was not deleted: {}", resource.bucket_name(), cause.message);
-            context
-                .publish_event(resource, EventType::Warning, "BucketKept", &Cause::new("BucketKept", note).message)
-                .await;
-            true
-        }
+    let sweep = resource.status.as_ref().and_then(|status| status.deletion.clone());
+    let outcome = delete(context, resource, sweep.clone().unwrap_or_default()).await;
+    outcome.unwrap_or_else(|cause| after_failure(cause, sweep, Timestamp::now().duration_since(since)))
+}
+
+/// Decides whether to try again. A lock that was lifted may be behind the sweep, so a new one has to start.
+fn after_failure(cause: Cause, sweep: Option<BucketSweep>, waited: SignedDuration) -> Step {
+    match cause.reason {
+        UNAVAILABLE if waited < GIVE_UP_AFTER => Step::Wait(cause, sweep),
+        VERSIONS_LOCKED if waited < GIVE_UP_AFTER => Step::Wait(cause, None),
+        _ => Step::GiveUp(cause),
     }
 }
 
-async fn delete(context: &Context, resource: &OzoneBucket) -> Result<bool, Cause> {
+/// Decides what follows if OM refuses to delete the bucket after a whole sweep. `bucket` is as the pass first saw it.
+fn after_refusal(refusal: Refusal, bucket: &Bucket, sweep: &BucketSweep) -> Result<Step, Cause> {
+    let had_entries = bucket.key_count > 0 || bucket.noncurrent_versions > 0 || bucket.delete_markers > 0;
+    match refusal.reason() {
+        Reason::BucketNotEmpty if sweep.locked_versions > 0 => Err(Cause::new(
+            VERSIONS_LOCKED,
+            format!("A retention or a legal hold protects {} of the bucket's versions", sweep.locked_versions),
+        )),
+        // Something was written behind the sweep.
+        Reason::BucketNotEmpty if had_entries => Ok(Step::Continue(None)),
+        _ => Err(refusal.into()),
+    }
+}
+
+async fn delete(context: &Context, resource: &OzoneBucket, mut sweep: BucketSweep) -> Result<Step, Cause> {
     let (_, om) = connect_to_cluster(context, resource).await?;
     if let Some(bucket) = find_bucket(&om, resource).await? {
         delete_own_snapshots(&om, resource).await?;
         for key in om.access_keys(&bucket.owner).await? {
             om.revoke_key(&bucket.owner, &key.id).await?;
         }
-        let is_empty = delete_objects(&om, resource).await?;
-        match om.write(admin_target(resource), Operation::DeleteBucket(Empty {})).await {
-            Err(refusal) if refusal.reason() == Reason::BucketNotEmpty && !is_empty => return Ok(false),
-            deleted => deleted?,
-        };
+        let target = admin_target(resource);
+        if !sweep::advance(&om, &target, &bucket, &mut sweep).await? {
+            return Ok(Step::Continue(Some(sweep)));
+        }
+        if let Err(refusal) = om.write(target, Operation::DeleteBucket(Empty {})).await {
+            return after_refusal(refusal, &bucket, &sweep);
+        }
     }
     // This fails for a user who owns another bucket. That user stays, without access keys.
     drop(om.delete_user(&resource.user()).await);
-    Ok(true)
+    Ok(Step::Finish)
 }
 
 /// Ends the resource's schedule and deletes its snapshots. Fails, with nothing deleted, if the bucket has any other.
@@ -78,22 +106,6 @@ async fn delete_own_snapshots(om: &Om, resource: &OzoneBucket) -> Result<(), Cau
     Ok(())
 }
 
-/// Deletes up to `PAGES_PER_PASS` pages of objects. Returns true if the bucket had no objects to begin with.
-async fn delete_objects(om: &Om, resource: &OzoneBucket) -> Result<bool, Cause> {
-    let mut request =
-        ListRequest { target: Some(admin_target(resource)), limit: MAX_PAGE_ENTRIES, ..ListRequest::default() };
-    for _ in 0..PAGES_PER_PASS {
-        let page = om.list_keys(request.clone()).await?;
-        if page.keys.is_empty() {
-            break;
-        }
-        let keys = page.keys.into_iter().map(|listed| DeleteKey { key: listed.key, condition: None }).collect();
-        om.write(admin_target(resource), Operation::DeleteKeys(DeleteKeys { keys })).await?;
-        request.after = page.last;
-    }
-    Ok(request.after.is_empty())
-}
-
 /// Revokes the access keys of OzoneBuckets that were deleted, or whose namespace is no longer allowed. With the same
 /// list of users, it brings each namespace's limits up to date.
 pub async fn sync_users(context: &Context, cluster: &OzoneCluster, store: &Cluster) {
@@ -114,4 +126,39 @@ async fn try_sync_users(context: &Context, cluster: &OzoneCluster, om: &Om) -> R
         }
     }
     limited
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sweep_past(locked_versions: i64) -> BucketSweep {
+        BucketSweep { last_key: "key".into(), last_version_id: "null".into(), locked_versions }
+    }
+
+    #[test]
+    fn nothing_that_is_in_the_way_holds_the_resource_for_more_than_two_minutes() {
+        let step = |reason, seconds| {
+            after_failure(Cause::new(reason, ""), Some(sweep_past(1)), SignedDuration::from_secs(seconds))
+        };
+        assert_eq!(step(UNAVAILABLE, 119), Step::Wait(Cause::new(UNAVAILABLE, ""), Some(sweep_past(1))));
+        assert_eq!(step(VERSIONS_LOCKED, 119), Step::Wait(Cause::new(VERSIONS_LOCKED, ""), None));
+        for (reason, seconds) in [(UNAVAILABLE, 120), (VERSIONS_LOCKED, 120), ("HasSnapshots", 0)] {
+            assert_eq!(step(reason, seconds), Step::GiveUp(Cause::new(reason, "")));
+        }
+    }
+
+    #[test]
+    fn a_bucket_that_is_not_empty_after_a_sweep_gets_another_unless_that_cannot_help() {
+        for (reason, delete_markers, locked, expected) in [
+            (Reason::BucketNotEmpty, 1, 0, Ok(Step::Continue(None))),
+            (Reason::BucketNotEmpty, 1, 2, Err(VERSIONS_LOCKED)),
+            (Reason::BucketNotEmpty, 0, 0, Err("Refused")),
+            (Reason::Unavailable, 1, 2, Err(UNAVAILABLE)),
+        ] {
+            let bucket = Bucket { delete_markers, ..Bucket::default() };
+            let step = after_refusal(reason.because(""), &bucket, &sweep_past(locked));
+            assert_eq!(step.map_err(|cause| cause.reason), expected, "{reason:?} {delete_markers} {locked}");
+        }
+    }
 }

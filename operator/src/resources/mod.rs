@@ -3,6 +3,7 @@
 #![allow(clippy::duplicated_attributes)]
 
 mod backup_location;
+mod bucket_settings;
 mod cluster_status;
 mod cluster_upgrade;
 mod container_reconcile;
@@ -21,6 +22,7 @@ mod settings;
 mod tenants;
 
 pub use backup_location::*;
+pub use bucket_settings::*;
 pub use cluster_status::*;
 pub use cluster_upgrade::*;
 pub use container_reconcile::*;

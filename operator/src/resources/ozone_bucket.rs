@@ -5,6 +5,7 @@ use kube::{CustomResource, KubeSchema, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::bucket_settings::{BucketEncryption, BucketLifecycle, BucketLock, BucketVersioning};
 use super::tenants::TenantResource;
 
 /// Which bucket to make, and where.
@@ -19,6 +20,12 @@ use super::tenants::TenantResource;
 #[kube(printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.cluster"))]
 #[kube(printcolumn(name = "Bucket", type_ = "string", json_path = ".status.bucketName"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[x_kube(validation = Rule::new("has(self.versioning) || !has(oldSelf.versioning)")
+    .message("versioning cannot be turned off again; set it to Suspended"))]
+#[x_kube(validation = Rule::new("has(self.objectLock) || !has(oldSelf.objectLock)")
+    .message("the object lock cannot be removed; remove its defaultRetention to stop locking new versions"))]
+#[x_kube(validation = Rule::new("!has(self.objectLock) || (has(self.versioning) && self.versioning == 'Enabled')")
+    .message("objectLock needs versioning to be Enabled"))]
 #[serde(rename_all = "camelCase")]
 pub struct OzoneBucketSpec {
     /// The name of an OzoneCluster.
@@ -49,6 +56,22 @@ pub struct OzoneBucketSpec {
     /// Snapshots that the store takes on a schedule. Removing this stops the schedule, and keeps its snapshots.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub snapshots: Option<BucketSnapshots>,
+    /// `Enabled` keeps each version that a write or a delete replaces. Versioning can be `Suspended`, but never turned
+    /// off, so this field cannot be removed. Unset, it is left to S3 clients.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub versioning: Option<BucketVersioning>,
+    /// Lets versions be locked against removal. It needs `versioning: Enabled`, and cannot be removed. Unset, it is left
+    /// to S3 clients.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub object_lock: Option<BucketLock>,
+    /// Rules that expire objects, or move them to the erasure code. Removing this removes these rules from the bucket.
+    /// Unset, the rules that S3 clients put are left as they are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lifecycle: Option<BucketLifecycle>,
+    /// How new objects are encrypted if their request does not say. `{}` means the cluster's default. Unset, the
+    /// bucket's default is left as it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encryption: Option<BucketEncryption>,
     /// Raising it puts a new key into the Secret. The old one works for another 24 hours.
     #[serde(default)]
     #[schemars(extend("format" = "int32"))]
@@ -60,7 +83,7 @@ pub struct OzoneBucketSpec {
 /// What is left out has no limit.
 #[derive(Clone, Debug, Deserialize, JsonSchema, Serialize)]
 pub struct BucketQuota {
-    /// Of objects and unfinished uploads, such as `100Gi`.
+    /// The most bytes of objects, of their older versions and of unfinished uploads, such as `100Gi`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32), pattern(r"^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$"))]
     pub size: Option<String>,
@@ -82,8 +105,8 @@ pub struct BucketSnapshots {
     pub keep: i32,
 }
 
-/// What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, and the snapshots of
-/// the schedule in `snapshots`. Its keys end either way.
+/// What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, their versions, and the
+/// snapshots of the schedule in `snapshots`. A locked version stays, and the bucket with it. Its keys end either way.
 #[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 pub enum BucketDeletionPolicy {
     #[default]
@@ -105,6 +128,21 @@ pub struct OzoneBucketStatus {
     /// The bucket's owner in the store. Grants in other buckets are made to this name.
     #[serde(default)]
     pub user: String,
+    /// How far the deletion of the bucket's objects has come, if that takes more than one pass.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub deletion: Option<BucketSweep>,
+}
+
+/// The place of one sweep through a bucket that is being deleted.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct BucketSweep {
+    /// The key at which the sweep goes on.
+    pub last_key: String,
+    /// The version of that key after which it goes on.
+    pub last_version_id: String,
+    /// How many versions it has left so far because they are locked.
+    pub locked_versions: i64,
 }
 
 impl OzoneBucket {
