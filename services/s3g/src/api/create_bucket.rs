@@ -1,11 +1,11 @@
-//! Creates a bucket, with the ACL, the ownership and the tags that the request gives it.
+//! Creates a bucket, with the ACL, the ownership, the tags and the object lock that the request gives it.
 
 use http::StatusCode;
 use http::header::LOCATION;
 use ozone_core::version::Feature;
 use ozone_proto::config_change::Config;
 use ozone_proto::write_request::Operation as Write;
-use ozone_proto::{BucketAccess, Empty, Ownership};
+use ozone_proto::{BucketAccess, Empty, ObjectLock, Ownership, Versioning};
 use s3s::dto;
 use s3s::xml::{DeResult, Deserialize, Deserializer};
 
@@ -14,7 +14,7 @@ use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Error, Result};
-use crate::protocol::operations::Scope;
+use crate::protocol::operations::{BUCKET_LOCK, Scope};
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::{Call, config_write};
 use crate::request::facts::fact;
@@ -92,6 +92,11 @@ async fn settings(call: &Call, tags: Vec<dto::Tag>) -> Result<Vec<Write>> {
     }
 
     let mut settings = Vec::new();
+    if call.flag(BUCKET_LOCK)? {
+        call.audit(BUCKET_LOCK);
+        settings.push(config_write(Config::Versioning(Versioning::Enabled.into())));
+        settings.push(config_write(Config::ObjectLock(ObjectLock::default())));
+    }
     settings.extend(ownership.map(|ownership| config_write(Config::Ownership(ownership.into()))));
     if !tags.is_empty() {
         settings.push(config_write(tags::bucket_config(tags)?));

@@ -17,7 +17,6 @@ pub async fn empty<T: Default + Serialize>(call: &Call) -> Result<Reply> {
 /// Answers with the error that S3 has for a bucket without this configuration.
 pub async fn missing(call: &Call, code: Code, subject: &str) -> Result<Reply> {
     call.check_allowed().await?;
-    // Terraform recognizes a bucket without encryption by the words "encryption configuration was not found".
     Err(code.because(format!("the bucket's {subject} configuration was not found")))
 }
 

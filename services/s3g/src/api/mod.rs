@@ -1,6 +1,7 @@
 //! The handlers of the S3 operations.
 
 mod acl;
+mod bucket_encryption;
 mod buckets;
 mod complete;
 mod copy;
@@ -9,15 +10,19 @@ mod create_bucket;
 mod defaults;
 mod delete;
 mod get;
+mod lifecycle;
 mod list;
 mod multipart;
 mod object_attributes;
+mod object_lock;
 mod ownership;
 mod policy;
 mod public_access;
 mod put;
 mod quota;
+mod restore;
 mod tags;
+mod versioning;
 
 use futures::future::BoxFuture;
 use s3s::dto;
@@ -26,12 +31,11 @@ use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::operations::Operation;
 use crate::protocol::reply::Reply;
-use crate::request::call::{Call, check_version};
+use crate::request::call::Call;
 
 /// Runs the handler of the call's operation.
 pub async fn dispatch(mut call: Call, payload: Payload) -> Result<Reply> {
     call.operation.check_supported(&call.context.query, &call.headers)?;
-    check_version(call.query("versionId"))?;
     let handler = match call.operation {
         Operation::PostObject | Operation::Sts => return Err(Error::unsupported(call.operation.name())),
 
@@ -60,15 +64,19 @@ pub async fn dispatch(mut call: Call, payload: Payload) -> Result<Reply> {
         Operation::GetBucketTagging => boxed(|| tags::get_bucket(&call)),
         Operation::PutBucketTagging => boxed(|| tags::put_bucket(&call, payload)),
         Operation::DeleteBucketTagging => boxed(|| tags::delete_bucket(&call)),
+        Operation::GetBucketVersioning => boxed(|| versioning::get(&call)),
+        Operation::PutBucketVersioning => boxed(|| versioning::put(&call, payload)),
+        Operation::GetObjectLockConfiguration => boxed(|| object_lock::get_configuration(&call)),
+        Operation::PutObjectLockConfiguration => boxed(|| object_lock::put_configuration(&call, payload)),
+        Operation::GetBucketLifecycleConfiguration => boxed(|| lifecycle::get(&call)),
+        Operation::PutBucketLifecycleConfiguration => boxed(|| lifecycle::put(&call, payload)),
+        Operation::DeleteBucketLifecycle => boxed(|| lifecycle::delete(&call)),
+        Operation::GetBucketEncryption => boxed(|| bucket_encryption::get(&call)),
+        Operation::PutBucketEncryption => boxed(|| bucket_encryption::put(&call, payload)),
+        Operation::DeleteBucketEncryption => boxed(|| bucket_encryption::delete(&call)),
 
         Operation::GetBucketAccelerateConfiguration => {
             boxed(|| defaults::empty::<dto::GetBucketAccelerateConfigurationOutput>(&call))
-        }
-        Operation::GetBucketEncryption => {
-            boxed(|| defaults::missing(&call, Code::ServerSideEncryptionConfigurationNotFoundError, "encryption"))
-        }
-        Operation::GetBucketLifecycleConfiguration => {
-            boxed(|| defaults::missing(&call, Code::NoSuchLifecycleConfiguration, "lifecycle"))
         }
         Operation::GetBucketLocation => boxed(|| defaults::empty::<dto::GetBucketLocationOutput>(&call)),
         Operation::GetBucketLogging => boxed(|| defaults::empty::<dto::GetBucketLoggingOutput>(&call)),
@@ -79,15 +87,11 @@ pub async fn dispatch(mut call: Call, payload: Payload) -> Result<Reply> {
             boxed(|| defaults::missing(&call, Code::ReplicationConfigurationNotFoundError, "replication"))
         }
         Operation::GetBucketRequestPayment => boxed(|| defaults::request_payment(&call)),
-        Operation::GetBucketVersioning => boxed(|| defaults::empty::<dto::GetBucketVersioningOutput>(&call)),
         Operation::GetBucketWebsite => boxed(|| defaults::missing(&call, Code::NoSuchWebsiteConfiguration, "website")),
-        Operation::GetObjectLockConfiguration => {
-            boxed(|| defaults::missing(&call, Code::ObjectLockConfigurationNotFoundError, "object lock"))
-        }
 
         Operation::ListObjects => boxed(|| list::objects(&call)),
         Operation::ListObjectsV2 => boxed(|| list::objects_v2(&call)),
-        Operation::ListObjectVersions => boxed(|| list::versions(&call)),
+        Operation::ListObjectVersions => boxed(|| list::versions::list(&call)),
         Operation::ListMultipartUploads => boxed(|| list::uploads(&call)),
 
         Operation::GetObject => boxed(|| get::object(&call)),
@@ -104,6 +108,11 @@ pub async fn dispatch(mut call: Call, payload: Payload) -> Result<Reply> {
         Operation::GetObjectTagging => boxed(|| tags::get_object(&call)),
         Operation::PutObjectTagging => boxed(|| tags::put_object(&mut call, payload)),
         Operation::DeleteObjectTagging => boxed(|| tags::delete_object(&call)),
+        Operation::GetObjectRetention => boxed(|| object_lock::get_retention(&call)),
+        Operation::PutObjectRetention => boxed(|| object_lock::put_retention(&mut call, payload)),
+        Operation::GetObjectLegalHold => boxed(|| object_lock::get_legal_hold(&call)),
+        Operation::PutObjectLegalHold => boxed(|| object_lock::put_legal_hold(&mut call, payload)),
+        Operation::RestoreObject => boxed(|| restore::object(&call, payload)),
 
         Operation::CreateMultipartUpload => boxed(|| multipart::create(&call)),
         Operation::UploadPart => boxed(|| put::part(&call, payload)),

@@ -10,7 +10,7 @@ use super::list::{MAX_COUNT, page_size};
 use crate::payload::checksums::{self, with_checksum};
 use crate::protocol::error::{Code, Result, required};
 use crate::protocol::reply::{self, NAMESPACE, Reply};
-use crate::protocol::storage_class;
+use crate::protocol::{storage_class, version_headers};
 use crate::request::call::{Call, number};
 use crate::request::conditions::Freshness;
 
@@ -45,6 +45,7 @@ pub async fn get(call: &Call) -> Result<Reply> {
     }
     let mut reply = reply::xml(&BareEtag(output))?;
     reply::set(&mut reply, LAST_MODIFIED, reply::http_date(found.key.modified_at_ms))?;
+    version_headers::set_version(&mut reply, &found.key.version_id)?;
     Ok(reply)
 }
 

@@ -10,6 +10,7 @@ use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::reply::{self, Reply};
+use crate::protocol::version_headers;
 use crate::request::attributes::{MAX_OBJECT_TAGS, checked_tags};
 use crate::request::call::Call;
 use crate::request::facts;
@@ -17,20 +18,23 @@ use crate::request::facts;
 const MAX_BUCKET_TAGS: usize = 50;
 
 pub async fn get_object(call: &Call) -> Result<Reply> {
-    answer(call.gateway.om.key(call.target.clone()).await?.attributes.unwrap_or_default().tags)
+    let key = call.gateway.om.key(call.target.clone()).await?;
+    let mut reply = answer(key.attributes.unwrap_or_default().tags)?;
+    version_headers::set_version(&mut reply, &key.version_id)?;
+    Ok(reply)
 }
 
 pub async fn put_object(call: &mut Call, payload: Payload) -> Result<Reply> {
     let document: dto::Tagging = document::read_required(call, payload).await?;
     let tags = checked(document.tag_set, MAX_OBJECT_TAGS)?;
     call.add_facts(tags.iter().flat_map(|tag| facts::of_tag(&tag.name, &tag.value)));
-    call.write(Operation::SetTags(SetTags { tags })).await?;
-    Ok(reply::empty(StatusCode::OK))
+    let changed = call.write(Operation::SetTags(SetTags { tags })).await?;
+    version_headers::empty_reply(StatusCode::OK, &changed.version_id)
 }
 
 pub async fn delete_object(call: &Call) -> Result<Reply> {
-    call.write(Operation::SetTags(SetTags::default())).await?;
-    Ok(reply::empty(StatusCode::NO_CONTENT))
+    let changed = call.write(Operation::SetTags(SetTags::default())).await?;
+    version_headers::empty_reply(StatusCode::NO_CONTENT, &changed.version_id)
 }
 
 pub async fn get_bucket(call: &Call) -> Result<Reply> {

@@ -9,6 +9,7 @@ use super::declared_checksums::DeclaredChecksums;
 use super::digests::Digester;
 use super::upload::{BodyReader, Payload};
 use super::xml_text;
+use crate::protocol::element::{self, Element};
 use crate::protocol::error::{Code, Result};
 use crate::request::call::Call;
 
@@ -34,6 +35,18 @@ where
 {
     let document = read(call, payload, &DeclaredChecksums::of(call)?).await?;
     document.ok_or_else(|| Code::MalformedXML.because(format!("{} needs an XML body", call.operation.name())))
+}
+
+/// Reads and verifies an XML body whose root has one of the names in `roots`. Any element that `read` does not take is
+/// refused.
+pub async fn read_strictly<T>(
+    call: &Call,
+    payload: Payload,
+    roots: &[&str],
+    read: impl FnOnce(&mut Element) -> Result<T>,
+) -> Result<T> {
+    let declared = DeclaredChecksums::of(call)?;
+    read_with(call, payload, &declared, MAX_DOCUMENT_BYTES, |text| element::read(&text, roots, read)).await
 }
 
 /// Reads and verifies a body of at most `max_bytes`, and hands it to `parse` while its memory is still reserved.

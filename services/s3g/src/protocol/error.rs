@@ -2,8 +2,14 @@
 
 use std::fmt::Display;
 
+use http::header::{ALLOW, LAST_MODIFIED};
 use http::{HeaderName, StatusCode};
-use ozone_proto::{Reason, Refusal, Target};
+use ozone_proto::{DeleteMarker, Reason, Refusal, Target};
+
+use super::dates::http_date;
+
+pub const DELETE_MARKER: HeaderName = HeaderName::from_static("x-amz-delete-marker");
+pub const VERSION_ID: HeaderName = HeaderName::from_static("x-amz-version-id");
 
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
@@ -28,9 +34,11 @@ macro_rules! codes {
 
         impl Code {
             pub fn name(self) -> &'static str {
-                match self {
+                let name = match self {
                     $($(Self::$code => stringify!($code),)+)+
-                }
+                };
+                // This error comes from AWS's key service, whose names are no identifiers.
+                if self == Self::KmsNotFound { "KMS.NotFoundException" } else { name }
             }
 
             pub fn status(self) -> StatusCode {
@@ -49,14 +57,16 @@ codes! {
         IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart
         InvalidPartOrder InvalidRequest InvalidTag InvalidURI KeyTooLongError MalformedACLError MalformedTrailerError MalformedXML
         MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge RequestTimeout XAmzContentSHA256Mismatch
-        ExpiredToken InvalidPolicyDocument InvalidToken MalformedPOSTRequest MaxPostPreDataLengthExceededError;
-    FORBIDDEN: AccessDenied AccessForbidden InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed SignatureDoesNotMatch;
+        ExpiredToken InvalidPolicyDocument InvalidToken MalformedPOSTRequest MaxPostPreDataLengthExceededError
+        InvalidEncryptionAlgorithmError InvalidRetentionPeriod KmsNotFound;
+    FORBIDDEN: AccessDenied AccessForbidden InvalidAccessKeyId InvalidObjectState QuotaExceeded RequestTimeTooSkewed
+        SignatureDoesNotMatch;
     NOT_FOUND: NoSuchBucket NoSuchCORSConfiguration NoSuchKey NoSuchUpload NoSuchBucketPolicy
         NoSuchLifecycleConfiguration NoSuchPublicAccessBlockConfiguration NoSuchTagSet NoSuchWebsiteConfiguration
         ObjectLockConfigurationNotFoundError OwnershipControlsNotFoundError ReplicationConfigurationNotFoundError
-        ServerSideEncryptionConfigurationNotFoundError;
+        ServerSideEncryptionConfigurationNotFoundError NoSuchObjectLockConfiguration NoSuchVersion;
     METHOD_NOT_ALLOWED: MethodNotAllowed;
-    CONFLICT: BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty;
+    CONFLICT: BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty InvalidBucketState;
     LENGTH_REQUIRED: MissingContentLength;
     PRECONDITION_FAILED: PreconditionFailed;
     RANGE_NOT_SATISFIABLE: InvalidPartNumber InvalidRange;
@@ -95,9 +105,22 @@ impl Error {
     pub fn about(self, target: &Target) -> Self {
         match (self.code, self.code.status()) {
             (Code::NoSuchKey, _) => self.with("Key", &target.key).with("BucketName", &target.bucket),
+            (Code::NoSuchVersion, _) => self.with("Key", &target.key).with("VersionId", &target.version_id),
             (_, StatusCode::NOT_FOUND | StatusCode::CONFLICT) => self.with("BucketName", &target.bucket),
             _ => self,
         }
+    }
+
+    /// Names the delete marker that the request has met. One that was asked for by its id can only be deleted.
+    fn at_marker(self, marker: DeleteMarker) -> Self {
+        let error = self.with_header(DELETE_MARKER, "true".to_owned()).with_header(VERSION_ID, marker.version_id);
+        if error.code != Code::MethodNotAllowed {
+            return error;
+        }
+        error
+            .with("ResourceType", "DeleteMarker")
+            .with_header(ALLOW, "DELETE".to_owned())
+            .with_header(LAST_MODIFIED, http_date(marker.modified_at_ms))
     }
 
     pub fn unsupported(what: impl Display) -> Self {
@@ -127,27 +150,32 @@ impl From<Refusal> for Error {
             Reason::NoSpace => {
                 return Code::InsufficientStorage.because(format!("the cluster is out of space: {refusal}"));
             }
-            Reason::AccessDenied | Reason::NoSuchUser => Code::AccessDenied,
+            Reason::AccessDenied | Reason::NoSuchUser | Reason::ObjectLocked => Code::AccessDenied,
             Reason::AclInUse => Code::InvalidBucketAclWithObjectOwnership,
             Reason::AclsDisabled => Code::AccessControlListNotSupported,
             Reason::BucketExists => Code::BucketAlreadyExists,
             Reason::BucketNotEmpty => Code::BucketNotEmpty,
             Reason::BucketOwnedByYou => Code::BucketAlreadyOwnedByYou,
+            Reason::BucketState => Code::InvalidBucketState,
+            Reason::DeleteMarker => Code::MethodNotAllowed,
             Reason::InvalidArgument => Code::InvalidArgument,
             Reason::InvalidBucketName => Code::InvalidBucketName,
             Reason::InvalidPart => Code::InvalidPart,
             Reason::InvalidPartOrder => Code::InvalidPartOrder,
+            Reason::InvalidRequest => Code::InvalidRequest,
             Reason::KeyTooLong => Code::KeyTooLongError,
             Reason::MalformedPolicy => Code::MalformedPolicy,
             Reason::NoSuchAccessKey => Code::InvalidAccessKeyId,
             Reason::NoSuchBucket => Code::NoSuchBucket,
             Reason::NoSuchKey | Reason::NoSuchSnapshot => Code::NoSuchKey,
             Reason::NoSuchUpload => Code::NoSuchUpload,
+            Reason::NoSuchVersion => Code::NoSuchVersion,
             Reason::PartTooSmall => Code::EntityTooSmall,
             Reason::PreconditionFailed => Code::PreconditionFailed,
             Reason::QuotaExceeded => Code::QuotaExceeded,
             Reason::NotFinalized | Reason::Unsupported => Code::NotImplemented,
-            Reason::LeaseExpired
+            Reason::EncryptionRequired
+            | Reason::LeaseExpired
             | Reason::NeedsRecovery
             | Reason::NotLeader
             | Reason::StaleDecision
@@ -155,7 +183,11 @@ impl From<Refusal> for Error {
             | Reason::Unavailable => Code::ServiceUnavailable,
             _ => Code::InternalError,
         };
-        code.because(refusal.message)
+        let error = code.because(refusal.message);
+        match refusal.marker {
+            Some(marker) => error.at_marker(*marker),
+            None => error,
+        }
     }
 }
 
@@ -169,6 +201,7 @@ mod tests {
             (Reason::Unavailable, 503),
             (Reason::TooFewDatanodes, 503),
             (Reason::LeaseExpired, 503),
+            (Reason::EncryptionRequired, 503),
             (Reason::DataLost, 500),
             (Reason::BadToken, 500),
             (Reason::NoSpace, 507),

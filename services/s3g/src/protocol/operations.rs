@@ -61,6 +61,30 @@ pub const EXPECTED_SOURCE_OWNER: &str = "x-amz-source-expected-bucket-owner";
 pub const IF_SIZE: &str = "x-amz-if-match-size";
 pub const IF_MODIFIED_AT: &str = "x-amz-if-match-last-modified-time";
 pub const IF_INITIATED_AT: &str = "x-amz-if-match-initiated-time";
+pub const MINIMUM_TRANSITION_SIZE: &str = "x-amz-transition-default-minimum-object-size";
+
+pub const BUCKET_LOCK: &str = "x-amz-bucket-object-lock-enabled";
+pub const BYPASS_GOVERNANCE: &str = "x-amz-bypass-governance-retention";
+pub const LEGAL_HOLD: &str = "x-amz-object-lock-legal-hold";
+pub const LOCK_MODE: &str = "x-amz-object-lock-mode";
+pub const RETAIN_UNTIL: &str = "x-amz-object-lock-retain-until-date";
+
+pub const SSE: &str = "x-amz-server-side-encryption";
+pub const SSE_KMS_KEY: &str = "x-amz-server-side-encryption-aws-kms-key-id";
+pub const SSE_CONTEXT: &str = "x-amz-server-side-encryption-context";
+pub const SSE_BUCKET_KEY: &str = "x-amz-server-side-encryption-bucket-key-enabled";
+/// The headers that give a customer's key: its algorithm, the key and its MD5, in this order.
+pub const SSE_CUSTOMER: [&str; 3] = [
+    "x-amz-server-side-encryption-customer-algorithm",
+    "x-amz-server-side-encryption-customer-key",
+    "x-amz-server-side-encryption-customer-key-md5",
+];
+/// The same headers for the source of a copy.
+pub const SOURCE_SSE_CUSTOMER: [&str; 3] = [
+    "x-amz-copy-source-server-side-encryption-customer-algorithm",
+    "x-amz-copy-source-server-side-encryption-customer-key",
+    "x-amz-copy-source-server-side-encryption-customer-key-md5",
+];
 
 pub const CANNED_ACL: &str = "x-amz-acl";
 /// The headers that grant READ, WRITE, READ_ACP, WRITE_ACP and FULL_CONTROL, in this order.
@@ -75,7 +99,19 @@ pub const GRANTS: [&str; 5] = [
 const ACL: &[&str] = &[CANNED_ACL, GRANTS[0], GRANTS[1], GRANTS[2], GRANTS[3], GRANTS[4]];
 /// Some clients repeat these headers and the ACL on each request of a multipart upload. Only those of its first request
 /// have an effect, as in S3.
-const ATTRIBUTES: &[&str] = &[METADATA_PREFIX, TAGGING, WEBSITE_REDIRECT, super::storage_class::HEADER];
+const ATTRIBUTES: &[&str] = &[
+    METADATA_PREFIX,
+    TAGGING,
+    WEBSITE_REDIRECT,
+    super::storage_class::HEADER,
+    LEGAL_HOLD,
+    LOCK_MODE,
+    RETAIN_UNTIL,
+    SSE,
+    SSE_BUCKET_KEY,
+    SSE_CONTEXT,
+    SSE_KMS_KEY,
+];
 const CHECKSUMS: &[&str] = &[
     "x-amz-checksum-algorithm",
     "x-amz-checksum-crc32",
@@ -91,7 +127,11 @@ const COPY: &[&str] = &[
     "x-amz-copy-source-if-modified-since",
     "x-amz-copy-source-if-none-match",
     "x-amz-copy-source-if-unmodified-since",
+    SOURCE_SSE_CUSTOMER[0],
+    SOURCE_SSE_CUSTOMER[1],
+    SOURCE_SSE_CUSTOMER[2],
 ];
+const CUSTOMER_KEY: &[&str] = &SSE_CUSTOMER;
 const DATES: &[&str] = &["if-modified-since", "if-unmodified-since"];
 const DIRECTIVES: &[&str] = &["x-amz-checksum-algorithm", METADATA_DIRECTIVE, TAGGING_DIRECTIVE];
 const ETAGS: &[&str] = &["if-match", "if-none-match"];
@@ -133,24 +173,32 @@ operations! {
     GetBucketTagging: GET Bucket ["tagging"], "s3:GetBucketTagging", [];
     PutBucketTagging: PUT Bucket ["tagging"], "s3:PutBucketTagging", [CHECKSUMS];
     DeleteBucketTagging: DELETE Bucket ["tagging"], "s3:PutBucketTagging", [];
+    GetBucketVersioning: GET Bucket ["versioning"], "s3:GetBucketVersioning", [];
+    PutBucketVersioning: PUT Bucket ["versioning"], "s3:PutBucketVersioning", [CHECKSUMS];
+    GetObjectLockConfiguration: GET Bucket ["object-lock"], "s3:GetBucketObjectLockConfiguration", [];
+    PutObjectLockConfiguration: PUT Bucket ["object-lock"], "s3:PutBucketObjectLockConfiguration",
+        [CHECKSUMS, &["x-amz-bucket-object-lock-token"]];
+    GetBucketLifecycleConfiguration: GET Bucket ["lifecycle"], "s3:GetLifecycleConfiguration", [];
+    PutBucketLifecycleConfiguration: PUT Bucket ["lifecycle"], "s3:PutLifecycleConfiguration",
+        [CHECKSUMS, &[MINIMUM_TRANSITION_SIZE]];
+    DeleteBucketLifecycle: DELETE Bucket ["lifecycle"], "s3:PutLifecycleConfiguration", [];
+    GetBucketEncryption: GET Bucket ["encryption"], "s3:GetEncryptionConfiguration", [];
+    PutBucketEncryption: PUT Bucket ["encryption"], "s3:PutEncryptionConfiguration", [CHECKSUMS];
+    DeleteBucketEncryption: DELETE Bucket ["encryption"], "s3:PutEncryptionConfiguration", [];
 
     GetBucketAccelerateConfiguration: GET Bucket ["accelerate"], "s3:GetAccelerateConfiguration", [];
-    GetBucketEncryption: GET Bucket ["encryption"], "s3:GetEncryptionConfiguration", [];
-    GetBucketLifecycleConfiguration: GET Bucket ["lifecycle"], "s3:GetLifecycleConfiguration", [];
     GetBucketLocation: GET Bucket ["location"], "s3:GetBucketLocation", [];
     GetBucketLogging: GET Bucket ["logging"], "s3:GetBucketLogging", [];
     GetBucketNotificationConfiguration: GET Bucket ["notification"], "s3:GetBucketNotification", [];
     GetBucketReplication: GET Bucket ["replication"], "s3:GetReplicationConfiguration", [];
     GetBucketRequestPayment: GET Bucket ["requestPayment"], "s3:GetBucketRequestPayment", [];
-    GetBucketVersioning: GET Bucket ["versioning"], "s3:GetBucketVersioning", [];
     GetBucketWebsite: GET Bucket ["website"], "s3:GetBucketWebsite", [];
-    GetObjectLockConfiguration: GET Bucket ["object-lock"], "s3:GetBucketObjectLockConfiguration", [];
 
-    CreateBucket: PUT Bucket [], "s3:CreateBucket", [ACL, CHECKSUMS, &[OWNERSHIP]];
+    CreateBucket: PUT Bucket [], "s3:CreateBucket", [ACL, CHECKSUMS, &[BUCKET_LOCK, OWNERSHIP]];
     HeadBucket: HEAD Bucket [], "s3:ListBucket", [];
     DeleteBucket: DELETE Bucket [], "s3:DeleteBucket", [];
-    DeleteObjects: POST Bucket ["delete"], "s3:DeleteObject", [CHECKSUMS];
-    PostObject: POST Bucket [], "s3:PutObject", [ACL, ATTRIBUTES, CHECKSUMS, ETAGS];
+    DeleteObjects: POST Bucket ["delete"], "s3:DeleteObject", [CHECKSUMS, &[BYPASS_GOVERNANCE]];
+    PostObject: POST Bucket [], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, ETAGS];
     ListMultipartUploads: GET Bucket ["uploads"], "s3:ListBucketMultipartUploads",
         [LISTING, &["key-marker", "max-uploads", "upload-id-marker"]];
     ListObjectVersions: GET Bucket ["versions"], "s3:ListBucketVersions",
@@ -161,25 +209,31 @@ operations! {
 
     GetObjectAcl: GET Object ["acl"], "s3:GetObjectAcl", [VERSION];
     GetObjectAttributes: GET Object ["attributes"], "s3:GetObject",
-        [ETAGS, DATES, VERSION, &["x-amz-max-parts", "x-amz-object-attributes", "x-amz-part-number-marker"]];
+        [ETAGS, DATES, CUSTOMER_KEY, VERSION, &["x-amz-max-parts", "x-amz-object-attributes", "x-amz-part-number-marker"]];
+    GetObjectLegalHold: GET Object ["legal-hold"], "s3:GetObjectLegalHold", [VERSION];
+    GetObjectRetention: GET Object ["retention"], "s3:GetObjectRetention", [VERSION];
     GetObjectTagging: GET Object ["tagging"], "s3:GetObjectTagging", [VERSION];
-    ListParts: GET Object ["uploadId"], "s3:ListMultipartUploadParts", [&["max-parts", "part-number-marker"]];
-    GetObject: GET Object [], "s3:GetObject", [ETAGS, DATES, READ, VERSION];
-    HeadObject: HEAD Object [], "s3:GetObject", [ETAGS, DATES, READ, VERSION];
+    ListParts: GET Object ["uploadId"], "s3:ListMultipartUploadParts",
+        [CUSTOMER_KEY, &["max-parts", "part-number-marker"]];
+    GetObject: GET Object [], "s3:GetObject", [ETAGS, DATES, CUSTOMER_KEY, READ, VERSION];
+    HeadObject: HEAD Object [], "s3:GetObject", [ETAGS, DATES, CUSTOMER_KEY, READ, VERSION];
     PutObjectAcl: PUT Object ["acl"], "s3:PutObjectAcl", [ACL, CHECKSUMS, VERSION];
+    PutObjectLegalHold: PUT Object ["legal-hold"], "s3:PutObjectLegalHold", [CHECKSUMS, VERSION];
+    PutObjectRetention: PUT Object ["retention"], "s3:PutObjectRetention", [CHECKSUMS, VERSION, &[BYPASS_GOVERNANCE]];
     PutObjectTagging: PUT Object ["tagging"], "s3:PutObjectTagging", [CHECKSUMS, VERSION];
     UploadPartCopy: PUT Object ["uploadId", COPY_SOURCE], "s3:PutObject",
-        [ACL, ATTRIBUTES, COPY, DIRECTIVES, &["partNumber", "x-amz-copy-source-range"]];
-    UploadPart: PUT Object ["uploadId"], "s3:PutObject", [ACL, ATTRIBUTES, CHECKSUMS, &["partNumber"]];
-    CopyObject: PUT Object [COPY_SOURCE], "s3:PutObject", [ACL, ATTRIBUTES, COPY, DIRECTIVES, ETAGS];
-    PutObject: PUT Object [], "s3:PutObject", [ACL, ATTRIBUTES, CHECKSUMS, ETAGS];
+        [ACL, ATTRIBUTES, CUSTOMER_KEY, COPY, DIRECTIVES, &["partNumber", "x-amz-copy-source-range"]];
+    UploadPart: PUT Object ["uploadId"], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, &["partNumber"]];
+    CopyObject: PUT Object [COPY_SOURCE], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, COPY, DIRECTIVES, ETAGS];
+    PutObject: PUT Object [], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, ETAGS];
     CreateMultipartUpload: POST Object ["uploads"], "s3:PutObject",
-        [ACL, ATTRIBUTES, &["x-amz-checksum-algorithm", "x-amz-checksum-type"]];
+        [ACL, ATTRIBUTES, CUSTOMER_KEY, &["x-amz-checksum-algorithm", "x-amz-checksum-type"]];
     CompleteMultipartUpload: POST Object ["uploadId"], "s3:PutObject",
-        [ACL, ATTRIBUTES, CHECKSUMS, ETAGS, &["x-amz-mp-object-size"]];
+        [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, ETAGS, &["x-amz-mp-object-size"]];
+    RestoreObject: POST Object ["restore"], "s3:RestoreObject", [CHECKSUMS, VERSION];
     DeleteObjectTagging: DELETE Object ["tagging"], "s3:DeleteObjectTagging", [VERSION];
     AbortMultipartUpload: DELETE Object ["uploadId"], "s3:AbortMultipartUpload", [&[IF_INITIATED_AT]];
-    DeleteObject: DELETE Object [], "s3:DeleteObject", [ETAGS, VERSION, &[IF_MODIFIED_AT, IF_SIZE]];
+    DeleteObject: DELETE Object [], "s3:DeleteObject", [ETAGS, VERSION, &[BYPASS_GOVERNANCE, IF_MODIFIED_AT, IF_SIZE]];
 }
 
 impl Operation {
@@ -202,6 +256,10 @@ impl Operation {
         let Definition { selectors, accepts, .. } = self.definition();
         let name = if name.starts_with(METADATA_PREFIX) { METADATA_PREFIX } else { name };
         selectors.contains(&name) || accepts.iter().any(|group| group.contains(&name))
+    }
+
+    pub fn reads_object(self) -> bool {
+        matches!(self, Self::GetObject | Self::HeadObject)
     }
 
     /// Whether this operation may be sent without a signature. OM then decides whether it is allowed.

@@ -11,9 +11,10 @@ use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::Body;
-use s3s::dto::{ETag, Initiator, Owner, Timestamp, TimestampFormat};
+use s3s::dto::{ETag, Initiator, Owner, Timestamp};
 use s3s::xml::{SerResult, Serialize, Serializer};
 
+pub use super::dates::http_date;
 use super::error::{Code, Error, Result};
 
 pub type Reply = http::Response<Body>;
@@ -115,13 +116,6 @@ fn render(write: impl FnOnce(&mut Serializer<&mut Vec<u8>>) -> SerResult) -> Res
 /// A time in whole seconds. `Last-Modified` has no more, and a sync by exact time compares it with a listing's.
 pub fn timestamp(ms: u64) -> Timestamp {
     ozone_core::clock::time_of(ms - ms % 1000).into()
-}
-
-pub fn http_date(ms: u64) -> String {
-    let mut text = Vec::new();
-    // Formatting fails only for a year after 9999.
-    let _ = timestamp(ms).format(TimestampFormat::HttpDate, &mut text);
-    String::from_utf8(text).unwrap_or_default()
 }
 
 pub fn url_encode(key: &str) -> String {

@@ -1,4 +1,6 @@
-//! S3's storage classes. A class is a label that is stored with an object: it does not change how the bytes are kept.
+//! S3's storage classes. The two cold classes choose an erasure code. Any other is only a label on its object.
+
+use ozone_proto::{COLD_CLASSES, is_cold_class};
 
 use super::error::{Code, Error, Result};
 
@@ -15,24 +17,32 @@ const LABELS: [&str; 8] = [
     "REDUCED_REDUNDANCY",
     "SNOW",
 ];
-/// The first two classes need a restore. The other two are reserved for choosing the erasure code of an object.
-const UNSUPPORTED: [&str; 4] = ["DEEP_ARCHIVE", "GLACIER", "GLACIER_IR", "STANDARD_IA"];
+/// These classes need a restore before they can be read.
+const UNSUPPORTED: [&str; 2] = ["DEEP_ARCHIVE", "GLACIER"];
 
 /// Converts the class that a request names into its stored form, which is empty for STANDARD.
 pub fn to_stored(name: &str) -> Result<String> {
     match name {
         "" | STANDARD => Ok(String::new()),
-        _ if LABELS.contains(&name) => Ok(name.to_owned()),
+        _ if is_cold_class(name) || LABELS.contains(&name) => Ok(name.to_owned()),
         _ if UNSUPPORTED.contains(&name) => {
             Err(Error::unsupported(format!("the {HEADER} {name}")).with("Header", HEADER))
         }
         _ => Err(Code::InvalidStorageClass
-            .because(format!("{HEADER} must be {STANDARD} or one of {}", LABELS.join(", ")))
+            .because(format!(
+                "{HEADER} must be {STANDARD} or one of {}",
+                [&COLD_CLASSES[..], &LABELS].concat().join(", ")
+            ))
             .with("StorageClassRequested", name)),
     }
 }
 
+/// S3's name for a stored class.
+pub fn name(stored: &str) -> &str {
+    if stored.is_empty() { STANDARD } else { stored }
+}
+
 /// Converts a stored class into the type that an XML document has for it.
 pub fn to_xml<T: From<String>>(stored: &str) -> Option<T> {
-    Some(if stored.is_empty() { STANDARD } else { stored }.to_owned().into())
+    Some(name(stored).to_owned().into())
 }

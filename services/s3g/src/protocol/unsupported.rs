@@ -35,7 +35,6 @@ unsupported! {
     Bucket ["analytics"]: GET ListBucketAnalyticsConfigurations, PUT PutBucketAnalyticsConfiguration,
         DELETE DeleteBucketAnalyticsConfiguration;
     Bucket ["default-storage-class"]: GET GetBucketDefaultStorageClass, PUT PutBucketDefaultStorageClass;
-    Bucket ["encryption"]: PUT PutBucketEncryption, DELETE DeleteBucketEncryption;
     Bucket ["events"]: GET ListenBucketNotification;
     Bucket ["intelligent-tiering", "id"]: GET GetBucketIntelligentTieringConfiguration;
     Bucket ["intelligent-tiering"]: GET ListBucketIntelligentTieringConfigurations,
@@ -43,7 +42,6 @@ unsupported! {
     Bucket ["inventory", "id"]: GET GetBucketInventoryConfiguration;
     Bucket ["inventory"]: GET ListBucketInventoryConfigurations, PUT PutBucketInventoryConfiguration,
         DELETE DeleteBucketInventoryConfiguration;
-    Bucket ["lifecycle"]: PUT PutBucketLifecycleConfiguration, DELETE DeleteBucketLifecycle;
     Bucket ["logging"]: PUT PutBucketLogging;
     Bucket ["metadataAnnotationTable"]: PUT UpdateBucketMetadataAnnotationTableConfiguration;
     Bucket ["metadataConfiguration"]: GET GetBucketMetadataConfiguration, POST CreateBucketMetadataConfiguration,
@@ -57,7 +55,6 @@ unsupported! {
         DELETE DeleteBucketMetricsConfiguration;
     Bucket ["minio-inventory"]: GET GetMinioInventory, PUT PutMinioInventory, DELETE DeleteMinioInventory;
     Bucket ["notification"]: PUT PutBucketNotificationConfiguration;
-    Bucket ["object-lock"]: PUT PutObjectLockConfiguration;
     Bucket ["qos"]: GET GetBucketQos, PUT PutBucketQos;
     Bucket ["qos-metrics"]: GET GetBucketQosMetrics;
     Bucket ["replication"]: PUT PutBucketReplication, DELETE DeleteBucketReplication;
@@ -68,18 +65,14 @@ unsupported! {
     Bucket ["replication-reset-status"]: GET GetBucketReplicationResetStatus;
     Bucket ["requestPayment"]: PUT PutBucketRequestPayment;
     Bucket ["session"]: GET CreateSession;
-    Bucket ["versioning"]: PUT PutBucketVersioning;
     Bucket ["website"]: PUT PutBucketWebsite, DELETE DeleteBucketWebsite;
 
     Object ["annotation", "annotationName"]: GET GetObjectAnnotation;
     Object ["annotation"]: GET ListObjectAnnotations, PUT PutObjectAnnotation, DELETE DeleteObjectAnnotation;
     Object ["encryption"]: PUT UpdateObjectEncryption;
     Object ["lambdaArn"]: GET GetObjectLambda;
-    Object ["legal-hold"]: GET GetObjectLegalHold, PUT PutObjectLegalHold;
     Object ["part", "uploadId"]: GET GetPart;
     Object ["renameObject"]: PUT RenameObject;
-    Object ["restore"]: POST RestoreObject;
-    Object ["retention"]: GET GetObjectRetention, PUT PutObjectRetention;
     Object ["select"]: POST SelectObjectContent;
     Object ["torrent"]: GET GetObjectTorrent;
 

@@ -1,4 +1,4 @@
-//! The attributes that a client stores with an object: its headers, metadata, tags, ACL and storage class.
+//! The attributes that a client stores with an object: its headers, metadata, tags, ACL, storage class and lock.
 
 use std::collections::HashSet;
 
@@ -8,6 +8,7 @@ use ozone_proto::{Acl, Attributes, Pair};
 
 use super::call::Call;
 use super::grants;
+use super::object_lock::{self, Lock};
 use crate::protocol::error::{Code, Result};
 use crate::protocol::operations::{METADATA_PREFIX, Scope, TAGGING, WEBSITE_REDIRECT};
 use crate::protocol::reply::{self, Reply};
@@ -25,13 +26,18 @@ pub const MAX_OBJECT_TAGS: usize = 10;
 const MAX_TAG_NAME_CHARS: usize = 128;
 const MAX_TAG_VALUE_CHARS: usize = 256;
 
+/// Reads every attribute but the encryption, which also depends on the bucket.
 pub fn from_request(call: &Call) -> Result<Attributes> {
+    let Lock { retention, legal_hold } = Lock::from_headers(&call.headers)?;
     Ok(Attributes {
         headers: headers(call)?,
         metadata: metadata(call)?,
         tags: tags(call)?,
         acl: grants::from_headers(call, Scope::Object)?.map(|grants| Acl { grants, ..Acl::default() }),
         storage_class: storage_class::to_stored(&call.header(storage_class::HEADER)?.unwrap_or_default())?,
+        retention,
+        legal_hold: legal_hold.into(),
+        encryption: None,
     })
 }
 
@@ -128,5 +134,5 @@ pub fn set_headers(reply: &mut Reply, attributes: &Attributes) -> Result {
     if !attributes.tags.is_empty() {
         reply::set(reply, "x-amz-tagging-count", attributes.tags.len().to_string())?;
     }
-    Ok(())
+    object_lock::set_headers(reply, attributes)
 }

@@ -6,24 +6,27 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use ozone_client::blocks::BlockClient;
-use ozone_core::limits::{MAX_KEY_BYTES, MAX_PAGE_ENTRIES, MIB};
+use ozone_core::limits::{MAX_KEY_BYTES, MAX_PAGE_ENTRIES};
 use ozone_proto::write_request::Operation as Write;
 use ozone_proto::{
-    BucketConfigs, Caller, ConfigChange, ErasureCode, Pair, Reason, Target, WriteResponse, config_change,
+    Bucket, BucketConfigs, Caller, ConfigChange, Pair, Target, WriteResponse, config_change, is_version_id,
 };
 
 use super::context::RequestContext;
+use super::copy_source::SourceName;
 use super::facts;
 use crate::gateway::Gateway;
-use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::error::{Code, DELETE_MARKER, Error, Result};
 use crate::protocol::headers::header;
-use crate::protocol::operations::{EXPECTED_OWNER, EXPECTED_SOURCE_OWNER, IF_MODIFIED_AT, IF_SIZE, Operation};
+use crate::protocol::operations::{
+    BYPASS_GOVERNANCE, EXPECTED_OWNER, EXPECTED_SOURCE_OWNER, IF_MODIFIED_AT, IF_SIZE, Operation,
+};
 use crate::protocol::reply::url_encode;
+use crate::protocol::version_headers::checked_version;
 use crate::signature::Signer;
 
-/// The largest body that is read on the strength of an earlier write's success.
-const MAX_UNCHECKED_BODY_BYTES: u64 = MIB;
-const MAX_AUDIT_DETAILS: usize = MAX_PAGE_ENTRIES as usize;
+/// This has room for the keys of a DeleteObjects, and for its header that bypasses a retention.
+const MAX_AUDIT_DETAILS: usize = MAX_PAGE_ENTRIES as usize + 1;
 
 /// One request whose sender is known, as the handlers see it.
 pub struct Call {
@@ -55,8 +58,19 @@ impl Call {
             facts,
             expected_owner: header(&headers, EXPECTED_OWNER)?.unwrap_or_default().into_owned(),
         };
-        let target = Target { actor: signer.user.clone(), bucket: context.bucket.clone(), key, caller: Some(caller) };
-        Ok(Self { gateway, context, operation, target, headers, sender_facts })
+        let version = context.query.get("versionId").filter(|_| operation.accepts("versionId"));
+        let target = Target {
+            actor: signer.user.clone(),
+            bucket: context.bucket.clone(),
+            key,
+            caller: Some(caller),
+            version_id: checked_version("versionId", version)?,
+        };
+        let call = Self { gateway, context, operation, target, headers, sender_facts };
+        if !call.target.version_id.is_empty() {
+            call.audit(&format!("versionId={}", call.target.version_id));
+        }
+        Ok(call)
     }
 
     /// Adds the facts that only the request's body or the source of a copy shows.
@@ -66,14 +80,13 @@ impl Call {
 
     /// The target for a step of this request that needs the permission of another operation.
     pub fn target_as(&self, operation: Operation) -> Target {
-        let mut target = self.target.clone();
-        operation.action().clone_into(&mut target.caller.get_or_insert_default().action);
-        target
+        as_action(&self.target, operation)
     }
 
     /// The target for reading the source of a copy, as this operation would.
-    pub fn source_target(&self, operation: Operation, bucket: String, key: String) -> Result<Target> {
-        let mut target = Target { bucket, key, ..self.target_as(operation) };
+    pub fn source_target(&self, operation: Operation, source: SourceName) -> Result<Target> {
+        let SourceName { bucket, key, version_id } = source;
+        let mut target = Target { bucket, key, version_id, ..self.target_as(operation) };
         let caller = target.caller.get_or_insert_default();
         caller.facts.truncate(self.sender_facts);
         caller.expected_owner = self.header(EXPECTED_SOURCE_OWNER)?.unwrap_or_default().into_owned();
@@ -82,6 +95,23 @@ impl Call {
 
     pub fn header(&self, name: &str) -> Result<Option<Cow<'_, str>>> {
         header(&self.headers, name)
+    }
+
+    /// Reads a header that is `true` or `false`, in any letter case. An absent one is false.
+    pub fn flag(&self, name: &str) -> Result<bool> {
+        let Some(text) = self.header(name)? else { return Ok(false) };
+        let invalid =
+            |_| Code::InvalidArgument.because(format!("{name} must be true or false")).with_argument(name, &text);
+        text.to_ascii_lowercase().parse().map_err(invalid)
+    }
+
+    /// Whether the request asks to override a retention in governance mode. The audit log records that it did.
+    pub fn bypasses_governance(&self) -> Result<bool> {
+        let bypasses = self.flag(BYPASS_GOVERNANCE)?;
+        if bypasses {
+            self.audit(BYPASS_GOVERNANCE);
+        }
+        Ok(bypasses)
     }
 
     pub fn query(&self, name: &str) -> Option<&str> {
@@ -107,28 +137,13 @@ impl Call {
         self.gateway.blocks.for_user(&self.target.actor)
     }
 
-    /// Asks OM whether the request is allowed, and returns the bucket's erasure code.
-    pub async fn check_allowed(&self) -> Result<ErasureCode> {
-        Ok(self.gateway.om.bucket(self.target.clone()).await?.code())
-    }
-
-    /// Spares the datanodes a body that OM would refuse, and returns the erasure code to write it with. A small body
-    /// is not worth a call to OM of its own. OM decides again at the commit.
-    pub async fn check_before_body(&self, length: Option<u64>) -> Result<ErasureCode> {
-        let length = length.unwrap_or(u64::MAX);
-        let code = match length {
-            0..=MAX_UNCHECKED_BODY_BYTES => self.gateway.check_bucket(&self.target).await?,
-            _ => self.check_allowed().await?,
-        };
-        Ok(self.gateway.blocks.code_for(code, length))
+    /// Asks OM whether the request is allowed, and returns the bucket.
+    pub async fn check_allowed(&self) -> Result<Bucket> {
+        Ok(self.gateway.om.bucket(self.target.clone()).await?)
     }
 
     pub async fn write(&self, write: Write) -> Result<WriteResponse> {
-        let outcome = self.gateway.om.write(self.target.clone(), write).await;
-        if outcome.as_ref().is_err_and(|refusal| refusal.reason() == Reason::LeaseExpired) {
-            self.gateway.blocks.drop_leases();
-        }
-        Ok(outcome?)
+        Ok(self.gateway.write(self.target.clone(), write).await?)
     }
 
     pub async fn bucket_configs(&self) -> Result<BucketConfigs> {
@@ -139,12 +154,19 @@ impl Call {
         self.write(config_write(config)).await.map(drop)
     }
 
-    /// Adds an argument of the request to its record in the audit log. The sender may be anonymous and is not yet
-    /// authorized, so the record gets no more than the keys of one valid DeleteObjects would take.
+    /// Adds an argument of the request to its record in the audit log.
     pub fn audit(&self, detail: &str) {
+        self.audit_version(detail, None);
+    }
+
+    /// Adds a key to the record, with its version id if that is a valid one. The sender may be anonymous and is not yet
+    /// authorized, so the record gets no more than one valid DeleteObjects would take.
+    pub fn audit_version(&self, key: &str, version_id: Option<&str>) {
         let details = &mut self.context.record.lock().details;
         if details.len() < MAX_AUDIT_DETAILS {
-            details.push(detail[..detail.floor_char_boundary(MAX_KEY_BYTES)].to_owned());
+            let key = &key[..key.floor_char_boundary(MAX_KEY_BYTES)];
+            let version_id = version_id.filter(|id| is_version_id(id));
+            details.push(version_id.map_or_else(|| key.to_owned(), |id| format!("{key}?versionId={id}")));
         }
     }
 
@@ -163,9 +185,20 @@ impl Call {
                     _ => error,
                 }
             }
+            // The header says whether a delete marker hides the key, and OM has named none.
+            Code::NoSuchKey if self.operation.reads_object() && error.headers.is_empty() => {
+                error.with_header(DELETE_MARKER, "false".to_owned()).about(&self.target)
+            }
             _ => error.about(&self.target),
         }
     }
+}
+
+/// The same target, with the action of another operation.
+pub fn as_action(target: &Target, operation: Operation) -> Target {
+    let mut target = target.clone();
+    operation.action().clone_into(&mut target.caller.get_or_insert_default().action);
+    target
 }
 
 /// The write that replaces one of a bucket's configurations.
@@ -179,14 +212,4 @@ pub fn number(name: &str, text: &str, range: RangeInclusive<u32>) -> Result<u32>
         let message = format!("{name} must be a whole number from {} to {}", range.start(), range.end());
         Code::InvalidArgument.because(message).with_argument(name, text)
     })
-}
-
-/// Refuses any version id but `null`, which is the version of every object in a bucket that never had versioning.
-pub fn check_version(version: Option<&str>) -> Result {
-    match version {
-        None | Some("null") => Ok(()),
-        Some(other) => Err(Code::InvalidArgument
-            .because("buckets have no versioning, so the only version id is null")
-            .with_argument("versionId", other)),
-    }
 }

@@ -10,17 +10,19 @@ use ozone_proto::Pair;
 
 use super::context::RequestContext;
 use super::copy_source;
+use super::object_lock::Lock;
 use crate::protocol::headers::PAYLOAD_HASH;
 use crate::protocol::operations::{
-    CANNED_ACL, COPY_SOURCE, GRANTS, METADATA_DIRECTIVE, OWNERSHIP, Operation, TAGGING, TAGGING_DIRECTIVE,
-    WEBSITE_REDIRECT,
+    CANNED_ACL, COPY_SOURCE, GRANTS, LOCK_MODE, METADATA_DIRECTIVE, OWNERSHIP, Operation, SSE, SSE_CUSTOMER,
+    SSE_KMS_KEY, TAGGING, TAGGING_DIRECTIVE, WEBSITE_REDIRECT,
 };
 use crate::protocol::query::Query;
 use crate::protocol::{REGION, storage_class};
 use crate::signature::Signer;
 
-/// Apart from the grants, these are the headers whose condition key is their name after `s3:`.
-const HEADERS: [&str; 5] = [CANNED_ACL, METADATA_DIRECTIVE, OWNERSHIP, WEBSITE_REDIRECT, storage_class::HEADER];
+/// Apart from the grants and the algorithm of a customer's key, these are the headers whose condition key is their name after `s3:`.
+const HEADERS: [&str; 7] =
+    [CANNED_ACL, METADATA_DIRECTIVE, OWNERSHIP, SSE, SSE_KMS_KEY, WEBSITE_REDIRECT, storage_class::HEADER];
 /// Room for the facts of most requests, so that their list is allocated once.
 const USUAL_FACTS: usize = 12;
 
@@ -59,20 +61,24 @@ pub fn of_arguments(operation: Operation, query: &Query, headers: &HeaderMap) ->
         facts.extend(parameter("prefix").map(|prefix| fact("s3:prefix", prefix)));
     }
     facts.extend(parameter("delimiter").map(|delimiter| fact("s3:delimiter", delimiter)));
-    facts.extend(parameter("versionId").map(|version| fact("s3:versionid", version)));
     // The number is written anew, so that a policy reads `+5000` as the listing does.
     let max_keys = parameter("max-keys").and_then(|text| text.parse::<u32>().ok());
     facts.extend(max_keys.map(|count| fact("s3:max-keys", count.to_string())));
-    if matches!(operation, Operation::GetObject | Operation::HeadObject) {
-        return facts;
-    }
 
     // The attributes on the later requests of an upload have no effect. OM judges those by the upload's own.
     let continues_upload = operation.accepts("uploadId");
     let has_effect = |name: &str| operation.accepts(name) && (!continues_upload || name.starts_with("if-"));
     let header = |name| text(headers, name).filter(|value| !value.is_empty() && has_effect(name));
-    for name in HEADERS.into_iter().chain(GRANTS) {
-        facts.extend(header(name).map(|value| fact(format!("s3:{name}"), value)));
+    let of_header = |name| header(name).map(|value| fact(format!("s3:{name}"), value));
+    facts.extend(of_header(SSE_CUSTOMER[0]));
+    if operation.reads_object() {
+        return facts;
+    }
+    facts.extend(HEADERS.into_iter().chain(GRANTS).filter_map(of_header));
+    if has_effect(LOCK_MODE)
+        && let Ok(lock) = Lock::from_headers(headers)
+    {
+        facts.extend(lock.facts());
     }
     // Policies demand these two to prevent blind overwrites, so a value that would allow one does not count.
     let has_wildcard = |etags: &String| etags.split(',').any(|etag| etag.trim().trim_matches('"') == "*");
@@ -121,12 +127,29 @@ fn text(headers: &HeaderMap, name: &str) -> Option<String> {
 mod tests {
     use super::Operation::*;
     use super::*;
+    use crate::protocol::operations::{LEGAL_HOLD, RETAIN_UNTIL};
 
     type Case = (Operation, &'static str, &'static [(&'static str, &'static str)], &'static str);
 
     #[test]
     fn only_an_argument_that_has_an_effect_becomes_a_fact() {
-        let cases: [Case; 10] = [
+        let cases: [Case; 14] = [
+            (
+                CreateMultipartUpload,
+                "",
+                &[(LOCK_MODE, "GOVERNANCE"), (RETAIN_UNTIL, "2001-01-01T01:00:00+01:00"), (SSE, "AES256")],
+                "s3:x-amz-server-side-encryption=AES256 s3:object-lock-mode=GOVERNANCE \
+                 s3:object-lock-retain-until-date=2001-01-01T00:00:00.000Z s3:object-lock-remaining-retention-days=0 \
+                 s3:objectcreationoperation=false",
+            ),
+            (UploadPart, "", &[(LEGAL_HOLD, "ON"), (SSE, "AES256")], "s3:objectcreationoperation=false"),
+            (PutObjectLegalHold, "", &[(LEGAL_HOLD, "OFF")], ""),
+            (
+                GetObject,
+                "",
+                &[(SSE, "AES256"), (SSE_CUSTOMER[0], "AES256"), (SSE_CUSTOMER[1], "a2V5")],
+                "s3:x-amz-server-side-encryption-customer-algorithm=AES256",
+            ),
             (PutObject, "", &[("if-none-match", "\"a\""), ("if-match", "\"b\", *")], "s3:objectcreationoperation=true"),
             (
                 CompleteMultipartUpload,
@@ -142,7 +165,7 @@ mod tests {
                 "s3:x-amz-copy-source=photos/private/a s3:objectcreationoperation=false",
             ),
             (ListObjectsV2, "prefix=&max-keys=%2B05", &[], "s3:prefix= s3:max-keys=5"),
-            (GetObject, "prefix=home/&versionId=null", &[(CANNED_ACL, "private")], "s3:versionid=null"),
+            (GetObject, "prefix=home/", &[(CANNED_ACL, "private")], ""),
             (DeleteBucket, "", &[(CANNED_ACL, "private")], ""),
             (
                 PutObject,

@@ -7,3 +7,4 @@ pub mod context;
 pub mod copy_source;
 pub mod facts;
 pub mod grants;
+pub mod object_lock;

@@ -14,6 +14,7 @@ use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Result};
 use crate::protocol::operations::Scope;
 use crate::protocol::reply::{self, Reply};
+use crate::protocol::version_headers;
 use crate::request::call::Call;
 use crate::request::grants::{self, GROUPS, PERMISSIONS};
 
@@ -52,13 +53,16 @@ pub async fn access_of_bucket(call: &Call, grants: Vec<Grant>, owner: &str) -> R
 pub async fn get_object(call: &Call) -> Result<Reply> {
     let key = call.gateway.om.key(call.target.clone()).await?;
     let acl = key.attributes.and_then(|attributes| attributes.acl).unwrap_or_else(Acl::private);
-    answer(&acl.grants, Owners { resource: owner_of(Some(&acl), &key.bucket_owner), bucket: &key.bucket_owner })
+    let owners = Owners { resource: owner_of(Some(&acl), &key.bucket_owner), bucket: &key.bucket_owner };
+    let mut reply = answer(&acl.grants, owners)?;
+    version_headers::set_version(&mut reply, &key.version_id)?;
+    Ok(reply)
 }
 
 pub async fn put_object(call: &Call, payload: Payload) -> Result<Reply> {
     let grants = read_grants(call, payload, Scope::Object).await?;
-    call.write(Operation::SetObjectAcl(Acl { grants, ..Acl::default() })).await?;
-    Ok(reply::empty(StatusCode::OK))
+    let changed = call.write(Operation::SetObjectAcl(Acl { grants, ..Acl::default() })).await?;
+    version_headers::empty_reply(StatusCode::OK, &changed.version_id)
 }
 
 /// The name of the user who owns an object or an upload with this ACL.

@@ -1,20 +1,21 @@
-//! Lists a bucket's objects and uploads. OM finds the entries; markers, tokens and URL encoding are made here.
+//! Lists a bucket's objects, versions and uploads. OM finds the entries; markers, tokens and URL encoding are made here.
 
+pub mod versions;
 mod with_attributes;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::{Attributes, ListKeysResponse, ListRequest, ListUploadsResponse, ListedKey};
+use ozone_proto::{ListKeysResponse, ListRequest, ListUploadsResponse, ListedKey};
 use s3s::dto;
 
-use self::with_attributes::Page;
+use self::with_attributes::{Entry, Page};
 use super::acl;
 use crate::payload::checksums;
 use crate::protocol::error::{Code, Result, required};
 use crate::protocol::reply::{self, Reply, url_encode};
 use crate::protocol::storage_class;
-use crate::request::call::{Call, check_version, number};
+use crate::request::call::{Call, number};
 
 pub const MAX_COUNT: u32 = i32::MAX as u32;
 
@@ -69,6 +70,7 @@ impl<'a> Listing<'a> {
             after_upload_id: self.given("upload-id-marker"),
             limit: self.limit.max(1),
             with_attributes: self.call.query("metadata") == Some("true") && self.call.operation.accepts("metadata"),
+            after_version_id: String::new(),
         }
     }
 
@@ -97,8 +99,7 @@ impl<'a> Listing<'a> {
         Some(prefixes.into_iter().map(|prefix| dto::CommonPrefix { prefix: self.encode(prefix) }).collect())
     }
 
-    /// Converts an entry, and returns it with its attributes if the request asked for those.
-    fn object(&self, listed: ListedKey, owner: Option<&str>) -> Result<(dto::Object, Option<Attributes>)> {
+    fn object(&self, listed: ListedKey, owner: Option<&str>) -> Result<Entry<dto::Object>> {
         let summary = required(listed.summary, "object's summary")?;
         let content = required(summary.content, "object's content")?;
         let object = dto::Object {
@@ -112,7 +113,7 @@ impl<'a> Listing<'a> {
             storage_class: storage_class::to_xml(&summary.storage_class),
             restore_status: None,
         };
-        Ok((object, listed.attributes))
+        Ok(Entry { name: "Contents", content: object, attributes: listed.attributes })
     }
 }
 
@@ -129,7 +130,10 @@ pub async fn objects(call: &Call) -> Result<Reply> {
         is_truncated: Some(page.truncated),
         next_marker: listing.encode(page.last).filter(|_| page.truncated),
         contents: Some(
-            page.keys.into_iter().map(|key| Ok(listing.object(key, Some(&page.owner))?.0)).collect::<Result<_>>()?,
+            page.keys
+                .into_iter()
+                .map(|key| Ok(listing.object(key, Some(&page.owner))?.content))
+                .collect::<Result<_>>()?,
         ),
         common_prefixes: listing.prefixes(page.prefixes),
         request_charged: None,
@@ -160,48 +164,7 @@ pub async fn objects_v2(call: &Call) -> Result<Reply> {
         ..Default::default()
     };
     let entries = page.keys.into_iter().map(|key| listing.object(key, owner)).collect::<Result<_>>()?;
-    reply::xml(&Page { root_name: "ListBucketResult", head, entry_name: "Contents", entries })
-}
-
-/// Lists each object as its only version. Tools list versions to empty a bucket, whether or not it has versioning.
-pub async fn versions(call: &Call) -> Result<Reply> {
-    check_version(call.query("version-id-marker").filter(|marker| !marker.is_empty()))?;
-    let listing = Listing::of(call, "max-keys")?;
-    let page = listing.keys(listing.given("key-marker")).await?;
-    let version = |key| {
-        let (object, attributes) = listing.object(key, Some(&page.owner))?;
-        let dto::Object { checksum_algorithm, checksum_type, e_tag, key, last_modified, owner, size, .. } = object;
-        let version = dto::ObjectVersion {
-            checksum_algorithm,
-            checksum_type,
-            e_tag,
-            key,
-            last_modified,
-            owner,
-            size,
-            is_latest: Some(true),
-            version_id: Some("null".to_owned()),
-            storage_class: object.storage_class.and_then(|class| storage_class::to_xml(class.as_str())),
-            restore_status: None,
-        };
-        Ok((version, attributes))
-    };
-    let head = dto::ListObjectVersionsOutput {
-        name: Some(call.target.bucket.clone()),
-        prefix: listing.echo("prefix"),
-        delimiter: listing.delimiter(),
-        key_marker: listing.echo("key-marker"),
-        version_id_marker: Some(listing.given("version-id-marker")),
-        max_keys: Some(listing.limit as i32),
-        encoding_type: listing.encoding_type(),
-        is_truncated: Some(page.truncated),
-        next_key_marker: listing.encode(page.last).filter(|_| page.truncated),
-        next_version_id_marker: page.truncated.then(|| "null".to_owned()),
-        common_prefixes: listing.prefixes(page.prefixes),
-        ..Default::default()
-    };
-    let entries = page.keys.into_iter().map(version).collect::<Result<_>>()?;
-    reply::xml(&Page { root_name: "ListVersionsResult", head, entry_name: "Version", entries })
+    reply::xml(&Page { root_name: "ListBucketResult", head, entries })
 }
 
 pub async fn uploads(call: &Call) -> Result<Reply> {
