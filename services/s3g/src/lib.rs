@@ -1,16 +1,21 @@
 //! The S3 gateway. It keeps no state: metadata lives in OM, and bytes stream to and from the datanodes.
 //!
 //! `server` accepts a request, `validation` checks its head, and `signature` finds out who sent it. A handler in `api`,
-//! `form` or `sts` then answers it. Each module uses only those after it in this list: `server`, `form`, `sts`, `api`,
-//! `payload`, `request`, `validation`, `connection`, `gateway`, `signature`, `protocol`.
+//! `form` or `sts` then answers it. `rewrites` moves bytes in the background. Each module uses only those after it in
+//! this list: `server`, `form`, `sts`, `api`, `rewrites`, `payload`, `encryption`, `request`, `validation`, `connection`,
+//! `gateway`, `key_service`, `https`, `signature`, `protocol`.
 
 mod api;
 mod connection;
+mod encryption;
 mod form;
 mod gateway;
+mod https;
+mod key_service;
 mod payload;
 mod protocol;
 mod request;
+mod rewrites;
 mod server;
 mod signature;
 mod sts;
@@ -28,22 +33,37 @@ use tokio::net::TcpListener;
 
 use crate::gateway::Gateway;
 use crate::gateway::metrics::Metrics;
+use crate::key_service::KeyService;
+pub use crate::key_service::KeyServiceConfig;
 pub use crate::protocol::operations::Operation;
+use crate::rewrites::Rewrites;
 
-/// Serves S3 on `listener` until the node stops and its requests have finished.
-pub fn run(node: Node, listener: TcpListener, web: Web) -> LocalBoxFuture<'static, anyhow::Result<()>> {
+/// Serves S3 on `listener` until the node stops and its requests have finished. SSE-KMS needs a `key_service`.
+pub fn run(
+    node: Node,
+    listener: TcpListener,
+    web: Web,
+    key_service: Option<KeyServiceConfig>,
+) -> LocalBoxFuture<'static, anyhow::Result<()>> {
     // The future is boxed so that it is compiled in this crate. Otherwise it would be compiled in the binary's crate,
     // which is built with little optimization.
-    Box::pin(run_until_stopped(node, listener, web))
+    Box::pin(run_until_stopped(node, listener, web, key_service))
 }
 
-async fn run_until_stopped(node: Node, listener: TcpListener, web: Web) -> anyhow::Result<()> {
+async fn run_until_stopped(
+    node: Node,
+    listener: TcpListener,
+    web: Web,
+    key_service: Option<KeyServiceConfig>,
+) -> anyhow::Result<()> {
     let finish_timeout = server::stopping::finish_timeout()?;
+    let key_service = key_service.map(|config| KeyService::new(config, &node.telemetry)).transpose()?;
     let cluster = Cluster::of(&node);
     let blocks = BlockClient::new(cluster.clone(), &node.settings);
     blocks.export_metrics(&node.telemetry);
     let metrics = Metrics::register(&node.telemetry);
-    let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics));
+    let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics, key_service, &node.settings));
+    node.spawn(node.workers.run(Rewrites::new(gateway.clone(), node.settings.rewrite_bytes_per_second)));
     tracing::info!(address = %listener.local_addr()?, "serving S3");
     tokio::join!(
         server::serve(&node, listener, web, gateway, finish_timeout),

@@ -7,13 +7,15 @@ use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ListPartsResponse, Ob
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto;
 
-use super::multipart::{parts, upload_id};
+use super::multipart::{check_customer_key, parts, upload_id};
+use crate::encryption;
 use crate::payload::checksums::{self, with_checksum};
 use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
 use crate::protocol::error::{Code, Result, required};
 use crate::protocol::reply::{self, Reply};
+use crate::protocol::version_headers;
 use crate::request::call::Call;
 use crate::request::conditions;
 
@@ -30,6 +32,8 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     let chosen = requested_parts.iter().map(|requested| requested.part.clone()).collect();
     let whole = match parts(call, 0, MAX_PARTS).await {
         Ok(stored) => {
+            let has_checksums = stored.parts.iter().flat_map(|part| &part.content).any(|part| part.checksum.is_some());
+            check_customer_key(call, required(stored.upload.as_ref(), "upload")?, has_checksums)?;
             // Combining thousands of CRCs is too slow for an async thread.
             let whole = blocking(move || assemble(&requested_parts, stored)).await?;
             check_declared(call, &whole)?;
@@ -42,7 +46,8 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     };
     let Content { etag, checksum, .. } = whole;
     let complete = CompleteUpload { upload_id: upload_id(call), parts: chosen, etag, checksum, condition };
-    let object = required(call.write(Operation::CompleteUpload(complete)).await?.completed, "completed object")?;
+    let mut response = call.write(Operation::CompleteUpload(complete)).await?;
+    let object = required(response.completed.take(), "completed object")?;
 
     let output = dto::CompleteMultipartUploadOutput {
         location: Some(call.object_url()),
@@ -52,7 +57,10 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
         checksum_type: checksums::xml_type(object.checksum.as_ref()),
         ..Default::default()
     };
-    reply::xml(&with_checksum!(output, &object.checksum, &object.etag))
+    let mut reply = reply::xml(&with_checksum!(output, &object.checksum, &object.etag))?;
+    version_headers::set_of_write(&mut reply, &response)?;
+    encryption::set_headers(call, &mut reply, response.encryption.as_ref())?;
+    Ok(reply)
 }
 
 fn requested_parts(document: dto::CompletedMultipartUpload) -> Result<Vec<RequestedPart>> {
@@ -98,7 +106,7 @@ fn assemble(requested_parts: &[RequestedPart], stored: ListPartsResponse) -> Res
         None => checksums::ALL.into_iter().find_map(|algorithm| checksums::combine(algorithm, false, &parts)),
     };
     let etag = format!("{}-{}", hex::encode(md5.finalize()), parts.len());
-    Ok(Content { size: parts.iter().map(|part| part.size).sum(), etag, checksum, blocks: Vec::new() })
+    Ok(Content { size: parts.iter().map(|part| part.size).sum(), etag, checksum, ..Content::default() })
 }
 
 impl RequestedPart {

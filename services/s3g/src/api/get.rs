@@ -6,13 +6,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use http::StatusCode;
 use http::header::{ACCEPT_RANGES, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_RANGE, ETAG, EXPIRES, LAST_MODIFIED};
 use ozone_core::limits::MAX_PARTS;
-use ozone_proto::{Content, Key, ObjectChecksum, Reason};
+use ozone_proto::{Content, Encryption, Key, ObjectChecksum, Reason};
 
+use crate::encryption::{self, Protection};
 use crate::payload::checksums;
 use crate::protocol::error::{Code, Result, required};
-use crate::protocol::operations::{Operation, TAGGING, TAGGING_DIRECTIVE};
+use crate::protocol::operations::{Operation, SSE_CUSTOMER, TAGGING, TAGGING_DIRECTIVE};
 use crate::protocol::range::ByteRange;
 use crate::protocol::reply::{self, Reply};
+use crate::protocol::version_headers;
 use crate::request::attributes::{self, STORED_HEADERS};
 use crate::request::call::Call;
 use crate::request::conditions::{self, Freshness};
@@ -36,11 +38,15 @@ pub async fn object(call: &Call) -> Result<Reply> {
     let found = FoundObject::look_up(call).await?;
     let (mut reply, range) = found.response_head(call)?;
     found.add_tags_if_asked(call, &mut reply).await?;
+    if found.freshness != Freshness::Changed {
+        return Ok(reply);
+    }
+    let protection = Protection::unlock(call, SSE_CUSTOMER, encryption_of(&found.key).cloned()).await?;
     if range.is_empty() {
         return Ok(reply);
     }
     let length = range.end - range.start;
-    let mut pieces = call.blocks().read(found.key.generation, found.content.blocks, range);
+    let mut pieces = protection.read(call, found.key.generation, found.content.blocks, &found.content.runs, range);
     // Fetch the first piece before sending the response's head, while lost data can still be reported as an S3 error.
     let first = pieces.try_next().await?.ok_or_else(|| Code::InternalError.because("the object lacks its blocks"))?;
     let sent = call.gateway.metrics.sent_bytes.clone();
@@ -67,10 +73,17 @@ pub async fn head(call: &Call) -> Result<Reply> {
     Ok(reply)
 }
 
+fn encryption_of(key: &Key) -> Option<&Encryption> {
+    key.attributes.as_ref()?.encryption.as_ref()
+}
+
 impl FoundObject {
+    /// Finds the object. One that a customer's key encrypts is not even described without that key.
     pub async fn look_up(call: &Call) -> Result<Self> {
+        encryption::check_read_headers(call)?;
         let mut key = call.gateway.om.key(call.target.clone()).await?;
         let content = required(key.content.take(), "object's content")?;
+        encryption::check_customer_key(call, SSE_CUSTOMER, encryption_of(&key))?;
         let freshness = conditions::check_read(call, "", &content.etag, key.modified_at_ms)?;
         Ok(Self { key, content, freshness })
     }
@@ -94,6 +107,7 @@ impl FoundObject {
         let mut reply = reply::empty(status);
         reply::set(&mut reply, ETAG, reply::quoted(&self.content.etag))?;
         reply::set(&mut reply, LAST_MODIFIED, reply::http_date(self.key.modified_at_ms))?;
+        version_headers::set_of_read(&mut reply, &self.key)?;
         Ok(reply)
     }
 
@@ -132,6 +146,7 @@ impl FoundObject {
             }
         }
         attributes::set_headers(&mut reply, self.key.attributes.as_ref().unwrap_or(&Default::default()))?;
+        encryption::set_headers(call, &mut reply, encryption_of(&self.key))?;
         apply_overrides(call, &mut reply, &STORED_HEADERS)?;
         Ok((reply, range))
     }

@@ -3,19 +3,21 @@
 use http::StatusCode;
 use ozone_core::limits::MAX_PARTS;
 use ozone_proto::write_request::{AbortUpload, CopyPart, CopySource, CreateUpload, Operation, PutPart};
-use ozone_proto::{ChecksumAlgorithm, Content, ErasureCode, ListPartsRequest, ListPartsResponse};
+use ozone_proto::{ChecksumAlgorithm, Content, ErasureCode, ListPartsRequest, ListPartsResponse, Reason, Upload};
 use s3s::dto;
 
 use super::acl;
 use super::list::{MAX_COUNT, page_size};
+use crate::encryption::{self, Protection};
 use crate::payload::checksums::{self, with_checksum};
+use crate::payload::new_object::NewObject;
 use crate::protocol::dates::whole_seconds;
 use crate::protocol::error::{Code, Result, required};
-use crate::protocol::operations::IF_INITIATED_AT;
+use crate::protocol::operations::{IF_INITIATED_AT, SSE_CUSTOMER};
 use crate::protocol::reply::{self, Reply};
-use crate::protocol::storage_class;
+use crate::protocol::{storage_class, version_headers};
 use crate::request::call::{Call, number};
-use crate::request::{attributes, conditions};
+use crate::request::conditions;
 
 /// The destination of a part, in an upload that is known to exist.
 pub struct PartDestination {
@@ -23,9 +25,10 @@ pub struct PartDestination {
     number: u32,
     /// The checksum algorithm that the upload was created with.
     pub algorithm: Option<ChecksumAlgorithm>,
-    /// The bucket's erasure code. Even a small part uses it, because a replicated part would be the least durable piece
+    /// The upload's erasure code. Even a small part uses it, because a replicated part would be the least durable piece
     /// of a large object.
     pub code: ErasureCode,
+    pub protection: Protection,
 }
 
 impl PartDestination {
@@ -33,8 +36,10 @@ impl PartDestination {
         let number = number("partNumber", call.query("partNumber").unwrap_or_default(), 1..=MAX_PARTS)?;
         let page = parts(call, 0, 0).await?;
         let code = page.code();
-        let checksum = required(page.upload, "upload")?.checksum;
-        Ok(Self { upload_id: upload_id(call), number, algorithm: checksum.map(|checksum| checksum.algorithm()), code })
+        let Upload { checksum, attributes, .. } = required(page.upload, "upload")?;
+        let protection = Protection::unlock(call, SSE_CUSTOMER, attributes.and_then(|it| it.encryption)).await?;
+        let algorithm = checksum.map(|checksum| checksum.algorithm());
+        Ok(Self { upload_id: upload_id(call), number, algorithm, code, protection })
     }
 
     pub fn put_operation(&self, content: Content) -> Operation {
@@ -57,16 +62,38 @@ pub async fn parts(call: &Call, after: u32, limit: u32) -> Result<ListPartsRespo
     Ok(call.gateway.om.list_parts(request).await?)
 }
 
+/// Checks the customer's key of a request that writes no bytes into an upload. It needs the key only if its response
+/// shows checksums, which tell something about the plaintext.
+pub fn check_customer_key(call: &Call, upload: &Upload, shows_checksums: bool) -> Result {
+    if shows_checksums || SSE_CUSTOMER.iter().any(|name| call.headers.contains_key(*name)) {
+        let encryption = upload.attributes.as_ref().and_then(|attributes| attributes.encryption.as_ref());
+        encryption::check_customer_key(call, SSE_CUSTOMER, encryption)?;
+    }
+    Ok(())
+}
+
 pub async fn create(call: &Call) -> Result<Reply> {
-    let attributes = Some(attributes::from_request(call)?);
     let checksum = checksums::for_upload(call)?;
-    let created = call.write(Operation::CreateUpload(CreateUpload { attributes, checksum: checksum.clone() })).await?;
+    let mut object = NewObject::of_request(call, None).await?;
+    let create = |object: &NewObject| {
+        let create = CreateUpload { attributes: Some(object.attributes.clone()), checksum: checksum.clone() };
+        call.gateway.write(call.target.clone(), Operation::CreateUpload(create))
+    };
+    let created = match create(&object).await {
+        Err(refusal) if refusal.reason() == Reason::EncryptionRequired => {
+            object = object.with_present_default(call).await?;
+            create(&object).await?
+        }
+        created => created?,
+    };
     let mut reply = reply::xml(&dto::CreateMultipartUploadOutput {
         bucket: Some(call.target.bucket.clone()),
         key: Some(call.target.key.clone()),
         upload_id: Some(created.upload_id),
         ..Default::default()
     })?;
+    version_headers::set_abort(&mut reply, created.expiry.as_ref())?;
+    encryption::set_headers(call, &mut reply, object.protection.encryption())?;
     if let Some(checksum) = checksum {
         reply::set(&mut reply, "x-amz-checksum-algorithm", checksums::name(checksum.algorithm()))?;
         reply::set(&mut reply, checksums::TYPE_HEADER, checksums::type_name(&checksum))?;
@@ -94,6 +121,7 @@ pub async fn list_parts(call: &Call) -> Result<Reply> {
     let after = call.query_number("part-number-marker", 0..=MAX_COUNT)?.unwrap_or(0);
     let page = parts(call, after, limit).await?;
     let upload = required(page.upload, "upload")?;
+    check_customer_key(call, &upload, upload.checksum.is_some())?;
     let attributes = upload.attributes.unwrap_or_default();
     let last = page.parts.last().map_or(after, |part| part.number);
     let parts = page.parts.into_iter().map(|part| {
@@ -107,7 +135,7 @@ pub async fn list_parts(call: &Call) -> Result<Reply> {
         };
         Ok(with_checksum!(element, upload.checksum.as_ref().and(content.checksum.as_ref()), ""))
     });
-    reply::xml(&dto::ListPartsOutput {
+    let mut reply = reply::xml(&dto::ListPartsOutput {
         bucket: Some(call.target.bucket.clone()),
         key: Some(call.target.key.clone()),
         upload_id: Some(upload_id(call)),
@@ -122,5 +150,7 @@ pub async fn list_parts(call: &Call) -> Result<Reply> {
         next_part_number_marker: Some(last as i32),
         is_truncated: Some(page.truncated && limit > 0),
         ..Default::default()
-    })
+    })?;
+    version_headers::set_abort(&mut reply, page.abort.as_ref())?;
+    Ok(reply)
 }

@@ -2,27 +2,25 @@
 
 use http::StatusCode;
 use http::header::ETAG;
-use ozone_proto::Content;
-use ozone_proto::write_request::{Operation, PutKey};
+use ozone_proto::ObjectChecksum;
 
 use super::multipart::PartDestination;
+use crate::encryption::{self, StoredBody};
 use crate::payload::checksums;
 use crate::payload::declared_checksums::DeclaredChecksums;
-use crate::payload::upload::{self, Payload, StoredBody};
+use crate::payload::new_object::NewObject;
+use crate::payload::upload::{self, Payload};
 use crate::protocol::error::{Code, Result};
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::Call;
-use crate::request::{attributes, conditions};
 
 pub async fn object(call: &Call, payload: Payload) -> Result<Reply> {
     let declared = DeclaredChecksums::of_object(call)?;
-    let attributes = Some(attributes::from_request(call)?);
-    let condition = conditions::for_write(call)?;
-    let code = call.check_before_body(declared.length).await?;
-    let StoredBody { content, written } = upload::store_body(call, payload, &declared, code).await?;
-    let reply = response_for(&content)?;
-    call.write(Operation::PutKey(PutKey { content: Some(content), attributes, condition })).await?;
-    drop(written);
+    let object = NewObject::of_request(call, declared.length).await?;
+    let code = object.code_for(call, declared.length.unwrap_or(u64::MAX));
+    let stored = upload::store_body(call, payload, &declared, &object.protection, code).await?;
+    let mut reply = response_for(&stored.content.etag, stored.content.checksum.as_ref())?;
+    object.commit(call, stored).await?.set_headers(call, &mut reply)?;
     Ok(reply)
 }
 
@@ -37,19 +35,20 @@ pub async fn part(call: &Call, payload: Payload) -> Result<Reply> {
             Code::InvalidRequest.because(format!("the upload was created with {name}, so its parts need {name}"))
         );
     }
-    let StoredBody { content, written } = upload::store_body(call, payload, &declared, part.code).await?;
+    let StoredBody { content, written } =
+        upload::store_body(call, payload, &declared, &part.protection, part.code).await?;
     // A client sends each part's checksum back when it completes the upload, so the response has one only if the client
     // or the upload asked for it.
-    let reply =
-        response_for(&Content { checksum: declared.algorithm.and(content.checksum.clone()), ..content.clone() })?;
+    let mut reply = response_for(&content.etag, declared.algorithm.and(content.checksum.as_ref()))?;
+    encryption::set_headers(call, &mut reply, part.protection.encryption())?;
     call.write(part.put_operation(content)).await?;
     drop(written);
     Ok(reply)
 }
 
-fn response_for(content: &Content) -> Result<Reply> {
+fn response_for(etag: &str, checksum: Option<&ObjectChecksum>) -> Result<Reply> {
     let mut reply = reply::empty(StatusCode::OK);
-    reply::set(&mut reply, ETAG, reply::quoted(&content.etag))?;
-    checksums::set_headers(&mut reply, content.checksum.as_ref(), &content.etag)?;
+    reply::set(&mut reply, ETAG, reply::quoted(etag))?;
+    checksums::set_headers(&mut reply, checksum, etag)?;
     Ok(reply)
 }

@@ -16,7 +16,6 @@ use futures::{Stream, stream};
 use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use ozone_core::clock::now_ms;
-use ozone_proto::write_request::{self, PutKey};
 
 use self::fields::Fields;
 use self::multipart::{FormReader, MAX_BYTES_AROUND_FILE, Source};
@@ -24,14 +23,14 @@ use self::policy::FormPolicy;
 use crate::gateway::Gateway;
 use crate::payload::checksums;
 use crate::payload::declared_checksums::{DeclaredChecksums, MAX_BODY_BYTES};
-use crate::payload::upload::{self, Payload, StoredBody};
+use crate::payload::new_object::NewObject;
+use crate::payload::upload::{self, Payload};
 use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::headers::header;
 use crate::protocol::operations::Operation;
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::Call;
 use crate::request::context::RequestContext;
-use crate::request::{attributes, conditions};
 use crate::signature::{FormClaim, Signer};
 
 pub async fn upload(
@@ -92,15 +91,14 @@ fn file(reader: FormReader<impl Source>, sizes: RangeInclusive<u64>) -> impl Str
 
 async fn store(call: &Call, fields: &Fields, payload: Payload, most_bytes: Option<u64>) -> Result<Reply> {
     let declared = DeclaredChecksums::of(call)?;
-    let attributes = Some(attributes::from_request(call)?);
-    let condition = conditions::for_write(call)?;
-    // Many strangers may hold one signer's forms, so OM is asked even about a small file.
-    let code = call.gateway.blocks.code_for(call.check_allowed().await?, most_bytes.unwrap_or(u64::MAX));
-    let StoredBody { content, written } = upload::store_body(call, payload, &declared, code).await?;
+    // Many strangers may hold one signer's forms, so no length is given, and OM is asked even about a small file.
+    let object = NewObject::of_request(call, None).await?;
+    let code = object.code_for(call, most_bytes.unwrap_or(u64::MAX));
+    let stored = upload::store_body(call, payload, &declared, &object.protection, code).await?;
+    let content = &stored.content;
     let mut reply = success::reply(fields, &call.target, &call.object_url(), &reply::quoted(&content.etag))?;
     checksums::set_headers(&mut reply, content.checksum.as_ref(), &content.etag)?;
-    call.write(write_request::Operation::PutKey(PutKey { content: Some(content), attributes, condition })).await?;
-    drop(written);
+    object.commit(call, stored).await?.set_headers(call, &mut reply)?;
     Ok(reply)
 }
 

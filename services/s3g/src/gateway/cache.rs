@@ -46,6 +46,11 @@ impl<K: Eq + Hash + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Cac
         let slot = self.slots.entry(key).or_insert_with_if(Slot::default, was_refused).into_value();
         slot.get_or_init(look_up).await.clone()
     }
+
+    /// Removes the entries of these keys, including those whose lookups are still running.
+    pub fn forget(&self, is_stale: impl Fn(&K) -> bool) {
+        self.slots.iter().filter(|(key, _)| is_stale(key)).for_each(|(key, _)| self.slots.invalidate(&*key));
+    }
 }
 
 #[cfg(test)]
@@ -89,7 +94,7 @@ mod tests {
     async fn a_slow_lookup_does_not_replace_a_newer_answer() {
         let cache = Cache::new(LONG);
         let overtaken = || async {
-            cache.slots.invalidate("key");
+            cache.forget(|key| *key == "key");
             assert_eq!(cache.get("key", || async { Ok("new") }).await, Ok("new"));
             Ok("old")
         };

@@ -1,11 +1,12 @@
 //! Computes the MD5 and the S3 checksum of a body. A large body is hashed on another thread while it is being stored.
 
 use bytes::Bytes;
-use ozone_proto::{ChecksumAlgorithm as Algorithm, ObjectChecksum};
+use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ObjectChecksum};
 use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum, Md5};
 use tokio::task::JoinHandle;
 
+use crate::encryption::Protection;
 use crate::protocol::error::{Code, Result};
 
 const BATCH_BYTES: usize = 512 << 10;
@@ -45,6 +46,14 @@ impl Hasher {
 pub struct Digests {
     pub md5: [u8; 16],
     pub checksum: ObjectChecksum,
+}
+
+impl Digests {
+    /// Gives `content` the ETag and the checksum that these digests make under this protection.
+    pub fn describe(self, content: Content, protection: &Protection) -> Content {
+        let checksum = Some(self.checksum).filter(|checksum| checksum.algorithm() != Algorithm::None);
+        Content { etag: protection.etag(&self.md5), checksum, ..content }
+    }
 }
 
 struct Hashers {

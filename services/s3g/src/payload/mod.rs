@@ -4,5 +4,6 @@ pub mod checksums;
 pub mod declared_checksums;
 pub mod digests;
 pub mod document;
+pub mod new_object;
 pub mod upload;
 mod xml_text;

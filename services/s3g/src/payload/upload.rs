@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
-use ozone_client::blocks::{ObjectWriter, WrittenBlocks};
-use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ErasureCode};
+use ozone_proto::{ChecksumAlgorithm as Algorithm, ErasureCode, Refusal};
 use s3s::{Body, StdError};
 
 use super::checksums;
 use super::declared_checksums::DeclaredChecksums;
 use super::digests::{Digester, Digests};
+use crate::encryption::{ContentWriter, Protection, StoredBody};
 use crate::protocol::error::{Code, Error, Result};
 use crate::request::call::Call;
 use crate::signature::TrailingHeaders;
@@ -18,13 +18,6 @@ use crate::signature::TrailingHeaders;
 pub struct Payload {
     pub body: Body,
     pub trailers: Option<TrailingHeaders>,
-}
-
-/// Bytes that are durable on the datanodes, but not yet committed to OM.
-pub struct StoredBody {
-    pub content: Content,
-    /// Keep this until the commit has returned. Otherwise the blocks' leases may end first.
-    pub written: WrittenBlocks,
 }
 
 /// Reads a body piece by piece, and fails if it is longer or shorter than its declared length.
@@ -57,15 +50,23 @@ fn unbox(cause: StdError) -> Error {
     cause.downcast().map_or_else(|other| Code::InternalError.because(other), |error| *error)
 }
 
-/// Hashes bytes on their way to the datanodes.
-struct Sink {
-    writer: ObjectWriter,
+/// Hashes bytes on their way to the datanodes, before they are encrypted.
+struct Sink<'a> {
+    writer: ContentWriter<'a>,
     digester: Digester,
+    protection: &'a Protection,
 }
 
-impl Sink {
-    fn new(writer: ObjectWriter, algorithm: Algorithm) -> Self {
-        Self { writer, digester: Digester::new(algorithm) }
+impl<'a> Sink<'a> {
+    fn new(
+        call: &Call,
+        length: u64,
+        protection: &'a Protection,
+        algorithm: Algorithm,
+        code: ErasureCode,
+    ) -> Result<Self> {
+        let writer = ContentWriter::new(call.blocks().writer(code), protection, length)?;
+        Ok(Self { writer, digester: Digester::new(algorithm), protection })
     }
 
     async fn write(mut self, piece: Bytes) -> Result<Self> {
@@ -79,11 +80,8 @@ impl Sink {
     async fn finish(self, check: impl FnOnce(&Digests) -> Result) -> Result<StoredBody> {
         let digests = self.digester.finish().await?;
         check(&digests)?;
-        let mut written = self.writer.finish().await?;
-        let size = written.size;
-        let blocks = std::mem::take(&mut written.blocks);
-        let content = Content { size, etag: hex::encode(digests.md5), checksum: Some(digests.checksum), blocks };
-        Ok(StoredBody { content, written })
+        let StoredBody { content, written } = self.writer.finish().await?;
+        Ok(StoredBody { content: digests.describe(content, self.protection), written })
     }
 }
 
@@ -91,10 +89,12 @@ pub async fn store_body(
     call: &Call,
     payload: Payload,
     declared: &DeclaredChecksums,
+    protection: &Protection,
     code: ErasureCode,
 ) -> Result<StoredBody> {
     let mut pieces = BodyReader { body: payload.body, left: declared.length };
-    let mut sink = Sink::new(call.blocks().writer(code), declared.algorithm.unwrap_or(checksums::DEFAULT));
+    let algorithm = protection.checksum_algorithm(declared.algorithm, checksums::DEFAULT);
+    let mut sink = Sink::new(call, declared.length.unwrap_or(u64::MAX), protection, algorithm, code)?;
     while let Some(piece) = pieces.next().await? {
         call.gateway.metrics.received_bytes.inc_by(piece.len() as u64);
         sink = sink.write(piece).await?;
@@ -102,17 +102,28 @@ pub async fn store_body(
     sink.finish(|digests| declared.check(digests, payload.trailers.as_ref())).await
 }
 
-pub async fn store_copy<E>(
-    writer: ObjectWriter,
-    mut source: impl Stream<Item = Result<Bytes, E>> + Unpin,
+/// Stores bytes that are read from the datanodes, and fails unless they are `length` many.
+pub async fn store_copy(
+    call: &Call,
+    mut source: impl Stream<Item = Result<Bytes, Refusal>> + Unpin,
+    length: u64,
+    protection: &Protection,
     algorithm: Algorithm,
-) -> Result<StoredBody>
-where
-    Error: From<E>,
-{
-    let mut sink = Sink::new(writer, algorithm);
+    code: ErasureCode,
+) -> Result<StoredBody> {
+    let mut sink = Sink::new(call, length, protection, algorithm, code)?;
     while let Some(piece) = source.next().await.transpose()? {
         sink = sink.write(piece).await?;
     }
-    sink.finish(|_| Ok(())).await
+    let stored = sink.finish(|_| Ok(())).await?;
+    check_complete(length, stored.content.size)?;
+    Ok(stored)
+}
+
+/// Fails unless a read of `length` stored bytes gave them all.
+pub fn check_complete(length: u64, bytes_read: u64) -> Result {
+    if bytes_read != length {
+        return Err(Code::InternalError.because("the source lacks some of its blocks"));
+    }
+    Ok(())
 }

@@ -12,7 +12,7 @@ use crate::payload::checksums;
 /// whole block on disk, so this bounds the disk space that a small part can pin.
 const BYTES_PER_PAIR_OF_SLICES: u64 = 5 * MIB;
 
-/// Returns the blocks that hold a range of an object, each cut down to the bytes within that range.
+/// Returns the blocks that hold a range of an object's stored bytes, each cut down to the bytes within that range.
 pub fn blocks_of_range(blocks: &[Block], range: &Range<u64>) -> Vec<Block> {
     let mut within = Vec::new();
     let mut block_start = 0u64;
@@ -36,16 +36,16 @@ pub fn should_share_part(blocks: &[Block], code: ErasureCode) -> bool {
     blocks.iter().all(|block| block.code() == code) && slices <= 2 * (size / BYTES_PER_PAIR_OF_SLICES)
 }
 
-/// Chooses the checksum algorithm of a copied part: the upload's, or else the source's if that is a CRC, or else the
+/// Chooses the checksum algorithm of a copied part whose upload has none: the source's if that is a CRC, or else the
 /// default. With the source's CRC, parts that reuse a stored checksum and parts that compute one have the same
 /// algorithm, so their checksums combine into a CRC of the whole object.
-pub fn part_algorithm(of_upload: Option<ChecksumAlgorithm>, source: &Content) -> ChecksumAlgorithm {
+pub fn part_algorithm(source: &Content) -> ChecksumAlgorithm {
     let of_source = source.checksum.as_ref().map(ObjectChecksum::algorithm);
-    of_upload.or(of_source.filter(|algorithm| checksums::is_crc(*algorithm))).unwrap_or(checksums::DEFAULT)
+    of_source.filter(|algorithm| checksums::is_crc(*algorithm)).unwrap_or(checksums::DEFAULT)
 }
 
 /// Finds an ETag and a checksum that are already stored for exactly this range, so that it need not be read. The range
-/// must be a whole object without parts, or exactly one part, and the checksum must be of this algorithm.
+/// must be a whole object without parts, or exactly one part, and the checksum must be of this algorithm, if any.
 pub fn stored_digests<'a>(
     object: &'a Content,
     parts: &'a [Part],
@@ -57,7 +57,8 @@ pub fn stored_digests<'a>(
     for record in whole.into_iter().chain(parts.iter().map_while(|part| part.content.as_ref())) {
         let end = start.saturating_add(record.size);
         if *range == (start..end) {
-            return (record.checksum.as_ref()?.algorithm() == algorithm).then_some(record);
+            let stored = record.checksum.as_ref().map_or(ChecksumAlgorithm::None, ObjectChecksum::algorithm);
+            return (stored == algorithm).then_some(record);
         }
         start = end;
     }
@@ -83,7 +84,7 @@ mod tests {
 
     fn record(etag: &str, size: u64, algorithm: ChecksumAlgorithm) -> Content {
         let checksum = ObjectChecksum { algorithm: algorithm.into(), ..ObjectChecksum::default() };
-        Content { size, etag: etag.to_owned(), checksum: Some(checksum), blocks: Vec::new() }
+        Content { size, etag: etag.to_owned(), checksum: Some(checksum), ..Content::default() }
     }
 
     #[test]
@@ -117,11 +118,9 @@ mod tests {
     }
 
     #[test]
-    fn a_part_gets_the_algorithm_of_its_upload_or_else_a_crc() {
-        for (of_upload, of_source, expected) in
-            [(Some(Sha256), Crc32, Sha256), (None, Crc32, Crc32), (None, Sha256, Crc64nvme)]
-        {
-            assert_eq!(part_algorithm(of_upload, &record("", 1, of_source)), expected);
+    fn a_part_gets_the_crc_of_its_source_or_else_the_default() {
+        for (of_source, expected) in [(Crc32, Crc32), (Sha256, Crc64nvme)] {
+            assert_eq!(part_algorithm(&record("", 1, of_source)), expected);
         }
     }
 

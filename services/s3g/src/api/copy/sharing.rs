@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering;
 
 use ozone_core::version::Feature;
-use ozone_proto::Reason;
 use ozone_proto::write_request::Operation;
+use ozone_proto::{Reason, WriteResponse};
 
 use crate::protocol::error::Result;
 use crate::request::call::Call;
@@ -19,14 +19,14 @@ pub async fn is_enabled(call: &Call) -> Result<bool> {
     Ok(is_on)
 }
 
-/// Commits a copy that shares blocks, and returns its modification time. Returns `None` if OM refuses to share them.
+/// Commits a copy that shares blocks. Returns `None` if OM refuses to share them.
 ///
 /// An unknown outcome is an error and never `None`: the copy may have been applied, so moving the bytes could apply it
 /// a second time.
-pub async fn commit(call: &Call, copy: Operation) -> Result<Option<u64>> {
-    match call.gateway.om.write(call.target.clone(), copy).await {
-        Ok(response) => Ok(Some(response.modified_at_ms)),
-        Err(refusal) if refusal.reason() == Reason::NotShareable => Ok(None),
+pub async fn commit(call: &Call, copy: Operation) -> Result<Option<WriteResponse>> {
+    match call.gateway.write(call.target.clone(), copy).await {
+        Ok(response) => Ok(Some(response)),
+        Err(refusal) if matches!(refusal.reason(), Reason::NotShareable | Reason::EncryptionRequired) => Ok(None),
         Err(refusal) if refusal.reason() == Reason::NotFinalized => {
             call.gateway.shares_blocks.store(false, Ordering::Relaxed);
             Ok(None)

@@ -9,12 +9,14 @@ use ozone_client::blocks::Hold;
 use ozone_proto::write_request::CopySource;
 use ozone_proto::{Attributes, ChecksumAlgorithm, Content, Key, Part, Refusal, Target};
 
-use crate::payload::digests::{Digester, Digests};
-use crate::protocol::error::{Code, Error, Result, required};
-use crate::protocol::operations::Operation;
-use crate::request::call::{Call, check_version};
+use crate::encryption::Protection;
+use crate::payload::digests::Digester;
+use crate::payload::upload::check_complete;
+use crate::protocol::error::{Result, required};
+use crate::protocol::operations::{Operation, SOURCE_SSE_CUSTOMER};
+use crate::request::call::{self, Call};
 use crate::request::conditions::{self, Freshness};
-use crate::request::copy_source::{self, SourceName};
+use crate::request::copy_source;
 
 const CONDITION_PREFIX: &str = "x-amz-copy-source-";
 
@@ -22,37 +24,40 @@ const CONDITION_PREFIX: &str = "x-amz-copy-source-";
 pub struct Source {
     pub target: Target,
     generation: u64,
+    /// The id of the version that was found. It is empty if the bucket has never had versions.
+    pub version_id: String,
     pub content: Content,
     pub attributes: Attributes,
     /// The parts, if this is a multipart object.
     pub parts: Vec<Part>,
+    pub protection: Protection,
 }
 
 impl Source {
     pub async fn look_up(call: &Call) -> Result<Self> {
-        let SourceName { bucket, key, version } = copy_source::parse(&call.headers)?;
-        check_version(version.as_deref())?;
-        let target = call.source_target(Operation::GetObject, bucket, key)?;
-        let Key { generation, modified_at_ms, content, attributes, parts, .. } =
-            call.gateway.om.key(target.clone()).await.map_err(|refusal| Error::from(refusal).about(&target))?;
+        let target = call.source_target(Operation::GetObject, copy_source::parse(&call.headers)?)?;
+        let Key { generation, modified_at_ms, content, attributes, parts, version_id, .. } =
+            call.gateway.om.key(target.clone()).await.map_err(|refusal| copy_source::explain(refusal, &target))?;
+        let mut attributes = attributes.unwrap_or_default();
+        let protection = Protection::unlock(call, SOURCE_SSE_CUSTOMER, attributes.encryption.take()).await?;
         let content = required(content, "object's content")?;
         let freshness = conditions::check_read(call, CONDITION_PREFIX, &content.etag, modified_at_ms)?;
         if let Freshness::NotModified(condition) = freshness {
             return Err(conditions::failed(&format!("{CONDITION_PREFIX}{condition}")));
         }
-        Ok(Self { target, generation, content, attributes: attributes.unwrap_or_default(), parts })
+        Ok(Self { target, generation, version_id, content, attributes, parts, protection })
     }
 
     /// Fails unless the caller may read the source's tags, which it could otherwise read from its copy.
     pub async fn check_tags_readable(&self, call: &Call) -> Result {
-        let Target { bucket, key, .. } = self.target.clone();
-        let target = call.source_target(Operation::GetObjectTagging, bucket, key)?;
-        call.gateway.om.key(target).await.map(drop).map_err(|refusal| Error::from(refusal).about(&self.target))
+        let target = call::as_action(&self.target, Operation::GetObjectTagging);
+        call.gateway.om.key(target).await.map(drop).map_err(|refusal| copy_source::explain(refusal, &self.target))
     }
 
-    /// The source's bucket, key and generation, which OM checks at the commit.
+    /// The source's bucket, key, version and generation, which OM checks at the commit.
     pub fn reference(&self) -> CopySource {
-        CopySource { bucket: self.target.bucket.clone(), key: self.target.key.clone(), generation: self.generation }
+        let Target { bucket, key, version_id, .. } = self.target.clone();
+        CopySource { bucket, key, generation: self.generation, version_id }
     }
 
     /// Keeps the source's blocks on the datanodes until the returned hold is dropped, even if the source is deleted. If
@@ -62,11 +67,17 @@ impl Source {
     }
 
     pub fn read(&self, call: &Call, range: Range<u64>) -> BoxStream<'static, Result<Bytes, Refusal>> {
-        call.blocks().read(self.generation, self.content.blocks.clone(), range)
+        self.protection.read(call, self.generation, self.content.blocks.clone(), &self.content.runs, range)
     }
 
-    /// Reads a range to compute its size, ETag and checksum. The blocks of the result are left empty.
-    pub async fn hash(&self, call: &Call, range: Range<u64>, algorithm: ChecksumAlgorithm) -> Result<Content> {
+    /// Reads a range to compute the size, ETag and checksum of a copy with this protection. The result has no blocks.
+    pub async fn hash(
+        &self,
+        call: &Call,
+        range: Range<u64>,
+        algorithm: ChecksumAlgorithm,
+        protection: &Protection,
+    ) -> Result<Content> {
         let mut pieces = self.read(call, range.clone());
         let mut digester = Digester::new(algorithm);
         let mut size = 0;
@@ -74,16 +85,7 @@ impl Source {
             size += piece.len() as u64;
             digester = digester.update(piece).await?;
         }
-        check_complete(&range, size)?;
-        let Digests { md5, checksum } = digester.finish().await?;
-        Ok(Content { size, etag: hex::encode(md5), checksum: Some(checksum), blocks: Vec::new() })
+        check_complete(range.end - range.start, size)?;
+        Ok(digester.finish().await?.describe(Content { size, ..Content::default() }, protection))
     }
-}
-
-/// Fails unless a read of this range of the source gave all its bytes.
-pub fn check_complete(range: &Range<u64>, bytes_read: u64) -> Result {
-    if bytes_read != range.end - range.start {
-        return Err(Code::InternalError.because("the source lacks some of its blocks"));
-    }
-    Ok(())
 }
