@@ -1,6 +1,8 @@
 //! The context in which a committed command is applied.
 
 use ozone_consensus::replicated_ms;
+use ozone_proto::Moment;
+use ozone_proto::om_command::write::Stamp;
 use ozone_tables::{TableError, Transaction};
 
 /// Applies one committed command in one transaction. Each subject's module adds the methods for its own commands.
@@ -11,6 +13,8 @@ pub struct Applier<'a, 'db> {
     pub tables: &'a mut Transaction<'db>,
     /// The leader's wall clock, for the dates that users see. Timeouts and delays use [`Applier::clock_ms`] instead.
     pub now_ms: u64,
+    /// What the leader has added to the command. It is all zeros for a command without one.
+    pub stamp: Stamp,
 }
 
 impl Applier<'_, '_> {
@@ -18,5 +22,12 @@ impl Applier<'_, '_> {
     /// leader's wall clock is used.
     pub fn clock_ms(&self) -> Result<u64, TableError> {
         Ok(replicated_ms(self.tables)?.unwrap_or(self.now_ms))
+    }
+
+    /// The time by which locks and rules are judged. If the leader's wall clock is ahead of that of the command's
+    /// sender, the sender's counts.
+    pub fn agreed_time(&self) -> Result<Moment, TableError> {
+        let wall_ms = if self.stamp.sender_ms == 0 { self.now_ms } else { self.now_ms.min(self.stamp.sender_ms) };
+        Ok(Moment { wall_ms, clock_ms: self.clock_ms()? })
     }
 }

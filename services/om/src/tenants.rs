@@ -54,7 +54,7 @@ fn usage_after(usage: TenantUsage, before: Option<&BucketRow>, after: Option<&Bu
     };
     TenantUsage {
         bytes: change(usage.bytes, bytes),
-        keys: change(usage.keys, |bucket| bucket.key_count),
+        keys: change(usage.keys, BucketRow::objects),
         buckets: change(usage.buckets, |_| 1),
     }
 }
@@ -98,7 +98,8 @@ impl Applier<'_, '_> {
     }
 
     /// Counts a bucket's change against its tenant, and refuses it if it breaks a limit. `before` is `None` for a new
-    /// bucket, and `after` for a deleted one. Every change of a bucket's counts must pass through here.
+    /// bucket, and `after` for a deleted one. Every change of a bucket's counts must pass through here, or through
+    /// [`Self::recount_tenant`].
     pub fn charge_tenant(
         &mut self,
         tenant: Option<TenantRow>,
@@ -116,6 +117,20 @@ impl Applier<'_, '_> {
             tenant.usage = Some(usage);
             self.tables.put(&TENANTS, tenant.name.as_str(), &tenant);
         }
+        Ok(())
+    }
+
+    /// Counts a bucket's change against its tenant, whatever the limits are.
+    pub fn recount_tenant(
+        &mut self,
+        tenant: Option<TenantRow>,
+        before: &BucketRow,
+        after: &BucketRow,
+    ) -> Result<(), TableError> {
+        let Some(mut tenant) = tenant else { return Ok(()) };
+        let earlier = tenant.usage.ok_or_else(|| TENANTS.lacks("the usage of a tenant"))?;
+        tenant.usage = Some(usage_after(earlier, Some(before), Some(after)));
+        self.tables.put(&TENANTS, tenant.name.as_str(), &tenant);
         Ok(())
     }
 }

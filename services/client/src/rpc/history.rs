@@ -19,19 +19,16 @@ impl Om {
         on_leader!(self.0, OmObjectsClient::list_versions, request)
     }
 
-    /// Rewinds one page of keys. The request's id is filled in here.
+    /// Rewinds one page of keys.
     pub async fn rewind(&self, request: RewindRequest) -> Result<RewindPage, Refusal> {
         self.require(Feature::VERSIONING).await?;
-        on_leader!(self.0, OmHistoryClient::rewind, RewindRequest { request_id: request_id(), ..request })
+        on_leader!(self.0, OmHistoryClient::rewind, request)
     }
 
-    /// Lists the background work on one bucket, or on all. A bucket that has never had any is left out, and so is every
-    /// bucket before finalization.
+    /// Lists the background work on one bucket, or on all. A bucket that has never had any is left out. An OM that is
+    /// older than version 102 answers `Unsupported`.
     pub async fn lifecycle_progress(&self, bucket: Option<&str>) -> Result<Vec<LifecycleProgress>, Refusal> {
         let mut all = Vec::new();
-        if !self.has_feature(Feature::LIFECYCLE).await? {
-            return Ok(all);
-        }
         let mut cursor = Vec::new();
         loop {
             let request = ListProgressRequest { bucket: bucket.unwrap_or_default().to_owned(), cursor };

@@ -39,20 +39,26 @@ impl Acls<'_> {
             }
             Action::GetBucketAcl => self.on_bucket(Permission::ReadAcp),
             Action::PutBucketAcl => self.on_bucket(Permission::WriteAcp),
+            // As on AWS, WRITE does not let a grantee remove a version for good.
             Action::PutObject
             | Action::DeleteObject
-            | Action::DeleteObjectVersion
             | Action::PutObjectTagging
             | Action::DeleteObjectTagging
+            | Action::PutObjectVersionTagging
+            | Action::DeleteObjectVersionTagging
             | Action::AbortMultipartUpload
             | Action::ListMultipartUploadParts
             | Action::ListBucketMultipartUploads => self.on_bucket(Permission::Write),
-            Action::GetObject | Action::GetObjectVersion | Action::GetObjectAttributes => {
+            Action::GetObject | Action::GetObjectAttributes => {
                 self.as_bucket_reader().or_else(|| self.on_object(Permission::Read))
             }
             Action::GetObjectTagging => self.as_bucket_reader(),
-            Action::GetObjectAcl => self.on_object(Permission::ReadAcp),
-            Action::PutObjectAcl => self.on_object(Permission::WriteAcp),
+            Action::GetObjectVersion | Action::GetObjectVersionAttributes => {
+                self.as_named_reader().or_else(|| self.on_object(Permission::Read))
+            }
+            Action::GetObjectVersionTagging => self.as_named_reader(),
+            Action::GetObjectAcl | Action::GetObjectVersionAcl => self.on_object(Permission::ReadAcp),
+            Action::PutObjectAcl | Action::PutObjectVersionAcl => self.on_object(Permission::WriteAcp),
             _ => None,
         }
     }
@@ -61,6 +67,11 @@ impl Acls<'_> {
     fn as_bucket_reader(&self) -> Option<Granted> {
         let is_excluded = self.object.is_some_and(|acl| acl.excludes_bucket_readers);
         self.on_bucket(Permission::Read).filter(|_| self.ownership == Ownership::Unset && !is_excluded)
+    }
+
+    /// Versions hold what was replaced or deleted, so a public READ on the bucket does not cover them.
+    fn as_named_reader(&self) -> Option<Granted> {
+        self.as_bucket_reader().filter(|granted| *granted == Granted::ByName)
     }
 
     fn on_bucket(&self, permission: Permission) -> Option<Granted> {

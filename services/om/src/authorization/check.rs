@@ -7,7 +7,7 @@ use ozone_core::clock::now_ms;
 use ozone_core::version::{Feature, Version};
 use ozone_policy::Action;
 use ozone_proto::om_command::write::Decision;
-use ozone_proto::{Attributes, BucketRow, Caller, Pair, Reason, Refusal, Target};
+use ozone_proto::{Attributes, BucketRow, Caller, Pair, Reason, Refusal, Target, Versioning};
 use ozone_tables::{Source, TableError};
 
 use super::decide::{Allowed, Answer, Denied, Holder, Question};
@@ -18,6 +18,7 @@ use crate::tables::{find_bucket, in_snapshots};
 use crate::tenants;
 
 const PREFIX_FACT: &str = "s3:prefix";
+const VERSION_FACT: &str = "s3:versionid";
 /// The longest value of a condition key, which bounds the cost of a decision. Browsers cut a Referer to this length.
 const MAX_FACT_BYTES: usize = 4096;
 
@@ -25,6 +26,21 @@ const MAX_FACT_BYTES: usize = 4096;
 pub fn action_of(target: &Target, usual: Action) -> Result<Action, Refusal> {
     let Some(Caller { action, .. }) = &target.caller else { return Ok(usual) };
     Action::named(action).ok_or_else(|| Reason::AccessDenied.because(format!("there is no action {action:?}")))
+}
+
+/// The action that takes the place of this one when a request names a version.
+fn on_version(action: Action) -> Action {
+    match action {
+        Action::GetObject => Action::GetObjectVersion,
+        Action::GetObjectAttributes => Action::GetObjectVersionAttributes,
+        Action::GetObjectAcl => Action::GetObjectVersionAcl,
+        Action::PutObjectAcl => Action::PutObjectVersionAcl,
+        Action::GetObjectTagging => Action::GetObjectVersionTagging,
+        Action::PutObjectTagging => Action::PutObjectVersionTagging,
+        Action::DeleteObjectTagging => Action::DeleteObjectVersionTagging,
+        Action::DeleteObject => Action::DeleteObjectVersion,
+        other => other,
+    }
 }
 
 /// A bucket, with the rules for its use.
@@ -40,6 +56,8 @@ pub struct Check<'a> {
     actor: &'a str,
     caller: Option<&'a Caller>,
     bucket_name: &'a str,
+    /// The version that the questions are about. It is empty for the current one.
+    version_id: String,
     pub(super) identity: Option<Arc<Identity>>,
     identity_epoch: u64,
     pub(super) place: Option<Place>,
@@ -58,7 +76,7 @@ impl Place {
 impl<'a> Check<'a> {
     /// Prepares for actions that need no existing bucket.
     pub fn without_bucket(source: &impl Source, cache: &RuleCache, target: &'a Target) -> Result<Self, Fault> {
-        let Target { actor, bucket, caller, .. } = target;
+        let Target { actor, bucket, caller, version_id, .. } = target;
         let identity_epoch = identity::epoch(source)?;
         let access_key = caller.as_ref().map_or("", |caller| &caller.access_key);
         let identity = (!actor.is_empty()).then(|| cache.identity(source, identity_epoch, actor, access_key));
@@ -66,6 +84,7 @@ impl<'a> Check<'a> {
             actor,
             caller: caller.as_ref(),
             bucket_name: bucket,
+            version_id: version_id.clone(),
             identity: identity.transpose()?,
             identity_epoch,
             place: None,
@@ -120,6 +139,17 @@ impl<'a> Check<'a> {
         self.added_facts.extend(facts);
     }
 
+    /// Makes the next questions ones about this version, or about the current one if the id is empty.
+    pub fn set_version(&mut self, version_id: &str) {
+        version_id.clone_into(&mut self.version_id);
+    }
+
+    /// The action that is judged. In a bucket that has never had versions, naming the version `null` changes nothing.
+    fn judged(&self, action: Action) -> Action {
+        let has_versions = self.place.as_ref().is_some_and(|place| place.row.versioning() != Versioning::Off);
+        if has_versions && !self.version_id.is_empty() { on_version(action) } else { action }
+    }
+
     /// What the decisions of this check rest on, apart from any object.
     pub(super) fn decision(&self) -> Decision {
         let bucket = self.place.as_ref().map(|place| &place.row);
@@ -141,6 +171,8 @@ impl<'a> Check<'a> {
         let session = self.identity.iter().flat_map(|identity| &identity.session).flat_map(|session| &session.facts);
         given
             .filter(|(name, _)| prefix.is_none() || *name != PREFIX_FACT)
+            .filter(|(name, _)| *name != VERSION_FACT)
+            .chain(Some((VERSION_FACT, self.version_id.as_str())).filter(|(_, id)| !id.is_empty()))
             .chain(prefix.map(|prefix| (PREFIX_FACT, prefix)))
             .chain(session.map(|(name, value)| (name.as_str(), value.as_str())))
             .collect()
@@ -168,7 +200,7 @@ impl<'a> Check<'a> {
         let facts = self.facts(None, self.has_policies());
         let question = self.question(self.place.as_ref(), action);
         if !self.is_in_snapshots(key) {
-            return question.decide(key, object, &facts);
+            return Question { action: self.judged(action), ..question }.decide(key, object, &facts);
         }
         let question = Question { named_only: true, in_snapshot: true, ..question };
         deny_by_statement(question.decide(key, object, &facts))?;
@@ -257,7 +289,7 @@ impl<'a> Check<'a> {
     }
 
     pub(super) fn refusal(&self, action: Action, denied: Denied<'_>) -> Refusal {
-        let action = action.name();
+        let action = self.judged(action).name();
         let who = if self.actor.is_empty() { "an anonymous caller" } else { self.actor };
         Reason::AccessDenied.because(match denied {
             Denied::Statement(statement) => {

@@ -8,7 +8,9 @@ use ozone_consensus::{Fault, apparent_version};
 use ozone_core::limits::MIB;
 use ozone_core::version::Feature;
 use ozone_policy::{Kind, Policy};
-use ozone_proto::{AccessControlsRow, BucketPolicyRow, BucketRow, GrantsRow, Ownership, PublicAccessBlock, Reason};
+use ozone_proto::{
+    AccessControlsRow, BucketPolicyRow, BucketRow, GrantsRow, LifecycleRow, Ownership, PublicAccessBlock, Reason,
+};
 use ozone_tables::{Source, TableError};
 use prost::Message;
 
@@ -35,6 +37,8 @@ pub struct BucketRules {
     /// Why the stored policy does not parse. It might deny anything, so then only the policy itself can be reached.
     pub policy_fault: Option<String>,
     policy_bytes: usize,
+    /// These rules decide no access, but reads need them too, to say when an object expires.
+    lifecycle: Arc<LifecycleRow>,
 }
 
 impl BucketRules {
@@ -55,6 +59,7 @@ impl BucketRules {
             policy,
             policy_fault,
             policy_bytes: text.len(),
+            lifecycle: Arc::new(if bucket.has_lifecycle { configs::get(source, id)? } else { LifecycleRow::default() }),
         })
     }
 }
@@ -74,7 +79,7 @@ fn weight(bytes: usize) -> u32 {
 impl Default for RuleCache {
     fn default() -> Self {
         let of_bucket = |_: &u64, (_, rules): &(u64, Arc<BucketRules>)| {
-            weight(GROWTH * (rules.policy_bytes + rules.grants.encoded_len()))
+            weight(GROWTH * (rules.policy_bytes + rules.grants.encoded_len() + rules.lifecycle.encoded_len()))
         };
         let of_identity = |_: &String, (_, identity): &(u64, Arc<Identity>)| {
             weight(IDENTITY_POLICY_BYTES * (identity.policies.len() + identity.session.iter().len()))
@@ -103,6 +108,10 @@ impl RuleCache {
     pub fn is_public(&self, source: &impl Source, bucket: &BucketRow) -> Result<bool, TableError> {
         let rules = self.bucket(source, bucket)?;
         Ok(rules.policy_is_public || rules.grants.is_public())
+    }
+
+    pub fn lifecycle(&self, source: &impl Source, bucket: &BucketRow) -> Result<Arc<LifecycleRow>, TableError> {
+        Ok(self.bucket(source, bucket)?.lifecycle.clone())
     }
 
     pub(super) fn bucket(&self, source: &impl Source, bucket: &BucketRow) -> Result<Arc<BucketRules>, TableError> {

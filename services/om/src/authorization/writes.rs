@@ -6,16 +6,14 @@ use ozone_policy::{Action, Kind, Policy, clean_text};
 use ozone_proto::config_change::Config;
 use ozone_proto::om_command::Write;
 use ozone_proto::om_command::write::{DeleteKey, Operation};
-use ozone_proto::{Attributes, ConfigChange, KeyRow, Pair, Reason, Refusal, Target, required};
+use ozone_proto::{Attributes, ConfigChange, KeyRow, LegalHold, Pair, Reason, Refusal, Target, required};
 use ozone_tables::Source;
 
 use super::check::{Check, action_of};
 use super::object_acl;
 use super::rules::RuleCache;
-use crate::ids::BucketId;
 use crate::namespace::decisions::state_of;
-use crate::namespace::{keys, uploads};
-use crate::tables::{KEYS, name_key};
+use crate::namespace::{history, keys, uploads};
 use crate::tenants;
 
 const TAG_KEYS_FACT: &str = "s3:requestobjecttagkeys";
@@ -45,14 +43,20 @@ pub fn decide_write(source: &impl Source, cache: &RuleCache, target: &Target, wr
             let facts = target.caller.iter().flat_map(|caller| &caller.facts);
             create.facts = facts.filter(|fact| is_finalized && describes_object(fact)).cloned().collect();
         }
-        Operation::DeleteKeys(delete) => mark_denied(&check, &mut delete.keys)?,
-        Operation::SetTags(_) => {
-            let object = existing_object(source, &check, action, key)?;
+        Operation::DeleteKeys(delete) => mark_denied(&mut check, &mut delete.keys)?,
+        Operation::SetRetention(set) => {
+            let object = existing_object(source, &check, action, target)?;
+            let attributes = object.as_ref().and_then(|object| object.attributes.as_ref());
+            set.bypass_governance &= check.allows(Action::BypassGovernanceRetention, key, attributes);
+            decision.object = check.has_policies().then(|| state_of(object.as_ref()));
+        }
+        Operation::SetTags(_) | Operation::SetLegalHold(_) => {
+            let object = existing_object(source, &check, action, target)?;
             // Without a policy, neither the tags nor the ACL of the object matter to this action.
             decision.object = check.has_policies().then(|| state_of(object.as_ref()));
         }
         Operation::SetObjectAcl(acl) => {
-            let object = existing_object(source, &check, action, key)?;
+            let object = existing_object(source, &check, action, target)?;
             let current = object.as_ref().and_then(|object| object.attributes.as_ref()?.acl.as_ref());
             *acl = object_acl::replacement(source, &check, current, std::mem::take(&mut acl.grants))?;
             decision.object = Some(state_of(object.as_ref()));
@@ -95,6 +99,9 @@ fn action_for(operation: &Operation, target: &Target) -> Result<Action, Refusal>
             _ => Action::PutObjectTagging,
         },
         Operation::SetObjectAcl(_) => Action::PutObjectAcl,
+        Operation::SetRetention(_) => Action::PutObjectRetention,
+        Operation::SetLegalHold(_) => Action::PutObjectLegalHold,
+        Operation::Rewind(_) => return Err(Reason::AccessDenied.because("only an admin's command rewinds a bucket")),
         Operation::SetAccess(_) | Operation::SetGrant(_) | Operation::SetPublicRead(_) => Action::PutBucketAcl,
         Operation::SetQuota(_) => Action::PutBucketQuota,
         Operation::SetCors(_) => Action::PutBucketCORS,
@@ -104,6 +111,13 @@ fn action_for(operation: &Operation, target: &Target) -> Result<Action, Refusal>
             Config::Tags(_) => Action::PutBucketTagging,
             Config::PublicAccess(_) => Action::PutBucketPublicAccessBlock,
             Config::Ownership(_) => Action::PutBucketOwnershipControls,
+            Config::Versioning(_) => Action::PutBucketVersioning,
+            Config::ObjectLock(_) => Action::PutBucketObjectLockConfiguration,
+            Config::Lifecycle(_) => Action::PutLifecycleConfiguration,
+            Config::Encryption(_) => Action::PutEncryptionConfiguration,
+            Config::EncryptExisting(_) => {
+                return Err(Reason::AccessDenied.because("only an admin's command encrypts the existing objects"));
+            }
             Config::PlainSnapshotKeys(_) => {
                 return Err(Reason::AccessDenied.because("only an admin's command changes what .snapshot/ means"));
             }
@@ -141,6 +155,7 @@ fn implied_facts(
 /// Whether a fact is about the object that is being written, and not about the one request.
 fn describes_object(fact: &Pair) -> bool {
     let starts = [
+        "s3:object-lock-",
         "s3:requestobjecttag",
         "s3:x-amz-acl",
         "s3:x-amz-grant-",
@@ -151,7 +166,8 @@ fn describes_object(fact: &Pair) -> bool {
     starts.iter().any(|start| fact.name.starts_with(start))
 }
 
-/// Tags and grants can open an object to others, so writing them with it needs their own actions, as on AWS.
+/// Tags and grants can open an object to others, and a lock binds its owner. So writing them with the object needs their
+/// own actions, as on AWS.
 fn decide_new_object(
     source: &impl Source,
     check: &Check<'_>,
@@ -160,8 +176,20 @@ fn decide_new_object(
 ) -> Result<(), Fault> {
     keys::check_writable(check.bucket()?, key)?;
     let allowed = check.reason_to_allow(Action::PutObject, key, None)?;
-    if attributes.as_ref().is_some_and(|attributes| !attributes.tags.is_empty()) {
-        check.require(Action::PutObjectTagging, key, None)?;
+    if let Some(attributes) = attributes {
+        // Some clients say with every write that there is no legal hold, even to a bucket without a lock.
+        if attributes.legal_hold() == LegalHold::Off && check.bucket()?.object_lock.is_none() {
+            attributes.set_legal_hold(LegalHold::Unset);
+        }
+        for (is_given, action) in [
+            (!attributes.tags.is_empty(), Action::PutObjectTagging),
+            (attributes.retention.is_some(), Action::PutObjectRetention),
+            (attributes.legal_hold() == LegalHold::On, Action::PutObjectLegalHold),
+        ] {
+            if is_given {
+                check.require(action, key, None)?;
+            }
+        }
     }
     let requested = attributes.as_mut().and_then(|attributes| attributes.acl.take());
     if let Some(acl) = object_acl::for_new_object(source, check, key, allowed, requested)? {
@@ -170,30 +198,36 @@ fn decide_new_object(
     Ok(())
 }
 
-/// Judges each key of a delete alone. Without a policy all keys are judged alike, so a denial refuses the whole request.
-fn mark_denied(check: &Check<'_>, keys: &mut [DeleteKey]) -> Result<(), Refusal> {
+/// Judges each key of a delete alone. Without a policy, a caller who may delete no key is refused the whole request.
+fn mark_denied(check: &mut Check<'_>, keys: &mut [DeleteKey]) -> Result<(), Refusal> {
     if !check.has_policies() {
+        check.set_version("");
         check.require(Action::DeleteObject, "", None)?;
     }
     for key in keys {
+        check.set_version(&key.version_id);
         key.denied = check.is_in_snapshots(&key.key) || !check.allows(Action::DeleteObject, &key.key, None);
+        key.bypass_governance = key.bypass_governance
+            && check.bucket()?.object_lock.is_some()
+            && check.allows(Action::BypassGovernanceRetention, &key.key, None);
     }
     Ok(())
 }
 
-/// Reads the object that `action` is to change, and checks the action against it.
+/// Reads the version that `action` is to change, and checks the action against it.
 fn existing_object(
     source: &impl Source,
     check: &Check<'_>,
     action: Action,
-    key: &str,
+    target: &Target,
 ) -> Result<Option<KeyRow>, Fault> {
+    let Target { key, version_id, .. } = target;
     keys::check_writable(check.bucket()?, key)?;
-    let object = source.get(&KEYS, name_key(BucketId::of(check.bucket()?), key))?;
+    let object: Option<KeyRow> = history::named(source, check.bucket()?, key, version_id)?;
     match check.require(action, key, object.as_ref().and_then(|object| object.attributes.as_ref())) {
         Err(_) if object.is_none() => {
             check.require_to_miss(action, key)?;
-            Err(keys::no_such_key(key).into())
+            Err(if version_id.is_empty() { keys::no_such_key(key) } else { keys::no_such_version(key) }.into())
         }
         outcome => Ok(outcome.map(|()| object)?),
     }

@@ -9,15 +9,23 @@ use ozone_tables::{Source, TableError};
 
 use super::garbage::queued_blocks;
 use crate::ids::BlockId;
-use crate::tables::{CHANGES, EXTRA_REFERENCES, GARBAGE, HasContent, KEYS, LEASES, PARTS};
+use crate::tables::{CHANGES, EXTRA_REFERENCES, GARBAGE, HasContent, KEYS, LEASES, PARTS, VERSIONS};
 
 /// The tables that refer to blocks, and the tables of reference counts and counters that are read with them.
-pub const OWNER_TABLES: &[&str] =
-    &[KEYS.name, PARTS.name, CHANGES.name, GARBAGE.name, LEASES.name, EXTRA_REFERENCES.name, COUNTERS.name];
+pub const OWNER_TABLES: &[&str] = &[
+    KEYS.name,
+    VERSIONS.name,
+    PARTS.name,
+    CHANGES.name,
+    GARBAGE.name,
+    LEASES.name,
+    EXTRA_REFERENCES.name,
+    COUNTERS.name,
+];
 
 /// Something that keeps blocks from being orphans.
 pub enum Owner<'a> {
-    /// A key, a part or a snapshot has one reference to this block.
+    /// A version, a part or a snapshot has one reference to this block.
     Readable(&'a Block),
     /// The garbage queue has one reference to this block.
     Queued(BlockId),
@@ -27,7 +35,7 @@ pub enum Owner<'a> {
 
 /// Calls `visit` for each reference to a block, and for each lease. This reads every key.
 pub fn for_each_owner(source: &impl Source, mut visit: impl FnMut(Owner<'_>)) -> Result<(), TableError> {
-    for key in source.scan(&KEYS, [])?.values() {
+    for key in source.scan(&KEYS, [])?.values().chain(source.scan(&VERSIONS, [])?.values()) {
         key?.content()?.blocks.iter().map(Owner::Readable).for_each(&mut visit);
     }
     for part in source.scan(&PARTS, [])?.values() {
@@ -66,6 +74,9 @@ mod tests {
             CONFIGS,
             LEGACY_GRANTS.name,
             LEGACY_CORS.name,
+            NULL_VERSIONS.name,
+            LIFECYCLE_PROGRESS.name,
+            REWRITES.name,
             UPLOADS.name,
             DELETION_HOLDS.name,
             SNAPSHOTS.name,

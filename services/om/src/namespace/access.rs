@@ -107,7 +107,7 @@ pub fn check_quota(before: &BucketRow, after: &BucketRow) -> Result<(), Refusal>
     let quota = after.quota.unwrap_or_default();
     let bytes = |bucket: &BucketRow| bucket.used_bytes.saturating_add(bucket.upload_bytes);
     for (limit, earlier, now, unit) in
-        [(quota.bytes, bytes(before), bytes(after), "bytes"), (quota.keys, before.key_count, after.key_count, "keys")]
+        [(quota.bytes, bytes(before), bytes(after), "bytes"), (quota.keys, before.objects(), after.objects(), "keys")]
     {
         if limit != 0 && now > limit.max(earlier) {
             let message = format!("the bucket {} may hold {limit} {unit}, and this would make it {now}", after.name);

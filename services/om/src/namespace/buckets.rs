@@ -11,7 +11,9 @@ use ozone_tables::{Source, TableError, number_key};
 use super::users::is_admin;
 use crate::applier::Applier;
 use crate::ids::BucketId;
-use crate::tables::{BUCKETS, KEY_SUMMARIES, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, find_bucket};
+use crate::tables::{
+    BUCKETS, KEY_SUMMARIES, LIFECYCLE_PROGRESS, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, VERSIONS, find_bucket,
+};
 use crate::tenants;
 
 /// Deleting a bucket aborts its unfinished uploads. This is the most uploads, parts and shared blocks, counted
@@ -95,6 +97,10 @@ impl Applier<'_, '_> {
         if self.tables.scan(&KEY_SUMMARIES, number_key(bucket.id))?.next().transpose()?.is_some() {
             return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has keys")).into());
         }
+        if self.tables.scan(&VERSIONS, number_key(bucket.id))?.next().transpose()?.is_some() {
+            let message = format!("the bucket {name} still has noncurrent versions or delete markers");
+            return Err(Reason::BucketNotEmpty.because(message).into());
+        }
         if self.tables.scan(&SNAPSHOT_NAMES, number_key(bucket.id))?.next().transpose()?.is_some() {
             return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has snapshots")).into());
         }
@@ -109,6 +115,8 @@ impl Applier<'_, '_> {
             self.abort_upload(&mut bucket, &upload.key, &upload.id)?;
         }
         self.delete_configs(BucketId::of(&bucket))?;
+        // The rewrites that are still queued are withdrawn when a gateway next asks for work.
+        self.tables.delete(&LIFECYCLE_PROGRESS, number_key(bucket.id));
         self.tables.delete(&BUCKETS, name);
         Ok(())
     }

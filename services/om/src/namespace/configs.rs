@@ -7,7 +7,8 @@
 use ozone_consensus::apparent_version;
 use ozone_core::version::Feature;
 use ozone_proto::{
-    AccessControlsRow, BucketPolicyRow, BucketRow, BucketTagsRow, CorsRow, Empty, GrantsRow, SnapshotScheduleRow,
+    AccessControlsRow, BucketPolicyRow, BucketRow, BucketTagsRow, CorsRow, Empty, GrantsRow, LifecycleRow,
+    SnapshotScheduleRow,
 };
 use ozone_tables::{Source, Table, TableError, number_at, number_key};
 use prost::Message;
@@ -44,6 +45,10 @@ impl Config for AccessControlsRow {
 
 impl Config for BucketTagsRow {
     const KIND: &str = "tags";
+}
+
+impl Config for LifecycleRow {
+    const KIND: &str = "lifecycle";
 }
 
 impl Config for SnapshotScheduleRow {

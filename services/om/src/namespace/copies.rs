@@ -14,10 +14,10 @@ use ozone_proto::om_command::write::{CopiedPart, CopyKey, CopyPart, CopySource, 
 use ozone_proto::{Block, BucketRow, Content, KeyRow, PartRow, Reason, Refusal, required};
 use ozone_tables::Source;
 
-use super::{access, keys};
+use super::{access, history};
 use crate::applier::Applier;
 use crate::ids::{BlockId, BucketId, Generation};
-use crate::tables::{HasContent, KEYS, UPLOADS, find_bucket, name_key, upload_key};
+use crate::tables::{HasContent, UPLOADS, find_bucket, upload_key};
 use crate::{snapshots, tenants};
 
 /// The most blocks that the copied parts of one upload may share. Sharing costs a client almost nothing, so without
@@ -50,7 +50,8 @@ fn source_blocks(
     let in_snapshot = snapshots::split_path(&bucket, &source.key);
     let name = in_snapshot.map_or(&source.key[..], |(_, name)| name);
     let snapshot = in_snapshot.map(|(snapshot, _)| snapshots::find_id(tables, &bucket, snapshot)).transpose()?;
-    let current = tables.get(&KEYS, name_key(BucketId::of(&bucket), name))?;
+    let version_id = if snapshot.is_some() { "" } else { &source.version_id };
+    let current: Option<KeyRow> = history::named(tables, &bucket, name, version_id)?;
     let blocks = match (current.filter(|key| Generation::of(key) == generation), snapshot) {
         (Some(key), _) => Some(key.into_content()?.blocks),
         (None, Some(snapshot)) => snapshots::kept_blocks(tables, BucketId::of(&bucket), snapshot, name, generation)?,
@@ -116,10 +117,9 @@ impl Applier<'_, '_> {
         reader: Option<&str>,
         name: &str,
         copy: CopyKey,
-    ) -> Result<(), Fault> {
+    ) -> Result<String, Fault> {
         let PutKey { content, attributes, condition } = required(copy.key, "key")?;
-        keys::check_writable(&bucket, name)?;
-        keys::check_attributes(attributes.as_ref())?;
+        self.check_new(&bucket, name, attributes.as_ref())?;
         let content = required(content, "content")?;
         let size_of_parts = copy.parts.iter().try_fold(0u64, |total, part| total.checked_add(part.size));
         if !copy.parts.is_empty() && (copy.parts.len() > MAX_PARTS as usize || size_of_parts != Some(content.size)) {
@@ -127,7 +127,7 @@ impl Applier<'_, '_> {
         }
         self.share(reader, copy.source, &bucket, &content)?;
         let parts = copy.parts.into_iter().map(|CopiedPart { number, size, etag, checksum }| {
-            let content = Content { size, etag, checksum, blocks: Vec::new() };
+            let content = Content { size, etag, checksum, ..Content::default() };
             PartRow { number, modified_at_ms: self.now_ms, content: Some(content) }
         });
         let key = KeyRow { content: Some(content), attributes, parts: parts.collect(), ..KeyRow::default() };

@@ -6,9 +6,9 @@ use ozone_proto::om_command::write::{Decision, Target};
 use ozone_proto::{BucketRow, KeyRow, Reason};
 use ozone_tables::Source;
 
+use super::history;
 use crate::identity;
-use crate::ids::BucketId;
-use crate::tables::{BUCKETS, KEYS, name_key};
+use crate::tables::BUCKETS;
 
 /// What a decision can read of an object.
 pub fn state_of(object: Option<&KeyRow>) -> Object {
@@ -36,7 +36,7 @@ pub fn decided_bucket(source: &impl Source, decision: &Decision, target: &Target
         |bucket: &BucketRow| (bucket.id, bucket.config_epoch) == (decision.bucket_id, decision.config_epoch);
     let bucket = source.get(&BUCKETS, &target.bucket)?.filter(is_unchanged).ok_or_else(stale)?;
     if let Some(read) = &decision.object
-        && *read != state_of(source.get(&KEYS, name_key(BucketId::of(&bucket), &target.key))?.as_ref())
+        && *read != state_of(history::named(source, &bucket, &target.key, &target.version_id)?.as_ref())
     {
         return Err(stale());
     }

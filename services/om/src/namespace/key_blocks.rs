@@ -1,24 +1,25 @@
-//! Lists every readable version of a bucket's keys, with its blocks. The current versions come first. Then come those
-//! that only snapshots hold, newest snapshot first, each under the newest snapshot that has it.
+//! Lists every readable version of a bucket's keys, with its blocks. The bucket's own versions come first. Then come
+//! those that snapshots hold after they were replaced, newest snapshot first, each under the newest snapshot that has it.
 //!
 //! A version only ever moves later in this order: from the bucket to a snapshot, and on to older snapshots. So the
 //! listing never misses a version that exists from its start to its end.
 
 use ozone_consensus::Fault;
-use ozone_proto::{Block, BucketRow, KeyBlocks, KeyBlocksPage, KeyBlocksRequest, SnapshotRow};
+use ozone_proto::{Block, BucketRow, KeyBlocks, KeyBlocksPage, KeyBlocksRequest, KeyRow, SnapshotRow};
 use ozone_tables::{Source, number_key};
 
+use super::history::{Version, Walk};
 use crate::ids::{BucketId, Generation, SnapshotId};
 use crate::snapshots;
-use crate::tables::{
-    CHANGE_SUMMARIES, CHANGES, HasContent, KEYS, change_key, find_bucket, name_in_change_key, snapshot_key,
-};
+use crate::tables::{CHANGE_SUMMARIES, CHANGES, HasContent, change_key, find_bucket, name_in_change_key, snapshot_key};
 
 /// A page ends once its keys have at least this many blocks.
 const PAGE_BLOCKS: usize = 20_000;
-/// The listing has one section for the current versions, and one for each snapshot. This is the number of the first;
+/// The listing has one section for the bucket's own versions, and one for each snapshot. This is the number of the first;
 /// the others use the snapshot's id. A cursor is a section's number followed by an object's name.
 const CURRENT: u64 = u64::MAX;
+/// A cursor that points at a noncurrent version has this number, and then the version's rank before the name.
+const NONCURRENT: u64 = u64::MAX - 1;
 
 /// A page that is being filled, with the counts that limit its size.
 struct PageBuilder {
@@ -50,18 +51,28 @@ pub fn page(source: &impl Source, request: &KeyBlocksRequest, limit: usize) -> R
     let cursor = request.cursor.split_first_chunk();
     let (section, from) = cursor.map_or((CURRENT, &[][..]), |(section, from)| (u64::from_be_bytes(*section), from));
     let mut builder = PageBuilder { page: KeyBlocksPage::default(), keys_left: limit, blocks: 0 };
-    if section == CURRENT {
-        let prefix = number_key(bucket.id);
-        for entry in source.scan(&KEYS, prefix)?.starting_at([&prefix, from].concat()) {
-            let (row_key, key) = entry?;
-            let name = row_key.get(prefix.len()..).unwrap_or_default();
-            if builder.end_if_full(CURRENT, name) {
+    if section >= NONCURRENT {
+        let mut walk = Walk::<KeyRow>::new(source, &bucket, "")?;
+        match from.split_first_chunk().filter(|_| section == NONCURRENT) {
+            Some((rank, name)) => {
+                walk.seek_past(&String::from_utf8_lossy(name), u64::from_be_bytes(*rank).saturating_add(1))?
+            }
+            None => walk.seek_key(&String::from_utf8_lossy(from)),
+        }
+        while let Some((key, row)) = walk.take()? {
+            let is_full = match row.is_latest() {
+                true => builder.end_if_full(CURRENT, key.as_bytes()),
+                false => builder.end_if_full(NONCURRENT, &[&number_key(row.rank()), key.as_bytes()].concat()),
+            };
+            if is_full {
                 return Ok(builder.page);
             }
-            let generation = key.generation;
-            let content = key.into_content()?;
-            let key = String::from_utf8_lossy(name).into_owned();
-            builder.add(KeyBlocks { key, generation, size: content.size, blocks: content.blocks });
+            if !row.is_marker() {
+                let (generation, version_id, is_noncurrent) = (row.generation, row.id_in(&bucket), !row.is_latest());
+                let content = row.into_content()?;
+                let (size, blocks) = (content.size, content.blocks);
+                builder.add(KeyBlocks { key, generation, size, blocks, version_id, is_noncurrent });
+            }
         }
     }
     let chain = snapshots::chain(source, bucket_id)?;
@@ -79,7 +90,13 @@ pub fn page(source: &impl Source, request: &KeyBlocksRequest, limit: usize) -> R
             if !change.blocks.is_empty() {
                 let key = snapshots::root(&holder.name) + &String::from_utf8_lossy(name_in_change_key(&row_key));
                 let size = Block::total_used_length(&change.blocks);
-                builder.add(KeyBlocks { key, generation: change.before, size, blocks: change.blocks });
+                builder.add(KeyBlocks {
+                    key,
+                    generation: change.before,
+                    size,
+                    blocks: change.blocks,
+                    ..KeyBlocks::default()
+                });
             }
         }
     }

@@ -1,20 +1,18 @@
-//! Putting, tagging and deleting keys, with their `If-Match` and `If-None-Match` conditions.
+//! Finding, putting and tagging keys, with their `If-Match` and `If-None-Match` conditions.
 
-use ozone_consensus::{Fault, apparent_version, take_numbers};
-use ozone_core::limits::{MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, MAX_PAGE_ENTRIES, SMALL_DELETE_KEYS, SNAPSHOT_PREFIX};
-use ozone_core::version::Feature;
-use ozone_proto::om_command::write::{DeleteKey, PutKey};
-use ozone_proto::{Attributes, BucketRow, Condition, Content, KeyRow, Reason, Refusal, required};
+use ozone_consensus::Fault;
+use ozone_core::limits::{MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, SNAPSHOT_PREFIX};
+use ozone_proto::om_command::write::PutKey;
+use ozone_proto::{
+    Acl, Attributes, BucketRow, Condition, Content, DeleteMarker, KeyRow, Pair, Reason, Refusal, Versioning, required,
+};
 use ozone_tables::{Source, TableError};
 use prost::Message;
 
+use super::history::{self, Version};
 use crate::applier::Applier;
-use crate::ids::{BucketId, Generation};
-use crate::tables::{BUCKETS, HasContent, KEYS, in_snapshots, name_key};
-
-/// The most blocks that the keys of one large delete may have. It bounds the time and memory of the command, which every
-/// member applies while all other writes wait.
-const MAX_DELETED_BLOCKS: usize = 400_000;
+use crate::ids::Generation;
+use crate::tables::{BUCKETS, HasContent, in_snapshots};
 
 fn check_name(name: &str) -> Result<(), Refusal> {
     match name.len() {
@@ -32,7 +30,7 @@ pub fn check_writable(bucket: &BucketRow, name: &str) -> Result<(), Refusal> {
     check_name(name)
 }
 
-pub fn check_attributes(attributes: Option<&Attributes>) -> Result<(), Refusal> {
+fn check_attributes(attributes: Option<&Attributes>) -> Result<(), Refusal> {
     if attributes.is_some_and(|attributes| attributes.encoded_len() > MAX_ATTRIBUTE_BYTES) {
         let message = format!("an object's headers, metadata and tags may take {MAX_ATTRIBUTE_BYTES} bytes");
         return Err(Reason::InvalidArgument.because(message));
@@ -44,12 +42,54 @@ pub fn no_such_key(name: &str) -> Refusal {
     Reason::NoSuchKey.because(format!("there is no key {name:?}"))
 }
 
-pub fn find(source: &impl Source, bucket: &BucketRow, name: &str) -> Result<KeyRow, Fault> {
-    check_name(name)?;
-    Ok(source.get(&KEYS, name_key(BucketId::of(bucket), name))?.ok_or_else(|| no_such_key(name))?)
+pub fn no_such_version(name: &str) -> Refusal {
+    Reason::NoSuchVersion.because(format!("the key {name:?} has no such version"))
 }
 
-fn meets_condition(condition: &Condition, key: &KeyRow) -> Result<bool, TableError> {
+/// Whether a refusal says that what was asked for does not exist.
+pub fn is_missing(refusal: &Refusal) -> bool {
+    matches!(
+        refusal.reason(),
+        Reason::NoSuchKey | Reason::NoSuchVersion | Reason::DeleteMarker | Reason::NoSuchSnapshot
+    )
+}
+
+/// Refuses content that is not encrypted as its object or upload says.
+pub fn check_encryption(attributes: Option<&Attributes>, content: &Content) -> Result<(), Refusal> {
+    let is_encrypted = attributes.is_some_and(|attributes| attributes.encryption.is_some());
+    if content.runs.is_empty() == (is_encrypted && content.size > 0) {
+        return Err(Reason::InvalidArgument.because("the bytes are not encrypted in the way that their object is"));
+    }
+    Ok(())
+}
+
+/// Finds a key's current version, and reads no table but `KEYS`. A snapshot has only that one.
+pub fn find_current(source: &impl Source, bucket: &BucketRow, name: &str) -> Result<KeyRow, Fault> {
+    check_name(name)?;
+    Ok(history::current(source, bucket, name)?.ok_or_else(|| no_such_key(name))?)
+}
+
+/// Finds the object with this version id, or the current one if the id is empty.
+pub fn find(source: &impl Source, bucket: &BucketRow, name: &str, version_id: &str) -> Result<KeyRow, Fault> {
+    check_name(name)?;
+    let (found, refusal): (Option<KeyRow>, fn(&str) -> Refusal) = match version_id {
+        "" => (history::latest(source, bucket, name)?, no_such_key),
+        id => (history::named(source, bucket, name, id)?, |_| {
+            Reason::DeleteMarker.because("the version is a delete marker")
+        }),
+    };
+    match found {
+        Some(row) if row.is_marker() => {
+            let marker = DeleteMarker { version_id: row.id().to_owned(), modified_at_ms: row.modified_at_ms };
+            Err(Refusal { marker: Some(Box::new(marker)), ..refusal(name) }.into())
+        }
+        Some(row) => Ok(row),
+        None if version_id.is_empty() || bucket.versioning() == Versioning::Off => Err(no_such_key(name).into()),
+        None => Err(no_such_version(name).into()),
+    }
+}
+
+pub(super) fn meets_condition(condition: &Condition, key: &KeyRow) -> Result<bool, TableError> {
     let Content { etag, size, .. } = key.content()?;
     let named_in = |etags: &[String]| etags.iter().any(|named| named == "*" || named == etag);
     Ok((condition.if_match.is_empty() || named_in(&condition.if_match))
@@ -58,101 +98,96 @@ fn meets_condition(condition: &Condition, key: &KeyRow) -> Result<bool, TableErr
         && condition.modified_at_seconds.is_none_or(|wanted| u64::try_from(wanted) == Ok(key.modified_at_ms / 1000)))
 }
 
+/// Each method that writes an object returns its version id, which is empty in a bucket that has never had versions.
 impl Applier<'_, '_> {
-    pub fn put_key(&mut self, bucket: BucketRow, name: &str, put: PutKey) -> Result<(), Fault> {
-        check_writable(&bucket, name)?;
-        check_attributes(put.attributes.as_ref())?;
+    /// Checks the name and the attributes of a new object or upload.
+    pub(super) fn check_new(
+        &self,
+        bucket: &BucketRow,
+        name: &str,
+        attributes: Option<&Attributes>,
+    ) -> Result<(), Fault> {
+        check_writable(bucket, name)?;
+        check_attributes(attributes)?;
+        self.check_requested_lock(bucket, attributes)
+    }
+
+    pub fn put_key(&mut self, bucket: BucketRow, name: &str, put: PutKey) -> Result<String, Fault> {
+        self.check_new(&bucket, name, put.attributes.as_ref())?;
         let content = required(put.content, "content")?;
         self.commit_blocks(&content)?;
         let key = KeyRow { content: Some(content), attributes: put.attributes, ..KeyRow::default() };
         self.store_key(bucket, name, key, &put.condition.unwrap_or_default())
     }
 
-    /// Gives `key` a new generation and modification time and stores it, replacing any key of that name. The
-    /// caller hands over one reference to each of its blocks.
+    /// Stores `key` as the current version of its name. The caller hands over one reference to each of its blocks.
     pub fn store_key(
         &mut self,
         mut bucket: BucketRow,
         name: &str,
         mut key: KeyRow,
         condition: &Condition,
-    ) -> Result<(), Fault> {
-        let row_key = name_key(BucketId::of(&bucket), name);
-        key.generation = take_numbers(self.tables, "generation", 1)?;
-        let generation = Some(Generation::of(&key));
-        match self.tables.get(&KEYS, &row_key)? {
-            Some(old) if meets_condition(condition, &old)? => self.retire_key(&mut bucket, name, old, generation)?,
-            Some(_) => return Err(Reason::PreconditionFailed.because("the key does not meet the condition").into()),
-            None if condition.if_match.is_empty() => self.record_change(&bucket, name, None, generation)?,
-            None => return Err(no_such_key(name).into()),
-        }
-        key.modified_at_ms = self.now_ms;
-        bucket.key_count += 1;
-        bucket.used_bytes = bucket.used_bytes.saturating_add(key.content()?.size);
-        self.tables.put(&KEYS, row_key, &key);
-        self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
-        Ok(())
-    }
-
-    /// Deletes keys, and returns the positions of those whose condition failed. A missing key counts as deleted.
-    pub fn delete_keys(&mut self, mut bucket: BucketRow, keys: Vec<DeleteKey>) -> Result<Vec<u32>, Fault> {
-        if keys.len() > MAX_PAGE_ENTRIES as usize {
-            return Err(Reason::InvalidArgument
-                .because(format!("one call deletes at most {MAX_PAGE_ENTRIES} keys"))
-                .into());
-        }
-        let is_bounded = keys.len() > SMALL_DELETE_KEYS && Feature::SHARED_BLOCKS.is_on(apparent_version(self.tables)?);
-        let mut blocks = 0;
-        let mut unmet = Vec::new();
-        for (position, DeleteKey { key: name, condition, .. }) in (0..).zip(keys).filter(|(_, key)| !key.denied) {
-            let row_key = name_key(BucketId::of(&bucket), &name);
-            let Some(key) = self.tables.get(&KEYS, &row_key)? else { continue };
-            blocks += key.content()?.blocks.len();
-            if is_bounded && blocks > MAX_DELETED_BLOCKS {
-                let message =
-                    format!("the keys have over {MAX_DELETED_BLOCKS} blocks; delete {SMALL_DELETE_KEYS} at a time");
-                return Err(Reason::TooManyBlocks.because(message).into());
+    ) -> Result<String, Fault> {
+        check_encryption(key.attributes.as_ref(), key.content()?)?;
+        let latest: Option<KeyRow> = history::latest(self.tables, &bucket, name)?;
+        match latest.as_ref().filter(|latest| latest.is_current()) {
+            Some(old) if !meets_condition(condition, old)? => {
+                return Err(Reason::PreconditionFailed.because("the key does not meet the condition").into());
             }
-            if meets_condition(&condition.unwrap_or_default(), &key)? {
-                self.retire_key(&mut bucket, &name, key, None)?;
-                self.tables.delete(&KEYS, row_key);
-            } else {
-                unmet.push(position);
-            }
+            None if !condition.if_match.is_empty() => return Err(no_such_key(name).into()),
+            _ => {}
         }
+        self.start_retention(&bucket, &mut key)?;
+        let stored = self.add_version(&mut bucket, name, latest, key)?;
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
-        Ok(unmet)
+        Ok(stored.id_in(&bucket))
     }
 
-    /// Takes a replaced or deleted key out of the bucket's usage, and passes its blocks to a snapshot or to the garbage
-    /// queue. `successor` is the generation that replaces it.
-    fn retire_key(
-        &mut self,
-        bucket: &mut BucketRow,
-        name: &str,
-        key: KeyRow,
-        successor: Option<Generation>,
-    ) -> Result<(), TableError> {
-        let generation = Generation::of(&key);
-        let content = key.into_content()?;
-        bucket.key_count = bucket.key_count.saturating_sub(1);
-        bucket.used_bytes = bucket.used_bytes.saturating_sub(content.size);
-        let unwanted = self.offer_to_snapshots(bucket, name, generation, successor, content.blocks)?;
-        self.release_blocks(Some(generation), &unwanted)
-    }
-
-    /// Changes an object's tags or its ACL. It keeps its generation and its modification time.
-    pub fn change_attributes(
+    pub fn set_tags(
         &mut self,
         bucket: &BucketRow,
         name: &str,
-        change: impl FnOnce(&mut Attributes),
-    ) -> Result<(), Fault> {
-        let mut key = find(self.tables, bucket, name)?;
-        change(key.attributes.get_or_insert_default());
+        version_id: &str,
+        tags: Vec<Pair>,
+    ) -> Result<String, Fault> {
+        self.change_attributes(bucket, name, version_id, |attributes| {
+            attributes.tags = tags;
+            Ok(())
+        })
+    }
+
+    pub fn set_object_acl(
+        &mut self,
+        bucket: &BucketRow,
+        name: &str,
+        version_id: &str,
+        acl: Acl,
+    ) -> Result<String, Fault> {
+        self.change_attributes(bucket, name, version_id, |attributes| {
+            attributes.acl = Some(acl);
+            Ok(())
+        })
+    }
+
+    /// Changes a version's tags, its ACL or its lock.
+    pub(super) fn change_attributes(
+        &mut self,
+        bucket: &BucketRow,
+        name: &str,
+        version_id: &str,
+        change: impl FnOnce(&mut Attributes) -> Result<(), Refusal>,
+    ) -> Result<String, Fault> {
+        let mut key = find(self.tables, bucket, name, version_id)?;
+        change(key.attributes.get_or_insert_default())?;
         check_attributes(key.attributes.as_ref())?;
-        self.tables.put(&KEYS, name_key(BucketId::of(bucket), name), &key);
-        let generation = Some(Generation::of(&key));
-        Ok(self.record_change(bucket, name, generation, generation)?)
+        self.store_attributes(bucket, name, &key)?;
+        Ok(key.id_in(bucket))
+    }
+
+    /// Stores a version whose attributes have changed. It keeps its generation and its modification time.
+    pub fn store_attributes(&mut self, bucket: &BucketRow, name: &str, key: &KeyRow) -> Result<(), TableError> {
+        self.write_version(bucket, name, key);
+        let generation = Some(Generation::of(key));
+        if key.is_current() { self.record_change(bucket, name, generation, generation) } else { Ok(()) }
     }
 }

@@ -9,7 +9,7 @@ use ozone_tables::{Scan, Source, after_prefix};
 use prost::Message;
 
 use crate::ids::BucketId;
-use crate::tables::{KEY_SUMMARIES, UPLOADS, name_key, upload_key, upload_prefix};
+use crate::tables::{KEY_SUMMARIES, UPLOADS, escaped_key, name_key, upload_key};
 
 /// One page of a listing, before it is turned into a response.
 #[derive(Default)]
@@ -80,7 +80,7 @@ pub fn keys(source: &impl Source, bucket: BucketRow, request: &ListRequest) -> R
 }
 
 pub fn uploads(source: &impl Source, bucket: BucketRow, request: &ListRequest) -> Result<ListUploadsResponse, Fault> {
-    let row_prefix = |name: &str| upload_prefix(BucketId::of(&bucket), name);
+    let row_prefix = |name: &str| escaped_key(BucketId::of(&bucket), name);
     let start = match request.after_upload_id.as_str() {
         "" => row_prefix(&format!("{}\0", request.after)),
         id => upload_key(BucketId::of(&bucket), &request.after, &format!("{id}\0")),

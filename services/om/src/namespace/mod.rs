@@ -1,4 +1,4 @@
-//! What S3 clients see: users, buckets, keys and multipart uploads, and who may use them.
+//! What S3 clients see: users, buckets, keys, their versions and multipart uploads, and who may use them.
 //!
 //! "Key" alone means the record of an object. A user's credential is an "access key".
 
@@ -7,9 +7,15 @@ pub mod buckets;
 pub mod configs;
 mod copies;
 pub mod decisions;
+mod deletes;
+pub mod history;
 pub mod key_blocks;
 pub mod keys;
 pub mod listing;
+pub mod locks;
+pub mod rewind;
 mod settings;
 pub mod uploads;
 pub mod users;
+pub mod version_listing;
+pub mod versions;

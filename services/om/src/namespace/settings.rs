@@ -1,11 +1,11 @@
-//! Stores a bucket's policy, tags, ownership controls and public access block, and what `.snapshot/` means in it.
+//! Stores the configurations of a bucket that a `ConfigChange` replaces, such as its policy and its versioning.
 
 use ozone_consensus::Fault;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::config_change::Config;
 use ozone_proto::{
-    AccessControlsRow, BucketPolicyRow, BucketRow, BucketTagsRow, ConfigChange, Ownership, Reason, SnapshotScheduleRow,
-    required,
+    AccessControlsRow, BucketPolicyRow, BucketRow, BucketTagsRow, ConfigChange, EncryptionRule, Ownership, Reason,
+    SnapshotScheduleRow, Versioning, required,
 };
 use ozone_tables::number_key;
 use prost::Message;
@@ -14,10 +14,11 @@ use super::access::grants_of;
 use super::configs;
 use crate::applier::Applier;
 use crate::ids::BucketId;
-use crate::tables::{KEY_SUMMARIES, SNAPSHOTS, UPLOADS, name_key, upload_prefix};
+use crate::tables::{KEY_SUMMARIES, SNAPSHOTS, UPLOADS, VERSIONS, escaped_key, name_key};
 
 /// This has room for S3's 50 tags of 128 and 256 characters, at four bytes each.
 const MAX_TAGS_BYTES: usize = 80 << 10;
+const MAX_KMS_KEY_BYTES: usize = 2048;
 
 impl Applier<'_, '_> {
     pub fn change_config(&mut self, bucket: BucketRow, change: ConfigChange) -> Result<(), Fault> {
@@ -34,6 +35,18 @@ impl Applier<'_, '_> {
             }
             Config::Tags(tags) => return Ok(self.set_config(bucket, &BucketTagsRow { tags: tags.tags })?),
             Config::PlainSnapshotKeys(plain) => return self.set_plain_snapshot_keys(bucket, plain),
+            Config::Versioning(state) => return self.set_versioning(bucket, state),
+            Config::ObjectLock(lock) => return self.set_object_lock(bucket, lock),
+            Config::Lifecycle(lifecycle) => return Ok(self.set_lifecycle(bucket, lifecycle)?),
+            Config::Encryption(rule) if rule.kms_key.len() > MAX_KMS_KEY_BYTES => {
+                let message = format!("the name of a key may have {MAX_KMS_KEY_BYTES} bytes");
+                return Err(Reason::InvalidArgument.because(message).into());
+            }
+            Config::Encryption(rule) => {
+                let encryption = Some(rule).filter(|rule| *rule != EncryptionRule::default());
+                return Ok(self.store_with_next_epoch(BucketRow { encryption, ..bucket })?);
+            }
+            Config::EncryptExisting(_) => return Ok(self.restart_pass(&bucket, true)?),
             Config::PublicAccess(change) => controls.block = change.block,
             Config::Ownership(ownership) => controls.ownership = ownership,
         }
@@ -46,6 +59,20 @@ impl Applier<'_, '_> {
             return Err(Reason::AclInUse.because(message).into());
         }
         Ok(self.set_config(bucket, &controls)?)
+    }
+
+    fn set_versioning(&mut self, mut bucket: BucketRow, state: i32) -> Result<(), Fault> {
+        match Versioning::try_from(state).unwrap_or_default() {
+            Versioning::Off => Err(Reason::InvalidArgument.because("versioning is either enabled or suspended").into()),
+            Versioning::Suspended if bucket.object_lock.is_some() => {
+                let message = format!("the bucket {} has an object lock, so its versioning stays enabled", bucket.name);
+                Err(Reason::BucketState.because(message).into())
+            }
+            state => {
+                bucket.set_versioning(state);
+                Ok(self.store_with_next_epoch(bucket)?)
+            }
+        }
     }
 
     /// The meaning of `.snapshot/` changes only while nothing is under it, so that no object or snapshot is hidden.
@@ -64,8 +91,10 @@ impl Applier<'_, '_> {
             let has_keys =
                 self.tables.scan(&KEY_SUMMARIES, name_key(id, SNAPSHOT_PREFIX))?.next().transpose()?.is_some();
             let has_uploads =
-                self.tables.scan(&UPLOADS, upload_prefix(id, SNAPSHOT_PREFIX))?.next().transpose()?.is_some();
-            (has_keys || has_uploads)
+                self.tables.scan(&UPLOADS, escaped_key(id, SNAPSHOT_PREFIX))?.next().transpose()?.is_some();
+            let has_versions =
+                self.tables.scan(&VERSIONS, escaped_key(id, SNAPSHOT_PREFIX))?.next().transpose()?.is_some();
+            (has_keys || has_uploads || has_versions)
                 .then(|| format!("the bucket {name} still has objects or uploads under {SNAPSHOT_PREFIX}"))
         };
         if let Some(message) = obstacle {

@@ -2,26 +2,27 @@
 
 use std::collections::BTreeMap;
 
-use ozone_consensus::{Fault, take_numbers};
+use ozone_consensus::{Fault, replicated_ms, take_numbers};
 use ozone_core::limits::{MAX_OBJECT_BYTES, MAX_PARTS, MIN_PART_BYTES};
 use ozone_proto::key_summary::Head;
 use ozone_proto::om_command::write::{ChosenPart, CompleteUpload, CreateUpload, PutPart, Target};
 use ozone_proto::{
     BucketRow, Content, KeyRow, ListPartsRequest, ListPartsResponse, Pair, Part, PartRow, Reason, Refusal, UploadRow,
-    required,
+    WriteResponse, required,
 };
 use ozone_tables::{Source, TableError};
 
+use super::history::{self, Version};
 use super::keys;
 use crate::applier::Applier;
 use crate::ids::BucketId;
-use crate::tables::{BUCKETS, HasContent, KEYS, PARTS, UPLOADS, name_key, part_key, upload_key};
+use crate::tables::{BUCKETS, HasContent, PARTS, UPLOADS, part_key, upload_key};
 
 fn no_such_upload() -> Refusal {
     Reason::NoSuchUpload.because("the upload does not exist; it may have been completed or aborted")
 }
 
-fn find(source: &impl Source, bucket: &BucketRow, name: &str, id: &str) -> Result<UploadRow, Fault> {
+pub fn find(source: &impl Source, bucket: &BucketRow, name: &str, id: &str) -> Result<UploadRow, Fault> {
     Ok(source
         .get(&UPLOADS, upload_key(BucketId::of(bucket), name, id))?
         .filter(|upload| upload.id == id)
@@ -37,25 +38,31 @@ fn is_chosen(part: &PartRow, chosen: &ChosenPart) -> bool {
     part.number == chosen.number && part.content.as_ref().is_some_and(|content| content.etag == chosen.etag)
 }
 
-fn head(content: &Content) -> Head {
-    Head { size: content.size, etag: content.etag.clone(), checksum: content.checksum.clone() }
+/// Describes a completed upload's object in a response.
+fn describe(key: &KeyRow, response: &mut WriteResponse) -> Result<(), TableError> {
+    let Content { size, etag, checksum, .. } = key.content()?;
+    response.completed = Some(Head { size: *size, etag: etag.clone(), checksum: checksum.clone() });
+    response.encryption = key.attributes.as_ref().and_then(|attributes| attributes.encryption.clone());
+    Ok(())
 }
 
+/// Lists an upload's parts. The caller fills in what depends on the bucket.
 pub fn list_parts(
     source: &impl Source,
-    bucket: BucketRow,
-    name: &str,
+    upload: UploadRow,
     request: &ListPartsRequest,
 ) -> Result<ListPartsResponse, Fault> {
     let id = &request.upload_id;
-    let upload = find(source, &bucket, name, id)?;
     let scan = source.scan(&PARTS, id)?.starting_at(part_key(id, request.after.saturating_add(1)));
     let limit = request.limit.min(MAX_PARTS) as usize;
     let mut parts = scan.values().take(limit + 1).map(|part| part.map(Part::from)).collect::<Result<Vec<_>, _>>()?;
     let truncated = parts.len() > limit;
     parts.truncate(limit);
-    parts.iter_mut().flat_map(|part| &mut part.content).for_each(|content| content.blocks.clear());
-    Ok(ListPartsResponse { upload: Some(upload.into()), parts, truncated, owner: bucket.owner, code: bucket.code })
+    for content in parts.iter_mut().flat_map(|part| &mut part.content) {
+        content.blocks.clear();
+        content.runs.clear();
+    }
+    Ok(ListPartsResponse { upload: Some(upload.into()), parts, truncated, ..ListPartsResponse::default() })
 }
 
 impl Applier<'_, '_> {
@@ -65,8 +72,7 @@ impl Applier<'_, '_> {
         target: &Target,
         create: CreateUpload,
     ) -> Result<String, Fault> {
-        keys::check_writable(bucket, &target.key)?;
-        keys::check_attributes(create.attributes.as_ref())?;
+        self.check_new(bucket, &target.key, create.attributes.as_ref())?;
         // The sequence number makes a key's uploads sort by age, as S3 lists them.
         let id = hex::encode([take_numbers(self.tables, "upload", 1)?, self.now_ms].map(u64::to_be_bytes).concat());
         let upload = UploadRow {
@@ -78,6 +84,7 @@ impl Applier<'_, '_> {
             checksum: create.checksum,
             copied_blocks: 0,
             facts: create.facts,
+            created_clock_ms: replicated_ms(self.tables)?.unwrap_or(0),
         };
         self.tables.put(&UPLOADS, upload_key(BucketId::of(bucket), &target.key, &id), &upload);
         Ok(id)
@@ -112,6 +119,7 @@ impl Applier<'_, '_> {
         number: u32,
         content: Content,
     ) -> Result<(), Fault> {
+        keys::check_encryption(upload.attributes.as_ref(), &content)?;
         let row_key = part_key(&upload.id, number);
         if let Some(replaced) = self.tables.get(&PARTS, &row_key)? {
             let replaced = replaced.into_content()?;
@@ -129,16 +137,18 @@ impl Applier<'_, '_> {
         mut bucket: BucketRow,
         name: &str,
         complete: CompleteUpload,
-    ) -> Result<Head, Fault> {
+        response: &mut WriteResponse,
+    ) -> Result<(), Fault> {
         let CompleteUpload { upload_id, parts: chosen, etag, checksum, condition } = complete;
         // Repeating a completion that already succeeded gives the same result.
-        if let Some(key) = self.tables.get(&KEYS, name_key(BucketId::of(&bucket), name))?
+        if let Some(key) = history::current::<KeyRow>(self.tables, &bucket, name)?
             && !upload_id.is_empty()
             && key.upload_id == upload_id
             && key.parts.len() == chosen.len()
             && key.parts.iter().zip(&chosen).all(|(part, chosen)| is_chosen(part, chosen))
         {
-            return Ok(head(key.content()?));
+            response.version_id = key.id_in(&bucket);
+            return Ok(describe(&key, response)?);
         }
         let (upload, mut stored) = self.remove_upload(&mut bucket, name, &upload_id)?;
         if chosen.is_empty() || etag.is_empty() {
@@ -166,16 +176,17 @@ impl Applier<'_, '_> {
             }
             content.size = content.size.saturating_add(piece.size);
             content.blocks.append(&mut piece.blocks);
+            content.runs.append(&mut piece.runs);
         }
         if content.size > MAX_OBJECT_BYTES {
             return Err(Reason::InvalidArgument.because(format!("an object may have {MAX_OBJECT_BYTES} bytes")).into());
         }
         self.discard_parts(stored)?;
-        let completed = head(&content);
         let key =
             KeyRow { content: Some(content), attributes: upload.attributes, parts, upload_id, ..KeyRow::default() };
-        self.store_key(bucket, name, key, &condition.unwrap_or_default())?;
-        Ok(completed)
+        describe(&key, response)?;
+        response.version_id = self.store_key(bucket, name, key, &condition.unwrap_or_default())?;
+        Ok(())
     }
 
     pub fn abort_upload(&mut self, bucket: &mut BucketRow, name: &str, id: &str) -> Result<(), Fault> {

@@ -4,7 +4,7 @@ use ozone_consensus::Fault;
 use ozone_core::limits::ADMIN_USER;
 use ozone_core::version::{Feature, Version};
 use ozone_proto::om_command::{CreateUser, NewAccessKey, RotateKey};
-use ozone_proto::{AccessKey, AccessKeyRow, GrantsRow, Reason, UserRow, required};
+use ozone_proto::{AccessKeyRow, GrantsRow, Reason, StoredAccessKey, UserRow, required};
 use ozone_tables::{Source, TableError};
 
 use super::configs;
@@ -30,7 +30,7 @@ pub fn key_for_gateway(
     id: &str,
     now_ms: u64,
     gateway: Version,
-) -> Result<Option<AccessKey>, Fault> {
+) -> Result<Option<StoredAccessKey>, Fault> {
     if let Some(key) = find_access_key(source, id)? {
         return Ok(key.works_at(now_ms).then(|| key.into()));
     }
@@ -47,11 +47,13 @@ pub fn valid_access_keys(source: &impl Source, name: &str, now_ms: u64) -> Resul
     Ok(keys.into_iter().flatten().filter(|key| key.works_at(now_ms)).collect())
 }
 
-fn row_of(NewAccessKey { id, secret, user }: NewAccessKey) -> AccessKeyRow {
-    AccessKeyRow { id, secret, user, expires_at_ms: 0 }
-}
-
 impl Applier<'_, '_> {
+    fn row_of(&self, key: Option<NewAccessKey>) -> Result<AccessKeyRow, Fault> {
+        let NewAccessKey { id, secret, user, wrapped_secret } = required(key, "access key")?;
+        self.require_wrapped(wrapped_secret.as_ref())?;
+        Ok(AccessKeyRow { id, secret, user, expires_at_ms: 0, wrapped_secret })
+    }
+
     /// Replaces all of the user's access keys with `keys`, and ends the sessions of those that are dropped.
     fn set_access_keys(&mut self, name: &str, keys: Vec<AccessKeyRow>) -> Result<(), Fault> {
         let mut user = find_user(self.tables, name)?;
@@ -70,8 +72,8 @@ impl Applier<'_, '_> {
     }
 
     /// Adds a new access key, and makes the user's other access keys expire by the end of the overlap.
-    pub fn rotate_key(&mut self, rotation: RotateKey) -> Result<AccessKey, Fault> {
-        let new = row_of(required(rotation.key, "access key")?);
+    pub fn rotate_key(&mut self, rotation: RotateKey) -> Result<StoredAccessKey, Fault> {
+        let new = self.row_of(rotation.key)?;
         let until = self.now_ms.saturating_add(rotation.overlap_ms);
         let mut keys = valid_access_keys(self.tables, &new.user, self.now_ms)?;
         keys.iter_mut().filter(|key| key.works_at(until)).for_each(|key| key.expires_at_ms = until);
@@ -97,8 +99,8 @@ impl Applier<'_, '_> {
         self.set_access_keys(name, keys)
     }
 
-    pub fn create_user(&mut self, request: CreateUser) -> Result<AccessKey, Fault> {
-        let key = row_of(required(request.key, "access key")?);
+    pub fn create_user(&mut self, request: CreateUser) -> Result<StoredAccessKey, Fault> {
+        let key = self.row_of(request.key)?;
         let name = &key.user;
         check_name("user", name)?;
         if self.tables.get(&USERS, name)?.is_some() {

@@ -8,7 +8,7 @@ use ozone_core::node::blocking;
 use ozone_proto::om_inspect_server::OmInspect;
 use ozone_proto::{
     BucketRow, GenerationsRequest, GenerationsResponse, KeyBlocksPage, KeyBlocksRequest, ListBucketsRequest,
-    ListBucketsResponse, ListSnapshotsResponse, Reason, Refusal, Snapshot, Target,
+    ListBucketsResponse, ListSnapshotsResponse, Reason, Refusal, Snapshot, Target, VersionRow,
 };
 use ozone_tables::Source;
 use tonic::{Request, Response};
@@ -16,21 +16,20 @@ use tonic::{Request, Response};
 use super::RpcResult;
 use crate::handle::Om;
 use crate::ids::{BucketId, Generation};
-use crate::namespace::{buckets, key_blocks};
+use crate::namespace::{buckets, history, key_blocks};
 use crate::snapshots;
-use crate::tables::{KEYS, find_bucket, name_key};
+use crate::tables::find_bucket;
 
-/// Looks up the generation of each key, which is zero for a missing key. Each key comes with its position in the
-/// request, and its generation is returned with that position.
-fn generations(
-    source: &impl Source,
-    bucket: BucketRow,
-    keys: Vec<(usize, String)>,
-) -> Result<Vec<(usize, u64)>, Fault> {
-    let generation = |name: &str| {
-        Ok::<_, Fault>(source.get(&KEYS, name_key(BucketId::of(&bucket), name))?.map_or(0, |key| key.generation))
+/// A version to look up: its position in the request, its key's name and its id.
+type Wanted = (usize, String, String);
+
+/// Looks up the generation of each version, which is zero for a missing one, and returns it with its position.
+fn generations(source: &impl Source, bucket: BucketRow, keys: Vec<Wanted>) -> Result<Vec<(usize, u64)>, Fault> {
+    let look_up = |(position, name, version_id): Wanted| {
+        let row = history::named::<VersionRow>(source, &bucket, &name, &version_id)?;
+        Ok((position, row.map_or(0, |row| row.generation)))
     };
-    keys.iter().map(|(position, name)| Ok((*position, generation(name)?))).collect()
+    keys.into_iter().map(look_up).collect()
 }
 
 #[tonic::async_trait]
@@ -55,7 +54,7 @@ impl OmInspect for Om {
     }
 
     async fn get_generations(&self, request: Request<GenerationsRequest>) -> RpcResult<GenerationsResponse> {
-        let GenerationsRequest { bucket, keys, listed } = request.into_inner();
+        let GenerationsRequest { bucket, keys, listed, version_ids } = request.into_inner();
         if keys.len() > MAX_PAGE_ENTRIES as usize {
             return Err(Reason::InvalidArgument.because(format!("one call takes {MAX_PAGE_ENTRIES} keys")).into());
         }
@@ -65,7 +64,8 @@ impl OmInspect for Om {
         for (position, key) in keys.iter().enumerate() {
             let (snapshot, name) =
                 snapshots::split_path(&bucket, key).map_or((None, &key[..]), |(name, rest)| (Some(name), rest));
-            by_snapshot.entry(snapshot).or_default().push((position, name.to_owned()));
+            let version_id = version_ids.get(position).filter(|_| snapshot.is_none()).cloned().unwrap_or_default();
+            by_snapshot.entry(snapshot).or_default().push((position, name.to_owned(), version_id));
         }
         let mut response = GenerationsResponse { generations: vec![0; keys.len()], moved_to: Vec::new() };
         for (snapshot, keys) in by_snapshot {

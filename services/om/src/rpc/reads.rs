@@ -3,28 +3,50 @@
 //! `by_admin` marks a call of an admin's command or of the operator. No policy applies to those.
 
 use ozone_consensus::Fault;
+use ozone_core::clock::millis;
 use ozone_core::limits::MIB;
 use ozone_policy::Action;
 use ozone_proto::{
     AccessControlsRow, Attributes, BucketConfigs, BucketPolicyRow, BucketRow, BucketTagsRow, CorsRow, Key, KeyRow,
-    ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest,
-    Reason, Refusal, Right, Target,
+    LegalHold, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
+    ListRequest, ListVersionsResponse, ListedVersion, Refusal, Right, Target, VersionRow,
 };
-use ozone_tables::{Source, View};
+use ozone_tables::View;
 use prost::Message;
 
 use crate::authorization::{Check, action_of};
 use crate::handle::Om;
 use crate::ids::BucketId;
-use crate::namespace::{access, buckets, configs, keys, listing, uploads};
+use crate::lifecycle::rewrites;
+use crate::lifecycle::schedule::Schedule;
+use crate::namespace::history::{self, Version};
+use crate::namespace::keys::is_missing;
+use crate::namespace::{access, buckets, configs, keys, listing, uploads, version_listing};
 use crate::snapshots::split_path;
-use crate::tables::{KEYS, in_snapshots, name_key};
+use crate::tables::in_snapshots;
 
 /// The most bytes of attributes in one page of a listing.
 const MAX_LISTED_ATTRIBUTE_BYTES: usize = 2 * MIB as usize;
 
-fn is_missing(refusal: &Refusal) -> bool {
-    matches!(refusal.reason(), Reason::NoSuchKey | Reason::NoSuchSnapshot)
+/// The attributes of an object that a listing may show to the caller of `check`, if it may read the object at all.
+fn listed_attributes(check: &Check<'_>, key: &str, attributes: Attributes) -> Option<Attributes> {
+    if !check.allows(Action::GetObject, key, Some(&attributes)) {
+        return None;
+    }
+    let shows_tags = check.allows(Action::GetObjectTagging, key, Some(&attributes));
+    let Attributes { headers, metadata, tags, storage_class, .. } = attributes;
+    let tags = if shows_tags { tags } else { Vec::new() };
+    Some(Attributes { headers, metadata, tags, storage_class, ..Attributes::default() })
+}
+
+/// Takes out of an object's attributes the parts of its lock that the caller may not read.
+fn hide_lock(check: &Check<'_>, key: &str, attributes: &mut Attributes) {
+    if attributes.retention.is_some() && !check.allows(Action::GetObjectRetention, key, Some(attributes)) {
+        attributes.retention = None;
+    }
+    if attributes.legal_hold() != LegalHold::Unset && !check.allows(Action::GetObjectLegalHold, key, Some(attributes)) {
+        attributes.set_legal_hold(LegalHold::Unset);
+    }
 }
 
 impl Om {
@@ -52,7 +74,7 @@ impl Om {
                 check.require(Action::PutObject, &target.key, None)?;
             }
             action if action.is_on_object() => {
-                let object = view.get(&KEYS, name_key(BucketId::of(bucket), &target.key))?;
+                let object = history::named::<KeyRow>(view, bucket, &target.key, &target.version_id)?;
                 check.require(action, &target.key, object.and_then(|object| object.attributes).as_ref())?;
             }
             action => check.require(action, "", None)?,
@@ -69,7 +91,14 @@ impl Om {
         let bucket = self.allowed_bucket(view, target, Action::GetBucketPolicy, by_admin)?;
         let id = BucketId::of(&bucket);
         let AccessControlsRow { ownership, block } = configs::get(view, id)?;
+        let wants_rules = by_admin || action_of(target, Action::GetBucketPolicy)? == Action::GetLifecycleConfiguration;
+        let rules = wants_rules.then(|| self.0.rules.lifecycle(view, &bucket)).transpose()?;
         Ok(BucketConfigs {
+            lifecycle: rules.and_then(|rules| rules.lifecycle.clone()),
+            versioning: bucket.versioning,
+            object_lock: bucket.object_lock,
+            encryption: bucket.encryption.clone(),
+            effective_encryption: Some(crate::keyring::effective_rule(self, view, &bucket)?),
             policy: configs::get::<BucketPolicyRow>(view, id)?.text,
             is_public: self.0.rules.is_public(view, &bucket)?,
             owner: bucket.owner,
@@ -80,10 +109,22 @@ impl Om {
         })
     }
 
+    /// Describes a version that has been found at `path`.
+    fn key_of(&self, view: &View<'_>, bucket: &BucketRow, path: &str, row: KeyRow) -> Result<Key, Refusal> {
+        let mut expiry = None;
+        if bucket.has_lifecycle && row.is_latest() && !in_snapshots(bucket, path) {
+            let rules = self.0.rules.lifecycle(view, bucket)?;
+            let schedule = Schedule { row: &rules, day_ms: millis(self.0.settings.lifecycle_day) };
+            expiry = history::current::<VersionRow>(view, bucket, path)?.and_then(|row| schedule.expiry(path, &row));
+        }
+        Ok(Key { version_id: row.id_in(bucket), expiry, lockable: bucket.object_lock.is_some(), ..row.into() })
+    }
+
     pub(super) async fn readable_key(&self, view: &View<'_>, target: &Target, by_admin: bool) -> Result<Key, Refusal> {
         if by_admin {
             let bucket = access::authorize_read(view, &target.actor, &target.bucket, &target.key)?;
-            return Ok(self.find_key(view, &bucket, &target.key).await?.into());
+            let row = self.find_key(view, &bucket, &target.key, &target.version_id).await?;
+            return self.key_of(view, &bucket, &target.key, row);
         }
         let check = self.check(view, target)?;
         let action = action_of(target, Action::GetObject)?;
@@ -92,21 +133,21 @@ impl Om {
         if in_snapshot.is_some() && (check.is_anonymous() || !check.has_policies()) {
             check.require(action, &target.key, None)?;
         }
-        let found = self.find_key(view, check.bucket()?, &target.key).await;
+        let found = self.find_key(view, check.bucket()?, &target.key, &target.version_id).await;
         if found.as_ref().is_err_and(is_missing) {
             check.require_to_miss(action, &target.key)?;
         }
-        let row = found?;
+        let mut row = found?;
         check.require(action, &target.key, row.attributes.as_ref())?;
         // While the bucket still has this very object, its present tags and ACL count too.
         if let Some((_, name)) = in_snapshot
-            && let Some(live) = view.get(&KEYS, name_key(BucketId::of(check.bucket()?), name))?
-            && live.generation == row.generation
+            && let Some(live) = history::by_rank::<KeyRow>(view, check.bucket()?, name, row.rank())?
         {
             check.require(action, &target.key, live.attributes.as_ref())?;
         }
         let bucket_owner = if action == Action::GetObjectAcl { check.bucket()?.owner.clone() } else { String::new() };
-        Ok(Key { bucket_owner, ..row.into() })
+        row.attributes.iter_mut().for_each(|attributes| hide_lock(&check, &target.key, attributes));
+        Ok(Key { bucket_owner, ..self.key_of(view, check.bucket()?, &target.key, row)? })
     }
 
     pub(super) fn visible_buckets(
@@ -121,6 +162,52 @@ impl Om {
         buckets::page(view, &request, |bucket| check.is_listed(view, &self.0.rules, bucket))
     }
 
+    fn listable_bucket(
+        &self,
+        view: &View<'_>,
+        target: &Target,
+        prefix: &str,
+        by_admin: bool,
+    ) -> Result<BucketRow, Fault> {
+        if by_admin {
+            return access::authorize_read(view, &target.actor, &target.bucket, prefix);
+        }
+        let check = self.check(view, target)?;
+        check.require_listing(action_of(target, Action::ListBucket)?, prefix)?;
+        Ok(check.bucket()?.clone())
+    }
+
+    pub(super) async fn listed_versions(
+        &self,
+        target: Target,
+        request: ListRequest,
+        by_admin: bool,
+    ) -> Result<ListVersionsResponse, Refusal> {
+        let om = self.clone();
+        let (caller, wanted) = (target.clone(), request.clone());
+        let in_bucket = move |view: &View<'_>| {
+            let bucket = om.listable_bucket(view, &caller, &wanted.prefix, by_admin)?;
+            if in_snapshots(&bucket, &wanted.prefix) {
+                return Ok(None);
+            }
+            let mut check = wanted.with_attributes.then(|| om.check(view, &caller)).transpose()?;
+            let mut bytes = 0;
+            let add_attributes = |version: &mut ListedVersion| {
+                let (Some(check), Some(listed)) = (&mut check, &mut version.key) else { return Ok(true) };
+                let row = keys::find(view, &bucket, &listed.key, &version.version_id)?;
+                check.set_version(if version.is_latest { "" } else { &version.version_id });
+                listed.attributes = listed_attributes(check, &listed.key, row.attributes.unwrap_or_default());
+                bytes += listed.attributes.as_ref().map_or(0, Message::encoded_len);
+                Ok(bytes <= MAX_LISTED_ATTRIBUTE_BYTES)
+            };
+            version_listing::versions(view, &bucket, &wanted, add_attributes).map(Some)
+        };
+        match self.scan_read(in_bucket).await?.into_inner() {
+            Some(page) => Ok(page),
+            None => Ok(version_listing::of_snapshot(self.listed_keys(target, request, by_admin).await?)),
+        }
+    }
+
     pub(super) async fn listed_keys(
         &self,
         target: Target,
@@ -132,13 +219,7 @@ impl Om {
         let caller = target.clone();
         // A snapshot is listed from its own checkpoint, so for a prefix in one this only finds the bucket.
         let in_bucket = move |view: &View<'_>| {
-            let bucket = if by_admin {
-                access::authorize_read(view, &caller.actor, &caller.bucket, &request.prefix)?
-            } else {
-                let check = om.check(view, &caller)?;
-                check.require_listing(action_of(&caller, Action::ListBucket)?, &request.prefix)?;
-                check.bucket()?.clone()
-            };
+            let bucket = om.listable_bucket(view, &caller, &request.prefix, by_admin)?;
             let is_live = !in_snapshots(&bucket, &request.prefix);
             let page = is_live.then(|| listing::keys(view, bucket.clone(), &request)).transpose()?;
             Ok((bucket, page, request))
@@ -166,16 +247,13 @@ impl Om {
         let mut bytes = 0;
         for position in 0..page.keys.len() {
             let listed = &mut page.keys[position];
-            let attributes = match self.find_key(view, check.bucket()?, &listed.key).await {
+            let attributes = match self.find_key(view, check.bucket()?, &listed.key, "").await {
                 Ok(KeyRow { attributes, .. }) => attributes.unwrap_or_default(),
                 Err(refusal) if is_missing(&refusal) => continue,
                 Err(refusal) => return Err(refusal),
             };
-            if check.allows(Action::GetObject, &listed.key, Some(&attributes)) {
-                let shows_tags = check.allows(Action::GetObjectTagging, &listed.key, Some(&attributes));
-                let tags = if shows_tags { attributes.tags } else { Vec::new() };
-                bytes += listed.attributes.insert(Attributes { tags, acl: None, ..attributes }).encoded_len();
-            }
+            listed.attributes = listed_attributes(&check, &listed.key, attributes);
+            bytes += listed.attributes.as_ref().map_or(0, Message::encoded_len);
             if bytes > MAX_LISTED_ATTRIBUTE_BYTES {
                 page.last = listed.key.clone();
                 page.keys.truncate(position + 1);
@@ -204,6 +282,11 @@ impl Om {
             check.require(action_of(target, Action::ListMultipartUploadParts)?, &target.key, None)?;
             check.bucket()?.clone()
         };
-        uploads::list_parts(view, bucket, &target.key, request)
+        let upload = uploads::find(view, &bucket, &target.key, &request.upload_id)?;
+        let class = upload.attributes.as_ref().map_or("", |attributes| &attributes.storage_class);
+        let code = rewrites::code_of(&bucket, class, self.0.settings.default_code).into();
+        let rules = self.0.rules.lifecycle(view, &bucket)?;
+        let abort = Schedule { row: &rules, day_ms: millis(self.0.settings.lifecycle_day) }.abort(&upload);
+        Ok(ListPartsResponse { owner: bucket.owner, code, abort, ..uploads::list_parts(view, upload, request)? })
     }
 }

@@ -2,10 +2,11 @@
 
 use ozone_consensus::Fault;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::{BucketRow, KeyRow, ListKeysResponse, ListRequest, ListedKey, Reason, Refusal};
+use ozone_proto::{BucketRow, KeyRow, ListKeysResponse, ListRequest, ListedKey, NULL_VERSION, Reason, Refusal};
 use ozone_tables::{Database, Source};
 
 use crate::handle::Om;
+use crate::namespace::history::Version;
 use crate::namespace::keys;
 use crate::namespace::listing::{self, common_prefix};
 use crate::snapshots::{self, find_id, no_such_snapshot, root, split_path};
@@ -25,21 +26,22 @@ impl Om {
         Ok(answer.ok_or_else(|| no_such_snapshot(bucket, name))??)
     }
 
-    /// Finds a key in the bucket, or in one of its snapshots if the path starts with `.snapshot/NAME/`.
+    /// Finds a version of a key in the bucket, or in one of its snapshots if the path starts with `.snapshot/NAME/`.
     pub(crate) async fn find_key(
         &self,
         source: &impl Source,
         bucket: &BucketRow,
         key: &str,
+        version_id: &str,
     ) -> Result<KeyRow, Refusal> {
-        match split_path(bucket, key).filter(|(_, rest)| !rest.is_empty()) {
-            None => Ok(keys::find(source, bucket, key)?),
-            Some((name, rest)) => {
-                let rest = rest.to_owned();
-                self.in_snapshot(source, bucket, name, move |snapshot, bucket| keys::find(snapshot, &bucket, &rest))
-                    .await
-            }
-        }
+        let Some((name, rest)) = split_path(bucket, key).filter(|(_, rest)| !rest.is_empty()) else {
+            return Ok(keys::find(source, bucket, key, version_id)?);
+        };
+        let rest = rest.to_owned();
+        let find = move |snapshot: &Database, bucket| keys::find_current(snapshot, &bucket, &rest);
+        let row = self.in_snapshot(source, bucket, name, find).await?;
+        // A listing shows a snapshot's objects as `null` versions, whatever their ids are.
+        if ["", NULL_VERSION, row.id()].contains(&version_id) { Ok(row) } else { Err(keys::no_such_version(key)) }
     }
 
     /// Lists a prefix under `.snapshot/`. The prefix may cover several snapshots, which are listed in order of name.

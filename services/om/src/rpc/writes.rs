@@ -2,28 +2,54 @@
 
 use std::sync::Arc;
 
-use ozone_consensus::apparent_version;
+use ozone_consensus::{Fault, apparent_version};
+use ozone_core::clock::{millis, now_ms};
 use ozone_core::limits::SMALL_DELETE_KEYS;
 use ozone_core::node::blocking;
 use ozone_core::version::Feature;
 use ozone_policy::Action;
-use ozone_proto::om_command::write::{CopySource, Operation};
+use ozone_proto::config_change::Config;
+use ozone_proto::om_command::write::{CopySource, Operation, Stamp};
 use ozone_proto::om_command::{Command, Write};
-use ozone_proto::{Caller, ErasureCode, Reason, Refusal, Target, WriteRequest, WriteResponse, required};
+use ozone_proto::{
+    Caller, ConfigChange, ErasureCode, Expiry, NULL_VERSION, Reason, Refusal, Target, VersionRow, WriteRequest,
+    WriteResponse, required,
+};
 use ozone_tables::{Database, Source};
 
 use crate::authorization::decide_write;
 use crate::handle::Om;
-use crate::tables::BUCKETS;
+use crate::keyring;
+use crate::lifecycle::schedule::Schedule;
+use crate::lifecycle::{check, rewrites};
+use crate::namespace::history::{self, Version};
+use crate::namespace::{keys, uploads};
+use crate::tables::{BUCKETS, find_bucket};
 
 /// How often a write is decided before its gateway is told to send it again.
 const MAX_DECISIONS: usize = 8;
+/// The leader's wall clock counts as ahead of a sender's once it leads by more than this. A write may be on its way for
+/// about as long.
+const CLOCK_LEAD_MS: u64 = 60_000;
+
+/// What the leader adds to a write that was sent at this time. Zero stands for an unknown time.
+pub(super) fn stamp(sent_at_ms: u64) -> Stamp {
+    let is_ahead = now_ms().saturating_sub(sent_at_ms) > CLOCK_LEAD_MS;
+    Stamp { nonce: rand::random(), sender_ms: if is_ahead { sent_at_ms } else { 0 } }
+}
 
 impl Om {
     /// No policy applies to an admin's command or to the operator. Applying checks the actor's grants.
     pub(super) async fn write_for_admin(&self, mut request: WriteRequest) -> Result<WriteResponse, Refusal> {
         let request_id = std::mem::take(&mut request.request_id);
-        let write = Write { by_admin: true, ..self.entry_for(request).await? };
+        let mut write = Write { by_admin: true, ..self.entry_for(request).await? };
+        match &mut write.operation {
+            // Only an S3 request can bypass a retention, since only there a policy can forbid it.
+            Some(Operation::DeleteKeys(delete)) => delete.keys.iter_mut().for_each(|key| key.bypass_governance = false),
+            Some(Operation::SetRetention(set)) => set.bypass_governance = false,
+            _ => {}
+        }
+        self.check_transitions_fit(&write).await?;
         self.propose(request_id, Command::Write(write)).await
     }
 
@@ -49,7 +75,7 @@ impl Om {
                             self.0.stale_decisions.inc();
                             continue;
                         }
-                        outcome => return outcome,
+                        outcome => return Ok(self.with_expiry(&target, outcome?)),
                     },
                 },
                 Err(refusal) => Err(refusal),
@@ -64,11 +90,68 @@ impl Om {
 
     async fn entry_for(&self, request: WriteRequest) -> Result<Write, Refusal> {
         // An operation that this software does not know is decoded as `None`, which `Write::try_from` refuses.
+        let sent_at_ms = request.sent_at_ms;
         let mut write = Write::try_from(request)?;
-        if let Some(Operation::CreateBucket(_)) = write.operation {
-            self.choose_code(&mut write).await?;
+        match &mut write.operation {
+            Some(Operation::CreateBucket(_)) => self.choose_code(&mut write).await?,
+            Some(Operation::SetConfig(ConfigChange { config: Some(Config::Lifecycle(rules)) })) => check::admit(rules)?,
+            _ => {}
         }
+        // A new leader may not have applied the finalization yet.
+        if self.0.rules.is_finalized(&*self.0.group.local())?
+            || self.0.rules.is_finalized(&*self.0.group.read().await?)?
+        {
+            write.stamp = Some(stamp(sent_at_ms));
+        } else {
+            drop_null_versions(&mut write);
+        }
+        keyring::prepare_write(self, &mut write).await?;
         Ok(write)
+    }
+
+    /// Refuses lifecycle rules with transitions if the cluster has too few datanodes for the cold classes.
+    async fn check_transitions_fit(&self, write: &Write) -> Result<(), Refusal> {
+        let Some(Operation::SetConfig(ConfigChange { config: Some(Config::Lifecycle(lifecycle)) })) = &write.operation
+        else {
+            return Ok(());
+        };
+        let moves = |rule: &&_| check::has_transitions(rule);
+        let Some(rule) = lifecycle.rules.iter().filter(|rule| rule.enabled).find(moves) else { return Ok(()) };
+        let database = self.read_linearizable().await?;
+        Feature::LIFECYCLE.require(apparent_version(&*database)?)?;
+        let bucket = find_bucket(&*database, write.target.as_ref().map_or("", |target| &target.bucket))?;
+        let fits =
+            rewrites::cold_code(&bucket, self.0.settings.default_code).check_fits(self.usable_datanodes().await?);
+        fits.map_err(|cause| {
+            Reason::InvalidRequest.because(format!("the lifecycle rule \"{}\" has a transition, but {cause}", rule.id))
+        })
+    }
+
+    async fn usable_datanodes(&self) -> Result<usize, Refusal> {
+        let datanodes = self.0.scm.overview().await?.datanodes;
+        Ok(datanodes.iter().filter(|node| !node.duty.unwrap_or_default().duty().is_leaving()).count())
+    }
+
+    /// Adds to a response when a rule will end its new object or upload. The write has succeeded, so a failure to find
+    /// that out only leaves it out.
+    fn with_expiry(&self, target: &Target, response: WriteResponse) -> WriteResponse {
+        let look_up = || -> Result<Option<Expiry>, Fault> {
+            let database = self.0.group.local();
+            let view = database.view();
+            let bucket = find_bucket(&view, &target.bucket)?;
+            let rules = self.0.rules.lifecycle(&view, &bucket)?;
+            let schedule = Schedule { row: &rules, day_ms: millis(self.0.settings.lifecycle_day) };
+            if !response.upload_id.is_empty() {
+                return Ok(schedule.abort(&uploads::find(&view, &bucket, &target.key, &response.upload_id)?));
+            }
+            let row = history::current::<VersionRow>(&view, &bucket, &target.key)?;
+            let written = row.filter(|row| {
+                row.modified_at_ms == response.modified_at_ms && row.id_in(&bucket) == response.version_id
+            });
+            Ok(written.and_then(|row| schedule.expiry(&target.key, &row)))
+        };
+        let expiry = response.has_lifecycle.then(look_up).and_then(Result::ok).flatten();
+        WriteResponse { expiry, ..response }
     }
 
     async fn decide(&self, database: Arc<Database>, target: &Target, mut write: Write) -> Result<Write, Refusal> {
@@ -81,13 +164,16 @@ impl Om {
         }
         let view = database.view();
         decide_write(&view, &self.0.rules, target, &mut write)?;
+        keyring::check_write(self, &view, target, &write)?;
         let source = match &write.operation {
             Some(Operation::CopyKey(copy)) => required(copy.source.as_ref(), "source")?,
             Some(Operation::CopyPart(copy)) => required(copy.source.as_ref(), "source")?,
+            // The future is boxed to keep that of every other write small.
+            Some(Operation::SetConfig(_)) => return Box::pin(self.check_transitions_fit(&write)).await.map(|()| write),
             _ => return Ok(write),
         };
         match self.readable_key(&view, &source_of(source, target), false).await {
-            Err(refusal) if matches!(refusal.reason(), Reason::NoSuchKey | Reason::NoSuchSnapshot) => {
+            Err(refusal) if keys::is_missing(&refusal) => {
                 Err(Reason::NotShareable
                     .because("the copy cannot share the blocks of its source, which has been deleted"))
             }
@@ -124,8 +210,23 @@ impl Om {
         if database.get(&BUCKETS, write.target.as_ref().map_or("", |target| &target.bucket))?.is_some() {
             return Ok(());
         }
-        let datanodes = self.0.scm.overview().await?.datanodes;
-        code.check_fits(datanodes.iter().filter(|node| !node.duty.unwrap_or_default().duty().is_leaving()).count())
+        code.check_fits(self.usable_datanodes().await?)
+    }
+}
+
+/// Before finalization every object is its key's `null` version, and the log cannot name a version.
+fn drop_null_versions(write: &mut Write) {
+    let drop_null = |id: &mut String| {
+        if id == NULL_VERSION {
+            id.clear();
+        }
+    };
+    write.target.iter_mut().for_each(|target| drop_null(&mut target.version_id));
+    if let Some(Operation::DeleteKeys(delete)) = &mut write.operation {
+        for key in &mut delete.keys {
+            drop_null(&mut key.version_id);
+            key.bypass_governance = false;
+        }
     }
 }
 
@@ -143,5 +244,5 @@ fn source_of(source: &CopySource, copy: &Target) -> Target {
         expected_owner: String::new(),
         ..caller
     });
-    Target { caller, ..Target::new(&copy.actor, &source.bucket, &source.key) }
+    Target { caller, version_id: source.version_id.clone(), ..Target::new(&copy.actor, &source.bucket, &source.key) }
 }

@@ -1,7 +1,7 @@
 //! The changes between each snapshot and the next, which keep the blocks of replaced keys alive.
 //!
-//! The blocks of a replaced version are recorded in one place only: the change under the newest snapshot that has that
-//! version.
+//! The blocks of a replaced version are recorded in the change under the newest snapshot that has that version. In a
+//! bucket with versions it can become current again and be replaced once more, and is then recorded once more.
 
 use ozone_consensus::{Fault, apparent_version};
 use ozone_core::version::Feature;
@@ -34,7 +34,9 @@ pub fn kept_blocks(
         let recorded_under = SnapshotId(number_at(&entry?.0, 1));
         match source.get(&CHANGES, change_key(bucket, recorded_under, name.as_bytes()))? {
             Some(change) if Generation(change.before) != generation => break,
-            Some(change) if change.after != change.before => return Ok(Some(change.blocks)),
+            Some(change) if change.after != change.before || !change.blocks.is_empty() => {
+                return Ok(Some(change.blocks));
+            }
             // The key kept this generation until the next snapshot, so look under that one.
             _ => {}
         }
@@ -119,8 +121,9 @@ impl Applier<'_, '_> {
         let row_key = change_key(bucket, snapshot, name);
         let (merged, unwanted) = match self.tables.get(&CHANGES, &row_key)? {
             // The snapshot has another version of the key, or none. So the replaced version was written after the
-            // snapshot, which does not need its blocks.
-            Some(earlier) if earlier.before != change.before => {
+            // snapshot, which does not need its blocks. Or the snapshot holds them already, because the version was
+            // replaced before and has become current again.
+            Some(earlier) if earlier.before != change.before || !earlier.blocks.is_empty() => {
                 (KeyChange { after: change.after, ..earlier }, change.blocks)
             }
             _ => (change, Vec::new()),

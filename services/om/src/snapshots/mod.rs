@@ -86,7 +86,8 @@ impl Applier<'_, '_> {
             return Err(Reason::InvalidArgument.because(message).into());
         }
         let id = take_numbers(self.tables, "snapshot", 1)?;
-        let BucketRow { key_count, used_bytes, .. } = bucket;
+        // A snapshot has only the current versions.
+        let (key_count, used_bytes) = (bucket.key_count, bucket.used_bytes.saturating_sub(bucket.noncurrent_bytes));
         let snapshot = SnapshotRow {
             id,
             name,

@@ -118,7 +118,8 @@ impl Fixture {
     }
 
     fn rotate(&self, user: &str, id: &str, overlap_ms: u64) {
-        let key = Some(NewAccessKey { id: id.into(), secret: "secret".into(), user: user.into() });
+        let key =
+            Some(NewAccessKey { id: id.into(), secret: "secret".into(), user: user.into(), wrapped_secret: None });
         self.run(Command::RotateKey(RotateKey { key, overlap_ms })).unwrap();
     }
 
@@ -237,7 +238,8 @@ fn a_session_gains_no_rights_and_no_old_gateway_gets_its_key() {
 
     let tokenless = CreateSessionRequest { token_sha256: Vec::new(), ..om.web_request("bob", "ci") };
     assert_eq!(om.start_session(tokenless).err(), Some(Reason::InvalidArgument));
-    let same_id = Some(NewAccessKey { id: key.id, secret: "secret".into(), user: "carol".into() });
+    let same_id =
+        Some(NewAccessKey { id: key.id, secret: "secret".into(), user: "carol".into(), wrapped_secret: None });
     let create = Command::CreateUser(CreateUser { key: same_id, ..CreateUser::default() });
     assert_eq!(om.run(create), Err(Reason::InvalidArgument));
 }

@@ -4,10 +4,12 @@ mod authorization;
 mod configs;
 mod deletion_holds;
 mod identities;
+mod lifecycle;
 mod schedules;
 mod sharing;
 mod snapshots;
 mod tenants;
+mod versions;
 
 use std::collections::BTreeSet;
 
@@ -57,7 +59,7 @@ impl Fixture {
     }
 
     fn add_user(&self, name: &str) {
-        let key = NewAccessKey { id: name.into(), secret: "secret".into(), user: name.into() };
+        let key = NewAccessKey { id: name.into(), secret: "secret".into(), user: name.into(), wrapped_secret: None };
         self.run(Command::CreateUser(CreateUser { key: Some(key), ..CreateUser::default() })).unwrap();
     }
 
@@ -91,7 +93,7 @@ impl Fixture {
         let block =
             Block { container: 1, local_id: self.next_id, length: MIN_PART_BYTES, chunk_size: 1, ..Block::default() };
         self.next_id += 1;
-        Some(Content { size: block.length, etag: "etag".into(), checksum: None, blocks: vec![block] })
+        Some(Content { size: block.length, etag: "etag".into(), blocks: vec![block], ..Content::default() })
     }
 
     pub fn put(&mut self, key: &str) -> Result<WriteResponse, Reason> {
@@ -181,7 +183,7 @@ proptest! {
             let key = slot.to_string(); let upload_id = uploads[slot].clone();
             let operation = match action {
                 0 => Operation::PutKey(PutKey { content: om.fresh_content(), ..PutKey::default() }),
-                1 => Operation::DeleteKeys(DeleteKeys { keys: vec![DeleteKey { key: key.clone(), condition: None }; 2] }),
+                1 => Operation::DeleteKeys(DeleteKeys { keys: vec![DeleteKey { key: key.clone(), ..DeleteKey::default() }; 2], bypass_governance: false }),
                 2 | 3 => Operation::PutPart(PutPart { upload_id, number, content: om.fresh_content() }),
                 4 => {
                     let parts = (1..=number).map(|number| ChosenPart { number, etag: "etag".into() }).collect();

@@ -22,7 +22,7 @@ use crate::namespace::keys;
 use crate::tables::{CHANGES, EXTRA_REFERENCES, GARBAGE, KEYS, PARTS, block_key, name_key};
 
 fn source(path: &str, key: &KeyRow) -> Option<CopySource> {
-    Some(CopySource { bucket: "bucket".into(), key: path.into(), generation: key.generation })
+    Some(CopySource { bucket: "bucket".into(), key: path.into(), generation: key.generation, ..CopySource::default() })
 }
 
 pub fn copy_of(path: &str, key: &KeyRow) -> Operation {
@@ -30,7 +30,12 @@ pub fn copy_of(path: &str, key: &KeyRow) -> Operation {
 }
 
 pub fn content_of(blocks: Vec<Block>) -> Option<Content> {
-    Some(Content { size: blocks.iter().map(Block::used_length).sum(), etag: "etag".into(), checksum: None, blocks })
+    Some(Content {
+        size: blocks.iter().map(Block::used_length).sum(),
+        etag: "etag".into(),
+        blocks,
+        ..Content::default()
+    })
 }
 
 pub fn blocks_of(key: &KeyRow) -> &[Block] {
@@ -45,7 +50,7 @@ impl Fixture {
     }
 
     pub fn key(&self, name: &str) -> KeyRow {
-        keys::find(&self.database, &self.bucket(), name).unwrap()
+        keys::find(&self.database, &self.bucket(), name, "").unwrap()
     }
 
     /// Does one pass over the garbage queue as the leader does, and returns the blocks that it would have SCM delete.
@@ -261,10 +266,11 @@ fn a_copy_needs_the_right_to_read_its_source_the_same_replication_and_room_in_th
     om.grant_read("other", true);
     assert_eq!(om.write_as("other", "bucket", "b", copy_of("a", &key)), Err(Reason::AccessDenied));
 
-    let target = om_command::write::Target { actor: "owner".into(), bucket: "coded".into(), key: String::new() };
+    let target = om_command::write::Target { actor: "owner".into(), bucket: "coded".into(), ..Default::default() };
     let operation = Some(om_command::write::Operation::CreateBucket(Empty {}));
     let code = Some(ErasureCode::Rs32.into());
-    om.run(Command::Write(Write { target: Some(target), operation, by_admin: false, code, decision: None })).unwrap();
+    om.run(Command::Write(Write { target: Some(target), operation, by_admin: false, code, ..Write::default() }))
+        .unwrap();
     assert_eq!(om.write_as("owner", "coded", "b", copy_of("a", &key)), Err(Reason::NotShareable));
 
     om.write("", Operation::SetQuota(Quota { bytes: 2 * MIN_PART_BYTES - 1, ..Quota::default() })).unwrap();
@@ -323,8 +329,8 @@ fn a_large_delete_of_too_many_blocks_is_refused_and_a_small_one_never_is() {
     (0..9).for_each(|name| tables.put(&KEYS, name_key(BucketId::of(&om.bucket()), &name.to_string()), &large));
     tables.commit().unwrap();
     let delete = |count: u32| {
-        let keys = (0..count).map(|name| DeleteKey { key: name.to_string(), condition: None }).collect();
-        om.write("", Operation::DeleteKeys(DeleteKeys { keys })).map(drop)
+        let keys = (0..count).map(|name| DeleteKey { key: name.to_string(), ..DeleteKey::default() }).collect();
+        om.write("", Operation::DeleteKeys(DeleteKeys { keys, bypass_governance: false })).map(drop)
     };
     assert_eq!([delete(9), delete(8), delete(9)], [Err(Reason::TooManyBlocks), Ok(()), Ok(())]);
 }

@@ -32,8 +32,8 @@ impl Fixture {
     }
 
     pub fn delete(&self, key: &str) {
-        let keys = vec![DeleteKey { key: key.into(), condition: None }];
-        self.write("", Operation::DeleteKeys(DeleteKeys { keys })).unwrap();
+        let keys = vec![DeleteKey { key: key.into(), ..DeleteKey::default() }];
+        self.write("", Operation::DeleteKeys(DeleteKeys { keys, bypass_governance: false })).unwrap();
     }
 
     /// Applies a small batch of the purge that `choice` picks, so that purges interleave with each other and with other
@@ -42,7 +42,7 @@ impl Fixture {
         let purges: Vec<_> = self.database.scan(&PURGES, []).unwrap().map(|entry| entry.unwrap().0).collect();
         let Some(key) = purges.get(choice % purges.len().max(1)) else { return false };
         let mut tables = self.database.transaction();
-        Applier { tables: &mut tables, now_ms: 0 }
+        Applier { tables: &mut tables, now_ms: 0, stamp: Default::default() }
             .purge_snapshot(BucketId(number_at(key, 0)), SnapshotId(number_at(key, 1)), 2)
             .unwrap();
         tables.commit().is_ok()

@@ -39,8 +39,8 @@ impl Fixture {
     }
 
     fn delete_in(&self, bucket: &str, key: &str) {
-        let keys = vec![DeleteKey { key: key.into(), condition: None }];
-        self.as_owner(bucket, "", Operation::DeleteKeys(DeleteKeys { keys })).unwrap();
+        let keys = vec![DeleteKey { key: key.into(), ..DeleteKey::default() }];
+        self.as_owner(bucket, "", Operation::DeleteKeys(DeleteKeys { keys, bypass_governance: false })).unwrap();
     }
 
     /// The tenant's bytes, counted in objects, and its keys and buckets.
@@ -114,9 +114,9 @@ fn keys_buckets_and_kinds_of_replication_are_limited_even_when_an_admin_asks() {
     om.limit(TenantLimits { keys: Some(1), buckets: Some(3), codes, ..TenantLimits::default() });
     assert_eq!([om.put_in("one", "key"), om.put_in("two", "key")], [Ok(()), OVER]);
     let create = |actor: &str, bucket: &str, code: ErasureCode| {
-        let target = Some(write::Target { actor: actor.into(), bucket: bucket.into(), key: String::new() });
+        let target = Some(write::Target { actor: actor.into(), bucket: bucket.into(), ..Default::default() });
         let operation = Some(write::Operation::CreateBucket(Empty {}));
-        om.run(Command::Write(Write { target, operation, by_admin: true, code: Some(code.into()), decision: None }))
+        om.run(Command::Write(Write { target, operation, by_admin: true, code: Some(code.into()), ..Write::default() }))
             .map(drop)
     };
     assert_eq!([ErasureCode::None, ErasureCode::Rs63].map(|code| create("one@team", "three", code)), [DENIED; 2]);

@@ -84,12 +84,22 @@ impl ObjectWriter {
         }
     }
 
+    /// How many bytes make a chunk, or a stripe. A caller that writes this many at a time spares the writer a copy.
+    pub fn chunk_bytes(&self) -> usize {
+        self.chunk_bytes
+    }
+
     /// Appends bytes. This can fail with `NoSpace`, `TooFewDatanodes` or `Unavailable`, after which the writer is
     /// unusable.
     pub async fn write(&mut self, mut bytes: Bytes) -> Result<(), Refusal> {
-        if self.first_piece.is_none() && self.filling.is_empty() && bytes.len() < self.chunk_bytes {
+        let starts_chunk = self.first_piece.is_none() && self.filling.is_empty();
+        if starts_chunk && bytes.len() < self.chunk_bytes {
             self.first_piece = Some(bytes);
             return Ok(());
+        }
+        if starts_chunk && bytes.len() == self.chunk_bytes {
+            self.unsent.push_back(bytes);
+            return self.send_and_wait(WINDOW_CHUNKS).await;
         }
         self.filling.extend_from_slice(&self.first_piece.take().unwrap_or_default());
         while !bytes.is_empty() {

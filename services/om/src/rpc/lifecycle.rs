@@ -1,0 +1,137 @@
+//! The services about history and background work: rewinds for admins, the progress of passes for them and for Recon,
+//! and the queue of rewrites for gateways.
+
+use futures::future::try_join_all;
+use ozone_core::clock::{millis, now_ms};
+use ozone_core::limits::{ADMIN_USER, MAX_BATCH_CALLS, MAX_PAGE_ENTRIES, check_batch};
+use ozone_core::node::blocking;
+use ozone_proto::om_command::write::{Operation, Target};
+use ozone_proto::om_command::{Command, FinishRewrite, Write};
+use ozone_proto::om_history_server::OmHistory;
+use ozone_proto::om_lifecycle_server::OmLifecycle;
+use ozone_proto::om_rewrites_server::OmRewrites;
+use ozone_proto::{
+    BucketRow, ClaimRewritesRequest, EncryptionKind, EncryptionRule, FinishRewriteRequest, FinishRewriteResponse,
+    ListProgressRequest, Moment, ProgressPage, Reason, Refusal, RewindPage, RewindRequest, Rewound, RewriteTasks,
+    WriteResponse,
+};
+use ozone_tables::{Source, View, number_key};
+use tonic::{Request, Response};
+
+use super::RpcResult;
+use super::writes::stamp;
+use crate::handle::Om;
+use crate::keyring;
+use crate::lifecycle::rewrites::Context;
+use crate::namespace::rewind;
+use crate::tables::{LIFECYCLE_PROGRESS, find_bucket};
+
+/// A rewind may name a time that is this far ahead of the leader's clock, since the admin's may differ from it.
+const CLOCK_ALLOWANCE_MS: u64 = 60_000;
+
+impl Om {
+    async fn rewind_page(&self, request: RewindRequest) -> Result<RewindPage, Refusal> {
+        if request.to_ms > now_ms() + CLOCK_ALLOWANCE_MS {
+            return Err(Reason::InvalidArgument.because("a bucket cannot be rewound to a time in the future"));
+        }
+        let target = Target { actor: ADMIN_USER.to_owned(), bucket: request.bucket.clone(), ..Target::default() };
+        let dry_run = request.dry_run;
+        let plan = move |view: &View<'_>| rewind::plan(view, &find_bucket(view, &request.bucket)?, &request);
+        let (mut page, steps) = self.scan_read(plan).await?.into_inner();
+        if dry_run || steps.steps.is_empty() {
+            return Ok(page);
+        }
+        let write = Write {
+            target: Some(target),
+            operation: Some(Operation::Rewind(steps)),
+            by_admin: true,
+            stamp: Some(stamp(0)),
+            ..Write::default()
+        };
+        // A repeated request is planned anew, and finds the keys that the first one has changed as they should be.
+        let response: WriteResponse = self.propose(Vec::new(), Command::Write(write)).await?;
+        let changed = page.keys.iter_mut().filter(|key| key.outcome() != Rewound::Gone);
+        for (_, key) in (0..).zip(changed).filter(|(position, _)| response.unmet.contains(position)) {
+            key.set_outcome(Rewound::Raced);
+        }
+        Ok(page)
+    }
+}
+
+#[tonic::async_trait]
+impl OmHistory for Om {
+    async fn rewind(&self, request: Request<RewindRequest>) -> RpcResult<RewindPage> {
+        let RewindRequest { bucket, to_ms, prefix, dry_run, .. } = request.get_ref();
+        if *dry_run {
+            return Ok(Response::new(self.rewind_page(request.into_inner()).await?));
+        }
+        let entry = self.0.audit.admin(&request, "Rewind", &[bucket, prefix, &format!("to {to_ms}")]);
+        entry.answer(self.rewind_page(request.into_inner()).await)
+    }
+}
+
+#[tonic::async_trait]
+impl OmLifecycle for Om {
+    async fn list_progress(&self, request: Request<ListProgressRequest>) -> RpcResult<ProgressPage> {
+        let ListProgressRequest { bucket, cursor } = request.into_inner();
+        self.scan_read(move |view| {
+            let prefix = if bucket.is_empty() { Vec::new() } else { number_key(find_bucket(view, &bucket)?.id).into() };
+            let mut page = ProgressPage::default();
+            for entry in view.scan(&LIFECYCLE_PROGRESS, prefix)?.starting_at(cursor) {
+                let (row_key, row) = entry?;
+                if page.buckets.len() == MAX_PAGE_ENTRIES as usize {
+                    page.next = row_key;
+                    break;
+                }
+                page.buckets.extend(row.progress);
+            }
+            Ok(page)
+        })
+        .await
+    }
+}
+
+#[tonic::async_trait]
+impl OmRewrites for Om {
+    async fn claim_rewrites(&self, request: Request<ClaimRewritesRequest>) -> RpcResult<RewriteTasks> {
+        let ClaimRewritesRequest { working_on, limit } = request.into_inner();
+        check_batch(&working_on)?;
+        let om = self.clone();
+        // Idle gateways keep asking, so this does not count among the reads that users cause.
+        let database = self.0.group.read().await?;
+        let search = move || {
+            let view = database.view();
+            let encryption_of = |bucket: &BucketRow| {
+                let rule = keyring::effective_rule(&om, &view, bucket)?;
+                let kind = if rule.kind() == EncryptionKind::None { EncryptionKind::Store } else { rule.kind() };
+                Ok(EncryptionRule { kind: kind.into(), ..rule })
+            };
+            let context = Context {
+                day_ms: millis(om.0.settings.lifecycle_day),
+                now: Moment { wall_ms: now_ms(), clock_ms: om.0.group.clock_ms()? },
+                default_code: om.0.settings.default_code,
+                encryption_of: &encryption_of,
+            };
+            let mut claims = om.0.claims.lock();
+            claims.renew(working_on);
+            claims.claim(&view, &context, MAX_BATCH_CALLS.min(limit as usize))
+        };
+        let found = blocking(search).await.map_err(Refusal::from)?;
+        let withdraw = |command| self.propose::<FinishRewriteResponse>(Vec::new(), Command::FinishRewrite(command));
+        try_join_all(found.withdrawals.into_iter().map(withdraw)).await?;
+        Ok(Response::new(RewriteTasks { tasks: found.tasks }))
+    }
+
+    async fn finish_rewrite(&self, request: Request<FinishRewriteRequest>) -> RpcResult<FinishRewriteResponse> {
+        let FinishRewriteRequest { request_id, id, generation, blocks, mut runs, encryption, failure } =
+            request.into_inner();
+        encryption.iter().try_for_each(keyring::check_encryption)?;
+        keyring::wrap_runs(self, &mut runs).await?;
+        let finish =
+            FinishRewrite { id: id.clone(), generation, blocks, runs, encryption, failure, is_withdrawn: false };
+        let response = self.propose(request_id, Command::FinishRewrite(finish)).await?;
+        let om = self.clone();
+        blocking(move || om.0.claims.lock().release(&id)).await;
+        Ok(Response::new(response))
+    }
+}
