@@ -9,7 +9,7 @@ use std::process::{Output, Stdio};
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use http::Method;
-use ozone_e2e::{LocalCluster, content, ozone_binary, until};
+use ozone_e2e::{AtRest, LocalCluster, content, ozone_binary, until};
 use ozone_proto::Role;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -220,16 +220,17 @@ async fn a_container_is_lost_with_its_last_replica_whether_emptied_or_dead() {
 #[tokio::test]
 async fn a_key_is_readable_while_each_chunk_is_on_some_replica() {
     let cluster = cluster_with_bucket(3, NO_AUTO_RECONCILE).await;
-    let body = content(7, 3 * MIB);
-    cluster.s3().put(BUCKET, "key", body.clone()).await.unwrap();
+    let body = content(7, AtRest::Encrypted.body_len(3 * MIB));
+    cluster.s3().put(BUCKET, "key", body).await.unwrap();
     let id = cluster.container_of(BUCKET, "key").await;
     let has_all = |seen: &Value| seen["replicas"].as_array().unwrap().iter().all(|replica| replica["bytes"] == 3 * MIB);
     until("the third copy has landed", async || cluster.container(&id).await, has_all).await;
     assert_reports(&scan(&cluster, &["--json", "--partial"]).await, 0, &NOTHING);
     cluster.settle_all().await;
 
+    let stored = cluster.stored_form(BUCKET, "key").await;
     let damage = async |chunks: &[(&str, usize)]| {
-        chunks.iter().for_each(|(node, chunk)| cluster.flip_bit(node, &id, &body[chunk * MIB..]));
+        chunks.iter().for_each(|(node, chunk)| cluster.flip_bit(node, &id, &stored[chunk * MIB..]));
         cluster.container_job("scan", &id).await;
     };
     damage(&[("dn-0", 0), ("dn-0", 1), ("dn-1", 1), ("dn-1", 2), ("dn-2", 2), ("dn-2", 0)]).await;
@@ -241,24 +242,30 @@ async fn a_key_is_readable_while_each_chunk_is_on_some_replica() {
 
 #[tokio::test]
 async fn every_key_that_uses_a_lost_chunk_is_named_once_also_in_the_console() {
-    let cluster = cluster_with_bucket(1, NO_AUTO_RECONCILE).await;
+    for at_rest in [AtRest::Encrypted, AtRest::Plain] {
+        lose_a_shared_chunk(at_rest).await;
+    }
+}
+
+async fn lose_a_shared_chunk(at_rest: AtRest) {
+    let cluster = cluster_with_bucket(1, &format!("{NO_AUTO_RECONCILE},{}", at_rest.setting())).await;
     let s3 = cluster.s3();
-    let body = content(1, 7 * MIB);
-    s3.put(BUCKET, "source", body.clone()).await.unwrap();
+    let chunk = at_rest.body_len(MIB);
+    s3.put(BUCKET, "source", content(1, 7 * chunk)).await.unwrap();
     let copy_to = async |bucket| {
         let copy = s3.request(Method::PUT, bucket, "copy").header("x-amz-copy-source", format!("{BUCKET}/source"));
         copy.send().await.unwrap();
     };
     copy_to(BUCKET).await;
     // Only the last of the block's seven chunks will be lost.
-    copy_ranges(&cluster, "source", "spared", &[0..6 * MIB, MIB..6 * MIB]).await;
-    copy_ranges(&cluster, "source", "second-slice", &[0..5 * MIB, MIB..6 * MIB + 1]).await;
-    copy_ranges(&cluster, "source", "twice", &[0..7 * MIB, 0..7 * MIB]).await;
+    copy_ranges(&cluster, "source", "spared", &[0..6 * chunk, chunk..6 * chunk]).await;
+    copy_ranges(&cluster, "source", "second-slice", &[0..5 * MIB, chunk..6 * chunk + 1]).await;
+    copy_ranges(&cluster, "source", "twice", &[0..7 * chunk, 0..7 * chunk]).await;
     let id = cluster.container_of(BUCKET, "source").await;
     cluster.container_job("close", &id).await;
     assert_missing(&cluster, &NOTHING).await;
 
-    cluster.flip_bit("dn-0", &id, &body[6 * MIB..]);
+    cluster.flip_bit("dn-0", &id, &cluster.stored_form(BUCKET, "source").await[6 * MIB..]);
     cluster.container_job("scan", &id).await;
     let lost = ["copy", "second-slice", "source", "twice"].map(|key| format!("{key} missing block_data_missing"));
     assert_missing(&cluster, &lost.each_ref().map(String::as_str)).await;
@@ -304,6 +311,51 @@ async fn a_version_that_only_snapshots_hold_is_reported_once_under_the_newest() 
     assert_lost([".snapshot/new/overwritten", ".snapshot/old/deleted", "current"]).await;
     assert!(cluster.try_ozone(&["snapshot", "delete", BUCKET, "new"]).await.status.success());
     assert_lost([".snapshot/old/deleted", ".snapshot/old/overwritten", "current"]).await;
+}
+
+#[tokio::test]
+async fn each_lost_version_is_named_by_its_id_in_every_form_of_the_report() {
+    let cluster = cluster_with_bucket(1, NO_AUTO_RECONCILE).await;
+    let s3 = cluster.s3();
+    s3.put(BUCKET, "key", content(1, 1000)).await.unwrap();
+    s3.set_versioning(BUCKET, "Enabled").await.unwrap();
+    let mut ids = Vec::new();
+    for key in ["current", "deleted", "key", "key"] {
+        ids.push(s3.put_version(BUCKET, key, content(1, 1000)).await.unwrap());
+    }
+    let id = cluster.container_of(BUCKET, "key").await;
+    cluster.container_job("close", &id).await;
+    s3.delete(BUCKET, "deleted").await.unwrap();
+    s3.put(BUCKET, "key", content(2, 10)).await.unwrap();
+    assert_refused(&scan(&cluster, &[]).await, 0, "Checked 6 keys");
+    cut_data(&cluster, "dn-0", &id, |_| 0);
+
+    let lost = [("current", &*ids[0]), ("deleted", &ids[1]), ("key", &ids[2]), ("key", &ids[3]), ("key", "null")];
+    let output = scan(&cluster, &["--json"]).await;
+    assert_eq!(rows(&output.stdout, &["key", "version_id"]), lost.map(|(key, id)| format!("{key} {id}")));
+    let console = Console::of(&cluster);
+    let scan_anew = async || {
+        console.ask("POST", "/api/v1/scan").await;
+        console.json("/scan").await
+    };
+    until("the console has the report", scan_anew, |scan| scan["last"]["missing"] == 5).await;
+    let table = String::from_utf8(scan(&cluster, &[]).await.stdout).unwrap();
+    let csv = String::from_utf8(scan(&cluster, &["--format=csv"]).await.stdout).unwrap();
+    let pages = [console.ask("GET", "/scan").await, console.ask("GET", &format!("/containers/{id}/keys")).await];
+    for (key, version) in lost {
+        assert_eq!(s3.get_version(BUCKET, key, version).await.unwrap_err().status, 500);
+        let is_noncurrent = key != "current";
+        let state = if is_noncurrent { "noncurrent" } else { "current" };
+        assert!(table.contains(&format!("scanned/{key} ({state} version {version})\n")), "{table}");
+        assert!(csv.contains(&format!(",{version},{is_noncurrent}\n")), "{csv}");
+        let words = format!("{state} version <code>{version}<");
+        assert!(pages.iter().all(|page| page.text().to_lowercase().contains(&words)), "{words}");
+    }
+    // Pages of two rows end between two versions of one key.
+    let paged = console.paged(&format!("/containers/{id}/keys"), "keys", "version_id").await;
+    let mut paged: Vec<_> = paged.as_array().unwrap().iter().map(|id| id.as_str().unwrap()).collect();
+    paged.sort_unstable();
+    assert_eq!(paged, lost.map(|(_, id)| id));
 }
 
 #[tokio::test]

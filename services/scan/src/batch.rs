@@ -172,7 +172,7 @@ impl Checker {
         judged.filter_map(|((place, block), fault)| Some((place, faulty(block, fault?)))).collect()
     }
 
-    /// Drops the keys that were deleted or overwritten since they were listed, because their blocks are meant to be
+    /// Drops the versions that were removed or rewritten since they were listed, because their blocks are meant to be
     /// gone. This runs after the inspection, so a key that remains had these blocks throughout it. A key that a
     /// snapshot may have kept goes back into `suspects`, under its name in the snapshot.
     async fn keep_unchanged_keys(
@@ -183,8 +183,8 @@ impl Checker {
     ) -> Result<Vec<(Suspect, FaultyBlock)>, Refusal> {
         let mut current = Vec::new();
         for group in faulty_keys.chunks(MAX_PAGE_ENTRIES as usize) {
-            let names = group.iter().map(|((key, _), _)| (key.key.clone(), key.generation)).collect();
-            match self.cluster.om().current_generations(bucket, names).await {
+            let listed: Vec<_> = group.iter().map(|((key, _), _)| key).collect();
+            match self.cluster.om().current_generations(bucket, listed).await {
                 Ok(now) if now.generations.len() == group.len() => current
                     .extend(now.generations.into_iter().zip(now.moved_to.into_iter().chain(repeat(String::new())))),
                 Ok(_) => return Err(Reason::Internal.because("OM answered about other keys than it was asked about")),
@@ -201,7 +201,8 @@ impl Checker {
                 if followed.len() < MAX_FOLLOWED {
                     followed.entry(key.generation).or_insert(false);
                 }
-                suspects.push((KeyBlocks { key: moved_to, ..key }, None));
+                let in_snapshot = KeyBlocks { key: moved_to, version_id: String::new(), is_noncurrent: false, ..key };
+                suspects.push((in_snapshot, None));
             }
         }
         Ok(unchanged)
@@ -217,5 +218,16 @@ impl Checker {
 fn finding(bucket: &str, key: KeyBlocks, faulty: FaultyBlock) -> Finding {
     let Block { container, local_id, .. } = faulty.block;
     let Fault { verdict, cause, detail, .. } = faulty.fault;
-    Finding { bucket: bucket.to_owned(), key: key.key, verdict, cause, size: key.size, container, local_id, detail }
+    Finding {
+        bucket: bucket.to_owned(),
+        key: key.key,
+        verdict,
+        cause,
+        size: key.size,
+        container,
+        local_id,
+        detail,
+        version_id: Some(key.version_id).filter(|id| !id.is_empty()),
+        noncurrent: key.is_noncurrent,
+    }
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use bytes::Bytes;
 use ozone_client::Cluster;
-use ozone_proto::{Reason, Refusal};
+use ozone_proto::{KeyBlocks, Reason, Refusal};
 use serde::Serialize;
 
 use crate::buckets::{Buckets, page_of_keys};
@@ -19,6 +19,9 @@ pub struct ContainerKey {
     pub bucket: String,
     pub key: String,
     pub size: u64,
+    /// This field and the next are as in a [`crate::Finding`].
+    pub version_id: Option<String>,
+    pub noncurrent: bool,
 }
 
 /// One page of the keys that have a block in a container.
@@ -35,8 +38,13 @@ pub struct ContainerKeys {
 struct PageToken {
     bucket: String,
     cursor: Bytes,
-    /// The last key already returned from OM's page at `cursor`. It is empty if there is none.
+    /// The [`label`] of the last key already returned from OM's page at `cursor`. It is empty if there is none.
     last_returned: String,
+}
+
+/// Tells a version from all others in a page, which may have several of one key.
+fn label(key: &KeyBlocks) -> String {
+    format!("{}/{}", key.version_id, key.key)
 }
 
 impl fmt::Display for PageToken {
@@ -80,14 +88,21 @@ pub async fn keys_in_container(
         }
         let page = page_of_keys(cluster.om(), &at.bucket, at.cursor.clone()).await?;
         // If the last returned key has been deleted, the page starts over. Some keys repeat, but none is skipped.
-        let already_returned = page.keys.iter().position(|key| key.key == at.last_returned).map_or(0, |last| last + 1);
+        let already_returned =
+            page.keys.iter().position(|key| label(key) == at.last_returned).map_or(0, |last| last + 1);
         for key in page.keys.into_iter().skip(already_returned) {
             if key.blocks.iter().any(|block| block.container == container) {
                 if keys.len() >= limit.max(1) {
                     return Ok(ContainerKeys { keys, next: Some(at.to_string()) });
                 }
-                at.last_returned.clone_from(&key.key);
-                keys.push(ContainerKey { bucket: at.bucket.clone(), key: key.key, size: key.size });
+                at.last_returned = label(&key);
+                keys.push(ContainerKey {
+                    bucket: at.bucket.clone(),
+                    key: key.key,
+                    size: key.size,
+                    version_id: Some(key.version_id).filter(|id| !id.is_empty()),
+                    noncurrent: key.is_noncurrent,
+                });
             }
         }
         needs_bucket = page.next.is_empty();

@@ -72,6 +72,13 @@ pub struct Finding {
     pub local_id: u64,
     /// An explanation for people to read.
     pub detail: String,
+    /// The id of the version, which may be `null`. A snapshot's object has none, and neither has one in a bucket that has
+    /// never had versions.
+    #[serde(default)]
+    pub version_id: Option<String>,
+    /// Whether a newer version or a delete marker has taken this version's place.
+    #[serde(default)]
+    pub noncurrent: bool,
 }
 
 /// The counts of what a scan has checked and found so far.

@@ -12,6 +12,8 @@ const OTHER_SEPARATORS: [char; 4] = [';', '\t', '\r', '\n'];
 pub enum Format {
     JsonLines,
     Csv,
+    /// The columns that earlier releases wrote. A report that one of them has begun is continued in this format.
+    CsvWithoutVersions,
 }
 
 impl Format {
@@ -19,21 +21,25 @@ impl Format {
     pub fn header(self) -> String {
         match self {
             Self::JsonLines => String::new(),
-            Self::Csv => "bucket,key,verdict,cause,size,container,local_id,detail\n".to_owned(),
+            Self::Csv => "bucket,key,verdict,cause,size,container,local_id,detail,version_id,noncurrent\n".to_owned(),
+            Self::CsvWithoutVersions => "bucket,key,verdict,cause,size,container,local_id,detail\n".to_owned(),
         }
     }
 
     /// The line for one finding, including its newline.
     pub fn row(self, finding: &Finding) -> String {
-        let Finding { bucket, key, verdict, cause, size, container, local_id, detail } = finding;
+        let Finding { bucket, key, verdict, cause, size, container, local_id, detail, version_id, noncurrent } =
+            finding;
         match self {
             // Strings and numbers always serialize.
             Self::JsonLines => serde_json::to_string(finding).unwrap_or_default() + "\n",
-            Self::Csv => {
+            Self::Csv | Self::CsvWithoutVersions => {
                 let [bucket, key, detail] = [bucket, key, detail].map(|text| escape_csv_cell(text));
                 let verdict = verdict.name();
                 let cause = cause.name();
-                format!("{bucket},{key},{verdict},{cause},{size},{container},{local_id},{detail}\n")
+                let version_id = escape_csv_cell(version_id.as_deref().unwrap_or(""));
+                let version = if self == Self::Csv { format!(",{version_id},{noncurrent}") } else { String::new() };
+                format!("{bucket},{key},{verdict},{cause},{size},{container},{local_id},{detail}{version}\n")
             }
         }
     }
@@ -83,6 +89,14 @@ mod tests {
     }
 
     #[test]
+    fn a_row_of_an_earlier_release_is_read_as_a_key_without_versions() {
+        let line = r#"{"bucket":"b","key":"k","verdict":"missing","cause":"container_lost","size":1,"container":2,"local_id":3,"detail":"d"}"#;
+        let finding: Finding = serde_json::from_str(line).unwrap();
+        assert_eq!(Format::Csv.row(&finding), "b,k,missing,container_lost,1,2,3,d,,false\n");
+        assert_eq!(Format::CsvWithoutVersions.row(&finding), "b,k,missing,container_lost,1,2,3,d\n");
+    }
+
+    #[test]
     fn both_formats_have_the_same_fields_and_names() {
         use Cause::*;
         let causes = [
@@ -99,7 +113,19 @@ mod tests {
             causes.into_iter().zip([Verdict::Degraded, Verdict::Unknown, Verdict::Missing].repeat(3))
         {
             let [bucket, key, detail] = ["bucket", "key", "detail"].map(str::to_owned);
-            let finding = Finding { bucket, key, verdict, cause, size: 1, container: 2, local_id: 3, detail };
+            let version_id = Some("id".to_owned());
+            let finding = Finding {
+                bucket,
+                key,
+                verdict,
+                cause,
+                size: 1,
+                container: 2,
+                local_id: 3,
+                detail,
+                version_id,
+                noncurrent: true,
+            };
             let line = Format::JsonLines.row(&finding);
             let header = Format::Csv.header();
             let row = Format::Csv.row(&finding);

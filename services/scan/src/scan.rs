@@ -81,7 +81,8 @@ impl Scan {
         let mut expected_keys = 0u64;
         while let Some(bucket) = all.next().await? {
             if wanted.is_empty() || unseen.remove(&bucket.name) {
-                expected_keys = expected_keys.saturating_add(bucket.key_count);
+                expected_keys =
+                    expected_keys.saturating_add(bucket.key_count).saturating_add(bucket.noncurrent_versions);
             }
         }
         // A missing bucket is an error only for a new scan. Once the scan is under way, a bucket may be deleted.
@@ -135,7 +136,7 @@ impl Scan {
         self.position.totals
     }
 
-    /// An estimate of how many keys the scan covers. It leaves out the keys that only snapshots hold.
+    /// An estimate of how many keys the scan covers, counting each version. It leaves out the keys that only snapshots hold.
     pub fn expected_keys(&self) -> u64 {
         self.expected_keys
     }

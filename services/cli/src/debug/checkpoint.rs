@@ -16,7 +16,8 @@ use super::report::{Form, Written};
 use crate::exit::ExitError;
 
 const KIND: &str = "ozone missing-keys checkpoint";
-const VERSION: u64 = 1;
+/// Version 2 has the same fields as 1. Its report has more columns, so an earlier release must not continue it.
+const VERSION: u64 = 2;
 const MAX_BYTES: u64 = 16 << 20;
 
 /// The parameters that identify a scan. A run can resume a checkpoint only if all of them are the same.
@@ -155,14 +156,17 @@ mod tests {
         let (_dir, checkpoint) = saved();
         let text = fs::read_to_string(&checkpoint.path).unwrap();
         let load = |bytes: &[u8]| fs::write(&checkpoint.path, bytes).map(|()| checkpoint.load()).unwrap();
-        for harmless in [format!("\u{feff}{text}"), text.replace('\n', "\r\n"), text.replace('\n', "")] {
+        let of_first_version = text.replace("\"version\": 2", "\"version\": 1");
+        for harmless in
+            [of_first_version, format!("\u{feff}{text}"), text.replace('\n', "\r\n"), text.replace('\n', "")]
+        {
             assert_eq!(load(harmless.as_bytes()).unwrap().unwrap().written.bytes, 4321);
         }
         assert!(load(b"").unwrap().is_none());
         for (bytes, words) in [
             (text.replace("4321", "4320").into_bytes(), "fails its checksum"),
             (text.replace("\"progress\"", "\"other\"").into_bytes(), "fails its checksum"),
-            (text.replace("\"version\": 1", "\"version\": 2").into_bytes(), "from a newer ozone"),
+            (text.replace("\"version\": 2", "\"version\": 3").into_bytes(), "from a newer ozone"),
             (text[..text.len() / 2].into(), "is damaged"),
             (vec![0; 100], "is damaged"),
             (vec![0xff, 0xfe], "not UTF-8"),

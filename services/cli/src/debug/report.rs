@@ -2,6 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
@@ -41,12 +42,28 @@ pub struct Report {
     /// The output file, or `None` for standard output.
     file: Option<(PathBuf, File)>,
     form: Form,
+    /// The columns of a report in CSV.
+    csv: Format,
     written: Written,
 }
 
 /// Formats one table row. Rows are printed as they are found, so the columns have fixed widths and the key comes last.
 fn table_line(verdict: &str, cause: &str, container: &str, key: &str) -> String {
     format!("{verdict:<8}  {cause:<20}  {container:<9}  {}\n", crate::output::format_cell("key", &key.into()))
+}
+
+fn table_row(Finding { bucket, key, verdict, cause, container, version_id, noncurrent, .. }: &Finding) -> String {
+    let state = if *noncurrent { "noncurrent" } else { "current" };
+    let version = version_id.as_ref().map_or(String::new(), |id| format!(" ({state} version {id})"));
+    table_line(verdict.name(), cause.name(), &container.to_string(), &format!("{bucket}/{key}{version}"))
+}
+
+/// Returns the columns with which a CSV file has been begun, so that all of its rows get the same.
+fn columns_of(file: &File) -> Format {
+    let header = Format::CsvWithoutVersions.header();
+    let mut start = vec![0; header.len()];
+    let has_old_header = file.read_exact_at(&mut start, 0).is_ok() && start == header.as_bytes();
+    if has_old_header { Format::CsvWithoutVersions } else { Format::Csv }
 }
 
 /// Copies to standard output. A broken pipe is not an error, because a reader such as `head` may stop early.
@@ -64,7 +81,8 @@ impl Report {
             let file = File::create(path).with_context(|| format!("cannot write {}", path.display()))?;
             anyhow::Ok((path.to_owned(), file))
         };
-        Self { file: path.map(open).transpose()?, form, written: Written::default() }.with_csv_header()
+        Self { file: path.map(open).transpose()?, form, csv: Format::Csv, written: Written::default() }
+            .with_csv_header()
     }
 
     /// Locks the file, checks that it starts with what the checkpoint recorded as `written`, and truncates it there.
@@ -96,12 +114,12 @@ impl Report {
         file.set_len(written.bytes)
             .and_then(|()| path.parent().map_or(Ok(()), ozone_core::disk::sync_dir))
             .with_context(failed)?;
-        Self { file: Some((path.to_owned(), file)), form, written }.with_csv_header()
+        Self { csv: columns_of(&file), file: Some((path.to_owned(), file)), form, written }.with_csv_header()
     }
 
     fn with_csv_header(mut self) -> anyhow::Result<Self> {
         if self.form == Form::Csv && self.written.bytes == 0 {
-            self.write(&Format::Csv.header())?;
+            self.write(&self.csv.header())?;
         }
         Ok(self)
     }
@@ -111,10 +129,10 @@ impl Report {
         if self.form == Form::Table && self.written.bytes == 0 {
             self.write(&table_line("VERDICT", "CAUSE", "CONTAINER", "BUCKET/KEY"))?;
         }
-        let row = |finding @ Finding { bucket, key, verdict, cause, container, .. }: &Finding| match self.form {
-            Form::Table => table_line(verdict.name(), cause.name(), &container.to_string(), &format!("{bucket}/{key}")),
+        let row = |finding: &Finding| match self.form {
+            Form::Table => table_row(finding),
             Form::Json => Format::JsonLines.row(finding),
-            Form::Csv => Format::Csv.row(finding),
+            Form::Csv => self.csv.row(finding),
         };
         self.write(&findings.iter().map(row).collect::<String>())
     }
@@ -151,6 +169,17 @@ mod tests {
     use std::fs;
 
     use super::*;
+
+    #[test]
+    fn a_report_that_an_earlier_release_began_keeps_its_columns() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for format in [Format::CsvWithoutVersions, Format::Csv] {
+            fs::write(file.path(), format.header()).unwrap();
+            let mut written = Written::default();
+            written.write_all(format.header().as_bytes()).unwrap();
+            assert_eq!(Report::resumable(file.path(), Form::Csv, written, Path::new("saved")).unwrap().csv, format);
+        }
+    }
 
     #[test]
     fn a_resumed_report_drops_what_came_after_its_checkpoint_and_leaves_any_other_file_alone() {
