@@ -1,11 +1,11 @@
 //! What an admin sees and does in a browser.
 
-use ozone_e2e::{LocalCluster, content};
+use ozone_e2e::LocalCluster;
 use serde_json::json;
 
 use super::browser::Browser;
 use super::client::Console;
-use super::{BUCKET, OBJECT_BYTES, fill, lose_data};
+use super::{BUCKET, fill, lose_data};
 
 const SAFE: &str = "Yes, your data is safe";
 
@@ -30,7 +30,7 @@ async fn an_admin_logs_in_follows_a_damaged_container_to_its_keys_and_sees_it_he
     browser.reload_until("h1", &[SAFE]).await;
 
     let checksum = cluster.replica(&id, "dn-0").await["checksum"].clone();
-    cluster.flip_bit("dn-1", &id, &content(0, OBJECT_BYTES));
+    cluster.flip_bit("dn-1", &id, &cluster.stored_form(BUCKET, "cat.jpg").await);
     cluster.container_job("scan", &id).await;
     let name = format!("Container {id}");
     let damaged = cluster.replica(&id, "dn-1").await["checksum"].clone();
@@ -88,6 +88,16 @@ async fn keys_stay_text_in_the_pages_and_in_the_csv_and_every_page_fits_a_phone(
     browser.open(&format!("{}/containers/{id}/keys", console.url)).await;
     browser.expect(".key", &keys).await;
     assert!(browser.texts("script, main img").await.is_empty());
+
+    // With these, the pages of the bucket have all of their badges and sections.
+    let s3 = cluster.s3();
+    s3.set_versioning(BUCKET, "Enabled").await.unwrap();
+    s3.enable_object_lock(BUCKET).await.unwrap();
+    let rule = "<Rule><Status>Enabled</Status><Filter/><Expiration><Days>9</Days></Expiration></Rule>";
+    s3.put_lifecycle(BUCKET, rule).await.unwrap();
+    browser.open(&format!("{}/buckets/{BUCKET}", console.url)).await;
+    browser.expect(".title .badge", &["Versioning enabled", "Object lock", "Lifecycle rules"]).await;
+    browser.reload_until("#lifecycle [data-label=Examined]", &["5"]).await;
 
     let container = format!("containers/{id}");
     let bucket = format!("buckets/{BUCKET}");

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use ozone_client::Om;
-use ozone_proto::{Reason, Refusal};
+use ozone_proto::{EncryptionKind, ObjectLock, Reason, Refusal, RetentionMode};
 use serde::Serialize;
 
 use crate::units::{Count, Size, Timestamp};
@@ -22,6 +22,27 @@ pub struct Bucket {
     pub keys: Count,
     pub bytes: Size,
     pub snapshots: Count,
+    /// This is `off`, `enabled` or `suspended`.
+    pub versioning: String,
+    pub noncurrent_versions: Count,
+    /// The part of `bytes` that noncurrent versions take.
+    pub noncurrent_bytes: Size,
+    pub delete_markers: Count,
+    pub object_lock: bool,
+    pub default_retention: Option<String>,
+    pub has_lifecycle: bool,
+    /// The bucket's own default, `AES256` or `aws:kms`. Without one, the cluster's applies, which Recon cannot see.
+    pub own_encryption: Option<&'static str>,
+}
+
+/// Gives the default retention as `COMPLIANCE for 30 days`, if the lock has one.
+fn default_retention(lock: &ObjectLock) -> Option<String> {
+    let period = match lock.default_years {
+        0 => Count(lock.default_days.into()).of("day"),
+        years => Count(years.into()).of("year"),
+    };
+    let mode = lock.default_mode();
+    (mode != RetentionMode::Unspecified).then(|| format!("{} for {period}", mode.name()))
 }
 
 async fn describe(om: &Om, bucket: ozone_proto::Bucket) -> Result<Bucket, Refusal> {
@@ -31,6 +52,18 @@ async fn describe(om: &Om, bucket: ozone_proto::Bucket) -> Result<Bucket, Refusa
         listed => listed?.len(),
     };
     Ok(Bucket {
+        versioning: bucket.versioning().name().to_lowercase(),
+        noncurrent_versions: Count(bucket.noncurrent_versions),
+        noncurrent_bytes: Size(bucket.noncurrent_bytes),
+        delete_markers: Count(bucket.delete_markers),
+        object_lock: bucket.object_lock.is_some(),
+        default_retention: bucket.object_lock.as_ref().and_then(default_retention),
+        has_lifecycle: bucket.has_lifecycle,
+        own_encryption: bucket.encryption.as_ref().and_then(|rule| match rule.kind() {
+            EncryptionKind::Store => Some("AES256"),
+            EncryptionKind::Kms => Some("aws:kms"),
+            EncryptionKind::None | EncryptionKind::Customer => None,
+        }),
         name: bucket.name,
         owner: bucket.owner,
         created_at: Timestamp(bucket.created_at_ms),
@@ -50,12 +83,23 @@ pub async fn page(om: &Om, after: &str, limit: usize) -> Result<(Vec<Bucket>, Op
     Ok((buckets, next))
 }
 
+/// Looks up one bucket. Recon's role may only list buckets, so it lists from just before the name.
+pub async fn find(om: &Om, name: &str) -> Result<Bucket, Refusal> {
+    let mut after = name.to_owned();
+    if let Some(last) = after.pop().filter(char::is_ascii_alphanumeric) {
+        // No character of a bucket's name sorts after the tilde.
+        after.extend([char::from(last as u8 - 1), '~']);
+    }
+    let found = om.all_buckets(&after).await?.buckets.into_iter().find(|bucket| bucket.name == name);
+    describe(om, found.ok_or_else(|| Reason::NoSuchBucket.because(format!("there is no bucket {name:?}")))?).await
+}
+
 /// The totals over all buckets, and the largest buckets.
 #[derive(Clone, Default, Serialize)]
 pub struct Usage {
     pub buckets: Count,
     pub keys: Count,
-    /// The size of all objects before replication. Data that only snapshots hold is not counted.
+    /// The size of all objects and their noncurrent versions, before replication. Data that only snapshots hold is not counted.
     pub bytes: Size,
     pub snapshots: Count,
     pub largest: Vec<Bucket>,

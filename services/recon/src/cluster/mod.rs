@@ -3,6 +3,7 @@
 pub mod buckets;
 pub mod containers;
 pub mod history;
+pub mod lifecycle;
 pub mod nodes;
 pub mod observation;
 pub mod refusals;

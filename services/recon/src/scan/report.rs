@@ -183,6 +183,8 @@ mod tests {
             container: 1,
             local_id: 1,
             detail,
+            version_id: None,
+            noncurrent: false,
         }
     }
 

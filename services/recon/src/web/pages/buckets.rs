@@ -1,10 +1,11 @@
-//! The pages that list the buckets with their usage, and one bucket's snapshots.
+//! The pages that list the buckets with their usage, and show one bucket with its lifecycle passes and its snapshots.
 
 use askama::Template;
 use serde::Serialize;
 
 use crate::cluster::buckets::{self, Bucket};
-use crate::units::{Count, Size, Timestamp};
+use crate::cluster::lifecycle::Lifecycle;
+use crate::units::{Count, Size, Timestamp, visible, words};
 use crate::web::page::{Page, PageRequest, Pager, Problem};
 
 #[derive(Template, Serialize)]
@@ -42,24 +43,29 @@ struct Snapshot {
 
 #[derive(Template, Serialize)]
 #[template(path = "bucket.html")]
-pub struct Snapshots {
+pub struct Detail {
     bucket: String,
+    summary: Bucket,
+    lifecycle: Option<Lifecycle>,
     /// Sorted with the oldest snapshot first.
     snapshots: Vec<Snapshot>,
     #[serde(flatten)]
     pager: Pager,
 }
 
-impl Page for Snapshots {
+impl Page for Detail {
     fn title(&self) -> String {
-        format!("Snapshots of {}", self.bucket)
+        format!("Bucket {}", self.bucket)
     }
 }
 
-pub async fn show(request: PageRequest) -> Result<Snapshots, Problem> {
+pub async fn show(request: PageRequest) -> Result<Detail, Problem> {
     let limit = request.limit()?;
     let after = request.after_number()?;
-    let mut rest = request.recon().cluster.om().snapshots(&request.path_param).await?;
+    let om = request.recon().cluster.om();
+    let mut rest = om.snapshots(&request.path_param).await?;
+    let (summary, lifecycle) =
+        tokio::try_join!(buckets::find(om, &request.path_param), Lifecycle::of(om, &request.path_param))?;
     rest.retain(|snapshot| snapshot.id > after);
     let pager = request.pager((rest.len() > limit).then(|| rest[limit - 1].id));
     let describe = |snapshot: ozone_proto::Snapshot| Snapshot {
@@ -68,5 +74,11 @@ pub async fn show(request: PageRequest) -> Result<Snapshots, Problem> {
         keys: Count(snapshot.key_count),
         bytes: Size(snapshot.used_bytes),
     };
-    Ok(Snapshots { bucket: request.path_param, snapshots: rest.into_iter().take(limit).map(describe).collect(), pager })
+    Ok(Detail {
+        bucket: request.path_param,
+        summary,
+        lifecycle,
+        snapshots: rest.into_iter().take(limit).map(describe).collect(),
+        pager,
+    })
 }
