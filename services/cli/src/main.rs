@@ -6,6 +6,7 @@ mod debug;
 mod exit;
 mod import;
 mod local;
+mod master_key_file;
 mod output;
 mod roles;
 mod s3_access;
@@ -58,13 +59,13 @@ enum Command {
     /// Manage buckets.
     #[command(subcommand)]
     Bucket(admin::buckets::Command),
-    /// Inspect keys.
+    /// Inspect keys and their versions.
     #[command(subcommand)]
     Key(admin::keys::Command),
     /// Take, list, compare, restore and delete snapshots of a bucket.
     #[command(subcommand)]
     Snapshot(admin::snapshots::Command),
-    /// Copy buckets from another S3 store, with their settings. A second run copies only what has changed.
+    /// Copy buckets from another S3 store, with their versions and settings. A second run copies only what has changed.
     Import(Box<import::Args>),
     /// Show the versions of this build.
     Version(version::Args),
@@ -90,7 +91,7 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
             Some(command) => command.run(output),
             None => command.run(&cluster().await?, output).await,
         },
-        Command::Admin(command) => command.run(&cluster().await?, output).await,
+        Command::Admin(command) => command.run(&cluster().await?, dir, output).await,
         Command::User(command) => command.run(&cluster().await?, output).await,
         Command::Group(command) => command.run(&cluster().await?, output).await,
         Command::Issuer(command) => command.run(&cluster().await?, output).await,

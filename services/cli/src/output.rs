@@ -72,6 +72,11 @@ pub fn timestamp(ms: u64) -> String {
     humantime::format_rfc3339_seconds(ozone_core::clock::time_of(ms)).to_string()
 }
 
+/// The text, or null if it is empty.
+pub fn text_or_null(text: &str) -> Value {
+    if text.is_empty() { Value::Null } else { text.into() }
+}
+
 /// A checksum in hex, or null if it has not been computed yet.
 pub fn digest(bytes: &[u8]) -> Value {
     if bytes.is_empty() { Value::Null } else { hex::encode(bytes).into() }

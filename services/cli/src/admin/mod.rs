@@ -6,10 +6,12 @@ pub mod buckets;
 mod can;
 mod containers;
 mod datanodes;
+mod encryption;
 pub mod groups;
 mod input;
 pub mod issuers;
 pub mod keys;
+mod lifecycle;
 mod members;
 mod metadata;
 mod ok_to_stop;
@@ -20,12 +22,15 @@ mod status;
 mod upgrade;
 pub mod users;
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use clap::Subcommand;
 use ozone_client::Cluster;
 use ozone_core::limits::ADMIN_USER;
-use ozone_proto::Target;
+use ozone_proto::config_change::Config;
+use ozone_proto::write_request::Operation;
+use ozone_proto::{ConfigChange, EncryptionKind, Target};
 
 use crate::output::Output;
 
@@ -42,6 +47,9 @@ pub enum Command {
     /// List datanodes, and take them out of service and back.
     #[command(subcommand)]
     Datanode(datanodes::Command),
+    /// Show and rotate the master key.
+    #[command(subcommand)]
+    Encryption(encryption::Command),
     /// Add and remove SCMs and OMs. On Kubernetes, edit the OzoneCluster instead.
     #[command(subcommand)]
     Member(members::Command),
@@ -62,12 +70,13 @@ pub enum Command {
 }
 
 impl Command {
-    pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
+    pub async fn run(self, cluster: &Cluster, dir: Option<&Path>, output: Output) -> anyhow::Result<()> {
         match self {
             Self::Status => status::run(cluster, output).await,
             Self::Balance(command) => command.run(cluster, output).await,
             Self::Container(command) => command.run(cluster, output).await,
             Self::Datanode(command) => command.run(cluster, output).await,
+            Self::Encryption(command) => command.run(cluster, dir, output).await,
             Self::Member(command) => command.run(cluster, output).await,
             Self::Metadata(command) => command.run(cluster, output).await,
             Self::OkToStop { nodes } => ok_to_stop::run(cluster, &nodes, output).await,
@@ -79,6 +88,20 @@ impl Command {
 
 fn as_admin(bucket: &str, key: &str) -> Target {
     Target::new(ADMIN_USER, bucket, key)
+}
+
+fn set_config(config: Config) -> Operation {
+    Operation::SetConfig(ConfigChange { config: Some(config) })
+}
+
+/// Names a kind of encryption as S3's headers do.
+fn encryption_name(kind: EncryptionKind) -> Option<&'static str> {
+    match kind {
+        EncryptionKind::None => None,
+        EncryptionKind::Store => Some("AES256"),
+        EncryptionKind::Kms => Some("aws:kms"),
+        EncryptionKind::Customer => Some("SSE-C"),
+    }
 }
 
 fn parse_duration(text: &str) -> Result<Duration, &'static str> {

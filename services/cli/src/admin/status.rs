@@ -4,6 +4,7 @@ use ozone_client::{Cluster, NodeStatus, Problem};
 use ozone_proto::Role;
 use serde_json::{Map, Value, json};
 
+use super::lifecycle;
 use crate::output::{Output, details, table};
 
 pub fn describe(node: &NodeStatus) -> Value {
@@ -29,6 +30,8 @@ fn list(problems: &[Problem]) -> String {
 pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
     let status = cluster.status().await;
     let capacity = status.capacity;
+    let has_om_leader = status.nodes.iter().any(|node| node.role == Role::Om && node.leader);
+    let lifecycle = if has_om_leader { lifecycle::summary(cluster.om()).await } else { Value::Null };
     let value = json!({
         "healthy": status.healthy,
         "writable": status.writable,
@@ -44,6 +47,7 @@ pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
             "low_space": capacity.low_space,
         },
         "containers": status.containers.by_name().into_iter().map(|(name, count)| (name.to_owned(), count.into())).collect::<Map<_, _>>(),
+        "lifecycle": lifecycle,
     });
     output.show(&value, |value| {
         let nodes = table(
@@ -51,11 +55,12 @@ pub async fn run(cluster: &Cluster, output: Output) -> anyhow::Result<()> {
             &["name", "role", "up", "leader", "caught_up", "software_version", "apparent_version"],
         );
         let space = details(&value["capacity"], &["total_bytes", "used_bytes", "free_bytes", "low_space"]);
+        let lifecycle = lifecycle::render_summary(&value["lifecycle"]).map_or(String::new(), |text| text + "\n\n");
         let verdict = if status.healthy { "healthy." } else { "not healthy:" };
         let heading = if status.warnings.is_empty() { "" } else { "\n\nWarnings:" };
         let problems = list(&status.problems);
         let warnings = list(&status.warnings);
-        format!("{nodes}\n\n{space}\n\nThe cluster is {verdict}{problems}{heading}{warnings}")
+        format!("{nodes}\n\n{space}\n\n{lifecycle}The cluster is {verdict}{problems}{heading}{warnings}")
     })?;
     anyhow::ensure!(status.nodes.iter().any(|node| node.up), "no node answers; is the cluster running?");
     Ok(())

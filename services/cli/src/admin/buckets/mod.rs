@@ -1,5 +1,9 @@
 //! `ozone bucket`.
 
+mod encrypt;
+mod rewind;
+mod rules;
+
 use anyhow::ensure;
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
@@ -9,13 +13,28 @@ use ozone_core::limits::ADMIN_USER;
 use ozone_core::version::Feature;
 use ozone_proto::config_change::Config;
 use ozone_proto::write_request::{Operation, SetGrant};
-use ozone_proto::{Bucket, ConfigChange, Empty, ErasureCode, ListBucketsRequest, Quota, Target, required};
+use ozone_proto::{
+    Bucket, BucketConfigs, Empty, EncryptionRule, ErasureCode, ListBucketsRequest, ObjectLock, Quota, RetentionMode,
+    Target, Versioning, required,
+};
 use serde_json::{Value, json};
 
-use super::as_admin;
-use crate::output::{Output, details, table, timestamp};
+use super::{as_admin, encryption_name, set_config};
+use crate::output::{Output, details, table, text_or_null, timestamp};
 
-const FIELDS: &[&str] = &["name", "owner", "replication", "keys", "bytes", "quota_keys", "quota_bytes", "created"];
+const FIELDS: &[&str] =
+    &["name", "owner", "replication", "keys", "bytes", "quota_keys", "quota_bytes", "created", "versioning"];
+/// The fields that `info` prints and that `list` has only in its JSON, to keep its table narrow.
+const DETAIL_FIELDS: &[&str] = &[
+    "noncurrent_versions",
+    "noncurrent_bytes",
+    "delete_markers",
+    "object_lock",
+    "default_retention",
+    "has_lifecycle",
+    "encryption",
+    "kms_key",
+];
 const ACCESS_FIELDS: &[&str] = &["readers", "writers", "public", "other_grants", "has_policy", "plain_snapshot_keys"];
 
 #[derive(Subcommand)]
@@ -32,7 +51,7 @@ pub enum Command {
     },
     /// List every user's buckets.
     List,
-    /// Show a bucket's owner, usage, quota and grants.
+    /// Show a bucket's owner, usage, quota, grants, versioning, lock and encryption.
     Info { name: String },
     /// Set what another user may do in a bucket.
     Grant {
@@ -63,28 +82,63 @@ pub enum Command {
         #[arg(long, value_name = "COUNT")]
         keys: Option<u64>,
     },
+    /// Show whether a bucket keeps versions, or enable or suspend that. Versioning cannot be turned off again.
+    Versioning {
+        name: String,
+        #[arg(value_enum, ignore_case = true)]
+        change: Option<VersioningChange>,
+    },
+    /// Make a bucket as it was at an earlier time, by adding versions. No version is removed.
+    Rewind(rewind::Args),
+    /// Show a bucket's lifecycle rules, and how far OM has come with them.
+    Lifecycle { name: String },
+    /// Encrypt a bucket's new objects, and rewrite its unencrypted ones in the background.
+    Encrypt(encrypt::Args),
     /// Delete an empty bucket.
     Delete { name: String },
 }
 
-fn describe(bucket: Bucket) -> Value {
-    let replication = bucket.code().name();
-    let plain_snapshot_keys = bucket.plain_snapshot_keys;
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum VersioningChange {
+    #[value(aliases = ["enabled", "on"])]
+    Enable,
+    #[value(alias = "suspended")]
+    Suspend,
+}
+
+/// Gives the default retention as `COMPLIANCE for 30 days`, if the lock has one.
+fn default_retention(lock: &ObjectLock) -> Option<String> {
+    let (count, unit) = if lock.default_years > 0 { (lock.default_years, "year") } else { (lock.default_days, "day") };
+    let plural = if count == 1 { "" } else { "s" };
+    let mode = lock.default_mode();
+    (mode != RetentionMode::Unspecified).then(|| format!("{} for {count} {unit}{plural}", mode.name()))
+}
+
+/// `own_encryption` is the bucket's own default. What the bucket's field holds depends on the call that gave it.
+fn describe(bucket: &Bucket, own_encryption: Option<&EncryptionRule>) -> Value {
     let Bucket { name, owner, key_count, used_bytes, upload_bytes, snapshot_bytes, created_at_ms, quota, .. } = bucket;
     let quota = quota.unwrap_or_default();
     let [quota_keys, quota_bytes] = [quota.keys, quota.bytes].map(|limit| (limit != 0).then_some(limit));
     json!({
         "name": name,
         "owner": owner,
-        "replication": replication,
+        "replication": bucket.code().name(),
         "keys": key_count,
         "bytes": used_bytes,
         "upload_bytes": upload_bytes,
         "snapshot_bytes": snapshot_bytes,
-        "plain_snapshot_keys": plain_snapshot_keys,
+        "plain_snapshot_keys": bucket.plain_snapshot_keys,
         "quota_keys": quota_keys,
         "quota_bytes": quota_bytes,
-        "created": timestamp(created_at_ms),
+        "created": timestamp(*created_at_ms),
+        "versioning": bucket.versioning().name().to_lowercase(),
+        "noncurrent_versions": bucket.noncurrent_versions,
+        "noncurrent_bytes": bucket.noncurrent_bytes,
+        "delete_markers": bucket.delete_markers,
+        "object_lock": bucket.object_lock.is_some(),
+        "default_retention": bucket.object_lock.as_ref().and_then(default_retention),
+        "has_lifecycle": bucket.has_lifecycle,
+        "own_encryption": own_encryption.and_then(|rule| encryption_name(rule.kind())),
     })
 }
 
@@ -103,16 +157,22 @@ impl Command {
     pub async fn run(self, cluster: &Cluster, output: Output) -> anyhow::Result<()> {
         let om = cluster.om();
         let show = async |name: &str| {
-            let mut value = describe(om.bucket(as_admin(name, "")).await?);
+            let bucket = om.bucket(as_admin(name, "")).await?;
+            let configs = match om.has_feature(Feature::POLICIES).await? {
+                true => om.bucket_configs(as_admin(name, "")).await?,
+                false => BucketConfigs::default(),
+            };
+            let mut value = describe(&bucket, configs.encryption.as_ref());
+            let encryption = bucket.encryption.unwrap_or_default();
+            value["encryption"] = json!(encryption_name(encryption.kind()));
+            value["kms_key"] = text_or_null(&encryption.kms_key);
             let access = om.bucket_access(as_admin(name, "")).await?;
             value["readers"] = json!(access.readers);
             value["writers"] = json!(access.writers);
             value["public"] = json!(access.public_read);
             value["other_grants"] = json!(access.others.len());
-            let has_policy = om.has_feature(Feature::POLICIES).await?
-                && !om.bucket_configs(as_admin(name, "")).await?.policy.is_empty();
-            value["has_policy"] = json!(has_policy);
-            output.show(&value, |value| details(value, &[FIELDS, ACCESS_FIELDS].concat()))
+            value["has_policy"] = json!(!configs.policy.is_empty());
+            output.show(&value, |value| details(value, &[FIELDS, DETAIL_FIELDS, ACCESS_FIELDS].concat()))
         };
         let change = async |name: &str, operation| {
             om.write(as_admin(name, ""), operation).await?;
@@ -134,14 +194,14 @@ impl Command {
                 loop {
                     let page = om.list_buckets(request.clone()).await?;
                     let last = page.buckets.last().map(|bucket| bucket.name.clone());
-                    all.extend(page.buckets.into_iter().map(describe));
+                    all.extend(page.buckets.iter().map(|bucket| describe(bucket, bucket.encryption.as_ref())));
                     if !page.truncated {
                         return output.show(&all.into(), |list| table(list, FIELDS));
                     }
                     request.after = required(last, "buckets")?;
                 }
             }
-            Self::Info { name } => show(&name).await,
+            Self::Info { name } | Self::Versioning { name, change: None } => show(&name).await,
             Self::Grant { name, user, access } => {
                 let [read, write] = ["read", "write"].map(|word| access.to_ascii_lowercase().contains(word));
                 change(&name, Operation::SetGrant(SetGrant { user, read, write })).await
@@ -149,8 +209,7 @@ impl Command {
             Self::Public { name, public } => change(&name, Operation::SetPublicRead(public)).await,
             Self::PlainSnapshotKeys { name, plain } => {
                 om.require(Feature::OBJECT_SETTINGS).await?;
-                change(&name, Operation::SetConfig(ConfigChange { config: Some(Config::PlainSnapshotKeys(plain)) }))
-                    .await
+                change(&name, set_config(Config::PlainSnapshotKeys(plain))).await
             }
             Self::Quota { name, bytes, keys } => {
                 let current = om.bucket(as_admin(&name, "")).await?.quota.unwrap_or_default();
@@ -158,6 +217,17 @@ impl Command {
                 let keys = keys.unwrap_or(current.keys);
                 change(&name, Operation::SetQuota(Quota { bytes, keys, locked: true })).await
             }
+            Self::Versioning { name, change: Some(wanted) } => {
+                om.require(Feature::VERSIONING).await?;
+                let versioning = match wanted {
+                    VersioningChange::Enable => Versioning::Enabled,
+                    VersioningChange::Suspend => Versioning::Suspended,
+                };
+                change(&name, set_config(Config::Versioning(versioning.into()))).await
+            }
+            Self::Rewind(args) => args.run(om, output).await,
+            Self::Lifecycle { name } => rules::show(om, &name, output).await,
+            Self::Encrypt(args) => args.run(om, output).await,
             Self::Delete { name } => {
                 om.write(as_admin(&name, ""), Operation::DeleteBucket(Empty {})).await?;
                 output.show(&json!({"name": name, "deleted": true}), |_| format!("Deleted the bucket {name}."))
