@@ -2,17 +2,20 @@
 
 use std::process::Output;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http::Method;
+use md5::{Digest, Md5};
 use ozone_core::limits::{ADMIN_USER, MAX_KEY_BYTES};
 use ozone_core::version::Version;
 use ozone_e2e::s3::{Request, completion};
-use ozone_e2e::{LocalCluster, S3Client, content, eventually, ids_of};
+use ozone_e2e::{AtRest, LocalCluster, S3Client, content, eventually, ids_of, until};
 use ozone_proto::{Attributes, Content, ErasureCode, Role, Target};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::bucket_with;
+use crate::commands::fields;
 use crate::{DATANODES, MIB, assert_refused, fixtures};
 
 /// The keys that [`put_samples`] writes.
@@ -132,9 +135,9 @@ async fn of_two_equal_objects_in_different_blocks_a_restore_leaves_the_one_that_
         cluster.ozone(&["snapshot", "create", "twins", lost_key]).await;
         // The next round's objects go into another container.
         cluster.settle_all().await;
-        containers.push(cluster.container_of("twins", lost_key).await);
+        containers.push((cluster.container_of("twins", lost_key).await, cluster.stored_form("twins", lost_key).await));
     }
-    for (container, (_, lost_body)) in containers.iter().zip(&objects) {
+    for (container, lost_body) in &containers {
         for node in DATANODES {
             cluster.flip_bit(node, container, lost_body);
         }
@@ -189,6 +192,85 @@ async fn a_restore_into_another_replication_moves_the_bytes_and_leaves_no_upload
         assert_eq!(cluster.blocks_of("coded", key).await[0].code(), code, "{key}");
     }
     assert_eq!(restore(&cluster, &arguments).await, [0, 4]);
+}
+
+#[tokio::test]
+async fn a_restore_adds_versions_without_their_old_locks() {
+    const BUCKET: &str = "undone-locked";
+    let (cluster, s3) = bucket_with(BUCKET, &[]).await;
+    s3.set_versioning(BUCKET, "Enabled").await.unwrap();
+    s3.enable_object_lock(BUCKET).await.unwrap();
+    for key in ["deleted", "replaced", "same"] {
+        let put = (s3.request(Method::PUT, BUCKET, key).header("x-amz-object-lock-legal-hold", "ON"))
+            .header("x-amz-object-lock-mode", "COMPLIANCE")
+            .header("x-amz-object-lock-retain-until-date", "2100-01-01T00:00:00Z");
+        put.body("first").with_md5().send().await.unwrap();
+    }
+    cluster.ozone(&["snapshot", "create", BUCKET, "saved"]).await;
+    s3.delete(BUCKET, "deleted").await.unwrap();
+    s3.put(BUCKET, "replaced", "second".into()).await.unwrap();
+
+    assert_eq!(restore(cluster, &[BUCKET, "saved"]).await, [2, 1]);
+    assert_eq!(restore(cluster, &[BUCKET, "saved"]).await, [0, 3]);
+    assert_eq!(s3.list_versions(BUCKET, "").await.unwrap().len(), 7);
+    for key in ["deleted", "replaced"] {
+        assert_eq!(s3.get(BUCKET, key).await.unwrap(), "first");
+        let info = cluster.ozone(&["key", "info", &format!("{BUCKET}/{key}")]).await;
+        assert_eq!(fields(&info, "retention_mode legal_hold"), json!([null, null]));
+    }
+    s3.create_bucket("undone-unlocked").await.unwrap();
+    assert_eq!(restore(cluster, &[BUCKET, "saved", "--to", "undone-unlocked"]).await, [3, 0]);
+}
+
+#[tokio::test]
+async fn a_restore_needs_no_key_keeps_a_cold_class_and_takes_a_rewritten_object_for_the_same() {
+    let cluster = LocalCluster::quick(5, &format!("s3g.proxy-ends-tls=true,{}", AtRest::Plain.setting())).await;
+    let s3 = cluster.s3();
+    let with_key = |request: Request| {
+        let name = "x-amz-server-side-encryption-customer";
+        (request.header(&format!("{name}-algorithm"), "AES256"))
+            .header(&format!("{name}-key"), BASE64_STANDARD.encode([7; 32]))
+            .header(&format!("{name}-key-md5"), BASE64_STANDARD.encode(Md5::digest([7; 32])))
+    };
+    let body = content(1, 300_000);
+    s3.create_bucket("plain").await.unwrap();
+    put_samples(&s3, "plain").await;
+    let (_, of_parts) = describe(&cluster, "plain", SAMPLES[3]).await;
+    // The multipart object gets a run that spans its parts.
+    assert_eq!(cluster.ozone(&["bucket", "encrypt", "plain", "--wait"]).await["failed"], 0);
+    with_key(s3.request(Method::PUT, "plain", "customer")).body(body.clone()).send().await.unwrap();
+    let cold = s3.request(Method::PUT, "plain", "cold").header("x-amz-storage-class", "GLACIER_IR");
+    cold.body(body.clone()).send().await.unwrap();
+    cluster.ozone(&["snapshot", "create", "plain", "saved"]).await;
+
+    for (target, replication, code) in [("shared", "copies", ErasureCode::None), ("moved", "rs-3-2", ErasureCode::Rs32)]
+    {
+        cluster.ozone(&["bucket", "create", target, "--replication", replication]).await;
+        assert_eq!(restore(&cluster, &["plain", "saved", "--to", target]).await, [6, 0]);
+        assert_eq!(restore(&cluster, &["plain", "saved", "--to", target]).await, [0, 6]);
+        assert!(with_key(s3.request(Method::GET, target, "customer")).send().await.unwrap().body == body);
+        assert_eq!(s3.get(target, "customer").await.unwrap_err().status, 400);
+        assert!(s3.get(target, SAMPLES[3]).await.unwrap() == of_parts && s3.get(target, "cold").await.unwrap() == body);
+        assert_eq!(cluster.blocks_of(target, SAMPLES[3]).await[0].code(), code);
+    }
+    // Only its class makes this object erasure-coded in a bucket with copies.
+    cluster.ozone(&["snapshot", "create", "moved", "saved"]).await;
+    s3.delete("shared", "cold").await.unwrap();
+    assert_eq!(restore(&cluster, &["moved", "saved", "--to", "shared", "--prefix", "cold"]).await, [1, 0]);
+    assert_eq!(cluster.blocks_of("shared", "cold").await[0].code(), ErasureCode::Rs32);
+
+    s3.create_bucket("clear").await.unwrap();
+    s3.put("clear", "key", body.clone()).await.unwrap();
+    cluster.ozone(&["snapshot", "create", "clear", "saved"]).await;
+    let totals = cluster.ozone(&["snapshot", "restore", "clear", "saved", "--to", "plain"]).await;
+    assert_eq!(fields(&totals, "restored unencrypted"), json!([1, 1]));
+    assert_eq!(cluster.ozone(&["bucket", "encrypt", "plain", "--wait"]).await["rewritten"], 1);
+    let rule = "<Rule><Status>Enabled</Status><Filter><Prefix>key</Prefix></Filter>\
+                <Transition><Date>2020-01-01T00:00:00Z</Date><StorageClass>GLACIER_IR</StorageClass></Transition></Rule>";
+    s3.put_lifecycle("plain", rule).await.unwrap();
+    let info = async || fields(&cluster.ozone(&["key", "info", "plain/key"]).await, "storage_class encryption");
+    until("the object is cold", info, |info| *info == json!(["GLACIER_IR", "AES256"])).await;
+    assert_eq!(restore(&cluster, &["clear", "saved", "--to", "plain"]).await, [0, 1]);
 }
 
 #[tokio::test]

@@ -1,5 +1,7 @@
 //! Copies objects into one bucket: by sharing their blocks where OM allows it, and otherwise by moving their bytes.
+//! Encrypted bytes are moved as they are stored, so no kind of encryption needs its key here.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,10 +14,13 @@ use ozone_core::version::Feature;
 use ozone_proto::write_request::{
     AbortUpload, ChosenPart, CompleteUpload, CopyKey, CreateUpload, Operation, PutKey, PutPart,
 };
-use ozone_proto::{Content, ErasureCode, ObjectChecksum, Part, Reason, Refusal, WriteResponse, required};
+use ozone_proto::{
+    Content, EncryptionKind, ErasureCode, ObjectChecksum, Part, Reason, Refusal, WriteResponse, is_cold_class, required,
+};
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::object::Object;
+use super::stored::{StoredPart, cut};
 use crate::admin::as_admin;
 
 /// How many objects have their bytes moved at a time.
@@ -40,6 +45,8 @@ struct Destination {
     om: Om,
     bucket: String,
     code: ErasureCode,
+    cold_code: ErasureCode,
+    has_default_encryption: bool,
 }
 
 /// Reads objects from the datanodes and writes them anew. Their ETags and checksums are carried over and not computed
@@ -49,22 +56,24 @@ struct Mover {
     slots: Semaphore,
 }
 
-/// The bytes of one object, which are taken part by part. While this exists, OM does not free the object's blocks.
-struct SourceBytes {
-    stream: BoxStream<'static, Result<Bytes, Refusal>>,
-    /// Bytes that were read but belong to the next part.
-    unused: Bytes,
-}
-
 impl Copier {
     pub async fn between(cluster: &Cluster, source_bucket: &str, target_bucket: &str) -> Result<Self, Refusal> {
         let om = cluster.om();
         let source_code = om.bucket(as_admin(source_bucket, "")).await?.code();
-        let code = om.bucket(as_admin(target_bucket, "")).await?.code();
+        let target = om.bucket(as_admin(target_bucket, "")).await?;
         Ok(Self {
             cluster: cluster.clone(),
-            destination: Destination { om: om.clone(), bucket: target_bucket.to_owned(), code },
-            can_share: code == source_code && om.has_feature(Feature::SHARED_BLOCKS).await?,
+            destination: Destination {
+                om: om.clone(),
+                bucket: target_bucket.to_owned(),
+                code: target.code(),
+                cold_code: target.cold_code(),
+                has_default_encryption: target
+                    .encryption
+                    .as_ref()
+                    .is_some_and(|rule| rule.kind() != EncryptionKind::None),
+            },
+            can_share: target.code() == source_code && om.has_feature(Feature::SHARED_BLOCKS).await?,
             mover: OnceCell::new(),
         })
     }
@@ -72,13 +81,18 @@ impl Copier {
     /// Whether `current` should stay in place of `saved`. An equal object in other blocks is read through, because
     /// either of the two may be the one whose data is lost. It stays if it is whole.
     pub async fn should_keep(&self, current: &Object, saved: &Object) -> Result<bool, Refusal> {
-        if !current.is_same_to_clients(saved) {
+        if !current.is_same_as(saved) {
             return Ok(false);
         }
         if current.content.blocks == saved.content.blocks {
             return Ok(true);
         }
         self.mover().await?.reads_whole(current).await
+    }
+
+    /// Whether a copy of the object is unencrypted although the bucket encrypts its new objects.
+    pub fn bypasses_encryption(&self, object: &Object) -> bool {
+        self.destination.has_default_encryption && object.attributes.encryption.is_none()
     }
 
     async fn mover(&self) -> Result<&Mover, Refusal> {
@@ -120,6 +134,10 @@ impl Destination {
     }
 }
 
+fn does_not_add_up() -> Refusal {
+    Reason::Internal.because("the object's size is not that of its parts, or of its encrypted runs")
+}
+
 impl Mover {
     async fn new(cluster: &Cluster) -> Result<Self, Refusal> {
         let settings = Settings {
@@ -134,7 +152,8 @@ impl Mover {
     /// Returns false if some of the object's data is lost, and an error if that cannot be told now.
     async fn reads_whole(&self, Object { source, content, .. }: &Object) -> Result<bool, Refusal> {
         let _slot = self.slots.acquire().await.map_err(|closed| Reason::Internal.because(closed))?;
-        let stream = self.blocks.read(source.generation, content.blocks.clone(), 0..content.size);
+        let stored_size = content.stored_size().ok_or_else(does_not_add_up)?;
+        let stream = self.blocks.read(source.generation, content.blocks.clone(), 0..stored_size);
         match stream.try_for_each(|_| std::future::ready(Ok(()))).await {
             Err(refusal) if refusal.reason() == Reason::DataLost => Ok(false),
             outcome => outcome.map(|()| true),
@@ -143,33 +162,40 @@ impl Mover {
 
     async fn copy(&self, object: Object, destination: &Destination, key: &str) -> Result<(), Refusal> {
         let _slot = self.slots.acquire().await.map_err(|closed| Reason::Internal.because(closed))?;
-        let Object { source, mut content, attributes, parts } = object;
-        let stream = self.blocks.read(source.generation, std::mem::take(&mut content.blocks), 0..content.size);
-        let mut bytes = SourceBytes { stream, unused: Bytes::new() };
+        let Object { source, content, attributes, parts } = object;
+        // The hold also covers the time between the reads of two parts.
+        let _hold = self.blocks.hold(source.generation);
+        let code = if is_cold_class(&attributes.storage_class) { destination.cold_code } else { destination.code };
+        let write = async |code: ErasureCode, range: Range<u64>| {
+            let stream = self.blocks.read(source.generation, content.blocks.clone(), range.clone());
+            write_all(stream, self.blocks.writer(code), range.end - range.start).await
+        };
         if parts.is_empty() {
-            let writer = self.blocks.writer(self.blocks.code_for(destination.code, content.size));
-            let written = bytes.write_next_bytes(writer, content.size).await?;
-            let content = Some(Content { blocks: written.blocks.clone(), ..content });
+            let stored_size = content.stored_size().ok_or_else(does_not_add_up)?;
+            let written = write(self.blocks.code_for(code, content.size), 0..stored_size).await?;
+            let content = Some(Content { blocks: written.blocks.clone(), ..content.clone() });
             let put = PutKey { content, attributes: Some(attributes), condition: None };
             return destination.write(key, Operation::PutKey(put)).await.map(drop);
         }
 
         // The object has parts. Without sharing, the only way to keep them is a multipart upload.
+        let described = |Part { number, content, .. }| Ok((number, required(content, "content of a part")?));
+        let parts = parts.into_iter().map(described).collect::<Result<Vec<(u32, Content)>, Refusal>>()?;
+        let stored_parts = cut(&content, parts.iter().map(|(_, part)| part.size)).ok_or_else(does_not_add_up)?;
         let checksum = content.checksum.clone().map(|whole| ObjectChecksum { digest: Default::default(), ..whole });
         let create = CreateUpload { attributes: Some(attributes), checksum };
         let upload_id = destination.write(key, Operation::CreateUpload(create)).await?.upload_id;
         let upload = async {
             let mut chosen = Vec::new();
-            for Part { number, content, .. } in parts {
-                let content = required(content, "content of a part")?;
-                chosen.push(ChosenPart { number, etag: content.etag.clone() });
-                let written = bytes.write_next_bytes(self.blocks.writer(destination.code), content.size).await?;
-                let content = Some(Content { blocks: written.blocks.clone(), ..content });
+            for ((number, part), StoredPart { range, runs }) in parts.into_iter().zip(stored_parts) {
+                chosen.push(ChosenPart { number, etag: part.etag.clone() });
+                let written = write(code, range).await?;
+                let content = Some(Content { blocks: written.blocks.clone(), runs, ..part });
                 destination
                     .write(key, Operation::PutPart(PutPart { upload_id: upload_id.clone(), number, content }))
                     .await?;
             }
-            let Content { etag, checksum, .. } = content;
+            let Content { etag, checksum, .. } = content.clone();
             let complete =
                 CompleteUpload { upload_id: upload_id.clone(), parts: chosen, etag, checksum, condition: None };
             destination.write(key, Operation::CompleteUpload(complete)).await
@@ -184,19 +210,19 @@ impl Mover {
     }
 }
 
-impl SourceBytes {
-    /// Writes the next `length` bytes to the datanodes. Keep the result until OM has committed its blocks.
-    async fn write_next_bytes(&mut self, mut writer: ObjectWriter, length: u64) -> Result<WrittenBlocks, Refusal> {
-        let mut left = length;
-        while left > 0 {
-            if self.unused.is_empty() {
-                let next = self.stream.try_next().await?;
-                self.unused = next.ok_or_else(|| Reason::DataLost.because("the object lacks some of its blocks"))?;
-            }
-            let piece = self.unused.split_to(left.min(self.unused.len() as u64) as usize);
-            left -= piece.len() as u64;
-            writer.write(piece).await?;
-        }
-        writer.finish().await
+/// Writes a stream of `length` bytes to the datanodes. Keep the result until OM has committed its blocks.
+async fn write_all(
+    mut stream: BoxStream<'static, Result<Bytes, Refusal>>,
+    mut writer: ObjectWriter,
+    length: u64,
+) -> Result<WrittenBlocks, Refusal> {
+    let mut written = 0;
+    while let Some(piece) = stream.try_next().await? {
+        written += piece.len() as u64;
+        writer.write(piece).await?;
     }
+    if written != length {
+        return Err(Reason::DataLost.because("the object lacks some of its blocks"));
+    }
+    writer.finish().await
 }

@@ -5,6 +5,7 @@ mod object;
 mod path;
 mod restore;
 mod schedule;
+mod stored;
 
 use std::io::{self, Write};
 

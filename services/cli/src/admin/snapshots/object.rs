@@ -2,7 +2,7 @@
 
 use ozone_client::Om;
 use ozone_proto::write_request::CopySource;
-use ozone_proto::{Acl, Attributes, Content, Part, Refusal, required};
+use ozone_proto::{Acl, Attributes, Content, Encryption, EncryptionKind, Part, Refusal, is_cold_class, required};
 
 use crate::admin::as_admin;
 
@@ -26,14 +26,31 @@ fn is_same_part(one: &Part, other: &Part) -> bool {
     one.number == other.number && contents.is_some_and(|(one, other)| is_same_content(one, other))
 }
 
+/// Whether the current object is protected as the saved one is, or has been encrypted since.
+fn is_encrypted_alike(current: Option<&Encryption>, saved: Option<&Encryption>) -> bool {
+    match (current, saved) {
+        // Only the same wrapped key shows that the same customer's key opens both.
+        (Some(current), _) if current.kind() == EncryptionKind::Customer => Some(current) == saved,
+        (Some(current), Some(saved)) => current.kind == saved.kind && current.kms_key == saved.kms_key,
+        (_, saved) => saved.is_none(),
+    }
+}
+
 impl Object {
     pub async fn find(om: &Om, bucket: &str, key: &str) -> Result<Self, Refusal> {
         let found = om.key(as_admin(bucket, key)).await?;
+        // An object may be stored without any attributes.
+        let attributes = found.attributes.unwrap_or_default();
         Ok(Self {
-            source: CopySource { bucket: bucket.to_owned(), key: key.to_owned(), generation: found.generation },
+            source: CopySource {
+                bucket: bucket.to_owned(),
+                key: key.to_owned(),
+                generation: found.generation,
+                version_id: String::new(),
+            },
             content: required(found.content, "content")?,
-            // An object may be stored without any attributes.
-            attributes: found.attributes.unwrap_or_default(),
+            // A lock belongs to its version. A restore neither copies it, nor counts it as a difference.
+            attributes: Attributes { retention: None, legal_hold: 0, ..attributes },
             parts: found.parts,
         })
     }
@@ -53,13 +70,53 @@ impl Object {
         }
     }
 
-    /// Whether the two objects look the same to an S3 client, apart from their modification times.
+    /// Whether this object is the saved one to an S3 client, apart from its time and from what a rewrite changes: OM
+    /// may have moved it to a cold class, or encrypted it.
     ///
-    /// Generations cannot tell this: setting tags keeps the generation, and a restored object has a new one.
-    pub fn is_same_to_clients(&self, other: &Self) -> bool {
-        is_same_content(&self.content, &other.content)
-            && self.attributes == other.attributes
-            && self.parts.len() == other.parts.len()
-            && self.parts.iter().zip(&other.parts).all(|(one, other)| is_same_part(one, other))
+    /// Generations cannot tell this: setting tags keeps the generation, and a restored or rewritten object has a new one.
+    pub fn is_same_as(&self, saved: &Self) -> bool {
+        let Attributes { headers, metadata, tags, acl, storage_class, encryption, retention: _, legal_hold: _ } =
+            &self.attributes;
+        let other = &saved.attributes;
+        is_same_content(&self.content, &saved.content)
+            && (headers, metadata, tags, acl) == (&other.headers, &other.metadata, &other.tags, &other.acl)
+            && (*storage_class == other.storage_class || is_cold_class(storage_class))
+            && is_encrypted_alike(encryption.as_ref(), other.encryption.as_ref())
+            && self.parts.len() == saved.parts.len()
+            && self.parts.iter().zip(&saved.parts).all(|(one, other)| is_same_part(one, other))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Builds an object from its class, and from a kind of encryption that is followed by the name of a key.
+    fn object((storage_class, encryption): (&str, &str)) -> Object {
+        let encryption = encryption.split_once(':').map(|(kind, key)| Encryption {
+            kind: EncryptionKind::from_str_name(&format!("ENCRYPTION_KIND_{kind}")).unwrap().into(),
+            kms_key: if kind == "KMS" { key.to_owned() } else { String::new() },
+            wrapped_object_key: key.as_bytes().to_vec(),
+            ..Encryption::default()
+        });
+        let attributes = Attributes { storage_class: storage_class.to_owned(), encryption, ..Attributes::default() };
+        Object { source: CopySource::default(), content: Content::default(), attributes, parts: Vec::new() }
+    }
+
+    #[test]
+    fn a_rewritten_object_is_the_same_and_one_with_other_protection_is_not() {
+        for (saved, current, is_same) in [
+            (("", ""), ("GLACIER_IR", "STORE:"), true),
+            (("", ""), ("", "KMS:a"), true),
+            (("", "CUSTOMER:a"), ("STANDARD_IA", "CUSTOMER:a"), true),
+            (("STANDARD_IA", ""), ("", ""), false),
+            (("", "STORE:"), ("", ""), false),
+            (("", "KMS:a"), ("", "STORE:"), false),
+            (("", "KMS:a"), ("", "KMS:b"), false),
+            (("", "CUSTOMER:a"), ("", "CUSTOMER:b"), false),
+            (("", ""), ("", "CUSTOMER:a"), false),
+        ] {
+            assert_eq!(object(current).is_same_as(&object(saved)), is_same, "{saved:?} and {current:?}");
+        }
     }
 }

@@ -40,6 +40,8 @@ pub struct Args {
 #[derive(Default)]
 struct Totals {
     restored: u64,
+    /// How many of the restored objects are unencrypted in a bucket that encrypts its new ones.
+    unencrypted: u64,
     unchanged: u64,
     failed: u64,
     /// The key and the error of each of the first failures.
@@ -102,15 +104,21 @@ impl Restore<'_> {
         let mut writes = FuturesUnordered::new();
         for (key, lookup) in keys.into_iter().zip(lookups) {
             match lookup {
-                Ok(Some(object)) => writes.push(async move { (key, copier.copy(object, key).await) }),
+                Ok(Some(object)) => {
+                    let is_unencrypted = copier.bypasses_encryption(&object);
+                    writes.push(async move { (key, is_unencrypted, copier.copy(object, key).await) });
+                }
                 Ok(None) => self.totals.unchanged += 1,
                 Err(refusal) => self.totals.add_failure(key, refusal),
             }
         }
         self.progress.set_position(self.totals.objects());
-        while let Some((key, outcome)) = writes.next().await {
+        while let Some((key, is_unencrypted, outcome)) = writes.next().await {
             match outcome {
-                Ok(()) => self.totals.restored += 1,
+                Ok(()) => {
+                    self.totals.restored += 1;
+                    self.totals.unencrypted += u64::from(is_unencrypted);
+                }
                 Err(refusal) => self.totals.add_failure(key, refusal),
             }
             self.progress.inc(1);
@@ -168,14 +176,20 @@ fn report(snapshot: &Snapshot, target_bucket: &str, totals: &Totals, output: Out
         "bucket": snapshot.bucket,
         "to": target_bucket,
         "restored": totals.restored,
+        "unencrypted": totals.unencrypted,
         "unchanged": totals.unchanged,
         "failed": totals.failed,
         "failures": failures.collect::<Value>(),
     });
-    let remark = match totals.objects() {
+    let mut remark = match totals.objects() {
         0 => "The snapshot has no objects to restore, so nothing was changed.".to_owned(),
         _ => format!("Objects in {target_bucket} that the snapshot does not have were left as they are."),
     };
+    if let count @ 1.. = totals.unencrypted {
+        remark += &format!(
+            "\nThe snapshot has {count} of the restored objects unencrypted, and so has the bucket now. `ozone bucket encrypt {target_bucket}` encrypts them once no snapshot holds them."
+        );
+    }
     output.show(&value, |value| format!("{}\n\n{remark}", details(value, &["restored", "unchanged", "failed"])))?;
     let line =
         |(key, refusal): &(String, Refusal)| format!("\n  {}", format_cell("", &format!("{key}: {refusal}").into()));
