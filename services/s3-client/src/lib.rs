@@ -8,6 +8,7 @@ mod multipart;
 mod request;
 mod signature;
 mod streaming;
+mod versions;
 
 pub use client::{Endpoint, MAX_ANSWER_BYTES, S3Client};
 pub use error::Error;
@@ -16,3 +17,4 @@ pub use multipart::{ListedPart, MultipartUpload};
 pub use request::{Answer, Request, encode_path, encode_value, parse};
 pub use signature::Credentials;
 pub use streaming::{Download, Upload};
+pub use versions::{Histories, History, ListedVersion, MAX_HISTORY_VERSIONS};

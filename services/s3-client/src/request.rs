@@ -65,6 +65,11 @@ impl Request {
         self
     }
 
+    /// Addresses this version of the object, or without an id the current one.
+    pub fn version(self, id: Option<&str>) -> Self {
+        id.into_iter().fold(self, |request, id| request.query("versionId", id))
+    }
+
     /// The name must be in lower case.
     pub fn header(mut self, name: &str, value: impl ToString) -> Self {
         self.headers.insert(name.to_owned(), value.to_string());

@@ -81,9 +81,9 @@ impl From<Document> for Acl {
 }
 
 impl Acl {
-    /// Reads the ACL of an object, or with an empty key that of the bucket.
-    pub async fn read(client: &S3Client, bucket: &str, key: &str) -> Result<Self, Error> {
-        match client.fetch::<Document>(&Request::get(bucket, key).query("acl", "")).await {
+    /// Reads the ACL of the bucket or the version that the GET addresses.
+    pub async fn read(client: &S3Client, get: Request) -> Result<Self, Error> {
+        match client.fetch::<Document>(&get.query("acl", "")).await {
             Err(error) if error.is_unsupported() => Ok(Self::default()),
             read => read.map(Self::from),
         }
@@ -105,6 +105,12 @@ pub async fn caller(client: &S3Client) -> Result<Option<String>, Error> {
 }
 
 impl PublicGrants {
+    /// Makes a PUT of a bucket or a version into the request that gives it these grants and no others.
+    pub fn set_by(&self, put: Request) -> Request {
+        let put = put.query("acl", "");
+        if self.is_empty() { put.header("x-amz-acl", "private") } else { put.headers(self.headers()) }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

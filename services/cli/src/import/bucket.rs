@@ -6,7 +6,7 @@ use ozone_s3_client::Request;
 use super::acl::Acl;
 use super::fault::Fault;
 use super::objects::{self, Objects};
-use super::report::Loss;
+use super::report::{FAILED, Loss};
 use super::run::{Run, SettingsMode};
 use super::settings::{self, Settings};
 
@@ -31,12 +31,12 @@ async fn try_import(run: &Run, name: &str) -> Result<(), Fault> {
     let mode = run.options.settings;
     let is_public = mode != SettingsMode::Skip && wanted.is_public(name);
     let changes_access = (&present.policy, &present.grants) != (&wanted.settings.policy, &wanted.settings.grants);
-    if existed
-        && is_public
-        && changes_access
-        && mode == SettingsMode::Add
-        && let Some(key) = objects::first_not_imported(run, name).await?
-    {
+    let opens_bucket = is_public && changes_access;
+    let own_object = match existed && mode == SettingsMode::Add && (opens_bucket || writer.adds_rules()) {
+        true => objects::first_not_imported(run, name, &present.protection.versioning).await?,
+        false => None,
+    };
+    if let Some(key) = own_object.as_ref().filter(|_| opens_bucket) {
         return Err(Fault::Other(format!(
             "nothing is copied, because the source is public, and the bucket here has objects of its own, such as \
              {key}; choose --settings replace or --settings skip"
@@ -56,11 +56,27 @@ async fn try_import(run: &Run, name: &str) -> Result<(), Fault> {
     }
     let objects = Objects { run, bucket: name, wanted: &wanted, settings: &writer };
     let copied = objects.copy_all(existed).await;
+    let obstacle = obstacle_to_rules(run, own_object, copied.is_ok());
     // The objects that did arrive need the policy's Deny statements, even if the others did not.
-    if let Err(fault) = writer.after_objects().await {
+    if let Err(fault) = writer.after_objects(obstacle).await {
         run.report.lose(None, Loss::failed(fault));
     }
     copied
+}
+
+/// Says why the source's lifecycle rules could expire something here that they spare there, if they could.
+fn obstacle_to_rules(run: &Run, own_object: Option<String>, has_walked_all: bool) -> Option<String> {
+    if let Some(key) = own_object {
+        Some(format!("the bucket here has objects of its own, such as {key}; --settings replace puts them anyway"))
+    } else if !has_walked_all || run.report.has_lost(FAILED) {
+        Some(
+            "not everything was copied, so an old version may be current here; a run without failures puts them".into(),
+        )
+    } else if run.report.has_lost("locks") {
+        Some("a lock differs from the source's, so they could remove a version that is locked there".into())
+    } else {
+        None
+    }
 }
 
 /// Returns whether the target has the bucket. It is a fault if the bucket is not the expected user's, because the
@@ -78,7 +94,7 @@ async fn exists(run: &Run, name: &str) -> Result<bool, Fault> {
         }
         Err(error) => return Err(Fault::Target(error)),
     }
-    let found = Acl::read(&run.target, name, "").await.map_err(Fault::Target)?.owner;
+    let found = Acl::read(&run.target, Request::get(name, "")).await.map_err(Fault::Target)?.owner;
     match run.options.owner.as_ref().or(run.caller.as_ref()) == Some(&found) {
         true => Ok(true),
         false => Err(Fault::Other(format!("the bucket here belongs to {found}; to fill it, give --owner {found}"))),

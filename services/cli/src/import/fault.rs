@@ -15,7 +15,12 @@ pub enum Fault {
 
 impl Fault {
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Source(error) | Self::Target(error) if error.is_transient())
+        matches!(self, Self::Source(error) | Self::Target(error) if error.is_transient()) && !self.lacks_datanodes()
+    }
+
+    /// Whether the target is too small for an erasure code. It answers that with a 503, so only its message tells.
+    pub fn lacks_datanodes(&self) -> bool {
+        matches!(self, Self::Target(Error::Refused { message, .. }) if message.contains("datanodes, and the cluster has"))
     }
 
     /// The fault of a request to the source about an object that was there a moment ago.

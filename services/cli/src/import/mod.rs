@@ -73,7 +73,17 @@ impl Args {
         let report = Report::new(self.report.as_deref(), self.options.dry_run)?;
         let transfers = Semaphore::new(self.options.jobs.into());
         let options = self.options;
-        let run = Run { source, target, caller, cluster, options, report, transfers, read_bytes: Arc::default() };
+        let run = Run {
+            source,
+            target,
+            caller,
+            cluster,
+            options,
+            report,
+            lacks_cold_classes: false.into(),
+            transfers,
+            read_bytes: Arc::default(),
+        };
         let copy_all = async {
             for name in &names {
                 bucket::import(&run, name).await;

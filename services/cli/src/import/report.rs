@@ -15,11 +15,15 @@ use crate::output::{Output, format_cell, table};
 /// How many objects of each kind and bucket are named. The rest are counted, and go only into the report's file.
 const MAX_NAMED_OBJECTS: usize = 10;
 /// The kind of a loss that another run may mend. It makes the exit code 1.
-const FAILED: &str = "failed";
+pub const FAILED: &str = "failed";
 /// S3 has no way to read or to set these, so they are listed after every import, and do not change its exit code.
-const NEVER_CARRIED: [(&str, &str); 4] = [
+const NEVER_CARRIED: [(&str, &str); 5] = [
     ("users", "users, groups, their keys and their policies are not copied; create them with `ozone user create`"),
-    ("modification-times", "each object has the time at which it was copied"),
+    (
+        "modification-times",
+        "each version has the time at which it was copied, and lifecycle rules count its age from then",
+    ),
+    ("version-ids", "each version and each delete marker gets a new id"),
     ("checksums", "each object gets a CRC64NVME, whichever checksum it has at the source"),
     ("server-settings", "what S3 does not show, such as quotas, and the source's unfinished uploads"),
 ];
@@ -29,25 +33,33 @@ const NEVER_CARRIED: [(&str, &str); 4] = [
 pub struct Loss {
     pub kind: &'static str,
     pub detail: String,
+    /// The id that the source has for the version that this is about.
+    pub version_id: Option<String>,
 }
 
 impl Loss {
     pub fn new(kind: &'static str, detail: impl ToString) -> Self {
-        Self { kind, detail: detail.to_string() }
+        Self { kind, detail: detail.to_string(), version_id: None }
     }
 
     pub fn failed(detail: impl ToString) -> Self {
         Self::new(FAILED, detail)
     }
+
+    pub fn of_version(self, id: Option<&str>) -> Self {
+        Self { version_id: id.map(str::to_owned), ..self }
+    }
 }
 
-/// What became of one object.
+/// What became of one object, or of one version.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
     Copied {
         bytes: u64,
     },
-    /// Only its metadata, tags or ACL were written.
+    /// A delete marker was added.
+    Marked,
+    /// Only its metadata, tags, ACL or lock were written.
     Updated,
     Unchanged,
     /// The target has an object of this key that was not imported.
@@ -60,6 +72,7 @@ pub struct Totals {
     pub name: String,
     pub copied: u64,
     pub bytes: u64,
+    pub delete_markers: u64,
     pub updated: u64,
     pub unchanged: u64,
     pub kept: u64,
@@ -115,8 +128,16 @@ impl Report {
     }
 
     pub fn has_no_objects(&self) -> bool {
-        let is_empty = |it: &Totals| [it.copied, it.updated, it.unchanged, it.kept, it.failed] == [0; 5];
+        let is_empty =
+            |it: &Totals| [it.copied, it.delete_markers, it.updated, it.unchanged, it.kept, it.failed] == [0; 6];
         self.state.borrow().buckets.iter().all(is_empty)
+    }
+
+    /// Whether the current bucket or one of its objects has a loss of this kind.
+    pub fn has_lost(&self, kind: &str) -> bool {
+        let bucket = self.current().1.name;
+        let state = self.state.borrow();
+        state.entries.iter().rev().take_while(|entry| entry.bucket == bucket).any(|entry| entry.kind == kind)
     }
 
     pub fn count(&self, outcome: Outcome) {
@@ -127,6 +148,7 @@ impl Report {
                 totals.copied += 1;
                 totals.bytes = totals.bytes.saturating_add(bytes);
             }
+            Outcome::Marked => totals.delete_markers += 1,
             Outcome::Updated => totals.updated += 1,
             Outcome::Unchanged => totals.unchanged += 1,
             Outcome::Kept => totals.kept += 1,
@@ -135,14 +157,14 @@ impl Report {
     }
 
     /// Records a loss of the object with this key, or else of the bucket.
-    pub fn lose(&self, key: Option<&str>, Loss { kind, detail }: Loss) {
+    pub fn lose(&self, key: Option<&str>, Loss { kind, detail, version_id }: Loss) {
         let bucket = self.current().1.name;
         let state = &mut *self.state.borrow_mut();
         if let Some(file) = &mut state.file {
-            let line = json!({"bucket": bucket, "key": key, "kind": kind, "detail": detail});
+            let line = json!({"bucket": bucket, "key": key, "version_id": version_id, "kind": kind, "detail": detail});
             state.file_error = state.file_error.take().or(writeln!(file, "{line}").err());
         }
-        let named = key.map(|key| json!({"key": key, "detail": detail}));
+        let named = key.map(|key| json!({"key": key, "version_id": version_id, "detail": detail}));
         let mut of_bucket = state.entries.iter_mut().rev().take_while(|entry| entry.bucket == bucket);
         match of_bucket.find(|entry| key.is_some() && entry.count > 0 && entry.kind == kind) {
             Some(entry) => {
@@ -183,7 +205,7 @@ impl Report {
 fn render(report: &Value) -> String {
     let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
     let text = |value: &Value, field: &str| format_cell(field, &value[field]);
-    let columns = ["name", "copied", "bytes", "updated", "unchanged", "kept", "failed", "public"];
+    let columns = ["name", "copied", "bytes", "delete_markers", "updated", "unchanged", "kept", "failed", "public"];
     let mut lines = vec![table(&report["buckets"], &columns)];
     if list(&report["buckets"]).iter().any(|bucket| bucket["public"] == true) {
         let warning = "Check the buckets that are public: a block on a whole AWS account does not carry over.";
@@ -204,7 +226,13 @@ fn render(report: &Value) -> String {
             1 => format!("{subject}: 1 object"),
             _ => format!("{subject}: {count} objects"),
         });
-        lines.extend(objects.iter().map(|object| format!("    {}: {}", text(object, "key"), text(object, "detail"))));
+        for object in &objects {
+            let version = match object["version_id"].is_null() {
+                true => String::new(),
+                false => format!(" (version {})", text(object, "version_id")),
+            };
+            lines.push(format!("    {}{version}: {}", text(object, "key"), text(object, "detail")));
+        }
         if count > objects.len() as u64 {
             lines.push(format!("    and {} more, which --report FILE lists", count - objects.len() as u64));
         }

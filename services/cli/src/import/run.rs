@@ -1,5 +1,6 @@
 //! What all parts of one import share.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -31,13 +32,17 @@ pub struct Options {
     /// Say what would be copied and what cannot be, and write nothing.
     #[arg(long)]
     pub dry_run: bool,
-    /// Compare the metadata, tags and ACL of every object, and not only of those whose listing shows a change.
+    /// Compare the tags, ACL and lock of every version and the metadata of every object, and not only of those whose listing shows a change.
     #[arg(long)]
     pub recheck: bool,
     /// Also replace the objects that applications have written here.
     #[arg(long)]
     pub overwrite: bool,
-    /// What to do with each bucket's policy, ACL, CORS rules and other settings.
+    /// Leave out a noncurrent version that the source refuses to give, and go on with the newer ones. No later run can
+    /// add it.
+    #[arg(long)]
+    pub skip_unreadable_versions: bool,
+    /// What to do with each bucket's policy, ACL, versioning, lock, lifecycle rules and other settings.
     #[arg(long, value_name = "MODE", value_enum, default_value = "add", ignore_case = true)]
     pub settings: SettingsMode,
     /// How many objects or parts are copied at once.
@@ -54,6 +59,8 @@ pub struct Run {
     pub cluster: Option<Cluster>,
     pub options: Options,
     pub report: Report,
+    /// The target has turned out to have too few datanodes for the erasure code of the cold classes.
+    pub lacks_cold_classes: Cell<bool>,
     /// Each transfer of an object or a part holds one permit.
     pub transfers: Semaphore,
     /// The bytes that have been read from the source, including those of repeated transfers.

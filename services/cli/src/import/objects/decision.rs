@@ -11,9 +11,10 @@ use ring::digest::{Context, SHA256};
 use super::description::Description;
 
 /// How far the clocks of two stores are assumed to differ at most. S3 allows a client's as much.
-const MAX_CLOCK_SKEW: Duration = Duration::from_mins(15);
+pub const MAX_CLOCK_SKEW: Duration = Duration::from_mins(15);
 
-/// Four digests. Stored marks must stay readable, so what goes into each never changes.
+/// Four digests. Stored marks must stay readable, so what goes into each never changes. The copy of a version has more
+/// digests after these, which say what version it is.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mark {
     /// The bucket and the key. An application's copy of an imported object keeps the mark, but in another place.
@@ -35,7 +36,7 @@ pub enum Step {
     Keep,
 }
 
-fn digest<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
+pub fn digest<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> String {
     let mut context = Context::new(&SHA256);
     for text in pairs.into_iter().flat_map(<[&str; 2]>::from) {
         context.update(&(text.len() as u64).to_be_bytes());
@@ -66,6 +67,10 @@ impl Mark {
         let mut next = || digests.next();
         let mark = Self { place: next()?, content: next()?, headers: next()?, labels: next()? };
         (mark.place == digest([(bucket, key)])).then_some(mark)
+    }
+
+    pub fn has_labels_of(&self, other: &Self) -> bool {
+        self.labels == other.labels
     }
 
     pub fn is_of_content(&self, listed: &ListedObject) -> bool {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use http::HeaderMap;
 use ozone_s3_client::{Error, Request, S3Client, bare_etag, encode_value};
 
+use super::lock::Lock;
 use crate::import::acl::PublicGrants;
 use crate::import::report::Loss;
 use crate::import::settings::Tagging;
@@ -12,7 +13,8 @@ use crate::import::settings::Tagging;
 /// The header with which an import marks its copies. The gateway stores it with the object.
 pub const MARK_HEADER: &str = "x-ozone-imported";
 const METADATA_PREFIX: &str = "x-amz-meta-";
-const CLASS_HEADER: &str = "x-amz-storage-class";
+pub const ENCRYPTION_HEADER: &str = "x-amz-server-side-encryption";
+pub const CLASS_HEADER: &str = "x-amz-storage-class";
 const CARRIED_HEADERS: [&str; 8] = [
     "cache-control",
     "content-disposition",
@@ -23,15 +25,9 @@ const CARRIED_HEADERS: [&str; 8] = [
     "x-amz-website-redirect-location",
     CLASS_HEADER,
 ];
-/// The storage classes that are kept. The gateway refuses those for archives and for infrequent access.
-const CARRIED_CLASSES: [&str; 3] = ["INTELLIGENT_TIERING", "ONEZONE_IA", "REDUCED_REDUNDANCY"];
-/// The headers that show something which is not carried over, each with its kind of loss and what that means.
-const LOST_HEADERS: [(&str, &str, &str); 4] = [
-    ("x-amz-server-side-encryption", "encryption", "it is encrypted at the source, and stored in the clear here"),
-    ("x-amz-object-lock-mode", "locks", "it has a retention period at the source, and none here"),
-    ("x-amz-object-lock-legal-hold", "locks", "it has a legal hold setting at the source, and none here"),
-    ("x-amz-missing-meta", "headers", "the source does not show some of its metadata"),
-];
+/// The storage classes that are kept. The gateway refuses those for archives.
+const CARRIED_CLASSES: [&str; 5] =
+    ["GLACIER_IR", "INTELLIGENT_TIERING", "ONEZONE_IA", "REDUCED_REDUNDANCY", "STANDARD_IA"];
 
 #[derive(Clone, Debug, Default)]
 pub struct Description {
@@ -46,6 +42,8 @@ pub struct Description {
     pub grants: PublicGrants,
     /// The value of [`MARK_HEADER`], or an empty string.
     pub mark: String,
+    pub lock: Lock,
+    pub is_encrypted: bool,
     /// Whether the object is encrypted with a KMS key, which makes its ETag random. Under AES256 it stays an MD5.
     pub has_random_etag: bool,
     pub losses: Vec<Loss>,
@@ -59,15 +57,15 @@ pub fn header_text(headers: &HeaderMap, name: &str) -> Option<String> {
 
 impl Description {
     /// Describes the object by HEAD, which shows neither its tags nor its ACL. Returns `None` if it does not exist.
-    pub async fn head(client: &S3Client, bucket: &str, key: &str) -> Result<Option<Self>, Error> {
-        match client.send(&Request::head(bucket, key)).await {
+    pub async fn head(client: &S3Client, head: &Request) -> Result<Option<Self>, Error> {
+        match client.send(head).await {
             Err(error) if error.status() == Some(404) => Ok(None),
             answer => Self::from_headers(answer?.headers()).map(Some),
         }
     }
 
     fn from_headers(headers: &HeaderMap) -> Result<Self, Error> {
-        let text = |name| header_text(headers, name).unwrap_or_default();
+        let text = |name: &str| header_text(headers, name).unwrap_or_default();
         let mut description = Self {
             etag: Some(bare_etag(&text("etag")))
                 .filter(|etag| !etag.is_empty())
@@ -75,7 +73,9 @@ impl Description {
             size: text("content-length").parse().map_err(|_| Error::Malformed("an object has no length"))?,
             modified: text("last-modified"),
             mark: text(MARK_HEADER),
-            has_random_etag: text("x-amz-server-side-encryption").starts_with("aws:kms"),
+            lock: Lock::from_headers(text)?,
+            is_encrypted: !text(ENCRYPTION_HEADER).is_empty(),
+            has_random_etag: text(ENCRYPTION_HEADER).starts_with("aws:kms"),
             ..Self::default()
         };
         for name in headers.keys().map(http::HeaderName::as_str) {
@@ -83,9 +83,9 @@ impl Description {
                 description.add_header(name, header_text(headers, name));
             }
         }
-        let lost = LOST_HEADERS.into_iter().filter(|(name, ..)| !["", "OFF"].contains(&&*text(name)));
-        description.losses.extend(lost.map(|(_, kind, detail)| Loss::new(kind, detail)));
-        description.losses.dedup_by_key(|loss| loss.kind);
+        if !text("x-amz-missing-meta").is_empty() {
+            description.losses.push(Loss::new("headers", "the source does not show some of its metadata"));
+        }
         Ok(description)
     }
 
@@ -115,8 +115,8 @@ impl Description {
 }
 
 /// Always asks, because not every store says in the answer to a HEAD whether an object has tags.
-pub async fn read_tags(client: &S3Client, bucket: &str, key: &str) -> Result<BTreeMap<String, String>, Error> {
-    match client.fetch::<Tagging>(&Request::get(bucket, key).query("tagging", "")).await {
+pub async fn read_tags(client: &S3Client, get: Request) -> Result<BTreeMap<String, String>, Error> {
+    match client.fetch::<Tagging>(&get.query("tagging", "")).await {
         Err(error) if error.is_unsupported() => Ok(BTreeMap::new()),
         Err(Error::Refused { code, .. }) if code == "NoSuchTagSet" => Ok(BTreeMap::new()),
         read => read.map(Tagging::pairs),
@@ -140,9 +140,9 @@ mod tests {
             (CLASS_HEADER, b"STANDARD", None, None),
             (CLASS_HEADER, b"REDUCED_REDUNDANCY", Some("REDUCED_REDUNDANCY"), None),
             (CLASS_HEADER, b"WARM-TIER", None, Some("storage-class")),
-            ("x-amz-object-lock-legal-hold", b"OFF", None, None),
-            ("x-amz-object-lock-legal-hold", b"ON", None, Some("locks")),
-            ("x-amz-server-side-encryption", b"aws:kms", None, Some("encryption")),
+            (CLASS_HEADER, b"GLACIER_IR", Some("GLACIER_IR"), None),
+            (CLASS_HEADER, b"GLACIER", None, Some("storage-class")),
+            ("x-amz-missing-meta", b"1", None, Some("headers")),
             ("x-amz-request-id", b"1", None, None),
         ] {
             let mut headers = HeaderMap::new();

@@ -6,33 +6,71 @@
 use std::collections::VecDeque;
 
 use futures::Stream;
-use ozone_s3_client::{Error, ListedObject, Listing};
+use ozone_s3_client::{Error, Histories, History, ListedObject, Listing};
 
 use crate::import::fault::Fault;
-use crate::import::run::Run;
 
-pub enum Pair {
-    AtSource { source: ListedObject, target: Option<ListedObject> },
-    OnlyAtTarget(ListedObject),
+/// An entry of a listing: an object, or the history of a key.
+pub trait Keyed {
+    fn key(&self) -> &str;
 }
 
-impl Pair {
-    pub fn key(&self) -> &str {
-        let (Self::AtSource { source: listed, .. } | Self::OnlyAtTarget(listed)) = self;
-        &listed.key
+impl Keyed for ListedObject {
+    fn key(&self) -> &str {
+        &self.key
     }
 }
 
-struct Cursor<'a> {
-    listing: Option<Listing<'a>>,
-    page: VecDeque<ListedObject>,
+impl Keyed for History {
+    fn key(&self) -> &str {
+        &self.key
+    }
 }
 
-impl Cursor<'_> {
+pub trait Pages {
+    type Entry: Keyed;
+
+    async fn next(&mut self) -> Result<Option<Vec<Self::Entry>>, Error>;
+}
+
+impl Pages for Listing<'_> {
+    type Entry = ListedObject;
+
+    async fn next(&mut self) -> Result<Option<Vec<ListedObject>>, Error> {
+        self.next_page().await
+    }
+}
+
+impl Pages for Histories<'_> {
+    type Entry = History;
+
+    async fn next(&mut self) -> Result<Option<Vec<History>>, Error> {
+        self.next_page().await
+    }
+}
+
+pub enum Pair<T> {
+    AtSource { source: T, target: Option<T> },
+    OnlyAtTarget(T),
+}
+
+impl<T: Keyed> Pair<T> {
+    pub fn key(&self) -> &str {
+        let (Self::AtSource { source: listed, .. } | Self::OnlyAtTarget(listed)) = self;
+        listed.key()
+    }
+}
+
+struct Cursor<P: Pages> {
+    listing: Option<P>,
+    page: VecDeque<P::Entry>,
+}
+
+impl<P: Pages> Cursor<P> {
     /// Afterwards the page is empty only if the listing has ended.
     async fn fill(&mut self) -> Result<(), Error> {
         while let Some(listing) = self.listing.as_mut().filter(|_| self.page.is_empty()) {
-            match listing.next_page().await? {
+            match listing.next().await? {
                 Some(page) => self.page = page.into(),
                 None => self.listing = None,
             }
@@ -41,19 +79,18 @@ impl Cursor<'_> {
     }
 }
 
-fn take_pair(source: &mut VecDeque<ListedObject>, target: &mut VecDeque<ListedObject>) -> Option<Pair> {
-    if let Some(only) = target.pop_front_if(|listed| source.front().is_none_or(|next| listed.key < next.key)) {
+fn take_pair<T: Keyed>(source: &mut VecDeque<T>, target: &mut VecDeque<T>) -> Option<Pair<T>> {
+    if let Some(only) = target.pop_front_if(|listed| source.front().is_none_or(|next| listed.key() < next.key())) {
         return Some(Pair::OnlyAtTarget(only));
     }
     let source = source.pop_front()?;
-    let target = target.pop_front_if(|listed| listed.key == source.key);
+    let target = target.pop_front_if(|listed| listed.key() == source.key());
     Some(Pair::AtSource { source, target })
 }
 
-pub fn of<'a>(run: &'a Run, bucket: &str, lists_target: bool) -> impl Stream<Item = Result<Pair, Fault>> + 'a {
-    let prefix = &run.options.prefix;
-    let source = Cursor { listing: Some(run.source.list(bucket, prefix)), page: VecDeque::new() };
-    let target = Cursor { listing: lists_target.then(|| run.target.list(bucket, prefix)), page: VecDeque::new() };
+pub fn of<P: Pages>(source: P, target: Option<P>) -> impl Stream<Item = Result<Pair<P::Entry>, Fault>> {
+    let source = Cursor { listing: Some(source), page: VecDeque::new() };
+    let target = Cursor { listing: target, page: VecDeque::new() };
     futures::stream::try_unfold((source, target), |(mut source, mut target)| async move {
         source.fill().await.map_err(Fault::Source)?;
         target.fill().await.map_err(Fault::Target)?;
@@ -75,7 +112,7 @@ mod tests {
         for (source, target, wanted) in [("ace", "bcf", "+a -b =c +e -f"), ("ba", "ab", "-a =b +a"), ("", "", "")] {
             let mut source = page(source);
             let mut target = page(target);
-            let word = |pair: Pair| match &pair {
+            let word = |pair: Pair<ListedObject>| match &pair {
                 Pair::AtSource { target: None, .. } => format!("+{}", pair.key()),
                 Pair::AtSource { .. } => format!("={}", pair.key()),
                 Pair::OnlyAtTarget(_) => format!("-{}", pair.key()),

@@ -20,6 +20,8 @@ pub struct Transfer<'a> {
     pub run: &'a Run,
     pub bucket: &'a str,
     pub key: &'a str,
+    /// The id of the source's version. Without one, its current version is copied.
+    pub version: Option<&'a str>,
     pub source: &'a Description,
     /// The headers that the copy gets.
     pub headers: Vec<(String, String)>,
@@ -57,7 +59,7 @@ impl Transfer<'_> {
 
     /// Makes a request to the source apply only to the version that is being copied.
     pub fn of_this_version(&self, request: Request) -> Request {
-        request.header("if-match", format!("\"{}\"", self.source.etag))
+        request.version(self.version).header("if-match", format!("\"{}\"", self.source.etag))
     }
 
     /// Copies the object with one PUT, and returns its new ETag.

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::lifecycle::Lifecycle;
+use super::protection::Protection;
 use crate::import::acl::PublicGrants;
 
 /// The default of each field means that the bucket does not have that setting.
@@ -15,6 +17,8 @@ pub struct Settings {
     pub block: PublicAccessBlock,
     pub cors: Cors,
     pub tags: Tagging,
+    pub protection: Protection,
+    pub lifecycle: Lifecycle,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]

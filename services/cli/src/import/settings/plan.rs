@@ -19,6 +19,8 @@ pub struct Wanted {
     pub has_object_acls: bool,
     /// Whether the source's policy decides by objects' tags.
     pub relies_on_tags: bool,
+    /// Whether the source has versions, and lets its key list them.
+    pub shows_versions: bool,
 }
 
 /// Writes one setting. Its default value removes the setting.

@@ -4,8 +4,10 @@ use ozone_s3_client::{Answer, Error, Request, S3Client, parse};
 use serde::de::DeserializeOwned;
 
 use super::documents::{Ownership, Settings, Tagging};
+use super::lifecycle::{Lifecycle, MINIMUM_SIZE_HEADER};
 use super::plan::Wanted;
 use super::policy::{self, CarriedPolicy};
+use super::protection::Protection;
 use super::unsupported::UNSUPPORTED;
 use crate::import::acl::Acl;
 use crate::import::fault::Fault;
@@ -35,6 +37,13 @@ impl Reader<'_> {
         self.answer(subresource).await?.map_or_else(|| Ok(T::default()), |answer| parse(&answer))
     }
 
+    async fn lifecycle(&self) -> Result<Lifecycle, Error> {
+        let Some(answer) = self.answer("lifecycle").await? else { return Ok(Lifecycle::default()) };
+        let minimum_size = answer.headers().get(MINIMUM_SIZE_HEADER).and_then(|value| value.to_str().ok());
+        let parse = |document| Lifecycle::parse(document, minimum_size.unwrap_or(""));
+        str::from_utf8(answer.body()).ok().and_then(parse).ok_or(Error::Malformed("its XML cannot be read"))
+    }
+
     async fn policy(&self) -> Result<String, Error> {
         // A store that does not know the subresource may answer with a listing.
         Ok(Some(self.text("policy").await?).filter(|text| !text.trim_start().starts_with('<')).unwrap_or_default())
@@ -44,7 +53,7 @@ impl Reader<'_> {
 pub async fn read_target(run: &Run, bucket: &str) -> Result<Settings, Fault> {
     let reader = Reader { client: &run.target, bucket };
     let read = async {
-        let acl = Acl::read(&run.target, bucket, "").await?;
+        let acl = Acl::read(&run.target, Request::get(bucket, "")).await?;
         Ok(Settings {
             policy: reader.policy().await?,
             has_user_grants: !acl.others.is_empty(),
@@ -53,6 +62,12 @@ pub async fn read_target(run: &Run, bucket: &str) -> Result<Settings, Fault> {
             block: reader.document("publicAccessBlock").await?,
             cors: reader.document("cors").await?,
             tags: reader.document::<Tagging>("tagging").await?.pairs().into_iter().collect(),
+            protection: Protection {
+                versioning: reader.document("versioning").await?,
+                lock: reader.document("object-lock").await?,
+                encryption: reader.document("encryption").await?,
+            },
+            lifecycle: reader.lifecycle().await?,
         })
     };
     read.await.map_err(Fault::Target)
@@ -70,7 +85,7 @@ pub async fn read_source(run: &Run, bucket: &str) -> Result<Wanted, Fault> {
     };
     carried.losses.into_iter().for_each(lose);
     let block = readable(run, "public-access-block", reader.document("publicAccessBlock").await)?;
-    let acl = readable(run, "acl", Acl::read(&run.source, bucket, "").await)?.unwrap_or_default();
+    let acl = readable(run, "acl", Acl::read(&run.source, Request::get(bucket, "")).await)?.unwrap_or_default();
     acl.describe_others().into_iter().for_each(|detail| lose(Loss::new("acl", detail)));
     let mut ownership: Ownership =
         readable(run, "ownership", reader.document("ownershipControls").await)?.unwrap_or_default();
@@ -86,7 +101,17 @@ pub async fn read_source(run: &Run, bucket: &str) -> Result<Wanted, Fault> {
     reserved.iter().for_each(|(key, _)| lose(Loss::new("tags", format!("the tag {key} is reserved for AWS"))));
     let cors = readable(run, "cors", reader.document("cors").await)?.unwrap_or_default();
 
-    for setting in UNSUPPORTED {
+    let versioning = readable(run, "versions", reader.document("versioning").await)?;
+    let has_read_versioning = versioning.is_some();
+    let protection = Protection {
+        versioning: versioning.unwrap_or_default(),
+        lock: readable(run, "locks", reader.document("object-lock").await)?.unwrap_or_default(),
+        encryption: readable(run, "encryption", reader.document("encryption").await)?.unwrap_or_default(),
+    };
+    let lifecycle = readable(run, "lifecycle", reader.lifecycle().await)?.unwrap_or_default();
+    let shows_versions = protection.versioning.has_versions() && lists_versions(run, bucket).await?;
+
+    for setting in UNSUPPORTED.iter().filter(|setting| has_read_versioning || setting.subresource != "versioning") {
         let text = readable(run, setting.kind, reader.text(setting.subresource).await)?;
         if text.is_some_and(|text| setting.is_set_in(&text)) {
             lose(Loss::new(setting.kind, setting.detail));
@@ -98,6 +123,7 @@ pub async fn read_source(run: &Run, bucket: &str) -> Result<Wanted, Fault> {
         is_closed: false,
         has_object_acls: !acl.owner.is_empty() && !ownership.disables_acls(),
         relies_on_tags: text.is_some_and(|text| text.to_ascii_lowercase().contains("existingobjecttag")),
+        shows_versions,
         settings: Settings {
             policy: carried.text,
             grants: acl.public,
@@ -106,12 +132,30 @@ pub async fn read_source(run: &Run, bucket: &str) -> Result<Wanted, Fault> {
             block: block.unwrap_or_default(),
             cors,
             tags: tags.into_iter().collect(),
+            protection,
+            lifecycle,
         },
     };
     if carried.lacks_deny || block.is_none() {
         wanted.close();
     }
     Ok(wanted)
+}
+
+/// Finds out whether the source lists the bucket's versions, and reports it if not.
+async fn lists_versions(run: &Run, bucket: &str) -> Result<bool, Fault> {
+    let listing = Request::get(bucket, "").query("versions", "").query("prefix", &run.options.prefix);
+    match run.source.send(&listing.query("max-keys", 1).query("encoding-type", "url")).await {
+        Ok(_) => Ok(true),
+        Err(error) if error.is_unsupported() || error.status() == Some(403) => {
+            let cause = Fault::Source(error);
+            let detail =
+                format!("only each key's current version is copied, because versions cannot be listed: {cause}");
+            run.report.lose(None, Loss::new("versions", detail));
+            Ok(false)
+        }
+        Err(error) => Err(Fault::Source(error)),
+    }
 }
 
 /// Reports a setting that the source does not show, as to a key without the right. A passing failure is a fault.

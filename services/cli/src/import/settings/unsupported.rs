@@ -3,6 +3,9 @@
 use quick_xml::Reader;
 use quick_xml::events::Event;
 
+/// The values that ask for nothing.
+const DEFAULTS: [&[u8]; 2] = [b"BucketOwner", b"Disabled"];
+
 pub struct Unsupported {
     pub kind: &'static str,
     pub subresource: &'static str,
@@ -21,7 +24,7 @@ impl Unsupported {
             match reader.read_event() {
                 Ok(Event::Start(start)) => is_inside |= start.local_name().as_ref() == self.element.as_bytes(),
                 Ok(Event::End(end)) => is_inside &= end.local_name().as_ref() != self.element.as_bytes(),
-                Ok(Event::Text(text)) if is_inside && *text != *b"BucketOwner" => return true,
+                Ok(Event::Text(text)) if is_inside && !DEFAULTS.contains(&&*text) => return true,
                 Ok(Event::Eof) | Err(_) => return false,
                 Ok(_) => {}
             }
@@ -38,11 +41,14 @@ const fn setting(
     Unsupported { kind, subresource, element, detail }
 }
 
-pub const UNSUPPORTED: [Unsupported; 9] = [
-    setting("versions", "versioning", "Status", "only each key's current version is copied, and versioning is off"),
-    setting("locks", "object-lock", "ObjectLockEnabled", "the bucket has Object Lock; here its objects can be deleted"),
-    setting("lifecycle", "lifecycle", "Rule", "the lifecycle rules are left out, so nothing expires"),
-    setting("encryption", "encryption", "Rule", "the bucket encrypts its objects; here they are stored in the clear"),
+pub const UNSUPPORTED: [Unsupported; 7] = [
+    setting("versions", "versioning", "MfaDelete", "the source asks for MFA to delete a version; this store does not"),
+    setting(
+        "versions",
+        "versioning",
+        "ExcludedPrefixes",
+        "the source keeps no versions under some prefixes; here all keys have versions",
+    ),
     setting("notifications", "notification", "Event", "the bucket sends events; here it sends none"),
     setting("replication", "replication", "Rule", "the replication rules are left out"),
     setting("website", "website", "WebsiteConfiguration", "the bucket is not served as a website"),
@@ -59,9 +65,10 @@ mod tests {
         for (kind, content, is_set) in [
             ("logging", "<LoggingEnabled><TargetBucket>logs</TargetBucket></LoggingEnabled>", true),
             ("logging", "<!--<LoggingEnabled><TargetBucket>logs</TargetBucket></LoggingEnabled>-->", false),
-            ("versions", "<Status>Suspended</Status>", true),
-            ("versions", "<Status> </Status><MfaDelete>Disabled</MfaDelete>", false),
-            ("lifecycle", "<Rule><Filter/><ID>one</ID></Rule>", true),
+            ("versions", "<Status>Enabled</Status><MfaDelete>Enabled</MfaDelete>", true),
+            ("versions", "<Status>Enabled</Status><MfaDelete>Disabled</MfaDelete>", false),
+            ("replication", "<Rule><Filter/><ID>one</ID></Rule>", true),
+            ("replication", "<Rule> </Rule>", false),
             ("requester-pays", "<Payer>Requester</Payer>", true),
             ("requester-pays", "<Payer>BucketOwner</Payer>", false),
         ] {

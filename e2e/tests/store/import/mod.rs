@@ -1,5 +1,7 @@
 //! `ozone import` from one local cluster into another. The tests of clients also import from MinIO.
 
+mod versions;
+
 use std::collections::VecDeque;
 use std::process::{Output, Stdio};
 use std::sync::{Arc, Mutex};
@@ -29,7 +31,11 @@ struct Stores {
 impl Stores {
     /// Starts both clusters. The source has the bucket [`BUCKET`].
     async fn start() -> Self {
-        let stores = Self { source: LocalCluster::quick(1, "").await, target: LocalCluster::quick(1, "").await };
+        Self::of(LocalCluster::quick(1, "").await, LocalCluster::quick(1, "").await).await
+    }
+
+    async fn of(source: LocalCluster, target: LocalCluster) -> Self {
+        let stores = Self { source, target };
         stores.source.s3().create_bucket(BUCKET).await.unwrap();
         stores
     }
