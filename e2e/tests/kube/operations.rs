@@ -39,7 +39,12 @@ fn datanodes_and_members_come_and_go_and_keys_rotate_with_no_failed_request_and_
 
     let held = || ["ca.crt", "tls.crt", "token-key", "gateway-token"].map(|key| store.secret("identity", key));
     let old = held();
-    store.change(json!({"rotation": {"certificates": 1, "tokenKey": 1}}));
+    let old_master_key = store.secret("identity", "master-key");
+    store.change(json!({"rotation": {"certificates": 1, "tokenKey": 1, "masterKey": 1}}));
+    let encryption = store.ozone("admin encryption status");
+    assert_eq!([&encryption["cluster_keys"], &encryption["key_id"]], [&json!(2), &store.status()["masterKeyId"]]);
+    assert!(store.shell("om-0", "cat /etc/ozone/master-key").run().starts_with(&old_master_key));
+    assert!(!store.shell("datanode-0", "cat /etc/ozone/*").run().contains(old_master_key.trim()));
     let now = held().concat() + &store.shell("om-0", "cat /etc/ozone/*").run();
     assert!(old.iter().all(|old| !now.contains(old.trim())));
 
@@ -59,7 +64,7 @@ fn datanodes_and_members_come_and_go_and_keys_rotate_with_no_failed_request_and_
     let told = ["get events -o json", "get ozone -o json", "logs -l ozone-rs.dev/role --tail=-1"];
     let told = told.map(|words| store.namespace.kubectl(words).run()).concat()
         + &Operator::kubectl("logs deployment/ozone-operator").run();
-    for key in ["token-key", "gateway-token", "admin-secret-key", "tls.key", "authority.key"] {
+    for key in ["token-key", "gateway-token", "admin-secret-key", "tls.key", "authority.key", "master-key"] {
         let secret = store.secret("identity", key);
         assert!(!told.contains(secret.lines().find(|line| !line.starts_with('-')).unwrap()), "{key}");
     }
@@ -185,6 +190,10 @@ fn each_container_is_in_every_zone_and_a_second_drain_waits_until_the_first_node
     kubectl("uncordon").arg(first).run();
     drain(second, 180).run();
     kubectl("uncordon").arg(second).run();
+    // A drain ends with its last eviction, before the operator has seen that. So `Ready` may still be the earlier one.
+    for (role, wanted) in [("scm", 3), ("om", 3), ("datanode", 4)] {
+        await_count(&store, role, wanted);
+    }
     store.await_condition("Ready=True");
     assert_spread();
     let history = pods.history();
