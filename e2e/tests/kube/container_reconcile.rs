@@ -1,11 +1,9 @@
 //! Repairing a container by creating a ContainerReconcile.
 
-use bytes::Bytes;
+use ozone_e2e::content;
 use serde_json::{Value, json};
 
 use crate::support::{Namespace, Operator, Store, tiny};
-
-const MARK: &str = "the-bytes-to-damage";
 
 /// Creates a ContainerReconcile, and returns its kind and name.
 pub fn create(namespace: &Namespace, spec: Value) -> String {
@@ -14,30 +12,38 @@ pub fn create(namespace: &Namespace, spec: Value) -> String {
     namespace.kubectl("create -o name -f -").input(task).run().trim().to_owned()
 }
 
-fn is_intact(store: &Store, datanode: &str) -> bool {
-    store.shell(datanode, &format!("grep -rlaF {MARK} /data || true")).run().lines().count() > 0
+/// Picks 16 bytes from the middle of a chunk as a datanode stores them, encrypted or not, as a pattern for `grep -P`.
+fn pick_mark(store: &Store, container: u64) -> String {
+    let dump = format!("od -An -v -tx1 -j 5700000 -N 256 $(find /data -path '*/containers/{container}/data')");
+    let dump = store.shell("datanode-0", &dump).run();
+    let bytes: Vec<_> = dump.split_whitespace().collect();
+    // grep cannot match a newline, and `damage` writes an X.
+    let mark = bytes.windows(16).find(|mark| !mark.contains(&"0a") && mark[0] != "58").unwrap();
+    mark.iter().map(|byte| format!("\\x{byte}")).collect()
 }
 
-/// Overwrites the first byte of `MARK` wherever it is on the datanode's disk.
-fn damage(store: &Store, datanode: &str) {
+fn is_intact(store: &Store, datanode: &str, mark: &str) -> bool {
+    store.shell(datanode, &format!("LC_ALL=C grep -rlaP '{mark}' /data || true")).run().lines().count() > 0
+}
+
+/// Overwrites the first byte of the mark wherever it is on the datanode's disk.
+fn damage(store: &Store, datanode: &str, mark: &str) {
     let script = format!(
-        "grep -raobF {MARK} /data | while IFS=: read -r file offset _; do
+        "LC_ALL=C grep -raobP '{mark}' /data | LC_ALL=C cut -d: -f1,2 | while IFS=: read -r file offset; do
            printf X | dd of=\"$file\" bs=1 seek=\"$offset\" conv=notrunc status=none
          done"
     );
-    assert!(is_intact(store, datanode));
+    assert!(is_intact(store, datanode, mark));
     store.shell(datanode, &script).run();
-    assert!(!is_intact(store, datanode));
+    assert!(!is_intact(store, datanode, mark));
 }
 
 #[test]
 fn it_repairs_a_damaged_replica_and_survives_a_restart_of_the_operator() {
     let operator = Operator::exclusive();
-    // The test finds the bytes to damage with grep, so they are stored unencrypted.
-    let store =
-        Store::start(tiny(json!({"settings": {"scm.auto-reconcile": "false", "om.default-encryption": "none"}})));
+    let store = Store::start(tiny(json!({"settings": {"scm.auto-reconcile": "false"}})));
     let namespace = &store.namespace;
-    let body = Bytes::from([vec![1; 5 << 20], MARK.into(), vec![2; 5 << 20]].concat());
+    let body = content(1, 10 << 20);
     store.s3().put("marked", &body).unwrap();
     let id = store.container_of("marked");
     let spec = json!({"cluster": "demo", "containerId": id});
@@ -48,11 +54,12 @@ fn it_repairs_a_damaged_replica_and_survives_a_restart_of_the_operator() {
     let unknown = create(namespace, json!({"cluster": "demo", "containerId": 987_654}));
     namespace.await_condition(&unknown, "Failed=True ContainerNotFound");
 
+    let mark = pick_mark(&store, id);
     let sound = store.ozone(&format!("admin container info {id}"))["replicas"][0]["checksum"].clone();
-    damage(&store, "datanode-1");
+    damage(&store, "datanode-1", &mark);
     let repair = create(namespace, spec.clone());
     namespace.kubectl(&format!("wait --for=condition=Complete --timeout=120s {repair}")).run();
-    assert!(is_intact(&store, "datanode-1"));
+    assert!(is_intact(&store, "datanode-1", &mark));
 
     let status = namespace.get(&repair)["status"].clone();
     assert!((1..=4 << 20).contains(&status["bytesFetched"].as_u64().unwrap()), "{status}");
@@ -65,17 +72,17 @@ fn it_repairs_a_damaged_replica_and_survives_a_restart_of_the_operator() {
 
     // Simulate an operator that crashed just after marking a repair as Running. The next operator must finish it.
     operator.upgrade(&Operator::chart(), 0, "");
-    damage(&store, "datanode-2");
+    damage(&store, "datanode-2", &mark);
     let interrupted = create(namespace, spec.clone());
     namespace.patch(&format!("{interrupted} --subresource status"), json!({"status": {"phase": "Running"}})).run();
     operator.upgrade(&Operator::chart(), 1, "");
     namespace.await_condition(&interrupted, "Complete=True Converged");
-    assert!(is_intact(&store, "datanode-2"));
+    assert!(is_intact(&store, "datanode-2", &mark));
     assert_eq!(namespace.get(&repair)["status"], status);
     store.assert_holds("marked", &body);
 
     for datanode in ["datanode-0", "datanode-1", "datanode-2"] {
-        damage(&store, datanode);
+        damage(&store, datanode, &mark);
     }
     let hopeless = create(namespace, spec);
     let cause = namespace.await_condition(&hopeless, "Failed=True NotConverged");

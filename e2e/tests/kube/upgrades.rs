@@ -122,6 +122,11 @@ fn an_upgrade_finishes_with_the_operator_killed_in_each_phase_and_is_final_after
         if message.contains("rs-3-2 needs 5 datanodes") { Ok(()) } else { Err(message) }
     });
     s3.finish(load, "an upgrade with the operator killed in each phase");
+    eventually("the upgraded cluster to use its first master key", || {
+        let encryption = store.ozone("admin encryption status");
+        let is_done = encryption["secret_keys_wrapped"] == true && encryption["default_encryption"] == "none";
+        if is_done { Ok(()) } else { Err(encryption.to_string()) }
+    });
 
     let refused = upgrade.edit(json!({"image": previous_image()})).until("Refused");
     assert!(text(&refused["message"]).contains("finalized at HDDS 102 and OM 102"), "{refused}");
