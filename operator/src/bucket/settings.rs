@@ -2,7 +2,7 @@
 
 use ozone_client::Om;
 use ozone_core::version::Feature;
-use ozone_proto::config_change::Change;
+use ozone_proto::config_change::Config;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
     Bucket, BucketConfigs, ConfigChange, EncryptionKind, EncryptionRule, ObjectLock, Reason, Refusal, RetentionMode,
@@ -51,7 +51,7 @@ pub async fn update(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<
     for planned in plan(&resource.spec, &stored) {
         match planned {
             Ok(change) => {
-                let operation = Operation::SetConfig(ConfigChange { change: Some(change.clone()) });
+                let operation = Operation::SetConfig(ConfigChange { config: Some(change.clone()) });
                 om.write(admin_target(resource), operation).await.map_err(|refusal| explain(&change, refusal))?;
             }
             Err(cause) => outcome = outcome.and(Err(cause)),
@@ -62,7 +62,7 @@ pub async fn update(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<
 
 /// The changes that make the stored settings those of the spec, in the order in which to make them. A setting that is
 /// already right is left out, because putting rules again would restart their pass.
-fn plan(spec: &OzoneBucketSpec, stored: &BucketConfigs) -> Vec<Result<Change, Cause>> {
+fn plan(spec: &OzoneBucketSpec, stored: &BucketConfigs) -> Vec<Result<Config, Cause>> {
     let changes = [
         spec.encryption.as_ref().map_or(Ok(None), |wanted| encryption_change(wanted, stored)),
         spec.versioning.map_or(Ok(None), |wanted| versioning_change(wanted, stored)),
@@ -72,7 +72,7 @@ fn plan(spec: &OzoneBucketSpec, stored: &BucketConfigs) -> Vec<Result<Change, Ca
     changes.into_iter().filter_map(Result::transpose).collect()
 }
 
-fn encryption_change(spec: &BucketEncryption, stored: &BucketConfigs) -> Result<Option<Change>, Cause> {
+fn encryption_change(spec: &BucketEncryption, stored: &BucketConfigs) -> Result<Option<Config>, Cause> {
     let kind = match spec.algorithm.as_deref() {
         None => EncryptionKind::None,
         Some("AES256") => EncryptionKind::Store,
@@ -85,10 +85,10 @@ fn encryption_change(spec: &BucketEncryption, stored: &BucketConfigs) -> Result<
         bucket_key_enabled: false,
         blocks_customer_keys: spec.block_customer_keys,
     };
-    Ok((wanted != stored.encryption.clone().unwrap_or_default()).then_some(Change::Encryption(wanted)))
+    Ok((wanted != stored.encryption.clone().unwrap_or_default()).then_some(Config::Encryption(wanted)))
 }
 
-fn versioning_change(spec: BucketVersioning, stored: &BucketConfigs) -> Result<Option<Change>, Cause> {
+fn versioning_change(spec: BucketVersioning, stored: &BucketConfigs) -> Result<Option<Config>, Cause> {
     let wanted = match spec {
         BucketVersioning::Enabled => Versioning::Enabled,
         BucketVersioning::Suspended if stored.object_lock.is_some() => {
@@ -97,10 +97,10 @@ fn versioning_change(spec: BucketVersioning, stored: &BucketConfigs) -> Result<O
         }
         BucketVersioning::Suspended => Versioning::Suspended,
     };
-    Ok((wanted != stored.versioning()).then_some(Change::Versioning(wanted.into())))
+    Ok((wanted != stored.versioning()).then_some(Config::Versioning(wanted.into())))
 }
 
-fn lock_change(spec: &BucketLock, stored: &BucketConfigs) -> Option<Change> {
+fn lock_change(spec: &BucketLock, stored: &BucketConfigs) -> Option<Config> {
     let wanted = spec.default_retention.as_ref().map_or_else(ObjectLock::default, |retention| {
         let mode = match retention.mode {
             LockMode::Governance => RetentionMode::Governance,
@@ -112,23 +112,23 @@ fn lock_change(spec: &BucketLock, stored: &BucketConfigs) -> Option<Change> {
             default_years: retention.years.map_or(0, u32::from),
         }
     });
-    (stored.object_lock != Some(wanted)).then_some(Change::ObjectLock(wanted))
+    (stored.object_lock != Some(wanted)).then_some(Config::ObjectLock(wanted))
 }
 
-fn lifecycle_change(spec: &OzoneBucketSpec, stored: &BucketConfigs) -> Result<Option<Change>, Cause> {
+fn lifecycle_change(spec: &OzoneBucketSpec, stored: &BucketConfigs) -> Result<Option<Config>, Cause> {
     let stored = stored.lifecycle.clone().unwrap_or_default();
     let wanted = lifecycle::wanted(spec.lifecycle.as_ref(), &stored)?;
-    Ok((wanted != stored).then_some(Change::Lifecycle(wanted)))
+    Ok((wanted != stored).then_some(Config::Lifecycle(wanted)))
 }
 
 /// Names the field whose change OM has refused.
-fn explain(change: &Change, refusal: Refusal) -> Cause {
+fn explain(change: &Config, refusal: Refusal) -> Cause {
     let (field, reason) = match change {
         _ if refusal.is_transient() => return refusal.into(),
-        Change::Encryption(_) => ("encryption", INVALID_ENCRYPTION),
-        Change::Versioning(_) => ("versioning", "InvalidVersioning"),
-        Change::ObjectLock(_) => ("objectLock", "InvalidObjectLock"),
-        Change::Lifecycle(_) => ("lifecycle", INVALID_LIFECYCLE),
+        Config::Encryption(_) => ("encryption", INVALID_ENCRYPTION),
+        Config::Versioning(_) => ("versioning", "InvalidVersioning"),
+        Config::ObjectLock(_) => ("objectLock", "InvalidObjectLock"),
+        Config::Lifecycle(_) => ("lifecycle", INVALID_LIFECYCLE),
         _ => return refusal.into(),
     };
     Cause::new(reason, format!("spec.{field} is refused: {refusal}"))
@@ -173,7 +173,7 @@ mod tests {
         }));
         let changes: Result<Vec<_>, _> = plan(&spec, &BucketConfigs::default()).into_iter().collect();
         let changes = changes.unwrap();
-        let [Change::Encryption(rule), Change::Versioning(state), Change::ObjectLock(lock), Change::Lifecycle(rules)] =
+        let [Config::Encryption(rule), Config::Versioning(state), Config::ObjectLock(lock), Config::Lifecycle(rules)] =
             &changes[..]
         else {
             panic!("{changes:?}");
@@ -198,9 +198,9 @@ mod tests {
     fn an_absent_field_leaves_what_clients_have_set_and_an_empty_one_clears_it() {
         for (fields, expected) in [
             (json!({}), None),
-            (json!({"lifecycle": {}}), Some(Change::Lifecycle(Lifecycle::default()))),
-            (json!({"encryption": {}}), Some(Change::Encryption(EncryptionRule::default()))),
-            (json!({"objectLock": {}}), Some(Change::ObjectLock(ObjectLock::default()))),
+            (json!({"lifecycle": {}}), Some(Config::Lifecycle(Lifecycle::default()))),
+            (json!({"encryption": {}}), Some(Config::Encryption(EncryptionRule::default()))),
+            (json!({"objectLock": {}}), Some(Config::ObjectLock(ObjectLock::default()))),
         ] {
             assert_eq!(plan(&spec(fields.clone()), &set_by_clients()), Vec::from_iter(expected.map(Ok)), "{fields}");
         }
@@ -210,20 +210,20 @@ mod tests {
     #[test]
     fn removing_the_rules_from_the_spec_removes_only_those_that_came_from_it() {
         let stored = BucketConfigs { lifecycle: Some(rules(&["ozonebucket:old", "theirs"])), ..set_by_clients() };
-        assert_eq!(plan(&spec(json!({})), &stored), [Ok(Change::Lifecycle(rules(&["theirs"])))]);
+        assert_eq!(plan(&spec(json!({})), &stored), [Ok(Config::Lifecycle(rules(&["theirs"])))]);
     }
 
     #[test]
     fn a_locked_bucket_is_not_suspended_and_its_other_settings_still_change() {
         let spec = spec(json!({"versioning": "Suspended", "lifecycle": {}}));
         let planned = plan(&spec, &set_by_clients()).into_iter().map(|planned| planned.map_err(|cause| cause.reason));
-        assert_eq!(planned.collect::<Vec<_>>(), [Err("BucketLocked"), Ok(Change::Lifecycle(Lifecycle::default()))]);
-        assert_eq!(plan(&spec, &BucketConfigs::default()), [Ok(Change::Versioning(Versioning::Suspended.into()))]);
+        assert_eq!(planned.collect::<Vec<_>>(), [Err("BucketLocked"), Ok(Config::Lifecycle(Lifecycle::default()))]);
+        assert_eq!(plan(&spec, &BucketConfigs::default()), [Ok(Config::Versioning(Versioning::Suspended.into()))]);
     }
 
     #[test]
     fn a_refusal_names_its_field_unless_the_store_is_only_unavailable() {
-        let change = Change::Lifecycle(Lifecycle::default());
+        let change = Config::Lifecycle(Lifecycle::default());
         let refused = explain(&change, Reason::InvalidRequest.because("too few datanodes"));
         assert_eq!(refused, Cause::new(INVALID_LIFECYCLE, "spec.lifecycle is refused: too few datanodes"));
         assert_eq!(explain(&change, Reason::NotLeader.because("")).reason, UNAVAILABLE);

@@ -8,7 +8,7 @@ use ozone_core::clock::{millis, now_ms};
 use ozone_core::limits::ADMIN_USER;
 use ozone_core::settings::Settings;
 use ozone_e2e::{BlockIds, LocalCluster, content, ids_of, until};
-use ozone_proto::config_change::Change;
+use ozone_proto::config_change::Config;
 use ozone_proto::lifecycle_rule::{Form, Transition};
 use ozone_proto::write_request::Operation;
 use ozone_proto::{ConfigChange, FinishRewriteRequest, Lifecycle, LifecycleRule, Role, Target};
@@ -106,7 +106,7 @@ async fn race_rewrites(cluster: &LocalCluster) -> BlockIds {
     };
     let rules = Lifecycle { rules: vec![rule], spares_small_objects: false };
     let target = Target::new(ADMIN_USER, BUCKET, "");
-    let change = ConfigChange { change: Some(Change::Lifecycle(rules.clone())) };
+    let change = ConfigChange { config: Some(Config::Lifecycle(rules.clone())) };
     admin.write(target.clone(), Operation::SetConfig(change)).await.unwrap();
     // The operator relies on this to tell that it has nothing to write.
     assert_eq!(admin.bucket_configs(target).await.unwrap().lifecycle, Some(rules));
