@@ -44,13 +44,13 @@ pub struct LocalCluster {
     summary: Value,
 }
 
-fn launch(binary: &Path, root: &Path, arguments: &[&str]) -> (Child, Value) {
+fn launch(binary: &Path, root: &Path, arguments: &[&str], variables: &[(&str, &str)]) -> (Child, Value) {
     let log = root.join("supervisor.log");
     let summary = root.join("cluster/cluster.json");
     // A supervisor that was killed leaves its `cluster.json` behind.
     let _ = fs::remove_file(&summary);
     let mut command = std::process::Command::new(binary);
-    command.args(["local", "up", "--dir"]).arg(root.join("cluster")).args(arguments);
+    command.args(["local", "up", "--dir"]).arg(root.join("cluster")).args(arguments).envs(variables.iter().copied());
     let output = File::options().create(true).append(true).open(&log).unwrap();
     let mut supervisor = command.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
     let started = Instant::now();
@@ -65,10 +65,10 @@ fn launch(binary: &Path, root: &Path, arguments: &[&str]) -> (Child, Value) {
 }
 
 impl LocalCluster {
-    fn start_now(binary: &Path, arguments: &[&str], prepare: impl FnOnce(&Path)) -> Self {
+    fn start_now(binary: &Path, arguments: &[&str], variables: &[(&str, &str)], prepare: impl FnOnce(&Path)) -> Self {
         let mut root = tempfile::Builder::new().prefix("ozone-test-").disable_cleanup(true).tempdir().unwrap();
         prepare(root.path());
-        let (supervisor, summary) = launch(binary, root.path(), arguments);
+        let (supervisor, summary) = launch(binary, root.path(), arguments, variables);
         root.disable_cleanup(false);
         Self { root, supervisor, summary }
     }
@@ -80,12 +80,17 @@ impl LocalCluster {
 
     /// Starts a cluster whose nodes run `binary`, until they are restarted with another.
     pub async fn start_with_binary(binary: &Path, arguments: &[&str]) -> Self {
-        std::future::ready(Self::start_now(binary, arguments, |_| {})).await
+        std::future::ready(Self::start_now(binary, arguments, &[], |_| {})).await
+    }
+
+    /// Starts a cluster with these variables in the environment of `ozone local up`.
+    pub async fn start_with_variables(variables: &[(&str, &str)], arguments: &[&str]) -> Self {
+        std::future::ready(Self::start_now(&ozone_binary(), arguments, variables, |_| {})).await
     }
 
     /// Starts a cluster from the folder `cluster` in a compressed tar file.
     pub fn unpack(archive: &Path) -> Self {
-        Self::start_now(&ozone_binary(), &[], |root| {
+        Self::start_now(&ozone_binary(), &[], &[], |root| {
             let unpacked = std::process::Command::new("tar").arg("-xzf").arg(archive).current_dir(root).status();
             assert!(unpacked.unwrap().success());
         })
@@ -106,7 +111,7 @@ impl LocalCluster {
     pub fn shared() -> &'static Self {
         static SHARED: OnceLock<(LocalCluster, Child)> = OnceLock::new();
         let start = || {
-            let cluster = Self::start_now(&ozone_binary(), &["--gateways", "2"], |_| {});
+            let cluster = Self::start_now(&ozone_binary(), &["--gateways", "2"], &[], |_| {});
             // A static is never dropped. So a shell waits for its input to close when this process ends, and then
             // cleans up.
             let mut janitor = std::process::Command::new("sh");
@@ -129,7 +134,7 @@ impl LocalCluster {
     }
 
     pub fn resume(&mut self, arguments: &[&str]) {
-        (self.supervisor, self.summary) = launch(&ozone_binary(), self.root.path(), arguments);
+        (self.supervisor, self.summary) = launch(&ozone_binary(), self.root.path(), arguments, &[]);
     }
 
     pub fn dir(&self) -> PathBuf {

@@ -88,7 +88,8 @@ impl LocalCluster {
             .expect("no such replica")
     }
 
-    /// Finds the bytes `stored` in a replica's data file, and flips one bit of them.
+    /// Finds the bytes `stored` in a replica's data file, and flips one bit of them. [`Self::stored_form`] gives those of
+    /// an object.
     pub fn flip_bit(&self, node: &str, id: &str, stored: &[u8]) {
         let path = self.replica_dir(node, id).join("data");
         let needle = &stored[..stored.len().min(32)];

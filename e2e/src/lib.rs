@@ -3,6 +3,7 @@
 
 mod blocks;
 mod client;
+mod clocks;
 mod cluster;
 mod containers;
 mod disk;
@@ -10,6 +11,7 @@ mod extra_datanode;
 mod load;
 mod metadata;
 pub mod s3;
+mod stored;
 
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
@@ -24,6 +26,7 @@ pub use load::{Load, Stutter};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 pub use s3::{S3Client, S3Error};
+pub use stored::AtRest;
 
 /// How long a test waits for a condition. It can be generous, since it only bounds how long a failing test takes.
 const DEADLINE: Duration = Duration::from_secs(120);

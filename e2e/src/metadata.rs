@@ -24,9 +24,11 @@ impl LocalCluster {
     /// Writes an empty object for each number, with `bytes` of metadata that do not compress much.
     pub async fn add_metadata(&self, bucket: &str, numbers: Range<u64>, bytes: usize) {
         let client = self.client(Role::Gateway);
+        // OM wants even an empty object to say that it is encrypted, if that is the default.
+        let encryption = self.default_encryption(bucket).await;
         let put = |number: u64| {
             let metadata = vec![Pair { name: "padding".to_owned(), value: hex::encode(content(number, bytes / 2)) }];
-            let attributes = Some(Attributes { metadata, ..Attributes::default() });
+            let attributes = Some(Attributes { metadata, encryption: encryption.clone(), ..Attributes::default() });
             let put = PutKey { content: Some(Content::default()), attributes, condition: None };
             let target = Target::new(ADMIN_USER, bucket, &format!("m{number:09}"));
             let om = client.om().clone();

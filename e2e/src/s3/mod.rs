@@ -4,6 +4,7 @@ mod chunked;
 mod form;
 mod request;
 mod signer;
+mod versions;
 pub mod xml;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 pub use chunked::Chunked;
 pub use form::Form;
 pub use request::Request;
+pub use versions::ListedVersion;
 
 type Body = UnsyncBoxBody<Bytes, io::Error>;
 

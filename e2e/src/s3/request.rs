@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::SystemTime;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use http::Method;
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
+use md5::{Digest, Md5};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::signer::{Signer, sha256_hex, sign_version_2};
@@ -95,6 +97,12 @@ impl Request {
 
     pub fn body(self, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self }
+    }
+
+    /// Adds the Content-MD5 of the body given so far.
+    pub fn with_md5(self) -> Self {
+        let digest = BASE64_STANDARD.encode(Md5::digest(&self.body));
+        self.header("content-md5", digest)
     }
 
     /// Makes the signature cover the body given so far. By default it does not.

@@ -1,52 +1,25 @@
 //! Members whose wall clocks jump, under libfaketime.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use ozone_e2e::{LocalCluster, content, ozone_binary, until};
+use ozone_e2e::{LocalCluster, content, until};
 
 use super::{BUCKET, start, status_with};
-
-/// Offsets the member's clock by this many seconds.
-fn set_clock(cluster: &LocalCluster, member: &str, seconds: i64) {
-    let file = cluster.scratch().join(format!("{member}.clock"));
-    ozone_core::disk::write_atomically(&file, format!("{seconds:+}\n").as_bytes()).unwrap();
-}
-
-/// Starts the member again, with a clock that `set_clock` moves.
-async fn fake_clock(cluster: &LocalCluster, member: &str) {
-    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    assert!(Path::new(&library).exists(), "libfaketime is not installed; `make test` installs it");
-    set_clock(cluster, member, 0);
-    let script = cluster.scratch().join(format!("{member}.sh"));
-    let text = format!(
-        "#!/bin/sh\nexport LD_PRELOAD={library} FAKETIME_TIMESTAMP_FILE='{}' FAKETIME_CACHE_DURATION=1\n\
-         export FAKETIME_DONT_FAKE_MONOTONIC=1 FAKETIME_FORCE_MONOTONIC_FIX=0 NO_FAKE_STAT=1\nexec '{}' \"$@\"\n",
-        script.with_extension("clock").display(),
-        ozone_binary().display()
-    );
-    fs::write(&script, text).unwrap();
-    fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
-    cluster.ozone(&["local", "stop", member]).await;
-    cluster.ozone(&["local", "start", member, "--binary", script.to_str().unwrap()]).await;
-}
 
 #[tokio::test]
 async fn a_jump_of_the_leaders_clock_does_not_shorten_the_wait_before_blocks_are_freed() {
     const MIB: u64 = 1 << 20;
     let cluster = LocalCluster::quick(1, "om.delete-after=16s").await;
-    fake_clock(&cluster, "om-0").await;
+    cluster.fake_clock("om-0").await;
     let s3 = cluster.s3();
     s3.create_bucket(BUCKET).await.unwrap();
     s3.put(BUCKET, "deleted", content(1, 4 * MIB as usize)).await.unwrap();
     let deleted = Instant::now();
     s3.delete(BUCKET, "deleted").await.unwrap();
 
-    set_clock(&cluster, "om-0", 600);
+    cluster.set_clock("om-0", 600);
     status_with(&cluster, "warnings", "the clock of om-0 is 10 min ahead").await;
-    set_clock(&cluster, "om-0", 86_400);
+    cluster.set_clock("om-0", 86_400);
     until("the blocks are freed", async || cluster.stored_bytes("dn-0"), |bytes| *bytes < MIB).await;
     // The replicated clock runs 5% fast while it catches up with the jump, so the 16 s wait may shrink to 15.2 s.
     assert!(deleted.elapsed() > Duration::from_secs(15), "freed after {:?}", deleted.elapsed());
@@ -55,16 +28,16 @@ async fn a_jump_of_the_leaders_clock_does_not_shorten_the_wait_before_blocks_are
 #[tokio::test]
 async fn a_leader_whose_clock_is_a_day_ahead_is_named_and_hands_over() {
     let cluster = start("").await;
-    fake_clock(&cluster, "om-0").await;
+    cluster.fake_clock("om-0").await;
     cluster.make_om_leader("om-0").await;
     cluster.start_node("om-2").await;
     cluster.wait_until_healthy().await;
 
-    set_clock(&cluster, "om-0", 86_400);
+    cluster.set_clock("om-0", 86_400);
     status_with(&cluster, "problems", "the clock of om-0 is over 15 minutes ahead").await;
     until("another member leads", async || cluster.leader("om").await, |leader| leader != "om-0").await;
     cluster.s3().create_bucket(BUCKET).await.unwrap();
 
-    set_clock(&cluster, "om-0", 0);
+    cluster.set_clock("om-0", 0);
     cluster.wait_until_healthy().await;
 }
