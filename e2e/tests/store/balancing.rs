@@ -5,24 +5,29 @@ use std::fs;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use ozone_e2e::{Disk, ExtraDatanode, Load, LocalCluster, content, until};
+use ozone_e2e::{AtRest, Disk, ExtraDatanode, Load, LocalCluster, content, until};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::{MIB, assert_refused};
 
 const BUCKET: &str = "even";
+/// Each object is stored as exactly one MiB, so that it fills the containers evenly.
+const OBJECT_BYTES: usize = AtRest::Encrypted.body_len(MIB);
 const TIMES: &str = "datanode.heartbeat-interval=100ms,om.delete-after=1s,scm.stale-after=5s";
 
 async fn put_all(cluster: &LocalCluster, numbers: Range<u64>) {
     for number in numbers {
-        cluster.s3().put(BUCKET, &number.to_string(), content(number, MIB)).await.unwrap();
+        cluster.s3().put(BUCKET, &number.to_string(), content(number, OBJECT_BYTES)).await.unwrap();
     }
 }
 
 async fn assert_all_read(cluster: &LocalCluster, numbers: impl IntoIterator<Item = u64>) {
     for number in numbers {
-        assert!(cluster.s3().get(BUCKET, &number.to_string()).await.unwrap() == content(number, MIB), "{number}");
+        assert!(
+            cluster.s3().get(BUCKET, &number.to_string()).await.unwrap() == content(number, OBJECT_BYTES),
+            "{number}"
+        );
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::path::Path;
 
-use ozone_e2e::{Disk, Load, LocalCluster, S3Error, content, eventually, until};
+use ozone_e2e::{AtRest, Disk, Load, LocalCluster, S3Error, content, eventually, until};
 use rustix::process::Signal;
 
 use crate::{DATANODES, MIB};
@@ -144,10 +144,10 @@ async fn a_power_loss_on_every_node_at_once_loses_no_acknowledged_write() {
 async fn a_request_to_close_reaches_scm_though_its_immediate_heartbeat_was_lost() {
     let cluster = LocalCluster::quick(3, "scm.container-size=4MiB").await;
     cluster.s3().create_bucket(BUCKET).await.unwrap();
-    cluster.s3().put(BUCKET, "first", content(1, 3 * MIB)).await.unwrap();
+    cluster.s3().put(BUCKET, "first", content(1, AtRest::Encrypted.body_len(3 * MIB))).await.unwrap();
     let id = cluster.container_of(BUCKET, "first").await;
     cluster.kill("scm-0").await;
-    cluster.s3().put(BUCKET, "second", content(2, MIB)).await.unwrap();
+    cluster.s3().put(BUCKET, "second", content(2, AtRest::Encrypted.body_len(MIB))).await.unwrap();
     cluster.start_node("scm-0").await;
     assert_eq!(cluster.settled(&id).await["bytes"], 4 * MIB);
 }

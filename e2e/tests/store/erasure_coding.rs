@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use futures::{StreamExt, stream};
 use http::Method;
-use ozone_e2e::{Load, LocalCluster, S3Client, content, until};
+use ozone_e2e::{AtRest, Load, LocalCluster, S3Client, content, until};
 use ozone_proto::ErasureCode::{self, Rs32, Rs63};
 use rustix::process::Signal;
 use serde_json::Value;
@@ -35,10 +35,11 @@ async fn missing_keys(cluster: &LocalCluster, flags: &[&str]) -> Vec<String> {
     std::str::from_utf8(&output.stdout).unwrap().lines().map(|line| row(line).unwrap().replace('"', "")).collect()
 }
 
-async fn survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(code: ErasureCode) {
-    let cluster = cluster_with(code, code.width(), NO_AUTO_RECONCILE).await;
-    let cell = STRIPE / code.data();
-    let sizes = [1024, 1025, cell - 1, cell, cell + 1, STRIPE - 1, STRIPE, STRIPE + 1, 2 * STRIPE + cell + 7];
+async fn survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(code: ErasureCode, at_rest: AtRest) {
+    let cluster = cluster_with(code, code.width(), &format!("{NO_AUTO_RECONCILE},{}", at_rest.setting())).await;
+    // These are the lengths of the bodies that fill a cell and a stripe.
+    let [cell, stripe] = [STRIPE / code.data(), STRIPE].map(|stored| at_rest.body_len(stored));
+    let sizes = [1024, 1025, cell - 1, cell, cell + 1, stripe - 1, stripe, stripe + 1, 2 * stripe + cell + 7];
     let s3 = cluster.s3();
     let objects = sizes.map(|size| (format!("{size:08}"), content(size as u64, size)));
     for (key, body) in &objects {
@@ -57,7 +58,7 @@ async fn survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(c
     let restore = |lost| chosen(lost).for_each(|(file, aside)| fs::rename(aside, file).unwrap());
 
     let (longest, body) = &objects[sizes.len() - 1];
-    let ranges = [0..1, cell - 1..cell + 1, cell + 5..3 * cell - 5, STRIPE - 1..STRIPE + 1, body.len() - 9..body.len()];
+    let ranges = [0..1, cell - 1..cell + 1, cell + 5..3 * cell - 5, stripe - 1..stripe + 1, body.len() - 9..body.len()];
     for lost in (0..1u32 << code.width()).filter(|lost| lost.count_ones() as usize == code.parity()) {
         lose(lost);
         for (key, body) in &objects {
@@ -88,12 +89,17 @@ async fn survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(c
 
 #[tokio::test]
 async fn rs_3_2_survives_every_pair_of_lost_indexes() {
-    survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(Rs32).await;
+    survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(Rs32, AtRest::Encrypted).await;
+}
+
+#[tokio::test]
+async fn rs_3_2_survives_every_pair_of_lost_indexes_without_encryption() {
+    survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(Rs32, AtRest::Plain).await;
 }
 
 #[tokio::test]
 async fn rs_6_3_survives_every_triple_of_lost_indexes() {
-    survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(Rs63).await;
+    survives_each_loss_up_to_its_parity_and_names_the_keys_after_one_more(Rs63, AtRest::Encrypted).await;
 }
 
 #[tokio::test]
@@ -172,24 +178,25 @@ async fn exactly_five_datanodes_take_writes_through_a_rolling_restart_and_refuse
     cluster.wait_until_healthy().await;
 }
 
-#[tokio::test]
-async fn a_range_touches_only_its_cells_and_a_damaged_or_frozen_one_is_read_around_and_repaired_from_its_stripe() {
+async fn a_range_touches_only_its_cells_and_a_bad_one_is_read_around_and_repaired_from_its_stripe(at_rest: AtRest) {
     const CELL: usize = STRIPE / 3;
-    let cluster = cluster_with(Rs32, 5, &format!("{NO_AUTO_RECONCILE},scm.stale-after=1h,scm.dead-after=2h")).await;
+    let settings = format!("{NO_AUTO_RECONCILE},scm.stale-after=1h,scm.dead-after=2h,{}", at_rest.setting());
+    let cluster = cluster_with(Rs32, 5, &settings).await;
     let s3 = cluster.s3();
-    let body = content(1, 4 * STRIPE);
+    let body = content(1, at_rest.body_len(4 * STRIPE));
     s3.put(BUCKET, "key", body.clone()).await.unwrap();
     let id = cluster.settle_all().await[0]["id"].to_string();
     let mut holders = Vec::new();
     for index in 1..=5 {
         holders.push(cluster.holder(&id, index).await);
     }
-    let wanted = STRIPE + 2 * CELL - 10..STRIPE + 2 * CELL + 10;
+    let edge = at_rest.body_len(STRIPE + 2 * CELL);
+    let wanted = edge - 10..edge + 10;
     assert!(range(&s3, "key", &wanted).await == body[wanted]);
     let read = stream::iter(&holders).then(|node| cluster.metric(node, "ozone_datanode_read_bytes"));
     assert_eq!(read.collect::<Vec<_>>().await, [0, 16 << 10, 16 << 10, 0, 0]);
 
-    cluster.flip_bit(&holders[1], &id, &body[2 * STRIPE + CELL + 99..]);
+    cluster.flip_bit(&holders[1], &id, &cluster.stored_form(BUCKET, "key").await[2 * STRIPE + CELL + 99..]);
     cluster.signal(&holders[0], Signal::STOP);
     let read = s3.get(BUCKET, "key").await;
     cluster.signal(&holders[0], Signal::CONT);
@@ -207,8 +214,17 @@ async fn a_range_touches_only_its_cells_and_a_damaged_or_frozen_one_is_read_arou
 }
 
 #[tokio::test]
-async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half() {
-    let cluster = cluster_with(Rs63, 9, "").await;
+async fn a_damaged_or_frozen_cell_of_an_encrypted_object_is_read_around_and_repaired() {
+    a_range_touches_only_its_cells_and_a_bad_one_is_read_around_and_repaired_from_its_stripe(AtRest::Encrypted).await;
+}
+
+#[tokio::test]
+async fn a_damaged_or_frozen_cell_of_an_unencrypted_object_is_read_around_and_repaired() {
+    a_range_touches_only_its_cells_and_a_bad_one_is_read_around_and_repaired_from_its_stripe(AtRest::Plain).await;
+}
+
+async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half(at_rest: AtRest) {
+    let cluster = cluster_with(Rs63, 9, at_rest.setting()).await;
     cluster.s3().create_bucket("copies").await.unwrap();
     let file_bytes = async || {
         let mut total = 0;
@@ -221,8 +237,10 @@ async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half() {
         }
         total
     };
+    // A stripe of 1,153 bytes has the most padding.
+    let padded = at_rest.body_len(1153);
     for (size, count, most_percent) in
-        [(1, 40, 101), (1023, 40, 101), (1024, 40, 100), (1153, 40, 100), (2 * MIB, 2, 51)]
+        [(1, 40, 101), (1023, 40, 101), (1024, 40, 100), (padded, 40, 100), (2 * MIB, 2, 51)]
     {
         let mut used = vec![file_bytes().await];
         for bucket in ["copies", BUCKET] {
@@ -236,6 +254,16 @@ async fn small_objects_take_no_more_disk_than_copies_and_large_ones_half() {
         let slack = if size < 1024 { 6 * count } else { 0 };
         assert!((used[2] - used[1] - slack) * 100 <= (used[1] - used[0]) * most_percent, "{size}: {used:?}");
     }
+}
+
+#[tokio::test]
+async fn encrypted_objects_take_no_more_disk_than_copies_and_large_ones_half() {
+    small_objects_take_no_more_disk_than_copies_and_large_ones_half(AtRest::Encrypted).await;
+}
+
+#[tokio::test]
+async fn unencrypted_objects_take_no_more_disk_than_copies_and_large_ones_half() {
+    small_objects_take_no_more_disk_than_copies_and_large_ones_half(AtRest::Plain).await;
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::Method;
 use ozone_core::version::{Feature, Software, Version};
 use ozone_e2e::s3::completion;
-use ozone_e2e::{LocalCluster, S3Client, ids_of, until};
+use ozone_e2e::{AtRest, LocalCluster, S3Client, ids_of, until};
 use rustix::process::Signal;
 use tokio::process::Command;
 
@@ -125,9 +125,55 @@ async fn check_rules(cluster: &LocalCluster) {
     }
 }
 
+/// The bucket with versions, a lock, a lifecycle rule and default encryption. Its one key has, from the oldest on, an
+/// unencrypted `null` version, an encrypted version under a legal hold and a retention, and a delete marker.
+const VERSIONED: &str = "versioned";
+/// The encrypted version has three segments.
+const ENCRYPTED_BYTES: usize = 40_000;
+const RETAINED_UNTIL: &str = "2099-01-01T00:00:00";
+
+async fn record_versions(s3: &S3Client) {
+    s3.create_bucket(VERSIONED).await.unwrap();
+    s3.put(VERSIONED, "key", body(2002)).await.unwrap();
+    s3.set_versioning(VERSIONED, "Enabled").await.unwrap();
+    s3.enable_object_lock(VERSIONED).await.unwrap();
+    let rule = "<Rule><ID>logs</ID><Filter><Prefix>logs/</Prefix></Filter><Status>Enabled</Status>\
+        <Expiration><Days>30</Days></Expiration></Rule>";
+    s3.put_lifecycle(VERSIONED, rule).await.unwrap();
+    let locked = (s3.request(Method::PUT, VERSIONED, "key").header("x-amz-server-side-encryption", "AES256"))
+        .header("x-amz-object-lock-legal-hold", "ON")
+        .header("x-amz-object-lock-mode", "COMPLIANCE")
+        .header("x-amz-object-lock-retain-until-date", format!("{RETAINED_UNTIL}Z"));
+    locked.body(body(ENCRYPTED_BYTES)).with_md5().send().await.unwrap();
+    s3.delete(VERSIONED, "key").await.unwrap();
+    s3.encrypt_by_default(VERSIONED).await.unwrap();
+}
+
+async fn check_versions(s3: &S3Client) {
+    let versions = s3.list_versions(VERSIONED, "").await.unwrap();
+    let [marker, locked, null] = &versions[..] else { panic!("{versions:?}") };
+    assert!(marker.is_marker && marker.is_latest && null.id == "null", "{versions:?}");
+    assert!(s3.get_version(VERSIONED, "key", "null").await.unwrap() == body(2002));
+    assert_eq!(s3.delete_version(VERSIONED, "key", &locked.id).await.unwrap_err().status, 403);
+    let read = s3.request(Method::GET, VERSIONED, "key").query("versionId", &locked.id).send().await.unwrap();
+    assert!(read.body == body(ENCRYPTED_BYTES));
+    for (name, start) in [
+        ("x-amz-server-side-encryption", "AES256"),
+        ("x-amz-object-lock-legal-hold", "ON"),
+        ("x-amz-object-lock-retain-until-date", RETAINED_UNTIL),
+    ] {
+        assert!(read.header(name).unwrap().starts_with(start), "{name}");
+    }
+    for (config, element, expected) in [("lifecycle", "Days", "30"), ("encryption", "SSEAlgorithm", "AES256")] {
+        let document = s3.request(Method::GET, VERSIONED, "").query(config, "").send().await.unwrap();
+        assert_eq!(document.all(element), [expected]);
+    }
+}
+
 async fn record() {
     let version = Software::RELEASE.hdds;
-    let mut cluster = LocalCluster::quick(9, "datanode.capacity=256MiB").await;
+    // Ciphertext does not compress, so only one small object in the archive is encrypted.
+    let mut cluster = LocalCluster::quick(9, &format!("datanode.capacity=256MiB,{}", AtRest::Plain.setting())).await;
     let s3 = cluster.s3();
     cluster.ozone(&["user", "create", "reader"]).await;
     for bucket in buckets(version) {
@@ -151,6 +197,7 @@ async fn record() {
         record_shared_blocks(&s3, bucket).await;
     }
     record_rules(&cluster).await;
+    record_versions(&s3).await;
     cluster.settle_all().await;
     for bucket in buckets(version) {
         s3.put(bucket, &SIZES[4].to_string(), body(SIZES[4])).await.unwrap();
@@ -202,6 +249,9 @@ async fn the_folder_of_every_version_opens_whole_and_can_be_finalized_and_repair
         check(&cluster, version).await;
         if Feature::POLICIES.is_on(version) {
             check_rules(&cluster).await;
+        }
+        if Feature::VERSIONING.is_on(version) {
+            check_versions(&cluster.s3()).await;
         }
         if Feature::SHARED_BLOCKS.is_on(version) {
             check_shared_blocks(&cluster, version).await;

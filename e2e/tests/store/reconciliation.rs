@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 
 use bytes::Bytes;
-use ozone_e2e::{LocalCluster, content, until};
+use ozone_e2e::{AtRest, LocalCluster, content, until};
 use serde_json::{Value, json};
 
 use crate::{DATANODES, MIB, assert_refused};
@@ -16,13 +16,19 @@ struct Fixture {
     cluster: LocalCluster,
     id: String,
     body: Bytes,
+    /// The bytes of those chunks.
+    stored: Bytes,
     checksum: Value,
 }
 
 impl Fixture {
     async fn new(settings: &str) -> Self {
-        let cluster = LocalCluster::quick(3, settings).await;
-        let body = content(1, 3 * MIB);
+        Self::with(AtRest::Encrypted, settings).await
+    }
+
+    async fn with(at_rest: AtRest, settings: &str) -> Self {
+        let cluster = LocalCluster::quick(3, &format!("{settings},{}", at_rest.setting())).await;
+        let body = content(1, at_rest.body_len(3 * MIB));
         cluster.s3().create_bucket(BUCKET).await.unwrap();
         cluster.s3().put(BUCKET, "key", body.clone()).await.unwrap();
         let id = cluster.container_of(BUCKET, "key").await;
@@ -31,11 +37,13 @@ impl Fixture {
         };
         until("the third copy has landed", async || cluster.container(&id).await, has_all).await;
         let checksum = cluster.settle_all().await[0]["replicas"][0]["checksum"].clone();
-        Self { cluster, id, body, checksum }
+        let stored = cluster.stored_form(BUCKET, "key").await;
+        assert_eq!(stored[..100] == body[..100], at_rest == AtRest::Plain);
+        Self { cluster, id, body, stored, checksum }
     }
 
     fn damage(&self, node: &str, chunk: usize) {
-        self.cluster.flip_bit(node, &self.id, &self.body[chunk * MIB + 100..]);
+        self.cluster.flip_bit(node, &self.id, &self.stored[chunk * MIB + 100..]);
     }
 
     async fn assert_readable(&self) {
@@ -102,16 +110,18 @@ async fn replicas_with_10_11_and_12_blocks_all_end_with_12() {
     .await;
 
     let outcome = cluster.container_job("reconcile", &id).await;
-    assert_eq!(json!([outcome["converged"], outcome["bytes_fetched"]]), json!([true, 3000]));
+    assert_eq!(
+        json!([outcome["converged"], outcome["bytes_fetched"]]),
+        json!([true, 3 * AtRest::Encrypted.stored_len(1000)])
+    );
     assert_eq!(cluster.settled(&id).await["replicas"][0]["blocks"], 12);
     cluster.kill("dn-1").await;
     cluster.kill("dn-2").await;
     assert_eq!(s3.get(BUCKET, "11").await.unwrap(), content(11, 1000));
 }
 
-#[tokio::test]
-async fn a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_that_chunk() {
-    let fixture = Fixture::new(NO_AUTO_RECONCILE).await;
+async fn a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_that_chunk(at_rest: AtRest) {
+    let fixture = Fixture::with(at_rest, NO_AUTO_RECONCILE).await;
     let Fixture { cluster, id, checksum, .. } = &fixture;
     fixture.damage("dn-0", 1);
     let replica = &cluster.container_job("scan", id).await["replicas"][0];
@@ -132,6 +142,16 @@ async fn a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_tha
     );
     assert_eq!(cluster.metric("dn-0", "ozone_datanode_fetched_bytes").await, MIB as u64);
     fixture.assert_healed().await;
+}
+
+#[tokio::test]
+async fn a_corrupt_chunk_of_an_encrypted_object_is_reported_and_repaired() {
+    a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_that_chunk(AtRest::Encrypted).await;
+}
+
+#[tokio::test]
+async fn a_corrupt_chunk_of_an_unencrypted_object_is_reported_and_repaired() {
+    a_corrupt_chunk_is_reported_by_a_scan_and_repaired_by_fetching_only_that_chunk(AtRest::Plain).await;
 }
 
 #[tokio::test]
@@ -188,9 +208,9 @@ async fn a_chunk_that_is_bad_everywhere_is_a_named_failure_and_nothing_is_delete
         assert_eq!(shown, json!(["UNHEALTHY", "NO_HEALTHY_CHUNK_FOUND_WITH_PEERS", 3 * MIB]));
     }
     assert_eq!(cluster.s3().get(BUCKET, "key").await.unwrap_err().status, 500);
-    let rest =
-        cluster.s3().request(http::Method::GET, BUCKET, "key").header("range", format!("bytes={MIB}-")).send().await;
-    assert!(rest.unwrap().body == body[MIB..]);
+    let lost = AtRest::Encrypted.body_len(MIB);
+    let rest = cluster.s3().request(http::Method::GET, BUCKET, "key").header("range", format!("bytes={lost}-"));
+    assert!(rest.send().await.unwrap().body == body[lost..]);
 
     // Deleting the lost object makes the cluster healthy again.
     cluster.s3().delete(BUCKET, "key").await.unwrap();

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use ozone_e2e::{LocalCluster, content, eventually, until};
+use ozone_e2e::{AtRest, LocalCluster, content, eventually, until};
 use ozone_proto::ErasureCode::{self, Rs32};
 use rustix::process::Signal;
 use serde_json::Value;
@@ -41,7 +41,9 @@ async fn metric(cluster: &LocalCluster, name: &str) -> u64 {
     cluster.metric("s3g-0", &format!("ozone_s3_{name}")).await
 }
 
-fn objects(count: u64, length: usize) -> Vec<(String, Bytes)> {
+/// Keys and bodies for objects that are each stored as this many bytes.
+fn objects(count: u64, stored_len: usize) -> Vec<(String, Bytes)> {
+    let length = AtRest::Encrypted.body_len(stored_len);
     (0..count).map(|number| (format!("{length}-{number}"), content(number, length))).collect()
 }
 

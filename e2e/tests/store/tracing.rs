@@ -11,7 +11,7 @@ use opentelemetry_proto::tonic::common::v1::KeyValue;
 use opentelemetry_proto::tonic::common::v1::any_value::Value;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use ozone_e2e::s3::Request;
-use ozone_e2e::{LocalCluster, content, ozone_binary, until};
+use ozone_e2e::{AtRest, LocalCluster, content, ozone_binary, until};
 use rustix::process::Signal;
 use tokio::net::TcpListener;
 use tokio::process::Command;
@@ -57,7 +57,7 @@ async fn await_lines(cluster: &LocalCluster, nodes: &[&str], words: &[&str], cou
 #[tokio::test]
 async fn one_search_finds_a_put_and_a_get_in_the_logs_of_the_gateway_om_and_the_datanodes() {
     let cluster = cluster_with_bucket("tracing.log-calls=true").await;
-    let id = put(&cluster, "key", 8 * MIB).await;
+    let id = put(&cluster, "key", AtRest::Encrypted.body_len(8 * MIB)).await;
     await_lines(&cluster, &["s3g-0"], &[&id, r#"operation="PutObject" outcome="200""#], 1).await;
     await_lines(&cluster, &["om-0"], &[&id, r#"operation="OmObjects/Write" outcome="ok""#], 1).await;
     // Each of the 8 chunks reaches at least its quorum of 2.

@@ -49,7 +49,8 @@ async fn each_role_counts_its_background_work_and_a_worker_shows_a_failure_until
     }
     let garbage = status(&cluster, "om-0", "garbage").await;
     assert!(garbage["unit"] == "blocks" && garbage["cursor"].is_u64(), "{garbage}");
-    assert!(statuses(&cluster, "s3g-0").await.is_empty());
+    let of_gateway = statuses(&cluster, "s3g-0").await;
+    assert!(of_gateway.len() == 1 && of_gateway[0]["name"] == "rewrites", "{of_gateway:?}");
 
     cluster.kill("scm-0").await;
     reaches(&cluster, "om-0", r#"state{worker="scm-comparison",state="failed"}"#, 1).await;

@@ -76,6 +76,10 @@ async fn a_replica_on_two_volumes_of_a_node_serves_the_chunks_of_both_and_is_del
         here.extend((cluster.container_of(BUCKET, &number.to_string()).await == id).then_some(number));
     }
     assert!(here.len() >= 2, "{here:?}");
+    let mut damaged = Vec::new();
+    for number in &here[..2] {
+        damaged.push(cluster.stored_form(BUCKET, &number.to_string()).await);
+    }
 
     // Put the replica on both volumes, each time with a different chunk damaged.
     let first = cluster.replica_dir("dn-0", &id);
@@ -83,9 +87,9 @@ async fn a_replica_on_two_volumes_of_a_node_serves_the_chunks_of_both_and_is_del
         ["volume-0", "volume-1"].map(|name| cluster.dir().join("dn-0").join(name).join("containers").join(&id));
     restart(&cluster, || {
         let files = ["data", "tree"].map(|name| fs::read(first.join(name)).unwrap());
-        for (folder, number) in folders.iter().zip(&here) {
+        for (folder, stored) in folders.iter().zip(&damaged) {
             let mut data = files[0].clone();
-            let at = data.windows(32).position(|window| window == &super::object(*number)[..32]).unwrap();
+            let at = data.windows(32).position(|window| window == &stored[..32]).unwrap();
             data[at] ^= 1;
             fs::create_dir_all(folder).unwrap();
             fs::write(folder.join("data"), data).unwrap();
