@@ -29,7 +29,7 @@ fn policy_for(folder: u64) -> String {
 }
 
 /// Returns `None` if no response comes.
-async fn send(request: Request) -> Option<Response> {
+pub async fn send(request: Request) -> Option<Response> {
     tokio::time::timeout(REQUEST_TIMEOUT, request.exchange()).await.ok()?.ok()
 }
 

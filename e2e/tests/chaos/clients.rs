@@ -23,10 +23,10 @@ use crate::values::{ABSENT, Values};
 const KEYS_PER_FOLDER: u64 = 4;
 /// How long the clients use one folder before they all move on to the next. Moving on leaves each folder's last values
 /// in place until the end, and keeps the checker's search small.
-const FOLDER_MICROSECONDS: u64 = 4_000_000;
+pub const FOLDER_MICROSECONDS: u64 = 4_000_000;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
-const MEAN_PAUSE_MS: u64 = 100;
+pub const MEAN_PAUSE_MS: u64 = 100;
 /// The shortest range that a part copy shares as slices of blocks. The bytes of a shorter one are moved.
 const MIN_SLICED_BYTES: usize = MIN_PART_BYTES as usize;
 
@@ -34,6 +34,8 @@ pub struct Client {
     pub s3: S3Client,
     pub history: Arc<History>,
     pub values: Arc<Values>,
+    /// Whether the cluster encrypts by default. One that was upgraded does not.
+    pub encrypts: bool,
 }
 
 /// The object that a copy reads, and the value that the client last saw there.
@@ -48,7 +50,7 @@ fn is_failure(response: &Response) -> bool {
     response.status >= 500 || (response.status == 200 && is_document && response.first("Error").is_some())
 }
 
-fn outcome_of(answer: &Result<Response, String>) -> Outcome {
+pub fn outcome_of(answer: &Result<Response, String>) -> Outcome {
     match answer {
         Ok(response) if response.status < 300 => Outcome::Done,
         Ok(_) => Outcome::Refused,
@@ -63,17 +65,13 @@ impl Client {
     }
 
     /// Sends a request, and counts it under `what`. Returns an error unless the response tells what the request did.
-    async fn send(&self, what: &str, request: Request) -> Result<Response, String> {
+    pub async fn exchange(&self, what: &str, request: Request) -> Result<Response, String> {
         let answer = match tokio::time::timeout(REQUEST_TIMEOUT, request.exchange()).await {
             Ok(Ok(response)) if is_failure(&response) => Err(response.text().to_owned()),
             Ok(Ok(response)) => Ok(response),
             Ok(Err(S3Error { message, .. })) => Err(message),
             Err(late) => Err(late.to_string()),
         };
-        if let Ok(response) = &answer {
-            let is_absent = || response.status == 404 && response.first("Code").as_deref() == Some("NoSuchKey");
-            assert!([200, 204, 412].contains(&response.status) || is_absent(), "{what}: {}", response.text());
-        }
         self.history.count(format!("{what} {}", if answer.is_ok() { "answered" } else { "failed" }));
         if what.contains("Copy") && answer.as_ref().is_ok_and(|response| response.status == 200) {
             self.history.count(format!("{what} succeeded"));
@@ -85,6 +83,14 @@ impl Client {
         answer
     }
 
+    /// Like [`Self::exchange`], for a request that can only succeed, fail its condition or find no key.
+    async fn send(&self, what: &str, request: Request) -> Result<Response, String> {
+        let response = self.exchange(what, request).await?;
+        let is_absent = || response.status == 404 && response.first("Code").as_deref() == Some("NoSuchKey");
+        assert!([200, 204, 412].contains(&response.status) || is_absent(), "{what}: {}", response.text());
+        Ok(response)
+    }
+
     pub async fn get(&self, path: &str) -> Result<u64, String> {
         let called = self.history.now();
         let response = self.send("GET", self.request(Method::GET, path)).await?;
@@ -92,6 +98,8 @@ impl Client {
             if response.status == 404 { ABSENT } else { self.values.with_etag(response.header("etag").unwrap()) };
         self.history.record(path, called, Some(value), None, Outcome::Done);
         assert!(value == ABSENT || response.body == self.values.body(value).bytes(), "{path} has wrong bytes");
+        let is_encrypted = response.header("x-amz-server-side-encryption").is_some();
+        assert!(value == ABSENT || is_encrypted == self.encrypts, "{path} does not have the default encryption");
         Ok(value)
     }
 

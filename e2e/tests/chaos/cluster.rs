@@ -7,6 +7,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Output};
 
+use ozone_core::disk::write_atomically;
+use ozone_core::master_key::MasterKey;
 use ozone_core::token::TokenKeys;
 use ozone_e2e::{Disk, Frozen, S3Client, Stutter, eventually, ozone_binary, previous_binary, until};
 use ozone_proto::Role;
@@ -14,6 +16,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::network::{self, NODE_PORT};
+use crate::rules::DAY;
 
 pub const SCMS: Range<usize> = 0..3;
 pub const OMS: Range<usize> = 3..6;
@@ -34,8 +37,7 @@ const SETTINGS: &str = "audit.requests=none,datanode.heartbeat-interval=300ms,sc
     scm.container-size=16MiB,om.delete-after=3s,om.lease-duration=8s,om.log-retain-entries=100,\
     scm.log-retain-entries=20,s3g.drain-time=0s";
 
-/// The previous release does not know these settings. With them, replicas move all the time and each move takes a
-/// while.
+/// With these settings, replicas move all the time and each move takes a while.
 const BALANCING: &str = "scm.balance-threshold=1,scm.balance-rate=8MiB";
 /// Every third datanode uses only this much of its disk, so that even writes leave the datanodes uneven.
 const SMALL_CAPACITY: &str = "datanode.capacity=96MiB";
@@ -73,6 +75,8 @@ pub struct Cluster {
     pub nodes_move: bool,
     /// Whether each node listens on its second address.
     has_moved: Vec<bool>,
+    /// The keys in the file that the OMs share, the newest last.
+    master_keys: Vec<MasterKey>,
 }
 
 impl Cluster {
@@ -95,7 +99,9 @@ impl Cluster {
             stutters: HashMap::new(),
             nodes_move: false,
             has_moved: vec![false; NODES.len()],
+            master_keys: Vec::new(),
         };
+        cluster.add_master_key();
         for node in NODES {
             cluster.set_clock(node, 0);
             cluster.start(node);
@@ -128,6 +134,35 @@ impl Cluster {
         fs::rename(self.file(node, "next-clock"), self.file(node, "clock")).unwrap();
     }
 
+    fn write_master_keys(&self) {
+        let lines: String = self.master_keys.iter().map(|key| hex::encode(key.secret()) + "\n").collect();
+        write_atomically(&self.dir.join("master-key"), lines.as_bytes()).unwrap();
+    }
+
+    /// Starts a rotation. OM's leader takes the new key into use once every OM has it.
+    pub fn add_master_key(&mut self) {
+        self.master_keys.push(MasterKey::generate());
+        self.write_master_keys();
+    }
+
+    /// Waits for the last rotation, and restarts the OMs with only its key. Returns how many rotations took effect.
+    pub async fn retire_old_master_keys(&mut self) -> u64 {
+        let newest = self.master_keys.last().unwrap().id().to_owned();
+        let status = async || self.ozone("admin encryption status").await;
+        let status = until("the newest master key is in use", status, |status| status["key_id"] == newest).await;
+        if self.master_keys.len() > 1 {
+            self.wait_until_healthy().await;
+            self.master_keys.drain(..self.master_keys.len() - 1);
+            self.write_master_keys();
+            for node in OMS {
+                self.stop(node, Signal::TERM).await;
+                self.start(node);
+            }
+            self.wait_until_healthy().await;
+        }
+        status["cluster_keys"].as_u64().unwrap() - 1
+    }
+
     fn environment(&self, role: Role) -> [(&'static str, String); 3] {
         let (variable, file) = match role {
             Role::Gateway => ("OZONE_TOKEN_FILE", "gateway-token"),
@@ -146,8 +181,10 @@ impl Cluster {
             return;
         }
         let (number, role) = role_of(node);
-        let balancing = if self.binaries[node] == previous_binary() { "" } else { BALANCING };
-        let settings = [SETTINGS, balancing, if number % 3 == 0 { SMALL_CAPACITY } else { "" }].join(",");
+        // The previous release does not know these settings.
+        let newer = format!("{BALANCING},om.lifecycle-day={}s", DAY.as_secs());
+        let newer = if self.binaries[node] == previous_binary() { "" } else { &newer };
+        let settings = [SETTINGS, newer, if number % 3 == 0 { SMALL_CAPACITY } else { "" }].join(",");
         let mut command = network::enter(node);
         let faketime = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
         assert!(Path::new(&faketime).exists(), "the campaign needs libfaketime");
@@ -168,6 +205,9 @@ impl Cluster {
         self.has_moved[node] ^= self.nodes_move && node != SCMS.start;
         let ip = if self.has_moved[node] { network::second_address(node) } else { network::address(node) };
         command.env("OZONE_LISTEN", format!("{ip}:{NODE_PORT}")).env("OZONE_ADVERTISE_IP", ip);
+        if role == Role::Om {
+            command.env("OZONE_MASTER_KEY_FILE", self.dir.join("master-key"));
+        }
         if role == Role::Datanode {
             let address = format!("{}:{NODE_PORT}", network::address(node));
             command.args(["--advertise", &address, "--volume"]).arg(self.data_dir(node));

@@ -50,6 +50,8 @@ pub enum Fault {
     PowerLoss(usize),
     /// Every node loses its power at once.
     Blackout,
+    /// An admin adds a master key. [`Self::pick`] never gives this, because it comes on top of a round's other faults.
+    KeyRotation,
 }
 
 /// The only nodes whose stored data is destroyed. A write is promised to survive the loss of one disk, and not of two.
@@ -209,6 +211,7 @@ impl Fault {
             }
             Self::PowerLoss(node) => cut_power(cluster, node..node + 1).await,
             Self::Blackout => cut_power(cluster, NODES).await,
+            Self::KeyRotation => cluster.add_master_key(),
         }
     }
 
@@ -251,7 +254,8 @@ impl Fault {
             | Self::FlippedLogBits(..)
             | Self::CutDataFiles(_)
             | Self::LostIndex(..)
-            | Self::EmptiedDisk(_) => {}
+            | Self::EmptiedDisk(_)
+            | Self::KeyRotation => {}
             Self::Blackout => NODES.for_each(|node| cluster.start(node)),
         }
     }

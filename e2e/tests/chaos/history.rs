@@ -20,7 +20,7 @@ pub enum Outcome {
     Unknown,
 }
 
-/// One operation on one key, in the form that the checker reads.
+/// One operation on a key without versions, in the form that the checker reads.
 #[derive(Serialize)]
 struct Operation {
     key: String,
@@ -34,9 +34,40 @@ struct Operation {
     answered: u64,
 }
 
+/// What an operation does to a key with versions. `e2e/checker/versions.go` describes each.
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Step {
+    Add { version: String },
+    Remove { version: String },
+    Has { version: String },
+    Latest { version: String },
+    Current,
+    List { versions: Vec<String> },
+}
+
+/// One operation on a key with versions.
+#[derive(Serialize)]
+struct VersionsOperation {
+    key: String,
+    #[serde(flatten)]
+    step: Step,
+    /// The step takes effect only if the current object has this ETag. An empty one stands for no current object.
+    expects: Option<String>,
+    outcome: Outcome,
+    called: u64,
+    answered: u64,
+}
+
+#[derive(Default, Serialize)]
+struct Operations {
+    registers: Vec<Operation>,
+    versions: Vec<VersionsOperation>,
+}
+
 pub struct History {
     started: Instant,
-    operations: Mutex<Vec<Operation>>,
+    operations: Mutex<Operations>,
     pub counts: Mutex<Counts>,
 }
 
@@ -54,14 +85,28 @@ impl History {
         *self.counts.lock().unwrap().entry(what).or_default() += 1;
     }
 
+    pub fn set_count(&self, what: &str, count: u64) {
+        self.counts.lock().unwrap().insert(what.to_owned(), count);
+    }
+
     /// Records an operation that was sent at `called`, and has just ended.
     pub fn record(&self, key: &str, called: u64, expects: Option<u64>, writes: Option<u64>, outcome: Outcome) {
         let operation = Operation { key: key.to_owned(), expects, writes, outcome, called, answered: self.now() };
-        self.operations.lock().unwrap().push(operation);
+        self.operations.lock().unwrap().registers.push(operation);
+    }
+
+    /// Does the same for a key with versions.
+    pub fn record_step(&self, key: &str, called: u64, step: Step, expects: Option<String>, outcome: Outcome) {
+        let operation = VersionsOperation { key: key.to_owned(), step, expects, outcome, called, answered: self.now() };
+        self.operations.lock().unwrap().versions.push(operation);
     }
 
     pub fn keys(&self) -> BTreeSet<String> {
-        self.operations.lock().unwrap().iter().map(|operation| operation.key.clone()).collect()
+        self.operations.lock().unwrap().registers.iter().map(|operation| operation.key.clone()).collect()
+    }
+
+    pub fn versioned_keys(&self) -> BTreeSet<String> {
+        self.operations.lock().unwrap().versions.iter().map(|operation| operation.key.clone()).collect()
     }
 
     pub fn assert_linearizable(&self, checker: &Path, dir: &Path) {

@@ -9,9 +9,12 @@ mod cluster;
 mod damage;
 mod faults;
 mod history;
+mod locks;
 mod network;
+mod rules;
 mod run;
 mod values;
+mod versions;
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -119,6 +122,12 @@ async fn no_fault_costs_an_acknowledged_write_or_shows_a_stale_one() {
             "blocks shared after the faults",
             "PUT under a new policy allowed",
             "PUT under an ended policy denied",
+            "bucket setting refused before finalization",
+            "versioned DELETE by id answered",
+            "versions that moved to the cold class",
+            "versions that expired",
+            "attempt on a locked version refused",
+            "master keys taken into use",
         ] {
             assert!(total.get(name).is_some_and(|count| *count > 0), "the campaign counted none of: {name}");
         }

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
+use futures::future::join_all;
 use http::Method;
 use ozone_e2e::{disk_bytes, eventually, has_settled, previous_binary, until};
 use rand::rngs::SmallRng;
@@ -16,10 +18,18 @@ use crate::clients::Client;
 use crate::cluster::{Cluster, DATANODES, GATEWAYS, NODES, OMS, SCMS, name, s3};
 use crate::faults::{Fault, Victims};
 use crate::history::{Counts, History};
+use crate::locks::{self, Locks};
+use crate::rules::{LOCKED, Rules, VERSIONED};
 use crate::values::Values;
+use crate::versions::{Known, VersionsClient};
 use crate::{Plan, access};
 
 const CLIENTS: usize = 12;
+const VERSIONS_CLIENTS: usize = 4;
+/// The prefixes of the versioned keys that are written during the faults, and after them.
+const DURING: &str = "during/";
+const AFTER: &str = "after/";
+const AFTER_MICROSECONDS: u64 = 3_000_000;
 const BUCKETS: &[&str] = &["copies", "rs-3-2"];
 
 /// What the cluster is in the middle of while the faults come.
@@ -33,14 +43,26 @@ enum Scenario {
     Decommission,
 }
 
+/// What the clients of versions and of locks share.
+struct Versioned {
+    rules: Rules,
+    known: Known,
+    locks: Locks,
+}
+
 struct Run<'a> {
     plan: &'a Plan,
     scenario: Scenario,
     cluster: Cluster,
     history: Arc<History>,
     values: Arc<Values>,
+    versioned: Arc<Versioned>,
     victims: Victims,
     random: SmallRng,
+    /// Rotations and the clients of versions draw from this generator, so that they do not change a seed's faults.
+    side_random: SmallRng,
+    /// Whether an OM's clock was minutes ahead. What it stamped then is not due within the seed.
+    om_clock_was_ahead: bool,
     not_upgraded: Vec<usize>,
 }
 
@@ -50,7 +72,35 @@ fn note(event: impl std::fmt::Display) {
 
 impl Run<'_> {
     fn client(&self, gateway: usize) -> Client {
-        Client { s3: s3(gateway), history: self.history.clone(), values: self.values.clone() }
+        let encrypts = self.scenario != Scenario::Upgrade;
+        Client { s3: s3(gateway), history: self.history.clone(), values: self.values.clone(), encrypts }
+    }
+
+    fn versions_client(&self) -> VersionsClient<'_> {
+        VersionsClient { client: self.client(GATEWAYS.start), known: &self.versioned.known }
+    }
+
+    /// The work of the clients of versions and of locks. They start once the store has accepted the buckets' rules.
+    fn versioned_work(&mut self, prefix: &'static str, end: u64) -> impl Future<Output = ()> + use<> {
+        let versioned = self.versioned.clone();
+        let history = self.history.clone();
+        let mut random = SmallRng::from_rng(&mut self.side_random);
+        let clients: Vec<_> = GATEWAYS.cycle().take(VERSIONS_CLIENTS).map(|gateway| self.client(gateway)).collect();
+        async move {
+            let Versioned { rules, known, locks } = &*versioned;
+            let gateways: Vec<_> = GATEWAYS.map(s3).collect();
+            for gateway in gateways.iter().cycle() {
+                if history.now() >= end || rules.put(gateway, &history).await {
+                    break;
+                }
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            let mut work = Vec::new();
+            for client in clients {
+                work.push(VersionsClient { client, known }.work(prefix, SmallRng::from_rng(&mut random), end));
+            }
+            tokio::join!(join_all(work), locks.work(&gateways, &history, prefix, random, end));
+        }
     }
 
     /// The name of the datanode that the scenario `Decommission` takes out.
@@ -74,7 +124,10 @@ impl Run<'_> {
             async |words: &str| drop(tokio::time::timeout(Duration::from_secs(2), self.cluster.try_ozone(words)).await);
         match self.scenario {
             Scenario::Steady => {}
-            Scenario::Upgrade if self.not_upgraded.is_empty() => attempt("admin upgrade finalize").await,
+            Scenario::Upgrade if self.not_upgraded.is_empty() => {
+                self.versioned.rules.may_be_finalized.store(true, Ordering::SeqCst);
+                attempt("admin upgrade finalize").await
+            }
             Scenario::Upgrade => self.upgrade(3).await,
             Scenario::Bootstrap => {
                 attempt(&format!("snapshot create copies round-{round}")).await;
@@ -103,8 +156,10 @@ impl Run<'_> {
         // The previous release cannot follow a node that moves.
         self.cluster.nodes_move = self.not_upgraded.is_empty();
         faults.splice(..0, self.advance_scenario(number).await);
+        faults.extend(self.side_random.random_bool(0.4).then_some(Fault::KeyRotation));
         for fault in &faults {
             note(format!("{fault:?} begins"));
+            self.om_clock_was_ahead |= matches!(fault, Fault::ClockJump(node, 60..) if OMS.contains(node));
             self.history.count(format!("fault {}", fault.kind()));
             fault.begin(&mut self.cluster).await;
         }
@@ -136,6 +191,7 @@ impl Run<'_> {
 
     async fn finish_scenario(&mut self) {
         self.upgrade(usize::MAX).await;
+        self.versioned.rules.may_be_finalized.store(true, Ordering::SeqCst);
         self.cluster.ozone("admin upgrade finalize --wait").await;
         if self.scenario == Scenario::Decommission {
             self.cluster.ozone(&format!("admin datanode decommission {} --wait", self.leaving_datanode())).await;
@@ -156,6 +212,20 @@ impl Run<'_> {
         if has_happened("fault LostScm") || has_happened("fault RolledBack") {
             self.cluster.ozone("admin metadata orphans --delete").await;
         }
+    }
+
+    /// Lets the clients of versions run once more, which in an upgrade may be their first chance. Then waits for the
+    /// lifecycle rules to finish their work, and reads every version that is left.
+    async fn check_versions(&mut self) {
+        let s3 = s3(GATEWAYS.start);
+        until("the buckets have their rules", async || self.versioned.rules.put(&s3, &self.history).await, |it| *it)
+            .await;
+        self.versioned_work(AFTER, self.history.now() + AFTER_MICROSECONDS).await;
+        let due = if self.om_clock_was_ahead { AFTER } else { "" };
+        let client = self.versions_client();
+        self.history.set_count("versions that moved to the cold class", client.await_transitions(due).await);
+        client.read_all().await;
+        self.versioned.locks.check(&s3, &self.history, due).await;
     }
 
     async fn check_keys(&self) {
@@ -227,6 +297,8 @@ impl Run<'_> {
         for (bucket, key) in self.history.keys().iter().map(|path| path.split_once('/').unwrap()) {
             s3(GATEWAYS.start).delete(bucket, key).await.unwrap();
         }
+        self.versions_client().remove_all().await;
+        locks::remove_all(&s3(GATEWAYS.start)).await;
         let containers = async || {
             self.free_orphans().await;
             self.containers().await
@@ -250,12 +322,27 @@ pub async fn run(plan: &Plan) -> Counts {
     let not_upgraded = SCMS.chain(DATANODES).chain(OMS).chain(GATEWAYS).filter(|_| is_upgrade).collect();
     let history = Arc::new(History::new());
     let victims = Victims::pick(&mut random);
-    let mut run = Run { plan, scenario, cluster, history, values: Arc::default(), victims, random, not_upgraded };
+    let versioned = Versioned { rules: Rules::new(!is_upgrade), known: Known::default(), locks: Locks::default() };
+    let mut run = Run {
+        plan,
+        scenario,
+        cluster,
+        history,
+        values: Arc::default(),
+        versioned: Arc::new(versioned),
+        victims,
+        random,
+        side_random: SmallRng::seed_from_u64(!plan.seed),
+        om_clock_was_ahead: false,
+        not_upgraded,
+    };
     note(format!("{scenario:?}, on the nodes {:?}", NODES.map(|node| (node, name(node))).collect::<Vec<_>>()));
     for bucket in BUCKETS {
         run.cluster.ozone(&format!("bucket create {bucket} --replication {bucket}")).await;
     }
-    run.cluster.ozone(&format!("bucket create {}", access::BUCKET)).await;
+    for bucket in [access::BUCKET, VERSIONED, LOCKED] {
+        run.cluster.ozone(&format!("bucket create {bucket}")).await;
+    }
     let guest = run.cluster.ozone(&format!("user create {}", access::GUEST)).await;
 
     let end = run.history.now() + plan.seconds * 1_000_000;
@@ -265,6 +352,7 @@ pub async fn run(plan: &Plan) -> Counts {
         clients.spawn(run.client(gateway).work(BUCKETS, only_reads, SmallRng::from_rng(&mut run.random), end));
     }
     clients.spawn(access::work(guest, run.history.clone(), end));
+    clients.spawn(run.versioned_work(DURING, end));
     let history = run.history.clone();
     for number in (0..).take_while(|_| history.now() < end) {
         run.round(number).await;
@@ -272,12 +360,14 @@ pub async fn run(plan: &Plan) -> Counts {
     clients.join_all().await;
     note("the faults have ended");
     let moves = SCMS.map(|scm| run.cluster.log(scm).matches("moving a replica").count() as u64).sum();
-    history.counts.lock().unwrap().insert("moves begun during the faults".to_owned(), moves);
+    history.set_count("moves begun during the faults", moves);
     run.history.assert_linearizable(&plan.checker, &plan.dir);
     run.finish_scenario().await;
     note("the cluster is healthy");
-    let shared_blocks = run.check_reference_counts().await;
-    history.counts.lock().unwrap().insert("blocks shared after the faults".to_owned(), shared_blocks);
+    history.set_count("master keys taken into use", run.cluster.retire_old_master_keys().await);
+    history.set_count("blocks shared after the faults", run.check_reference_counts().await);
+    run.check_versions().await;
+    note("the lifecycle rules have done their work");
     run.check_keys().await;
     run.check_replicas().await;
     note("the replicas agree");
