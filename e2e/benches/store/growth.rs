@@ -1,13 +1,10 @@
 //! Compares request rates on a cluster with a million keys and on one with a tenth of that, measuring them in turns.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use http::Method;
-use md5::{Digest, Md5};
 use ozone_e2e::s3::Request;
 use ozone_e2e::{LocalCluster, S3Client};
 
 use crate::driver::{BUCKET, Workload, get, list, put, scatter};
-use crate::missing_keys::{fill, key_name, most_keys};
+use crate::fill::{delete_keys, fill, key_name, most_keys};
 use crate::processes::Processes;
 use crate::{ROUNDS, median, ratio};
 
@@ -28,14 +25,7 @@ impl Filled {
 
     /// Deletes all but every tenth key of each folder.
     async fn delete_most(&self) {
-        let doomed: Vec<_> = (0..self.keys).filter(|number| number / 10 % 10 != 0).collect();
-        for batch in doomed.chunks(1000) {
-            let objects = batch.iter().map(|number| format!("<Object><Key>{}</Key></Object>", key_name(*number)));
-            let body = format!("<Delete><Quiet>true</Quiet>{}</Delete>", objects.collect::<String>());
-            let request = self.cluster.s3().request(Method::POST, BUCKET, "").query("delete", "");
-            let request = request.header("content-md5", BASE64_STANDARD.encode(Md5::digest(&body))).body(body);
-            assert_eq!(request.send().await.unwrap().first("Error"), None);
-        }
+        delete_keys(&self.cluster.s3(), BUCKET, (0..self.keys).filter(|number| number / 10 % 10 != 0)).await;
     }
 }
 

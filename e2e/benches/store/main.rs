@@ -4,7 +4,9 @@
 mod basics;
 mod copies;
 mod driver;
+mod encryption;
 mod erasure_coding;
+mod fill;
 mod fleet;
 mod growth;
 mod limits;
@@ -16,6 +18,8 @@ mod repair;
 mod slow_clients;
 mod slow_datanode;
 mod snapshots;
+mod turns;
+mod versions;
 
 use std::time::Duration;
 
@@ -53,12 +57,14 @@ fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
 
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 17] = [
+    const NAMES: [&str; 19] = [
         "peers",
         "rates",
         "erasure-coding",
         "copy",
         "policy",
+        "versions",
+        "encryption",
         "growth",
         "slow-clients",
         "slow-datanode",
@@ -85,6 +91,8 @@ async fn main() {
             "erasure-coding" => erasure_coding::run().await,
             "copy" => copies::run().await,
             "policy" => policies::run().await,
+            "versions" => versions::run().await,
+            "encryption" => encryption::run().await,
             "growth" => growth::run().await,
             "slow-clients" => slow_clients::run().await,
             "slow-datanode" => slow_datanode::run().await,

@@ -1,55 +1,18 @@
 //! Compares `ozone debug missing-keys` with reading one byte of each object through S3, at two bucket sizes.
 
 use std::fs;
-use std::ops::Range;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use http::Method;
-use md5::{Digest, Md5};
-use ozone_client::blocks::BlockClient;
-use ozone_core::limits::ADMIN_USER;
-use ozone_core::settings::Settings;
 use ozone_e2e::{LocalCluster, content, ozone_binary};
-use ozone_proto::write_request::{Operation, PutKey};
-use ozone_proto::{Attributes, Content, Role, Target};
 
+use crate::fill::{KEY_BYTES, fill, key_name, most_keys};
 use crate::{ROUNDS, median_and_range};
 
 const BUCKET: &str = "scanned";
-const KEY_BYTES: usize = 64;
-/// Enough concurrent writers that each fsync and each Raft round carries many keys.
-const WRITERS: usize = 512;
 const READERS: usize = 64;
-
-/// The name of the key with this number. Keys are spread over ten folders.
-pub fn key_name(number: u64) -> String {
-    format!("{}/key-{number:09}", number % 10)
-}
-
-/// Writes a small key for each number into a bucket that exists, as a gateway would, but without the HTTP.
-pub async fn fill(cluster: &LocalCluster, bucket: &str, numbers: Range<u64>) {
-    let client = cluster.client(Role::Gateway);
-    let blocks = BlockClient::new(client.clone(), &Settings::default());
-    let put = |number| {
-        let om = client.om().clone();
-        let mut writer = blocks.writer(ozone_proto::ErasureCode::None);
-        let body = content(number, KEY_BYTES);
-        let target = Target::new(ADMIN_USER, bucket, &key_name(number));
-        tokio::spawn(async move {
-            let etag = hex::encode(Md5::digest(&body));
-            writer.write(body).await.unwrap();
-            let written = writer.finish().await.unwrap();
-            let content = Some(Content { size: written.size, etag, checksum: None, blocks: written.blocks.clone() });
-            let put = PutKey { content, attributes: Some(Attributes::default()), condition: None };
-            om.write(target, Operation::PutKey(put)).await.unwrap();
-            drop(written);
-        })
-    };
-    stream::iter(numbers).map(put).buffer_unordered(WRITERS).for_each(async |done| done.unwrap()).await;
-    blocks.close().await;
-}
 
 /// Runs a scan that must check `keys` keys and find no fault. Returns its duration and its peak memory in MiB.
 async fn scan(cluster: &LocalCluster, keys: u64, flags: &[&str]) -> (Duration, u64) {
@@ -81,11 +44,6 @@ async fn read_first_bytes(cluster: &LocalCluster, numbers: impl Iterator<Item = 
     };
     let count = stream::iter(numbers).map(read).buffer_unordered(READERS).map(Result::unwrap).count().await;
     count as f64 / started.elapsed().as_secs_f64()
-}
-
-/// The number of keys in the larger run. The smaller run has a tenth as many.
-pub fn most_keys() -> u64 {
-    std::env::var("OZONE_BENCH_KEYS").map_or(1_000_000, |keys| keys.parse::<u64>().unwrap()).max(100_000)
 }
 
 /// Runs the benchmark. At both sizes, the S3 comparison reads only as many objects as the smaller size has.

@@ -36,11 +36,12 @@ pub async fn run() {
     assert_eq!(containers.len(), 1, "the object should be in one container; is the disk nearly full?");
     let id = containers[0]["id"].to_string();
     let blocks = cluster.ozone(&["key", "info", "repair/key"]).await["blocks"].as_array().unwrap().len() as u64;
+    let stored = cluster.stored_form("repair", "key").await[..32].to_vec();
 
     let mut repairs = Vec::new();
     let mut copies = Vec::new();
     for _ in 0..ROUNDS {
-        cluster.flip_bit("dn-0", &id, &content(0, MIB));
+        cluster.flip_bit("dn-0", &id, &stored);
         let before = cluster.metric("dn-0", "ozone_datanode_fetched_bytes").await;
         let scan = async {
             cluster.ozone(&["admin", "container", "reconcile", &id]).await;

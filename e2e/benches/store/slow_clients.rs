@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use ozone_e2e::{LocalCluster, S3Client, content};
+use ozone_e2e::{AtRest, LocalCluster, S3Client, content};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 
@@ -56,7 +56,7 @@ pub async fn run() {
         let before = round_trip().await;
         let mut stalled = Vec::new();
         for _ in 0..CLIENTS {
-            stalled.push(stall(&s3, uploading, &object[..unit - 1]).await);
+            stalled.push(stall(&s3, uploading, &object[..AtRest::Encrypted.body_len(unit) - 1]).await);
         }
         tokio::time::sleep(SETTLING).await;
         let meanwhile = round_trip().await;
