@@ -141,7 +141,7 @@ fn a_store_comes_back_from_a_backup_and_its_datanode_volumes_after_its_namespace
     assert_eq!(holds(&lost).len(), 1);
     delete_for_good(&lost, "7");
 
-    let secrets = ["cluster-id", "token-key", "admin-secret-key"].map(|key| lost.secret("identity", key));
+    let secrets = ["cluster-id", "token-key", "admin-secret-key", "master-key"].map(|key| lost.secret("identity", key));
     let volume_of =
         |claim: &Value| ["/metadata/name", "/spec/volumeName"].map(|at| text(claim.pointer(at).unwrap()).to_owned());
     let volumes: Vec<_> = lost.namespace.list("pvc -l ozone-rs.dev/role=datanode").iter().map(volume_of).collect();
@@ -166,11 +166,14 @@ fn a_store_comes_back_from_a_backup_and_its_datanode_volumes_after_its_namespace
     }
     assert!(namespace.await_condition(restore, "Complete=True").starts_with("Restored SCM and OM."));
     store.await_condition("Ready=True");
-    assert_eq!(["cluster-id", "token-key", "admin-secret-key"].map(|key| store.secret("identity", key)), secrets);
+    assert_eq!(
+        ["cluster-id", "token-key", "admin-secret-key", "master-key"].map(|key| store.secret("identity", key)),
+        secrets
+    );
     for (key, body) in &objects {
         store.assert_holds(key, body);
     }
     store.assert_holds("new", &store.write("new", 1000));
     let visible = namespace.kubectl("get ozone,pods,events -o json").run();
-    assert!([KEY, secrets[1].trim(), &secrets[2]].iter().all(|secret| !visible.contains(secret)));
+    assert!([KEY, secrets[1].trim(), &secrets[2], secrets[3].trim()].iter().all(|secret| !visible.contains(secret)));
 }

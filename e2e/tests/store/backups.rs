@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Output, Stdio};
 
 use http::Method;
-use ozone_e2e::{LocalCluster, content, eventually, ozone_binary, previous_binary, until};
+use ozone_e2e::{AtRest, LocalCluster, content, eventually, ozone_binary, previous_binary, until};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tokio::process::Command;
@@ -63,7 +63,7 @@ async fn a_restore_after_emptying_every_om_serves_the_backup_and_keeps_what_came
     let restored = metadata("restore").await;
     assert!(restored.status.success(), "{restored:?}");
     let later = &serde_json::from_slice::<Value>(&restored.stdout).unwrap()["written_after"];
-    assert_eq!([&later["blocks"], &later["bytes"]], [5, 5000]);
+    assert_eq!([&later["blocks"], &later["bytes"]], [5, 5 * AtRest::Encrypted.stored_len(1000)]);
 
     // An OM whose disk is from before the restore, and has the later keys, must adopt the restored state.
     cluster.kill("om-2").await;
@@ -168,6 +168,7 @@ async fn an_encrypted_backup_in_another_store_restores_om_and_scm_with_the_objec
     let _unsent_completion = vault.s3().upload_parts("vault", &unfinished, &[content(0, 10)]).await.unwrap();
     let backup = admin.run(&back_up).await;
     assert!(backup["bytes"].as_u64().unwrap() > 8 << 20, "{backup}");
+    assert_eq!(backup["holds_master_key"], true);
     assert_eq!(admin.names(&format!("list {location}")).await, [backup["name"].clone()]);
     let uploads = vault.s3().request(Method::GET, "vault", "").query("uploads", "").send().await.unwrap();
     assert_eq!(uploads.all("UploadId"), [""; 0]);
@@ -183,14 +184,17 @@ async fn an_encrypted_backup_in_another_store_restores_om_and_scm_with_the_objec
         s3.delete("kept", &number.to_string()).await.unwrap();
     }
     let held = async || cluster.metric("om-0", "ozone_om_held_bytes").await;
-    until("only the hold keeps the data", held, |bytes| *bytes == 1_000_000).await;
+    until("only the hold keeps the data", held, |bytes| *bytes == 10 * AtRest::Encrypted.stored_len(100_000) as u64)
+        .await;
     for node in ["scm-0", "om-0", "s3g-0"] {
         cluster.kill(node).await;
     }
     ["scm-0", "om-0"].into_iter().for_each(|node| cluster.empty_folder(node));
     admin.run(&format!("verify --from {location} --key-file key --unpack unpacked")).await;
-    let token_key = |folder: &str| fs::read(cluster.scratch().join(folder).join("secrets/token-key")).unwrap();
-    assert_eq!(token_key("unpacked"), token_key("cluster"));
+    for file in ["secrets/token-key", "secrets/master-key"] {
+        let read = |folder: &str| fs::read(cluster.scratch().join(folder).join(file)).unwrap();
+        assert_eq!(read("unpacked"), read("cluster"));
+    }
     tokio::join!(cluster.start_node("scm-0"), cluster.start_node("om-0"));
 
     // The last byte comes long after SCM's archive, which must not be restored by then.

@@ -30,7 +30,7 @@ async fn a_cluster_takes_a_write_at_once_stops_on_a_signal_and_resumes() {
     cluster.s3().put("kept", "key", "value".into()).await.unwrap();
     let names = ["scm-0", "scm-1", "scm-2", "om-0", "om-1", "om-2", "dn-0", "dn-1", "dn-2", "s3g-0", "recon-0"];
     assert_eq!(cluster.names(), names);
-    for secret in ["cluster.json", "local.json", "secrets/token-key", "secrets/s3g-token"] {
+    for secret in ["cluster.json", "local.json", "secrets/token-key", "secrets/s3g-token", "secrets/master-key"] {
         assert_eq!(fs::metadata(cluster.dir().join(secret)).unwrap().permissions().mode() & 0o777, 0o600, "{secret}");
     }
 

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::budget::budget;
 use super::chores::Chores;
+use super::chores::master_key::MASTER_KEY_INVALID;
 use super::chores::rotation::AUTHORITY_INVALID;
 use super::manifests::{self, Manifest, Revision, WorkloadState};
 use super::observed::ObservedCluster;
@@ -62,6 +63,13 @@ pub fn plan(
             .unfinished
             .clone()
             .unwrap_or_else(|| Cause::new(AUTHORITY_INVALID, "there is no certificate")));
+    }
+
+    if identity.bootstrap && chores.identity.get(identity::MASTER_KEY).is_none_or(String::is_empty) {
+        return Err(chores
+            .unfinished
+            .clone()
+            .unwrap_or_else(|| Cause::new(MASTER_KEY_INVALID, "there is no master key")));
     }
 
     let mut wanted = vec![manifests::admin_secret(cluster, &identity)];

@@ -87,6 +87,10 @@ pub fn status(
         conditions,
         observed_generation: cluster.metadata.generation,
         cluster_id: identity.map(|identity| identity.cluster_id).or(previous.cluster_id),
+        master_key_id: match &observed.keyring {
+            Some(keyring) => Some(keyring.key_id.clone()).filter(|id| !id.is_empty()),
+            None => previous.master_key_id,
+        },
         image,
         rollout: record,
         transfers: transfers(observed),

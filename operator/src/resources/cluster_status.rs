@@ -30,6 +30,9 @@ pub struct OzoneClusterStatus {
     /// The id that every volume of the store carries.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cluster_id: Option<String>,
+    /// The id of the master key in use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub master_key_id: Option<String>,
     /// The image in force: the latest on which every pod has run.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub image: Option<String>,

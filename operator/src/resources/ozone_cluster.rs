@@ -8,8 +8,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    DatanodesSpec, Https, InternalTls, OzoneClusterStatus, PodOptions, Pool, Rotation, Routes, ServiceOptions, Storage,
-    Tenant, settings,
+    DatanodesSpec, EncryptionSpec, Https, InternalTls, KeyService, OzoneClusterStatus, PodOptions, Pool, Rotation,
+    Routes, ServiceOptions, Storage, Tenant, settings,
 };
 use crate::names::{Names, Role};
 
@@ -100,6 +100,8 @@ pub struct OzoneClusterSpec {
     pub deletion_policy: DeletionPolicy,
     #[serde(default)]
     pub tls: InternalTls,
+    #[serde(default, skip_serializing_if = "EncryptionSpec::is_unset")]
+    pub encryption: EncryptionSpec,
     #[serde(default)]
     pub rotation: Rotation,
     /// Other namespaces whose OzoneBuckets and OzoneUsers may use this cluster. `*` stands for all.
@@ -270,6 +272,10 @@ impl OzoneClusterSpec {
             Role::Recon => self.recon.https.as_ref(),
             _ => None,
         }
+    }
+
+    pub fn key_service(&self, role: Role) -> Option<&KeyService> {
+        self.encryption.key_service.as_ref().filter(|_| role == Role::Gateway)
     }
 
     pub fn scheme(&self, role: Role) -> &'static str {

@@ -13,6 +13,8 @@ use crate::names::Role;
 
 pub const CLUSTER_ID: &str = "cluster-id";
 pub const TOKEN_KEY: &str = "token-key";
+/// The master keys, oldest first. Only OM's containers mount this entry.
+pub const MASTER_KEY: &str = ozone_core::master_key::FILE_NAME;
 pub const GATEWAY_TOKEN: &str = "gateway-token";
 pub const RECON_TOKEN: &str = "recon-token";
 pub const ADMIN_ACCESS_KEY: &str = "admin-access-key";

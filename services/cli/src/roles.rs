@@ -1,7 +1,7 @@
 //! Starts one node in one role.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Subcommand};
@@ -26,6 +26,7 @@ use tokio::net::TcpListener;
 
 use crate::connect::ClusterArgs;
 use crate::exit::ExitError;
+use crate::local::Layout;
 use crate::secrets::Secrets;
 
 #[derive(Subcommand)]
@@ -33,7 +34,7 @@ pub enum Command {
     /// Run a Storage Container Manager.
     Scm(MemberArgs),
     /// Run an Ozone Manager. It takes the first admin key from OZONE_ADMIN_ACCESS_KEY and OZONE_ADMIN_SECRET_KEY.
-    Om(MemberArgs),
+    Om(OmArgs),
     /// Run a datanode.
     Datanode(DatanodeArgs),
     /// Run an S3 gateway.
@@ -102,6 +103,16 @@ pub struct MemberArgs {
 }
 
 #[derive(Args)]
+pub struct OmArgs {
+    #[command(flatten)]
+    member: MemberArgs,
+    /// The master keys, which are the same on every OM. Keep the file off the data disks. Without it, nothing is
+    /// encrypted.
+    #[arg(long, env = "OZONE_MASTER_KEY_FILE", value_name = "FILE")]
+    master_key_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
 pub struct DatanodeArgs {
     #[command(flatten)]
     node: NodeArgs,
@@ -137,6 +148,47 @@ pub struct GatewayArgs {
     /// Where to serve S3.
     #[arg(long, env = "OZONE_S3_LISTEN", default_value = ":9878")]
     s3_listen: ListenAddress,
+    #[command(flatten)]
+    key_service: KeyServiceArgs,
+}
+
+/// The transit engine of Vault or OpenBao, which has the named keys of SSE-KMS.
+#[derive(Args)]
+pub struct KeyServiceArgs {
+    /// The key service for SSE-KMS, as https://HOST[:PORT].
+    #[arg(long, env = "OZONE_KMS_ADDRESS", value_name = "URL")]
+    kms_address: Option<String>,
+    /// The file with the token for the key service. It is read for each call.
+    #[arg(long, env = "OZONE_KMS_TOKEN_FILE", value_name = "FILE")]
+    kms_token_file: Option<PathBuf>,
+    /// The CA certificates that sign the key service's certificate, in PEM form. The default is the system's.
+    #[arg(long, env = "OZONE_KMS_CA_FILE", value_name = "FILE")]
+    kms_ca_file: Option<PathBuf>,
+    /// The path at which the transit engine is mounted.
+    #[arg(long, env = "OZONE_KMS_MOUNT", value_name = "PATH", default_value = "transit")]
+    kms_mount: String,
+    /// The key service's namespace, if it has any.
+    #[arg(long, env = "OZONE_KMS_NAMESPACE", value_name = "NAME")]
+    kms_namespace: Option<String>,
+    /// The key for requests that ask for SSE-KMS and name none.
+    #[arg(long, env = "OZONE_KMS_DEFAULT_KEY", value_name = "NAME")]
+    kms_default_key: Option<String>,
+}
+
+impl KeyServiceArgs {
+    fn into_config(self) -> Result<Option<ozone_s3g::KeyServiceConfig>, ExitError> {
+        let given = |text: Option<String>| text.filter(|text| !text.is_empty());
+        let Some(address) = given(self.kms_address) else { return Ok(None) };
+        let no_token = || ExitError::Usage("a key service needs --kms-token-file or OZONE_KMS_TOKEN_FILE".to_owned());
+        Ok(Some(ozone_s3g::KeyServiceConfig {
+            address,
+            mount: self.kms_mount,
+            namespace: given(self.kms_namespace),
+            token_file: self.kms_token_file.ok_or_else(no_token)?,
+            ca_file: self.kms_ca_file,
+            default_key: given(self.kms_default_key),
+        }))
+    }
 }
 
 #[derive(Args)]
@@ -175,6 +227,15 @@ fn admin_key(needed_by: &str) -> Result<AccessKey, ExitError> {
     };
     let [id, secret] = ADMIN_KEY_VARIABLES.map(read);
     Ok(AccessKey { id: id?, secret: secret?, user: ADMIN_USER.to_owned(), ..AccessKey::default() })
+}
+
+/// The master key of the local cluster in which `dir` is a node's folder. A supervisor of version 100 or 101 names no
+/// such file, and may still be running when its OMs are upgraded.
+fn local_master_key(dir: &Path) -> anyhow::Result<Option<PathBuf>> {
+    let Some(cluster_dir) = dir.parent().filter(|parent| Layout::exists_in(parent)) else { return Ok(None) };
+    let mut layout = Layout::load(cluster_dir)?;
+    layout.provide_master_key()?;
+    Ok(Some(layout.master_key_file()))
 }
 
 /// The console's login, from the environment. `None` if neither key is set, and Recon then serves only its metrics.
@@ -315,11 +376,15 @@ impl Command {
                 let (node, keys, listener) = node.start_member(Role::Scm, &server)?;
                 serve(node, |node| ozone_scm::run(node, ozone_scm::Options { dir, keys, bootstrap }, listener)).await
             }
-            Self::Om(MemberArgs { node, server, dir, bootstrap }) => {
+            Self::Om(OmArgs { member: MemberArgs { node, server, dir, bootstrap }, master_key_file }) => {
                 let admin_key = admin_key("OM")?;
+                let master_key_file = match master_key_file {
+                    None if node.supervised => local_master_key(&dir)?,
+                    given => given,
+                };
                 let (node, keys, listener) = node.start_member(Role::Om, &server)?;
-                serve(node, |node| ozone_om::run(node, ozone_om::Options { dir, keys, bootstrap, admin_key }, listener))
-                    .await
+                let options = ozone_om::Options { dir, keys, bootstrap, admin_key, master_key_file };
+                serve(node, |node| ozone_om::run(node, options, listener)).await
             }
             Self::Datanode(DatanodeArgs {
                 node,
@@ -340,10 +405,11 @@ impl Command {
                 let options = ozone_datanode::Options { volumes, keys, advertise, zone, rack, host };
                 serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }
-            Self::S3g(GatewayArgs { node, s3_listen }) => {
+            Self::S3g(GatewayArgs { node, s3_listen, key_service }) => {
+                let key_service = key_service.into_config()?;
                 let (node, web) = node.start_web(Role::Gateway).await?;
                 let listener = s3_listen.bind()?;
-                serve(node, |node| ozone_s3g::run(node, listener, web)).await
+                serve(node, |node| ozone_s3g::run(node, listener, web, key_service)).await
             }
             Self::Recon(ReconArgs { node, console_listen, dir }) => {
                 let console =

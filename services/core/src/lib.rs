@@ -18,7 +18,7 @@ pub mod telemetry;
 pub mod version;
 
 pub use net::members;
-pub use security::{authority, tls};
+pub use security::{authority, master_key, tls};
 
 /// The current IP address of each node, and the services that check it.
 pub mod addresses {

@@ -13,7 +13,7 @@ use crate::cluster::observed::pods::PodView;
 use crate::names::Role;
 use crate::resources::OzoneCluster;
 use crate::store::identity::{
-    CERTIFICATE, GATEWAY_TOKEN, GENERATION, PRIVATE_KEY, RECON_TOKEN, SecretData, TOKEN_KEY, TRUSTED,
+    CERTIFICATE, GATEWAY_TOKEN, GENERATION, MASTER_KEY, PRIVATE_KEY, RECON_TOKEN, SecretData, TOKEN_KEY, TRUSTED,
 };
 
 pub const AUTHORITY_INVALID: &str = "AuthorityInvalid";
@@ -50,17 +50,17 @@ fn is_past_percent_of_lifetime(certificate: &str, percent: i64, now: Timestamp) 
 }
 
 impl Chores {
-    fn get(&self, key: &str) -> String {
+    pub(super) fn get(&self, key: &str) -> String {
         self.identity.get(key).cloned().unwrap_or_default()
     }
 
-    fn set(&mut self, key: &str, value: impl ToString) {
+    pub(super) fn set(&mut self, key: &str, value: impl ToString) {
         self.identity.insert(key.to_owned(), value.to_string());
     }
 
     /// Whether the spec asks for a rotation, which it does if `number` is above the one recorded under `key`. If none
     /// is recorded yet, this records `number`, so a new cluster does not start with a rotation.
-    fn is_requested(&mut self, key: &str, number: u16) -> bool {
+    pub(super) fn is_requested(&mut self, key: &str, number: u16) -> bool {
         let done = self.identity.entry(key.to_owned()).or_insert_with(|| number.to_string());
         done.parse().is_ok_and(|done: u16| number > done)
     }
@@ -80,9 +80,12 @@ impl Chores {
             self.tasks.push(Task::RotateAdminKey(requested.admin_key));
             self.wait(ROTATING, "Replacing the admin's key");
         }
+        self.keep_master_key(cluster, observed);
+        // No pod mounts an entry that is only being added, as for a cluster of an earlier operator.
+        let has_new_master_key = before.get(MASTER_KEY).is_some_and(|keys| *keys != self.get(MASTER_KEY));
         if !before.contains_key(GENERATION) {
             [GENERATION, GENERATION_IN_FORCE].into_iter().for_each(|key| self.set(key, 1));
-        } else if MOUNTED_ENTRIES.iter().any(|key| before.get(*key) != self.identity.get(*key)) {
+        } else if has_new_master_key || MOUNTED_ENTRIES.iter().any(|key| before.get(*key) != self.identity.get(*key)) {
             self.set(GENERATION, self.get(GENERATION).parse::<u64>().unwrap_or(0).saturating_add(1));
             self.wait(ROTATING, "Handing new keys or certificates to the pods");
         }

@@ -13,6 +13,8 @@ pub const VOLUMES_VARIABLE: &str = "OZONE_VOLUMES";
 
 const SECRETS_DIR: &str = "/etc/ozone";
 const HTTPS_DIR: &str = "/etc/ozone-https";
+const KMS_TOKEN_DIR: &str = "/etc/ozone-kms-token";
+const KMS_CA_DIR: &str = "/etc/ozone-kms-ca";
 const TOPOLOGY_DIR: &str = "/etc/ozone-place";
 const CERTIFICATE_FILES: [(&str, &str); 2] =
     [("OZONE_TLS_CERT_FILE", identity::CERTIFICATE), ("OZONE_TLS_KEY_FILE", identity::PRIVATE_KEY)];
@@ -40,11 +42,40 @@ fn secret_files(set: PodSet<'_>) -> Vec<(&'static str, &'static str)> {
         _ => ("OZONE_TOKEN_KEY_FILE", identity::TOKEN_KEY),
     };
     let mut files = vec![token, ("OZONE_GENERATION_FILE", identity::GENERATION)];
+    files.extend((set.role == Role::Om).then_some(("OZONE_MASTER_KEY_FILE", identity::MASTER_KEY)));
     if set.cluster.spec.tls.enabled {
         files.push(("OZONE_TLS_CA_FILE", identity::TRUSTED));
         files.extend(CERTIFICATE_FILES.into_iter().filter(|_| set.role.is_stateful()));
     }
     files
+}
+
+/// One file that a gateway needs for the key service.
+struct KeyServiceFile<'a> {
+    variable: &'static str,
+    volume: &'static str,
+    folder: &'static str,
+    secret: &'a str,
+    entry: &'static str,
+}
+
+fn key_service_files(set: PodSet<'_>) -> Vec<KeyServiceFile<'_>> {
+    let Some(service) = set.cluster.spec.key_service(set.role) else { return Vec::new() };
+    let token = KeyServiceFile {
+        variable: "OZONE_KMS_TOKEN_FILE",
+        volume: "kms-token",
+        folder: KMS_TOKEN_DIR,
+        secret: &service.token_secret_name,
+        entry: "token",
+    };
+    let authority = service.ca_secret_name.as_deref().map(|secret| KeyServiceFile {
+        variable: "OZONE_KMS_CA_FILE",
+        volume: "kms-ca",
+        folder: KMS_CA_DIR,
+        secret,
+        entry: "ca.crt",
+    });
+    [token].into_iter().chain(authority).collect()
 }
 
 /// The files that tell a datanode where it runs: the variable that names each, its name, and the pod label it shows.
@@ -64,6 +95,12 @@ pub fn config_volumes(set: PodSet<'_>) -> Vec<(&'static str, Value)> {
     let mut volumes = vec![(SECRETS_DIR, secret(&token, &set.cluster.names().identity_secret(), &secret_files(set)))];
     if let Some(https) = set.cluster.spec.https(set.role) {
         volumes.push((HTTPS_DIR, secret("https", &https.secret_name, &CERTIFICATE_FILES)));
+    }
+    for file in key_service_files(set) {
+        let mut volume = secret(file.volume, file.secret, &[(file.variable, file.entry)]);
+        // Without the Secret, only the objects that need the key service are unavailable.
+        volume["secret"]["optional"] = json!(true);
+        volumes.push((file.folder, volume));
     }
     if set.role == Role::Datanode {
         let file =
@@ -133,6 +170,17 @@ fn environment(set: PodSet<'_>) -> Vec<Value> {
         environment.extend(CERTIFICATE_FILES.map(|(name, key)| text(name, &format!("{HTTPS_DIR}/{key}"))));
         environment.push(text("OZONE_ALLOW_HTTP", &https.allow_http.to_string()));
     }
+    if let Some(service) = cluster.spec.key_service(role) {
+        let options = [
+            ("OZONE_KMS_ADDRESS", Some(&service.address)),
+            ("OZONE_KMS_MOUNT", service.mount.as_ref()),
+            ("OZONE_KMS_NAMESPACE", service.namespace.as_ref()),
+            ("OZONE_KMS_DEFAULT_KEY", service.default_key.as_ref()),
+        ];
+        environment.extend(options.into_iter().filter_map(|(name, value)| Some(text(name, value?))));
+    }
+    let files = key_service_files(set).into_iter();
+    environment.extend(files.map(|file| text(file.variable, &format!("{}/{}", file.folder, file.entry))));
     let folders = set.volumes().map(|name| format!("/{name}")).collect::<Vec<_>>().join(",");
     let member = [text("OZONE_DIR", &folders), secret("OZONE_BOOTSTRAP", identity::BOOTSTRAP)];
     let admin = [

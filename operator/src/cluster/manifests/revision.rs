@@ -69,8 +69,12 @@ fn set_digest(set: PodSet<'_>, image: &str) -> String {
     };
     let rack_label = spec.rack_label.as_ref().filter(|_| set.role == Role::Datanode);
     let stop_seconds = spec.s3g.stop_seconds.filter(|_| set.role == Role::Gateway);
-    match (rack_label, stop_seconds) {
+    let second = match (rack_label, stop_seconds) {
         (None, None) => first,
         extras => digest(&(first, extras)),
+    };
+    match spec.key_service(set.role) {
+        None => second,
+        Some(key_service) => digest(&(second, key_service)),
     }
 }

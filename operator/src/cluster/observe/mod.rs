@@ -50,6 +50,9 @@ pub async fn observe(context: &Context, wanted: &OzoneCluster) -> kube::Result<(
     };
     let store = store.ok().map(|store| store.with_retry_timeout(LEADER_SEARCH_TIME));
     if let (Some(store), Ok(status)) = (&store, &observed.store) {
+        if status.nodes.iter().any(|node| node.role == Role::Om.store_role() && node.leader) {
+            observed.keyring = timeout(LEADER_SEARCH_TIME, store.om().keyring()).await.ok().and_then(Result::ok);
+        }
         let neighbours = budget::datanodes_on_draining_hosts(&observed.pods, status);
         if !neighbours.is_empty() && verdict(store, &neighbours).await.ok {
             observed.evictable_neighbours = neighbours;
@@ -77,9 +80,10 @@ async fn read_kubernetes(
         Some(name) => context.api::<Secret>(names.namespace).get_opt(&name).await,
         None => Ok(None),
     };
-    let (identity, authority, objects, pods, claims, upgrades, platform) = tokio::try_join!(
+    let (identity, authority, master_keys, objects, pods, claims, upgrades, platform) = tokio::try_join!(
         secret(Some(names.identity_secret())),
         secret(cluster.spec.tls.ca_secret_name.clone()),
+        secret(cluster.spec.encryption.master_key_secret_name.clone()),
         objects::objects(context, cluster),
         async { context.api::<Pod>(names.namespace).list(&ListParams::default().labels(&names.selector())).await },
         objects::claims(context, cluster),
@@ -109,6 +113,7 @@ async fn read_kubernetes(
         restore: restores.iter().find(is_pending).map(ResourceExt::name_any),
         claims,
         authority,
+        given_master_keys: master_keys.and_then(|secret| identity::secret_data(&secret).remove(identity::MASTER_KEY)),
         platform,
         ..ObservedCluster::empty()
     };

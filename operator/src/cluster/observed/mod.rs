@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::Secret;
 use ozone_client::ClusterStatus;
 use ozone_core::authority::CertifiedKey;
-use ozone_proto::Verdict;
+use ozone_proto::{KeyringStatus, Verdict};
 use serde_json::Value;
 
 use self::claims::Claim;
@@ -40,6 +40,10 @@ pub struct ObservedCluster {
     pub claims: Vec<Claim>,
     /// The user's certificate authority, from the Secret that `spec.tls` names, if that exists.
     pub authority: Option<CertifiedKey>,
+    /// The user's master keys, from the Secret that `spec.encryption` names, if that has any.
+    pub given_master_keys: Option<String>,
+    /// What the leader of OM says about its master key, if it answers.
+    pub keyring: Option<KeyringStatus>,
     /// The generation of the secrets that each pod has loaded, by pod name. It is empty unless a new generation is
     /// still propagating.
     pub secrets_generations: BTreeMap<String, String>,
@@ -67,6 +71,8 @@ impl ObservedCluster {
             upgrades: Vec::new(),
             claims: Vec::new(),
             authority: None,
+            given_master_keys: None,
+            keyring: None,
             secrets_generations: BTreeMap::new(),
             evictable_neighbours: Vec::new(),
             unreached: BTreeMap::new(),

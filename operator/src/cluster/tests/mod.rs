@@ -2,6 +2,7 @@
 
 mod clusters;
 mod combined;
+mod master_key;
 mod replacement;
 mod rollouts;
 mod rotation;

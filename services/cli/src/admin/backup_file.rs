@@ -8,7 +8,7 @@
 
 use std::io::{self, Read, Write};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use futures::{Stream, StreamExt, TryStreamExt};
 use ozone_client::Cluster;
 use ozone_core::disk::{decode_checked, encode_checked};
@@ -74,7 +74,9 @@ pub async fn write<W: Write>(
     if !has_scm {
         before_om().await?;
     }
+    let master_key_id = cluster.om().keyring().await?.key_id;
     let (header, mut pieces) = start(cluster, if has_scm { Role::Scm } else { Role::Om }).await?;
+    let header = BackupHeader { master_key_id, ..header };
     let mut sink = open(&header)?;
     let header_bytes = encode_checked(&header);
     let format = if has_scm { WITH_SCM } else { OM_ONLY };
@@ -92,6 +94,9 @@ pub async fn write<W: Write>(
     while let Some(piece) = pieces.try_next().await? {
         write_parts(&mut sink, &[&piece])?;
     }
+    // No master key is used twice, so the same id before and after shows which key OM's checkpoint needs.
+    let is_same_key = cluster.om().keyring().await?.key_id == header.master_key_id;
+    ensure!(is_same_key, "the master key changed during the backup; take it again");
     sink.flush().context("cannot write the backup")?;
     Ok((Contents { header, has_scm }, sink))
 }

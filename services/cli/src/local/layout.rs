@@ -4,11 +4,12 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use ozone_client::Cluster;
 use ozone_core::authority::CertifiedKey;
 use ozone_core::disk::{Folder, write_atomically};
 use ozone_core::ids::access_key_pair;
+use ozone_core::master_key::{self, MasterKeys};
 use ozone_core::settings::Settings;
 use ozone_core::token::{Credential, TokenKeys};
 use ozone_proto::Role;
@@ -18,6 +19,7 @@ use tokio::process::Command;
 use super::UpArgs;
 use super::ports::Ports;
 use crate::exit::ExitError;
+use crate::master_key_file::LockedFile;
 use crate::secrets::Secrets;
 
 const LAYOUT_FILE: &str = "local.json";
@@ -57,12 +59,19 @@ pub struct Layout {
     pub formed: bool,
     #[serde(default)]
     pub tls: bool,
+    /// Whether a master key has been made. From then on, a missing one is never made again.
+    #[serde(default)]
+    has_master_key: bool,
     volumes: u8,
     settings: Vec<String>,
     pub nodes: Vec<LocalNode>,
 }
 
 impl Layout {
+    pub fn exists_in(dir: &Path) -> bool {
+        dir.join(LAYOUT_FILE).exists()
+    }
+
     pub fn load(dir: &Path) -> anyhow::Result<Self> {
         let path = dir.join(LAYOUT_FILE);
         let text = fs::read_to_string(&path).with_context(|| format!("{} holds no local cluster", dir.display()))?;
@@ -79,7 +88,7 @@ impl Layout {
 
     /// Makes or resumes the cluster in `folder`, and writes everything that its nodes need to start.
     pub fn prepare(folder: &Folder, args: &UpArgs, ports: &mut Ports) -> anyhow::Result<Self> {
-        let mut layout = if folder.path().join(LAYOUT_FILE).exists() {
+        let mut layout = if Self::exists_in(folder.path()) {
             Self::load(folder.path())?
         } else {
             folder.require_empty()?;
@@ -93,6 +102,7 @@ impl Layout {
                 secret_key,
                 formed: false,
                 tls: false,
+                has_master_key: false,
                 volumes: 1,
                 settings,
                 nodes: Vec::new(),
@@ -107,7 +117,28 @@ impl Layout {
         }
         layout.save()?;
         layout.write_secrets().with_context(|| format!("cannot write the secrets in {}", layout.dir.display()))?;
+        layout.provide_master_key()?;
         Ok(layout)
+    }
+
+    /// Makes the cluster's first master key, if it has never had one, and checks that the file can be used.
+    pub fn provide_master_key(&mut self) -> anyhow::Result<()> {
+        let path = self.master_key_file();
+        let file = LockedFile::open(&path)?;
+        if file.is_absent() {
+            ensure!(
+                !self.has_master_key,
+                "the master key {} is missing; put it back, as a new one could not read this cluster's data",
+                path.display()
+            );
+            file.write(&MasterKeys::generate())?;
+        }
+        ensure!(file.read()?.last().is_some(), "{} holds no master key", path.display());
+        if !self.has_master_key {
+            self.has_master_key = true;
+            self.save()?;
+        }
+        Ok(())
     }
 
     /// Applies the flags of `local up`. A cluster can gain nodes and volumes, but cannot lose any.
@@ -185,6 +216,10 @@ impl Layout {
         self.secrets_dir().join("token-key")
     }
 
+    pub fn master_key_file(&self) -> PathBuf {
+        self.secrets_dir().join(master_key::FILE_NAME)
+    }
+
     fn token_file(&self, role: &str) -> PathBuf {
         self.secrets_dir().join(format!("{role}-token"))
     }
@@ -237,10 +272,19 @@ impl Layout {
         fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
         let mut command = Command::new(program);
         // The caller's own OZONE_ variables may name another cluster.
-        for (name, _) in
-            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("OZONE_") && name != "OZONE_LOG")
-        {
-            command.env_remove(name);
+        let is_inherited = |name: &str| {
+            !name.starts_with("OZONE_")
+                || name == "OZONE_LOG"
+                || (name.starts_with("OZONE_KMS_") && node.is(Role::Gateway))
+        };
+        for (name, value) in std::env::vars_os() {
+            let text = name.to_string_lossy();
+            if !is_inherited(&text) {
+                command.env_remove(&name);
+            } else if text.starts_with("OZONE_KMS_") && text.ends_with("_FILE") && !value.is_empty() {
+                // The node runs in another folder than the caller.
+                command.env(&name, std::path::absolute(value)?);
+            }
         }
         command.current_dir(&dir).args([&node.role, "--supervised", "--name", &node.name]).envs([
             ("OZONE_CLUSTER_ID", self.cluster_id.clone()),
@@ -266,6 +310,9 @@ impl Layout {
         }
         if node.is(Role::Scm) || node.is(Role::Om) {
             command.arg("--dir").arg(&dir).env("OZONE_BOOTSTRAP", (!self.formed).to_string());
+        }
+        if node.is(Role::Om) {
+            command.env("OZONE_MASTER_KEY_FILE", self.master_key_file());
         }
         if node.is(Role::Recon) {
             command.arg("--dir").arg(&dir);

@@ -239,6 +239,7 @@ impl Supervisor {
             "s3_endpoints": endpoints,
             "recon_url": self.url(Role::Recon).first(),
             "ca_file": layout.ca_file().map(|path| path.to_string_lossy().into_owned()),
+            "master_key_file": layout.master_key_file().to_string_lossy(),
             "name": ADMIN_USER,
             "access_key": layout.access_key,
             "secret_key": layout.secret_key,

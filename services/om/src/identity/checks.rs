@@ -183,6 +183,6 @@ pub fn session(source: &impl Source, request: CreateSessionRequest) -> Result<Ch
     };
     let policy = policy_text(policy.as_deref())?;
     let (id, secret) = session_key_pair();
-    let key = Some(SessionKey { id, secret, user, token_sha256 });
+    let key = Some(SessionKey { id, secret, user, token_sha256, wrapped_secret: None });
     Ok(Change::CreateSession(logged::CreateSession { key, name, duration_ms, policy, origin: Some(origin) }))
 }

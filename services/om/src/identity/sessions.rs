@@ -8,7 +8,7 @@ use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::identity_command::create_session::Origin;
 use ozone_proto::identity_command::{CreateSession, SessionKey};
 use ozone_proto::{
-    AccessKey, AccessKeyRow, Counter, ListSessionsResponse, Reason, SessionRow, SessionSummary, UserSessionRow,
+    AccessKeyRow, Counter, ListSessionsResponse, Reason, SessionRow, SessionSummary, StoredAccessKey, UserSessionRow,
     required,
 };
 use ozone_tables::{Source, TableError, number_key};
@@ -26,7 +26,7 @@ pub const KEPT_AFTER_EXPIRY: Duration = Duration::from_hours(1);
 /// A session whose parent key or trust still exists.
 pub struct Found {
     /// The session's access key. It expires no later than its parent key.
-    pub key: AccessKey,
+    pub key: StoredAccessKey,
     pub row: SessionRow,
 }
 
@@ -62,7 +62,7 @@ fn can_be_swept(ends_clock_ms: u64, clock_ms: u64) -> bool {
 /// Looks up a session, whether or not it has expired. One whose parent key or trust is gone is not found.
 pub fn find(source: &impl Source, id: &str) -> Result<Option<Found>, TableError> {
     let Some(row) = source.get(&SESSIONS, id)? else { return Ok(None) };
-    let mut key = AccessKey { token_sha256: row.token_sha256.clone(), ..key_of(&row)?.clone().into() };
+    let mut key = StoredAccessKey { token_sha256: row.token_sha256.clone(), ..key_of(&row)?.clone().into() };
     if row.parent_key.is_empty() {
         let is_trusted = rights::of(source, &key.user)?.trusts.iter().any(|trust| trust.id == row.trust_id);
         return Ok(is_trusted.then_some(Found { key, row }));
@@ -122,15 +122,16 @@ pub fn due(source: &impl Source, clock_ms: u64, limit: usize) -> Result<Due, Tab
 }
 
 impl Applier<'_, '_> {
-    pub(super) fn create_session(&mut self, create: CreateSession) -> Result<AccessKey, Fault> {
+    pub(super) fn create_session(&mut self, create: CreateSession) -> Result<StoredAccessKey, Fault> {
         let CreateSession { key, name, duration_ms, policy, origin } = create;
-        let SessionKey { id, secret, user, token_sha256 } = required(key, "access key")?;
+        let SessionKey { id, secret, user, token_sha256, wrapped_secret } = required(key, "access key")?;
+        self.require_wrapped(wrapped_secret.as_ref())?;
         if self.tables.get(&SESSIONS, &id)?.is_some() || self.tables.get(&ACCESS_KEYS, &id)?.is_some() {
             return Err(Reason::InvalidArgument.because(format!("the access key {id} is taken")).into());
         }
         let expires_at_ms = self.now_ms.saturating_add(duration_ms);
         let mut row = SessionRow {
-            key: Some(AccessKeyRow { id: id.clone(), secret, user: user.clone(), expires_at_ms }),
+            key: Some(AccessKeyRow { id: id.clone(), secret, user: user.clone(), expires_at_ms, wrapped_secret }),
             token_sha256,
             name,
             created_at_ms: self.now_ms,

@@ -16,12 +16,12 @@ use ozone_proto::{
     UserRights, UserRightsRow, required,
 };
 use ozone_tables::Source;
-use prost::Message;
 use tonic::{Request, Response};
 
 use super::RpcResult;
 use crate::handle::Om;
 use crate::identity::{checks, find_user, groups, issuers, rights, sessions};
+use crate::keyring::issue_access_key;
 use crate::tables::ISSUERS;
 
 fn describe_policy(policy: Option<&[u8]>) -> String {
@@ -29,18 +29,8 @@ fn describe_policy(policy: Option<&[u8]>) -> String {
 }
 
 impl Om {
-    async fn propose_change<R: Message + Default>(
-        &self,
-        request_id: Vec<u8>,
-        change: Result<Change, Refusal>,
-    ) -> Result<R, Refusal> {
-        let change = change?;
-        // Changes of access are allowed while the metadata disks are full. New sessions are not, since any user can
-        // make many.
-        if matches!(change, Change::CreateSession(_)) {
-            self.0.group.check_room().await?;
-        }
-        self.propose(request_id, Command::Identity(IdentityCommand { change: Some(change) })).await
+    async fn propose_change(&self, request_id: Vec<u8>, change: Result<Change, Refusal>) -> Result<Empty, Refusal> {
+        self.propose(request_id, Command::Identity(IdentityCommand { change: Some(change?) })).await
     }
 
     /// Answers a call whose command is no more than a name.
@@ -62,8 +52,8 @@ impl Om {
             return Err(Reason::UserExists.because("the user admin exists already"));
         }
         checks::imported_key(&key)?;
-        self.propose(request_id, Command::CreateUser(CreateUser { key: Some(key.into()), admin: false, confined }))
-            .await
+        let create = CreateUser { key: Some(key.into()), admin: false, confined };
+        issue_access_key(self, request_id, Command::CreateUser(create)).await
     }
 }
 
@@ -180,6 +170,10 @@ impl OmSessions for Om {
         let request = request.into_inner();
         let request_id = request.request_id.clone();
         let change = self.point_read(|view| checks::session(view, request)).await?.into_inner();
-        Ok(Response::new(self.propose_change(request_id, Ok(change)).await?))
+        // Changes of access are allowed while the metadata disks are full. New sessions are not, since any user can
+        // make many.
+        self.0.group.check_room().await?;
+        let command = Command::Identity(IdentityCommand { change: Some(change) });
+        Ok(Response::new(issue_access_key(self, request_id, command).await?))
     }
 }

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use ozone_core::disk::create_private;
+use ozone_core::master_key::{self, MasterKeys};
 
 const MAX_FILES: usize = 256;
 const MAX_BYTES: usize = 2 << 20;
@@ -63,6 +64,24 @@ impl Attachments {
 
     pub fn names(&self) -> Vec<&String> {
         self.0.keys().collect()
+    }
+
+    /// Whether one of the files has the master key with this id.
+    pub fn has_master_key(&self, id: &str) -> bool {
+        let lists = self.0.values().filter_map(|content| MasterKeys::parse(str::from_utf8(content).ok()?).ok());
+        lists.into_iter().any(|keys| keys.find(id).is_some())
+    }
+
+    /// Fails if a file of master keys is attached, and the backup needs another key. Its owner would rely on that file.
+    pub fn check_master_key(&self, id: &str) -> anyhow::Result<()> {
+        let Some(name) = self.0.keys().find(|name| name.rsplit('/').next() == Some(master_key::FILE_NAME)) else {
+            return Ok(());
+        };
+        ensure!(
+            id.is_empty() || self.has_master_key(id),
+            "the attached {name} lacks the master key {id}, which is in use"
+        );
+        Ok(())
     }
 
     pub fn write(&self, sink: &mut impl Write) -> io::Result<()> {

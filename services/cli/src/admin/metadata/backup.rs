@@ -19,7 +19,7 @@ use super::holds::{self, Hold};
 use super::location::{self, Location, S3Args, StagedFile, Upload};
 use crate::admin::backup_file::{self, Contents};
 use crate::admin::parse_duration;
-use crate::output::{details, timestamp};
+use crate::output::{details, text_or_null, timestamp};
 
 /// The most names in a result. It has to fit in the 4 KiB of a pod's termination message.
 const NAMES_SHOWN: usize = 20;
@@ -55,12 +55,20 @@ pub struct Args {
     stamp: Option<String>,
 }
 
-fn describe(contents: &Contents, bytes: u64) -> Value {
-    json!({"created": timestamp(contents.header.created_at_ms), "bytes": bytes, "holds_scm": contents.has_scm})
+fn describe(contents: &Contents, bytes: u64, attachments: &Attachments) -> Value {
+    let key_id = &contents.header.master_key_id;
+    json!({
+        "created": timestamp(contents.header.created_at_ms),
+        "bytes": bytes,
+        "holds_scm": contents.has_scm,
+        "master_key_id": text_or_null(key_id),
+        "holds_master_key": (!key_id.is_empty()).then(|| attachments.has_master_key(key_id)),
+    })
 }
 
 pub fn render(outcome: &Value) -> String {
-    let fields = ["name", "created", "bytes", "holds_scm", "held_until", "kept", "pruned"];
+    let fields =
+        ["name", "created", "bytes", "holds_scm", "master_key_id", "holds_master_key", "held_until", "kept", "pruned"];
     details(outcome, &Vec::from_iter(fields.into_iter().filter(|field| !outcome[field].is_null())))
 }
 
@@ -70,7 +78,7 @@ async fn write_file(cluster: &Cluster, hold: &mut Hold<'_>, path: &Path) -> anyh
     ensure!(!path.exists() || path.is_file(), "{} is not a plain file; `-` is standard output", path.display());
     let file = Box::new(StagedFile::create(path).with_context(write_error)?);
     let (contents, file) = backup_file::write(cluster, async || hold.place().await, |_| Ok(file)).await?;
-    Ok(describe(&contents, file.finish().with_context(write_error)?))
+    Ok(describe(&contents, file.finish().with_context(write_error)?, &Attachments::default()))
 }
 
 /// Deletes the backups that `new` has replaced, with their holds, and records in `outcome` what is left.
@@ -134,6 +142,7 @@ impl Args {
             cluster: catalog::cluster_digest(&header.cluster_id),
         };
         let open = |header: &BackupHeader| {
+            attachments.check_master_key(&header.master_key_id)?;
             let start = || {
                 let mut sink = Encryptor::new(location.create(&name_for(header).file())?, &key)?;
                 attachments.write(&mut sink).and_then(|()| sink.flush()).map(|()| sink)
@@ -151,7 +160,7 @@ impl Args {
 
         // The backup is complete, so nothing from here on makes it fail.
         let name = name_for(&contents.header);
-        let mut outcome = describe(&contents, bytes);
+        let mut outcome = describe(&contents, bytes, &attachments);
         outcome["name"] = json!(name.to_string());
         if let Err(error) = prune(cluster, &*location, &name, self.keep, &mut outcome).await {
             eprintln!("warning: older backups were not pruned: {error:#}");

@@ -18,11 +18,11 @@ use ozone_client::Cluster;
 use serde_json::{Value, json};
 
 use self::location::S3Args;
-use crate::output::{Output, details, table, timestamp};
+use crate::output::{Output, details, table, text_or_null, timestamp};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Back up the metadata of OM and SCM, with the snapshots. It holds every user's secret keys.
+    /// Back up the metadata of OM and SCM, with the snapshots. Restoring it needs the cluster's master key.
     Backup {
         #[command(flatten)]
         args: Box<backup::Args>,
@@ -93,11 +93,14 @@ impl ResultFile {
 fn verify(source: &source::Args, unpack: Option<&Path>) -> anyhow::Result<Value> {
     let backup = source.open()?;
     unpack.map_or(Ok(()), |folder| backup.attachments.unpack(folder))?;
+    let key_id = &backup.contents.header.master_key_id;
     Ok(json!({
         "name": backup.name,
         "created": timestamp(backup.contents.header.created_at_ms),
         "cluster_id": backup.contents.header.cluster_id,
         "holds_scm": backup.contents.has_scm,
+        "master_key_id": text_or_null(key_id),
+        "holds_master_key": (!key_id.is_empty()).then(|| backup.attachments.has_master_key(key_id)),
         "attached": backup.attachments.names(),
     }))
 }
@@ -111,7 +114,8 @@ impl OfflineCommand {
                 output.show(&list, |list| table(list, &["name", "bytes"]))
             }
             Self::Verify { source, unpack, result } => {
-                let fields = ["name", "created", "cluster_id", "holds_scm", "attached"];
+                let fields =
+                    ["name", "created", "cluster_id", "holds_scm", "master_key_id", "holds_master_key", "attached"];
                 result.show(output, &verify(source, unpack.as_deref())?, |value| details(value, &fields))
             }
         }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use futures::stream;
 use ozone_client::Cluster;
 use ozone_proto::{BackupHeader, Role};
@@ -42,13 +42,34 @@ async fn send_archive(
     source.context("cannot read the backup")
 }
 
+/// Fails if an OM lacks the master key of the backup, since it would stop as soon as it was restored.
+async fn check_master_key(cluster: &Cluster, header: &BackupHeader) -> anyhow::Result<()> {
+    let BackupHeader { master_key_id: id, cluster_id, .. } = header;
+    if id.is_empty() {
+        return Ok(());
+    }
+    for (name, answer) in cluster.om().master_keys().await {
+        // The restore itself refuses to go on without an answer from every member.
+        ensure!(
+            answer.ok().is_none_or(|held| held.in_file.contains(id)),
+            "the backup of cluster `{cluster_id}` needs the master key {id}, which {name} does not have; nothing was \
+             changed. Put that key first in each OM's file; `admin metadata verify --unpack` writes out an attached one"
+        );
+    }
+    Ok(())
+}
+
 pub async fn run(cluster: &Cluster, backup: OpenBackup) -> anyhow::Result<Value> {
     let OpenBackup { name, contents, archives: mut source, .. } = backup;
     let scm_is_lost = cluster.has_lost_state(Role::Scm).await;
     // An earlier run may have restored SCM's backup, and then stopped before the recovery that must follow.
     let needs_recovery = scm_is_lost || !cluster.scm().overview().await?.recovery_cause.is_empty();
+    let om_is_lost = cluster.has_lost_state(Role::Om).await;
     // If neither group needs restoring, OM is tried anyway, because its refusal explains that to the user.
-    let restores_om = !needs_recovery || cluster.has_lost_state(Role::Om).await;
+    let restores_om = !needs_recovery || om_is_lost;
+    if om_is_lost {
+        check_master_key(cluster, &contents.header).await?;
+    }
     if contents.has_scm && scm_is_lost {
         source = send_archive(cluster, Role::Scm, &contents.header, source).await?;
     } else if contents.has_scm {
