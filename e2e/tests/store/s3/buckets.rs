@@ -88,7 +88,7 @@ async fn what_clients_ask_of_any_bucket_is_answered() {
 }
 
 #[tokio::test]
-async fn a_configuration_that_no_bucket_has_reads_as_it_does_on_aws() {
+async fn a_configuration_that_a_bucket_lacks_reads_as_it_does_on_aws() {
     let bucket = Bucket::new().await;
     let stranger = Bucket { s3: new_user().await.1, name: bucket.name.clone() };
     for (name, status, expected) in [

@@ -8,8 +8,10 @@ use ozone_e2e::{LocalCluster, S3Client, until};
 use ozone_s3g::Operation;
 use serde_json::{Value, json};
 
+use super::bucket_encryption::{by_default, configuration};
 use super::decisions::{document, give_policy};
 use super::fixture::{Bucket, etag, ok, unique_name};
+use super::versions::TAGS;
 
 const GET: Method = Method::GET;
 const PUT: Method = Method::PUT;
@@ -21,7 +23,13 @@ const OWNERSHIP: &str =
     "<OwnershipControls><Rule><ObjectOwnership>ObjectWriter</ObjectOwnership></Rule></OwnershipControls>";
 const BLOCK: &str =
     "<PublicAccessBlockConfiguration><BlockPublicPolicy>true</BlockPublicPolicy></PublicAccessBlockConfiguration>";
-const TAGS: &str = "<Tagging><TagSet><Tag><Key>a</Key><Value>b</Value></Tag></TagSet></Tagging>";
+const VERSIONING: &str = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
+const LOCK: &str = "<ObjectLockConfiguration><ObjectLockEnabled>Enabled</ObjectLockEnabled></ObjectLockConfiguration>";
+const RULES: &str = "<LifecycleConfiguration><Rule><Status>Disabled</Status><Expiration><Days>1</Days></Expiration>\
+                     </Rule></LifecycleConfiguration>";
+const RETENTION: &str =
+    "<Retention><Mode>GOVERNANCE</Mode><RetainUntilDate>2140-01-01T00:00:00Z</RetainUntilDate></Retention>";
+const HOLD: &str = "<LegalHold><Status>OFF</Status></LegalHold>";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
@@ -70,7 +78,8 @@ struct Caller {
     home_upload: String,
 }
 
-/// What one request uses. The bucket has the object `key`, a snapshot `old`, and an upload of `parts` with one part.
+/// What one request uses. The bucket has an object lock, the object `key` with an older version `null`, a snapshot
+/// `old`, and an upload of `parts` with one part.
 struct Setup<'a> {
     caller: &'a Caller,
     bucket: &'a str,
@@ -117,6 +126,18 @@ fn rows(operation: Operation) -> Vec<Row> {
         DeleteBucket => vec![("o/", "DeleteBucket", |it| it.on(DELETE, ""))],
         GetBucketLocation => vec![("orwp/sa", "GetBucketLocation", |it| it.config(GET, "location"))],
         GetBucketVersioning => vec![("orwp/sa", "GetBucketVersioning", |it| it.config(GET, "versioning"))],
+        PutBucketVersioning => vec![("o/", "PutBucketVersioning", |it| it.config(PUT, "versioning").body(VERSIONING))],
+        PutObjectLockConfiguration => {
+            vec![("o/", "PutBucketObjectLockConfiguration", |it| it.config(PUT, "object-lock").body(LOCK))]
+        }
+        PutBucketLifecycleConfiguration => {
+            vec![("o/", "PutLifecycleConfiguration", |it| it.config(PUT, "lifecycle").body(RULES))]
+        }
+        DeleteBucketLifecycle => vec![("o/", "PutLifecycleConfiguration", |it| it.config(DELETE, "lifecycle"))],
+        PutBucketEncryption => vec![("o/", "PutEncryptionConfiguration", |it| {
+            it.config(PUT, "encryption").body(configuration(&by_default("AES256", "")))
+        })],
+        DeleteBucketEncryption => vec![("o/", "PutEncryptionConfiguration", |it| it.config(DELETE, "encryption"))],
         GetBucketAcl => vec![("op/", "GetBucketAcl", |it| it.config(GET, "acl"))],
         PutBucketAcl => vec![("o/", "PutBucketAcl", |it| it.config(PUT, "acl").header("x-amz-acl", "private"))],
         GetBucketCors => vec![("op/", "GetBucketCORS", |it| it.config(GET, "cors"))],
@@ -182,6 +203,7 @@ fn rows(operation: Operation) -> Vec<Row> {
         GetObject => vec![
             ("orpt/wsa", "GetObject", |it| it.on(GET, "key")),
             ("orpt/ws", "GetObject", |it| it.on(GET, "key").query("response-content-type", "text/html")),
+            ("orp/", "GetObjectVersion", |it| it.on(GET, "key").query("versionId", "null")),
             ("orp/", READ_SNAPSHOT, |it| it.on(GET, ".snapshot/old/key")),
         ],
         HeadObject => vec![
@@ -201,10 +223,20 @@ fn rows(operation: Operation) -> Vec<Row> {
         ],
         PutObjectTagging => vec![("ow/", "PutObjectTagging", |it| it.on(PUT, "key").query("tagging", "").body(TAGS))],
         DeleteObjectTagging => vec![("ow/", "DeleteObjectTagging", |it| it.on(DELETE, "key").query("tagging", ""))],
+        GetObjectRetention => vec![("op/", "GetObjectRetention", |it| it.on(GET, "key").query("retention", ""))],
+        PutObjectRetention => {
+            vec![("o/", "PutObjectRetention", |it| it.on(PUT, "key").query("retention", "").body(RETENTION))]
+        }
+        GetObjectLegalHold => vec![("op/", "GetObjectLegalHold", |it| it.on(GET, "key").query("legal-hold", ""))],
+        PutObjectLegalHold => {
+            vec![("o/", "PutObjectLegalHold", |it| it.on(PUT, "key").query("legal-hold", "").body(HOLD))]
+        }
+        RestoreObject => vec![("o/", "RestoreObject", |it| it.on(POST, "key").query("restore", ""))],
         PutObject => vec![
             ("owt/", "PutObject", |it| it.on(PUT, "new").body("x")),
             ("ow/", "PutObject PutObjectAcl", |it| it.on(PUT, "new").header("x-amz-acl", "public-read")),
             ("ow/", "PutObject PutObjectTagging", |it| it.on(PUT, "new").header("x-amz-tagging", "a=b")),
+            ("o/", "PutObject PutObjectLegalHold", |it| it.on(PUT, "new").header("x-amz-object-lock-legal-hold", "ON")),
             ("/", "PutObject", |it| it.on(PUT, ".snapshot/old/key").body("x")),
         ],
         PostObject => vec![("owt/", "PutObject", |it| it.on(POST, "").form(Form::new("new", "x")))],
@@ -213,7 +245,10 @@ fn rows(operation: Operation) -> Vec<Row> {
             ("orpt/ws", "GetObject", |it| it.copy_home("key")),
             ("orp/", READ_SNAPSHOT, |it| it.copy_home(".snapshot/old/key")),
         ],
-        DeleteObject => vec![("ow/", "DeleteObject", |it| it.on(DELETE, "new"))],
+        DeleteObject => vec![
+            ("ow/", "DeleteObject", |it| it.on(DELETE, "new")),
+            ("o/", "DeleteObjectVersion", |it| it.on(DELETE, "new").query("versionId", "null")),
+        ],
         DeleteObjects => vec![("ow/", "DeleteObject", |it| {
             it.config(POST, "delete").body("<Delete><Object><Key>new</Key></Object></Delete>")
         })],
@@ -316,6 +351,8 @@ impl Stage {
             json!([{"Effect": "Allow", "Action": ["s3:Get*", "s3:List*"], "Resource": all_of(&stage.bucket.name)}]);
         give_policy(stage.name_of(WithPolicy), reads).await;
         ok(stage.bucket.put("key").body("x")).await;
+        stage.bucket.set_versioning("Enabled").await;
+        ok(stage.bucket.configure_lock("")).await;
         cluster.ozone(&["snapshot", "create", &stage.bucket.name, "old"]).await;
         stage
     }
@@ -359,9 +396,13 @@ fn was_allowed(operation: Operation, answer: &Response) -> bool {
     match answer.status {
         200 if code == "AccessDenied" && operation == Operation::DeleteObjects => false,
         200..300 if code.is_empty() => true,
-        403 => false,
+        403 => code == "InvalidObjectState",
         // The bucket lacks that configuration.
-        404 if operation.name().starts_with("Get") && !["NoSuchKey", "NoSuchBucket"].contains(&code.as_str()) => true,
+        404 if operation.name().starts_with("Get")
+            && !["NoSuchKey", "NoSuchBucket", "NoSuchVersion"].contains(&code.as_str()) =>
+        {
+            true
+        }
         409 if operation == Operation::DeleteBucket => true,
         _ => panic!("{operation:?}: {answer:?}"),
     }

@@ -7,22 +7,22 @@ use serde_json::{Value, json};
 
 use super::fixture::{Bucket, new_user, ok, outcome, unique_name};
 
-const DENIED: &str = "403 AccessDenied";
+pub const DENIED: &str = "403 AccessDenied";
 
 pub fn document(statements: Value) -> String {
     json!({"Version": "2012-10-17", "Statement": statements}).to_string()
 }
 
-fn arn(bucket: &Bucket, path: &str) -> String {
+pub fn arn(bucket: &Bucket, path: &str) -> String {
     format!("arn:aws:s3:::{}{path}", bucket.name)
 }
 
-async fn put_policy(bucket: &Bucket, statements: Value) {
+pub async fn put_policy(bucket: &Bucket, statements: Value) {
     ok(bucket.put("").query("policy", "").body(document(statements))).await;
 }
 
 /// The same bucket, as another user reaches it.
-fn seen_by(bucket: &Bucket, s3: &S3Client) -> Bucket {
+pub fn seen_by(bucket: &Bucket, s3: &S3Client) -> Bucket {
     Bucket { s3: s3.clone(), name: bucket.name.clone() }
 }
 
@@ -33,7 +33,7 @@ pub async fn give_policy(user: &str, statements: Value) {
     cluster.ozone(&["user", "policy", user, "--file", file.to_str().unwrap()]).await;
 }
 
-async fn assert_outcomes(cases: Vec<(Request, &str)>) {
+pub async fn assert_outcomes(cases: Vec<(Request, &str)>) {
     for (position, (request, expected)) in cases.into_iter().enumerate() {
         assert_eq!(outcome(request).await, expected, "the case at position {position}");
     }

@@ -85,8 +85,8 @@ async fn a_form_that_breaks_a_rule_stores_nothing() {
         ("too large by its last byte", sized(large(), 0, 2 * MIB - 1), "400 EntityTooLarge"),
         ("a false checksum", large().field("x-amz-checksum-crc32", &crc32("other")), "400 BadDigest"),
         ("a false MD5", form().field("Content-MD5", &base64(md5("other"))), "400 BadDigest"),
-        ("encryption", form().field("x-amz-server-side-encryption", "AES256"), "501 NotImplemented"),
-        ("a lock", form().field("x-amz-object-lock-mode", "COMPLIANCE"), "501 NotImplemented"),
+        ("an unknown encryption", form().field("x-amz-server-side-encryption", "DES"), "400 InvalidArgument"),
+        ("a lock in a bucket without one", form().field("x-amz-object-lock-legal-hold", "ON"), "400 InvalidRequest"),
         ("a copy", form().field("x-amz-copy-source", "other/key"), "501 NotImplemented"),
         ("a large field", form().bare_field("a", &"x".repeat(64 << 10)), "400 MaxPostPreDataLengthExceededError"),
         ("a snapshot's key", Form::new(".snapshot/a/b", "x"), "403 AccessDenied"),
@@ -177,7 +177,7 @@ async fn the_headers_of_a_form_are_honoured_or_refused() {
         ("x-amz-expected-bucket-owner", "other", "403 AccessDenied"),
         ("x-amz-acl", "public-read", "400 InvalidArgument"),
         ("x-amz-checksum-crc32", "AAAAAA==", "400 InvalidArgument"),
-        ("x-amz-server-side-encryption", "AES256", "501 NotImplemented"),
+        ("x-amz-server-side-encryption", "AES256", "400 InvalidArgument"),
     ] {
         assert_eq!(outcome(post(&bucket, Form::new("key", "new")).header(name, value)).await, refusal, "{name}");
     }

@@ -4,18 +4,15 @@ use http::Method;
 use ozone_e2e::s3::Request;
 use ozone_e2e::{LocalCluster, until};
 
-use super::fixture::{Bucket, ok, outcome, raw_exchange, unique_name};
+use super::fixture::{Bucket, ok, outcome, raw_exchange};
 
 #[tokio::test]
 async fn a_header_that_would_be_ignored_is_refused_by_name() {
     let bucket = Bucket::with_keys(&["source"]).await;
     for (name, value) in [
-        ("x-amz-server-side-encryption", "AES256"),
-        ("x-amz-server-side-encryption-customer-algorithm", "AES256"),
-        ("x-amz-object-lock-mode", "COMPLIANCE"),
-        ("x-amz-object-lock-legal-hold", "ON"),
+        ("x-amz-server-side-encryption-unheard-of", "1"),
+        ("x-amz-object-lock-event-hold", "ON"),
         ("x-amz-storage-class", "GLACIER"),
-        ("x-amz-storage-class", "STANDARD_IA"),
         ("x-amz-meta-snowball-auto-extract", "true"),
         ("x-amz-write-offset-bytes", "0"),
         ("x-amz-checksum-sha512", "AAAA"),
@@ -35,27 +32,23 @@ async fn a_header_that_would_be_ignored_is_refused_by_name() {
         }
     }
     assert_eq!(bucket.keys().await, ["source"]);
-
-    let locked = Bucket { s3: bucket.s3.clone(), name: unique_name() };
-    assert_eq!(outcome(locked.put("").header("x-amz-bucket-object-lock-enabled", true)).await, "501 NotImplemented");
-    assert_eq!(outcome(locked.head("")).await, "404");
 }
 
 #[tokio::test]
 async fn an_unknown_operation_does_not_fall_through_to_a_put_or_a_delete() {
     let bucket = Bucket::with_keys(&["key"]).await;
     let empty = Bucket::new().await;
-    for name in
-        ["accelerate", "encryption", "events", "legal-hold", "lifecycle", "renameObject", "retention", "website"]
-    {
+    for name in ["accelerate", "events", "renameObject", "replication", "select", "website"] {
         for request in [empty.put(""), empty.delete(""), bucket.put("key"), bucket.post("key"), bucket.delete("key")] {
             assert_eq!(outcome(request.query(name, "")).await, "501 NotImplemented", "{name}");
         }
     }
     for request in [
-        empty.put("").query("versioning", ""),
+        empty.delete("").query("retention", ""),
+        bucket.put("key").query("encryption", ""),
+        bucket.put("key").query("versioning", ""),
         empty.get("").query("events", "s3:ObjectCreated:*"),
-        bucket.get("key").query("retention", ""),
+        bucket.delete("key").query("lifecycle", ""),
         bucket.delete("key").query("policy", ""),
         bucket.put("key").query("partNumber", 1),
         bucket.delete("key").header("x-minio-force-delete", true),
@@ -72,6 +65,7 @@ async fn an_unknown_operation_does_not_fall_through_to_a_put_or_a_delete() {
 async fn defaults_that_change_nothing_are_accepted() {
     let bucket = Bucket::new().await;
     ok(bucket.put("key").header("x-amz-acl", "private").header("x-amz-storage-class", "STANDARD").body("x")).await;
+    ok(bucket.put("key").header("x-amz-object-lock-legal-hold", "OFF").body("x")).await;
     ok(bucket.put("key").header("x-amz-unheard-of", "1").body("x")).await;
     assert_eq!(
         ok(bucket.get("key").query("versionId", "null").query("x-id", "GetObject").region("auto")).await.text(),
@@ -88,6 +82,8 @@ async fn a_method_that_a_resource_does_not_take_gets_405_with_those_that_it_does
         (bucket.post("key"), "GET, HEAD, PUT, DELETE"),
         (bucket.s3.request(Method::PATCH, &bucket.name, "key"), "GET, HEAD, PUT, DELETE"),
         (bucket.delete("key").query("acl", ""), "GET, PUT"),
+        (bucket.delete("key").query("legal-hold", ""), "GET, PUT"),
+        (bucket.delete("").query("object-lock", ""), "GET, PUT"),
         (bucket.delete("").query("location", ""), "GET"),
     ] {
         let answer = request.exchange().await.unwrap();
@@ -102,7 +98,7 @@ async fn a_refused_operation_has_its_own_name_in_the_audit_log_and_the_metrics()
     let cluster = LocalCluster::shared();
     let bucket = Bucket::new().await;
     for (request, name) in [
-        (bucket.put("").query("versioning", ""), "PutBucketVersioning"),
+        (bucket.put("").query("website", ""), "PutBucketWebsite"),
         (bucket.get("").query("policy", ""), "GetBucketPolicy"),
         (bucket.put("key").query("renameObject", ""), "RenameObject"),
         (bucket.delete("").query("renameObject", ""), "Other"),
