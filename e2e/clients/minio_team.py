@@ -95,6 +95,11 @@ def settles() -> None:
     mc("encrypt set sse-s3 team/ledger")
     for text in [b"first", b"second"]:
         old.put_object(Bucket="ledger", Key="entry", Body=text)
+    # Only MinIO has this kind of rule.
+    mc("ilm rule add --prefix tmp/ --expire-all-object-versions --expire-days 1 team/ledger")
+    old.put_object(Bucket="ledger", Key="a +b", Body=b"held", ObjectLockLegalHoldStatus="ON")
+    old.delete_object(Bucket="ledger", Key="a +b")
+    old.put_object(Bucket="ledger", Key="a +b", Body=b"again", Tagging="a=b")
 
     # The new store has no LDAP, so it refuses this Deny. The Allow must then not open the bucket.
     old.create_bucket(Bucket="guarded")
@@ -109,6 +114,9 @@ def works() -> None:
         old.put_object(Bucket="photos", Key=key, Body=urandom(100))
     old.put_object_tagging(Bucket="photos", Key="parts/uneven", Tagging={"TagSet": [{"Key": "a", "Value": "new"}]})
     old.delete_object(Bucket="photos", Key="deleted")
+    old.put_object_legal_hold(Bucket="ledger", Key="entry", LegalHold={"Status": "ON"})
+    old.put_object(Bucket="ledger", Key="entry", Body=b"third")
+    old.delete_object(Bucket="ledger", Key="a +b")
 
 
 def listing(s3: Any) -> dict[str, str]:
@@ -120,6 +128,19 @@ def described(s3: Any, key: str) -> list[Any]:
     found = s3.get_object(Bucket="photos", Key=key)
     headers = [found.get(name) for name in ["CacheControl", "ContentType", "Metadata", "StorageClass"]]
     return [found["Body"].read(), headers, s3.get_object_tagging(Bucket="photos", Key=key)["TagSet"]]
+
+
+def history(s3: Any) -> list[Any]:
+    """Returns each version of the bucket `ledger` with its lock and its tags, and then its delete markers."""
+    listed = s3.list_object_versions(Bucket="ledger")
+    entries = []
+    for version in listed["Versions"]:
+        place = {"Bucket": "ledger", "Key": version["Key"], "VersionId": version["VersionId"]}
+        found = s3.get_object(**place)
+        fields = [found.get(name) for name in ["ObjectLockMode", "ObjectLockRetainUntilDate", "ServerSideEncryption"]]
+        is_held = found.get("ObjectLockLegalHoldStatus") == "ON"
+        entries.append([version["Key"], found["Body"].read(), fields, is_held, s3.get_object_tagging(**place)["TagSet"]])
+    return entries + [[marker["Key"], marker["IsLatest"]] for marker in listed["DeleteMarkers"]]
 
 
 def is_allowed(operation: Callable[..., Any], **parameters: Any) -> bool:
@@ -159,7 +180,10 @@ def arrives() -> None:
     assert {key for key in before if before[key] != after[key]} == {"encrypted/kms", "encrypted/parts"}
     for key in before:
         assert key.startswith("many/") or described(old, key) == described(new, key), key
-    assert new.get_object(Bucket="ledger", Key="entry")["Body"].read() == b"second"
+    assert len(history(old)) == 7 and history(old) == history(new), history(new)
+    locks = [s3.get_object_lock_configuration(Bucket="ledger")["ObjectLockConfiguration"] for s3 in [old, new]]
+    assert locks[0] == locks[1], locks
+    assert [rule["Expiration"] for rule in new.get_bucket_lifecycle_configuration(Bucket="ledger")["Rules"]] == [{"Days": 30}]
     assert new.get_bucket_tagging(Bucket="photos")["TagSet"] == [{"Key": "team", "Value": "art"}]
 
     wanted = {
@@ -178,7 +202,7 @@ def arrives() -> None:
     }
     assert kinds == {
         "photos": {"encryption", "etag"},
-        "ledger": {"versions", "locks", "lifecycle", "encryption"},
+        "ledger": {"lifecycle"},
         "guarded": {"policy", "closed"},
     }, losses
     last_run = json.loads(Path("last-run.json").read_text())

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use ozone_core::limits::ADMIN_USER;
 use ozone_e2e::s3::Request;
-use ozone_e2e::{LocalCluster, content, until};
+use ozone_e2e::{AtRest, LocalCluster, content, until};
 use ozone_proto::ErasureCode::{self, Rs32};
 use ozone_proto::{Block, Role, Target};
 use rustix::process::Signal;
@@ -260,8 +260,10 @@ async fn check_slices(cluster: &LocalCluster, bucket: &Bucket) {
 
 #[tokio::test]
 async fn large_ranges_share_slices_of_a_block_and_a_small_range_is_moved() {
-    let cluster = LocalCluster::quick(1, "").await;
-    check_slices(&cluster, &Bucket::owned_by(cluster.s3()).await).await;
+    for at_rest in [AtRest::Encrypted, AtRest::Plain] {
+        let cluster = LocalCluster::quick(1, at_rest.setting()).await;
+        check_slices(&cluster, &Bucket::owned_by(cluster.s3()).await).await;
+    }
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! What shared blocks mean for requests other than copies.
 
 use ozone_core::limits::ADMIN_USER;
-use ozone_e2e::{LocalCluster, content, previous_binary};
+use ozone_e2e::{AtRest, LocalCluster, content, previous_binary};
 use ozone_proto::write_request::{CopyKey, CopySource, Operation};
 use ozone_proto::{Content, Role, Target};
 
@@ -11,7 +11,7 @@ use crate::MIB;
 
 #[tokio::test]
 async fn a_client_of_the_previous_release_is_refused_only_an_object_with_a_slice() {
-    let cluster = LocalCluster::quick(1, "").await;
+    let cluster = LocalCluster::quick(1, AtRest::Plain.setting()).await;
     let bucket = Bucket::owned_by(cluster.s3()).await;
     let data = content(1, 6 * MIB);
     let source = format!("/{}/source", bucket.name);
@@ -33,7 +33,7 @@ async fn a_client_of_the_previous_release_is_refused_only_an_object_with_a_slice
 #[tokio::test]
 async fn a_batch_delete_of_more_blocks_than_one_command_may_have_still_answers_for_each_key() {
     const BLOCKS_PER_KEY: usize = 45_000;
-    let cluster = LocalCluster::quick(1, "").await;
+    let cluster = LocalCluster::quick(1, AtRest::Plain.setting()).await;
     let bucket = Bucket::owned_by(cluster.s3()).await;
     ok(bucket.put("source").body(content(1, MIB))).await;
     let client = cluster.client(Role::Gateway);
@@ -42,7 +42,12 @@ async fn a_batch_delete_of_more_blocks_than_one_command_may_have_still_answers_f
     let small = key.content.unwrap();
     let large =
         Content { size: small.size * BLOCKS_PER_KEY as u64, blocks: small.blocks.repeat(BLOCKS_PER_KEY), ..small };
-    let source = CopySource { bucket: bucket.name.clone(), key: "source".into(), generation: key.generation };
+    let source = CopySource {
+        bucket: bucket.name.clone(),
+        key: "source".into(),
+        generation: key.generation,
+        ..CopySource::default()
+    };
     let copy = CopyKey { source: Some(source), content: Some(large), ..CopyKey::default() };
     let mut objects = String::new();
     for name in 0..9 {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use ozone_e2e::s3::Request;
-use ozone_e2e::{LocalCluster, content, until};
+use ozone_e2e::{AtRest, LocalCluster, content, until};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -127,7 +127,7 @@ async fn a_small_write_passes_the_queue_of_another_users_burst() {
     let used = async || cluster.metric(GATEWAY, "ozone_s3_write_buffer_bytes").await;
     until("the buffers are free", used, |bytes| *bytes == 0).await;
     let done = AtomicUsize::new(0);
-    let body = content(1, MIB / 8);
+    let body = content(1, AtRest::Encrypted.body_len(MIB / 8));
     let burst = join_all((0..BURST).map(async |number| {
         ok(greedy.put(&number.to_string()).body(body.clone())).await;
         done.fetch_add(1, Ordering::Relaxed);
