@@ -6,7 +6,8 @@ use http::Method;
 use ozone_client::Om;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::limits::ADMIN_USER;
-use ozone_e2e::{BlockIds, LocalCluster, S3Client, content, until};
+use ozone_core::token::{Credential, TokenKeys};
+use ozone_e2e::{BlockIds, LocalCluster, S3Client, content, eventually, until};
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, SetRetention};
 use ozone_proto::{Empty, Reason, RewindRequest, Role, Target};
 
@@ -14,6 +15,7 @@ use super::{
     BYPASS, DAY, DENIED, DUE_AFTER_MS, EXPIRE_NOW, SHORT_DAY, await_pass, blocks_of_version, create_versioned, date_of,
     moment, outcome, remove_rules, retained, rule,
 };
+use crate::tokens::secret;
 
 const VAULT: &str = "vault";
 const EXPIRE_NONCURRENT: &str =
@@ -124,7 +126,10 @@ async fn clocks_that_are_ten_years_ahead_end_no_lock_and_expire_nothing_early() 
     cluster.fake_clock("om-0").await;
     cluster.fake_clock("s3g-0").await;
     let s3 = cluster.s3();
-    let om = cluster.client(Role::Gateway).om().clone();
+    // The tokens that a command makes last for minutes, and OM would take them for expired.
+    let token = TokenKeys::parse(&secret(&cluster, "token-key")).unwrap().standing_token(Role::Admin);
+    let members = format!("om-0={}", cluster.node("om-0")["address"].as_str().unwrap());
+    let om = Om::new(&members.parse().unwrap(), Credential::given(&token));
     create_vault(&s3).await;
     let tomorrow = now_ms() + millis(DAY);
     let id = put_locked(&s3, "locked", Some(("COMPLIANCE", tomorrow))).await;
@@ -150,10 +155,9 @@ async fn clocks_that_are_ten_years_ahead_end_no_lock_and_expire_nothing_early() 
 
     // First the leader alone is wrong, and then the gateway and the client agree with it.
     cluster.set_clock("om-0", leap.as_secs() as i64);
-    let admin = cluster.client(Role::Admin).om().clone();
     let ahead_ms = now_ms() + millis(leap) + DUE_AFTER_MS;
     for bucket in [VAULT, LOGS] {
-        await_pass(&admin, bucket, ahead_ms).await;
+        await_pass(&om, bucket, ahead_ms).await;
     }
     assert!(is_kept_from_admin(&om, "locked", &id).await);
     let of_version = |method| s3.request(method, VAULT, "locked").query("versionId", &id).header(BYPASS, true);
@@ -168,7 +172,7 @@ async fn clocks_that_are_ten_years_ahead_end_no_lock_and_expire_nothing_early() 
     // Once the clocks are right again, the rules go on, and do not wait ten years for their next pass.
     cluster.set_clock("om-0", 0);
     cluster.set_clock("s3g-0", 0);
-    ozone_e2e::eventually("a write succeeds", async || s3.put(LOGS, "due", content(3, 100)).await).await;
+    eventually("a write succeeds", async || s3.put(LOGS, "due", content(3, 100)).await).await;
     until("a rule has acted", async || s3.list(LOGS).await.unwrap(), |keys| keys.iter().all(|key| key != "due")).await;
     assert_eq!([ids_in(&s3, VAULT, "").await, ids_in(&s3, LOGS, "by-").await], before);
     assert_eq!(s3.request(Method::GET, LOGS, "").query("uploads", "").send().await.unwrap().all("Key"), ["by-age"]);

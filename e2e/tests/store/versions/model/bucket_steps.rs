@@ -28,7 +28,8 @@ fn rewind_outcomes<'a>(bucket: &'a Bucket, key: Name, to: &Moment) -> (Vec<Optio
         (Some(_), _) => vec![Some(Rewound::Restored)],
     };
     // A removal erases history, so the store may be unable to tell what was there, unless that version itself survives.
-    let survives = then.is_some_and(|version| to.latest.get(key) == Some(&version.serial));
+    // Even then, it remembers only one span of time in which the version was displaced.
+    let survives = then.is_some_and(|version| to.latest.get(key) == Some(&version.serial) && version.returns < 2);
     if !survives && bucket.removed[to.removals..].iter().any(|(other, _)| *other == key) {
         outcomes.push(Some(Rewound::Gone));
     }

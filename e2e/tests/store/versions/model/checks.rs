@@ -166,7 +166,9 @@ impl Model<'_> {
                 (None, Some(_)) => &[Some(Change::Created)],
                 (Some(_), None) => &[Some(Change::Deleted)],
                 (Some(a), Some(b)) if (a.serial, a.taggings) != (b.serial, b.taggings) => &[Some(Change::Modified)],
-                (Some(a), Some(b)) if a.other_changes != b.other_changes => &[None, Some(Change::Modified)],
+                (Some(a), Some(b)) if (a.other_changes, a.returns) != (b.other_changes, b.returns) => {
+                    &[None, Some(Change::Modified)]
+                }
                 (Some(_), Some(_)) => &[None],
             };
             assert!(allowed.contains(&seen), "{key} from {} to {} is {seen:?}, not {allowed:?}", from.name, to.name);
@@ -189,15 +191,10 @@ impl Model<'_> {
         }
     }
 
-    async fn check_counts(&self) {
-        assert_eq!(self.om.orphans(false).await.unwrap().miscounted_blocks, 0);
-    }
-
     /// Checks what is quick to check, in the bucket of the present step.
     pub async fn check_bucket(&self) {
         let bucket = self.bucket();
         tokio::join!(self.check_listings(bucket), self.check_usage(bucket), self.check_current(bucket));
-        self.check_counts().await;
     }
 
     pub async fn check_everything(&self) {
@@ -205,7 +202,7 @@ impl Model<'_> {
             tokio::join!(self.check_listings(bucket), self.check_usage(bucket), self.check_current(bucket));
             tokio::join!(self.check_history(bucket), self.check_snapshots(bucket));
         }
-        self.check_counts().await;
+        assert_eq!(self.om.orphans(false).await.unwrap().miscounted_blocks, 0);
     }
 
     /// Waits until the disks hold exactly the blocks of the versions and of the snapshots, and then reads them all.

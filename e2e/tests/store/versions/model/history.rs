@@ -31,7 +31,7 @@ pub struct Object {
     pub has_hold: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Version {
     /// The id is empty from when the store has chosen it until the test has seen it.
     pub id: String,
@@ -43,6 +43,8 @@ pub struct Version {
     pub taggings: usize,
     /// How often its lock or its class was changed, which a diff may show.
     pub other_changes: usize,
+    /// How often it became the latest again, because a newer version was removed. A diff may show that too.
+    pub returns: usize,
 }
 
 pub struct Upload {
@@ -148,7 +150,7 @@ impl Bucket {
             object.retention = object.retention.or(self.default_mode.map(|mode| Retention { mode, days: 1 }));
         }
         self.writes += 1;
-        let version = Version { id: id.to_owned(), serial: self.writes, object, taggings: 0, other_changes: 0 };
+        let version = Version { id: id.to_owned(), serial: self.writes, object, ..Version::default() };
         self.keys.entry(key).or_default().insert(0, version);
     }
 
@@ -168,7 +170,11 @@ impl Bucket {
     }
 
     pub fn remove_at(&mut self, key: Name, depth: usize) {
-        let version = self.keys.get_mut(key).unwrap().remove(depth);
+        let versions = self.keys.get_mut(key).unwrap();
+        let version = versions.remove(depth);
+        if let Some(uncovered) = versions.first_mut().filter(|_| depth == 0) {
+            uncovered.returns += 1;
+        }
         self.keys.retain(|_, versions| !versions.is_empty());
         self.removed.push((key, version.id));
     }
