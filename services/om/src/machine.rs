@@ -27,11 +27,12 @@ pub const MACHINE: Machine = Machine {
 };
 
 fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
-    let mut applier = Applier { tables, now_ms };
+    let mut applier = Applier::new(tables, now_ms);
     match decode(command)? {
         Command::Write(request) => return Ok(applier.write(request)?.encode_to_vec()),
         Command::CreateUser(request) => return Ok(applier.create_user(request)?.encode_to_vec()),
         Command::Identity(command) => return applier.change_identities(command),
+        Command::Keyring(command) => applier.change_keyring(command)?,
         Command::DeleteUser(name) => applier.delete_user(&name)?,
         Command::RotateKey(rotation) => return Ok(applier.rotate_key(rotation)?.encode_to_vec()),
         Command::RevokeKey(request) => applier.revoke_key(&request.user, &request.id)?,
@@ -50,6 +51,8 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::SetSnapshotSchedule(request) => applier.set_snapshot_schedule(request)?,
         Command::TakeScheduledSnapshot(request) => applier.take_scheduled_snapshot(request)?,
         Command::SetTenantLimits(request) => applier.set_tenant_limits(request)?,
+        Command::LifecycleStep(step) => return Ok(applier.take_lifecycle_step(step)?.encode_to_vec()),
+        Command::FinishRewrite(finish) => return Ok(applier.finish_rewrite(finish)?.encode_to_vec()),
         Command::PurgeSnapshot(purge) => {
             applier.purge_snapshot(BucketId(purge.bucket_id), SnapshotId(purge.id), PURGE_BATCH_CHANGES)?
         }
@@ -57,10 +60,16 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
     Ok(Vec::new())
 }
 
+fn makes_object_or_upload(operation: &Operation) -> bool {
+    use Operation::{CompleteUpload, CopyKey, CreateUpload, PutKey};
+    matches!(operation, PutKey(_) | CopyKey(_) | CreateUpload(_) | CompleteUpload(_))
+}
+
 impl Applier<'_, '_> {
     /// Authorizes and applies one write to a bucket, and then checks the bucket's quota and its tenant's limits.
     fn write(&mut self, request: Write) -> Result<WriteResponse, Fault> {
         let code = request.code();
+        self.stamp = request.stamp.unwrap_or_default();
         let target = required(request.target, "target")?;
         let operation = required(request.operation, "operation")?;
         let mut response = WriteResponse { modified_at_ms: self.now_ms, ..WriteResponse::default() };
@@ -88,7 +97,9 @@ impl Applier<'_, '_> {
         let reader = request.decision.is_none().then_some(target.actor.as_str());
         let tenant = tenants::of_user(self.tables, &bucket.owner)?;
         let baseline = (bucket.quota.is_some() || tenant.is_some()).then(|| bucket.clone());
-        let key = &target.key;
+        let is_delete = matches!(operation, Operation::DeleteKeys(_));
+        let (key, version) = (&target.key, &target.version_id);
+        response.has_lifecycle = bucket.has_lifecycle && makes_object_or_upload(&operation);
         match operation {
             Operation::CreateBucket(_) => {}
             Operation::DeleteBucket(_) => {
@@ -100,31 +111,33 @@ impl Applier<'_, '_> {
             Operation::SetPublicRead(public) => self.set_public_read(bucket, public)?,
             Operation::SetQuota(quota) => self.set_quota(bucket, &target.actor, quota)?,
             Operation::SetCors(cors) => self.set_cors(bucket, cors)?,
-            Operation::PutKey(put) => self.put_key(bucket, key, put)?,
-            Operation::CopyKey(copy) => self.copy_key(bucket, reader, key, copy)?,
-            Operation::DeleteKeys(delete) => {
-                response.denied =
-                    (0..).zip(&delete.keys).filter(|(_, key)| key.denied).map(|(position, _)| position).collect();
-                response.unmet = self.delete_keys(bucket, delete.keys)?;
-            }
-            Operation::SetTags(set) => self.change_attributes(&bucket, key, |attributes| attributes.tags = set.tags)?,
-            Operation::SetObjectAcl(acl) => {
-                self.change_attributes(&bucket, key, |attributes| attributes.acl = Some(acl))?
-            }
+            Operation::PutKey(put) => response.version_id = self.put_key(bucket, key, put)?,
+            Operation::CopyKey(copy) => response.version_id = self.copy_key(bucket, reader, key, copy)?,
+            Operation::DeleteKeys(delete) => self.delete_keys(bucket, delete.keys, &mut response)?,
+            Operation::SetTags(set) => response.version_id = self.set_tags(&bucket, key, version, set.tags)?,
+            Operation::SetObjectAcl(acl) => response.version_id = self.set_object_acl(&bucket, key, version, acl)?,
+            Operation::SetRetention(set) => response.version_id = self.set_retention(&bucket, key, version, set)?,
+            Operation::SetLegalHold(hold) => response.version_id = self.set_legal_hold(&bucket, key, version, hold)?,
+            Operation::Rewind(rewind) => response.unmet = self.rewind(bucket, rewind)?,
             Operation::SetConfig(change) => self.change_config(bucket, change)?,
             Operation::CreateUpload(create) => response.upload_id = self.create_upload(&bucket, &target, create)?,
             Operation::PutPart(put) => self.put_part(bucket, key, put)?,
             Operation::CopyPart(copy) => self.copy_part(bucket, reader, key, copy)?,
-            Operation::CompleteUpload(complete) => {
-                response.completed = Some(self.complete_upload(bucket, key, complete)?)
-            }
+            Operation::CompleteUpload(complete) => self.complete_upload(bucket, key, complete, &mut response)?,
             Operation::AbortUpload(abort) => self.abort_upload(&mut bucket, key, &abort.upload_id)?,
         }
         if let Some(before) = baseline {
             // The limits can be checked after the writes, because a refusal discards the whole transaction.
             let after = tables::find_bucket(self.tables, &before.name)?;
             access::check_quota(&before, &after)?;
-            self.charge_tenant(tenant, Some(&before), Some(&after))?;
+            if is_delete {
+                let of_tenant = tenant.as_ref().and_then(|tenant| tenant.limits.as_ref()?.keys);
+                access::check_markers(&before, &after, of_tenant)?;
+                // A snapshot's hold on a version that stays adds to the tenant's bytes, which must not stop a delete.
+                self.recount_tenant(tenant, &before, &after)?;
+            } else {
+                self.charge_tenant(tenant, Some(&before), Some(&after))?;
+            }
         }
         Ok(response)
     }

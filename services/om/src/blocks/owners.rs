@@ -74,6 +74,8 @@ mod tests {
             CONFIGS,
             LEGACY_GRANTS.name,
             LEGACY_CORS.name,
+            KEYRING.name,
+            CLUSTER_KEYS.name,
             NULL_VERSIONS.name,
             LIFECYCLE_PROGRESS.name,
             REWRITES.name,

@@ -44,7 +44,7 @@ impl Applier<'_, '_> {
         }
         bucket.has_lifecycle = lifecycle.is_some();
         self.restart_pass(&bucket, false)?;
-        let put_at = Some(self.agreed_time()?);
+        let put_at = Some(self.sender_time()?);
         self.set_config(bucket, &LifecycleRow { lifecycle, put_at })
     }
 
@@ -139,7 +139,11 @@ impl Applier<'_, '_> {
     /// only takes its new class.
     fn queue_rewrite(&mut self, bucket: &BucketRow, rewrite: &Rewrite) -> Result<bool, TableError> {
         let row = history::by_rank::<KeyRow>(self.tables, bucket, &rewrite.key, rewrite.rank)?;
-        let Some(mut row) = row.filter(|row| row.generation == rewrite.generation) else { return Ok(false) };
+        // A transition may have given the version another generation meanwhile, and it must still be encrypted.
+        let is_plain = |row: &KeyRow| row.attributes.as_ref().is_none_or(|attributes| attributes.encryption.is_none());
+        let is_wanted = |row: &KeyRow| row.generation == rewrite.generation || (rewrite.encrypts && is_plain(row));
+        let Some(mut row) = row.filter(is_wanted) else { return Ok(false) };
+        let rewrite = &Rewrite { generation: row.generation, ..rewrite.clone() };
         let row_key = version_key(BucketId::of(bucket), &rewrite.key, rewrite.rank);
         let queued = self.tables.get(&REWRITES, &row_key)?;
         let encrypts = rewrite.encrypts
@@ -149,7 +153,7 @@ impl Applier<'_, '_> {
             self.store_attributes(bucket, &rewrite.key, &row)?;
             return Ok(false);
         }
-        // A gateway may be at work on the queued task, and its result must match what the queue asks for.
+        // A gateway may be at work on the queued task, so only a request to encrypt replaces it.
         if queued.as_ref().is_none_or(|queued| queued.generation != rewrite.generation || rewrite.encrypts) {
             self.tables.put(&REWRITES, row_key, rewrite);
         }
@@ -188,13 +192,17 @@ impl Applier<'_, '_> {
         if rewrite.encrypts != finish.encryption.is_some() {
             return Err(Reason::PreconditionFailed.because("the rewrite has changed since it was handed out").into());
         }
+        if rewrite.encrypts && self.is_locked(&old, false)? {
+            return Ok(false);
+        }
         let mut attributes = old.attributes.clone().unwrap_or_default();
         let mut content = Content { blocks: finish.blocks, ..old.content()?.clone() };
         if rewrite.encrypts {
             attributes.encryption = finish.encryption;
             content.runs = finish.runs;
         }
-        if !rewrite.storage_class.is_empty() {
+        // The task may have gained its class after it was handed out. The next pass then moves the version.
+        if !rewrite.storage_class.is_empty() && content.blocks.iter().all(|block| block.code().is_coded()) {
             attributes.storage_class = rewrite.storage_class;
         }
         keys::check_encryption(Some(&attributes), &content)?;

@@ -111,15 +111,17 @@ fn check_noncurrent(expiration: Option<&Noncurrent>, transitions: &[Noncurrent])
 }
 
 fn check_rule(rule: &LifecycleRule) -> Result<(), Refusal> {
-    let has_action = rule.expiration.is_some_and(|expiration| expiration != Expiration::default())
-        || rule.noncurrent_expiration.is_some()
-        || rule.abort_uploads_days.is_some()
-        || has_transitions(rule);
-    require(has_action, Reason::InvalidRequest, "it has no action")?;
+    require(acts_on_versions(rule) || rule.abort_uploads_days.is_some(), Reason::InvalidRequest, "it has no action")?;
     check_filter(rule)?;
     check_current(rule.expiration, &rule.transitions)?;
     check_noncurrent(rule.noncurrent_expiration.as_ref(), &rule.noncurrent_transitions)?;
     rule.abort_uploads_days.map_or(Ok(()), |days| check_days("DaysAfterInitiation", days, 1))
+}
+
+pub fn acts_on_versions(rule: &LifecycleRule) -> bool {
+    rule.expiration.is_some_and(|expiration| expiration != Expiration::default())
+        || rule.noncurrent_expiration.is_some()
+        || has_transitions(rule)
 }
 
 pub fn has_transitions(rule: &LifecycleRule) -> bool {

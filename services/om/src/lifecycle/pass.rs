@@ -9,7 +9,7 @@ use ozone_proto::{
 };
 use ozone_tables::{Source, TableError, number_at, number_key};
 
-use super::check::MAX_NEWER_VERSIONS;
+use super::check::{MAX_NEWER_VERSIONS, acts_on_versions};
 use super::schedule::{Candidate, Due, Schedule, size_of, tags_of};
 use crate::ids::BucketId;
 use crate::namespace::history::{self, Version, Walk};
@@ -127,7 +127,7 @@ impl Planner<'_> {
         walk.seek_past(&at.key, at.rank)?;
         let mut newer =
             history::count_newer(source, self.bucket, &at.key, at.rank.saturating_sub(1), MAX_NEWER_VERSIONS)?;
-        let prefixes = self.schedule.rules().map(|rule| rule.prefix());
+        let prefixes = self.schedule.rules().filter(|rule| acts_on_versions(rule)).map(|rule| rule.prefix());
         while !self.is_full() {
             let Some((name, row)) = walk.take()? else { return Ok(None) };
             if !self.encrypts && !prefixes.clone().any(|prefix| name.starts_with(prefix)) {

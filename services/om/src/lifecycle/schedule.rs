@@ -87,7 +87,7 @@ impl<'a> Schedule<'a> {
         Moment { wall_ms: midnights.saturating_mul(self.day_ms), clock_ms: since.clock_ms.saturating_add(span_ms) }
     }
 
-    /// When an action on a current version is due. It has days or a date, or else it is no such action.
+    /// When an action on a current version is due. This is `None` if it has neither days nor a date.
     fn due_at(self, row: &VersionRow, days: Option<u32>, date_ms: Option<u64>) -> Option<Moment> {
         let put_at = self.row.put_at.unwrap_or_default();
         let on_date = |wall_ms: u64| Moment {

@@ -19,6 +19,8 @@ use crate::tenants;
 const MAX_GRANTEES: usize = 1000;
 /// The most grants of an object, and the most of a bucket beside its readers and writers.
 const MAX_GRANTS: usize = 100;
+/// How many more delete markers than objects a bucket with a limit on keys may hold.
+const SPARE_MARKERS: u64 = 100_000;
 const MAX_CORS_BYTES: usize = 64 << 10;
 
 pub fn grants_of(source: &impl Source, bucket: &BucketRow) -> Result<GrantsRow, TableError> {
@@ -113,6 +115,19 @@ pub fn check_quota(before: &BucketRow, after: &BucketRow) -> Result<(), Refusal>
             let message = format!("the bucket {} may hold {limit} {unit}, and this would make it {now}", after.name);
             return Err(Reason::QuotaExceeded.because(message));
         }
+    }
+    Ok(())
+}
+
+/// Refuses more delete markers than a limit on keys allows for, since nothing else would bound them. Every object can
+/// still be hidden by one.
+pub fn check_markers(before: &BucketRow, after: &BucketRow, tenant_keys: Option<u64>) -> Result<(), Refusal> {
+    let of_quota = after.quota.map(|quota| quota.keys).filter(|keys| *keys != 0);
+    let Some(keys) = of_quota.into_iter().chain(tenant_keys).min() else { return Ok(()) };
+    let limit = keys.max(after.objects()).saturating_add(SPARE_MARKERS);
+    if after.delete_markers > limit.max(before.delete_markers) {
+        let message = format!("the bucket {} may hold {limit} delete markers; remove some by their ids", after.name);
+        return Err(Reason::QuotaExceeded.because(message));
     }
     Ok(())
 }

@@ -40,7 +40,6 @@ impl Applier<'_, '_> {
                 .into());
         }
         let is_bounded = keys.len() > SMALL_DELETE_KEYS && Feature::SHARED_BLOCKS.is_on(apparent_version(self.tables)?);
-        let mut blocks = 0;
         for (position, key) in (0..).zip(keys) {
             if key.denied {
                 response.denied.push(position);
@@ -50,12 +49,6 @@ impl Applier<'_, '_> {
                 "" => history::latest(self.tables, &bucket, &key.key)?,
                 id => history::named(self.tables, &bucket, &key.key, id)?,
             };
-            blocks += found.as_ref().map_or(Ok(0), |row| row.content().map(|content| content.blocks.len()))?;
-            if is_bounded && blocks > MAX_DELETED_BLOCKS {
-                let message =
-                    format!("the keys have over {MAX_DELETED_BLOCKS} blocks; delete {SMALL_DELETE_KEYS} at a time");
-                return Err(Reason::TooManyBlocks.because(message).into());
-            }
             match self.delete_key(&mut bucket, key, found)? {
                 Outcome::Unmet => response.unmet.push(position),
                 Outcome::Locked => response.locked.push(position),
@@ -63,6 +56,11 @@ impl Applier<'_, '_> {
                     response.deleted.push(Deleted { position, version_id, is_marker })
                 }
                 Outcome::Changed { .. } | Outcome::Unchanged => {}
+            }
+            if is_bounded && self.touched_blocks > MAX_DELETED_BLOCKS {
+                let message =
+                    format!("the keys have over {MAX_DELETED_BLOCKS} blocks; delete {SMALL_DELETE_KEYS} at a time");
+                return Err(Reason::TooManyBlocks.because(message).into());
             }
         }
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
@@ -85,6 +83,7 @@ impl Applier<'_, '_> {
             let is_met =
                 if row.is_marker() { !is_conditional || condition == any } else { meets_condition(&condition, row)? };
             if !is_met {
+                self.touched_blocks += row.content()?.blocks.len();
                 return Ok(Outcome::Unmet);
             }
         }

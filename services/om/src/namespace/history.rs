@@ -12,8 +12,8 @@ use crate::tables::{
     KEYS, NULL_VERSIONS, VERSIONS, escaped_key, name_in_version_key, name_key, version_key, versions_prefix,
 };
 
-/// How many rows are read to count a key's newer versions. Past this many delete markers the count is too low, which
-/// only keeps a version longer.
+/// How many rows are read to count a key's newer versions. Past this many delete markers the count is too low, so
+/// a version may be kept that could expire.
 const MAX_COUNTED_ROWS: usize = 1000;
 
 /// A row of `KEYS` or `VERSIONS`, decoded whole or in part.

@@ -48,10 +48,14 @@ fn default_retention(lock: &ObjectLock, now: Moment) -> Option<Retention> {
     })
 }
 
-/// The retention that a version has after a request to change it.
-fn changed(old: Option<Retention>, request: SetRetention, now: Moment) -> Result<Option<Retention>, Refusal> {
-    let new = request.retention.map(|new| placed(new, now));
-    let Some(old) = old.filter(|old| binds(old, now, request.bypass_governance)) else { return Ok(new) };
+/// The retention that a version has after a request to change it to `new`, which has been placed already.
+fn changed(
+    old: Option<Retention>,
+    new: Option<Retention>,
+    now: Moment,
+    bypass_governance: bool,
+) -> Result<Option<Retention>, Refusal> {
+    let Some(old) = old.filter(|old| binds(old, now, bypass_governance)) else { return Ok(new) };
     match new.filter(|new| new.mode == old.mode && new.until_ms >= old.until_ms) {
         Some(new) => Ok(Some(Retention { until_clock_ms: new.until_clock_ms.max(old.until_clock_ms), ..new })),
         None if old.mode() == RetentionMode::Governance => Err(Reason::ObjectLocked
@@ -89,7 +93,7 @@ fn check_default(lock: &ObjectLock) -> Result<(), Refusal> {
 }
 
 impl Applier<'_, '_> {
-    pub(super) fn is_locked(&self, row: &KeyRow, bypass_governance: bool) -> Result<bool, TableError> {
+    pub fn is_locked(&self, row: &KeyRow, bypass_governance: bool) -> Result<bool, TableError> {
         let Some(attributes) = row.attributes.as_ref().filter(|attributes| has_lock(attributes)) else {
             return Ok(false);
         };
@@ -104,14 +108,14 @@ impl Applier<'_, '_> {
     ) -> Result<(), Fault> {
         let Some(attributes) = attributes.filter(|attributes| has_lock(attributes)) else { return Ok(()) };
         check_lockable(bucket)?;
-        let now = self.agreed_time()?;
+        let now = self.sender_time()?;
         Ok(attributes.retention.iter().try_for_each(|retention| check_retention(retention, now))?)
     }
 
     /// Starts the retention of a new version: the one that was asked for, or else the bucket's default.
     pub(super) fn start_retention(&self, bucket: &BucketRow, row: &mut KeyRow) -> Result<(), TableError> {
         let Some(lock) = &bucket.object_lock else { return Ok(()) };
-        let now = self.agreed_time()?;
+        let now = self.sender_time()?;
         let attributes = row.attributes.get_or_insert_default();
         let retention = attributes.retention.or_else(|| default_retention(lock, now));
         attributes.retention = retention.map(|retention| placed(retention, now));
@@ -126,10 +130,12 @@ impl Applier<'_, '_> {
         request: SetRetention,
     ) -> Result<String, Fault> {
         check_lockable(bucket)?;
-        let now = self.agreed_time()?;
+        let now = self.sender_time()?;
         request.retention.iter().try_for_each(|retention| check_retention(retention, now))?;
+        let (new, agreed) = (request.retention.map(|new| placed(new, now)), self.agreed_time()?);
         self.change_attributes(bucket, name, version_id, |attributes| {
-            changed(attributes.retention, request, now).map(|retention| attributes.retention = retention)
+            changed(attributes.retention, new, agreed, request.bypass_governance)
+                .map(|retention| attributes.retention = retention)
         })
     }
 
@@ -209,7 +215,7 @@ mod tests {
             (Governance, None, true, true),
         ] {
             let retention = new.map(|(mode, until_ms)| until(mode, until_ms));
-            let outcome = changed(Some(until(old, 2000)), SetRetention { retention, bypass_governance }, SET_AT);
+            let outcome = changed(Some(until(old, 2000)), retention, SET_AT, bypass_governance);
             assert_eq!(outcome.ok(), allowed.then_some(retention), "{old:?} to {new:?}");
         }
     }
@@ -217,8 +223,7 @@ mod tests {
     #[test]
     fn an_extension_by_a_leader_whose_clock_is_ahead_keeps_the_earlier_end_on_the_replicated_clock() {
         let old = until(Compliance, 5000);
-        let request = SetRetention { retention: Some(old), bypass_governance: false };
         let ahead = Moment { wall_ms: 4999, ..SET_AT };
-        assert_eq!(changed(Some(old), request, ahead), Ok(Some(old)));
+        assert_eq!(changed(Some(old), Some(placed(old, ahead)), ahead, false), Ok(Some(old)));
     }
 }

@@ -15,7 +15,7 @@ use super::versions::delete_marker;
 use crate::applier::Applier;
 use crate::tables::{BUCKETS, HasContent};
 
-/// A page ends once it changes this many keys, or once the versions that it restores could have this many blocks.
+/// A page ends once it changes this many keys, or once the versions that it restores and replaces could have this many blocks.
 const PAGE_STEPS: usize = 200;
 const PAGE_BLOCKS: u64 = 20_000;
 
@@ -48,14 +48,16 @@ fn state_at(walk: &mut Walk<'_, VersionRow>, name: &str, latest: VersionRow, at_
     if walk.has_more_of(name)? {
         walk.seek_past(name, 0)?;
     }
-    Ok(match row.replaced_at() {
-        Some(replaced) if replaced.wall_ms <= at_ms => Then::Unknown,
-        _ if row.is_marker() => Then::Absent,
-        _ => Then::Object(Box::new(row)),
-    })
+    let was_replaced = row.replaced_at().is_some_and(|replaced| replaced.wall_ms <= at_ms);
+    let was_displaced =
+        row.mark().is_some_and(|mark| (mark.displaced_from_ms..mark.displaced_until_ms).contains(&at_ms));
+    if was_replaced || was_displaced {
+        return Ok(Then::Unknown);
+    }
+    Ok(if row.is_marker() { Then::Absent } else { Then::Object(Box::new(row)) })
 }
 
-/// The attributes that a restored version takes from the old one. A lock protects a version, and is not part of it.
+/// The attributes that a restored version takes from the old one. The lock stays with the old version.
 fn without_lock(attributes: Option<Attributes>) -> Attributes {
     Attributes { retention: None, legal_hold: LegalHold::Unset.into(), ..attributes.unwrap_or_default() }
 }
@@ -63,8 +65,8 @@ fn without_lock(attributes: Option<Attributes>) -> Attributes {
 /// Whether the key's current version reads just like the one of this rank, as it does after an earlier rewind.
 fn is_restored(source: &impl Source, bucket: &BucketRow, name: &str, rank: u64) -> Result<bool, TableError> {
     let look = |row: KeyRow| {
-        let Attributes { headers, metadata, tags, acl, .. } = row.attributes.unwrap_or_default();
-        (row.content.map(|content| (content.size, content.etag)), headers, metadata, tags, acl)
+        let Attributes { headers, metadata, tags, acl, encryption, .. } = row.attributes.unwrap_or_default();
+        (row.content.map(|content| (content.size, content.etag)), headers, metadata, tags, acl, encryption)
     };
     Ok(history::current(source, bucket, name)?.map(look) == history::by_rank(source, bucket, name, rank)?.map(look))
 }
@@ -86,6 +88,7 @@ pub fn plan(source: &impl Source, bucket: &BucketRow, request: &RewindRequest) -
         let mut step = Step { key: key.clone(), latest: latest.generation, rank: 0 };
         let mut rewound = RewoundKey { key, ..RewoundKey::default() };
         let exists = latest.is_current();
+        let latest_size = latest.content.as_ref().map_or(0, |content| content.size);
         match state_at(&mut walk, &step.key, latest, request.to_ms)? {
             Then::Unknown => rewound.set_outcome(Rewound::Gone),
             Then::Absent if exists => rewound.set_outcome(Rewound::Deleted),
@@ -100,7 +103,7 @@ pub fn plan(source: &impl Source, bucket: &BucketRow, request: &RewindRequest) -
                 continue;
             }
         }
-        blocks += rewound.size / MIN_PART_BYTES;
+        blocks += (rewound.size + latest_size) / MIN_PART_BYTES;
         steps.extend((rewound.outcome() != Rewound::Gone).then_some(step));
         page.keys.push(rewound);
         if steps.len() == PAGE_STEPS || blocks >= PAGE_BLOCKS {

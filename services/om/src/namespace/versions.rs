@@ -17,7 +17,8 @@ pub fn delete_marker() -> KeyRow {
     KeyRow { content: Some(Content::default()), mark: Some(mark), ..KeyRow::default() }
 }
 
-/// Returns a row's mark, and first gives one to a row from before version 102. Such a row may have replaced another.
+/// Returns a row's mark, and first gives one to a row from before version 102. That row's history is unknown, so
+/// a rewind must not take it for its key's first version.
 fn mark_of(row: &mut KeyRow) -> &mut VersionMark {
     row.mark.get_or_insert_with(|| VersionMark { had_predecessor: true, ..VersionMark::default() })
 }
@@ -63,6 +64,7 @@ impl Applier<'_, '_> {
     /// Takes a row out of its table. Its blocks are still the caller's to pass on.
     fn extract(&mut self, bucket: &mut BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
         let id = BucketId::of(bucket);
+        self.touched_blocks += row.content()?.blocks.len();
         if row.is_current() {
             self.tables.delete(&KEYS, name_key(id, name));
         } else {
@@ -167,13 +169,18 @@ impl Applier<'_, '_> {
         bypass_governance: bool,
     ) -> Result<bool, TableError> {
         if self.is_locked(&row, bypass_governance)? {
+            self.touched_blocks += row.content()?.blocks.len();
             return Ok(false);
         }
         let heir: Option<KeyRow> =
             if row.is_latest() { history::older(self.tables, bucket, name, row.rank())? } else { None };
         let Some(mut heir) = heir else { return self.discard(bucket, name, row, None).map(|()| true) };
         self.extract(bucket, name, &heir)?;
-        mark_of(&mut heir).replaced_at = None;
+        let mark = mark_of(&mut heir);
+        if let Some(replaced) = mark.replaced_at.take().filter(|_| mark.displaced_until_ms == 0) {
+            mark.displaced_from_ms = replaced.wall_ms;
+        }
+        mark.displaced_until_ms = self.now_ms;
         let successor = current_generation(&heir);
         if successor.is_some() && row.is_marker() {
             self.record_change(bucket, name, None, successor)?;

@@ -48,7 +48,7 @@ impl Om {
             stamp: Some(stamp(0)),
             ..Write::default()
         };
-        // A repeated request is planned anew, and finds the keys that the first one has changed as they should be.
+        // A retry is planned anew, and skips the keys that are rewound already.
         let response: WriteResponse = self.propose(Vec::new(), Command::Write(write)).await?;
         let changed = page.keys.iter_mut().filter(|key| key.outcome() != Rewound::Gone);
         for (_, key) in (0..).zip(changed).filter(|(position, _)| response.unmet.contains(position)) {

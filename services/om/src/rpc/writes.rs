@@ -28,14 +28,15 @@ use crate::tables::{BUCKETS, find_bucket};
 
 /// How often a write is decided before its gateway is told to send it again.
 const MAX_DECISIONS: usize = 8;
-/// The leader's wall clock counts as ahead of a sender's once it leads by more than this. A write may be on its way for
-/// about as long.
-const CLOCK_LEAD_MS: u64 = 60_000;
+/// The wall clocks of the leader and of a sender count as different once they are this far apart. A write may be on its
+/// way for about as long.
+const CLOCK_SKEW_MS: u64 = 60_000;
 
-/// What the leader adds to a write that was sent at this time. Zero stands for an unknown time.
+/// What the leader adds to a write. It keeps the sender's time only if its own differs from that. A sender that gives
+/// no time sends zero.
 pub(super) fn stamp(sent_at_ms: u64) -> Stamp {
-    let is_ahead = now_ms().saturating_sub(sent_at_ms) > CLOCK_LEAD_MS;
-    Stamp { nonce: rand::random(), sender_ms: if is_ahead { sent_at_ms } else { 0 } }
+    let differs = now_ms().abs_diff(sent_at_ms) > CLOCK_SKEW_MS;
+    Stamp { nonce: rand::random(), sender_ms: if differs { sent_at_ms } else { 0 } }
 }
 
 impl Om {

@@ -120,9 +120,8 @@ impl Applier<'_, '_> {
         let Some(snapshot) = self.snapshot_for_change(bucket, snapshot, name)? else { return Ok(change.blocks) };
         let row_key = change_key(bucket, snapshot, name);
         let (merged, unwanted) = match self.tables.get(&CHANGES, &row_key)? {
-            // The snapshot has another version of the key, or none. So the replaced version was written after the
-            // snapshot, which does not need its blocks. Or the snapshot holds them already, because the version was
-            // replaced before and has become current again.
+            // The snapshot does not need the blocks in two cases. The replaced version was written after it. Or that
+            // version was replaced once before and became current again, and the snapshot holds them already.
             Some(earlier) if earlier.before != change.before || !earlier.blocks.is_empty() => {
                 (KeyChange { after: change.after, ..earlier }, change.blocks)
             }

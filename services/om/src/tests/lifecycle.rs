@@ -4,7 +4,7 @@ use ozone_proto::config_change::Config;
 use ozone_proto::lifecycle_rule::{Expiration, Noncurrent, Tag, Transition};
 use ozone_proto::om_command::{Command, FinishRewrite, LifecycleStep, lifecycle_step};
 use ozone_proto::write_request::{Operation, SetTags};
-use ozone_proto::{KeyRow, LegalHold, Lifecycle, LifecycleRule, Moment, ObjectLock, Pair};
+use ozone_proto::{ErasureCode, KeyRow, LegalHold, Lifecycle, LifecycleRule, Moment, ObjectLock, Pair};
 
 use super::Fixture;
 use super::sharing::blocks_of;
@@ -143,7 +143,8 @@ fn a_rewrite_keeps_the_version_and_loses_to_a_write_that_comes_first() {
     let queue: Vec<_> = om.database.scan(&REWRITES, []).unwrap().map(Result::unwrap).collect();
     let new_block = om.next_id;
     for (id, rewrite) in queue {
-        let blocks = om.fresh_content().unwrap().blocks;
+        let mut blocks = om.fresh_content().unwrap().blocks;
+        blocks[0].set_code(ErasureCode::Rs32);
         om.run(Command::FinishRewrite(FinishRewrite {
             id,
             generation: rewrite.generation,

@@ -42,7 +42,7 @@ impl Fixture {
         let purges: Vec<_> = self.database.scan(&PURGES, []).unwrap().map(|entry| entry.unwrap().0).collect();
         let Some(key) = purges.get(choice % purges.len().max(1)) else { return false };
         let mut tables = self.database.transaction();
-        Applier { tables: &mut tables, now_ms: 0, stamp: Default::default() }
+        Applier::new(&mut tables, 0)
             .purge_snapshot(BucketId(number_at(key, 0)), SnapshotId(number_at(key, 1)), 2)
             .unwrap();
         tables.commit().is_ok()

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use ozone_core::limits::MIN_PART_BYTES;
 use ozone_proto::config_change::Config;
-use ozone_proto::om_command::write::{Operation as Logged, Target};
+use ozone_proto::om_command::write::{Operation as Logged, SetRetention, Stamp, Target};
 use ozone_proto::om_command::{Command, PurgeSnapshot, ReleaseLease, Write};
-use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, SetTags};
+use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation, PutKey, SetTags};
 use ozone_proto::{
-    ConfigChange, Content, KeyBlocksRequest, KeyRow, ListRequest, NULL_VERSION, Reason, RewindRequest, Rewound,
-    Versioning, WriteResponse,
+    Attributes, ConfigChange, Content, Encryption, KeyBlocksRequest, KeyRow, ListRequest, NULL_VERSION, ObjectLock,
+    Reason, Retention, RetentionMode, RewindRequest, Rewound, Versioning, WriteResponse,
 };
 use ozone_tables::number_at;
 use proptest::prelude::*;
@@ -70,7 +70,7 @@ impl Fixture {
         let content: Content = self.fresh_content().unwrap();
         let old = keys::find(&self.database, &bucket, name, version_id).unwrap();
         let mut tables = self.database.transaction();
-        let mut applier = Applier { tables: &mut tables, now_ms: self.now_ms, stamp: Default::default() };
+        let mut applier = Applier::new(&mut tables, self.now_ms);
         applier.commit_blocks(&content).unwrap();
         applier.replace_version(&mut bucket, name, old.clone(), KeyRow { content: Some(content), ..old }).unwrap();
         tables.put(&BUCKETS, "bucket", &bucket);
@@ -239,6 +239,38 @@ fn a_listing_goes_on_after_a_null_version_that_is_deleted_between_its_pages() {
 }
 
 #[test]
+fn a_rewind_restores_a_version_that_differs_only_in_its_encryption() {
+    let mut om = Fixture::versioned();
+    for (now_ms, kms_key) in [(10, "ours"), (20, "theirs")] {
+        om.now_ms = now_ms;
+        let encryption = Some(Encryption { kms_key: kms_key.into(), ..Encryption::default() });
+        let attributes = Some(Attributes { encryption, ..Attributes::default() });
+        om.write("a", Operation::PutKey(PutKey { content: Some(Content::default()), attributes, condition: None }))
+            .unwrap();
+    }
+    let (page, _) =
+        rewind::plan(&om.database, &om.bucket(), &RewindRequest { to_ms: 15, ..Default::default() }).unwrap();
+    assert_eq!(page.keys.iter().map(|key| key.outcome()).collect::<Vec<_>>(), [Rewound::Restored]);
+}
+
+#[test]
+fn a_retention_is_measured_by_the_senders_clock_when_the_leaders_is_behind() {
+    let mut om = Fixture::versioned();
+    om.configure(Config::ObjectLock(ObjectLock::default())).unwrap();
+    om.now_ms = 1000;
+    om.put("a").unwrap();
+    let retention = Some(Retention { mode: RetentionMode::Compliance.into(), until_ms: 900_500, until_clock_ms: 0 });
+    let write = Write {
+        target: Some(Target { actor: "owner".into(), bucket: "bucket".into(), key: "a".into(), ..Target::default() }),
+        operation: Some(Logged::SetRetention(SetRetention { retention, bypass_governance: false })),
+        stamp: Some(Stamp { nonce: 0, sender_ms: 900_000 }),
+        ..Write::default()
+    };
+    om.run(Command::Write(write)).unwrap();
+    assert_eq!(om.key("a").attributes.unwrap().retention.unwrap().until_clock_ms, 1500);
+}
+
+#[test]
 fn a_rewind_leaves_a_key_alone_whose_version_of_that_time_is_gone() {
     let mut om = Fixture::versioned();
     let ids = [10, 20, 30].map(|now_ms| {
@@ -253,6 +285,10 @@ fn a_rewind_leaves_a_key_alone_whose_version_of_that_time_is_gone() {
     assert_eq!(at_each_time(&om), [Some(Rewound::Deleted), Some(Rewound::Restored), Some(Rewound::Restored), None]);
     om.delete_version("a", &ids[1]);
     assert_eq!(at_each_time(&om), [Some(Rewound::Deleted), Some(Rewound::Restored), Some(Rewound::Gone), None]);
+    om.now_ms = 40;
+    om.delete_version("a", &ids[2]);
+    assert_eq!(at_each_time(&om), [Some(Rewound::Deleted), None, Some(Rewound::Gone), Some(Rewound::Gone)]);
+    om.put("a").unwrap();
     om.delete_version("a", &ids[0]);
     assert_eq!(at_each_time(&om), [Some(Rewound::Gone), Some(Rewound::Gone), Some(Rewound::Gone), None]);
 }
