@@ -24,6 +24,7 @@ fn evictions_allowed(set: PodSet<'_>, observed: &ObservedCluster, rollout: &Roll
     match (role, &observed.store) {
         // No pod may be evicted during its role's rollout, or a drain and the rollout could each stop one at once.
         _ if is_rolling && set.is_stateful() && observed.pods(role).next().is_some() => 0,
+        (Role::Om, _) if observed.why_om_must_not_stop(cluster).is_some() => 0,
         (Role::Gateway | Role::Recon, _) => 1,
         (Role::Scm | Role::Om, _) => spare_members(cluster, observed, role),
         // The budget is zero while a needed datanode is down. Evictions resume once the store can do without it.

@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 
 use super::budget::budget;
 use super::chores::Chores;
-use super::chores::master_key::MASTER_KEY_INVALID;
 use super::chores::rotation::AUTHORITY_INVALID;
 use super::manifests::{self, Manifest, Revision, WorkloadState};
 use super::observed::ObservedCluster;
 use super::observed::image_check::CheckResult;
+use super::observed::master_key::MASTER_KEY_INVALID;
 use super::rollout::{Rollout, RolloutStep, Stage};
 use super::{drift, guard};
 use crate::resources::{OzoneCluster, Platform, PodSet};

@@ -71,6 +71,8 @@ pub fn status(
         ((Some(true), _), Some(chore)) => (Some(false), chore.clone()),
         (value, _) => value,
     };
+    // This is more urgent than anything that a rollout or a chore waits for.
+    let current = observed.why_om_must_not_stop(cluster).map_or(current, |cause| (Some(false), cause));
     let (healthy, low_space) = store_conditions(observed, new && ready.0 != Some(true));
 
     let builder = ConditionBuilder { previous: &previous.conditions, generation: cluster.metadata.generation, now };
@@ -87,10 +89,7 @@ pub fn status(
         conditions,
         observed_generation: cluster.metadata.generation,
         cluster_id: identity.map(|identity| identity.cluster_id).or(previous.cluster_id),
-        master_key_id: match &observed.keyring {
-            Some(keyring) => Some(keyring.key_id.clone()).filter(|id| !id.is_empty()),
-            None => previous.master_key_id,
-        },
+        master_key_id: observed.master_key_id(cluster).cloned(),
         image,
         rollout: record,
         transfers: transfers(observed),

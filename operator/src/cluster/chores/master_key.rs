@@ -6,12 +6,12 @@ use ozone_proto::KeyringStatus;
 
 use super::{Chores, ROTATING};
 use crate::cluster::observed::ObservedCluster;
+use crate::cluster::observed::master_key::MASTER_KEY_INVALID;
 use crate::resources::OzoneCluster;
 use crate::runtime::conditions::Cause;
 use crate::store::identity::{BOOTSTRAP, MASTER_KEY};
 
-pub const MASTER_KEY_INVALID: &str = "MasterKeyInvalid";
-const MASTER_KEY_LOST: &str = "MasterKeyLost";
+const MASTER_KEY_UNUSED: &str = "MasterKeyUnused";
 /// The entry that records the number of `spec.rotation.masterKey` that has been acted on.
 const MASTER_KEY_ROTATED: &str = "master-key-rotated";
 
@@ -28,15 +28,15 @@ fn adopt(keys: &mut MasterKeys, text: Option<&str>) -> Result<(), String> {
 }
 
 /// What keeps the store from using the last of these keys.
-fn lag(keys: &MasterKeys, keyring: &KeyringStatus, secret: &str, was_rotated: bool) -> Option<Cause> {
+fn lag(keys: &MasterKeys, keyring: &KeyringStatus) -> Option<Cause> {
     let in_use = &keyring.key_id;
-    if !in_use.is_empty() && keys.find(in_use).is_none() {
-        let message = format!(
-            "The entry `{MASTER_KEY}` of the Secret {secret} lacks the master key {in_use}, which is in use. Put it back \
-             now: an OM that restarts without it cannot read the metadata"
-        );
-        return Some(Cause::new(MASTER_KEY_LOST, message));
+    // An OM before version 102 reports nothing at all, and so no plain secrets either.
+    if in_use.is_empty() && keyring.next_key_id.is_empty() && keyring.has_plain_secrets {
+        let message = "OM has no master key, so nothing can be encrypted. If its pods are from an earlier operator, have \
+                       them replaced, for example by editing spec.om.annotations";
+        return Some(Cause::new(MASTER_KEY_UNUSED, message));
     }
+    let was_rotated = keys.iter().count() > 1;
     // An upgraded cluster takes up its first key when it can. That is awaited only if the user has asked for a key.
     let next = keys.last().map(MasterKey::id).filter(|next| next != in_use && (was_rotated || !in_use.is_empty()))?;
     let why =
@@ -46,21 +46,25 @@ fn lag(keys: &MasterKeys, keyring: &KeyringStatus, secret: &str, was_rotated: bo
 
 impl Chores {
     pub(super) fn keep_master_key(&mut self, cluster: &OzoneCluster, observed: &ObservedCluster) {
-        let secret = cluster.names().identity_secret();
-        // OM's pods mount the entry, so it must exist even while it has no key.
-        let text = self.identity.entry(MASTER_KEY.to_owned()).or_default();
-        let mut keys = match MasterKeys::parse(text) {
-            Ok(keys) => keys,
-            Err(error) => {
-                let message = format!("In the entry `{MASTER_KEY}` of the Secret {secret}, {error}");
-                return self.wait(MASTER_KEY_INVALID, message);
-            }
-        };
+        // An entry that cannot be read is left as it is, since it may have the only copy of a key. The status reports it.
+        let Ok(mut keys) = observed.master_keys() else { return };
+        // OM's pods mount the entry, so it must exist even while it has no key. But if it was removed from a cluster that
+        // has a key, an empty one would make the kubelets erase their copies too.
+        if observed.master_key_id(cluster).is_none() {
+            self.identity.entry(MASTER_KEY.to_owned()).or_default();
+        }
+        let number = cluster.spec.rotation.master_key;
+        let is_requested = self.is_requested(MASTER_KEY_ROTATED, number);
+        if is_requested {
+            self.set(MASTER_KEY_ROTATED, number);
+        }
         let before = keys.to_text();
         let outcome = match &cluster.spec.encryption.master_key_secret_name {
             Some(name) => adopt(&mut keys, observed.given_master_keys.as_deref())
                 .map_err(|why| format!("Cannot take the master key from the Secret {name}: {why}")),
-            None => self.generate(&mut keys, cluster, observed).map_err(|error| format!("Cannot rotate: {error}")),
+            None => self
+                .generate(&mut keys, is_requested, cluster, observed)
+                .map_err(|error| format!("Cannot rotate: {error}")),
         };
         if keys.to_text() != before {
             self.set(MASTER_KEY, keys.to_text().as_str());
@@ -68,33 +72,23 @@ impl Chores {
         if let Err(message) = outcome {
             self.wait(MASTER_KEY_INVALID, message);
         }
-        let was_rotated = keys.iter().count() > 1;
-        match observed.keyring.as_ref().and_then(|keyring| lag(&keys, keyring, &secret, was_rotated)) {
-            // This is more urgent than anything else that the cluster may be waiting for.
-            Some(cause) if cause.reason == MASTER_KEY_LOST => self.unfinished = Some(cause),
-            Some(cause) => self.wait(cause.reason, cause.message),
-            None => {}
+        if let Some(cause) = observed.keyring.as_ref().and_then(|keyring| lag(&keys, keyring)) {
+            self.wait(cause.reason, cause.message);
         }
     }
 
     /// Makes the first key, or the next one if the spec asks for it.
     fn generate(
-        &mut self,
+        &self,
         keys: &mut MasterKeys,
+        is_requested: bool,
         cluster: &OzoneCluster,
         observed: &ObservedCluster,
     ) -> Result<(), BadMasterKeys> {
-        let number = cluster.spec.rotation.master_key;
-        if self.is_requested(MASTER_KEY_ROTATED, number) {
-            keys.push(MasterKey::generate())?;
-            self.set(MASTER_KEY_ROTATED, number);
-        }
         // An empty entry is no proof that there never was a key. The store must say so, unless it has never served.
-        let has_none = match &observed.keyring {
-            Some(keyring) => keyring.key_id.is_empty(),
-            None => self.get(BOOTSTRAP) == "true",
-        };
-        if keys.last().is_none() && has_none {
+        let has_none =
+            observed.master_key_id(cluster).is_none() && (observed.keyring.is_some() || self.get(BOOTSTRAP) == "true");
+        if is_requested || (keys.last().is_none() && has_none) {
             keys.push(MasterKey::generate())?;
         }
         Ok(())

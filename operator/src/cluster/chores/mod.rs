@@ -2,7 +2,7 @@
 //! rotating keys. A pure function decides them, and `perform` carries them out.
 
 mod datanodes;
-pub mod master_key;
+mod master_key;
 mod members;
 mod perform;
 pub mod replacement;

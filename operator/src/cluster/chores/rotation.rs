@@ -81,7 +81,7 @@ impl Chores {
             self.wait(ROTATING, "Replacing the admin's key");
         }
         self.keep_master_key(cluster, observed);
-        // No pod mounts an entry that is only being added, as for a cluster of an earlier operator.
+        // An entry that is only being added, as for a cluster of an earlier operator, starts no new generation.
         let has_new_master_key = before.get(MASTER_KEY).is_some_and(|keys| *keys != self.get(MASTER_KEY));
         if !before.contains_key(GENERATION) {
             [GENERATION, GENERATION_IN_FORCE].into_iter().for_each(|key| self.set(key, 1));

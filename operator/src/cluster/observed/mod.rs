@@ -2,6 +2,7 @@
 
 pub mod claims;
 pub mod image_check;
+pub mod master_key;
 pub mod pods;
 
 use std::collections::BTreeMap;

@@ -82,6 +82,15 @@ pub fn turn(
         )),
         (next, _) => next,
     };
+    let stops_om = |replacement: &Replacement| {
+        replacement.stopped(observed).any(|process| process.role == Role::Om && process.stuck.is_none())
+    };
+    let next = match next {
+        RolloutStep::Replace(replacement) if stops_om(&replacement) => {
+            observed.why_om_must_not_stop(cluster).map_or(RolloutStep::Replace(replacement), RolloutStep::Wait)
+        }
+        next => next,
+    };
     let done = sets.iter().filter(|other| other.role == view.role).map(SetView::done).sum();
     Some(Turn { role: view.role, pool: view.set.pool_name().map(str::to_owned), workload, next, done })
 }

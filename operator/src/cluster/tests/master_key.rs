@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::NOTHING;
 use super::world::World;
+use crate::cluster::manifests::Kind;
 use crate::cluster::plan::plan;
 use crate::names::Role;
 use crate::store::identity::{MASTER_KEY, secret_data};
@@ -33,7 +34,7 @@ impl World {
     /// Runs passes until the Secret stays the same, and checks that they replace no pod.
     fn settle_secret(&mut self) {
         let steps: Vec<_> = (0..3).flat_map(|_| self.pass()).collect();
-        assert!(steps.iter().all(|step| step.contains("identity") || step.contains("Identity")), "{steps:?}");
+        assert!(steps.iter().all(|step| step == "amend identity" || step.contains("DisruptionBudget")), "{steps:?}");
         assert_eq!(self.pass(), NOTHING);
     }
 }
@@ -85,10 +86,35 @@ fn a_cluster_without_a_key_gets_one_only_when_its_store_says_that_it_has_never_h
 }
 
 #[test]
+fn a_damaged_or_removed_entry_is_left_alone_and_no_om_is_stopped_until_it_is_mended() {
+    for (is_removed, reason) in [(false, "False MasterKeyInvalid"), (true, "False MasterKeyLost")] {
+        let mut world = World::settled();
+        let good = world.master_keys();
+        world.store_uses(&ids(&good)[0]);
+        world.pass();
+        // The operator remembers the key's id while OM does not answer.
+        world.observed.keyring = None;
+        let damaged = (!is_removed).then(|| ByteString([good.as_bytes(), &[0xff]].concat()));
+        world.put_master_keys(None);
+        let data = world.observed.identity.as_mut().unwrap().data.as_mut().unwrap();
+        data.extend(damaged.clone().map(|bytes| (MASTER_KEY.to_owned(), bytes)));
+        world.settle_secret();
+        let budget = &world.observed.objects[&(Kind::DisruptionBudget, "demo-om".to_owned())];
+        assert_eq!(budget["spec"]["maxUnavailable"], 0);
+
+        world.edit(json!({"om": {"annotations": {"a": "b"}}}));
+        assert_eq!([world.run(), world.condition("UpToDate")], ["", reason]);
+        assert_eq!(world.observed.identity.as_ref().unwrap().data.as_ref().unwrap().get(MASTER_KEY), damaged.as_ref());
+        world.put_master_keys(Some(&good));
+        assert_eq!(world.run().matches("om-").count(), 3);
+    }
+}
+
+#[test]
 fn the_users_keys_are_added_and_outlast_their_secret() {
     let mut world = World::settled();
     let mut expected = world.master_keys();
-    world.edit(json!({"encryption": {"masterKeySecretName": "ours"}}));
+    world.edit(json!({"encryption": {"masterKeySecretName": "ours"}, "rotation": {"masterKey": 1}}));
     for _ in 0..2 {
         let given = MasterKeys::generate().to_text().to_string();
         expected += &given;
@@ -101,6 +127,12 @@ fn the_users_keys_are_added_and_outlast_their_secret() {
         world.settle_secret();
         assert_eq!([world.master_keys(), world.condition("UpToDate")], [&expected, "False MasterKeyInvalid"]);
     }
+    world.edit(json!({"encryption": {}}));
+    world.settle_secret();
+    assert_eq!(world.master_keys(), expected);
+    world.cluster.spec.rotation.master_key = 2;
+    world.settle_secret();
+    assert_eq!(ids(&world.master_keys()).len(), 4);
 }
 
 #[test]

@@ -29,17 +29,17 @@ pub enum Move {
 /// Their files must also have the key `kept`, which is the one in use. A file without it was most likely put there by
 /// mistake, and the key in it would be lost when the mistake is undone.
 ///
-/// A new cluster does not wait for a silent member, since it could not start at all then. If that member turns out to
-/// lack the key, it stops and names it.
+/// With `skips_silent`, a member that does not answer is no objection. If it turns out to lack the key, it stops and
+/// names it.
 fn objection(
     next: &str,
     kept: Option<&str>,
     members: &[(String, Result<HeldMasterKeys, Refusal>)],
-    is_new: bool,
+    skips_silent: bool,
 ) -> Option<String> {
     members.iter().find_map(|(name, answer)| {
         let Ok(held) = answer else {
-            return (!is_new).then(|| format!("{name} does not answer, and may lack the master key {next}"));
+            return (!skips_silent).then(|| format!("{name} does not answer, and may lack the master key {next}"));
         };
         let lacks = |id: &&str| !held.in_file.iter().any(|held| held == id);
         match kept.filter(lacks) {
@@ -97,7 +97,10 @@ async fn try_move(om: &Om, next: Option<MasterKey>, needs_old_key: bool) -> Resu
         (om.0.held_keys.unwrap_all(&view, &keyring)?, keyring.master_key_id, rows::is_new_cluster(&view)?)
     };
     let kept = Some(in_use.as_str()).filter(|id| needs_old_key && !id.is_empty());
-    if let Some(why) = objection(next.id(), kept, &om.0.peers.master_keys().await, is_new) {
+    // A new cluster could not start at all if it waited. After the loss of the key, a member that is down cannot come back
+    // before the move.
+    let skips_silent = is_new || !needs_old_key;
+    if let Some(why) = objection(next.id(), kept, &om.0.peers.master_keys().await, skips_silent) {
         return Ok(Move::Waiting(why));
     }
     let change = UseMasterKey { key_id: next.id().to_owned(), wrapped_keys: keys.wrap_all_and_one_more(&next)? };
@@ -154,7 +157,7 @@ mod tests {
     #[test]
     fn a_key_is_used_only_once_every_member_has_it() {
         // Each letter is a member. It has `b`oth keys, only the `o`ld or the `n`ew one, or an `e`mpty file, or is `d`own.
-        for (group, kept, is_new, expected) in [
+        for (group, kept, skips_silent, expected) in [
             ("bbb", Some("old"), false, None),
             ("bob", Some("old"), false, Some("o does not have the master key new yet")),
             ("bbd", Some("old"), false, Some("d does not answer, and may lack the master key new")),
@@ -176,7 +179,7 @@ mod tests {
                 _ => Err(Reason::Unavailable.because("down")),
             };
             let members: Vec<_> = group.chars().map(|member| (member.to_string(), answer(member))).collect();
-            assert_eq!(objection("new", kept, &members, is_new).as_deref(), expected, "{group}");
+            assert_eq!(objection("new", kept, &members, skips_silent).as_deref(), expected, "{group}");
         }
     }
 }

@@ -53,7 +53,7 @@ async fn check_master_key(cluster: &Cluster, header: &BackupHeader) -> anyhow::R
         ensure!(
             answer.ok().is_none_or(|held| held.in_file.contains(id)),
             "the backup of cluster `{cluster_id}` needs the master key {id}, which {name} does not have; nothing was \
-             changed. Put that key first in each OM's file; `admin metadata verify --unpack` writes out an attached one"
+             changed. Add that key as the first line of each OM's file; `admin metadata verify --unpack` writes out an attached one"
         );
     }
     Ok(())
