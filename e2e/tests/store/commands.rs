@@ -188,7 +188,6 @@ async fn encrypt_rewrites_what_nothing_holds_and_lifecycle_progress_shows_in_sta
 
     // The rewrite of an object whose data is lost fails.
     s3.create_bucket("lost").await.unwrap();
-    cluster.settle_all().await;
     s3.put("lost", "key", content(5, 100)).await.unwrap();
     cluster.flip_bit("dn-0", &cluster.container_of("lost", "key").await, &content(5, 100));
     assert_refused(&cluster.try_ozone(&["bucket", "encrypt", "lost", "--wait"]).await, 1, "1 rewrites failed");

@@ -102,6 +102,7 @@ async fn a_key_whose_version_is_gone_is_named_and_left_and_the_others_on_every_p
     assert_eq!(state(&s3, BUCKET).await, ["gone=bad"]);
     let output = try_rewind(cluster, BUCKET, &to, &[]).await;
     assert_refused(&output, 1, "removed for good");
+    assert_refused(&output, 1, &format!("Rewinding to {to}."));
     assert!(output.stdout.starts_with(b"gone      gone\n"), "{output:?}");
 }
 

@@ -132,6 +132,7 @@ async fn a_killed_import_resumes_within_a_history_that_spans_pages_and_an_unread
     put_parts(&source, "large", &[part(5 * MIB, 1, 1), part(100, 1, HOLD)]).await;
     write(&source, "large", "- 2").await;
 
+    assert_eq!(stores.import(&["--prefix", "a"], 0).await["buckets"][0]["delete_markers"], 998);
     tap.hold_import(&stores).await.kill().await.unwrap();
     tap.release();
     assert_eq!(history(&target, "large").await, "1 -");
@@ -192,8 +193,13 @@ async fn each_version_gets_its_own_lock_and_not_the_default_and_a_recheck_only_s
         assert_eq!(lock_of(&stores.target, "key", position).await, lock_of(&stores.source, "key", position).await);
     }
     // The default is in force here by now.
-    stores.import(&[], 0).await;
+    let rule = "<Rule><Status>Enabled</Status><Filter/><Expiration><Days>9</Days></Expiration></Rule>";
+    source.put_lifecycle(BUCKET, rule).await.unwrap();
+    assert!(stores.import(&[], 4).await.to_string().contains("a last run with --recheck"));
     assert_eq!(lock_of(&stores.target, "later", 0).await[0], "GOVERNANCE");
+    assert_eq!(stores.target.ozone(&["bucket", "info", BUCKET]).await["has_lifecycle"], false);
+    stores.import(&["--recheck"], 0).await;
+    stores.assert_same("", Some("lifecycle")).await;
 
     set(&source, "key", Some(0), "legal-hold", legal_hold("ON")).await;
     set(&source, "key", Some(0), "tagging", tags("new")).await;

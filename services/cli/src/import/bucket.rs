@@ -8,7 +8,7 @@ use super::fault::Fault;
 use super::objects::{self, Objects};
 use super::report::{FAILED, Loss};
 use super::run::{Run, SettingsMode};
-use super::settings::{self, Settings};
+use super::settings::{self, Settings, Wanted};
 
 /// Records in the report whatever goes wrong.
 pub async fn import(run: &Run, name: &str) {
@@ -56,7 +56,7 @@ async fn try_import(run: &Run, name: &str) -> Result<(), Fault> {
     }
     let objects = Objects { run, bucket: name, wanted: &wanted, settings: &writer };
     let copied = objects.copy_all(existed).await;
-    let obstacle = obstacle_to_rules(run, own_object, copied.is_ok());
+    let obstacle = obstacle_to_rules(run, &wanted, own_object, copied.is_ok());
     // The objects that did arrive need the policy's Deny statements, even if the others did not.
     if let Err(fault) = writer.after_objects(obstacle).await {
         run.report.lose(None, Loss::failed(fault));
@@ -65,7 +65,7 @@ async fn try_import(run: &Run, name: &str) -> Result<(), Fault> {
 }
 
 /// Says why the source's lifecycle rules could expire something here that they spare there, if they could.
-fn obstacle_to_rules(run: &Run, own_object: Option<String>, has_walked_all: bool) -> Option<String> {
+fn obstacle_to_rules(run: &Run, wanted: &Wanted, own_object: Option<String>, has_walked_all: bool) -> Option<String> {
     if let Some(key) = own_object {
         Some(format!("the bucket here has objects of its own, such as {key}; --settings replace puts them anyway"))
     } else if !has_walked_all || run.report.has_lost(FAILED) {
@@ -74,6 +74,11 @@ fn obstacle_to_rules(run: &Run, own_object: Option<String>, has_walked_all: bool
         )
     } else if run.report.has_lost("locks") {
         Some("a lock differs from the source's, so they could remove a version that is locked there".into())
+    } else if wanted.settings.protection.lock.is_enabled() && !(run.options.recheck && run.options.prefix.is_empty()) {
+        Some(
+            "the source can still lock versions that are copied; a last run with --recheck and no --prefix puts them"
+                .into(),
+        )
     } else {
         None
     }

@@ -100,6 +100,10 @@ fn spinner() -> anyhow::Result<ProgressBar> {
 impl Args {
     pub async fn run(self, om: &Om, output: Output) -> anyhow::Result<()> {
         let to = humantime::format_rfc3339_millis(time_of(self.to)).to_string();
+        if !self.dry_run {
+            // A run that is interrupted must be repeated with this time, and not with the same duration.
+            eprintln!("Rewinding to {to}.");
+        }
         let mut totals = Totals::default();
         match self.rewind_pages(om, output, &mut totals).await {
             Err(error) if totals.keys() > 0 && !self.dry_run => {

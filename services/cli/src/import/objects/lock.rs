@@ -100,13 +100,30 @@ impl Lock {
         retention.chain(hold).map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
-    /// Returns the retention that a copy with the lock `copy` needs, to be protected as long and as strictly as this.
+    /// Returns this retention if it is stronger than the copy's, and no weaker in its mode or its date. Taking the mode
+    /// from one and the date from the other could make a lock in compliance mode that nobody has asked for.
     fn stronger_retention(&self, copy: &Self, now_ms: u64) -> Option<Retention> {
         let wanted = self.retention_at(now_ms)?;
         let found = copy.retention_at(now_ms).unwrap_or(Retention { is_compliance: false, until_ms: 0 });
-        let is_weaker = found.until_ms < wanted.until_ms || wanted.is_compliance && !found.is_compliance;
-        let until_ms = wanted.until_ms.max(found.until_ms).max(soon(now_ms));
-        is_weaker.then_some(Retention { is_compliance: wanted.is_compliance || found.is_compliance, until_ms })
+        let until_ms = wanted.until_ms.max(soon(now_ms));
+        let is_stronger = found.until_ms < wanted.until_ms || wanted.is_compliance && !found.is_compliance;
+        let is_weaker = until_ms < found.until_ms || found.is_compliance && !wanted.is_compliance;
+        (is_stronger && !is_weaker).then_some(Retention { until_ms, ..wanted })
+    }
+
+    /// Whether the copy is locked at least as long and as strictly as this version.
+    pub fn is_covered_by(&self, copy: &Self, now_ms: u64) -> bool {
+        let covers = |wanted: Retention| {
+            copy.retention
+                .is_some_and(|it| it.until_ms >= wanted.until_ms && (it.is_compliance || !wanted.is_compliance))
+        };
+        self.retention_at(now_ms).is_none_or(covers) && (copy.has_hold || !self.has_hold)
+    }
+
+    /// A text that changes whenever the source's lock does.
+    pub fn fingerprint(&self) -> String {
+        let retention = self.retention.map_or(String::new(), |it| format!("{} {}", it.mode(), it.until_ms));
+        format!("{retention} {}", self.has_hold)
     }
 
     /// Makes the PUT of a copy into the requests that strengthen its lock to this one.
@@ -126,10 +143,12 @@ impl Lock {
         requests
     }
 
-    /// Whether the copy stays locked when this version no longer is.
-    pub fn is_outlasted_by(&self, copy: &Self, now_ms: u64) -> bool {
+    /// Whether the copy's lock is longer or stricter in some way, so that it cannot be made the same as this one.
+    pub fn is_exceeded_by(&self, copy: &Self, now_ms: u64) -> bool {
         let end = |lock: &Self| lock.retention.map_or(0, |retention| retention.until_ms).max(soon(now_ms));
-        copy.has_hold && !self.has_hold || end(copy) > end(self)
+        let modes = self.retention_at(now_ms).zip(copy.retention_at(now_ms));
+        let is_stricter = modes.is_some_and(|(wanted, found)| found.is_compliance && !wanted.is_compliance);
+        copy.has_hold && !self.has_hold || end(copy) > end(self) || is_stricter
     }
 }
 
@@ -170,19 +189,20 @@ mod tests {
     }
 
     #[test]
-    fn a_later_run_only_strengthens_a_retention_and_reports_one_that_lasts_longer_here() {
-        for (source, copy, wanted, is_outlasted) in [
+    fn a_later_run_only_strengthens_a_retention_and_reports_one_that_is_longer_or_stricter_here() {
+        for (source, copy, wanted, is_exceeded) in [
             ("C60", "C60", "", false),
             ("G60", "", "G60", false),
-            ("G90", "C60", "C90", false),
+            ("G90", "C60", "", true),
             ("G60", "C5", "G60", false),
-            ("C60", "G90", "C90", true),
+            ("C60", "G90", "", true),
+            ("C20", "G24", "C25", false),
             ("G40", "G60", "", true),
             ("", "G25", "", false),
             ("C9", "", "", false),
         ] {
             assert_eq!(lock(source).stronger_retention(&lock(copy), NOW), lock(wanted).retention, "{source} {copy}");
-            assert_eq!(lock(source).is_outlasted_by(&lock(copy), NOW), is_outlasted, "{source} {copy}");
+            assert_eq!(lock(source).is_exceeded_by(&lock(copy), NOW), is_exceeded, "{source} {copy}");
         }
     }
 }

@@ -257,11 +257,14 @@ impl Object<'_> {
         let capabilities = self.settings.capabilities();
         let mut headers = source.to_headers();
         headers.push((MARK_HEADER.to_owned(), mark.to_owned()));
+        // An upload gets its lock when it starts, so an earlier run's is of use only if the lock is still the same.
+        let mut upload_mark = mark.to_owned();
         if capabilities.has_lock {
             // The copy of a bucket without a lock gets the default that was chosen here.
             let escapes_default =
                 capabilities.has_default_retention && self.wanted.settings.protection.lock.is_enabled();
             headers.extend(source.lock.to_headers(escapes_default, now_ms()));
+            upload_mark += &format!(" {} {escapes_default}", source.lock.fingerprint());
         }
         if source.is_encrypted && !capabilities.encrypts_with_kms {
             headers.push((ENCRYPTION_HEADER.to_owned(), "AES256".to_owned()));
@@ -276,7 +279,7 @@ impl Object<'_> {
             return self.update(&transfer, etag).await;
         }
         match parts::layout(&transfer).await? {
-            Some(parts) => multipart::copy(&transfer, &parts, mark).await,
+            Some(parts) => multipart::copy(&transfer, &parts, &upload_mark).await,
             None => transfer.copy_whole().await,
         }
     }
@@ -307,6 +310,9 @@ impl Object<'_> {
         let Some(copy) = copy.filter(|copy| copy.etag == etag) else { return Ok(()) };
         if copy.size != source.size {
             return Err(Fault::Other(format!("its copy has {} bytes and not {}", copy.size, source.size)));
+        }
+        if self.settings.capabilities().has_lock && !source.lock.is_covered_by(&copy.lock, now_ms()) {
+            source.losses.push(Loss::new("locks", "its copy does not show the lock that it has at the source"));
         }
         let differing = source.headers.iter().filter(|(name, value)| copy.headers.get(*name) != Some(value));
         let names = differing.map(|(name, _)| name.as_str()).chain((copy.mark != mark).then_some(MARK_HEADER));

@@ -11,6 +11,6 @@ mod write;
 
 pub use self::documents::{Settings, Tagging};
 pub use self::plan::Wanted;
-pub use self::protection::{Capabilities, Versioning};
+pub use self::protection::Versioning;
 pub use self::read::{read_source, read_target};
 pub use self::write::Writer;

@@ -149,13 +149,13 @@ pub struct ProtectionPlan {
 
 pub fn plan(goal: &Protection, present: &Protection, mode: SettingsMode) -> ProtectionPlan {
     let writes = mode != SettingsMode::Skip;
-    let mut plan = ProtectionPlan::default();
-    plan.capabilities = Capabilities {
+    let capabilities = Capabilities {
         keeps_history: goal.versioning.has_versions() && (writes || present.versioning.is_enabled()),
         has_lock: present.lock.is_enabled() || writes && goal.lock.is_enabled(),
         has_default_retention: !present.lock.rule.is_empty(),
         encrypts_with_kms: present.encryption.uses_kms(),
     };
+    let mut plan = ProtectionPlan { capabilities, ..ProtectionPlan::default() };
     if writes {
         plan.add_versioning(goal, present, mode);
         plan.add_lock(&goal.lock, &present.lock, mode);

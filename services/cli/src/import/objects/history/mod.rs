@@ -156,10 +156,17 @@ impl KeyImport<'_> {
     async fn add_marker(&self, current_etag: Option<String>) -> Result<(), Fault> {
         let run = self.object.run;
         if !run.options.dry_run {
-            // S3 has no condition for a key that is deleted already.
-            let condition = current_etag.map(|etag| ("if-match".to_owned(), format!("\"{etag}\"")));
-            let request = self.object.request(Method::DELETE, None).headers(condition);
-            run.target.send(&request).await.map_err(Fault::of_target_object)?;
+            let request = self.object.request(Method::DELETE, None);
+            let sent = match current_etag {
+                Some(etag) => run.target.send(&request.header("if-match", format!("\"{etag}\""))).await,
+                // S3 has no condition for a key that is deleted already, so a repeat could add a second marker. Listing the
+                // key again shows whether the first has arrived.
+                None => match run.target.send_once(&request).await {
+                    Err(error) if error.is_transient() => return Err(Fault::Changed),
+                    sent => sent,
+                },
+            };
+            sent.map_err(Fault::of_target_object)?;
         }
         run.report.count(Outcome::Marked);
         Ok(())

@@ -40,8 +40,10 @@ pub async fn recheck(object: &Object<'_>, copy_id: &str, mut copy: Description) 
 
     if settings.capabilities().has_lock && object.wanted.settings.protection.lock.is_enabled() {
         requests.extend(source.lock.strengthen(&copy.lock, &put, now_ms()));
-        if source.lock.is_outlasted_by(&copy.lock, now_ms()) {
-            source.losses.push(Loss::new("locks", "it is locked for longer here, and an import lifts no lock"));
+        if source.lock.is_exceeded_by(&copy.lock, now_ms()) {
+            source
+                .losses
+                .push(Loss::new("locks", "its lock differs from the source's, and an import lifts or shortens none"));
         }
     }
     for request in requests.iter().filter(|_| !run.options.dry_run) {

@@ -37,6 +37,8 @@ enum Provenance {
     CopyOf(usize),
     /// An import has written the version, and the source no longer has it.
     Removed,
+    /// An import has copied the version without its history, so it is not in its place.
+    OutOfPlace,
     Application,
 }
 
@@ -64,17 +66,20 @@ impl Sides<'_> {
     }
 
     fn provenance(&self, at_target: usize, head: &Description, origins: &HashMap<String, usize>) -> Provenance {
-        let oldest = self.source.first().filter(|oldest| !oldest.is_marker);
-        let is_oldest = |is_copy: bool, otherwise| if is_copy { Provenance::CopyOf(0) } else { otherwise };
         match (self.object.mark_on(head), head.mark.split('.').nth(4)) {
             (Some(_), Some(origin)) => origins.get(origin).map_or(Provenance::Removed, |at| Provenance::CopyOf(*at)),
             // An object that was copied without its history counts only if nothing belongs below it.
             (Some(mark), None) => {
-                is_oldest(oldest.is_some_and(|it| mark.is_of_content(&it.object)), Provenance::Removed)
+                match self.source.iter().position(|it| !it.is_marker && mark.is_of_content(&it.object)) {
+                    Some(0) => Provenance::CopyOf(0),
+                    Some(_) => Provenance::OutOfPlace,
+                    None => Provenance::Removed,
+                }
             }
             (None, _) => {
-                let is_alike = oldest.zip(self.target.first()).is_some_and(|(one, other)| has_same_bytes(one, other));
-                is_oldest(at_target == 0 && is_alike, Provenance::Application)
+                let is_alike =
+                    self.source.first().zip(self.target.first()).is_some_and(|(one, other)| has_same_bytes(one, other));
+                if at_target == 0 && is_alike { Provenance::CopyOf(0) } else { Provenance::Application }
             }
         }
     }
@@ -93,6 +98,12 @@ impl Sides<'_> {
             match self.provenance(at_target, &head, &origins) {
                 Provenance::Application => survey.has_own_version |= survey.anchor.is_none(),
                 Provenance::Removed => removed += 1,
+                Provenance::OutOfPlace => {
+                    object.lose(Loss::new(
+                        "versions",
+                        "it was once copied without its history, which lies above that copy",
+                    ));
+                }
                 Provenance::CopyOf(at_source) => {
                     if survey.anchor.is_none() {
                         survey.anchor = Some(Anchor { at_source, at_target });
