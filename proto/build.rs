@@ -63,6 +63,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .bytes(".ozone.v1.TreePiece.bytes")
         .skip_debug([".ozone.v1.AccessKey", ".ozone.v1.AccessKeyRow", ".ozone.v1.OmCommand.NewAccessKey"])
         .skip_debug([".ozone.v1.IdentityCommand.SessionKey", ".ozone.v1.EncryptedRun"])
+        .skip_debug([".ozone.v1.StoredAccessKey"])
         // A refusal is the error of most functions, so it is kept small.
         .boxed(".ozone.v1.Refusal.marker")
         .compile_fds(descriptors)?;

@@ -38,7 +38,7 @@ macro_rules! debug_without_secret {
     )*};
 }
 
-debug_without_secret!(AccessKey, AccessKeyRow, om_command::NewAccessKey, identity_command::SessionKey);
+debug_without_secret!(AccessKey, AccessKeyRow, StoredAccessKey, om_command::NewAccessKey, identity_command::SessionKey);
 
 impl Role {
     /// Every role that a token can grant.

@@ -10,7 +10,7 @@ use crate::{
 
 impl From<AccessKey> for NewAccessKey {
     fn from(AccessKey { id, secret, user, expires_at_ms: _, token_sha256: _ }: AccessKey) -> Self {
-        Self { id, secret, user }
+        Self { id, secret, user, wrapped_secret: None }
     }
 }
 

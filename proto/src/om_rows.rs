@@ -3,7 +3,7 @@
 
 use crate::{
     AccessKey, AccessKeyRow, Bucket, BucketAccess, BucketRow, Cors, CorsRow, GrantsRow, Key, KeyRow, KeySummary,
-    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, Tenant, TenantRow, Upload, UploadRow, User, UserRow,
+    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, StoredAccessKey, Tenant, TenantRow, Upload, UploadRow, User, UserRow,
     key_summary, key_summary_row,
 };
 
@@ -13,15 +13,30 @@ impl AccessKeyRow {
     }
 }
 
+impl BucketRow {
+    /// What a limit on keys counts: the current and the noncurrent versions, and no delete markers.
+    pub fn objects(&self) -> u64 {
+        self.key_count.saturating_add(self.noncurrent_versions)
+    }
+}
+
 impl From<UserRow> for User {
     fn from(UserRow { name, admin, created_at_ms, access_keys, confined }: UserRow) -> Self {
         Self { name, admin, created_at_ms, access_keys, confined }
     }
 }
 
-impl From<AccessKeyRow> for AccessKey {
-    fn from(AccessKeyRow { id, secret, user, expires_at_ms }: AccessKeyRow) -> Self {
-        Self { id, secret, user, expires_at_ms, token_sha256: Vec::new() }
+impl From<AccessKeyRow> for StoredAccessKey {
+    fn from(AccessKeyRow { id, secret, user, expires_at_ms, wrapped_secret }: AccessKeyRow) -> Self {
+        Self { id, secret, user, expires_at_ms, token_sha256: Vec::new(), wrapped_secret }
+    }
+}
+
+impl StoredAccessKey {
+    /// The key as a caller gets it, with this secret in place of the stored one.
+    pub fn with_secret(self, secret: String) -> AccessKey {
+        let Self { id, secret: _, user, expires_at_ms, token_sha256, wrapped_secret: _ } = self;
+        AccessKey { id, secret, user, expires_at_ms, token_sha256 }
     }
 }
 

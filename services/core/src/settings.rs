@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use ozone_proto::ErasureCode;
+use ozone_proto::{EncryptionKind, ErasureCode};
 
 use crate::audit::Coverage;
 use crate::limits::{GIB, KIB, MIB};
@@ -35,7 +35,7 @@ pub enum SettingError {
 
 /// A parser for each kind of value. Each error says what was expected.
 mod read {
-    use super::{CollectorUrl, Coverage, Duration, ErasureCode, IpAddr, IpNet, RangeInclusive};
+    use super::{CollectorUrl, Coverage, Duration, EncryptionKind, ErasureCode, IpAddr, IpNet, RangeInclusive};
 
     pub fn size(text: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
         let show = |bytes: &u64| bytesize::ByteSize(*bytes);
@@ -79,6 +79,13 @@ mod read {
 
     pub fn code(text: &str, (): ()) -> Result<ErasureCode, String> {
         ErasureCode::named(text).ok_or_else(|| "copies, rs-3-2 or rs-6-3".to_owned())
+    }
+
+    /// An empty text unsets the value.
+    pub fn encryption(text: &str, (): ()) -> Result<Option<EncryptionKind>, String> {
+        let choices = [("AES256", Some(EncryptionKind::Store)), ("none", Some(EncryptionKind::None)), ("", None)];
+        let chosen = choices.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        chosen.map(|(_, kind)| kind).ok_or_else(|| "AES256 or none".to_owned())
     }
 
     pub fn domains(text: &str, max_count: usize) -> Result<Vec<String>, String> {
@@ -148,6 +155,7 @@ settings! {
     "metadata.scrub-interval" scrub_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);
     "metadata.transfer-last-batch" transfer_last_batch_bytes: u64 = 64 * MIB, size(0..=64 * GIB);
     "metadata.transfer-rate" transfer_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
+    "om.default-encryption" default_encryption: Option<EncryptionKind> = None, encryption(());
     "om.default-replication" default_code: ErasureCode = ErasureCode::None, code(());
     "om.delete-after" delete_after: Duration = ms(60_000), time(ms(1000)..=YEAR);
     "om.lease-duration" lease_duration: Duration = ms(600_000), time(ms(2000)..=24 * HOUR);
@@ -161,6 +169,8 @@ settings! {
     "s3g.domains" s3g_domains: Vec<String> = Vec::new(), domains(16);
     "s3g.drain-time" s3g_drain_time: Duration = ms(3000), time(ms(0)..=ms(300_000));
     "s3g.max-connections" s3g_max_connections: u64 = 1024, count(1..=1_000_000);
+    "s3g.proxy-ends-tls" s3g_proxy_ends_tls: bool = false, switch(());
+    "s3g.rewrite-rate" rewrite_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
     "s3g.trusted-proxies" s3g_trusted_proxies: Vec<IpNet> = Vec::new(), networks(64);
     "scm.auto-balance" auto_balance: bool = true, switch(());
     "scm.auto-reconcile" auto_reconcile: bool = true, switch(());
@@ -235,6 +245,7 @@ mod tests {
             ("datanode.capacity=1KiB", "from 32.0 MiB"),
             ("s3g.domains=https://s3.example.com", "such as s3.example.com"),
             ("s3g.trusted-proxies=10.0.0.1 10.0.0.0/33", "such as 10.0.0.0/8"),
+            ("om.default-encryption=aws:kms", "AES256 or none"),
             ("audit.requests=some", "all, changes or none"),
             ("tracing.endpoint=collector:4317", "such as http://collector:4317"),
             ("tracing.endpoint=https://user:secret@collector", "cannot be `…@collector`"),

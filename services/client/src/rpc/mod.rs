@@ -8,6 +8,7 @@ pub(crate) mod datanode;
 pub(crate) mod group;
 mod history;
 mod identity;
+mod keyring;
 mod membership;
 mod om;
 mod scm;
