@@ -3,12 +3,16 @@
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use ozone_client::Cluster;
 use ozone_s3_client::S3Client;
 use tokio::sync::Semaphore;
 
 use super::report::Report;
+
+/// How far the clocks of two stores are assumed to differ at most. S3 allows a client's as much.
+pub const MAX_CLOCK_SKEW: Duration = Duration::from_mins(15);
 
 /// What to do with a bucket's policy, ACL and other settings.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]

@@ -3,15 +3,11 @@
 //! Neither clocks nor ETags can tell who has changed an object that differs. So each copy is stored with a mark that
 //! records what it was copied from. An application that overwrites the object drops the mark.
 
-use std::time::Duration;
-
 use ozone_s3_client::ListedObject;
 use ring::digest::{Context, SHA256};
 
 use super::description::Description;
-
-/// How far the clocks of two stores are assumed to differ at most. S3 allows a client's as much.
-pub const MAX_CLOCK_SKEW: Duration = Duration::from_mins(15);
+use crate::import::run::MAX_CLOCK_SKEW;
 
 /// Four digests. Stored marks must stay readable, so what goes into each never changes. The copy of a version has more
 /// digests after these, which say what version it is.
@@ -109,7 +105,7 @@ pub fn decide(bucket: &str, key: &str, source: &Description, target: Option<&Des
 
 #[cfg(test)]
 mod tests {
-    use std::time::UNIX_EPOCH;
+    use std::time::{Duration, UNIX_EPOCH};
 
     use super::*;
 

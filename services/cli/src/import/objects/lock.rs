@@ -4,7 +4,7 @@ use ozone_core::clock::{millis, time_of};
 use ozone_s3_client::{Error, Request, S3Client};
 use serde::Deserialize;
 
-use super::decision::MAX_CLOCK_SKEW;
+use crate::import::run::MAX_CLOCK_SKEW;
 
 const MODE_HEADER: &str = "x-amz-object-lock-mode";
 const UNTIL_HEADER: &str = "x-amz-object-lock-retain-until-date";
