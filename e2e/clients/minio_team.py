@@ -88,6 +88,8 @@ def settles() -> None:
     mc("mirror --quiet many team/photos/many")
     mc("anonymous set download team/photos/public/")
     mc("tag set team/photos team=art")
+    # Only MinIO has this kind of rule.
+    mc("ilm rule add --prefix tmp/ --expire-all-object-versions --expire-days 1 team/photos")
 
     mc("mb --with-lock team/ledger")
     mc("retention set --default governance 1d team/ledger")
@@ -95,8 +97,6 @@ def settles() -> None:
     mc("encrypt set sse-s3 team/ledger")
     for text in [b"first", b"second"]:
         old.put_object(Bucket="ledger", Key="entry", Body=text)
-    # Only MinIO has this kind of rule.
-    mc("ilm rule add --prefix tmp/ --expire-all-object-versions --expire-days 1 team/ledger")
     old.put_object(Bucket="ledger", Key="a +b", Body=b"held", ObjectLockLegalHoldStatus="ON")
     old.delete_object(Bucket="ledger", Key="a +b")
     old.put_object(Bucket="ledger", Key="a +b", Body=b"again", Tagging="a=b")
@@ -139,7 +139,9 @@ def history(s3: Any) -> list[Any]:
         found = s3.get_object(**place)
         fields = [found.get(name) for name in ["ObjectLockMode", "ObjectLockRetainUntilDate", "ServerSideEncryption"]]
         is_held = found.get("ObjectLockLegalHoldStatus") == "ON"
-        entries.append([version["Key"], found["Body"].read(), fields, is_held, s3.get_object_tagging(**place)["TagSet"]])
+        entries.append(
+            [version["Key"], found["Body"].read(), fields, is_held, s3.get_object_tagging(**place)["TagSet"]]
+        )
     return entries + [[marker["Key"], marker["IsLatest"]] for marker in listed["DeleteMarkers"]]
 
 
@@ -183,7 +185,9 @@ def arrives() -> None:
     assert len(history(old)) == 7 and history(old) == history(new), history(new)
     locks = [s3.get_object_lock_configuration(Bucket="ledger")["ObjectLockConfiguration"] for s3 in [old, new]]
     assert locks[0] == locks[1], locks
-    assert [rule["Expiration"] for rule in new.get_bucket_lifecycle_configuration(Bucket="ledger")["Rules"]] == [{"Days": 30}]
+    assert [rule["Expiration"] for rule in new.get_bucket_lifecycle_configuration(Bucket="ledger")["Rules"]] == [
+        {"Days": 30}
+    ]
     assert new.get_bucket_tagging(Bucket="photos")["TagSet"] == [{"Key": "team", "Value": "art"}]
 
     wanted = {
@@ -201,8 +205,8 @@ def arrives() -> None:
         name: {loss["kind"] for loss in losses if loss["bucket"] == name} for name in ["photos", "ledger", "guarded"]
     }
     assert kinds == {
-        "photos": {"encryption", "etag"},
-        "ledger": {"lifecycle"},
+        "photos": {"encryption", "etag", "lifecycle"},
+        "ledger": set(),
         "guarded": {"policy", "closed"},
     }, losses
     last_run = json.loads(Path("last-run.json").read_text())
