@@ -58,7 +58,9 @@ fn parse(document: &[u8]) -> Result<Element> {
             }
             Event::Start(start) => {
                 count += 1;
-                parents.push(std::mem::replace(&mut current, Element::new(name_of(&start)?)));
+                let name = name_of(&start)?;
+                refuse_attributes(name, &start)?;
+                parents.push(std::mem::replace(&mut current, Element::new(name)));
             }
             Event::End(_) => {
                 let parent = parents.pop().ok_or_else(|| not_xml("an element ends that has not begun"))?;
@@ -78,6 +80,19 @@ fn parse(document: &[u8]) -> Result<Element> {
 fn name_of<'a>(start: &'a BytesStart<'_>) -> Result<&'a str> {
     let name = str::from_utf8(start.local_name().into_inner()).ok().filter(|name| name.len() <= MAX_NAME_BYTES);
     name.ok_or_else(|| not_xml(format!("an element's name is not UTF-8 of at most {MAX_NAME_BYTES} bytes")))
+}
+
+/// Only namespaces may be declared. To skip any other attribute would turn `<Filter Prefix="logs/"/>` into a filter for
+/// the whole bucket.
+fn refuse_attributes(name: &str, start: &BytesStart<'_>) -> Result {
+    // The reader's search for repeated attributes takes quadratic time, and a repeat does no harm here.
+    for attribute in start.attributes().with_checks(false) {
+        let key = attribute.map_err(not_xml)?.key.into_inner();
+        if !(key == b"xmlns" || key.starts_with(b"xmlns:") || key.starts_with(b"xsi:")) {
+            return Err(malformed(format!("{name} takes elements, and no attributes")));
+        }
+    }
+    Ok(())
 }
 
 /// Resolves a character reference, or one of XML's five entities. Those that a document declares are never expanded.
@@ -222,6 +237,7 @@ mod tests {
             ("<Rule><Prefix><Not/></Prefix></Rule>", "Not is not supported in Prefix"),
             ("<Rule><Prefix/><Prefix/></Rule>", "more than one Prefix"),
             ("<Rule>logs/<Prefix/></Rule>", "no text"),
+            ("<Rule Tag=\"a\"><Prefix/></Rule>", "no attributes"),
             ("<Rule/>", "lacks the element Prefix"),
             ("<Rule><Prefix/></Rule><Rule/>", "one Rule element"),
             ("", "one Rule element"),

@@ -97,9 +97,9 @@ impl Call {
         header(&self.headers, name)
     }
 
-    /// Reads a header that is `true` or `false`, in any letter case. An absent one is false.
+    /// Reads a header that is `true` or `false`, in any letter case. An absent or empty one is false.
     pub fn flag(&self, name: &str) -> Result<bool> {
-        let Some(text) = self.header(name)? else { return Ok(false) };
+        let Some(text) = self.header(name)?.filter(|text| !text.is_empty()) else { return Ok(false) };
         let invalid =
             |_| Code::InvalidArgument.because(format!("{name} must be true or false")).with_argument(name, &text);
         text.to_ascii_lowercase().parse().map_err(invalid)
