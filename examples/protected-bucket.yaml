@@ -12,6 +12,7 @@ spec:
   lifecycle:
     rules:
     - id: tidy
+      prefix: ""
       noncurrentExpiration: {days: 30}
       expiration: {loneDeleteMarkers: true}
       abortUploadsAfterDays: 7

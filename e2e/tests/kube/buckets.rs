@@ -57,7 +57,8 @@ fn protect_notes(store: &Store, team: &Namespace) {
         (json!({"objectLock": null, "versioning": null}), "cannot be turned off"),
         (json!({"versioning": "Suspended"}), "needs versioning"),
         (json!({"objectLock": {"defaultRetention": {"mode": "Governance"}}}), "one of days and years"),
-        (json!({"lifecycle": {"rules": [{"id": "idle"}]}}), "at least one action"),
+        (json!({"lifecycle": {"rules": [{"id": "idle", "prefix": ""}]}}), "at least one action"),
+        (json!({"lifecycle": {"rules": [{"id": "wide", "expiration": {"days": 1}}]}}), "prefix: Required"),
         (json!({"encryption": {"algorithm": "aws:kms"}}), "must be set together"),
     ] {
         edit(spec).assert_refused(cause);
@@ -65,7 +66,7 @@ fn protect_notes(store: &Store, team: &Namespace) {
 
     let rules = |rule: Value| json!({"lifecycle": {"rules": [rule]}});
     // The store has three datanodes, which are too few for an erasure code.
-    let cold = json!({"id": "cold", "transitions": [{"days": 30, "storageClass": "STANDARD_IA"}]});
+    let cold = json!({"id": "cold", "prefix": "", "transitions": [{"days": 30, "storageClass": "STANDARD_IA"}]});
     assert!(change(rules(cold), "Ready=False InvalidLifecycle").contains("datanodes"));
     change(rules(json!({"id": "old", "prefix": "logs/", "expiration": {"days": 30}})), "Ready=True");
     assert_eq!(stored("lifecycle", "ID"), ["ozonebucket:old"]);
@@ -90,7 +91,7 @@ fn delete_locked_notes(store: &Store, team: &Namespace) {
     assert!(team.await_condition("ozonebucket/notes", "Ready=False VersionsLocked").contains("protects 1 of"));
     s3.run(async |s3| {
         let left = s3.list_versions("notes", "").await.unwrap();
-        assert_eq!(left.iter().map(|version| &version.id).collect::<Vec<_>>(), [&held]);
+        assert_eq!((left.len(), left[0].is_marker, &left[1].id), (2, true, &held));
         set_hold(s3, &held, "OFF").await;
     });
     team.await_none("ozonebuckets");

@@ -27,7 +27,8 @@ pub fn wanted(spec: Option<&BucketLifecycle>, stored: &Lifecycle) -> Result<Life
 }
 
 fn rule_of(rule: &BucketRule) -> Result<LifecycleRule, String> {
-    let optional_conditions = [&rule.prefix, &rule.larger_than, &rule.smaller_than];
+    let prefix = Some(rule.prefix.clone()).filter(|prefix| !prefix.is_empty());
+    let optional_conditions = [&prefix, &rule.larger_than, &rule.smaller_than];
     let conditions = rule.tags.len() + optional_conditions.into_iter().flatten().count();
     // S3 clients read the rule in this form, and may put it back. A filter with several conditions needs an `And`.
     let form = if conditions > 1 { Form::And } else { Form::Filter };
@@ -49,7 +50,7 @@ fn rule_of(rule: &BucketRule) -> Result<LifecycleRule, String> {
         id: format!("{DECLARED}{}", rule.id),
         enabled: !rule.disabled,
         form: form.into(),
-        prefix: rule.prefix.clone(),
+        prefix,
         tags: rule.tags.iter().map(|(name, value)| Tag { name: name.clone(), value: value.clone() }).collect(),
         larger_than: rule.larger_than.as_deref().map(bytes_of).transpose()?,
         smaller_than: rule.smaller_than.as_deref().map(bytes_of).transpose()?,
@@ -86,7 +87,8 @@ mod tests {
 
     use super::*;
 
-    fn converted(rule: Value) -> Result<LifecycleRule, Cause> {
+    fn converted(mut rule: Value) -> Result<LifecycleRule, Cause> {
+        rule.as_object_mut().unwrap().entry("prefix").or_insert(json!(""));
         let spec = serde_json::from_value(json!({"rules": [rule]})).unwrap();
         wanted(Some(&spec), &Lifecycle::default()).map(|mut lifecycle| lifecycle.rules.remove(0))
     }
@@ -133,7 +135,7 @@ mod tests {
             (json!({"id": "a"}), Form::Filter),
             (json!({"id": "a", "tags": {"a": "b"}}), Form::Filter),
             (json!({"id": "a", "tags": {"a": "b", "c": "d"}}), Form::And),
-            (json!({"id": "a", "prefix": "", "largerThan": "0"}), Form::And),
+            (json!({"id": "a", "prefix": "a", "largerThan": "0"}), Form::And),
         ] {
             assert_eq!(converted(rule.clone()).unwrap().form(), form, "{rule}");
         }

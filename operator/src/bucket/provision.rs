@@ -57,6 +57,13 @@ pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allo
     set_quota(&om, resource, &bucket).await?;
     let settings = match settings::update(&om, resource, &bucket).await {
         Err(cause) if cause.reason == UNAVAILABLE => return Err(cause),
+        // No key is handed out for a bucket that lacks its protection. Deleting the Secret must still end a leaked one.
+        Err(cause) if secret.is_none() => {
+            for key in &keys {
+                om.revoke_key(&resource.user(), &key.id).await?;
+            }
+            return Err(cause);
+        }
         outcome => outcome,
     };
     // A refusal of the settings, of public reads or of the schedule must stop neither the others nor a key's rotation.

@@ -57,6 +57,9 @@ fn after_refusal(refusal: Refusal, bucket: &Bucket, sweep: &BucketSweep) -> Resu
             VERSIONS_LOCKED,
             format!("A retention or a legal hold protects {} of the bucket's versions", sweep.locked_versions),
         )),
+        Reason::BucketNotEmpty if bucket.object_lock.is_some() && !sweep.is_final => {
+            Ok(Step::Continue(Some(BucketSweep { is_final: true, ..BucketSweep::default() })))
+        }
         // Something was written behind the sweep.
         Reason::BucketNotEmpty if had_entries => Ok(Step::Continue(None)),
         _ => Err(refusal.into()),
@@ -133,7 +136,7 @@ mod tests {
     use super::*;
 
     fn sweep_past(locked_versions: i64) -> BucketSweep {
-        BucketSweep { last_key: "key".into(), last_version_id: "null".into(), locked_versions }
+        BucketSweep { last_key: "key".into(), last_version_id: "null".into(), locked_versions, is_final: false }
     }
 
     #[test]
@@ -146,6 +149,16 @@ mod tests {
         for (reason, seconds) in [(UNAVAILABLE, 120), (VERSIONS_LOCKED, 120), ("HasSnapshots", 0)] {
             assert_eq!(step(reason, seconds), Step::GiveUp(Cause::new(reason, "")));
         }
+    }
+
+    #[test]
+    fn the_markers_of_a_bucket_with_a_lock_go_only_after_a_sweep_that_met_no_locked_version() {
+        let bucket = Bucket { object_lock: Some(Default::default()), ..Bucket::default() };
+        let after = |sweep| after_refusal(Reason::BucketNotEmpty.because(""), &bucket, &sweep).map_err(|it| it.reason);
+        let last = BucketSweep { is_final: true, ..BucketSweep::default() };
+        assert_eq!(after(sweep_past(1)), Err(VERSIONS_LOCKED));
+        assert_eq!(after(sweep_past(0)), Ok(Step::Continue(Some(last.clone()))));
+        assert_eq!(after(last), Err("Refused"));
     }
 
     #[test]

@@ -39,8 +39,8 @@ pub async fn check_finalized(om: &Om, spec: &OzoneBucketSpec) -> Result<(), Caus
     Ok(())
 }
 
-/// Makes the changes that the spec asks for. A part of the spec that cannot be followed is reported after the others
-/// are made. A write that fails stops the later ones, so that no rule expires objects before versioning protects them.
+/// Makes the changes that the spec asks for. One that is refused is reported after the others are made. The exception is
+/// versioning: no rule may expire objects before that protects them.
 pub async fn update(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<(), Cause> {
     if declared_fields(&resource.spec).next().is_none() && !bucket.has_lifecycle {
         return Ok(());
@@ -49,12 +49,19 @@ pub async fn update(om: &Om, resource: &OzoneBucket, bucket: &Bucket) -> Result<
     let stored = om.bucket_configs(admin_target(resource)).await?;
     let mut outcome = Ok(());
     for planned in plan(&resource.spec, &stored) {
-        match planned {
-            Ok(change) => {
-                let operation = Operation::SetConfig(ConfigChange { config: Some(change.clone()) });
-                om.write(admin_target(resource), operation).await.map_err(|refusal| explain(&change, refusal))?;
+        let change = match planned {
+            Ok(change) => change,
+            Err(cause) => {
+                outcome = outcome.and(Err(cause));
+                continue;
             }
-            Err(cause) => outcome = outcome.and(Err(cause)),
+        };
+        let operation = Operation::SetConfig(ConfigChange { config: Some(change.clone()) });
+        if let Err(refusal) = om.write(admin_target(resource), operation).await {
+            if refusal.is_transient() || matches!(change, Config::Versioning(_)) {
+                return Err(explain(&change, refusal));
+            }
+            outcome = outcome.and(Err(explain(&change, refusal)));
         }
     }
     outcome
@@ -168,7 +175,7 @@ mod tests {
         let spec = spec(json!({
             "versioning": "Enabled",
             "objectLock": {"defaultRetention": {"mode": "Compliance", "years": 2}},
-            "lifecycle": {"rules": [{"id": "old", "expiration": {"days": 9}}]},
+            "lifecycle": {"rules": [{"id": "old", "prefix": "", "expiration": {"days": 9}}]},
             "encryption": {"algorithm": "aws:kms", "kmsKey": "team", "blockCustomerKeys": true},
         }));
         let changes: Result<Vec<_>, _> = plan(&spec, &BucketConfigs::default()).into_iter().collect();

@@ -4,13 +4,15 @@
 use ozone_client::Om;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::write_request::{DeleteKey, DeleteKeys, Operation};
-use ozone_proto::{Bucket, ListRequest, ListedVersion, Refusal, Target, Versioning};
+use ozone_proto::{Bucket, ListRequest, ListedKey, ListedVersion, Refusal, Target, Versioning};
 
 use crate::resources::BucketSweep;
 
 const PAGES_PER_PASS: usize = 100;
 
 struct Page {
+    /// The keys that get a delete marker first.
+    hides: Vec<DeleteKey>,
     deletes: Vec<DeleteKey>,
     last_key: String,
     last_version_id: String,
@@ -22,9 +24,9 @@ struct Page {
 pub async fn advance(om: &Om, target: &Target, bucket: &Bucket, sweep: &mut BucketSweep) -> Result<bool, Refusal> {
     for _ in 0..PAGES_PER_PASS {
         let page = next_page(om, target, bucket, sweep).await?;
-        if !page.deletes.is_empty() {
+        for keys in [page.hides, page.deletes].into_iter().filter(|keys| !keys.is_empty()) {
             // A retention in governance mode holds against the operator too.
-            let delete = DeleteKeys { keys: page.deletes, bypass_governance: false };
+            let delete = DeleteKeys { keys, bypass_governance: false };
             let locked = om.write(target.clone(), Operation::DeleteKeys(delete)).await?.locked.len();
             sweep.locked_versions = sweep.locked_versions.saturating_add(locked as i64);
         }
@@ -52,6 +54,7 @@ async fn next_page(om: &Om, target: &Target, bucket: &Bucket, sweep: &BucketSwee
         let deletes = page.keys.into_iter().map(|listed| DeleteKey { key: listed.key, ..DeleteKey::default() });
         let last_version_id = String::new();
         return Ok(Page {
+            hides: Vec::new(),
             deletes: deletes.collect(),
             last_key: page.last,
             last_version_id,
@@ -59,11 +62,45 @@ async fn next_page(om: &Om, target: &Target, bucket: &Bucket, sweep: &BucketSwee
         });
     }
     let page = om.list_versions(ListRequest { after_version_id: sweep.last_version_id.clone(), ..request }).await?;
-    let delete = |ListedVersion { key, version_id, .. }| Some(DeleteKey { key: key?.key, condition: None, version_id });
-    Ok(Page {
-        deletes: page.versions.into_iter().filter_map(delete).collect(),
-        last_key: page.last,
-        last_version_id: page.last_version_id,
-        truncated: page.truncated,
-    })
+    let (hides, deletes) = plan(page.versions, bucket.object_lock.is_some() && !sweep.is_final);
+    Ok(Page { hides, deletes, last_key: page.last, last_version_id: page.last_version_id, truncated: page.truncated })
+}
+
+/// Returns the keys to hide, and the versions to remove. If a version may be locked, each key keeps or gets a delete
+/// marker on top. Otherwise a locked version that was deleted or replaced would be served again, perhaps to the public.
+fn plan(versions: Vec<ListedVersion>, may_be_locked: bool) -> (Vec<DeleteKey>, Vec<DeleteKey>) {
+    let mut hides = Vec::new();
+    let mut deletes = Vec::new();
+    for ListedVersion { key, version_id, is_latest, is_delete_marker } in versions {
+        let Some(ListedKey { key, .. }) = key else { continue };
+        if may_be_locked && is_latest {
+            if is_delete_marker {
+                continue;
+            }
+            hides.push(DeleteKey { key: key.clone(), ..DeleteKey::default() });
+        }
+        deletes.push(DeleteKey { key, condition: None, version_id });
+    }
+    (hides, deletes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_that_may_be_locked_is_never_uncovered() {
+        let listed = |(key, id, is_latest, is_delete_marker): (&str, &str, bool, bool)| ListedVersion {
+            key: Some(ListedKey { key: key.into(), ..ListedKey::default() }),
+            version_id: id.into(),
+            is_latest,
+            is_delete_marker,
+        };
+        let page = [("a", "3", true, true), ("a", "2", false, true), ("a", "1", false, false), ("b", "4", true, false)];
+        for (may_be_locked, expected) in [(true, "b a2 a1 b4"), (false, "a3 a2 a1 b4")] {
+            let (hides, deletes) = plan(page.map(listed).into(), may_be_locked);
+            let shown: Vec<_> = hides.into_iter().chain(deletes).map(|it| it.key + &it.version_id).collect();
+            assert_eq!(shown.join(" "), expected);
+        }
+    }
 }

@@ -53,8 +53,7 @@ pub struct BucketLifecycle {
     pub rules: Vec<BucketRule>,
 }
 
-/// What happens to the objects that match all of `prefix`, `tags`, `largerThan` and `smallerThan`. A rule with none of
-/// these applies to the whole bucket.
+/// What happens to the objects that match all of `prefix`, `tags`, `largerThan` and `smallerThan`.
 #[derive(Clone, Debug, Deserialize, KubeSchema, Serialize)]
 #[x_kube(validation = Rule::new("has(self.expiration) || has(self.transitions) || has(self.noncurrentExpiration) || \
     has(self.noncurrentTransitions) || has(self.abortUploadsAfterDays)").message("a rule needs at least one action"))]
@@ -66,10 +65,10 @@ pub struct BucketRule {
     /// A disabled rule is stored, and does nothing.
     #[serde(default)]
     pub disabled: bool,
-    /// The start of the objects' keys.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    /// The start of the objects' keys, or `""` for the whole bucket.
+    // The API server drops a misspelt field. If this one were optional, that would widen the rule to the whole bucket.
     #[schemars(length(max = 1024))]
-    pub prefix: Option<String>,
+    pub prefix: String,
     /// Tags that an object must all have, with these values.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 10, "additionalProperties" = {"type": "string", "maxLength": 256}))]

@@ -106,7 +106,8 @@ pub struct BucketSnapshots {
 }
 
 /// What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, their versions, and the
-/// snapshots of the schedule in `snapshots`. A locked version stays, and the bucket with it. Its keys end either way.
+/// snapshots of the schedule in `snapshots`. A locked version stays, and the bucket with it. Under `Retain`, the
+/// rules in `lifecycle` go on expiring objects. Its keys end either way.
 #[derive(Clone, Copy, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
 pub enum BucketDeletionPolicy {
     #[default]
@@ -143,6 +144,8 @@ pub struct BucketSweep {
     pub last_version_id: String,
     /// How many versions it has left so far because they are locked.
     pub locked_versions: i64,
+    /// An earlier sweep found no locked version, so this one also removes the delete markers that would hide one.
+    pub is_final: bool,
 }
 
 impl OzoneBucket {
