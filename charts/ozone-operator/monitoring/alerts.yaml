@@ -163,6 +163,14 @@ groups:
           summary: "The upgrade of {{ $labels.namespace }}/{{ $labels.cluster }} began over a day ago."
           runbook_url: docs/runbooks.md#ozoneupgradenotfinalized
 
+      - alert: OzoneMasterKeyMissing
+        expr: max by (namespace, cluster) (ozone_om_master_key_missing) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "An OM of {{ $labels.namespace }}/{{ $labels.cluster }} has lost its master key, and could not start again."
+          runbook_url: docs/runbooks.md#ozonemasterkeymissing
+
       - alert: OzoneCertificateExpiring
         expr: min by (namespace, cluster, role) (ozone_certificate_expiry_timestamp_seconds) - time() < 7 * 86400
         for: 15m

@@ -3,9 +3,9 @@
 use ozone_consensus::Fault;
 use ozone_core::version::Feature;
 use ozone_proto::config_change::Config;
-use ozone_proto::om_command::write::Operation;
-use ozone_proto::om_command::{Command, Write};
-use ozone_proto::{Attributes, Condition, OmCommand};
+use ozone_proto::om_command::write::{DeleteKey, Operation};
+use ozone_proto::om_command::{Command, CreateUser, RotateKey, Write};
+use ozone_proto::{Attributes, Condition, Content, OmCommand};
 use prost::Message;
 
 /// The feature that introduced a command, or `None` if every version has the command. The matches have no catch-all
@@ -20,15 +20,18 @@ pub fn needed_feature(command: &Command) -> Option<Feature> {
         }
         Command::SetSnapshotSchedule(_) | Command::TakeScheduledSnapshot(_) => Some(Feature::SNAPSHOT_SCHEDULES),
         Command::SetTenantLimits(_) => Some(Feature::TENANT_LIMITS),
+        Command::LifecycleStep(_) | Command::FinishRewrite(_) => Some(Feature::LIFECYCLE),
         Command::Identity(_) => Some(Feature::IDENTITIES),
+        Command::Keyring(_) => Some(Feature::ENCRYPTION),
+        Command::CreateUser(CreateUser { key, .. }) | Command::RotateKey(RotateKey { key, .. }) => {
+            key.as_ref()?.wrapped_secret.as_ref().map(|_| Feature::ENCRYPTION)
+        }
         Command::AddLease(_)
         | Command::RenewLease(_)
         | Command::ReleaseLease(_)
         | Command::ExpireLeases(_)
         | Command::ForgetGarbage(_)
-        | Command::CreateUser(_)
         | Command::DeleteUser(_)
-        | Command::RotateKey(_)
         | Command::RevokeKey(_)
         | Command::CreateSnapshot(_)
         | Command::DeleteSnapshot(_)
@@ -40,21 +43,27 @@ fn needed_by_write(write: &Write) -> Option<Feature> {
     let of_operation = match write.operation.as_ref()? {
         Operation::CreateBucket(_) => write.code().is_coded().then_some(Feature::ERASURE_CODING),
         Operation::CopyKey(_) | Operation::CopyPart(_) => Some(Feature::SHARED_BLOCKS),
-        Operation::PutKey(put) => {
-            needed_by_attributes(put.attributes.as_ref()).or(needed_by_condition(put.condition.as_ref()))
-        }
+        Operation::PutKey(put) => needed_by_attributes(put.attributes.as_ref())
+            .or(needed_by_condition(put.condition.as_ref()))
+            .or(needed_by_content(put.content.as_ref())),
+        Operation::PutPart(put) => needed_by_content(put.content.as_ref()),
         Operation::CompleteUpload(complete) => needed_by_condition(complete.condition.as_ref()),
-        Operation::DeleteKeys(delete) => delete.keys.iter().find_map(|key| needed_by_condition(key.condition.as_ref())),
+        Operation::DeleteKeys(delete) => delete.keys.iter().find_map(needed_by_delete),
         Operation::CreateUpload(create) => needed_by_attributes(create.attributes.as_ref()),
         Operation::SetAccess(access) => (access.omits_owner || !access.others.is_empty()).then_some(Feature::POLICIES),
         Operation::SetConfig(change) => Some(match change.config {
             Some(Config::Tags(_) | Config::PlainSnapshotKeys(_)) => Feature::OBJECT_SETTINGS,
-            _ => Feature::POLICIES,
+            Some(Config::Versioning(_)) => Feature::VERSIONING,
+            Some(Config::ObjectLock(_)) => Feature::OBJECT_LOCK,
+            Some(Config::Lifecycle(_)) => Feature::LIFECYCLE,
+            Some(Config::Encryption(_) | Config::EncryptExisting(_)) => Feature::ENCRYPTION,
+            Some(Config::Policy(_) | Config::PublicAccess(_) | Config::Ownership(_)) | None => Feature::POLICIES,
         }),
+        Operation::SetRetention(_) | Operation::SetLegalHold(_) => Some(Feature::OBJECT_LOCK),
+        Operation::Rewind(_) => Some(Feature::VERSIONING),
         Operation::SetObjectAcl(_) => Some(Feature::POLICIES),
         Operation::DeleteBucket(_)
         | Operation::SetTags(_)
-        | Operation::PutPart(_)
         | Operation::AbortUpload(_)
         | Operation::SetGrant(_)
         | Operation::SetPublicRead(_)
@@ -62,12 +71,30 @@ fn needed_by_write(write: &Write) -> Option<Feature> {
         | Operation::SetCors(_) => None,
     };
     let of_decision = write.decision.as_ref().map(|_| Feature::POLICIES);
-    of_decision.into_iter().chain(of_operation).max_by_key(|feature| feature.since)
+    let names_version = write.target.as_ref().is_some_and(|target| !target.version_id.is_empty());
+    let of_version = (names_version || write.stamp.is_some()).then_some(Feature::VERSIONING);
+    of_decision.into_iter().chain(of_version).chain(of_operation).max_by_key(|feature| feature.since)
 }
 
 fn needed_by_attributes(attributes: Option<&Attributes>) -> Option<Feature> {
-    let Attributes { acl, storage_class, headers: _, metadata: _, tags: _ } = attributes?;
-    acl.as_ref().map(|_| Feature::POLICIES).or((!storage_class.is_empty()).then_some(Feature::OBJECT_SETTINGS))
+    let Attributes { acl, storage_class, retention, legal_hold, encryption, headers: _, metadata: _, tags: _ } =
+        attributes?;
+    let needs = [
+        (encryption.is_some(), Feature::ENCRYPTION),
+        (retention.is_some() || *legal_hold != 0, Feature::OBJECT_LOCK),
+        (acl.is_some(), Feature::POLICIES),
+        (!storage_class.is_empty(), Feature::OBJECT_SETTINGS),
+    ];
+    needs.into_iter().find_map(|(is_used, feature)| is_used.then_some(feature))
+}
+
+fn needed_by_content(content: Option<&Content>) -> Option<Feature> {
+    (!content?.runs.is_empty()).then_some(Feature::ENCRYPTION)
+}
+
+fn needed_by_delete(key: &DeleteKey) -> Option<Feature> {
+    let of_version = (key.bypass_governance || !key.version_id.is_empty()).then_some(Feature::VERSIONING);
+    of_version.or(needed_by_condition(key.condition.as_ref()))
 }
 
 fn needed_by_condition(condition: Option<&Condition>) -> Option<Feature> {

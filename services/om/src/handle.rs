@@ -22,6 +22,8 @@ use prost::Message;
 use crate::authorization::RuleCache;
 use crate::command::needed_feature;
 use crate::ids::Generation;
+use crate::key_store::held::HeldKeys;
+use crate::lifecycle::rewrites::Claims;
 
 /// A handle to the running OM. It is cheap to clone.
 #[derive(Clone)]
@@ -31,6 +33,9 @@ pub struct Om(pub Arc<Shared>);
 pub struct Shared {
     pub group: Group,
     pub scm: Scm,
+    /// The client of this member's own group, for questions to each member.
+    pub peers: ozone_client::Om,
+    pub held_keys: HeldKeys,
     pub channels: Channels,
     pub audit: Audit,
     pub keys: TokenKeys,
@@ -40,6 +45,8 @@ pub struct Shared {
     /// For each key generation, when a gateway last reported that it is reading it. Such a hold keeps the generation's
     /// blocks from being deleted. Only the leader has holds, and they are not stored.
     pub holds: Mutex<HashMap<Generation, Instant>>,
+    /// The rewrites that gateways are working on. Only the leader has claims, and they are not stored.
+    pub claims: Mutex<Claims>,
     pub rules: RuleCache,
     pub stale_decisions: Counter,
     pub reads: Counter,
@@ -77,6 +84,7 @@ fn adds_data(command: &Command) -> bool {
                     | Operation::CopyKey(_)
                     | Operation::CopyPart(_)
                     | Operation::SetTags(_)
+                    | Operation::Rewind(_)
                     | Operation::CreateUpload(_)
                     | Operation::PutPart(_)
                     | Operation::CompleteUpload(_)

@@ -1,8 +1,8 @@
 //! The Ozone Manager: buckets, keys, multipart uploads, users, and the leases and garbage of their blocks.
 //!
 //! A write arrives in `rpc`, is allowed by `authorization`, is proposed to the Raft log through `handle`, and is applied on every member by `machine`,
-//! which passes it to `namespace`, `blocks`, `snapshots`, `schedules` or `tenants`. `tables` defines
-//! the stored layout.
+//! which passes it to `namespace`, `blocks`, `snapshots`, `schedules`, `lifecycle` or `tenants`.
+//! `tables` defines the stored layout.
 
 mod applier;
 mod authorization;
@@ -12,6 +12,9 @@ mod command;
 mod handle;
 mod identity;
 mod ids;
+mod key_store;
+mod keyring;
+mod lifecycle;
 mod machine;
 mod namespace;
 mod orphans;
@@ -35,17 +38,23 @@ use ozone_core::guarded;
 use ozone_core::node::Node;
 use ozone_core::token::TokenKeys;
 use ozone_proto::om_admin_server::OmAdminServer;
+use ozone_proto::om_history_server::OmHistoryServer;
 use ozone_proto::om_identities_server::OmIdentitiesServer;
 use ozone_proto::om_inspect_server::OmInspectServer;
+use ozone_proto::om_keyring_server::OmKeyringServer;
+use ozone_proto::om_lifecycle_server::OmLifecycleServer;
 use ozone_proto::om_objects_server::OmObjectsServer;
+use ozone_proto::om_rewrites_server::OmRewritesServer;
 use ozone_proto::om_sessions_server::OmSessionsServer;
-use ozone_proto::{AccessKey, Role};
+use ozone_proto::{AccessKey, EncryptionKind, Role};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 
 use crate::authorization::RuleCache;
 use crate::handle::{Om, Shared};
+use crate::key_store::held::HeldKeys;
+use crate::keyring::MasterKeyWatcher;
 
 /// How long OM keeps retrying a call to SCM. This is shorter than OM's own callers wait for one attempt, so that they
 /// receive the cause of the failure and not a timeout.
@@ -58,6 +67,8 @@ pub struct Options {
     pub bootstrap: bool,
     /// The access key that the user `admin` gets when the cluster is new.
     pub admin_key: AccessKey,
+    /// The file with the master keys. A cluster whose OMs have none cannot encrypt.
+    pub master_key_file: Option<PathBuf>,
 }
 
 /// Runs one OM until the node stops.
@@ -68,7 +79,12 @@ pub fn run(node: Node, options: Options, listener: TcpListener) -> LocalBoxFutur
 }
 
 async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) -> anyhow::Result<()> {
-    let Options { dir, keys, bootstrap, admin_key } = options;
+    let Options { dir, keys, bootstrap, admin_key, master_key_file } = options;
+    let held_keys = HeldKeys::load(master_key_file, bootstrap)?;
+    anyhow::ensure!(
+        held_keys.has_file() || node.settings.default_encryption != Some(EncryptionKind::Store),
+        "om.default-encryption=AES256 needs a master key; give one with --master-key-file"
+    );
     let group_options = GroupOptions {
         role: Role::Om,
         members: node.om.clone(),
@@ -84,12 +100,15 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     let om = Om(Arc::new(Shared {
         group: group.clone(),
         scm: Cluster::of(&node).with_retry_timeout(SCM_RETRY_TIMEOUT).scm().clone(),
+        peers: Cluster::of(&node).om().clone(),
+        held_keys,
         channels: node.credential.channels(),
         audit: node.audit.clone(),
         keys: keys.clone(),
         settings: node.settings.clone(),
         software: node.software.om,
         holds: Mutex::default(),
+        claims: Mutex::default(),
         rules: RuleCache::default(),
         stale_decisions: node
             .telemetry
@@ -97,11 +116,20 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         reads: node.telemetry.counter("om_reads", "Reads that this OM was asked for"),
         writes: node.telemetry.counter("om_writes", "Commands that this OM proposed"),
     }));
+    keyring::check_master_key(&om).await?;
+    let watcher = MasterKeyWatcher::new(&om, &node);
+    let key_failure = watcher.failure.clone();
+    node.spawn(node.workers.run(watcher));
     background::start(&node, &om, admin_key);
     let routes = Routes::new(guarded!(OmObjectsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
         .add_service(guarded!(OmInspectServer, om.clone(), keys.admit(&[Role::Recon, Role::Admin])))
         .add_service(guarded!(OmSessionsServer, om.clone(), keys.admit(&[Role::Gateway, Role::Admin])))
+        .add_service(guarded!(OmKeyringServer, om.clone(), keys.admit(&[Role::Om, Role::Admin])))
+        .add_service(guarded!(OmRewritesServer, om.clone(), keys.admit(&[Role::Gateway])))
+        .add_service(guarded!(OmLifecycleServer, om.clone(), keys.admit(&[Role::Recon, Role::Admin])))
+        .add_service(guarded!(OmHistoryServer, om.clone(), keys.admit(&[Role::Admin])))
         .add_service(guarded!(OmIdentitiesServer, om.clone(), keys.admit(&[Role::Admin])))
         .add_service(guarded!(OmAdminServer, om, keys.admit(&[Role::Admin])));
-    group.serve(listener, routes).await
+    group.serve(listener, routes).await?;
+    key_failure.get().map_or(Ok(()), |refusal| Err(refusal.clone().into()))
 }

@@ -3,9 +3,10 @@
 use ozone_consensus::Fault;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::{
-    AccessKeyRow, BucketRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, Garbage, GrantsRow, GroupRow,
-    IssuerRow, KeyChange, KeyChangeSummary, KeyRow, KeySummaryRow, LeaseRecord, PartRow, Reason, SessionRow,
-    SnapshotPurge, SnapshotRow, TenantRow, UploadRow, UserRightsRow, UserRow, UserSessionRow,
+    AccessKeyRow, BucketRow, ClusterKeyRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, Garbage,
+    GrantsRow, GroupRow, IssuerRow, KeyChange, KeyChangeSummary, KeyRow, KeySummaryRow, KeyringRow, LeaseRecord,
+    LifecycleProgressRow, PartRow, Reason, Rewrite, SessionRow, SnapshotPurge, SnapshotRow, TenantRow, UploadRow,
+    UserRightsRow, UserRow, UserSessionRow,
 };
 use ozone_tables::{Source, Table, TableError, number_key};
 
@@ -26,6 +27,10 @@ pub const USER_SESSIONS: Table<UserSessionRow> = Table::new("user-sessions");
 pub const SESSION_COUNTS: Table<Counter> = Table::new("session-counts");
 /// The limits and the usage of each tenant that has limits, by name.
 pub const TENANTS: Table<TenantRow> = Table::new("tenants");
+/// A single row that names the master key.
+pub const KEYRING: Table<KeyringRow> = Table::new("keyring");
+/// The wrapped cluster keys, by number.
+pub const CLUSTER_KEYS: Table<ClusterKeyRow> = Table::new("cluster-keys");
 pub const BUCKETS: Table<BucketRow> = Table::new("buckets");
 /// The table of each bucket's configurations, by bucket id and kind. Each kind has a row type of its own.
 pub const CONFIGS: &str = "bucket-configs";
@@ -37,6 +42,14 @@ pub const LEGACY_CORS: Table<CorsRow> = Table::new("bucket-cors");
 pub const KEYS: Table<KeyRow> = Table::new("keys");
 /// The same rows as `KEYS`, decoded without their blocks, parts and attributes.
 pub const KEY_SUMMARIES: Table<KeySummaryRow> = Table::new(KEYS.name);
+/// The noncurrent versions and all delete markers, by bucket id, object name and falling rank.
+pub const VERSIONS: Table<KeyRow> = Table::new("versions");
+/// The rank of each `null` version that is in `VERSIONS`, by bucket id and object name.
+pub const NULL_VERSIONS: Table<Counter> = Table::new("null-versions");
+/// How far the passes over each bucket have come, by bucket id.
+pub const LIFECYCLE_PROGRESS: Table<LifecycleProgressRow> = Table::new("lifecycle-progress");
+/// The versions that wait to be rewritten, under the row keys that they would have in `VERSIONS`.
+pub const REWRITES: Table<Rewrite> = Table::new("rewrites");
 /// Unfinished multipart uploads, by bucket id, object name and upload id.
 pub const UPLOADS: Table<UploadRow> = Table::new("uploads");
 /// The parts of unfinished uploads, by upload id and part number.
@@ -75,11 +88,17 @@ pub const NAMES: &[&str] = &[
     USER_SESSIONS.name,
     SESSION_COUNTS.name,
     TENANTS.name,
+    KEYRING.name,
+    CLUSTER_KEYS.name,
     BUCKETS.name,
     CONFIGS,
     LEGACY_GRANTS.name,
     LEGACY_CORS.name,
     KEYS.name,
+    VERSIONS.name,
+    NULL_VERSIONS.name,
+    LIFECYCLE_PROGRESS.name,
+    REWRITES.name,
     UPLOADS.name,
     PARTS.name,
     LEASES.name,
@@ -149,15 +168,32 @@ pub fn name_in_change_key(key: &[u8]) -> &[u8] {
     key.get(2 * size_of::<u64>()..).unwrap_or_default()
 }
 
-/// The row key prefix of all uploads whose object names start with `name`.
-pub fn upload_prefix(bucket: BucketId, name: &str) -> Vec<u8> {
-    // `upload_key` ends the name with two NULs. Escaping each NUL in the name keeps that ending unambiguous, and makes
-    // a name sort before every longer name that starts with it.
+/// The row key prefix of all uploads, or of all versions, whose object names start with `name`.
+pub fn escaped_key(bucket: BucketId, name: &str) -> Vec<u8> {
+    // The name is followed by `NAME_END`. Escaping each NUL in the name keeps that ending unambiguous, and makes a name
+    // sort before every longer name that starts with it.
     name_key(bucket, &name.replace('\0', "\0\x01"))
 }
 
+const NAME_END: &[u8] = b"\0\0";
+
 pub fn upload_key(bucket: BucketId, name: &str, upload_id: &str) -> Vec<u8> {
-    [&upload_prefix(bucket, name), &b"\0\0"[..], upload_id.as_bytes()].concat()
+    [&escaped_key(bucket, name), NAME_END, upload_id.as_bytes()].concat()
+}
+
+/// The row key prefix of one key's rows in `VERSIONS`.
+pub fn versions_prefix(bucket: BucketId, name: &str) -> Vec<u8> {
+    [&escaped_key(bucket, name), NAME_END].concat()
+}
+
+pub fn version_key(bucket: BucketId, name: &str, rank: u64) -> Vec<u8> {
+    [&escaped_key(bucket, name), NAME_END, &number_key(!rank)].concat()
+}
+
+/// Extracts the object's name from a row key of `VERSIONS`.
+pub fn name_in_version_key(key: &[u8]) -> String {
+    let escaped = key.get(size_of::<u64>()..key.len().saturating_sub(NAME_END.len() + size_of::<u64>()));
+    String::from_utf8_lossy(escaped.unwrap_or_default()).replace("\0\x01", "\0")
 }
 
 /// The row key of a part. All upload ids have the same length, so a scan for one id finds only that upload's parts.

@@ -242,6 +242,18 @@ tests:
         exp_samples: []
       - {expr: *OzoneUpgradeNotFinalized, eval_time: 24h, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
 
+  - name: OzoneMasterKeyMissing
+    interval: 1m
+    input_series:
+      - {series: 'ozone_om_master_key_missing{cluster="sick", pod="a"}', values: 1x5}
+      - {series: 'ozone_om_master_key_missing{cluster="sick", pod="b"}', values: 0x5}
+      - {series: 'ozone_om_master_key_missing{cluster="mended"}', values: 1 0x4}
+    promql_expr_test:
+      - expr: &OzoneMasterKeyMissing count by (cluster) (ALERTS{alertname="OzoneMasterKeyMissing", alertstate="firing"})
+        eval_time: 0m
+        exp_samples: []
+      - {expr: *OzoneMasterKeyMissing, eval_time: 1m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
   - name: OzoneCertificateExpiring
     interval: 1m
     input_series:

@@ -15,6 +15,7 @@ use super::tenure::Tenure;
 use crate::blocks::deletion_holds;
 use crate::blocks::garbage::{self, HeldPrefix, WaitTracker};
 use crate::handle::Om;
+use crate::keyring::issue_access_key;
 use crate::tables::{LEASES, USERS};
 
 const MAX_EXPIRIES_PER_PASS: usize = 256;
@@ -42,7 +43,7 @@ impl Worker for AdminCreator {
         }
         if self.om.0.group.local().get(&USERS, &self.key.user)?.is_none() {
             let create = CreateUser { key: Some(self.key.clone().into()), admin: true, confined: false };
-            self.om.propose::<AccessKey>(Vec::new(), Command::CreateUser(create)).await?;
+            issue_access_key(&self.om, Vec::new(), Command::CreateUser(create)).await?;
             progress.add(1);
         }
         Ok(Step::CaughtUp)

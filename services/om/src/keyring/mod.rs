@@ -3,21 +3,16 @@
 //! A *master key* comes from a file, and wraps the *cluster keys*, which are rows. A cluster key wraps data keys and
 //! secret keys. The leader wraps before it proposes and unwraps after it reads, so applying a command needs no key.
 //!
-//! `held` has this member's keys in memory, and `rows` the replicated state. `rotation` is how the leader creates the
-//! keyring and changes its master key, and `workers` runs that and checks each member's file. `objects` and `secrets`
-//! are what the request handlers call.
+//! The keys themselves are in `key_store`. `rotation` is how the leader creates the keyring and changes its master key,
+//! and `workers` runs that and checks each member's file. `objects` and `secrets` are what the request handlers call.
 
-mod cluster_keys;
-mod held;
 mod objects;
 mod rotation;
-mod rows;
 mod secrets;
 #[cfg(test)]
 mod tests;
 mod workers;
 
-pub use self::held::HeldKeys;
 pub use self::objects::{
     check_encryption, check_write, effective_rule, prepare_write, unwrap_runs, withhold_keys, wrap_runs,
 };

@@ -13,9 +13,10 @@ use ozone_proto::{
 };
 use ozone_tables::{Source, TableError};
 
-use super::cluster_keys::ClusterKeys;
-use super::{rotation, rows};
+use super::rotation;
 use crate::handle::Om;
+use crate::key_store::cluster_keys::ClusterKeys;
+use crate::key_store::rows;
 use crate::tables::BUCKETS;
 
 const MAX_RUN_KEY_BYTES: usize = 128;

@@ -13,9 +13,9 @@ use ozone_proto::om_command::Command;
 use ozone_proto::{Empty, HeldMasterKeys, KeyringCommand, KeyringStatus, Reason, Refusal};
 use ozone_tables::{Source, TableError};
 
-use super::cluster_keys::ClusterKeys;
-use super::rows;
 use crate::handle::Om;
+use crate::key_store::cluster_keys::ClusterKeys;
+use crate::key_store::rows;
 
 /// What became of an attempt to move to the last key.
 pub enum Move {

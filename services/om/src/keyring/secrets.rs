@@ -8,10 +8,11 @@ use ozone_proto::om_command::Command;
 use ozone_proto::{AccessKey, AccessKeyRow, IdentityCommand, Reason, Refusal, StoredAccessKey, required};
 use ozone_tables::Source;
 
-use super::cluster_keys::ClusterKeys;
-use super::{rotation, rows};
+use super::rotation;
 use crate::handle::Om;
 use crate::identity;
+use crate::key_store::cluster_keys::ClusterKeys;
+use crate::key_store::rows;
 use crate::tables::{ACCESS_KEYS, SESSIONS};
 
 /// Moves the secret of the command's new access key into its wrapped form.

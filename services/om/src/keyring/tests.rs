@@ -6,8 +6,9 @@ use ozone_proto::om_command::{Command, CreateUser, NewAccessKey};
 use ozone_proto::{AccessKeyRow, EncryptedRun, KeyringCommand, Reason, SessionRow};
 use ozone_tables::Source;
 
-use super::cluster_keys::ClusterKeys;
-use super::{rows, secrets};
+use super::secrets;
+use crate::key_store::cluster_keys::ClusterKeys;
+use crate::key_store::rows;
 use crate::tables::{ACCESS_KEYS, SESSIONS};
 use crate::tests::Fixture;
 

@@ -11,8 +11,9 @@ use ozone_proto::om_command::Command;
 use ozone_proto::{Empty, KeyringCommand, Reason, Refusal};
 
 use super::rotation::{self, Move};
-use super::{rows, secrets};
+use super::secrets;
 use crate::handle::Om;
+use crate::key_store::rows;
 
 const PASS_INTERVAL: Duration = Duration::from_millis(500);
 const SECRETS_PER_STEP: usize = 500;

@@ -16,8 +16,8 @@ use ozone_proto::{
     AccessExplanation, AccessKey, AccessKeys, ConfigChange, DeletionHoldRequest, DeletionHolds, DiffPage, DiffRequest,
     Empty, GetSnapshotScheduleResponse, GetTenantResponse, ListTenantsRequest, ListTenantsResponse, ListUsersRequest,
     ListUsersResponse, OmKnowledge, Orphans, OrphansRequest, Reason, Refusal, RevokeKeyRequest, RotateKeyRequest,
-    SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, Target, Tenant, TenantRequest, User, UserRequest,
-    WriteRequest,
+    SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, StoredAccessKey, Target, Tenant, TenantRequest, User,
+    UserRequest, Versioning, WriteRequest,
 };
 use ozone_tables::Source;
 use tonic::{Request, Response};
@@ -25,6 +25,7 @@ use tonic::{Request, Response};
 use super::RpcResult;
 use crate::blocks::deletion_holds;
 use crate::handle::Om;
+use crate::keyring::issue_access_key;
 use crate::namespace::users;
 use crate::schedules::timetable::{Now, Timetable};
 use crate::tables::{DELETION_HOLDS, TENANTS, USERS, find_bucket};
@@ -32,7 +33,7 @@ use crate::{authorization, schedules, snapshots};
 
 fn new_access_key(user: String) -> Option<NewAccessKey> {
     let (id, secret) = access_key_pair();
-    Some(NewAccessKey { id, secret, user })
+    Some(NewAccessKey { id, secret, user, wrapped_secret: None })
 }
 
 impl Om {
@@ -51,6 +52,16 @@ impl Om {
             Some(Operation::SetConfig(ConfigChange { config: Some(Config::PlainSnapshotKeys(plain)) })) => {
                 ("SetPlainSnapshotKeys", plain.to_string())
             }
+            Some(Operation::SetConfig(ConfigChange { config: Some(config) })) => match config {
+                Config::Versioning(state) => {
+                    ("SetVersioning", Versioning::try_from(*state).unwrap_or_default().name().to_owned())
+                }
+                Config::ObjectLock(_) => ("SetObjectLock", String::new()),
+                Config::Lifecycle(lifecycle) => ("SetLifecycle", format!("{} rules", lifecycle.rules.len())),
+                Config::Encryption(_) => ("SetEncryption", String::new()),
+                Config::EncryptExisting(_) => ("EncryptExisting", String::new()),
+                _ => ("Write", String::new()),
+            },
             Some(Operation::DeleteKeys(delete)) => ("DeleteKeys", format!("{} keys", delete.keys.len())),
             Some(Operation::CopyKey(CopyKey { source: Some(source), .. })) => {
                 ("CopyKey", format!("{} from {}/{}", target.key, source.bucket, source.key))
@@ -64,8 +75,8 @@ impl Om {
         if name == ADMIN_USER {
             return Err(Reason::UserExists.because("the user admin exists already"));
         }
-        self.propose(request_id, Command::CreateUser(CreateUser { key: new_access_key(name), admin: false, confined }))
-            .await
+        let create = CreateUser { key: new_access_key(name), admin: false, confined };
+        issue_access_key(self, request_id, Command::CreateUser(create)).await
     }
 
     async fn set_schedule(&self, request: SetSnapshotScheduleRequest) -> Result<Empty, Refusal> {
@@ -107,9 +118,8 @@ impl OmAdmin for Om {
     async fn rotate_key(&self, request: Request<RotateKeyRequest>) -> RpcResult<AccessKey> {
         let entry = self.0.audit.admin(&request, "RotateKey", &[&request.get_ref().user]);
         let RotateKeyRequest { request_id, user, overlap_ms } = request.into_inner();
-        entry.answer(
-            self.propose(request_id, Command::RotateKey(RotateKey { key: new_access_key(user), overlap_ms })).await,
-        )
+        let rotation = RotateKey { key: new_access_key(user), overlap_ms };
+        entry.answer(issue_access_key(self, request_id, Command::RotateKey(rotation)).await)
     }
 
     async fn revoke_key(&self, request: Request<RevokeKeyRequest>) -> RpcResult<Empty> {
@@ -122,7 +132,7 @@ impl OmAdmin for Om {
         self.point_read(|view| {
             let keys = users::valid_access_keys(view, &request.get_ref().name, now_ms())?;
             Ok(AccessKeys {
-                keys: keys.into_iter().map(|key| AccessKey { secret: String::new(), ..key.into() }).collect(),
+                keys: keys.into_iter().map(|key| StoredAccessKey::from(key).with_secret(String::new())).collect(),
             })
         })
         .await

@@ -1,10 +1,12 @@
-//! OM's three gRPC services: `objects` for gateways, `admin` for admins, and `inspect` for Recon and the missing-key
+//! OM's gRPC services, chiefly `objects` for gateways, `admin` for admins, and `inspect` for Recon and the missing-key
 //! scan. A read first confirms that this member still leads, and then sees the tables as of one moment. A write
 //! goes through the Raft log.
 
 mod admin;
 mod identity;
 mod inspect;
+mod keyring;
+mod lifecycle;
 mod objects;
 mod reads;
 mod snapshot_reads;

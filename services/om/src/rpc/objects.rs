@@ -15,9 +15,9 @@ use ozone_proto::om_objects_server::OmObjects;
 use ozone_proto::{
     AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, BucketConfigs, Cors, CorsRow, Empty, HoldRequest,
     Key, LeaseRecord, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest,
-    ListPartsResponse, ListRequest, ListUploadsResponse, Reason, Refusal, ReleaseLease, RenewLeaseRequest,
-    RenewLeaseResponse, Replies, Right, RightRequest, Role, Target, Targets, Versions, WriteRequest, WriteRequests,
-    WriteResponse, required,
+    ListPartsResponse, ListRequest, ListUploadsResponse, ListVersionsResponse, Reason, Refusal, ReleaseLease,
+    RenewLeaseRequest, RenewLeaseResponse, Replies, Right, RightRequest, Role, Target, Targets, Versions, WriteRequest,
+    WriteRequests, WriteResponse, required,
 };
 use ozone_tables::{Source, View};
 use prost::Message;
@@ -25,9 +25,12 @@ use tonic::metadata::MetadataMap;
 use tonic::{Request, Response};
 
 use super::RpcResult;
+use crate::authorization::action_of;
 use crate::blocks::leases::leased_ids;
 use crate::handle::Om;
 use crate::ids::{BucketId, Generation};
+use crate::keyring;
+use crate::lifecycle::rewrites;
 use crate::namespace::{access, configs, listing, users};
 use crate::tables::{USERS, find_bucket};
 
@@ -41,10 +44,22 @@ fn is_by_admin<T>(request: &Request<T>) -> bool {
 
 impl Om {
     async fn key_for(&self, view: &View<'_>, target: &Target, client: Version, by_admin: bool) -> Result<Key, Refusal> {
-        let key = self.readable_key(view, target, by_admin).await?;
+        let mut key = self.readable_key(view, target, by_admin).await?;
         // An older client would ignore the slice, and serve other bytes of the block.
         if key.content.iter().flat_map(|content| &content.blocks).any(|block| block.slice.is_some()) {
             Feature::SHARED_BLOCKS.require_client(client)?;
+        }
+        // An older client would serve the ciphertext.
+        if key.attributes.as_ref().is_some_and(|attributes| attributes.encryption.is_some()) {
+            Feature::ENCRYPTION.require_client(client)?;
+        }
+        if let Some(content) = key.content.as_mut().filter(|content| !content.runs.is_empty()) {
+            if by_admin || matches!(action_of(target, Action::GetObject)?, Action::GetObject | Action::GetObjectVersion)
+            {
+                keyring::unwrap_runs(self, &mut content.runs).await?;
+            } else {
+                keyring::withhold_keys(content);
+            }
         }
         Ok(key)
     }
@@ -86,8 +101,14 @@ impl OmObjects for Om {
 
     async fn get_bucket(&self, request: Request<Target>) -> RpcResult<Bucket> {
         let by_admin = is_by_admin(&request);
-        self.point_read(|view| Ok(self.allowed_bucket(view, request.get_ref(), Action::ListBucket, by_admin)?.into()))
-            .await
+        self.point_read(|view| {
+            let bucket = self.allowed_bucket(view, request.get_ref(), Action::ListBucket, by_admin)?;
+            let cold_code = rewrites::cold_code(&bucket, self.0.settings.default_code).into();
+            let encryption =
+                Some(keyring::effective_rule(self, view, &bucket)?).filter(|rule| *rule != Default::default());
+            Ok(Bucket { cold_code, encryption, ..bucket.into() })
+        })
+        .await
     }
 
     async fn check_right(&self, request: Request<RightRequest>) -> RpcResult<Empty> {
@@ -155,6 +176,13 @@ impl OmObjects for Om {
         Ok(Response::new(self.listed_keys(target, request, by_admin).await?))
     }
 
+    async fn list_versions(&self, request: Request<ListRequest>) -> RpcResult<ListVersionsResponse> {
+        let by_admin = is_by_admin(&request);
+        let mut request = request.into_inner();
+        let target = required(request.target.take(), "target")?;
+        Ok(Response::new(self.listed_versions(target, request, by_admin).await?))
+    }
+
     async fn list_uploads(&self, request: Request<ListRequest>) -> RpcResult<ListUploadsResponse> {
         let by_admin = is_by_admin(&request);
         let mut request = request.into_inner();
@@ -178,7 +206,7 @@ impl OmObjects for Om {
     async fn get_access_key(&self, request: Request<AccessKeyRequest>) -> RpcResult<AccessKey> {
         self.point_read(|view| {
             match users::key_for_gateway(view, &request.get_ref().id, now_ms(), client_version(request.metadata()))? {
-                Some(key) => Ok(key),
+                Some(key) => Ok(keyring::reveal(self, key)?),
                 // The cluster is new, and its first leader has not created the user `admin` yet.
                 None if view.get(&USERS, ADMIN_USER)?.is_none() => {
                     Err(Reason::Unavailable.because("the cluster is still starting").into())

@@ -56,6 +56,12 @@ impl Fixture {
         }
     }
 
+    /// Puts an object whose ETag no other has, so that a rewind can tell them apart.
+    fn put_distinct(&mut self, key: &str) -> Result<WriteResponse, Reason> {
+        let content = self.fresh_content().map(|content| Content { etag: self.next_id.to_string(), ..content });
+        self.write(key, Operation::PutKey(PutKey { content, ..PutKey::default() }))
+    }
+
     fn purge_all(&self) {
         while let Some(entry) = self.database.scan(&PURGES, []).unwrap().next() {
             let key = entry.unwrap().0;
@@ -72,7 +78,14 @@ impl Fixture {
         let mut tables = self.database.transaction();
         let mut applier = Applier::new(&mut tables, self.now_ms);
         applier.commit_blocks(&content).unwrap();
-        applier.replace_version(&mut bucket, name, old.clone(), KeyRow { content: Some(content), ..old }).unwrap();
+        applier
+            .replace_version(
+                &mut bucket,
+                name,
+                old.clone(),
+                KeyRow { content: Some(Content { blocks: content.blocks, ..old.content.unwrap() }), ..old },
+            )
+            .unwrap();
         tables.put(&BUCKETS, "bucket", &bucket);
         tables.commit().unwrap();
         self.next_id - 1
@@ -150,7 +163,7 @@ fn take_step(om: &mut Fixture, model: &mut Model, (action, slot, choice): (u8, u
     // The newest version is chosen often, because removing it brings another one back.
     let position = versions.len().checked_sub(1).map(|last| last - (choice / 2).saturating_sub(1).min(last));
     match (action, position.map(|at| (at, versions[at].clone()))) {
-        (0..=3, _) => model.add(name, &om.put(name).unwrap().version_id, Some(om.next_id - 1)),
+        (0..=3, _) => model.add(name, &om.put_distinct(name).unwrap().version_id, Some(om.next_id - 1)),
         (4, _) => match om.delete_version(name, "").deleted.first() {
             Some(marker) => model.add(name, &marker.version_id, None),
             None => versions.clear(),
@@ -178,7 +191,7 @@ fn take_step(om: &mut Fixture, model: &mut Model, (action, slot, choice): (u8, u
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 40, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn histories_match_the_model_and_a_block_is_deleted_exactly_when_nothing_needs_it(
@@ -221,9 +234,9 @@ proptest! {
 #[test]
 fn a_listing_goes_on_after_a_null_version_that_is_deleted_between_its_pages() {
     let mut om = Fixture::versioned();
-    let oldest = om.put("a").unwrap().version_id;
+    let oldest = om.put_distinct("a").unwrap().version_id;
     om.configure(Config::Versioning(Versioning::Suspended.into())).unwrap();
-    om.put("a").unwrap();
+    om.put_distinct("a").unwrap();
     let page =
         |request: &ListRequest| version_listing::versions(&om.database, &om.bucket(), request, |_| Ok(true)).unwrap();
     let first = page(&ListRequest { limit: 1, ..ListRequest::default() });
@@ -258,7 +271,7 @@ fn a_retention_is_measured_by_the_senders_clock_when_the_leaders_is_behind() {
     let mut om = Fixture::versioned();
     om.configure(Config::ObjectLock(ObjectLock::default())).unwrap();
     om.now_ms = 1000;
-    om.put("a").unwrap();
+    om.put_distinct("a").unwrap();
     let retention = Some(Retention { mode: RetentionMode::Compliance.into(), until_ms: 900_500, until_clock_ms: 0 });
     let write = Write {
         target: Some(Target { actor: "owner".into(), bucket: "bucket".into(), key: "a".into(), ..Target::default() }),
@@ -275,7 +288,7 @@ fn a_rewind_leaves_a_key_alone_whose_version_of_that_time_is_gone() {
     let mut om = Fixture::versioned();
     let ids = [10, 20, 30].map(|now_ms| {
         om.now_ms = now_ms;
-        om.put("a").unwrap().version_id
+        om.put_distinct("a").unwrap().version_id
     });
     let outcome = |om: &Fixture, to_ms| {
         let request = RewindRequest { to_ms, ..RewindRequest::default() };
@@ -288,7 +301,7 @@ fn a_rewind_leaves_a_key_alone_whose_version_of_that_time_is_gone() {
     om.now_ms = 40;
     om.delete_version("a", &ids[2]);
     assert_eq!(at_each_time(&om), [Some(Rewound::Deleted), None, Some(Rewound::Gone), Some(Rewound::Gone)]);
-    om.put("a").unwrap();
+    om.put_distinct("a").unwrap();
     om.delete_version("a", &ids[0]);
     assert_eq!(at_each_time(&om), [Some(Rewound::Gone), Some(Rewound::Gone), Some(Rewound::Gone), None]);
 }

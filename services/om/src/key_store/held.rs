@@ -26,9 +26,9 @@ pub struct HeldKeys {
     /// These stay even if the file loses its key. The member then goes on serving, and can still rotate to a new key.
     cluster_keys: Live<ClusterKeys>,
     /// Held while the leader creates the keyring or changes its master key.
-    pub(super) changing: tokio::sync::Mutex<()>,
+    pub changing: tokio::sync::Mutex<()>,
     /// Why the leader has not moved to the last key in its file.
-    pub(super) waiting_for: Live<String>,
+    pub waiting_for: Live<String>,
 }
 
 /// Flushes a file and its folder. Otherwise a power cut could undo an edit after its key has come into use.
@@ -97,7 +97,7 @@ impl HeldKeys {
     }
 
     /// Says that the file lacks this key, and what it has instead.
-    pub(super) fn explain_missing(&self, key_id: &str) -> String {
+    pub fn explain_missing(&self, key_id: &str) -> String {
         let found = match (&self.file, &*self.file_error.get(), self.last_key()) {
             (None, ..) => "this OM was given no --master-key-file".to_owned(),
             (_, Some(error), _) => error.clone(),
@@ -111,7 +111,7 @@ impl HeldKeys {
 
     /// The cluster keys, or `None` if there is no keyring. `database` must be the live one, since a snapshot's copy of the
     /// keyring is under the master key of its day.
-    pub(super) fn cluster_keys(&self, database: &Database) -> Result<Option<Arc<ClusterKeys>>, Refusal> {
+    pub fn cluster_keys(&self, database: &Database) -> Result<Option<Arc<ClusterKeys>>, Refusal> {
         let Some(keyring) = rows::keyring(database)? else { return Ok(None) };
         let held = self.cluster_keys.get();
         if held.count() >= keyring.cluster_keys {
@@ -122,7 +122,7 @@ impl HeldKeys {
         self.unwrap_all(&view, &rows::keyring(&view)?.unwrap_or(keyring)).map(Some)
     }
 
-    pub(super) fn unwrap_all(&self, source: &impl Source, keyring: &KeyringRow) -> Result<Arc<ClusterKeys>, Refusal> {
+    pub fn unwrap_all(&self, source: &impl Source, keyring: &KeyringRow) -> Result<Arc<ClusterKeys>, Refusal> {
         let held = self.cluster_keys.get();
         // A cluster key never changes, and none is ever removed.
         if held.count() >= keyring.cluster_keys {
