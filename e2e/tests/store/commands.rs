@@ -148,7 +148,7 @@ async fn bucket_info_key_info_and_the_console_show_versions_locks_and_encryption
     for (arguments, code, words) in [
         (&["key", "info", path][..], 1, "it has a delete marker"),
         (&["key", "info", path, "--version-id", "odd"], 2, "32 hex digits"),
-        (&["key", "info", path, "--version-id", &"0".repeat(32)], 1, "no version"),
+        (&["key", "info", path, "--version-id", &"0".repeat(32)], 1, "no such version"),
         (&["key", "versions", &format!("{BUCKET}/ke")], 1, "has no version of \"ke\""),
         (&["bucket", "versioning", BUCKET, "suspend"], 1, "lock"),
         (&["bucket", "versioning", BUCKET, "off"], 2, "invalid value"),
