@@ -56,6 +56,17 @@ async fn a_transition_needs_no_key_and_its_objects_survive_damage_and_repair() {
         assert_eq!(last_part.header("x-amz-storage-class"), Some("STANDARD_IA"));
     }
 
+    // Unlike a transition, encryption leaves a tiny object replicated.
+    cluster.ozone(&["bucket", "create", "coded", "--replication", "rs-3-2"]).await;
+    let codes = [("tiny", 100, ErasureCode::None), ("large", SEGMENT, ErasureCode::Rs32)];
+    for (key, size, _) in codes {
+        store.s3.put("coded", key, content(3, size)).await.unwrap();
+    }
+    assert_eq!(cluster.ozone(&["bucket", "encrypt", "coded", "--wait"]).await["rewritten"], 2);
+    for (key, _, code) in codes {
+        assert_eq!(cluster.blocks_of("coded", key).await[0].code(), code, "{key}");
+    }
+
     let (sse, _, stored, key) = &objects[3];
     let id = cluster.container_of(BUCKET, key).await;
     cluster.settle_all().await;
@@ -92,7 +103,7 @@ async fn bucket_encrypt_rewrites_what_no_snapshot_or_lock_holds_and_reports_its_
     let unencrypted = ids_of(&cluster.blocks_of(BUCKET, "key").await);
 
     ok(put_rule(&store.s3, BUCKET, &kms_rule("later"))).await;
-    assert_refused(&cluster.try_ozone(&["bucket", "encrypt", BUCKET, "--wait"]).await, 1, "encryption key not found");
+    assert_refused(&cluster.try_ozone(&["bucket", "encrypt", BUCKET, "--wait"]).await, 1, "cannot use the key later");
     assert_eq!(rewrites(&store, "failed").await, 4);
     store.assert_object(Sse::Unasked, "key", &body).await;
 
@@ -113,6 +124,14 @@ async fn bucket_encrypt_rewrites_what_no_snapshot_or_lock_holds_and_reports_its_
     assert_eq!(read.body, content(2, 100));
     until("the unencrypted bytes are deleted", async || cluster.live_blocks().await, |it| it.is_disjoint(&unencrypted))
         .await;
+
+    // An outage of the key service fails no rewrite, and leaves it in the queue.
+    cluster.ozone(&["snapshot", "delete", BUCKET, "old"]).await;
+    store.transit.state().health = Health::Sealed;
+    cluster.ozone(&["bucket", "encrypt", BUCKET]).await;
+    until("the rewrite is postponed", async || rewrites(&store, "postponed").await, |count| *count > 0).await;
+    let progress = cluster.ozone(&["bucket", "lifecycle", BUCKET]).await;
+    assert_eq!(["pending_rewrites", "failed_rewrites"].map(|field| progress[field].clone()), [1, 4]);
 }
 
 #[tokio::test]
@@ -128,4 +147,18 @@ async fn a_rewrite_keeps_to_its_rate_and_a_write_that_races_it_wins() {
     until("the rewrite has ended", async || rewrites(&store, "overtaken").await, |count| *count == 1).await;
     assert_eq!([moved_bytes().await, rewrites(&store, "rewritten").await], [2 * MIB as u64, 0]);
     store.assert_object(Sse::Customer(1), "key", &newer).await;
+}
+
+#[tokio::test]
+async fn a_large_rewrite_does_not_keep_later_ones_waiting() {
+    // At this rate, the large object takes over a minute.
+    let store = Store::start(1, &format!("{NO_DEFAULT},s3g.rewrite-rate=512KiB")).await;
+    ok(store.put(Sse::Unasked, "large", &content(1, 40 * MIB))).await;
+    store.s3.create_bucket("later").await.unwrap();
+    store.s3.put("later", "small", content(2, 100)).await.unwrap();
+    store.cluster.ozone(&["bucket", "encrypt", BUCKET]).await;
+    let moved_bytes = async || store.cluster.metric("s3g-0", r#"ozone_worker_items_total{worker="rewrites"}"#).await;
+    until("the large rewrite has begun", moved_bytes, |bytes| *bytes > 0).await;
+    assert_eq!(store.cluster.ozone(&["bucket", "encrypt", "later", "--wait"]).await["rewritten"], 1);
+    Sse::Unasked.assert_reported(&ok(store.request(Method::HEAD, "large")).await);
 }

@@ -41,6 +41,8 @@ pub enum RewriteOutcome {
     Rewritten,
     /// A write or a delete came first, so the new blocks were not needed.
     Overtaken,
+    /// Something that it needs is unavailable, so it stays in OM's queue.
+    Postponed,
     Failed,
 }
 
@@ -49,6 +51,7 @@ impl RewriteOutcome {
         match self {
             Self::Rewritten => [("outcome", "rewritten")],
             Self::Overtaken => [("outcome", "overtaken")],
+            Self::Postponed => [("outcome", "postponed")],
             Self::Failed => [("outcome", "failed")],
         }
     }
@@ -83,7 +86,8 @@ impl Metrics {
         let seconds = Histograms::new_with_constructor(|| Histogram::new(exponential_buckets(0.0005, 2.0, 18)));
         let methods = [CopyMethod::Shared, CopyMethod::Moved].map(CopyMethod::label);
         let outcomes =
-            [RewriteOutcome::Rewritten, RewriteOutcome::Overtaken, RewriteOutcome::Failed].map(RewriteOutcome::label);
+            [RewriteOutcome::Rewritten, RewriteOutcome::Overtaken, RewriteOutcome::Postponed, RewriteOutcome::Failed]
+                .map(RewriteOutcome::label);
         Self {
             requests: telemetry.register("s3_requests", "S3 requests answered", Family::default()),
             seconds: telemetry.register("s3_request_seconds", "Time until the head of the response", seconds),

@@ -2,59 +2,68 @@
 
 mod task;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::BoxFuture;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use ozone_core::background::{Progress, Step, Worker};
 use ozone_core::version::Feature;
 use ozone_proto::{Reason, Refusal, RewriteTask};
-use parking_lot::Mutex;
 
 use crate::gateway::Gateway;
 
 /// How many versions one gateway rewrites at a time. Small objects need this many to make good progress.
-const CONCURRENT_TASKS: u32 = 16;
+const CONCURRENT_TASKS: usize = 16;
+/// How often the worker asks OM for tasks. That also renews its claims, which last a minute.
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
-/// OM hands a task out anew after a minute, so a claim survives two renewals that fail.
-const RENEWAL_INTERVAL: Duration = Duration::from_secs(15);
 
 pub struct Rewrites {
     gateway: Arc<Gateway>,
     bytes_per_second: u64,
     /// Whether OM is known to have a queue of rewrites.
     is_finalized: bool,
+    /// The unfinished tasks, each of which ends with its id. They outlast a step, so that a large one keeps no other
+    /// slot idle. They advance only during a step, so that the rate limit sees all of their bytes.
+    running: FuturesUnordered<BoxFuture<'static, Vec<u8>>>,
+    /// The ids of those tasks.
+    claimed: HashSet<Vec<u8>>,
 }
 
 impl Rewrites {
     pub fn new(gateway: Arc<Gateway>, bytes_per_second: u64) -> Self {
-        Self { gateway, bytes_per_second, is_finalized: false }
+        let running = FuturesUnordered::new();
+        Self { gateway, bytes_per_second, is_finalized: false, running, claimed: HashSet::new() }
     }
 
-    /// Carries out the tasks, and keeps the claims on the unfinished ones alive.
-    async fn carry_out(&self, tasks: &[RewriteTask], progress: &Progress) {
-        let unfinished = Mutex::new(Vec::from_iter(tasks.iter().map(|task| task.id.clone())));
-        let unfinished = &unfinished;
-        let mut work = Vec::new();
-        for task in tasks {
-            work.push(async move {
-                task::carry_out(&self.gateway, task, progress).await;
-                unfinished.lock().retain(|id| *id != task.id);
-            });
+    /// Renews the claims on the unfinished tasks, and fills the free slots. If a claim lapses, two gateways may do the
+    /// task. OM takes the blocks of the first to finish.
+    async fn claim(&mut self, progress: &Progress) -> Result<(), Refusal> {
+        let free_slots = CONCURRENT_TASKS.saturating_sub(self.running.len()) as u32;
+        let working_on = Vec::from_iter(self.claimed.iter().cloned());
+        for task in self.gateway.om.claim_rewrites(working_on, free_slots).await? {
+            self.start(task, progress.clone());
         }
-        let renew = async {
-            loop {
-                tokio::time::sleep(RENEWAL_INTERVAL).await;
-                let ids = unfinished.lock().clone();
-                // If a claim lapses, two gateways may do the task. OM takes the blocks of the first to finish.
-                if let Err(refusal) = self.gateway.om.claim_rewrites(ids, 0).await {
-                    tracing::warn!(%refusal, "cannot renew the claims on rewrites");
-                }
-            }
-        };
-        tokio::select! {
-            _ = join_all(work) => {}
-            () = renew => {}
+        Ok(())
+    }
+
+    fn start(&mut self, task: RewriteTask, progress: Progress) {
+        let gateway = self.gateway.clone();
+        self.claimed.insert(task.id.clone());
+        self.running.push(Box::pin(async move {
+            task::carry_out(&gateway, &task, &progress).await;
+            task.id
+        }));
+    }
+
+    /// Works on the tasks until one has ended, or until it is time to ask OM again.
+    async fn advance(&mut self) {
+        let mut ended = tokio::time::timeout(POLL_INTERVAL, self.running.next()).await.ok().flatten();
+        while let Some(id) = ended {
+            self.claimed.remove(&id);
+            ended = self.running.next().now_or_never().flatten();
         }
     }
 }
@@ -72,19 +81,26 @@ impl Worker for Rewrites {
         if !self.is_finalized {
             return Ok(Step::Standby);
         }
-        let tasks = match self.gateway.om.claim_rewrites(Vec::new(), CONCURRENT_TASKS).await {
-            // OM has been restored from a backup that was made before finalization.
-            Err(refusal) if refusal.reason() == Reason::NotFinalized => {
-                self.is_finalized = false;
-                return Ok(Step::Standby);
+        loop {
+            match self.claim(progress).await {
+                // OM has been restored from a backup that was made before finalization.
+                Err(refusal) if refusal.reason() == Reason::NotFinalized => {
+                    self.is_finalized = false;
+                    self.running.clear();
+                    self.claimed.clear();
+                    return Ok(Step::Standby);
+                }
+                outcome => outcome?,
             }
-            tasks => tasks?,
-        };
-        if tasks.is_empty() {
-            return Ok(Step::CaughtUp);
+            if self.running.is_empty() {
+                return Ok(Step::CaughtUp);
+            }
+            self.advance().await;
+            // No claim is renewed during the rate limit's pause after a step, so that pause has to be short.
+            if self.running.is_empty() || progress.delay() <= POLL_INTERVAL {
+                return Ok(Step::More);
+            }
         }
-        self.carry_out(&tasks, progress).await;
-        Ok(Step::More)
     }
 
     async fn wait(&mut self) {

@@ -13,7 +13,7 @@ use crate::protocol::error::{Code, Error};
 
 /// All rewrites together get one user's share of the gateway's buffers. No user can have this name.
 const BUFFER_USER: &str = "(rewrites)";
-/// How often a task is tried while the cause of its failure may pass.
+/// How often a task is tried while the cause of its failure may pass. After that, it is left in OM's queue.
 const ATTEMPTS: u32 = 3;
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
@@ -23,11 +23,15 @@ pub async fn carry_out(gateway: &Gateway, task: &RewriteTask, progress: &Progres
         match rewrite(gateway, task, progress).await {
             Ok(true) => break RewriteOutcome::Rewritten,
             Ok(false) => break RewriteOutcome::Overtaken,
-            Err(refusal)
-                if attempts < ATTEMPTS && (refusal.is_transient() || refusal.reason() == Reason::LeaseExpired) =>
-            {
+            Err(refusal) if may_pass(&refusal) && attempts < ATTEMPTS => {
                 attempts += 1;
                 tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            // A report would take the task off the queue for good. Without one, OM hands it out when the claim lapses.
+            Err(refusal) if may_pass(&refusal) => {
+                progress.note_failure(refusal.reason());
+                tracing::warn!(bucket = task.bucket, generation = task.generation, %refusal, "a rewrite is postponed");
+                break RewriteOutcome::Postponed;
             }
             Err(refusal) => {
                 progress.note_failure(refusal.reason());
@@ -37,6 +41,11 @@ pub async fn carry_out(gateway: &Gateway, task: &RewriteTask, progress: &Progres
         }
     };
     gateway.metrics.rewrote(outcome);
+}
+
+/// Whether a later try, or another gateway, may succeed. Any other failure is a fault of the object or of the named key.
+fn may_pass(refusal: &Refusal) -> bool {
+    refusal.is_transient() || refusal.reason() == Reason::LeaseExpired
 }
 
 fn report_of(task: &RewriteTask) -> FinishRewriteRequest {
@@ -52,7 +61,11 @@ async fn report_failure(gateway: &Gateway, task: &RewriteTask, refusal: Refusal)
 }
 
 fn without_key(error: Error) -> Refusal {
-    let reason = if error.code == Code::ServiceUnavailable { Reason::Unavailable } else { Reason::InvalidRequest };
+    let reason = match error.code {
+        // The second means that this gateway has no key service. Another one may have it.
+        Code::ServiceUnavailable | Code::NotImplemented => Reason::Unavailable,
+        _ => Reason::InvalidRequest,
+    };
     reason.because(error.message)
 }
 
@@ -69,7 +82,10 @@ async fn rewrite(gateway: &Gateway, task: &RewriteTask, progress: &Progress) -> 
 
     let blocks = gateway.blocks.for_user(BUFFER_USER);
     let mut pieces = blocks.read(task.generation, old.blocks.clone(), 0..length);
-    let mut writer = ContentWriter::new(blocks.writer(task.code()), &protection, length)?;
+    // A tiny object that its PUT replicated stays replicated when it is encrypted. Only a transition codes it.
+    let is_replicated = old.blocks.iter().all(|block| !block.code().is_coded());
+    let code = if task.encrypt.is_some() && is_replicated { blocks.code_for(task.code(), length) } else { task.code() };
+    let mut writer = ContentWriter::new(blocks.writer(code), &protection, length)?;
     while let Some(piece) = pieces.try_next().await? {
         progress.add(piece.len() as u64);
         writer.write(piece).await?;
