@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes, BytesMut};
 use ozone_proto::{EncryptedRun, SEGMENT_BYTES};
-use zeroize::Zeroize;
 
 use crate::aead::{Aead, TAG_BYTES, segment_nonce};
 use crate::{CipherError, SecretKey, runs};
@@ -118,6 +117,6 @@ impl Decryptor {
 
 impl Drop for Decryptor {
     fn drop(&mut self) {
-        self.unopened.as_mut_slice().iter_mut().for_each(|run| run.key.zeroize());
+        runs::wipe_keys(self.unopened.as_mut_slice());
     }
 }

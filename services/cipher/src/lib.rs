@@ -13,7 +13,7 @@ mod tests;
 pub use decrypt::Decryptor;
 pub use encrypt::Encryptor;
 pub use key::{KEY_BYTES, SecretKey, WRAP_OVERHEAD_BYTES};
-pub use runs::{RunsOfRange, rewrap_runs, runs_of_range};
+pub use runs::{RunsOfRange, rewrap_runs, runs_of_range, wipe_keys};
 pub use zeroize::Zeroizing;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use ozone_proto::EncryptedRun;
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 use crate::{CipherError, SecretKey};
 
@@ -56,6 +56,11 @@ pub(crate) fn key_field(data_key: &SecretKey, object_key: Option<&SecretKey>) ->
 pub(crate) fn take_data_key(run: &mut EncryptedRun, object_key: Option<&SecretKey>) -> Result<SecretKey, CipherError> {
     let field = Zeroizing::new(std::mem::take(&mut run.key));
     object_key.map_or_else(|| SecretKey::from_bytes(&field), |key| key.unwrap_key(&field, DATA_KEY))
+}
+
+/// Overwrites the runs' data keys, and leaves them empty. Call this before the runs are freed.
+pub fn wipe_keys(runs: &mut [EncryptedRun]) {
+    runs.iter_mut().for_each(|run| run.key.zeroize());
 }
 
 /// Wraps the runs' data keys under another object key, for a copy that shares their segments.

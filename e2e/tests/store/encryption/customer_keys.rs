@@ -39,12 +39,17 @@ async fn only_the_right_key_opens_an_object_or_adds_to_an_upload() {
         assert_eq!(refusal(sse.using(store.request(Method::HEAD, "key"))).await, "400");
     }
     upload.complete().await;
+    for (sse, expected) in REFUSALS {
+        assert_eq!(refusal(sse.using(upload.completion())).await, expected, "a repeated completion with {sse:?}");
+    }
+    upload.complete().await;
     ok(RIGHT.using(attributes)).await;
 
     // Without checksums, a completion shows nothing of the plaintext, and older clients send no key with it.
     let mut upload = store.create_upload(RIGHT, "parts").await;
     upload.add(|request| request.body("part")).await;
     assert_eq!(refusal(WRONG.using(upload.completion())).await, "400 InvalidArgument");
+    ok(upload.completion()).await;
     ok(upload.completion()).await;
     store.assert_object(RIGHT, "parts", b"part").await;
 

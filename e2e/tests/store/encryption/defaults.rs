@@ -28,6 +28,12 @@ async fn a_new_rule_holds_at_once_through_its_gateway_and_soon_through_the_other
         Sse::Store.assert_reported(&ok(put.clone()).await);
         store.assert_object(Sse::Store, "key", &body).await;
     }
+    for sse in [Sse::Store, Sse::Kms("first")] {
+        let part = sse.creating(old_upload.request(Method::PUT)).query("partNumber", 1);
+        for request in [part.clone().body(body.clone()), part.copy_of(BUCKET, "old")] {
+            assert_eq!(refusal(request).await, "400 InvalidArgument", "{sse:?}");
+        }
+    }
     old_upload.add(|request| request.body(body.clone())).await;
     old_upload.complete().await;
     store.assert_object(Sse::Unasked, "old", &body).await;
@@ -41,7 +47,16 @@ async fn a_new_rule_holds_at_once_through_its_gateway_and_soon_through_the_other
     ] {
         Sse::Kms("first").assert_reported(&ok(request).await);
     }
-    Sse::Store.assert_reported(&ok(store.put(Sse::Store, "key", &body)).await);
+    let mut upload = store.create_upload(Sse::Kms("first"), "parts").await;
+    upload.add(|request| Sse::Kms("second").creating(request).body("part")).await;
+
+    // A copy onto itself that names no encryption is allowed only if it brings the object under the default.
+    for sse in [Sse::Store, Sse::Kms("second"), Sse::Customer(1)] {
+        sse.assert_reported(&ok(store.put(sse, "key", &body)).await);
+        ok(store.copy(sse, "key", Sse::Unasked, "key")).await;
+        store.assert_object(Sse::Kms("first"), "key", &body).await;
+    }
+    assert_eq!(refusal(store.copy(Sse::Unasked, "key", Sse::Unasked, "key")).await, "400 InvalidRequest");
     let key_name = async || ok(put_elsewhere.clone()).await.header(KMS_KEY).map(str::to_owned);
     until("the other gateway follows", key_name, |name| name.as_deref() == Some("first")).await;
 

@@ -31,11 +31,14 @@ async fn an_outage_gives_503_for_the_objects_that_need_the_key_service_and_harms
             [store.get(FIRST, "kms"), store.put(FIRST, "kms", &body), store.copy(FIRST, "kms", Sse::Store, "copy")]
         {
             let error = request.send().await.unwrap_err();
-            assert!(error.status == 503 && error.message.contains(cause), "{error}");
+            assert!(error.status == 503 && error.message.ends_with("the gateway's log has the cause"), "{error}");
         }
+        until("the cause is logged", async || store.cluster.log("s3g-0"), |log| log.contains(cause)).await;
         others_work().await;
     };
-    for (health, cause) in [(Health::Sealed, "sealed"), (Health::Garbled, "no key"), (Health::HangsUp, "key service")] {
+    for (health, cause) in
+        [(Health::Sealed, "Vault is sealed"), (Health::Garbled, "no key of"), (Health::HangsUp, "key service")]
+    {
         store.transit.state().health = health;
         assert_outage(cause).await;
     }

@@ -33,7 +33,8 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     let whole = match parts(call, 0, MAX_PARTS).await {
         Ok(stored) => {
             let has_checksums = stored.parts.iter().flat_map(|part| &part.content).any(|part| part.checksum.is_some());
-            check_customer_key(call, required(stored.upload.as_ref(), "upload")?, has_checksums)?;
+            let attributes = required(stored.upload.as_ref(), "upload")?.attributes.as_ref();
+            check_customer_key(call, attributes.and_then(|it| it.encryption.as_ref()), has_checksums)?;
             // Combining thousands of CRCs is too slow for an async thread.
             let whole = blocking(move || assemble(&requested_parts, stored)).await?;
             check_declared(call, &whole)?;
@@ -48,6 +49,8 @@ pub async fn upload(call: &Call, payload: Payload) -> Result<Reply> {
     let complete = CompleteUpload { upload_id: upload_id(call), parts: chosen, etag, checksum, condition };
     let mut response = call.write(Operation::CompleteUpload(complete)).await?;
     let object = required(response.completed.take(), "completed object")?;
+    // A repeated completion has found no upload to check the key against. It changes nothing, so this is early enough.
+    check_customer_key(call, response.encryption.as_ref(), object.checksum.is_some())?;
 
     let output = dto::CompleteMultipartUploadOutput {
         location: Some(call.object_url()),

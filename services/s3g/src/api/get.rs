@@ -26,6 +26,12 @@ pub struct FoundObject {
     pub freshness: Freshness,
 }
 
+impl Drop for FoundObject {
+    fn drop(&mut self) {
+        ozone_cipher::wipe_keys(&mut self.content.runs);
+    }
+}
+
 /// The bytes that a request asks for.
 struct Selection<'a> {
     range: Range<u64>,
@@ -35,7 +41,7 @@ struct Selection<'a> {
 }
 
 pub async fn object(call: &Call) -> Result<Reply> {
-    let found = FoundObject::look_up(call).await?;
+    let mut found = FoundObject::look_up(call).await?;
     let (mut reply, range) = found.response_head(call)?;
     found.add_tags_if_asked(call, &mut reply).await?;
     if found.freshness != Freshness::Changed {
@@ -46,7 +52,8 @@ pub async fn object(call: &Call) -> Result<Reply> {
         return Ok(reply);
     }
     let length = range.end - range.start;
-    let mut pieces = protection.read(call, found.key.generation, found.content.blocks, &found.content.runs, range);
+    let blocks = std::mem::take(&mut found.content.blocks);
+    let mut pieces = protection.read(call, found.key.generation, blocks, &found.content.runs, range);
     // Fetch the first piece before sending the response's head, while lost data can still be reported as an S3 error.
     let first = pieces.try_next().await?.ok_or_else(|| Code::InternalError.because("the object lacks its blocks"))?;
     let sent = call.gateway.metrics.sent_bytes.clone();
@@ -83,9 +90,11 @@ impl FoundObject {
         encryption::check_read_headers(call)?;
         let mut key = call.gateway.om.key(call.target.clone()).await?;
         let content = required(key.content.take(), "object's content")?;
-        encryption::check_customer_key(call, SSE_CUSTOMER, encryption_of(&key))?;
-        let freshness = conditions::check_read(call, "", &content.etag, key.modified_at_ms)?;
-        Ok(Self { key, content, freshness })
+        // This is built before the checks, so that the data keys of a refused read are wiped too.
+        let mut found = Self { key, content, freshness: Freshness::Changed };
+        encryption::check_customer_key(call, SSE_CUSTOMER, encryption_of(&found.key))?;
+        found.freshness = conditions::check_read(call, "", &found.content.etag, found.key.modified_at_ms)?;
+        Ok(found)
     }
 
     /// Serves MinIO's extension that returns the tags with a read, if the caller may read them. Without it, `mc mirror

@@ -3,7 +3,9 @@
 use http::StatusCode;
 use ozone_core::limits::MAX_PARTS;
 use ozone_proto::write_request::{AbortUpload, CopyPart, CopySource, CreateUpload, Operation, PutPart};
-use ozone_proto::{ChecksumAlgorithm, Content, ErasureCode, ListPartsRequest, ListPartsResponse, Reason, Upload};
+use ozone_proto::{
+    ChecksumAlgorithm, Content, Encryption, ErasureCode, ListPartsRequest, ListPartsResponse, Reason, Upload,
+};
 use s3s::dto;
 
 use super::acl;
@@ -37,7 +39,9 @@ impl PartDestination {
         let page = parts(call, 0, 0).await?;
         let code = page.code();
         let Upload { checksum, attributes, .. } = required(page.upload, "upload")?;
-        let protection = Protection::unlock(call, SSE_CUSTOMER, attributes.and_then(|it| it.encryption)).await?;
+        let of_upload = attributes.and_then(|it| it.encryption);
+        encryption::check_part_headers(call, of_upload.as_ref())?;
+        let protection = Protection::unlock(call, SSE_CUSTOMER, of_upload).await?;
         let algorithm = checksum.map(|checksum| checksum.algorithm());
         Ok(Self { upload_id: upload_id(call), number, algorithm, code, protection })
     }
@@ -64,9 +68,8 @@ pub async fn parts(call: &Call, after: u32, limit: u32) -> Result<ListPartsRespo
 
 /// Checks the customer's key of a request that writes no bytes into an upload. It needs the key only if its response
 /// shows checksums, which tell something about the plaintext.
-pub fn check_customer_key(call: &Call, upload: &Upload, shows_checksums: bool) -> Result {
+pub fn check_customer_key(call: &Call, encryption: Option<&Encryption>, shows_checksums: bool) -> Result {
     if shows_checksums || SSE_CUSTOMER.iter().any(|name| call.headers.contains_key(*name)) {
-        let encryption = upload.attributes.as_ref().and_then(|attributes| attributes.encryption.as_ref());
         encryption::check_customer_key(call, SSE_CUSTOMER, encryption)?;
     }
     Ok(())
@@ -121,8 +124,8 @@ pub async fn list_parts(call: &Call) -> Result<Reply> {
     let after = call.query_number("part-number-marker", 0..=MAX_COUNT)?.unwrap_or(0);
     let page = parts(call, after, limit).await?;
     let upload = required(page.upload, "upload")?;
-    check_customer_key(call, &upload, upload.checksum.is_some())?;
     let attributes = upload.attributes.unwrap_or_default();
+    check_customer_key(call, attributes.encryption.as_ref(), upload.checksum.is_some())?;
     let last = page.parts.last().map_or(after, |part| part.number);
     let parts = page.parts.into_iter().map(|part| {
         let content = required(part.content, "part's content")?;

@@ -128,6 +128,16 @@ pub fn check_read_headers(call: &Call) -> Result {
     }
 }
 
+/// Refuses a part that names another kind of encryption than its upload has. Its sender would think that it got that
+/// kind. The name of a key is ignored, as ceph/s3-tests requires, and the response has the upload's.
+pub fn check_part_headers(call: &Call, of_upload: Option<&Encryption>) -> Result {
+    let Some(named) = call.header(SSE)?.filter(|named| !named.is_empty()) else { return Ok(()) };
+    match (&*named, of_upload.map(Encryption::kind)) {
+        (AES256, Some(EncryptionKind::Store)) | (KMS, Some(EncryptionKind::Kms)) => Ok(()),
+        _ => Err(invalid(SSE, "differs from the encryption with which the upload was created")),
+    }
+}
+
 /// Tells the client how an object is encrypted. Any customer's key in the request must have been checked.
 pub fn set_headers(call: &Call, reply: &mut Reply, encryption: Option<&Encryption>) -> Result {
     let Some(encryption) = encryption else { return Ok(()) };

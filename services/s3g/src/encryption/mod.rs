@@ -8,6 +8,6 @@ mod protection;
 mod reader;
 mod writer;
 
-pub use self::headers::{Requested, check_read_headers, set_headers};
+pub use self::headers::{Requested, check_part_headers, check_read_headers, set_headers};
 pub use self::protection::{Protection, check_customer_key, check_rule};
 pub use self::writer::{ContentWriter, StoredBody};

@@ -45,8 +45,10 @@ pub struct KeyService {
     seconds: Histogram,
 }
 
+/// The cause goes only to the log, because the error may reach an anonymous reader.
 fn unavailable(cause: impl Display) -> Error {
-    Code::ServiceUnavailable.because(format!("the key service is unavailable: {cause}"))
+    tracing::warn!(%cause, "the key service is unavailable");
+    Code::ServiceUnavailable.because("the key service is unavailable; the gateway's log has the cause")
 }
 
 fn read_file(path: &Path) -> std::io::Result<String> {
@@ -69,7 +71,8 @@ fn refusal(key_name: &str, status: StatusCode, answer: &Value, token_is_valid: b
     let cause: String = words.collect::<Vec<_>>().join(" ").chars().take(MAX_QUOTED_CHARS).collect();
     match status {
         StatusCode::BAD_REQUEST => {
-            Code::KmsNotFound.because(format!("the key service cannot use the key {key_name}: {cause}"))
+            tracing::warn!(key_name, %cause, "the key service cannot use a key");
+            Code::KmsNotFound.because(format!("the key service cannot use the key {key_name}"))
         }
         StatusCode::FORBIDDEN if token_is_valid => {
             Code::AccessDenied.because(format!("the key service does not let this store use the key {key_name}"))
@@ -226,7 +229,7 @@ mod tests {
             let answer = json!({"errors": ["a\n\tlong reason ".repeat(100)]});
             let error = refusal("logs", StatusCode::from_u16(status).unwrap(), &answer, token_is_valid);
             assert_eq!(error.code, code, "{status}");
-            assert!(error.message.len() < 300 && !error.message.contains('\n'), "{error}");
+            assert!(!error.message.contains("reason"), "{error}");
         }
     }
 

@@ -84,10 +84,8 @@ async fn prepare_object(call: &mut Call) -> Result<(Source, ObjectDestination)> 
         source.target.bucket == call.target.bucket && source.target.key == call.target.key && !names_version;
     let names_a_setting = [storage_class::HEADER, WEBSITE_REDIRECT].iter().any(|name| call.headers.contains_key(*name))
         || !matches!(requested, Requested::Default);
-    if is_onto_itself && !replace_metadata && !replace_tags && !names_a_setting && algorithm.is_none() {
-        let changes = "its metadata, tags, storage class, website redirect, encryption or checksum";
-        return Err(Code::InvalidRequest.because(format!("a copy of an object onto itself must set {changes}")));
-    }
+    let needs_other_encryption =
+        is_onto_itself && !replace_metadata && !replace_tags && !names_a_setting && algorithm.is_none();
     check_length(source.content.size)?;
 
     // As in S3, the ACL, the lock, the encryption, the storage class and the website redirect never come from the source.
@@ -101,6 +99,11 @@ async fn prepare_object(call: &mut Call) -> Result<(Source, ObjectDestination)> 
         attributes.tags = tags;
     }
     let object = NewObject::new(call, &bucket, attributes, condition, requested).await?;
+    // A request that names no encryption still changes it, if the bucket's default differs from the source's.
+    if needs_other_encryption && object.protection.can_share_with(&source.protection) {
+        let changes = "its metadata, tags, storage class, website redirect, encryption or checksum";
+        return Err(Code::InvalidRequest.because(format!("a copy of an object onto itself must set {changes}")));
+    }
     Ok((source, ObjectDestination { object, algorithm }))
 }
 
@@ -230,7 +233,12 @@ fn part_algorithm(source: &Source, destination: &PartDestination) -> ChecksumAlg
 }
 
 async fn move_object(call: &Call, source: &Source, destination: ObjectDestination) -> Result<Copied> {
-    let ObjectDestination { object, algorithm } = destination;
+    let ObjectDestination { mut object, algorithm } = destination;
+    // OM may have refused to share the blocks because the bucket has just begun to encrypt. The bytes must then not be
+    // written as plaintext first.
+    if object.protection.encryption().is_none() {
+        object = Box::pin(object.with_present_default(call)).await?;
+    }
     let size = source.content.size;
     let of_source = source.content.checksum.as_ref().map(ObjectChecksum::algorithm);
     let algorithm = object.protection.checksum_algorithm(algorithm, of_source.unwrap_or(checksums::DEFAULT));

@@ -33,19 +33,29 @@ pub struct Source {
     pub protection: Protection,
 }
 
+impl Drop for Source {
+    fn drop(&mut self) {
+        ozone_cipher::wipe_keys(&mut self.content.runs);
+    }
+}
+
 impl Source {
     pub async fn look_up(call: &Call) -> Result<Self> {
         let target = call.source_target(Operation::GetObject, copy_source::parse(&call.headers)?)?;
         let Key { generation, modified_at_ms, content, attributes, parts, version_id, .. } =
             call.gateway.om.key(target.clone()).await.map_err(|refusal| copy_source::explain(refusal, &target))?;
         let mut attributes = attributes.unwrap_or_default();
-        let protection = Protection::unlock(call, SOURCE_SSE_CUSTOMER, attributes.encryption.take()).await?;
+        let encryption = attributes.encryption.take();
         let content = required(content, "object's content")?;
-        let freshness = conditions::check_read(call, CONDITION_PREFIX, &content.etag, modified_at_ms)?;
+        // This is built before the checks, so that the data keys of a refused copy are wiped too.
+        let protection = Protection::default();
+        let mut source = Self { target, generation, version_id, content, attributes, parts, protection };
+        source.protection = Protection::unlock(call, SOURCE_SSE_CUSTOMER, encryption).await?;
+        let freshness = conditions::check_read(call, CONDITION_PREFIX, &source.content.etag, modified_at_ms)?;
         if let Freshness::NotModified(condition) = freshness {
             return Err(conditions::failed(&format!("{CONDITION_PREFIX}{condition}")));
         }
-        Ok(Self { target, generation, version_id, content, attributes, parts, protection })
+        Ok(source)
     }
 
     /// Fails unless the caller may read the source's tags, which it could otherwise read from its copy.
