@@ -3,8 +3,8 @@
 
 use crate::{
     AccessKey, AccessKeyRow, Bucket, BucketAccess, BucketRow, Cors, CorsRow, GrantsRow, Key, KeyRow, KeySummary,
-    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, StoredAccessKey, Tenant, TenantRow, Upload, UploadRow, User, UserRow,
-    key_summary, key_summary_row,
+    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, StoredAccessKey, Tenant, TenantRow, Upload, UploadRow, User,
+    UserRow, key_summary, key_summary_row,
 };
 
 impl AccessKeyRow {

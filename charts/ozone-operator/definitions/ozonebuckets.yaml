@@ -68,12 +68,41 @@ spec:
               deletionPolicy:
                 default: Retain
                 description: |-
-                  What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, and the snapshots of
-                  the schedule in `snapshots`. Its keys end either way.
+                  What becomes of the bucket when this resource is deleted. `Delete` destroys its objects, their versions, and the
+                  snapshots of the schedule in `snapshots`. A locked version stays, and the bucket with it. Under `Retain`, the
+                  rules in `lifecycle` go on expiring objects. Its keys end either way.
                 enum:
                 - Retain
                 - Delete
                 type: string
+              encryption:
+                description: |-
+                  How new objects are encrypted if their request does not say. `{}` means the cluster's default. Unset, the
+                  bucket's default is left as it is.
+                nullable: true
+                properties:
+                  algorithm:
+                    description: '`AES256` for the store''s own keys, or `aws:kms` for a named key in the cluster''s key service.'
+                    enum:
+                    - AES256
+                    - aws:kms
+                    maxLength: 16
+                    nullable: true
+                    type: string
+                  blockCustomerKeys:
+                    default: false
+                    description: Whether to refuse writes that bring their own key (SSE-C).
+                    type: boolean
+                  kmsKey:
+                    description: The name of the key in the key service.
+                    maxLength: 256
+                    minLength: 1
+                    nullable: true
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: kmsKey and the algorithm aws:kms must be set together
+                  rule: has(self.kmsKey) == (has(self.algorithm) && self.algorithm == 'aws:kms')
               keyRotation:
                 default: 0
                 description: Raising it puts a new key into the Secret. The old one works for another 24 hours.
@@ -81,6 +110,217 @@ spec:
                 maximum: 65535.0
                 minimum: 0.0
                 type: integer
+              lifecycle:
+                description: |-
+                  Rules that expire objects, or move them to the erasure code. Removing this removes these rules from the bucket.
+                  Unset, the rules that S3 clients put are left as they are.
+                nullable: true
+                properties:
+                  rules:
+                    default: []
+                    description: These replace all rules of the bucket, including those that S3 clients have put.
+                    items:
+                      description: What happens to the objects that match all of `prefix`, `tags`, `largerThan` and `smallerThan`.
+                      properties:
+                        abortUploadsAfterDays:
+                          description: How many days after its start an unfinished multipart upload is aborted.
+                          format: int32
+                          maximum: 65535.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        disabled:
+                          default: false
+                          description: A disabled rule is stored, and does nothing.
+                          type: boolean
+                        expiration:
+                          description: When to delete current versions. In a bucket with versioning, this adds a delete marker.
+                          nullable: true
+                          properties:
+                            date:
+                              description: A day in UTC, such as `2030-01-31`. From then on, every object that matches expires, however new it is.
+                              maxLength: 10
+                              nullable: true
+                              pattern: ^[0-9]{4}-[0-9]{2}-[0-9]{2}$
+                              type: string
+                            days:
+                              description: The age of an object in days.
+                              format: int32
+                              maximum: 65535.0
+                              minimum: 1.0
+                              nullable: true
+                              type: integer
+                            loneDeleteMarkers:
+                              description: Whether to remove a delete marker that has no version left behind it.
+                              nullable: true
+                              type: boolean
+                          type: object
+                          x-kubernetes-validations:
+                          - message: set exactly one of days, date and loneDeleteMarkers
+                            rule: '(has(self.days) ? 1 : 0) + (has(self.date) ? 1 : 0) + (has(self.loneDeleteMarkers) ? 1 : 0) == 1'
+                        id:
+                          description: The rule's name. S3 clients see it with `ozonebucket:` in front.
+                          maxLength: 63
+                          minLength: 1
+                          pattern: ^[-._a-zA-Z0-9]+$
+                          type: string
+                        largerThan:
+                          description: A size that an object must exceed, such as `128Ki`.
+                          maxLength: 32
+                          nullable: true
+                          pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$
+                          type: string
+                        noncurrentExpiration:
+                          description: When to remove versions that have been replaced, for good.
+                          nullable: true
+                          properties:
+                            days:
+                              description: The days since the version was replaced.
+                              format: int32
+                              maximum: 65535.0
+                              minimum: 1.0
+                              type: integer
+                            newerVersions:
+                              description: How many of each key's newest noncurrent versions are spared, whatever their age.
+                              format: int32
+                              maximum: 100.0
+                              minimum: 1.0
+                              nullable: true
+                              type: integer
+                          required:
+                          - days
+                          type: object
+                        noncurrentTransitions:
+                          description: When to move versions that have been replaced to the erasure code.
+                          items:
+                            properties:
+                              days:
+                                description: The days since the version was replaced.
+                                format: int32
+                                maximum: 65535.0
+                                minimum: 0.0
+                                type: integer
+                              newerVersions:
+                                description: How many of each key's newest noncurrent versions are spared, whatever their age.
+                                format: int32
+                                maximum: 100.0
+                                minimum: 1.0
+                                nullable: true
+                                type: integer
+                              storageClass:
+                                description: '`STANDARD_IA` or `GLACIER_IR`. Both mean the cluster''s erasure code.'
+                                enum:
+                                - STANDARD_IA
+                                - GLACIER_IR
+                                maxLength: 16
+                                type: string
+                            required:
+                            - days
+                            - storageClass
+                            type: object
+                          maxItems: 2
+                          minItems: 1
+                          type: array
+                        prefix:
+                          description: The start of the objects' keys, or `""` for the whole bucket.
+                          maxLength: 1024
+                          type: string
+                        smallerThan:
+                          description: A size that an object must stay below.
+                          maxLength: 32
+                          nullable: true
+                          pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$
+                          type: string
+                        tags:
+                          additionalProperties:
+                            maxLength: 256
+                            type: string
+                          description: Tags that an object must all have, with these values.
+                          maxProperties: 10
+                          type: object
+                        transitions:
+                          description: When to move current versions to the erasure code.
+                          items:
+                            properties:
+                              date:
+                                description: A day in UTC, such as `2030-01-31`.
+                                maxLength: 10
+                                nullable: true
+                                pattern: ^[0-9]{4}-[0-9]{2}-[0-9]{2}$
+                                type: string
+                              days:
+                                description: The age of an object in days.
+                                format: int32
+                                maximum: 65535.0
+                                minimum: 0.0
+                                nullable: true
+                                type: integer
+                              storageClass:
+                                description: '`STANDARD_IA` or `GLACIER_IR`. Both mean the cluster''s erasure code.'
+                                enum:
+                                - STANDARD_IA
+                                - GLACIER_IR
+                                maxLength: 16
+                                type: string
+                            required:
+                            - storageClass
+                            type: object
+                            x-kubernetes-validations:
+                            - message: set exactly one of days and date
+                              rule: has(self.days) != has(self.date)
+                          maxItems: 2
+                          minItems: 1
+                          type: array
+                      required:
+                      - id
+                      - prefix
+                      type: object
+                      x-kubernetes-validations:
+                      - message: a rule needs at least one action
+                        rule: has(self.expiration) || has(self.transitions) || has(self.noncurrentExpiration) || has(self.noncurrentTransitions) || has(self.abortUploadsAfterDays)
+                    maxItems: 100
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - id
+                    x-kubernetes-list-type: map
+                type: object
+              objectLock:
+                description: |-
+                  Lets versions be locked against removal. It needs `versioning: Enabled`, and cannot be removed. Unset, it is left
+                  to S3 clients.
+                nullable: true
+                properties:
+                  defaultRetention:
+                    description: The retention of each new version whose request names none. Changing it does not affect existing versions.
+                    nullable: true
+                    properties:
+                      days:
+                        description: The period in days.
+                        format: int32
+                        maximum: 36500.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      mode:
+                        description: '`Governance` can be bypassed by an S3 client that has the right to. `Compliance` can be ended early by nobody.'
+                        enum:
+                        - Governance
+                        - Compliance
+                        type: string
+                      years:
+                        description: The period in years.
+                        format: int32
+                        maximum: 100.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                    required:
+                    - mode
+                    type: object
+                    x-kubernetes-validations:
+                    - message: set exactly one of days and years
+                      rule: has(self.days) != has(self.years)
+                type: object
               publicRead:
                 description: Whether anyone may list and read it. Unset, that is left to its ACL.
                 nullable: true
@@ -96,7 +336,7 @@ spec:
                     nullable: true
                     type: integer
                   size:
-                    description: Of objects and unfinished uploads, such as `100Gi`.
+                    description: The most bytes of objects, of their older versions and of unfinished uploads, such as `100Gi`.
                     maxLength: 32
                     nullable: true
                     pattern: ^[0-9]{1,18}(\.[0-9]{1,3})?(k|[MGTP]|[KMGTP]i)?$
@@ -136,9 +376,26 @@ spec:
                 - keep
                 - schedule
                 type: object
+              versioning:
+                description: |-
+                  `Enabled` keeps each version that a write or a delete replaces. Versioning can be `Suspended`, but never turned
+                  off, so this field cannot be removed. Unset, it is left to S3 clients.
+                enum:
+                - Enabled
+                - Suspended
+                - null
+                nullable: true
+                type: string
             required:
             - cluster
             type: object
+            x-kubernetes-validations:
+            - message: versioning cannot be turned off again; set it to Suspended
+              rule: has(self.versioning) || !has(oldSelf.versioning)
+            - message: the object lock cannot be removed; remove its defaultRetention to stop locking new versions
+              rule: has(self.objectLock) || !has(oldSelf.objectLock)
+            - message: objectLock needs versioning to be Enabled
+              rule: '!has(self.objectLock) || (has(self.versioning) && self.versioning == ''Enabled'')'
           status:
             description: What the operator last saw.
             nullable: true
@@ -183,6 +440,28 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              deletion:
+                description: How far the deletion of the bucket's objects has come, if that takes more than one pass.
+                nullable: true
+                properties:
+                  isFinal:
+                    default: false
+                    description: An earlier sweep found no locked version, so this one also removes the delete markers that would hide one.
+                    type: boolean
+                  lastKey:
+                    default: ''
+                    description: The key at which the sweep goes on.
+                    type: string
+                  lastVersionId:
+                    default: ''
+                    description: The version of that key after which it goes on.
+                    type: string
+                  lockedVersions:
+                    default: 0
+                    description: How many versions it has left so far because they are locked.
+                    format: int64
+                    type: integer
+                type: object
               user:
                 default: ''
                 description: The bucket's owner in the store. Grants in other buckets are made to this name.

@@ -298,6 +298,63 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              encryption:
+                description: The keys with which stored objects are encrypted.
+                properties:
+                  keyService:
+                    description: The transit engine of Vault or OpenBao, which has the named keys of SSE-KMS. Only the gateways call it.
+                    nullable: true
+                    properties:
+                      address:
+                        description: Such as `https://vault.example.com:8200`.
+                        maxLength: 512
+                        pattern: ^https?://[^/\s@$]+/?$
+                        type: string
+                      caSecretName:
+                        description: A Secret whose `ca.crt` replaces the image's public certificate authorities.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        pattern: ^[a-z0-9][-.a-z0-9]*$
+                        type: string
+                      defaultKey:
+                        description: The key for requests that ask for SSE-KMS and name none.
+                        maxLength: 128
+                        nullable: true
+                        pattern: ^[_A-Za-z0-9][-_.A-Za-z0-9]*$
+                        type: string
+                      mount:
+                        description: The path at which the transit engine is mounted. Unset, it is `transit`.
+                        maxLength: 128
+                        nullable: true
+                        pattern: ^[-_A-Za-z0-9][-_./A-Za-z0-9]*$
+                        type: string
+                      namespace:
+                        description: The key service's own namespace, if it has any. This is not a Kubernetes namespace.
+                        maxLength: 128
+                        nullable: true
+                        pattern: ^[-_A-Za-z0-9][-_./A-Za-z0-9]*$
+                        type: string
+                      tokenSecretName:
+                        description: A Secret whose entry `token` is the gateways' token. When it changes, they follow without a restart.
+                        maxLength: 253
+                        minLength: 1
+                        pattern: ^[a-z0-9][-.a-z0-9]*$
+                        type: string
+                    required:
+                    - address
+                    - tokenSecretName
+                    type: object
+                  masterKeySecretName:
+                    description: |-
+                      A Secret whose entry `master-key` has your own master keys, each a line of 64 hexadecimal digits. The operator
+                      copies them into the identity Secret, and the store moves to the last. Unset, the operator makes the key.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    pattern: ^[a-z0-9][-.a-z0-9]*$
+                    type: string
+                type: object
               image:
                 description: |-
                   The ozone-rs image to start with. Changing it replaces the pods as a ClusterUpgrade does, and does not finalize.
@@ -1040,6 +1097,7 @@ spec:
                 default:
                   adminKey: 0
                   certificates: 0
+                  masterKey: 0
                   tokenKey: 0
                 description: Raising a number replaces what it names, once.
                 properties:
@@ -1053,6 +1111,15 @@ spec:
                   certificates:
                     default: 0
                     description: The certificates between the pods, and the operator's own authority. They are also renewed as they age.
+                    format: int32
+                    maximum: 65535.0
+                    minimum: 0.0
+                    type: integer
+                  masterKey:
+                    default: 0
+                    description: |-
+                      The master key. The old one stays in the identity Secret, for older backups. With
+                      `encryption.masterKeySecretName`, add a key to that Secret instead.
                     format: int32
                     maximum: 65535.0
                     minimum: 0.0
@@ -1708,6 +1775,10 @@ spec:
                 type: integer
               image:
                 description: 'The image in force: the latest on which every pod has run.'
+                nullable: true
+                type: string
+              masterKeyId:
+                description: The id of the master key in use.
                 nullable: true
                 type: string
               observedGeneration:

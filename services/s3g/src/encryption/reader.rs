@@ -34,7 +34,11 @@ impl DecryptingReader {
             match self.stored.try_next().await? {
                 Some(piece) => self.decryptor.feed(piece),
                 None => {
-                    return self.decryptor.finish().map(|()| None).map_err(|cause| undecryptable(&self.failures, cause));
+                    return self
+                        .decryptor
+                        .finish()
+                        .map(|()| None)
+                        .map_err(|cause| undecryptable(&self.failures, cause));
                 }
             }
         }
