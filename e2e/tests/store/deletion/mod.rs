@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use http::Method;
 use ozone_core::checksum::with_checksums;
 use ozone_core::token::request_with;
-use ozone_e2e::{LocalCluster, content, until};
+use ozone_e2e::{AtRest, LocalCluster, content, until};
 use ozone_proto::chunks_client::ChunksClient;
 use ozone_proto::{BlockDeletion, ChunkId, LeaseRequest, Reason, Role, WriteChunkRequest};
 
@@ -133,7 +133,7 @@ async fn a_deletion_hold_outlasts_a_restart_and_keeps_deleted_data_until_its_tim
     cluster.kill("om-0").await;
     cluster.start_node("om-0").await;
     // Data counts as held once its deletion is due.
-    metric_is("ozone_om_held_bytes", 2 * MIB as u64).await;
+    metric_is("ozone_om_held_bytes", AtRest::Encrypted.stored_len(2 * MIB) as u64).await;
     metric_is("ozone_om_deletion_holds", 1).await;
     wait_until_stored_is(&cluster, |bytes| bytes > 2 * MIB as u64).await;
     let holds = om.deletion_holds().await.unwrap();
@@ -180,5 +180,5 @@ async fn a_block_that_only_a_dead_datanode_had_is_deleted_when_that_comes_back()
     until("SCM has done with the deletion", pending, |count| *count == 0).await;
 
     cluster.start_node("dn-0").await;
-    assert_eq!(cluster.settled(&id).await["bytes"], 100);
+    assert_eq!(cluster.settled(&id).await["bytes"], AtRest::Encrypted.stored_len(100));
 }
