@@ -179,6 +179,13 @@ groups:
           summary: "The {{ $labels.role }} certificate of {{ $labels.namespace }}/{{ $labels.cluster }} has under a week left."
           runbook_url: docs/runbooks.md#ozonecertificateexpiring
 
+      - alert: OzoneDecryptionFails
+        expr: sum by (namespace, cluster) (increase(ozone_s3_undecryptable_reads_total[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "An object of {{ $labels.namespace }}/{{ $labels.cluster }} passed its checksums and could not be decrypted."
+          runbook_url: docs/runbooks.md#ozonedecryptionfails
+
       - alert: OzoneAuditRecordsDropped
         expr: sum by (namespace, cluster, pod) (increase(ozone_audit_dropped_total[15m])) > 0
         labels: {severity: warning}

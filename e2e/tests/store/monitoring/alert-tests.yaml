@@ -268,6 +268,17 @@ tests:
         exp_samples: []
       - {expr: *OzoneCertificateExpiring, eval_time: 15m, exp_samples: [{labels: '{cluster="sick", role="om"}', value: 1}]}
 
+  - name: OzoneDecryptionFails
+    interval: 1m
+    input_series:
+      - {series: 'ozone_s3_undecryptable_reads_total{cluster="sick", pod="a"}', values: 0x5 1x5}
+      - {series: 'ozone_s3_undecryptable_reads_total{cluster="failed-long-ago", pod="a"}', values: 3x10}
+    promql_expr_test:
+      - expr: &OzoneDecryptionFails count by (cluster) (ALERTS{alertname="OzoneDecryptionFails", alertstate="firing"})
+        eval_time: 5m
+        exp_samples: []
+      - {expr: *OzoneDecryptionFails, eval_time: 6m, exp_samples: [{labels: '{cluster="sick"}', value: 1}]}
+
   - name: OzoneAuditRecordsDropped
     interval: 1m
     input_series:
