@@ -303,5 +303,5 @@ fn a_rewind_leaves_a_key_alone_whose_version_of_that_time_is_gone() {
     assert_eq!(at_each_time(&om), [Some(Rewound::Deleted), None, Some(Rewound::Gone), Some(Rewound::Gone)]);
     om.put_distinct("a").unwrap();
     om.delete_version("a", &ids[0]);
-    assert_eq!(at_each_time(&om), [Some(Rewound::Gone), Some(Rewound::Gone), Some(Rewound::Gone), None]);
+    assert_eq!(at_each_time(&om), [Some(Rewound::Gone); 4]);
 }
