@@ -94,7 +94,7 @@ fn delete_locked_notes(store: &Store, team: &Namespace) {
         assert_eq!((left.len(), left[0].is_marker, &left[1].id), (2, true, &held));
         set_hold(s3, &held, "OFF").await;
     });
-    team.await_none("ozonebuckets");
+    team.kubectl("delete ozonebucket notes --ignore-not-found --timeout=120s").run();
 }
 
 #[test]
