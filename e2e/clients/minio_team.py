@@ -206,7 +206,8 @@ def arrives() -> None:
     }
     assert kinds == {
         "photos": {"encryption", "etag", "lifecycle"},
-        "ledger": set(),
+        # The rules of a bucket with a lock are held back until the run with --recheck.
+        "ledger": {"lifecycle"},
         "guarded": {"policy", "closed"},
     }, losses
     last_run = json.loads(Path("last-run.json").read_text())

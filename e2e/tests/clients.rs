@@ -143,6 +143,8 @@ fn encryption_example(language: &str) -> &'static str {
 async fn aws_cli() {
     check(
         "export AWS_CA_BUNDLE=$CA
+        # A listing has whole seconds, so a file from the second of its upload would look newer than its object.
+        find tree -type f -exec touch -d -1minute {} +
         aws s3 sync tree s3://data/tree
         aws s3 sync --exact-timestamps s3://data/tree back
         diff -r tree back
