@@ -148,9 +148,12 @@ macro_rules! settings {
 settings! {
     "audit.requests" audit_coverage: Coverage = Coverage::All, coverage(());
     "datanode.capacity" datanode_capacity: u64 = 1 << 60, size(32 * MIB..=1 << 60);
+    "datanode.compaction-rate" compaction_bytes_per_second: u64 = 32 * MIB, size(0..=100 * GIB);
+    "datanode.direct-io" direct_io: bool = true, switch(());
     "datanode.heartbeat-interval" heartbeat_interval: Duration = ms(1000), time(ms(50)..=ms(60_000));
     "datanode.scan-interval" scan_interval: Duration = ms(7 * 24 * 3_600_000), time(ms(1000)..=YEAR);
     "datanode.scan-rate" scan_bytes_per_second: u64 = 32 * MIB, size(MIB..=100 * GIB);
+    "metadata.cache-size" metadata_cache_bytes: u64 = 0, size(0..=1024 * GIB);
     "metadata.election-timeout" election_timeout: Duration = ms(5000), time(ms(1000)..=ms(15_000));
     "metadata.scrub-interval" scrub_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);
     "metadata.transfer-last-batch" transfer_last_batch_bytes: u64 = 64 * MIB, size(0..=64 * GIB);
@@ -168,6 +171,7 @@ settings! {
     "s3g.buffer-memory" s3g_buffer_bytes: u64 = 64 * MIB, size(16 * MIB..=64 * GIB);
     "s3g.domains" s3g_domains: Vec<String> = Vec::new(), domains(16);
     "s3g.drain-time" s3g_drain_time: Duration = ms(3000), time(ms(0)..=ms(300_000));
+    "s3g.follower-reads" follower_reads: bool = true, switch(());
     "s3g.max-connections" s3g_max_connections: u64 = 1024, count(1..=1_000_000);
     "s3g.proxy-ends-tls" s3g_proxy_ends_tls: bool = false, switch(());
     "s3g.rewrite-rate" rewrite_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);

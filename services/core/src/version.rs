@@ -108,6 +108,18 @@ impl Feature {
     pub const LIFECYCLE: Self = Self { name: "lifecycle", since: Version(102) };
     /// Objects and secret keys are encrypted. Gated by the OM version. An encrypted object also needs this client version.
     pub const ENCRYPTION: Self = Self { name: "encryption", since: Version(102) };
+    /// A replica appends its tombstones to a log, and does not rewrite its tree file for each. Gated by the HDDS version.
+    pub const TOMBSTONE_LOG: Self = Self { name: "tombstone-log", since: Version(102) };
+    /// A datanode rewrites a sparse data file without its gaps. Gated by the HDDS version.
+    pub const COMPACTION: Self = Self { name: "compaction", since: Version(102) };
+    /// A datanode writes large chunks past the page cache. Gated by the HDDS version.
+    pub const DIRECT_IO: Self = Self { name: "direct-io", since: Version(102) };
+    /// One log entry carries several commands. Gated by both the OM version and the HDDS version.
+    pub const BATCHED_ENTRIES: Self = Self { name: "batched-entries", since: Version(102) };
+    /// Followers answer linearizable reads. Gated by the OM version.
+    pub const FOLLOWER_READS: Self = Self { name: "follower-reads", since: Version(102) };
+    /// The parts of a large object are stored in pages, beside its key. Gated by the OM version.
+    pub const PAGED_PARTS: Self = Self { name: "paged-parts", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since
