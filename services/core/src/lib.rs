@@ -36,6 +36,7 @@ pub mod token {
 /// gRPC channels and servers.
 pub mod transport {
     pub use crate::net::channels::Channels;
+    pub use crate::net::direct::{Attachment, DirectCall, DirectChannel, DirectConnection, FileRange};
     pub use crate::net::grpc::with_timeout;
     pub use crate::net::server::{ListenAddress, ListenError, serve};
 }

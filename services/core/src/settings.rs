@@ -165,7 +165,7 @@ settings! {
     "om.lifecycle-day" lifecycle_day: Duration = ms(24 * 3_600_000), time(ms(1000)..=24 * HOUR);
     "om.lifecycle-rate" lifecycle_changes_per_second: u64 = 2000, count(1..=1_000_000);
     "om.log-retain-entries" om_log_retain_entries: u64 = 50_000, count(0..=100_000_000);
-    "om.open-snapshots" open_snapshots: u64 = 16, count(1..=1000);
+    "om.open-snapshots" open_snapshots: u64 = 128, count(1..=1000);
     "recon.scan-interval" recon_scan_interval: Duration = ms(24 * 3_600_000), time(ms(1000)..=YEAR);
     "recon.scan-rate" recon_scan_keys_per_second: u64 = 20_000, count(1..=100_000_000);
     "s3g.buffer-memory" s3g_buffer_bytes: u64 = 64 * MIB, size(16 * MIB..=64 * GIB);

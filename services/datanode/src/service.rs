@@ -1,6 +1,7 @@
 //! The datanode's gRPC services.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,6 +10,7 @@ use futures::stream::{self, BoxStream, StreamExt};
 use ozone_core::ids::ContainerId;
 use ozone_core::limits::{MAX_BLOCK_BYTES, MAX_CHUNK_BYTES, SMALL_CHUNK_BYTES, check_batch};
 use ozone_core::telemetry::BatchHops;
+use ozone_core::transport::{Attachment, DirectCall};
 use ozone_core::version::Version;
 use ozone_erasure::{ReplicaIndex, STRIPE_BYTES, cell_bytes};
 use ozone_proto::chunks_server::Chunks;
@@ -31,6 +33,9 @@ const TREE_PIECE_BYTES: usize = 1 << 20;
 /// How many small reads share one blocking thread. A higher number would save thread switches, but would keep a disk
 /// from seeking in parallel.
 const READS_PER_THREAD: usize = 8;
+/// A read of up to this size is copied from the page cache on the async thread. A larger one is worth a thread switch,
+/// after which the kernel can send it without a copy.
+const INLINE_READ_BYTES: usize = 128 << 10;
 
 /// A read that has passed its access check, with the replica that serves it.
 type AdmittedRead = (Arc<Replica>, ReadChunkRequest);
@@ -120,10 +125,26 @@ impl Datanode {
     }
 
     fn read(&self, replica: &Replica, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
-        let chunk = request.chunk.unwrap_or_default();
-        let content = self.query(replica, |it| it.read(chunk, request.start as usize..request.end as usize))?;
+        let content = self.query(replica, |it| it.read(request.chunk.unwrap_or_default(), range_of(&request)))?;
         self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
         Ok(content)
+    }
+
+    fn read_cached(&self, replica: &Replica, request: &ReadChunkRequest) -> Option<ChunkData> {
+        let range = Some(range_of(request)).filter(|range| range.len() <= INLINE_READ_BYTES)?;
+        let content = replica.read_cached(request.chunk?, range).filter(|_| !replica.removed.is_cancelled())?;
+        self.0.metrics.read_bytes.inc_by(content.data.len() as u64);
+        Some(content)
+    }
+
+    /// Answers a read with a range of the data file, which the kernel sends.
+    fn read_as_file(&self, replica: &Replica, request: &ReadChunkRequest) -> Option<Response<ChunkData>> {
+        let loaded = replica.load_range(request.chunk?, range_of(request));
+        let (range, checksums) = loaded.filter(|_| !replica.removed.is_cancelled())?;
+        self.0.metrics.read_bytes.inc_by(range.length as u64);
+        let mut response = Response::new(ChunkData { checksums, ..ChunkData::default() });
+        response.extensions_mut().insert(range);
+        Some(response)
     }
 
     /// Runs reads of one volume on one of its threads. Each read and each answer is paired with its position in the
@@ -152,6 +173,20 @@ fn grant_of<T>(request: &Request<T>) -> Result<Grant, Refusal> {
     request.extensions().get().copied().ok_or_else(|| Reason::BadToken.because("the call carries no token"))
 }
 
+fn range_of(request: &ReadChunkRequest) -> Range<usize> {
+    request.start as usize..request.end as usize
+}
+
+/// The response to a read. On a direct connection, the data goes beside the message.
+fn response_with(content: ChunkData, is_direct: bool) -> Response<ChunkData> {
+    let mut response = Response::new(content);
+    if is_direct {
+        let data = std::mem::take(&mut response.get_mut().data);
+        response.extensions_mut().insert(Attachment(data));
+    }
+    response
+}
+
 fn check_small(bytes: usize) -> Result<(), Refusal> {
     match bytes {
         0..=SMALL_CHUNK_BYTES => Ok(()),
@@ -178,17 +213,36 @@ fn check_chunk(replica_index: ReplicaIndex, chunk: ChunkId, content: &ChunkData)
 impl Chunks for Datanode {
     type GetContainerHashesStream = BoxStream<'static, Result<TreePiece, Status>>;
 
-    async fn write_chunk(&self, request: Request<WriteChunkRequest>) -> Result<Response<WriteChunkResponse>, Status> {
-        Ok(Response::new(self.write(grant_of(&request)?, request.into_inner()).await?))
+    async fn write_chunk(&self, mut call: Request<WriteChunkRequest>) -> Result<Response<WriteChunkResponse>, Status> {
+        let grant = grant_of(&call)?;
+        if let Some(direct) = call.extensions_mut().remove::<DirectCall>()
+            && let Some(data) = direct.attachment().await?
+        {
+            call.get_mut().content.get_or_insert_default().data = data;
+        }
+        Ok(Response::new(self.write(grant, call.into_inner()).await?))
     }
 
-    async fn read_chunk(&self, request: Request<ReadChunkRequest>) -> Result<Response<ChunkData>, Status> {
-        let replica = self.admit_read(grant_of(&request)?, request.get_ref())?;
+    async fn read_chunk(&self, call: Request<ReadChunkRequest>) -> Result<Response<ChunkData>, Status> {
+        let request = *call.get_ref();
+        let replica = self.admit_read(grant_of(&call)?, &request)?;
+        let direct = call.extensions().get::<DirectCall>();
+        let is_direct = direct.is_some();
+        if let Some(content) = self.read_cached(&replica, &request) {
+            return Ok(response_with(content, is_direct));
+        }
+        let sends_file = direct.is_some_and(DirectCall::can_send_files) && range_of(&request).len() > INLINE_READ_BYTES;
         let volume = replica.volume.clone();
         let datanode = self.clone();
         let span = Span::current();
-        let read = move || span.in_scope(|| datanode.read(&replica, request.into_inner()));
-        Ok(Response::new(volume.threads.read(read).await??))
+        let read = move || {
+            let _entered = span.enter();
+            match sends_file.then(|| datanode.read_as_file(&replica, &request)).flatten() {
+                Some(response) => Ok(response),
+                None => datanode.read(&replica, request).map(|content| response_with(content, is_direct)),
+            }
+        };
+        Ok(volume.threads.read(read).await??)
     }
 
     async fn request_scan(&self, request: Request<ChunkId>) -> Result<Response<Empty>, Status> {
@@ -260,7 +314,10 @@ impl SmallChunks for Datanode {
         let mut by_volume = BTreeMap::<_, Vec<_>>::new();
         for (position, read) in reads.into_iter().enumerate() {
             match self.admit_small_read(read) {
-                Ok(read) => by_volume.entry(Arc::as_ptr(&read.0.volume).addr()).or_default().push((position, read)),
+                Ok(read) => match self.read_cached(&read.0, &read.1) {
+                    Some(content) => answers.push((position, Ok(content))),
+                    None => by_volume.entry(Arc::as_ptr(&read.0.volume).addr()).or_default().push((position, read)),
+                },
                 Err(refusal) => answers.push((position, Err(refusal))),
             }
         }

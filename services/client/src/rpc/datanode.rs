@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use ozone_core::limits::{MAX_MESSAGE_BYTES, SMALL_CHUNK_BYTES};
 use ozone_core::telemetry::{with_batch_origins, with_current_origin};
 use ozone_core::token::{Credential, request_with};
-use ozone_core::transport::{Channels, with_timeout};
+use ozone_core::transport::{Attachment, Channels, DirectChannel, with_timeout};
 use ozone_proto::chunks_client::ChunksClient;
 use ozone_proto::small_chunks_client::SmallChunksClient;
 use ozone_proto::{
@@ -15,8 +16,8 @@ use ozone_proto::{
     WriteChunkResponse,
 };
 use parking_lot::Mutex;
-use tonic::Request;
 use tonic::transport::Channel;
+use tonic::{Request, Response};
 
 use super::batcher::Batcher;
 
@@ -43,7 +44,8 @@ pub(crate) struct DatanodeClients {
 
 /// The client of one datanode.
 pub(crate) struct DatanodeClient {
-    client: ChunksClient<Channel>,
+    channel: DirectChannel,
+    http2: ChunksClient<Channel>,
     writes: Arc<Batcher<SmallWrite>>,
     reads: Arc<Batcher<SmallRead>>,
 }
@@ -61,12 +63,14 @@ impl DatanodeClients {
         if known.len() >= MAX_CLIENTS {
             known.clear();
         }
-        let write_client = SmallChunksClient::new(self.channels.to(address)?);
+        let channel = self.channels.direct(address)?;
+        let write_client = SmallChunksClient::new(channel.clone());
         let write_credential = self.credential.clone();
         let read_client = write_client.clone();
         let read_credential = write_credential.clone();
         let datanode = Arc::new(DatanodeClient {
-            client: chunks_client(&self.channels, address)?,
+            channel,
+            http2: chunks_client(&self.channels, address)?,
             writes: Batcher::new(move |writes, origins| {
                 let mut client = write_client.clone();
                 let request = with_batch_origins(write_credential.request(SmallWrites { writes }), &origins);
@@ -85,30 +89,49 @@ impl DatanodeClients {
 
 impl DatanodeClient {
     pub async fn write(&self, token: &str, request: WriteChunkRequest) -> Result<WriteChunkResponse, Refusal> {
-        let alone = |request| async move {
-            with_timeout(WRITE_TIMEOUT, self.client.clone().write_chunk(chunk_call(token, request))).await
-        };
         if request.content.as_ref().is_some_and(|content| content.data.len() > SMALL_CHUNK_BYTES) {
-            return alone(request).await;
+            return self.write_alone(token, request).await;
         }
         let write = SmallWrite { token: token.to_owned(), request: Some(request) };
-        self.writes.call(write, |write| alone(write.request.unwrap_or_default())).await
+        self.writes.call(write, |write| self.write_alone(token, write.request.unwrap_or_default())).await
+    }
+
+    async fn write_alone(&self, token: &str, request: WriteChunkRequest) -> Result<WriteChunkResponse, Refusal> {
+        let mut call = chunk_call(token, request);
+        let Some(connection) = self.channel.reserve() else {
+            return with_timeout(WRITE_TIMEOUT, self.http2.clone().write_chunk(call)).await;
+        };
+        let data = call.get_mut().content.as_mut().map(|content| std::mem::take(&mut content.data));
+        call.extensions_mut().insert(Attachment(data.unwrap_or_default()));
+        with_timeout(WRITE_TIMEOUT, ChunksClient::new(connection).write_chunk(call)).await
     }
 
     pub async fn read(&self, token: &str, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
-        let alone = || async move {
-            with_timeout(READ_TIMEOUT, self.client.clone().read_chunk(chunk_call(token, request))).await
-        };
         if request.end.saturating_sub(request.start) as usize > SMALL_CHUNK_BYTES {
-            return alone().await;
+            return self.read_alone(token, request).await;
         }
-        self.reads.call(SmallRead { token: token.to_owned(), request: Some(request) }, |_| alone()).await
+        let read = SmallRead { token: token.to_owned(), request: Some(request) };
+        self.reads.call(read, |_| self.read_alone(token, request)).await
+    }
+
+    async fn read_alone(&self, token: &str, request: ReadChunkRequest) -> Result<ChunkData, Refusal> {
+        let call = chunk_call(token, request);
+        let Some(connection) = self.channel.reserve() else {
+            return with_timeout(READ_TIMEOUT, self.http2.clone().read_chunk(call)).await;
+        };
+        let with_data = |mut response: Response<ChunkData>| {
+            if let Some(Attachment(data)) = response.extensions_mut().remove() {
+                response.get_mut().data = data;
+            }
+            response
+        };
+        with_timeout(READ_TIMEOUT, ChunksClient::new(connection).read_chunk(call).map_ok(with_data)).await
     }
 
     /// Asks the datanode to scan a chunk that failed its checksum. If the request is lost, the datanode's background
     /// scanner still finds the damage.
     pub fn report_damage(&self, token: &str, chunk: ChunkId) {
-        let mut client = self.client.clone();
+        let mut client = self.http2.clone();
         let request = chunk_call(token, chunk);
         tokio::spawn(async move { with_timeout(READ_TIMEOUT, client.request_scan(request)).await });
     }

@@ -8,13 +8,14 @@ use tonic::transport::Channel;
 
 use super::credential::Credential;
 use super::dial::{Dialer, channel};
+use super::direct::DirectChannel;
 
 const MAX_CHANNELS: usize = 8192;
 
 /// A pool with one channel for each address. Clones share it.
 #[derive(Clone)]
 pub struct Channels {
-    known: Arc<Mutex<HashMap<String, Channel>>>,
+    known: Arc<Mutex<HashMap<String, (Channel, DirectChannel)>>>,
     credential: Credential,
 }
 
@@ -24,16 +25,26 @@ impl Channels {
     }
 
     pub fn to(&self, address: &str) -> Result<Channel, Refusal> {
+        self.pick(address, |(http2, _)| http2.clone())
+    }
+
+    /// A cheaper channel for the unary calls that are made for each S3 request.
+    pub fn direct(&self, address: &str) -> Result<DirectChannel, Refusal> {
+        self.pick(address, |(_, direct)| direct.clone())
+    }
+
+    fn pick<T>(&self, address: &str, pick: impl Fn(&(Channel, DirectChannel)) -> T) -> Result<T, Refusal> {
         let mut channels = self.known.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = channels.get(address) {
-            return Ok(known.clone());
+            return Ok(pick(known));
         }
         if channels.len() >= MAX_CHANNELS {
             channels.clear();
         }
-        let made = channel(Dialer::to(self.credential.clone(), address))?;
-        channels.insert(address.to_owned(), made.clone());
-        Ok(made)
+        let dialer = Dialer::to(self.credential.clone(), address);
+        let http2 = channel(dialer.clone())?;
+        let direct = DirectChannel::new(dialer, http2.clone());
+        Ok(pick(channels.entry(address.to_owned()).or_insert((http2, direct))))
     }
 
     /// Creates a channel that connects to the address `via`. The server there must have a certificate for the host of

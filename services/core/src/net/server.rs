@@ -5,22 +5,21 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
-use futures::future::{BoxFuture, Either};
-use futures::{FutureExt, Stream, StreamExt};
+use futures::future::{BoxFuture, Either, join, ready};
+use futures::{FutureExt, StreamExt, stream};
 use socket2::{Domain, Socket, Type};
-use tokio::net::{TcpListener, TcpStream};
-use tokio_rustls::server::TlsStream;
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 
+use super::accept::Acceptor;
 use super::grpc::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_INTERVAL, PING_TIMEOUT, STREAM_WINDOW_BYTES};
-use crate::security::tls::Certificate;
+use crate::security::tls::{Certificate, WebStream};
 use crate::telemetry::Traced;
 
 const MAX_STREAMS: u32 = 4096;
-const MAX_HANDSHAKES: usize = 1024;
 /// How long calls in flight may take to finish once a server stops.
 const STOP_GRACE: Duration = Duration::from_secs(5);
 
@@ -79,20 +78,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// Makes the TLS handshake on each connection. Handshakes run concurrently, so that a silent client holds up no other.
-fn accept_tls(incoming: TcpIncoming, certificate: Certificate) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
-    let handshakes = incoming.map(move |accepted| {
-        let certificate = certificate.clone();
-        async move {
-            let Ok(stream) = accepted else { return accepted.err().map(Err) };
-            let handshake = certificate.accept(stream).await;
-            handshake.inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed")).ok().map(Ok)
-        }
-    });
-    handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(std::future::ready)
-}
-
-/// Serves gRPC until `stop`, then lets the calls in flight finish.
+/// Serves gRPC, by HTTP/2 and by direct calls, until `stop`, then lets the calls in flight finish.
 pub fn serve(
     listener: TcpListener,
     certificate: Option<Certificate>,
@@ -109,6 +95,8 @@ async fn serve_until_stopped(
     routes: Routes,
     stop: CancellationToken,
 ) -> Result<(), tonic::transport::Error> {
+    // Unprepared routes would be built anew for each direct call.
+    let routes = routes.prepare();
     let server = Server::builder()
         .http2_keepalive_interval(Some(5 * PING_INTERVAL))
         .http2_keepalive_timeout(Some(5 * PING_TIMEOUT))
@@ -119,16 +107,20 @@ async fn serve_until_stopped(
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(MAX_STREAMS)
         .layer(tower::layer::layer_fn(Traced))
-        .add_routes(routes);
-    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    let server = match certificate {
-        Some(certificate) => {
-            Either::Left(server.serve_with_incoming_shutdown(accept_tls(incoming, certificate), stop.cancelled()))
-        }
-        None => Either::Right(server.serve_with_incoming_shutdown(incoming, stop.cancelled())),
+        .add_routes(routes.clone());
+    let (http2, mut accepted) = mpsc::channel(1);
+    let is_encrypted = certificate.is_some();
+    let accepting = Acceptor::new(certificate, routes, http2, stop.clone()).run(listener);
+    let accepted = stream::poll_fn(move |context| accepted.poll_recv(context));
+    // tonic tells a service its caller's address only if it knows the type of the connection.
+    let plain = |stream| ready(if let WebStream::Left(it) = stream { Some(io::Result::Ok(it)) } else { None });
+    let secured = |stream| ready(if let WebStream::Right(it) = stream { Some(io::Result::Ok(*it)) } else { None });
+    let server = match is_encrypted {
+        true => Either::Left(server.serve_with_incoming_shutdown(accepted.filter_map(secured), stop.cancelled())),
+        false => Either::Right(server.serve_with_incoming_shutdown(accepted.filter_map(plain), stop.cancelled())),
     };
     tokio::select! {
-        result = server => result,
+        (result, ()) = join(server, accepting) => result,
         () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
     }
 }

@@ -32,7 +32,7 @@ pub use self::hop::{Hop, Outcome};
 pub use self::logs::{start_logging, start_logging_every_call};
 pub use self::origin::{Origin, S3RequestId};
 pub use self::server::BatchHops;
-pub(crate) use self::server::Traced;
+pub(crate) use self::server::{DIRECT_CALLS, Traced};
 
 /// Gauges that differ in one label.
 pub type Gauges = Family<[(&'static str, String); 1], Gauge>;
@@ -53,7 +53,9 @@ pub struct Telemetry(Arc<Mutex<Shared>>);
 impl Default for Telemetry {
     fn default() -> Self {
         let shared = Shared { registry: Registry::with_prefix("ozone"), not_ready: Some("starting".to_owned()) };
-        Self(Arc::new(Mutex::new(shared)))
+        let telemetry = Self(Arc::new(Mutex::new(shared)));
+        telemetry.register("direct_calls", "Calls that this process received without HTTP/2", DIRECT_CALLS.clone());
+        telemetry
     }
 }
 

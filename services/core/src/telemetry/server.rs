@@ -1,11 +1,12 @@
 //! Traces the gRPC calls that are made for an S3 request. Each such call, alone or in a batch, gets its own hop.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Either};
 use ozone_proto::Refusal;
+use prometheus_client::metrics::counter::Counter;
 use tonic::Status;
 use tower::Service;
 use tracing::{Instrument, Span};
@@ -14,6 +15,9 @@ use super::headers::{read_batch_origins, read_origin};
 use super::hop::{Hop, Outcome};
 
 const MAX_METHOD_BYTES: usize = 64;
+
+/// Counts the calls that this process has received on direct connections.
+pub(crate) static DIRECT_CALLS: LazyLock<Counter> = LazyLock::new(Counter::default);
 
 /// Wraps a server's routes. A call without an origin, such as Raft's or a heartbeat, passes straight through.
 #[derive(Clone)]

@@ -46,24 +46,29 @@ impl Connection {
     pub fn peer(&self) -> IpAddr {
         self.peer
     }
+
+    fn check_not_moved(&mut self, context: &mut Context<'_>) -> io::Result<()> {
+        if self.moved.is_terminated() || self.moved.poll_unpin(context).is_ready() {
+            return Err(io::Error::other(format!("the node is no longer at {}", self.peer)));
+        }
+        Ok(())
+    }
 }
 
 impl AsyncRead for Connection {
-    /// HTTP/2 always has a read waiting, so an error here ends the connection and its calls at once.
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.moved.is_terminated() || self.moved.poll_unpin(context).is_ready() {
-            return Poll::Ready(Err(io::Error::other(format!("the node is no longer at {}", self.peer))));
-        }
+        self.check_not_moved(context)?;
         Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }
 
 impl AsyncWrite for Connection {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.check_not_moved(context)?;
         Pin::new(&mut self.stream).poll_write(context, bytes)
     }
 
@@ -72,6 +77,7 @@ impl AsyncWrite for Connection {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.check_not_moved(context)?;
         Pin::new(&mut self.stream).poll_write_vectored(context, slices)
     }
 

@@ -20,7 +20,8 @@ use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, timeout};
 use tonic::transport::{Channel, Endpoint};
 
-use self::connection::{Connection, Stream};
+pub(super) use self::connection::Connection;
+use self::connection::Stream;
 use super::address_book::Listing;
 use super::credential::Credential;
 use super::grpc::{
