@@ -28,6 +28,11 @@ const CERT_FILE: &str = "tls.crt";
 const KEY_FILE: &str = "tls.key";
 const S3_PORT: u16 = 9878;
 const RECON_PORT: u16 = 9888;
+/// Tokio starts a worker thread for each core, unless this variable gives a number.
+const WORKER_THREADS: &str = "TOKIO_WORKER_THREADS";
+/// Each write keeps three OMs or three datanodes busy at once, and here they share the cores. With more threads than its
+/// share, a node would only wake threads that find no core free. A gateway keeps them all, as it encrypts every byte.
+const NODES_AT_WORK: usize = 3;
 /// The roles, in the order in which their nodes are listed and started. They are stopped from the end of the list.
 pub const ROLES: [Role; 5] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Role::Recon];
 
@@ -295,6 +300,10 @@ impl Layout {
             // A gateway must give up on its requests before the supervisor kills it.
             ("OZONE_STOP_SECONDS", "20".to_owned()),
         ]);
+        if !node.is(Role::Gateway) && std::env::var_os(WORKER_THREADS).is_none() {
+            let cores = std::thread::available_parallelism().map_or(1, usize::from);
+            command.env(WORKER_THREADS, cores.div_ceil(NODES_AT_WORK).to_string());
+        }
         if self.tls {
             let files =
                 [("OZONE_TLS_CA_FILE", CA_FILE), ("OZONE_TLS_CERT_FILE", CERT_FILE), ("OZONE_TLS_KEY_FILE", KEY_FILE)];
