@@ -31,21 +31,6 @@ pub(super) fn record(header: FrameHeader, frame_start: u64, data_start: u64) -> 
     }
 }
 
-fn write_all_at(file: &File, mut slices: &mut [IoSlice<'_>], mut at: u64) -> io::Result<()> {
-    while !slices.is_empty() {
-        match rustix::io::pwritev(file, slices, at) {
-            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-            Ok(written) => {
-                IoSlice::advance_slices(&mut slices, written);
-                at += written as u64;
-            }
-            Err(rustix::io::Errno::INTR) => {}
-            Err(error) => return Err(error.into()),
-        }
-    }
-    Ok(())
-}
-
 /// Reads `length` bytes at the offset `at`. Returns `None` if the file ends first.
 pub(super) fn read_at(file: &File, at: u64, length: usize) -> io::Result<Option<Vec<u8>>> {
     // Reading into spare capacity saves zeroing the buffer first.
@@ -110,8 +95,8 @@ impl Replica {
         }
         let pieces = prefixes.iter().zip(chunks).flat_map(|(prefix, (_, content))| [&prefix[..], &content.data[..]]);
         inner.end = end;
-        let synced = write_all_at(&file, &mut pieces.map(IoSlice::new).collect::<Vec<_>>(), start)
-            .and_then(|()| file.sync_data());
+        let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();
+        let synced = self.volume.direct_io.write_all_at(&file, &mut slices, start).and_then(|_| file.sync_data());
         let now_counted = inner.counted_bytes + file.metadata()?.blocks().saturating_sub(before.blocks()) * 512;
         self.volume.space.record_size(&mut inner.counted_bytes, now_counted);
         synced.inspect_err(|error| self.volume.space.note_failure(error))?;
