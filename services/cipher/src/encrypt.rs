@@ -23,6 +23,10 @@ pub struct Encryptor {
     open_bytes: usize,
 }
 
+fn whole_segments(bytes: usize) -> usize {
+    bytes.max(1).next_multiple_of(STORED_SEGMENT_BYTES)
+}
+
 impl Encryptor {
     /// Every batch but the last has `batch_bytes`, rounded up to whole segments. `expected_length` is the likely
     /// length of the plaintext, and only keeps the buffers from being larger than needed.
@@ -34,7 +38,7 @@ impl Encryptor {
         Ok(Self {
             aead: Aead::new(data_key.as_bytes())?,
             data_key,
-            batch_bytes: batch_bytes.max(1).next_multiple_of(STORED_SEGMENT_BYTES),
+            batch_bytes: whole_segments(batch_bytes),
             expected_length,
             length: 0,
             sealed_segments: 0,
@@ -61,6 +65,21 @@ impl Encryptor {
             *plaintext = rest;
         }
         Ok(None)
+    }
+
+    /// Changes the size of this batch and of later ones. It never falls below what this batch holds already.
+    pub fn set_batch_bytes(&mut self, batch_bytes: usize) {
+        self.batch_bytes = whole_segments(batch_bytes.max(self.batch.len()));
+    }
+
+    /// Returns the sealed segments of the unfinished batch as a short batch. The encryptor keeps only its open segment,
+    /// and none of the batch's memory.
+    pub fn cut_batch(&mut self) -> Bytes {
+        let sealed_bytes = self.batch.len() - self.open_bytes;
+        let mut open = BytesMut::with_capacity(self.open_bytes + TAG_BYTES);
+        open.extend_from_slice(&self.batch[sealed_bytes..]);
+        self.batch.truncate(sealed_bytes);
+        std::mem::replace(&mut self.batch, open).freeze()
     }
 
     /// Returns the last batch, and the record of the run, whose data key is wrapped by `object_key` if there is one. An

@@ -121,6 +121,23 @@ fn batches_are_full_and_no_larger_than_needed_whatever_length_was_expected() {
     }
 }
 
+#[test]
+fn a_batch_that_is_cut_short_has_only_sealed_segments_and_changes_no_stored_byte() {
+    let plaintext = plaintext(9 * PLAIN + 5);
+    let encryptor = || Encryptor::with_key(golden_key(), BATCH, plaintext.len() as u64).unwrap();
+    let whole = batches(encryptor(), &plaintext, BATCH).0.concat();
+    for (cut, sealed_segments) in [(0, 0), (1, 0), (PLAIN, 0), (PLAIN + 1, 1), (5 * PLAIN, 4)] {
+        let mut encryptor = encryptor();
+        assert_eq!(encryptor.encrypt(&mut &plaintext[..cut]), Ok(None));
+        let short = encryptor.cut_batch();
+        assert_eq!(short.len(), sealed_segments * STORED);
+        encryptor.set_batch_bytes(2 * STORED);
+        let (later, _) = batches(encryptor, &plaintext[cut..], 7000);
+        assert_eq!(later[0].len(), 2 * STORED);
+        assert!([&short[..], &later.concat()].concat() == whole, "{cut}");
+    }
+}
+
 /// An object as its runs, its stored bytes and its plaintext.
 struct Object(Vec<EncryptedRun>, Vec<u8>, Vec<u8>);
 

@@ -61,6 +61,7 @@ async fn run_until_stopped(
     let cluster = Cluster::of(&node);
     let blocks = BlockClient::new(cluster.clone(), &node.settings);
     blocks.export_metrics(&node.telemetry);
+    payload::md5::export_metrics(&node.telemetry);
     let metrics = Metrics::register(&node.telemetry);
     let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics, key_service, &node.settings));
     node.spawn(node.workers.run(Rewrites::new(gateway.clone(), node.settings.rewrite_bytes_per_second)));

@@ -28,6 +28,7 @@ mod quotas;
 mod shared_blocks;
 mod sharing;
 mod signatures;
+mod stalled_uploads;
 mod stopping;
 mod storage_classes;
 mod tenants;

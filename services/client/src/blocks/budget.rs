@@ -112,6 +112,10 @@ impl Budget {
         self.allows(&ledger, user, bytes).then(|| self.take(&mut ledger, user, bytes))
     }
 
+    pub fn has_waiters(&self) -> bool {
+        self.ledger.lock().waiting > 0
+    }
+
     pub fn has_room(&self, user: &User, bytes: usize) -> bool {
         self.allows(&self.ledger.lock(), user, bytes)
     }

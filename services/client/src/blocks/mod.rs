@@ -58,12 +58,14 @@ struct Shared {
     laggards: laggards::Laggards,
     missed_writes: missed_writes::MissedWrites,
     keeps_three_copies: bool,
-    /// The three budgets are separate, so that neither slow readers nor a slow datanode can stall writers.
+    /// The budgets are separate, so that neither slow clients nor a slow datanode can stall the chunks in flight.
+    gather_budget: Arc<Budget>,
     write_budget: Arc<Budget>,
     read_ahead_budget: Arc<Budget>,
     laggard_budget: Arc<Budget>,
     chunk_reads: Counter,
     dropped_copies: Counter,
+    shrunk_writes: Counter,
     stopping: CancellationToken,
     /// Work that a graceful stop waits for: late copies, reports of missed ones, and releases of leases.
     tasks: TaskTracker,
@@ -84,11 +86,13 @@ impl BlockClient {
             laggards: laggards::Laggards::default(),
             missed_writes: missed_writes::MissedWrites::default(),
             keeps_three_copies: settings.replication_factor >= 3,
+            gather_budget: Budget::new(buffer_bytes, 0),
             write_budget: Budget::new(buffer_bytes / 2, 0),
             read_ahead_budget: Budget::new(buffer_bytes / 2, buffer_bytes / 8),
             laggard_budget: Budget::new(buffer_bytes / 8, 0),
             chunk_reads: Counter::default(),
             dropped_copies: Counter::default(),
+            shrunk_writes: Counter::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
@@ -107,11 +111,14 @@ impl BlockClient {
             ("s3_hedged_reads", "Overdue reads that were also sent to another datanode", &shared.hedging.hedges),
             ("s3_datanode_demotions", "Times that readers turned away from a slow datanode", &shared.hedging.demotions),
             ("s3_dropped_copies", "Copies of chunks that a lagging datanode did not get", &shared.dropped_copies),
+            ("s3_shrunk_uploads", "Times that a slow upload changed to small chunks", &shared.shrunk_writes),
+            ("s3_gather_buffer_waits", "Chunks that waited for room to be gathered in", &shared.gather_budget.waits),
             ("s3_write_buffer_waits", "Chunks that waited for room in the write buffers", &shared.write_budget.waits),
         ] {
             telemetry.register(name, help, counter.clone());
         }
         for (name, help, budget) in [
+            ("s3_gather_buffer_bytes", "Memory reserved for chunks that are being received", &shared.gather_budget),
             ("s3_write_buffer_bytes", "Memory held by chunks on their way to datanodes", &shared.write_budget),
             ("s3_read_buffer_bytes", "Memory held by chunks that were read ahead", &shared.read_ahead_budget),
             ("s3_laggard_buffer_bytes", "Memory held by copies for lagging datanodes", &shared.laggard_budget),

@@ -26,6 +26,12 @@ const OVERFLOW_GRACE: Duration = Duration::from_secs(1);
 /// A connection that has sent no valid request for this long loses its slot to any connection that has sent one.
 const UNKNOWN_GRACE: Duration = Duration::from_secs(2);
 
+/// The connections share this much for their reads. hyper grows a connection's buffer to fit its reads, and a client
+/// that stalls keeps the buffer.
+const READ_BUDGET_BYTES: usize = 16 << 20;
+/// This is just short of a power of two, because hyper doubles a buffer that a read has filled.
+const MIN_READ_BYTES: usize = 31 << 10;
+
 /// The user that a slot is counted against: the sender of the connection's latest valid request.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum SlotOwner {
@@ -39,6 +45,8 @@ pub struct Connection {
     opened: Instant,
     last_byte: Mutex<Instant>,
     requests_in_progress: AtomicUsize,
+    /// How many connections the gateway has.
+    open: Arc<AtomicUsize>,
     /// This is cancelled when the connection loses its slot. The connection then has a moment to tell its client.
     pub displaced: CancellationToken,
     /// This is cancelled when the connection must close at once.
@@ -48,6 +56,11 @@ pub struct Connection {
 impl Connection {
     pub fn note_traffic(&self) {
         *self.last_byte.lock() = Instant::now();
+    }
+
+    /// The most bytes to read from the client at once.
+    pub fn read_limit(&self) -> usize {
+        (READ_BUDGET_BYTES / self.open.load(Ordering::Relaxed).max(1)).max(MIN_READ_BYTES)
     }
 
     pub fn begin_request(self: &Arc<Self>) -> RequestGuard {
@@ -112,13 +125,14 @@ impl Table {
 pub struct ConnectionSlots {
     limit: usize,
     table: Mutex<Table>,
+    open: Arc<AtomicUsize>,
     one_closed: Notify,
     displaced: Counter,
 }
 
 impl ConnectionSlots {
     pub fn new(limit: usize, displaced: Counter) -> Arc<Self> {
-        Arc::new(Self { limit, table: Mutex::default(), one_closed: Notify::new(), displaced })
+        Arc::new(Self { limit, table: Mutex::default(), open: Arc::default(), one_closed: Notify::new(), displaced })
     }
 
     /// Gives a new connection a slot, or else waits until the overflow area has room for it.
@@ -144,9 +158,11 @@ impl ConnectionSlots {
             opened: Instant::now(),
             last_byte: Instant::now().into(),
             requests_in_progress: AtomicUsize::new(0),
+            open: self.open.clone(),
             displaced: CancellationToken::new(),
             aborted: CancellationToken::new(),
         });
+        self.open.fetch_add(1, Ordering::Relaxed);
         let id = table.next_id;
         table.next_id += 1;
         if has_slot {
@@ -204,6 +220,7 @@ impl Drop for Admission {
         let mut table = self.slots.table.lock();
         table.release_slot(self.id);
         table.overflow.remove(&self.id);
+        self.slots.open.fetch_sub(1, Ordering::Relaxed);
         self.slots.one_closed.notify_one();
     }
 }

@@ -73,7 +73,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Socket<S> {
 
 impl<S: AsyncRead + Unpin> AsyncRead for Socket<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        let limit = self.connection.read_limit() as u64;
+        ready!(Pin::new(&mut (&mut self.stream).take(limit)).poll_read(cx, buffer))?;
         self.connection.note_traffic();
         Poll::Ready(Ok(()))
     }
@@ -123,6 +124,19 @@ mod tests {
     async fn impatient<S: AsyncRead + AsyncWrite + Unpin>(stream: S) -> Socket<S> {
         let admission = ConnectionSlots::new(1, Default::default()).admit().await;
         Socket::new(stream, MinRate::new(Duration::from_millis(1)), admission.connection.clone())
+    }
+
+    #[tokio::test]
+    async fn reads_are_small_while_the_gateway_has_many_connections() {
+        let slots = ConnectionSlots::new(1000, Default::default());
+        let mut admissions = futures::future::join_all((0..1000).map(|_| slots.admit())).await;
+        let (stream, mut client) = tokio::io::duplex(1 << 20);
+        client.write_all(&vec![0; 1 << 20]).await.unwrap();
+        let mut socket = Socket::new(stream, MinRate::new(Duration::ZERO), admissions[0].connection.clone());
+        let mut buffer = vec![0; 256 << 10];
+        assert!((1..32 << 10).contains(&socket.read(&mut buffer).await.unwrap()));
+        admissions.truncate(4);
+        assert_eq!(socket.read(&mut buffer).await.unwrap(), buffer.len());
     }
 
     #[tokio::test]

@@ -1,5 +1,7 @@
 //! Writes the bytes of an object or a part, and encrypts them if its protection says so.
 
+use std::pin::pin;
+
 use bytes::Bytes;
 use ozone_cipher::{CipherError, Encryptor};
 use ozone_client::blocks::{ObjectWriter, WrittenBlocks};
@@ -29,7 +31,8 @@ fn cannot_encrypt(cause: CipherError) -> Refusal {
 
 impl<'a> ContentWriter<'a> {
     /// `expected_length` only sizes the buffers.
-    pub fn new(writer: ObjectWriter, protection: &'a Protection, expected_length: u64) -> Result<Self, Refusal> {
+    pub fn new(mut writer: ObjectWriter, protection: &'a Protection, expected_length: u64) -> Result<Self, Refusal> {
+        writer.expect_bytes(expected_length);
         // Batches of exactly one chunk go to the datanodes without another copy.
         let encryptor = protection.encryption().map(|_| Encryptor::new(writer.chunk_bytes(), expected_length));
         Ok(Self { writer, protection, encryptor: encryptor.transpose().map_err(cannot_encrypt)?, size: 0 })
@@ -39,10 +42,39 @@ impl<'a> ContentWriter<'a> {
         self.size += piece.len() as u64;
         let Some(encryptor) = &mut self.encryptor else { return self.writer.write(piece).await };
         let mut rest = &piece[..];
-        while let Some(batch) = encryptor.encrypt(&mut rest).map_err(cannot_encrypt)? {
-            self.writer.write(batch).await?;
+        while !rest.is_empty() {
+            self.writer.reserve_chunk(self.size).await?;
+            encryptor.set_batch_bytes(self.writer.chunk_bytes());
+            if let Some(batch) = encryptor.encrypt(&mut rest).map_err(cannot_encrypt)? {
+                self.writer.write(batch).await?;
+            }
         }
         Ok(())
+    }
+
+    /// Whether the bytes so far are more than a chunk, so that some have gone to the datanodes.
+    pub fn has_sent_chunks(&self) -> bool {
+        self.size > self.writer.chunk_bytes() as u64
+    }
+
+    /// Awaits the sender's next piece. If that takes long while memory is scarce, the unfinished chunk is sent meanwhile.
+    pub async fn await_piece<T>(&mut self, next: impl Future<Output = T>) -> Result<T, Refusal> {
+        let mut next = pin!(next);
+        tokio::select! {
+            biased;
+            piece = &mut next => return Ok(piece),
+            () = self.writer.memory_is_wanted() => {}
+        }
+        // The future is boxed so that this rare path does not enlarge the future of every write.
+        Box::pin(self.shrink()).await?;
+        Ok(next.await)
+    }
+
+    async fn shrink(&mut self) -> Result<(), Refusal> {
+        if let Some(encryptor) = &mut self.encryptor {
+            self.writer.write(encryptor.cut_batch()).await?;
+        }
+        self.writer.shrink().await
     }
 
     /// Returns once every byte is durable. The content has no ETag and no checksum yet.

@@ -1,19 +1,14 @@
-//! Computes the MD5 and the S3 checksum of a body. A large body is hashed on another thread while it is being stored.
+//! Computes the MD5 and the S3 checksum of a body. The MD5 of a large body is computed on another thread
+//! while it is being stored.
 
 use bytes::Bytes;
 use ozone_proto::{ChecksumAlgorithm as Algorithm, Content, ObjectChecksum};
 use s3s::checksum::ChecksumHasher;
-use s3s::crypto::{Checksum, Md5};
-use tokio::task::JoinHandle;
+use s3s::crypto::Checksum;
 
+use super::md5::Md5;
 use crate::encryption::Protection;
-use crate::protocol::error::{Code, Result};
-
-const BATCH_BYTES: usize = 512 << 10;
-/// The most pieces in a batch. However small a piece is, it keeps alive the whole buffer that it was read into.
-const BATCH_PIECES: usize = 64;
-/// A batch up to this size is hashed on the calling thread, because handing it to another would cost about as much.
-const INLINE_BYTES: usize = 64 << 10;
+use crate::protocol::error::Result;
 
 /// Computes one S3 checksum.
 pub struct Hasher(ChecksumHasher);
@@ -56,70 +51,28 @@ impl Digests {
     }
 }
 
-struct Hashers {
-    md5: Md5,
-    checksum: Hasher,
-}
-
-impl Hashers {
-    fn hash_batch(mut self: Box<Self>, batch: Vec<Bytes>) -> Box<Self> {
-        for piece in batch {
-            self.md5.update(&piece);
-            self.checksum.update(&piece);
-        }
-        self
-    }
-}
-
-/// The hashers, which are either idle or in use by a blocking task that hashes the previous batch.
-enum HashingState {
-    Done(Box<Hashers>),
-    Running(JoinHandle<Box<Hashers>>),
-}
-
-impl HashingState {
-    async fn wait(self) -> Result<Box<Hashers>> {
-        match self {
-            Self::Done(hashers) => Ok(hashers),
-            Self::Running(task) => task.await.map_err(|_| Code::ServiceUnavailable.because("the gateway is stopping")),
-        }
-    }
-}
-
-/// Computes the [`Digests`] of a body in batches, as its pieces arrive.
+/// Computes the [`Digests`] of a body as its pieces arrive.
 pub struct Digester {
     algorithm: Algorithm,
-    work: HashingState,
-    batch: Vec<Bytes>,
-    batch_bytes: usize,
+    md5: Md5,
+    checksum: Box<Hasher>,
 }
 
 impl Digester {
     pub fn new(algorithm: Algorithm) -> Self {
-        let hashers = Hashers { md5: Md5::new(), checksum: Hasher::new(algorithm) };
-        Self { algorithm, work: HashingState::Done(Box::new(hashers)), batch: Vec::new(), batch_bytes: 0 }
+        Self { algorithm, md5: Md5::new(), checksum: Box::new(Hasher::new(algorithm)) }
     }
 
     pub async fn update(mut self, piece: Bytes) -> Result<Self> {
-        self.batch_bytes += piece.len();
-        self.batch.push(piece);
-        if self.batch_bytes >= BATCH_BYTES || self.batch.len() >= BATCH_PIECES { self.flush().await } else { Ok(self) }
+        // The checksum is computed here, while the piece is still in the processor's cache.
+        self.checksum.update(&piece);
+        self.md5.update(piece).await;
+        Ok(self)
     }
 
     pub async fn finish(self) -> Result<Digests> {
-        let Self { algorithm, work, .. } = self.flush().await?;
-        let Hashers { md5, checksum } = *work.wait().await?;
+        let Self { algorithm, md5, checksum } = self;
         let checksum = ObjectChecksum { algorithm: algorithm.into(), digest: checksum.finish(), composite: false };
-        Ok(Digests { md5: md5.finalize(), checksum })
-    }
-
-    async fn flush(self) -> Result<Self> {
-        let Self { algorithm, work, batch, batch_bytes } = self;
-        let hashers = work.wait().await?;
-        let work = match batch_bytes <= INLINE_BYTES {
-            true => HashingState::Done(hashers.hash_batch(batch)),
-            false => HashingState::Running(tokio::task::spawn_blocking(move || hashers.hash_batch(batch))),
-        };
-        Ok(Self { algorithm, work, batch: Vec::new(), batch_bytes: 0 })
+        Ok(Digests { md5: md5.finish().await, checksum })
     }
 }

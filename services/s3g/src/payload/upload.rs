@@ -1,7 +1,9 @@
 //! Writes a request's body to the datanodes, and checks it against its declared length and checksums.
 
+use std::pin::pin;
+
 use bytes::Bytes;
-use futures::{Stream, StreamExt};
+use futures::{Stream, StreamExt, TryFutureExt};
 use ozone_proto::{ChecksumAlgorithm as Algorithm, ErasureCode, Refusal};
 use s3s::{Body, StdError};
 
@@ -75,12 +77,17 @@ impl<'a> Sink<'a> {
         Ok(self)
     }
 
-    /// Finishes the write. `check` runs before the last chunk is sent, so a small body that fails it reaches no
-    /// datanode.
+    /// Finishes the write. A small body that fails `check` reaches no datanode. A large one has reached them already,
+    /// so its last chunk is written while its MD5 catches up.
     async fn finish(self, check: impl FnOnce(&Digests) -> Result) -> Result<StoredBody> {
-        let digests = self.digester.finish().await?;
-        check(&digests)?;
-        let StoredBody { content, written } = self.writer.finish().await?;
+        let is_large = self.writer.has_sent_chunks();
+        let checked = async {
+            let digests = self.digester.finish().await?;
+            check(&digests).map(|()| digests)
+        };
+        let mut stored = pin!(self.writer.finish().err_into::<Error>());
+        let (digests, StoredBody { content, written }) =
+            if is_large { tokio::try_join!(checked, &mut stored)? } else { (checked.await?, stored.await?) };
         Ok(StoredBody { content: digests.describe(content, self.protection), written })
     }
 }
@@ -95,7 +102,7 @@ pub async fn store_body(
     let mut pieces = BodyReader { body: payload.body, left: declared.length };
     let algorithm = protection.checksum_algorithm(declared.algorithm, checksums::DEFAULT);
     let mut sink = Sink::new(call, declared.length.unwrap_or(u64::MAX), protection, algorithm, code)?;
-    while let Some(piece) = pieces.next().await? {
+    while let Some(piece) = sink.writer.await_piece(pieces.next()).await?? {
         call.gateway.metrics.received_bytes.inc_by(piece.len() as u64);
         sink = sink.write(piece).await?;
     }
@@ -112,7 +119,7 @@ pub async fn store_copy(
     code: ErasureCode,
 ) -> Result<StoredBody> {
     let mut sink = Sink::new(call, length, protection, algorithm, code)?;
-    while let Some(piece) = source.next().await.transpose()? {
+    while let Some(piece) = sink.writer.await_piece(source.next()).await?.transpose()? {
         sink = sink.write(piece).await?;
     }
     let stored = sink.finish(|_| Ok(())).await?;

@@ -1,4 +1,4 @@
-//! Cuts a stream of bytes into chunks and blocks, and keeps several chunks in flight.
+//! Arranges the chunks of a stream into blocks, and keeps several chunks in flight.
 //!
 //! Each chunk is acknowledged by itself. When one misses its quorum, its block ends just before it, and the stream
 //! goes on in a fresh block of another container. So no more than the chunks in flight are ever held in memory.
@@ -8,7 +8,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use ozone_core::ids::LocalId;
 use ozone_core::limits::MAX_BLOCK_BYTES;
 use ozone_erasure::{STRIPE_BYTES, cell_bytes, encode};
@@ -17,11 +17,13 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tracing::Instrument;
 
+use super::chunker::{Chunk, Chunker, MAX_BLOCK_CHUNKS};
 use super::leases::Lease;
 use crate::blocks::budget::User;
 use crate::blocks::{CHUNK_BYTES, RETRY_PAUSE, RETRY_TIMEOUT, Shared};
 
 const WINDOW_CHUNKS: usize = 8;
+const WINDOW_SMALL_CHUNKS: usize = 32;
 /// A write makes at least this many attempts, even if one slow attempt has used up `RETRY_TIMEOUT`.
 const MIN_ATTEMPTS: u32 = 3;
 
@@ -35,17 +37,28 @@ pub struct WrittenBlocks {
 
 /// A chunk that has to be sent again, because it failed or an earlier chunk of its block did.
 struct FailedChunk {
-    content: Bytes,
+    chunk: Chunk,
     refusal: Option<Refusal>,
 }
 
 struct OpenBlock {
     lease: Arc<Lease>,
     local_id: LocalId,
+    /// How many of the object's bytes each chunk or stripe holds, except the last.
+    chunk_bytes: u64,
     sent: u64,
     acknowledged: u64,
     /// This resolves once every chunk sent so far is durable. Its sender is dropped if one of them fails.
     durable_so_far: Option<oneshot::Receiver<()>>,
+}
+
+impl OpenBlock {
+    fn takes(&self, chunk: &Chunk) -> bool {
+        chunk.block_chunk_bytes as u64 == self.chunk_bytes
+            && self.sent.is_multiple_of(self.chunk_bytes)
+            && self.sent + self.chunk_bytes <= MAX_BLOCK_BYTES.min(MAX_BLOCK_CHUNKS * self.chunk_bytes)
+            && !self.lease.is_retired()
+    }
 }
 
 /// Writes the bytes of one object or one part to the datanodes.
@@ -53,13 +66,8 @@ pub struct ObjectWriter {
     shared: Arc<Shared>,
     user: User,
     code: ErasureCode,
-    /// How many of the object's bytes a full chunk or stripe holds.
-    chunk_bytes: usize,
-    /// Bytes that do not fill a chunk yet. The first piece is kept here, so that it is sent without copying if no other
-    /// follows. Otherwise the pieces are collected in `filling`.
-    first_piece: Option<Bytes>,
-    filling: BytesMut,
-    unsent: VecDeque<Bytes>,
+    chunker: Chunker,
+    unsent: VecDeque<Chunk>,
     in_flight: VecDeque<oneshot::Receiver<Result<u64, FailedChunk>>>,
     open: Option<OpenBlock>,
     written: WrittenBlocks,
@@ -69,13 +77,12 @@ pub struct ObjectWriter {
 
 impl ObjectWriter {
     pub(in crate::blocks) fn new(shared: Arc<Shared>, user: User, code: ErasureCode) -> Self {
+        let chunk_bytes = if code.is_coded() { STRIPE_BYTES } else { CHUNK_BYTES };
         Self {
+            chunker: Chunker::new(shared.gather_budget.clone(), user.clone(), chunk_bytes),
             shared,
             user,
             code,
-            chunk_bytes: if code.is_coded() { STRIPE_BYTES } else { CHUNK_BYTES },
-            first_piece: None,
-            filling: BytesMut::new(),
             unsent: VecDeque::new(),
             in_flight: VecDeque::new(),
             open: None,
@@ -84,63 +91,74 @@ impl ObjectWriter {
         }
     }
 
-    /// How many bytes make a chunk, or a stripe. A caller that writes this many at a time spares the writer a copy.
+    /// How many bytes make the next chunk, or stripe. A caller that writes this many at a time spares the writer a copy.
     pub fn chunk_bytes(&self) -> usize {
-        self.chunk_bytes
+        self.chunker.chunk_bytes()
+    }
+
+    /// Tells the writer how long the stream will be, so that a short one reserves less memory.
+    pub fn expect_bytes(&mut self, length: u64) {
+        self.chunker.expected_bytes = length;
+    }
+
+    /// Waits for the memory of the next chunk, for a caller that gathers the chunk itself. `stream_bytes` is how many
+    /// bytes that caller has received in all.
+    pub async fn reserve_chunk(&mut self, stream_bytes: u64) -> Result<(), Refusal> {
+        self.chunker.reserve(stream_bytes).await
     }
 
     /// Appends bytes. This can fail with `NoSpace`, `TooFewDatanodes` or `Unavailable`, after which the writer is
     /// unusable.
     pub async fn write(&mut self, mut bytes: Bytes) -> Result<(), Refusal> {
-        let starts_chunk = self.first_piece.is_none() && self.filling.is_empty();
-        if starts_chunk && bytes.len() < self.chunk_bytes {
-            self.first_piece = Some(bytes);
-            return Ok(());
-        }
-        if starts_chunk && bytes.len() == self.chunk_bytes {
-            self.unsent.push_back(bytes);
-            return self.send_and_wait(WINDOW_CHUNKS).await;
-        }
-        self.filling.extend_from_slice(&self.first_piece.take().unwrap_or_default());
         while !bytes.is_empty() {
-            let piece = bytes.split_to(bytes.len().min(self.chunk_bytes - self.filling.len()));
-            if self.filling.len() + piece.len() > self.filling.capacity() && self.filling.len() >= self.chunk_bytes / 16
-            {
-                // Allocate the whole chunk now. Letting the buffer double would copy more, and overshoot the chunk's
-                // size.
-                let mut whole = BytesMut::with_capacity(self.chunk_bytes);
-                whole.extend_from_slice(&self.filling);
-                self.filling = whole;
-            }
-            self.filling.extend_from_slice(&piece);
-            if self.filling.len() == self.chunk_bytes {
-                self.unsent.push_back(std::mem::take(&mut self.filling).freeze());
-                self.send_and_wait(WINDOW_CHUNKS).await?;
+            if let Some(chunk) = self.chunker.gather(&mut bytes).await? {
+                self.send(Some(chunk)).await?;
             }
         }
         Ok(())
     }
 
+    /// Resolves when the bytes come slowly and other writers wait for the memory of the unfinished chunk. A caller whose
+    /// source can stall must await this beside each piece, and then call [`Self::shrink`].
+    pub async fn memory_is_wanted(&self) {
+        self.chunker.memory_is_wanted().await
+    }
+
+    /// Sends the unfinished chunk as the last of its block, and goes on with small chunks.
+    pub async fn shrink(&mut self) -> Result<(), Refusal> {
+        self.shared.shrunk_writes.inc();
+        let short = self.chunker.shrink();
+        self.send(short).await
+    }
+
     /// Returns once every byte is synced on a write quorum.
     pub async fn finish(mut self) -> Result<WrittenBlocks, Refusal> {
-        let rest = self.first_piece.take().unwrap_or_else(|| std::mem::take(&mut self.filling).freeze());
-        if !rest.is_empty() {
-            self.unsent.push_back(rest);
+        let last = self.chunker.cut();
+        self.send(last).await?;
+        while !self.in_flight.is_empty() {
+            self.await_oldest().await?;
+            self.send_unsent().await?;
         }
-        self.send_and_wait(0).await?;
         self.end_block();
         Ok(self.written)
     }
 
-    /// Sends what is unsent, and waits until at most `leave_in_flight` chunks are unacknowledged.
-    async fn send_and_wait(&mut self, leave_in_flight: usize) -> Result<(), Refusal> {
-        while !self.unsent.is_empty() || self.in_flight.len() > leave_in_flight {
-            let fits = |open: &OpenBlock| open.sent + self.chunk_bytes as u64 <= MAX_BLOCK_BYTES;
-            let has_room = self.open.as_ref().is_some_and(|open| fits(open) && !open.lease.is_retired());
-            if has_room && !self.unsent.is_empty() && self.in_flight.len() < WINDOW_CHUNKS {
+    /// Sends the chunk, if there is one, and gives back the memory in which it was gathered.
+    async fn send(&mut self, chunk: Option<Chunk>) -> Result<(), Refusal> {
+        self.unsent.extend(chunk);
+        self.send_unsent().await?;
+        self.chunker.release();
+        Ok(())
+    }
+
+    async fn send_unsent(&mut self) -> Result<(), Refusal> {
+        while let Some(next) = self.unsent.front() {
+            let is_small = next.block_chunk_bytes < CHUNK_BYTES;
+            let window = if is_small { WINDOW_SMALL_CHUNKS } else { WINDOW_CHUNKS };
+            if self.in_flight.len() < window && self.open.as_ref().is_some_and(|open| open.takes(next)) {
                 self.send_next().await?;
             } else if self.in_flight.is_empty() {
-                self.start_block().await?;
+                self.start_block(next.block_chunk_bytes as u64).await?;
             } else {
                 self.await_oldest().await?;
             }
@@ -148,11 +166,12 @@ impl ObjectWriter {
         Ok(())
     }
 
-    async fn start_block(&mut self) -> Result<(), Refusal> {
+    async fn start_block(&mut self, chunk_bytes: u64) -> Result<(), Refusal> {
         self.end_block();
         match self.shared.take_block_id(self.code).await {
             Ok((lease, local_id)) => {
-                self.open = Some(OpenBlock { lease, local_id, sent: 0, acknowledged: 0, durable_so_far: None });
+                let block = OpenBlock { lease, local_id, chunk_bytes, sent: 0, acknowledged: 0, durable_so_far: None };
+                self.open = Some(block);
                 Ok(())
             }
             Err(refusal) if refusal.reason() == Reason::TooFewDatanodes => self.note_failure(refusal).await,
@@ -161,9 +180,9 @@ impl ObjectWriter {
     }
 
     fn end_block(&mut self) {
-        if let Some(OpenBlock { lease, local_id, acknowledged: length @ 1.., .. }) = self.open.take() {
+        if let Some(OpenBlock { lease, local_id, chunk_bytes, acknowledged: length @ 1.., .. }) = self.open.take() {
             let container = lease.grant.container;
-            let chunk_size = cell_bytes(self.code, self.chunk_bytes) as u32;
+            let chunk_size = cell_bytes(self.code, chunk_bytes as usize) as u32;
             self.written.blocks.push(Block {
                 container,
                 local_id: local_id.0,
@@ -178,13 +197,13 @@ impl ObjectWriter {
     }
 
     async fn send_next(&mut self) -> Result<(), Refusal> {
-        let (Some(open), Some(content)) = (&mut self.open, self.unsent.pop_front()) else { return Ok(()) };
+        let (Some(open), Some(chunk)) = (&mut self.open, self.unsent.pop_front()) else { return Ok(()) };
         let code = self.code;
-        let length = content.len() as u64;
-        let encoded_bytes = cell_bytes(code, content.len()) * code.width();
+        let length = chunk.content.len() as u64;
+        let encoded_bytes = cell_bytes(code, chunk.content.len()) * code.width();
         let budget = Arc::new(self.shared.write_budget.reserve(&self.user, encoded_bytes).await?);
         let offset = open.sent / code.data() as u64;
-        let chunk = ChunkId { container: open.lease.grant.container, local_id: open.local_id.0, offset };
+        let id = ChunkId { container: open.lease.grant.container, local_id: open.local_id.0, offset };
         open.sent += length;
 
         let (mark_durable, durable) = oneshot::channel();
@@ -195,11 +214,11 @@ impl ObjectWriter {
         let lease = open.lease.clone();
         let write_chunk = async move {
             let (send_verdict, verdict) = oneshot::channel::<Result<(), Refusal>>();
-            let cells = encode(code, content.clone());
+            let cells = encode(code, chunk.content.clone());
             let budget_of_copies = budget.clone();
             let send = async {
                 match cells {
-                    Ok(cells) => shared.replicate(&lease, chunk, cells, budget_of_copies, send_verdict).await,
+                    Ok(cells) => shared.replicate(&lease, id, cells, budget_of_copies, send_verdict).await,
                     Err(refusal) => drop(send_verdict.send(Err(refusal))),
                 }
             };
@@ -215,7 +234,7 @@ impl ObjectWriter {
                 if after_durable && verdict.is_ok() {
                     let _ = (mark_durable.send(()), send_outcome.send(Ok(length)));
                 } else {
-                    let _ = send_outcome.send(Err(FailedChunk { content, refusal: verdict.err() }));
+                    let _ = send_outcome.send(Err(FailedChunk { chunk, refusal: verdict.err() }));
                 }
             };
             tokio::join!(send, decide);
@@ -239,8 +258,8 @@ impl ObjectWriter {
                     self.failing = None;
                     return Ok(());
                 }
-                Err(FailedChunk { content, refusal }) => {
-                    again.push_back(content);
+                Err(FailedChunk { chunk, refusal }) => {
+                    again.push_back(chunk);
                     cause = cause.or(refusal);
                 }
             }
