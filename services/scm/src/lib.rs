@@ -2,9 +2,9 @@
 //!
 //! Raft stores SCM's decisions. The datanodes' reports are not stored: every member keeps its own copy in memory.
 //!
-//! `fleet`, `placement` and `decide` are pure logic. `state`, `datanodes` and `containers` hold the shared state.
-//! `allocation`, `replication`, `balancing`, `decommission`, `recovery` and `finalization` act on that state, and `rpc`
-//! has the gRPC services.
+//! `fleet`, `placement`, `decide` and `schedule` are pure logic. `state`, `datanodes` and `containers` hold the shared
+//! state. `allocation`, `replication`, `balancing`, `decommission`, `recovery` and `finalization` act on that state,
+//! and `rpc` has the gRPC services.
 
 mod allocation;
 mod balancing;
@@ -18,6 +18,7 @@ mod placement;
 mod recovery;
 mod replication;
 mod rpc;
+mod schedule;
 #[cfg(test)]
 mod simulation;
 mod state;
@@ -53,6 +54,7 @@ use crate::replication::inspector::Inspector;
 use crate::replication::jobs::JobRunner;
 use crate::replication::manager::ReplicationManager;
 use crate::replication::reconcile::Reconciler;
+use crate::replication::site::Parts;
 use crate::replication::status::ReplicationStatus;
 use crate::rpc::addresses::AddressService;
 use crate::rpc::admin::AdminService;
@@ -114,25 +116,24 @@ fn start_parts(node: &Node, group: &Group, keys: &TokenKeys) -> Routes {
     let status = Arc::new(ReplicationStatus::new(datanodes.clone(), containers.clone(), settings.stale_after));
     let inspector = Arc::new(Inspector { datanodes: datanodes.clone(), auto_reconcile: settings.auto_reconcile });
     let reconciler = Arc::new(Reconciler::new(group.clone(), keys.clone(), datanodes.clone(), containers.clone()));
-    let runner = Arc::new(JobRunner {
+    let runner = JobRunner {
         group: group.clone(),
         datanodes: datanodes.clone(),
         containers: containers.clone(),
         inspector: inspector.clone(),
         reconciler: reconciler.clone(),
         move_bytes_per_second: settings.balance_bytes_per_second / concurrent_copies(settings.balance_bytes_per_second),
-    });
-    let manager = Arc::new(ReplicationManager {
-        node: node.clone(),
+    };
+    let parts = Parts {
         group: group.clone(),
         datanodes: datanodes.clone(),
         containers: containers.clone(),
         allocator: allocator.clone(),
-        status: status.clone(),
         inspector: inspector.clone(),
         reconciler: reconciler.clone(),
         runner,
-    });
+    };
+    let manager = Arc::new(ReplicationManager::new(node.clone(), group.clone(), parts, status.clone()));
     let stop_check = Arc::new(StopCheck {
         group: group.clone(),
         datanodes: datanodes.clone(),

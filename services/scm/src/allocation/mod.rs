@@ -1,7 +1,9 @@
 //! Hands out block leases, and opens the containers for them.
 
+mod rotation;
+
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use ozone_consensus::{Group, apparent_version};
@@ -15,7 +17,9 @@ use ozone_proto::scm_command::{AllocateBlocks, Command};
 use ozone_proto::{
     BlockLease, ContainerRow, ContainerState, Counter, CreateReplicaRequest, Empty, LeaseRequest, Reason, Refusal,
 };
+use ozone_tables::Database;
 
+use self::rotation::Rotation;
 use crate::containers::layout::Layout;
 use crate::containers::{Containers, staleness};
 use crate::datanodes::Datanodes;
@@ -34,9 +38,8 @@ pub struct Allocator {
     channels: Arc<Channels>,
     datanodes: Arc<Datanodes>,
     containers: Arc<Containers>,
-    /// Counts the leases, so that the open containers are used in turn. Its lock is held while a container is chosen or
-    /// opened.
-    turn: tokio::sync::Mutex<usize>,
+    /// This lock is held while a container is chosen or opened.
+    rotation: tokio::sync::Mutex<Rotation>,
 }
 
 impl Allocator {
@@ -47,17 +50,17 @@ impl Allocator {
         datanodes: Arc<Datanodes>,
         containers: Arc<Containers>,
     ) -> Self {
-        Self { node, group, channels, datanodes, containers, turn: tokio::sync::Mutex::default() }
+        Self { node, group, channels, datanodes, containers, rotation: tokio::sync::Mutex::default() }
     }
 
     /// Waits for any allocation that is choosing or opening a container, and blocks others until the guard is dropped.
-    pub async fn pause(&self) -> tokio::sync::MutexGuard<'_, usize> {
-        self.turn.lock().await
+    pub async fn pause(&self) -> tokio::sync::MutexGuard<'_, Rotation> {
+        self.rotation.lock().await
     }
 
     /// Leases a range of block ids in an open container, and opens another container first if there are too few.
     pub async fn allocate(&self, request: LeaseRequest) -> Result<BlockLease, Refusal> {
-        let mut turn = self.turn.lock().await;
+        let mut rotation = self.rotation.lock().await;
         let database = self.group.read().await?;
         self.datanodes.lock_roster().note_used(request.used.unwrap_or_default());
         staleness::require_current(&self.datanodes, &database)?;
@@ -66,34 +69,11 @@ impl Allocator {
             Feature::ERASURE_CODING.require(apparent_version(&*database)?)?;
         }
         let fleet = self.datanodes.fleet(&database)?;
-        let open = machine::open_containers(&database)?;
-        let mut avoided: Vec<_> = request.avoid_nodes.iter().copied().map(NodeId).collect();
-        if placement::candidates(&fleet, layout, &avoided).is_err() {
-            avoided.clear();
-        }
-        let is_usable = |container: &&ContainerRow| {
-            let is_avoided = request.avoid_containers.contains(&container.id)
-                || avoided.iter().any(|node| container.has_writer(*node));
-            !is_avoided && container.code() == layout.code && self.containers.takes_writes(container, &fleet)
-        };
-        let mut usable: Vec<_> = open.iter().filter(is_usable).cloned().collect();
-
         // Aim for enough open containers to keep every volume busy.
         let volumes = fleet.nodes().filter(|node| node.is_available()).flat_map(Datanode::working_volumes).count();
         let wanted = volumes.div_ceil(layout.replicas).clamp(1, MAX_OPEN_CONTAINERS);
-        *turn = turn.wrapping_add(1);
-        if usable.len() < wanted {
-            match self.open_container(layout, &fleet, &open, avoided).await {
-                Ok(opened) => {
-                    *turn = usable.len();
-                    usable.push(opened);
-                }
-                Err(refusal) if usable.is_empty() => return Err(refusal),
-                Err(_) => {}
-            }
-        }
-        let container = &usable[*turn % usable.len()];
-        drop(turn);
+        let container = self.choose_container(&mut rotation, &database, &fleet, &request, wanted).await?;
+        drop(rotation);
 
         let first: Counter =
             state::propose(&self.group, Command::AllocateBlocks(AllocateBlocks { container: container.id })).await?;
@@ -117,6 +97,50 @@ impl Allocator {
                 .collect(),
             ..BlockLease::default()
         })
+    }
+
+    /// Chooses the open container whose turn it is, or opens one if fewer than `wanted` are usable.
+    async fn choose_container(
+        &self,
+        rotation: &mut Rotation,
+        database: &Database,
+        fleet: &Fleet,
+        request: &LeaseRequest,
+        wanted: usize,
+    ) -> Result<ContainerRow, Refusal> {
+        let layout = self.containers.layout(request.code());
+        let mut avoided: Vec<_> = request.avoid_nodes.iter().copied().map(NodeId).collect();
+        if !avoided.is_empty() && placement::candidates(fleet, layout, &avoided).is_err() {
+            avoided.clear();
+        }
+        let is_usable = |container: &ContainerRow| {
+            let is_avoided = request.avoid_containers.contains(&container.id)
+                || avoided.iter().any(|node| container.has_writer(*node));
+            let is_open = container.state() == ContainerState::Open && container.code() == layout.code;
+            !is_avoided && is_open && self.containers.takes_writes(container, fleet)
+        };
+        rotation.turn = rotation.turn.wrapping_add(1);
+        if let Some(id) = rotation.in_turn(layout.code, wanted, Instant::now()) {
+            let container = machine::container(database, id)?;
+            if is_usable(&container) {
+                return Ok(container);
+            }
+        }
+
+        let open = machine::open_containers(database)?;
+        let mut usable: Vec<_> = open.iter().filter(|container| is_usable(container)).cloned().collect();
+        if usable.len() < wanted {
+            match self.open_container(layout, fleet, &open, avoided).await {
+                Ok(opened) => {
+                    rotation.turn = usable.len();
+                    usable.push(opened);
+                }
+                Err(refusal) if usable.is_empty() => return Err(refusal),
+                Err(_) => {}
+            }
+        }
+        rotation.remember(layout.code, usable.iter().map(ContainerIds::id).collect(), Instant::now());
+        Ok(usable.swap_remove(rotation.turn % usable.len()))
     }
 
     /// Opens a container. Its replicas are created before its record, so that no lease names a node that is down or
@@ -190,9 +214,7 @@ impl Allocator {
         let mut roster = self.datanodes.lock_roster();
         created.map(|report| roster.note_created(node.id(), report)).inspect_err(|refusal| {
             tracing::warn!(node = node.address.name, %refusal, "cannot open a replica");
-            if let Some(entry) = roster.entry(node.id()) {
-                entry.suspect = refusal.reason() != Reason::NoSpace;
-            }
+            roster.set_suspect(node.id(), refusal.reason() != Reason::NoSpace);
         })
     }
 }

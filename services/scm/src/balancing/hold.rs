@@ -55,6 +55,9 @@ pub fn hold(conditions: Conditions<'_>) -> Option<Hold> {
         let count = repairs.reconciliations;
         return start_none(format!("repair goes first, and containers wait to be reconciled: {count}"));
     }
+    if repairs.is_incomplete {
+        return start_none("SCM has yet to examine containers that may need repair".to_owned());
+    }
     if is_new_leader { start_none("SCM's leader has only just taken over".to_owned()) } else { None }
 }
 
@@ -66,6 +69,7 @@ mod tests {
     use crate::fleet::Datanode;
     use crate::fleet::fixtures::nodes;
 
+    const NONE: Repairs = Repairs { copies: 0, reconciliations: 0, is_incomplete: false };
     const CURRENT: Versions = Versions { software: 102, apparent: 102 };
 
     fn outcome(change_node: fn(&mut Datanode), change: fn(&mut Conditions<'_>)) -> (MovePolicy, String) {
@@ -75,7 +79,7 @@ mod tests {
         let mut conditions = Conditions {
             fleet: &Fleet::new(datanodes),
             versions: CURRENT,
-            repairs: Some(Repairs::default()),
+            repairs: Some(NONE),
             is_pause_requested: false,
             is_new_leader: false,
         };
@@ -97,8 +101,9 @@ mod tests {
             (node(|it| it.versions = Some(Versions { apparent: 101, ..CURRENT })), StartNone, "dn-1 is not at"),
             (cluster(|it| it.versions.software = 103), StartNone, "not finalized"),
             (cluster(|it| it.repairs = None), StartNone, "safe mode"),
-            (cluster(|it| it.repairs = Some(Repairs { copies: 2, reconciliations: 0 })), Abort, "copied: 2"),
-            (cluster(|it| it.repairs = Some(Repairs { copies: 0, reconciliations: 3 })), StartNone, "reconciled: 3"),
+            (cluster(|it| it.repairs = Some(Repairs { copies: 2, ..NONE })), Abort, "copied: 2"),
+            (cluster(|it| it.repairs = Some(Repairs { reconciliations: 3, ..NONE })), StartNone, "reconciled: 3"),
+            (cluster(|it| it.repairs = Some(Repairs { is_incomplete: true, ..NONE })), StartNone, "yet to examine"),
             (cluster(|it| it.is_pause_requested = true), StartNone, "rollout"),
             (cluster(|it| it.is_new_leader = true), StartNone, "taken over"),
         ] {

@@ -34,7 +34,7 @@ const MOVES_FAILED: &str = "the last moves were abandoned, and will be tried aga
 struct LiveInventory {
     inspector: Arc<Inspector>,
     database: Arc<Database>,
-    fleet: Fleet,
+    fleet: Arc<Fleet>,
     avoided: HashSet<ContainerId>,
 }
 
@@ -108,7 +108,7 @@ impl BalanceWorker {
         }
     }
 
-    async fn search(&mut self, database: Arc<Database>, fleet: Fleet, moves: Vec<RecordedMove>) -> Plan {
+    async fn search(&mut self, database: Arc<Database>, fleet: Arc<Fleet>, moves: Vec<RecordedMove>) -> Plan {
         let threshold_percent = self.balancer.node.settings.balance_threshold_percent;
         let avoided = self.avoided.keys().copied().collect();
         let inventory = LiveInventory { inspector: self.inspector.clone(), database, fleet, avoided };

@@ -30,7 +30,7 @@ pub struct Containers {
 
 impl Containers {
     /// Reads a container's record, and the fleet, as a confirmed leader.
-    pub async fn find(&self, id: ContainerId) -> Result<(ContainerRow, Fleet), Refusal> {
+    pub async fn find(&self, id: ContainerId) -> Result<(ContainerRow, Arc<Fleet>), Refusal> {
         let database = self.group.read().await?;
         Ok((machine::container(&*database, id)?, self.datanodes.fleet(&database)?))
     }

@@ -2,24 +2,26 @@
 
 pub mod admission;
 mod command_queue;
+mod kept_fleet;
 pub mod roster;
 pub mod succession;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use ozone_consensus::Group;
-use ozone_core::ids::{ContainerId, NodeId};
+use ozone_core::ids::ContainerId;
 use ozone_core::settings::Settings;
 use ozone_proto::datanode_command::Action;
-use ozone_proto::{CommandResult, DatanodeCommand, DatanodeRow, NodeHealth, Reason, Refusal};
+use ozone_proto::{CommandResult, DatanodeCommand, NodeHealth, Reason, Refusal};
 use ozone_tables::{Database, TableError};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, oneshot};
 
+use crate::datanodes::kept_fleet::KeptFleet;
 use crate::datanodes::roster::Roster;
 use crate::fleet::{Datanode, Fleet, Holder};
-use crate::state::machine;
 
 const CHECK_PAUSE: Duration = Duration::from_millis(250);
 
@@ -27,13 +29,15 @@ const CHECK_PAUSE: Duration = Duration::from_millis(250);
 pub struct Datanodes {
     group: Group,
     roster: Mutex<Roster>,
-    /// Starts the replication manager's next pass early.
+    /// This is locked before the roster.
+    fleet: Mutex<KeptFleet>,
+    /// Starts the replication manager's next slice early.
     wake: Notify,
 }
 
 impl Datanodes {
     pub fn new(group: Group, settings: Settings) -> Self {
-        Self { group, roster: Mutex::new(Roster::new(settings)), wake: Notify::new() }
+        Self { group, roster: Mutex::new(Roster::new(settings)), fleet: Mutex::default(), wake: Notify::new() }
     }
 
     pub fn lock_roster(&self) -> MutexGuard<'_, Roster> {
@@ -56,17 +60,10 @@ impl Datanodes {
     }
 
     /// The registered datanodes as they are now.
-    pub fn fleet(&self, database: &Database) -> Result<Fleet, TableError> {
-        let mut registered = Vec::new();
-        for row in database.scan(&machine::DATANODES, [])?.values() {
-            let DatanodeRow { node, zone, host, rack, predecessors: _ } = row?;
-            let address = node.ok_or_else(|| machine::DATANODES.lacks("a datanode's address"))?;
-            registered.push(Datanode { address, zone, rack, host, ..Datanode::default() });
-        }
-        let duties =
-            database.scan(&machine::DUTIES, [])?.values().map(|duty| duty.map(|duty| (NodeId(duty.node_id), duty)));
-        let duties = duties.collect::<Result<_, _>>()?;
-        Ok(self.roster.lock().fleet(registered, &duties))
+    pub fn fleet(&self, database: &Database) -> Result<Arc<Fleet>, TableError> {
+        let mut kept = self.fleet.lock();
+        kept.follow_rows(database)?;
+        Ok(kept.follow_reports(&mut self.roster.lock()))
     }
 
     /// A container's reported replicas, each with its node in `fleet`.

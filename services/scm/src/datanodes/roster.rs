@@ -15,7 +15,7 @@ use ozone_proto::{
 
 use crate::datanodes::command_queue::CommandQueue;
 use crate::datanodes::succession::LastHeard;
-use crate::fleet::{Datanode, Fleet};
+use crate::fleet::Datanode;
 
 /// How long a gateway that was killed stays listed as down. It has to expire, because its replacement may have another
 /// name.
@@ -35,7 +35,7 @@ pub struct RosterEntry {
     reported: bool,
     stopping: bool,
     /// A call to the datanode has failed since its last heartbeat.
-    pub suspect: bool,
+    suspect: bool,
     versions: Option<Versions>,
     volumes: Vec<VolumeReport>,
     containers: HashSet<ContainerId>,
@@ -50,11 +50,13 @@ pub struct Roster {
     settings: Settings,
     pub started: Instant,
     entries: HashMap<NodeId, RosterEntry>,
-    replicas: HashMap<ContainerId, Vec<(NodeId, ReplicaReport)>>,
+    replicas: BTreeMap<ContainerId, Vec<(NodeId, ReplicaReport)>>,
     announced: BTreeMap<String, (Announcement, Instant)>,
     fenced: HashMap<NodeId, (Versions, String)>,
-    /// The containers that the replication manager has to examine in its next pass.
+    /// The containers that the replication manager has to examine next.
     pub changed: BTreeSet<ContainerId>,
+    /// The datanodes that may no longer be as they were last described, for another reason than their silence.
+    changed_nodes: HashSet<NodeId>,
     /// The highest container id and block id that OM or a datanode has reported.
     pub used_ids: UsedIds,
 }
@@ -65,10 +67,11 @@ impl Roster {
             settings,
             started: Instant::now(),
             entries: HashMap::new(),
-            replicas: HashMap::new(),
+            replicas: BTreeMap::new(),
             announced: BTreeMap::new(),
             fenced: HashMap::new(),
             changed: BTreeSet::new(),
+            changed_nodes: HashSet::new(),
             used_ids: UsedIds::default(),
         }
     }
@@ -79,6 +82,22 @@ impl Roster {
 
     pub fn entry(&mut self, id: NodeId) -> Option<&mut RosterEntry> {
         self.entries.get_mut(&id)
+    }
+
+    /// Records whether a call to the datanode has failed in a way that casts doubt on it.
+    pub fn set_suspect(&mut self, id: NodeId, is_suspect: bool) {
+        if let Some(entry) = self.entries.get_mut(&id) {
+            entry.suspect = is_suspect;
+            self.changed_nodes.insert(id);
+        }
+    }
+
+    pub fn take_changed_nodes(&mut self) -> HashSet<NodeId> {
+        std::mem::take(&mut self.changed_nodes)
+    }
+
+    pub fn containers_on(&self, node: NodeId) -> Vec<ContainerId> {
+        self.entries.get(&node).into_iter().flat_map(|entry| &entry.containers).copied().collect()
     }
 
     pub fn replicas_of(&self, id: ContainerId) -> Vec<(NodeId, ReplicaReport)> {
@@ -110,6 +129,11 @@ impl Roster {
         self.replicas.keys().copied().collect()
     }
 
+    /// The reported containers from `first` on, and before `end` if there is one.
+    pub fn reported_between(&self, first: ContainerId, end: Option<ContainerId>) -> impl Iterator<Item = ContainerId> {
+        self.replicas.range(first..).map(|(id, _)| *id).take_while(move |id| end.is_none_or(|end| *id < end))
+    }
+
     /// Records a heartbeat. Returns `false` if this SCM has not seen the start of the heartbeat's session.
     ///
     /// The caller must have checked that the datanode may have this name, because any other of that name is forgotten.
@@ -119,7 +143,9 @@ impl Roster {
         name: &str,
         heartbeat: &mut HeartbeatRequest,
     ) -> Result<bool, Refusal> {
-        self.fenced.remove(&id);
+        if self.fenced.remove(&id).is_some() || heartbeat.session_starts || self.entries.contains_key(&id) {
+            self.changed_nodes.insert(id);
+        }
         if heartbeat.session_starts {
             self.start_session(id, name, heartbeat.session);
         }
@@ -156,6 +182,7 @@ impl Roster {
     fn start_session(&mut self, id: NodeId, name: &str, session: u64) {
         if let Some((&old_id, _)) = self.entries.iter().find(|(other, entry)| entry.name == name && **other != id) {
             tracing::warn!(name, "a datanode is back with other volumes, so its earlier replicas are gone");
+            self.changed_nodes.insert(old_id);
             let lost = self.entries.remove(&old_id).map(|old| old.containers).unwrap_or_default();
             lost.into_iter().for_each(|container| self.set_replica(old_id, container, None));
         }
@@ -182,6 +209,7 @@ impl Roster {
     /// eventually declared dead, like a silent node.
     pub fn fence(&mut self, id: NodeId, versions: Versions, why: &str) -> bool {
         let has_room = self.fenced.len() < MAX_FENCED || self.fenced.contains_key(&id);
+        self.changed_nodes.extend(has_room.then_some(id));
         has_room && self.fenced.insert(id, (versions, why.to_owned())).is_none()
     }
 
@@ -231,24 +259,28 @@ impl Roster {
         }
     }
 
-    /// Builds the fleet: the registered datanodes, each with its health, its duty and its latest report.
-    pub fn fleet(&self, registered: Vec<Datanode>, duties: &HashMap<NodeId, DutyRow>) -> Fleet {
-        let describe = |mut node: Datanode| {
-            node.health = self.health(node.id());
-            node.apply_duty(duties.get(&node.id()).copied().unwrap_or_default(), now_ms());
-            if let Some(entry) = self.entries.get(&node.id()) {
-                node.reported = entry.reported;
-                node.suspect = entry.suspect;
-                node.versions = entry.versions;
-                node.volumes = entry.volumes.clone();
-            }
-            if let Some((versions, why)) = self.fenced.get(&node.id()) {
-                node.versions = Some(*versions);
-                node.fenced = Some(why.clone());
-            }
-            node
-        };
-        Fleet::new(registered.into_iter().map(describe).collect())
+    /// When the node's silence next changes its health, unless it is dead already.
+    pub fn health_holds_until(&self, id: NodeId) -> Option<Instant> {
+        let heard = self.entries.get(&id).map_or(self.started, |entry| entry.heard);
+        let limits = [self.settings.stale_after, self.settings.dead_after];
+        heard.checked_add(limits.into_iter().filter(|limit| heard.elapsed() < *limit).min()?)
+    }
+
+    /// Adds a registered datanode's health, its duty and its latest report to its stored record.
+    pub fn describe(&self, mut node: Datanode, duty: Option<DutyRow>) -> Datanode {
+        node.health = self.health(node.id());
+        node.apply_duty(duty.unwrap_or_default(), now_ms());
+        if let Some(entry) = self.entries.get(&node.id()) {
+            node.reported = entry.reported;
+            node.suspect = entry.suspect;
+            node.versions = entry.versions;
+            node.volumes = entry.volumes.clone();
+        }
+        if let Some((versions, why)) = self.fenced.get(&node.id()) {
+            node.versions = Some(*versions);
+            node.fenced = Some(why.clone());
+        }
+        node
     }
 
     pub fn announce(&mut self, announcement: Announcement) {

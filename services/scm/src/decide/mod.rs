@@ -71,7 +71,7 @@ pub enum Step {
 }
 
 /// What is wrong with a container, or pending for it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Diagnosis {
     pub missing: bool,
     pub under_replicated: bool,
@@ -80,6 +80,8 @@ pub struct Diagnosis {
     /// Stopping one more of the container's datanodes could make it unreadable.
     pub fragile: bool,
     pub over_replicated: bool,
+    /// The fleet allows a better spread. The container is `mis_replicated` if a node can also take the copy now.
+    pub is_poorly_spread: bool,
     pub mis_replicated: bool,
     pub diverged: bool,
     pub damaged: bool,
@@ -159,13 +161,15 @@ impl<'a> Situation<'a> {
         let factor = self.factor();
         let missing = self.is_missing();
         let is_moving = self.moving.is_some();
+        let is_poorly_spread = self.is_poorly_spread(&copies);
         Diagnosis {
             missing,
             under_replicated: !missing && copies::count_distinct(&self.all_copies()) < factor,
             needs_copy: self.lacking_index().is_some(),
             fragile: factor > 1 && self.one_loss_makes_unreadable(),
             over_replicated: copies.len() > copies::count_distinct(&copies).min(factor) + usize::from(is_moving),
-            mis_replicated: self.is_poorly_spread(&copies) && self.copy_targets().next().is_some(),
+            is_poorly_spread,
+            mis_replicated: is_poorly_spread && self.copy_targets().next().is_some(),
             diverged: self.differ(Holder::matches) && !has_lost_a_stripe(self.container.code(), self.holders),
             damaged: self
                 .holders

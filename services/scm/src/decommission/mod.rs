@@ -3,7 +3,7 @@
 
 pub mod stop_check;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,8 +12,10 @@ use ozone_core::clock::now_ms;
 use ozone_core::ids::NodeId;
 use ozone_core::node::blocking;
 use ozone_proto::scm_command::Command;
-use ozone_proto::{Drain, Duty, DutyRequest, DutyRow, Empty, NodeHealth, Reason, Refusal, RemoveDatanodeRequest};
-use ozone_tables::{Database, TableError};
+use ozone_proto::{
+    ContainerRow, Drain, Duty, DutyRequest, DutyRow, Empty, NodeHealth, Reason, Refusal, RemoveDatanodeRequest,
+};
+use ozone_tables::{Database, Source, TableError, number_key};
 use parking_lot::Mutex;
 
 use crate::allocation::Allocator;
@@ -131,7 +133,9 @@ impl Decommissioner {
             }
         }
         self.drains.lock().remove(&node.id());
-        state::propose(&self.group, Command::SetDuty(duty_command(record))).await
+        let outcome = state::propose(&self.group, Command::SetDuty(duty_command(record))).await;
+        self.datanodes.notify_change();
+        outcome
     }
 
     /// Removes a stopped datanode's record. The node must be decommissioned, or be dead and removed by force.
@@ -194,8 +198,8 @@ impl Decommissioner {
     fn count_drains(&self, database: &Database, draining: &[Datanode]) -> Result<HashMap<NodeId, Drain>, TableError> {
         let fleet = self.datanodes.fleet(database)?;
         let mut drains = HashMap::<_, Drain>::new();
-        for container in database.scan(&CONTAINERS, [])?.values() {
-            self.inspector.with_situation(database, &fleet, &container?, |situation| {
+        let mut count = |container: ContainerRow| {
+            self.inspector.with_situation(database, &fleet, &container, |situation| {
                 for node in draining.iter().filter(|node| !can_spare(situation, node)) {
                     let drain = drains.entry(node.id()).or_default();
                     drain.containers_left += 1;
@@ -203,7 +207,16 @@ impl Decommissioner {
                         drain.obstacle = drain_obstacle(situation, node).unwrap_or_default();
                     }
                 }
-            })?;
+            })
+        };
+        if draining.iter().all(|node| node.reported) {
+            let held = draining.iter().flat_map(|node| self.datanodes.lock_roster().containers_on(node.id()));
+            for id in BTreeSet::from_iter(held) {
+                database.get(&CONTAINERS, number_key(id.0))?.map(&mut count).transpose()?;
+            }
+        } else {
+            // A node that has not reported may hold any container.
+            database.scan(&CONTAINERS, [])?.values().try_for_each(|container| count(container?))?;
         }
         Ok(drains)
     }

@@ -1,13 +1,14 @@
 //! Decides whether datanodes can be stopped: every container must stay readable, and writes must keep a quorum.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ozone_consensus::Group;
-use ozone_core::ids::NodeId;
+use ozone_core::ids::{ContainerId, NodeId};
 use ozone_core::node::blocking;
 use ozone_proto::{ErasureCode, NodeHealth, Reason, Refusal, Verdict};
-use ozone_tables::{Database, TableError};
+use ozone_tables::{Database, Source, TableError, number_key};
 
 use crate::containers::Containers;
 use crate::containers::layout::Layout;
@@ -16,7 +17,6 @@ use crate::datanodes::Datanodes;
 use crate::fleet::Fleet;
 use crate::placement;
 use crate::replication::status::ReplicationStatus;
-use crate::state::ContainerIds;
 use crate::state::machine::{self, CONTAINERS};
 
 const HEARTBEAT_WAIT: Duration = Duration::from_secs(4);
@@ -97,9 +97,13 @@ impl StopCheck {
             Err(verdict) => return Ok(verdict),
         };
         let moves = machine::moves(database)?;
-        for container in database.scan(&CONTAINERS, [])?.values() {
-            let container = container?;
-            let holders = self.datanodes.holders(fleet, container.id());
+        // No other container loses a replica by the stop. The moves are read first, so that the copy of one that has
+        // just ended is among the reports.
+        let mut affected = BTreeSet::from_iter(moves.iter().map(|moving| ContainerId(moving.container)));
+        affected.extend(stopping.iter().flat_map(|node| self.datanodes.lock_roster().containers_on(*node)));
+        for id in affected {
+            let Some(container) = database.get(&CONTAINERS, number_key(id.0))? else { continue };
+            let holders = self.datanodes.holders(fleet, id);
             // A move may end between this answer and the stop, so the container must stay readable either way.
             let moving = moves.iter().find(|moving| moving.container == container.id);
             let later = moving.map(|moving| after_move(holders.clone(), *moving, fleet));

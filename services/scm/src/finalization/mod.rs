@@ -55,7 +55,7 @@ impl Finalizer {
             let (scms, oms) = tokio::join!(cluster.scm().members(), cluster.om().members());
             let checked = require_software(&scms, software.hdds)
                 .and(if self.status.in_safe_mode() { Err("SCM is in safe mode".to_owned()) } else { Ok(()) })
-                .and(require_datanodes(&self.datanodes.fleet(&database)?, software.hdds, |versions| versions.software))
+                .and(require_datanodes(&*self.datanodes.fleet(&database)?, software.hdds, |versions| versions.software))
                 .and(require_software(&oms, software.om));
             checked.map_err(|why| Reason::NotFinalized.because(format!("cannot finalize: {why}")))?;
             let request = RequestFinalization { hdds: software.hdds.0, om: software.om.0 };
@@ -91,7 +91,7 @@ impl Finalizer {
         let database = self.group.read().await?;
         let asked = machine::requested_finalization(&*database)?;
         let apparent = apparent_version(&*database)?;
-        Ok(allowed_om_version(asked, apparent, self.status.in_safe_mode(), &self.datanodes.fleet(&database)?))
+        Ok(allowed_om_version(asked, apparent, self.status.in_safe_mode(), &*self.datanodes.fleet(&database)?))
     }
 }
 

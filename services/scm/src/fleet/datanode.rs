@@ -5,7 +5,7 @@ use ozone_core::version::Version;
 use ozone_proto::{DatanodeAddress, Duty, DutyRow, NodeHealth, Versions, VolumeReport};
 
 /// One datanode: its stored record, its duty and its latest report.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Datanode {
     pub address: DatanodeAddress,
     pub zone: String,
@@ -48,6 +48,19 @@ impl Datanode {
     /// Whether SCM has a report of every disk of this node.
     pub fn is_fully_known(&self) -> bool {
         self.reported && self.volumes.iter().all(|volume| !volume.failed)
+    }
+
+    /// Whether the node would add the same to the spread of any container.
+    pub(super) fn has_same_place_as(&self, other: &Self) -> bool {
+        [&self.zone, &self.rack, &self.host] == [&other.zone, &other.rack, &other.host]
+            && self.is_leaving() == other.is_leaving()
+    }
+
+    /// Whether the node is the same in all that a decision about one of its own containers depends on. Its room is not
+    /// part of that.
+    pub(super) fn has_same_standing_as(&self, other: &Self) -> bool {
+        let standing = |node: &Self| (node.health, node.duty.duty(), node.reported, node.is_fully_known());
+        standing(self) == standing(other) && self.has_same_place_as(other)
     }
 
     pub fn is_decommissioned(&self) -> bool {

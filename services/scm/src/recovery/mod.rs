@@ -138,7 +138,7 @@ impl Recoverer {
     }
 
     /// Waits for the running datanodes to register, and for the registered ones to report.
-    async fn await_reports(&self) -> Result<Fleet, Refusal> {
+    async fn await_reports(&self) -> Result<Arc<Fleet>, Refusal> {
         let settings = &self.node.settings;
         let started = Instant::now();
         tokio::time::sleep(2 * settings.heartbeat_interval).await;

@@ -1,9 +1,10 @@
 //! The replication manager, which closes, repairs, copies and deletes containers on the leader.
 //!
-//! `manager` schedules the steps that `crate::decide` asks for, and `jobs` carries them out.
+//! `manager` runs `crate::schedule` on the real containers of `site`, and `jobs` carries out the steps.
 
 pub mod inspector;
 pub mod jobs;
 pub mod manager;
 pub mod reconcile;
+pub mod site;
 pub mod status;

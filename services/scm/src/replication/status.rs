@@ -1,4 +1,4 @@
-//! Safe mode, and the counts from the replication manager's last pass. After a start, SCM repairs and deletes nothing
+//! Safe mode, and the counts that the replication manager keeps. After a start, SCM repairs and deletes nothing
 //! until it knows where the replicas are. Writes continue in safe mode.
 
 use std::sync::Arc;
@@ -21,6 +21,8 @@ use crate::state::machine::CONTAINERS;
 pub struct Repairs {
     pub copies: usize,
     pub reconciliations: usize,
+    /// Some containers have changed since they were examined, so more repairs may be due.
+    pub is_incomplete: bool,
 }
 
 /// What the replication manager has found, for the other parts to read.
@@ -38,12 +40,12 @@ impl ReplicationStatus {
         Self { datanodes, containers, stale_after, counts: Mutex::default(), repairs: Mutex::default() }
     }
 
-    /// The counts of the last pass, or `None` in safe mode.
+    /// The containers by their condition when each was last examined, or `None` in safe mode.
     pub fn counts(&self) -> Option<ContainerCounts> {
         *self.counts.lock()
     }
 
-    /// The repairs as of the last pass, or `None` in safe mode.
+    /// The repairs that are known to be needed, or `None` in safe mode.
     pub fn repairs(&self) -> Option<Repairs> {
         self.counts().map(|_| *self.repairs.lock())
     }

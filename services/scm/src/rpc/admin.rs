@@ -48,7 +48,7 @@ pub struct AdminService {
 
 impl AdminService {
     /// Finds a container, and refuses one that is being deleted or has been.
-    async fn find_live(&self, id: ContainerId) -> Result<(ContainerRow, Fleet), Refusal> {
+    async fn find_live(&self, id: ContainerId) -> Result<(ContainerRow, Arc<Fleet>), Refusal> {
         match self.containers.find(id).await? {
             (record, _) if record.state() >= ContainerState::Deleting => {
                 Err(Reason::NoSuchContainer.because(format!("container {id} was empty and has been deleted")))
@@ -60,7 +60,7 @@ impl AdminService {
     async fn balance(&self) -> Result<BalanceStatus, Refusal> {
         let database = self.group.read().await?;
         let moves = machine::moves(&database)?;
-        Ok(self.balancer.status(&database, &self.datanodes.fleet(&database)?, &moves)?)
+        Ok(self.balancer.status(&database, &*self.datanodes.fleet(&database)?, &moves)?)
     }
 
     async fn scan_on_request(&self, request: ContainerJobRequest) -> Result<ContainerInfo, Refusal> {

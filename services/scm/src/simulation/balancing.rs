@@ -69,7 +69,10 @@ impl Scm {
         let balancing = self.balancing.as_mut().unwrap();
         balancing.is_at_rest = moves.is_empty() && matches!(next, Some(Plan::Nothing | Plan::Stuck));
         match next {
-            Some(Plan::Move(row)) => assert!(balancing.moves.insert(row.container, row).is_none()),
+            Some(Plan::Move(row)) => {
+                assert!(balancing.moves.insert(row.container, row).is_none());
+                self.mark_changed(row.container);
+            }
             Some(Plan::Close(id)) => self.advance(id.0, ContainerState::Closing, Vec::new()),
             _ => {}
         }

@@ -1,4 +1,4 @@
-//! A seeded simulation of a cluster around SCM's real roster, placement and decisions.
+//! A seeded simulation of a cluster around SCM's real roster, placement, schedule and decisions.
 //!
 //! After every command, it checks that no decision of SCM has destroyed the last good copy of an acknowledged block.
 //! Once the faults end, it checks that the cluster converges. Each seed also runs with the balancer, whose moves must
@@ -8,6 +8,7 @@ mod balancing;
 mod faults;
 mod node;
 mod replica;
+mod schedule;
 mod scm;
 mod world;
 

@@ -1,6 +1,7 @@
 //! SCM's real roster and decisions, around a model of its replicated state and of its jobs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ozone_core::ids::{ContainerId, NodeId};
@@ -14,6 +15,7 @@ use super::MEMBERS;
 use super::balancing::Balancing;
 use super::node::{Action, Command};
 use super::replica::BlockSet;
+use super::schedule::Scheduling;
 use crate::containers::layout::{Layout, witnesses};
 use crate::containers::rebuild::rebuilt_record;
 use crate::datanodes::roster::Roster;
@@ -64,6 +66,7 @@ pub struct Scm {
     pub records: BTreeMap<u64, ContainerRow>,
     pub deletions: BTreeMap<u64, BlockSet>,
     pub balancing: Option<Balancing>,
+    pub scheduling: Option<Scheduling>,
     datanodes: BTreeMap<String, u64>,
     jobs: BTreeMap<u64, Job>,
     commands_made: u64,
@@ -79,6 +82,7 @@ impl Scm {
             records: BTreeMap::new(),
             deletions: BTreeMap::new(),
             balancing: None,
+            scheduling: None,
             datanodes: BTreeMap::new(),
             jobs: BTreeMap::new(),
             commands_made: 0,
@@ -90,11 +94,27 @@ impl Scm {
         self.leader = member;
         self.term += 1;
         self.jobs.clear();
+        self.scheduling = None;
         self.in_safe_mode = true;
     }
 
     pub fn is_idle(&self) -> bool {
         self.jobs.is_empty()
+    }
+
+    pub fn has_job(&self, id: ContainerId) -> bool {
+        self.jobs.contains_key(&id.0)
+    }
+
+    /// Tells the schedule of a change to the stored state. It is called where SCM calls `Datanodes::mark_changed`.
+    pub fn mark_changed(&mut self, container: u64) {
+        self.members[self.leader].roster.changed.insert(ContainerId(container));
+    }
+
+    /// The containers that are recorded or reported.
+    pub fn all_containers(&self) -> BTreeSet<ContainerId> {
+        let reported = self.members[self.leader].roster.reported_containers();
+        self.records.keys().copied().map(ContainerId).chain(reported).collect()
     }
 
     /// Delivers a heartbeat. Returns whether the member knows the session, or `None` if it refuses the heartbeat.
@@ -141,8 +161,7 @@ impl Scm {
             let address = DatanodeAddress { id: *id, name: name.clone(), address: String::new() };
             Datanode { address, zone, rack, host: name.clone(), ..Datanode::default() }
         };
-        let fleet = member.roster.fleet(self.datanodes.iter().map(record).collect(), &Default::default());
-        let mut nodes: Vec<_> = fleet.nodes().cloned().collect();
+        let mut nodes: Vec<_> = self.datanodes.iter().map(|it| member.roster.describe(record(it), None)).collect();
         for node in &mut nodes {
             node.health = match round - member.heard.get(&node.address.id).unwrap_or(&member.started) {
                 DEAD_AFTER_ROUNDS.. => NodeHealth::Dead,
@@ -156,6 +175,7 @@ impl Scm {
     pub fn advance(&mut self, container: u64, to: ContainerState, root: Vec<u8>) {
         if let Some(record) = self.records.get(&container).and_then(|record| advanced(record, to, root)) {
             self.records.insert(container, record);
+            self.mark_changed(container);
             if to == ContainerState::Deleting {
                 self.deletions.remove(&container);
                 self.end_move(container);
@@ -166,44 +186,54 @@ impl Scm {
     pub fn queue_deletion(&mut self, container: u64, blocks: BlockSet) {
         if self.records.get(&container).is_some_and(|record| record.state() < ContainerState::Deleting) {
             *self.deletions.entry(container).or_default() |= blocks;
+            self.mark_changed(container);
         }
     }
 
-    /// Runs one pass of the replication manager, and returns all the steps that were decided on.
-    pub fn pass(&mut self, round: u32, random: &mut SmallRng) -> Vec<(u64, Step)> {
-        let fleet = self.fleet(round);
+    /// Starts the jobs that the schedule asks for, and returns the steps that any container needs. Fails if the
+    /// schedule has missed something that a full pass finds.
+    pub fn pass(&mut self, round: u32, random: &mut SmallRng) -> Result<Vec<(u64, Step)>, String> {
+        let fleet = Arc::new(self.fleet(round));
         // The real safe mode ends early if every container can be read, and the decisions must be safe even then.
         self.in_safe_mode &= fleet.unreported().next().is_some() && random.random_bool(0.7);
         if self.in_safe_mode {
-            return Vec::new();
+            return Ok(Vec::new());
         }
         let is_up = |node: &u64| fleet.get(NodeId(*node)).is_some_and(|node| node.health == NodeHealth::Healthy);
         self.jobs.retain(|_, job| job.pending.iter().all(|(node, ..)| is_up(node)));
 
-        let mut ids = self.members[self.leader].roster.reported_containers();
-        ids.extend(self.records.keys().copied().map(ContainerId));
-        ids.sort_unstable();
-        ids.dedup();
+        let scheduled = self.run_schedule(&fleet, round);
+        let live = self.records.values().filter(|record| record.state() != ContainerState::Deleted).count() as u64;
+        if self.scheduling.as_ref().unwrap().total() != Some(live) {
+            return Err(format!("the schedule does not count the {live} containers"));
+        }
         let mut found = Vec::new();
-        for id in ids {
+        for id in self.all_containers() {
             let holders = fleet.holders(self.members[self.leader].roster.replicas_of(id));
             let Some(container) = self.records.get(&id.0).cloned() else {
+                if scheduled.contains(&id) == holders.is_empty() {
+                    return Err(format!("the schedule has missed a report of container {id}, which has no record"));
+                }
                 self.record_unknown(id, &holders);
                 continue;
             };
             let situation = self.situation(&container, &holders, &fleet, round);
-            let steps = decide(&situation).steps;
+            let decision = decide(&situation);
+            let steps = &decision.steps;
             found.extend(steps.iter().map(|step| (id.0, step.clone())));
-            if self.jobs.contains_key(&id.0) {
-                self.finish_job(&situation, &steps);
-            } else if !steps.is_empty() {
+            if self.has_job(id) {
+                self.finish_job(&situation, steps);
+                continue;
+            }
+            self.scheduling.as_ref().unwrap().check(id, &decision)?;
+            if scheduled.contains(&id) {
                 // A later step gets its turn while an earlier one waits out its back-off.
                 let chosen = if random.random_bool(0.7) { 0 } else { random.random_range(0..steps.len()) };
                 self.start_job(&situation, &steps[chosen], round);
             }
         }
         self.balance(&fleet, round);
-        found
+        Ok(found)
     }
 
     pub fn situation<'a>(

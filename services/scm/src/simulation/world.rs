@@ -131,6 +131,7 @@ impl World {
         if record.writers.len() >= needed {
             self.log_event(format!("container {} ({}) opens on {:?}", record.id, layout.code.name(), record.writers));
             self.scm.records.insert(record.id, record.clone());
+            self.scm.mark_changed(record.id);
             self.contents.insert(record.id, Contents { lease: record, written: 0, needed: 0, discarded: 0 });
         }
     }
@@ -196,7 +197,7 @@ impl World {
             }
             self.advance_paced_copies(number);
         }
-        Ok(self.scm.pass(self.round, &mut self.random))
+        self.scm.pass(self.round, &mut self.random)
     }
 
     /// Ends some of a node's paced copies. While heartbeats are being lost, some of them are aborted too.

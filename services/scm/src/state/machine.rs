@@ -1,8 +1,9 @@
 //! SCM's tables, and the log commands that change them. Repeating a command does no harm.
 
-use ozone_consensus::{COUNTERS, Fault, Machine, Retention, WithoutBackup, take_numbers};
+use ozone_consensus::{COUNTERS, Fault, Machine, Retention, WithoutBackup, apparent_version, take_numbers};
 use ozone_core::ids::{ContainerId, LocalId};
 use ozone_core::limits::LEASE_IDS;
+use ozone_core::version::Feature;
 use ozone_proto::scm_command::{Advance, Command, FinishDeletions};
 use ozone_proto::{
     ContainerRow, ContainerState, Counter, DatanodeRow, DeletionRow, Duty, DutyRow, Empty, Finalization, MoveRow,
@@ -36,6 +37,8 @@ const LEASES: &str = "lease";
 const AWAITS_RECOVERY: &str = "awaits-recovery";
 /// Containers up to this id are from before the last recovery.
 const RECOVERED_THROUGH: &str = "recovered-through";
+/// Counts the commands that have written to `DATANODES` or `DUTIES`.
+const FLEET_EPOCH: &str = "fleet-epoch";
 const ASKED_HDDS: &str = "finalize-hdds-to";
 const ASKED_OM: &str = "finalize-om-to";
 
@@ -82,6 +85,12 @@ pub fn awaits_recovery(source: &impl Source) -> Result<bool, TableError> {
     Ok(counter(source, AWAITS_RECOVERY)? > 0)
 }
 
+/// A number that changes whenever the datanodes' records or duties do. Older versions do not keep it, so it is `None`
+/// until the upgrade is finalized.
+pub fn fleet_epoch(source: &impl Source) -> Result<Option<u64>, TableError> {
+    Feature::BALANCING.is_on(apparent_version(source)?).then(|| counter(source, FLEET_EPOCH)).transpose()
+}
+
 /// A counter that was never written is zero.
 fn counter(source: &impl Source, name: &str) -> Result<u64, TableError> {
     Ok(source.get(&COUNTERS, name)?.map_or(0, |counter| counter.value))
@@ -94,7 +103,13 @@ fn mark_for_recovery(tables: &mut Transaction<'_>) -> Result<(), TableError> {
 
 fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Vec<u8>, Fault> {
     let mut value = 0;
-    match decode(command)? {
+    let command = decode(command)?;
+    if matches!(command, Command::RegisterDatanode(_) | Command::SetDuty(_) | Command::RemoveDatanode(_))
+        && let Some(epoch) = fleet_epoch(tables)?
+    {
+        tables.put(&COUNTERS, FLEET_EPOCH, &Counter { value: epoch + 1 });
+    }
+    match command {
         Command::RegisterDatanode(datanode) => {
             tables.put(&DATANODES, required(datanode.node.clone(), "node")?.name, &datanode_row(datanode))
         }
@@ -219,12 +234,14 @@ fn queue(tables: &mut Transaction<'_>, deletion: &DeletionRow) -> Result<(), Fau
 }
 
 fn drop_deletions(tables: &mut Transaction<'_>, container: ContainerId, through: u64) -> Result<(), Fault> {
-    for entry in tables.database().scan(&DELETIONS, number_key(container.0))? {
+    let mut finished = Vec::new();
+    for entry in tables.scan(&DELETIONS, number_key(container.0))? {
         let (key, _) = entry?;
         if number_at(&key, 1) > through {
             break;
         }
-        tables.delete(&DELETIONS, key);
+        finished.push(key);
     }
+    finished.into_iter().for_each(|key| tables.delete(&DELETIONS, key));
     Ok(())
 }
