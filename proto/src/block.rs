@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::{Block, Content};
+use crate::{Block, BlockSlice, Content};
 
 impl Block {
     /// How many bytes of the block one stripe holds. A stripe is one chunk on each replica.
@@ -23,6 +23,24 @@ impl Block {
     /// How many bytes the blocks together add to their objects.
     pub fn total_used_length(blocks: &[Self]) -> u64 {
         blocks.iter().map(Self::used_length).fold(0, u64::saturating_add)
+    }
+
+    /// Returns the blocks that hold a range of an object's stored bytes, each cut down to the bytes within that range.
+    pub fn of_range(blocks: &[Self], range: &Range<u64>) -> Vec<Self> {
+        let mut within = Vec::new();
+        let mut block_start = 0u64;
+        for block in blocks {
+            let used = block.used_range();
+            let in_block =
+                |position: u64| used.start.saturating_add(position.saturating_sub(block_start)).min(used.end);
+            let offset = in_block(range.start);
+            let length = in_block(range.end) - offset;
+            if length > 0 {
+                within.push(Self { slice: (length < block.length).then_some(BlockSlice { offset, length }), ..*block });
+            }
+            block_start = block_start.saturating_add(block.used_length());
+        }
+        within
     }
 }
 

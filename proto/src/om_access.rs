@@ -1,11 +1,18 @@
-//! Targets of calls, and the grants of an ACL.
+//! Targets of calls, what they want of a key, and the grants of an ACL.
 
-use crate::{Acl, Grant, Grantee, GrantsRow, Permission, Target};
+use crate::{Acl, Grant, Grantee, GrantsRow, Permission, Target, Wanted, wanted};
 
 impl Target {
     /// The target of a call that no S3 request stands behind, such as a command's.
     pub fn new(actor: &str, bucket: &str, key: &str) -> Self {
         Self { actor: actor.to_owned(), bucket: bucket.to_owned(), key: key.to_owned(), ..Self::default() }
+    }
+}
+
+impl Wanted {
+    /// What a read of these bytes needs. The range may reach past the object's end.
+    pub fn range(start: u64, end: u64) -> Self {
+        Self { bytes: Some(wanted::Bytes::Range(wanted::Range { start, end })), ..Self::default() }
     }
 }
 

@@ -20,7 +20,7 @@ impl TryFrom<WriteRequest> for Write {
 
     fn try_from(request: WriteRequest) -> Result<Self, Refusal> {
         let WriteRequest { request_id: _, target, operation, by_admin: _, code, sent_at_ms: _ } = request;
-        let Target { actor, bucket, key, caller: _, version_id } = required(target, "target")?;
+        let Target { actor, bucket, key, caller: _, version_id, wanted: _ } = required(target, "target")?;
         let operation = operation_of(required(operation, "operation")?)?;
         Ok(Self {
             target: Some(logged::Target { actor, bucket, key, version_id }),

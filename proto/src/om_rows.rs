@@ -4,7 +4,7 @@
 use crate::{
     AccessKey, AccessKeyRow, Bucket, BucketAccess, BucketRow, Cors, CorsRow, GrantsRow, Key, KeyRow, KeySummary,
     KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, StoredAccessKey, Tenant, TenantRow, Upload, UploadRow, User,
-    UserRow, key_summary, key_summary_row,
+    UserRow, VersionRow, key_summary, key_summary_row, version_row,
 };
 
 impl AccessKeyRow {
@@ -106,6 +106,31 @@ impl From<KeyRow> for Key {
     fn from(KeyRow { generation, modified_at_ms, content, attributes, parts, upload_id, mark: _ }: KeyRow) -> Self {
         let parts = parts.into_iter().map(Part::from).collect();
         Self { generation, modified_at_ms, content, attributes, parts, upload_id, ..Self::default() }
+    }
+}
+
+/// Gives the same view as decoding the row's bytes as a `VersionRow`.
+impl From<&KeyRow> for VersionRow {
+    fn from(row: &KeyRow) -> Self {
+        let content = row.content.as_ref().map(|content| key_summary_row::Head {
+            size: content.size,
+            etag: content.etag.clone(),
+            checksum: content.checksum.clone(),
+        });
+        let attributes = row.attributes.as_ref().map(|attributes| version_row::Labels {
+            tags: attributes.tags.clone(),
+            storage_class: attributes.storage_class.clone(),
+            retention: attributes.retention,
+            legal_hold: attributes.legal_hold,
+            encryption: attributes.encryption.clone(),
+        });
+        Self {
+            generation: row.generation,
+            modified_at_ms: row.modified_at_ms,
+            content,
+            attributes,
+            mark: row.mark.clone(),
+        }
     }
 }
 

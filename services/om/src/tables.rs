@@ -4,9 +4,9 @@ use ozone_consensus::Fault;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::{
     AccessKeyRow, BucketRow, ClusterKeyRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, Garbage,
-    GrantsRow, GroupRow, IssuerRow, KeyChange, KeyChangeSummary, KeyRow, KeySummaryRow, KeyringRow, LeaseRecord,
-    LifecycleProgressRow, PartRow, Reason, Rewrite, SessionRow, SnapshotPurge, SnapshotRow, TenantRow, UploadRow,
-    UserRightsRow, UserRow, UserSessionRow,
+    GrantsRow, GroupRow, IssuerRow, KeyChange, KeyChangeSummary, KeyHeadRow, KeyPageRow, KeyRow, KeySummaryRow,
+    KeyringRow, LeaseRecord, LifecycleProgressRow, PartRow, Reason, Rewrite, SessionRow, SnapshotPurge, SnapshotRow,
+    TenantRow, UploadRow, UserRightsRow, UserRow, UserSessionRow,
 };
 use ozone_tables::{Source, Table, TableError, number_key};
 
@@ -44,6 +44,10 @@ pub const KEYS: Table<KeyRow> = Table::new("keys");
 pub const KEY_SUMMARIES: Table<KeySummaryRow> = Table::new(KEYS.name);
 /// The noncurrent versions and all delete markers, by bucket id, object name and falling rank.
 pub const VERSIONS: Table<KeyRow> = Table::new("versions");
+/// The heads of large versions, by bucket id and object name, and for a noncurrent one by falling rank too.
+pub const KEY_HEADS: Table<KeyHeadRow> = Table::new("key-heads");
+/// The pages of large versions, by generation, list and the position at which each ends.
+pub const KEY_PAGES: Table<KeyPageRow> = Table::new("key-pages");
 /// The rank of each `null` version that is in `VERSIONS`, by bucket id and object name.
 pub const NULL_VERSIONS: Table<Counter> = Table::new("null-versions");
 /// How far the passes over each bucket have come, by bucket id.
@@ -96,6 +100,8 @@ pub const NAMES: &[&str] = &[
     LEGACY_CORS.name,
     KEYS.name,
     VERSIONS.name,
+    KEY_HEADS.name,
+    KEY_PAGES.name,
     NULL_VERSIONS.name,
     LIFECYCLE_PROGRESS.name,
     REWRITES.name,

@@ -1,8 +1,9 @@
 //! Multipart uploads.
 
 use bytes::Bytes;
-use ozone_e2e::content;
-use ozone_e2e::s3::Request;
+use http::Method;
+use ozone_e2e::s3::{Request, completion};
+use ozone_e2e::{LocalCluster, content};
 use sha2::{Digest, Sha256};
 
 use super::fixture::{Bucket, base64, crc32, crc64, etag, http_date, md5, ok, outcome};
@@ -160,6 +161,69 @@ async fn a_part_of_a_complete_object_is_read_by_its_number() {
     assert_eq!(read.header("x-amz-mp-parts-count"), Some("2"));
     assert_eq!(outcome(bucket.get("key").query("partNumber", 3)).await, "416 InvalidPartNumber");
     assert_eq!(ok(bucket.get("plain").query("partNumber", 1)).await.text(), "plain");
+}
+
+#[tokio::test]
+async fn an_object_of_many_parts_is_read_by_range_and_by_part_as_current_as_noncurrent_and_in_a_snapshot() {
+    const PARTS: usize = 130;
+    const PART_BYTES: usize = 5 * MIB + 3;
+    const SIZE: usize = PARTS * PART_BYTES;
+    let bucket = Bucket::new().await;
+    bucket.s3.set_versioning(&bucket.name, "Enabled").await.unwrap();
+    let sources = [1, 2, 3].map(|seed| content(seed, PART_BYTES));
+    let mut etags = Vec::new();
+    for (name, source) in sources.iter().enumerate() {
+        ok(bucket.put(&name.to_string()).body(source.clone())).await;
+    }
+    let upload = Upload::create(&bucket, "key", &[]).await;
+    for (position, number) in (0..PARTS).zip(1..) {
+        let copy = upload.part(number).copy_of(&bucket.name, &(position % sources.len()).to_string());
+        etags.push((number, copy.send_copy().await.unwrap()));
+    }
+    let completed = ok(bucket.post("key").query("uploadId", &upload.id).body(completion(&etags))).await;
+    let whole_etag = completed.first("ETag").unwrap();
+    let byte_at = |position: usize| sources[position / PART_BYTES % sources.len()][position % PART_BYTES];
+
+    let check = async |request: &dyn Fn(Method) -> Request| {
+        let get = || request(Method::GET);
+        for range in [0..1, 64 * PART_BYTES - 20_000..64 * PART_BYTES + 20_000, SIZE - PART_BYTES - 1..SIZE] {
+            let read = ok(get().header("range", format!("bytes={}-{}", range.start, range.end - 1))).await;
+            assert!(read.body.iter().copied().eq(range.clone().map(byte_at)), "{range:?}");
+        }
+        let footer = ok(get().header("range", "bytes=-8").header("if-range", &whole_etag)).await;
+        assert!(footer.body.iter().copied().eq((SIZE - 8..SIZE).map(byte_at)));
+        let changed = get().header("range", "bytes=-8").header("if-range", "\"other\"").start().await.unwrap();
+        assert_eq!(changed.status(), 200);
+        assert_eq!(changed.headers()["content-length"], SIZE.to_string());
+        drop(changed);
+        assert_eq!(outcome(get().header("range", format!("bytes={SIZE}-"))).await, "416 InvalidRange");
+
+        let range = format!("bytes {}-{}/{SIZE}", 65 * PART_BYTES, 66 * PART_BYTES - 1);
+        for method in [Method::HEAD, Method::GET] {
+            let part =
+                ok(request(method.clone()).query("partNumber", 66).header("x-amz-checksum-mode", "ENABLED")).await;
+            assert_eq!(
+                ["content-range", "x-amz-mp-parts-count", "x-amz-checksum-crc64nvme"].map(|name| part.header(name)),
+                [Some(&*range), Some("130"), Some(&*crc64(&sources[2]))]
+            );
+            assert!(method == Method::HEAD || part.body == sources[2]);
+        }
+        let beyond = get().query("partNumber", 131).exchange().await.unwrap();
+        assert_eq!([beyond.all("Code"), beyond.all("ActualPartCount")].concat(), ["InvalidPartNumber", "130"]);
+        let attributes = get().query("attributes", "").header("x-amz-object-attributes", "ObjectParts");
+        let page = ok(attributes.header("x-amz-part-number-marker", 63).header("x-amz-max-parts", 2)).await;
+        assert_eq!(
+            ["PartNumber", "PartsCount", "IsTruncated"].map(|element| page.all(element)).concat(),
+            ["64", "65", "130", "true"]
+        );
+    };
+    check(&|method| bucket.s3.request(method, &bucket.name, "key")).await;
+    LocalCluster::shared().ozone(&["snapshot", "create", &bucket.name, "before"]).await;
+    ok(bucket.put("key").body("newer")).await;
+    assert_eq!(bucket.read("key").await, "newer");
+    let version_id = completed.version_id().unwrap();
+    check(&|method| bucket.s3.request(method, &bucket.name, "key").query("versionId", version_id)).await;
+    check(&|method| bucket.s3.request(method, &bucket.name, ".snapshot/before/key")).await;
 }
 
 #[tokio::test]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::ids::request_id;
-use ozone_core::limits::SMALL_DELETE_KEYS;
+use ozone_core::limits::{SMALL_DELETE_KEYS, SNAPSHOT_PREFIX};
 use ozone_core::members::Members;
 use ozone_core::telemetry::with_batch_origins;
 use ozone_core::token::Credential;
@@ -23,13 +23,15 @@ use ozone_proto::{
     LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
     ListRequest, ListTenantsRequest, ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal,
     ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Role, RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot,
-    SnapshotRequest, SnapshotSchedule, Target, Targets, Tenant, TenantLimits, TenantRequest, User, UserRequest,
+    SnapshotRequest, SnapshotSchedule, Target, Targets, Tenant, TenantLimits, TenantRequest, User, UserRequest, Wanted,
     WriteRequest, WriteRequests, WriteResponse,
 };
 use prost::Message;
 
 use super::batcher::Batcher;
-use super::group::{ATTEMPT_TIMEOUT, Group, JOB_TIMEOUT, MemberAnswers, method, on_leader};
+use super::group::{
+    Group, JOB_TIMEOUT, LISTING_PATIENCE, LOOKUP_PATIENCE, MemberAnswers, direct_to_leader, method, on_leader,
+};
 
 /// The largest write that is batched. A larger one gets a message of its own.
 const SMALL_WRITE_BYTES: usize = 16 << 10;
@@ -75,7 +77,7 @@ impl Om {
             async move {
                 let write_many = method!(OmObjectsClient::write_many);
                 let send = |channel, batch| write_many(channel, with_batch_origins(batch, &origins));
-                group.call(ATTEMPT_TIMEOUT, WriteRequests { requests }, send).await
+                group.call_direct(WriteRequests { requests }, send).await
             }
         });
         let keys = Batcher::new(move |targets, origins| {
@@ -83,7 +85,7 @@ impl Om {
             async move {
                 let get_keys = method!(OmObjectsClient::get_keys);
                 let send = |channel, batch| get_keys(channel, with_batch_origins(batch, &origins));
-                group.call(ATTEMPT_TIMEOUT, Targets { targets }, send).await
+                group.read(LOOKUP_PATIENCE, Targets { targets }, send).await
             }
         });
         Self(group, Batchers { writes, keys })
@@ -131,7 +133,7 @@ impl Om {
 
     async fn write_once(&self, target: Target, operation: Operation) -> Result<WriteResponse, Refusal> {
         let request = write_request(target, operation);
-        let alone = |request| async move { on_leader!(self.0, OmObjectsClient::write, request) };
+        let alone = |request| async move { direct_to_leader!(self.0, OmObjectsClient::write, request) };
         if request.encoded_len() > SMALL_WRITE_BYTES {
             return alone(request).await;
         }
@@ -143,7 +145,7 @@ impl Om {
     }
 
     pub async fn bucket(&self, target: Target) -> Result<Bucket, Refusal> {
-        on_leader!(self.0, OmObjectsClient::get_bucket, target)
+        direct_to_leader!(self.0, OmObjectsClient::get_bucket, target)
     }
 
     /// Looks up a bucket's policy, tags, controls and CORS rules, if the actor may take the caller's action.
@@ -161,15 +163,26 @@ impl Om {
     }
 
     pub async fn cors(&self, bucket: &str) -> Result<Cors, Refusal> {
-        on_leader!(self.0, OmObjectsClient::get_cors, Target { bucket: bucket.to_owned(), ..Target::default() })
+        direct_to_leader!(self.0, OmObjectsClient::get_cors, Target { bucket: bucket.to_owned(), ..Target::default() })
     }
 
     pub async fn key(&self, target: Target) -> Result<Key, Refusal> {
-        self.1.keys.call(target, |target| async move { on_leader!(self.0, OmObjectsClient::get_key, target) }).await
+        let alone = |target| self.0.read(LOOKUP_PATIENCE, target, method!(OmObjectsClient::get_key));
+        // OM answers a batch in order, so a snapshot that it must open would hold up the other lookups.
+        if target.key.starts_with(SNAPSHOT_PREFIX) {
+            // The future is boxed so that it does not enlarge that of every other lookup.
+            return Box::pin(alone(target)).await;
+        }
+        self.1.keys.call(target, alone).await
+    }
+
+    /// Looks up a key without its parts, runs and blocks.
+    pub async fn key_head(&self, target: Target) -> Result<Key, Refusal> {
+        self.key(Target { wanted: Some(Wanted::default()), ..target }).await
     }
 
     pub async fn list_keys(&self, request: ListRequest) -> Result<ListKeysResponse, Refusal> {
-        on_leader!(self.0, OmObjectsClient::list_keys, request)
+        self.0.read(LISTING_PATIENCE, request, method!(OmObjectsClient::list_keys)).await
     }
 
     pub async fn list_uploads(&self, request: ListRequest) -> Result<ListUploadsResponse, Refusal> {
@@ -177,11 +190,11 @@ impl Om {
     }
 
     pub async fn list_parts(&self, request: ListPartsRequest) -> Result<ListPartsResponse, Refusal> {
-        on_leader!(self.0, OmObjectsClient::list_parts, request)
+        direct_to_leader!(self.0, OmObjectsClient::list_parts, request)
     }
 
     pub async fn access_key(&self, id: &str) -> Result<AccessKey, Refusal> {
-        on_leader!(self.0, OmObjectsClient::get_access_key, AccessKeyRequest { id: id.to_owned() })
+        direct_to_leader!(self.0, OmObjectsClient::get_access_key, AccessKeyRequest { id: id.to_owned() })
     }
 
     /// Creates a user and returns its access key. A `confined` user cannot create buckets.

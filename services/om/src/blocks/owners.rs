@@ -76,6 +76,9 @@ mod tests {
             LEGACY_CORS.name,
             KEYRING.name,
             CLUSTER_KEYS.name,
+            KEY_HEADS.name,
+            // A page only repeats the blocks of a row in `KEYS` or `VERSIONS`, and is removed with it.
+            KEY_PAGES.name,
             NULL_VERSIONS.name,
             LIFECYCLE_PROGRESS.name,
             REWRITES.name,

@@ -186,7 +186,7 @@ impl Applier<'_, '_> {
 
     /// Stores a version whose attributes have changed. It keeps its generation and its modification time.
     pub fn store_attributes(&mut self, bucket: &BucketRow, name: &str, key: &KeyRow) -> Result<(), TableError> {
-        self.write_version(bucket, name, key);
+        self.write_version(bucket, name, key)?;
         let generation = Some(Generation::of(key));
         if key.is_current() { self.record_change(bucket, name, generation, generation) } else { Ok(()) }
     }

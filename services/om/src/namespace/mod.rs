@@ -8,8 +8,12 @@ pub mod configs;
 mod copies;
 pub mod decisions;
 mod deletes;
+pub mod excerpts;
+#[cfg(test)]
+mod excerpts_tests;
 pub mod history;
 pub mod key_blocks;
+pub mod key_pages;
 pub mod keys;
 pub mod listing;
 pub mod locks;

@@ -45,19 +45,21 @@ fn current_generation(row: &KeyRow) -> Option<Generation> {
 
 impl Applier<'_, '_> {
     /// Writes a row to the table in which it belongs, and leaves the bucket's counts alone.
-    pub fn write_version(&mut self, bucket: &BucketRow, name: &str, row: &KeyRow) {
+    pub fn write_version(&mut self, bucket: &BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
         let id = BucketId::of(bucket);
         if row.is_current() {
-            return self.tables.put(&KEYS, name_key(id, name), row);
+            self.tables.put(&KEYS, name_key(id, name), row);
+        } else {
+            self.tables.put(&VERSIONS, version_key(id, name, row.rank()), row);
+            if row.is_null() {
+                self.tables.put(&NULL_VERSIONS, name_key(id, name), &Counter { value: row.rank() });
+            }
         }
-        self.tables.put(&VERSIONS, version_key(id, name, row.rank()), row);
-        if row.is_null() {
-            self.tables.put(&NULL_VERSIONS, name_key(id, name), &Counter { value: row.rank() });
-        }
+        self.write_pages(bucket, name, row)
     }
 
     fn insert(&mut self, bucket: &mut BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
-        self.write_version(bucket, name, row);
+        self.write_version(bucket, name, row)?;
         count(bucket, row, u64::saturating_add)
     }
 
@@ -73,6 +75,7 @@ impl Applier<'_, '_> {
                 self.tables.delete(&NULL_VERSIONS, name_key(id, name));
             }
         }
+        self.remove_pages(bucket, name, row)?;
         count(bucket, row, u64::saturating_sub)
     }
 

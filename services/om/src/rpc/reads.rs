@@ -3,7 +3,6 @@
 //! `by_admin` marks a call of an admin's command or of the operator. No policy applies to those.
 
 use ozone_consensus::Fault;
-use ozone_core::clock::millis;
 use ozone_core::limits::MIB;
 use ozone_policy::Action;
 use ozone_proto::{
@@ -18,10 +17,10 @@ use crate::authorization::{Check, action_of};
 use crate::handle::Om;
 use crate::ids::BucketId;
 use crate::lifecycle::rewrites;
-use crate::lifecycle::schedule::Schedule;
+use crate::namespace::excerpts::Found;
 use crate::namespace::history::{self, Version};
 use crate::namespace::keys::is_missing;
-use crate::namespace::{access, buckets, configs, keys, listing, uploads, version_listing};
+use crate::namespace::{access, buckets, configs, key_pages, keys, listing, uploads, version_listing};
 use crate::snapshots::split_path;
 use crate::tables::in_snapshots;
 
@@ -109,22 +108,34 @@ impl Om {
         })
     }
 
-    /// Describes a version that has been found at `path`.
-    fn key_of(&self, view: &View<'_>, bucket: &BucketRow, path: &str, row: KeyRow) -> Result<Key, Refusal> {
-        let mut expiry = None;
-        if bucket.has_lifecycle && row.is_latest() && !in_snapshots(bucket, path) {
-            let rules = self.0.rules.lifecycle(view, bucket)?;
-            let schedule = Schedule { row: &rules, day_ms: millis(self.0.settings.lifecycle_day) };
-            expiry = history::current::<VersionRow>(view, bucket, path)?.and_then(|row| schedule.expiry(path, &row));
+    /// Finds the target's version. Of a large one it reads only the head, unless the caller wants the whole record.
+    async fn find_wanted(&self, view: &View<'_>, bucket: &BucketRow, target: &Target) -> Result<Found, Refusal> {
+        if target.wanted.is_some()
+            && !in_snapshots(bucket, &target.key)
+            && let Some(head) = key_pages::find_head(view, bucket, &target.key, &target.version_id)?
+        {
+            return Ok(Found::by_head(head)?);
         }
-        Ok(Key { version_id: row.id_in(bucket), expiry, lockable: bucket.object_lock.is_some(), ..row.into() })
+        Ok(Found::whole(self.find_key(view, bucket, &target.key, &target.version_id).await?)?)
+    }
+
+    /// Describes as much of the target's version as the target wants.
+    fn key_of(&self, view: &View<'_>, bucket: &BucketRow, target: &Target, found: Found) -> Result<Key, Refusal> {
+        let (row, excerpt) = found.cut(view, target.wanted)?;
+        let mut expiry = None;
+        if bucket.has_lifecycle && row.is_latest() && !in_snapshots(bucket, &target.key) {
+            let rules = self.0.rules.lifecycle(view, bucket)?;
+            expiry = self.schedule(&rules).expiry(&target.key, &VersionRow::from(&row));
+        }
+        let lockable = bucket.object_lock.is_some();
+        Ok(Key { version_id: row.id_in(bucket), expiry, lockable, excerpt, ..row.into() })
     }
 
     pub(super) async fn readable_key(&self, view: &View<'_>, target: &Target, by_admin: bool) -> Result<Key, Refusal> {
         if by_admin {
             let bucket = access::authorize_read(view, &target.actor, &target.bucket, &target.key)?;
-            let row = self.find_key(view, &bucket, &target.key, &target.version_id).await?;
-            return self.key_of(view, &bucket, &target.key, row);
+            let found = self.find_wanted(view, &bucket, target).await?;
+            return self.key_of(view, &bucket, target, found);
         }
         let check = self.check(view, target)?;
         let action = action_of(target, Action::GetObject)?;
@@ -133,21 +144,22 @@ impl Om {
         if in_snapshot.is_some() && (check.is_anonymous() || !check.has_policies()) {
             check.require(action, &target.key, None)?;
         }
-        let found = self.find_key(view, check.bucket()?, &target.key, &target.version_id).await;
+        let found = self.find_wanted(view, check.bucket()?, target).await;
         if found.as_ref().is_err_and(is_missing) {
             check.require_to_miss(action, &target.key)?;
         }
-        let mut row = found?;
-        check.require(action, &target.key, row.attributes.as_ref())?;
+        let found = found?;
+        check.require(action, &target.key, found.row.attributes.as_ref())?;
         // While the bucket still has this very object, its present tags and ACL count too.
         if let Some((_, name)) = in_snapshot
-            && let Some(live) = history::by_rank::<KeyRow>(view, check.bucket()?, name, row.rank())?
+            && let Some(live) = history::by_rank::<KeyRow>(view, check.bucket()?, name, found.row.rank())?
         {
             check.require(action, &target.key, live.attributes.as_ref())?;
         }
         let bucket_owner = if action == Action::GetObjectAcl { check.bucket()?.owner.clone() } else { String::new() };
-        row.attributes.iter_mut().for_each(|attributes| hide_lock(&check, &target.key, attributes));
-        Ok(Key { bucket_owner, ..self.key_of(view, check.bucket()?, &target.key, row)? })
+        let mut key = self.key_of(view, check.bucket()?, target, found)?;
+        key.attributes.iter_mut().for_each(|attributes| hide_lock(&check, &target.key, attributes));
+        Ok(Key { bucket_owner, ..key })
     }
 
     pub(super) fn visible_buckets(
@@ -286,7 +298,7 @@ impl Om {
         let class = upload.attributes.as_ref().map_or("", |attributes| &attributes.storage_class);
         let code = rewrites::code_of(&bucket, class, self.0.settings.default_code).into();
         let rules = self.0.rules.lifecycle(view, &bucket)?;
-        let abort = Schedule { row: &rules, day_ms: millis(self.0.settings.lifecycle_day) }.abort(&upload);
+        let abort = self.schedule(&rules).abort(&upload);
         Ok(ListPartsResponse { owner: bucket.owner, code, abort, ..uploads::list_parts(view, upload, request)? })
     }
 }

@@ -1,7 +1,7 @@
 //! Answers GetObjectAttributes: an object's size, checksum and parts.
 
 use http::header::LAST_MODIFIED;
-use ozone_proto::Part;
+use ozone_proto::{Excerpt, Wanted};
 use s3s::dto;
 use s3s::xml::{SerResult, Serialize, SerializeContent, Serializer};
 
@@ -16,7 +16,9 @@ use crate::request::conditions::Freshness;
 
 pub async fn get(call: &Call) -> Result<Reply> {
     let wanted = call.header("x-amz-object-attributes")?.unwrap_or_default();
-    let found = FoundObject::look_up(call).await?;
+    // A malformed page is refused only once the object has been found, and only if its parts are asked for.
+    let page = wanted_parts(call).ok().filter(|_| wanted.contains(dto::ObjectAttributes::OBJECT_PARTS));
+    let found = FoundObject::look_up(call, page.unwrap_or_default()).await?;
     if found.freshness != Freshness::Changed {
         return found.not_modified(call);
     }
@@ -31,7 +33,7 @@ pub async fn get(call: &Call) -> Result<Reply> {
                 output.checksum = checksum.map(|_| with_checksum!(element, checksum, ""));
             }
             dto::ObjectAttributes::ETAG => output.e_tag = reply::etag(content.etag.clone()),
-            dto::ObjectAttributes::OBJECT_PARTS => output.object_parts = object_parts(call, &found.key.parts)?,
+            dto::ObjectAttributes::OBJECT_PARTS => output.object_parts = object_parts(call, &found)?,
             dto::ObjectAttributes::OBJECT_SIZE => output.object_size = Some(content.size as i64),
             dto::ObjectAttributes::STORAGE_CLASS => {
                 let stored = found.key.attributes.as_ref().map_or("", |attributes| &attributes.storage_class);
@@ -61,26 +63,33 @@ impl Serialize for BareEtag {
     }
 }
 
+fn wanted_parts(call: &Call) -> Result<Wanted> {
+    let parts = page_size("x-amz-max-parts", call.header("x-amz-max-parts")?.as_deref())?;
+    let marker = call.header("x-amz-part-number-marker")?;
+    let skipped_parts = number("x-amz-part-number-marker", marker.as_deref().unwrap_or("0"), 0..=MAX_COUNT)?;
+    Ok(Wanted { skipped_parts, parts, bytes: None })
+}
+
 /// Returns one page of the object's parts. They are numbered from 1 without gaps, whatever numbers they were uploaded
 /// with.
-fn object_parts(call: &Call, parts: &[Part]) -> Result<Option<dto::GetObjectAttributesParts>> {
-    let limit = page_size("x-amz-max-parts", call.header("x-amz-max-parts")?.as_deref())? as usize;
-    let marker = call.header("x-amz-part-number-marker")?;
-    let after = number("x-amz-part-number-marker", marker.as_deref().unwrap_or("0"), 0..=MAX_COUNT)? as usize;
-    let page = (1..).zip(parts).skip(after).take(limit).map(|(number, part)| {
+fn object_parts(call: &Call, found: &FoundObject) -> Result<Option<dto::GetObjectAttributesParts>> {
+    let Wanted { skipped_parts: after, parts: limit, .. } = wanted_parts(call)?;
+    let Excerpt { part_count, skipped_parts, .. } = found.excerpt;
+    let numbered = found.key.parts.iter().zip(skipped_parts + 1..);
+    let page = numbered.skip_while(|(_, number)| *number <= after).take(limit as usize).map(|(part, number)| {
         let content = required(part.content.as_ref(), "part's content")?;
         let element =
-            dto::ObjectPart { part_number: Some(number), size: Some(content.size as i64), ..Default::default() };
+            dto::ObjectPart { part_number: Some(number as i32), size: Some(content.size as i64), ..Default::default() };
         Ok(with_checksum!(element, &content.checksum, ""))
     });
     let page = page.collect::<Result<_>>()?;
-    let end = parts.len().min(after + limit);
-    Ok((!parts.is_empty()).then_some(dto::GetObjectAttributesParts {
-        total_parts_count: Some(parts.len() as i32),
+    let end = part_count.min(after + limit);
+    Ok((part_count > 0).then_some(dto::GetObjectAttributesParts {
+        total_parts_count: Some(part_count as i32),
         max_parts: Some(limit as i32),
         part_number_marker: Some(after as i32),
         next_part_number_marker: Some(end as i32),
-        is_truncated: Some(end < parts.len()),
+        is_truncated: Some(end < part_count),
         parts: Some(page),
     }))
 }

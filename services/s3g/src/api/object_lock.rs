@@ -109,7 +109,7 @@ async fn change(call: &mut Call, lock: Lock, write: Write) -> Result<Reply> {
 }
 
 async fn attributes_of_lockable(call: &Call) -> Result<Attributes> {
-    let key = call.gateway.om.key(call.target.clone()).await?;
+    let key = call.gateway.om.key_head(call.target.clone()).await?;
     if !key.lockable {
         return Err(Code::InvalidRequest.because("the bucket is missing an object lock configuration"));
     }

@@ -15,7 +15,7 @@ const MAX_BODY_BYTES: u64 = 64 * KIB;
 pub async fn object(call: &Call, payload: Payload) -> Result<Reply> {
     // The body is read only so that the connection can be used again.
     document::read_with(call, payload, &DeclaredChecksums::of(call)?, MAX_BODY_BYTES, Ok).await?;
-    let attributes = call.gateway.om.key(call.target.clone()).await?.attributes.unwrap_or_default();
+    let attributes = call.gateway.om.key_head(call.target.clone()).await?.attributes.unwrap_or_default();
     // The message starts with AWS's words, because the code also has other meanings there.
     Err(Code::InvalidObjectState
         .because("Restore is not allowed for the object's current storage class, which can be read at once")

@@ -18,7 +18,7 @@ use crate::request::facts;
 const MAX_BUCKET_TAGS: usize = 50;
 
 pub async fn get_object(call: &Call) -> Result<Reply> {
-    let key = call.gateway.om.key(call.target.clone()).await?;
+    let key = call.gateway.om.key_head(call.target.clone()).await?;
     let mut reply = answer(key.attributes.unwrap_or_default().tags)?;
     version_headers::set_version(&mut reply, &key.version_id)?;
     Ok(reply)

@@ -65,6 +65,7 @@ impl Call {
             key,
             caller: Some(caller),
             version_id: checked_version("versionId", version)?,
+            wanted: None,
         };
         let call = Self { gateway, context, operation, target, headers, sender_facts };
         if !call.target.version_id.is_empty() {

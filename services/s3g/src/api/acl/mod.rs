@@ -51,7 +51,7 @@ pub async fn access_of_bucket(call: &Call, grants: Vec<Grant>, owner: &str) -> R
 }
 
 pub async fn get_object(call: &Call) -> Result<Reply> {
-    let key = call.gateway.om.key(call.target.clone()).await?;
+    let key = call.gateway.om.key_head(call.target.clone()).await?;
     let acl = key.attributes.and_then(|attributes| attributes.acl).unwrap_or_else(Acl::private);
     let owners = Owners { resource: owner_of(Some(&acl), &key.bucket_owner), bucket: &key.bucket_owner };
     let mut reply = answer(&acl.grants, owners)?;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use ozone_cipher::{RunsOfRange, runs_of_range};
 use ozone_proto::write_request::{CopyKey, Operation};
-use ozone_proto::{Attributes, ChecksumAlgorithm, Content, ObjectChecksum};
+use ozone_proto::{Attributes, Block, ChecksumAlgorithm, Content, ObjectChecksum};
 use s3s::dto;
 
 use self::source::Source;
@@ -207,7 +207,7 @@ async fn share_part(
         true => RunsOfRange { runs: Vec::new(), stored: range.clone() },
         false => runs_of_range(&source.content.runs, range).map_err(|cause| Code::InternalError.because(cause))?,
     };
-    let blocks = plan::blocks_of_range(&source.content.blocks, &stored);
+    let blocks = Block::of_range(&source.content.blocks, &stored);
     if !plan::should_share_part(&blocks, destination.code) || !sharing::is_enabled(call).await? {
         return Ok(None);
     }

@@ -1,33 +1,16 @@
-//! The decisions of a part copy, as pure functions: which blocks it refers to, whether it should share them, and
-//! whether it has to read them to learn its digests.
+//! The decisions of a part copy, as pure functions: whether it should share its source's blocks, and whether it has
+//! to read them to learn its digests.
 
 use std::ops::Range;
 
 use ozone_core::limits::MIB;
-use ozone_proto::{Block, BlockSlice, ChecksumAlgorithm, Content, ErasureCode, ObjectChecksum, Part};
+use ozone_proto::{Block, ChecksumAlgorithm, Content, ErasureCode, ObjectChecksum, Part};
 
 use crate::payload::checksums;
 
 /// A copied part may have two partly used blocks (slices) for every this many bytes of its size. A slice keeps its
 /// whole block on disk, so this bounds the disk space that a small part can pin.
 const BYTES_PER_PAIR_OF_SLICES: u64 = 5 * MIB;
-
-/// Returns the blocks that hold a range of an object's stored bytes, each cut down to the bytes within that range.
-pub fn blocks_of_range(blocks: &[Block], range: &Range<u64>) -> Vec<Block> {
-    let mut within = Vec::new();
-    let mut block_start = 0u64;
-    for block in blocks {
-        let used = block.used_range();
-        let in_block = |position: u64| used.start + position.saturating_sub(block_start).min(block.used_length());
-        let offset = in_block(range.start);
-        let length = in_block(range.end) - offset;
-        if length > 0 {
-            within.push(Block { slice: (length < block.length).then_some(BlockSlice { offset, length }), ..*block });
-        }
-        block_start = block_start.saturating_add(block.used_length());
-    }
-    within
-}
 
 /// Whether a part should share `blocks`, in a bucket with this erasure code.
 pub fn should_share_part(blocks: &[Block], code: ErasureCode) -> bool {
@@ -68,6 +51,7 @@ pub fn stored_digests<'a>(
 #[cfg(test)]
 mod tests {
     use ChecksumAlgorithm::{Crc32, Crc64nvme, Sha256};
+    use ozone_proto::BlockSlice;
 
     use super::*;
 
@@ -99,7 +83,7 @@ mod tests {
             (29..40, vec![sliced(2, 100, 59..60), whole(1, 10)]),
             (0..0, vec![]),
         ] {
-            assert_eq!(blocks_of_range(&blocks, &range), expected, "{range:?}");
+            assert_eq!(Block::of_range(&blocks, &range), expected, "{range:?}");
         }
     }
 

@@ -61,7 +61,7 @@ impl Source {
     /// Fails unless the caller may read the source's tags, which it could otherwise read from its copy.
     pub async fn check_tags_readable(&self, call: &Call) -> Result {
         let target = call::as_action(&self.target, Operation::GetObjectTagging);
-        call.gateway.om.key(target).await.map(drop).map_err(|refusal| copy_source::explain(refusal, &self.target))
+        call.gateway.om.key_head(target).await.map(drop).map_err(|refusal| copy_source::explain(refusal, &self.target))
     }
 
     /// The source's bucket, key, version and generation, which OM checks at the commit.
