@@ -111,6 +111,10 @@ pub fn due_entries(
     for (position, record) in view.scan(&GARBAGE, [])?.starting_at(number_key(held.last_entry + 1)).enumerate() {
         let (key, garbage) = record?;
         let sequence = number_at(&key, 0);
+        if position == 0 {
+            // Sequence numbers only rise, so the next pass can skip the tombstones of the entries before this one.
+            held.last_entry = sequence.saturating_sub(1);
+        }
         batch.is_full = references >= BATCH_BLOCKS || (is_in_prefix && position >= BATCH_HELD_ENTRIES);
         if (garbage.since_ms > queued_by_ms && sequence > waited_through) || batch.is_full {
             break;
