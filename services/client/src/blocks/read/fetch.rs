@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use ozone_core::ids::ContainerId;
 use ozone_proto::{ChunkId, ContainerLocation, Reason, Refusal};
 use tokio::time::Instant;
 
 use super::loss::find_candidates;
-use super::pieces::Piece;
+use super::pieces::{CellRead, Piece};
 use crate::blocks::{RETRY_PAUSE, RETRY_TIMEOUT, Shared};
 
 impl Shared {
-    /// Returns the piece's bytes, in order.
+    /// Returns the piece's bytes, in order. Nothing else refers to their buffers, so they can be decrypted in place.
     pub(super) async fn fetch(self: &Arc<Self>, piece: &Piece) -> Result<Vec<Bytes>, Refusal> {
         let container = ContainerId(piece.chunk.container);
         if let Some(location) = self.cached_location(container)
@@ -56,13 +56,11 @@ impl Shared {
             return Box::pin(self.fetch_stripe(location, piece)).await;
         }
         let Some(cell_read) = piece.cell_reads().next() else { return Ok(Vec::new()) };
-        let content =
-            self.fetch_from_holders(location, piece.chunk, cell_read.replica_index, cell_read.fetch.clone()).await?;
-        Ok(vec![
-            content
-                .data
-                .slice(cell_read.keep.start - cell_read.fetch.start..cell_read.keep.end - cell_read.fetch.start),
-        ])
+        let CellRead { replica_index, keep, fetch } = cell_read;
+        let mut data = self.fetch_from_holders(location, piece.chunk, replica_index, fetch.clone()).await?.data;
+        data.advance(keep.start - fetch.start);
+        data.truncate(keep.len());
+        Ok(vec![data])
     }
 
     /// Looks for the piece on datanodes that `location` does not list. `lacking` is the error from those that it lists.

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use ozone_core::ids::NodeId;
 use ozone_erasure::ReplicaIndex;
 use ozone_proto::{ChunkData, ChunkId, ContainerLocation, DatanodeAddress, ReadChunkRequest, Reason, Refusal};
@@ -20,6 +20,21 @@ pub fn holders(
     let may_have =
         move |position: usize| location.indexes.get(position).is_none_or(|index| *index == replica_index.index());
     location.nodes.iter().enumerate().filter(move |(position, _)| may_have(*position))
+}
+
+/// Why the holders of a chunk have not given it.
+#[derive(Default)]
+struct Failures {
+    causes: Vec<String>,
+    /// A holder has failed in a way that does not show that it lacks the bytes.
+    may_pass: bool,
+}
+
+impl From<Failures> for Refusal {
+    fn from(Failures { causes, may_pass }: Failures) -> Self {
+        let reason = if may_pass { Reason::Unavailable } else { Reason::DataLost };
+        reason.because(if causes.is_empty() { "SCM knows of no replica".to_owned() } else { causes.join("; ") })
+    }
 }
 
 impl Shared {
@@ -43,54 +58,61 @@ impl Shared {
         replica_index: ReplicaIndex,
         byte_range: Range<usize>,
     ) -> Result<ChunkData, Refusal> {
-        let mut nodes: Vec<_> = holders(location, replica_index).collect();
-        let preferred = nodes.partition_point(|(position, _)| *position < location.preferred as usize);
-        // A block is always read from the same replica, so each node caches a different part of the data.
-        nodes[..preferred].rotate_left((chunk.local_id as usize).checked_rem(preferred).unwrap_or(0));
-        let is_deprioritized = self.deprioritized();
-        nodes.sort_by_cached_key(|(_, node)| is_deprioritized(node));
-
         let byte_range = &byte_range;
-        let ask = |node| async move {
-            (node, self.fetch_from(node, &location.read_token, chunk, replica_index, byte_range).await)
-        };
+        let read_from = |node| self.fetch_from(node, &location.read_token, chunk, replica_index, byte_range);
+        let mut failures = Failures::default();
+        let mut unasked: Vec<_> = holders(location, replica_index).collect();
+        // An erasure-coded cell usually has one holder, so its read needs no timer and no choice of a node.
+        if let [(_, only)] = unasked[..] {
+            // The future is boxed so that it does not enlarge the future of a read with several holders.
+            return Box::pin(read_from(only)).await.map_err(|refusal| {
+                self.note_failure(&mut failures, only, &refusal);
+                failures.into()
+            });
+        }
+        let preferred = unasked.partition_point(|(position, _)| *position < location.preferred as usize);
+        // A block is always read from the same replica, so each node caches a different part of the data.
+        unasked[..preferred].rotate_left((chunk.local_id as usize).checked_rem(preferred).unwrap_or(0));
+        let is_deprioritized = self.deprioritized();
+
         let delay = self.hedging.delay(byte_range.len());
-        let mut unasked = nodes.into_iter().peekable();
         let mut calls = FuturesUnordered::new();
         let mut awaited: Vec<SentRead> = Vec::new();
         let mut asks_another = true;
-        let mut causes = Vec::new();
-        let mut reason = Reason::DataLost;
         loop {
-            if let Some((_, node)) = unasked.next_if(|_| asks_another) {
+            if asks_another && !unasked.is_empty() {
+                let best = unasked.iter().position(|(_, node)| !is_deprioritized(node));
+                let (_, node) = unasked.remove(best.unwrap_or(0));
                 awaited.push(SentRead { node: NodeId(node.id), at: Instant::now() });
-                calls.push(ask(node));
+                calls.push(read_from(node).map(move |outcome| (node, outcome)));
             }
-            let (node, refusal) = match timeout(delay, calls.next()).await {
+            match timeout(delay, calls.next()).await {
                 Ok(Some((node, Ok(content)))) => {
                     let outrun = awaited.iter().take_while(|asked| asked.node != NodeId(node.id));
                     outrun.for_each(|asked| self.hedging.note_hedge_won(*asked, Instant::now()));
                     return Ok(content);
                 }
-                Ok(Some((node, Err(refusal)))) => (node, refusal),
-                Ok(None) => break,
-                Err(_) => {
-                    let overdue = awaited.last().filter(|_| unasked.peek().is_some());
-                    asks_another = overdue.is_some_and(|overdue| self.hedging.take_hedge(*overdue, Instant::now()));
-                    continue;
+                Ok(Some((node, Err(refusal)))) => {
+                    asks_another = true;
+                    awaited.retain(|asked| asked.node != NodeId(node.id));
+                    self.note_failure(&mut failures, node, &refusal);
                 }
-            };
-            asks_another = true;
-            awaited.retain(|asked| asked.node != NodeId(node.id));
-            if refusal.is_transient() {
-                self.failed_nodes.note(NodeId(node.id));
+                Ok(None) => return Err(failures.into()),
+                Err(_) => {
+                    let overdue = awaited.last().filter(|_| !unasked.is_empty());
+                    asks_another = overdue.is_some_and(|overdue| self.hedging.take_hedge(*overdue, Instant::now()));
+                }
             }
-            if !matches!(refusal.reason(), Reason::NoSuchChunk | Reason::NoSuchContainer | Reason::ChecksumMismatch) {
-                reason = Reason::Unavailable;
-            }
-            causes.push(format!("{}: {refusal}", node.name));
         }
-        Err(reason.because(if causes.is_empty() { "SCM knows of no replica".to_owned() } else { causes.join("; ") }))
+    }
+
+    fn note_failure(&self, failures: &mut Failures, node: &DatanodeAddress, refusal: &Refusal) {
+        if refusal.is_transient() {
+            self.failed_nodes.note(NodeId(node.id));
+        }
+        failures.may_pass |=
+            !matches!(refusal.reason(), Reason::NoSuchChunk | Reason::NoSuchContainer | Reason::ChecksumMismatch);
+        failures.causes.push(format!("{}: {refusal}", node.name));
     }
 
     async fn fetch_from(

@@ -150,3 +150,33 @@ impl Shared {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ozone_erasure::{STRIPE_BYTES, cell_bytes, encode};
+    use ozone_proto::{Block, ErasureCode};
+
+    use super::super::pieces::pieces;
+    use super::*;
+
+    #[test]
+    fn fetched_cells_are_passed_on_in_their_own_buffers_so_that_they_can_be_decrypted_in_place() {
+        let code = ErasureCode::Rs63;
+        let data: Bytes = (0..STRIPE_BYTES).map(|at| (at % 251) as u8).collect();
+        let chunk_size = cell_bytes(code, STRIPE_BYTES) as u32;
+        let block = Block { length: STRIPE_BYTES as u64, chunk_size, code: code.into(), ..Block::default() };
+        let mut stripe = PartialStripe::new(&pieces(vec![block], 5..block.length).next().unwrap());
+        let mut ends = Vec::new();
+        for (replica_index, cell) in ReplicaIndex::all(code).zip(encode(code, data.clone()).unwrap()).take(code.data())
+        {
+            let received = Bytes::copy_from_slice(&cell.data);
+            ends.push(received.as_ptr_range().end);
+            stripe.cells.push(((replica_index, stripe.window.clone()), ChunkData { data: received, ..cell }));
+        }
+        let assembled = stripe.assemble().unwrap();
+        drop(stripe);
+        assert!(assembled.concat() == data[5..]);
+        assert!(assembled.iter().all(Bytes::is_unique));
+        assert_eq!(Vec::from_iter(assembled.iter().map(|bytes| bytes.as_ptr_range().end)), ends);
+    }
+}
