@@ -11,13 +11,13 @@ use ozone_e2e::{LocalCluster, content};
 use tokio::process::Command;
 
 use crate::processes::Processes;
-use crate::{MIB, ROUNDS, median_and_range};
+use crate::{MIB, median_and_range, rounds};
 
 const LARGE_MIB: u64 = 2048;
 
 pub async fn start() {
     let mut times = Vec::new();
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds() {
         let started = Instant::now();
         let cluster = LocalCluster::start(&[]).await;
         cluster.s3().create_bucket("first").await.unwrap();

@@ -8,16 +8,20 @@ mod encryption;
 mod erasure_coding;
 mod fill;
 mod fleet;
+mod follower_reads;
 mod growth;
 mod limits;
 mod missing_keys;
+mod parts;
 mod peers;
 mod policies;
 mod processes;
 mod repair;
 mod slow_clients;
 mod slow_datanode;
+mod snapshot_readers;
 mod snapshots;
+mod space;
 mod turns;
 mod versions;
 
@@ -26,7 +30,15 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 const MIB: usize = 1 << 20;
-const ROUNDS: usize = 3;
+
+/// The number of rounds that `OZONE_BENCH_ROUNDS` asks for, or else `usual`.
+fn rounds_or(usual: usize) -> usize {
+    std::env::var("OZONE_BENCH_ROUNDS").map_or(usual, |rounds| rounds.parse::<usize>().unwrap()).max(1)
+}
+
+fn rounds() -> usize {
+    rounds_or(3)
+}
 
 /// Formats the median of the times, followed by their range.
 fn median_and_range(mut times: Vec<Duration>) -> String {
@@ -49,6 +61,16 @@ fn ratio(of: &[f64], to: &[f64]) -> String {
     format!("{:.2}× ({least:.2} to {most:.2})", median(ratios()))
 }
 
+/// Formats a target, followed by whether it is met.
+fn verdict(target: &str, is_met: bool) -> String {
+    format!("{target}, {}", if is_met { "met" } else { "missed" })
+}
+
+/// Formats a target that the median ratio of `of` to `to` must reach, followed by whether it does.
+fn at_least(target: f64, of: &[f64], to: &[f64]) -> String {
+    verdict(&format!("{target}×"), median(of.iter().zip(to).map(|(of, to)| of / to)) >= target)
+}
+
 /// Returns a percentile of the times, in milliseconds.
 fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
     times.sort();
@@ -57,15 +79,20 @@ fn percentile(mut times: Vec<Duration>, percent: usize) -> f64 {
 
 #[tokio::main]
 async fn main() {
-    const NAMES: [&str; 19] = [
+    const NAMES: &[&str] = &[
         "peers",
         "rates",
+        "tls",
         "erasure-coding",
         "copy",
         "policy",
         "versions",
         "encryption",
         "growth",
+        "parts",
+        "snapshot-readers",
+        "space",
+        "follower-reads",
         "slow-clients",
         "slow-datanode",
         "limits",
@@ -83,17 +110,25 @@ async fn main() {
     // Raise the limit on open files, because some benchmarks open a thousand connections.
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
-    for name in NAMES.into_iter().filter(|name| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name)) {
-        println!("\n## {name}\n");
+    for name in NAMES.iter().copied().filter(|name| wanted.is_empty() || wanted.iter().any(|wanted| wanted == name)) {
+        // Inside the namespace of `peers`, the process outside has printed the heading.
+        if !peers::network::is_inside() {
+            println!("\n## {name}\n");
+        }
         match name {
             "peers" => peers::compare().await,
             "rates" => peers::rates().await,
+            "tls" => peers::tls().await,
             "erasure-coding" => erasure_coding::run().await,
             "copy" => copies::run().await,
             "policy" => policies::run().await,
             "versions" => versions::run().await,
             "encryption" => encryption::run().await,
             "growth" => growth::run().await,
+            "parts" => parts::run().await,
+            "snapshot-readers" => snapshot_readers::run().await,
+            "space" => space::run().await,
+            "follower-reads" => follower_reads::run().await,
             "slow-clients" => slow_clients::run().await,
             "slow-datanode" => slow_datanode::run().await,
             "limits" => limits::run().await,

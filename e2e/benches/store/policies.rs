@@ -6,11 +6,10 @@ use serde_json::json;
 
 use crate::driver::{Workload, scatter};
 use crate::processes::Processes;
-use crate::{median, ratio};
+use crate::{median, ratio, rounds_or};
 
 const OBJECT_BYTES: usize = 4096;
 const OBJECTS: u64 = 1000;
-const PAIRS: usize = 9;
 /// The reader has a grant on the first bucket, and is let into the second by its policy.
 const BUCKETS: [&str; 2] = ["granted", "guarded"];
 
@@ -52,7 +51,8 @@ pub async fn run() {
 
     let processes = Processes::of(&cluster);
     let mut rates = BUCKETS.map(|_| Vec::new());
-    for pair in 0..PAIRS {
+    let pairs = rounds_or(9);
+    for pair in 0..pairs {
         // The order alternates, so that neither bucket always follows the other.
         for position in [pair % 2, (pair + 1) % 2] {
             let request = |s3: &S3Client, number| {
@@ -62,7 +62,7 @@ pub async fn run() {
             rates[position].push(workload.measure(&reader, &processes).per_second);
         }
     }
-    println!("| GET 4 KiB, allowed by | Requests a second, median of {PAIRS} | To the grant |\n|---|---|---|");
+    println!("| GET 4 KiB, allowed by | Requests a second, median of {pairs} | To the grant |\n|---|---|---|");
     for (description, of_bucket) in ["A grant", "The last of 20 statements"].iter().zip(&rates) {
         println!("| {description} | {:.0} | {} |", median(of_bucket.iter().copied()), ratio(of_bucket, &rates[0]));
     }

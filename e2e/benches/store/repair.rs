@@ -6,7 +6,7 @@ use futures::stream;
 use ozone_e2e::{LocalCluster, content, until};
 use serde_json::Value;
 
-use crate::{MIB, ROUNDS, median_and_range};
+use crate::{MIB, median_and_range, rounds};
 
 const CONTAINER_MIB: u64 = 1024;
 
@@ -40,7 +40,7 @@ pub async fn run() {
 
     let mut repairs = Vec::new();
     let mut copies = Vec::new();
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds() {
         cluster.flip_bit("dn-0", &id, &stored);
         let before = cluster.metric("dn-0", "ozone_datanode_fetched_bytes").await;
         let scan = async {

@@ -3,17 +3,18 @@
 
 use std::time::{Duration, Instant};
 
-use ozone_e2e::{AtRest, LocalCluster, S3Client, content};
+use ozone_e2e::{AtRest, LocalCluster, S3Client, content, until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 
-use crate::MIB;
 use crate::driver::{BUCKET, get, put};
 use crate::processes::Processes;
+use crate::{MIB, verdict};
 
 const CLIENTS: usize = 1000;
 const OBJECT_BYTES: usize = 16 * MIB;
 const STRIPE_BYTES: usize = 3 * MIB / 2;
+const TARGET_MIB: u64 = 400;
 const SETTLING: Duration = Duration::from_secs(3);
 
 async fn stall(s3: &S3Client, uploading: bool, almost_a_chunk: &[u8]) -> TcpStream {
@@ -31,10 +32,9 @@ async fn stall(s3: &S3Client, uploading: bool, almost_a_chunk: &[u8]) -> TcpStre
 }
 
 pub async fn run() {
-    println!(
-        "| {CLIENTS} clients that stall | The gateway's peak | Another's round trip of 16 MiB | The same before |"
-    );
-    println!("|---|---|---|---|");
+    let stalls = format!("{CLIENTS} clients that stall | All have stalled after | Connections at the end");
+    println!("| {stalls} | The gateway's peak | Target | Another's round trip of 16 MiB | The same before |");
+    println!("|---|---|---|---|---|---|---|");
     for (what, replication, uploading) in [
         ("In an upload", "copies", true),
         ("In a download", "copies", false),
@@ -54,13 +54,23 @@ pub async fn run() {
         cluster.ozone(&["bucket", "create", BUCKET, "--replication", replication]).await;
         round_trip().await;
         let before = round_trip().await;
+        let almost_a_chunk = &object[..AtRest::Encrypted.body_len(unit) - 1];
+        let received = async || cluster.metric("s3g-0", "ozone_s3_received_bytes").await;
+        let all_sent = received().await + if uploading { (CLIENTS * almost_a_chunk.len()) as u64 } else { 0 };
+        let started = Instant::now();
         let mut stalled = Vec::new();
         for _ in 0..CLIENTS {
-            stalled.push(stall(&s3, uploading, &object[..AtRest::Encrypted.body_len(unit) - 1]).await);
+            stalled.push(stall(&s3, uploading, almost_a_chunk).await);
         }
+        // Bytes that still wait in a socket cost the gateway nothing yet.
+        until("the gateway has taken all that was sent", received, |bytes| *bytes >= all_sent).await;
+        let stalling = started.elapsed();
         tokio::time::sleep(SETTLING).await;
         let meanwhile = round_trip().await;
-        let gateway = Processes::of_node(&cluster.node("s3g-0"));
-        println!("| {what} | {} MiB | {meanwhile} ms | {before} ms |", gateway.mebibytes("status", "VmHWM:"));
+        let peak = Processes::of_node(&cluster.node("s3g-0")).mebibytes("status", "VmHWM:");
+        // The gateway cuts off a client that is silent for long, and then the peak may be that of fewer clients.
+        let open = cluster.metric("s3g-0", "ozone_s3_connections").await;
+        let judged = verdict(&format!("Under {TARGET_MIB} MiB"), peak < TARGET_MIB && open >= CLIENTS as u64);
+        println!("| {what} | {stalling:.1?} | {open} | {peak} MiB | {judged} | {meanwhile} ms | {before} ms |");
     }
 }

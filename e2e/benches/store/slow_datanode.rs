@@ -6,7 +6,7 @@ use ozone_e2e::{LocalCluster, S3Client};
 
 use crate::driver::{BUCKET, Measure, Workload, body_of, get, put};
 use crate::processes::Processes;
-use crate::{MIB, ROUNDS, median, ratio};
+use crate::{MIB, median, ratio, rounds};
 
 /// How long each measurement runs. It covers many pauses, including the time that the gateway needs to notice them.
 const MEASURED: Duration = Duration::from_secs(10);
@@ -50,6 +50,8 @@ impl Case {
         };
         // The first write opens a container on all three datanodes.
         writes.complete(&s3, self.stored_objects.max(1));
+        // One pass over the objects brings them into the page cache.
+        reads.complete(&s3, self.stored_objects);
         let workload = if self.stored_objects > 0 { reads } else { writes };
         let _stutter = slowed.then(|| cluster.stutter("dn-1"));
         let measure = workload.measure_for(MEASURED, &s3, &Processes(Vec::new()));
@@ -64,7 +66,7 @@ pub async fn run() {
     for case in &CASES {
         let mut healthy = Vec::new();
         let mut slowed = Vec::new();
-        for _ in 0..ROUNDS {
+        for _ in 0..rounds() {
             healthy.push(case.measure(false).await);
             slowed.push(case.measure(true).await);
         }

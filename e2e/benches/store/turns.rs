@@ -7,11 +7,11 @@ use ozone_e2e::{LocalCluster, S3Client};
 
 use crate::driver::{Measure, Workload};
 use crate::processes::Processes;
-use crate::{median, ratio};
+use crate::{median, ratio, rounds_or};
 
 /// The number of rounds in a comparison whose target is a few per cent.
 pub fn close_rounds() -> usize {
-    std::env::var("OZONE_BENCH_ROUNDS").map_or(7, |rounds| rounds.parse::<usize>().unwrap()).max(1)
+    rounds_or(7)
 }
 
 /// What a request may depend on.

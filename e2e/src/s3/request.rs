@@ -69,6 +69,10 @@ impl Request {
         }
     }
 
+    pub fn method(&self) -> &Method {
+        &self.method
+    }
+
     pub fn query(mut self, name: &str, value: impl ToString) -> Self {
         self.query.insert(name.into(), value.to_string());
         self

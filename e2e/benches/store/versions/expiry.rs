@@ -12,7 +12,7 @@ use super::{OBJECT_BYTES, ONE_OM, any_key, put_objects};
 use crate::driver::Workload;
 use crate::fill::{fill, most_keys};
 use crate::processes::Processes;
-use crate::{median, ratio};
+use crate::{median, ratio, rounds_or};
 
 const FEW: &str = "few";
 const MANY: &str = "many";
@@ -20,7 +20,6 @@ const MANY: &str = "many";
 const BUSY: &str = "busy";
 const RULE: &str = "<Rule><Filter></Filter><Status>Enabled</Status>\
     <Expiration><Date>2020-01-01T00:00:00Z</Date></Expiration></Rule>";
-const ROUNDS: usize = 5;
 const MEASURED: Duration = Duration::from_millis(1500);
 /// The time for the blocks of the last expired keys to be freed, with `om.delete-after` at a second.
 const SETTLING: Duration = Duration::from_secs(2);
@@ -44,7 +43,7 @@ async fn other_requests(cluster: &LocalCluster) {
     let mut usual = Vec::new();
     let mut meanwhile = Vec::new();
     let mut rates = Vec::new();
-    for _ in 0..ROUNDS {
+    for _ in 0..rounds_or(5) {
         tokio::time::sleep(SETTLING).await;
         usual.push(p99s());
         let before = key_count(cluster, MANY).await;

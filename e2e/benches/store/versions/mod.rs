@@ -11,7 +11,7 @@ use ozone_e2e::{LocalCluster, content};
 use crate::driver::scatter;
 use crate::fill::{KEY_BYTES, delete_keys, fill, fill_keys, most_keys};
 use crate::turns::{Turn, Turns, close_rounds};
-use crate::{ROUNDS, percentile};
+use crate::{percentile, rounds};
 
 const OBJECT_BYTES: usize = 4096;
 const OBJECTS: u64 = 1000;
@@ -71,7 +71,7 @@ async fn long_history(cluster: &LocalCluster, versions: u64) {
 
     let get = |turn: Turn, key| turn.s3.request(Method::GET, turn.bucket, key);
     let list_versions = |turn: Turn| get(turn, "").query("versions", "");
-    let turns = Turns { cluster, buckets, rounds: ROUNDS, length: Duration::from_millis(700) };
+    let turns = Turns { cluster, buckets, rounds: rounds(), length: Duration::from_millis(700) };
     turns.print_head(["One version", &format!("{versions} versions")]);
     turns.compare("GET of the latest version", [32, 0, KEY_BYTES], |turn| get(turn, KEY));
     turns.compare("GET of the oldest, by id", [32, 0, KEY_BYTES], |turn| {
