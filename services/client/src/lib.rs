@@ -10,5 +10,5 @@ pub mod blocks;
 mod rpc;
 mod status;
 
-pub use rpc::{Cluster, MemberAnswers, Om, Scm, follow_addresses};
+pub use rpc::{ANY_MEMBER_HEADER, Cluster, MemberAnswers, Om, Scm, follow_addresses};
 pub use status::{Capacity, ClusterStatus, NodeStatus, Problem, UpgradeStatus, require_software};

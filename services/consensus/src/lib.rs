@@ -9,6 +9,7 @@
 mod group;
 mod machine;
 mod network;
+mod pacing;
 mod storage;
 mod transfer;
 mod wire;

@@ -2,20 +2,23 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures::Stream;
+use openraft::base::{BoxFuture, BoxStream};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::RPCOption;
+use openraft::network::{RPCOption, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
-    VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use ozone_core::limits::MAX_MESSAGE_BYTES;
 use ozone_core::members::Members;
 use ozone_core::token::Credential;
-use ozone_core::transport::{Channels, with_timeout};
+use ozone_core::transport::{Channels, DirectChannel, with_timeout};
 use ozone_core::version::{Feature, Version};
 use ozone_proto::log_entry::Payload;
 use ozone_proto::members_client::MembersClient;
@@ -26,10 +29,12 @@ use ozone_proto::{
 use parking_lot::Mutex;
 use tonic::transport::Channel;
 
+use crate::pacing::{FollowerReads, Pacer};
+use crate::storage::log::Log;
 use crate::storage::state::version::NEEDS_VERSION_SINCE;
 use crate::storage::state::{Checkpoint, State};
 use crate::transfer::Sender;
-use crate::wire::{self, Contact, Types};
+use crate::wire::{self, Contact, Types, log_order};
 
 const DESCRIBE_LIMIT: Duration = Duration::from_secs(2);
 const POLL_PAUSE: Duration = Duration::from_secs(1);
@@ -45,7 +50,9 @@ pub struct Network {
     pub members: Members,
     pub channels: Channels,
     pub credential: Credential,
+    pub log: Log,
     pub state: State,
+    pub follower_reads: FollowerReads,
     pub sender: Sender,
     /// The last entry that each follower acknowledged, with this leader's vote at that time. Appends carry the entry's
     /// id, so that a follower can notice that it has lost entries.
@@ -64,6 +71,11 @@ impl Network {
         self.members.configured(&contact.name).map_or(&contact.address, |peer| &peer.address).clone()
     }
 
+    /// A client for the unary calls that requests wait for.
+    pub fn direct_client(&self, address: &str) -> Result<RaftClient<DirectChannel>, Refusal> {
+        self.channels.direct(address).map(RaftClient::new)
+    }
+
     pub async fn describe(&self, address: &str) -> Option<MemberStatus> {
         describe(&self.channels, &self.credential, address).await
     }
@@ -74,7 +86,14 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, target: u64, contact: &Contact) -> Link {
         let address = self.address(contact);
-        Link { network: self.clone(), target, name: contact.name.clone(), address, software: None }
+        Link {
+            network: self.clone(),
+            target,
+            name: contact.name.clone(),
+            address,
+            software: None,
+            is_spare: Arc::default(),
+        }
     }
 }
 
@@ -87,6 +106,8 @@ pub struct Link {
     /// The target's software version. It is fetched when needed, and forgotten after any append that does not fully
     /// succeed.
     software: Option<Version>,
+    /// Whether the last entries were committed before the target had acknowledged them.
+    is_spare: Arc<AtomicBool>,
 }
 
 /// How many entries, from the start of `entries`, a member with this software would store unchanged. Version 101 drops
@@ -143,9 +164,11 @@ impl Link {
         let last = request.entries.last().and_then(|entry| entry.id);
         let known = self.network.acknowledged.lock().get(&self.target).copied();
         request.acknowledged = known.filter(|(led_under, _)| *led_under == vote).map(|(_, id)| id);
-        let response = with_timeout(self.network.call_limit, self.client()?.append(self.signed(request))).await;
+        let mut client = self.network.direct_client(&self.address).map_err(unreachable)?;
+        let response = with_timeout(self.network.call_limit, client.append(self.signed(request))).await;
         let response = wire::to_append_response(response.map_err(unreachable)?).map_err(unreachable)?;
         if let (AppendEntriesResponse::Success, Some(last)) = (&response, last) {
+            self.is_spare.store(log_order(self.network.log.committed()) >= log_order(Some(last)), Ordering::Relaxed);
             let mut acknowledged = self.network.acknowledged.lock();
             acknowledged.retain(|_, (led_under, _)| *led_under == vote);
             acknowledged.insert(self.target, (vote, last));
@@ -198,8 +221,21 @@ impl RaftNetworkV2<Types> for Link {
         if !matches!(response, Ok(AppendEntriesResponse::Success)) {
             // The target may have been started again, with other software.
             self.software = None;
+            self.is_spare.store(false, Ordering::Relaxed);
         }
         Ok(response?)
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        appends: S,
+        option: RPCOption,
+    ) -> BoxFuture<'s, Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let pacer = Pacer::new(appends, self.is_spare.clone(), &self.network.follower_reads);
+        stream_append_sequential(self, Box::pin(pacer.into_stream()), option)
     }
 
     async fn vote(

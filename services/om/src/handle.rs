@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ozone_client::Scm;
+use ozone_client::{ANY_MEMBER_HEADER, Scm};
 use ozone_consensus::Group;
 use ozone_core::audit::Audit;
 use ozone_core::settings::Settings;
@@ -18,12 +18,28 @@ use ozone_proto::{OmCommand, Refusal};
 use ozone_tables::Database;
 use parking_lot::Mutex;
 use prost::Message;
+use tonic::Request;
 
 use crate::authorization::RuleCache;
 use crate::command::needed_feature;
 use crate::ids::Generation;
 use crate::key_store::held::HeldKeys;
 use crate::lifecycle::rewrites::Claims;
+
+tokio::task_local! {
+    static FOLLOWER_MAY_READ: bool;
+}
+
+/// Whether the caller of a read has said that a follower may answer it.
+pub fn allows_follower<T>(request: &Request<T>) -> bool {
+    request.metadata().contains_key(ANY_MEMBER_HEADER)
+}
+
+/// Runs a read that a follower can answer too, if `is_allowed`. It must depend only on the tables and the wall clock,
+/// and not on what the leader keeps in memory: the holds, the claims and the replicated clock.
+pub fn on_any_member<F: Future>(is_allowed: bool, read: F) -> impl Future<Output = F::Output> {
+    FOLLOWER_MAY_READ.scope(is_allowed, read)
+}
 
 /// A handle to the running OM. It is cheap to clone.
 #[derive(Clone)]
@@ -54,10 +70,20 @@ pub struct Shared {
 }
 
 impl Om {
-    /// Confirms that this member still leads, and returns the database with every acknowledged write in it.
+    /// Returns the database with every acknowledged write in it. Only the leader can, except within
+    /// [`on_any_member`].
     pub async fn read_linearizable(&self) -> Result<Arc<Database>, Refusal> {
         self.0.reads.inc();
-        self.0.group.read().await
+        self.current_database().await
+    }
+
+    /// Like [`Self::read_linearizable`], for a caller that counts its reads itself.
+    pub async fn current_database(&self) -> Result<Arc<Database>, Refusal> {
+        if FOLLOWER_MAY_READ.try_with(|may| *may) == Ok(true) {
+            self.0.group.read_on_any_member().await
+        } else {
+            self.0.group.read().await
+        }
     }
 
     /// Sends a command through the Raft log and returns its reply. A repeat with the same `request_id` gets the first

@@ -3,6 +3,7 @@
 mod clocks;
 mod copies;
 mod damage;
+mod follower_reads;
 mod full_disks;
 mod scrubs;
 mod stalls;

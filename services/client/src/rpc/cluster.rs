@@ -25,7 +25,13 @@ impl Cluster {
 
     /// The cluster that `node` belongs to.
     pub fn of(node: &Node) -> Self {
-        Self::new(node.scm.clone(), node.om.clone(), node.credential.clone())
+        let cluster = Self::new(node.scm.clone(), node.om.clone(), node.credential.clone());
+        if node.settings.follower_reads { cluster.with_follower_reads() } else { cluster }
+    }
+
+    /// Returns a handle that sends its key lookups and listings to OM's followers.
+    pub fn with_follower_reads(&self) -> Self {
+        Self { om: Om::of(self.om.0.with_follower_reads()), ..self.clone() }
     }
 
     /// Returns a handle whose calls look for a leader for this long, instead of the default 30 seconds.

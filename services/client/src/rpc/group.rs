@@ -1,21 +1,26 @@
-//! Finds a Raft group's leader, and repeats a call until a leader answers it.
+//! Finds a Raft group's leader, and repeats a call until a leader answers it. A read may go to a follower first.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use ozone_core::members::{Members, Peer};
 use ozone_core::token::Credential;
-use ozone_core::transport::{Channels, with_timeout};
+use ozone_core::transport::{Channels, DirectChannel, with_timeout};
 use ozone_proto::members_client::MembersClient;
 use ozone_proto::{DiskLevel, Empty, MemberStatus, Reason, Refusal, Role};
+use parking_lot::Mutex;
 use tokio::time::Instant;
+use tonic::metadata::MetadataValue;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
+
+use super::followers::Followers;
 
 /// How long a call keeps looking for a leader. This is twice the longest `metadata.election-timeout`, so that a call
 /// outlasts the replacement of a silent leader.
@@ -26,6 +31,11 @@ pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(12);
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(5);
 /// The timeout of a call that reads all data or all metadata. Keep-alive pings still detect a leader that is gone.
 pub(crate) const JOB_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
+/// How long a follower may take over a lookup or a listing, before the leader is asked as well.
+pub(crate) const LOOKUP_PATIENCE: Duration = Duration::from_millis(20);
+pub(crate) const LISTING_PATIENCE: Duration = Duration::from_millis(100);
+/// The header with which a call allows a follower to answer. Any other caller takes whoever answers for the leader.
+pub const ANY_MEMBER_HEADER: &str = "ozone-any-member";
 const FOLLOW_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// The pauses between the rounds of a search for the leader. Each is twice the one before.
@@ -42,6 +52,8 @@ pub type MemberAnswers = Vec<(String, Result<MemberStatus, Refusal>)>;
 pub(crate) struct Group {
     shared: Arc<Shared>,
     retry_timeout: Duration,
+    /// This is `None` if all reads go to the leader.
+    followers: Option<Arc<Mutex<Followers>>>,
 }
 
 struct Shared {
@@ -57,11 +69,15 @@ impl Group {
     pub fn new(role: Role, members: &Members, credential: Credential) -> Self {
         let shared =
             Shared { role, members: members.clone(), channels: credential.channels(), credential, leader: 0.into() };
-        Self { shared: Arc::new(shared), retry_timeout: RETRY_TIMEOUT }
+        Self { shared: Arc::new(shared), retry_timeout: RETRY_TIMEOUT, followers: None }
     }
 
     pub fn with_retry_timeout(&self, retry_timeout: Duration) -> Self {
-        Self { shared: self.shared.clone(), retry_timeout }
+        Self { retry_timeout, ..self.clone() }
+    }
+
+    pub fn with_follower_reads(&self) -> Self {
+        Self { followers: Some(Arc::default()), ..self.clone() }
     }
 
     /// Sends a call to the leader, and retries until a leader answers or the retry timeout has passed. The call must be
@@ -75,6 +91,87 @@ impl Group {
     where
         F: Future<Output = Result<Response<R>, Status>>,
     {
+        self.call_through(Channels::to, timeout, message, send).await
+    }
+
+    /// Like [`Self::call`], over a direct connection. Use it for the unary calls that an S3 request waits for.
+    pub async fn call_direct<M: Clone, R, F>(
+        &self,
+        message: M,
+        send: impl Fn(DirectChannel, Request<M>) -> F,
+    ) -> Result<R, Refusal>
+    where
+        F: Future<Output = Result<Response<R>, Status>>,
+    {
+        self.call_through(Channels::direct, ATTEMPT_TIMEOUT, message, send).await
+    }
+
+    /// Sends a linearizable read to a follower, if there is a fit one. The leader gets it if the follower fails, or has
+    /// not answered within `patience`.
+    pub async fn read<M: Clone, R, F>(
+        &self,
+        patience: Duration,
+        message: M,
+        send: impl Fn(DirectChannel, Request<M>) -> F,
+    ) -> Result<R, Refusal>
+    where
+        F: Future<Output = Result<Response<R>, Status>>,
+    {
+        let Some((followers, peer)) = self.followers.as_ref().and_then(|all| Some((all, self.choose_follower(all)?)))
+        else {
+            return self.call_direct(message, send).await;
+        };
+        let mut request = self.shared.credential.request(message.clone());
+        request.metadata_mut().insert(ANY_MEMBER_HEADER, MetadataValue::from_static("1"));
+        let of_follower = async {
+            let answer = async { Ok(send(self.shared.channels.direct(&peer.address)?, request).await?.into_inner()) };
+            let answer: Result<R, Refusal> = answer.await;
+            Some(answer).filter(|answer| !answer.as_ref().is_err_and(is_about_the_member))
+        };
+        let mut of_follower = pin!(of_follower.fuse());
+        if let Ok(Some(answer)) = tokio::time::timeout(patience, &mut of_follower).await {
+            return answer;
+        }
+        tokio::select! {
+            biased;
+            Some(answer) = of_follower => answer,
+            // The future is boxed because few reads get here.
+            answer = Box::pin(self.call_direct(message, &send)) => {
+                followers.lock().rest(&peer, Instant::now());
+                answer
+            }
+        }
+    }
+
+    /// Chooses from what is known now. If that is getting old, it asks the members again in the background.
+    fn choose_follower(&self, followers: &Arc<Mutex<Followers>>) -> Option<Peer> {
+        let now = Instant::now();
+        let peers = self.peers();
+        let mut known = followers.lock();
+        if peers.len() > 1 && known.begin_survey(&peers, now) {
+            for peer in peers.iter() {
+                let peer = peer.clone();
+                let group = self.clone();
+                let followers = followers.clone();
+                tokio::spawn(async move {
+                    let status = group.describe(&peer).await;
+                    followers.lock().record(&peer, status.as_ref());
+                });
+            }
+        }
+        known.choose(now)
+    }
+
+    async fn call_through<C, M: Clone, R, F>(
+        &self,
+        connect: fn(&Channels, &str) -> Result<C, Refusal>,
+        timeout: Duration,
+        message: M,
+        send: impl Fn(C, Request<M>) -> F,
+    ) -> Result<R, Refusal>
+    where
+        F: Future<Output = Result<Response<R>, Status>>,
+    {
         let Shared { role, members, channels, credential, leader } = &*self.shared;
         let mut peers = members.peers();
         let deadline = Instant::now() + self.retry_timeout;
@@ -82,7 +179,7 @@ impl Group {
         let mut pauses = BACKOFF.build();
         let mut attempts = 0;
         loop {
-            let call = send(channels.to(&peers[at].address)?, credential.request(message.clone()));
+            let call = send(connect(channels, &peers[at].address)?, credential.request(message.clone()));
             let refusal = match with_timeout(timeout, call).await {
                 Err(refusal) if refusal.is_transient() => refusal,
                 answer => {
@@ -128,13 +225,15 @@ impl Group {
         join_all(calls.collect::<Vec<_>>()).await
     }
 
+    async fn describe(&self, peer: &Peer) -> Option<MemberStatus> {
+        let (channel, request) = self.direct(peer, Empty {}).ok()?;
+        with_timeout(MEMBER_TIMEOUT, MembersClient::new(channel).describe(request)).await.ok()
+    }
+
     /// Updates the list of members from this peer. Returns whether the peer is caught up, and so knows the current
     /// list.
     async fn learn_from(&self, peer: &Peer) -> bool {
-        let Ok((channel, request)) = self.direct(peer, Empty {}) else { return false };
-        let Ok(status) = with_timeout(MEMBER_TIMEOUT, MembersClient::new(channel).describe(request)).await else {
-            return false;
-        };
+        let Some(status) = self.describe(peer).await else { return false };
         self.shared.members.learn_from(&status);
         status.caught_up
     }
@@ -183,6 +282,11 @@ impl Group {
     }
 }
 
+/// Whether a follower's refusal may be due to its own condition, so that the leader could answer differently.
+fn is_about_the_member(refusal: &Refusal) -> bool {
+    refusal.is_transient() || matches!(refusal.reason(), Reason::Internal | Reason::Unsupported | Reason::BadToken)
+}
+
 /// The status with the latest view of the group: caught-up members rank first, and then the highest applied index.
 pub fn most_up_to_date(answers: &MemberAnswers) -> Option<&MemberStatus> {
     let statuses = answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
@@ -213,4 +317,11 @@ macro_rules! on_leader {
     };
 }
 
-pub(crate) use {method, on_leader};
+/// Like `on_leader`, over a direct connection.
+macro_rules! direct_to_leader {
+    ($group:expr, $client:ident::$method:ident, $message:expr) => {
+        $group.call_direct($message, $crate::rpc::group::method!($client::$method)).await
+    };
+}
+
+pub(crate) use {direct_to_leader, method, on_leader};

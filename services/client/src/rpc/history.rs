@@ -11,12 +11,12 @@ use ozone_proto::{
     ListVersionsResponse, Refusal, RewindPage, RewindRequest, RewriteTask,
 };
 
-use super::group::on_leader;
+use super::group::{LISTING_PATIENCE, method, on_leader};
 use super::om::Om;
 
 impl Om {
     pub async fn list_versions(&self, request: ListRequest) -> Result<ListVersionsResponse, Refusal> {
-        on_leader!(self.0, OmObjectsClient::list_versions, request)
+        self.0.read(LISTING_PATIENCE, request, method!(OmObjectsClient::list_versions)).await
     }
 
     /// Rewinds one page of keys.

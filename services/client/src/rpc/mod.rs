@@ -5,6 +5,7 @@ mod backup;
 mod batcher;
 mod cluster;
 pub(crate) mod datanode;
+mod followers;
 pub(crate) mod group;
 mod history;
 mod identity;
@@ -15,6 +16,6 @@ mod scm;
 
 pub use addresses::follow_addresses;
 pub use cluster::Cluster;
-pub use group::MemberAnswers;
+pub use group::{ANY_MEMBER_HEADER, MemberAnswers};
 pub use om::Om;
 pub use scm::Scm;

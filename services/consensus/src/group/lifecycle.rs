@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures::future::LocalBoxFuture;
+use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, SnapshotPolicy};
 use ozone_core::addresses::identity_service;
 use ozone_core::clock::{millis, now_ms};
@@ -21,10 +22,11 @@ use tokio::net::TcpListener;
 use tonic::service::Routes;
 
 use super::health::scrub::Scrubber;
-use super::reads::ReadBarrier;
+use super::read_index::Reads;
 use super::timers::Timers;
 use super::{Group, GroupOptions, Raft, Shared, startup};
 use crate::network::Network;
+use crate::pacing::FollowerReads;
 use crate::storage::folder;
 use crate::storage::log::{LOG_DIR, Log};
 use crate::storage::space::DiskSpace;
@@ -103,7 +105,9 @@ impl Group {
             channels: node.credential.channels(),
             credential: node.credential.clone(),
             acknowledged: Arc::default(),
+            log: log.clone(),
             state: state.clone(),
+            follower_reads: FollowerReads::default(),
             sender: Sender::new(node, state.clone()),
         };
         let config = Arc::new(raft_config(options.log_retain_entries, timers)?);
@@ -112,7 +116,7 @@ impl Group {
         Ok(Self(Arc::new(Shared {
             node: node.clone(),
             me: Member { id: id.0, name: node.name.clone(), address: listed.address },
-            barrier: ReadBarrier::start(raft.clone()),
+            reads: Reads::new(&node.telemetry),
             receiver: Receiver::new(state.clone(), folder.path().to_owned()),
             raft,
             state,
@@ -121,6 +125,7 @@ impl Group {
             checkpoints_received: node
                 .telemetry
                 .counter("raft_checkpoints_received", "Checkpoints received from a leader"),
+            appends_received: node.telemetry.counter("raft_appends_received", "Appends and heartbeats from a leader"),
             options,
             timers,
             catch_up: Mutex::default(),
@@ -153,7 +158,6 @@ impl Group {
         let stop_serving = CancellationToken::new();
         let server =
             tokio::spawn(transport::serve(listener, self.0.node.certificate.clone(), routes, stop_serving.clone()));
-        let wait = self.0.raft.wait(None);
         let mut fenced = None;
         let damage = tokio::select! {
             () = self.0.node.stop.cancelled() => None,
@@ -163,7 +167,7 @@ impl Group {
                 None
             }
             damage = self.watch_findings() => Some(damage),
-            _ = wait.metrics(|metrics| metrics.running_state.is_err(), "Raft stops") => {
+            () = self.raft_stopped() => {
                 mark_folder_suspect(&self.0.folder, &self.0.options);
                 self.metrics(|metrics| metrics.running_state.clone()).context("this member cannot go on")?;
                 anyhow::bail!("Raft stopped unexpectedly");
@@ -180,10 +184,18 @@ impl Group {
                 "the metadata is damaged ({damage}); start this member again, and it rebuilds from the others"
             );
         }
+        self.0.log.write_commit()?;
         self.0.log.watermark().sync()?;
         // Flushing the state spares the next start from replaying the log.
         self.local().flush()?;
         fenced.map_or(Ok(()), |why| Err(anyhow::Error::msg(why)))
+    }
+
+    /// Returns once Raft's task has ended. It watches the metrics that seldom change, because the others would wake this
+    /// thread several times for each read and write.
+    async fn raft_stopped(&self) {
+        let mut metrics = self.0.raft.server_metrics();
+        while metrics.changed().await.is_ok() {}
     }
 
     /// Runs all of the member's background tasks. It never returns.
@@ -204,12 +216,13 @@ impl Group {
     }
 
     /// Regularly syncs the watermark, the file that records the last acknowledged entry. After a power cut, damage to
-    /// any later entry would be mistaken for a torn write, so syncing keeps the number of such entries small.
+    /// any later entry would be mistaken for a torn write, so syncing keeps the number of such entries small. It also
+    /// writes the commit index that no append has carried.
     async fn sync_watermark(&self) {
         loop {
             tokio::time::sleep(WATERMARK_PAUSE).await;
-            let watermark = self.0.log.watermark().clone();
-            if let Err(error) = blocking(move || watermark.sync()).await {
+            let log = self.0.log.clone();
+            if let Err(error) = blocking(move || log.watermark().sync().and(log.write_commit())).await {
                 tracing::warn!(%error, "cannot sync the record of what this member has acknowledged");
             }
         }

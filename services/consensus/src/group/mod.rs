@@ -9,7 +9,9 @@ mod leadership;
 mod lifecycle;
 mod membership;
 mod quorum;
+mod read_index;
 mod reads;
+mod rounds;
 mod service;
 mod startup;
 #[cfg(test)]
@@ -39,7 +41,7 @@ use self::health::status::CatchUp;
 use self::health::survey::Survey;
 use self::leadership::failover::FailureDetector;
 use self::leadership::fitness::Stalls;
-use self::reads::ReadBarrier;
+use self::read_index::Reads;
 use self::timers::Timers;
 use crate::machine::Machine;
 use crate::network::Network;
@@ -77,11 +79,12 @@ pub(crate) struct Shared {
     pub raft: Raft,
     pub state: State,
     pub network: Network,
-    pub barrier: ReadBarrier,
+    pub reads: Reads,
     /// Held while the group is formed, restored or changes its members, so that only one of these runs at a time.
     pub membership_lock: tokio::sync::Mutex<()>,
     pub receiver: Receiver,
     pub checkpoints_received: Counter,
+    pub appends_received: Counter,
     pub options: GroupOptions,
     pub timers: Timers,
     pub catch_up: Mutex<CatchUp>,

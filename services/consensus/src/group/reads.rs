@@ -1,68 +1,36 @@
-//! Linearizable reads of the state, using Raft's ReadIndex. Reads that arrive while the leader is confirming its lead
-//! are batched, and share the next confirmation.
+//! Linearizable reads of the state. `read_index` has the messages that make them so.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use openraft::ReadPolicy;
-use openraft::errors::{LinearizableReadError, RaftError};
 use ozone_core::node::blocking;
 use ozone_proto::{Reason, Refusal};
 use ozone_tables::Database;
-use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
 
-use super::quorum::{QUORUM_LIMIT, RaftFailure, no_quorum};
-use super::{Group, Raft};
+use super::Group;
+use super::quorum::{QUORUM_LIMIT, no_quorum};
 use crate::machine::Fault;
 
-const MAX_WAITING: usize = 8192;
-
-type Waiter = oneshot::Sender<Result<(), Refusal>>;
-
-/// Makes readers wait until a majority has confirmed that this member still leads.
-pub struct ReadBarrier(mpsc::Sender<Waiter>);
-
-/// Confirms the lead with a majority. It retries, because openraft gives up on a majority much sooner than the
-/// followers give up on their leader.
-async fn confirm_lead(raft: &Raft) -> Result<(), Refusal> {
-    loop {
-        match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
-            Ok(_) => return Ok(()),
-            Err(RaftError::APIError(LinearizableReadError::QuorumNotEnough(_))) => {}
-            Err(error) => return Err(error.refusal()),
-        }
-    }
-}
-
-impl ReadBarrier {
-    pub fn start(raft: Raft) -> Self {
-        let (sender, mut waiting) = mpsc::channel::<Waiter>(MAX_WAITING);
-        tokio::spawn(async move {
-            let mut round = Vec::new();
-            // A round starts after its readers arrived, so it covers every write acknowledged before them.
-            while waiting.recv_many(&mut round, MAX_WAITING).await > 0 {
-                let outcome = tokio::time::timeout(QUORUM_LIMIT, confirm_lead(&raft)).await;
-                let outcome = outcome.unwrap_or_else(|_| Err(no_quorum()));
-                for waiter in round.drain(..) {
-                    // A reader that went away needs no answer.
-                    let _ = waiter.send(outcome.clone());
-                }
-            }
-        });
-        Self(sender)
-    }
-
-    /// Returns once this member, as leader, has applied everything committed before the call.
-    pub async fn wait(&self) -> Result<(), Refusal> {
-        let (waiter, outcome) = oneshot::channel();
-        self.0.send(waiter).await.map_err(|_| no_quorum())?;
-        outcome.await.map_err(|_| no_quorum())?
-    }
-}
+/// How long a follower tries to catch up for a read. Its caller has asked the leader long before then.
+const CATCH_UP_LIMIT: Duration = Duration::from_secs(1);
 
 impl Group {
     /// The state, with every write that was acknowledged before this call. Fails on any member but the leader.
     pub async fn read(&self) -> Result<Arc<Database>, Refusal> {
-        self.0.barrier.wait().await?;
+        timeout(QUORUM_LIMIT, self.0.reads.as_leader.share(|| self.prove_lead())).await.map_err(|_| no_quorum())??;
+        Ok(self.local())
+    }
+
+    /// Like [`Self::read`], but a follower can answer too. Use it only for a query that needs nothing from the leader's
+    /// memory, such as the running [clock](Self::clock_ms).
+    pub async fn read_on_any_member(&self) -> Result<Arc<Database>, Refusal> {
+        if self.0.raft.is_leader() {
+            return self.read().await;
+        }
+        let caught_up = timeout(CATCH_UP_LIMIT, self.0.reads.as_follower.share(|| self.catch_up_with_leader())).await;
+        caught_up.map_err(|_| Reason::Unavailable.because("this follower cannot catch up with a leader"))??;
+        self.0.reads.follower_reads.inc();
         Ok(self.local())
     }
 
@@ -89,7 +57,7 @@ impl Group {
         tables: &'static [&'static str],
         query: impl FnOnce(&Database) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.0.barrier.wait().await?;
+        self.read().await?;
         let state = self.0.state.clone();
         blocking(move || {
             let checkpoint = state.checkpoint_database().map_err(|error| Reason::Internal.because(error))?;

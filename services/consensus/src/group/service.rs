@@ -4,15 +4,15 @@ use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
 use ozone_proto::checkpoint_piece::Piece;
 use ozone_proto::log_entry::Payload;
 use ozone_proto::{
-    self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt, DiskLevel,
-    Empty, HeldFiles, Member, MemberStatus, RaftVote, Reason, VoteRequest, VoteResponse, members_server, raft_server,
-    required,
+    self as proto, AppendRequest, AppendResponse, CheckpointHeader, CheckpointPiece, CheckpointReceipt,
+    ConfirmLeadRequest, DiskLevel, Empty, HeldFiles, Member, MemberStatus, RaftVote, ReadIndexRequest,
+    ReadIndexResponse, Reason, VoteRequest, VoteResponse, members_server, raft_server, required,
 };
 use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Group;
-use super::quorum::RaftFailure;
+use super::quorum::{QUORUM_LIMIT, RaftFailure, no_quorum};
 use crate::wire;
 
 fn unavailable(error: impl std::fmt::Display) -> Status {
@@ -55,8 +55,9 @@ impl raft_server::Raft for Group {
     async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendResponse>, Status> {
         let request = request.into_inner();
         self.check_target(request.target)?;
+        self.0.appends_received.inc();
         self.heard_leader(required(request.vote, "vote")?);
-        // Check the disk for every message, because even a heartbeat writes the commit index. If the disk is exhausted,
+        // Check the disk for every message, because even a heartbeat can lead to a write. If the disk is exhausted,
         // the check frees the reserved space (the ballast file) so that this write does not fail.
         let level = self.0.space.level().await?;
         let bytes = if level == DiskLevel::Exhausted { self.new_command_bytes(&request) } else { 0 };
@@ -136,6 +137,18 @@ impl raft_server::Raft for Group {
         self.0.receiver.discard().await.map_err(unavailable)?;
         self.0.checkpoints_received.inc();
         Ok(Response::new(CheckpointReceipt { vote: Some(wire::from_vote(response.vote)) }))
+    }
+
+    async fn read_index(&self, request: Request<ReadIndexRequest>) -> Result<Response<ReadIndexResponse>, Status> {
+        let answer = tokio::time::timeout(QUORUM_LIMIT, self.give_read_index(request.into_inner())).await;
+        Ok(Response::new(answer.map_err(|_| no_quorum())??))
+    }
+
+    async fn confirm_lead(&self, request: Request<ConfirmLeadRequest>) -> Result<Response<Empty>, Status> {
+        let ConfirmLeadRequest { target, vote } = request.into_inner();
+        self.check_target(target)?;
+        self.check_vote(required(vote, "vote")?)?;
+        Ok(Response::new(Empty {}))
     }
 
     async fn join(&self, request: Request<Member>) -> Result<Response<Empty>, Status> {

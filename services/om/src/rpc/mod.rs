@@ -1,6 +1,6 @@
 //! OM's gRPC services, chiefly `objects` for gateways, `admin` for admins, and `inspect` for Recon and the missing-key
-//! scan. A read first confirms that this member still leads, and then sees the tables as of one moment. A write
-//! goes through the Raft log.
+//! scan. A read first makes sure that this member has every acknowledged write, and then sees the tables as of one
+//! moment. A write goes through the Raft log.
 
 mod admin;
 mod identity;

@@ -1,5 +1,4 @@
-//! OM's gRPC service for gateways. A read first confirms that this member still leads, and a write goes through the
-//! log.
+//! OM's gRPC service for gateways. Followers answer key lookups and listings too. All else is for the leader.
 
 use std::time::Instant;
 
@@ -27,7 +26,7 @@ use tonic::{Request, Response};
 use super::RpcResult;
 use crate::authorization::action_of;
 use crate::blocks::leases::leased_ids;
-use crate::handle::Om;
+use crate::handle::{Om, allows_follower, on_any_member};
 use crate::ids::{BucketId, Generation};
 use crate::keyring;
 use crate::lifecycle::rewrites;
@@ -142,8 +141,8 @@ impl OmObjects for Om {
     async fn get_key(&self, request: Request<Target>) -> RpcResult<Key> {
         let client = client_version(request.metadata());
         let by_admin = is_by_admin(&request);
+        let database = on_any_member(allows_follower(&request), self.read_linearizable()).await?;
         let target = request.into_inner();
-        let database = self.read_linearizable().await?;
         Ok(Response::new(self.key_for(&database.view(), &target, client, by_admin).await?))
     }
 
@@ -151,15 +150,22 @@ impl OmObjects for Om {
         let hops = BatchHops::take(&mut request);
         let client = client_version(request.metadata());
         let by_admin = is_by_admin(&request);
+        let any_member = allows_follower(&request);
         let Targets { targets } = request.into_inner();
         check_batch(&targets)?;
-        let database = self.0.group.read().await?;
+        let database = on_any_member(any_member, self.current_database()).await?;
         let view = database.view();
         let mut keys = Vec::new();
         let mut bytes = 0;
         for (position, target) in targets.iter().enumerate() {
             self.0.reads.inc();
             let key = hops.run(position, self.key_for(&view, target, client, by_admin)).await;
+            // If this member's disk fails a lookup, the caller can still get it from the leader.
+            if let Some(failure) =
+                key.as_ref().err().filter(|refusal| any_member && refusal.reason() == Reason::Internal)
+            {
+                return Err(failure.clone().into());
+            }
             bytes += key.as_ref().map_or(0, Message::encoded_len);
             if bytes > MAX_REPLY_BYTES {
                 break;
@@ -170,17 +176,19 @@ impl OmObjects for Om {
     }
 
     async fn list_keys(&self, request: Request<ListRequest>) -> RpcResult<ListKeysResponse> {
+        let any_member = allows_follower(&request);
         let by_admin = is_by_admin(&request);
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
-        Ok(Response::new(self.listed_keys(target, request, by_admin).await?))
+        Ok(Response::new(on_any_member(any_member, self.listed_keys(target, request, by_admin)).await?))
     }
 
     async fn list_versions(&self, request: Request<ListRequest>) -> RpcResult<ListVersionsResponse> {
+        let any_member = allows_follower(&request);
         let by_admin = is_by_admin(&request);
         let mut request = request.into_inner();
         let target = required(request.target.take(), "target")?;
-        Ok(Response::new(self.listed_versions(target, request, by_admin).await?))
+        Ok(Response::new(on_any_member(any_member, self.listed_versions(target, request, by_admin)).await?))
     }
 
     async fn list_uploads(&self, request: Request<ListRequest>) -> RpcResult<ListUploadsResponse> {

@@ -1,7 +1,8 @@
 //! The status that a member reports: whether it leads, whether it is caught up, and its health.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, ServerState};
 use ozone_core::clock::now_ms;
 use ozone_core::version::Version;
@@ -38,6 +39,13 @@ impl Group {
                 alone || metrics.last_quorum_acked.is_some_and(|at| at.elapsed() < self.0.timers.election_timeout);
             (metrics.state == ServerState::Leader && acknowledged).then_some(metrics.current_term)
         })
+    }
+
+    /// Waits until this member has won an election, for at most `limit`. [`Self::leader_term`] shows that a moment later.
+    pub async fn wait_until_elected(&self, limit: Duration) {
+        let mut metrics = self.0.raft.server_metrics();
+        // The caller looks at the outcome itself, whatever has ended the wait.
+        let _ = tokio::time::timeout(limit, metrics.wait_until(|metrics| metrics.state == ServerState::Leader)).await;
     }
 
     pub(crate) fn health(&self) -> MemberHealth {

@@ -101,7 +101,7 @@ impl Group {
         }
     }
 
-    fn address_of(&self, id: u64) -> Option<String> {
+    pub(crate) fn address_of(&self, id: u64) -> Option<String> {
         self.metrics(|metrics| metrics.membership_config.get_node(&id).map(|contact| self.0.network.address(contact)))
     }
 }

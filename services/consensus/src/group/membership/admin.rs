@@ -17,7 +17,7 @@ impl Group {
     async fn add_learner(&self, Member { name, address, .. }: Member) -> Result<Empty, Refusal> {
         let address = parse_address(&address).map_err(|error| Reason::InvalidArgument.because(error))?;
         let _one_at_a_time = self.0.membership_lock.lock().await;
-        self.0.barrier.wait().await?;
+        self.read().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
         if current.nodes().any(|(_, contact)| contact.name == name) {
             return Ok(Empty {});
@@ -70,7 +70,7 @@ impl Group {
     /// retries with the next leader.
     async fn remove_by_name(&self, name: &str) -> Result<Empty, Refusal> {
         let _one_at_a_time = self.0.membership_lock.lock().await;
-        self.0.barrier.wait().await?;
+        self.read().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
         let named: BTreeSet<u64> =
             current.nodes().filter(|(_, contact)| contact.name == name).map(|(id, _)| *id).collect();

@@ -54,7 +54,7 @@ impl Group {
             created_at_ms: now_ms(),
             ..BackupHeader::default()
         };
-        self.0.barrier.wait().await?;
+        self.read().await?;
         let archive = self.0.network.sender.archive_all(self.0.me.id).await.map_err(internal_refusal)?;
         let pieces = stream::iter([Ok(Piece::Backup(header))]).chain(archive);
         Ok(pieces

@@ -131,7 +131,7 @@ impl Group {
     pub(crate) async fn admit(&self, joiner: Member) -> Result<(), Refusal> {
         let Member { id, name, address } = joiner;
         let _one_at_a_time = self.0.membership_lock.lock().await;
-        self.0.barrier.wait().await?;
+        self.read().await?;
         let current = self.metrics(|metrics| metrics.membership_config.clone());
         // Only a known name may join. Otherwise a removed member that still runs would come straight back.
         let is_known = current.nodes().any(|(_, contact)| contact.name == name);

@@ -1,11 +1,12 @@
 //! The Raft log and vote, in a RocksDB of their own. Appends that arrive together share one fsync.
 
 mod inspection;
+mod tail;
 mod watermark;
 
 use std::fmt::Debug;
 use std::io;
-use std::ops::{Bound, RangeBounds};
+use std::ops::{Bound, Range, RangeBounds};
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -16,9 +17,11 @@ use openraft::{LogState, RaftLogReader};
 use ozone_core::node::blocking;
 use ozone_proto::{LogEntry, LogId, RaftVote};
 use ozone_tables::{Database, Source, Table, TableError, Transaction, Tuning, number_at, number_key};
+use parking_lot::Mutex;
 use prost::Message;
 
 pub use self::inspection::inspect;
+use self::tail::Tail;
 pub use self::watermark::Watermark;
 use crate::wire::{self, Types};
 
@@ -33,16 +36,29 @@ const COMMITTED: &str = "committed";
 const PURGED: &str = "purged";
 /// The size at which a batch of entries for a follower is cut off.
 const BATCH_BYTES: usize = 2 << 20;
+/// A larger append is written on a blocking thread. A smaller one goes to the page cache for less than the switch costs.
+const SMALL_APPEND_BYTES: usize = 256 << 10;
 
 /// The log store that openraft uses. Clones share one database.
 #[derive(Clone)]
 pub struct Log {
     database: Arc<Database>,
     watermark: Arc<Watermark>,
+    recent: Arc<Mutex<Recent>>,
     /// The queue of the sync thread. It is bounded by the number of appends that openraft has in flight.
     unsynced: mpsc::Sender<Unsynced>,
     /// This must come after `unsynced`: fields drop in order, and the thread ends only when its last sender is dropped.
     _syncer: Arc<Syncer>,
+}
+
+/// The part of the log that is read for every entry or every read, and is therefore kept in memory.
+#[derive(Default)]
+struct Recent {
+    tail: Tail,
+    vote: Option<RaftVote>,
+    committed: Option<LogId>,
+    /// The commit index, until it has been written.
+    unwritten_commit: Option<LogId>,
 }
 
 /// An append that waits for its fsync.
@@ -75,6 +91,45 @@ fn last_id(database: &Database) -> Result<Option<LogId>, TableError> {
     Ok(last.or(database.get(&MARKS, PURGED)?))
 }
 
+fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
+    let start = match range.start_bound() {
+        Bound::Included(index) => *index,
+        Bound::Excluded(index) => index.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(index) => index.saturating_add(1),
+        Bound::Excluded(index) => *index,
+        Bound::Unbounded => u64::MAX,
+    };
+    start..end
+}
+
+fn write_entries(database: &Database, entries: &[(u64, LogEntry)], committed: Option<LogId>) -> Result<(), TableError> {
+    let mut transaction = database.transaction();
+    for (index, entry) in entries {
+        transaction.put(&ENTRIES, number_key(*index), entry);
+    }
+    if let Some(committed) = committed {
+        transaction.put(&MARKS, COMMITTED, &committed);
+    }
+    transaction.commit()
+}
+
+fn read_entries(database: &Database, range: Range<u64>, byte_limit: usize) -> Result<Vec<LogEntry>, TableError> {
+    let mut entries = Vec::new();
+    let mut bytes = 0;
+    for record in database.scan(&ENTRIES, [])?.starting_at(number_key(range.start)) {
+        let (key, entry) = record?;
+        if !range.contains(&number_at(&key, 0)) || bytes >= byte_limit {
+            break;
+        }
+        bytes += entry.encoded_len();
+        entries.push(entry);
+    }
+    Ok(entries)
+}
+
 /// The sync thread. One fsync covers all waiting appends. The watermark is raised before they are reported as done.
 fn sync_appends(database: &Database, watermark: &Watermark, waiting: &mpsc::Receiver<Unsynced>) {
     while let Ok(first) = waiting.recv() {
@@ -94,15 +149,18 @@ impl Log {
         let recorded = watermark::read(path)?;
         let tables = [ENTRIES.name, VOTES.name, MARKS.name];
         let database = Arc::new(Database::open(path, &tables, tuning(recorded.is_some()))?);
+        let vote = database.get(&VOTES, VOTE)?;
+        let recent =
+            Arc::new(Mutex::new(Recent { vote, committed: database.get(&MARKS, COMMITTED)?, ..Recent::default() }));
         // Opening has moved what the write-ahead log held into synced files.
-        let watermark = Arc::new(Watermark::open(path, recorded, database.get(&VOTES, VOTE)?, last_id(&database)?)?);
+        let watermark = Arc::new(Watermark::open(path, recorded, vote, last_id(&database)?)?);
         let (unsynced, waiting) = mpsc::channel();
         let syncer = std::thread::Builder::new().name("raft-log".to_owned()).spawn({
             let database = database.clone();
             let watermark = watermark.clone();
             move || sync_appends(&database, &watermark, &waiting)
         })?;
-        Ok(Self { database, watermark, unsynced, _syncer: Arc::new(Syncer(Some(syncer))) })
+        Ok(Self { database, watermark, recent, unsynced, _syncer: Arc::new(Syncer(Some(syncer))) })
     }
 
     pub fn watermark(&self) -> &Arc<Watermark> {
@@ -111,6 +169,23 @@ impl Log {
 
     pub fn database(&self) -> &Arc<Database> {
         &self.database
+    }
+
+    /// The member's vote. It changes before the member answers anyone under a later one.
+    pub fn vote(&self) -> Option<RaftVote> {
+        self.recent.lock().vote
+    }
+
+    pub fn committed(&self) -> Option<LogId> {
+        self.recent.lock().committed
+    }
+
+    /// Writes the commit index, unless an append has done that. This blocks.
+    pub fn write_commit(&self) -> io::Result<()> {
+        let Some(committed) = self.recent.lock().unwritten_commit.take() else { return Ok(()) };
+        let mut transaction = self.database.transaction();
+        transaction.put(&MARKS, COMMITTED, &committed);
+        Ok(transaction.commit()?)
     }
 
     async fn write_durably(&self, write: impl FnOnce(&mut Transaction<'_>) + Send + 'static) -> io::Result<()> {
@@ -123,27 +198,17 @@ impl Log {
         .await
     }
 
-    fn mark(&self, name: &str) -> io::Result<Option<LogIdOf<Types>>> {
-        Ok(self.database.get(&MARKS, name)?.map(wire::to_log_id))
-    }
-
-    fn entries(&self, range: impl RangeBounds<u64>, byte_limit: usize) -> io::Result<Vec<EntryOf<Types>>> {
-        let start = match range.start_bound() {
-            Bound::Included(index) => *index,
-            Bound::Excluded(index) => index.saturating_add(1),
-            Bound::Unbounded => 0,
-        };
-        let mut entries = Vec::new();
-        let mut bytes = 0;
-        for record in self.database.scan(&ENTRIES, [])?.starting_at(number_key(start)) {
-            let (key, entry) = record?;
-            if !range.contains(&number_at(&key, 0)) || bytes >= byte_limit {
-                break;
+    /// Reads from memory if it can, and otherwise on a blocking thread. All that is in memory fits in one batch.
+    async fn entries(&self, range: Range<u64>, byte_limit: usize) -> io::Result<Vec<EntryOf<Types>>> {
+        let in_memory = self.recent.lock().tail.get(&range);
+        let entries = match in_memory {
+            Some(entries) => entries,
+            None => {
+                let database = self.database.clone();
+                blocking(move || read_entries(&database, range, byte_limit)).await?
             }
-            bytes += entry.encoded_len();
-            entries.push(wire::to_entry(entry)?);
-        }
-        Ok(entries)
+        };
+        entries.into_iter().map(wire::to_entry).collect()
     }
 }
 
@@ -152,11 +217,11 @@ impl RaftLogReader<Types> for Log {
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
-        self.entries(range, usize::MAX)
+        self.entries(half_open(range), usize::MAX).await
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<EntryOf<Types>>> {
-        self.entries(start..end, BATCH_BYTES)
+        self.entries(start..end, BATCH_BYTES).await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
@@ -169,7 +234,7 @@ impl RaftLogStorage<Types> for Log {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let last_log_id = last_id(&self.database)?.map(wire::to_log_id);
-        Ok(LogState { last_log_id, last_purged_log_id: self.mark(PURGED)? })
+        Ok(LogState { last_log_id, last_purged_log_id: self.database.get(&MARKS, PURGED)?.map(wire::to_log_id) })
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -178,37 +243,42 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &VoteOf<Types>) -> io::Result<()> {
         let vote = wire::from_vote(*vote);
+        self.recent.lock().vote = Some(vote);
         self.write_durably(move |transaction| transaction.put(&VOTES, VOTE, &vote)).await?;
         let watermark = self.watermark.clone();
         blocking(move || watermark.record_vote(vote)).await
     }
 
-    /// This write is not synced. After a power cut, the member learns the commit index from the leader before it
-    /// serves.
+    /// The index is written later, by the next append or by [`Log::write_commit`]. After a crash, the member learns it
+    /// from the leader before it serves.
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
-        let mut transaction = self.database.transaction();
-        match committed {
-            Some(id) => transaction.put(&MARKS, COMMITTED, &wire::from_log_id(id)),
-            None => transaction.delete(&MARKS, COMMITTED),
-        }
-        Ok(transaction.commit()?)
+        let mut recent = self.recent.lock();
+        recent.committed = committed.map(wire::from_log_id);
+        recent.unwritten_commit = recent.committed;
+        Ok(())
     }
 
     async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {
-        self.mark(COMMITTED)
+        Ok(self.committed().map(wire::to_log_id))
     }
 
     async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
     where
         I: IntoIterator<Item = EntryOf<Types>> + Send,
     {
-        let mut transaction = self.database.transaction();
-        let mut last = None;
-        for entry in entries {
-            last = Some(wire::from_log_id(entry.log_id));
-            transaction.put(&ENTRIES, number_key(entry.log_id.index), &wire::from_entry(entry));
+        let mut entries: Vec<_> =
+            entries.into_iter().map(|entry| (entry.log_id.index, wire::from_entry(entry))).collect();
+        let last = entries.last().and_then(|(_, entry)| entry.id);
+        let committed = self.recent.lock().unwritten_commit.take();
+        if entries.iter().map(|(_, entry)| entry.encoded_len()).sum::<usize>() <= SMALL_APPEND_BYTES {
+            write_entries(&self.database, &entries, committed)?;
+        } else {
+            let database = self.database.clone();
+            entries = blocking(move || write_entries(&database, &entries, committed).map(|()| entries)).await?;
         }
-        transaction.commit()?;
+        let mut recent = self.recent.lock();
+        entries.into_iter().for_each(|(index, entry)| recent.tail.push(index, entry));
+        drop(recent);
         let append = Unsynced { last, truncations: self.watermark.truncations(), done: callback };
         self.unsynced.send(append).map_err(|_| io::Error::other("the thread that syncs the Raft log has stopped"))
     }
@@ -216,6 +286,7 @@ impl RaftLogStorage<Types> for Log {
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
         let watermark = self.watermark.clone();
         blocking(move || watermark.lower(last.map(wire::from_log_id))).await?;
+        self.recent.lock().tail = Tail::default();
         let from = last.map_or(0, |id| id.index + 1);
         self.write_durably(move |transaction| {
             transaction.delete_range(&ENTRIES, number_key(from), number_key(u64::MAX))
@@ -229,12 +300,16 @@ impl RaftLogStorage<Types> for Log {
         let mut transaction = self.database.transaction();
         transaction.delete_range(&ENTRIES, number_key(0), number_key(through.index + 1));
         transaction.put(&MARKS, PURGED, &wire::from_log_id(through));
+        self.recent.lock().tail.drop_through(through.index);
         Ok(transaction.commit()?)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use openraft::storage::RaftLogStorageExt;
+    use openraft::{Entry, EntryPayload};
+
     use super::*;
 
     #[test]
@@ -244,5 +319,37 @@ mod tests {
         for _ in 0..20 {
             drop(Log::open(dir.path()).unwrap());
         }
+    }
+
+    fn blank(term: u64, index: u64) -> EntryOf<Types> {
+        Entry { log_id: wire::to_log_id(LogId { term, leader: 1, index }), payload: EntryPayload::Blank }
+    }
+
+    #[tokio::test]
+    async fn the_commit_index_is_written_with_the_next_append_or_on_request() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut log = Log::open(dir.path()).unwrap();
+        let stored = |log: &Log| log.database.get(&MARKS, COMMITTED).unwrap().map(|id| id.index);
+        log.blocking_append([blank(1, 0)]).await.unwrap();
+        log.save_committed(Some(blank(1, 0).log_id)).await.unwrap();
+        assert_eq!(stored(&log), None);
+        log.blocking_append([blank(1, 1)]).await.unwrap();
+        assert_eq!(stored(&log), Some(0));
+        log.save_committed(Some(blank(1, 1).log_id)).await.unwrap();
+        log.write_commit().unwrap();
+        drop(log);
+        assert_eq!(Log::open(dir.path()).unwrap().read_committed().await.unwrap(), Some(blank(1, 1).log_id));
+    }
+
+    #[tokio::test]
+    async fn entries_that_a_leader_has_overruled_are_not_read_from_memory() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut log = Log::open(dir.path()).unwrap();
+        log.blocking_append((0..3).map(|index| blank(1, index))).await.unwrap();
+        log.truncate_after(Some(blank(1, 0).log_id)).await.unwrap();
+        assert_eq!(log.try_get_log_entries(..).await.unwrap().len(), 1);
+        log.blocking_append([blank(2, 1)]).await.unwrap();
+        let ids: Vec<_> = log.try_get_log_entries(..).await.unwrap().iter().map(|entry| entry.log_id).collect();
+        assert_eq!(ids, [blank(1, 0).log_id, blank(2, 1).log_id]);
     }
 }

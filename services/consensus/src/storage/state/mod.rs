@@ -262,30 +262,40 @@ impl State {
         Ok(())
     }
 
+    /// Applies the entries in one transaction. Their replies are sent only once it is committed, so that a read which
+    /// follows a reply sees the write.
     fn apply_batch(&self, batch: Vec<io::Result<EntryResponder<Types>>>) -> io::Result<()> {
         let database = self.database();
+        let mut transaction = database.batch();
         // The record is absent until the first entry has been applied.
-        let mut state = database.get(&APPLIED, ONLY_KEY)?.unwrap_or_default();
-        for item in batch {
+        let mut state = transaction.get(&APPLIED, ONLY_KEY)?.unwrap_or_default();
+        let mut replies = Vec::new();
+        let outcome = batch.into_iter().try_for_each(|item| {
             let (entry, responder) = item?;
-            let reply = self.apply_entry(&database, &mut state, entry)?;
-            if let Some(responder) = responder {
-                responder.send(reply);
-            }
-        }
-        Ok(())
+            let reply = self.apply_entry(&mut transaction, &mut state, entry)?;
+            replies.extend(responder.map(|responder| (responder, reply)));
+            Ok(())
+        });
+        // If an entry stops the member, those before it still count.
+        transaction.commit_kept()?;
+        replies.into_iter().for_each(|(responder, reply)| responder.send(reply));
+        outcome
     }
 
-    fn apply_entry(&self, database: &Database, state: &mut AppliedState, entry: EntryOf<Types>) -> io::Result<Reply> {
+    fn apply_entry(
+        &self,
+        transaction: &mut Transaction<'_>,
+        state: &mut AppliedState,
+        entry: EntryOf<Types>,
+    ) -> io::Result<Reply> {
         state.applied = Some(wire::from_log_id(entry.log_id));
-        let mut transaction = database.transaction();
         let mut reply = Reply::default();
         let is_scrub = matches!(&entry.payload, EntryPayload::Normal(proposal) if proposal.0.scrub);
         if let EntryPayload::Normal(proposal) = &entry.payload {
             if Version(proposal.0.needs_version) > self.0.software {
                 return Err(version::unknown_command_error(self.0.software, entry.log_id.index, &proposal.0));
             }
-            clock::advance(&mut transaction, &proposal.0)?;
+            clock::advance(transaction, &proposal.0)?;
         }
         match entry.payload {
             EntryPayload::Blank => {}
@@ -301,15 +311,16 @@ impl State {
             }
             EntryPayload::Normal(proposal) if proposal.0.finalize_to != 0 => {
                 self.adopt_version(Version(proposal.0.finalize_to))?;
-                version::finalize(&mut transaction, self.0.machine, Version(proposal.0.finalize_to))?;
+                version::finalize(transaction, self.0.machine, Version(proposal.0.finalize_to))?;
             }
             EntryPayload::Normal(proposal) => {
-                reply = self.apply_command_once(&mut transaction, state.reply_epoch, entry.log_id.index, &proposal.0)?
+                reply = self.apply_command_once(transaction, state.reply_epoch, entry.log_id.index, &proposal.0)?
             }
         }
         transaction.put(&APPLIED, ONLY_KEY, state);
-        self.commit(transaction)?;
+        self.keep(transaction)?;
         if is_scrub {
+            transaction.commit_kept()?;
             self.checkpoint_for_scrub(entry.log_id.index);
         }
         Ok(reply)
@@ -323,8 +334,7 @@ impl State {
         index: u64,
         proposal: &Proposal,
     ) -> io::Result<Reply> {
-        let database = transaction.database();
-        if let Some(reply) = stored_reply(database, epoch, &proposal.request_id)? {
+        if let Some(reply) = stored_reply(transaction, epoch, &proposal.request_id)? {
             return Ok(reply);
         }
         let outcome = match (self.0.machine.apply)(transaction, proposal.now_ms, &proposal.command) {
@@ -332,7 +342,7 @@ impl State {
             Err(Fault::Storage(error)) => return Err(error.into()),
             Err(Fault::UnknownCommand) => return Err(version::unknown_command_error(self.0.software, index, proposal)),
             Err(Fault::Refused(refusal)) => {
-                *transaction = database.transaction();
+                transaction.discard();
                 Outcome::Refusal(refusal)
             }
         };

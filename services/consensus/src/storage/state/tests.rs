@@ -58,7 +58,10 @@ fn try_run(state: &State, proposal: Proposal) -> io::Result<Option<Outcome>> {
     let mut applied = database.get(&APPLIED, ONLY_KEY).unwrap().unwrap_or_default();
     let log_id = wire::to_log_id(LogId { term: 1, leader: 1, index: applied.applied.unwrap_or_default().index + 1 });
     let entry = Entry { log_id, payload: EntryPayload::Normal(wire::Proposal(proposal)) };
-    Ok(state.apply_entry(&database, &mut applied, entry)?.outcome)
+    let mut transaction = database.batch();
+    let reply = state.apply_entry(&mut transaction, &mut applied, entry)?;
+    transaction.commit_kept()?;
+    Ok(reply.outcome)
 }
 
 fn command(id: u8, command: &[u8]) -> Proposal {
@@ -100,6 +103,26 @@ fn a_refused_command_changes_nothing() {
     let state = open(dir.path(), 100).unwrap();
     assert!(matches!(run(&state, command(1, b"")), Some(Outcome::Refusal(_))));
     assert_eq!(run(&state, command(2, b"x")), Some(Outcome::Value(vec![1])));
+}
+
+#[test]
+fn the_entries_of_one_batch_keep_their_own_outcomes_and_count_even_if_a_later_one_stops_the_member() {
+    let dir = tempfile::tempdir().unwrap();
+    let state = open(dir.path(), 100).unwrap();
+    // The second is refused, the third repeats the first, the fourth retains a checkpoint, and the last is unknown.
+    let proposals =
+        [command(1, b"x"), command(2, b""), command(1, b"x"), command(3, b"+a"), command(4, b"x"), command(5, b"?")];
+    let entries = proposals.into_iter().zip(1..).map(|(proposal, index)| {
+        let log_id = wire::to_log_id(LogId { term: 1, leader: 1, index });
+        Ok((Entry { log_id, payload: EntryPayload::Normal(wire::Proposal(proposal)) }, None))
+    });
+    assert!(state.apply_batch(entries.collect()).is_err());
+    let database = state.database();
+    assert_eq!(read_applied_state(&database).unwrap().0.map(|id| id.index), Some(5));
+    assert_eq!(count_in(&database), 3);
+    assert!(matches!(reply_to(&database, &[2]).unwrap().unwrap().outcome, Some(Outcome::Refusal(_))));
+    let retained = Database::open_read_only(&state.retained_dir(b'a'.into()), &[COUNTERS.name]).unwrap();
+    assert_eq!(count_in(&retained), 1);
 }
 
 #[test]
