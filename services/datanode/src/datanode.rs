@@ -81,8 +81,19 @@ impl Datanode {
             return Ok(());
         }
         let datanode = self.clone();
-        let raising = blocking(move || datanode.0.store.version.raise(&datanode.0.store.volumes(), to));
+        let raising = blocking(move || {
+            datanode.0.store.version.raise(&datanode.0.store.volumes(), to).inspect(|()| datanode.enable_direct_io())
+        });
         tokio::time::timeout(FINALIZE_TIMEOUT, raising).await.map_err(|_| still_finalizing())?
+    }
+
+    /// Turns direct I/O on for the volumes whose version allows it, if the settings ask for it.
+    pub(crate) fn enable_direct_io(&self) {
+        for volume in self.0.store.volumes() {
+            if self.0.node.settings.direct_io && volume.allows(Feature::DIRECT_IO) {
+                volume.direct_io.enable();
+            }
+        }
     }
 
     pub(crate) async fn create_on(

@@ -38,6 +38,7 @@ use tonic::service::Routes;
 use tonic::service::interceptor::InterceptedService;
 
 use crate::background::balancer::VolumeBalancer;
+use crate::background::compactor::Compactor;
 use crate::background::spares::SpareSyncer;
 use crate::datanode::{Datanode, Metrics, Shared, owner_of};
 use crate::permit::MovePermit;
@@ -86,6 +87,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
         metrics: Metrics::register(&node.telemetry),
         node: node.clone(),
     }));
+    datanode.enable_direct_io();
 
     // Each call to `Chunks` also checks that its token covers the chunk that it names.
     let chunks = ChunksServer::new(datanode.clone()).max_decoding_message_size(2 * MAX_CHUNK_BYTES);
@@ -100,6 +102,7 @@ async fn run_until_stopped(node: Node, options: Options, listener: TcpListener) 
     }
     node.spawn(node.workers.run(SpareSyncer::new(&datanode)));
     node.spawn(node.workers.run(VolumeBalancer::new(&datanode)));
+    node.spawn(node.workers.run(Compactor::new(&datanode)));
     node.telemetry.set_not_ready("not registered with SCM");
 
     let drain = async {

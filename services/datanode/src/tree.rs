@@ -39,9 +39,13 @@ pub fn digests(blocks: &[BlockTree]) -> (Vec<u8>, Vec<u8>) {
 /// Decodes a tree file from a disk or a peer. Returns `None` if it is damaged, belongs to another container, or does
 /// not match its own digests.
 pub fn read(file: &[u8], container: ContainerId) -> Option<ContainerTree> {
-    let tree: ContainerTree = decode_checked(file)?;
+    decode_checked(file).filter(|tree| is_consistent(tree, container))
+}
+
+/// Whether the tree belongs to this container, and matches its own digests.
+pub fn is_consistent(tree: &ContainerTree, container: ContainerId) -> bool {
     let (checksum, tombstones) = digests(&tree.blocks);
-    (tree.container == container.0 && tree.checksum == checksum && tree.tombstones == tombstones).then_some(tree)
+    tree.container == container.0 && tree.checksum == checksum && tree.tombstones == tombstones
 }
 
 /// A chunk that a replica lacks, or holds damaged.
@@ -111,7 +115,7 @@ fn leaf_at(block: &BlockTree, offset: u64) -> Option<&ChunkLeaf> {
     block.chunks.binary_search_by_key(&offset, |leaf| leaf.offset).ok().map(|at| &block.chunks[at])
 }
 
-fn find_block(blocks: &[BlockTree], id: LocalId) -> Option<&BlockTree> {
+pub fn find_block(blocks: &[BlockTree], id: LocalId) -> Option<&BlockTree> {
     blocks.binary_search_by_key(&id.0, |block| block.local_id).ok().map(|at| &blocks[at])
 }
 

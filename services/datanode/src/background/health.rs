@@ -145,6 +145,7 @@ impl Datanode {
         let volume = loaded.volume.clone();
         store.version.raise_reopened_volume(&volume)?;
         store.return_to_service(loaded);
+        self.enable_direct_io();
         Ok(volume)
     }
 

@@ -9,7 +9,7 @@ use ozone_proto::{BlockTree, ChunkCondition, ChunkId, ChunkLeaf, Reason, Refusal
 use ozone_tables::{Transaction, number_key};
 
 use super::records::{leaf, record_without_data};
-use super::{DATA_FILE, Inner, Replica, io_refusal};
+use super::{DATA_FILE, Inner, Replica, if_present, io_refusal};
 use crate::tree::leaf_hash;
 use crate::volume::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 
@@ -72,7 +72,8 @@ impl Replica {
                 inner.deleted_blocks.insert(LocalId(*local_id));
             }
         }
-        if changed { self.commit_change(&mut inner, transaction) } else { Ok(()) }
+        let update = self.smallest_tree_update(&inner);
+        if changed { self.commit_change(&mut inner, transaction, update) } else { Ok(()) }
     }
 
     /// Erases the replica. If `if_checksum` is given, the replica must still be as SCM saw it when it decided to delete
@@ -107,8 +108,7 @@ impl Replica {
         if dir.exists() {
             // The data file is removed before the tree file, because only the tree tells a rebuild which frames were
             // deleted.
-            fs::remove_file(dir.join(DATA_FILE))
-                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
+            if_present(fs::remove_file(dir.join(DATA_FILE)))?;
             fs::remove_dir_all(&dir)?;
             dir.parent().map_or(Ok(()), sync_dir)?;
         }

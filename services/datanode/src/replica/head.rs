@@ -3,17 +3,15 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::Range;
 
 use ozone_erasure::cell_bytes;
 use ozone_proto::{Block, BlockHead, ChunkCondition, ChunkId, ChunkRecord, Reason, Refusal};
 use ozone_tables::number_key;
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
 
+use super::holes::Allocation;
 use super::scan::condition_on_disk;
-use super::{DATA_FILE, Replica};
-use crate::volume::index::{CHUNKS, chunk_id};
+use super::{DATA_FILE, Replica, if_present};
+use crate::volume::index::{CHUNKS, chunk_id, chunk_key};
 
 const MAX_BLOCKS: usize = 10_000;
 const MAX_CHUNKS: u64 = 1_000_000;
@@ -22,25 +20,14 @@ fn chunk_count(block: &Block) -> u64 {
     block.length.div_ceil(block.stripe_bytes())
 }
 
-/// Tells which ranges of a data file are allocated on the disk.
-struct Extents {
-    file: Option<File>,
-    /// The last range that was found to have no hole. It is cached because most chunks lie in the same one.
-    allocated: Range<u64>,
-}
-
-impl Extents {
-    fn is_allocated(&mut self, wanted: Range<u64>) -> io::Result<bool> {
-        let Some(file) = &self.file else { return Ok(false) };
-        if wanted.start < self.allocated.start || wanted.end > self.allocated.end {
-            // This finds where the data at `wanted.start` ends. SEEK_HOLE gives the file's end if no hole follows.
-            self.allocated = match seek(file, SeekFrom::Hole(wanted.start)) {
-                Err(Errno::NXIO) => 0..0,
-                hole => wanted.start..hole?,
-            };
-        }
-        Ok(wanted.end <= self.allocated.end)
-    }
+/// What a replica has of one chunk.
+enum Presence {
+    NoRecord,
+    /// The record shows that the data is missing or too short.
+    NoData,
+    /// The record is healthy, and yet the data is missing.
+    NewlyLost,
+    Present,
 }
 
 impl Replica {
@@ -59,8 +46,10 @@ impl Replica {
                 Reason::Unsupported.because(format!("the container holds {}", self.replica_index.code().name()))
             );
         }
-        let mut extents = Extents { file: None, allocated: 0..0 };
+        let mut allocation = None;
         let mut newly_lost = None;
+        // One cursor keeps its place in the index's files, so its cost for a chunk does not grow with the index.
+        let mut records = self.volume.database.scan(&CHUNKS, number_key(self.id.0))?;
         let mut head = |block: &Block| {
             let mut head = BlockHead { index: self.replica_index.index(), ..BlockHead::default() };
             for number in 0..chunk_count(block) as u32 {
@@ -68,16 +57,21 @@ impl Replica {
                 let rest = block.length - u64::from(number) * block.stripe_bytes();
                 let length = cell_bytes(block.code(), rest.min(block.stripe_bytes()) as usize) as u64;
                 let id = ChunkId { container: self.id.0, local_id: block.local_id, offset };
-                let record = self.record_of(id)?;
-                let Some(record) = record.filter(|record| record.condition() != ChunkCondition::Deleted) else {
-                    head.no_record.push(number);
+                records.seek(chunk_key(id));
+                let found = self.volume.watch_for_damage(records.next().transpose())?;
+                let record = found.filter(|(key, _)| chunk_id(key) == id).map(|(_, record)| record);
+                if matches!(self.presence(record, length, &mut allocation)?, Presence::Present) {
                     continue;
-                };
-                if record.condition() != ChunkCondition::Healthy || u64::from(record.length) < length {
-                    head.no_data.push(number);
-                } else if !self.has_data(&mut extents, &record).map_err(|error| Reason::Unavailable.because(error))? {
-                    head.no_data.push(number);
-                    newly_lost = Some(id);
+                }
+                // The cursor does not see later changes, so only a fresh lookup can show a fault.
+                match self.unless_relocated(|| self.presence(self.record_of(id)?, length, &mut allocation))? {
+                    Presence::NoRecord => head.no_record.push(number),
+                    Presence::NoData => head.no_data.push(number),
+                    Presence::NewlyLost => {
+                        head.no_data.push(number);
+                        newly_lost = Some(id);
+                    }
+                    Presence::Present => {}
                 }
             }
             Ok(head)
@@ -89,18 +83,38 @@ impl Replica {
         heads
     }
 
-    fn has_data(&self, extents: &mut Extents, record: &ChunkRecord) -> io::Result<bool> {
-        if extents.file.is_none() {
-            match File::open(self.dir().join(DATA_FILE)) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
-                opened => extents.file = Some(opened?),
-            }
+    /// Judges a chunk that should have `length` bytes. The data file is opened into `allocation` when it is first
+    /// needed.
+    fn presence(
+        &self,
+        record: Option<ChunkRecord>,
+        length: u64,
+        allocation: &mut Option<Allocation>,
+    ) -> Result<Presence, Refusal> {
+        let Some(record) = record.filter(|record| record.condition() != ChunkCondition::Deleted) else {
+            return Ok(Presence::NoRecord);
+        };
+        if record.condition() != ChunkCondition::Healthy || u64::from(record.length) < length {
+            return Ok(Presence::NoData);
         }
+        let unavailable = |error: io::Error| Reason::Unavailable.because(error);
+        if allocation.is_none() {
+            *allocation = if_present(File::open(self.dir().join(DATA_FILE))).map_err(unavailable)?.map(Allocation::of);
+        }
+        let Some(allocation) = allocation else { return Ok(Presence::NewlyLost) };
+        Ok(if self.has_data(allocation, &record).map_err(unavailable)? {
+            Presence::Present
+        } else {
+            Presence::NewlyLost
+        })
+    }
+
+    pub(super) fn has_data(&self, allocation: &mut Allocation, record: &ChunkRecord) -> io::Result<bool> {
         let is_allocated =
-            extents.is_allocated(record.data_start..record.data_start.saturating_add(record.length.into()))?;
+            allocation.covers(record.data_start..record.data_start.saturating_add(record.length.into()))?;
         // Some filesystems, and tools that copy files, store real zeros as a hole. Only the checksums can tell.
         Ok(is_allocated
-            || condition_on_disk(self.replica_index, extents.file.as_ref(), record) == ChunkCondition::Healthy)
+            || condition_on_disk(self.replica_index, Some(&allocation.file), record) == ChunkCondition::Healthy)
     }
 
     pub fn live_blocks(&self) -> Result<Vec<Block>, Refusal> {

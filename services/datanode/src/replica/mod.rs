@@ -1,13 +1,15 @@
-//! One replica of a container: a folder with an append-only data file and a tree file, and records in RocksDB.
+//! One replica of a container: a folder with an append-only data file and a Merkle tree, and records in RocksDB.
 //!
 //! The methods that are not async do their disk work on the calling thread.
 
 mod append;
 pub mod changes;
+mod compact;
 mod delete;
 mod frames;
 pub mod full_scan;
 mod head;
+mod holes;
 mod merge;
 mod read;
 mod records;
@@ -16,13 +18,16 @@ mod repair;
 mod scan;
 mod search;
 mod settle;
+mod sparse;
+mod stored_tree;
+mod tombstone_log;
 
 use std::collections::HashSet;
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use ozone_core::clock::now_ms;
 use ozone_core::disk::sync_dir;
@@ -39,11 +44,17 @@ use crate::volume::index::REPLICAS;
 use crate::volume::space::{disk_bytes, is_full};
 
 const DATA_FILE: &str = "data";
-const TREE_FILE: &str = "tree";
 
 /// Turns an I/O error into the refusal that a caller gets.
 pub fn io_refusal(error: io::Error) -> Refusal {
     if is_full(&error) { Reason::NoSpace } else { Reason::Internal }.because(error)
+}
+
+fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
 
 /// This datanode's replica of one container, on one volume.
@@ -67,6 +78,9 @@ pub struct Replica {
     /// Whether the chunk records are known to be complete. It is false from the loading of a replica until they have
     /// been checked.
     records_confirmed: AtomicBool,
+    /// Compaction raises this after it has committed the new records of some chunks, and before it frees their old
+    /// frames.
+    relocations: AtomicU64,
     changes: ChangeTracker,
 }
 
@@ -166,6 +180,7 @@ impl Replica {
             queue: Mutex::default(),
             wants_close: false.into(),
             records_confirmed: true.into(),
+            relocations: 0.into(),
             changes: changes.clone(),
         };
         replica.count_space(&mut replica.inner.lock());
@@ -207,6 +222,18 @@ impl Replica {
     ) -> T {
         let replica = self.clone();
         self.volume.threads.run(move || work(&replica)).await
+    }
+
+    /// Runs `read`, which looks up a chunk's record and then reads its frame. If compaction may have freed the frame
+    /// between the two, `read` runs again. This takes no lock.
+    pub fn unless_relocated<T>(&self, mut read: impl FnMut() -> T) -> T {
+        loop {
+            let relocations = self.relocations.load(Ordering::SeqCst);
+            let outcome = read();
+            if self.relocations.load(Ordering::SeqCst) == relocations {
+                return outcome;
+            }
+        }
     }
 
     fn dir(&self) -> PathBuf {

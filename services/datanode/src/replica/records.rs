@@ -1,5 +1,7 @@
 //! Converts between a chunk's record in the index and its leaf in the Merkle tree.
 
+use std::ops::Range;
+
 use ozone_proto::{ChunkCondition, ChunkLeaf, ChunkRecord};
 
 use crate::tree::leaf_hash;
@@ -14,6 +16,11 @@ pub(super) fn leaf(offset: u64, record: &ChunkRecord) -> ChunkLeaf {
     let condition = record.condition();
     let absent = record.checksums.is_empty() && condition != ChunkCondition::Deleted;
     ChunkLeaf { offset, length, hash, damaged: condition == ChunkCondition::Damaged, absent }
+}
+
+/// The bytes of the data file that a chunk's frame uses.
+pub(super) fn frame_extent(record: &ChunkRecord) -> Range<u64> {
+    record.frame_start..record.data_start.saturating_add(record.length.into())
 }
 
 /// The record of a chunk whose hash is known and whose bytes are not here.

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,30 +10,21 @@ use ozone_core::clock::now_ms;
 use ozone_core::ids::{ContainerId, LocalId};
 use ozone_erasure::ReplicaIndex;
 use ozone_proto::{
-    ChunkId, ChunkRecord, ContainerTree, Refusal, ReplicaRecord, ReplicaReport, ReplicaState, ReplicaSummary,
+    ChunkCondition, ChunkId, ChunkRecord, ContainerTree, Refusal, ReplicaRecord, ReplicaReport, ReplicaState,
+    ReplicaSummary,
 };
 use ozone_tables::number_key;
-use prost::Message;
 
 use super::changes::ChangeTracker;
+use super::holes::Allocation;
 use super::merge::{Records, Tail, infer_replica_index, is_of_open_replica, merge};
+use super::records::frame_extent;
+use super::scan::condition_on_disk;
 use super::search::{Frame, find_frames};
-use super::{DATA_FILE, Inner, Replica, TREE_FILE, io_refusal};
+use super::{DATA_FILE, Inner, Replica, if_present, io_refusal, stored_tree};
 use crate::tree;
 use crate::volume::Volume;
 use crate::volume::index::{CHUNKS, chunk_id, chunk_key};
-
-fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    match outcome {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
-
-/// Reads the replica's tree file. Returns `None` if it is missing or damaged.
-fn stored_tree(dir: &Path, id: ContainerId) -> io::Result<Option<ContainerTree>> {
-    Ok(if_present(fs::read(dir.join(TREE_FILE)))?.and_then(|bytes| tree::read(&bytes, id)))
-}
 
 fn stored_frames(dir: &Path, id: ContainerId, from: u64) -> io::Result<Vec<Frame>> {
     let Some(file) = if_present(File::open(dir.join(DATA_FILE)))? else { return Ok(Vec::new()) };
@@ -83,7 +73,7 @@ impl Replica {
     /// Indexes a replica that has no record. Returns `None` if its files hold too little to tell its replica index.
     pub fn rebuild(volume: &Arc<Volume>, id: ContainerId, changes: &ChangeTracker) -> io::Result<Option<Arc<Self>>> {
         let dir = volume.container_dir(id);
-        let tree = stored_tree(&dir, id)?;
+        let tree = stored_tree::read(&dir, id)?;
         let frames = stored_frames(&dir, id, 0)?;
         let Some(replica_index) = infer_replica_index(tree.as_ref(), &frames) else {
             tracing::warn!(folder = %dir.display(), "leaving out a replica that has no whole chunk");
@@ -123,18 +113,15 @@ impl Replica {
     /// ends the copy, and survives if the index loses its last writes.
     fn was_copied_in_full(&self) -> bool {
         let is_sealed = |tree: ContainerTree| matches!(tree.state(), ReplicaState::QuasiClosed | ReplicaState::Closed);
-        stored_tree(&self.dir(), self.id).ok().flatten().is_some_and(is_sealed)
+        stored_tree::read(&self.dir(), self.id).ok().flatten().is_some_and(is_sealed)
     }
 
-    /// Whether the tree file has the same digests as the replica's record. They differ if the file is lost, or if the
-    /// index has gone back in time, as when RocksDB mistakes damage for the torn end of its log. The digests come first
-    /// in the file, so this reads only a few bytes.
+    /// Whether the stored tree has the same digests as the replica's record. They differ if a file is lost, or if the
+    /// index has gone back in time, as when RocksDB mistakes damage for the torn end of its log.
     fn tree_has_recorded_digests(&self) -> bool {
         let ReplicaReport { container, checksum, tombstones, .. } = self.report();
-        let expected = ContainerTree { container, checksum, tombstones, ..Default::default() }.encode_to_vec();
-        let mut found = vec![0; expected.len()];
-        let read = File::open(self.dir().join(TREE_FILE)).and_then(|file| file.read_exact_at(&mut found, 0));
-        read.is_ok() && found == expected
+        let expected = ContainerTree { container, checksum, tombstones, ..Default::default() };
+        stored_tree::has_digests(&self.dir(), &expected).unwrap_or(false)
     }
 
     /// Updates the records of a sealed replica from its files, and then its tree from the records.
@@ -154,7 +141,47 @@ impl Replica {
         // Until a delete has settled, the count still includes its blocks.
         let counted = blocks.iter().filter(|block| !block.deleted || inner.record.unsettled);
         let bytes: u64 = counted.flat_map(|block| &block.chunks).map(|leaf| u64::from(leaf.length)).sum();
-        Ok(bytes < inner.report().live_bytes || tree.is_some_and(|tree| !tree::includes(&blocks, &tree.blocks)))
+        Ok(bytes < inner.report().live_bytes
+            || tree.is_some_and(|tree| !tree::includes(&blocks, &tree.blocks))
+            || self.has_record_of_freed_frame()?)
+    }
+
+    /// Whether a record points into a hole, as one does that is older than the compaction which moved its chunk. The
+    /// tree cannot show that loss, because it does not say where the frames are.
+    fn has_record_of_freed_frame(&self) -> io::Result<bool> {
+        let Some(file) = self.open_for_checking()? else { return Ok(false) };
+        let length = file.metadata()?.len();
+        let mut allocation = Allocation::of(file);
+        let mut chunks = self.chunks_with_frames()?;
+        chunks.sort_unstable_by_key(|(_, record)| record.frame_start);
+        // The later frame of a chunk that has moved lies beyond the earlier one.
+        for (_, record) in chunks.iter().filter(|(_, record)| frame_extent(record).end < length) {
+            if !self.has_data(&mut allocation, record)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Checks the chunks that also have a frame in another place, and marks those as damaged whose recorded frame is
+    /// gone. The merge then points their records at the other frame.
+    fn mark_freed_frames(&self, records: &mut Records, frames: &[Frame]) -> io::Result<()> {
+        let file = self.open_for_checking()?;
+        for frame in frames {
+            if let Some(record) = records.get_mut(&(LocalId(frame.id.local_id), frame.id.offset))
+                && record.condition() == ChunkCondition::Healthy
+                && record.frame_start < frame.record.frame_start
+            {
+                record.set_condition(condition_on_disk(self.replica_index, file.as_ref(), record));
+            }
+        }
+        Ok(())
+    }
+
+    /// Confirms the records, and settles the replica if that has changed any.
+    pub(super) fn confirm_and_settle(&self, inner: &mut Inner) -> io::Result<()> {
+        self.confirm_records(inner)?;
+        if inner.record.unsettled { self.settle(inner) } else { Ok(()) }
     }
 
     /// Checks once that no chunk records are missing, and rebuilds any that are. This must run before anything acts on
@@ -162,7 +189,7 @@ impl Replica {
     pub(super) fn confirm_records(&self, inner: &mut Inner) -> io::Result<()> {
         if !self.records_confirmed.load(Ordering::Acquire) {
             // A tree file that cannot be read must not keep a new one from being written.
-            let tree = stored_tree(&self.dir(), self.id).ok().flatten();
+            let tree = stored_tree::read(&self.dir(), self.id).ok().flatten();
             if self.has_lost_records(inner, tree.as_ref())? {
                 self.recover(inner)?;
             }
@@ -194,7 +221,7 @@ impl Replica {
     pub(super) fn recover(&self, inner: &mut Inner) -> io::Result<()> {
         let dir = self.dir();
         let indexed_end = inner.record.indexed_end;
-        let tree = stored_tree(&dir, self.id)?;
+        let tree = stored_tree::read(&dir, self.id)?;
         let has_lost_records = self.has_lost_records(inner, tree.as_ref())?;
         if has_lost_records {
             tracing::error!(container = %self.id, "the index has lost records; making them again from the frames");
@@ -228,6 +255,7 @@ impl Replica {
             stored.insert((LocalId(local_id), offset), record);
         }
         let mut records = stored.clone();
+        self.mark_freed_frames(&mut records, frames)?;
         merge(&mut records, tree, frames, self.replica_index, tail);
         let mut transaction = self.volume.database.transaction();
         for (&(LocalId(local_id), offset), record) in

@@ -57,7 +57,8 @@ impl Replica {
         let mut inner = self.lock()?;
         inner.report().reconciliations += 1;
         inner.report().set_failure_cause(cause);
-        self.settle(&mut inner)
+        let update = self.smallest_tree_update(&inner);
+        self.settle_with(&mut inner, update)
     }
 
     /// Marks a copy as the successor of a replica on another volume. The two must have the same digests, so the copy is

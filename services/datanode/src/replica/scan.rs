@@ -14,6 +14,7 @@ use rustix::fs::{Advice, fadvise};
 use rustix::io::Errno;
 
 use super::frames::read_at;
+use super::settle::TreeUpdate;
 use super::{DATA_FILE, Inner, Replica};
 use crate::volume::index::{CHUNKS, REPLICAS, chunk_id, chunk_key};
 
@@ -30,7 +31,7 @@ pub struct ScanStep {
 }
 
 /// A chunk whose condition on disk differs from the one in its record.
-struct Mismatch {
+pub(super) struct Mismatch {
     id: ChunkId,
     record: ChunkRecord,
     found: ChunkCondition,
@@ -66,7 +67,7 @@ pub(super) fn condition_on_disk(
 impl Replica {
     /// Opens the data file, or returns `None` if it cannot be opened. Fails if this process is out of file descriptors
     /// or memory, because that says nothing about the disk.
-    fn open_for_checking(&self) -> io::Result<Option<File>> {
+    pub(super) fn open_for_checking(&self) -> io::Result<Option<File>> {
         match File::open(self.dir().join(DATA_FILE)) {
             Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM)) => {
                 Err(error)
@@ -76,7 +77,7 @@ impl Replica {
     }
 
     /// Reads these chunks from the disk itself, and returns those whose condition differs from their record.
-    fn find_mismatches(&self, chunks: Vec<(ChunkId, ChunkRecord)>) -> io::Result<Vec<Mismatch>> {
+    pub(super) fn find_mismatches(&self, chunks: Vec<(ChunkId, ChunkRecord)>) -> io::Result<Vec<Mismatch>> {
         let file = self.open_for_checking()?;
         if let Some(file) = &file {
             evict(file, chunks.iter().map(|(_, record)| record));
@@ -149,7 +150,7 @@ impl Replica {
         }
         tracing::warn!(container = %self.id, chunks = changed, "chunks on disk differ from what was recorded");
         self.stop_writes(inner)?;
-        self.commit_change(inner, transaction)
+        self.commit_change(inner, transaction, TreeUpdate::Rewrite)
     }
 
     /// Saves the position of the scheduled scan, so that it resumes there after a restart.

@@ -29,7 +29,9 @@ pub fn still_finalizing() -> Refusal {
 
 fn raise_volume(volume: &Volume, from: Version, to: Version) -> io::Result<()> {
     actions_between(ACTIONS, from, to).try_for_each(|action| action(volume))?;
-    raise_version(volume.path(), to)
+    raise_version(volume.path(), to)?;
+    volume.note_version(to);
+    Ok(())
 }
 
 /// The version whose formats and features this datanode may use. Finalization raises it, up to the software's version.
@@ -44,6 +46,7 @@ impl ApparentVersion {
     /// crash during a finalization, or if a volume is new.
     pub fn of(volumes: &[Arc<Volume>], stored: &[Version], software: Version) -> Self {
         let lowest = stored.iter().min().unwrap_or(&Version::FIRST);
+        volumes.iter().for_each(|volume| volume.note_version(*lowest));
         let version = Self { software, apparent: lowest.0.into(), raising: Mutex::default() };
         if let Err(refusal) = version.raise(volumes, *stored.iter().max().unwrap_or(lowest)) {
             tracing::warn!(%refusal, "cannot finalize every volume now; SCM will ask again");

@@ -1,11 +1,13 @@
 //! Replicas on real volumes, without the network: crashes, closing, scans and repairs.
 
+mod compaction;
 mod convergence;
 mod forgery;
 mod moves;
 mod rebuild;
 mod spares;
 mod stripes;
+mod tombstones;
 mod trees;
 
 use std::fs::{self, File};

@@ -1,5 +1,6 @@
 //! One disk of a datanode: its index, its space, and its threads.
 
+pub mod direct;
 pub mod index;
 pub mod mounts;
 pub mod space;
@@ -7,16 +8,19 @@ pub mod threads;
 
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::{fs, io};
 
 use ozone_core::disk::{Folder, is_formatted, sync_dir};
 use ozone_core::ids::ContainerId;
 use ozone_core::node::CancellationToken;
+use ozone_core::version::{Feature, Version};
 use ozone_proto::{ChunkId, ChunkRecord, Counter};
 use ozone_tables::{Database, Source, TableError};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
+use self::direct::DirectIo;
 use self::index::{CHUNKS, INDEX_DIR, PROBES, chunk_key};
 use self::space::{Space, disk_bytes, is_full};
 use self::threads::Threads;
@@ -36,6 +40,9 @@ pub struct Volume {
     pub database: Database,
     pub space: Space,
     pub threads: Threads,
+    pub direct_io: DirectIo,
+    /// A version that the volume's identity file is known to have reached.
+    version: AtomicU32,
     /// Allows one full-speed scan at a time.
     pub full_scan_permit: Semaphore,
     /// Wakes the scanner when a replica on this volume needs a scan now.
@@ -73,6 +80,8 @@ impl Volume {
             database: index::open(folder.path())?,
             space,
             threads: Threads::new(folder.path(), limits.volumes),
+            direct_io: DirectIo::default(),
+            version: Version::FIRST.0.into(),
             full_scan_permit: Semaphore::new(1),
             scan_wanted: Notify::new(),
             index_damage: OnceLock::new(),
@@ -91,6 +100,16 @@ impl Volume {
 
     pub fn path(&self) -> &Path {
         self.folder.path()
+    }
+
+    /// Records that the identity file has this version, so that no older software opens the volume.
+    pub fn note_version(&self, version: Version) {
+        self.version.fetch_max(version.0, Ordering::Release);
+    }
+
+    /// Whether the formats of this feature may be written to the volume.
+    pub fn allows(&self, feature: Feature) -> bool {
+        feature.is_on(Version(self.version.load(Ordering::Acquire)))
     }
 
     pub fn container_dir(&self, id: ContainerId) -> PathBuf {

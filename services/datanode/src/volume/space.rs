@@ -84,7 +84,14 @@ pub struct Reservation<'a> {
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.space.update(|ledger| ledger.reserved -= self.bytes);
+        let mut ledger = self.space.ledger.lock();
+        ledger.reserved -= self.bytes;
+        // The latest figures are short by this reservation, unless they stopped at zero. So they need no new measuring.
+        if self.space.usage().available > 0 {
+            self.space.latest.lock().available += self.bytes;
+        } else {
+            let _ = self.space.measure(&ledger);
+        }
     }
 }
 
