@@ -20,7 +20,7 @@ use rand::seq::IndexedRandom;
 use crate::history::{History, Outcome};
 use crate::values::{ABSENT, Values};
 
-const KEYS_PER_FOLDER: u64 = 4;
+pub const KEYS_PER_FOLDER: u64 = 4;
 /// How long the clients use one folder before they all move on to the next. Moving on leaves each folder's last values
 /// in place until the end, and keeps the checker's search small.
 pub const FOLDER_MICROSECONDS: u64 = 4_000_000;
@@ -119,7 +119,7 @@ impl Client {
     }
 
     /// Puts or deletes an object. A PUT with `expects` is conditional on the key having that value.
-    async fn write(&self, path: &str, expects: Option<u64>, value: u64) {
+    pub async fn write(&self, path: &str, expects: Option<u64>, value: u64) {
         let put = || self.request(Method::PUT, path).body(self.values.body(value).bytes());
         let (what, request) = match expects {
             _ if value == ABSENT => ("DELETE", self.request(Method::DELETE, path)),

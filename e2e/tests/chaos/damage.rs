@@ -37,7 +37,8 @@ fn flip_bits(files: impl Iterator<Item = PathBuf>, seed: u64) {
 }
 
 pub fn flip_bits_in_containers(volume: &Path, seed: u64) {
-    flip_bits(entries(volume.join("containers")).flat_map(|dir| ["data", "tree"].map(|file| dir.join(file))), seed);
+    let files = |dir: PathBuf| ["data", "tree", "tombstones"].map(|file| dir.join(file));
+    flip_bits(entries(volume.join("containers")).flat_map(files), seed);
 }
 
 pub fn flip_bits_in_raft_log(member: &Path, seed: u64) {

@@ -10,9 +10,12 @@ mod damage;
 mod faults;
 mod history;
 mod locks;
+mod many_parts;
 mod network;
+mod paths;
 mod rules;
 mod run;
+mod sparse;
 mod values;
 mod versions;
 
@@ -128,6 +131,11 @@ async fn no_fault_costs_an_acknowledged_write_or_shows_a_stale_one() {
             "versions that expired",
             "attempt on a locked version refused",
             "master keys taken into use",
+            "replicas compacted during the faults",
+            "tombstone logs after the faults",
+            "GET across many parts answered",
+            "reads that a follower served",
+            "calls on direct connections",
         ] {
             assert!(total.get(name).is_some_and(|count| *count > 0), "the campaign counted none of: {name}");
         }

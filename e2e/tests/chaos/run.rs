@@ -22,7 +22,7 @@ use crate::locks::{self, Locks};
 use crate::rules::{LOCKED, Rules, VERSIONED};
 use crate::values::Values;
 use crate::versions::{Known, VersionsClient};
-use crate::{Plan, access};
+use crate::{Plan, access, many_parts, paths, sparse};
 
 const CLIENTS: usize = 12;
 const VERSIONS_CLIENTS: usize = 4;
@@ -59,7 +59,7 @@ struct Run<'a> {
     versioned: Arc<Versioned>,
     victims: Victims,
     random: SmallRng,
-    /// Rotations and the clients of versions draw from this generator, so that they do not change a seed's faults.
+    /// Rotations and the clients with buckets of their own draw from this generator, so that they do not change a seed's faults.
     side_random: SmallRng,
     /// Whether an OM's clock was minutes ahead. What it stamped then is not due within the seed.
     om_clock_was_ahead: bool,
@@ -288,7 +288,7 @@ impl Run<'_> {
 
     /// Deletes everything, and waits until all of its space is free.
     async fn check_space(&self) {
-        for bucket in BUCKETS {
+        for bucket in BUCKETS.iter().chain([&many_parts::BUCKET]) {
             self.abort_uploads(bucket).await;
         }
         for snapshot in self.cluster.ozone("snapshot list copies").await.as_array().unwrap() {
@@ -299,6 +299,7 @@ impl Run<'_> {
         }
         self.versions_client().remove_all().await;
         locks::remove_all(&s3(GATEWAYS.start)).await;
+        many_parts::remove_all(&s3(GATEWAYS.start)).await;
         let containers = async || {
             self.free_orphans().await;
             self.containers().await
@@ -340,7 +341,7 @@ pub async fn run(plan: &Plan) -> Counts {
     for bucket in BUCKETS {
         run.cluster.ozone(&format!("bucket create {bucket} --replication {bucket}")).await;
     }
-    for bucket in [access::BUCKET, VERSIONED, LOCKED] {
+    for bucket in [access::BUCKET, VERSIONED, LOCKED, sparse::BUCKET, many_parts::BUCKET] {
         run.cluster.ozone(&format!("bucket create {bucket}")).await;
     }
     let guest = run.cluster.ozone(&format!("user create {}", access::GUEST)).await;
@@ -353,12 +354,23 @@ pub async fn run(plan: &Plan) -> Counts {
     }
     clients.spawn(access::work(guest, run.history.clone(), end));
     clients.spawn(run.versioned_work(DURING, end));
+    clients.spawn(sparse::work(run.client(GATEWAYS.start), SmallRng::from_rng(&mut run.side_random), end));
+    // Before finalization a part copy moves its bytes, and those of one upload would fill the disks.
+    let assembling = (!is_upgrade).then(|| {
+        let pair = [GATEWAYS.end - 1, GATEWAYS.start].map(|gateway| run.client(gateway));
+        tokio::spawn(many_parts::work(pair, SmallRng::from_rng(&mut run.side_random), end))
+    });
     let history = run.history.clone();
     for number in (0..).take_while(|_| history.now() < end) {
         run.round(number).await;
     }
     clients.join_all().await;
+    let assembled = match assembling {
+        Some(task) => task.await.unwrap(),
+        None => Vec::new(),
+    };
     note("the faults have ended");
+    paths::count(&run.cluster, &history).await;
     let moves = SCMS.map(|scm| run.cluster.log(scm).matches("moving a replica").count() as u64).sum();
     history.set_count("moves begun during the faults", moves);
     run.history.assert_linearizable(&plan.checker, &plan.dir);
@@ -369,6 +381,9 @@ pub async fn run(plan: &Plan) -> Counts {
     run.check_versions().await;
     note("the lifecycle rules have done their work");
     run.check_keys().await;
+    for object in assembled {
+        object.check(&run.client(GATEWAYS.start)).await;
+    }
     run.check_replicas().await;
     note("the replicas agree");
     run.check_space().await;

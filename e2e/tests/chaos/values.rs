@@ -14,6 +14,7 @@ use ozone_e2e::content;
 
 /// The value of a key that does not exist.
 pub const ABSENT: u64 = 0;
+const MAX_SMALL_BYTES: usize = 16 << 10;
 
 /// The bytes of an object, given as a range of the body that some PUT sent.
 #[derive(Clone)]
@@ -63,14 +64,21 @@ struct Table {
 }
 
 impl Values {
+    fn next_body(&self) -> Body {
+        let mut table = self.0.lock().unwrap();
+        table.last_seed += 1;
+        Body::new(table.last_seed)
+    }
+
     /// Returns the value of an object that nobody has written yet.
     pub fn fresh(&self) -> u64 {
-        let seed = {
-            let mut table = self.0.lock().unwrap();
-            table.last_seed += 1;
-            table.last_seed
-        };
-        self.of_plain_object(Body::new(seed))
+        self.of_plain_object(self.next_body())
+    }
+
+    /// Like [`Self::fresh`], for an object of a few pages at most.
+    pub fn fresh_small(&self) -> u64 {
+        let mut bodies = std::iter::repeat_with(|| self.next_body());
+        self.of_plain_object(bodies.find(|body| body.size() <= MAX_SMALL_BYTES).unwrap())
     }
 
     /// The value of an object that was written in one piece, whose ETag is the MD5 of its bytes.
