@@ -9,10 +9,12 @@ use http::Method;
 use ozone_e2e::{LocalCluster, content, ozone_binary};
 
 use crate::fill::{KEY_BYTES, fill, key_name, most_keys};
-use crate::{ROUNDS, median_and_range};
+use crate::{median_and_range, rounds, verdict};
 
 const BUCKET: &str = "scanned";
 const READERS: usize = 64;
+/// The target for the time of the larger scan, as a multiple of the smaller one's.
+const MOST_GROWTH: f64 = 11.0;
 
 /// Runs a scan that must check `keys` keys and find no fault. Returns its duration and its peak memory in MiB.
 async fn scan(cluster: &LocalCluster, keys: u64, flags: &[&str]) -> (Duration, u64) {
@@ -55,6 +57,7 @@ pub async fn run() {
     println!("|---|---|---|---|---|---|---|");
     let mut filled = 0;
     let mut filling = Duration::ZERO;
+    let mut medians = Vec::new();
     for keys in [most / 10, most] {
         let started = Instant::now();
         fill(&cluster, BUCKET, filled..keys).await;
@@ -63,14 +66,16 @@ pub async fn run() {
         let mut times = Vec::new();
         let mut partial_times = Vec::new();
         let mut peak = 0;
-        for _ in 0..ROUNDS {
+        for _ in 0..rounds() {
             let (time, memory) = scan(&cluster, keys, &[]).await;
             times.push(time);
             peak = memory.max(peak);
             partial_times.push(scan(&cluster, keys, &["--partial"]).await.0);
         }
         times.sort();
-        let rate = keys as f64 / times[ROUNDS / 2].as_secs_f64();
+        let seconds = times[times.len() / 2].as_secs_f64();
+        medians.push(seconds);
+        let rate = keys as f64 / seconds;
         let s3_rate = read_first_bytes(&cluster, (0..keys).step_by((keys / (most / 10)) as usize)).await;
         let times = median_and_range(times);
         let partial_times = median_and_range(partial_times);
@@ -79,5 +84,8 @@ pub async fn run() {
             "| {keys} | {times} | {rate:.0} | {peak} MiB | {partial_times} | {s3_rate:.0} a second | {ratio:.0}× |"
         );
     }
-    println!("\nWriting the keys took {:.0} s.", filling.as_secs_f64());
+    let growth = medians[1] / medians[0];
+    let target = verdict(&format!("{MOST_GROWTH}×"), growth <= MOST_GROWTH);
+    println!("\nTen times the keys take {growth:.1}× as long. Target: {target}.");
+    println!("Writing the keys took {:.0} s.", filling.as_secs_f64());
 }

@@ -111,6 +111,8 @@ impl Checker {
                 by_container.entry(block.container).or_default().push(((number, position), *block));
             }
         }
+        // A datanode keeps its records in the order of the block ids, and reads them fastest in that order.
+        by_container.values_mut().for_each(|blocks| blocks.sort_unstable_by_key(|(_, block)| block.local_id));
         let mut worst: Vec<Option<(usize, FaultyBlock)>> = suspects.iter().map(|_| None).collect();
         for group in Vec::from_iter(by_container).chunks(MAX_PAGE_ENTRIES as usize) {
             let ids: Vec<_> = group.iter().map(|(id, _)| *id).collect();

@@ -2,6 +2,7 @@
 //! means the record of an object.
 
 mod batch;
+mod batch_size;
 mod buckets;
 mod container_keys;
 mod datanodes;

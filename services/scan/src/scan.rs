@@ -15,13 +15,11 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::batch::Checker;
+use crate::batch_size::BatchSize;
 use crate::buckets::{Buckets, page_of_keys};
 use crate::finding::{Finding, Totals};
 use crate::options::Options;
 
-/// A batch takes pages from OM's listing until it has at least this many blocks. An object without blocks counts as
-/// one. Larger batches need fewer calls per container.
-const BATCH_SIZE: u64 = 4000;
 /// How many batches of one bucket are in progress at a time. OM lists the next batch while the datanodes are asked
 /// about the previous one.
 const BATCHES_IN_FLIGHT: usize = 2;
@@ -172,15 +170,15 @@ impl Shared {
     async fn list(&self, bucket: &str, mut cursor: Bytes) -> Result<(Vec<KeyBlocks>, Bytes), Refusal> {
         let started = Instant::now();
         let mut keys = Vec::new();
-        let mut size = 0;
+        let mut size = BatchSize::default();
         // Batches are smaller under a low rate limit, so that the position still advances about once a second.
-        let limit = if self.keys_per_second == 0 { BATCH_SIZE } else { BATCH_SIZE.min(self.keys_per_second) };
+        let limit = if self.keys_per_second == 0 { u64::MAX } else { self.keys_per_second };
         loop {
             let page = page_of_keys(&self.om, bucket, cursor).await?;
-            size += page.keys.iter().map(|key| key.blocks.len().max(1) as u64).sum::<u64>();
+            page.keys.iter().for_each(|key| size.add(key));
             keys.extend(page.keys);
             cursor = page.next.into();
-            if cursor.is_empty() || size >= limit {
+            if cursor.is_empty() || size.is_enough(limit) {
                 break;
             }
         }
