@@ -260,6 +260,8 @@ impl NodeArgs {
         let keys = self.cluster_args.keys(&mut secrets)?;
         abort_on_panic();
         let node = self.start(role, Some(keys.clone()), secrets)?;
+        let cache_bytes = ozone_tables::size_cache(node.settings.metadata_cache_bytes);
+        tracing::info!(cache_bytes, "sized the block cache");
         let listener = server.listen.bind()?;
         if role == Role::Datanode {
             node.credential.addresses().leave_own_to_heartbeats();

@@ -1,104 +1,28 @@
-//! Opens a RocksDB instance with bounded memory and a pinned file format.
+//! Opens a RocksDB instance, and reads single records of it.
 
 use std::ops::ControlFlow;
 use std::path::Path;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::OnceLock;
 
 use prost::Message;
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBCompressionType, DBRecoveryMode, ErrorKind,
-    FlushOptions, LogLevel, Options, ReadOptions, WriteOptions,
+    Cache, ColumnFamily, ColumnFamilyDescriptor, DB, DBPinnableSlice, ErrorKind, FlushOptions, ReadOptions, ReadTier,
+    WriteOptions,
 };
 
-use crate::{Table, TableError};
+use crate::cache::CACHE;
+use crate::{Table, TableError, Tuning};
 
-/// The format of RocksDB's table files. It is pinned, because a newer RocksDB's default could write files that our
-/// previous release cannot read.
-const TABLE_FORMAT_VERSION: i32 = 6;
-const CACHE_BYTES: usize = 32 << 20;
 const INSPECTION_CACHE_BYTES: usize = 4 << 20;
 
-/// The block cache. All databases of a process share it, so that memory does not grow with the number of volumes.
-static CACHE: LazyLock<Cache> = LazyLock::new(|| Cache::new_lru_cache(CACHE_BYTES));
-
-/// Makes opening fail on a bad record in the middle of the write-ahead log. By default RocksDB treats such a record as
-/// the end of the log, and drops the rest.
-const FAIL_ON_BAD_RECORD: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTailRecords;
-
-/// The RocksDB settings that differ between the kinds of database.
-#[derive(Clone, Copy)]
-pub struct Tuning {
-    /// The size of the write buffers of all tables together.
-    write_buffer_bytes: usize,
-    /// Without a write-ahead log, a crash takes all tables back to the last flush.
-    write_ahead_log: bool,
-    compression: DBCompressionType,
-    recovery: DBRecoveryMode,
-}
-
-impl Tuning {
-    /// For a Raft log. It is not compressed, because its entries are deleted too soon for that to pay off.
-    pub const LOG: Self = Self {
-        write_buffer_bytes: 8 << 20,
-        write_ahead_log: true,
-        compression: DBCompressionType::None,
-        recovery: FAIL_ON_BAD_RECORD,
-    };
-    /// For a Raft state machine. It needs no write-ahead log, because the Raft log serves as one.
-    pub const STATE: Self = Self {
-        write_buffer_bytes: 16 << 20,
-        write_ahead_log: false,
-        compression: DBCompressionType::Lz4,
-        recovery: FAIL_ON_BAD_RECORD,
-    };
-    /// For the index of a datanode's volume. The write buffer is small, so that the space reserved on a full volume is
-    /// enough for a flush.
-    pub const VOLUME: Self = Self {
-        write_buffer_bytes: 2 << 20,
-        write_ahead_log: true,
-        compression: DBCompressionType::Lz4,
-        recovery: FAIL_ON_BAD_RECORD,
-    };
-
-    /// Treats the first bad record as the end of the write-ahead log, because a power cut can leave arbitrary bytes
-    /// after the last sync. The caller must have its own proof that no synced record was dropped.
-    pub fn ending_at_bad_record(self) -> Self {
-        Self { recovery: DBRecoveryMode::PointInTime, ..self }
-    }
-
-    fn options(self, cache: &Cache) -> Result<Options, TableError> {
-        let mut blocks = BlockBasedOptions::default();
-        blocks.set_block_cache(cache);
-        blocks.set_bloom_filter(10.0, false);
-        blocks.set_cache_index_and_filter_blocks(true);
-        blocks.set_pin_l0_filter_and_index_blocks_in_cache(true);
-        blocks.set_format_version(TABLE_FORMAT_VERSION);
-
-        // Preallocation would claim tens of megabytes of a nearly full disk.
-        let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
-        options.create_if_missing(true);
-        options.create_missing_column_families(true);
-        options.set_wal_recovery_mode(self.recovery);
-        options.set_block_based_table_factory(&blocks);
-        options.set_compression_type(self.compression);
-        options.set_write_buffer_size(self.write_buffer_bytes);
-        options.set_db_write_buffer_size(self.write_buffer_bytes);
-        options.set_arena_block_size(64 << 10);
-        options.set_max_total_wal_size(self.write_buffer_bytes as u64);
-        options.set_atomic_flush(!self.write_ahead_log);
-        options.set_target_file_size_base(16 << 20);
-        options.set_max_open_files(512);
-        // Each checkpoint copies the manifest. RocksDB raises this limit for a large database.
-        options.set_max_manifest_file_size(256 << 10);
-        options.set_log_level(LogLevel::Warn);
-        options.set_max_log_file_size(256 << 10);
-        options.set_keep_log_file_num(2);
-        options.set_stats_dump_period_sec(0);
-        // Compact files that have many deletions, or scans would keep stepping over the deleted keys.
-        options.add_compact_on_deletion_collector_factory(4096, 2048, 0.5);
-        Ok(options)
-    }
+/// What memory alone tells of a record.
+#[derive(Debug, PartialEq)]
+pub enum Cached<M> {
+    Found(M),
+    Absent,
+    /// Only the disk can tell.
+    Unknown,
 }
 
 /// Whether a folder has table files or write-ahead logs. RocksDB makes neither before it has written `CURRENT`.
@@ -111,11 +35,22 @@ fn holds_records(path: &Path) -> bool {
 pub struct Database {
     pub(crate) rocks: DB,
     pub(crate) write_options: WriteOptions,
+    pub(crate) read_options: ReadOptions,
+    cached_read_options: ReadOptions,
     tables: Vec<String>,
     corruption: OnceLock<String>,
 }
 
 impl Database {
+    fn new(rocks: DB, tables: Vec<String>, tuning: Tuning) -> Self {
+        let mut write_options = WriteOptions::default();
+        write_options.disable_wal(!tuning.write_ahead_log);
+        let mut cached_read_options = ReadOptions::default();
+        cached_read_options.set_read_tier(ReadTier::BlockCache);
+        let read_options = ReadOptions::default();
+        Self { rocks, write_options, read_options, cached_read_options, tables, corruption: OnceLock::new() }
+    }
+
     /// Opens a database, creating it and any of `tables` that are missing. Tables that only a later release knows are
     /// kept.
     pub fn open(path: &Path, tables: &[&str], tuning: Tuning) -> Result<Self, TableError> {
@@ -130,10 +65,8 @@ impl Database {
         names.sort();
         names.dedup();
         let families = names.iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
-        let mut write_options = WriteOptions::default();
-        write_options.disable_wal(!tuning.write_ahead_log);
         let rocks = DB::open_cf_descriptors(&options, path, families)?;
-        Ok(Self { rocks, write_options, tables: names, corruption: OnceLock::new() })
+        Ok(Self::new(rocks, names, tuning))
     }
 
     /// Opens some tables of a checkpoint, without changing it.
@@ -142,10 +75,10 @@ impl Database {
         if !path.exists() {
             return Err(TableError::Absent(path.to_owned()));
         }
-        let options = Tuning::STATE.options(&CACHE)?;
+        let options = Tuning::CHECKPOINT.options(&CACHE)?;
         let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
         let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
-        Ok(Self { rocks, write_options: WriteOptions::default(), tables: Vec::new(), corruption: OnceLock::new() })
+        Ok(Self::new(rocks, Vec::new(), Tuning::CHECKPOINT))
     }
 
     /// Opens every table without changing the folder. The database gets a cache of its own, so that reads come from the
@@ -159,7 +92,7 @@ impl Database {
         tables.sort();
         let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(name, options.clone()));
         let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
-        Ok(Some(Self { rocks, write_options: WriteOptions::default(), tables, corruption: OnceLock::new() }))
+        Ok(Some(Self::new(rocks, tables, tuning)))
     }
 
     /// Calls `visit` with the table, key and value of every record of a checkpoint. Reading the records verifies their
@@ -210,18 +143,35 @@ impl Database {
         self.rocks.cf_handle(table).ok_or(TableError::Unknown(table))
     }
 
+    pub(crate) fn get_encoded(
+        &self,
+        table: &'static str,
+        key: &[u8],
+        options: &ReadOptions,
+    ) -> Result<Option<DBPinnableSlice<'_>>, TableError> {
+        self.rocks.get_pinned_cf_opt(self.family(table)?, key, options).map_err(|error| self.read_failed(error))
+    }
+
     pub(crate) fn get_with<M: Message + Default>(
         &self,
         table: &Table<M>,
         key: &[u8],
-        options: Option<&ReadOptions>,
+        options: &ReadOptions,
     ) -> Result<Option<M>, TableError> {
-        let family = self.family(table.name)?;
-        let found = match options {
-            Some(options) => self.rocks.get_pinned_cf_opt(family, key, options),
-            None => self.rocks.get_pinned_cf(family, key),
-        };
-        found.map_err(|error| self.read_failed(error))?.map(|bytes| table.decode(&bytes)).transpose()
+        self.get_encoded(table.name, key, options)?.map(|bytes| table.decode(&bytes)).transpose()
+    }
+
+    /// Looks a record up in the write buffers and the block cache. It never waits for the disk, so an async task may
+    /// call it.
+    pub fn get_cached<M: Message + Default>(
+        &self,
+        table: &Table<M>,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Cached<M>, TableError> {
+        match self.get_with(table, key.as_ref(), &self.cached_read_options) {
+            Err(error) if error.is_not_cached() => Ok(Cached::Unknown),
+            found => Ok(found?.map_or(Cached::Absent, Cached::Found)),
+        }
     }
 
     /// Makes every committed transaction durable. This works only for a database with a write-ahead log.

@@ -1,21 +1,25 @@
 //! Typed protobuf tables on RocksDB. Each table is one column family.
 
+mod cache;
 mod database;
 mod scan;
 mod source;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod tuning;
 mod view;
 
 use std::marker::PhantomData;
 
-pub use database::{Database, Tuning};
+pub use cache::size_cache;
+pub use database::{Cached, Database};
 use ozone_proto::{Reason, Refusal};
 use prost::Message;
 pub use scan::Scan;
 pub use source::Source;
 pub use transaction::Transaction;
+pub use tuning::Tuning;
 pub use view::View;
 
 /// A failure to open, read or write a database.
@@ -45,6 +49,11 @@ impl TableError {
     /// every write until it is opened again.
     pub fn is_over_quota(&self) -> bool {
         matches!(self, Self::Rocks(error) if error.as_ref().contains("uota exceeded"))
+    }
+
+    /// Whether a read of a [`View::cached`] would have needed the disk.
+    pub fn is_not_cached(&self) -> bool {
+        matches!(self, Self::Rocks(error) if error.kind() == rocksdb::ErrorKind::Incomplete)
     }
 
     /// Whether a system call failed, for example for lack of permission. Such an error says nothing about the stored

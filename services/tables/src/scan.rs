@@ -132,6 +132,13 @@ impl<M: Message + Default> Iterator for Scan<'_, M> {
     type Item = Result<(Vec<u8>, M), TableError>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        Some(self.next_borrowed()?.map(|(key, value)| (key.to_vec(), value)))
+    }
+}
+
+impl<M: Message + Default> Scan<'_, M> {
+    /// Returns the next record without copying its key.
+    pub fn next_borrowed(&mut self) -> Option<Result<(&[u8], M), TableError>> {
         match std::mem::replace(&mut self.pending, Move::Done) {
             Move::Seek(key) => self.cursor.seek(key),
             Move::Step => self.cursor.next(),
@@ -160,6 +167,6 @@ impl<M: Message + Default> Iterator for Scan<'_, M> {
                 record
             }
         };
-        Some(self.table.decode(value).map(|value| (key.to_vec(), value)))
+        Some(self.table.decode(value).map(|value| (key, value)))
     }
 }

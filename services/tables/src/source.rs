@@ -16,7 +16,7 @@ pub trait Source {
 /// Each read sees the latest commit. A query whose reads must agree with each other uses a [`crate::View`].
 impl Source for Database {
     fn get<M: Message + Default>(&self, table: &Table<M>, key: impl AsRef<[u8]>) -> Result<Option<M>, TableError> {
-        self.get_with(table, key.as_ref(), None)
+        self.get_with(table, key.as_ref(), &self.read_options)
     }
 
     fn scan<M: Message + Default>(

@@ -50,6 +50,83 @@ fn a_view_sees_no_later_commit_in_any_table() {
     assert_eq!(database.view().scan(&OTHER, []).unwrap().count(), 2);
 }
 
+#[test]
+fn a_cached_lookup_tells_what_is_absent_from_what_is_on_the_disk() {
+    let dir = tempfile::tempdir().unwrap();
+    let database = open(&dir);
+    let mut transaction = database.transaction();
+    (0..20_000).for_each(|value| transaction.put(&TABLE, number_key(2 * value), &Counter { value }));
+    transaction.commit().unwrap();
+    assert_eq!(database.get_cached(&TABLE, number_key(2)).unwrap(), Cached::Found(Counter { value: 1 }));
+    assert_eq!(database.get_cached(&TABLE, number_key(3)).unwrap(), Cached::Absent);
+    database.flush().unwrap();
+
+    // This database has a cache of its own, which is empty.
+    let database = Database::inspect(dir.path(), Tuning::STATE).unwrap().unwrap();
+    for value in [1, 10_000, 19_999] {
+        let key = number_key(2 * value);
+        assert_eq!(database.get_cached(&TABLE, key).unwrap(), Cached::Unknown);
+        let cached = database.view().cached();
+        assert!(cached.get(&TABLE, key).unwrap_err().is_not_cached());
+        assert!(cached.scan(&TABLE, key).unwrap().next().unwrap().unwrap_err().is_not_cached());
+        assert_eq!(database.get(&TABLE, key).unwrap(), Some(Counter { value }));
+        assert_eq!(database.get_cached(&TABLE, key).unwrap(), Cached::Found(Counter { value }));
+        assert_eq!(database.get_cached(&TABLE, number_key(2 * value + 1)).unwrap(), Cached::Absent);
+    }
+}
+
+#[test]
+fn the_settings_of_versions_100_and_101_read_our_files_and_write_files_that_we_read() {
+    let dir = tempfile::tempdir().unwrap();
+    let database = open(&dir);
+    let mut transaction = database.transaction();
+    (0..20_000).for_each(|value| transaction.put(&TABLE, number_key(value), &Counter { value }));
+    transaction.commit().unwrap();
+    database.flush().unwrap();
+    drop(database);
+
+    let mut blocks = rocksdb::BlockBasedOptions::default();
+    blocks.set_bloom_filter(10.0, false);
+    blocks.set_cache_index_and_filter_blocks(true);
+    blocks.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    blocks.set_format_version(6);
+    let mut options = rocksdb::Options::default();
+    options.set_block_based_table_factory(&blocks);
+    let families = [TABLE.name, OTHER.name].map(|name| (name, options.clone()));
+    let released = rocksdb::DB::open_cf_with_opts(&options, dir.path(), families).unwrap();
+    let family = released.cf_handle(TABLE.name).unwrap();
+    for value in 0..20_000 {
+        assert_eq!(released.get_cf(family, number_key(value)).unwrap(), Some(Counter { value }.encode_to_vec()));
+    }
+    released.put_cf(family, "released", Counter { value: 1 }.encode_to_vec()).unwrap();
+    released.flush_cf(family).unwrap();
+    drop(released);
+    assert_eq!(open(&dir).get(&TABLE, "released").unwrap(), Some(Counter { value: 1 }));
+}
+
+#[test]
+fn a_batch_reads_and_writes_a_row_once_for_all_of_its_commands() {
+    let dir = tempfile::tempdir().unwrap();
+    let database = open(&dir);
+    let mut batch = database.batch();
+    assert_eq!(batch.get(&OTHER, "epoch").unwrap(), None);
+    // Only a second writer can show that the batch does not read the row again.
+    let mut second_writer = database.transaction();
+    second_writer.put(&OTHER, "epoch", &Counter { value: 1 });
+    second_writer.commit().unwrap();
+    let written_before = database.rocks.latest_sequence_number();
+    for value in 0..10 {
+        assert_eq!(batch.get(&OTHER, "epoch").unwrap(), None);
+        batch.put(&TABLE, "count", &Counter { value });
+        assert_eq!(batch.written(&TABLE).count(), 1);
+        batch.keep();
+        assert_eq!(batch.written(&TABLE).count(), 0);
+    }
+    batch.commit().unwrap();
+    assert_eq!(database.rocks.latest_sequence_number() - written_before, 1);
+    assert_eq!(database.get(&TABLE, "count").unwrap(), Some(Counter { value: 9 }));
+}
+
 fn keys() -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(prop::sample::select(vec![0, 1, 255]), 0..4)
 }
@@ -59,12 +136,13 @@ proptest! {
 
     #[test]
     fn reads_in_a_transaction_agree_with_a_map_that_took_the_same_writes(
-        steps in prop::collection::vec((0..9, keys(), keys()), 1..150),
+        steps in prop::collection::vec((0..13, keys(), keys()), 1..150),
     ) {
         let dir = tempfile::tempdir().unwrap();
         let database = open(&dir);
-        let mut transaction = database.transaction();
+        let mut transaction = database.batch();
         let mut model = BTreeMap::new();
+        let mut kept = model.clone();
         for (value, (action, key, second_key)) in (1..).zip(steps) {
             match action {
                 0..4 => {
@@ -80,7 +158,23 @@ proptest! {
                     transaction.delete_range(&TABLE, key.clone(), second_key.clone());
                     model.retain(|other, _| !(&key..&second_key).contains(&other));
                 }
-                _ => std::mem::replace(&mut transaction, database.transaction()).commit().unwrap(),
+                7..=9 => {
+                    transaction.keep();
+                    kept = model.clone();
+                }
+                10 => {
+                    transaction.discard();
+                    model = kept.clone();
+                }
+                11 => {
+                    transaction.commit_kept().unwrap();
+                    let stored: BTreeMap<_, _> = database.scan(&TABLE, []).unwrap().map(Result::unwrap).collect();
+                    prop_assert_eq!(&stored, &kept);
+                }
+                _ => {
+                    std::mem::replace(&mut transaction, database.batch()).commit().unwrap();
+                    kept = model.clone();
+                }
             }
             prop_assert_eq!(transaction.get(&TABLE, &second_key).unwrap(), model.get(&second_key).copied());
             let prefix = &second_key[..second_key.len().min(value as usize % 2)];

@@ -9,7 +9,14 @@ use std::time::Duration;
 
 use ozone_tables::{Database, TableError};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+use tokio::sync::{OwnedMutexGuard, OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+use tokio::time::Instant;
+
+/// In a full pool, each opening is followed by a pause of this many times its length. So readers of more checkpoints
+/// than the pool holds spend at most a fifth of a core on opening them.
+const PAUSE_FACTOR: u32 = 4;
+/// The longest such pause. An opening that takes longer has waited for the disk.
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// The pool's entry for one checkpoint. It is empty until its first user has opened the checkpoint. Each user holds a
 /// reference, so the reference count shows whether it is in use.
@@ -22,6 +29,21 @@ pub struct CheckpointPool {
     gate: Arc<RwLock<()>>,
     /// The open checkpoints by id, the least recently used first.
     open: Mutex<Vec<(u64, Slot)>>,
+    /// When the next checkpoint may be opened in a full pool.
+    next_opening: Arc<tokio::sync::Mutex<Instant>>,
+}
+
+/// Lets its holder open a checkpoint in a full pool.
+pub struct Turn(OwnedMutexGuard<Instant>);
+
+impl Turn {
+    /// Runs `open`, and sets the pause before the next turn.
+    pub fn spend<T>(mut self, open: impl FnOnce() -> T) -> T {
+        let started = Instant::now();
+        let opened = open();
+        *self.0 = Instant::now() + LONGEST_PAUSE.min(started.elapsed() * PAUSE_FACTOR);
+        opened
+    }
 }
 
 /// Lets its holder use or remove one checkpoint.
@@ -37,7 +59,30 @@ pub struct ExclusiveLock {
 impl CheckpointPool {
     pub fn new(capacity: u32) -> Self {
         let gate = Arc::new(RwLock::with_max_readers((), capacity.max(1)));
-        Self { capacity: capacity.max(1) as usize, gate, open: Mutex::default() }
+        let next_opening = Arc::new(Instant::now().into());
+        Self { capacity: capacity.max(1) as usize, gate, open: Mutex::default(), next_opening }
+    }
+
+    /// Waits for a turn, if opening this checkpoint would close another. Call it before [`Self::acquire`], so that those
+    /// who wait hold up neither the readers of open checkpoints nor the lock.
+    pub async fn turn_to_open(&self, id: u64) -> Option<Turn> {
+        if !self.would_evict(id) {
+            return None;
+        }
+        let next_opening = self.next_opening.clone().lock_owned().await;
+        // The holder of an earlier turn may have opened the same checkpoint.
+        if !self.would_evict(id) {
+            return None;
+        }
+        if *next_opening > Instant::now() {
+            tokio::time::sleep_until(*next_opening).await;
+        }
+        Some(Turn(next_opening))
+    }
+
+    fn would_evict(&self, id: u64) -> bool {
+        let open = self.open.lock();
+        open.len() >= self.capacity && open.iter().all(|(held, _)| *held != id)
     }
 
     pub async fn acquire(&self) -> Permit {
@@ -75,12 +120,12 @@ impl CheckpointPool {
     fn slot(&self, id: u64) -> Slot {
         let mut open = self.open.lock();
         let slot = open.iter().position(|(held, _)| *held == id).map(|at| open.remove(at).1).unwrap_or_default();
-        if open.len() >= self.capacity
-            && let Some(unused) = open.iter().position(|(_, slot)| Arc::strong_count(slot) == 1)
-        {
-            open.remove(unused);
-        }
+        let unused = open.iter().position(|(_, slot)| Arc::strong_count(slot) == 1);
+        let evicted = unused.filter(|_| open.len() >= self.capacity).map(|at| open.remove(at));
         open.push((id, slot.clone()));
+        // Closing a database takes a while, so the other readers do not wait for it.
+        drop(open);
+        drop(evicted);
         slot
     }
 
@@ -128,6 +173,22 @@ mod tests {
             assert_eq!(pool.close(&permit, 1, || ()), None);
         });
         assert_eq!((opened.take(), pool.close(&permit, 1, || ())), (vec![3], Some(())));
+    }
+
+    #[tokio::test]
+    async fn only_readers_who_would_evict_a_checkpoint_take_turns() {
+        let pool = CheckpointPool::new(2);
+        for id in [1, 2] {
+            assert!(pool.turn_to_open(id).await.is_none());
+            pool.slot(id);
+        }
+        let turn = pool.turn_to_open(3).await.unwrap();
+        assert!(pool.turn_to_open(1).now_or_never().unwrap().is_none());
+        let mut same = pool.turn_to_open(3).boxed();
+        assert!((&mut same).now_or_never().is_none());
+        turn.spend(|| pool.slot(3));
+        assert!(same.await.is_none());
+        assert!(pool.turn_to_open(1).await.is_some());
     }
 
     #[tokio::test]

@@ -22,6 +22,8 @@ use crate::machine::{RETAINED_CHECKPOINTS, Retention};
 /// The folder of the retained checkpoints. Its name is part of the stored format, and of transfers and backups.
 pub const RETAINED_DIR: &str = "snapshots";
 const SPARE_MIB: u64 = 128;
+/// A batch of entries is committed early once it has written this much, which bounds its memory.
+const BATCH_BYTES: usize = MIB as usize;
 
 pub fn retained_ids(database: &Database) -> Result<BTreeSet<u64>, TableError> {
     database.scan(&RETAINED_CHECKPOINTS, [])?.map(|row| Ok(number_at(&row?.0, 0))).collect()
@@ -87,24 +89,30 @@ impl State {
         }
     }
 
-    /// Commits a transaction. For each row that it adds to `RETAINED_CHECKPOINTS`, the retained checkpoint is taken
-    /// first.
-    pub(super) fn commit(&self, transaction: Transaction<'_>) -> io::Result<()> {
+    /// Keeps the writes of one entry in a batch. For each row that the entry adds to `RETAINED_CHECKPOINTS`, a
+    /// checkpoint is taken first, of the state that the entries before it have left.
+    pub(super) fn keep(&self, transaction: &mut Transaction<'_>) -> io::Result<()> {
         let rows: Vec<_> =
             transaction.written(&RETAINED_CHECKPOINTS).map(|(key, put)| (number_at(key, 0), put)).collect();
         if rows.is_empty() {
-            return Ok(transaction.commit()?);
+            transaction.keep();
+            if transaction.kept_bytes() >= BATCH_BYTES {
+                transaction.commit_kept()?;
+            }
+            return Ok(());
         }
+        transaction.commit_kept()?;
         let state_number = self.0.state_number.lock();
         let dir = state_dir(&self.0.root, *state_number);
         for (id, _) in rows.iter().filter(|(_, put)| *put) {
             let staged = self.stage()?;
-            transaction.database().checkpoint(&staged.path())?;
+            self.database().checkpoint(&staged.path())?;
             fs::create_dir_all(dir.join(RETAINED_DIR))?;
             fs::rename(staged.path(), folder(&dir, *id))?;
             sync_dir(&dir.join(RETAINED_DIR)).and_then(|()| sync_dir(&dir))?;
         }
-        transaction.commit()?;
+        transaction.keep();
+        transaction.commit_kept()?;
         self.0.needs_cleanup.fetch_or(rows.iter().any(|(_, put)| !put), Ordering::Release);
         Ok(())
     }
@@ -115,11 +123,15 @@ impl State {
         id: u64,
         query: impl FnOnce(&Database) -> T + Send + 'static,
     ) -> Result<Option<T>, TableError> {
+        let turn = self.0.pool.turn_to_open(id).await;
         let permit = self.0.pool.acquire().await;
         let state = self.clone();
         blocking(move || {
             let dir = state.retained_dir(id);
-            let open = || Database::open_read_only(&dir, state.retention().tables);
+            let open = || {
+                let open = || Database::open_read_only(&dir, state.retention().tables);
+                turn.map_or_else(open, |turn| turn.spend(open))
+            };
             match state.0.pool.read(&permit, id, open, query) {
                 Err(TableError::Absent(_)) => Ok(None),
                 answer => answer.map(Some),
