@@ -45,13 +45,13 @@ fn page<M: Message + Default>(
     let mut page = Page::default();
     let limit = request.limit.min(MAX_PAGE_ENTRIES) as usize;
     while limit > 0
-        && let Some((key, value)) = scan.next().transpose()?
+        && let Some((key, value)) = scan.next_borrowed().transpose()?
     {
         page.truncated = page.entries.len() + page.prefixes.len() == limit;
         if page.truncated {
             break;
         }
-        let name = name_of(&key, &value);
+        let name = name_of(key, &value);
         match common_prefix(request, &name) {
             Some(prefix) => {
                 scan.seek(past(prefix));

@@ -1,5 +1,6 @@
 //! Lists a bucket's objects, versions and uploads. OM finds the entries; markers, tokens and URL encoding are made here.
 
+mod entries;
 pub mod versions;
 mod with_attributes;
 
@@ -8,11 +9,12 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::{ListKeysResponse, ListRequest, ListUploadsResponse, ListedKey};
 use s3s::dto;
+use s3s::xml::SerializeContent;
 
-use self::with_attributes::{Entry, Page};
+use self::entries::{Entry, Page};
 use super::acl;
 use crate::payload::checksums;
-use crate::protocol::error::{Code, Result, required};
+use crate::protocol::error::{Code, Result};
 use crate::protocol::reply::{self, Reply, url_encode};
 use crate::protocol::storage_class;
 use crate::request::call::{Call, number};
@@ -99,28 +101,17 @@ impl<'a> Listing<'a> {
         Some(prefixes.into_iter().map(|prefix| dto::CommonPrefix { prefix: self.encode(prefix) }).collect())
     }
 
-    fn object(&self, listed: ListedKey, owner: Option<&str>) -> Result<Entry<dto::Object>> {
-        let summary = required(listed.summary, "object's summary")?;
-        let content = required(summary.content, "object's content")?;
-        let object = dto::Object {
-            key: self.encode(listed.key),
-            last_modified: Some(reply::timestamp(summary.modified_at_ms)),
-            size: Some(content.size as i64),
-            checksum_algorithm: checksums::xml_algorithm(content.checksum.as_ref()).map(|algorithm| vec![algorithm]),
-            checksum_type: checksums::xml_type(content.checksum.as_ref()),
-            e_tag: reply::etag(content.etag),
-            owner: owner.and_then(reply::owner),
-            storage_class: storage_class::to_xml(&summary.storage_class),
-            restore_status: None,
-        };
-        Ok(Entry { name: "Contents", content: object, attributes: listed.attributes })
+    /// Answers with a page of objects. `head` is the document without them.
+    fn reply(&self, head: impl SerializeContent, keys: &[ListedKey], owner: Option<&str>) -> Result<Reply> {
+        let entries = keys.iter().map(Entry::of_object).collect::<Result<_>>()?;
+        reply::xml(&Page { root_name: "ListBucketResult", head, entries, owner, url_encoded: self.url_encoded })
     }
 }
 
 pub async fn objects(call: &Call) -> Result<Reply> {
     let listing = Listing::of(call, "max-keys")?;
     let page = listing.keys(listing.given("marker")).await?;
-    reply::xml(&dto::ListObjectsOutput {
+    let head = dto::ListObjectsOutput {
         name: Some(call.target.bucket.clone()),
         prefix: listing.echo("prefix"),
         delimiter: listing.delimiter(),
@@ -129,15 +120,10 @@ pub async fn objects(call: &Call) -> Result<Reply> {
         encoding_type: listing.encoding_type(),
         is_truncated: Some(page.truncated),
         next_marker: listing.encode(page.last).filter(|_| page.truncated),
-        contents: Some(
-            page.keys
-                .into_iter()
-                .map(|key| Ok(listing.object(key, Some(&page.owner))?.content))
-                .collect::<Result<_>>()?,
-        ),
         common_prefixes: listing.prefixes(page.prefixes),
-        request_charged: None,
-    })
+        ..Default::default()
+    };
+    listing.reply(head, &page.keys, Some(&page.owner))
 }
 
 pub async fn objects_v2(call: &Call) -> Result<Reply> {
@@ -163,8 +149,7 @@ pub async fn objects_v2(call: &Call) -> Result<Reply> {
         common_prefixes: listing.prefixes(page.prefixes),
         ..Default::default()
     };
-    let entries = page.keys.into_iter().map(|key| listing.object(key, owner)).collect::<Result<_>>()?;
-    reply::xml(&Page { root_name: "ListBucketResult", head, entries })
+    listing.reply(head, &page.keys, owner)
 }
 
 pub async fn uploads(call: &Call) -> Result<Reply> {

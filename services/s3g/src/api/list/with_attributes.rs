@@ -3,43 +3,12 @@
 use std::io::Write;
 
 use ozone_proto::Attributes;
-use s3s::xml::{SerResult, Serialize, SerializeContent, Serializer};
+use s3s::xml::{SerResult, Serializer};
 
 use crate::protocol::operations::METADATA_PREFIX;
-use crate::protocol::reply::NAMESPACE;
 use crate::request::attributes::{DEFAULT_CONTENT_TYPE, STORED_HEADERS, tags_text};
 
-/// A page of a listing. s3s's types have no room for the attributes, so the entries are written apart from the rest.
-pub struct Page<Head, Content> {
-    pub root_name: &'static str,
-    /// The document without its entries.
-    pub head: Head,
-    pub entries: Vec<Entry<Content>>,
-}
-
-pub struct Entry<Content> {
-    /// The name of the entry's element.
-    pub name: &'static str,
-    pub content: Content,
-    /// The attributes, if the request asked for them.
-    pub attributes: Option<Attributes>,
-}
-
-impl<Head: SerializeContent, Content: SerializeContent> Serialize for Page<Head, Content> {
-    fn serialize<W: Write>(&self, out: &mut Serializer<W>) -> SerResult {
-        out.element_with_ns(self.root_name, NAMESPACE, |out| {
-            self.head.serialize_content(out)?;
-            self.entries.iter().try_for_each(|Entry { name, content, attributes }| {
-                out.element(name, |out| {
-                    content.serialize_content(out)?;
-                    attributes.iter().try_for_each(|attributes| write_attributes(attributes, out))
-                })
-            })
-        })
-    }
-}
-
-fn write_attributes<W: Write>(attributes: &Attributes, out: &mut Serializer<W>) -> SerResult {
+pub fn write_attributes<W: Write>(attributes: &Attributes, out: &mut Serializer<W>) -> SerResult {
     let Attributes { headers, metadata, tags, .. } = attributes;
     out.element("UserMetadata", |out| {
         if !headers.iter().any(|header| header.name == "content-type") {
