@@ -5,7 +5,9 @@
 
 use ozone_consensus::Fault;
 use ozone_proto::om_command::SetTenantLimits;
-use ozone_proto::{BucketRow, ErasureCode, Reason, Refusal, TenantLimits, TenantRow, TenantUsage};
+use ozone_proto::{
+    BucketRow, EncryptionKind, EncryptionRule, ErasureCode, Reason, Refusal, TenantLimits, TenantRow, TenantUsage,
+};
 use ozone_tables::{Source, TableError};
 
 use crate::applier::Applier;
@@ -28,6 +30,10 @@ pub fn limits(tenant: &TenantRow) -> Result<&TenantLimits, TableError> {
     tenant.limits.as_ref().ok_or_else(|| TENANTS.lacks("the limits of a tenant"))
 }
 
+fn usage(tenant: &TenantRow) -> Result<TenantUsage, TableError> {
+    tenant.usage.ok_or_else(|| TENANTS.lacks("the usage of a tenant"))
+}
+
 /// Returns the limits of the user's tenant. A user without a tenant gets the default, which limits nothing.
 pub fn limits_on(source: &impl Source, user: &str) -> Result<TenantLimits, TableError> {
     of_user(source, user)?.map_or(Ok(TenantLimits::default()), |tenant| limits(&tenant).cloned())
@@ -36,6 +42,24 @@ pub fn limits_on(source: &impl Source, user: &str) -> Result<TenantLimits, Table
 /// Refuses to open a bucket of `owner` to the public, if its tenant may not do that.
 pub fn check_public(source: &impl Source, owner: &str) -> Result<(), Fault> {
     of_user(source, owner)?.map_or(Ok(()), |tenant| Ok(limits(&tenant)?.check_public(&tenant.name)?))
+}
+
+/// Refuses to rewrite a tenant's objects under a named key that is not the tenant's. The gateway has the same rule for
+/// requests, but an admin or the operator can set a bucket's default without it.
+///
+/// OM does not know the name of the gateways' default key, so a tenant's rule must leave the name out to use that key.
+pub fn check_kms_key(owner: &str, rule: &EncryptionRule) -> Result<(), Refusal> {
+    let key = &rule.kms_key;
+    let names_key = rule.kind() == EncryptionKind::Kms && !key.is_empty();
+    match name_of(owner) {
+        Some(tenant) if names_key && key.rsplit_once('.').is_none_or(|(prefix, _)| prefix != tenant) => {
+            Err(Reason::AccessDenied.because(format!(
+                "the bucket's default encryption names the key {key}, which is not one of the tenant {tenant}; \
+                 name a key {tenant}.NAME, or none for the default key"
+            )))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Returns the tenant's buckets. This reads the row of every bucket.
@@ -106,17 +130,14 @@ impl Applier<'_, '_> {
         before: Option<&BucketRow>,
         after: Option<&BucketRow>,
     ) -> Result<(), Fault> {
-        let Some(mut tenant) = tenant else { return Ok(()) };
+        let Some(tenant) = tenant else { return Ok(()) };
         if let (None, Some(new)) = (before, after) {
             limits(&tenant)?.check_code(&tenant.name, new.code())?;
         }
-        let earlier = tenant.usage.ok_or_else(|| TENANTS.lacks("the usage of a tenant"))?;
-        let usage = usage_after(earlier, before, after);
-        limits(&tenant)?.check_growth(&tenant.name, earlier, usage)?;
-        if usage != earlier {
-            tenant.usage = Some(usage);
-            self.tables.put(&TENANTS, tenant.name.as_str(), &tenant);
-        }
+        let earlier = usage(&tenant)?;
+        let later = usage_after(earlier, before, after);
+        limits(&tenant)?.check_growth(&tenant.name, earlier, later)?;
+        self.store_usage(tenant, later);
         Ok(())
     }
 
@@ -127,10 +148,15 @@ impl Applier<'_, '_> {
         before: &BucketRow,
         after: &BucketRow,
     ) -> Result<(), TableError> {
-        let Some(mut tenant) = tenant else { return Ok(()) };
-        let earlier = tenant.usage.ok_or_else(|| TENANTS.lacks("the usage of a tenant"))?;
-        tenant.usage = Some(usage_after(earlier, Some(before), Some(after)));
-        self.tables.put(&TENANTS, tenant.name.as_str(), &tenant);
+        let Some(tenant) = tenant else { return Ok(()) };
+        let later = usage_after(usage(&tenant)?, Some(before), Some(after));
+        self.store_usage(tenant, later);
         Ok(())
+    }
+
+    fn store_usage(&mut self, mut tenant: TenantRow, usage: TenantUsage) {
+        if tenant.usage.replace(usage) != Some(usage) {
+            self.tables.put(&TENANTS, tenant.name.as_str(), &tenant);
+        }
     }
 }

@@ -37,8 +37,12 @@ impl<S: Default> Tenure<S> {
         Ok(Some(&mut lead.state))
     }
 
-    /// Waits for the leader's next pass. A follower waits less, so that it soon notices when it is elected.
+    /// Waits for the leader's next pass. A follower stops waiting soon after it is elected.
     pub async fn wait(&self) {
-        tokio::time::sleep(if self.lead.is_some() { PASS_INTERVAL } else { LEADERSHIP_POLL_INTERVAL }).await;
+        if self.lead.is_some() {
+            return tokio::time::sleep(PASS_INTERVAL).await;
+        }
+        self.group.wait_until_elected(PASS_INTERVAL).await;
+        tokio::time::sleep(LEADERSHIP_POLL_INTERVAL).await;
     }
 }

@@ -127,16 +127,14 @@ pub async fn prepare_write(om: &Om, write: &mut Write) -> Result<(), Refusal> {
             encryption.map(check_encryption).transpose()?.is_some()
         }
     };
-    if asks_for_encryption {
-        rotation::require_cluster_keys(om).await?;
-    }
     let content = match operation {
         Operation::PutKey(put) | Operation::CopyKey(CopyKey { key: Some(put), .. }) => put.content.as_mut(),
         Operation::PutPart(put) | Operation::CopyPart(CopyPart { part: Some(put), .. }) => put.content.as_mut(),
         _ => None,
     };
-    match content {
+    match content.filter(|content| !content.runs.is_empty()) {
         Some(content) => wrap_runs(om, &mut content.runs).await,
+        None if asks_for_encryption => rotation::require_cluster_keys(om).await.map(drop),
         None => Ok(()),
     }
 }
@@ -157,6 +155,10 @@ fn check_kind(rule: &EncryptionRule, kind: EncryptionKind, gateway: Version) -> 
 /// an upload follow the upload.
 pub fn check_write(om: &Om, source: &impl Source, target: &Target, write: &Write) -> Result<(), Refusal> {
     let Some(attributes) = write.operation.as_ref().and_then(new_attributes) else { return Ok(()) };
+    // No rule forbids these kinds, so the usual write needs no lookup.
+    if matches!(kind_of(attributes), EncryptionKind::Store | EncryptionKind::Kms) {
+        return Ok(());
+    }
     let Some(bucket) = source.get(&BUCKETS, &target.bucket)? else { return Ok(()) };
     // A write in a batch does not carry its gateway's version. Only the gateways before this feature name no caller.
     let gateway = if target.caller.is_some() { Feature::ENCRYPTION.since } else { Version::FIRST };

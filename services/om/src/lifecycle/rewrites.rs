@@ -17,6 +17,7 @@ use super::schedule::{Candidate, Schedule};
 use crate::ids::BucketId;
 use crate::namespace::{configs, history};
 use crate::tables::{BUCKETS, HasContent, LIFECYCLE_PROGRESS, REWRITES};
+use crate::tenants;
 
 const CLAIM_TIME: Duration = Duration::from_mins(1);
 /// One call reads at most this many rows of the queue, and hands out no further task once it has this many bytes.
@@ -53,8 +54,17 @@ pub struct Claims {
 #[derive(Default)]
 pub struct Found {
     pub tasks: Vec<RewriteTask>,
-    /// The commands that take the rewrites which are no longer wanted off the queue.
+    /// The commands that take the rewrites which are no longer wanted, or not allowed, off the queue.
     pub withdrawals: Vec<FinishRewrite>,
+}
+
+/// What becomes of a queued rewrite.
+enum Verdict {
+    Task(Box<RewriteTask>),
+    /// Its version has changed, or no rule asks for it any more.
+    Unwanted,
+    /// It counts as failed, for this reason.
+    Refused(String),
 }
 
 impl Claims {
@@ -84,13 +94,16 @@ impl Claims {
             }
             let generation = rewrite.generation;
             match task_for(source, context, &id, rewrite)? {
-                Some(task) => {
+                Verdict::Task(task) => {
                     bytes += task.encoded_len();
                     self.renewed.insert(id, Instant::now());
-                    found.tasks.push(task);
+                    found.tasks.push(*task);
                 }
-                None => {
+                Verdict::Unwanted => {
                     found.withdrawals.push(FinishRewrite { id, generation, is_withdrawn: true, ..Default::default() })
+                }
+                Verdict::Refused(failure) => {
+                    found.withdrawals.push(FinishRewrite { id, generation, failure, ..Default::default() })
                 }
             }
         }
@@ -98,36 +111,36 @@ impl Claims {
     }
 }
 
-/// Describes a rewrite for a gateway, unless its version has changed or no rule asks for it any more.
-fn task_for(
-    source: &impl Source,
-    context: &Context<'_>,
-    id: &[u8],
-    rewrite: Rewrite,
-) -> Result<Option<RewriteTask>, TableError> {
+/// Describes a rewrite for a gateway, if it is still wanted and is allowed.
+fn task_for(source: &impl Source, context: &Context<'_>, id: &[u8], rewrite: Rewrite) -> Result<Verdict, TableError> {
     let progress = source.get(&LIFECYCLE_PROGRESS, number_key(number_at(id, 0)))?.and_then(|row| row.progress);
     let Some(bucket) = progress.map_or(Ok(None), |progress| source.get(&BUCKETS, progress.bucket))? else {
-        return Ok(None);
+        return Ok(Verdict::Unwanted);
     };
     let row = history::by_rank::<KeyRow>(source, &bucket, &rewrite.key, rewrite.rank)?;
-    let Some(row) = row.filter(|row| row.generation == rewrite.generation) else { return Ok(None) };
+    let Some(row) = row.filter(|row| row.generation == rewrite.generation) else { return Ok(Verdict::Unwanted) };
     if !rewrite.encrypts && !is_transition_due(source, context, &bucket, &rewrite)? {
-        return Ok(None);
+        return Ok(Verdict::Unwanted);
+    }
+    let encrypt = rewrite.encrypts.then(|| (context.encryption_of)(&bucket)).transpose()?;
+    // The bucket's rule may have changed since the admin's command was checked.
+    if let Some(Err(refusal)) = encrypt.as_ref().map(|rule| tenants::check_kms_key(&bucket.owner, rule)) {
+        return Ok(Verdict::Refused(refusal.message));
     }
     let own_class = row.attributes.as_ref().map_or("", |attributes| &attributes.storage_class);
     let class = if rewrite.storage_class.is_empty() { own_class } else { &rewrite.storage_class };
     let code = code_of(&bucket, class, context.default_code);
     let mut content = row.into_content()?;
     content.runs.iter_mut().for_each(|run| run.key.clear());
-    Ok(Some(RewriteTask {
+    Ok(Verdict::Task(Box::new(RewriteTask {
         id: id.to_vec(),
         generation: rewrite.generation,
         content: Some(content),
         code: code.into(),
-        encrypt: rewrite.encrypts.then(|| (context.encryption_of)(&bucket)).transpose()?,
+        encrypt,
         key: rewrite.key,
         bucket: bucket.name,
-    }))
+    })))
 }
 
 fn is_transition_due(

@@ -1,9 +1,10 @@
-//! Reads and lists the keys under `.snapshot/NAME/`.
+//! Finds a key in its bucket or under `.snapshot/NAME/`, and lists the keys there.
 
 use ozone_consensus::Fault;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
+use ozone_core::node::blocking;
 use ozone_proto::{BucketRow, KeyRow, ListKeysResponse, ListRequest, ListedKey, NULL_VERSION, Reason, Refusal};
-use ozone_tables::{Database, Source};
+use ozone_tables::{Database, Source, View};
 
 use crate::handle::Om;
 use crate::namespace::history::Version;
@@ -29,19 +30,39 @@ impl Om {
     /// Finds a version of a key in the bucket, or in one of its snapshots if the path starts with `.snapshot/NAME/`.
     pub(crate) async fn find_key(
         &self,
-        source: &impl Source,
+        view: &View<'_>,
         bucket: &BucketRow,
         key: &str,
         version_id: &str,
     ) -> Result<KeyRow, Refusal> {
         let Some((name, rest)) = split_path(bucket, key).filter(|(_, rest)| !rest.is_empty()) else {
-            return Ok(keys::find(source, bucket, key, version_id)?);
+            return Ok(self.find_live_key(view, bucket, key, version_id).await?);
         };
         let rest = rest.to_owned();
         let find = move |snapshot: &Database, bucket| keys::find_current(snapshot, &bucket, &rest);
-        let row = self.in_snapshot(source, bucket, name, find).await?;
+        let row = self.in_snapshot(view, bucket, name, find).await?;
         // A listing shows a snapshot's objects as `null` versions, whatever their ids are.
         if ["", NULL_VERSION, row.id()].contains(&version_id) { Ok(row) } else { Err(keys::no_such_version(key)) }
+    }
+
+    /// Finds a version in the bucket itself. If that needs the disk, a blocking thread first reads it into the cache,
+    /// so that the other tasks of this thread do not wait.
+    async fn find_live_key(
+        &self,
+        view: &View<'_>,
+        bucket: &BucketRow,
+        key: &str,
+        version_id: &str,
+    ) -> Result<KeyRow, Fault> {
+        match keys::find(&view.cached(), bucket, key, version_id) {
+            Err(Fault::Storage(error)) if error.is_not_cached() => {}
+            outcome => return outcome,
+        }
+        let database = self.0.group.local();
+        let wanted = (bucket.clone(), key.to_owned(), version_id.to_owned());
+        // The answer must come from the view on which access is decided, so this one is dropped.
+        blocking(move || drop(keys::find(&*database, &wanted.0, &wanted.1, &wanted.2))).await;
+        keys::find(view, bucket, key, version_id)
     }
 
     /// Lists a prefix under `.snapshot/`. The prefix may cover several snapshots, which are listed in order of name.

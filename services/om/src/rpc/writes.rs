@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use ozone_consensus::{Fault, apparent_version};
-use ozone_core::clock::{millis, now_ms};
+use ozone_consensus::apparent_version;
+use ozone_core::clock::now_ms;
 use ozone_core::limits::SMALL_DELETE_KEYS;
 use ozone_core::node::blocking;
 use ozone_core::version::Feature;
@@ -12,19 +12,17 @@ use ozone_proto::config_change::Config;
 use ozone_proto::om_command::write::{CopySource, Operation, Stamp};
 use ozone_proto::om_command::{Command, Write};
 use ozone_proto::{
-    Caller, ConfigChange, ErasureCode, Expiry, NULL_VERSION, Reason, Refusal, Target, VersionRow, WriteRequest,
-    WriteResponse, required,
+    Caller, ConfigChange, ErasureCode, NULL_VERSION, Reason, Refusal, Target, WriteRequest, WriteResponse, required,
 };
 use ozone_tables::{Database, Source};
+use prost::Message;
 
 use crate::authorization::decide_write;
 use crate::handle::Om;
 use crate::keyring;
-use crate::lifecycle::schedule::Schedule;
-use crate::lifecycle::{check, rewrites};
-use crate::namespace::history::{self, Version};
-use crate::namespace::{keys, uploads};
-use crate::tables::{BUCKETS, find_bucket};
+use crate::lifecycle::check;
+use crate::namespace::keys;
+use crate::tables::BUCKETS;
 
 /// How often a write is decided before its gateway is told to send it again.
 const MAX_DECISIONS: usize = 8;
@@ -43,6 +41,7 @@ impl Om {
     /// No policy applies to an admin's command or to the operator. Applying checks the actor's grants.
     pub(super) async fn write_for_admin(&self, mut request: WriteRequest) -> Result<WriteResponse, Refusal> {
         let request_id = std::mem::take(&mut request.request_id);
+        self.confirm_unless_finalized().await?;
         let mut write = Write { by_admin: true, ..self.entry_for(request).await? };
         match &mut write.operation {
             // Only an S3 request can bypass a retention, since only there a policy can forbid it.
@@ -51,6 +50,7 @@ impl Om {
             _ => {}
         }
         self.check_transitions_fit(&write).await?;
+        self.check_rewrite_key(&write).await?;
         self.propose(request_id, Command::Write(write)).await
     }
 
@@ -63,12 +63,17 @@ impl Om {
         let target = required(request.target.as_mut(), "target")?;
         let caller = target.caller.take();
         let target = Target { caller, ..target.clone() };
-        let undecided = self.entry_for(request).await?;
+        let mut is_confirmed = self.confirm_unless_finalized().await?;
+        let mut write = self.entry_for(request).await?;
+        // Deciding changes the entry. A second decision is rare, so the copy for it stays encoded, in one allocation.
+        let undecided = write.encode_to_vec();
         for attempt in 0..MAX_DECISIONS {
-            let local = self.0.group.local();
-            let is_confirmed = attempt > 0 || !self.0.rules.is_finalized(&*local)?;
-            let database = if is_confirmed { self.read_linearizable().await? } else { local };
-            let answer = match self.decide(database, &target, undecided.clone()).await {
+            if attempt > 0 {
+                self.read_linearizable().await?;
+                is_confirmed = true;
+                write = Write::decode(&undecided[..]).map_err(|error| Reason::Internal.because(error))?;
+            }
+            let answer = match self.decide(self.0.group.local(), &target, std::mem::take(&mut write)).await {
                 Ok(write) => match all_denied(&write) {
                     Some(response) => Ok(response),
                     None => match self.propose_decided(request_id.clone(), write).await {
@@ -89,6 +94,15 @@ impl Om {
         Err(Reason::Unavailable.because("the rules of access keep changing while the write is decided"))
     }
 
+    /// Confirms the lead unless this member is finalized, and returns whether it did. Before finalization an entry
+    /// cannot carry its decision, and a new leader may not have applied the finalization yet.
+    async fn confirm_unless_finalized(&self) -> Result<bool, Refusal> {
+        if self.0.rules.is_finalized(&*self.0.group.local())? {
+            return Ok(false);
+        }
+        self.0.group.read().await.map(|_| true)
+    }
+
     async fn entry_for(&self, request: WriteRequest) -> Result<Write, Refusal> {
         // An operation that this software does not know is decoded as `None`, which `Write::try_from` refuses.
         let sent_at_ms = request.sent_at_ms;
@@ -98,10 +112,7 @@ impl Om {
             Some(Operation::SetConfig(ConfigChange { config: Some(Config::Lifecycle(rules)) })) => check::admit(rules)?,
             _ => {}
         }
-        // A new leader may not have applied the finalization yet.
-        if self.0.rules.is_finalized(&*self.0.group.local())?
-            || self.0.rules.is_finalized(&*self.0.group.read().await?)?
-        {
+        if self.0.rules.is_finalized(&*self.0.group.local())? {
             write.stamp = Some(stamp(sent_at_ms));
         } else {
             drop_null_versions(&mut write);
@@ -110,49 +121,9 @@ impl Om {
         Ok(write)
     }
 
-    /// Refuses lifecycle rules with transitions if the cluster has too few datanodes for the cold classes.
-    async fn check_transitions_fit(&self, write: &Write) -> Result<(), Refusal> {
-        let Some(Operation::SetConfig(ConfigChange { config: Some(Config::Lifecycle(lifecycle)) })) = &write.operation
-        else {
-            return Ok(());
-        };
-        let moves = |rule: &&_| check::has_transitions(rule);
-        let Some(rule) = lifecycle.rules.iter().filter(|rule| rule.enabled).find(moves) else { return Ok(()) };
-        let database = self.read_linearizable().await?;
-        Feature::LIFECYCLE.require(apparent_version(&*database)?)?;
-        let bucket = find_bucket(&*database, write.target.as_ref().map_or("", |target| &target.bucket))?;
-        let fits =
-            rewrites::cold_code(&bucket, self.0.settings.default_code).check_fits(self.usable_datanodes().await?);
-        fits.map_err(|cause| {
-            Reason::InvalidRequest.because(format!("the lifecycle rule \"{}\" has a transition, but {cause}", rule.id))
-        })
-    }
-
-    async fn usable_datanodes(&self) -> Result<usize, Refusal> {
+    pub(super) async fn usable_datanodes(&self) -> Result<usize, Refusal> {
         let datanodes = self.0.scm.overview().await?.datanodes;
         Ok(datanodes.iter().filter(|node| !node.duty.unwrap_or_default().duty().is_leaving()).count())
-    }
-
-    /// Adds to a response when a rule will end its new object or upload. The write has succeeded, so a failure to find
-    /// that out only leaves it out.
-    fn with_expiry(&self, target: &Target, response: WriteResponse) -> WriteResponse {
-        let look_up = || -> Result<Option<Expiry>, Fault> {
-            let database = self.0.group.local();
-            let view = database.view();
-            let bucket = find_bucket(&view, &target.bucket)?;
-            let rules = self.0.rules.lifecycle(&view, &bucket)?;
-            let schedule = Schedule { row: &rules, day_ms: millis(self.0.settings.lifecycle_day) };
-            if !response.upload_id.is_empty() {
-                return Ok(schedule.abort(&uploads::find(&view, &bucket, &target.key, &response.upload_id)?));
-            }
-            let row = history::current::<VersionRow>(&view, &bucket, &target.key)?;
-            let written = row.filter(|row| {
-                row.modified_at_ms == response.modified_at_ms && row.id_in(&bucket) == response.version_id
-            });
-            Ok(written.and_then(|row| schedule.expiry(&target.key, &row)))
-        };
-        let expiry = response.has_lifecycle.then(look_up).and_then(Result::ok).flatten();
-        WriteResponse { expiry, ..response }
     }
 
     async fn decide(&self, database: Arc<Database>, target: &Target, mut write: Write) -> Result<Write, Refusal> {

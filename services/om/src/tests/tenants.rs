@@ -1,13 +1,19 @@
 //! Tests that nothing a tenant can do gets round its limits.
 
 use ozone_core::limits::MIN_PART_BYTES as OBJECT;
+use ozone_proto::config_change::Config;
 use ozone_proto::om_command::{Command, NamedSnapshot, SetTenantLimits, Write, write};
 use ozone_proto::write_request::{CreateUpload, DeleteKey, DeleteKeys, Operation, PutKey, PutPart, SetGrant};
-use ozone_proto::{Block, BlockSlice, BucketAccess, Empty, ErasureCode, KeyRow, Reason, Right, TenantLimits};
+use ozone_proto::{
+    Block, BlockSlice, BucketAccess, BucketRow, ConfigChange, Empty, EncryptionKind, EncryptionRule, ErasureCode,
+    KeyRow, Moment, Reason, Right, TenantLimits,
+};
 use ozone_tables::Source;
 
 use super::Fixture;
 use super::sharing::{blocks_of, content_of, copy_of};
+use crate::lifecycle::pass;
+use crate::lifecycle::rewrites::{Claims, Context};
 use crate::namespace::access::authorize;
 use crate::tables::TENANTS;
 
@@ -137,4 +143,26 @@ fn a_private_tenant_cannot_make_a_bucket_public_and_one_that_was_public_is_close
     assert_eq!([acl, Operation::SetPublicRead(true)].map(|operation| om.as_owner("two", "", operation)), [DENIED; 2]);
     om.as_owner("one", "", Operation::SetGrant(SetGrant { user: "owner".into(), read: true, write: false })).unwrap();
     assert!(authorize(&om.database, "owner", "one", Right::Read).is_ok());
+}
+
+#[test]
+fn a_tenants_objects_are_not_rewritten_under_a_key_of_another_tenant() {
+    let mut om = Fixture::with_tenant();
+    om.put_in("one", "plain").unwrap();
+    let encrypt = ConfigChange { config: Some(Config::EncryptExisting(Empty {})) };
+    om.as_owner("one", "", Operation::SetConfig(encrypt)).unwrap();
+    let now = Moment { wall_ms: om.now_ms, clock_ms: om.now_ms };
+    om.run(Command::LifecycleStep(pass::next_step(&om.database, 0, 1, now).unwrap().unwrap())).unwrap();
+
+    for (kms_key, is_allowed) in
+        [("team.logs", true), ("", true), ("rivals.logs", false), ("team.b.logs", false), ("team", false)]
+    {
+        let rule = EncryptionRule { kind: EncryptionKind::Kms.into(), kms_key: kms_key.into(), ..Default::default() };
+        assert!(crate::tenants::check_kms_key("no-tenant", &rule).is_ok());
+        let encryption_of = &|_: &BucketRow| Ok(rule.clone());
+        let context = Context { day_ms: 1, now, default_code: ErasureCode::None, encryption_of };
+        let found = Claims::default().claim(&om.database, &context, 1).unwrap();
+        let failures = found.withdrawals.iter().filter(|finish| finish.failure.contains("the tenant team")).count();
+        assert_eq!((found.tasks.len(), failures), if is_allowed { (1, 0) } else { (0, 1) }, "{kms_key}");
+    }
 }
