@@ -143,7 +143,7 @@ impl Replica {
         let bytes: u64 = counted.flat_map(|block| &block.chunks).map(|leaf| u64::from(leaf.length)).sum();
         Ok(bytes < inner.report().live_bytes
             || tree.is_some_and(|tree| !tree::includes(&blocks, &tree.blocks))
-            || self.has_record_of_freed_frame()?)
+            || (inner.state() != ReplicaState::Open && self.has_record_of_freed_frame()?))
     }
 
     /// Whether a record points into a hole, as one does that is older than the compaction which moved its chunk. The
