@@ -254,6 +254,7 @@ mod tests {
             ("a leader that was removed", &[&[2, 3, 4]], 5, 2, 5, false),
             ("a follower in a later term", three, 5, 2, 6, false),
             ("a leader that has committed nothing", three, 4, 2, 5, false),
+            ("a follower in the term of the last commit", three, 4, 2, 4, false),
         ] {
             let lead = Lead {
                 vote: vote(5),
