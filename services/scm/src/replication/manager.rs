@@ -23,6 +23,10 @@ const REST_FACTOR: u32 = 4;
 /// The shortest rest lets changes gather. The longest bounds the time for which a change waits.
 const SHORTEST_REST: Duration = Duration::from_millis(5);
 const LONGEST_REST: Duration = Duration::from_millis(100);
+/// How often a follower drops the changes that it has been told of.
+const FOLLOWER_PAUSE: Duration = Duration::from_secs(1);
+/// How often an elected member looks whether a majority has acknowledged it.
+const ELECTED_PAUSE: Duration = Duration::from_millis(20);
 
 struct Metrics {
     containers: Gauges,
@@ -76,7 +80,8 @@ impl ReplicationManager {
             self.publish(None);
             // A new leader starts with a full pass.
             self.parts.datanodes.lock_roster().changed.clear();
-            tokio::time::sleep(ROUTINE_PAUSE / 4).await;
+            self.group.wait_until_elected(FOLLOWER_PAUSE).await;
+            tokio::time::sleep(ELECTED_PAUSE).await;
         }
     }
 
