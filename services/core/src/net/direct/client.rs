@@ -17,12 +17,8 @@ use tower::{BoxError, Service, ServiceExt};
 use super::attachment::Attachment;
 use super::pool::{Pool, Pooled};
 use super::wire::{MAX_REQUEST_BYTES, encode_head};
-use crate::limits::MAX_MESSAGE_BYTES;
 use crate::net::dial::Dialer;
 use crate::version::{Software, user_agent};
-
-/// gRPC puts a flag and a length before each message.
-const GRPC_PREFIX_BYTES: usize = 5;
 
 type Answer = BoxFuture<'static, Result<Response<Body>, BoxError>>;
 
@@ -79,7 +75,7 @@ impl Shared {
         let head = encode_head(parts.uri.path(), &parts.headers, message.len(), attachment.len())?;
         wire.write(head.chain(message).chain(attachment)).await?;
 
-        let frame = wire.read_frame(GRPC_PREFIX_BYTES + MAX_MESSAGE_BYTES).await?;
+        let frame = wire.read_response().await?;
         let mut response = Response::new(Body::new(Full::new(frame.message)));
         *response.headers_mut() = frame.headers;
         if frame.attachment_bytes > 0 {

@@ -1,15 +1,18 @@
 //! The answering side of a direct connection.
 
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::pin::pin;
+use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use futures::FutureExt;
 use http::{Extensions, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Full};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
@@ -19,10 +22,15 @@ use tower::Service;
 
 use super::attachment::{Attachment, DirectCall, FileRange};
 use super::pool::IDLE_LIMIT;
-use super::wire::{Frame, MAX_REQUEST_BYTES, Wire, encode_head, malformed, unless_silent};
+use super::wire::{Frame, Wire, encode_head, malformed};
 use crate::net::grpc::PING_INTERVAL;
+use crate::node::blocking;
 use crate::security::tls::WebStream;
 use crate::telemetry::{DIRECT_CALLS, Traced};
+
+/// For this long, a [`FileRange`] is trusted to stay in the page cache. What a slow caller has not taken by then is read
+/// on a blocking thread, so that a hung disk cannot hold up an async one.
+const CACHED_FOR: Duration = Duration::from_millis(100);
 
 struct Connection {
     wire: Wire<WebStream>,
@@ -50,7 +58,7 @@ impl Connection {
                 // that has vanished, and never one on which a call is on its way.
                 arrived = timeout(3 * IDLE_LIMIT, self.wire.wait_for_bytes()) => arrived??,
             }
-            let frame = self.wire.read_frame(MAX_REQUEST_BYTES).await?;
+            let frame = self.wire.read_request().await?;
             DIRECT_CALLS.inc();
             let mut extensions = Extensions::new();
             extensions.insert(peer.clone());
@@ -106,7 +114,7 @@ impl Connection {
     async fn respond(&mut self, response: Response<Body>) -> io::Result<()> {
         let (mut parts, body) = response.into_parts();
         // A unary response is whole by now. A stream is not, and has no place on a direct connection.
-        let body = futures::FutureExt::now_or_never(tokio::task::unconstrained(first_message(body)));
+        let body = tokio::task::unconstrained(first_message(body)).now_or_never();
         let (message, trailers) = body.ok_or_else(|| malformed("a streaming method"))??;
         parts.headers.remove(http::header::CONTENT_TYPE);
         parts.headers.extend(trailers);
@@ -117,9 +125,30 @@ impl Connection {
         self.wire.write(head.chain(message).chain(attachment)).await?;
         match file {
             Some(_) if self.is_encrypted() => Err(io::Error::other("a file cannot be sent past TLS")),
-            Some(range) => send_file(self.socket(), range).await,
+            Some(range) => self.send_file(range).await,
             None => Ok(()),
         }
+    }
+
+    async fn send_file(&mut self, FileRange { file, start, length }: FileRange) -> io::Result<()> {
+        let deadline = Instant::now() + CACHED_FOR;
+        let socket = self.socket();
+        let mut at = start;
+        let mut left = length;
+        while left > 0 && Instant::now() < deadline {
+            let send = || Ok(rustix::fs::sendfile(socket, &*file, Some(&mut at), left)?);
+            match timeout_at(deadline, socket.async_io(Interest::WRITABLE, send)).await {
+                Ok(Ok(0)) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(sent) => left -= sent?,
+                Err(_) => break,
+            }
+        }
+        if left == 0 {
+            return Ok(());
+        }
+        let mut rest = vec![0; left];
+        let rest = blocking(move || file.read_exact_at(&mut rest, at).map(|()| rest)).await?;
+        self.wire.write(&rest[..]).await
     }
 }
 
@@ -134,17 +163,4 @@ async fn first_message(mut body: Body) -> io::Result<(Bytes, http::HeaderMap)> {
         }
     }
     Ok((message.unwrap_or_default(), http::HeaderMap::new()))
-}
-
-async fn send_file(socket: &TcpStream, FileRange { file, start, length }: FileRange) -> io::Result<()> {
-    let mut at = start;
-    let mut left = length;
-    while left > 0 {
-        let send = || Ok(rustix::fs::sendfile(socket, &*file, Some(&mut at), left)?);
-        match unless_silent(socket.async_io(Interest::WRITABLE, send)).await? {
-            0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the file has been cut short")),
-            sent => left -= sent,
-        }
-    }
-    Ok(())
 }

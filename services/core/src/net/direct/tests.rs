@@ -15,6 +15,7 @@ use ozone_proto::{
     ChunkData, ChunkId, ContainerHashesRequest, Empty, HeadBlocksRequest, HeadBlocksResponse, ListBlocksRequest,
     ListBlocksResponse, ReadChunkRequest, Reason, Refusal, TreePiece, WriteChunkRequest, WriteChunkResponse,
 };
+use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
@@ -31,7 +32,7 @@ use crate::net::server::serve;
 use crate::security::token::{TokenKeys, request_with};
 use crate::version::{Software, client_version};
 
-const LARGE: usize = 3 << 20;
+const LARGE: usize = 4 << 20;
 
 fn pattern(length: usize) -> Bytes {
     (0..length).map(|at| (at % 251) as u8).collect()
@@ -185,6 +186,23 @@ async fn a_range_of_a_file_arrives_and_one_past_its_end_fails() {
 }
 
 #[tokio::test]
+async fn a_caller_that_reads_late_gets_the_whole_range_of_a_file() {
+    let fixture = Fixture::new().await;
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(64 << 10).unwrap();
+    let mut wire = Wire::new(socket.connect(fixture.address).await.unwrap());
+    wire.greet().await.unwrap();
+    let message = ReadChunkRequest { end: LARGE as u32, ..Default::default() }.encode_to_vec();
+    let body = [&[0, 0, 0, 0, message.len() as u8][..], &message].concat();
+    let headers = fixture.signed(()).into_parts().0.into_headers();
+    let head = encode_head("/ozone.v1.Chunks/ReadChunk", &headers, body.len(), 0).unwrap();
+    wire.write(&[&head[..], &body].concat()[..]).await.unwrap();
+    assert_eq!(wire.read_response().await.unwrap().attachment_bytes, LARGE);
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    assert!(wire.read_attachment(LARGE).await.unwrap() == pattern(LARGE));
+}
+
+#[tokio::test]
 async fn a_refusal_keeps_its_reason_and_its_connection_even_if_the_attachment_was_not_read() {
     let fixture = Fixture::new().await;
     assert_eq!(fixture.echo("forged", &pattern(LARGE)).await.unwrap_err().reason(), Reason::BadToken);
@@ -270,11 +288,11 @@ async fn a_server_without_direct_calls_answers_every_call_by_http2() {
 }
 
 #[tokio::test]
-async fn a_streaming_method_or_an_oversized_frame_ends_only_its_connection() {
+async fn a_streaming_method_a_ping_or_an_oversized_frame_ends_only_its_connection() {
     let fixture = Fixture::new().await;
     let request = fixture.signed(ContainerHashesRequest::default());
     assert!(fixture.connection().await.get_container_hashes(request).await.is_err());
-    for lengths in [[u32::MAX, 0, 0], [2, MAX_REQUEST_BYTES as u32 + 1, 0], [2, 0, u32::MAX]] {
+    for lengths in [[0, 0, 0], [u32::MAX, 0, 0], [2, MAX_REQUEST_BYTES as u32 + 1, 0], [2, 0, u32::MAX]] {
         let mut stream = TcpStream::connect(fixture.address).await.unwrap();
         stream.write_all(&[&GREETING[..], lengths.map(u32::to_le_bytes).as_flattened()].concat()).await.unwrap();
         let mut answer = Vec::new();

@@ -18,7 +18,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::limits::MAX_CHUNK_BYTES;
+use crate::limits::{MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES};
 use crate::net::grpc::{FRAME_BYTES, PING_INTERVAL, PING_TIMEOUT};
 
 /// This differs from the preface of HTTP/2 in its first byte. It is as long, so an older server rejects it at once.
@@ -26,6 +26,8 @@ pub const GREETING: &[u8; 24] = b"ozone-rs direct calls 1\n";
 /// A server reads a request's message before it checks the token. So the message may be no larger than the HTTP/2 frame
 /// that the server would read from anyone. A larger one goes by HTTP/2.
 pub const MAX_REQUEST_BYTES: usize = FRAME_BYTES as usize;
+/// gRPC puts five bytes before each message.
+const MAX_RESPONSE_BYTES: usize = 5 + MAX_MESSAGE_BYTES;
 /// How long a peer may send or take nothing within a call. HTTP/2's pings give up after the same time.
 pub const SILENCE_LIMIT: Duration = PING_INTERVAL.saturating_add(PING_TIMEOUT);
 const MAX_HEAD_BYTES: usize = 16 << 10;
@@ -145,15 +147,29 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         }
     }
 
-    /// Reads the next frame up to its attachment, and skips the pings before it.
-    pub async fn read_frame(&mut self, max_message_bytes: usize) -> io::Result<Frame> {
-        let [head_bytes, message_bytes, attachment_bytes] = loop {
-            let mut prefix = self.take(PREFIX_BYTES).await?;
-            let lengths = [(); 3].map(|()| prefix.get_u32_le() as usize);
+    /// Reads a request up to its attachment. Only a server sends pings, so one here is refused for its empty head.
+    pub async fn read_request(&mut self) -> io::Result<Frame> {
+        let lengths = self.read_prefix().await?;
+        self.read_frame(lengths, MAX_REQUEST_BYTES).await
+    }
+
+    /// Reads a response up to its attachment, and skips the pings before it.
+    pub async fn read_response(&mut self) -> io::Result<Frame> {
+        loop {
+            let lengths = self.read_prefix().await?;
             if lengths != [0; 3] {
-                break lengths;
+                return self.read_frame(lengths, MAX_RESPONSE_BYTES).await;
             }
-        };
+        }
+    }
+
+    async fn read_prefix(&mut self) -> io::Result<[usize; 3]> {
+        let mut prefix = self.take(PREFIX_BYTES).await?;
+        Ok([(); 3].map(|()| prefix.get_u32_le() as usize))
+    }
+
+    async fn read_frame(&mut self, lengths: [usize; 3], max_message_bytes: usize) -> io::Result<Frame> {
+        let [head_bytes, message_bytes, attachment_bytes] = lengths;
         if head_bytes > MAX_HEAD_BYTES || message_bytes > max_message_bytes || attachment_bytes > MAX_CHUNK_BYTES {
             return Err(malformed("too long a part"));
         }
