@@ -32,6 +32,7 @@ mod scm_loss;
 mod security;
 mod slowness;
 mod snapshots;
+mod space;
 mod tokens;
 mod tracing;
 mod upgrades;

@@ -39,7 +39,7 @@ const ROLES: [Role; 6] = [Role::Scm, Role::Om, Role::Datanode, Role::Gateway, Ro
 /// Each row has a node, one of its services, the roles that the service admits, and its calls.
 const CALLS: &[(&str, &str, &[Role], &str)] = {
     use Role::{Admin, Datanode, Gateway, Om, Recon, Scm};
-    const RAFT: &str = "Append Vote PreVote TransferLeader OfferCheckpoint SendCheckpoint Join";
+    const RAFT: &str = "Append Vote PreVote TransferLeader OfferCheckpoint SendCheckpoint Join ReadIndex ConfirmLead";
     const GROUP: &str = "AddMember RemoveMember Backup Restore FormForRecovery";
     &[
         ("scm-0", "Raft", &[Scm], RAFT),
