@@ -114,6 +114,8 @@ impl Feature {
     pub const COMPACTION: Self = Self { name: "compaction", since: Version(102) };
     /// A datanode writes large chunks past the page cache. Gated by the HDDS version.
     pub const DIRECT_IO: Self = Self { name: "direct-io", since: Version(102) };
+    /// SCM counts the changes to its datanodes' records, so that it reads them only then. Gated by the HDDS version.
+    pub const FLEET_EPOCH: Self = Self { name: "fleet-epoch", since: Version(102) };
     /// Followers answer linearizable reads. Gated by the OM version.
     pub const FOLLOWER_READS: Self = Self { name: "follower-reads", since: Version(102) };
     /// The parts of a large object are stored in pages, beside its key. Gated by the OM version.
