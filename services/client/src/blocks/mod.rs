@@ -24,6 +24,7 @@ use self::budget::{Budget, User};
 pub use self::read::holds::Hold;
 use self::read::{hedging, holds, locations, reader};
 use self::recent_failures::RecentFailures;
+use self::write::budgets::WriteBudgets;
 pub use self::write::replicate::MAX_REPLICA_LAG;
 pub use self::write::writer::{ObjectWriter, WrittenBlocks};
 use self::write::{leases, missed_writes};
@@ -58,9 +59,9 @@ struct Shared {
     laggards: laggards::Laggards,
     missed_writes: missed_writes::MissedWrites,
     keeps_three_copies: bool,
-    /// The budgets are separate, so that neither slow clients nor a slow datanode can stall the chunks in flight.
-    gather_budget: Arc<Budget>,
-    write_budget: Arc<Budget>,
+    upload_budgets: WriteBudgets,
+    copy_gather_budget: Arc<Budget>,
+    background_budgets: WriteBudgets,
     read_ahead_budget: Arc<Budget>,
     laggard_budget: Arc<Budget>,
     chunk_reads: Counter,
@@ -86,8 +87,9 @@ impl BlockClient {
             laggards: laggards::Laggards::default(),
             missed_writes: missed_writes::MissedWrites::default(),
             keeps_three_copies: settings.replication_factor >= 3,
-            gather_budget: Budget::new(buffer_bytes, 0),
-            write_budget: Budget::new(buffer_bytes / 2, 0),
+            upload_budgets: WriteBudgets::new(buffer_bytes),
+            copy_gather_budget: Budget::new(buffer_bytes / 2, 0),
+            background_budgets: WriteBudgets::new(buffer_bytes / 2),
             read_ahead_budget: Budget::new(buffer_bytes / 2, buffer_bytes / 8),
             laggard_budget: Budget::new(buffer_bytes / 8, 0),
             chunk_reads: Counter::default(),
@@ -106,20 +108,21 @@ impl BlockClient {
 
     pub fn export_metrics(&self, telemetry: &Telemetry) {
         let shared = &self.shared;
+        let uploads = &shared.upload_budgets;
         for (name, help, counter) in [
             ("s3_chunk_reads", "Reads of chunks sent to datanodes", &shared.chunk_reads),
             ("s3_hedged_reads", "Overdue reads that were also sent to another datanode", &shared.hedging.hedges),
             ("s3_datanode_demotions", "Times that readers turned away from a slow datanode", &shared.hedging.demotions),
             ("s3_dropped_copies", "Copies of chunks that a lagging datanode did not get", &shared.dropped_copies),
             ("s3_shrunk_uploads", "Times that a slow upload changed to small chunks", &shared.shrunk_writes),
-            ("s3_gather_buffer_waits", "Chunks that waited for room to be gathered in", &shared.gather_budget.waits),
-            ("s3_write_buffer_waits", "Chunks that waited for room in the write buffers", &shared.write_budget.waits),
+            ("s3_gather_buffer_waits", "Chunks that waited for room to be gathered in", &uploads.gather.waits),
+            ("s3_write_buffer_waits", "Chunks that waited for room in the write buffers", &uploads.in_flight.waits),
         ] {
             telemetry.register(name, help, counter.clone());
         }
         for (name, help, budget) in [
-            ("s3_gather_buffer_bytes", "Memory reserved for chunks that are being received", &shared.gather_budget),
-            ("s3_write_buffer_bytes", "Memory held by chunks on their way to datanodes", &shared.write_budget),
+            ("s3_gather_buffer_bytes", "Memory reserved for chunks that are being received", &uploads.gather),
+            ("s3_write_buffer_bytes", "Memory held by chunks on their way to datanodes", &uploads.in_flight),
             ("s3_read_buffer_bytes", "Memory held by chunks that were read ahead", &shared.read_ahead_budget),
             ("s3_laggard_buffer_bytes", "Memory held by copies for lagging datanodes", &shared.laggard_budget),
         ] {
@@ -129,7 +132,20 @@ impl BlockClient {
 
     /// Starts an object or a part. If it is never committed, its blocks are reclaimed when their leases end.
     pub fn writer(&self, code: ErasureCode) -> ObjectWriter {
-        ObjectWriter::new(self.shared.clone(), self.user.clone(), code)
+        ObjectWriter::new(self.shared.clone(), self.shared.upload_budgets.clone(), self.user.clone(), code)
+    }
+
+    /// Like [`Self::writer`], for bytes that are read from the datanodes. They are gathered in memory of their own, so
+    /// a slow source neither delays uploads nor has to change to small chunks.
+    pub fn copy_writer(&self, code: ErasureCode) -> ObjectWriter {
+        let gather = self.shared.copy_gather_budget.clone();
+        let budgets = WriteBudgets { gather, ..self.shared.upload_budgets.clone() };
+        ObjectWriter::new(self.shared.clone(), budgets, self.user.clone(), code)
+    }
+
+    /// Like [`Self::writer`], for work that may pause at any point. It uses no memory that a client could wait for.
+    pub fn background_writer(&self, code: ErasureCode) -> ObjectWriter {
+        ObjectWriter::new(self.shared.clone(), self.shared.background_budgets.clone(), self.user.clone(), code)
     }
 
     /// Chooses the code for a whole object of this size, given its bucket's code. A tiny object is replicated instead,

@@ -8,7 +8,6 @@ use s3s::crypto::Checksum;
 
 use super::md5::Md5;
 use crate::encryption::Protection;
-use crate::protocol::error::Result;
 
 /// Computes one S3 checksum.
 pub struct Hasher(ChecksumHasher);
@@ -63,16 +62,15 @@ impl Digester {
         Self { algorithm, md5: Md5::new(), checksum: Box::new(Hasher::new(algorithm)) }
     }
 
-    pub async fn update(mut self, piece: Bytes) -> Result<Self> {
+    pub async fn update(&mut self, piece: Bytes) {
         // The checksum is computed here, while the piece is still in the processor's cache.
         self.checksum.update(&piece);
         self.md5.update(piece).await;
-        Ok(self)
     }
 
-    pub async fn finish(self) -> Result<Digests> {
+    pub async fn finish(self) -> Digests {
         let Self { algorithm, md5, checksum } = self;
         let checksum = ObjectChecksum { algorithm: algorithm.into(), digest: checksum.finish(), composite: false };
-        Ok(Digests { md5: md5.finish().await, checksum })
+        Digests { md5: md5.finish().await, checksum }
     }
 }

@@ -81,8 +81,9 @@ pub async fn read_with<T>(
         text.extend_from_slice(&piece);
     }
     let text = Bytes::from(text);
-    let digester = Digester::new(declared.algorithm.unwrap_or_default()).update(text.clone()).await?;
-    declared.check(&digester.finish().await?, payload.trailers.as_ref())?;
+    let mut digester = Digester::new(declared.algorithm.unwrap_or_default());
+    digester.update(text.clone()).await;
+    declared.check(&digester.finish().await, payload.trailers.as_ref())?;
     parse(text)
 }
 

@@ -4,6 +4,7 @@ use std::pin::pin;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryFutureExt};
+use ozone_client::blocks::ObjectWriter;
 use ozone_proto::{ChecksumAlgorithm as Algorithm, ErasureCode, Refusal};
 use s3s::{Body, StdError};
 
@@ -60,21 +61,14 @@ struct Sink<'a> {
 }
 
 impl<'a> Sink<'a> {
-    fn new(
-        call: &Call,
-        length: u64,
-        protection: &'a Protection,
-        algorithm: Algorithm,
-        code: ErasureCode,
-    ) -> Result<Self> {
-        let writer = ContentWriter::new(call.blocks().writer(code), protection, length)?;
+    fn new(writer: ObjectWriter, length: u64, protection: &'a Protection, algorithm: Algorithm) -> Result<Self> {
+        let writer = ContentWriter::new(writer, protection, length)?;
         Ok(Self { writer, digester: Digester::new(algorithm), protection })
     }
 
-    async fn write(mut self, piece: Bytes) -> Result<Self> {
-        self.digester = self.digester.update(piece.clone()).await?;
-        self.writer.write(piece).await?;
-        Ok(self)
+    async fn write(&mut self, piece: Bytes) -> Result<(), Refusal> {
+        self.digester.update(piece.clone()).await;
+        self.writer.write(piece).await
     }
 
     /// Finishes the write. A small body that fails `check` reaches no datanode. A large one has reached them already,
@@ -82,7 +76,7 @@ impl<'a> Sink<'a> {
     async fn finish(self, check: impl FnOnce(&Digests) -> Result) -> Result<StoredBody> {
         let is_large = self.writer.has_sent_chunks();
         let checked = async {
-            let digests = self.digester.finish().await?;
+            let digests = self.digester.finish().await;
             check(&digests).map(|()| digests)
         };
         let mut stored = pin!(self.writer.finish().err_into::<Error>());
@@ -101,10 +95,10 @@ pub async fn store_body(
 ) -> Result<StoredBody> {
     let mut pieces = BodyReader { body: payload.body, left: declared.length };
     let algorithm = protection.checksum_algorithm(declared.algorithm, checksums::DEFAULT);
-    let mut sink = Sink::new(call, declared.length.unwrap_or(u64::MAX), protection, algorithm, code)?;
+    let mut sink = Sink::new(call.blocks().writer(code), declared.length.unwrap_or(u64::MAX), protection, algorithm)?;
     while let Some(piece) = sink.writer.await_piece(pieces.next()).await?? {
         call.gateway.metrics.received_bytes.inc_by(piece.len() as u64);
-        sink = sink.write(piece).await?;
+        sink.write(piece).await?;
     }
     sink.finish(|digests| declared.check(digests, payload.trailers.as_ref())).await
 }
@@ -118,9 +112,9 @@ pub async fn store_copy(
     algorithm: Algorithm,
     code: ErasureCode,
 ) -> Result<StoredBody> {
-    let mut sink = Sink::new(call, length, protection, algorithm, code)?;
-    while let Some(piece) = sink.writer.await_piece(source.next()).await?.transpose()? {
-        sink = sink.write(piece).await?;
+    let mut sink = Sink::new(call.blocks().copy_writer(code), length, protection, algorithm)?;
+    while let Some(piece) = source.next().await.transpose()? {
+        sink.write(piece).await?;
     }
     let stored = sink.finish(|_| Ok(())).await?;
     check_complete(length, stored.content.size)?;

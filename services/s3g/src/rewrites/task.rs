@@ -11,7 +11,7 @@ use crate::gateway::Gateway;
 use crate::gateway::metrics::RewriteOutcome;
 use crate::protocol::error::{Code, Error};
 
-/// All rewrites together get one user's share of the gateway's buffers. No user can have this name.
+/// All rewrites together get one user's share of the buffers for reading ahead. No user can have this name.
 const BUFFER_USER: &str = "(rewrites)";
 /// How often a task is tried while the cause of its failure may pass. After that, it is left in OM's queue.
 const ATTEMPTS: u32 = 3;
@@ -85,7 +85,7 @@ async fn rewrite(gateway: &Gateway, task: &RewriteTask, progress: &Progress) -> 
     // A tiny object that its PUT replicated stays replicated when it is encrypted. Only a transition codes it.
     let is_replicated = old.blocks.iter().all(|block| !block.code().is_coded());
     let code = if task.encrypt.is_some() && is_replicated { blocks.code_for(task.code(), length) } else { task.code() };
-    let mut writer = ContentWriter::new(blocks.writer(code), &protection, length)?;
+    let mut writer = ContentWriter::new(blocks.background_writer(code), &protection, length)?;
     while let Some(piece) = pieces.try_next().await? {
         progress.add(piece.len() as u64);
         writer.write(piece).await?;

@@ -9,17 +9,18 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use ozone_proto::Refusal;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use crate::blocks::budget::{Budget, Reservation, User};
 
-/// The most chunks in a block. The scan for missing keys asks a datanode about a thousand blocks in one call, and the
-/// datanode takes a million chunks.
+/// The most chunks in a block. The scan sends 1,000 blocks in a call, and a datanode accepts at most 1,000,000 chunks
+/// in a call.
 pub const MAX_BLOCK_CHUNKS: u64 = 1000;
 /// A small chunk is this many times smaller than a full-size one. It still holds whole checksum units and whole
 /// encrypted segments, in each cell of every erasure code.
 const SMALL_CHUNK_DIVISOR: usize = 16;
-/// A sender is slow once it has been silent for `SLOW_SILENCE`, or has taken `SLOW_CHUNK_TIME` over one chunk.
+/// A sender is slow once it has been silent for `SLOW_SILENCE`, or has kept one chunk waiting for `SLOW_CHUNK_TIME`
+/// in all.
 const SLOW_SILENCE: Duration = Duration::from_millis(200);
 const SLOW_CHUNK_TIME: Duration = Duration::from_secs(1);
 /// How often a writer with a slow sender checks whether others want its memory.
@@ -30,6 +31,18 @@ pub struct Chunk {
     pub content: Bytes,
     /// The size of the chunks in its block. A chunk with less content must be the last of its block.
     pub block_chunk_bytes: usize,
+}
+
+/// Adds the time for which it exists to a total. A wait is timed in this way because it ends by being dropped.
+struct Stopwatch<'a> {
+    started: Instant,
+    total: &'a mut Duration,
+}
+
+impl Drop for Stopwatch<'_> {
+    fn drop(&mut self) {
+        *self.total += self.started.elapsed();
+    }
 }
 
 /// Cuts the bytes of one object or part into chunks.
@@ -45,8 +58,10 @@ pub struct Chunker {
     /// follows. Otherwise the pieces are collected in `filling`.
     first_piece: Bytes,
     filling: BytesMut,
-    /// The memory of the present chunk, and when it was granted.
-    reservation: Option<(Reservation, Instant)>,
+    /// The memory of the present chunk.
+    reservation: Option<Reservation>,
+    /// How long that memory has waited for the sender. The time that the writer itself takes does not count.
+    waited: Duration,
 }
 
 impl Chunker {
@@ -61,6 +76,7 @@ impl Chunker {
             first_piece: Bytes::new(),
             filling: BytesMut::new(),
             reservation: None,
+            waited: Duration::ZERO,
         }
     }
 
@@ -83,14 +99,15 @@ impl Chunker {
     /// Waits for the memory of the present chunk, unless it is small or the stream's bytes so far would fit a small one.
     pub async fn reserve(&mut self, stream_bytes: u64) -> Result<(), Refusal> {
         if self.reservation.is_none() && !self.is_shrunk() && self.has_outgrown_small_chunk(stream_bytes) {
-            self.reservation = Some((self.budget.reserve(&self.user, self.buffer_bytes()).await?, Instant::now()));
+            self.reservation = Some(self.budget.reserve(&self.user, self.buffer_bytes()).await?);
         }
         Ok(())
     }
 
-    /// Call this once a chunk has been sent, and so counts against the write budget.
+    /// Call this once a chunk has been sent, and so counts against the write budget, or when sending has failed.
     pub fn release(&mut self) {
         self.reservation = None;
+        self.waited = Duration::ZERO;
     }
 
     fn gathered_bytes(&self) -> usize {
@@ -137,11 +154,19 @@ impl Chunker {
         short
     }
 
-    /// Resolves when the sender is slow and other writers wait for its memory. The sender's silence counts from the
-    /// first poll.
-    pub async fn memory_is_wanted(&self) {
-        let Some((_, granted)) = &self.reservation else { return std::future::pending().await };
-        sleep_until((Instant::now() + SLOW_SILENCE).min(*granted + SLOW_CHUNK_TIME)).await;
+    fn allowed_silence(&self) -> Duration {
+        SLOW_SILENCE.min(SLOW_CHUNK_TIME.saturating_sub(self.waited))
+    }
+
+    /// Resolves when the sender is slow and other writers wait for its memory. The time from the first poll until the
+    /// future is dropped counts as a wait for the sender.
+    pub async fn memory_is_wanted(&mut self) {
+        if self.reservation.is_none() {
+            return std::future::pending().await;
+        }
+        let allowed_silence = self.allowed_silence();
+        let _stopwatch = Stopwatch { started: Instant::now(), total: &mut self.waited };
+        sleep(allowed_silence).await;
         while !self.budget.has_waiters() {
             sleep(CHECK_INTERVAL).await;
         }
@@ -213,6 +238,26 @@ mod tests {
         chunker.expected_bytes = 30;
         feed(&mut chunker, &[0; 29]).await;
         assert_eq!((budget.used.get(), chunker.filling.capacity()), (30, 30));
+    }
+
+    #[tokio::test]
+    async fn only_waits_for_the_sender_count_against_a_chunk() {
+        let mut chunker = chunker(&Budget::new(FULL, 0));
+        feed(&mut chunker, &[0; FULL - 1]).await;
+        let pause = Duration::from_millis(5);
+        sleep(pause).await;
+        assert_eq!(chunker.waited, Duration::ZERO);
+
+        chunker.waited = SLOW_CHUNK_TIME - pause;
+        assert_eq!(chunker.allowed_silence(), pause);
+        let mut wait = Box::pin(chunker.memory_is_wanted());
+        assert!(wait.as_mut().now_or_never().is_none());
+        sleep(pause).await;
+        drop(wait);
+        assert_eq!(chunker.allowed_silence(), Duration::ZERO);
+
+        feed(&mut chunker, &[0; FULL]).await;
+        assert_eq!(chunker.allowed_silence(), SLOW_SILENCE);
     }
 
     #[tokio::test]

@@ -126,6 +126,12 @@ impl Pools {
         self.by_code.iter().for_each(|pool| pool.held.lock().leases.clear());
     }
 
+    /// Makes every request for a lease with this code fail, as if OM had just refused one.
+    #[cfg(test)]
+    pub async fn refuse(&self, code: ErasureCode, refusal: Refusal) {
+        *self.of(code).acquire_lock.lock().await = Some((Instant::now() + Duration::from_secs(3600), refusal));
+    }
+
     fn of(&self, code: ErasureCode) -> &Pool {
         &self.by_code[code as usize]
     }

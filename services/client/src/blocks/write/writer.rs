@@ -17,9 +17,10 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tracing::Instrument;
 
+use super::budgets::WriteBudgets;
 use super::chunker::{Chunk, Chunker, MAX_BLOCK_CHUNKS};
 use super::leases::Lease;
-use crate::blocks::budget::User;
+use crate::blocks::budget::{Reservation, User};
 use crate::blocks::{CHUNK_BYTES, RETRY_PAUSE, RETRY_TIMEOUT, Shared};
 
 const WINDOW_CHUNKS: usize = 8;
@@ -64,6 +65,7 @@ impl OpenBlock {
 /// Writes the bytes of one object or one part to the datanodes.
 pub struct ObjectWriter {
     shared: Arc<Shared>,
+    budgets: WriteBudgets,
     user: User,
     code: ErasureCode,
     chunker: Chunker,
@@ -73,14 +75,17 @@ pub struct ObjectWriter {
     written: WrittenBlocks,
     /// When the current run of failures began, and how many attempts in it have failed.
     failing: Option<(Instant, u32)>,
+    /// The writer holds this from its first pause between attempts until it has sent its chunks again.
+    retry_memory: Option<Reservation>,
 }
 
 impl ObjectWriter {
-    pub(in crate::blocks) fn new(shared: Arc<Shared>, user: User, code: ErasureCode) -> Self {
+    pub(in crate::blocks) fn new(shared: Arc<Shared>, budgets: WriteBudgets, user: User, code: ErasureCode) -> Self {
         let chunk_bytes = if code.is_coded() { STRIPE_BYTES } else { CHUNK_BYTES };
         Self {
-            chunker: Chunker::new(shared.gather_budget.clone(), user.clone(), chunk_bytes),
+            chunker: Chunker::new(budgets.gather.clone(), user.clone(), chunk_bytes),
             shared,
+            budgets,
             user,
             code,
             unsent: VecDeque::new(),
@@ -88,6 +93,7 @@ impl ObjectWriter {
             open: None,
             written: WrittenBlocks { blocks: Vec::new(), size: 0, _leases: Vec::new() },
             failing: None,
+            retry_memory: None,
         }
     }
 
@@ -120,7 +126,7 @@ impl ObjectWriter {
 
     /// Resolves when the bytes come slowly and other writers wait for the memory of the unfinished chunk. A caller whose
     /// source can stall must await this beside each piece, and then call [`Self::shrink`].
-    pub async fn memory_is_wanted(&self) {
+    pub async fn memory_is_wanted(&mut self) {
         self.chunker.memory_is_wanted().await
     }
 
@@ -163,6 +169,7 @@ impl ObjectWriter {
                 self.await_oldest().await?;
             }
         }
+        self.retry_memory = None;
         Ok(())
     }
 
@@ -201,7 +208,7 @@ impl ObjectWriter {
         let code = self.code;
         let length = chunk.content.len() as u64;
         let encoded_bytes = cell_bytes(code, chunk.content.len()) * code.width();
-        let budget = Arc::new(self.shared.write_budget.reserve(&self.user, encoded_bytes).await?);
+        let budget = Arc::new(self.budgets.in_flight.reserve(&self.user, encoded_bytes).await?);
         let offset = open.sent / code.data() as u64;
         let id = ChunkId { container: open.lease.grant.container, local_id: open.local_id.0, offset };
         open.sent += length;
@@ -259,6 +266,8 @@ impl ObjectWriter {
                     return Ok(());
                 }
                 Err(FailedChunk { chunk, refusal }) => {
+                    // The later chunks may take long to fail too.
+                    self.chunker.release();
                     again.push_back(chunk);
                     cause = cause.or(refusal);
                 }
@@ -273,15 +282,27 @@ impl ObjectWriter {
     }
 
     /// Counts a failed attempt. Returns the refusal if it is time to give up, and `Ok` if the caller should retry.
+    ///
+    /// A failing writer leaves the gather budget, so that healthy ones do not wait for it. To bound the memory of
+    /// failing writers, one that finds no room in the retry budget gives up after `MIN_ATTEMPTS`.
     async fn note_failure(&mut self, refusal: Refusal) -> Result<(), Refusal> {
+        self.chunker.release();
         let (since, attempts) = self.failing.get_or_insert((Instant::now(), 0));
         *attempts += 1;
         if *attempts >= MIN_ATTEMPTS {
-            if since.elapsed() > RETRY_TIMEOUT {
+            if since.elapsed() > RETRY_TIMEOUT || !self.reserve_for_retry() {
                 return Err(refusal);
             }
             tokio::time::sleep(RETRY_PAUSE).await;
         }
         Ok(())
+    }
+
+    fn reserve_for_retry(&mut self) -> bool {
+        if self.retry_memory.is_none() {
+            let chunk_bytes = self.unsent.front().map_or(0, |chunk| chunk.content.len());
+            self.retry_memory = self.budgets.retry.try_reserve(&self.user, chunk_bytes);
+        }
+        self.retry_memory.is_some()
     }
 }

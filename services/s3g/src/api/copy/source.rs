@@ -93,9 +93,9 @@ impl Source {
         let mut size = 0;
         while let Some(piece) = pieces.try_next().await? {
             size += piece.len() as u64;
-            digester = digester.update(piece).await?;
+            digester.update(piece).await;
         }
         check_complete(range.end - range.start, size)?;
-        Ok(digester.finish().await?.describe(Content { size, ..Content::default() }, protection))
+        Ok(digester.finish().await.describe(Content { size, ..Content::default() }, protection))
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Uploads rarely have bytes at hand in the same instant. So hashing may fall a few megabytes behind an upload, which
 //! goes on meanwhile, until others have bytes too. No upload waits for another: a stream that is awaited is hashed with
-//! whatever company there is.
+//! whichever other streams have bytes.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use super::state::{State, Work};
 
 /// The most bytes of one stream in a round. Fewer are not worth waking a thread for.
 pub const ROUND_BYTES: usize = 256 << 10;
-/// A stream that holds this much is hashed even without company.
+/// A stream that holds this much is hashed even without other streams.
 pub const OVERDUE_BYTES: usize = 3 << 20;
 /// An upload pauses while its stream holds more than this.
 pub const MAX_STREAM_BYTES: usize = 4 << 20;
@@ -24,7 +24,7 @@ pub const MAX_STREAM_BYTES: usize = 4 << 20;
 pub const MAX_TOTAL_BYTES: usize = 16 << 20;
 /// A piece counts for this much more than its length, because even a small one keeps its read buffer alive.
 const PIECE_OVERHEAD_BYTES: usize = 4 << 10;
-/// A stream that gets no bytes for this long is no longer expected as company.
+/// A stream that gets no bytes for this long is idle, and other streams no longer wait for it.
 pub const IDLE_AFTER: Duration = Duration::from_millis(250);
 
 struct Stream {

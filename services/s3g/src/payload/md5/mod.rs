@@ -29,7 +29,8 @@ static WORKERS: LazyLock<Arc<Workers>> =
 
 pub fn export_metrics(telemetry: &Telemetry) {
     telemetry.register("s3_md5_bytes", "Bytes that the MD5 workers hashed", WORKERS.bytes.clone());
-    telemetry.register("s3_md5_pass_bytes", "The same, counting one lane of each pass", WORKERS.pass_bytes.clone());
+    let help = "Bytes that the MD5 workers advanced by. Hashing 1 MiB of each of several bodies at once adds 1 MiB";
+    telemetry.register("s3_md5_pass_bytes", help, WORKERS.pass_bytes.clone());
 }
 
 struct Workers {

@@ -111,7 +111,7 @@ fn hashing_is_put_off_until_the_lanes_are_full_while_the_uploads_go_on() {
 }
 
 #[test]
-fn a_stream_that_is_overdue_or_awaited_takes_the_company_that_there_is() {
+fn a_stream_that_is_overdue_or_awaited_is_hashed_with_whichever_other_streams_have_bytes() {
     assert_eq!(Scene::new(1, &[100, OVERDUE_BYTES, 0]).rounds(), [[2, 1]]);
     let mut scene = Scene::new(1, &[100, 100, 0]);
     assert!(scene.backlog.ask_for_state(2).is_none());
