@@ -136,6 +136,7 @@ async fn no_fault_costs_an_acknowledged_write_or_shows_a_stale_one() {
             "GET across many parts answered",
             "reads that a follower served",
             "calls on direct connections",
+            "bytes written past the page cache",
         ] {
             assert!(total.get(name).is_some_and(|count| *count > 0), "the campaign counted none of: {name}");
         }

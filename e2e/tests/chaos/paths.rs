@@ -17,6 +17,8 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 const METRICS: &[(&str, &str)] = &[
     ("reads that a follower served", "ozone_raft_follower_reads_total"),
     ("calls on direct connections", "ozone_direct_calls_total"),
+    ("bytes written past the page cache", "ozone_datanode_direct_written_bytes_total"),
+    ("uploads that changed to small chunks", "ozone_s3_shrunk_uploads_total"),
 ];
 
 async fn metrics_of(node: usize) -> io::Result<String> {

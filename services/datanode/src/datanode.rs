@@ -44,6 +44,7 @@ pub struct Shared {
 
 pub struct Metrics {
     pub written_bytes: Counter,
+    pub direct_written_bytes: Counter,
     pub read_bytes: Counter,
     pub fetched_bytes: Counter,
 }
@@ -52,6 +53,8 @@ impl Metrics {
     pub fn register(telemetry: &Telemetry) -> Self {
         Self {
             written_bytes: telemetry.counter("datanode_written_bytes", "Bytes that writers stored"),
+            direct_written_bytes: telemetry
+                .counter("datanode_direct_written_bytes", "Bytes written past the page cache"),
             read_bytes: telemetry.counter("datanode_read_bytes", "Bytes served to gateways and peers"),
             fetched_bytes: telemetry.counter("datanode_fetched_bytes", "Bytes fetched from peers, to repair or copy"),
         }
@@ -91,7 +94,7 @@ impl Datanode {
     pub(crate) fn enable_direct_io(&self) {
         for volume in self.0.store.volumes() {
             if self.0.node.settings.direct_io && volume.allows(Feature::DIRECT_IO) {
-                volume.direct_io.enable();
+                volume.direct_io.enable(&self.0.metrics.direct_written_bytes);
             }
         }
     }

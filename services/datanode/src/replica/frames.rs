@@ -96,7 +96,7 @@ impl Replica {
         let pieces = prefixes.iter().zip(chunks).flat_map(|(prefix, (_, content))| [&prefix[..], &content.data[..]]);
         inner.end = end;
         let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();
-        let synced = self.volume.direct_io.write_all_at(&file, &mut slices, start).and_then(|_| file.sync_data());
+        let synced = self.volume.direct_io.write_all_at(&file, &mut slices, start).and_then(|()| file.sync_data());
         let now_counted = inner.counted_bytes + file.metadata()?.blocks().saturating_sub(before.blocks()) * 512;
         self.volume.space.record_size(&mut inner.counted_bytes, now_counted);
         synced.inspect_err(|error| self.volume.space.note_failure(error))?;

@@ -6,8 +6,9 @@
 use std::fs::File;
 use std::io::{self, IoSlice};
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::OnceLock;
 
+use ozone_core::telemetry::Counter;
 use parking_lot::Mutex;
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
@@ -23,7 +24,8 @@ const MAX_SPARE_BUFFERS: usize = 4;
 /// Writes the data files of one volume.
 #[derive(Default)]
 pub struct DirectIo {
-    is_enabled: AtomicBool,
+    /// Counts the bytes that went past the cache. Direct I/O is off until this is set.
+    direct_bytes: OnceLock<Counter>,
     /// Buffers are used again, because a new one costs a page fault for every block.
     spare_buffers: Mutex<Vec<Vec<u8>>>,
 }
@@ -83,27 +85,27 @@ impl Unwritten<'_, '_> {
 }
 
 impl DirectIo {
-    pub fn enable(&self) {
-        self.is_enabled.store(true, Ordering::Relaxed);
+    pub fn enable(&self, direct_bytes: &Counter) {
+        self.direct_bytes.get_or_init(|| direct_bytes.clone());
     }
 
-    /// Writes all of `slices` at the offset `at`, in order. Returns how many of the bytes went past the cache. This
-    /// changes the mode of `file` while it runs, so no other thread may use that handle.
-    pub fn write_all_at(&self, file: &File, slices: &mut [IoSlice<'_>], at: u64) -> io::Result<u64> {
+    /// Writes all of `slices` at the offset `at`, in order. This changes the mode of `file` while it runs, so no other
+    /// thread may use that handle.
+    pub fn write_all_at(&self, file: &File, slices: &mut [IoSlice<'_>], at: u64) -> io::Result<()> {
         let length = slices.iter().map(|slice| slice.len()).sum();
         let mut unwritten = Unwritten { slices, at };
-        let mut direct_bytes = 0;
-        if length >= MIN_DIRECT_BYTES && self.is_enabled.load(Ordering::Relaxed) {
+        if length >= MIN_DIRECT_BYTES
+            && let Some(direct_bytes) = self.direct_bytes.get()
+        {
             let spare = self.spare_buffers.lock().pop();
             let mut buffer = spare.unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES + BLOCK_BYTES));
-            direct_bytes = write_whole_blocks(file, &mut unwritten, length, &mut buffer)?;
+            direct_bytes.inc_by(write_whole_blocks(file, &mut unwritten, length, &mut buffer)?);
             let mut spares = self.spare_buffers.lock();
             if spares.len() < MAX_SPARE_BUFFERS {
                 spares.push(buffer);
             }
         }
-        unwritten.write_through_cache(file)?;
-        Ok(direct_bytes)
+        unwritten.write_through_cache(file)
     }
 }
 
@@ -141,9 +143,9 @@ mod tests {
 
     use super::*;
 
-    fn enabled() -> DirectIo {
+    fn enabled(direct_bytes: &Counter) -> DirectIo {
         let direct_io = DirectIo::default();
-        direct_io.enable();
+        direct_io.enable(direct_bytes);
         direct_io
     }
 
@@ -156,7 +158,8 @@ mod tests {
     #[test]
     fn appends_of_any_length_read_back_and_only_the_whole_blocks_of_large_ones_are_direct() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let direct_io = enabled();
+        let counter = Counter::default();
+        let direct_io = enabled(&counter);
         let source: Vec<_> = (0..BUFFER_BYTES + (1 << 20)).map(|at| (at % 251) as u8).collect();
         let mut expected = Vec::new();
         let least = MIN_DIRECT_BYTES;
@@ -165,7 +168,9 @@ mod tests {
             let (first, second) = data.split_at(data.len() / 3);
             let start = expected.len();
             let slices = &mut [header, first, &[], second].map(IoSlice::new);
-            let direct_bytes = direct_io.write_all_at(file.as_file(), slices, start as u64).unwrap();
+            let counted_before = counter.get();
+            direct_io.write_all_at(file.as_file(), slices, start as u64).unwrap();
+            let direct_bytes = counter.get() - counted_before;
             expected.extend_from_slice(&source[..length]);
             let blocks = (expected.len() / BLOCK_BYTES).saturating_sub(start.div_ceil(BLOCK_BYTES));
             let is_direct = length >= least && takes_direct_writes(file.as_file());
@@ -178,8 +183,10 @@ mod tests {
     #[test]
     fn nothing_is_direct_until_it_is_enabled() {
         let file = tempfile::tempfile().unwrap();
-        let written = DirectIo::default().write_all_at(&file, &mut [IoSlice::new(&vec![7; 1 << 20])], 0);
-        assert_eq!((written.unwrap(), file.metadata().unwrap().len()), (0, 1 << 20));
+        let direct_io = DirectIo::default();
+        direct_io.write_all_at(&file, &mut [IoSlice::new(&vec![7; 1 << 20])], 0).unwrap();
+        // A direct write would have left its buffer behind.
+        assert_eq!((direct_io.spare_buffers.lock().len(), file.metadata().unwrap().len()), (0, 1 << 20));
     }
 
     /// A short write can leave an offset like this one, which most filesystems refuse in direct mode.
@@ -199,7 +206,9 @@ mod tests {
     fn a_failed_write_is_reported_and_leaves_the_handle_in_its_usual_mode() {
         let named = tempfile::NamedTempFile::new().unwrap();
         let read_only = File::open(named.path()).unwrap();
-        let error = enabled().write_all_at(&read_only, &mut [IoSlice::new(&vec![7; 1 << 20])], 0).unwrap_err();
+        let error = enabled(&Counter::default())
+            .write_all_at(&read_only, &mut [IoSlice::new(&vec![7; 1 << 20])], 0)
+            .unwrap_err();
         assert_eq!(Errno::from_io_error(&error), Some(Errno::BADF));
         assert!(!fcntl_getfl(&read_only).unwrap().contains(OFlags::DIRECT));
     }
