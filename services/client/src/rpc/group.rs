@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use futures::future::join_all;
+use futures::future::{FusedFuture, join_all};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use ozone_core::members::{Members, Peer};
@@ -20,7 +20,7 @@ use tonic::metadata::MetadataValue;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-use super::followers::Followers;
+use super::followers::{Followers, Outcome, ReadKind};
 
 /// How long a call keeps looking for a leader. This is twice the longest `metadata.election-timeout`, so that a call
 /// outlasts the replacement of a silent leader.
@@ -31,10 +31,8 @@ pub(crate) const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(12);
 const MEMBER_TIMEOUT: Duration = Duration::from_secs(5);
 /// The timeout of a call that reads all data or all metadata. Keep-alive pings still detect a leader that is gone.
 pub(crate) const JOB_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
-/// How long a follower may take over a lookup or a listing, before the leader is asked as well.
-pub(crate) const LOOKUP_PATIENCE: Duration = Duration::from_millis(20);
-pub(crate) const LISTING_PATIENCE: Duration = Duration::from_millis(100);
-/// The header with which a call allows a follower to answer. Any other caller takes whoever answers for the leader.
+/// The header with which a call allows a follower to answer. Followers refuse a call without it, because its sender
+/// assumes that the member which answers is the leader.
 pub const ANY_MEMBER_HEADER: &str = "ozone-any-member";
 const FOLLOW_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -107,20 +105,21 @@ impl Group {
     }
 
     /// Sends a linearizable read to a follower, if there is a fit one. The leader gets it if the follower fails, or has
-    /// not answered within `patience`.
+    /// not answered within the patience for this kind of read.
     pub async fn read<M: Clone, R, F>(
         &self,
-        patience: Duration,
+        kind: ReadKind,
         message: M,
         send: impl Fn(DirectChannel, Request<M>) -> F,
     ) -> Result<R, Refusal>
     where
         F: Future<Output = Result<Response<R>, Status>>,
     {
-        let Some((followers, peer)) = self.followers.as_ref().and_then(|all| Some((all, self.choose_follower(all)?)))
-        else {
+        let choose = |all| Some((kind.patience()?, all, self.choose_follower(all)?));
+        let Some((patience, followers, peer)) = self.followers.as_ref().and_then(choose) else {
             return self.call_direct(message, send).await;
         };
+        let sent_at = Instant::now();
         let mut request = self.shared.credential.request(message.clone());
         request.metadata_mut().insert(ANY_MEMBER_HEADER, MetadataValue::from_static("1"));
         let of_follower = async {
@@ -129,18 +128,19 @@ impl Group {
             Some(answer).filter(|answer| !answer.as_ref().is_err_and(is_about_the_member))
         };
         let mut of_follower = pin!(of_follower.fuse());
-        if let Ok(Some(answer)) = tokio::time::timeout(patience, &mut of_follower).await {
-            return answer;
-        }
-        tokio::select! {
-            biased;
-            Some(answer) = of_follower => answer,
-            // The future is boxed because few reads get here.
-            answer = Box::pin(self.call_direct(message, &send)) => {
-                followers.lock().rest(&peer, Instant::now());
-                answer
-            }
-        }
+        let (outcome, answer) = match tokio::time::timeout(patience, &mut of_follower).await {
+            Ok(Some(answer)) => (Outcome::Answered, answer),
+            _ => tokio::select! {
+                biased;
+                Some(answer) = &mut of_follower => (Outcome::Answered, answer),
+                // The future is boxed because few reads get here.
+                answer = Box::pin(self.call_direct(message, &send)) => {
+                    (if of_follower.is_terminated() { Outcome::Failed } else { Outcome::Overtaken }, answer)
+                }
+            },
+        };
+        followers.lock().note_read(&peer, kind, outcome, sent_at, Instant::now());
+        answer
     }
 
     /// Chooses from what is known now. If that is getting old, it asks the members again in the background.

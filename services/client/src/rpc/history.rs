@@ -11,12 +11,13 @@ use ozone_proto::{
     ListVersionsResponse, Refusal, RewindPage, RewindRequest, RewriteTask,
 };
 
-use super::group::{LISTING_PATIENCE, method, on_leader};
+use super::followers::ReadKind;
+use super::group::{method, on_leader};
 use super::om::Om;
 
 impl Om {
     pub async fn list_versions(&self, request: ListRequest) -> Result<ListVersionsResponse, Refusal> {
-        self.0.read(LISTING_PATIENCE, request, method!(OmObjectsClient::list_versions)).await
+        self.0.read(ReadKind::Listing.at(&request.prefix), request, method!(OmObjectsClient::list_versions)).await
     }
 
     /// Rewinds one page of keys.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::ids::request_id;
-use ozone_core::limits::{SMALL_DELETE_KEYS, SNAPSHOT_PREFIX};
+use ozone_core::limits::SMALL_DELETE_KEYS;
 use ozone_core::members::Members;
 use ozone_core::telemetry::with_batch_origins;
 use ozone_core::token::Credential;
@@ -29,9 +29,8 @@ use ozone_proto::{
 use prost::Message;
 
 use super::batcher::Batcher;
-use super::group::{
-    Group, JOB_TIMEOUT, LISTING_PATIENCE, LOOKUP_PATIENCE, MemberAnswers, direct_to_leader, method, on_leader,
-};
+use super::followers::ReadKind;
+use super::group::{Group, JOB_TIMEOUT, MemberAnswers, direct_to_leader, method, on_leader};
 
 /// The largest write that is batched. A larger one gets a message of its own.
 const SMALL_WRITE_BYTES: usize = 16 << 10;
@@ -85,7 +84,7 @@ impl Om {
             async move {
                 let get_keys = method!(OmObjectsClient::get_keys);
                 let send = |channel, batch| get_keys(channel, with_batch_origins(batch, &origins));
-                group.read(LOOKUP_PATIENCE, Targets { targets }, send).await
+                group.read(ReadKind::Lookup, Targets { targets }, send).await
             }
         });
         Self(group, Batchers { writes, keys })
@@ -167,9 +166,10 @@ impl Om {
     }
 
     pub async fn key(&self, target: Target) -> Result<Key, Refusal> {
-        let alone = |target| self.0.read(LOOKUP_PATIENCE, target, method!(OmObjectsClient::get_key));
+        let kind = ReadKind::Lookup.at(&target.key);
+        let alone = |target| self.0.read(kind, target, method!(OmObjectsClient::get_key));
         // OM answers a batch in order, so a snapshot that it must open would hold up the other lookups.
-        if target.key.starts_with(SNAPSHOT_PREFIX) {
+        if kind == ReadKind::InSnapshot {
             // The future is boxed so that it does not enlarge that of every other lookup.
             return Box::pin(alone(target)).await;
         }
@@ -182,7 +182,7 @@ impl Om {
     }
 
     pub async fn list_keys(&self, request: ListRequest) -> Result<ListKeysResponse, Refusal> {
-        self.0.read(LISTING_PATIENCE, request, method!(OmObjectsClient::list_keys)).await
+        self.0.read(ReadKind::Listing.at(&request.prefix), request, method!(OmObjectsClient::list_keys)).await
     }
 
     pub async fn list_uploads(&self, request: ListRequest) -> Result<ListUploadsResponse, Refusal> {

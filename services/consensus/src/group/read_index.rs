@@ -6,9 +6,9 @@
 //! other case the leader sends a round of heartbeats. No clock takes part in the proof.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use futures::future::select_ok;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{Fatal, LinearizableReadError, RaftError};
 use openraft::raft::AppendEntriesRequest;
@@ -20,6 +20,7 @@ use ozone_core::version::Feature;
 use ozone_proto::{
     ConfirmLeadRequest, LogId, RaftVote, ReadIndexRequest, ReadIndexResponse, Reason, Refusal, required,
 };
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Group;
@@ -27,8 +28,10 @@ use super::quorum::RaftFailure;
 use super::rounds::Rounds;
 use crate::wire::{self, Contact, Types};
 
-/// How long the leader waits for the one follower that it has asked, before it asks all of them.
+/// How long the leader waits for a witness, before it sends a round of heartbeats.
 const WITNESS_PATIENCE: Duration = Duration::from_millis(10);
+/// How long the leader keeps to one witness. Then it asks all followers at once, to find out which is the fastest now.
+const WITNESS_TENURE: Duration = Duration::from_secs(1);
 /// A follower whose wall clock is further than this from the leader's serves no reads. It would disagree about the end
 /// of a temporary key, or about a date in a policy.
 const MAX_CLOCK_SKEW_MS: u64 = 1000;
@@ -37,8 +40,7 @@ const MAX_CLOCK_SKEW_MS: u64 = 1000;
 pub(crate) struct Reads {
     pub as_leader: Rounds,
     pub as_follower: Rounds,
-    /// The position, among the other voters, of the follower that the leader asks first.
-    witness: AtomicUsize,
+    witness: Mutex<Option<Witness>>,
     heartbeat_rounds: Counter,
     pub follower_reads: Counter,
 }
@@ -48,12 +50,27 @@ impl Reads {
         Self {
             as_leader: Rounds::default(),
             as_follower: Rounds::default(),
-            witness: 0.into(),
+            witness: Mutex::default(),
             heartbeat_rounds: telemetry
                 .counter("raft_read_heartbeat_rounds", "Times that a read made this member ask all of its followers"),
             follower_reads: telemetry
                 .counter("raft_follower_reads", "Reads, or batches of them, that this member served as a follower"),
         }
+    }
+}
+
+/// The follower that the leader asks to confirm its lead, because it answered first when all were asked.
+#[derive(Clone, Copy)]
+struct Witness {
+    id: u64,
+    since: Instant,
+}
+
+/// Leaves only the witness among the followers to ask, unless its tenure is over or it is not one of them.
+fn narrow_to_witness<T>(followers: &mut Vec<(u64, T)>, witness: Option<Witness>, now: Instant) {
+    let Some(witness) = witness.filter(|witness| now < witness.since + WITNESS_TENURE) else { return };
+    if followers.iter().any(|(id, _)| *id == witness.id) {
+        followers.retain(|(id, _)| *id == witness.id);
     }
 }
 
@@ -130,37 +147,51 @@ impl Group {
         }
     }
 
-    /// The follower to ask first, and the lead that its answer would prove.
-    async fn witness(&self) -> Result<Option<(u64, Contact, Lead)>, Refusal> {
-        let mut others = self.other_voters();
-        if others.is_empty() || !self.has_read_calls() {
+    /// The lead, and the followers to ask. The answer of any one of them would prove it, and there is at least one.
+    async fn lead_to_prove(&self) -> Result<Option<(Lead, Vec<(u64, Contact)>)>, Refusal> {
+        let mut followers = self.other_voters();
+        if followers.is_empty() || !self.has_read_calls() {
             return Ok(None);
         }
-        let (id, contact) = others.swap_remove(self.0.reads.witness.load(Ordering::Relaxed) % others.len());
-        Ok(self.lead().await?.filter(|lead| lead.is_proved_by(id, lead.vote)).map(|lead| (id, contact, lead)))
+        let Some(lead) = self.lead().await? else { return Ok(None) };
+        followers.retain(|(id, _)| lead.is_proved_by(*id, lead.vote));
+        narrow_to_witness(&mut followers, *self.0.reads.witness.lock(), Instant::now());
+        Ok((!followers.is_empty()).then_some((lead, followers)))
+    }
+
+    /// Asks a follower whether it has stored `vote`, and returns its id if it has.
+    async fn confirm_with(&self, target: u64, contact: &Contact, vote: RaftVote) -> Result<u64, Refusal> {
+        let network = &self.0.network;
+        let mut client = network.direct_client(&network.address(contact))?;
+        client.confirm_lead(network.credential.request(ConfirmLeadRequest { target, vote: Some(vote) })).await?;
+        Ok(target)
     }
 
     /// Returns once this member, as the leader, has applied everything that was committed before the call.
     pub(super) async fn prove_lead(&self) -> Result<(), Refusal> {
-        let Some((target, contact, lead)) = self.witness().await? else {
+        let Some((lead, followers)) = self.lead_to_prove().await? else {
             return self.heartbeat_round().await.map(drop);
         };
-        let network = &self.0.network;
-        let mut client = network.direct_client(&network.address(&contact))?;
-        let request = network.credential.request(ConfirmLeadRequest { target, vote: Some(lead.vote) });
+        let calls = followers.iter().map(|(id, contact)| Box::pin(self.confirm_with(*id, contact, lead.vote)));
+        let first_answer = select_ok(calls);
         let ask_all_later = async {
             tokio::time::sleep(WITNESS_PATIENCE).await;
             self.heartbeat_round().await
         };
         let of_all = tokio::select! {
             biased;
-            answer = client.confirm_lead(request) => match answer {
-                Ok(_) => return self.applied(lead.committed).await,
+            answer = first_answer => match answer {
+                Ok((id, _)) => {
+                    if followers.len() > 1 {
+                        *self.0.reads.witness.lock() = Some(Witness { id, since: Instant::now() });
+                    }
+                    return self.applied(lead.committed).await;
+                }
                 Err(_) => None,
             },
             outcome = ask_all_later => Some(outcome),
         };
-        self.0.reads.witness.fetch_add(1, Ordering::Relaxed);
+        *self.0.reads.witness.lock() = None;
         match of_all {
             Some(outcome) => outcome.map(drop),
             None => self.heartbeat_round().await.map(drop),
@@ -178,6 +209,10 @@ impl Group {
     /// Answers a follower that has a read to serve.
     pub(super) async fn give_read_index(&self, request: ReadIndexRequest) -> Result<ReadIndexResponse, Refusal> {
         let vote = required(request.vote, "vote")?;
+        // A follower forgets the scrub's findings when it restarts, so its own check is not enough.
+        if self.0.findings.lock().differs_from.contains_key(&request.follower) {
+            return Err(cannot_serve("the leader has found that their states differ"));
+        }
         self.0.network.follower_reads.note();
         let committed = match self.lead().await? {
             Some(lead) if lead.is_proved_by(request.follower, vote) => lead.committed,
@@ -186,11 +221,17 @@ impl Group {
         Ok(ReadIndexResponse { committed: Some(committed), wall_clock_ms: now_ms() })
     }
 
-    fn check_fit_to_serve(&self) -> Result<(), Refusal> {
+    fn check_fit_to_serve(&self, leader: u64) -> Result<(), Refusal> {
         let majority = self.majority();
         let findings = self.0.findings.lock();
-        if findings.damage.is_some() || findings.differs_from.len() >= majority {
+        if findings.damage.is_some() {
             return Err(cannot_serve("its state is damaged"));
+        }
+        if findings.differs_from.contains_key(&leader) {
+            return Err(cannot_serve("its state differs from the leader's"));
+        }
+        if findings.differs_from.len() >= majority {
+            return Err(cannot_serve("its state differs from the majority's"));
         }
         if self.0.log.watermark().is_copied_folder() {
             return Err(cannot_serve("its folder is a copy, which may have lost its last vote"));
@@ -203,9 +244,9 @@ impl Group {
         if !self.has_read_calls() {
             return Err(cannot_serve("the upgrade is not finalized"));
         }
-        self.check_fit_to_serve()?;
         let no_leader = || cannot_serve("it has no leader");
         let vote = self.0.log.vote().filter(|vote| vote.committed).ok_or_else(no_leader)?;
+        self.check_fit_to_serve(vote.leader)?;
         let network = &self.0.network;
         let mut client = network.direct_client(&self.address_of(vote.leader).ok_or_else(no_leader)?)?;
         let request = network.credential.request(ReadIndexRequest { follower: self.0.me.id, vote: Some(vote) });
@@ -239,6 +280,21 @@ impl Group {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_leader_asks_only_its_witness_until_its_tenure_ends_or_it_leaves_the_group() {
+        let since = Instant::now();
+        for (witness, elapsed, expected) in [
+            (None, Duration::ZERO, &[2, 3][..]),
+            (Some(3), WITNESS_TENURE / 2, &[3]),
+            (Some(3), WITNESS_TENURE, &[2, 3]),
+            (Some(4), Duration::ZERO, &[2, 3]),
+        ] {
+            let mut followers = vec![(2, ()), (3, ())];
+            narrow_to_witness(&mut followers, witness.map(|id| Witness { id, since }), since + elapsed);
+            assert_eq!(followers.iter().map(|(id, ())| *id).collect::<Vec<_>>(), expected);
+        }
+    }
 
     #[test]
     fn one_follower_proves_the_lead_only_in_the_leaders_term_and_if_the_two_are_a_majority() {

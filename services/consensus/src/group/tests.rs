@@ -137,6 +137,21 @@ async fn a_leader_whose_followers_have_moved_to_a_later_term_serves_no_read() {
     .await;
 }
 
+#[tokio::test]
+async fn a_follower_serves_no_read_while_it_or_the_leader_knows_that_their_states_differ() {
+    with_three(async |leader, [differing, sound]| {
+        for (knows, other) in [(leader, differing), (differing, leader)] {
+            knows.0.findings.lock().differs_from.insert(other.0.me.id, other.0.me.name.clone());
+            let refusal = differing.read_on_any_member().await.err().unwrap();
+            assert!(refusal.is_transient() && refusal.message.contains("differ"), "{refusal}");
+            sound.read_on_any_member().await.unwrap();
+            knows.0.findings.lock().differs_from.clear();
+            differing.read_on_any_member().await.unwrap();
+        }
+    })
+    .await;
+}
+
 /// The `needs_version` of each command in the log.
 async fn logged_versions(group: &Group) -> Vec<u32> {
     let entries = group.0.log.clone().try_get_log_entries(..).await.unwrap();

@@ -117,7 +117,8 @@ impl State {
         Ok(())
     }
 
-    /// Runs a query on a retained checkpoint. Returns `None` if the retained checkpoint has been removed.
+    /// Runs a query on a retained checkpoint. Returns `None` if the retained checkpoint has been removed, and fails if
+    /// this member has lost its folder.
     pub async fn read_retained<T: Send + 'static>(
         &self,
         id: u64,
@@ -133,7 +134,7 @@ impl State {
                 turn.map_or_else(open, |turn| turn.spend(open))
             };
             match state.0.pool.read(&permit, id, open, query) {
-                Err(TableError::Absent(_)) => Ok(None),
+                Err(TableError::Absent(_)) if !retained_ids(&state.database())?.contains(&id) => Ok(None),
                 answer => answer.map(Some),
             }
         })

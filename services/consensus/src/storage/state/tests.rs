@@ -259,6 +259,7 @@ async fn a_crash_between_a_checkpoint_and_its_row_leaves_neither_and_a_lost_chec
     assert_eq!(state.read_retained(2, count_in).await.unwrap(), Some(1));
 
     fs::remove_dir_all(state.retained_dir(1)).unwrap();
+    assert!(state.read_retained(1, count_in).await.unwrap_err().to_string().contains("snapshots/1"));
     drop(state);
     assert!(open(image.path(), 100).err().unwrap().to_string().contains("snapshots/1 is gone"));
 }
