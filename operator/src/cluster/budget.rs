@@ -79,7 +79,8 @@ fn dispensable_datanodes(cluster: &OzoneCluster, observed: &ObservedCluster, sto
             _ => dispensable += usize::from(!is_ready),
         }
     }
-    (!store.safe_mode && counts.fragile == 0 && taking_writes > counts.widest_code().write_quorum(factor))
+    let are_counts_known = !store.safe_mode && !store.counts_are_outdated;
+    (are_counts_known && counts.fragile == 0 && taking_writes > counts.widest_code().write_quorum(factor))
         .then_some(dispensable)
 }
 

@@ -63,7 +63,12 @@ impl Chores {
         }
         let retiring = (0..wanted).filter(|ordinal| set.is_retired(*ordinal) && !has_retired(&pool, *ordinal));
         let retiring: Vec<_> = retiring.collect();
-        if (set.replicas() > wanted || !retiring.is_empty()) && store.containers.missing > 0 {
+        let is_shrinking = set.replicas() > wanted || !retiring.is_empty();
+        if is_shrinking && store.counts_are_outdated {
+            self.wait(SCALING, "Waiting for SCM to count the containers, before any datanode can go");
+            return;
+        }
+        if is_shrinking && store.containers.missing > 0 {
             self.unfinished = Some(Cause::new(SCALING, "No datanode's claim is deleted while a container is missing"));
             return;
         }

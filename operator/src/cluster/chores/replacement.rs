@@ -85,6 +85,9 @@ fn obstacle(cluster: &OzoneCluster, observed: &ObservedCluster, pod: &PodView, n
     if let Some(other) = others.find(|name| *name != pod.name && !is_whole(name)) {
         return Some(format!("{other} is not up"));
     }
+    if role == Role::Datanode && store.counts_are_outdated {
+        return Some("SCM is counting the containers".to_owned());
+    }
     (role == Role::Datanode && store.containers.under_replicated > 0)
         .then(|| "some containers lack a replica".to_owned())
 }

@@ -102,6 +102,9 @@ fn lost_pods_are_judged_together_and_healthy_ones_go_one_at_a_time_between_repai
     world.store().containers.under_replicated = 1;
     assert_eq!(tasks(&mut world, &Verdict::yes("")), "");
     world.store().containers.under_replicated = 0;
+    world.store().counts_are_outdated = true;
+    assert_eq!(tasks(&mut world, &Verdict::yes("")), "");
+    world.store().counts_are_outdated = false;
     assert_eq!(tasks(&mut world, &Verdict::yes("")), "delete datanode-1 with 1");
 
     let mut world = World::settled_with(json!({"replaceLostAfter": "1m"}));

@@ -79,6 +79,9 @@ fn a_datanode_that_has_not_registered_goes_only_if_it_cannot_start() {
     assert_eq!(world.chores().tasks, []);
     world.pod("datanode-3").stuck = Some("cannot be scheduled".to_owned());
     assert_eq!(world.chores().tasks, [delete_claim("datanode-3")]);
+    world.store().counts_are_outdated = true;
+    assert_eq!(world.chores().tasks, []);
+    world.store().counts_are_outdated = false;
     world.store().containers.missing = 1;
     assert_eq!(world.chores().tasks, []);
 }
@@ -122,6 +125,9 @@ fn a_drain_may_take_a_datanode_only_while_the_store_can_do_without_one_more() {
         |world: &World| budget(world.cluster.pod_set(Role::Datanode), &world.observed, &world.decide()).max_unavailable;
     let mut world = with_datanodes(&[Duty::InService; 5]);
     assert_eq!(allowed(&world), 1);
+    world.store().counts_are_outdated = true;
+    assert_eq!(allowed(&world), 0);
+    world.store().counts_are_outdated = false;
     world.store().containers.fragile = 1;
     assert_eq!(allowed(&world), 0);
     world.pass();

@@ -43,6 +43,10 @@ impl ClusterStatus {
             });
         }
         self.add_containers(overview.containers.unwrap_or_default());
+        self.counts_are_outdated = overview.counts_are_outdated;
+        if self.counts_are_outdated {
+            self.note("SCM is counting the containers again, as a datanode has changed", next_step::RECOUNT);
+        }
     }
 
     /// Adds a datanode to the status. Returns its free bytes, or `None` if it takes no writes.
@@ -142,6 +146,15 @@ mod tests {
                 ..Default::default()
             });
             assert_eq!((status.capacity.free_bytes, status.capacity.low_space), (free_bytes, low_space));
+        }
+    }
+
+    #[test]
+    fn counts_of_zero_are_a_problem_only_if_scm_calls_them_outdated() {
+        for is_outdated in [false, true] {
+            let mut status = ClusterStatus::default();
+            status.add_overview(ScmOverview { counts_are_outdated: is_outdated, ..Default::default() });
+            assert_eq!((status.counts_are_outdated, status.problems.len()), (is_outdated, usize::from(is_outdated)));
         }
     }
 

@@ -31,6 +31,8 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     pub capacity: Capacity,
     pub containers: ContainerCounts,
+    /// A datanode has just changed, and `containers` does not reflect that yet, so a count of zero proves nothing.
+    pub counts_are_outdated: bool,
     /// The highest versions to which an admin has asked to finalize. Unknown if SCM does not answer.
     pub finalization: Option<Finalization>,
     /// The overview as SCM sent it.

@@ -7,6 +7,7 @@ pub const JOIN_SCM: &str = "Start the other members. If every SCM has lost its d
 pub const RECOVER: &str = "Start every datanode that you can, and use `admin scm recover`.";
 pub const MAJORITY: &str = "Bring back a majority of its members, and check that they reach each other.";
 pub const REPORTS: &str = "Start the datanodes that it waits for, or wait until they count as dead.";
+pub const RECOUNT: &str = "Ask again in a few seconds.";
 pub const WRITES: &str = "Start the datanodes that are down. If they are full, add some, or delete objects.";
 pub const VOLUME: &str =
     "Mount its disk, or wait for its rebuild. If it is broken, replace it and restart the datanode.";

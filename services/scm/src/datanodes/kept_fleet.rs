@@ -54,7 +54,7 @@ pub struct KeptFleet {
 impl KeptFleet {
     /// Reads the datanodes' rows again, unless they are known to be the same.
     pub fn follow_rows(&mut self, database: &Database) -> Result<(), TableError> {
-        // The epoch is read first, so that a change during the reading is not taken for one that has been seen.
+        // The epoch is read first, so if the rows change while they are being read, the next call reads them again.
         let epoch = machine::fleet_epoch(database)?;
         if epoch.is_none() || epoch != self.epoch {
             self.register(Registrations::read(database)?);

@@ -97,8 +97,8 @@ impl StopCheck {
             Err(verdict) => return Ok(verdict),
         };
         let moves = machine::moves(database)?;
-        // No other container loses a replica by the stop. The moves are read first, so that the copy of one that has
-        // just ended is among the reports.
+        // The stop can affect only the containers that are being moved, and those on the stopping nodes. The moves are
+        // read before the roster: if a move ends in between, the roster already lists its new replica.
         let mut affected = BTreeSet::from_iter(moves.iter().map(|moving| ContainerId(moving.container)));
         affected.extend(stopping.iter().flat_map(|node| self.datanodes.lock_roster().containers_on(*node)));
         for id in affected {

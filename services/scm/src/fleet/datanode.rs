@@ -56,11 +56,12 @@ impl Datanode {
             && self.is_leaving() == other.is_leaving()
     }
 
-    /// Whether the node is the same in all that a decision about one of its own containers depends on. Its room is not
-    /// part of that.
-    pub(super) fn has_same_standing_as(&self, other: &Self) -> bool {
-        let standing = |node: &Self| (node.health, node.duty.duty(), node.reported, node.is_fully_known());
-        standing(self) == standing(other) && self.has_same_place_as(other)
+    /// Whether decisions about the node's own containers would be the same with either description of it. Free space
+    /// is ignored, because it matters only to the target of a copy.
+    pub(super) fn has_same_state_as(&self, other: &Self) -> bool {
+        let failed_volumes = |node: &Self| node.volumes.iter().filter(|volume| volume.failed).count();
+        let state = |node: &Self| (node.health, node.duty.duty(), node.reported, failed_volumes(node));
+        state(self) == state(other) && self.has_same_place_as(other)
     }
 
     pub fn is_decommissioned(&self) -> bool {

@@ -55,13 +55,13 @@ impl Fleet {
         self.members.values().map(|member| &member.node)
     }
 
-    /// The nodes that have come, have gone, or have another standing than they had in `earlier`.
-    pub fn nodes_with_new_standing(&self, earlier: &Self) -> Vec<NodeId> {
+    /// The nodes that have come, have gone, or differ from `earlier` in their health, duty, place or failed volumes.
+    pub fn nodes_changed_since(&self, earlier: &Self) -> Vec<NodeId> {
         if std::ptr::eq(self, earlier) {
             return Vec::new();
         }
         let is_same = |node: &Datanode| {
-            earlier.get(node.id()).is_some_and(|before| std::ptr::eq(before, node) || before.has_same_standing_as(node))
+            earlier.get(node.id()).is_some_and(|before| std::ptr::eq(before, node) || before.has_same_state_as(node))
         };
         let gone = earlier.members.keys().copied().filter(|id| !self.members.contains_key(id));
         self.nodes().filter(|node| !is_same(node)).map(Datanode::id).chain(gone).collect()

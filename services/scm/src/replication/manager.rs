@@ -12,8 +12,8 @@ use ozone_proto::ContainerCounts;
 use ozone_tables::TableError;
 
 use crate::containers::staleness;
-use crate::replication::site::{FinishedJob, Jobs, LiveSite, Parts};
-use crate::replication::status::{Repairs, ReplicationStatus};
+use crate::replication::live_containers::{FinishedJob, Jobs, LiveContainers, Parts};
+use crate::replication::status::{Counted, Repairs, ReplicationStatus};
 use crate::schedule::{Moment, Schedule};
 
 /// The least time between two slices of routine work. It is also how soon a node's silence is noticed.
@@ -128,7 +128,8 @@ impl ReplicationManager {
         for (condition, count) in counts.iter().flat_map(ContainerCounts::by_name) {
             set_gauge(&self.metrics.containers.get_or_create(&[("condition", condition.to_owned())]), count);
         }
-        *self.status.counts.lock() = counts;
+        let fleet = schedule.and_then(Schedule::counted_fleet);
+        *self.status.counted.lock() = counts.map(|counts| Counted { counts, fleet });
     }
 }
 
@@ -151,11 +152,12 @@ impl TermState {
         }
         let now = Instant::now();
         let moment = Moment { now, now_ms: now_ms(), fleet: fleet.clone(), apparent: apparent_version(&*database)? };
-        let mut site = LiveSite { parts, database: &database, fleet, jobs: &mut self.jobs };
-        let schedule = self.schedule.get_or_insert_with(|| Schedule::new(&node.settings, &mut site, moment.clone()));
+        let mut containers = LiveContainers { parts, database: &database, fleet, jobs: &mut self.jobs };
+        let schedule =
+            self.schedule.get_or_insert_with(|| Schedule::new(&node.settings, &mut containers, moment.clone()));
         let with_routine = now >= self.routine_due;
         let examined_before = schedule.examined_for_changes;
-        schedule.run_slice(&mut site, moment, with_routine)?;
+        schedule.run_slice(&mut containers, moment, with_routine)?;
         if with_routine {
             self.routine_due = Instant::now() + ROUTINE_PAUSE.max(REST_FACTOR * now.elapsed());
         }

@@ -25,39 +25,54 @@ pub struct Repairs {
     pub is_incomplete: bool,
 }
 
+/// The containers by their condition, with the fleet that they were counted for.
+#[derive(Clone)]
+pub struct Counted {
+    pub counts: ContainerCounts,
+    /// `None` while the counts are catching up with a change of the fleet.
+    pub fleet: Option<Arc<Fleet>>,
+}
+
+impl Counted {
+    /// Whether `fleet` has a change that the counts do not reflect yet. Writes alone never cause that.
+    pub fn is_outdated_by(&self, fleet: &Fleet) -> bool {
+        self.fleet.as_ref().is_none_or(|counted| !fleet.nodes_changed_since(counted).is_empty())
+    }
+}
+
 /// What the replication manager has found, for the other parts to read.
 pub struct ReplicationStatus {
     datanodes: Arc<Datanodes>,
     containers: Arc<Containers>,
     stale_after: Duration,
     /// `None` until this member, as leader, has examined every container. Only the replication manager writes it.
-    pub(super) counts: Mutex<Option<ContainerCounts>>,
+    pub(super) counted: Mutex<Option<Counted>>,
     pub(super) repairs: Mutex<Repairs>,
 }
 
 impl ReplicationStatus {
     pub fn new(datanodes: Arc<Datanodes>, containers: Arc<Containers>, stale_after: Duration) -> Self {
-        Self { datanodes, containers, stale_after, counts: Mutex::default(), repairs: Mutex::default() }
+        Self { datanodes, containers, stale_after, counted: Mutex::default(), repairs: Mutex::default() }
     }
 
     /// The containers by their condition when each was last examined, or `None` in safe mode.
-    pub fn counts(&self) -> Option<ContainerCounts> {
-        *self.counts.lock()
+    pub fn counted(&self) -> Option<Counted> {
+        self.counted.lock().clone()
     }
 
     /// The repairs that are known to be needed, or `None` in safe mode.
     pub fn repairs(&self) -> Option<Repairs> {
-        self.counts().map(|_| *self.repairs.lock())
+        self.counted().map(|_| *self.repairs.lock())
     }
 
     /// The layout that needs the most datanodes, among the codes of the stored containers.
     pub fn widest_layout(&self) -> Layout {
-        self.containers.layout(self.counts.lock().unwrap_or_default().widest_code())
+        self.containers.layout(self.counted().map(|counted| counted.counts).unwrap_or_default().widest_code())
     }
 
     /// Whether SCM is in safe mode. A follower is too, and so is a new leader until it has examined every container.
     pub fn in_safe_mode(&self) -> bool {
-        self.counts.lock().is_none()
+        self.counted.lock().is_none()
     }
 
     /// Returns why this SCM has to stay in safe mode, if it does. It leaves when every datanode has reported or is

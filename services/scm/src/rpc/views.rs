@@ -62,9 +62,9 @@ impl Views {
 
     pub fn summarize(&self, database: &Database) -> Result<ScmOverview, Refusal> {
         let fleet = self.datanodes.fleet(database)?;
-        let containers = self.status.counts();
+        let counted = self.status.counted();
         let recovery_cause = staleness::recovery_cause(&self.datanodes, database)?;
-        let safe_mode = match containers {
+        let safe_mode = match counted {
             _ if recovery_cause.is_some() => "it awaits its recovery".to_owned(),
             Some(_) => String::new(),
             None => self
@@ -107,7 +107,8 @@ impl Views {
             recovery_cause: recovery_cause.unwrap_or_default(),
             datanodes: nodes.into_iter().map(describe).collect(),
             others: self.datanodes.lock_roster().announced(),
-            containers,
+            containers: counted.as_ref().map(|counted| counted.counts),
+            counts_are_outdated: counted.is_some_and(|counted| counted.is_outdated_by(&fleet)),
             replication_factor: self.containers.replication_factor as u32,
             next_block_id: machine::next_block_id(database)?.0,
             finalization: Some(machine::requested_finalization(database)?),

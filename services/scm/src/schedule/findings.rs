@@ -17,13 +17,21 @@ pub enum Repair {
     Reconciliation,
 }
 
-/// What keeps a container's due steps from starting.
+/// Where a container waits until one of its due steps can start. If it has several, it is in the first queue that fits.
+///
+/// Only the head of each queue is retried. The heavy jobs need different datanodes to be idle, so each kind has its own
+/// queue, and a backlog of one kind does not hold up the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Queue {
-    /// One of its steps needs only a place among the running jobs.
-    ForJob,
-    /// Each of its steps also needs datanodes that are not busy.
-    ForDatanodes,
+    /// These steps need only a place among the running jobs.
+    LightJobs,
+    Reconciliations,
+    Trims,
+    Copies,
+}
+
+impl Queue {
+    pub const ALL: [Self; 4] = [Self::LightJobs, Self::Reconciliations, Self::Trims, Self::Copies];
 }
 
 /// The outcome of one examination. The default is that of a closed container that needs nothing.

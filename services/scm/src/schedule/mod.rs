@@ -64,7 +64,7 @@ pub struct Page {
 }
 
 /// The containers, as the schedule sees and changes them.
-pub trait Site {
+pub trait ContainerAccess {
     /// Takes the containers whose record or reports have changed since the last call.
     fn take_changed(&mut self) -> Vec<ContainerId>;
 
@@ -73,8 +73,10 @@ pub trait Site {
     /// Lists about `limit` containers from `first` on, among those that are reported or not deleted.
     fn page(&self, first: ContainerId, limit: usize) -> Result<Page, TableError>;
 
-    /// Returns `None` while other work runs on the container. The end of that work must count as a change.
-    fn examine(&mut self, id: ContainerId) -> Result<Option<Examination>, TableError>;
+    /// Whether work that the schedule did not start runs on the container. The end of that work must count as a change.
+    fn is_busy(&self, id: ContainerId) -> bool;
+
+    fn examine(&mut self, id: ContainerId) -> Result<Examination, TableError>;
 
     fn has_room_for_a_job(&self) -> bool;
 
@@ -114,19 +116,26 @@ pub struct Schedule {
     should_try_queues: bool,
     periodic_checks: HashSet<ContainerId>,
     has_examined_all: bool,
+    /// A datanode has changed, and some of the containers that this affects are yet to be examined.
+    is_recounting: bool,
     /// How many examinations changes have caused.
     pub examined_for_changes: u64,
 }
 
-fn needs_idle_datanodes(step: &Step) -> bool {
-    matches!(step, Step::Copy | Step::Reconcile | Step::Trim { .. })
+fn queue_of(step: &Step) -> Queue {
+    match step {
+        Step::Copy => Queue::Copies,
+        Step::Reconcile => Queue::Reconciliations,
+        Step::Trim { .. } => Queue::Trims,
+        _ => Queue::LightJobs,
+    }
 }
 
 impl Schedule {
     /// Begins with a full pass. No job starts until that has ended.
-    pub fn new(settings: &Settings, site: &mut impl Site, moment: Moment) -> Self {
+    pub fn new(settings: &Settings, containers: &mut impl ContainerAccess, moment: Moment) -> Self {
         // The full pass covers whatever has changed so far.
-        site.take_changed();
+        containers.take_changed();
         Self {
             auto_reconcile: settings.auto_reconcile,
             watch_pause: settings.heartbeat_interval.min(LONGEST_WATCH_PAUSE),
@@ -141,6 +150,7 @@ impl Schedule {
             should_try_queues: true,
             periodic_checks: HashSet::new(),
             has_examined_all: false,
+            is_recounting: false,
             examined_for_changes: 0,
             moment,
         }
@@ -149,6 +159,11 @@ impl Schedule {
     /// The containers by condition, or `None` until every one has been examined.
     pub fn counts(&self) -> Option<ContainerCounts> {
         self.has_examined_all.then(|| self.findings.counts())
+    }
+
+    /// The fleet that the counts reflect, or `None` while they are catching up with a change of it.
+    pub fn counted_fleet(&self) -> Option<Arc<Fleet>> {
+        (!self.is_recounting).then(|| self.moment.fleet.clone())
     }
 
     #[cfg(test)]
@@ -195,26 +210,32 @@ impl Schedule {
 
     /// Does one slice of work: examines what has changed, and starts the steps that are due, the most endangered
     /// container first. `with_routine` adds a slice of the watched containers and of the full pass.
-    pub fn run_slice(&mut self, site: &mut impl Site, moment: Moment, with_routine: bool) -> Result<(), TableError> {
-        self.follow(site, moment);
+    pub fn run_slice(
+        &mut self,
+        containers: &mut impl ContainerAccess,
+        moment: Moment,
+        with_routine: bool,
+    ) -> Result<(), TableError> {
+        self.follow(containers, moment);
         let mut candidates = Candidates::new();
         for _ in 0..URGENT_SLICE {
             let Some(&id) = self.changed.front() else { break };
-            self.examine(site, id, &mut candidates)?;
+            self.examine(containers, id, &mut candidates)?;
             self.changed.pop_front();
             self.is_changed.remove(&id);
             self.examined_for_changes += 1;
         }
         if self.full_pass.is_urgent() {
-            self.continue_full_pass(site, URGENT_SLICE, &mut candidates)?;
+            self.continue_full_pass(containers, URGENT_SLICE, &mut candidates)?;
         } else if with_routine && self.changed.is_empty() {
-            self.continue_watching(site, &mut candidates)?;
+            self.continue_watching(containers, &mut candidates)?;
             self.full_pass.begin_if_due(self.moment.now, self.moment.now_ms);
-            self.continue_full_pass(site, ROUTINE_SLICE, &mut candidates)?;
+            self.continue_full_pass(containers, ROUTINE_SLICE, &mut candidates)?;
             self.should_try_queues = true;
         }
         self.has_examined_all |= !self.is_behind();
-        if self.has_examined_all { self.start_jobs(site, candidates) } else { Ok(()) }
+        self.is_recounting &= self.is_behind();
+        if self.has_examined_all { self.start_jobs(containers, candidates) } else { Ok(()) }
     }
 
     fn note_changed(&mut self, ids: impl IntoIterator<Item = ContainerId>) {
@@ -222,17 +243,18 @@ impl Schedule {
     }
 
     /// Notes the containers that are affected by what has happened since the last slice.
-    fn follow(&mut self, site: &mut impl Site, moment: Moment) {
+    fn follow(&mut self, containers: &mut impl ContainerAccess, moment: Moment) {
         let earlier = std::mem::replace(&mut self.moment, moment.clone());
-        self.note_changed(site.take_changed());
+        self.note_changed(containers.take_changed());
         let ended = self.backoffs.take_ended(moment.now);
         self.note_changed(ended);
-        let nodes = moment.fleet.nodes_with_new_standing(&earlier.fleet);
+        let nodes = moment.fleet.nodes_changed_since(&earlier.fleet);
         for node in &nodes {
-            self.note_changed(site.held_by(*node));
+            self.note_changed(containers.held_by(*node));
             self.note_changed(Vec::from_iter(self.findings.written_by(*node)));
         }
         if !nodes.is_empty() {
+            self.is_recounting = true;
             // A step that failed because a node was down may work now, and a copy may have a target.
             let failed = self.backoffs.clear();
             self.note_changed(failed);
@@ -245,21 +267,25 @@ impl Schedule {
         }
     }
 
-    fn continue_watching(&mut self, site: &mut impl Site, candidates: &mut Candidates) -> Result<(), TableError> {
+    fn continue_watching(
+        &mut self,
+        containers: &mut impl ContainerAccess,
+        candidates: &mut Candidates,
+    ) -> Result<(), TableError> {
         if self.next_watched.is_none() && self.moment.now - self.watch_began >= self.watch_pause {
             self.next_watched = Some(FIRST_RANK);
             self.watch_began = self.moment.now;
         }
         let Some(first) = self.next_watched else { return Ok(()) };
         let watched: Vec<_> = self.findings.watched_from(first).take(ROUTINE_SLICE + 1).collect();
-        watched.iter().take(ROUTINE_SLICE).try_for_each(|(_, id)| self.examine(site, *id, candidates))?;
+        watched.iter().take(ROUTINE_SLICE).try_for_each(|(_, id)| self.examine(containers, *id, candidates))?;
         self.next_watched = watched.get(ROUTINE_SLICE).copied();
         Ok(())
     }
 
     fn continue_full_pass(
         &mut self,
-        site: &mut impl Site,
+        containers: &mut impl ContainerAccess,
         limit: usize,
         candidates: &mut Candidates,
     ) -> Result<(), TableError> {
@@ -267,27 +293,33 @@ impl Schedule {
         let started = Instant::now();
         let counts = self.findings.counts();
         let may_check_periodically = self.auto_reconcile && counts.diverged + counts.under_replicated == 0;
-        let Page { ids, next } = site.page(first, limit)?;
+        let Page { ids, next } = containers.page(first, limit)?;
         for id in ids {
             self.periodic_checks.extend((may_check_periodically && self.full_pass.is_check_due(id)).then_some(id));
-            self.examine(site, id, candidates)?;
+            self.examine(containers, id, candidates)?;
         }
         self.full_pass.advance(next, self.moment.now + started.elapsed());
         Ok(())
     }
 
-    /// Examines a container that has no running job, and adds it to `candidates` if it has steps that are due.
+    /// Examines a container, and adds it to `candidates` if it has steps that are due and no running job.
     fn examine(
         &mut self,
-        site: &mut impl Site,
+        containers: &mut impl ContainerAccess,
         id: ContainerId,
         candidates: &mut Candidates,
     ) -> Result<(), TableError> {
-        if self.running.contains(&id) {
+        candidates.remove(&id);
+        if self.running.contains(&id) || containers.is_busy(id) {
+            // Replicas may differ in the middle of a job, so the diagnosis usually waits for its end. But a job can take
+            // minutes, and the loss of a datanode must show in the counts before that.
+            if self.is_recounting {
+                let Decision { diagnosis, redundancy, .. } = containers.examine(id)?.decision;
+                self.findings.record(id, Finding { diagnosis, ..self.findings.of(id) }, redundancy);
+            }
             return Ok(());
         }
-        candidates.remove(&id);
-        let Some(mut examination) = site.examine(id)? else { return Ok(()) };
+        let mut examination = containers.examine(id)?;
         let Examination { record, decision, holders } = &mut examination;
         let state = record.as_ref().map(ContainerRow::state);
         let is_live = state.is_some_and(|state| state != ContainerState::Deleted);
@@ -308,12 +340,11 @@ impl Schedule {
         }
         self.backoffs.keep_only(id, steps);
         steps.retain(|step| self.backoffs.is_due(id, step, now));
-        let queue = if steps.iter().all(needs_idle_datanodes) { Queue::ForDatanodes } else { Queue::ForJob };
         let is_unclosed = state.is_some_and(|state| state < ContainerState::Closed);
         let finding = Finding {
             diagnosis: *diagnosis,
             repair,
-            queue: (!steps.is_empty()).then_some(queue),
+            queue: steps.iter().map(queue_of).min(),
             is_watched: is_unclosed || diagnosis.needs_copy || diagnosis.is_poorly_spread || diagnosis.is_moving,
         };
         self.findings.record(id, finding, *redundancy);
@@ -324,12 +355,15 @@ impl Schedule {
     }
 
     /// Starts the first possible step of each candidate. Those that cannot start stay in their queues.
-    fn start_jobs(&mut self, site: &mut impl Site, mut candidates: Candidates) -> Result<(), TableError> {
-        if site.has_room_for_a_job() && std::mem::take(&mut self.should_try_queues) {
-            let queues = [Queue::ForJob, Queue::ForDatanodes].into_iter();
-            let heads = queues.flat_map(|queue| self.findings.queued(queue).take(MAX_TRIES));
+    fn start_jobs(
+        &mut self,
+        containers: &mut impl ContainerAccess,
+        mut candidates: Candidates,
+    ) -> Result<(), TableError> {
+        if containers.has_room_for_a_job() && std::mem::take(&mut self.should_try_queues) {
+            let heads = Queue::ALL.into_iter().flat_map(|queue| self.findings.queued(queue).take(MAX_TRIES));
             for id in Vec::from_iter(heads.filter(|id| !candidates.contains_key(id))) {
-                self.examine(site, id, &mut candidates)?;
+                self.examine(containers, id, &mut candidates)?;
             }
         }
         let mut candidates = Vec::from_iter(candidates);
@@ -337,11 +371,13 @@ impl Schedule {
         let mut placements = 0;
         for (id, Examination { record, decision, .. }) in candidates {
             for step in decision.steps {
-                if !site.has_room_for_a_job() {
+                if !containers.has_room_for_a_job() {
                     return Ok(());
                 }
                 placements += usize::from(step == Step::Copy);
-                if (step != Step::Copy || placements <= MAX_TRIES) && site.try_start(id, record.as_ref(), &step)? {
+                if (step != Step::Copy || placements <= MAX_TRIES)
+                    && containers.try_start(id, record.as_ref(), &step)?
+                {
                     self.running.insert(id);
                     self.findings.dequeue((decision.redundancy, id));
                     if step == Step::Reconcile {

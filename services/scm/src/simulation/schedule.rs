@@ -14,7 +14,7 @@ use ozone_tables::TableError;
 use super::scm::Scm;
 use crate::decide::{Decision, Step};
 use crate::fleet::Fleet;
-use crate::schedule::{Examination, Moment, Page, Schedule, Site};
+use crate::schedule::{ContainerAccess, Examination, Moment, Page, Schedule};
 
 /// The schedule of the leader's term.
 pub struct Scheduling {
@@ -40,14 +40,14 @@ impl Scheduling {
     }
 }
 
-struct ModelSite<'a> {
+struct ModelContainers<'a> {
     scm: &'a mut Scm,
     fleet: &'a Fleet,
     round: u32,
     started: BTreeMap<ContainerId, Step>,
 }
 
-impl Site for ModelSite<'_> {
+impl ContainerAccess for ModelContainers<'_> {
     fn take_changed(&mut self) -> Vec<ContainerId> {
         std::mem::take(&mut self.scm.members[self.scm.leader].roster.changed).into_iter().collect()
     }
@@ -60,15 +60,19 @@ impl Site for ModelSite<'_> {
         Ok(Page { ids: self.scm.all_containers().into_iter().collect(), next: None })
     }
 
-    fn examine(&mut self, id: ContainerId) -> Result<Option<Examination>, TableError> {
+    fn is_busy(&self, _: ContainerId) -> bool {
+        false
+    }
+
+    fn examine(&mut self, id: ContainerId) -> Result<Examination, TableError> {
         let holders = self.fleet.holders(self.scm.members[self.scm.leader].roster.replicas_of(id));
-        Ok(Some(match self.scm.records.get(&id.0) {
+        Ok(match self.scm.records.get(&id.0) {
             Some(record) => Examination::of(&self.scm.situation(record, &holders, self.fleet, self.round)),
             None => {
                 let steps = Vec::from_iter(holders.first().map(|holder| Step::Revive(holder.node.id())));
                 Examination { decision: Decision { steps, ..Decision::default() }, ..Examination::default() }
             }
-        }))
+        })
     }
 
     fn has_room_for_a_job(&self) -> bool {
@@ -87,18 +91,22 @@ impl Scm {
         let earlier = self.scheduling.take();
         let now = earlier.as_ref().map_or_else(Instant::now, |scheduling| scheduling.now);
         let moment = Moment { now, now_ms: 0, fleet: fleet.clone(), apparent: Software::RELEASE.hdds };
-        let mut site = ModelSite { scm: self, fleet, round, started: BTreeMap::new() };
+        let mut containers = ModelContainers { scm: self, fleet, round, started: BTreeMap::new() };
         let Scheduling { mut schedule, mut running, .. } = earlier.unwrap_or_else(|| {
             let settings = Settings { heartbeat_interval: Duration::ZERO, ..Settings::default() };
-            Scheduling { schedule: Schedule::new(&settings, &mut site, moment.clone()), now, running: BTreeMap::new() }
+            Scheduling {
+                schedule: Schedule::new(&settings, &mut containers, moment.clone()),
+                now,
+                running: BTreeMap::new(),
+            }
         });
         // The model has its own, random back-off, so the schedule is told of no failure.
-        for (id, step) in running.extract_if(.., |id, _| !site.scm.has_job(*id)) {
+        for (id, step) in running.extract_if(.., |id, _| !containers.scm.has_job(*id)) {
             schedule.finish_job(id, &step, false, now);
         }
-        schedule.run_slice(&mut site, moment, true).unwrap();
-        let started = site.started.keys().copied().collect();
-        running.append(&mut site.started);
+        schedule.run_slice(&mut containers, moment, true).unwrap();
+        let started = containers.started.keys().copied().collect();
+        running.append(&mut containers.started);
         self.scheduling = Some(Scheduling { schedule, now, running });
         started
     }

@@ -88,7 +88,7 @@ pub fn awaits_recovery(source: &impl Source) -> Result<bool, TableError> {
 /// A number that changes whenever the datanodes' records or duties do. Older versions do not keep it, so it is `None`
 /// until the upgrade is finalized.
 pub fn fleet_epoch(source: &impl Source) -> Result<Option<u64>, TableError> {
-    Feature::BALANCING.is_on(apparent_version(source)?).then(|| counter(source, FLEET_EPOCH)).transpose()
+    Feature::FLEET_EPOCH.is_on(apparent_version(source)?).then(|| counter(source, FLEET_EPOCH)).transpose()
 }
 
 /// A counter that was never written is zero.

@@ -19,7 +19,7 @@ use crate::fleet::Fleet;
 use crate::replication::inspector::Inspector;
 use crate::replication::jobs::{Job, JobRunner};
 use crate::replication::reconcile::Reconciler;
-use crate::schedule::{Examination, Page, Site};
+use crate::schedule::{ContainerAccess, Examination, Page};
 use crate::state::conversions::container_command;
 use crate::state::machine::{self, CONTAINERS};
 use crate::state::{self, ContainerIds};
@@ -86,14 +86,14 @@ impl Jobs {
 }
 
 /// The state on which one slice of the schedule works.
-pub struct LiveSite<'a> {
+pub struct LiveContainers<'a> {
     pub parts: &'a Arc<Parts>,
     pub database: &'a Database,
     pub fleet: Arc<Fleet>,
     pub jobs: &'a mut Jobs,
 }
 
-impl LiveSite<'_> {
+impl LiveContainers<'_> {
     /// The step for replicas of a container that has no record. Empty replicas are left over from an interrupted
     /// attempt to open the container, and are deleted. A replica with data comes from a datanode that was away while
     /// SCM was recovered, so the record is rebuilt.
@@ -125,7 +125,7 @@ impl LiveSite<'_> {
     }
 }
 
-impl Site for LiveSite<'_> {
+impl ContainerAccess for LiveContainers<'_> {
     fn take_changed(&mut self) -> Vec<ContainerId> {
         let changed = std::mem::take(&mut self.parts.datanodes.lock_roster().changed);
         changed.into_iter().collect()
@@ -149,11 +149,12 @@ impl Site for LiveSite<'_> {
         Ok(Page { ids, next })
     }
 
-    fn examine(&mut self, id: ContainerId) -> Result<Option<Examination>, TableError> {
-        if self.parts.reconciler.is_running(id) {
-            return Ok(None);
-        }
-        Ok(Some(match self.database.get(&CONTAINERS, number_key(id.0))? {
+    fn is_busy(&self, id: ContainerId) -> bool {
+        self.parts.reconciler.is_running(id)
+    }
+
+    fn examine(&mut self, id: ContainerId) -> Result<Examination, TableError> {
+        Ok(match self.database.get(&CONTAINERS, number_key(id.0))? {
             Some(record) => {
                 self.parts.inspector.with_situation(self.database, &self.fleet, &record, Examination::of)?
             }
@@ -161,7 +162,7 @@ impl Site for LiveSite<'_> {
                 let decision = Decision { steps: Vec::from_iter(self.step_without_record(id)?), ..Decision::default() };
                 Examination { decision, ..Examination::default() }
             }
-        }))
+        })
     }
 
     fn has_room_for_a_job(&self) -> bool {
