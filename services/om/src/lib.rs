@@ -8,6 +8,7 @@ mod applier;
 mod authorization;
 mod background;
 mod blocks;
+mod cached_reads;
 mod command;
 mod handle;
 mod identity;

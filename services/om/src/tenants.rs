@@ -54,7 +54,7 @@ pub fn check_kms_key(owner: &str, rule: &EncryptionRule) -> Result<(), Refusal> 
     match name_of(owner) {
         Some(tenant) if names_key && key.rsplit_once('.').is_none_or(|(prefix, _)| prefix != tenant) => {
             Err(Reason::AccessDenied.because(format!(
-                "the bucket's default encryption names the key {key}, which is not one of the tenant {tenant}; \
+                "the bucket's default encryption names the key {key}, which does not belong to the tenant {tenant}; \
                  name a key {tenant}.NAME, or none for the default key"
             )))
         }

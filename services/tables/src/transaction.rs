@@ -11,7 +11,8 @@ use rocksdb::WriteBatch;
 use crate::scan::Uncommitted;
 use crate::{Database, Scan, Source, Table, TableError};
 
-/// A batch remembers this many rows. Those that every command reads are among the first.
+/// A batch caches the first rows that it reads, up to this many. That is enough for the rows that every command reads,
+/// because the batch's first command reads them too.
 const REMEMBERED_ROWS: usize = 64;
 const LARGEST_REMEMBERED_BYTES: usize = 1024;
 

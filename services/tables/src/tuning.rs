@@ -18,8 +18,8 @@ const FAIL_ON_BAD_RECORD: DBRecoveryMode = DBRecoveryMode::TolerateCorruptedTail
 pub struct Tuning {
     /// The size of the write buffers of all tables together.
     write_buffer_bytes: usize,
-    /// The most that the level below the flushed files holds. Every few flushes rewrite that level, so the cost of a
-    /// write grows with a table until the table is this large.
+    /// The size limit of RocksDB's base level, into which level 0 is compacted. Each such compaction may rewrite the
+    /// whole base level, so a lower limit makes it cheaper.
     base_level_bytes: u64,
     open_files: i32,
     /// Without a write-ahead log, a crash takes all tables back to the last flush.

@@ -13,6 +13,7 @@ use crate::ids::Generation;
 use crate::tables::{HasContent, KEY_HEADS, KEYS};
 
 /// A version that has been found, either whole or by its head.
+#[derive(Clone)]
 pub struct Found {
     /// The row, without its lists of parts, runs and blocks.
     pub row: KeyRow,
@@ -40,6 +41,11 @@ impl Found {
 
     pub fn by_head(KeyHeadRow { key, part_count, has_runs }: KeyHeadRow) -> Result<Self, TableError> {
         Ok(Self { row: key.ok_or_else(|| KEY_HEADS.lacks("the key of a head"))?, part_count, has_runs, lists: None })
+    }
+
+    /// Whether the lists are in memory, so that `cut` reads nothing.
+    pub fn is_whole(&self) -> bool {
+        self.lists.is_some()
     }
 
     /// Returns the row with the entries that are wanted, and says where those lie in the object. If `wanted` is `None`,

@@ -6,14 +6,15 @@ use ozone_consensus::Fault;
 use ozone_core::limits::MIB;
 use ozone_policy::Action;
 use ozone_proto::{
-    AccessControlsRow, Attributes, BucketConfigs, BucketPolicyRow, BucketRow, BucketTagsRow, CorsRow, Key, KeyRow,
-    LegalHold, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
-    ListRequest, ListVersionsResponse, ListedVersion, Refusal, Right, Target, VersionRow,
+    AccessControlsRow, Attributes, BucketConfigs, BucketPolicyRow, BucketRow, BucketTagsRow, CorsRow, Excerpt, Key,
+    KeyHeadRow, KeyRow, LegalHold, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest,
+    ListPartsResponse, ListRequest, ListVersionsResponse, ListedVersion, Refusal, Right, Target, VersionRow, Wanted,
 };
 use ozone_tables::View;
 use prost::Message;
 
 use crate::authorization::{Check, action_of};
+use crate::cached_reads;
 use crate::handle::Om;
 use crate::ids::BucketId;
 use crate::lifecycle::rewrites;
@@ -108,11 +109,43 @@ impl Om {
         })
     }
 
+    async fn find_head(
+        &self,
+        view: &View<'_>,
+        bucket: &BucketRow,
+        key: &str,
+        version_id: &str,
+    ) -> Result<Option<KeyHeadRow>, Fault> {
+        let prefetch = || {
+            let database = self.0.group.local();
+            let (bucket, key, version_id) = (bucket.clone(), key.to_owned(), version_id.to_owned());
+            move || key_pages::find_head(&*database, &bucket, &key, &version_id)
+        };
+        cached_reads::read(view, |view| Ok(key_pages::find_head(view, bucket, key, version_id)?), prefetch).await
+    }
+
+    async fn cut(
+        &self,
+        view: &View<'_>,
+        found: Found,
+        wanted: Option<Wanted>,
+    ) -> Result<(KeyRow, Option<Excerpt>), Fault> {
+        if found.is_whole() {
+            return Ok(found.cut(view, wanted)?);
+        }
+        let prefetch = || {
+            let database = self.0.group.local();
+            let found = found.clone();
+            move || found.cut(&*database, wanted)
+        };
+        cached_reads::read(view, |view| Ok(found.clone().cut(view, wanted)?), prefetch).await
+    }
+
     /// Finds the target's version. Of a large one it reads only the head, unless the caller wants the whole record.
     async fn find_wanted(&self, view: &View<'_>, bucket: &BucketRow, target: &Target) -> Result<Found, Refusal> {
         if target.wanted.is_some()
             && !in_snapshots(bucket, &target.key)
-            && let Some(head) = key_pages::find_head(view, bucket, &target.key, &target.version_id)?
+            && let Some(head) = self.find_head(view, bucket, &target.key, &target.version_id).await?
         {
             return Ok(Found::by_head(head)?);
         }
@@ -120,8 +153,8 @@ impl Om {
     }
 
     /// Describes as much of the target's version as the target wants.
-    fn key_of(&self, view: &View<'_>, bucket: &BucketRow, target: &Target, found: Found) -> Result<Key, Refusal> {
-        let (row, excerpt) = found.cut(view, target.wanted)?;
+    async fn key_of(&self, view: &View<'_>, bucket: &BucketRow, target: &Target, found: Found) -> Result<Key, Refusal> {
+        let (row, excerpt) = self.cut(view, found, target.wanted).await?;
         let mut expiry = None;
         if bucket.has_lifecycle && row.is_latest() && !in_snapshots(bucket, &target.key) {
             let rules = self.0.rules.lifecycle(view, bucket)?;
@@ -135,7 +168,7 @@ impl Om {
         if by_admin {
             let bucket = access::authorize_read(view, &target.actor, &target.bucket, &target.key)?;
             let found = self.find_wanted(view, &bucket, target).await?;
-            return self.key_of(view, &bucket, target, found);
+            return self.key_of(view, &bucket, target, found).await;
         }
         let check = self.check(view, target)?;
         let action = action_of(target, Action::GetObject)?;
@@ -157,7 +190,7 @@ impl Om {
             check.require(action, &target.key, live.attributes.as_ref())?;
         }
         let bucket_owner = if action == Action::GetObjectAcl { check.bucket()?.owner.clone() } else { String::new() };
-        let mut key = self.key_of(view, check.bucket()?, target, found)?;
+        let mut key = self.key_of(view, check.bucket()?, target, found).await?;
         key.attributes.iter_mut().for_each(|attributes| hide_lock(&check, &target.key, attributes));
         Ok(Key { bucket_owner, ..key })
     }

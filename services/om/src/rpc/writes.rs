@@ -65,7 +65,8 @@ impl Om {
         let target = Target { caller, ..target.clone() };
         let mut is_confirmed = self.confirm_unless_finalized().await?;
         let mut write = self.entry_for(request).await?;
-        // Deciding changes the entry. A second decision is rare, so the copy for it stays encoded, in one allocation.
+        // `decide` consumes the entry, and a retry needs the original. Retries are rare, so the original is kept
+        // encoded, which is cheaper than a clone.
         let undecided = write.encode_to_vec();
         for attempt in 0..MAX_DECISIONS {
             if attempt > 0 {

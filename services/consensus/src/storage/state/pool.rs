@@ -15,7 +15,7 @@ use tokio::time::Instant;
 /// In a full pool, each opening is followed by a pause of this many times its length. So readers of more checkpoints
 /// than the pool holds spend at most a fifth of a core on opening them.
 const PAUSE_FACTOR: u32 = 4;
-/// The longest such pause. An opening that takes longer has waited for the disk.
+/// The limit on that pause. A slow opening has mostly waited for the disk, so it has not used the core for that long.
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// The pool's entry for one checkpoint. It is empty until its first user has opened the checkpoint. Each user holds a
@@ -80,9 +80,10 @@ impl CheckpointPool {
         Some(Turn(next_opening))
     }
 
+    /// This runs on an async thread, which must not wait for a removal's disk work. So it answers no while the list is
+    /// locked, at the cost of an opening without a pause.
     fn would_evict(&self, id: u64) -> bool {
-        let open = self.open.lock();
-        open.len() >= self.capacity && open.iter().all(|(held, _)| *held != id)
+        self.open.try_lock().is_some_and(|open| open.len() >= self.capacity && open.iter().all(|(held, _)| *held != id))
     }
 
     pub async fn acquire(&self) -> Permit {
@@ -110,7 +111,11 @@ impl CheckpointPool {
         let slot = self.slot(id);
         let mut content = slot.lock();
         let database = match &*content {
-            Some(database) => database.clone(),
+            Some(database) => {
+                // `open` may hold a turn, which others wait for.
+                drop(open);
+                database.clone()
+            }
             None => content.insert(Arc::new(open()?)).clone(),
         };
         drop(content);
@@ -132,14 +137,19 @@ impl CheckpointPool {
     /// Closes a checkpoint, and runs `remove` before anyone can open it again. Returns `None` if the checkpoint is in
     /// use.
     pub fn close<T>(&self, _: &Permit, id: u64, remove: impl FnOnce() -> T) -> Option<T> {
-        let mut open = self.open.lock();
-        open.retain(|(held, slot)| *held != id || Arc::strong_count(slot) > 1);
+        let is_closable = |(held, slot): &mut (u64, Slot)| *held == id && Arc::strong_count(slot) == 1;
+        let unused = self.open.lock().extract_if(.., is_closable).next();
+        // The database closes without the lock. A reader who comes meanwhile counts as a user below.
+        drop(unused);
+        let open = self.open.lock();
         open.iter().all(|(held, _)| *held != id).then(remove)
     }
 
     /// Empties the pool. Checkpoints that are in use close when their users are done.
     pub fn clear(&self) {
-        self.open.lock().clear();
+        let slots = std::mem::take(&mut *self.open.lock());
+        // The databases close without the lock.
+        drop(slots);
     }
 }
 
@@ -189,6 +199,26 @@ mod tests {
         turn.spend(|| pool.slot(3));
         assert!(same.await.is_none());
         assert!(pool.turn_to_open(1).await.is_some());
+    }
+
+    #[tokio::test]
+    async fn asking_for_a_turn_does_not_wait_for_a_removal() {
+        let pool = CheckpointPool::new(1);
+        pool.slot(1);
+        let asked = pool.close(&pool.acquire().await, 2, || pool.turn_to_open(3).now_or_never());
+        assert!(matches!(asked, Some(Some(None))));
+    }
+
+    #[tokio::test]
+    async fn a_turn_that_is_not_needed_ends_before_the_query() {
+        let dir = tempfile::tempdir().unwrap();
+        let pool = CheckpointPool::new(1);
+        let permit = pool.acquire().await;
+        let open = || Database::open(dir.path(), &[], Tuning::STATE);
+        pool.slot(1);
+        let turn = pool.turn_to_open(2).await.unwrap();
+        pool.read(&permit, 2, open, |_| ()).unwrap();
+        assert!(pool.read(&permit, 2, || turn.spend(open), |_| pool.next_opening.try_lock().is_ok()).unwrap());
     }
 
     #[tokio::test]
