@@ -56,12 +56,15 @@ pub struct Batch {
     pub held_bytes: u64,
 }
 
-/// The entries at the front of the queue that deletion holds cover. They can be many, so a leader reads them again only
-/// when the holds have changed.
+/// The front of the queue, which a pass does not have to read. A leader reads it again only when the deletion holds have
+/// changed.
 #[derive(Default)]
 pub struct HeldPrefix {
     coverage: Coverage,
-    last_entry: u64,
+    /// A pass starts after this sequence number. That skips the entries that the holds cover, which can be many. It also
+    /// skips the entries that have been drained, whose RocksDB tombstones would slow the scan.
+    resume_after: u64,
+    /// The size of the skipped entries that the holds cover.
     bytes: u64,
 }
 
@@ -108,12 +111,12 @@ pub fn due_entries(
     let mut last_references = Vec::new();
     let mut references = 0;
     let mut is_in_prefix = true;
-    for (position, record) in view.scan(&GARBAGE, [])?.starting_at(number_key(held.last_entry + 1)).enumerate() {
+    for (position, record) in view.scan(&GARBAGE, [])?.starting_at(number_key(held.resume_after + 1)).enumerate() {
         let (key, garbage) = record?;
         let sequence = number_at(&key, 0);
         if position == 0 {
             // Sequence numbers only rise, so the next pass can skip the tombstones of the entries before this one.
-            held.last_entry = sequence.saturating_sub(1);
+            held.resume_after = sequence.saturating_sub(1);
         }
         batch.is_full = references >= BATCH_BLOCKS || (is_in_prefix && position >= BATCH_HELD_ENTRIES);
         if (garbage.since_ms > queued_by_ms && sequence > waited_through) || batch.is_full {
@@ -123,7 +126,7 @@ pub fn due_entries(
         if lowest_block.is_some_and(|block| held.coverage.covers(sequence, block)) {
             batch.held_bytes = batch.held_bytes.saturating_add(garbage.bytes);
             if is_in_prefix {
-                held.last_entry = sequence;
+                held.resume_after = sequence;
                 held.bytes = batch.held_bytes;
             }
             continue;

@@ -27,12 +27,12 @@ pub fn holders(
 struct Failures {
     causes: Vec<String>,
     /// A holder has failed in a way that does not show that it lacks the bytes.
-    may_pass: bool,
+    may_be_temporary: bool,
 }
 
 impl From<Failures> for Refusal {
-    fn from(Failures { causes, may_pass }: Failures) -> Self {
-        let reason = if may_pass { Reason::Unavailable } else { Reason::DataLost };
+    fn from(Failures { causes, may_be_temporary }: Failures) -> Self {
+        let reason = if may_be_temporary { Reason::Unavailable } else { Reason::DataLost };
         reason.because(if causes.is_empty() { "SCM knows of no replica".to_owned() } else { causes.join("; ") })
     }
 }
@@ -110,7 +110,7 @@ impl Shared {
         if refusal.is_transient() {
             self.failed_nodes.note(NodeId(node.id));
         }
-        failures.may_pass |=
+        failures.may_be_temporary |=
             !matches!(refusal.reason(), Reason::NoSuchChunk | Reason::NoSuchContainer | Reason::ChecksumMismatch);
         failures.causes.push(format!("{}: {refusal}", node.name));
     }
