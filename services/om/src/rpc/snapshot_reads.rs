@@ -2,10 +2,10 @@
 
 use ozone_consensus::Fault;
 use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_core::node::blocking;
 use ozone_proto::{BucketRow, KeyRow, ListKeysResponse, ListRequest, ListedKey, NULL_VERSION, Reason, Refusal};
 use ozone_tables::{Database, Source, View};
 
+use crate::cached_reads;
 use crate::handle::Om;
 use crate::namespace::history::Version;
 use crate::namespace::keys;
@@ -45,8 +45,7 @@ impl Om {
         if ["", NULL_VERSION, row.id()].contains(&version_id) { Ok(row) } else { Err(keys::no_such_version(key)) }
     }
 
-    /// Finds a version in the bucket itself. If that needs the disk, a blocking thread first reads it into the cache,
-    /// so that the other tasks of this thread do not wait.
+    /// Finds a version in the bucket itself.
     async fn find_live_key(
         &self,
         view: &View<'_>,
@@ -54,15 +53,12 @@ impl Om {
         key: &str,
         version_id: &str,
     ) -> Result<KeyRow, Fault> {
-        match keys::find(&view.cached(), bucket, key, version_id) {
-            Err(Fault::Storage(error)) if error.is_not_cached() => {}
-            outcome => return outcome,
-        }
-        let database = self.0.group.local();
-        let wanted = (bucket.clone(), key.to_owned(), version_id.to_owned());
-        // The answer must come from the view on which access is decided, so this one is dropped.
-        blocking(move || drop(keys::find(&*database, &wanted.0, &wanted.1, &wanted.2))).await;
-        keys::find(view, bucket, key, version_id)
+        let prefetch = || {
+            let database = self.0.group.local();
+            let (bucket, key, version_id) = (bucket.clone(), key.to_owned(), version_id.to_owned());
+            move || keys::find(&*database, &bucket, &key, &version_id)
+        };
+        cached_reads::read(view, |view| keys::find(view, bucket, key, version_id), prefetch).await
     }
 
     /// Lists a prefix under `.snapshot/`. The prefix may cover several snapshots, which are listed in order of name.
