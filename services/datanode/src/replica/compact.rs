@@ -19,6 +19,7 @@ use super::records::frame_extent;
 use super::sparse::{Extent, MIN_GAIN_BYTES, frames_to_move};
 use super::{DATA_FILE, Inner, Replica};
 use crate::volume::index::{CHUNKS, chunk_key};
+use crate::volume::space::is_full;
 
 /// The most that one batch moves. This is all the free space that a compaction needs.
 const BATCH_BYTES: u64 = 2 << 20;
@@ -37,8 +38,12 @@ pub struct Compacted {
 }
 
 /// A large chunk wastes little, and never moves. So its bytes can be sent straight from the file.
+pub(super) fn is_small_enough_to_move(record: &ChunkRecord) -> bool {
+    record.length as usize <= SMALL_CHUNK_BYTES
+}
+
 fn is_movable(record: &ChunkRecord) -> bool {
-    record.length as usize <= SMALL_CHUNK_BYTES && record.condition() == ChunkCondition::Healthy
+    is_small_enough_to_move(record) && record.condition() == ChunkCondition::Healthy
 }
 
 fn in_batches(chunks: impl Iterator<Item = (ChunkId, ChunkRecord)>) -> Vec<Batch> {
@@ -72,7 +77,8 @@ impl Replica {
         if unused < MIN_GAIN_BYTES.max(allocated / BYTES_PER_SUSPECT_BYTE) {
             return Ok(Vec::new());
         }
-        // On a filesystem that cannot punch holes, compaction would only add to the file. This tries one past its end.
+        // Compaction frees nothing on a filesystem that cannot punch holes. To find out whether this one can, punch a
+        // hole beyond the end of the file, where there is no data.
         let end = inner.end.max(file.metadata()?.len());
         if !holes::punch(&file, end..end.saturating_add(2 * PAGE_BYTES))? {
             return Ok(Vec::new());
@@ -87,11 +93,12 @@ impl Replica {
     }
 
     /// Moves the chunks of a batch, apart from those that have changed since the plan. If one is damaged, this records
-    /// the damage, moves nothing, and fails.
+    /// the damage, moves nothing, and fails. A failure to move them triggers a scan, unless the volume was just full.
     pub fn compact(&self, batch: &[(ChunkId, ChunkRecord)]) -> io::Result<Compacted> {
         let contents = self.read_verified(batch)?;
         let mut inner = self.lock()?;
-        if !self.may_be_compacted() {
+        // A reconciliation or a failed change sets these flags without publishing them.
+        if !self.may_be_compacted() || inner.record.unsettled || inner.record.needs_scan {
             return Err(io::Error::other("the replica has to be scanned or repaired first"));
         }
         let mut chunks = Vec::new();
@@ -111,8 +118,12 @@ impl Replica {
         }
         let bytes_before = inner.counted_bytes;
         let moved = self.append_copies(&mut inner, &chunks).and_then(|records| self.switch_to(&mut inner, records));
+        inner.record.needs_scan |= moved.as_ref().is_err_and(|error| !is_full(error));
         self.count_space(&mut inner);
         self.publish(&inner);
+        if inner.record.needs_scan {
+            self.volume.scan_wanted.notify_one();
+        }
         let moved_bytes = chunks.iter().map(|(_, content)| content.data.len() as u64).sum();
         moved.map(|()| Compacted { moved_bytes, freed_bytes: bytes_before.saturating_sub(inner.counted_bytes) })
     }
@@ -140,9 +151,11 @@ impl Replica {
             let are_intact = self.find_mismatches(copies)?.is_empty();
             if are_intact { Ok(()) } else { Err(io::Error::other("the disk does not return what was written to it")) }
         });
-        if verified.is_err() {
-            // No record points to the copies, and on a full disk their space is needed.
-            holes::punch(&self.open_for_writing()?, start..inner.end)?;
+        // After a failure no record points to the copies, and on a full disk their space is needed.
+        if verified.is_err()
+            && let Err(error) = self.open_for_writing().and_then(|file| holes::punch(&file, start..inner.end))
+        {
+            tracing::warn!(container = %self.id, %error, "cannot free the copies of a failed compaction");
         }
         verified.map(|()| transaction)
     }

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 
 use ozone_core::clock::now_ms;
 use ozone_core::ids::{ContainerId, LocalId};
+use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_erasure::ReplicaIndex;
 use ozone_proto::{
     ChunkCondition, ChunkId, ChunkRecord, ContainerTree, Refusal, ReplicaRecord, ReplicaReport, ReplicaState,
@@ -16,6 +17,8 @@ use ozone_proto::{
 use ozone_tables::number_key;
 
 use super::changes::ChangeTracker;
+use super::compact::is_small_enough_to_move;
+use super::frames::{read_at, read_header};
 use super::holes::Allocation;
 use super::merge::{Records, Tail, infer_replica_index, is_of_open_replica, merge};
 use super::records::frame_extent;
@@ -31,6 +34,19 @@ fn stored_frames(dir: &Path, id: ContainerId, from: u64) -> io::Result<Vec<Frame
     // After a kill, the last frames may be in the page cache alone.
     file.sync_data()?;
     find_frames(&file, id, from)
+}
+
+/// Whether the record's frame no longer starts with a header that names this chunk. A read error does not count,
+/// because a freed page reads as zeros.
+fn has_lost_header(file: &File, id: ChunkId, record: &ChunkRecord) -> bool {
+    read_header(file, record.frame_start).is_ok_and(|found| found.is_none_or(|(header, _)| header.chunk != Some(id)))
+}
+
+/// Whether two frames hold the same bytes. Equal checksums are no proof of that, because an object's content can
+/// contain a forged frame.
+fn are_copies(file: &File, one: &ChunkRecord, other: &ChunkRecord) -> bool {
+    let read = |it: &ChunkRecord| read_at(file, it.data_start, (it.length as usize).min(MAX_CHUNK_BYTES)).ok()?;
+    one.checksums == other.checksums && read(one).is_some_and(|data| read(other) == Some(data))
 }
 
 impl Replica {
@@ -61,7 +77,7 @@ impl Replica {
                 replica.inner.lock().unrecovered = true;
                 replica.seal()
             }
-            _ if replica.record().unsettled || !replica.tree_has_recorded_digests() => {
+            _ if replica.record().unsettled || replica.has_unindexed_tail() || !replica.tree_has_recorded_digests() => {
                 replica.recover_and_settle(&mut replica.inner.lock())
             }
             _ => Ok(()),
@@ -116,6 +132,13 @@ impl Replica {
         stored_tree::read(&self.dir(), self.id).ok().flatten().is_some_and(is_sealed)
     }
 
+    /// Whether the data file goes on past `indexed_end`. Nothing else shows at a start that the index has lost a
+    /// compaction, since that changes no digest.
+    fn has_unindexed_tail(&self) -> bool {
+        let inner = self.inner.lock();
+        inner.end > inner.record.indexed_end
+    }
+
     /// Whether the stored tree has the same digests as the replica's record. They differ if a file is lost, or if the
     /// index has gone back in time, as when RocksDB mistakes damage for the torn end of its log.
     fn tree_has_recorded_digests(&self) -> bool {
@@ -146,26 +169,31 @@ impl Replica {
             || (inner.state() != ReplicaState::Open && self.has_record_of_freed_frame()?))
     }
 
-    /// Whether a record points into a hole, as one does that is older than the compaction which moved its chunk. The
-    /// tree cannot show that loss, because it does not say where the frames are.
+    /// Whether a record points at a frame that has been freed. That happens if the index loses the records that a
+    /// compaction wrote. The tree cannot show that loss, because it does not say where the frames are.
     fn has_record_of_freed_frame(&self) -> io::Result<bool> {
         let Some(file) = self.open_for_checking()? else { return Ok(false) };
         let length = file.metadata()?.len();
         let mut allocation = Allocation::of(file);
         let mut chunks = self.chunks_with_frames()?;
         chunks.sort_unstable_by_key(|(_, record)| record.frame_start);
-        // The later frame of a chunk that has moved lies beyond the earlier one.
-        for (_, record) in chunks.iter().filter(|(_, record)| frame_extent(record).end < length) {
-            if !self.has_data(&mut allocation, record)? {
+        // A chunk moves by being appended. So if its frame reaches the end of the file, it has not moved.
+        for (id, record) in chunks.iter().filter(|(_, record)| frame_extent(record).end < length) {
+            // Holes alone miss a freed frame if its data is zeros or shares a page with a live frame, or if the freed
+            // pages are stored as zeros.
+            if !self.has_data(&mut allocation, record)?
+                || (is_small_enough_to_move(record) && has_lost_header(&allocation.file, *id, record))
+            {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    /// Checks the chunks that also have a frame in another place, and marks those as damaged whose recorded frame is
-    /// gone. The merge then points their records at the other frame.
-    fn mark_freed_frames(&self, records: &mut Records, frames: &[Frame]) -> io::Result<()> {
+    /// Checks the recorded frame of each chunk that also has a later one. If its data is gone, the chunk is marked as
+    /// damaged, and the merge then points its record at an intact frame. If only its header is gone, the record moves
+    /// to the copy here, because a rebuild could not find a frame without a header.
+    fn leave_freed_frames(&self, records: &mut Records, frames: &[Frame]) -> io::Result<()> {
         let file = self.open_for_checking()?;
         for frame in frames {
             if let Some(record) = records.get_mut(&(LocalId(frame.id.local_id), frame.id.offset))
@@ -173,6 +201,13 @@ impl Replica {
                 && record.frame_start < frame.record.frame_start
             {
                 record.set_condition(condition_on_disk(self.replica_index, file.as_ref(), record));
+                if let Some(file) = &file
+                    && record.condition() == ChunkCondition::Healthy
+                    && has_lost_header(file, frame.id, record)
+                    && are_copies(file, record, &frame.record)
+                {
+                    *record = frame.record.clone();
+                }
             }
         }
         Ok(())
@@ -255,7 +290,7 @@ impl Replica {
             stored.insert((LocalId(local_id), offset), record);
         }
         let mut records = stored.clone();
-        self.mark_freed_frames(&mut records, frames)?;
+        self.leave_freed_frames(&mut records, frames)?;
         merge(&mut records, tree, frames, self.replica_index, tail);
         let mut transaction = self.volume.database.transaction();
         for (&(LocalId(local_id), offset), record) in

@@ -17,8 +17,8 @@ use crate::tree::{self, digests, find_block};
 
 const TREE_FILE: &str = "tree";
 const LOG_FILE: &str = "tombstones";
-/// The log is folded into the tree file when it would exceed this fraction of it. The rewrites therefore add this many
-/// bytes to each byte that is logged, whatever the size of the tree.
+/// The tree file must be at least this many times as large as the log. When the log would grow past that, the tree file
+/// is rewritten instead. So rewrites cost about this many bytes for each logged byte, however large the tree is.
 const TREE_BYTES_PER_LOG_BYTE: usize = 4;
 
 fn read_log(dir: &Path) -> io::Result<Vec<u8>> {
@@ -117,8 +117,10 @@ fn next_entry(dir: &Path, tree: &ContainerTree) -> Option<(u64, Vec<u8>)> {
     ((log_file.len() + entry.len()) * TREE_BYTES_PER_LOG_BYTE <= file.len()).then_some((log_file.len() as u64, entry))
 }
 
-/// Stores the tree durably, by appending what has changed to the log if it can. What the two files hold now must be
-/// durable already, so only [`rewrite`] may follow a failure.
+/// Stores the tree durably. It appends the changed blocks to the log if it can, and otherwise rewrites the tree file.
+///
+/// A new entry builds on the tree file and the log, so both must be durable already. After a failed write they may not
+/// be, and the caller must use [`rewrite`] instead.
 pub fn append(dir: &Path, tree: &ContainerTree) -> io::Result<()> {
     let Some((log_bytes, entry)) = next_entry(dir, tree) else { return rewrite(dir, tree) };
     let log = File::options().write(true).create(true).truncate(false).open(dir.join(LOG_FILE))?;

@@ -1,8 +1,12 @@
 //! A sparse replica is compacted, with a crash, a delete, damage or a full volume at each step.
 
-use std::os::unix::fs::MetadataExt;
+use std::io::Write;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, symlink};
 
 use ozone_proto::{Block, ReplicaRecord};
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
 use super::rebuild::without_index;
 use super::*;
@@ -10,8 +14,13 @@ use crate::replica::full_scan::scan_now;
 
 const BLOCKS: u64 = 200;
 const SMALL: usize = 4096;
+/// These blocks hold only zeros, so their data passes its checksums even after its pages have been freed.
+const ZERO_BLOCKS: Range<u64> = 120..140;
 
 fn small(local_id: u64) -> ChunkData {
+    if ZERO_BLOCKS.contains(&local_id) {
+        return zeros(SMALL as u64);
+    }
     with_checksums((0..SMALL as u64).map(|at| (at % 251 * (local_id + 1) % 255 + 1) as u8).collect())
 }
 
@@ -52,6 +61,20 @@ fn compact(fixture: &Fixture) -> usize {
 /// The disk space of the data file, as a percentage of the bytes of the live chunks.
 fn percent_of_live(fixture: &Fixture) -> u64 {
     fs::metadata(fixture.data_path()).unwrap().blocks() * 512 * 100 / fixture.replica().report().live_bytes
+}
+
+/// Stores the holes of the data file as zeros, as a tool does that copies a file without its holes.
+fn fill_holes(fixture: &Fixture) {
+    fixture.data_file().write_all_at(&fs::read(fixture.data_path()).unwrap(), 0).unwrap();
+}
+
+/// The blocks that can be read, and the number of chunks that are reported as damaged.
+fn readable_and_damaged(fixture: &Fixture) -> (Vec<u64>, u64) {
+    (readable(fixture), fixture.replica().report().damaged_chunks)
+}
+
+fn scan_is_triggered(fixture: &Fixture) -> bool {
+    fixture.volume.scan_wanted.notified().now_or_never().is_some()
 }
 
 #[tokio::test]
@@ -131,8 +154,78 @@ async fn records_from_before_a_compaction_are_pointed_at_the_moved_frames_before
                 assert_eq!(compact(&fixture), 0);
             }
         }
-        assert_eq!((readable(&fixture), fixture.replica().report().damaged_chunks), (expected, 0), "{first_use}");
+        let expected = (expected, 0);
+        assert_eq!(readable_and_damaged(&fixture), expected, "{first_use}");
+        assert_eq!(readable_and_damaged(&without_index(fixture).await), expected, "{first_use}, after a rebuild");
     }
+}
+
+#[tokio::test]
+async fn a_start_notices_that_the_index_has_lost_a_compaction() {
+    for keeps_holes in [true, false] {
+        let fixture = sparse_with(BLOCKS).await;
+        let old = tempfile::tempdir().unwrap();
+        fixture.volume.database.checkpoint(&old.path().join("db")).unwrap();
+        compact(&fixture);
+        if !keeps_holes {
+            fill_holes(&fixture);
+        }
+        let dir = fixture.stop().await;
+        fs::remove_dir_all(dir.path().join("db")).unwrap();
+        fs::rename(old.path().join("db"), dir.path().join("db")).unwrap();
+
+        let fixture = Fixture::open(dir);
+        assert_eq!(readable_and_damaged(&fixture), (odd_blocks(), 0), "keeps holes: {keeps_holes}");
+        scan_now(&fixture.replica()).await.unwrap();
+        assert_eq!(fixture.replica().report().state(), ReplicaState::Closed);
+        assert_eq!(readable_and_damaged(&without_index(fixture).await), (odd_blocks(), 0));
+    }
+}
+
+#[tokio::test]
+async fn freed_pages_that_read_as_allocated_zeros_are_recognized_by_their_missing_headers() {
+    let fixture = sparse_with(BLOCKS).await;
+    let id = chunk(51, 0);
+    let old = fixture.volume.chunk(id).unwrap().unwrap();
+    compact(&fixture);
+    fill_holes(&fixture);
+    let mut transaction = fixture.volume.database.transaction();
+    transaction.put(&CHUNKS, chunk_key(id), &old);
+    transaction.commit().unwrap();
+    let fixture = fixture.restart().await;
+    scan_now(&fixture.replica()).await.unwrap();
+    assert_eq!(readable_and_damaged(&fixture), (odd_blocks(), 0));
+}
+
+#[tokio::test]
+async fn nothing_moves_while_a_reconciliation_has_left_the_replica_unsettled() {
+    let fixture = sparse_with(BLOCKS).await;
+    let replica = fixture.replica();
+    let batches = replica.plan_compaction().unwrap();
+    let position = fixture.position_of(chunk(51, 0));
+    replica.store_fetched(&[]).unwrap();
+    assert!(replica.compact(&batches[0]).is_err());
+    assert_eq!(fixture.position_of(chunk(51, 0)), position);
+
+    replica.finish_reconciling(FailureCause::None).unwrap();
+    assert_eq!(replica.compact(&batches[0]).unwrap().moved_bytes, 100 * SMALL as u64);
+}
+
+#[tokio::test]
+async fn a_write_error_during_a_compaction_starts_a_scan() {
+    let fixture = sparse_with(BLOCKS).await;
+    let replica = fixture.replica();
+    let batches = replica.plan_compaction().unwrap();
+    // A sealed file in memory stands in for a failing disk. It can be read, and refuses both writes and holes.
+    let mut failing = File::from(memfd_create("data", MemfdFlags::ALLOW_SEALING | MemfdFlags::CLOEXEC).unwrap());
+    failing.write_all(&fs::read(fixture.data_path()).unwrap()).unwrap();
+    fcntl_add_seals(&failing, SealFlags::WRITE | SealFlags::GROW).unwrap();
+    fs::remove_file(fixture.data_path()).unwrap();
+    symlink(format!("/proc/self/fd/{}", failing.as_raw_fd()), fixture.data_path()).unwrap();
+
+    assert_eq!(replica.compact(&batches[0]).unwrap_err().kind(), std::io::ErrorKind::PermissionDenied);
+    assert!(replica.record().needs_scan && scan_is_triggered(&fixture));
+    assert_eq!((replica.report().state(), readable(&fixture)), (ReplicaState::Unhealthy, odd_blocks()));
 }
 
 #[tokio::test]
@@ -171,6 +264,7 @@ async fn a_full_volume_puts_the_compaction_off_and_leaves_the_replica_healthy() 
     fixture.volume.space.record_size(&mut filler, CAPACITY);
     assert_eq!(replica.compact(&batches[0]).unwrap_err().kind(), std::io::ErrorKind::StorageFull);
     assert_eq!((replica.report().state(), readable(&fixture)), (ReplicaState::Closed, odd_blocks()));
+    assert!(!scan_is_triggered(&fixture));
 
     // The volume is still too full for new containers, and has room for one batch.
     fixture.volume.space.record_size(&mut filler, CAPACITY - 11 * MIB);

@@ -5,6 +5,7 @@ use ozone_proto::{ErasureCode, FrameHeader};
 
 use super::rebuild::{blocks, held, without_index};
 use super::*;
+use crate::replica::full_scan::scan_now;
 
 /// Adding the polynomial of CRC32C to any bytes leaves their checksum as it was.
 const POLYNOMIAL: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
@@ -12,6 +13,13 @@ const POLYNOMIAL: [u8; 5] = [0xf1, 0x76, 0xec, 0x05, 0x01];
 fn frame(id: ChunkId, ChunkData { data, checksums }: ChunkData) -> Vec<u8> {
     let header = encode_checked(&FrameHeader { chunk: Some(id), length: data.len() as u32, checksums });
     [&(header.len() as u32).to_le_bytes()[..], &header, &data].concat()
+}
+
+/// Other bytes with the checksums of this chunk.
+fn twin_of(id: ChunkId) -> ChunkData {
+    let mut twin = content(id).data.to_vec();
+    twin.iter_mut().zip(POLYNOMIAL).for_each(|(byte, term)| *byte ^= term);
+    with_checksums(twin.into())
 }
 
 impl Fixture {
@@ -41,14 +49,25 @@ async fn what_is_left_of_a_deleted_object_cannot_hide_the_frame_after_it() {
 #[tokio::test]
 async fn a_torn_write_cannot_replace_a_chunk_by_other_bytes_with_its_checksums() {
     let fixture = Fixture::with(blocks(1)).await;
-    let mut twin = content(chunk(0, 0)).data.to_vec();
-    twin.iter_mut().zip(POLYNOMIAL).for_each(|(byte, term)| *byte ^= term);
-    let twin = with_checksums(twin.into());
+    let twin = twin_of(chunk(0, 0));
     assert_eq!(twin.checksums, content(chunk(0, 0)).checksums);
     let torn = frame(chunk(1, 0), with_checksums([frame(chunk(0, 0), twin), vec![1]].concat().into()));
     fixture.data_file().write_all_at(&torn, fixture.replica().record().indexed_end).unwrap();
     fixture.tear_last_frame();
     assert_eq!(held(&fixture.restart().await), [0]);
+}
+
+#[tokio::test]
+async fn a_chunk_with_a_damaged_header_is_not_replaced_by_other_bytes_with_its_checksums() {
+    let fixture = Fixture::with(blocks(1)).await;
+    fixture.put(1, frame(chunk(0, 0), twin_of(chunk(0, 0)))).await;
+    fixture.replica().seal().unwrap();
+    for id in blocks(2) {
+        fixture.data_file().write_all_at(b"rotten", fixture.position_of(id).unwrap() - 6).unwrap();
+    }
+    let fixture = fixture.restart().await;
+    scan_now(&fixture.replica()).await.unwrap();
+    assert!(fixture.holds(chunk(0, 0)));
 }
 
 #[tokio::test]
