@@ -23,12 +23,12 @@ pub async fn carry_out(gateway: &Gateway, task: &RewriteTask, progress: &Progres
         match rewrite(gateway, task, progress).await {
             Ok(true) => break RewriteOutcome::Rewritten,
             Ok(false) => break RewriteOutcome::Overtaken,
-            Err(refusal) if may_pass(&refusal) && attempts < ATTEMPTS => {
+            Err(refusal) if may_be_temporary(&refusal) && attempts < ATTEMPTS => {
                 attempts += 1;
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
             // A report would take the task off the queue for good. Without one, OM hands it out when the claim lapses.
-            Err(refusal) if may_pass(&refusal) => {
+            Err(refusal) if may_be_temporary(&refusal) => {
                 progress.note_failure(refusal.reason());
                 tracing::warn!(bucket = task.bucket, generation = task.generation, %refusal, "a rewrite is postponed");
                 break RewriteOutcome::Postponed;
@@ -44,7 +44,7 @@ pub async fn carry_out(gateway: &Gateway, task: &RewriteTask, progress: &Progres
 }
 
 /// Whether a later try, or another gateway, may succeed. Any other failure is a fault of the object or of the named key.
-fn may_pass(refusal: &Refusal) -> bool {
+fn may_be_temporary(refusal: &Refusal) -> bool {
     refusal.is_transient() || refusal.reason() == Reason::LeaseExpired
 }
 
