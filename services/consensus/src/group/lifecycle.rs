@@ -184,7 +184,6 @@ impl Group {
                 "the metadata is damaged ({damage}); start this member again, and it rebuilds from the others"
             );
         }
-        self.0.log.write_commit()?;
         self.0.log.watermark().sync()?;
         // Flushing the state spares the next start from replaying the log.
         self.local().flush()?;
@@ -216,13 +215,12 @@ impl Group {
     }
 
     /// Regularly syncs the watermark, the file that records the last acknowledged entry. After a power cut, damage to
-    /// any later entry would be mistaken for a torn write, so syncing keeps the number of such entries small. It also
-    /// writes the commit index that no append has carried.
+    /// any later entry would be mistaken for a torn write, so syncing keeps the number of such entries small.
     async fn sync_watermark(&self) {
         loop {
             tokio::time::sleep(WATERMARK_PAUSE).await;
             let log = self.0.log.clone();
-            if let Err(error) = blocking(move || log.watermark().sync().and(log.write_commit())).await {
+            if let Err(error) = blocking(move || log.watermark().sync()).await {
                 tracing::warn!(%error, "cannot sync the record of what this member has acknowledged");
             }
         }

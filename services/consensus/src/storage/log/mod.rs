@@ -57,8 +57,6 @@ struct Recent {
     tail: Tail,
     vote: Option<RaftVote>,
     committed: Option<LogId>,
-    /// The commit index, until it has been written.
-    unwritten_commit: Option<LogId>,
 }
 
 /// An append that waits for its fsync.
@@ -105,13 +103,10 @@ fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
     start..end
 }
 
-fn write_entries(database: &Database, entries: &[(u64, LogEntry)], committed: Option<LogId>) -> Result<(), TableError> {
+fn write_entries(database: &Database, entries: &[(u64, LogEntry)]) -> Result<(), TableError> {
     let mut transaction = database.transaction();
     for (index, entry) in entries {
         transaction.put(&ENTRIES, number_key(*index), entry);
-    }
-    if let Some(committed) = committed {
-        transaction.put(&MARKS, COMMITTED, &committed);
     }
     transaction.commit()
 }
@@ -180,14 +175,6 @@ impl Log {
         self.recent.lock().committed
     }
 
-    /// Writes the commit index, unless an append has done that. This blocks.
-    pub fn write_commit(&self) -> io::Result<()> {
-        let Some(committed) = self.recent.lock().unwritten_commit.take() else { return Ok(()) };
-        let mut transaction = self.database.transaction();
-        transaction.put(&MARKS, COMMITTED, &committed);
-        Ok(transaction.commit()?)
-    }
-
     async fn write_durably(&self, write: impl FnOnce(&mut Transaction<'_>) + Send + 'static) -> io::Result<()> {
         let database = self.database.clone();
         blocking(move || {
@@ -249,13 +236,18 @@ impl RaftLogStorage<Types> for Log {
         blocking(move || watermark.record_vote(vote)).await
     }
 
-    /// The index is written later, by the next append or by [`Log::write_commit`]. After a crash, the member learns it
-    /// from the leader before it serves.
+    /// A start replays the log up to this index, and then checks the state, as OM does for its master key. So the index
+    /// is written before its entries are applied. It is not synced: after a power cut the member learns it from the
+    /// leader before it serves.
     async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
-        let mut recent = self.recent.lock();
-        recent.committed = committed.map(wire::from_log_id);
-        recent.unwritten_commit = recent.committed;
-        Ok(())
+        let committed = committed.map(wire::from_log_id);
+        let mut transaction = self.database.transaction();
+        match &committed {
+            Some(id) => transaction.put(&MARKS, COMMITTED, id),
+            None => transaction.delete(&MARKS, COMMITTED),
+        }
+        self.recent.lock().committed = committed;
+        Ok(transaction.commit()?)
     }
 
     async fn read_committed(&mut self) -> io::Result<Option<LogIdOf<Types>>> {
@@ -269,12 +261,11 @@ impl RaftLogStorage<Types> for Log {
         let mut entries: Vec<_> =
             entries.into_iter().map(|entry| (entry.log_id.index, wire::from_entry(entry))).collect();
         let last = entries.last().and_then(|(_, entry)| entry.id);
-        let committed = self.recent.lock().unwritten_commit.take();
         if entries.iter().map(|(_, entry)| entry.encoded_len()).sum::<usize>() <= SMALL_APPEND_BYTES {
-            write_entries(&self.database, &entries, committed)?;
+            write_entries(&self.database, &entries)?;
         } else {
             let database = self.database.clone();
-            entries = blocking(move || write_entries(&database, &entries, committed).map(|()| entries)).await?;
+            entries = blocking(move || write_entries(&database, &entries).map(|()| entries)).await?;
         }
         let mut recent = self.recent.lock();
         entries.into_iter().for_each(|(index, entry)| recent.tail.push(index, entry));
@@ -326,17 +317,11 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn the_commit_index_is_written_with_the_next_append_or_on_request() {
+    async fn the_commit_index_needs_no_later_append_to_outlast_the_process() {
         let dir = tempfile::tempdir().unwrap();
         let mut log = Log::open(dir.path()).unwrap();
-        let stored = |log: &Log| log.database.get(&MARKS, COMMITTED).unwrap().map(|id| id.index);
-        log.blocking_append([blank(1, 0)]).await.unwrap();
-        log.save_committed(Some(blank(1, 0).log_id)).await.unwrap();
-        assert_eq!(stored(&log), None);
-        log.blocking_append([blank(1, 1)]).await.unwrap();
-        assert_eq!(stored(&log), Some(0));
+        log.blocking_append([blank(1, 0), blank(1, 1)]).await.unwrap();
         log.save_committed(Some(blank(1, 1).log_id)).await.unwrap();
-        log.write_commit().unwrap();
         drop(log);
         assert_eq!(Log::open(dir.path()).unwrap().read_committed().await.unwrap(), Some(blank(1, 1).log_id));
     }
