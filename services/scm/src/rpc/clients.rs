@@ -1,6 +1,7 @@
 //! The gRPC service for gateways, Recon, OM and admins: where containers are, and how the cluster is doing.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use ozone_consensus::Group;
 use ozone_core::ids::ContainerId;
@@ -20,6 +21,11 @@ use crate::rpc::Answer;
 use crate::rpc::locate::Locator;
 use crate::rpc::views::Views;
 use crate::state::machine::CONTAINERS;
+
+/// How long an overview waits for the counts to cover a datanode's change. That usually takes under half a second, so
+/// callers seldom see outdated counts.
+const RECOUNT_PATIENCE: Duration = Duration::from_secs(1);
+const RECOUNT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Serves the calls that any client of SCM may make.
 pub struct ClientService {
@@ -60,9 +66,16 @@ impl ScmClients for ClientService {
     }
 
     async fn overview(&self, _: Request<Empty>) -> Answer<ScmOverview> {
-        let database = self.group.read().await?;
-        let views = self.views.clone();
-        Ok(Response::new(blocking(move || views.summarize(&database)).await?))
+        let deadline = Instant::now() + RECOUNT_PATIENCE;
+        loop {
+            let database = self.group.read().await?;
+            let views = self.views.clone();
+            let overview = blocking(move || views.summarize(&database)).await?;
+            if !overview.counts_are_outdated || Instant::now() >= deadline {
+                return Ok(Response::new(overview));
+            }
+            tokio::time::sleep(RECOUNT_PAUSE).await;
+        }
     }
 
     async fn list_containers(&self, request: Request<ListContainersRequest>) -> Answer<ListContainersResponse> {
