@@ -18,7 +18,7 @@ pub const ALL: [Algorithm; 5] =
 pub const TYPE_HEADER: &str = "x-amz-checksum-type";
 
 pub fn name(algorithm: Algorithm) -> &'static str {
-    algorithm.as_str_name().trim_start_matches("CHECKSUM_ALGORITHM_")
+    algorithm.as_str_name().strip_prefix("CHECKSUM_ALGORITHM_").unwrap_or_default()
 }
 
 pub fn header_name(algorithm: Algorithm) -> &'static str {

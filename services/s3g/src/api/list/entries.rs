@@ -2,13 +2,13 @@
 //! also have no room for attributes, and would put all delete markers apart from the versions, whereas clients rely on
 //! one order for both.
 
+use std::borrow::Cow;
 use std::fmt::Write as _;
 use std::io::Write;
 
 use ozone_core::clock::time_of;
 use ozone_proto::key_summary::Head;
 use ozone_proto::{Attributes, KeySummary, ListedKey, ListedVersion};
-use quick_xml::escape::escape;
 use s3s::xml::{SerResult, Serialize, SerializeContent, Serializer};
 
 use super::with_attributes::write_attributes;
@@ -16,6 +16,15 @@ use crate::payload::checksums;
 use crate::protocol::error::{Result, required};
 use crate::protocol::reply::{NAMESPACE, url_encode};
 use crate::protocol::storage_class;
+
+/// Escapes text for XML. Little text needs that, and `fold` finds out with vector instructions, as it has no early exit.
+fn escape(text: &str) -> Cow<'_, str> {
+    let is_special = |byte| (byte == b'<') | (byte == b'>') | (byte == b'&') | (byte == b'\'') | (byte == b'"');
+    match text.bytes().fold(false, |found, byte| found | is_special(byte)) {
+        true => quick_xml::escape::escape(text),
+        false => text.into(),
+    }
+}
 
 /// A page of a listing.
 pub struct Page<'a, Document> {
@@ -144,6 +153,13 @@ mod tests {
         let mut theirs = Vec::new();
         Serializer::new(&mut theirs).element_with_ns("Page", NAMESPACE, |out| out.content(name, expected)).unwrap();
         assert_eq!(String::from_utf8(ours).unwrap(), String::from_utf8(theirs).unwrap());
+    }
+
+    #[test]
+    fn each_character_is_escaped_as_quick_xml_escapes_it() {
+        for text in ('\0'..='ÿ').map(|character| format!("a{character}b")) {
+            assert_eq!(escape(&text), quick_xml::escape::escape(&text));
+        }
     }
 
     #[test]
