@@ -12,6 +12,7 @@ use http_body_util::{BodyExt, Full};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
@@ -24,7 +25,6 @@ use super::attachment::{Attachment, DirectCall, FileRange};
 use super::pool::IDLE_LIMIT;
 use super::wire::{Frame, Wire, encode_head, malformed};
 use crate::net::grpc::PING_INTERVAL;
-use crate::node::blocking;
 use crate::security::tls::WebStream;
 use crate::telemetry::{DIRECT_CALLS, Traced};
 
@@ -147,7 +147,7 @@ impl Connection {
             return Ok(());
         }
         let mut rest = vec![0; left];
-        let rest = blocking(move || file.read_exact_at(&mut rest, at).map(|()| rest)).await?;
+        let rest = spawn_blocking(move || file.read_exact_at(&mut rest, at).map(|()| rest)).await??;
         self.wire.write(&rest[..]).await
     }
 }
