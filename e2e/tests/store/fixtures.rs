@@ -237,7 +237,8 @@ async fn the_folder_of_every_version_opens_whole_and_can_be_finalized_and_repair
         assert_eq!(cluster.status().await["nodes"][0]["apparent_version"], version.0);
         check(&cluster, version).await;
         cluster.ozone(&["admin", "upgrade", "finalize", "--wait"]).await;
-        for container in cluster.settle_all().await {
+        // A container that was opened and never written to is deleted as soon as it has closed.
+        for container in cluster.settle_all().await.iter().filter(|container| container["bytes"] != 0) {
             assert_eq!(cluster.container_job("reconcile", &container["id"].to_string()).await["bytes_fetched"], 0);
         }
         // Have this build rebuild a datanode from the old data. The new replicas must match those that the old build
