@@ -2,6 +2,7 @@
 
 mod chunked;
 mod form;
+mod paths;
 mod request;
 mod signer;
 mod versions;
@@ -23,6 +24,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 
 pub use chunked::Chunked;
 pub use form::Form;
+pub use paths::PathStatus;
 pub use request::Request;
 pub use versions::ListedVersion;
 

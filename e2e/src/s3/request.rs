@@ -99,6 +99,17 @@ impl Request {
         self.header("x-amz-copy-source-range", format!("bytes={}-{}", range.start, range.end - 1))
     }
 
+    /// Makes a PUT a rename of this object. The source is sent in the form that has only one reading.
+    pub fn rename_of(self, bucket: &str, key: &str) -> Self {
+        let source = format!("/{bucket}/{key}");
+        self.query("renameObject", "").header("x-amz-rename-source", utf8_percent_encode(&source, IN_PATH))
+    }
+
+    /// Makes a rename keep the source's directory, even if it is then empty.
+    pub fn keep_directory(self) -> Self {
+        self.header("x-ozone-keep-directory", true)
+    }
+
     pub fn body(self, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self }
     }
