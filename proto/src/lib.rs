@@ -75,6 +75,7 @@ short_names!(
     ContainerState: "CONTAINER_STATE_",
     Duty: "DUTY_",
     FailureCause: "FAILURE_CAUSE_",
+    Layout: "LAYOUT_",
     NodeHealth: "NODE_HEALTH_",
     Reason: "REASON_",
     ReplicaState: "REPLICA_STATE_",

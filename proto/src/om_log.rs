@@ -19,7 +19,7 @@ impl TryFrom<WriteRequest> for Write {
     type Error = Refusal;
 
     fn try_from(request: WriteRequest) -> Result<Self, Refusal> {
-        let WriteRequest { request_id: _, target, operation, by_admin: _, code, sent_at_ms: _ } = request;
+        let WriteRequest { request_id: _, target, operation, by_admin: _, code, sent_at_ms: _, layout } = request;
         let Target { actor, bucket, key, caller: _, version_id, wanted: _ } = required(target, "target")?;
         let operation = operation_of(required(operation, "operation")?)?;
         Ok(Self {
@@ -29,6 +29,8 @@ impl TryFrom<WriteRequest> for Write {
             code,
             decision: None,
             stamp: None,
+            layout,
+            parent: None,
         })
     }
 }
@@ -93,6 +95,12 @@ fn operation_of(operation: requested::Operation) -> Result<Operation, Refusal> {
             Operation::SetRetention(logged::SetRetention { retention, bypass_governance })
         }
         Requested::SetLegalHold(hold) => Operation::SetLegalHold(hold),
+        Requested::Rename(rename) => Operation::Rename(rename),
+        Requested::AppendKey(requested::AppendKey { offset, content, attributes, condition, generation }) => {
+            let content = without_slices(content)?;
+            Operation::AppendKey(logged::AppendKey { offset, content, attributes, condition, generation })
+        }
+        Requested::Remove(remove) => Operation::Remove(remove),
     })
 }
 
@@ -106,7 +114,7 @@ fn without_slices(content: Option<Content>) -> Result<Option<Content>, Refusal> 
 
 fn source_of(source: requested::CopySource) -> logged::CopySource {
     let requested::CopySource { bucket, key, generation, version_id } = source;
-    logged::CopySource { bucket, key, generation, version_id }
+    logged::CopySource { bucket, key, generation, version_id, stored_name: String::new() }
 }
 
 fn copied_part(Part { number, modified_at_ms: _, content }: Part) -> Result<logged::CopiedPart, Refusal> {

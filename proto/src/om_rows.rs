@@ -3,8 +3,8 @@
 
 use crate::{
     AccessKey, AccessKeyRow, Bucket, BucketAccess, BucketRow, Cors, CorsRow, GrantsRow, Key, KeyRow, KeySummary,
-    KeySummaryRow, Part, PartRow, Snapshot, SnapshotRow, StoredAccessKey, Tenant, TenantRow, Upload, UploadRow, User,
-    UserRow, VersionRow, key_summary, key_summary_row, version_row,
+    KeySummaryRow, Layout, Part, PartRow, Snapshot, SnapshotRow, StoredAccessKey, Tenant, TenantRow, Upload, UploadRow,
+    User, UserRow, VersionRow, key_summary, key_summary_row, version_row,
 };
 
 impl AccessKeyRow {
@@ -17,6 +17,10 @@ impl BucketRow {
     /// What a limit on keys counts: the current and the noncurrent versions, and no delete markers.
     pub fn objects(&self) -> u64 {
         self.key_count.saturating_add(self.noncurrent_versions)
+    }
+
+    pub fn has_directories(&self) -> bool {
+        self.layout() == Layout::Directory
     }
 }
 
@@ -63,6 +67,9 @@ impl From<BucketRow> for Bucket {
             delete_markers,
             has_lifecycle,
             encryption,
+            layout,
+            directory_epoch: _,
+            has_renames: _,
         } = row;
         Self {
             id,
@@ -86,6 +93,7 @@ impl From<BucketRow> for Bucket {
             has_lifecycle,
             encryption,
             cold_code: 0,
+            layout,
         }
     }
 }
@@ -103,7 +111,8 @@ impl From<CorsRow> for Cors {
 }
 
 impl From<KeyRow> for Key {
-    fn from(KeyRow { generation, modified_at_ms, content, attributes, parts, upload_id, mark: _ }: KeyRow) -> Self {
+    fn from(row: KeyRow) -> Self {
+        let KeyRow { generation, modified_at_ms, content, attributes, parts, upload_id, mark: _, directory: _ } = row;
         let parts = parts.into_iter().map(Part::from).collect();
         Self { generation, modified_at_ms, content, attributes, parts, upload_id, ..Self::default() }
     }
@@ -130,12 +139,13 @@ impl From<&KeyRow> for VersionRow {
             content,
             attributes,
             mark: row.mark.clone(),
+            directory: row.directory,
         }
     }
 }
 
 impl From<KeySummaryRow> for KeySummary {
-    fn from(KeySummaryRow { modified_at_ms, content, attributes }: KeySummaryRow) -> Self {
+    fn from(KeySummaryRow { modified_at_ms, content, attributes, directory: _ }: KeySummaryRow) -> Self {
         let head = |key_summary_row::Head { size, etag, checksum }| key_summary::Head { size, etag, checksum };
         let storage_class = attributes.map_or(String::new(), |class| class.storage_class);
         Self { modified_at_ms, content: content.map(head), storage_class }

@@ -17,6 +17,8 @@ pub const LEASE_IDS: u32 = 1024;
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
 
 pub const MAX_KEY_BYTES: usize = 1024;
+/// The most parts of a path in a directory bucket.
+pub const MAX_PATH_PARTS: usize = 128;
 pub const MAX_PARTS: u32 = 10_000;
 pub const MIN_PART_BYTES: u64 = 5 * MIB;
 pub const MAX_OBJECT_BYTES: u64 = 5 << 40;

@@ -120,6 +120,8 @@ impl Feature {
     pub const FOLLOWER_READS: Self = Self { name: "follower-reads", since: Version(102) };
     /// The parts of a large object are stored in pages, beside its key. Gated by the OM version.
     pub const PAGED_PARTS: Self = Self { name: "paged-parts", since: Version(102) };
+    /// Buckets may have directories, and objects can be renamed and appended to. Gated by the OM version.
+    pub const DIRECTORIES: Self = Self { name: "directories", since: Version(102) };
 
     pub fn is_on(self, apparent: Version) -> bool {
         apparent >= self.since

@@ -2,7 +2,7 @@
 
 use ozone_consensus::replicated_ms;
 use ozone_proto::Moment;
-use ozone_proto::om_command::write::Stamp;
+use ozone_proto::om_command::write::{KnownParent, Stamp};
 use ozone_tables::{TableError, Transaction};
 
 /// Applies one committed command in one transaction. Each subject's module adds the methods for its own commands.
@@ -17,11 +17,13 @@ pub struct Applier<'a, 'db> {
     pub stamp: Stamp,
     /// The blocks of the versions that the command has moved or removed so far, which is a measure of its cost.
     pub touched_blocks: usize,
+    /// The path of the directory that the command writes to, if the leader has looked it up, and what it found.
+    pub known_parent: Option<(String, KnownParent)>,
 }
 
 impl<'a, 'db> Applier<'a, 'db> {
     pub fn new(tables: &'a mut Transaction<'db>, now_ms: u64) -> Self {
-        Self { tables, now_ms, stamp: Stamp::default(), touched_blocks: 0 }
+        Self { tables, now_ms, stamp: Stamp::default(), touched_blocks: 0, known_parent: None }
     }
 
     /// Returns the time on the clock that the Raft log replicates. Before version 102 there is no such clock, and the

@@ -21,6 +21,7 @@ pub fn needed_feature(command: &Command) -> Option<Feature> {
         Command::SetSnapshotSchedule(_) | Command::TakeScheduledSnapshot(_) => Some(Feature::SNAPSHOT_SCHEDULES),
         Command::SetTenantLimits(_) => Some(Feature::TENANT_LIMITS),
         Command::LifecycleStep(_) | Command::FinishRewrite(_) => Some(Feature::LIFECYCLE),
+        Command::PurgeDirectories(_) => Some(Feature::DIRECTORIES),
         Command::Identity(_) => Some(Feature::IDENTITIES),
         Command::Keyring(_) => Some(Feature::ENCRYPTION),
         Command::CreateUser(CreateUser { key, .. }) | Command::RotateKey(RotateKey { key, .. }) => {
@@ -62,6 +63,7 @@ fn needed_by_write(write: &Write) -> Option<Feature> {
         Operation::SetRetention(_) | Operation::SetLegalHold(_) => Some(Feature::OBJECT_LOCK),
         Operation::Rewind(_) => Some(Feature::VERSIONING),
         Operation::SetObjectAcl(_) => Some(Feature::POLICIES),
+        Operation::Rename(_) | Operation::AppendKey(_) | Operation::Remove(_) => Some(Feature::DIRECTORIES),
         Operation::DeleteBucket(_)
         | Operation::SetTags(_)
         | Operation::AbortUpload(_)
@@ -73,7 +75,8 @@ fn needed_by_write(write: &Write) -> Option<Feature> {
     let of_decision = write.decision.as_ref().map(|_| Feature::POLICIES);
     let names_version = write.target.as_ref().is_some_and(|target| !target.version_id.is_empty());
     let of_version = (names_version || write.stamp.is_some()).then_some(Feature::VERSIONING);
-    of_decision.into_iter().chain(of_version).chain(of_operation).max_by_key(|feature| feature.since)
+    let of_layout = (write.layout != 0 || write.parent.is_some()).then_some(Feature::DIRECTORIES);
+    [of_decision, of_version, of_layout, of_operation].into_iter().flatten().max_by_key(|feature| feature.since)
 }
 
 fn needed_by_attributes(attributes: Option<&Attributes>) -> Option<Feature> {

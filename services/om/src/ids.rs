@@ -1,7 +1,7 @@
 //! OM's typed ids. Rows and commands hold them as plain numbers, in which zero stands for none.
 
 use ozone_core::ids::ContainerId;
-use ozone_proto::{Block, BucketRow, KeyRow, SnapshotRow};
+use ozone_proto::{Block, BucketRow, DirectoryMark, KeyRow, SnapshotRow};
 
 /// Identifies a bucket. A later bucket of the same name has another id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,6 +10,19 @@ pub struct BucketId(pub u64);
 impl BucketId {
     pub fn of(bucket: &BucketRow) -> Self {
         Self(bucket.id)
+    }
+}
+
+/// Identifies a directory, wherever it is moved. No later directory has the same id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DirectoryId(pub u64);
+
+impl DirectoryId {
+    /// The root of every directory bucket.
+    pub const ROOT: Self = Self(0);
+
+    pub fn of(mark: DirectoryMark) -> Self {
+        Self(mark.id)
     }
 }
 

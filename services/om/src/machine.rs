@@ -10,7 +10,7 @@ use prost::Message;
 use crate::applier::Applier;
 use crate::command::decode;
 use crate::ids::{BucketId, SnapshotId};
-use crate::namespace::{access, decisions};
+use crate::namespace::{access, decisions, paths};
 use crate::{orphans, tables, tenants};
 
 /// The most changes that one purge command moves. Every member must use the same number, so changing it requires a new
@@ -20,7 +20,10 @@ const PURGE_BATCH_CHANGES: usize = 1000;
 pub const MACHINE: Machine = Machine {
     tables: tables::NAMES,
     apply,
-    retention: Retention { tables: &[tables::KEYS.name], noun: "snapshot" },
+    retention: Retention {
+        tables: &[tables::KEYS.name, tables::DIRECTORIES.name, tables::RENAMED.name],
+        noun: "snapshot",
+    },
     restore: |tables, header| orphans::prepare_restored(tables, header.next_block_id),
     without_backup: WithoutBackup::Refuse("only SCM's state can be rebuilt without a backup"),
     finalization: &[],
@@ -53,6 +56,7 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
         Command::SetTenantLimits(request) => applier.set_tenant_limits(request)?,
         Command::LifecycleStep(step) => return Ok(applier.take_lifecycle_step(step)?.encode_to_vec()),
         Command::FinishRewrite(finish) => return Ok(applier.finish_rewrite(finish)?.encode_to_vec()),
+        Command::PurgeDirectories(purge) => return Ok(applier.purge_directories(purge)?.encode_to_vec()),
         Command::PurgeSnapshot(purge) => {
             applier.purge_snapshot(BucketId(purge.bucket_id), SnapshotId(purge.id), PURGE_BATCH_CHANGES)?
         }
@@ -61,26 +65,31 @@ fn apply(tables: &mut Transaction<'_>, now_ms: u64, command: &[u8]) -> Result<Ve
 }
 
 fn makes_object_or_upload(operation: &Operation) -> bool {
-    use Operation::{CompleteUpload, CopyKey, CreateUpload, PutKey};
-    matches!(operation, PutKey(_) | CopyKey(_) | CreateUpload(_) | CompleteUpload(_))
+    use Operation::{AppendKey, CompleteUpload, CopyKey, CreateUpload, PutKey};
+    matches!(operation, PutKey(_) | AppendKey(_) | CopyKey(_) | CreateUpload(_) | CompleteUpload(_))
 }
 
 impl Applier<'_, '_> {
     /// Authorizes and applies one write to a bucket, and then checks the bucket's quota and its tenant's limits.
     fn write(&mut self, request: Write) -> Result<WriteResponse, Fault> {
         let code = request.code();
+        let layout = request.layout();
         self.stamp = request.stamp.unwrap_or_default();
         let target = required(request.target, "target")?;
         let operation = required(request.operation, "operation")?;
+        self.known_parent = request.parent.map(|known| (paths::split_path(&target.key).0.to_owned(), known));
         let mut response = WriteResponse { modified_at_ms: self.now_ms, ..WriteResponse::default() };
         let right = match operation {
             Operation::CreateBucket(_) => {
                 request.decision.iter().try_for_each(|decision| decisions::check_identities(self.tables, decision))?;
-                return self.create_bucket(&target, code, request.by_admin).map(|()| response);
+                return self.create_bucket(&target, code, layout, request.by_admin).map(|()| response);
             }
             Operation::PutKey(_)
             | Operation::CopyKey(_)
+            | Operation::AppendKey(_)
+            | Operation::Rename(_)
             | Operation::DeleteKeys(_)
+            | Operation::Remove(_)
             | Operation::SetTags(_)
             | Operation::CreateUpload(_)
             | Operation::PutPart(_)
@@ -97,7 +106,8 @@ impl Applier<'_, '_> {
         let reader = request.decision.is_none().then_some(target.actor.as_str());
         let tenant = tenants::of_user(self.tables, &bucket.owner)?;
         let baseline = (bucket.quota.is_some() || tenant.is_some()).then(|| bucket.clone());
-        let is_delete = matches!(operation, Operation::DeleteKeys(_));
+        let is_delete = matches!(operation, Operation::DeleteKeys(_) | Operation::Remove(_));
+        let is_rename = matches!(operation, Operation::Rename(_));
         let (key, version) = (&target.key, &target.version_id);
         response.has_lifecycle = bucket.has_lifecycle && makes_object_or_upload(&operation);
         match operation {
@@ -114,6 +124,9 @@ impl Applier<'_, '_> {
             Operation::PutKey(put) => response.version_id = self.put_key(bucket, key, put)?,
             Operation::CopyKey(copy) => response.version_id = self.copy_key(bucket, reader, key, copy)?,
             Operation::DeleteKeys(delete) => self.delete_keys(bucket, delete.keys, &mut response)?,
+            Operation::Remove(remove) => self.remove(bucket, key, remove)?,
+            Operation::Rename(rename) => self.rename(bucket, &target, rename)?,
+            Operation::AppendKey(append) => self.append_key(bucket, key, append, &mut response)?,
             Operation::SetTags(set) => response.version_id = self.set_tags(&bucket, key, version, set.tags)?,
             Operation::SetObjectAcl(acl) => response.version_id = self.set_object_acl(&bucket, key, version, acl)?,
             Operation::SetRetention(set) => response.version_id = self.set_retention(&bucket, key, version, set)?,
@@ -129,14 +142,19 @@ impl Applier<'_, '_> {
         if let Some(before) = baseline {
             // The limits can be checked after the writes, because a refusal discards the whole transaction.
             let after = tables::find_bucket(self.tables, &before.name)?;
-            access::check_quota(&before, &after)?;
             if is_delete {
                 let of_tenant = tenant.as_ref().and_then(|tenant| tenant.limits.as_ref()?.keys);
                 access::check_markers(&before, &after, of_tenant)?;
-                // A snapshot's hold on a version that stays adds to the tenant's bytes, which must not stop a delete.
+                // No limit stops a delete, although it can add to the counts: a snapshot may hold a version that stays,
+                // and an emptied directory may become a key.
                 self.recount_tenant(tenant, &before, &after)?;
             } else {
-                self.charge_tenant(tenant, Some(&before), Some(&after))?;
+                access::check_quota(&before, &after)?;
+                if is_rename {
+                    self.charge_tenant_for_rename(tenant, &before, &after)?;
+                } else {
+                    self.charge_tenant(tenant, Some(&before), Some(&after))?;
+                }
             }
         }
         Ok(response)

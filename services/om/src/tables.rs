@@ -3,14 +3,15 @@
 use ozone_consensus::Fault;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::{
-    AccessKeyRow, BucketRow, ClusterKeyRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, Garbage,
-    GrantsRow, GroupRow, IssuerRow, KeyChange, KeyChangeSummary, KeyHeadRow, KeyPageRow, KeyRow, KeySummaryRow,
-    KeyringRow, LeaseRecord, LifecycleProgressRow, PartRow, Reason, Rewrite, SessionRow, SnapshotPurge, SnapshotRow,
-    TenantRow, UploadRow, UserRightsRow, UserRow, UserSessionRow,
+    AccessKeyRow, BucketRow, ClusterKeyRow, Content, CorsRow, Counter, DatanodesRow, DeletionHoldRow, DetachedRow,
+    DirectoryRow, Garbage, GrantsRow, GroupRow, IssuerRow, KeyChange, KeyChangeSummary, KeyHeadRow, KeyPageRow, KeyRow,
+    KeySummaryRow, KeyringRow, LeaseRecord, LifecycleProgressRow, PartRow, Reason, RenameSlotRow, RenameTokenRow,
+    RenamedRow, Rewrite, SessionRow, SnapshotPurge, SnapshotRow, TenantRow, UploadRow, UserRightsRow, UserRow,
+    UserSessionRow,
 };
 use ozone_tables::{Source, Table, TableError, number_key};
 
-use crate::ids::{BlockId, BucketId, SnapshotId};
+use crate::ids::{BlockId, BucketId, DirectoryId, SnapshotId};
 
 pub const USERS: Table<UserRow> = Table::new("users");
 pub const ACCESS_KEYS: Table<AccessKeyRow> = Table::new("access-keys");
@@ -38,10 +39,20 @@ pub const CONFIGS: &str = "bucket-configs";
 pub const LEGACY_GRANTS: Table<GrantsRow> = Table::new("bucket-access");
 /// The CORS rules that were last set before version 102, by bucket id.
 pub const LEGACY_CORS: Table<CorsRow> = Table::new("bucket-cors");
-/// The current version of each object, by bucket id and name.
+/// The current version of each object, and each directory, by bucket id and stored name.
 pub const KEYS: Table<KeyRow> = Table::new("keys");
 /// The same rows as `KEYS`, decoded without their blocks, parts and attributes.
 pub const KEY_SUMMARIES: Table<KeySummaryRow> = Table::new(KEYS.name);
+/// The parent, the name and the counts of each directory, by bucket id and directory id.
+pub const DIRECTORIES: Table<DirectoryRow> = Table::new("directories");
+/// The deleted directories that wait for a purge, by bucket id and directory id.
+pub const DETACHED: Table<DetachedRow> = Table::new("detached-directories");
+/// Where each renamed object is now, by bucket id, its first stored name and its rank.
+pub const RENAMED: Table<RenamedRow> = Table::new("renamed");
+/// The client tokens of recent renames, by a digest of the bucket's id, the user and the token.
+pub const RENAME_TOKENS: Table<RenameTokenRow> = Table::new("rename-tokens");
+/// A ring of the rows of `RENAME_TOKENS`, which bounds their number, by slot.
+pub const RENAME_SLOTS: Table<RenameSlotRow> = Table::new("rename-slots");
 /// The noncurrent versions and all delete markers, by bucket id, object name and falling rank.
 pub const VERSIONS: Table<KeyRow> = Table::new("versions");
 /// The heads of large versions, by bucket id and object name, and for a noncurrent one by falling rank too.
@@ -99,6 +110,11 @@ pub const NAMES: &[&str] = &[
     LEGACY_GRANTS.name,
     LEGACY_CORS.name,
     KEYS.name,
+    DIRECTORIES.name,
+    DETACHED.name,
+    RENAMED.name,
+    RENAME_TOKENS.name,
+    RENAME_SLOTS.name,
     VERSIONS.name,
     KEY_HEADS.name,
     KEY_PAGES.name,
@@ -159,6 +175,10 @@ pub fn in_snapshots(bucket: &BucketRow, path: &str) -> bool {
 /// kinds of configuration in `CONFIGS`.
 pub fn name_key(bucket: BucketId, name: &str) -> Vec<u8> {
     [&number_key(bucket.0), name.as_bytes()].concat()
+}
+
+pub fn directory_key(bucket: BucketId, directory: DirectoryId) -> Vec<u8> {
+    [bucket.0, directory.0].map(number_key).concat()
 }
 
 pub fn snapshot_key(bucket: BucketId, snapshot: SnapshotId) -> Vec<u8> {

@@ -17,14 +17,14 @@ use ozone_proto::om_objects_client::OmObjectsClient;
 use ozone_proto::write_request::{DeleteKeys, Operation};
 use ozone_proto::write_response::Deleted;
 use ozone_proto::{
-    AccessExplanation, AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, BucketConfigs, Cors,
-    DeletionHold, DeletionHoldRequest, DiffPage, DiffRequest, Empty, ErasureCode, GenerationsRequest,
-    GenerationsResponse, GetSnapshotScheduleResponse, HoldRequest, Key, KeyBlocks, KeyBlocksPage, KeyBlocksRequest,
-    LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
-    ListRequest, ListTenantsRequest, ListUploadsResponse, ListUsersRequest, Orphans, OrphansRequest, Reason, Refusal,
-    ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Role, RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot,
-    SnapshotRequest, SnapshotSchedule, Target, Targets, Tenant, TenantLimits, TenantRequest, User, UserRequest, Wanted,
-    WriteRequest, WriteRequests, WriteResponse,
+    AccessExplanation, AccessKey, AccessKeyRequest, AppendBase, AppendBaseRequest, BlockLease, Bucket, BucketAccess,
+    BucketConfigs, Cors, DeletionHold, DeletionHoldRequest, DiffPage, DiffRequest, Empty, ErasureCode,
+    GenerationsRequest, GenerationsResponse, GetSnapshotScheduleResponse, HoldRequest, Key, KeyBlocksPage,
+    KeyBlocksRequest, Layout, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse,
+    ListPartsRequest, ListPartsResponse, ListRequest, ListTenantsRequest, ListUploadsResponse, ListUsersRequest,
+    Orphans, OrphansRequest, PathStatus, Reason, Refusal, ReleaseLease, RenewLeaseRequest, RevokeKeyRequest, Role,
+    RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, SnapshotSchedule, Target, Targets, Tenant,
+    TenantLimits, TenantRequest, User, UserRequest, Wanted, WriteRequest, WriteRequests, WriteResponse,
 };
 use prost::Message;
 
@@ -91,12 +91,20 @@ impl Om {
     }
 
     /// Creates a bucket. If `code` is `None`, the bucket gets the cluster's default erasure code.
-    pub async fn create_bucket(&self, target: Target, code: Option<ErasureCode>) -> Result<(), Refusal> {
+    pub async fn create_bucket(
+        &self,
+        target: Target,
+        code: Option<ErasureCode>,
+        layout: Layout,
+    ) -> Result<(), Refusal> {
         if code.is_some_and(ErasureCode::is_coded) {
             self.require(Feature::ERASURE_CODING).await?;
         }
-        let request =
-            WriteRequest { code: code.map(Into::into), ..write_request(target, Operation::CreateBucket(Empty {})) };
+        if layout != Layout::Flat {
+            self.require(Feature::DIRECTORIES).await?;
+        }
+        let request = write_request(target, Operation::CreateBucket(Empty {}));
+        let request = WriteRequest { code: code.map(Into::into), layout: layout.into(), ..request };
         on_leader!(self.0, OmObjectsClient::write, request).map(drop)
     }
 
@@ -179,6 +187,16 @@ impl Om {
     /// Looks up a key without its parts, runs and blocks.
     pub async fn key_head(&self, target: Target) -> Result<Key, Refusal> {
         self.key(Target { wanted: Some(Wanted::default()), ..target }).await
+    }
+
+    /// Says whether the target's key names a file or a directory, in a bucket of either layout.
+    pub async fn path(&self, target: Target) -> Result<PathStatus, Refusal> {
+        self.0.read(ReadKind::Lookup.at(&target.key), target, method!(OmObjectsClient::get_path)).await
+    }
+
+    /// Says how the bytes of an append must be written, or gives the refusal that the append would get now.
+    pub async fn append_base(&self, request: AppendBaseRequest) -> Result<AppendBase, Refusal> {
+        direct_to_leader!(self.0, OmObjectsClient::get_append_base, request)
     }
 
     pub async fn list_keys(&self, request: ListRequest) -> Result<ListKeysResponse, Refusal> {
@@ -314,17 +332,7 @@ impl Om {
     }
 
     /// Looks up the current state of versions that `list_key_blocks` has returned.
-    pub async fn current_generations<'a>(
-        &self,
-        bucket: &str,
-        listed: impl IntoIterator<Item = &'a KeyBlocks>,
-    ) -> Result<GenerationsResponse, Refusal> {
-        let mut request = GenerationsRequest { bucket: bucket.to_owned(), ..GenerationsRequest::default() };
-        for KeyBlocks { key, generation, version_id, .. } in listed {
-            request.keys.push(key.clone());
-            request.listed.push(*generation);
-            request.version_ids.push(version_id.clone());
-        }
+    pub async fn current_generations(&self, request: GenerationsRequest) -> Result<GenerationsResponse, Refusal> {
         on_leader!(self.0, OmInspectClient::get_generations, request)
     }
 

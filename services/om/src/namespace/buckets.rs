@@ -5,14 +5,15 @@ use std::net::Ipv4Addr;
 use ozone_consensus::{Fault, take_numbers};
 use ozone_core::limits::MAX_PAGE_ENTRIES;
 use ozone_proto::om_command::write::Target;
-use ozone_proto::{BucketRow, ErasureCode, ListBucketsRequest, ListBucketsResponse, Reason, Refusal};
+use ozone_proto::{BucketRow, ErasureCode, Layout, ListBucketsRequest, ListBucketsResponse, Reason, Refusal};
 use ozone_tables::{Source, TableError, number_key};
 
+use super::paths;
 use super::users::is_admin;
 use crate::applier::Applier;
 use crate::ids::BucketId;
 use crate::tables::{
-    BUCKETS, KEY_SUMMARIES, LIFECYCLE_PROGRESS, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, VERSIONS, find_bucket,
+    BUCKETS, KEY_SUMMARIES, LIFECYCLE_PROGRESS, PARTS, SNAPSHOT_NAMES, UPLOADS, USERS, VERSIONS, find_bucket, name_key,
 };
 use crate::tenants;
 
@@ -63,7 +64,13 @@ pub fn page(
 }
 
 impl Applier<'_, '_> {
-    pub fn create_bucket(&mut self, target: &Target, code: ErasureCode, by_admin: bool) -> Result<(), Fault> {
+    pub fn create_bucket(
+        &mut self,
+        target: &Target,
+        code: ErasureCode,
+        layout: Layout,
+        by_admin: bool,
+    ) -> Result<(), Fault> {
         let Target { actor, bucket: name, .. } = target;
         check_name(name)?;
         match find_bucket(self.tables, name) {
@@ -88,13 +95,17 @@ impl Applier<'_, '_> {
             ..BucketRow::default()
         };
         bucket.set_code(code);
+        bucket.set_layout(layout);
         self.tables.put(&BUCKETS, name.as_str(), &bucket);
         self.charge_tenant(tenants::of_user(self.tables, actor)?, None, Some(&bucket))
     }
 
     pub fn delete_bucket(&mut self, mut bucket: BucketRow) -> Result<(), Fault> {
         let name = bucket.name.clone();
-        if self.tables.scan(&KEY_SUMMARIES, number_key(bucket.id))?.next().transpose()?.is_some() {
+        // Only the root is looked at. The rows under deleted directories are purged after the bucket has gone.
+        if let Some(root) = paths::resolve(self.tables, &bucket, "")?
+            && self.tables.scan(&KEY_SUMMARIES, name_key(BucketId::of(&bucket), &root))?.next().transpose()?.is_some()
+        {
             return Err(Reason::BucketNotEmpty.because(format!("the bucket {name} still has keys")).into());
         }
         if self.tables.scan(&VERSIONS, number_key(bucket.id))?.next().transpose()?.is_some() {

@@ -14,7 +14,7 @@ use ozone_proto::om_command::write::{CopiedPart, CopyKey, CopyPart, CopySource, 
 use ozone_proto::{Block, BucketRow, Content, KeyRow, PartRow, Reason, Refusal, required};
 use ozone_tables::Source;
 
-use super::{access, history};
+use super::{access, history, paths};
 use crate::applier::Applier;
 use crate::ids::{BlockId, BucketId, Generation};
 use crate::tables::{HasContent, UPLOADS, find_bucket, upload_key};
@@ -29,6 +29,10 @@ const SMALL_BLOCKS_ALLOWED: u64 = 64;
 
 fn not_shareable(cause: &str) -> Refusal {
     Reason::NotShareable.because(format!("the copy cannot share the blocks of its source, {cause}"))
+}
+
+fn source_gone() -> Refusal {
+    not_shareable("which has been replaced or deleted")
 }
 
 /// Returns the blocks of the source, if it still has the generation that the gateway read. `reader` is the user
@@ -48,7 +52,16 @@ fn source_blocks(
     }
     let generation = Generation(source.generation);
     let in_snapshot = snapshots::split_path(&bucket, &source.key);
-    let name = in_snapshot.map_or(&source.key[..], |(_, name)| name);
+    let resolved;
+    let name: &str = match in_snapshot {
+        // The path may lead elsewhere by now, so the leader has resolved it in the snapshot.
+        Some(_) if bucket.has_directories() => &source.stored_name,
+        Some((_, path)) => path,
+        None => {
+            resolved = paths::resolve(tables, &bucket, &source.key)?.ok_or_else(source_gone)?;
+            &resolved
+        }
+    };
     let snapshot = in_snapshot.map(|(snapshot, _)| snapshots::find_id(tables, &bucket, snapshot)).transpose()?;
     let version_id = if snapshot.is_some() { "" } else { &source.version_id };
     let current: Option<KeyRow> = history::named(tables, &bucket, name, version_id)?;
@@ -57,7 +70,7 @@ fn source_blocks(
         (None, Some(snapshot)) => snapshots::kept_blocks(tables, BucketId::of(&bucket), snapshot, name, generation)?,
         (None, None) => None,
     };
-    Ok(blocks.ok_or_else(|| not_shareable("which has been replaced or deleted"))?)
+    Ok(blocks.ok_or_else(source_gone)?)
 }
 
 /// Checks that the content consists of bytes of the source. This is what keeps a reader of one object from reaching

@@ -6,7 +6,7 @@ use ozone_proto::om_command::write::{Decision, Target};
 use ozone_proto::{BucketRow, KeyRow, Reason};
 use ozone_tables::Source;
 
-use super::history;
+use super::paths;
 use crate::identity;
 use crate::tables::BUCKETS;
 
@@ -35,8 +35,9 @@ pub fn decided_bucket(source: &impl Source, decision: &Decision, target: &Target
     let is_unchanged =
         |bucket: &BucketRow| (bucket.id, bucket.config_epoch) == (decision.bucket_id, decision.config_epoch);
     let bucket = source.get(&BUCKETS, &target.bucket)?.filter(is_unchanged).ok_or_else(stale)?;
+    let path = if decision.object_key.is_empty() { &target.key } else { &decision.object_key };
     if let Some(read) = &decision.object
-        && *read != state_of(history::named(source, &bucket, &target.key, &target.version_id)?.as_ref())
+        && *read != state_of(paths::object(source, &bucket, path, &target.version_id)?.as_ref())
     {
         return Err(stale());
     }

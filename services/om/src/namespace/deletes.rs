@@ -10,6 +10,7 @@ use ozone_tables::TableError;
 
 use super::history::{self, Version};
 use super::keys::{check_writable, meets_condition};
+use super::paths::{self, StoredName};
 use super::versions::delete_marker;
 use crate::applier::Applier;
 use crate::tables::{BUCKETS, HasContent};
@@ -45,11 +46,12 @@ impl Applier<'_, '_> {
                 response.denied.push(position);
                 continue;
             }
+            let Some(name) = paths::resolve(self.tables, &bucket, &key.key)? else { continue };
             let found: Option<KeyRow> = match key.version_id.as_str() {
-                "" => history::latest(self.tables, &bucket, &key.key)?,
-                id => history::named(self.tables, &bucket, &key.key, id)?,
+                "" => history::latest(self.tables, &bucket, &name)?,
+                id => history::named(self.tables, &bucket, &name, id)?,
             };
-            match self.delete_key(&mut bucket, key, found)? {
+            match self.delete_key(&mut bucket, &name, key, found.filter(|row| !row.is_implicit_directory()))? {
                 Outcome::Unmet => response.unmet.push(position),
                 Outcome::Locked => response.locked.push(position),
                 Outcome::Changed { version_id, is_marker } if !version_id.is_empty() => {
@@ -71,10 +73,11 @@ impl Applier<'_, '_> {
     fn delete_key(
         &mut self,
         bucket: &mut BucketRow,
+        name: &StoredName,
         key: DeleteKey,
         found: Option<KeyRow>,
     ) -> Result<Outcome, TableError> {
-        let DeleteKey { key: name, condition, version_id, bypass_governance, denied: _ } = key;
+        let DeleteKey { key: path, condition, version_id, bypass_governance, denied: _ } = key;
         let condition = condition.unwrap_or_default();
         let is_conditional = condition != Condition::default();
         if let Some(row) = &found {
@@ -90,18 +93,18 @@ impl Applier<'_, '_> {
         if !version_id.is_empty() || bucket.versioning() == Versioning::Off {
             let Some(row) = found else { return Ok(Outcome::Unchanged) };
             let removed = Outcome::Changed { version_id: row.id_in(bucket), is_marker: row.is_marker() };
-            return Ok(if self.remove_version(bucket, &name, row, bypass_governance)? {
+            return Ok(if self.delete_entry(bucket, name, row, bypass_governance)? {
                 removed
             } else {
                 Outcome::Locked
             });
         }
-        if check_writable(bucket, &name).is_err()
+        if check_writable(bucket, &path).is_err()
             || (is_conditional && !found.as_ref().is_some_and(Version::is_current))
         {
             return Ok(Outcome::Unchanged);
         }
-        let marker = self.add_version(bucket, &name, found, delete_marker())?;
+        let marker = self.add_version(bucket, name, found, delete_marker())?;
         Ok(Outcome::Changed { version_id: marker.id_in(bucket), is_marker: true })
     }
 }

@@ -1,13 +1,15 @@
-//! Reads the versions of keys.
+//! Reads the versions of keys, by their stored names.
 //!
 //! A key's current version is in `KEYS`, so that plain reads and listings take no notice of versions. Its noncurrent
 //! versions and all its delete markers are in `VERSIONS`. A version moves between the two, but keeps its name and rank.
 
-use ozone_proto::{BucketRow, KeyRow, Moment, NULL_VERSION, VersionMark, VersionRow, Versioning, rank_in};
+use ozone_proto::{
+    BucketRow, DirectoryMark, KeyRow, Moment, NULL_VERSION, VersionMark, VersionRow, Versioning, rank_in,
+};
 use ozone_tables::{Scan, Source, Table, TableError, after_prefix};
 use prost::Message;
 
-use crate::ids::BucketId;
+use crate::ids::{BucketId, DirectoryId};
 use crate::tables::{
     KEYS, NULL_VERSIONS, VERSIONS, escaped_key, name_in_version_key, name_key, version_key, versions_prefix,
 };
@@ -20,6 +22,17 @@ const MAX_COUNTED_ROWS: usize = 1000;
 pub trait Version: Message + Default {
     fn generation(&self) -> u64;
     fn mark(&self) -> Option<&VersionMark>;
+    fn directory_mark(&self) -> Option<DirectoryMark>;
+
+    /// The directory's id, if the row is a directory's.
+    fn directory(&self) -> Option<DirectoryId> {
+        self.directory_mark().map(DirectoryId::of)
+    }
+
+    /// Whether this is a directory that S3 does not show as an object.
+    fn is_implicit_directory(&self) -> bool {
+        self.directory_mark().is_some_and(|mark| mark.is_implicit)
+    }
 
     fn rank(&self) -> u64 {
         self.mark().map(|mark| mark.rank).filter(|rank| *rank != 0).unwrap_or(self.generation())
@@ -57,6 +70,10 @@ pub trait Version: Message + Default {
 }
 
 impl Version for KeyRow {
+    fn directory_mark(&self) -> Option<DirectoryMark> {
+        self.directory
+    }
+
     fn generation(&self) -> u64 {
         self.generation
     }
@@ -67,6 +84,10 @@ impl Version for KeyRow {
 }
 
 impl Version for VersionRow {
+    fn directory_mark(&self) -> Option<DirectoryMark> {
+        self.directory
+    }
+
     fn generation(&self) -> u64 {
         self.generation
     }

@@ -51,7 +51,7 @@ fn page_key(generation: Generation, list: List, end: u64) -> Vec<u8> {
 }
 
 fn head_of(row: &KeyRow) -> Result<KeyHeadRow, TableError> {
-    let KeyRow { generation, modified_at_ms, content: _, attributes, parts, upload_id, mark } = row;
+    let KeyRow { generation, modified_at_ms, content: _, attributes, parts, upload_id, mark, directory } = row;
     let Content { size, etag, checksum, blocks: _, runs } = row.content()?;
     let key = KeyRow {
         generation: *generation,
@@ -61,6 +61,7 @@ fn head_of(row: &KeyRow) -> Result<KeyHeadRow, TableError> {
         parts: Vec::new(),
         upload_id: upload_id.clone(),
         mark: mark.clone(),
+        directory: *directory,
     };
     Ok(KeyHeadRow { key: Some(key), part_count: parts.len() as u32, has_runs: !runs.is_empty() })
 }

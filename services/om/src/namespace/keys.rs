@@ -1,4 +1,4 @@
-//! Finding, putting and tagging keys, with their `If-Match` and `If-None-Match` conditions.
+//! Finding, putting and tagging keys by their paths, with their `If-Match` and `If-None-Match` conditions.
 
 use ozone_consensus::Fault;
 use ozone_core::limits::{MAX_ATTRIBUTE_BYTES, MAX_KEY_BYTES, SNAPSHOT_PREFIX};
@@ -10,11 +10,13 @@ use ozone_tables::{Source, TableError};
 use prost::Message;
 
 use super::history::{self, Version};
+pub use super::paths::no_such_key;
+use super::paths::{self, StoredName};
 use crate::applier::Applier;
 use crate::ids::Generation;
 use crate::tables::{BUCKETS, HasContent, in_snapshots};
 
-fn check_name(name: &str) -> Result<(), Refusal> {
+pub(super) fn check_name(name: &str) -> Result<(), Refusal> {
     match name.len() {
         0 => Err(Reason::InvalidArgument.because("a key needs a name")),
         1..=MAX_KEY_BYTES => Ok(()),
@@ -27,7 +29,17 @@ pub fn check_writable(bucket: &BucketRow, name: &str) -> Result<(), Refusal> {
     if in_snapshots(bucket, name) {
         return Err(Reason::AccessDenied.because(format!("keys under {SNAPSHOT_PREFIX} are read-only")));
     }
-    check_name(name)
+    check_name(name)?;
+    if bucket.has_directories() { paths::check_form(name) } else { Ok(()) }
+}
+
+/// Refuses to store bytes under a path that names a directory.
+pub fn check_takes_bytes(bucket: &BucketRow, path: &str) -> Result<(), Refusal> {
+    if bucket.has_directories() && path.ends_with('/') {
+        let message = format!("{path:?} ends in a slash, so it names a directory, which cannot hold bytes");
+        return Err(Reason::InvalidPath.because(message));
+    }
+    Ok(())
 }
 
 fn check_attributes(attributes: Option<&Attributes>) -> Result<(), Refusal> {
@@ -36,10 +48,6 @@ fn check_attributes(attributes: Option<&Attributes>) -> Result<(), Refusal> {
         return Err(Reason::InvalidArgument.because(message));
     }
     Ok(())
-}
-
-pub fn no_such_key(name: &str) -> Refusal {
-    Reason::NoSuchKey.because(format!("there is no key {name:?}"))
 }
 
 pub fn no_such_version(name: &str) -> Refusal {
@@ -63,29 +71,44 @@ pub fn check_encryption(attributes: Option<&Attributes>, content: &Content) -> R
     Ok(())
 }
 
-/// Finds a key's current version, and reads no table but `KEYS`. A snapshot has only that one.
-pub fn find_current(source: &impl Source, bucket: &BucketRow, name: &str) -> Result<KeyRow, Fault> {
-    check_name(name)?;
-    Ok(history::current(source, bucket, name)?.ok_or_else(|| no_such_key(name))?)
+/// Finds a key's current version, and reads no table but `KEYS`. A snapshot has no other versions.
+pub fn find_current(source: &impl Source, bucket: &BucketRow, path: &str) -> Result<KeyRow, Fault> {
+    check_name(path)?;
+    Ok(paths::object(source, bucket, path, "")?.ok_or_else(|| no_such_key(path))?)
 }
 
 /// Finds the object with this version id, or the current one if the id is empty.
-pub fn find(source: &impl Source, bucket: &BucketRow, name: &str, version_id: &str) -> Result<KeyRow, Fault> {
-    check_name(name)?;
+pub fn find(source: &impl Source, bucket: &BucketRow, path: &str, version_id: &str) -> Result<KeyRow, Fault> {
+    find_stored(source, bucket, path, &stored_name(source, bucket, path)?, version_id)
+}
+
+fn stored_name(source: &impl Source, bucket: &BucketRow, path: &str) -> Result<StoredName, Fault> {
+    check_name(path)?;
+    Ok(paths::resolve(source, bucket, path)?.ok_or_else(|| no_such_key(path))?)
+}
+
+/// Does what [`find`] does, for a path that has been resolved to `name`.
+pub(super) fn find_stored(
+    source: &impl Source,
+    bucket: &BucketRow,
+    path: &str,
+    name: &StoredName,
+    version_id: &str,
+) -> Result<KeyRow, Fault> {
     let (found, refusal): (Option<KeyRow>, fn(&str) -> Refusal) = match version_id {
         "" => (history::latest(source, bucket, name)?, no_such_key),
         id => (history::named(source, bucket, name, id)?, |_| {
             Reason::DeleteMarker.because("the version is a delete marker")
         }),
     };
-    match found {
+    match found.filter(|row| !row.is_implicit_directory()) {
         Some(row) if row.is_marker() => {
             let marker = DeleteMarker { version_id: row.id().to_owned(), modified_at_ms: row.modified_at_ms };
-            Err(Refusal { marker: Some(Box::new(marker)), ..refusal(name) }.into())
+            Err(Refusal { marker: Some(Box::new(marker)), ..refusal(path) }.into())
         }
         Some(row) => Ok(row),
-        None if version_id.is_empty() || bucket.versioning() == Versioning::Off => Err(no_such_key(name).into()),
-        None => Err(no_such_version(name).into()),
+        None if version_id.is_empty() || bucket.versioning() == Versioning::Off => Err(no_such_key(path).into()),
+        None => Err(no_such_version(path).into()),
     }
 }
 
@@ -120,25 +143,34 @@ impl Applier<'_, '_> {
         self.store_key(bucket, name, key, &put.condition.unwrap_or_default())
     }
 
-    /// Stores `key` as the current version of its name. The caller hands over one reference to each of its blocks.
+    /// Stores `key` as the current version of its path. The caller hands over one reference to each of its blocks.
     pub fn store_key(
         &mut self,
         mut bucket: BucketRow,
-        name: &str,
+        path: &str,
         mut key: KeyRow,
         condition: &Condition,
     ) -> Result<String, Fault> {
         check_encryption(key.attributes.as_ref(), key.content()?)?;
-        let latest: Option<KeyRow> = history::latest(self.tables, &bucket, name)?;
-        match latest.as_ref().filter(|latest| latest.is_current()) {
+        if key.content()?.size > 0 {
+            check_takes_bytes(&bucket, path)?;
+        }
+        let name = self.make_place(&mut bucket, path)?;
+        let latest: Option<KeyRow> = history::latest(self.tables, &bucket, &name)?;
+        match latest.as_ref().filter(|latest| latest.is_current() && !latest.is_implicit_directory()) {
             Some(old) if !meets_condition(condition, old)? => {
                 return Err(Reason::PreconditionFailed.because("the key does not meet the condition").into());
             }
-            None if !condition.if_match.is_empty() => return Err(no_such_key(name).into()),
+            None if !condition.if_match.is_empty() => return Err(no_such_key(path).into()),
             _ => {}
         }
         self.start_retention(&bucket, &mut key)?;
-        let stored = self.add_version(&mut bucket, name, latest, key)?;
+        key.directory = self.explicit_mark(&bucket, &name, latest.as_ref())?;
+        let is_new = latest.is_none();
+        let stored = self.add_version(&mut bucket, &name, latest, key)?;
+        if is_new {
+            self.link(&mut bucket, &name, &stored)?;
+        }
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
         Ok(stored.id_in(&bucket))
     }
@@ -173,18 +205,20 @@ impl Applier<'_, '_> {
     pub(super) fn change_attributes(
         &mut self,
         bucket: &BucketRow,
-        name: &str,
+        path: &str,
         version_id: &str,
         change: impl FnOnce(&mut Attributes) -> Result<(), Refusal>,
     ) -> Result<String, Fault> {
-        let mut key = find(self.tables, bucket, name, version_id)?;
+        let name = stored_name(self.tables, bucket, path)?;
+        let mut key = find_stored(self.tables, bucket, path, &name, version_id)?;
         change(key.attributes.get_or_insert_default())?;
         check_attributes(key.attributes.as_ref())?;
-        self.store_attributes(bucket, name, &key)?;
+        self.store_attributes(bucket, &name, &key)?;
         Ok(key.id_in(bucket))
     }
 
-    /// Stores a version whose attributes have changed. It keeps its generation and its modification time.
+    /// Stores a version whose attributes have changed, under its stored name. It keeps its generation and its
+    /// modification time.
     pub fn store_attributes(&mut self, bucket: &BucketRow, name: &str, key: &KeyRow) -> Result<(), TableError> {
         self.write_version(bucket, name, key)?;
         let generation = Some(Generation::of(key));

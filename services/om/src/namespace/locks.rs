@@ -8,6 +8,7 @@ use ozone_proto::{
 };
 use ozone_tables::TableError;
 
+use super::paths;
 use crate::applier::Applier;
 
 const DAY_MS: u64 = 24 * 3_600_000;
@@ -154,6 +155,7 @@ impl Applier<'_, '_> {
     }
 
     pub(super) fn set_object_lock(&mut self, mut bucket: BucketRow, lock: ObjectLock) -> Result<(), Fault> {
+        paths::require_flat(&bucket, "object locks")?;
         check_default(&lock)?;
         if bucket.versioning() != Versioning::Enabled {
             let message = format!("an object lock needs versioning: enable that on the bucket {} first", bucket.name);

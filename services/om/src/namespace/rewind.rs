@@ -11,6 +11,7 @@ use ozone_proto::{
 use ozone_tables::{Source, TableError};
 
 use super::history::{self, Version, Walk};
+use super::paths;
 use super::versions::delete_marker;
 use crate::applier::Applier;
 use crate::tables::{BUCKETS, HasContent};
@@ -28,6 +29,7 @@ enum Then {
 }
 
 fn check_enabled(bucket: &BucketRow) -> Result<(), Refusal> {
+    paths::require_flat(bucket, "the versions that a rewind needs")?;
     if bucket.versioning() != Versioning::Enabled {
         let message = format!("the bucket {} can be rewound only while its versioning is enabled", bucket.name);
         return Err(Reason::BucketState.because(message));

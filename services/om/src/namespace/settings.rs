@@ -4,17 +4,17 @@ use ozone_consensus::Fault;
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::config_change::Config;
 use ozone_proto::{
-    AccessControlsRow, BucketPolicyRow, BucketRow, BucketTagsRow, ConfigChange, EncryptionRule, Ownership, Reason,
-    SnapshotScheduleRow, Versioning, required,
+    AccessControlsRow, BucketPolicyRow, BucketRow, BucketTagsRow, ConfigChange, EncryptionRule, ListRequest, Ownership,
+    Reason, SnapshotScheduleRow, Versioning, required,
 };
 use ozone_tables::number_key;
 use prost::Message;
 
 use super::access::grants_of;
-use super::configs;
+use super::{configs, listing, paths};
 use crate::applier::Applier;
 use crate::ids::BucketId;
-use crate::tables::{KEY_SUMMARIES, SNAPSHOTS, UPLOADS, VERSIONS, escaped_key, name_key};
+use crate::tables::{SNAPSHOTS, UPLOADS, VERSIONS, escaped_key};
 
 /// This has room for S3's 50 tags of 128 and 256 characters, at four bytes each.
 const MAX_TAGS_BYTES: usize = 80 << 10;
@@ -62,6 +62,7 @@ impl Applier<'_, '_> {
     }
 
     fn set_versioning(&mut self, mut bucket: BucketRow, state: i32) -> Result<(), Fault> {
+        paths::require_flat(&bucket, "versioning")?;
         match Versioning::try_from(state).unwrap_or_default() {
             Versioning::Off => Err(Reason::InvalidArgument.because("versioning is either enabled or suspended").into()),
             Versioning::Suspended if bucket.object_lock.is_some() => {
@@ -88,8 +89,8 @@ impl Applier<'_, '_> {
                 )
             })
         } else {
-            let has_keys =
-                self.tables.scan(&KEY_SUMMARIES, name_key(id, SNAPSHOT_PREFIX))?.next().transpose()?.is_some();
+            let first = ListRequest { prefix: SNAPSHOT_PREFIX.to_owned(), limit: 1, ..ListRequest::default() };
+            let has_keys = !listing::keys(self.tables, bucket.clone(), &first)?.keys.is_empty();
             let has_uploads =
                 self.tables.scan(&UPLOADS, escaped_key(id, SNAPSHOT_PREFIX))?.next().transpose()?.is_some();
             let has_versions =

@@ -1,4 +1,4 @@
-//! Multipart uploads.
+//! Multipart uploads. An upload is kept under its path in either layout, and makes no directory until it is completed.
 
 use std::collections::BTreeMap;
 
@@ -12,8 +12,8 @@ use ozone_proto::{
 };
 use ozone_tables::{Source, TableError};
 
-use super::history::{self, Version};
-use super::keys;
+use super::history::Version;
+use super::{keys, paths};
 use crate::applier::Applier;
 use crate::ids::BucketId;
 use crate::tables::{BUCKETS, HasContent, PARTS, UPLOADS, part_key, upload_key};
@@ -73,6 +73,9 @@ impl Applier<'_, '_> {
         create: CreateUpload,
     ) -> Result<String, Fault> {
         self.check_new(bucket, &target.key, create.attributes.as_ref())?;
+        keys::check_takes_bytes(bucket, &target.key)?;
+        // The completion checks this again, but by then every byte has been sent.
+        paths::check_free(self.tables, bucket, &target.key)?;
         // The sequence number makes a key's uploads sort by age, as S3 lists them.
         let id = hex::encode([take_numbers(self.tables, "upload", 1)?, self.now_ms].map(u64::to_be_bytes).concat());
         let upload = UploadRow {
@@ -141,7 +144,7 @@ impl Applier<'_, '_> {
     ) -> Result<(), Fault> {
         let CompleteUpload { upload_id, parts: chosen, etag, checksum, condition } = complete;
         // Repeating a completion that already succeeded gives the same result.
-        if let Some(key) = history::current::<KeyRow>(self.tables, &bucket, name)?
+        if let Some(key) = paths::object::<KeyRow>(self.tables, &bucket, name, "")?
             && !upload_id.is_empty()
             && key.upload_id == upload_id
             && key.parts.len() == chosen.len()

@@ -77,11 +77,12 @@ pub fn versions(
     Ok(page)
 }
 
-/// Shows a page of a snapshot's keys as versions. A snapshot has one version of each key, which is listed as `null`.
-pub fn of_snapshot(page: ListKeysResponse) -> ListVersionsResponse {
+/// Shows a page of keys as `null` versions, for a snapshot or a directory bucket. Those have one version of each key.
+pub fn of_keys(page: ListKeysResponse) -> ListVersionsResponse {
     let ListKeysResponse { keys, prefixes, truncated, last, owner } = page;
     let null = || NULL_VERSION.to_owned();
     let version = |key| ListedVersion { key: Some(key), version_id: null(), is_latest: true, is_delete_marker: false };
+    let last_version_id = if keys.last().is_some_and(|listed| listed.key == last) { null() } else { String::new() };
     let versions = keys.into_iter().map(version).collect();
-    ListVersionsResponse { versions, prefixes, truncated, last, last_version_id: null(), owner }
+    ListVersionsResponse { versions, prefixes, truncated, last, last_version_id, owner }
 }

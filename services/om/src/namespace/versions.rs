@@ -1,15 +1,15 @@
 //! Adds versions to the history of a key, and removes them. Every change of `KEYS` and `VERSIONS` is made here.
 //!
-//! Each method updates the counts in `bucket`, and leaves it to the caller to store that row.
+//! Each method takes a stored name, updates the counts in `bucket`, and leaves it to the caller to store that row.
 
 use ozone_consensus::{replicated_ms, take_numbers};
-use ozone_proto::{BucketRow, Content, Counter, KeyRow, Moment, VersionMark, Versioning, version_id};
+use ozone_proto::{BucketRow, Content, Counter, KeyRow, Moment, RenamedRow, VersionMark, Versioning, version_id};
 use ozone_tables::TableError;
 
 use super::history::{self, Version};
 use crate::applier::Applier;
 use crate::ids::{BucketId, Generation};
-use crate::tables::{HasContent, KEYS, NULL_VERSIONS, VERSIONS, name_key, version_key};
+use crate::tables::{HasContent, KEYS, NULL_VERSIONS, RENAMED, VERSIONS, name_key, version_key};
 
 /// The row of a delete marker, for [`Applier::add_version`].
 pub fn delete_marker() -> KeyRow {
@@ -19,12 +19,15 @@ pub fn delete_marker() -> KeyRow {
 
 /// Returns a row's mark, and first gives one to a row from before version 102. That row's history is unknown, so
 /// a rewind must not take it for its key's first version.
-fn mark_of(row: &mut KeyRow) -> &mut VersionMark {
+pub(super) fn mark_of(row: &mut KeyRow) -> &mut VersionMark {
     row.mark.get_or_insert_with(|| VersionMark { had_predecessor: true, ..VersionMark::default() })
 }
 
 /// Adds a version to the bucket's usage, or takes it out, as `change` does with each count.
 fn count(bucket: &mut BucketRow, row: &KeyRow, change: fn(u64, u64) -> u64) -> Result<(), TableError> {
+    if row.is_implicit_directory() {
+        return Ok(());
+    }
     let size = row.content()?.size;
     bucket.used_bytes = change(bucket.used_bytes, size);
     if row.is_marker() {
@@ -36,6 +39,12 @@ fn count(bucket: &mut BucketRow, row: &KeyRow, change: fn(u64, u64) -> u64) -> R
         bucket.noncurrent_bytes = change(bucket.noncurrent_bytes, size);
     }
     Ok(())
+}
+
+/// The row key in `RENAMED` of a version that has been renamed.
+fn renamed_key(bucket: &BucketRow, row: &KeyRow) -> Option<Vec<u8>> {
+    let first_name = &row.mark.as_ref()?.first_name;
+    (!first_name.is_empty()).then(|| version_key(BucketId::of(bucket), first_name, row.rank()))
 }
 
 /// The generation of a row that is current.
@@ -58,13 +67,16 @@ impl Applier<'_, '_> {
         self.write_pages(bucket, name, row)
     }
 
-    fn insert(&mut self, bucket: &mut BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
+    pub(super) fn insert(&mut self, bucket: &mut BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
         self.write_version(bucket, name, row)?;
+        if let Some(row_key) = renamed_key(bucket, row) {
+            self.tables.put(&RENAMED, row_key, &RenamedRow { name: name.to_owned() });
+        }
         count(bucket, row, u64::saturating_add)
     }
 
     /// Takes a row out of its table. Its blocks are still the caller's to pass on.
-    fn extract(&mut self, bucket: &mut BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
+    pub(super) fn extract(&mut self, bucket: &mut BucketRow, name: &str, row: &KeyRow) -> Result<(), TableError> {
         let id = BucketId::of(bucket);
         self.touched_blocks += row.content()?.blocks.len();
         if row.is_current() {
@@ -75,13 +87,16 @@ impl Applier<'_, '_> {
                 self.tables.delete(&NULL_VERSIONS, name_key(id, name));
             }
         }
+        if let Some(row_key) = renamed_key(bucket, row) {
+            self.tables.delete(&RENAMED, row_key);
+        }
         self.remove_pages(bucket, name, row)?;
         count(bucket, row, u64::saturating_sub)
     }
 
     /// Removes a row for good, and passes its blocks to a snapshot or to the garbage queue. If the row is the key's
     /// latest, `successor` is the generation that is current after it.
-    fn discard(
+    pub(super) fn discard(
         &mut self,
         bucket: &mut BucketRow,
         name: &str,

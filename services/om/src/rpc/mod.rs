@@ -8,6 +8,7 @@ mod inspect;
 mod keyring;
 mod lifecycle;
 mod objects;
+mod path_status;
 mod reads;
 mod snapshot_reads;
 mod writes;

@@ -1,4 +1,4 @@
-//! OM's gRPC service for gateways. Followers answer key lookups and listings too. All else is for the leader.
+//! OM's gRPC service for gateways. Followers answer lookups and listings too. All else is for the leader.
 
 use std::time::Instant;
 
@@ -12,11 +12,11 @@ use ozone_policy::Action;
 use ozone_proto::om_command::{self, AddLease, Command, RenewLease};
 use ozone_proto::om_objects_server::OmObjects;
 use ozone_proto::{
-    AccessKey, AccessKeyRequest, BlockLease, Bucket, BucketAccess, BucketConfigs, Cors, CorsRow, Empty, HoldRequest,
-    Key, LeaseRecord, LeaseRequest, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest,
-    ListPartsResponse, ListRequest, ListUploadsResponse, ListVersionsResponse, Reason, Refusal, ReleaseLease,
-    RenewLeaseRequest, RenewLeaseResponse, Replies, Right, RightRequest, Role, Target, Targets, Versions, WriteRequest,
-    WriteRequests, WriteResponse, required,
+    AccessKey, AccessKeyRequest, AppendBase, AppendBaseRequest, BlockLease, Bucket, BucketAccess, BucketConfigs, Cors,
+    CorsRow, Empty, HoldRequest, Key, LeaseRecord, LeaseRequest, ListBucketsRequest, ListBucketsResponse,
+    ListKeysResponse, ListPartsRequest, ListPartsResponse, ListRequest, ListUploadsResponse, ListVersionsResponse,
+    PathStatus, Reason, Refusal, ReleaseLease, RenewLeaseRequest, RenewLeaseResponse, Replies, Right, RightRequest,
+    Role, Target, Targets, Versions, WriteRequest, WriteRequests, WriteResponse, required,
 };
 use ozone_tables::{Source, View};
 use prost::Message;
@@ -73,6 +73,17 @@ fn replies<R: Message>(answers: Vec<Result<R, Refusal>>) -> RpcResult<Replies> {
     }
 }
 
+/// Gives an older gateway a reason that it knows for a path that a directory bucket refuses. Otherwise it would report a
+/// fault of the store, and its client would try again.
+fn for_client(refusal: Refusal, client: Version) -> Refusal {
+    let is_about_path = matches!(refusal.reason(), Reason::InvalidPath | Reason::NotADirectory | Reason::IsADirectory);
+    if is_about_path && client < Feature::DIRECTORIES.since {
+        Reason::InvalidArgument.because(refusal)
+    } else {
+        refusal
+    }
+}
+
 #[tonic::async_trait]
 impl OmObjects for Om {
     async fn write(&self, request: Request<WriteRequest>) -> RpcResult<WriteResponse> {
@@ -81,15 +92,25 @@ impl OmObjects for Om {
             let entry = self.audit_write(&request);
             return entry.answer(self.write_for_admin(request.into_inner()).await);
         }
-        Ok(Response::new(self.write_for_gateway(request.into_inner()).await?))
+        let (metadata, _, write) = request.into_parts();
+        let outcome = self.write_for_gateway(write).await;
+        Ok(Response::new(outcome.map_err(|refusal| for_client(refusal, client_version(&metadata)))?))
     }
 
     async fn write_many(&self, mut request: Request<WriteRequests>) -> RpcResult<Replies> {
         let hops = BatchHops::take(&mut request);
-        let (_, caller, WriteRequests { requests }) = request.into_parts();
+        let by_admin = is_by_admin(&request);
+        let (metadata, caller, WriteRequests { requests }) = request.into_parts();
         check_batch(&requests)?;
-        let writes = requests.into_iter().map(|write| Request::from_parts(MetadataMap::new(), caller.clone(), write));
-        let writes = writes.map(|write| async { Ok(self.write(write).await?.into_inner()) });
+        let client = client_version(&metadata);
+        let caller = &caller;
+        let writes = requests.into_iter().map(|write| async move {
+            if by_admin {
+                let request = Request::from_parts(MetadataMap::new(), caller.clone(), write);
+                return Ok(self.write(request).await?.into_inner());
+            }
+            self.write_for_gateway(write).await.map_err(|refusal| for_client(refusal, client))
+        });
         replies(join_all(writes.enumerate().map(|(position, write)| hops.run(position, write))).await)
     }
 
@@ -115,7 +136,10 @@ impl OmObjects for Om {
         // Older gateways ask for the right to write, or else for one that only the owner has.
         let action = if request.get_ref().right() == Right::Write { Action::PutObject } else { Action::GetBucketCORS };
         let target = required(request.into_inner().target, "target")?;
-        self.point_read(|view| self.allowed_bucket(view, &target, action, by_admin).map(|_| Empty {})).await
+        let database = self.read_linearizable().await?;
+        let allowed = self.allowed_bucket(&database.view(), &target, action, by_admin);
+        allowed.map_err(|fault| for_client(fault.into(), Version::FIRST))?;
+        Ok(Response::new(Empty {}))
     }
 
     async fn get_bucket_access(&self, request: Request<Target>) -> RpcResult<BucketAccess> {
@@ -173,6 +197,16 @@ impl OmObjects for Om {
             keys.push(key);
         }
         replies(keys)
+    }
+
+    async fn get_path(&self, request: Request<Target>) -> RpcResult<PathStatus> {
+        let any_member = allows_follower(&request);
+        let by_admin = is_by_admin(&request);
+        Ok(Response::new(on_any_member(any_member, self.path_status(request.into_inner(), by_admin)).await?))
+    }
+
+    async fn get_append_base(&self, request: Request<AppendBaseRequest>) -> RpcResult<AppendBase> {
+        self.point_read(|view| self.append_base(view, request.into_inner())).await
     }
 
     async fn list_keys(&self, request: Request<ListRequest>) -> RpcResult<ListKeysResponse> {

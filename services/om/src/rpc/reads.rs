@@ -7,8 +7,8 @@ use ozone_core::limits::MIB;
 use ozone_policy::Action;
 use ozone_proto::{
     AccessControlsRow, Attributes, BucketConfigs, BucketPolicyRow, BucketRow, BucketTagsRow, CorsRow, Excerpt, Key,
-    KeyHeadRow, KeyRow, LegalHold, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest,
-    ListPartsResponse, ListRequest, ListVersionsResponse, ListedVersion, Refusal, Right, Target, VersionRow, Wanted,
+    KeyRow, LegalHold, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
+    ListRequest, ListVersionsResponse, ListedVersion, Refusal, Right, Target, VersionRow, Wanted,
 };
 use ozone_tables::View;
 use prost::Message;
@@ -21,9 +21,9 @@ use crate::lifecycle::rewrites;
 use crate::namespace::excerpts::Found;
 use crate::namespace::history::{self, Version};
 use crate::namespace::keys::is_missing;
-use crate::namespace::{access, buckets, configs, key_pages, keys, listing, uploads, version_listing};
+use crate::namespace::{access, buckets, configs, keys, listing, lookup, paths, uploads, version_listing};
 use crate::snapshots::split_path;
-use crate::tables::in_snapshots;
+use crate::tables::{find_bucket, in_snapshots};
 
 /// The most bytes of attributes in one page of a listing.
 const MAX_LISTED_ATTRIBUTE_BYTES: usize = 2 * MIB as usize;
@@ -72,9 +72,10 @@ impl Om {
             Action::PutObject if !target.key.is_empty() => {
                 keys::check_writable(bucket, &target.key)?;
                 check.require(Action::PutObject, &target.key, None)?;
+                paths::check_free(view, bucket, &target.key)?;
             }
             action if action.is_on_object() => {
-                let object = history::named::<KeyRow>(view, bucket, &target.key, &target.version_id)?;
+                let object = paths::object::<KeyRow>(view, bucket, &target.key, &target.version_id)?;
                 check.require(action, &target.key, object.and_then(|object| object.attributes).as_ref())?;
             }
             action => check.require(action, "", None)?,
@@ -109,21 +110,6 @@ impl Om {
         })
     }
 
-    async fn find_head(
-        &self,
-        view: &View<'_>,
-        bucket: &BucketRow,
-        key: &str,
-        version_id: &str,
-    ) -> Result<Option<KeyHeadRow>, Fault> {
-        let prefetch = || {
-            let database = self.0.group.local();
-            let (bucket, key, version_id) = (bucket.clone(), key.to_owned(), version_id.to_owned());
-            move || key_pages::find_head(&*database, &bucket, &key, &version_id)
-        };
-        cached_reads::read(view, |view| Ok(key_pages::find_head(view, bucket, key, version_id)?), prefetch).await
-    }
-
     async fn cut(
         &self,
         view: &View<'_>,
@@ -141,15 +127,28 @@ impl Om {
         cached_reads::read(view, |view| Ok(found.clone().cut(view, wanted)?), prefetch).await
     }
 
-    /// Finds the target's version. Of a large one it reads only the head, unless the caller wants the whole record.
-    async fn find_wanted(&self, view: &View<'_>, bucket: &BucketRow, target: &Target) -> Result<Found, Refusal> {
-        if target.wanted.is_some()
-            && !in_snapshots(bucket, &target.key)
-            && let Some(head) = self.find_head(view, bucket, &target.key, &target.version_id).await?
-        {
-            return Ok(Found::by_head(head)?);
+    /// Finds the target's version, in the bucket or in one of its snapshots.
+    pub(super) async fn find_wanted(
+        &self,
+        view: &View<'_>,
+        bucket: &BucketRow,
+        target: &Target,
+    ) -> Result<Found, Refusal> {
+        if in_snapshots(bucket, &target.key) {
+            return Ok(Found::whole(self.find_key(view, bucket, &target.key, &target.version_id).await?)?);
         }
-        Ok(Found::whole(self.find_key(view, bucket, &target.key, &target.version_id).await?)?)
+        let prefetch = || {
+            let om = self.clone();
+            let target = Target { caller: None, ..target.clone() };
+            move || {
+                let database = om.0.group.local();
+                let view = database.view();
+                // The cache of directories must get the bucket's row as this later view has it.
+                lookup::find(&view, &om.0.rules.directories, &find_bucket(&view, &target.bucket)?, &target)
+            }
+        };
+        let query = |view: &View<'_>| lookup::find(view, &self.0.rules.directories, bucket, target);
+        Ok(cached_reads::read(view, query, prefetch).await?)
     }
 
     /// Describes as much of the target's version as the target wants.
@@ -184,8 +183,9 @@ impl Om {
         let found = found?;
         check.require(action, &target.key, found.row.attributes.as_ref())?;
         // While the bucket still has this very object, its present tags and ACL count too.
-        if let Some((_, name)) = in_snapshot
-            && let Some(live) = history::by_rank::<KeyRow>(view, check.bucket()?, name, found.row.rank())?
+        if let Some((_, path)) = in_snapshot
+            && let Some(name) = paths::resolve(view, check.bucket()?, path)?
+            && let Some(live) = history::by_rank::<KeyRow>(view, check.bucket()?, &name, found.row.rank())?
         {
             check.require(action, &target.key, live.attributes.as_ref())?;
         }
@@ -232,7 +232,7 @@ impl Om {
         let (caller, wanted) = (target.clone(), request.clone());
         let in_bucket = move |view: &View<'_>| {
             let bucket = om.listable_bucket(view, &caller, &wanted.prefix, by_admin)?;
-            if in_snapshots(&bucket, &wanted.prefix) {
+            if bucket.has_directories() || in_snapshots(&bucket, &wanted.prefix) {
                 return Ok(None);
             }
             let mut check = wanted.with_attributes.then(|| om.check(view, &caller)).transpose()?;
@@ -249,7 +249,7 @@ impl Om {
         };
         match self.scan_read(in_bucket).await?.into_inner() {
             Some(page) => Ok(page),
-            None => Ok(version_listing::of_snapshot(self.listed_keys(target, request, by_admin).await?)),
+            None => Ok(version_listing::of_keys(self.listed_keys(target, request, by_admin).await?)),
         }
     }
 

@@ -12,7 +12,8 @@ use ozone_proto::config_change::Config;
 use ozone_proto::om_command::write::{CopySource, Operation, Stamp};
 use ozone_proto::om_command::{Command, Write};
 use ozone_proto::{
-    Caller, ConfigChange, ErasureCode, NULL_VERSION, Reason, Refusal, Target, WriteRequest, WriteResponse, required,
+    Caller, ConfigChange, ErasureCode, Layout, NULL_VERSION, Reason, Refusal, Target, WriteRequest, WriteResponse,
+    required,
 };
 use ozone_tables::{Database, Source};
 use prost::Message;
@@ -108,6 +109,8 @@ impl Om {
         // An operation that this software does not know is decoded as `None`, which `Write::try_from` refuses.
         let sent_at_ms = request.sent_at_ms;
         let mut write = Write::try_from(request)?;
+        Layout::try_from(write.layout)
+            .map_err(|_| Reason::Unsupported.because("this version does not know that layout"))?;
         match &mut write.operation {
             Some(Operation::CreateBucket(_)) => self.choose_code(&mut write).await?,
             Some(Operation::SetConfig(ConfigChange { config: Some(Config::Lifecycle(rules)) })) => check::admit(rules)?,
@@ -119,6 +122,7 @@ impl Om {
             drop_null_versions(&mut write);
         }
         keyring::prepare_write(self, &mut write).await?;
+        self.place_snapshot_source(&mut write).await?;
         Ok(write)
     }
 

@@ -3,8 +3,13 @@
 mod authorization;
 mod configs;
 mod deletion_holds;
+mod directories;
 mod identities;
 mod lifecycle;
+mod moving_bucket;
+mod rename_diffs;
+mod rename_lifecycle;
+mod rename_scans;
 mod schedules;
 mod sharing;
 mod snapshots;
