@@ -20,7 +20,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 use md5::{Digest, Md5};
 use ozone_core::clock::now_ms;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::RootCertStore;
 use serde::de::DeserializeOwned;
 
 use crate::error::Error;
@@ -98,12 +98,7 @@ impl S3Client {
         ca_file: Option<&Path>,
     ) -> anyhow::Result<Self> {
         let roots = if endpoint.is_https { authorities(ca_file)? } else { RootCertStore::empty() };
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but it is the one provider in the build")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+        let tls = ozone_core::tls::client_config(roots)?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);

@@ -1,6 +1,5 @@
 //! Builds the HTTPS clients with which the gateway calls identity providers and the key service.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,7 +9,7 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use ozone_core::node::blocking;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::RootCertStore;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -29,12 +28,7 @@ pub async fn client(ca_pem: &str, max_idle_connections: usize) -> anyhow::Result
         true => blocking(system_roots).await,
         false => ozone_core::tls::roots(ca_pem)?,
     };
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but it is the one provider in the build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let tls = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+    let tls = ozone_core::tls::client_config(roots)?;
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);

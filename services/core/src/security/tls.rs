@@ -85,15 +85,20 @@ pub(crate) fn check_chain(certificate: &str, authority: &str) -> Result<(), TlsE
         .map_err(unusable)
 }
 
+/// The configuration of a client that trusts these authorities, and has no certificate of its own.
+pub fn client_config(roots: RootCertStore) -> Result<ClientConfig, TlsError> {
+    let builder = ClientConfig::builder_with_provider(provider());
+    let builder = builder.with_safe_default_protocol_versions().map_err(unusable)?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
 /// The authorities whose servers a client accepts.
 #[derive(Clone)]
 pub struct Trust(Live<ClientConfig>);
 
 impl Trust {
     pub fn parse(pem: &str) -> Result<Self, TlsError> {
-        let builder = ClientConfig::builder_with_provider(provider());
-        let builder = builder.with_safe_default_protocol_versions().map_err(unusable)?;
-        Ok(Self(Live::new(builder.with_root_certificates(roots(pem)?).with_no_client_auth())))
+        Ok(Self(Live::new(client_config(roots(pem)?)?)))
     }
 
     pub fn replace(&self, new: &Self) {
