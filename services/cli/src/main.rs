@@ -4,6 +4,7 @@ mod admin;
 mod connect;
 mod debug;
 mod exit;
+mod fs;
 mod import;
 mod local;
 mod master_key_file;
@@ -65,6 +66,8 @@ enum Command {
     /// Take, list, compare, restore and delete snapshots of a bucket.
     #[command(subcommand)]
     Snapshot(admin::snapshots::Command),
+    /// Work with the files and directories of a bucket, signed as a user.
+    Fs(Box<fs::Args>),
     /// Copy buckets from another S3 store, with their versions and settings. A second run copies only what has changed.
     Import(Box<import::Args>),
     /// Show the versions of this build.
@@ -98,6 +101,7 @@ async fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Bucket(command) => command.run(&cluster().await?, output).await,
         Command::Key(command) => command.run(&cluster().await?, output).await,
         Command::Snapshot(command) => command.run(&cluster().await?, output).await,
+        Command::Fs(args) => args.run(dir, output).await,
         Command::Import(args) => args.run(dir, output).await,
         Command::Version(args) => args.run(output),
         Command::Completions { shell } => {

@@ -27,6 +27,11 @@ impl Output {
     }
 }
 
+/// Escapes the control characters that a key may hold, which must not reach the terminal.
+pub fn visible(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
+}
+
 /// Renders one value for a table. The field's name decides whether it is shown as a size or a shortened checksum.
 pub fn format_cell(field: &str, value: &Value) -> String {
     match value {
@@ -36,10 +41,7 @@ pub fn format_cell(field: &str, value: &Value) -> String {
             bytesize::ByteSize(number.as_u64().unwrap_or(0)).to_string()
         }
         Value::String(digest) if field.starts_with("checksum") => digest.chars().take(16).collect(),
-        // A key may hold control characters, which must not reach the terminal.
-        Value::String(text) => {
-            text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() }).collect()
-        }
+        Value::String(text) => visible(text),
         Value::Array(items) => items.iter().map(|item| format_cell(field, item)).collect::<Vec<_>>().join(", "),
         other => other.to_string(),
     }

@@ -57,6 +57,14 @@ impl Error {
         }
     }
 
+    /// The S3 error code of a refusal, such as `NoSuchKey`.
+    pub fn code(&self) -> Option<&str> {
+        match self {
+            Self::Refused { code, .. } => Some(code),
+            _ => None,
+        }
+    }
+
     /// Whether the store lacks the operation.
     pub fn is_unsupported(&self) -> bool {
         matches!(self.status(), Some(405 | 501))

@@ -1,6 +1,7 @@
 //! A client of any S3 store. It sends path-style requests with version 4 signatures to the one endpoint that it is
 //! given. It follows no redirect, and looks for credentials nowhere.
 
+mod checksum;
 mod client;
 mod error;
 mod listing;
@@ -10,6 +11,7 @@ mod signature;
 mod streaming;
 mod versions;
 
+pub use checksum::{Checksum, Hasher};
 pub use client::{Endpoint, MAX_ANSWER_BYTES, S3Client};
 pub use error::Error;
 pub use listing::{ListedObject, Listing, bare_etag};

@@ -27,6 +27,8 @@ pub struct ListedObject {
 struct Page {
     #[serde(default)]
     contents: Vec<Entry>,
+    #[serde(default)]
+    common_prefixes: Vec<CommonPrefix>,
     is_truncated: bool,
     next_continuation_token: Option<String>,
     encoding_type: Option<String>,
@@ -41,6 +43,12 @@ struct Entry {
     etag: String,
     #[serde(default)]
     last_modified: String,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct CommonPrefix {
+    prefix: String,
 }
 
 #[derive(Deserialize)]
@@ -101,10 +109,22 @@ impl Listing<'_> {
         Self { next: self.next.map(|request| request.query("delimiter", "/")), ..self }
     }
 
+    /// Makes each page have at most this many entries.
+    pub fn in_pages_of(self, entries: u32) -> Self {
+        Self { next: self.next.map(|request| request.query("max-keys", entries)), ..self }
+    }
+
     pub async fn next_page(&mut self) -> Result<Option<Vec<ListedObject>>, Error> {
+        Ok(self.next_page_with_folders().await?.map(|(objects, _)| objects))
+    }
+
+    /// Also returns the common prefixes that stand for the keys which `without_folders` leaves out.
+    pub async fn next_page_with_folders(&mut self) -> Result<Option<(Vec<ListedObject>, Vec<String>)>, Error> {
         let Some(request) = &self.next else { return Ok(None) };
         let page: Page = self.client.fetch(request).await?;
         let objects = page.objects();
+        let encoding = page.encoding_type.as_deref();
+        let folders = page.common_prefixes.iter().map(|folder| decode_key(&folder.prefix, encoding)).collect();
         self.next = match page.next_continuation_token {
             _ if !page.is_truncated => None,
             Some(token) if !token.is_empty() && self.token.as_ref() != Some(&token) => {
@@ -112,7 +132,7 @@ impl Listing<'_> {
             }
             _ => return Err(Error::Malformed("a listing is cut short, and has no new token to go on with")),
         };
-        Ok(Some(objects))
+        Ok(Some((objects, folders)))
     }
 }
 

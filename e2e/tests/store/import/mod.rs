@@ -311,6 +311,21 @@ async fn what_was_written_after_the_switch_over_is_replaced_only_if_asked_and_no
 }
 
 #[tokio::test]
+async fn keys_that_cannot_be_paths_in_a_directory_bucket_are_listed_and_the_others_are_copied() {
+    let stores = Stores::start().await;
+    stores.target.s3().create_directory_bucket(BUCKET).await.unwrap();
+    for (key, body) in
+        [("a", "x"), ("a/b", "x"), ("c/../d", "x"), ("e//f", "x"), ("full/", "x"), ("g/", ""), ("g/h", "x")]
+    {
+        stores.source.s3().put(BUCKET, key, body.into()).await.unwrap();
+    }
+    let report = stores.import(&["--jobs", "1"], 4).await;
+    assert_eq!(losses(&report), ["paths a/b c/../d e//f full/"]);
+    assert_eq!(counts(&report), [3, 0, 0, 0, 0]);
+    assert_eq!(stores.target.s3().list(BUCKET).await.unwrap(), ["a", "g/", "g/h"]);
+}
+
+#[tokio::test]
 async fn a_killed_import_resumes_within_an_object_and_never_mixes_two_versions() {
     let stores = Stores::start().await;
     let [source, target] = [stores.source.s3(), stores.target.s3()];

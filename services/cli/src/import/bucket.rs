@@ -1,6 +1,6 @@
 //! Imports one bucket: creates it, and copies its settings and its objects in an order that never leaves it too open.
 
-use ozone_proto::Target;
+use ozone_proto::{Layout, Target};
 use ozone_s3_client::Request;
 
 use super::acl::Acl;
@@ -115,7 +115,7 @@ async fn create(run: &Run, name: &str) -> Result<(), Fault> {
         return Err(Fault::Other(format!("S3 cannot create a bucket for {owner}; {advice}")));
     };
     let target = Target { actor: owner.clone(), bucket: name.to_owned(), ..Target::default() };
-    let created = cluster.om().create_bucket(target, None).await;
+    let created = cluster.om().create_bucket(target, None, Layout::Flat).await;
     created.map_err(|refusal| Fault::Other(format!("cannot create it for {owner}: {refusal}")))?;
     match exists(run, name).await? {
         true => Ok(()),

@@ -13,6 +13,10 @@ pub enum Fault {
     Other(String),
 }
 
+fn is_about_path(error: &Error) -> bool {
+    matches!(error.code(), Some("InvalidPath" | "NotADirectory" | "IsADirectory"))
+}
+
 impl Fault {
     pub fn is_transient(&self) -> bool {
         matches!(self, Self::Source(error) | Self::Target(error) if error.is_transient()) && !self.lacks_datanodes()
@@ -23,6 +27,11 @@ impl Fault {
         matches!(self, Self::Target(Error::Refused { message, .. }) if message.contains("datanodes, and the cluster has"))
     }
 
+    /// Whether the target is a directory bucket, in which the key cannot be a path.
+    pub fn is_about_path(&self) -> bool {
+        matches!(self, Self::Target(error) if is_about_path(error))
+    }
+
     /// The fault of a request to the source about an object that was there a moment ago.
     pub fn of_source_object(error: Error) -> Self {
         if matches!(error.status(), Some(404 | 412)) { Self::Changed } else { Self::Source(error) }
@@ -31,6 +40,7 @@ impl Fault {
     /// The fault of a request to the target that relies on what was there a moment ago.
     pub fn of_target_object(error: Error) -> Self {
         match &error {
+            _ if is_about_path(&error) => Self::Target(error),
             Error::Refused { status: 404 | 409 | 412, code, .. } if code != "NoSuchBucket" => Self::Changed,
             _ => Self::Target(error),
         }

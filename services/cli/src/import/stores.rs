@@ -3,16 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use ozone_proto::Role;
-use ozone_s3_client::{Credentials, Endpoint, Error, Request, S3Client};
+use ozone_s3_client::{Error, Request, S3Client};
 
 use crate::exit::ExitError;
-use crate::local::Layout;
-use crate::s3_access::{S3Args, credentials_from_env};
-
-/// With these repeats, a request outlasts half a minute of failures, such as a restart or an election.
-const RETRIES: usize = 5;
-const TARGET_REGION: &str = "us-east-1";
+use crate::s3_access::{OWN_REGION, RETRIES, S3Args, credentials_from_env, endpoint, local_admin};
 
 #[derive(clap::Args)]
 pub struct StoreArgs {
@@ -29,13 +23,6 @@ pub struct StoreArgs {
     /// The CA certificates that sign this store's certificate, in PEM form. The default is this system's.
     #[arg(long, value_name = "FILE")]
     to_ca_file: Option<PathBuf>,
-}
-
-/// The error does not repeat the URL, which may have a password in it.
-fn endpoint(url: &str, subject: &str) -> Result<Endpoint, ExitError> {
-    let endpoint = Endpoint::split(url).filter(|(_, path)| path == "/").map(|(endpoint, _)| endpoint);
-    let form = "has the form https://HOST or http://HOST:PORT, with no user, bucket or query";
-    endpoint.ok_or_else(|| ExitError::Usage(format!("{subject} {form}")))
 }
 
 /// Makes one request without repeats, so that a wrong address or key is reported at once.
@@ -63,17 +50,12 @@ impl StoreArgs {
     fn target(&self, dir: Option<&Path>) -> anyhow::Result<S3Client> {
         let (url, credentials) = match (&self.to, dir) {
             (Some(url), _) => (url.clone(), credentials_from_env("OZONE", "--to")?),
-            (None, Some(dir)) => {
-                let layout = Layout::load(dir)?;
-                let port = layout.of(Role::Gateway).next().context("the local cluster has no gateway")?.port;
-                let Layout { access_key, secret_key, .. } = layout;
-                (format!("http://127.0.0.1:{port}"), Credentials { access_key, secret_key, session_token: None })
-            }
+            (None, Some(dir)) => local_admin(dir)?,
             (None, None) => {
                 let advice = "name this store's S3 endpoint with --to URL, or a local cluster with --cluster DIR";
                 return Err(ExitError::Usage(advice.to_owned()).into());
             }
         };
-        S3Client::new(endpoint(&url, "--to")?, credentials, TARGET_REGION, self.to_ca_file.as_deref())
+        S3Client::new(endpoint(&url, "--to")?, credentials, OWN_REGION, self.to_ca_file.as_deref())
     }
 }

@@ -14,8 +14,8 @@ use ozone_core::version::Feature;
 use ozone_proto::config_change::Config;
 use ozone_proto::write_request::{Operation, SetGrant};
 use ozone_proto::{
-    Bucket, BucketConfigs, Empty, EncryptionRule, ErasureCode, ListBucketsRequest, ObjectLock, Quota, RetentionMode,
-    Target, Versioning, required,
+    Bucket, BucketConfigs, Empty, EncryptionRule, ErasureCode, Layout, ListBucketsRequest, ObjectLock, Quota,
+    RetentionMode, Target, Versioning, required,
 };
 use serde_json::{Value, json};
 
@@ -23,7 +23,7 @@ use super::{as_admin, encryption_name, set_config};
 use crate::output::{Output, details, table, text_or_null, timestamp};
 
 const FIELDS: &[&str] =
-    &["name", "owner", "replication", "keys", "bytes", "quota_keys", "quota_bytes", "created", "versioning"];
+    &["name", "owner", "layout", "replication", "keys", "bytes", "quota_keys", "quota_bytes", "created", "versioning"];
 /// The fields that `info` prints and that `list` has only in its JSON, to keep its table narrow.
 const DETAIL_FIELDS: &[&str] = &[
     "noncurrent_versions",
@@ -48,10 +48,13 @@ pub enum Command {
         /// Three copies, or an erasure code. Without it, the setting om.default-replication decides.
         #[arg(long, value_parser = ["3", "copies", "rs-3-2", "rs-6-3"], ignore_case = true)]
         replication: Option<String>,
+        /// A directory bucket renames or deletes a directory in one step, and cannot keep versions.
+        #[arg(long, value_parser = ["flat", "directory"], default_value = "flat", ignore_case = true)]
+        layout: String,
     },
     /// List every user's buckets.
     List,
-    /// Show a bucket's owner, usage, quota, grants, versioning, lock and encryption.
+    /// Show a bucket's owner, layout, usage, quota, grants, versioning, lock and encryption.
     Info { name: String },
     /// Set what another user may do in a bucket.
     Grant {
@@ -122,6 +125,7 @@ fn describe(bucket: &Bucket, own_encryption: Option<&EncryptionRule>) -> Value {
     json!({
         "name": name,
         "owner": owner,
+        "layout": bucket.layout().name().to_lowercase(),
         "replication": bucket.code().name(),
         "keys": key_count,
         "bytes": used_bytes,
@@ -179,12 +183,13 @@ impl Command {
             show(name).await
         };
         match self {
-            Self::Create { name, owner, replication } => {
+            Self::Create { name, owner, replication, layout } => {
                 let code = match replication {
                     Some(wanted) => Some(resolve_replication(cluster, &wanted).await?),
                     None => None,
                 };
-                om.create_bucket(Target { actor: owner, ..as_admin(&name, "") }, code).await?;
+                let layout = if layout.eq_ignore_ascii_case("directory") { Layout::Directory } else { Layout::Flat };
+                om.create_bucket(Target { actor: owner, ..as_admin(&name, "") }, code, layout).await?;
                 show(&name).await
             }
             Self::List => {

@@ -112,6 +112,12 @@ impl Objects<'_> {
             Pair::AtSource { source, target } => import(&object, source, target).await,
             Pair::OnlyAtTarget(_) => object.check_deletion().await.map(|()| None),
         };
+        // No later run could copy such a key, so it is a loss and no failure.
+        if let Some(fault) = result.as_ref().err().filter(|fault| fault.is_about_path()) {
+            let detail = format!("its key cannot be a path in this directory bucket: {fault}");
+            run.report.lose(Some(key), Loss::new("paths", detail));
+            return None;
+        }
         let outcome = result.as_ref().map_or(Some(Outcome::Failed), |outcome| *outcome);
         outcome.into_iter().for_each(|outcome| run.report.count(outcome));
         let fault = result.err()?;
