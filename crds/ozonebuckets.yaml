@@ -110,6 +110,20 @@ spec:
                 maximum: 65535.0
                 minimum: 0.0
                 type: integer
+              layout:
+                default: ''
+                description: |-
+                  `flat`, or `directory` for a bucket that renames or deletes a directory in one step. Empty means `flat` for a new
+                  bucket, and accepts an existing one of either layout.
+                enum:
+                - ''
+                - flat
+                - directory
+                maxLength: 16
+                type: string
+                x-kubernetes-validations:
+                - message: cannot be changed; create another OzoneBucket
+                  rule: self == oldSelf
               lifecycle:
                 description: |-
                   Rules that expire objects, or move them to the erasure code. Removing this removes these rules from the bucket.
@@ -396,6 +410,8 @@ spec:
               rule: has(self.objectLock) || !has(oldSelf.objectLock)
             - message: objectLock needs versioning to be Enabled
               rule: '!has(self.objectLock) || (has(self.versioning) && self.versioning == ''Enabled'')'
+            - message: a bucket with the layout directory can have neither versioning nor objectLock
+              rule: self.layout != 'directory' || !(has(self.versioning) || has(self.objectLock))
           status:
             description: What the operator last saw.
             nullable: true

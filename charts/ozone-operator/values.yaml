@@ -63,3 +63,5 @@ networkPolicy:
   # Who may reach S3, and the console. Empty means anyone.
   s3From: []
   consoleFrom: []
+  # Whether those who may reach S3 may reach WebHDFS too, in the stores that serve it.
+  webhdfs: false

@@ -21,6 +21,7 @@ pub const VOLUME: &str = "data";
 pub const GRPC_PORT: u16 = 9860;
 pub const OPS_PORT: u16 = 9870;
 pub const S3_PORT: u16 = 9878;
+pub const WEBHDFS_PORT: u16 = 9879;
 pub const CONSOLE_PORT: u16 = 9888;
 
 /// A kind of pod in a cluster.

@@ -50,6 +50,12 @@ spec:
       {{- with $options.s3From }}
       from: {{- toYaml . | nindent 8 }}
       {{- end }}
+    {{- if $options.webhdfs }}
+    - ports: [{port: 9879}]
+      {{- with $options.s3From }}
+      from: {{- toYaml . | nindent 8 }}
+      {{- end }}
+    {{- end }}
     - ports: [{port: 9888}]
       {{- with $options.consoleFrom }}
       from: {{- toYaml . | nindent 8 }}

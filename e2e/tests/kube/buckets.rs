@@ -97,6 +97,31 @@ fn delete_locked_notes(store: &Store, team: &Namespace) {
     team.kubectl("delete ozonebucket notes --ignore-not-found --timeout=120s").run();
 }
 
+/// Makes a directory bucket, asks for it again as a flat one, and deletes it with its directories.
+fn make_and_delete_warehouse(store: &Store) {
+    let home = &store.namespace;
+    let warehouse = |layout: &str, policy: &str| {
+        home.apply(bucket("warehouse", json!({"cluster": "demo", "layout": layout, "deletionPolicy": policy})));
+    };
+    warehouse("directory", "Retain");
+    home.await_condition("ozonebucket/warehouse", "Ready=True");
+    assert_eq!(store.ozone("bucket info warehouse")["layout"], "directory");
+    home.patch("ozonebucket/warehouse", json!({"spec": {"layout": "flat"}})).assert_refused("cannot be changed");
+    store.s3().run(async |s3| {
+        for (key, body) in [("a/", ""), ("a/b/c", "text"), ("a/empty/", "")] {
+            s3.put("warehouse", key, body.into()).await.unwrap();
+        }
+    });
+    home.kubectl("delete ozonebucket warehouse").run();
+    home.await_none("secrets --field-selector metadata.name=warehouse");
+    warehouse("flat", "Retain");
+    assert!(home.await_condition("ozonebucket/warehouse", "Ready=False LayoutDiffers").contains("directory"));
+    home.kubectl("delete ozonebucket warehouse").run();
+    warehouse("directory", "Delete");
+    home.await_condition("ozonebucket/warehouse", "Ready=True");
+    home.kubectl("delete ozonebucket warehouse --timeout=120s").run();
+}
+
 #[test]
 fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_resource_keeps_the_data() {
     let _operator = Operator::shared();
@@ -143,6 +168,7 @@ fn a_pod_with_only_the_secret_uses_its_bucket_and_no_other_and_deleting_the_reso
     assert_eq!(store.ozone("bucket info notes")["keys"], 1);
     protect_notes(&store, &team);
     delete_locked_notes(&store, &team);
+    make_and_delete_warehouse(&store);
     let left = store.ozone("bucket list");
     assert_eq!(
         left.as_array().unwrap().iter().map(|bucket| text(&bucket["name"])).collect::<Vec<_>>(),

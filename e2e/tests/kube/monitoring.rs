@@ -93,6 +93,7 @@ fn the_policies_cover_a_stores_pods_and_open_each_port_to_its_peers() {
     assert_eq!(peers(&of_stores, 9860), json!([{"podSelector": of_stores["podSelector"]}, operator]));
     assert_eq!(peers(&of_stores, 9870), json!([operator]));
     assert!(peers(&of_stores, 9878).is_null() && peers(&of_stores, 9888).is_null());
+    assert!(!of_stores["ingress"].to_string().contains("9879"));
 
     let label = text(&of_stores["podSelector"]["matchExpressions"][0]["key"]);
     let pods =
@@ -107,7 +108,8 @@ fn the_policies_cover_a_stores_pods_and_open_each_port_to_its_peers() {
     let [metrics, apps, admins] =
         ["metrics", "apps", "admins"].map(|team| json!({"namespaceSelector": {"matchLabels": {"team": team}}}));
     let [of_operator, of_stores] =
-        policies(json!({"monitoringFrom": [metrics], "s3From": [apps], "consoleFrom": [admins]}));
+        policies(json!({"monitoringFrom": [metrics], "s3From": [apps], "consoleFrom": [admins], "webhdfs": true}));
+    assert_eq!(peers(&of_stores, 9879), json!([apps]));
     assert_eq!(peers(&of_operator, 9870), json!([metrics]));
     assert_eq!(peers(&of_stores, 9870), json!([operator, metrics]));
     assert_eq!([peers(&of_stores, 9878), peers(&of_stores, 9888)], [json!([apps]), json!([admins])]);

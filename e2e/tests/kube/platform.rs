@@ -100,18 +100,24 @@ fn pods_take_their_contexts_routes_follow_the_spec_an_autoscaler_is_obeyed_and_a
     });
     let s3g =
         json!({"replicas": 1, "autoscaled": true, "ingress": {"hosts": ["s3.example.com"], "tlsSecretName": "tls"}});
-    let settings = json!({"scm.auto-reconcile": false, "om.open-snapshots": 3});
+    let settings = json!({"scm.auto-reconcile": false, "om.open-snapshots": 3, "s3g.webhdfs": true});
     namespace.apply(tiny(json!({"om": om, "s3g": s3g, "recon": {"replicas": 0}, "settings": settings})));
     store.await_condition("Ready=True");
     store.await_condition("UpToDate=True");
 
     let seen = store.shell("om-0", "touch /tmp/writable; echo $UID $TEAM $(</extra/note) $OZONE_SETTINGS").run();
-    assert_eq!(seen.trim(), "1000680000 storage mounted om.open-snapshots=3,scm.auto-reconcile=false");
+    assert_eq!(seen.trim(), "1000680000 storage mounted om.open-snapshots=3,s3g.webhdfs=true,scm.auto-reconcile=false");
     let pod = &namespace.get("pod/demo-om-0")["spec"];
     let spread_role = &pod["topologySpreadConstraints"][0]["labelSelector"]["matchLabels"]["ozone-rs.dev/role"];
     assert_eq!([&pod["serviceAccountName"], spread_role], ["storage", "om"]);
     assert_eq!(namespace.metadata("pvc -l ozone-rs.dev/role=om", "uid"), made_by_hand);
     assert_eq!(namespace.get("service/demo-om")["spec"]["ports"][0]["appProtocol"], "tcp");
+
+    // WebHDFS answers through the gateways' Service, and refuses a caller without a token.
+    let request =
+        r"exec 3<>/dev/tcp/demo-s3g/9879; printf 'GET /webhdfs/v1/?op=LISTSTATUS HTTP/1.0\r\n\r\n' >&3; cat <&3";
+    let answer = eventually("WebHDFS to answer", || store.shell("om-0", request).attempt());
+    assert!(answer.contains("RemoteException"), "{answer}");
 
     let backend = |ingress: &Value| ingress["spec"]["rules"][0]["http"]["paths"][0]["backend"]["service"].clone();
     assert_eq!(backend(&namespace.get("ingress/demo-s3g")), json!({"name": "demo-s3g", "port": {"number": 9878}}));

@@ -54,6 +54,7 @@ fn a_bad_spec_is_refused_at_apply_time_and_the_examples_are_not() {
     }
     create(example("container-reconcile.yaml").replace("containerId: 1", "containerId: -1"))
         .assert_refused("containerId");
+    create(example("directory-bucket.yaml") + "  versioning: Enabled\n").assert_refused("neither versioning nor");
     create(example("upgrade.yaml").replace("finalize: Manual", "finalize: Later")).assert_refused("spec.finalize");
 }
 

@@ -31,6 +31,7 @@ pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allo
         Err(cause) => return Err(cause),
     };
     let code = ErasureCode::named(&resource.spec.replication);
+    let layout = resource.spec.layout();
     if bucket.is_none() {
         allowance.check_new_bucket(code)?;
         // An application must not start to write to a bucket that lacks the protection that it was promised.
@@ -42,13 +43,18 @@ pub async fn provision(context: &Context, resource: &OzoneBucket) -> Result<Allo
     };
     match &bucket {
         None => om
-            .create_bucket(Target { actor: user, ..admin_target(resource) }, code)
+            .create_bucket(Target { actor: user, ..admin_target(resource) }, code, layout.unwrap_or_default())
             .await
             .map_err(explain_new_bucket)?,
         Some(bucket) if code.is_some_and(|code| code != bucket.code()) => {
             let message =
                 format!("The bucket exists with the replication {}, which cannot change", bucket.code().name());
             return Err(Cause::new("ReplicationDiffers", message));
+        }
+        Some(bucket) if layout.is_some_and(|layout| layout != bucket.layout()) => {
+            let found = bucket.layout().name().to_lowercase();
+            let message = format!("The bucket exists with the layout {found}, which cannot change");
+            return Err(Cause::new("LayoutDiffers", message));
         }
         Some(_) => {}
     }

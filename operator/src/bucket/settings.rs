@@ -5,8 +5,8 @@ use ozone_core::version::Feature;
 use ozone_proto::config_change::Config;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{
-    Bucket, BucketConfigs, ConfigChange, EncryptionKind, EncryptionRule, ObjectLock, Reason, Refusal, RetentionMode,
-    Versioning,
+    Bucket, BucketConfigs, ConfigChange, EncryptionKind, EncryptionRule, Layout, ObjectLock, Reason, Refusal,
+    RetentionMode, Versioning,
 };
 
 use super::admin_target;
@@ -19,6 +19,7 @@ const INVALID_ENCRYPTION: &str = "InvalidEncryption";
 /// The fields that the spec sets, each with the feature that it needs.
 fn declared_fields(spec: &OzoneBucketSpec) -> impl Iterator<Item = (&'static str, Feature)> {
     [
+        (spec.layout() == Some(Layout::Directory)).then_some(("layout", Feature::DIRECTORIES)),
         spec.encryption.is_some().then_some(("encryption", Feature::ENCRYPTION)),
         spec.versioning.is_some().then_some(("versioning", Feature::VERSIONING)),
         spec.object_lock.is_some().then_some(("objectLock", Feature::OBJECT_LOCK)),

@@ -2,6 +2,7 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{CustomResource, KubeSchema, ResourceExt};
+use ozone_proto::Layout;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +27,8 @@ use super::tenants::TenantResource;
     .message("the object lock cannot be removed; remove its defaultRetention to stop locking new versions"))]
 #[x_kube(validation = Rule::new("!has(self.objectLock) || (has(self.versioning) && self.versioning == 'Enabled')")
     .message("objectLock needs versioning to be Enabled"))]
+#[x_kube(validation = Rule::new("self.layout != 'directory' || !(has(self.versioning) || has(self.objectLock))")
+    .message("a bucket with the layout directory can have neither versioning nor objectLock"))]
 #[serde(rename_all = "camelCase")]
 pub struct OzoneBucketSpec {
     /// The name of an OzoneCluster.
@@ -42,6 +45,12 @@ pub struct OzoneBucketSpec {
     #[schemars(length(max = 63), pattern(r"^([a-z0-9][-.a-z0-9]+[a-z0-9])?$"))]
     #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
     pub bucket_name: String,
+    /// `flat`, or `directory` for a bucket that renames or deletes a directory in one step. Empty means `flat` for a new
+    /// bucket, and accepts an existing one of either layout.
+    #[serde(default)]
+    #[schemars(length(max = 16), extend("enum" = ["", "flat", "directory"]))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("cannot be changed; create another OzoneBucket"))]
+    pub layout: String,
     /// `copies`, or the erasure code `rs-3-2` or `rs-6-3`. Empty means the cluster's default.
     #[serde(default)]
     #[schemars(length(max = 16), extend("enum" = ["", "copies", "rs-3-2", "rs-6-3"]))]
@@ -146,6 +155,12 @@ pub struct BucketSweep {
     pub locked_versions: i64,
     /// An earlier sweep found no locked version, so this one also removes the delete markers that would hide one.
     pub is_final: bool,
+}
+
+impl OzoneBucketSpec {
+    pub fn layout(&self) -> Option<Layout> {
+        [Layout::Flat, Layout::Directory].into_iter().find(|layout| layout.name().eq_ignore_ascii_case(&self.layout))
+    }
 }
 
 impl OzoneBucket {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::LocalObjectReference;
 use kube::{CustomResource, KubeSchema};
+use ozone_core::settings::Settings;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -280,6 +281,11 @@ impl OzoneClusterSpec {
 
     pub fn scheme(&self, role: Role) -> &'static str {
         if self.https(role).is_some_and(|https| !https.allow_http || https.advertise) { "https" } else { "http" }
+    }
+
+    /// Whether the role's pods serve WebHDFS, which a setting turns on.
+    pub fn serves_webhdfs(&self, role: Role) -> bool {
+        role == Role::Gateway && Settings::parse(&self.settings_text()).is_ok_and(|settings| settings.s3g_webhdfs)
     }
 
     /// The settings in the form of `OZONE_SETTINGS`.

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::names::{CONSOLE_PORT, RACK_LABEL, Role, S3_PORT, ZONE_LABEL};
+use crate::names::{CONSOLE_PORT, RACK_LABEL, Role, S3_PORT, WEBHDFS_PORT, ZONE_LABEL};
 use crate::resources::PodSet;
 use crate::store::identity;
 
@@ -118,11 +118,13 @@ pub fn container(set: PodSet<'_>, image: &str) -> Value {
         config_mounts.map(|(path, volume)| json!({"name": volume["name"], "mountPath": path, "readOnly": true}));
     let data_mounts = set.volumes().map(|name| json!({"name": name, "mountPath": format!("/{name}")}));
     let extra_mounts = options.extra_volume_mounts.iter().map(|mount| json!(mount));
-    let (port_name, port) = match set.role {
+    let main_port = match set.role {
         Role::Gateway => ("s3", S3_PORT),
         Role::Recon => ("console", CONSOLE_PORT),
         _ => ("grpc", set.grpc_port()),
     };
+    let webhdfs_port = set.cluster.spec.serves_webhdfs(set.role).then_some(("webhdfs", WEBHDFS_PORT));
+    let ports = [main_port, ("ops", set.ops_port())].into_iter().chain(webhdfs_port);
     let probe = |path: &str, period: u32, failures: u32| {
         let get = json!({"path": path, "port": "ops"});
         json!({"httpGet": get, "periodSeconds": period, "failureThreshold": failures, "timeoutSeconds": 5})
@@ -133,7 +135,7 @@ pub fn container(set: PodSet<'_>, image: &str) -> Value {
         "imagePullPolicy": set.cluster.spec.image_pull_policy,
         "command": ["ozone", set.role.name()],
         "env": environment(set),
-        "ports": [{"name": port_name, "containerPort": port}, {"name": "ops", "containerPort": set.ops_port()}],
+        "ports": Value::from_iter(ports.map(|(name, port)| json!({"name": name, "containerPort": port}))),
         "volumeMounts": Value::from_iter(config_mounts.chain(data_mounts).chain(extra_mounts)),
         "resources": options.resources,
         "startupProbe": probe("/livez", 1, START_SECONDS),

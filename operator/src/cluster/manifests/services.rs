@@ -1,10 +1,10 @@
-//! The cluster's Services: one for S3, one for the console, the headless ones that give the StatefulSets' pods their
-//! DNS names, and the seed Service through which a new pod finds an SCM.
+//! The cluster's Services: one for S3 and WebHDFS, one for the console, the headless ones that give the StatefulSets'
+//! pods their DNS names, and the seed Service through which a new pod finds an SCM.
 
 use serde_json::json;
 
 use super::{Kind, Manifest, role_selector};
-use crate::names::{CONSOLE_PORT, GRPC_PORT, Role, S3_PORT};
+use crate::names::{CONSOLE_PORT, GRPC_PORT, Role, S3_PORT, WEBHDFS_PORT};
 use crate::resources::{OzoneCluster, PodSet};
 
 /// The protocol that makes a service mesh pass a port's bytes through. Istio would otherwise go by the name `grpc`, and
@@ -25,15 +25,18 @@ pub fn web_port(role: Role) -> (&'static str, u16) {
 fn web_service(set: PodSet<'_>) -> Manifest {
     let spec = &set.cluster.spec;
     let options = (set.role == Role::Gateway).then_some(&spec.s3g.service);
-    let (name, port) = web_port(set.role);
     let takes_both = spec.https(set.role).is_some_and(|https| https.allow_http);
     let protocol = if takes_both { OPAQUE } else { spec.scheme(set.role) };
+    let webhdfs_port = spec.serves_webhdfs(set.role).then_some(("webhdfs", WEBHDFS_PORT));
+    let ports = [web_port(set.role)].into_iter().chain(webhdfs_port);
+    let ports =
+        ports.map(|(name, port)| json!({"name": name, "port": port, "targetPort": name, "appProtocol": protocol}));
     let body = json!({
         "metadata": {"annotations": options.map(|options| &options.annotations)},
         "spec": {
             "type": options.map(|options| options.kind),
             "selector": role_selector(set),
-            "ports": [{"name": name, "port": port, "targetPort": name, "appProtocol": protocol}],
+            "ports": ports.collect::<Vec<_>>(),
         },
     });
     Manifest::of_role(Kind::Service, set.cluster.names().of(set.role), set, body)

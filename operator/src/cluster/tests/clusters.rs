@@ -176,6 +176,17 @@ fn a_bare_boolean_or_number_is_the_same_setting_as_its_text() {
 }
 
 #[test]
+fn only_the_gateways_of_a_cluster_that_asks_for_webhdfs_get_its_port() {
+    for (setting, expected) in [(json!({}), 0), (json!({"s3g.webhdfs": false}), 0), (json!({"S3G.WebHDFS": true}), 1)] {
+        let mut world = World::settled_with(json!({"settings": setting}));
+        let manifests = json!(world.observed.objects.values().collect::<Vec<_>>()).to_string();
+        assert_eq!(manifests.matches(r#""port":9879"#).count(), expected);
+        assert_eq!(manifests.matches(r#""containerPort":9879"#).count(), expected);
+        assert_eq!(world.workload(Role::Gateway).to_string().contains("9879"), expected == 1);
+    }
+}
+
+#[test]
 fn no_pod_names_a_user_id_where_the_platform_assigns_them() {
     for assigns_user_ids in [false, true] {
         let mut world = World::new();
