@@ -18,6 +18,8 @@ const PARALLEL_CALLS: usize = 4;
 pub struct Bucket {
     pub name: String,
     pub owner: String,
+    /// This is `flat` or `directory`.
+    pub layout: String,
     pub created_at: Timestamp,
     pub keys: Count,
     pub bytes: Size,
@@ -52,6 +54,7 @@ async fn describe(om: &Om, bucket: ozone_proto::Bucket) -> Result<Bucket, Refusa
         listed => listed?.len(),
     };
     Ok(Bucket {
+        layout: bucket.layout().name().to_lowercase(),
         versioning: bucket.versioning().name().to_lowercase(),
         noncurrent_versions: Count(bucket.noncurrent_versions),
         noncurrent_bytes: Size(bucket.noncurrent_bytes),
