@@ -50,8 +50,22 @@ impl SnapshotId {
 pub struct Generation(pub u64);
 
 impl Generation {
+    const APPEND_STEP: u64 = 1 << 50;
+
     pub fn of(key: &KeyRow) -> Self {
         Self(key.generation)
+    }
+
+    /// The generation of the same object after one more append. The sequence of generations never gets as far as
+    /// `APPEND_STEP`, and an object has too few parts to overflow, so this one is unique too.
+    pub fn after_append(self) -> Self {
+        Self(self.0 + Self::APPEND_STEP)
+    }
+
+    /// The generation that the object had before any append. An append passes all blocks on to the next generation, so a
+    /// reader's hold is on the whole lineage.
+    pub fn lineage(self) -> Self {
+        Self(self.0 % Self::APPEND_STEP)
     }
 
     pub fn from_field(number: u64) -> Option<Self> {

@@ -3,6 +3,7 @@
 //! "Key" alone means the record of an object. A user's credential is an "access key".
 
 pub mod access;
+pub mod appends;
 pub mod buckets;
 pub mod configs;
 mod copies;
@@ -23,7 +24,9 @@ pub mod lookup;
 pub mod path_cache;
 pub mod paths;
 pub mod removal;
+pub mod rename_tokens;
 pub mod renamed;
+pub mod renames;
 pub mod rewind;
 mod settings;
 mod tree_walk;

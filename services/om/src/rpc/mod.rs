@@ -3,6 +3,7 @@
 //! moment. A write goes through the Raft log.
 
 mod admin;
+mod appends;
 mod identity;
 mod inspect;
 mod keyring;

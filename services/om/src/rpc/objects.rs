@@ -293,7 +293,7 @@ impl OmObjects for Om {
     async fn hold_objects(&self, request: Request<HoldRequest>) -> RpcResult<Empty> {
         self.0.group.read().await?;
         let generations = request.into_inner().generations.into_iter().filter_map(Generation::from_field);
-        self.0.holds.lock().extend(generations.map(|generation| (generation, Instant::now())));
+        self.0.holds.lock().extend(generations.map(|generation| (generation.lineage(), Instant::now())));
         Ok(Response::new(Empty {}))
     }
 }

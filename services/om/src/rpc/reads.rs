@@ -10,7 +10,7 @@ use ozone_proto::{
     KeyRow, LegalHold, ListBucketsRequest, ListBucketsResponse, ListKeysResponse, ListPartsRequest, ListPartsResponse,
     ListRequest, ListVersionsResponse, ListedVersion, Refusal, Right, Target, VersionRow, Wanted,
 };
-use ozone_tables::View;
+use ozone_tables::{Database, View};
 use prost::Message;
 
 use crate::authorization::{Check, action_of};
@@ -19,9 +19,9 @@ use crate::handle::Om;
 use crate::ids::BucketId;
 use crate::lifecycle::rewrites;
 use crate::namespace::excerpts::Found;
-use crate::namespace::history::{self, Version};
+use crate::namespace::history::Version;
 use crate::namespace::keys::is_missing;
-use crate::namespace::{access, buckets, configs, keys, listing, lookup, paths, uploads, version_listing};
+use crate::namespace::{access, buckets, configs, keys, listing, lookup, paths, renamed, uploads, version_listing};
 use crate::snapshots::split_path;
 use crate::tables::{find_bucket, in_snapshots};
 
@@ -163,6 +163,28 @@ impl Om {
         Ok(Key { version_id: row.id_in(bucket), expiry, lockable, excerpt, ..row.into() })
     }
 
+    /// Finds in the bucket the version that a snapshot has at `path`, even if it or its directory has been renamed.
+    async fn live_version(
+        &self,
+        view: &View<'_>,
+        bucket: &BucketRow,
+        snapshot: &str,
+        path: &str,
+        row: &KeyRow,
+    ) -> Result<Option<KeyRow>, Refusal> {
+        let first_name = match renamed::former_name(row) {
+            Some(name) => name.to_owned(),
+            None if bucket.has_directories() => {
+                let owned = path.to_owned();
+                let resolve = move |checkpoint: &Database, bucket| Ok(paths::resolve(checkpoint, &bucket, &owned)?);
+                let name = self.in_snapshot(view, bucket, snapshot, resolve).await?;
+                name.ok_or_else(|| keys::no_such_key(path))?.to_string()
+            }
+            None => path.to_owned(),
+        };
+        Ok(renamed::locate(view, bucket, &first_name, row.rank())?.map(|(_, live)| live))
+    }
+
     pub(super) async fn readable_key(&self, view: &View<'_>, target: &Target, by_admin: bool) -> Result<Key, Refusal> {
         if by_admin {
             let bucket = access::authorize_read(view, &target.actor, &target.bucket, &target.key)?;
@@ -183,9 +205,8 @@ impl Om {
         let found = found?;
         check.require(action, &target.key, found.row.attributes.as_ref())?;
         // While the bucket still has this very object, its present tags and ACL count too.
-        if let Some((_, path)) = in_snapshot
-            && let Some(name) = paths::resolve(view, check.bucket()?, path)?
-            && let Some(live) = history::by_rank::<KeyRow>(view, check.bucket()?, &name, found.row.rank())?
+        if let Some((snapshot, path)) = in_snapshot
+            && let Some(live) = Box::pin(self.live_version(view, check.bucket()?, snapshot, path, &found.row)).await?
         {
             check.require(action, &target.key, live.attributes.as_ref())?;
         }

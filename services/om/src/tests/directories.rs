@@ -188,7 +188,7 @@ proptest! {
         let mut model = Model::default();
         for (action, path, pick, depth) in steps {
             let keys: Vec<_> = model.0.iter().collect();
-            let existing: String = if keys.is_empty() { path.clone() } else { paths::parts(pick.get(&keys)).take(depth).collect() };
+            let existing: String = if keys.is_empty() { path.clone() } else { paths::parts(keys[pick.index(keys.len())]).take(depth).collect() };
             match action {
                 0..7 => {
                     let expected = model.obstacle(&path);

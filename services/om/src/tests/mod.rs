@@ -1,5 +1,6 @@
 //! Tests of the state machine on a real RocksDB, without Raft.
 
+mod appends;
 mod authorization;
 mod configs;
 mod deletion_holds;
@@ -7,9 +8,11 @@ mod directories;
 mod identities;
 mod lifecycle;
 mod moving_bucket;
+mod rename_access;
 mod rename_diffs;
 mod rename_lifecycle;
 mod rename_scans;
+mod renames;
 mod schedules;
 mod sharing;
 mod snapshots;
