@@ -76,7 +76,7 @@ const CALLS: &[(&str, &str, &[Role], &str)] = {
         ("om-0", "OmIdentities", &[Admin], "ImportUser GetUserRights SetUserPolicy ChangeTrusts ListSessions"),
         ("om-0", "OmIdentities", &[Admin], "EndSessions CreateGroup DeleteGroup ChangeGroupMembers SetGroupPolicy"),
         ("om-0", "OmIdentities", &[Admin], "GetGroup ListGroups PutIssuer RemoveIssuer ListIssuers"),
-        ("om-0", "OmObjects", &[Gateway, Admin], "ListVersions"),
+        ("om-0", "OmObjects", &[Gateway, Admin], "ListVersions GetPath GetAppendBase"),
         ("om-0", "OmHistory", &[Admin], "Rewind"),
         ("om-0", "OmLifecycle", &[Recon, Admin], "ListProgress"),
         ("om-0", "OmRewrites", &[Gateway], "ClaimRewrites FinishRewrite"),

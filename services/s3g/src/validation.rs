@@ -44,7 +44,7 @@ fn is_protocol_parameter(name: &str) -> bool {
     is_amz(name) || is_signature_parameter(name)
 }
 
-fn check_size(head: &Parts) -> Result {
+pub fn check_size(head: &Parts) -> Result {
     let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
     let headers: usize = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
     if target + headers > MAX_HEAD_BYTES {

@@ -1,5 +1,6 @@
 //! Encrypted objects: the three kinds, their defaults, damage, rewrites, and what the disks give away.
 
+mod appends;
 mod customer_keys;
 mod damage;
 mod defaults;

@@ -239,6 +239,18 @@ fn rows(operation: Operation) -> Vec<Row> {
             ("o/", "PutObject PutObjectLegalHold", |it| it.on(PUT, "new").header("x-amz-object-lock-legal-hold", "ON")),
             ("/", "PutObject", |it| it.on(PUT, ".snapshot/old/key").body("x")),
         ],
+        AppendObject => {
+            vec![("owt/", "PutObject", |it| it.on(PUT, "key").header("x-amz-write-offset-bytes", 1).body("x"))]
+        }
+        RenameObject => vec![("ow/", "PutObject DeleteObject", |it| it.on(PUT, "new").rename_of(it.bucket, "key"))],
+        RemovePath => vec![("ow/", "DeleteObject", |it| it.on(DELETE, "key").query("x-ozone-remove", ""))],
+        GetPath => vec![
+            ("orpt/wsa", "GetObject ListBucket", |it| it.on(GET, "key").query("x-ozone-path", "")),
+            ("orp/", "GetObject GetObjectVersion ListBucket ListBucketVersions", |it| {
+                it.on(GET, ".snapshot/old/key").query("x-ozone-path", "")
+            }),
+        ],
+        GetRootPath => vec![("orwp/sa", "ListBucket GetBucketLocation", |it| it.config(GET, "x-ozone-path"))],
         PostObject => vec![("owt/", "PutObject", |it| it.on(POST, "").form(Form::new("new", "x")))],
         CopyObject => vec![
             ("owt/", "PutObject", |it| it.on(PUT, "new").copy_of(&it.caller.home, "key")),
@@ -396,6 +408,10 @@ fn was_allowed(operation: Operation, answer: &Response) -> bool {
     match answer.status {
         200 if code == "AccessDenied" && operation == Operation::DeleteObjects => false,
         200..300 if code.is_empty() => true,
+        // The bucket is flat and has versions, which rules these out.
+        400 if [Operation::AppendObject, Operation::RenameObject, Operation::RemovePath].contains(&operation) => {
+            code == "InvalidRequest"
+        }
         403 => code == "InvalidObjectState",
         // The bucket lacks that configuration.
         404 if operation.name().starts_with("Get")

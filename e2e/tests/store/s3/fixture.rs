@@ -31,6 +31,21 @@ impl Bucket {
         Self { s3, name }
     }
 
+    pub async fn with_directories() -> Self {
+        let bucket = Self { s3: LocalCluster::shared().s3(), name: unique_name() };
+        bucket.s3.create_directory_bucket(&bucket.name).await.unwrap();
+        bucket
+    }
+
+    /// A flat bucket and a directory bucket, in this order.
+    pub async fn of_each_layout() -> [Self; 2] {
+        [Self::new().await, Self::with_directories().await]
+    }
+
+    pub fn via_second_gateway(&self) -> Self {
+        Self { s3: LocalCluster::shared().s3_via(1), name: self.name.clone() }
+    }
+
     /// Creates a bucket with these keys. Each object's body is its own key.
     pub async fn with_keys(keys: &[&str]) -> Self {
         let bucket = Self::new().await;
@@ -58,6 +73,18 @@ impl Bucket {
 
     pub fn delete(&self, key: &str) -> Request {
         self.s3.request(Method::DELETE, &self.name, key)
+    }
+
+    pub fn rename(&self, from: &str, to: &str) -> Request {
+        self.s3.rename_request(&self.name, from, to)
+    }
+
+    pub fn append(&self, key: &str, offset: usize, body: impl Into<Bytes>) -> Request {
+        self.s3.append_request(&self.name, key, offset as u64, body)
+    }
+
+    pub fn remove_path(&self, path: &str, mode: &str) -> Request {
+        self.delete(path).query("x-ozone-remove", mode)
     }
 
     pub async fn read(&self, key: &str) -> Bytes {

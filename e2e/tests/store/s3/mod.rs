@@ -2,6 +2,7 @@
 
 mod access;
 mod acls;
+mod append;
 mod bodies;
 mod bucket_encryption;
 mod buckets;
@@ -14,6 +15,7 @@ mod copies;
 mod cors;
 mod decisions;
 mod deletes;
+mod directory_buckets;
 mod errors;
 mod fixture;
 mod forms;
@@ -25,6 +27,7 @@ mod object_lock;
 mod objects;
 mod presigned_v2;
 mod quotas;
+mod rename;
 mod shared_blocks;
 mod sharing;
 mod signatures;

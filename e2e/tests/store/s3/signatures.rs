@@ -64,7 +64,7 @@ async fn headers_that_a_signer_moved_into_the_url_count_as_headers() {
     let put = || bucket.put("key").presigned(60).query("X-Amz-Content-Sha256", "UNSIGNED-PAYLOAD").body("bytes");
     ok(put().query("x-amz-meta-a", "1").query("x-amz-checksum-crc32", "AAAAAA==").query("x-id", "PutObject")).await;
     assert_eq!(ok(bucket.head("key")).await.header("x-amz-meta-a"), Some("1"));
-    assert_eq!(outcome(put().query("x-amz-write-offset-bytes", 0)).await, "501 NotImplemented");
+    assert_eq!(outcome(put().query("x-amz-write-offset-bytes", 0)).await, "400 InvalidWriteOffset");
 }
 
 #[tokio::test]

@@ -45,6 +45,8 @@ async fn what_changed_nothing_is_still_accepted_and_new_settings_wait_for_finali
     }
 
     let locked = Bucket { s3: cluster.s3(), name: unique_name() };
+    let with_directories = Bucket { s3: cluster.s3(), name: unique_name() };
+    let layout = "<CreateBucketConfiguration><Bucket><Type>Directory</Type></Bucket></CreateBucketConfiguration>";
     let versioning = "<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>";
     let gated = [
         bucket.put("key").header("x-amz-acl", "public-read"),
@@ -54,6 +56,11 @@ async fn what_changed_nothing_is_still_accepted_and_new_settings_wait_for_finali
         bucket.put("").query("tagging", "").body(TAGS),
         acl().header("x-amz-acl", "authenticated-read"),
         locked.put("").header("x-amz-bucket-object-lock-enabled", true),
+        with_directories.put("").body(layout),
+        with_directories.append("log", 0, "x"),
+        with_directories.rename("log", "old"),
+        with_directories.get("old").query("x-ozone-path", ""),
+        with_directories.remove_path("old", ""),
         bucket.put("").query("versioning", "").body(versioning),
         bucket.configure_lock(""),
         bucket.put("key").header(HOLD, "ON"),

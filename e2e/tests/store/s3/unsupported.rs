@@ -14,7 +14,7 @@ async fn a_header_that_would_be_ignored_is_refused_by_name() {
         ("x-amz-object-lock-event-hold", "ON"),
         ("x-amz-storage-class", "GLACIER"),
         ("x-amz-meta-snowball-auto-extract", "true"),
-        ("x-amz-write-offset-bytes", "0"),
+        ("x-amz-rename-source", "source"),
         ("x-amz-checksum-sha512", "AAAA"),
         ("content-range", "bytes 0-0/9"),
         ("if-unmodified-since", "Sat, 01 Jan 2000 00:00:00 GMT"),
@@ -38,7 +38,7 @@ async fn a_header_that_would_be_ignored_is_refused_by_name() {
 async fn an_unknown_operation_does_not_fall_through_to_a_put_or_a_delete() {
     let bucket = Bucket::with_keys(&["key"]).await;
     let empty = Bucket::new().await;
-    for name in ["accelerate", "events", "renameObject", "replication", "select", "website"] {
+    for name in ["accelerate", "events", "replication", "select", "website"] {
         for request in [empty.put(""), empty.delete(""), bucket.put("key"), bucket.post("key"), bucket.delete("key")] {
             assert_eq!(outcome(request.query(name, "")).await, "501 NotImplemented", "{name}");
         }
@@ -100,7 +100,7 @@ async fn a_refused_operation_has_its_own_name_in_the_audit_log_and_the_metrics()
     for (request, name) in [
         (bucket.put("").query("website", ""), "PutBucketWebsite"),
         (bucket.get("").query("policy", ""), "GetBucketPolicy"),
-        (bucket.put("key").query("renameObject", ""), "RenameObject"),
+        (bucket.put("key").query("encryption", ""), "UpdateObjectEncryption"),
         (bucket.delete("").query("renameObject", ""), "Other"),
     ] {
         let answer = request.exchange().await.unwrap();

@@ -1,11 +1,11 @@
-//! Creates a bucket, with the ACL, the ownership, the tags and the object lock that the request gives it.
+//! Creates a bucket, with the layout, the ACL, the ownership, the tags and the object lock that the request gives it.
 
 use http::StatusCode;
 use http::header::LOCATION;
 use ozone_core::version::Feature;
 use ozone_proto::config_change::Config;
 use ozone_proto::write_request::Operation as Write;
-use ozone_proto::{BucketAccess, Empty, ObjectLock, Ownership, Versioning};
+use ozone_proto::{BucketAccess, Empty, Layout, ObjectLock, Ownership, Versioning};
 use s3s::dto;
 use s3s::xml::{DeResult, Deserialize, Deserializer};
 
@@ -13,7 +13,7 @@ use super::{acl, ownership, tags};
 use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::document;
 use crate::payload::upload::Payload;
-use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::error::{Code, Result};
 use crate::protocol::operations::{BUCKET_LOCK, Scope};
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::{Call, config_write};
@@ -25,7 +25,8 @@ use crate::request::grants;
 struct Configuration {
     /// Clients send whichever region they are configured with. Any region is accepted, here as in a signature.
     region: Option<String>,
-    is_directory_bucket: bool,
+    /// The `Type` in `Bucket`. The redundancy beside it and the `Location` describe AWS's zones, and are ignored.
+    kind: Option<dto::BucketType>,
     tags: Vec<dto::Tag>,
 }
 
@@ -37,12 +38,8 @@ impl<'xml> Deserialize<'xml> for Configuration {
                 match name {
                     b"LocationConstraint" => found.region = Some(reader.content()?),
                     b"Tags" => found.tags.extend(reader.list_content("Tag")?),
-                    b"Bucket" => {
-                        found.is_directory_bucket |= reader.content::<dto::BucketInfo>()? != Default::default()
-                    }
-                    b"Location" => {
-                        found.is_directory_bucket |= reader.content::<dto::LocationInfo>()? != Default::default();
-                    }
+                    b"Bucket" => found.kind = reader.content::<dto::BucketInfo>()?.type_,
+                    b"Location" => reader.content::<dto::LocationInfo>().map(drop)?,
                     // Other stores have elements of their own here, which hold only text.
                     _ => reader.content::<String>().map(drop)?,
                 }
@@ -55,13 +52,18 @@ impl<'xml> Deserialize<'xml> for Configuration {
 
 pub async fn create(call: &mut Call, payload: Payload) -> Result<Reply> {
     let document = document::read(call, payload, &DeclaredChecksums::of(call)?).await?;
-    let Configuration { region, is_directory_bucket, tags } = document.unwrap_or_default();
-    if is_directory_bucket {
-        return Err(Error::unsupported("a directory bucket"));
-    }
+    let Configuration { region, kind, tags } = document.unwrap_or_default();
+    let layout = match kind.as_ref().map(dto::BucketType::as_str) {
+        None => Layout::Flat,
+        Some(dto::BucketType::DIRECTORY) => Layout::Directory,
+        Some(other) => {
+            let invalid = Code::InvalidArgument.because("a bucket's Type must be Directory, or be left out");
+            return Err(invalid.with_argument("Type", other));
+        }
+    };
     call.add_facts(region.filter(|region| !region.is_empty()).map(|region| fact("s3:locationconstraint", region)));
     let settings = settings(call, tags).await?;
-    call.write(Write::CreateBucket(Empty {})).await?;
+    call.gateway.om.create_bucket(call.target.clone(), None, layout).await?;
     for write in settings {
         if let Err(error) = call.write(write).await {
             undo_creation(call).await;

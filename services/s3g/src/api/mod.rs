@@ -1,6 +1,7 @@
 //! The handlers of the S3 operations.
 
 mod acl;
+mod append;
 mod bucket_encryption;
 mod buckets;
 mod complete;
@@ -16,10 +17,12 @@ mod multipart;
 mod object_attributes;
 mod object_lock;
 mod ownership;
+mod paths;
 mod policy;
 mod public_access;
-mod put;
+pub mod put;
 mod quota;
+mod rename;
 mod restore;
 mod tags;
 mod versioning;
@@ -97,11 +100,15 @@ pub async fn dispatch(mut call: Call, payload: Payload) -> Result<Reply> {
         Operation::GetObject => boxed(|| get::object(&call)),
         Operation::HeadObject => boxed(|| get::head(&call)),
         Operation::GetObjectAttributes => boxed(|| object_attributes::get(&call)),
-        Operation::PutObject => boxed(|| put::object(&call, payload)),
+        Operation::PutObject | Operation::AppendObject => boxed(|| put::object(&call, payload)),
+        Operation::RenameObject => boxed(|| rename::object(&call)),
         // A copy may go on after the head of its response, so it takes the call and explains its own errors.
         Operation::CopyObject => return boxed(|| copy::object(call)).await,
         Operation::DeleteObject => boxed(|| delete::object(&call)),
         Operation::DeleteObjects => boxed(|| delete::objects(&call, payload)),
+
+        Operation::GetPath | Operation::GetRootPath => boxed(|| paths::get(&call)),
+        Operation::RemovePath => boxed(|| paths::remove(&call)),
 
         Operation::GetObjectAcl => boxed(|| acl::get_object(&call)),
         Operation::PutObjectAcl => boxed(|| acl::put_object(&call, payload)),

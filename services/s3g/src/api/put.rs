@@ -1,9 +1,10 @@
-//! Stores the body of a request as an object or as a part.
+//! Stores the body of a request as an object, at the end of one, or as a part.
 
 use http::StatusCode;
 use http::header::ETAG;
 use ozone_proto::ObjectChecksum;
 
+use super::append;
 use super::multipart::PartDestination;
 use crate::encryption::{self, StoredBody};
 use crate::payload::checksums;
@@ -11,11 +12,21 @@ use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::new_object::NewObject;
 use crate::payload::upload::{self, Payload};
 use crate::protocol::error::{Code, Result};
+use crate::protocol::operations::WRITE_OFFSET;
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::Call;
 
 pub async fn object(call: &Call, payload: Payload) -> Result<Reply> {
-    let declared = DeclaredChecksums::of_object(call)?;
+    store(call, payload, DeclaredChecksums::of_object(call)?).await
+}
+
+/// Stores the body as the object, or appends it if the request has an offset. If the body has no declared length, the
+/// caller must bound it.
+pub async fn store(call: &Call, payload: Payload, declared: DeclaredChecksums) -> Result<Reply> {
+    if call.headers.contains_key(WRITE_OFFSET) {
+        // The future is boxed so that it does not enlarge that of every other PUT.
+        return Box::pin(append::object(call, payload, declared)).await;
+    }
     let object = NewObject::of_request(call, declared.length).await?;
     let code = object.code_for(call, declared.length.unwrap_or(u64::MAX));
     let stored = upload::store_body(call, payload, &declared, &object.protection, code).await?;

@@ -1,6 +1,6 @@
 //! Decides how a new object is encrypted, and which named keys a bucket may use.
 
-use ozone_proto::{EncryptionKind, EncryptionRule};
+use ozone_proto::{Encryption, EncryptionKind, EncryptionRule};
 
 use super::headers::Requested;
 use crate::key_service::{MAX_KEY_NAME_BYTES, is_key_name};
@@ -28,6 +28,22 @@ pub fn apply_rule(requested: Requested, rule: &EncryptionRule) -> Result<Request
             Ok(of_rule(context, bucket_key_enabled))
         }
         (requested, _) => Ok(requested),
+    }
+}
+
+/// Whether an append that asks for this may add to an object with that encryption. A request that leaves something open
+/// gets the object's, but a customer's key is always needed.
+pub fn fits(requested: &Requested, of_object: Option<&Encryption>) -> bool {
+    let kind = of_object.map_or(EncryptionKind::None, Encryption::kind);
+    match requested {
+        Requested::Default => kind != EncryptionKind::Customer,
+        Requested::Store => kind == EncryptionKind::Store,
+        Requested::Customer(_) => kind == EncryptionKind::Customer,
+        Requested::Kms { key_name, context, .. } => of_object.is_some_and(|stored| {
+            kind == EncryptionKind::Kms
+                && (key_name.is_empty() || *key_name == stored.kms_key)
+                && (context.is_empty() || *context == stored.kms_context)
+        }),
     }
 }
 
@@ -88,6 +104,32 @@ mod tests {
                 Err(error) => error.code.name().to_owned(),
             };
             assert_eq!(chosen, expected);
+        }
+    }
+
+    #[test]
+    fn an_append_may_ask_only_for_the_encryption_that_its_object_has() {
+        use EncryptionKind::{Customer, Kms, Store};
+        let stored = |kind: EncryptionKind| {
+            let (kms_key, kms_context) = ("key".to_owned(), "context".to_owned());
+            Some(Encryption { kind: kind.into(), kms_key, kms_context, ..Encryption::default() })
+        };
+        let objects = [None, stored(Store), stored(Kms), stored(Customer)];
+        let named = |name: &str, context: &str| Requested::Kms {
+            key_name: name.into(),
+            context: context.into(),
+            bucket_key_enabled: false,
+        };
+        for (requested, expected) in [
+            (Requested::Default, [true, true, true, false]),
+            (Requested::Store, [false, true, false, false]),
+            (named("", ""), [false, false, true, false]),
+            (named("key", "context"), [false, false, true, false]),
+            (named("other", ""), [false; 4]),
+            (named("key", "other"), [false; 4]),
+            (Requested::Customer(SecretKey::generate().unwrap()), [false, false, false, true]),
+        ] {
+            assert_eq!(objects.each_ref().map(|object| fits(&requested, object.as_ref())), expected, "{requested:?}");
         }
     }
 

@@ -9,6 +9,7 @@ use super::headers::{KeyHeaders, Requested, customer_key};
 use crate::gateway::Gateway;
 use crate::key_service::KeyService;
 use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::operations::SSE_CUSTOMER;
 use crate::request::call::Call;
 
 /// The associated data of an object key that a customer's key wraps.
@@ -81,6 +82,17 @@ impl Protection {
     /// The same for an object that is encrypted in the background. An admin has asked for that, so it may use any key.
     pub async fn for_rewrite(gateway: &Gateway, rule: &EncryptionRule) -> Result<Self> {
         Self::create(gateway, choice::apply_rule(Requested::Default, rule)?, "").await
+    }
+
+    /// Unlocks the object to which the request appends, unless the request asks for another encryption than it has.
+    pub async fn for_append(call: &Call, of_object: Option<Encryption>) -> Result<Self> {
+        if !choice::fits(&Requested::of(call)?, of_object.as_ref()) {
+            let rule = "send its customer's key if it has one, and otherwise no encryption header";
+            return Err(
+                Code::EncryptionTypeMismatch.because(format!("an append must be encrypted as its object is: {rule}"))
+            );
+        }
+        Self::unlock(call, SSE_CUSTOMER, of_object).await
     }
 
     async fn create(gateway: &Gateway, chosen: Requested, owner: &str) -> Result<Self> {

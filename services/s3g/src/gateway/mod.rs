@@ -44,6 +44,8 @@ pub struct Gateway {
     pub proxy_ends_tls: bool,
     /// Whether OM is known to be finalized to a version with encryption.
     encrypts: AtomicBool,
+    /// Whether OM is known to be finalized to a version with directories, renames and appends.
+    has_directories: AtomicBool,
     /// Whether OM is known to be finalized to a version with shared blocks. A copy clears it if OM has been restored
     /// from a backup made before finalization.
     pub shares_blocks: AtomicBool,
@@ -71,6 +73,7 @@ impl Gateway {
             key_service,
             proxy_ends_tls: settings.s3g_proxy_ends_tls,
             encrypts: AtomicBool::new(false),
+            has_directories: AtomicBool::new(false),
             shares_blocks: AtomicBool::new(false),
             document_budget: Semaphore::new(DOCUMENT_BUDGET_BYTES).into(),
             document_shares: Mutex::default(),
@@ -152,9 +155,18 @@ impl Gateway {
 
     /// Fails unless OM stores encrypted objects. An older OM would ignore the new fields, and appear to succeed.
     pub async fn require_encryption(&self) -> Result {
-        if !self.encrypts.load(Ordering::Relaxed) {
-            self.om.require(Feature::ENCRYPTION).await?;
-            self.encrypts.store(true, Ordering::Relaxed);
+        self.require(Feature::ENCRYPTION, &self.encrypts).await
+    }
+
+    /// Fails unless OM has paths, renames and appends. An older OM would not say that an upgrade is what is missing.
+    pub async fn require_directories(&self) -> Result {
+        self.require(Feature::DIRECTORIES, &self.has_directories).await
+    }
+
+    async fn require(&self, feature: Feature, is_known: &AtomicBool) -> Result {
+        if !is_known.load(Ordering::Relaxed) {
+            self.om.require(feature).await?;
+            is_known.store(true, Ordering::Relaxed);
         }
         Ok(())
     }

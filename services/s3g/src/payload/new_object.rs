@@ -3,12 +3,13 @@
 use ozone_core::limits::MIB;
 use ozone_proto::write_request::{Operation, PutKey};
 use ozone_proto::{
-    Attributes, Bucket, ChecksumAlgorithm, Condition, Content, ErasureCode, Reason, WriteResponse, is_cold_class,
+    Attributes, Bucket, ChecksumAlgorithm, Condition, Content, ErasureCode, Layout, Reason, WriteResponse,
+    is_cold_class,
 };
 
 use super::upload;
 use crate::encryption::{self, Protection, Requested, StoredBody};
-use crate::protocol::error::Result;
+use crate::protocol::error::{Code, Result};
 use crate::protocol::reply::Reply;
 use crate::protocol::version_headers;
 use crate::request::call::Call;
@@ -51,9 +52,15 @@ impl NewObject {
         // A fault in these headers is reported after the access check, because a policy may deny the request for them.
         let requested = Requested::of(call);
         let is_usual = matches!(requested, Ok(Requested::Default | Requested::Store));
-        let bucket = match length {
-            Some(0..=MAX_UNCHECKED_BODY_BYTES) if is_usual => call.gateway.check_bucket(&call.target).await?,
-            _ => call.check_allowed().await?.into(),
+        let bucket = if matches!(length, Some(0..=MAX_UNCHECKED_BODY_BYTES)) && is_usual {
+            call.gateway.check_bucket(&call.target).await?
+        } else {
+            let bucket = call.check_allowed().await?;
+            // OM has checked the path, but does not know the length yet.
+            if bucket.layout() == Layout::Directory && call.target.key.ends_with('/') && matches!(length, Some(1..)) {
+                return Err(Code::InvalidPath.because("a key that ends in a slash is a directory, which takes no body"));
+            }
+            bucket.into()
         };
         Self::new(call, &bucket, attributes, condition, requested?).await
     }

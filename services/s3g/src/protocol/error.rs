@@ -58,7 +58,8 @@ codes! {
         InvalidPartOrder InvalidRequest InvalidTag InvalidURI KeyTooLongError MalformedACLError MalformedTrailerError MalformedXML
         MaxMessageLengthExceeded MetadataTooLarge RequestHeaderSectionTooLarge RequestTimeout XAmzContentSHA256Mismatch
         ExpiredToken InvalidPolicyDocument InvalidToken MalformedPOSTRequest MaxPostPreDataLengthExceededError
-        InvalidEncryptionAlgorithmError InvalidRetentionPeriod KmsNotFound;
+        InvalidEncryptionAlgorithmError InvalidRetentionPeriod KmsNotFound
+        EncryptionTypeMismatch IdempotencyParameterMismatch InvalidPath InvalidWriteOffset TooManyParts;
     FORBIDDEN: AccessDenied AccessForbidden InvalidAccessKeyId InvalidObjectState QuotaExceeded RequestTimeTooSkewed
         SignatureDoesNotMatch;
     NOT_FOUND: NoSuchBucket NoSuchCORSConfiguration NoSuchKey NoSuchUpload NoSuchBucketPolicy
@@ -66,7 +67,8 @@ codes! {
         ObjectLockConfigurationNotFoundError OwnershipControlsNotFoundError ReplicationConfigurationNotFoundError
         ServerSideEncryptionConfigurationNotFoundError NoSuchObjectLockConfiguration NoSuchVersion;
     METHOD_NOT_ALLOWED: MethodNotAllowed;
-    CONFLICT: BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty InvalidBucketState;
+    CONFLICT: BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty InvalidBucketState DirectoryNotEmpty
+        IsADirectory NotADirectory;
     LENGTH_REQUIRED: MissingContentLength;
     PRECONDITION_FAILED: PreconditionFailed;
     RANGE_NOT_SATISFIABLE: InvalidPartNumber InvalidRange;
@@ -158,11 +160,15 @@ impl From<Refusal> for Error {
             Reason::BucketOwnedByYou => Code::BucketAlreadyOwnedByYou,
             Reason::BucketState => Code::InvalidBucketState,
             Reason::DeleteMarker => Code::MethodNotAllowed,
+            Reason::DirectoryNotEmpty => Code::DirectoryNotEmpty,
             Reason::InvalidArgument => Code::InvalidArgument,
             Reason::InvalidBucketName => Code::InvalidBucketName,
             Reason::InvalidPart => Code::InvalidPart,
             Reason::InvalidPartOrder => Code::InvalidPartOrder,
-            Reason::InvalidRequest => Code::InvalidRequest,
+            Reason::InvalidPath => Code::InvalidPath,
+            Reason::InvalidRequest | Reason::NotInThisBucket => Code::InvalidRequest,
+            Reason::InvalidWriteOffset => Code::InvalidWriteOffset,
+            Reason::IsADirectory => Code::IsADirectory,
             Reason::KeyTooLong => Code::KeyTooLongError,
             Reason::MalformedPolicy => Code::MalformedPolicy,
             Reason::NoSuchAccessKey => Code::InvalidAccessKeyId,
@@ -170,9 +176,12 @@ impl From<Refusal> for Error {
             Reason::NoSuchKey | Reason::NoSuchSnapshot => Code::NoSuchKey,
             Reason::NoSuchUpload => Code::NoSuchUpload,
             Reason::NoSuchVersion => Code::NoSuchVersion,
+            Reason::NotADirectory => Code::NotADirectory,
             Reason::PartTooSmall => Code::EntityTooSmall,
-            Reason::PreconditionFailed => Code::PreconditionFailed,
+            Reason::PreconditionFailed | Reason::SourcePreconditionFailed => Code::PreconditionFailed,
             Reason::QuotaExceeded => Code::QuotaExceeded,
+            Reason::TokenReused => Code::IdempotencyParameterMismatch,
+            Reason::TooManyAppends => Code::TooManyParts,
             Reason::NotFinalized | Reason::Unsupported => Code::NotImplemented,
             Reason::EncryptionRequired
             | Reason::LeaseExpired

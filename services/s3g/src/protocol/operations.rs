@@ -50,6 +50,12 @@ macro_rules! operations {
 }
 
 pub const COPY_SOURCE: &str = "x-amz-copy-source";
+pub const WRITE_OFFSET: &str = "x-amz-write-offset-bytes";
+pub const RENAME_SOURCE: &str = "x-amz-rename-source";
+pub const CLIENT_TOKEN: &str = "x-amz-client-token";
+/// This header of a rename is our own, and so is the parameter after it.
+pub const KEEP_DIRECTORY: &str = "x-ozone-keep-directory";
+pub const REMOVE: &str = "x-ozone-remove";
 pub const METADATA_PREFIX: &str = "x-amz-meta-";
 pub const TAGGING: &str = "x-amz-tagging";
 pub const METADATA_DIRECTIVE: &str = "x-amz-metadata-directive";
@@ -146,6 +152,15 @@ const READ: &[&str] = &[
     "response-content-type",
     "response-expires",
 ];
+const RENAME: &[&str] = &[
+    CLIENT_TOKEN,
+    KEEP_DIRECTORY,
+    RENAME_SOURCE,
+    "x-amz-rename-source-if-match",
+    "x-amz-rename-source-if-modified-since",
+    "x-amz-rename-source-if-none-match",
+    "x-amz-rename-source-if-unmodified-since",
+];
 const VERSION: &[&str] = &["versionId"];
 
 operations! {
@@ -199,6 +214,7 @@ operations! {
     DeleteBucket: DELETE Bucket [], "s3:DeleteBucket", [];
     DeleteObjects: POST Bucket ["delete"], "s3:DeleteObject", [CHECKSUMS, &[BYPASS_GOVERNANCE]];
     PostObject: POST Bucket [], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, ETAGS];
+    GetRootPath: GET Bucket ["x-ozone-path"], "s3:ListBucket", [];
     ListMultipartUploads: GET Bucket ["uploads"], "s3:ListBucketMultipartUploads",
         [LISTING, &["key-marker", "max-uploads", "upload-id-marker"]];
     ListObjectVersions: GET Bucket ["versions"], "s3:ListBucketVersions",
@@ -215,16 +231,19 @@ operations! {
     GetObjectTagging: GET Object ["tagging"], "s3:GetObjectTagging", [VERSION];
     ListParts: GET Object ["uploadId"], "s3:ListMultipartUploadParts",
         [CUSTOMER_KEY, &["max-parts", "part-number-marker"]];
+    GetPath: GET Object ["x-ozone-path"], "s3:GetObject", [];
     GetObject: GET Object [], "s3:GetObject", [ETAGS, DATES, CUSTOMER_KEY, READ, VERSION];
     HeadObject: HEAD Object [], "s3:GetObject", [ETAGS, DATES, CUSTOMER_KEY, READ, VERSION];
     PutObjectAcl: PUT Object ["acl"], "s3:PutObjectAcl", [ACL, CHECKSUMS, VERSION];
     PutObjectLegalHold: PUT Object ["legal-hold"], "s3:PutObjectLegalHold", [CHECKSUMS, VERSION];
     PutObjectRetention: PUT Object ["retention"], "s3:PutObjectRetention", [CHECKSUMS, VERSION, &[BYPASS_GOVERNANCE]];
     PutObjectTagging: PUT Object ["tagging"], "s3:PutObjectTagging", [CHECKSUMS, VERSION];
+    RenameObject: PUT Object ["renameObject"], "s3:PutObject", [ETAGS, DATES, RENAME];
     UploadPartCopy: PUT Object ["uploadId", COPY_SOURCE], "s3:PutObject",
         [ACL, ATTRIBUTES, CUSTOMER_KEY, COPY, DIRECTIVES, &["partNumber", "x-amz-copy-source-range"]];
     UploadPart: PUT Object ["uploadId"], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, &["partNumber"]];
     CopyObject: PUT Object [COPY_SOURCE], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, COPY, DIRECTIVES, ETAGS];
+    AppendObject: PUT Object [WRITE_OFFSET], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, ETAGS];
     PutObject: PUT Object [], "s3:PutObject", [ACL, ATTRIBUTES, CUSTOMER_KEY, CHECKSUMS, ETAGS];
     CreateMultipartUpload: POST Object ["uploads"], "s3:PutObject",
         [ACL, ATTRIBUTES, CUSTOMER_KEY, &["x-amz-checksum-algorithm", "x-amz-checksum-type"]];
@@ -233,6 +252,7 @@ operations! {
     RestoreObject: POST Object ["restore"], "s3:RestoreObject", [CHECKSUMS, VERSION];
     DeleteObjectTagging: DELETE Object ["tagging"], "s3:DeleteObjectTagging", [VERSION];
     AbortMultipartUpload: DELETE Object ["uploadId"], "s3:AbortMultipartUpload", [&[IF_INITIATED_AT]];
+    RemovePath: DELETE Object [REMOVE], "s3:DeleteObject", [];
     DeleteObject: DELETE Object [], "s3:DeleteObject", [ETAGS, VERSION, &[BYPASS_GOVERNANCE, IF_MODIFIED_AT, IF_SIZE]];
 }
 

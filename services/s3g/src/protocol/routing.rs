@@ -1,7 +1,7 @@
 //! Tells which operation a request asks for.
 //!
 //! S3 tells operations apart by their parameters, so ignoring one of those can run a different operation. For example,
-//! `PUT ?renameObject` would be taken for a PutObject, and would empty the object. Any other parameter is ignored,
+//! `PUT ?encryption` would be taken for a PutObject, and would empty the object. Any other parameter is ignored,
 //! because web pages add their own, such as `?v=4.6.9`.
 
 use std::collections::HashSet;
@@ -11,7 +11,8 @@ use http::header::ALLOW;
 use http::{HeaderMap, Method};
 
 use super::error::{Code, Error};
-use super::operations::{COPY_SOURCE, Operation, Scope};
+use super::headers::AMZ;
+use super::operations::{Operation, Scope};
 use super::query::Query;
 use super::unsupported::UNSUPPORTED;
 
@@ -20,9 +21,14 @@ static SUBRESOURCES: LazyLock<HashSet<&str>> = LazyLock::new(|| {
     let supported = Operation::ALL.iter().map(|operation| operation.definition().selectors);
     let all = supported.chain(UNSUPPORTED.iter().map(|row| row.selectors)).filter_map(<[_]>::first).copied();
     // The words that are left out are common in the URLs of web pages. They select only their own row.
-    let all = all.filter(|name| ![COPY_SOURCE, "metadata", "part", "session"].contains(name));
+    let all = all.filter(|name| !is_header(name) && !["metadata", "part", "session"].contains(name));
     all.chain(["partNumber", "versionId"]).collect()
 });
+
+/// Whether this selector is a header, such as the source of a copy, and not a parameter.
+fn is_header(selector: &str) -> bool {
+    selector.starts_with(AMZ)
+}
 
 /// A request for which the gateway has no operation.
 #[derive(Debug)]
@@ -56,7 +62,7 @@ fn unsupported(method: &Method, scope: Scope, query: &Query) -> Option<&'static 
 }
 
 fn supported(method: &Method, scope: Scope, query: &Query, headers: &HeaderMap) -> Option<Operation> {
-    let is_present = |name: &&str| if *name == COPY_SOURCE { headers.contains_key(*name) } else { query.has(name) };
+    let is_present = |name: &&str| if is_header(name) { headers.contains_key(*name) } else { query.has(name) };
     let operation = Operation::ALL.iter().copied().find(|operation| {
         let definition = operation.definition();
         definition.scope == scope && definition.method == method && definition.selectors.iter().all(is_present)
@@ -110,8 +116,12 @@ mod tests {
             ("GET", Service, "Action=AssumeRole", "Sts"),
             ("POST", Bucket, "", "PostObject"),
             ("PUT", Bucket, "website", "501 PutBucketWebsite"),
-            ("PUT", Object, "renameObject", "501 RenameObject"),
-            ("PUT", Object, "append&position=0", "501 AppendObject"),
+            ("PUT", Object, "renameObject", "RenameObject"),
+            ("PUT", Object, "renameObject&versionId=null", "501 -"),
+            ("DELETE", Object, "renameObject", "405 -"),
+            ("GET", Bucket, "x-ozone-path", "GetRootPath"),
+            ("DELETE", Bucket, "x-ozone-remove=recursive", "501 -"),
+            ("PUT", Object, "append&position=0", "501 AppendAtPosition"),
             ("PUT", Object, "metadata", "501 SetObjectMetadata"),
             ("GET", Bucket, "metadata=true", "ListObjects"),
             ("DELETE", Bucket, "mdsearch", "501 DeleteBucketMetaSearch"),
@@ -136,7 +146,8 @@ mod tests {
         for row in UNSUPPORTED {
             assert_eq!(outcome(row.method.as_str(), row.scope, &row.selectors.join("&")), format!("501 {}", row.name));
         }
-        for operation in Operation::ALL.iter().filter(|operation| !operation.accepts(COPY_SOURCE)) {
+        for operation in Operation::ALL.iter().filter(|operation| !operation.selectors().iter().any(|it| is_header(it)))
+        {
             let definition = operation.definition();
             let query = definition.selectors.join("&");
             assert_eq!(outcome(definition.method.as_str(), definition.scope, &query), operation.name());

@@ -72,13 +72,12 @@ unsupported! {
     Object ["encryption"]: PUT UpdateObjectEncryption;
     Object ["lambdaArn"]: GET GetObjectLambda;
     Object ["part", "uploadId"]: GET GetPart;
-    Object ["renameObject"]: PUT RenameObject;
     Object ["select"]: POST SelectObjectContent;
     Object ["torrent"]: GET GetObjectTorrent;
 
     // Ceph and other stores define these.
     Bucket ["mdsearch"]: GET GetBucketMetaSearch, POST ConfigBucketMetaSearch, DELETE DeleteBucketMetaSearch;
-    Object ["append"]: PUT AppendObject;
+    Object ["append"]: PUT AppendAtPosition;
     Object ["metadata"]: PUT SetObjectMetadata;
     Object ["symlink"]: PUT PutSymlink;
 }

@@ -36,6 +36,7 @@ pub struct Call {
     /// What each call to OM carries, so that OM can decide whether the request is allowed.
     pub target: Target,
     pub headers: HeaderMap,
+    pub is_presigned: bool,
     /// How many of the target's first facts describe the sender, and not the operation.
     sender_facts: usize,
 }
@@ -67,7 +68,8 @@ impl Call {
             version_id: checked_version("versionId", version)?,
             wanted: None,
         };
-        let call = Self { gateway, context, operation, target, headers, sender_facts };
+        let call =
+            Self { gateway, context, operation, target, headers, is_presigned: signer.is_presigned(), sender_facts };
         if !call.target.version_id.is_empty() {
             call.audit(&format!("versionId={}", call.target.version_id));
         }

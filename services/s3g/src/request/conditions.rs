@@ -1,6 +1,6 @@
 //! The `If-*` headers. The gateway evaluates those of a read, and OM those of a write.
 
-use ozone_proto::Condition;
+use ozone_proto::{Condition, RenameCondition};
 
 use super::call::Call;
 use crate::protocol::dates::{parse_http_date, whole_seconds};
@@ -33,6 +33,18 @@ pub fn for_delete(call: &Call) -> Result<Option<Condition>> {
     Ok((condition != Condition::default()).then_some(condition))
 }
 
+/// Reads the conditions on one side of a rename. `prefix` goes before each header's name, and is empty for the target.
+pub fn for_rename(call: &Call, prefix: &str) -> Result<Option<RenameCondition>> {
+    let Condition { if_match, if_none_match, .. } = etag_condition(call, prefix)?;
+    let condition = RenameCondition {
+        if_match,
+        if_none_match,
+        modified_since_seconds: expected_time(call, &format!("{prefix}if-modified-since"))?,
+        unmodified_since_seconds: expected_time(call, &format!("{prefix}if-unmodified-since"))?,
+    };
+    Ok((condition != RenameCondition::default()).then_some(condition))
+}
+
 /// Evaluates a read's conditions in the order of RFC 9110, section 13.2.2. `prefix` goes before each header's name: it
 /// is empty for a read, and `x-amz-copy-source-` for the source of a copy.
 pub fn check_read(call: &Call, prefix: &str, etag: &str, modified_at_ms: u64) -> Result<Freshness> {
@@ -63,8 +75,8 @@ pub fn failed(condition: &str) -> Error {
     Code::PreconditionFailed.because(format!("the condition {condition} does not hold")).with("Condition", condition)
 }
 
-/// Reads a header with the exact time that a delete expects. It is refused if malformed, because ignoring it would
-/// delete what the client meant to keep.
+/// Reads a header with a time on which a delete or a rename depends. It is refused if malformed, because ignoring it
+/// would delete what the client meant to keep.
 pub fn expected_time(call: &Call, name: &str) -> Result<Option<i64>> {
     let Some(text) = call.header(name)? else { return Ok(None) };
     let malformed = || Code::InvalidArgument.because(format!("{name} must be an HTTP date")).with_argument(name, &text);

@@ -111,7 +111,7 @@ pub fn of_tag(key: &str, value: &str) -> [Pair; 2] {
 fn creates_object(operation: Operation) -> Option<bool> {
     use Operation::*;
     match operation {
-        PutObject | PostObject | CopyObject | CompleteMultipartUpload => Some(true),
+        PutObject | PostObject | CopyObject | CompleteMultipartUpload | AppendObject | RenameObject => Some(true),
         CreateMultipartUpload | UploadPart | UploadPartCopy => Some(false),
         _ => None,
     }

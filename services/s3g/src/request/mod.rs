@@ -8,3 +8,4 @@ pub mod copy_source;
 pub mod facts;
 pub mod grants;
 pub mod object_lock;
+pub mod rename_source;

@@ -29,8 +29,8 @@ use crate::connection::min_rate::{MinRate, STALL_TIMEOUT};
 use crate::connection::slots::Admission;
 use crate::gateway::Gateway;
 use crate::payload::upload::Payload;
-use crate::protocol::error::{Code, Result};
-use crate::protocol::operations::{COPY_SOURCE, Operation};
+use crate::protocol::error::{Code, Error, Result};
+use crate::protocol::operations::{COPY_SOURCE, KEEP_DIRECTORY, Operation};
 use crate::protocol::reply::{self, Reply};
 use crate::protocol::routing::route;
 use crate::request::attributes::IMPORT_MARK;
@@ -41,10 +41,10 @@ use crate::sts::{self, Sts};
 use crate::validation::{Validated, validate};
 use crate::{api, form};
 
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
+pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-amz-request-id");
 
 /// Writes a request's audit record when it is dropped, so the request is recorded even if its client hangs up.
-struct AuditGuard<'a>(&'a Audit, Arc<Mutex<Record>>);
+pub(super) struct AuditGuard<'a>(pub(super) &'a Audit, pub(super) Arc<Mutex<Record>>);
 
 impl Drop for AuditGuard<'_> {
     fn drop(&mut self) {
@@ -65,8 +65,8 @@ pub struct Pipeline {
     pub gateway: Arc<Gateway>,
     sts: Sts,
     domains: Domains,
-    proxies: TrustedProxies,
-    audit: Audit,
+    pub(super) proxies: TrustedProxies,
+    pub(super) audit: Audit,
 }
 
 impl Pipeline {
@@ -131,8 +131,7 @@ impl Pipeline {
             Ok(routed) => tokio::select! {
                 biased;
                 reply = self.handle(head, body, routed) => reply,
-                () = admission.connection.displaced.cancelled() => Err(Code::SlowDown
-                    .because("the gateway is at its limit, s3g.max-connections, and you hold more than your share")),
+                () = admission.connection.displaced.cancelled() => Err(displaced()),
             },
             Err(error) => Err(error),
         };
@@ -234,6 +233,11 @@ impl Pipeline {
         {
             head.headers.remove(IMPORT_MARK);
         }
+        if head.headers.contains_key(KEEP_DIRECTORY)
+            && claim.as_ref().is_some_and(|claim| !claim.covers_header(KEEP_DIRECTORY))
+        {
+            return Err(Code::AccessDenied.because(format!("the header {KEEP_DIRECTORY} is present but not signed")));
+        }
         let (signer, check) = match claim {
             Some(claim) => {
                 let credentials = self.gateway.credentials(claim.access_key()).await?;
@@ -252,6 +256,11 @@ impl Pipeline {
         let call = Call::new(self.gateway.clone(), context, &signer, operation?, key, head.headers)?;
         api::dispatch(call, Payload { body, trailers }).await
     }
+}
+
+/// The refusal of a request whose connection has lost its slot.
+pub(super) fn displaced() -> Error {
+    Code::SlowDown.because("the gateway is at its limit, s3g.max-connections, and you hold more than your share")
 }
 
 fn monitored(body: Incoming, check: BodyCheck, context: &RequestContext) -> impl Stream<Item = Result<Bytes>> + use<> {

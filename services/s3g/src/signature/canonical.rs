@@ -6,7 +6,7 @@ use http::request::Parts;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use crate::protocol::error::{Code, Result};
-use crate::protocol::operations::COPY_SOURCE;
+use crate::protocol::operations::{COPY_SOURCE, RENAME_SOURCE};
 
 const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
@@ -83,8 +83,8 @@ impl CanonicalRequest<'_> {
             let message = format!("the header {name} is signed but did not arrive: a proxy may have removed it");
             return Err(Code::SignatureDoesNotMatch.because(message));
         }
-        // A Unicode space in a copy's source is part of its key, so it must not be possible to add one.
-        let has_unicode_spaces = dialect.unicode_spaces && name != COPY_SOURCE;
+        // A Unicode space in the source of a copy or a rename is part of its key, so it must not be possible to add one.
+        let has_unicode_spaces = dialect.unicode_spaces && name != COPY_SOURCE && name != RENAME_SOURCE;
         text.extend(name.as_bytes());
         for (index, value) in values.enumerate() {
             text.push(if index == 0 { b':' } else { b',' });

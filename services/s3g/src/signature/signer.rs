@@ -26,4 +26,8 @@ impl Signer {
     pub fn is_anonymous(&self) -> bool {
         self.user.is_empty()
     }
+
+    pub fn is_presigned(&self) -> bool {
+        self.auth_type == IN_QUERY
+    }
 }
