@@ -148,6 +148,9 @@ pub struct GatewayArgs {
     /// Where to serve S3.
     #[arg(long, env = "OZONE_S3_LISTEN", default_value = ":9878")]
     s3_listen: ListenAddress,
+    /// Where to serve WebHDFS, if the setting s3g.webhdfs is true.
+    #[arg(long, env = "OZONE_WEBHDFS_LISTEN", default_value = ":9879")]
+    webhdfs_listen: ListenAddress,
     #[command(flatten)]
     key_service: KeyServiceArgs,
 }
@@ -407,11 +410,12 @@ impl Command {
                 let options = ozone_datanode::Options { volumes, keys, advertise, zone, rack, host };
                 serve(node, |node| ozone_datanode::run(node, options, listener)).await
             }
-            Self::S3g(GatewayArgs { node, s3_listen, key_service }) => {
+            Self::S3g(GatewayArgs { node, s3_listen, webhdfs_listen, key_service }) => {
                 let key_service = key_service.into_config()?;
                 let (node, web) = node.start_web(Role::Gateway).await?;
-                let listener = s3_listen.bind()?;
-                serve(node, |node| ozone_s3g::run(node, listener, web, key_service)).await
+                let webhdfs = node.settings.s3g_webhdfs.then(|| webhdfs_listen.bind()).transpose()?;
+                let listeners = ozone_s3g::Listeners { s3: s3_listen.bind()?, webhdfs };
+                serve(node, |node| ozone_s3g::run(node, listeners, web, key_service)).await
             }
             Self::Recon(ReconArgs { node, console_listen, dir }) => {
                 let console =

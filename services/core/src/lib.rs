@@ -18,7 +18,7 @@ pub mod telemetry;
 pub mod version;
 
 pub use net::members;
-pub use security::{authority, master_key, tls};
+pub use security::{authority, master_key, tls, webhdfs_token};
 
 /// The current IP address of each node, and the services that check it.
 pub mod addresses {

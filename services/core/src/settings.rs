@@ -176,6 +176,7 @@ settings! {
     "s3g.proxy-ends-tls" s3g_proxy_ends_tls: bool = false, switch(());
     "s3g.rewrite-rate" rewrite_bytes_per_second: u64 = 64 * MIB, size(16 * KIB..=100 * GIB);
     "s3g.trusted-proxies" s3g_trusted_proxies: Vec<IpNet> = Vec::new(), networks(64);
+    "s3g.webhdfs" s3g_webhdfs: bool = false, switch(());
     "scm.auto-balance" auto_balance: bool = true, switch(());
     "scm.auto-reconcile" auto_reconcile: bool = true, switch(());
     "scm.balance-rate" balance_bytes_per_second: u64 = 64 * MIB, size(MIB..=100 * GIB);

@@ -1,9 +1,9 @@
 //! The S3 gateway. It keeps no state: metadata lives in OM, and bytes stream to and from the datanodes.
 //!
 //! `server` accepts a request, `validation` checks its head, and `signature` finds out who sent it. A handler in `api`,
-//! `form` or `sts` then answers it. `rewrites` moves bytes in the background. Each module uses only those after it in
-//! this list: `server`, `form`, `sts`, `api`, `rewrites`, `payload`, `encryption`, `request`, `validation`, `connection`,
-//! `gateway`, `key_service`, `https`, `signature`, `protocol`.
+//! `form` or `sts` then answers it, or one in `webhdfs` if it came to that port. `rewrites` moves bytes in the background.
+//! Each module uses only those after it in this list: `server`, `webhdfs`, `form`, `sts`, `api`, `rewrites`, `payload`,
+//! `encryption`, `request`, `validation`, `connection`, `gateway`, `key_service`, `https`, `signature`, `protocol`.
 
 mod api;
 mod connection;
@@ -20,6 +20,7 @@ mod server;
 mod signature;
 mod sts;
 mod validation;
+mod webhdfs;
 
 use std::sync::Arc;
 
@@ -29,7 +30,6 @@ use ozone_client::blocks::BlockClient;
 use ozone_core::node::Node;
 use ozone_core::tls::Web;
 use ozone_proto::Role;
-use tokio::net::TcpListener;
 
 use crate::gateway::Gateway;
 use crate::gateway::metrics::Metrics;
@@ -37,22 +37,23 @@ use crate::key_service::KeyService;
 pub use crate::key_service::KeyServiceConfig;
 pub use crate::protocol::operations::Operation;
 use crate::rewrites::Rewrites;
+pub use crate::server::Listeners;
 
-/// Serves S3 on `listener` until the node stops and its requests have finished. SSE-KMS needs a `key_service`.
+/// Serves on `listeners` until the node stops and its requests have finished. SSE-KMS needs a `key_service`.
 pub fn run(
     node: Node,
-    listener: TcpListener,
+    listeners: Listeners,
     web: Web,
     key_service: Option<KeyServiceConfig>,
 ) -> LocalBoxFuture<'static, anyhow::Result<()>> {
     // The future is boxed so that it is compiled in this crate. Otherwise it would be compiled in the binary's crate,
     // which is built with little optimization.
-    Box::pin(run_until_stopped(node, listener, web, key_service))
+    Box::pin(run_until_stopped(node, listeners, web, key_service))
 }
 
 async fn run_until_stopped(
     node: Node,
-    listener: TcpListener,
+    listeners: Listeners,
     web: Web,
     key_service: Option<KeyServiceConfig>,
 ) -> anyhow::Result<()> {
@@ -65,9 +66,12 @@ async fn run_until_stopped(
     let metrics = Metrics::register(&node.telemetry);
     let gateway = Arc::new(Gateway::new(cluster.om().clone(), blocks.clone(), metrics, key_service, &node.settings));
     node.spawn(node.workers.run(Rewrites::new(gateway.clone(), node.settings.rewrite_bytes_per_second)));
-    tracing::info!(address = %listener.local_addr()?, "serving S3");
+    tracing::info!(address = %listeners.s3.local_addr()?, "serving S3");
+    if let Some(listener) = &listeners.webhdfs {
+        tracing::info!(address = %listener.local_addr()?, "serving WebHDFS");
+    }
     tokio::join!(
-        server::serve(&node, listener, web, gateway, finish_timeout),
+        server::serve(&node, listeners, web, gateway, finish_timeout),
         cluster.scm().announce_until_stopped(&node, Role::Gateway)
     );
     blocks.close().await;

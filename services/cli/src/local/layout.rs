@@ -27,6 +27,7 @@ const CA_FILE: &str = "ca.crt";
 const CERT_FILE: &str = "tls.crt";
 const KEY_FILE: &str = "tls.key";
 const S3_PORT: u16 = 9878;
+const WEBHDFS_PORT: u16 = 9879;
 const RECON_PORT: u16 = 9888;
 /// Tokio starts a worker thread for each core, unless this variable gives a number.
 const WORKER_THREADS: &str = "TOKIO_WORKER_THREADS";
@@ -44,6 +45,9 @@ pub struct LocalNode {
     /// The node's main port. A gateway serves S3 on it, Recon the console, and the other roles gRPC.
     pub port: u16,
     pub ops_port: u16,
+    /// Only a gateway has this port, and only while the setting `s3g.webhdfs` is true.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub webhdfs_port: Option<u16>,
 }
 
 impl LocalNode {
@@ -114,11 +118,14 @@ impl Layout {
             }
         };
         layout.apply_args(args)?;
+        let has_webhdfs = Settings::parse(&layout.settings.join(","))?.s3g_webhdfs;
         for node in &mut layout.nodes {
             let default = |name, port| (node.name == name).then_some(port);
             let port = default("s3g-0", S3_PORT).or(default("recon-0", RECON_PORT)).unwrap_or(node.port);
             node.port = ports.claim(port)?;
             node.ops_port = ports.claim(node.ops_port)?;
+            let preferred = default("s3g-0", WEBHDFS_PORT).or(node.webhdfs_port).unwrap_or(0);
+            node.webhdfs_port = (has_webhdfs && node.is(Role::Gateway)).then(|| ports.claim(preferred)).transpose()?;
         }
         layout.save()?;
         layout.write_secrets().with_context(|| format!("cannot write the secrets in {}", layout.dir.display()))?;
@@ -180,6 +187,7 @@ impl Layout {
                 role: role.name().to_owned(),
                 port: 0,
                 ops_port: 0,
+                webhdfs_port: None,
             };
             self.nodes.extend((present..wanted).map(node));
         }
@@ -317,6 +325,7 @@ impl Layout {
         } else {
             command.env("OZONE_TOKEN_KEY_FILE", self.key_file()).env("OZONE_LISTEN", &address);
         }
+        command.envs(node.webhdfs_port.map(|port| ("OZONE_WEBHDFS_LISTEN", format!("127.0.0.1:{port}"))));
         if node.is(Role::Scm) || node.is(Role::Om) {
             command.arg("--dir").arg(&dir).env("OZONE_BOOTSTRAP", (!self.formed).to_string());
         }

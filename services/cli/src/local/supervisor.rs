@@ -220,6 +220,10 @@ impl Supervisor {
         self.layout.of(role).map(|node| format!("http://127.0.0.1:{}", node.port)).collect()
     }
 
+    fn webhdfs_urls(&self) -> Vec<String> {
+        self.layout.nodes.iter().filter_map(|node| Some(format!("http://127.0.0.1:{}", node.webhdfs_port?))).collect()
+    }
+
     fn write_summary(&self) -> anyhow::Result<()> {
         let layout = &self.layout;
         let describe = |node: &LocalNode| {
@@ -234,9 +238,12 @@ impl Supervisor {
             })
         };
         let endpoints = self.url(Role::Gateway);
+        let webhdfs_endpoints = self.webhdfs_urls();
         let summary = json!({
             "s3_endpoint": endpoints.first(),
             "s3_endpoints": endpoints,
+            "webhdfs_endpoint": webhdfs_endpoints.first(),
+            "webhdfs_endpoints": webhdfs_endpoints,
             "recon_url": self.url(Role::Recon).first(),
             "ca_file": layout.ca_file().map(|path| path.to_string_lossy().into_owned()),
             "master_key_file": layout.master_key_file().to_string_lossy(),
@@ -268,6 +275,8 @@ impl Supervisor {
         let [endpoint, console] =
             [Role::Gateway, Role::Recon].map(|role| self.url(role).into_iter().next().unwrap_or_default());
         let ozone = quoted(&self.program.to_string_lossy());
+        let webhdfs = self.webhdfs_urls().first().map(|url| format!("WebHDFS is at {url}/webhdfs/v1/.\n"));
+        let webhdfs = webhdfs.unwrap_or_default();
         format!(
             "The cluster is up. In another terminal:\n\n  \
              export AWS_ENDPOINT_URL={endpoint} AWS_REGION=us-east-1\n  \
@@ -276,7 +285,7 @@ impl Supervisor {
              echo hello | aws s3 cp - s3://demo/hello.txt\n  \
              {ozone} --cluster {} admin status\n\n\
              The console is at {console}, and takes the same keys.\n\
-             Ctrl-C stops the cluster. The same command resumes it.",
+             {webhdfs}Ctrl-C stops the cluster. The same command resumes it.",
             self.quoted_dir()
         )
     }

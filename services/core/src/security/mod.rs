@@ -5,3 +5,4 @@ pub mod authority;
 pub mod master_key;
 pub mod tls;
 pub mod token;
+pub mod webhdfs_token;

@@ -1,12 +1,13 @@
 //! Watches a request's body as it arrives: gives up on a client that is too slow, and records how the body ended.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use tokio::time::{Instant, timeout};
 
-use crate::connection::min_rate::{MIN_BYTES_PER_SECOND, MinRate, STALL_TIMEOUT};
+use crate::connection::min_rate::{MIN_BYTES_PER_SECOND, MinRate};
 use crate::protocol::error::{Code, Error, Result};
 use crate::request::context::BodyOutcome;
 use crate::signature::BodyCheck;
@@ -14,6 +15,8 @@ use crate::signature::BodyCheck;
 struct BodyMonitor<S> {
     source: S,
     min_rate: MinRate,
+    /// The longest pause, which is the allowance that `min_rate` starts with.
+    stall_timeout: Duration,
     check: BodyCheck,
     /// The bytes that have arrived, and that `check` has not taken yet.
     input: Bytes,
@@ -26,7 +29,7 @@ pub fn watch<E: std::error::Error>(
     check: BodyCheck,
     body_outcome: Arc<BodyOutcome>,
 ) -> impl Stream<Item = Result<Bytes>> {
-    let watch = BodyMonitor { source, min_rate, check, input: Bytes::new() };
+    let watch = BodyMonitor { source, stall_timeout: min_rate.allowance(), min_rate, check, input: Bytes::new() };
     let pieces = stream::try_unfold((watch, body_outcome), |(mut watch, body_outcome)| async {
         let next = watch.next().await;
         if !matches!(next, Ok(Some(_))) {
@@ -46,7 +49,7 @@ impl<E: std::error::Error, S: Stream<Item = Result<Bytes, E>> + Unpin> BodyMonit
             let asked = Instant::now();
             let input = timeout(self.min_rate.allowance(), self.source.next())
                 .await
-                .map_err(|_| too_slow())?
+                .map_err(|_| too_slow(self.stall_timeout))?
                 .transpose()
                 .map_err(|cause| Code::IncompleteBody.because(format!("the body was cut short: {cause}")))?;
             let Some(input) = input else { return std::mem::take(&mut self.check).finish().map(|()| None) };
@@ -56,8 +59,8 @@ impl<E: std::error::Error, S: Stream<Item = Result<Bytes, E>> + Unpin> BodyMonit
     }
 }
 
-fn too_slow() -> Error {
-    let seconds = STALL_TIMEOUT.as_secs();
+fn too_slow(stall_timeout: Duration) -> Error {
+    let seconds = stall_timeout.as_secs();
     Code::RequestTimeout.because(format!(
         "the body must come at {MIN_BYTES_PER_SECOND} bytes a second or more, with no pause of {seconds} seconds"
     ))
@@ -65,8 +68,6 @@ fn too_slow() -> Error {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use futures::TryStreamExt;
 
     use super::*;

@@ -1,6 +1,7 @@
 //! Accepts connections up to a limit, and drains them when the node stops.
 
 use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -22,10 +23,12 @@ use tokio_util::task::TaskTracker;
 use super::pipeline::Pipeline;
 use super::proxies::Peer;
 use super::stopping::next_signal;
+use super::webhdfs_route;
 use crate::connection::min_rate::{MinRate, STALL_TIMEOUT};
 use crate::connection::slots::{Admission, ConnectionSlots};
 use crate::connection::socket::{Socket, set_tcp_options};
 use crate::gateway::Gateway;
+use crate::webhdfs;
 
 /// How long a connection may wait for the complete head of its next request. This is longer than the minute after which
 /// proxies close idle connections, so that a proxy never sends a request on one that the gateway is closing.
@@ -35,6 +38,29 @@ const DISPLACED_TIMEOUT: Duration = Duration::from_secs(1);
 const BUFFER_BYTES: usize = 128 << 10;
 const MAX_HEADERS: usize = 256;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// The gateway's ports. Their connections share one limit.
+pub struct Listeners {
+    pub s3: TcpListener,
+    pub webhdfs: Option<TcpListener>,
+}
+
+/// What a connection speaks, which its port decides.
+#[derive(Clone, Copy)]
+enum Api {
+    S3,
+    WebHdfs,
+}
+
+impl Listeners {
+    async fn accept(&self) -> (Api, io::Result<(TcpStream, SocketAddr)>) {
+        let Some(webhdfs) = &self.webhdfs else { return (Api::S3, self.s3.accept().await) };
+        tokio::select! {
+            accepted = self.s3.accept() => (Api::S3, accepted),
+            accepted = webhdfs.accept() => (Api::WebHdfs, accepted),
+        }
+    }
+}
 
 struct Server {
     pipeline: Pipeline,
@@ -50,7 +76,7 @@ struct Server {
 
 /// Serves until the node stops and the requests in flight have finished. It cuts them after `finish_timeout`, or at a
 /// second signal.
-pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Gateway>, finish_timeout: Duration) {
+pub async fn serve(node: &Node, listeners: Listeners, web: Web, gateway: Arc<Gateway>, finish_timeout: Duration) {
     let server = Arc::new(Server {
         pipeline: Pipeline::new(node, gateway),
         web,
@@ -69,7 +95,7 @@ pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Ga
     };
     let finished = async {
         tokio::select! {
-            () = server.accept(listener, node.settings.s3g_max_connections as usize) => {}
+            () = server.accept(listeners, node.settings.s3g_max_connections as usize) => {}
             () = drained => {}
         }
         server.closing.cancel();
@@ -93,10 +119,11 @@ pub async fn serve(node: &Node, listener: TcpListener, web: Web, gateway: Arc<Ga
 }
 
 impl Server {
-    async fn accept(self: &Arc<Self>, listener: TcpListener, max_connections: usize) {
+    async fn accept(self: &Arc<Self>, listeners: Listeners, max_connections: usize) {
         let slots = ConnectionSlots::new(max_connections, self.pipeline.gateway.metrics.displaced_connections.clone());
         loop {
-            let (stream, client) = match listener.accept().await {
+            let (api, accepted) = listeners.accept().await;
+            let (stream, client) = match accepted {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -109,7 +136,7 @@ impl Server {
             self.connections.spawn(async move {
                 let open = &server.pipeline.gateway.metrics.connections;
                 open.inc();
-                let serving = server.serve_connection(stream, client, &admission);
+                let serving = server.serve_connection(api, stream, client, &admission);
                 server.cutting.run_until_cancelled(admission.connection.aborted.run_until_cancelled(serving)).await;
                 drop(admission);
                 open.dec();
@@ -117,16 +144,24 @@ impl Server {
         }
     }
 
-    async fn serve_connection(&self, stream: TcpStream, client: SocketAddr, admission: &Arc<Admission>) {
+    async fn serve_connection(&self, api: Api, stream: TcpStream, client: SocketAddr, admission: &Arc<Admission>) {
         set_tcp_options(&stream);
         let displaced = &admission.connection.displaced;
         let opening = displaced.run_until_cancelled(timeout(IDLE_TIMEOUT, self.web.open(stream)));
         let Some(Some(Ok(Ok(stream)))) = self.closing.run_until_cancelled(opening).await else { return };
         let peer = Peer { address: client, tls_version: tls_version(&stream) };
-        let mut socket = Socket::new(stream, MinRate::new(STALL_TIMEOUT), admission.connection.clone());
+        let stall_timeout = match api {
+            Api::S3 => STALL_TIMEOUT,
+            Api::WebHdfs => webhdfs::STALL_TIMEOUT,
+        };
+        let mut socket = Socket::new(stream, MinRate::new(stall_timeout), admission.connection.clone());
         let left_unread = AtomicBool::new(false);
         let service = service_fn(|request| async {
-            let (mut reply, body_was_read) = self.pipeline.answer(request, peer, admission).await;
+            let (mut reply, body_was_read) = match api {
+                Api::S3 => self.pipeline.answer(request, peer, admission).await,
+                // The future is boxed so that it does not enlarge that of every S3 request.
+                Api::WebHdfs => Box::pin(webhdfs_route::answer(&self.pipeline, request, peer, admission)).await,
+            };
             left_unread.store(!body_was_read, Ordering::Relaxed);
             if !body_was_read || !admission.has_slot() || self.draining.is_cancelled() {
                 reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

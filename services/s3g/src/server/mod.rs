@@ -9,5 +9,6 @@ mod proxies;
 pub mod stopping;
 mod sts_route;
 mod traced_body;
+mod webhdfs_route;
 
-pub use listener::serve;
+pub use listener::{Listeners, serve};

@@ -1,6 +1,7 @@
 //! An access key with its secret, and the signing key that version 4 derives from it.
 
 use hmac::{Hmac, KeyInit, Mac};
+use ozone_core::webhdfs_token::Token;
 use ozone_proto::AccessKey;
 use parking_lot::Mutex;
 use sha1::Sha1;
@@ -49,6 +50,13 @@ impl Credentials {
     /// The owner of this key as a signer, with nothing yet about how it signed.
     pub(super) fn signer(&self) -> Signer {
         Signer { user: self.key.user.clone(), access_key: self.key.id.clone(), ..Signer::default() }
+    }
+
+    /// Verifies a token of WebHDFS. Policies can tell it from a signature by `s3:authType`.
+    pub fn verify_webhdfs_token(&self, token: &Token<'_>, now_ms: u64) -> Result<Signer> {
+        token.verify(&self.key, now_ms).map_err(|cause| Code::AccessDenied.because(cause))?;
+        let signed_at_ms = Some(token.made_at_seconds.saturating_mul(1000));
+        Ok(Signer { auth_type: "WEBHDFS", signature_version: "OZW1", signed_at_ms, ..self.signer() })
     }
 
     /// Checks that a temporary key comes with its own token and has not expired, and that a lasting key has no token.
