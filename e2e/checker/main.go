@@ -1,4 +1,4 @@
-// Command checker judges whether the history of a fault campaign is linearizable, key by key.
+// Command checker judges whether the history of a fault campaign is linearizable, key by key and tree by tree.
 package main
 
 import (
@@ -13,7 +13,7 @@ import (
 
 const limitForOneKey = time.Minute
 
-// request has the fields that the operations of both models have.
+// request has the fields that the operations of all models have.
 type request struct {
 	Key      string
 	Outcome  string
@@ -28,11 +28,21 @@ func (r request) allows(holds bool) bool {
 	return r.Outcome == "unknown" || holds == (r.Outcome == "done")
 }
 
+// end is the latest time at which the request can take effect.
+func (r request) end() int64 {
+	if r.Outcome == "unknown" {
+		// Taking effect after everything else is the same as never.
+		return math.MaxInt64
+	}
+	return r.Answered
+}
+
 type operation interface{ common() request }
 
 type history struct {
 	Registers []registerOperation
 	Versions  []versionsOperation
+	Trees     []treeOperation
 }
 
 func describe(input, _ interface{}) string {
@@ -50,12 +60,7 @@ func byKey[T operation](operations []T) map[string][]T {
 
 func timed[T operation](operations []T) (all []porcupine.Operation) {
 	for _, op := range operations {
-		end := op.common().Answered
-		if op.common().Outcome == "unknown" {
-			// Taking effect after everything else is the same as never.
-			end = math.MaxInt64
-		}
-		all = append(all, porcupine.Operation{Input: op, Call: op.common().Called, Return: end})
+		all = append(all, porcupine.Operation{Input: op, Call: op.common().Called, Return: op.common().end()})
 	}
 	return all
 }
@@ -89,6 +94,11 @@ func (h history) check(picture string) error {
 	for _, operations := range byKey(h.Versions) {
 		operations = withNamelessMarkers(operations)
 		if err := judge(versions, operations, withoutUnseenVersions(operations), picture); err != nil {
+			return err
+		}
+	}
+	for _, operations := range byKey(h.Trees) {
+		if err := judge(tree, operations, withoutUnknownOutcomes(operations), picture); err != nil {
 			return err
 		}
 	}

@@ -24,7 +24,7 @@ pub const KEYS_PER_FOLDER: u64 = 4;
 /// How long the clients use one folder before they all move on to the next. Moving on leaves each folder's last values
 /// in place until the end, and keeps the checker's search small.
 pub const FOLDER_MICROSECONDS: u64 = 4_000_000;
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(3);
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 pub const MEAN_PAUSE_MS: u64 = 100;
 /// The shortest range that a part copy shares as slices of blocks. The bytes of a shorter one are moved.

@@ -17,19 +17,22 @@ use serde_json::Value;
 
 use crate::network::{self, NODE_PORT};
 use crate::rules::DAY;
+use crate::stalls::SCARCE_MEMORY;
 
 pub const SCMS: Range<usize> = 0..3;
 pub const OMS: Range<usize> = 3..6;
 /// There is one datanode more than `rs-3-2` needs.
 pub const DATANODES: Range<usize> = 6..12;
 pub const GATEWAYS: Range<usize> = 12..14;
+/// The gateway of the uploads that stall.
+pub const CROWDED_GATEWAY: usize = GATEWAYS.end - 1;
 pub const WITH_DISKS: Range<usize> = 0..12;
 pub const NODES: Range<usize> = 0..14;
 
 const ROLES: [(Range<usize>, Role); 4] =
     [(SCMS, Role::Scm), (OMS, Role::Om), (DATANODES, Role::Datanode), (GATEWAYS, Role::Gateway)];
 /// The admin's access key and secret key.
-const ADMIN_KEYS: [&str; 2] = ["campaign", "not-a-secret"];
+pub const ADMIN_KEYS: [&str; 2] = ["campaign", "not-a-secret"];
 const DISK_MEBIBYTES: u64 = 768;
 /// The times and sizes are so small that within a minute nodes are declared dead, containers close, logs are compacted
 /// and blocks are deleted.
@@ -182,9 +185,11 @@ impl Cluster {
         }
         let (number, role) = role_of(node);
         // The previous release does not know these settings.
-        let newer = format!("{BALANCING},om.lifecycle-day={}s", DAY.as_secs());
+        let newer = format!("{BALANCING},s3g.webhdfs=true,om.lifecycle-day={}s", DAY.as_secs());
         let newer = if self.binaries[node] == previous_binary() { "" } else { &newer };
-        let settings = [SETTINGS, newer, if number % 3 == 0 { SMALL_CAPACITY } else { "" }].join(",");
+        let capacity = if number % 3 == 0 { SMALL_CAPACITY } else { "" };
+        let memory = if node == CROWDED_GATEWAY { SCARCE_MEMORY } else { "" };
+        let settings = [SETTINGS, newer, capacity, memory].join(",");
         let mut command = network::enter(node);
         let faketime = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
         assert!(Path::new(&faketime).exists(), "the campaign needs libfaketime");

@@ -59,10 +59,35 @@ struct VersionsOperation {
     answered: u64,
 }
 
+/// What an operation does to a tree. `e2e/checker/tree.go` describes each.
+#[derive(Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum TreeStep {
+    Put { path: String, piece: String, bytes: usize },
+    Append { path: String, offset: u64, piece: String, bytes: usize },
+    Delete { path: String },
+    Remove { path: String },
+    Rename { path: String, target: String, replaces: bool },
+    Read { path: String, pieces: Vec<String> },
+    List { sizes: BTreeMap<String, u64> },
+}
+
+/// One operation on a tree, whose name is the `key`.
+#[derive(Serialize)]
+struct TreeOperation {
+    key: String,
+    #[serde(flatten)]
+    step: TreeStep,
+    outcome: Outcome,
+    called: u64,
+    answered: u64,
+}
+
 #[derive(Default, Serialize)]
 struct Operations {
     registers: Vec<Operation>,
     versions: Vec<VersionsOperation>,
+    trees: Vec<TreeOperation>,
 }
 
 pub struct History {
@@ -99,6 +124,16 @@ impl History {
     pub fn record_step(&self, key: &str, called: u64, step: Step, expects: Option<String>, outcome: Outcome) {
         let operation = VersionsOperation { key: key.to_owned(), step, expects, outcome, called, answered: self.now() };
         self.operations.lock().unwrap().versions.push(operation);
+    }
+
+    /// Does the same for a tree.
+    pub fn record_in_tree(&self, tree: &str, called: u64, step: TreeStep, outcome: Outcome) {
+        let operation = TreeOperation { key: tree.to_owned(), step, outcome, called, answered: self.now() };
+        self.operations.lock().unwrap().trees.push(operation);
+    }
+
+    pub fn trees(&self) -> BTreeSet<String> {
+        self.operations.lock().unwrap().trees.iter().map(|operation| operation.key.clone()).collect()
     }
 
     pub fn keys(&self) -> BTreeSet<String> {

@@ -16,8 +16,11 @@ mod paths;
 mod rules;
 mod run;
 mod sparse;
+mod stalls;
+mod trees;
 mod values;
 mod versions;
+mod webhdfs;
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -134,6 +137,15 @@ async fn no_fault_costs_an_acknowledged_write_or_shows_a_stale_one() {
             "replicas compacted during the faults",
             "tombstone logs after the faults",
             "GET across many parts answered",
+            "append succeeded",
+            "race of two appends with one winner",
+            "rename of a file succeeded",
+            "rename of a directory succeeded",
+            "removal of a directory succeeded",
+            "WebHDFS RENAME succeeded",
+            "rename, append or layout refused before finalization",
+            "PUT that stalled answered",
+            "uploads that changed to small chunks",
             "reads that a follower served",
             "calls on direct connections",
             "bytes written past the page cache",

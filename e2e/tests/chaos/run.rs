@@ -15,14 +15,16 @@ use serde_json::Value;
 use tokio::task::JoinSet;
 
 use crate::clients::Client;
-use crate::cluster::{Cluster, DATANODES, GATEWAYS, NODES, OMS, SCMS, name, s3};
+use crate::cluster::{CROWDED_GATEWAY, Cluster, DATANODES, GATEWAYS, NODES, OMS, SCMS, name, s3};
 use crate::faults::{Fault, Victims};
 use crate::history::{Counts, History};
 use crate::locks::{self, Locks};
 use crate::rules::{LOCKED, Rules, VERSIONED};
+use crate::trees::{self, TreesClient};
 use crate::values::Values;
 use crate::versions::{Known, VersionsClient};
-use crate::{Plan, access, many_parts, paths, sparse};
+use crate::webhdfs::WebHdfs;
+use crate::{Plan, access, many_parts, paths, sparse, stalls};
 
 const CLIENTS: usize = 12;
 const VERSIONS_CLIENTS: usize = 4;
@@ -103,6 +105,38 @@ impl Run<'_> {
         }
     }
 
+    /// The work of the clients that append and rename. They start once the store has made their directory bucket.
+    fn trees_work(&mut self, end: u64) -> impl Future<Output = ()> + use<> {
+        let versioned = self.versioned.clone();
+        let history = self.history.clone();
+        let mut clients = Vec::new();
+        for (gateway, other) in GATEWAYS.zip(GATEWAYS.rev()).cycle().take(trees::CLIENTS) {
+            let client =
+                TreesClient { client: self.client(gateway), rival: self.client(other), webhdfs: WebHdfs::new(gateway) };
+            clients.push(client.work(SmallRng::from_rng(&mut self.side_random), end));
+        }
+        async move {
+            for gateway in GATEWAYS.cycle().take_while(|_| history.now() < end) {
+                // A gateway of the previous release would make a flat bucket. None is left once finalization is asked for.
+                if versioned.rules.may_be_finalized.load(Ordering::SeqCst) && trees::create_bucket(&s3(gateway)).await {
+                    join_all(clients).await;
+                    return;
+                }
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+        }
+    }
+
+    /// Returns whether finalization may be asked for, which is once the store has been seen to refuse the new calls.
+    /// Every node must run this release.
+    async fn allow_finalization(&self) -> bool {
+        let may_be_finalized = &self.versioned.rules.may_be_finalized;
+        let is_allowed =
+            may_be_finalized.load(Ordering::SeqCst) || trees::are_refused(&s3(GATEWAYS.start), &self.history).await;
+        may_be_finalized.store(is_allowed, Ordering::SeqCst);
+        is_allowed
+    }
+
     /// The name of the datanode that the scenario `Decommission` takes out.
     fn leaving_datanode(&self) -> String {
         name(DATANODES.start + self.plan.seed as usize / 4 % DATANODES.len())
@@ -125,8 +159,9 @@ impl Run<'_> {
         match self.scenario {
             Scenario::Steady => {}
             Scenario::Upgrade if self.not_upgraded.is_empty() => {
-                self.versioned.rules.may_be_finalized.store(true, Ordering::SeqCst);
-                attempt("admin upgrade finalize").await
+                if self.allow_finalization().await {
+                    attempt("admin upgrade finalize").await
+                }
             }
             Scenario::Upgrade => self.upgrade(3).await,
             Scenario::Bootstrap => {
@@ -191,7 +226,7 @@ impl Run<'_> {
 
     async fn finish_scenario(&mut self) {
         self.upgrade(usize::MAX).await;
-        self.versioned.rules.may_be_finalized.store(true, Ordering::SeqCst);
+        until("the new calls are refused", async || self.allow_finalization().await, |it| *it).await;
         self.cluster.ozone("admin upgrade finalize --wait").await;
         if self.scenario == Scenario::Decommission {
             self.cluster.ozone(&format!("admin datanode decommission {} --wait", self.leaving_datanode())).await;
@@ -214,13 +249,19 @@ impl Run<'_> {
         }
     }
 
-    /// Lets the clients of versions run once more, which in an upgrade may be their first chance. Then waits for the
-    /// lifecycle rules to finish their work, and reads every version that is left.
-    async fn check_versions(&mut self) {
+    /// Lets the clients of versions and of trees run once more, which in an upgrade may be their first chance.
+    async fn use_new_features(&mut self) {
         let s3 = s3(GATEWAYS.start);
         until("the buckets have their rules", async || self.versioned.rules.put(&s3, &self.history).await, |it| *it)
             .await;
-        self.versioned_work(AFTER, self.history.now() + AFTER_MICROSECONDS).await;
+        until("the directory bucket exists", async || trees::create_bucket(&s3).await, |it| *it).await;
+        let end = self.history.now() + AFTER_MICROSECONDS;
+        tokio::join!(self.versioned_work(AFTER, end), self.trees_work(end));
+    }
+
+    /// Waits for the lifecycle rules to finish their work, and reads every version that is left.
+    async fn check_versions(&self) {
+        let s3 = s3(GATEWAYS.start);
         let due = if self.om_clock_was_ahead { AFTER } else { "" };
         let client = self.versions_client();
         self.history.set_count("versions that moved to the cold class", client.await_transitions(due).await);
@@ -237,6 +278,7 @@ impl Run<'_> {
         for folder in keys.iter().map(|key| key.rsplit_once('/').unwrap().0).collect::<BTreeSet<_>>() {
             eventually("a folder can be listed", async || client.list(folder).await).await;
         }
+        trees::read_all(&client).await;
         self.history.assert_linearizable(&self.plan.checker, &self.plan.dir);
     }
 
@@ -300,6 +342,7 @@ impl Run<'_> {
         self.versions_client().remove_all().await;
         locks::remove_all(&s3(GATEWAYS.start)).await;
         many_parts::remove_all(&s3(GATEWAYS.start)).await;
+        trees::remove_all(&s3(GATEWAYS.start)).await;
         let containers = async || {
             self.free_orphans().await;
             self.containers().await
@@ -341,7 +384,7 @@ pub async fn run(plan: &Plan) -> Counts {
     for bucket in BUCKETS {
         run.cluster.ozone(&format!("bucket create {bucket} --replication {bucket}")).await;
     }
-    for bucket in [access::BUCKET, VERSIONED, LOCKED, sparse::BUCKET, many_parts::BUCKET] {
+    for bucket in [access::BUCKET, VERSIONED, LOCKED, sparse::BUCKET, many_parts::BUCKET, trees::FLAT] {
         run.cluster.ozone(&format!("bucket create {bucket}")).await;
     }
     let guest = run.cluster.ozone(&format!("user create {}", access::GUEST)).await;
@@ -355,6 +398,8 @@ pub async fn run(plan: &Plan) -> Counts {
     clients.spawn(access::work(guest, run.history.clone(), end));
     clients.spawn(run.versioned_work(DURING, end));
     clients.spawn(sparse::work(run.client(GATEWAYS.start), SmallRng::from_rng(&mut run.side_random), end));
+    clients.spawn(run.trees_work(end));
+    clients.spawn(stalls::work(run.client(CROWDED_GATEWAY), BUCKETS, SmallRng::from_rng(&mut run.side_random), end));
     // Before finalization a part copy moves its bytes, and those of one upload would fill the disks.
     let assembling = (!is_upgrade).then(|| {
         let pair = [GATEWAYS.end - 1, GATEWAYS.start].map(|gateway| run.client(gateway));
@@ -378,6 +423,7 @@ pub async fn run(plan: &Plan) -> Counts {
     note("the cluster is healthy");
     history.set_count("master keys taken into use", run.cluster.retire_old_master_keys().await);
     history.set_count("blocks shared after the faults", run.check_reference_counts().await);
+    run.use_new_features().await;
     run.check_versions().await;
     note("the lifecycle rules have done their work");
     run.check_keys().await;

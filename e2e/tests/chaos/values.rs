@@ -20,6 +20,8 @@ const MAX_SMALL_BYTES: usize = 16 << 10;
 #[derive(Clone)]
 pub struct Body {
     seed: u64,
+    /// The length of the body that the PUT sent.
+    sent_bytes: usize,
     range: Range<usize>,
 }
 
@@ -32,7 +34,11 @@ impl Body {
             0 | 40 | 80 => 1_000_000 + seed * 7919 % 1_000_000,
             _ => 8 + seed * 997 % 9000,
         };
-        Self { seed, range: 0..length as usize }
+        Self::of_size(seed, length as usize)
+    }
+
+    fn of_size(seed: u64, length: usize) -> Self {
+        Self { seed, sent_bytes: length, range: 0..length }
     }
 
     pub fn size(&self) -> usize {
@@ -40,11 +46,11 @@ impl Body {
     }
 
     pub fn slice(&self, range: Range<usize>) -> Self {
-        Self { seed: self.seed, range: self.range.start + range.start..self.range.start + range.end }
+        Self { range: self.range.start + range.start..self.range.start + range.end, ..*self }
     }
 
     pub fn bytes(&self) -> Bytes {
-        content(self.seed, Self::new(self.seed).size()).slice(self.range.clone())
+        content(self.seed, self.sent_bytes).slice(self.range.clone())
     }
 }
 
@@ -58,6 +64,7 @@ pub struct Values(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     last_seed: u64,
+    last_piece: u64,
     /// The ETag and the body of each value.
     objects: HashMap<u64, (String, Body)>,
     values_by_etag: HashMap<String, u64>,
@@ -79,6 +86,18 @@ impl Values {
     pub fn fresh_small(&self) -> u64 {
         let mut bodies = std::iter::repeat_with(|| self.next_body());
         self.of_plain_object(bodies.find(|body| body.size() <= MAX_SMALL_BYTES).unwrap())
+    }
+
+    /// Like [`Self::fresh`], for an object of this size.
+    pub fn fresh_of_size(&self, length: usize) -> u64 {
+        self.of_plain_object(Body::of_size(self.next_body().seed, length))
+    }
+
+    /// Returns a number for a piece of a file in a tree, which no other piece has.
+    pub fn fresh_piece(&self) -> u64 {
+        let mut table = self.0.lock().unwrap();
+        table.last_piece += 1;
+        table.last_piece
     }
 
     /// The value of an object that was written in one piece, whose ETag is the MD5 of its bytes.
