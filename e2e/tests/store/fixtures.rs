@@ -10,7 +10,9 @@ use http::Method;
 use ozone_core::version::{Feature, Software, Version};
 use ozone_e2e::s3::completion;
 use ozone_e2e::{AtRest, LocalCluster, S3Client, ids_of, until};
+use ozone_proto::{DiffRequest, Role};
 use rustix::process::Signal;
+use serde_json::Value;
 use tokio::process::Command;
 
 use crate::MIB;
@@ -58,7 +60,8 @@ async fn check_shared_blocks(cluster: &LocalCluster, version: Version) {
         shared.extend(blocks);
     }
     let recount = cluster.ozone(&["admin", "metadata", "orphans"]).await;
-    assert_eq!([&recount["shared_blocks"], &recount["miscounted_blocks"]], [shared.len(), 0]);
+    // The first piece of the directory bucket's log is shared with its snapshot.
+    assert_eq!([&recount["shared_blocks"], &recount["miscounted_blocks"]], [shared.len() + 1, 0]);
 
     let whole = body(SOURCE_BYTES);
     for (deleted, kept, expected) in [("source", "copy", whole.clone()), ("copy", "slice", whole.slice(SLICE))] {
@@ -170,6 +173,77 @@ async fn check_versions(s3: &S3Client) {
     }
 }
 
+/// The directory bucket. After its snapshot, a directory and a file were renamed, and that file was appended to.
+const TREE: &str = "tree";
+const APPEND_BYTES: usize = 100;
+/// A file with this many parts has their list in pages.
+const APPENDS: usize = 70;
+const SPARSE_FILES: usize = 40;
+
+async fn append_pieces(s3: &S3Client, key: &str, pieces: Range<usize>) {
+    for start in pieces.map(|piece| piece * APPEND_BYTES) {
+        let piece = body((APPENDS + 1) * APPEND_BYTES).slice(start..start + APPEND_BYTES);
+        s3.append(TREE, key, start as u64, piece).await.unwrap();
+    }
+}
+
+async fn record_directories(cluster: &LocalCluster) {
+    let s3 = cluster.s3();
+    s3.create_directory_bucket(TREE).await.unwrap();
+    s3.put(TREE, "empty/", Bytes::new()).await.unwrap();
+    s3.put(TREE, "staging/day/part", body(3001)).await.unwrap();
+    append_pieces(&s3, "log", 0..1).await;
+    cluster.ozone(&["snapshot", "create", TREE, "first"]).await;
+    s3.rename(TREE, "staging/", "table/").await.unwrap();
+    s3.rename(TREE, "log", "table/log").await.unwrap();
+    append_pieces(&s3, "table/log", 1..APPENDS).await;
+    for number in 0..SPARSE_FILES {
+        s3.put(TREE, &format!("table/sparse/{number}"), body(10 + number)).await.unwrap();
+    }
+}
+
+/// Deletes one file from a closed container. Its replicas have so many others that they log the delete, and leave their
+/// tree files as they are.
+async fn record_tombstone_log(cluster: &LocalCluster) {
+    const KEY: &str = "table/sparse/0";
+    let id = cluster.container_of(TREE, KEY).await;
+    cluster.s3().delete(TREE, KEY).await.unwrap();
+    let logs = async || {
+        let replicas = cluster.container(&id).await["replicas"].as_array().unwrap().clone();
+        let has_log =
+            |replica: &&Value| cluster.replica_dir(replica["node"].as_str().unwrap(), &id).join("tombstones").exists();
+        replicas.iter().filter(has_log).count()
+    };
+    until("every replica has a tombstone log", logs, |count| *count == 3).await;
+    cluster.settled(&id).await;
+}
+
+async fn check_directories(cluster: &LocalCluster) {
+    let s3 = cluster.s3();
+    let log = body((APPENDS + 1) * APPEND_BYTES);
+    let mut expected = Vec::from(["empty/", "table/day/part", "table/log"].map(String::from));
+    expected.extend((1..SPARSE_FILES).map(|number| format!("table/sparse/{number}")));
+    expected.sort();
+    assert_eq!(s3.list(TREE).await.unwrap(), expected);
+    assert!(s3.get(TREE, ".snapshot/first/staging/day/part").await.unwrap() == body(3001));
+    assert!(s3.get(TREE, ".snapshot/first/log").await.unwrap() == log[..APPEND_BYTES]);
+    let tail = s3.request(Method::GET, TREE, "table/log").header("range", "bytes=6350-6549").send().await.unwrap();
+    assert!(tail.body == log[6350..6550]);
+
+    let om = cluster.client(Role::Admin).om().clone();
+    let from = om.snapshots(TREE).await.unwrap()[0].id;
+    let to = om.create_snapshot(TREE, "second").await.unwrap().id;
+    let diff = om.diff_snapshots(DiffRequest { bucket: TREE.into(), from, to, after: String::new() }).await.unwrap();
+    for renamed in [["staging/", "table/"], ["log", "table/log"]] {
+        assert!(diff.entries.iter().any(|entry| [&entry.renamed_from, &entry.key] == renamed), "{diff:?}");
+    }
+
+    append_pieces(&s3, "table/log", APPENDS..APPENDS + 1).await;
+    s3.rename(TREE, "table/", "empty/new/table/").await.unwrap();
+    assert!(s3.get(TREE, "empty/new/table/log").await.unwrap() == log);
+    assert!(s3.get(TREE, "empty/new/table/day/part").await.unwrap() == body(3001));
+}
+
 async fn record() {
     let version = Software::RELEASE.hdds;
     // Ciphertext does not compress, so only one small object in the archive is encrypted.
@@ -198,7 +272,9 @@ async fn record() {
     }
     record_rules(&cluster).await;
     record_versions(&s3).await;
+    record_directories(&cluster).await;
     cluster.settle_all().await;
+    record_tombstone_log(&cluster).await;
     for bucket in buckets(version) {
         s3.put(bucket, &SIZES[4].to_string(), body(SIZES[4])).await.unwrap();
     }
@@ -256,6 +332,9 @@ async fn the_folder_of_every_version_opens_whole_and_can_be_finalized_and_repair
         }
         if Feature::SHARED_BLOCKS.is_on(version) {
             check_shared_blocks(&cluster, version).await;
+        }
+        if Feature::DIRECTORIES.is_on(version) {
+            check_directories(&cluster).await;
         }
     }
 }
