@@ -3,6 +3,7 @@
 
 mod basics;
 mod copies;
+mod directories;
 mod driver;
 mod encryption;
 mod erasure_coding;
@@ -87,6 +88,7 @@ async fn main() {
         "copy",
         "policy",
         "versions",
+        "directories",
         "encryption",
         "growth",
         "parts",
@@ -123,6 +125,7 @@ async fn main() {
             "copy" => copies::run().await,
             "policy" => policies::run().await,
             "versions" => versions::run().await,
+            "directories" => directories::run().await,
             "encryption" => encryption::run().await,
             "growth" => growth::run().await,
             "parts" => parts::run().await,
