@@ -75,7 +75,8 @@ test-kube: previous-release
 
 test-clients: build
 	@scripts/install-packages chromium chromium-driver jq
-	aws=$$(scripts/aws-cli) && clients=$$(e2e/clients/install) && PATH="$$aws:$$PATH" OZONE_CLIENTS="$$clients" cargo test $(FLAGS) --test clients -- $(ARGS)
+	aws=$$(scripts/aws-cli) && clients=$$(e2e/clients/install) && hadoop=$$(e2e/clients/hadoop/install) && \
+		PATH="$$aws:$$PATH" OZONE_CLIENTS="$$clients" OZONE_HADOOP="$$hadoop" cargo test $(FLAGS) --test clients -- $(ARGS)
 
 chaos: previous-release
 	@scripts/install-packages $(FAULT_PACKAGES)
