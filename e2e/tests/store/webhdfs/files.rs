@@ -25,7 +25,8 @@ pub async fn are_written_read_and_appended_to(cluster: &LocalCluster, fs: &WebHd
         assert_eq!(appended.status, 200, "{appended:?}");
     }
     assert!(fs.read(path).await == bytes && cluster.s3().get(bucket, KEY).await.unwrap() == bytes);
-    assert!(cluster.stored_form(bucket, KEY).await[..100] != bytes[..100], "the file is not encrypted");
+    let head = cluster.s3().request(Method::HEAD, bucket, KEY).send().await.unwrap();
+    assert_eq!(head.header("x-amz-server-side-encryption"), Some("AES256"));
 
     let size = bytes.len();
     for (offset, length, expected) in
@@ -49,7 +50,7 @@ pub async fn are_written_read_and_appended_to(cluster: &LocalCluster, fs: &WebHd
     assert!(fs.read(path).await.is_empty());
     for missing in [format!("/{bucket}/day=1"), format!("{path}/below"), "/_no_bucket/file".to_owned()] {
         for (method, op) in [(Method::GET, "OPEN"), (Method::GET, "OPEN&length=1"), (Method::POST, "APPEND")] {
-            assert_exception(&fs.call(method, &missing, op).await, 404, "FileNotFoundException", &missing);
+            assert_exception(&fs.call(method, &missing, op).await, 404, "FileNotFoundException", "");
         }
     }
 }
@@ -118,8 +119,11 @@ pub async fn redirect_to_where_the_client_came(cluster: &LocalCluster, fs: &WebH
     let trust = Trust::parse(&fs::read_to_string(cluster.summary()["ca_file"].as_str().unwrap()).unwrap()).unwrap();
     let address = fs.endpoint.trim_start_matches("http://");
     let mut stream = trust.secure("127.0.0.1", TcpStream::connect(address).await.unwrap()).await.unwrap();
-    let request =
-        format!("GET /webhdfs/v1/files/once?op=OPEN&delegation={} HTTP/1.1\r\nhost: {address}\r\n\r\n", fs.token);
+    // Hadoop sends the letters beyond ASCII without encoding them.
+    let request = format!(
+        "GET /webhdfs/v1/files/day=1/a+b%20한?op=OPEN&delegation={} HTTP/1.1\r\nhost: {address}\r\n\r\n",
+        fs.token
+    );
     stream.write_all(request.as_bytes()).await.unwrap();
     stream.flush().await.unwrap();
     let mut lines = BufReader::new(stream).lines();

@@ -43,10 +43,10 @@ pub fn server_defaults() -> Reply {
 }
 
 /// Returns the file's length, and whether the requested range has any of its bytes. A file is described as one block on
-/// no host, because every byte comes through a gateway.
+/// no host, because every byte comes through a gateway. A directory has no block.
 async fn whole_block(session: &Session, request: &Request) -> Result<(u64, bool)> {
     let offset = request.parameters.number("offset")?.unwrap_or(0);
-    let length = session.file_length(&request.path).await?;
+    let length = session.status(&request.path).await?.entry.length.unwrap_or(0);
     Ok((length, offset < length))
 }
 
