@@ -188,6 +188,6 @@ async fn move_keys(
     match moved {
         // This refusal is about the bucket, so no key has moved.
         Err(error) if error.downcast_ref().and_then(Error::code) == Some("InvalidRequest") => Err(error),
-        moved => moved.with_context(|| format!("the move has stopped, and `mv -T {source} {target}` moves the rest")),
+        moved => moved.with_context(|| format!("the move has stopped, and `mv -T {source}/ {target}` moves the rest")),
     }
 }
