@@ -9,6 +9,7 @@ use chrono::{DateTime, NaiveDate};
 use crate::action::ActionSet;
 use crate::arn::iam_resource;
 use crate::error::{Refusal, quoted};
+use crate::extent::Extent;
 use crate::json::{Member, Node, Value};
 use crate::key::{ANONYMOUS_ID, COPY_SOURCE, Key, SOURCE_IP, Source};
 use crate::network::Network;
@@ -223,6 +224,17 @@ impl Condition {
             (self.values.contain(value, &self.key, request) != self.is_negated) == settles_as
         });
         if is_present { settling.is_some() == settles_as } else { self.holds_if_absent }
+    }
+
+    /// Returns whether the condition holds for every value of the keys that `is_unknown` picks.
+    pub fn extent(&self, request: &Request<'_>, is_unknown: &dyn Fn(&Key) -> bool) -> Extent {
+        let has_unknown = |pattern: &Pattern| pattern.variables().any(is_unknown);
+        let compares_with_unknown = match &self.values {
+            Values::Patterns(patterns) | Values::IgnoringCase(patterns) => patterns.iter().any(has_unknown),
+            Values::Arns(arns) => arns.iter().flatten().any(has_unknown),
+            _ => false,
+        };
+        if compares_with_unknown || is_unknown(&self.key) { Extent::Maybe } else { self.holds(request).into() }
     }
 
     /// Returns whether only fixed users or narrow networks can satisfy the condition.

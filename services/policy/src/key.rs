@@ -5,12 +5,14 @@ use std::borrow::Cow;
 use crate::action::Action::*;
 use crate::action::{ActionSet, Scope};
 use crate::error::quoted;
+use crate::extent::Unknown;
 use crate::request::Request;
 
 /// The value of `aws:userid` in a request that is not signed.
 pub(crate) const ANONYMOUS_ID: &str = "anonymous";
 pub(crate) const SOURCE_IP: &str = "aws:sourceip";
 pub(crate) const COPY_SOURCE: &str = "s3:x-amz-copy-source";
+const EXISTING_TAG: &str = "s3:existingobjecttag";
 const REQUEST_TAG: &str = "s3:requestobjecttag";
 const REQUEST_TAG_KEYS: &str = "s3:requestobjecttagkeys";
 
@@ -129,10 +131,10 @@ impl Key {
         let (head, tag) = name.split_once('/').map_or((name, None), |(head, tag)| (head, Some(tag)));
         let head = head.to_ascii_lowercase();
         let (source, actions) = match (head.as_str(), tag) {
-            ("s3:existingobjecttag" | REQUEST_TAG, None | Some("")) => {
+            (EXISTING_TAG | REQUEST_TAG, None | Some("")) => {
                 return Err(format!("{} needs a tag's key after a slash", quoted(name)));
             }
-            ("s3:existingobjecttag", Some(tag)) => (Source::ObjectTag(tag.to_owned()), WITH_EXISTING_TAGS),
+            (EXISTING_TAG, Some(tag)) => (Source::ObjectTag(tag.to_owned()), WITH_EXISTING_TAGS),
             (REQUEST_TAG, Some(tag)) => (Source::Fact(format!("{REQUEST_TAG}/{tag}").into()), WITH_TAGS),
             ("aws:username", None) => (Source::UserName, ActionSet::ALL),
             ("aws:userid", None) => (Source::UserId, ActionSet::ALL),
@@ -160,6 +162,16 @@ impl Key {
         !matches!(self.source, Source::Groups | Source::Clock | Source::UserArn)
             && !self.is_fact("jwt:groups")
             && !self.is_fact(REQUEST_TAG_KEYS)
+    }
+
+    /// Returns whether the key's values may differ among the requests that `request` stands for.
+    pub fn is_among(&self, unknown: &Unknown<'_>, request: &Request<'_>) -> bool {
+        let name = match &self.source {
+            Source::Fact(name) => name,
+            Source::ObjectTag(_) => EXISTING_TAG,
+            _ => return false,
+        };
+        self.actions.contains(request.action) && unknown.condition_keys.iter().any(|start| name.starts_with(start))
     }
 
     /// Returns the first of the key's values in `request` that `is_wanted` accepts.

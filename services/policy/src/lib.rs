@@ -9,6 +9,7 @@ mod action;
 mod arn;
 mod condition;
 mod error;
+mod extent;
 mod json;
 mod key;
 mod network;
@@ -24,6 +25,7 @@ mod text;
 
 pub use action::Action;
 pub use error::PolicyError;
+pub use extent::Unknown;
 pub use policy::{Policy, Verdict};
 pub use request::Request;
 pub use statement::{Effect, Kind};

@@ -6,6 +6,7 @@
 //! by Shift-And, which takes one step for each character as long as the part fits in a machine word.
 
 use crate::error::quoted;
+use crate::extent::Extent;
 use crate::key::Key;
 use crate::request::Request;
 
@@ -207,6 +208,52 @@ impl Pattern {
             _ => rest.strip_suffix(token.text(request)?),
         });
         rest.and_then(|rest| self.middle.iter().try_fold(rest, |rest, part| part.after(rest, request))).is_some()
+    }
+
+    /// Returns the condition keys that the pattern has as variables.
+    pub fn variables(&self) -> impl Iterator<Item = &Key> {
+        let in_middle = self.middle.iter().flat_map(|part| match part {
+            Search::Substituted(tokens) => tokens.as_slice(),
+            Search::Text(_) | Search::Masked { .. } => &[],
+        });
+        self.first.iter().chain(in_middle).chain(self.last.iter().flatten()).filter_map(|token| match token {
+            Token::Variable(variable) => Some(&variable.key),
+            _ => None,
+        })
+    }
+
+    /// Returns whether `text` matches for every value of the variables that `is_unknown` picks. With `is_prefix`, the
+    /// answer covers every text that starts with `text` too.
+    pub fn extent(
+        &self,
+        text: &str,
+        is_prefix: bool,
+        request: &Request<'_>,
+        is_unknown: &dyn Fn(&Key) -> bool,
+    ) -> Extent {
+        if !self.variables().any(is_unknown) {
+            let matches = self.matches(text, Some(request));
+            let ends_in_star = self.last.as_ref().is_some_and(Vec::is_empty);
+            if !is_prefix || (matches && ends_in_star) {
+                return matches.into();
+            }
+        }
+        // Only the part before the first star can rule a match out, because a longer text could supply the others.
+        let mut rest = text;
+        for token in &self.first {
+            let after = match token {
+                Token::Variable(variable) if is_unknown(&variable.key) => return Extent::Maybe,
+                Token::AnyCharacter if rest.is_empty() => return Extent::Maybe,
+                Token::AnyCharacter => rest.strip_prefix(|_: char| true),
+                _ => match token.text(Some(request)) {
+                    Some(wanted) if wanted.len() > rest.len() && wanted.starts_with(rest) => return Extent::Maybe,
+                    wanted => wanted.and_then(|wanted| rest.strip_prefix(wanted)),
+                },
+            };
+            let Some(after) = after else { return Extent::Never };
+            rest = after;
+        }
+        if rest.is_empty() || self.last.is_some() { Extent::Maybe } else { Extent::Never }
     }
 
     /// Compares a pattern that has no wildcards with `text`, in any letter case.

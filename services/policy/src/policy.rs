@@ -1,6 +1,7 @@
 //! A whole policy: its statements, and the verdict that they give together.
 
 use crate::error::{PolicyError, Refusal, quoted};
+use crate::extent::{Extent, Unknown};
 use crate::json::Node;
 use crate::pattern::Variables;
 use crate::request::Request;
@@ -69,7 +70,31 @@ impl Policy {
 
     /// Returns the first Deny that applies to `request`, or else the first Allow, or `None` if no statement applies.
     pub fn evaluate(&self, request: &Request<'_>) -> Option<Verdict<'_>> {
-        let statement = with_path(request, |path| self.statements.iter().find(|each| each.applies(request, path)))?;
+        with_path(request, |path| self.first(|statement| statement.applies(request, path)))
+    }
+
+    /// Judges all the requests on objects that differ from `request` only in what is `unknown`. Returns the first Deny
+    /// that may apply to one of them, or else the first Allow that applies to all.
+    pub fn evaluate_all(&self, request: &Request<'_>, unknown: &Unknown<'_>) -> Option<Verdict<'_>> {
+        with_path(request, |path| {
+            self.first(|statement| match statement.extent(request, path, unknown) {
+                Extent::Never => false,
+                Extent::Maybe => statement.effect == Effect::Deny,
+                Extent::Always => true,
+            })
+        })
+    }
+
+    /// Returns a statement that may allow the request's action on `other_key` although it does not on the request's own
+    /// key, or deny it only on that own key. If there is none, the caller can never do more under the other name. With
+    /// `are_prefixes`, the two keys stand for all that start with them.
+    pub fn favouring(&self, request: &Request<'_>, other_key: &str, are_prefixes: bool) -> Option<Verdict<'_>> {
+        let [from, to] = [request.key, other_key].map(|key| format!("{}/{key}", request.bucket));
+        self.first(|statement| statement.may_favour(request, [&from, &to], are_prefixes))
+    }
+
+    fn first(&self, is_wanted: impl Fn(&Statement) -> bool) -> Option<Verdict<'_>> {
+        let statement = self.statements.iter().find(|statement| is_wanted(statement))?;
         Some(Verdict { effect: statement.effect, statement: statement.number, sid: statement.sid.as_deref() })
     }
 

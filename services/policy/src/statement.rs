@@ -3,7 +3,9 @@
 use crate::action::{Action, ActionSet, Scope};
 use crate::condition::Condition;
 use crate::error::{Refusal, quoted};
+use crate::extent::{Extent, Unknown};
 use crate::json::Node;
+use crate::key::Key;
 use crate::pattern::{Pattern, Variables, tokens};
 use crate::principal::Principals;
 use crate::request::Request;
@@ -142,6 +144,42 @@ impl Statement {
             && self.is_about_caller(request)
             && self.is_about_resource(request, path)
             && self.conditions.iter().all(|condition| condition.holds(request))
+    }
+
+    /// Returns to how many of the requests that `request` stands for the statement applies. Their action must be one on
+    /// objects.
+    pub fn extent(&self, request: &Request<'_>, path: &str, unknown: &Unknown<'_>) -> Extent {
+        if !self.actions.contains(request.action) || !self.is_about_caller(request) {
+            return Extent::Never;
+        }
+        let is_unknown = |key: &Key| key.is_among(unknown, request);
+        let of_resource = self.resource_extent(request, path, unknown.key_is_prefix, &is_unknown);
+        self.conditions.iter().map(|condition| condition.extent(request, &is_unknown)).fold(of_resource, Extent::min)
+    }
+
+    /// Returns whether the statement may treat the request better at the path `to` than at `from`. The answer holds
+    /// whatever values the condition keys have.
+    pub fn may_favour(&self, request: &Request<'_>, [from, to]: [&str; 2], are_prefixes: bool) -> bool {
+        if !self.actions.contains(request.action) || !self.is_about_caller(request) {
+            return false;
+        }
+        let [from, to] = [from, to].map(|path| self.resource_extent(request, path, are_prefixes, &|_| true));
+        match self.effect {
+            Effect::Allow => to != Extent::Never && from != Extent::Always,
+            Effect::Deny => from != Extent::Never && to != Extent::Always,
+        }
+    }
+
+    fn resource_extent(
+        &self,
+        request: &Request<'_>,
+        path: &str,
+        is_prefix: bool,
+        is_unknown: &dyn Fn(&Key) -> bool,
+    ) -> Extent {
+        let extents = self.resources.iter().map(|each| each.pattern.extent(path, is_prefix, request, is_unknown));
+        let named = extents.max().unwrap_or(Extent::Never);
+        if self.has_not_resource { !named } else { named }
     }
 
     fn is_about_caller(&self, request: &Request<'_>) -> bool {

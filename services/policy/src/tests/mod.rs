@@ -3,6 +3,7 @@
 mod conditions;
 mod files;
 mod matching;
+mod prefixes;
 mod real_policies;
 mod refusals;
 mod statements;
