@@ -107,6 +107,8 @@ fn adds_data(command: &Command) -> bool {
             Some(
                 Operation::CreateBucket(_)
                     | Operation::PutKey(_)
+                    | Operation::AppendKey(_)
+                    | Operation::Rename(_)
                     | Operation::CopyKey(_)
                     | Operation::CopyPart(_)
                     | Operation::SetTags(_)

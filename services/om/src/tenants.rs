@@ -141,6 +141,22 @@ impl Applier<'_, '_> {
         Ok(())
     }
 
+    /// Counts a rename against its tenant. What a snapshot holds of the renamed object takes no new space, so it is
+    /// counted but cannot break a limit.
+    pub fn charge_tenant_for_rename(
+        &mut self,
+        tenant: Option<TenantRow>,
+        before: &BucketRow,
+        after: &BucketRow,
+    ) -> Result<(), Fault> {
+        if let Some(tenant) = &tenant {
+            let earlier = usage(tenant)?;
+            let later = TenantUsage { bytes: earlier.bytes, ..usage_after(earlier, Some(before), Some(after)) };
+            limits(tenant)?.check_growth(&tenant.name, earlier, later)?;
+        }
+        Ok(self.recount_tenant(tenant, before, after)?)
+    }
+
     /// Counts a bucket's change against its tenant, whatever the limits are.
     pub fn recount_tenant(
         &mut self,

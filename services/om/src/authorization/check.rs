@@ -5,12 +5,12 @@ use std::sync::Arc;
 use ozone_consensus::Fault;
 use ozone_core::clock::now_ms;
 use ozone_core::version::{Feature, Version};
-use ozone_policy::Action;
+use ozone_policy::{Action, Unknown};
 use ozone_proto::om_command::write::Decision;
 use ozone_proto::{Attributes, BucketRow, Caller, Pair, Reason, Refusal, Target, Versioning};
 use ozone_tables::{Source, TableError};
 
-use super::decide::{Allowed, Answer, Denied, Holder, Question};
+use super::decide::{Allowed, Answer, Denied, Question, Statement};
 use super::rules::{BucketRules, RuleCache};
 use crate::identity::{self, Identity};
 use crate::snapshots::split_path;
@@ -44,6 +44,7 @@ fn on_version(action: Action) -> Action {
 }
 
 /// A bucket, with the rules for its use.
+#[derive(Clone)]
 pub struct Place {
     pub row: BucketRow,
     pub rules: Arc<BucketRules>,
@@ -52,6 +53,7 @@ pub struct Place {
 }
 
 /// One caller, and the bucket that it wants to use.
+#[derive(Clone)]
 pub struct Check<'a> {
     actor: &'a str,
     caller: Option<&'a Caller>,
@@ -63,6 +65,10 @@ pub struct Check<'a> {
     pub(super) place: Option<Place>,
     /// Facts that the request does not carry itself, such as those of the request that created its multipart upload.
     added_facts: Vec<Pair>,
+    /// The request's own facts do not count if their names start in one of these ways.
+    hidden_facts: &'static [&'static str],
+    /// What the questions about objects cannot know, and so must not depend on.
+    unknown: Option<Unknown<'static>>,
     now_ms: u64,
 }
 
@@ -89,6 +95,8 @@ impl<'a> Check<'a> {
             identity_epoch,
             place: None,
             added_facts: Vec::new(),
+            hidden_facts: &[],
+            unknown: None,
             now_ms: now_ms(),
         };
         check.require_facts()?;
@@ -139,6 +147,16 @@ impl<'a> Check<'a> {
         self.added_facts.extend(facts);
     }
 
+    /// Puts `facts` in the place of all added ones, and of the request's own whose names start in one of these ways.
+    pub(super) fn replace_facts(&mut self, starts: &'static [&'static str], facts: Vec<Pair>) {
+        self.hidden_facts = starts;
+        self.added_facts = facts;
+    }
+
+    pub(super) fn set_unknown(&mut self, unknown: Unknown<'static>) {
+        self.unknown = Some(unknown);
+    }
+
     /// Makes the next questions ones about this version, or about the current one if the id is empty.
     pub fn set_version(&mut self, version_id: &str) {
         version_id.clone_into(&mut self.version_id);
@@ -157,7 +175,7 @@ impl<'a> Check<'a> {
             bucket_id: bucket.map_or(0, |bucket| bucket.id),
             config_epoch: bucket.map_or(0, |bucket| bucket.config_epoch),
             identity_epoch: self.identity_epoch,
-            object: None,
+            ..Decision::default()
         }
     }
 
@@ -166,7 +184,8 @@ impl<'a> Check<'a> {
         if !has_policies {
             return Vec::new();
         }
-        let given = self.caller.iter().flat_map(|caller| &caller.facts).chain(&self.added_facts);
+        let counts = |fact: &&Pair| !self.hidden_facts.iter().any(|start| fact.name.starts_with(start));
+        let given = self.caller.iter().flat_map(|caller| &caller.facts).filter(counts).chain(&self.added_facts);
         let given = given.map(|fact| (fact.name.as_str(), fact.value.as_str()));
         let session = self.identity.iter().flat_map(|identity| &identity.session).flat_map(|session| &session.facts);
         given
@@ -187,6 +206,7 @@ impl<'a> Check<'a> {
             now_ms: self.now_ms,
             named_only: place.is_some_and(|place| place.is_private),
             in_snapshot: false,
+            unknown: self.unknown.as_ref().filter(|_| action.is_on_object()),
         }
     }
 
@@ -207,6 +227,23 @@ impl<'a> Check<'a> {
         let name = self.name_in_snapshot(key);
         Question { action: Action::GetObjectVersion, ..question }.decide(name, object, &facts)?;
         question.decide(name, object, &facts)
+    }
+
+    /// Whether the caller may take `action` in every case that `unknown` leaves open. No object's ACL is relied on.
+    pub(super) fn answer_for_all<'b>(&'b self, action: Action, key: &str, unknown: &'b Unknown<'b>) -> Answer<'b> {
+        let question = Question { unknown: Some(unknown), ..self.question(self.place.as_ref(), action) };
+        question.decide(key, None, &self.facts(None, self.has_policies()))
+    }
+
+    /// Returns a statement by which `action` may be open to the caller on `other_key` and not on `key`.
+    pub(super) fn favouring(
+        &self,
+        action: Action,
+        key: &str,
+        other_key: &str,
+        are_prefixes: bool,
+    ) -> Option<Statement<'_>> {
+        self.question(self.place.as_ref(), action).favouring(key, other_key, are_prefixes)
     }
 
     /// Whether the caller may list `prefix`. Listing a snapshot also needs `s3:ListBucketVersions`.
@@ -292,14 +329,7 @@ impl<'a> Check<'a> {
         let action = self.judged(action).name();
         let who = if self.actor.is_empty() { "an anonymous caller" } else { self.actor };
         Reason::AccessDenied.because(match denied {
-            Denied::Statement(statement) => {
-                let policy = match statement.holder {
-                    Holder::Bucket => "the bucket's policy".to_owned(),
-                    Holder::Session => "the session's policy".to_owned(),
-                    Holder::Identity(holder) => format!("the policy of the {holder}"),
-                };
-                format!("{policy} denies {action} to {who}")
-            }
+            Denied::Statement(statement) => format!("{} denies {action} to {who}", statement.holder),
             Denied::OutsideSession => format!("the session's policy does not allow {action} here"),
             Denied::BrokenPolicy(_) => "the bucket's policy cannot be read, and its owner must replace it".to_owned(),
             Denied::NotAllowed if self.place.is_none() => format!("no policy allows {action} to {who}"),

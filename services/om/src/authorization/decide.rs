@@ -1,6 +1,8 @@
 //! Weighs the policies, the ownership and the ACLs that bear on one action. This module does no I/O.
 
-use ozone_policy::{Action, Effect, Policy, Request, Verdict};
+use std::fmt;
+
+use ozone_policy::{Action, Effect, Policy, Request, Unknown, Verdict};
 use ozone_proto::{Attributes, BucketRow};
 
 use super::acl::{Acls, Granted};
@@ -24,6 +26,8 @@ pub struct Question<'a> {
     /// What is open to the public does not count.
     pub named_only: bool,
     pub in_snapshot: bool,
+    /// If this is present, the question stands for many requests, and is allowed only if each of them would be.
+    pub unknown: Option<&'a Unknown<'a>>,
 }
 
 /// Whose policy a statement is in.
@@ -35,6 +39,16 @@ pub enum Holder<'a> {
     Identity(&'a str),
 }
 
+impl fmt::Display for Holder<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bucket => formatter.write_str("the bucket's policy"),
+            Self::Session => formatter.write_str("the session's policy"),
+            Self::Identity(holder) => write!(formatter, "the policy of the {holder}"),
+        }
+    }
+}
+
 /// A statement that matches the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Statement<'a> {
@@ -42,6 +56,12 @@ pub struct Statement<'a> {
     /// The position in its policy, from 1.
     pub position: usize,
     pub sid: Option<&'a str>,
+}
+
+impl fmt::Display for Statement<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "statement {} of {}", self.position, self.holder)
+    }
 }
 
 /// Why an action is allowed.
@@ -68,16 +88,6 @@ pub enum Denied<'a> {
 
 pub type Answer<'a> = Result<Allowed<'a>, Denied<'a>>;
 
-/// Returns the statement by which `policy` allows the request, or fails with the one that denies it.
-fn weigh<'a>(policy: &'a Policy, holder: Holder<'a>, request: &Request<'_>) -> Result<Option<Allowed<'a>>, Denied<'a>> {
-    let Some(Verdict { effect, statement: position, sid }) = policy.evaluate(request) else { return Ok(None) };
-    let statement = Statement { holder, position, sid };
-    match effect {
-        Effect::Allow => Ok(Some(Allowed::Statement(statement))),
-        Effect::Deny => Err(Denied::Statement(statement)),
-    }
-}
-
 impl<'a> Question<'a> {
     /// Any statement that denies wins. Otherwise one reason to allow is enough, within the session's policy. `object`
     /// holds the attributes of the existing object, if the action is about one.
@@ -88,6 +98,62 @@ impl<'a> Question<'a> {
             .or_else(|| self.by_acls(object))
             .or_else(|| self.by_default())
             .ok_or(Denied::NotAllowed)
+    }
+
+    /// Returns a statement by which the caller may be able to take the action on `other_key` but not on `key`. Roles and
+    /// ACLs do not depend on names, so only a statement can make that difference.
+    pub fn favouring(&self, key: &str, other_key: &str, are_prefixes: bool) -> Option<Statement<'a>> {
+        let attached = self.identity.iter().flat_map(|identity| &identity.policies);
+        let of_bucket = self.bucket.and_then(|(_, rules)| rules.policy.as_ref());
+        let of_session = self.identity.and_then(|identity| identity.session.as_ref()?.policy.as_ref());
+        let request = self.request(key, &[], &[]);
+        attached
+            .map(|attached| (&attached.policy, Holder::Identity(&attached.holder)))
+            .chain(of_bucket.map(|policy| (policy, Holder::Bucket)))
+            .chain(of_session.map(|policy| (policy, Holder::Session)))
+            .find_map(|(policy, holder)| {
+                let Verdict { statement: position, sid, .. } = policy.favouring(&request, other_key, are_prefixes)?;
+                Some(Statement { holder, position, sid })
+            })
+    }
+
+    fn request<'b>(
+        &'b self,
+        key: &'b str,
+        object_tags: &'b [(&'b str, &'b str)],
+        facts: &'b [(&'b str, &'b str)],
+    ) -> Request<'b> {
+        Request {
+            user: self.identity.map(|identity| identity.user.name.as_str()),
+            groups: self.identity.map_or(&[], |identity| &identity.groups),
+            is_temporary: self.identity.is_some_and(|identity| identity.session.is_some()),
+            action: self.action,
+            bucket: self.bucket_name,
+            key,
+            facts,
+            object_tags,
+            now_ms: self.now_ms,
+            named_only: false,
+        }
+    }
+
+    /// Returns the statement by which `policy` allows the request, or fails with the one that denies it.
+    fn weigh(
+        &self,
+        policy: &'a Policy,
+        holder: Holder<'a>,
+        request: &Request<'_>,
+    ) -> Result<Option<Allowed<'a>>, Denied<'a>> {
+        let verdict = match self.unknown {
+            Some(unknown) => policy.evaluate_all(request, unknown),
+            None => policy.evaluate(request),
+        };
+        let Some(Verdict { effect, statement: position, sid }) = verdict else { return Ok(None) };
+        let statement = Statement { holder, position, sid };
+        match effect {
+            Effect::Allow => Ok(Some(Allowed::Statement(statement))),
+            Effect::Deny => Err(Denied::Statement(statement)),
+        }
     }
 
     fn by_role(&self) -> Option<Allowed<'a>> {
@@ -105,21 +171,10 @@ impl<'a> Question<'a> {
         let tags = object.iter().flat_map(|object| &object.tags);
         let tags: Vec<_> = tags.map(|tag| (tag.name.as_str(), tag.value.as_str())).collect();
         let session = self.identity.and_then(|identity| identity.session.as_ref());
-        let request = Request {
-            user: self.identity.map(|identity| identity.user.name.as_str()),
-            groups: self.identity.map_or(&[], |identity| &identity.groups),
-            is_temporary: session.is_some(),
-            action: self.action,
-            bucket: self.bucket_name,
-            key,
-            facts,
-            object_tags: &tags,
-            now_ms: self.now_ms,
-            named_only: false,
-        };
+        let request = self.request(key, &tags, facts);
         let mut allowed = None;
         for attached in self.identity.iter().flat_map(|identity| &identity.policies) {
-            let by_this = weigh(&attached.policy, Holder::Identity(&attached.holder), &request)?;
+            let by_this = self.weigh(&attached.policy, Holder::Identity(&attached.holder), &request)?;
             let tenant = self.bucket.and_then(|(bucket, _)| tenants::name_of(&bucket.owner));
             if attached.only_tenant.as_deref().is_none_or(|only| Some(only) == tenant) {
                 allowed = allowed.or(by_this);
@@ -132,12 +187,12 @@ impl<'a> Question<'a> {
             }
             if let Some(policy) = &rules.policy {
                 let named_only = self.named_only || (rules.block.restrict_public_buckets && rules.policy_is_public);
-                allowed = allowed.or(weigh(policy, Holder::Bucket, &Request { named_only, ..request })?);
+                allowed = allowed.or(self.weigh(policy, Holder::Bucket, &Request { named_only, ..request })?);
             }
         }
         // The list of buckets needs no statement, because it shows only those that the session may list.
         if let Some(policy) = session.and_then(|session| session.policy.as_ref())
-            && weigh(policy, Holder::Session, &request)?.is_none()
+            && self.weigh(policy, Holder::Session, &request)?.is_none()
             && self.action != Action::ListAllMyBuckets
         {
             return Err(Denied::OutsideSession);

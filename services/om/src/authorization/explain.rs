@@ -2,15 +2,14 @@
 
 use ozone_consensus::Fault;
 use ozone_policy::Action;
-use ozone_proto::{AccessExplanation, Attributes, Reason, Target};
+use ozone_proto::{AccessExplanation, Attributes, KeyRow, Reason, Target};
 use ozone_tables::Source;
 
 use super::acl::Granted;
 use super::check::{Check, action_of};
 use super::decide::{Allowed, Answer, Denied, Holder, Statement};
 use super::rules::RuleCache;
-use crate::ids::BucketId;
-use crate::tables::{KEYS, name_key};
+use crate::namespace::paths;
 
 /// Decides the caller's action. For a listing, the target's key is the prefix.
 pub fn explain(source: &impl Source, cache: &RuleCache, target: &Target) -> Result<AccessExplanation, Fault> {
@@ -35,7 +34,7 @@ pub fn explain(source: &impl Source, cache: &RuleCache, target: &Target) -> Resu
     if check.is_in_snapshots(&target.key) && !action.name().starts_with("s3:Get") {
         return Ok(without_statement(false, "Keys under .snapshot/ are read-only."));
     }
-    let row = source.get(&KEYS, name_key(BucketId::of(check.bucket()?), &target.key))?;
+    let row = paths::object::<KeyRow>(source, check.bucket()?, &target.key, "")?;
     let object: Option<Attributes> = row.filter(|_| !replaces).and_then(|row| row.attributes);
     Ok(in_words(check.answer(action, &target.key, object.as_ref())))
 }

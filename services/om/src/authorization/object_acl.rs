@@ -2,7 +2,7 @@
 
 use ozone_consensus::Fault;
 use ozone_policy::Action;
-use ozone_proto::{Acl, Grant, Grantee, Ownership, Permission};
+use ozone_proto::{Acl, Grant, Grantee, Ownership, Permission, Refusal};
 use ozone_tables::Source;
 
 use super::acl::Granted;
@@ -12,6 +12,29 @@ use crate::namespace::access::{acls_disabled, check_may_be_public, stamp_grants}
 
 fn is_to_bucket_owner(grant: &Grant, place: &Place) -> bool {
     grant.grantee() == Grantee::BucketOwner || (grant.grantee() == Grantee::User && grant.user == place.row.owner)
+}
+
+fn lets_others_in(grants: &[Grant], place: &Place) -> bool {
+    grants.iter().any(|grant| grant.grantee() != Grantee::Owner && !is_to_bucket_owner(grant, place))
+}
+
+/// `allowed` is why the caller may write the object.
+fn require_to_share(check: &Check<'_>, key: &str, allowed: Allowed<'_>) -> Result<(), Refusal> {
+    match check.answer(Action::PutObjectAcl, key, None) {
+        // WRITE on a bucket includes choosing the ACL of what is written.
+        Err(Denied::NotAllowed) if matches!(allowed, Allowed::Grant(_)) => Ok(()),
+        answer => answer.map(drop).map_err(|denied| check.refusal(Action::PutObjectAcl, denied)),
+    }
+}
+
+/// Fails unless the caller may put new bytes under an object's ACL. Another guest as the owner counts as a grant to it.
+pub fn require_to_keep(check: &Check<'_>, key: &str, allowed: Allowed<'_>, acl: &Acl) -> Result<(), Refusal> {
+    let place = check.place()?;
+    let is_anothers = !acl.owner.is_empty() && check.identity.as_ref().is_none_or(|it| it.user.name != acl.owner);
+    if place.rules.ownership == Ownership::BucketOwnerEnforced || !(is_anothers || lets_others_in(&acl.grants, place)) {
+        return Ok(());
+    }
+    require_to_share(check, key, allowed)
 }
 
 /// Whether a writer who was let in this way becomes the owner of its object. On AWS those are the writers of other
@@ -47,17 +70,13 @@ pub fn for_new_object(
     let grants = requested.as_ref().map_or(&[][..], |acl| &acl.grants);
     let hands_over =
         grants.iter().any(|grant| is_to_bucket_owner(grant, place) && grant.permission() == Permission::FullControl);
-    let shares = grants.iter().any(|grant| grant.grantee() != Grantee::Owner && !is_to_bucket_owner(grant, place));
+    let shares = lets_others_in(grants, place);
     let ownership = place.rules.ownership;
     if ownership == Ownership::BucketOwnerEnforced && requested.is_some() && (shares || !hands_over) {
         return Err(acls_disabled(&place.row).into());
     }
     if shares {
-        match check.answer(Action::PutObjectAcl, key, None) {
-            // WRITE on a bucket includes choosing the ACL of what is written.
-            Err(Denied::NotAllowed) if matches!(allowed, Allowed::Grant(_)) => {}
-            answer => drop(answer.map_err(|denied| check.refusal(Action::PutObjectAcl, denied))?),
-        }
+        require_to_share(check, key, allowed)?;
     }
     let names_acl = requested.as_ref().is_some_and(|acl| acl.grants != Acl::private().grants);
     let owner = check.identity.as_ref().filter(|_| writer_owns(ownership, allowed, names_acl, hands_over));

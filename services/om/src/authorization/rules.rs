@@ -17,6 +17,7 @@ use prost::Message;
 use crate::identity::{self, Identity};
 use crate::ids::BucketId;
 use crate::namespace::configs;
+use crate::namespace::directory_cache::DirectoryCache;
 
 /// The memory for each of the two caches, by estimate.
 const CACHE_BYTES: u64 = 32 * MIB;
@@ -70,6 +71,7 @@ pub struct RuleCache {
     buckets: Cache<u64, (u64, Arc<BucketRules>)>,
     identities: Cache<String, (u64, Arc<Identity>)>,
     is_finalized: AtomicBool,
+    pub directories: DirectoryCache,
 }
 
 fn weight(bytes: usize) -> u32 {
@@ -88,6 +90,7 @@ impl Default for RuleCache {
             buckets: Cache::builder().max_capacity(CACHE_BYTES).weigher(of_bucket).build(),
             identities: Cache::builder().max_capacity(CACHE_BYTES).weigher(of_identity).build(),
             is_finalized: AtomicBool::new(false),
+            directories: DirectoryCache::default(),
         }
     }
 }

@@ -10,13 +10,12 @@ use ozone_proto::{Attributes, ConfigChange, KeyRow, LegalHold, Pair, Reason, Ref
 use ozone_tables::Source;
 
 use super::check::{Check, action_of};
-use super::object_acl;
+use super::object_facts::{self, TAG_KEYS_FACT, describes_object};
 use super::rules::RuleCache;
+use super::{moves, object_acl};
 use crate::namespace::decisions::state_of;
-use crate::namespace::{history, keys, uploads};
+use crate::namespace::{appends, keys, paths, uploads};
 use crate::tenants;
-
-const TAG_KEYS_FACT: &str = "s3:requestobjecttagkeys";
 
 /// Checks that the target's caller may make `write`, and completes the entry. Once OM is finalized to version 102, the
 /// entry gets a decision. Before that, applying it checks the bucket's owner and grants again.
@@ -43,6 +42,21 @@ pub fn decide_write(source: &impl Source, cache: &RuleCache, target: &Target, wr
             let facts = target.caller.iter().flat_map(|caller| &caller.facts);
             create.facts = facts.filter(|fact| is_finalized && describes_object(fact)).cloned().collect();
         }
+        Operation::AppendKey(append) => {
+            if append.generation == 0 {
+                decide_new_object(source, &check, key, &mut append.attributes)?;
+            }
+            decision.object = moves::require_to_append(source, &mut check, key)?;
+            // Each winning append makes this decision stale, so one that has lost must not go round again.
+            if decision.object.is_some() {
+                appends::find_base(source, check.bucket()?, key, append.offset, append.condition.as_ref())?;
+            }
+        }
+        Operation::Rename(rename) => {
+            decision.object = moves::decide_rename(source, &mut check, key, rename)?;
+            decision.object_key = decision.object.as_ref().map_or(String::new(), |_| rename.source.clone());
+        }
+        Operation::Remove(remove) => moves::decide_remove(&mut check, key, remove)?,
         Operation::DeleteKeys(delete) => mark_denied(&mut check, &mut delete.keys)?,
         Operation::SetRetention(set) => {
             let object = existing_object(source, &check, action, target)?;
@@ -78,6 +92,9 @@ pub fn decide_write(source: &impl Source, cache: &RuleCache, target: &Target, wr
         _ => check.require(action, "", None)?,
     }
     write.decision = is_finalized.then_some(decision);
+    if let Some(place) = &check.place {
+        write.parent = cache.directories.known_parent(source, &place.row, key)?;
+    }
     Ok(())
 }
 
@@ -87,13 +104,15 @@ fn action_for(operation: &Operation, target: &Target) -> Result<Action, Refusal>
         Operation::CreateBucket(_) => Action::CreateBucket,
         Operation::DeleteBucket(_) => Action::DeleteBucket,
         Operation::PutKey(_)
+        | Operation::AppendKey(_)
+        | Operation::Rename(_)
         | Operation::CopyKey(_)
         | Operation::CreateUpload(_)
         | Operation::PutPart(_)
         | Operation::CopyPart(_)
         | Operation::CompleteUpload(_) => Action::PutObject,
         Operation::AbortUpload(_) => Action::AbortMultipartUpload,
-        Operation::DeleteKeys(_) => Action::DeleteObject,
+        Operation::DeleteKeys(_) | Operation::Remove(_) => Action::DeleteObject,
         Operation::SetTags(set) => match action_of(target, Action::PutObjectTagging)? {
             Action::DeleteObjectTagging if set.tags.is_empty() => Action::DeleteObjectTagging,
             _ => Action::PutObjectTagging,
@@ -139,31 +158,14 @@ fn implied_facts(
         Operation::CopyPart(copy) => return of_upload(&required(copy.part.as_ref(), "part")?.upload_id),
         Operation::CompleteUpload(complete) => return of_upload(&complete.upload_id),
         Operation::PutKey(put) => put.attributes.as_ref(),
+        Operation::AppendKey(append) => append.attributes.as_ref(),
         Operation::CopyKey(copy) => required(copy.key.as_ref(), "key")?.attributes.as_ref(),
         _ => None,
     };
     if target.caller.iter().flat_map(|caller| &caller.facts).any(|fact| fact.name == TAG_KEYS_FACT) {
         return Ok(Vec::new());
     }
-    let facts_of = |Pair { name, value }: &Pair| {
-        let tag = Pair { name: format!("s3:requestobjecttag/{name}"), value: value.clone() };
-        [tag, Pair { name: TAG_KEYS_FACT.to_owned(), value: name.clone() }]
-    };
-    Ok(attributes.iter().flat_map(|attributes| &attributes.tags).flat_map(facts_of).collect())
-}
-
-/// Whether a fact is about the object that is being written, and not about the one request.
-fn describes_object(fact: &Pair) -> bool {
-    let starts = [
-        "s3:object-lock-",
-        "s3:requestobjecttag",
-        "s3:x-amz-acl",
-        "s3:x-amz-grant-",
-        "s3:x-amz-server-side-encryption",
-        "s3:x-amz-storage-class",
-        "s3:x-amz-website-redirect-location",
-    ];
-    starts.iter().any(|start| fact.name.starts_with(start))
+    Ok(attributes.map_or(Vec::new(), |attributes| object_facts::of_tags(&attributes.tags)))
 }
 
 /// Tags and grants can open an object to others, and a lock binds its owner. So writing them with the object needs their
@@ -223,7 +225,7 @@ fn existing_object(
 ) -> Result<Option<KeyRow>, Fault> {
     let Target { key, version_id, .. } = target;
     keys::check_writable(check.bucket()?, key)?;
-    let object: Option<KeyRow> = history::named(source, check.bucket()?, key, version_id)?;
+    let object: Option<KeyRow> = paths::object(source, check.bucket()?, key, version_id)?;
     match check.require(action, key, object.as_ref().and_then(|object| object.attributes.as_ref())) {
         Err(_) if object.is_none() => {
             check.require_to_miss(action, key)?;

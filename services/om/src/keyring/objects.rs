@@ -85,6 +85,12 @@ pub fn withhold_keys(content: &mut Content) {
 fn new_attributes(operation: &Operation) -> Option<Option<&Attributes>> {
     match operation {
         Operation::PutKey(put) | Operation::CopyKey(CopyKey { key: Some(put), .. }) => Some(put.attributes.as_ref()),
+        // An append to a plain object follows that object, as a part follows its upload.
+        Operation::AppendKey(append)
+            if append.generation == 0 || kind_of(append.attributes.as_ref()) != EncryptionKind::None =>
+        {
+            Some(append.attributes.as_ref())
+        }
         Operation::CreateUpload(create) => Some(create.attributes.as_ref()),
         _ => None,
     }
@@ -130,6 +136,7 @@ pub async fn prepare_write(om: &Om, write: &mut Write) -> Result<(), Refusal> {
     let content = match operation {
         Operation::PutKey(put) | Operation::CopyKey(CopyKey { key: Some(put), .. }) => put.content.as_mut(),
         Operation::PutPart(put) | Operation::CopyPart(CopyPart { part: Some(put), .. }) => put.content.as_mut(),
+        Operation::AppendKey(append) => append.content.as_mut(),
         _ => None,
     };
     match content.filter(|content| !content.runs.is_empty()) {

@@ -3,7 +3,11 @@
 use ozone_core::master_key::MasterKey;
 use ozone_proto::keyring_command::{Change, UseMasterKey, WrapSecrets};
 use ozone_proto::om_command::{Command, CreateUser, NewAccessKey};
-use ozone_proto::{AccessKeyRow, EncryptedRun, KeyringCommand, Reason, SessionRow};
+use ozone_proto::write_request::{AppendKey, Operation};
+use ozone_proto::{
+    AccessKeyRow, Attributes, Block, Content, EncryptedRun, Encryption, EncryptionKind, KeyringCommand, Reason, Rename,
+    SessionRow,
+};
 use ozone_tables::Source;
 
 use super::secrets;
@@ -59,6 +63,34 @@ fn a_rotation_keeps_every_cluster_key_and_one_that_was_overtaken_changes_nothing
     // Whoever has the old master key and an old copy of the tables cannot read what is new.
     after.wrap_run(&mut run).unwrap();
     assert!(run.wrapped_by == 2 && before.unwrap_run(&mut run).is_err());
+}
+
+#[test]
+fn the_data_keys_of_an_object_that_is_appended_to_and_renamed_between_rotations_can_all_be_unwrapped() {
+    let mut om = Fixture::finalized();
+    let mut keys = first_keys(&om);
+    let encryption = Some(Encryption { kind: EncryptionKind::Store.into(), ..Encryption::default() });
+    let attributes = Some(Attributes { encryption, ..Attributes::default() });
+    let run_of = |byte| EncryptedRun { key: vec![byte; 32], length: 5, used_length: 5, ..EncryptedRun::default() };
+    for (round, [name, next_name]) in (0..).zip([["c", "b"], ["b", "a"]]) {
+        let mut run = run_of(round);
+        keys.wrap_run(&mut run).unwrap();
+        let length = run.stored_range().unwrap().end;
+        let block = Block { container: 1, local_id: om.next_id, length, chunk_size: 1, ..Block::default() };
+        om.next_id += 1;
+        let content = Some(Content { size: 5, blocks: vec![block], runs: vec![run], ..Content::default() });
+        let offset = 5 * u64::from(round);
+        let append = AppendKey { offset, content, attributes: attributes.clone(), ..AppendKey::default() };
+        om.write(name, Operation::AppendKey(append)).unwrap();
+        om.write(next_name, Operation::Rename(Rename { source: name.into(), ..Rename::default() })).unwrap();
+        let master_key = MasterKey::generate();
+        move_to(&om, &keys, &master_key).unwrap();
+        keys = unwrap_with(&om, &master_key).unwrap();
+    }
+    let mut runs = om.key("a").content.unwrap().runs;
+    assert_eq!(runs.iter().map(|run| run.wrapped_by).collect::<Vec<_>>(), [1, 2]);
+    runs.iter_mut().for_each(|run| keys.unwrap_run(run).unwrap());
+    assert_eq!(runs, [0, 1].map(run_of));
 }
 
 #[test]

@@ -16,18 +16,18 @@ use crate::authorization::{Check, RuleCache, decide_write, explain};
 use crate::command::needed_feature;
 
 /// A finalized OM with the users `owner` and `guest`, and the cache that its leader would have.
-struct Leader {
-    om: Fixture,
-    cache: RuleCache,
+pub struct Leader {
+    pub om: Fixture,
+    pub cache: RuleCache,
 }
 
-fn target(actor: &str, action: Action, key: &str, facts: &[(&str, &str)]) -> Target {
+pub fn target(actor: &str, action: Action, key: &str, facts: &[(&str, &str)]) -> Target {
     let facts = facts.iter().map(|(name, value)| pair(name, value)).collect();
     let caller = Caller { access_key: actor.into(), action: action.name().into(), facts, ..Caller::default() };
     Target { caller: Some(caller), ..Target::new(actor, "bucket", key) }
 }
 
-fn pair(name: &str, value: &str) -> Pair {
+pub fn pair(name: &str, value: &str) -> Pair {
     Pair { name: name.into(), value: value.into() }
 }
 
@@ -35,7 +35,7 @@ fn config(config: Config) -> Operation {
     Operation::SetConfig(ConfigChange { config: Some(config) })
 }
 
-fn put(acl: Option<Acl>) -> Operation {
+pub fn put(acl: Option<Acl>) -> Operation {
     let content = Some(Content { etag: "etag".into(), ..Content::default() });
     Operation::PutKey(PutKey {
         content,
@@ -48,11 +48,11 @@ fn readable_by(grantee: Grant) -> Acl {
     Acl { grants: [Acl::private().grants, vec![grantee]].concat(), ..Acl::default() }
 }
 
-fn public_read() -> Acl {
+pub fn public_read() -> Acl {
     readable_by(Grant::to(Grantee::Everyone, Permission::Read))
 }
 
-fn statement(effect: &str, who: &str, actions: &str, path: &str, condition: &str) -> String {
+pub fn statement(effect: &str, who: &str, actions: &str, path: &str, condition: &str) -> String {
     let principal = if who == "*" { "*".to_owned() } else { format!("arn:aws:iam:::user/{who}") };
     let condition = if condition.is_empty() { String::new() } else { format!(r#","Condition":{condition}"#) };
     let actions = actions.replace(' ', r#"","s3:"#);
@@ -61,7 +61,7 @@ fn statement(effect: &str, who: &str, actions: &str, path: &str, condition: &str
     )
 }
 
-fn policy(statements: &[String]) -> Operation {
+pub fn policy(statements: &[String]) -> Operation {
     config(Config::Policy(format!(r#"{{"Version":"2012-10-17","Statement":[{}]}}"#, statements.join(",")).into_bytes()))
 }
 
@@ -82,30 +82,30 @@ impl Leader {
         leader
     }
 
-    fn decide(&self, target: Target, operation: Operation) -> Result<Write, Reason> {
+    pub fn decide(&self, target: Target, operation: Operation) -> Result<Write, Reason> {
         let request = WriteRequest { target: Some(target.clone()), operation: Some(operation), ..Default::default() };
         let mut write = Write::try_from(request).unwrap();
         decide_write(&self.om.database.view(), &self.cache, &target, &mut write).map_err(reason)?;
         Ok(write)
     }
 
-    fn apply(&self, write: Write) -> Result<WriteResponse, Reason> {
+    pub fn apply(&self, write: Write) -> Result<WriteResponse, Reason> {
         self.om.run(Command::Write(write)).map(|reply| WriteResponse::decode(&reply[..]).unwrap())
     }
 
-    fn write(&self, actor: &str, key: &str, operation: Operation) -> Result<(), Reason> {
+    pub fn write(&self, actor: &str, key: &str, operation: Operation) -> Result<(), Reason> {
         self.apply(self.decide(target(actor, Action::PutObject, key, &[]), operation)?).map(drop)
     }
 
-    fn set(&self, operation: Operation) {
+    pub fn set(&self, operation: Operation) {
         self.write("owner", "", operation).unwrap();
     }
 
-    fn can(&self, actor: &str, action: Action, key: &str) -> bool {
+    pub fn can(&self, actor: &str, action: Action, key: &str) -> bool {
         explain(&self.om.database.view(), &self.cache, &target(actor, action, key, &[])).unwrap().allowed
     }
 
-    fn grant(&self, read: bool, write: bool) {
+    pub fn grant(&self, read: bool, write: bool) {
         self.set(Operation::SetGrant(SetGrant { user: "guest".into(), read, write }));
     }
 }
