@@ -69,15 +69,27 @@ impl Database {
         Ok(Self::new(rocks, names, tuning))
     }
 
-    /// Opens some tables of a checkpoint, without changing it.
+    /// Opens some tables of a checkpoint, without changing it. A table that is newer than the checkpoint is left out, and
+    /// reading it fails.
     pub fn open_read_only(path: &Path, tables: &[&str]) -> Result<Self, TableError> {
         // If the checkpoint has been removed, the `rocksdb` crate would create its folder again.
         if !path.exists() {
             return Err(TableError::Absent(path.to_owned()));
         }
         let options = Tuning::CHECKPOINT.options(&CACHE)?;
-        let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
-        let rocks = DB::open_cf_descriptors_read_only(&options, path, families, false)?;
+        let open = |tables: &[&str]| {
+            let families = tables.iter().map(|name| ColumnFamilyDescriptor::new(*name, options.clone()));
+            DB::open_cf_descriptors_read_only(&options, path, families, false)
+        };
+        // Listing the tables reads the manifest once more, so it is done only when one of them is missing.
+        let rocks = match open(tables) {
+            Err(error) if error.kind() == ErrorKind::InvalidArgument => {
+                let present = DB::list_cf(&options, path)?;
+                let is_present = |table: &&str| present.iter().any(|name| name == table);
+                open(&Vec::from_iter(tables.iter().copied().filter(is_present)))?
+            }
+            opened => opened?,
+        };
         Ok(Self::new(rocks, Vec::new(), Tuning::CHECKPOINT))
     }
 

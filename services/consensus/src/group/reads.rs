@@ -51,6 +51,15 @@ impl Group {
         Ok(self.0.state.read_retained(id, query).await?)
     }
 
+    /// Runs a query on two retained checkpoints at once. Returns `None` if either has been removed.
+    pub async fn read_retained_pair<T: Send + 'static>(
+        &self,
+        ids: [u64; 2],
+        query: impl FnOnce([&Database; 2]) -> T + Send + 'static,
+    ) -> Result<Option<T>, Refusal> {
+        Ok(self.0.state.read_retained_pair(ids, query).await?)
+    }
+
     /// Runs a query on a temporary checkpoint, so that it sees `tables` as of one moment, however long it takes.
     pub async fn read_frozen<T: Send + 'static>(
         &self,

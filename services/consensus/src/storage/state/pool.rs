@@ -31,6 +31,9 @@ pub struct CheckpointPool {
     open: Mutex<Vec<(u64, Slot)>>,
     /// When the next checkpoint may be opened in a full pool.
     next_opening: Arc<tokio::sync::Mutex<Instant>>,
+    /// The one query that reads two checkpoints under one permit holds this. So the capacity is exceeded by one at most.
+    /// Taking two permits instead could deadlock with other such queries, or with a waiting lock.
+    pair: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// Lets its holder open a checkpoint in a full pool.
@@ -60,7 +63,7 @@ impl CheckpointPool {
     pub fn new(capacity: u32) -> Self {
         let gate = Arc::new(RwLock::with_max_readers((), capacity.max(1)));
         let next_opening = Arc::new(Instant::now().into());
-        Self { capacity: capacity.max(1) as usize, gate, open: Mutex::default(), next_opening }
+        Self { capacity: capacity.max(1) as usize, gate, open: Mutex::default(), next_opening, pair: Arc::default() }
     }
 
     /// Waits for a turn, if opening this checkpoint would close another. Call it before [`Self::acquire`], so that those
@@ -84,6 +87,11 @@ impl CheckpointPool {
     /// locked, at the cost of an opening without a pause.
     fn would_evict(&self, id: u64) -> bool {
         self.open.try_lock().is_some_and(|open| open.len() >= self.capacity && open.iter().all(|(held, _)| *held != id))
+    }
+
+    /// Waits until no other query reads two checkpoints at once. Call it before [`Self::acquire`].
+    pub async fn turn_for_pair(&self) -> OwnedMutexGuard<()> {
+        self.pair.clone().lock_owned().await
     }
 
     pub async fn acquire(&self) -> Permit {

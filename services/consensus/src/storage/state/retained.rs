@@ -141,6 +141,29 @@ impl State {
         .await
     }
 
+    /// Runs a query on two retained checkpoints at once. Returns `None` if either has been removed.
+    pub async fn read_retained_pair<T: Send + 'static>(
+        &self,
+        ids: [u64; 2],
+        query: impl FnOnce([&Database; 2]) -> T + Send + 'static,
+    ) -> Result<Option<T>, TableError> {
+        let turn = self.0.pool.turn_for_pair().await;
+        let permit = self.0.pool.acquire().await;
+        let state = self.clone();
+        blocking(move || {
+            let _turn = turn;
+            let pool = &state.0.pool;
+            let open = |id| Database::open_read_only(&state.retained_dir(id), state.retention().tables);
+            let with_first =
+                |first: &Database| pool.read(&permit, ids[1], || open(ids[1]), |second| query([first, second]));
+            match pool.read(&permit, ids[0], || open(ids[0]), with_first).and_then(|answer| answer) {
+                Err(TableError::Absent(_)) if !retained_ids(&state.database())?.is_superset(&ids.into()) => Ok(None),
+                answer => answer.map(Some),
+            }
+        })
+        .await
+    }
+
     /// Removes the folders of deleted retained checkpoints and of replaced databases.
     pub async fn clean_up(&self) -> io::Result<()> {
         let due = self.0.needs_cleanup.swap(false, Ordering::Acquire);
