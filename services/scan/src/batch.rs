@@ -1,14 +1,17 @@
 //! Checks one batch of keys. It asks SCM for the containers, the datanodes for the blocks, and then OM whether the
 //! faulty keys still exist. A key that looks faulty is checked again before it is reported.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 use std::iter::repeat;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use ozone_client::Cluster;
-use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::{Block, ContainerState, KeyBlocks, Reason, Refusal, ReplicaState, SurveyedContainer};
+use ozone_core::limits::{MAX_PAGE_ENTRIES, SNAPSHOT_PREFIX};
+use ozone_proto::{
+    Block, ContainerState, GenerationsRequest, KeyBlocks, Reason, Refusal, ReplicaState, SurveyedContainer,
+};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -21,8 +24,8 @@ const CALLS_IN_FLIGHT: usize = 8;
 /// How long to wait for a copy that may still be in flight. A write is acknowledged before its last copy is stored.
 const LATE_COPY_TIMEOUT: Duration = ozone_client::blocks::MAX_REPLICA_LAG.saturating_add(Duration::from_secs(1));
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// The most entries in `Checker::followed`, which remembers the objects that moved into a snapshot during the scan.
-const MAX_FOLLOWED: usize = 1_000_000;
+/// The most entries in `Checker::reported_in_snapshots`.
+const MAX_REMEMBERED: usize = 1_000_000;
 
 /// A block, and what is wrong with it.
 struct FaultyBlock {
@@ -34,6 +37,8 @@ struct FaultyBlock {
 
 /// A key that is being checked, and the verdict of its previous inspection, if it had one.
 type Suspect = (KeyBlocks, Option<Verdict>);
+/// A suspect that still has its faulty block, and its present path if it has been renamed since it was listed.
+type Confirmed = (Suspect, FaultyBlock, Option<String>);
 /// The position of a block: the index of its key in the batch, and its index among that key's blocks.
 type BlockPosition = (usize, usize);
 
@@ -43,9 +48,9 @@ pub struct Checker {
     datanodes: Datanodes,
     partial: bool,
     patience: Duration,
-    /// The generations of keys that moved into a snapshot while they were being checked, and whether each has been
-    /// reported.
-    followed: Mutex<HashMap<u64, bool>>,
+    /// The versions that have been reported under `.snapshot/`, by their generation and a hash of their stored name.
+    reported_in_snapshots: Mutex<HashSet<(u64, u64)>>,
+    hasher: RandomState,
 }
 
 impl Checker {
@@ -55,7 +60,8 @@ impl Checker {
             cluster,
             partial: options.partial,
             patience: options.patience,
-            followed: Mutex::default(),
+            reported_in_snapshots: Mutex::default(),
+            hasher: RandomState::new(),
         }
     }
 
@@ -75,13 +81,15 @@ impl Checker {
                 .filter_map(|(suspect, faulty)| Some((suspect, faulty?)))
                 .collect();
             let mut must_wait = false;
-            for ((key, earlier), faulty) in self.keep_unchanged_keys(bucket, faulty_keys, &mut suspects).await? {
+            let confirmed = self.keep_unchanged_keys(bucket, faulty_keys, &mut suspects).await?;
+            for ((key, earlier), faulty, renamed_to) in confirmed {
                 let is_steady =
                     earlier.is_some_and(|earlier| earlier == faulty.fault.verdict || waited > self.patience);
                 let may_change = self.may_change(&faulty, waited);
                 must_wait |= may_change;
                 if is_steady && !may_change {
                     self.datanodes.give_up_on(&faulty.fault.awaits);
+                    let key = KeyBlocks { key: renamed_to.unwrap_or(key.key), ..key };
                     findings.extend(self.is_first_report(&key).then(|| finding(bucket, key, faulty)));
                 } else {
                     suspects.push((key, Some(faulty.fault.verdict)));
@@ -182,27 +190,25 @@ impl Checker {
         bucket: &str,
         faulty_keys: Vec<(Suspect, FaultyBlock)>,
         suspects: &mut Vec<Suspect>,
-    ) -> Result<Vec<(Suspect, FaultyBlock)>, Refusal> {
+    ) -> Result<Vec<Confirmed>, Refusal> {
         let mut current = Vec::new();
         for group in faulty_keys.chunks(MAX_PAGE_ENTRIES as usize) {
-            let listed: Vec<_> = group.iter().map(|((key, _), _)| key).collect();
-            match self.cluster.om().current_generations(bucket, listed).await {
-                Ok(now) if now.generations.len() == group.len() => current
-                    .extend(now.generations.into_iter().zip(now.moved_to.into_iter().chain(repeat(String::new())))),
+            match self.cluster.om().current_generations(generations_request(bucket, group)).await {
+                Ok(now) if now.generations.len() == group.len() => {
+                    // An older OM leaves these lists empty.
+                    let padded = |paths: Vec<String>| paths.into_iter().chain(repeat(String::new()));
+                    current.extend(now.generations.into_iter().zip(padded(now.moved_to).zip(padded(now.renamed_to))));
+                }
                 Ok(_) => return Err(Reason::Internal.because("OM answered about other keys than it was asked about")),
                 Err(refusal) if refusal.reason() == Reason::NoSuchBucket => return Ok(Vec::new()),
                 Err(refusal) => return Err(refusal),
             }
         }
         let mut unchanged = Vec::new();
-        for (((key, earlier), faulty), (now, moved_to)) in faulty_keys.into_iter().zip(current) {
+        for (((key, earlier), faulty), (now, (moved_to, renamed_to))) in faulty_keys.into_iter().zip(current) {
             if key.generation == now {
-                unchanged.push(((key, earlier), faulty));
+                unchanged.push(((key, earlier), faulty, Some(renamed_to).filter(|path| !path.is_empty())));
             } else if !moved_to.is_empty() {
-                let mut followed = self.followed.lock();
-                if followed.len() < MAX_FOLLOWED {
-                    followed.entry(key.generation).or_insert(false);
-                }
                 let in_snapshot = KeyBlocks { key: moved_to, version_id: String::new(), is_noncurrent: false, ..key };
                 suspects.push((in_snapshot, None));
             }
@@ -210,11 +216,29 @@ impl Checker {
         Ok(unchanged)
     }
 
-    /// Whether the key has not been reported before. A key that was followed into a snapshot may come up again when the
-    /// listing reaches that snapshot.
+    /// Whether the key has not been reported before. A key that was followed into a snapshot, or was found there before
+    /// the purge of its directory, may come up again when the listing reaches that snapshot.
     fn is_first_report(&self, key: &KeyBlocks) -> bool {
-        self.followed.lock().get_mut(&key.generation).is_none_or(|reported| !std::mem::replace(reported, true))
+        let Some((_, path)) = key.key.strip_prefix(SNAPSHOT_PREFIX).and_then(|rest| rest.split_once('/')) else {
+            return true;
+        };
+        let stored_name = key.place.as_ref().map(|place| &place.stored_name[..]).filter(|name| !name.is_empty());
+        let version = (key.generation, self.hasher.hash_one(stored_name.unwrap_or(path)));
+        let mut reported = self.reported_in_snapshots.lock();
+        if reported.len() < MAX_REMEMBERED { reported.insert(version) } else { !reported.contains(&version) }
     }
+}
+
+fn generations_request(bucket: &str, faulty_keys: &[(Suspect, FaultyBlock)]) -> GenerationsRequest {
+    let mut request = GenerationsRequest { bucket: bucket.to_owned(), ..GenerationsRequest::default() };
+    for ((key, _), faulty) in faulty_keys {
+        request.keys.push(key.key.clone());
+        request.listed.push(key.generation);
+        request.version_ids.push(key.version_id.clone());
+        request.places.push(key.place.clone().unwrap_or_default());
+        request.faulty_blocks.push(faulty.block.local_id);
+    }
+    request
 }
 
 fn finding(bucket: &str, key: KeyBlocks, faulty: FaultyBlock) -> Finding {

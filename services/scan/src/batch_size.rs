@@ -24,6 +24,7 @@ pub struct BatchSize {
 impl BatchSize {
     pub fn add(&mut self, key: &KeyBlocks) {
         self.blocks += key.blocks.len().max(1) as u64;
+        self.bytes += key.place.as_ref().map_or(0, |place| place.stored_name.len() + place.first_name.len());
         // The check keeps a second copy of each block, under its container.
         self.bytes += size_of::<KeyBlocks>() + key.key.len() + 2 * size_of_val(&key.blocks[..]);
         self.containers.extend(key.blocks.iter().map(|block| block.container));

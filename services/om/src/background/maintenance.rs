@@ -15,6 +15,7 @@ use super::tenure::Tenure;
 use crate::blocks::deletion_holds;
 use crate::blocks::garbage::{self, HeldPrefix, WaitTracker};
 use crate::handle::Om;
+use crate::ids::Generation;
 use crate::keyring::issue_access_key;
 use crate::tables::{LEASES, USERS};
 
@@ -213,7 +214,7 @@ impl Om {
         let queued_by_ms = self.0.group.clock_ms()?.saturating_sub(millis(delay));
         let mut held = std::mem::take(&mut notes.held);
         let reading = blocking(move || {
-            let is_being_read = |generation| om.0.holds.lock().contains_key(&generation);
+            let is_being_read = |generation: Generation| om.0.holds.lock().contains_key(&generation.lineage());
             let database = om.0.group.local();
             let batch = garbage::due_entries(&database.view(), queued_by_ms, waited_through, &mut held, is_being_read);
             batch.map(|batch| (batch, held))

@@ -2,6 +2,7 @@
 //!
 //! One of them, which exchanges ids and the list of datanodes with SCM, is defined in [`crate::scm_recovery`].
 
+mod directory_purging;
 mod finalization;
 mod lifecycle;
 mod maintenance;
@@ -15,6 +16,7 @@ use ozone_client::Cluster;
 use ozone_core::node::Node;
 use ozone_proto::AccessKey;
 
+use self::directory_purging::DirectoryPurger;
 use self::finalization::Finalizer;
 use self::lifecycle::LifecycleWorker;
 use self::maintenance::{AdminCreator, GarbageForwarder, HoldExpirer, LeaseExpirer};
@@ -35,6 +37,7 @@ pub fn start(node: &Node, om: &Om, admin_key: AccessKey) {
     node.spawn(workers.run(HoldExpirer::new(om, &node.telemetry)));
     node.spawn(workers.run(GarbageForwarder::new(om, &node.telemetry)));
     node.spawn(workers.run(SnapshotPurger::new(om)));
+    node.spawn(workers.run(DirectoryPurger(om.clone())));
     node.spawn(workers.run(SnapshotScheduler::new(om, &node.telemetry)));
     node.spawn(workers.run(LifecycleWorker::new(om, Cluster::of(node), &node.telemetry)));
     node.spawn(workers.run(SessionSweeper::new(om, &node.telemetry)));

@@ -2,6 +2,9 @@
 //!
 //! Every such table must be listed here. Otherwise its blocks would be deleted as orphans, and a recovery of SCM would
 //! not learn of them.
+//!
+//! A rename moves a row from one place in a table to another. So these tables must be read as of one moment, or the
+//! row could be passed by in both places.
 
 use ozone_consensus::COUNTERS;
 use ozone_proto::{Block, LeaseRecord};
@@ -76,6 +79,12 @@ mod tests {
             LEGACY_CORS.name,
             KEYRING.name,
             CLUSTER_KEYS.name,
+            DIRECTORIES.name,
+            // The entries of a deleted directory stay in `KEYS` until its purge releases their blocks.
+            DETACHED.name,
+            RENAMED.name,
+            RENAME_TOKENS.name,
+            RENAME_SLOTS.name,
             KEY_HEADS.name,
             // A page only repeats the blocks of a row in `KEYS` or `VERSIONS`, and is removed with it.
             KEY_PAGES.name,

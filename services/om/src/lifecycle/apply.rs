@@ -8,11 +8,12 @@ use ozone_proto::{
 };
 use ozone_tables::{Source, TableError, number_at, number_key};
 
+use super::rewrites::{Queued, find_queued};
 use crate::applier::Applier;
 use crate::ids::BucketId;
 use crate::namespace::history::{self, Version};
 use crate::namespace::versions::delete_marker;
-use crate::namespace::{configs, keys};
+use crate::namespace::{configs, keys, paths};
 use crate::tables::{BUCKETS, HasContent, LIFECYCLE_PROGRESS, REWRITES, UPLOADS, find_bucket, upload_key, version_key};
 use crate::tenants;
 
@@ -30,9 +31,16 @@ fn is_as_read(
     let wanted = read.newer_versions;
     let must_be_alone = row.is_marker() && row.is_latest();
     Ok((row.generation, row.replaced_at()) == (read.generation, read.replaced_at)
+        && !row.is_implicit_directory()
+        // A directory above the version may have been renamed or deleted.
+        && (!bucket.has_directories() || paths::path_of(source, bucket, &read.key)?.as_ref() == Some(&read.path))
         && (!checks_tags || tags == read.tags)
         && (wanted == 0 || history::count_newer(source, bucket, &read.key, read.rank, wanted)? == wanted)
         && (!must_be_alone || history::older::<VersionRow>(source, bucket, &read.key, read.rank)?.is_none()))
+}
+
+fn is_plain(row: &KeyRow) -> bool {
+    row.attributes.as_ref().is_none_or(|attributes| attributes.encryption.is_none())
 }
 
 impl Applier<'_, '_> {
@@ -127,7 +135,7 @@ impl Applier<'_, '_> {
         }
         if row.is_current() && bucket.versioning() != Versioning::Off {
             self.add_version(bucket, &read.key, Some(row), delete_marker())?;
-        } else if !self.remove_version(bucket, &read.key, row, false)? {
+        } else if !self.delete_entry(bucket, &read.key, row, false)? {
             counts.locked += 1;
             return Ok(());
         }
@@ -138,24 +146,24 @@ impl Applier<'_, '_> {
     /// Queues a rewrite, and returns whether the queue has grown. A version whose blocks are erasure-coded already
     /// only takes its new class.
     fn queue_rewrite(&mut self, bucket: &BucketRow, rewrite: &Rewrite) -> Result<bool, TableError> {
-        let row = history::by_rank::<KeyRow>(self.tables, bucket, &rewrite.key, rewrite.rank)?;
-        // A transition may have given the version another generation meanwhile, and it must still be encrypted.
-        let is_plain = |row: &KeyRow| row.attributes.as_ref().is_none_or(|attributes| attributes.encryption.is_none());
-        let is_wanted = |row: &KeyRow| row.generation == rewrite.generation || (rewrite.encrypts && is_plain(row));
-        let Some(mut row) = row.filter(is_wanted) else { return Ok(false) };
-        let rewrite = &Rewrite { generation: row.generation, ..rewrite.clone() };
+        let Some(Queued { name, mut row, rewrite, .. }) = find_queued(self.tables, bucket, rewrite.clone())? else {
+            return Ok(false);
+        };
+        // A transition or an append may have given the version another generation, and it must still be encrypted.
+        if row.generation != rewrite.generation && !(rewrite.encrypts && is_plain(&row)) {
+            return Ok(false);
+        }
         let row_key = version_key(BucketId::of(bucket), &rewrite.key, rewrite.rank);
         let queued = self.tables.get(&REWRITES, &row_key)?;
-        let encrypts = rewrite.encrypts
-            || queued.as_ref().is_some_and(|queued| queued.encrypts && queued.generation == rewrite.generation);
+        let encrypts = rewrite.encrypts || (queued.as_ref().is_some_and(|queued| queued.encrypts) && is_plain(&row));
         if !encrypts && row.content()?.blocks.iter().all(|block| block.code().is_coded()) {
             row.attributes.get_or_insert_default().storage_class.clone_from(&rewrite.storage_class);
-            self.store_attributes(bucket, &rewrite.key, &row)?;
+            self.store_attributes(bucket, &name, &row)?;
             return Ok(false);
         }
         // A gateway may be at work on the queued task, so only a request to encrypt replaces it.
-        if queued.as_ref().is_none_or(|queued| queued.generation != rewrite.generation || rewrite.encrypts) {
-            self.tables.put(&REWRITES, row_key, rewrite);
+        if queued.as_ref().is_none_or(|queued| queued.generation != row.generation || rewrite.encrypts) {
+            self.tables.put(&REWRITES, row_key, &Rewrite { generation: row.generation, encrypts, ..rewrite });
         }
         Ok(queued.is_none())
     }
@@ -177,18 +185,30 @@ impl Applier<'_, '_> {
         if !finish.failure.is_empty() {
             progress.failed_rewrites += 1;
             progress.last_failure = finish.failure.chars().take(MAX_FAILURE_CHARACTERS).collect();
-        } else if !finish.is_withdrawn {
-            rewritten = self.rewrite(find_bucket(self.tables, &progress.bucket)?, rewrite, finish)?;
+        } else {
+            let bucket = find_bucket(self.tables, &progress.bucket)?;
+            match find_queued(self.tables, &bucket, rewrite)? {
+                Some(queued) if queued.row.generation == finish.generation && !finish.is_withdrawn => {
+                    rewritten = self.rewrite(bucket, queued, finish)?;
+                }
+                // An append has come first. It leaves the object unencrypted, and no later pass would encrypt it.
+                Some(Queued { row, rewrite, .. })
+                    if row.generation != finish.generation && rewrite.encrypts && is_plain(&row) =>
+                {
+                    self.tables.put(&REWRITES, finish.id, &Rewrite { generation: row.generation, ..rewrite });
+                    progress.pending_rewrites += 1;
+                }
+                _ => {}
+            }
             progress.finished_rewrites += u64::from(rewritten);
         }
         self.tables.put(&LIFECYCLE_PROGRESS, progress_key, &row);
         Ok(FinishRewriteResponse { rewritten })
     }
 
-    /// Gives a version its new blocks, unless a write has come first. Uncommitted blocks end with their lease.
-    fn rewrite(&mut self, before: BucketRow, rewrite: Rewrite, finish: FinishRewrite) -> Result<bool, Fault> {
-        let old = history::by_rank::<KeyRow>(self.tables, &before, &rewrite.key, rewrite.rank)?;
-        let Some(old) = old.filter(|row| row.generation == rewrite.generation) else { return Ok(false) };
+    /// Gives a version its new blocks, and returns whether it did. Uncommitted blocks end with their lease.
+    fn rewrite(&mut self, before: BucketRow, queued: Queued, finish: FinishRewrite) -> Result<bool, Fault> {
+        let Queued { name, row: old, rewrite, .. } = queued;
         if rewrite.encrypts != finish.encryption.is_some() {
             return Err(Reason::PreconditionFailed.because("the rewrite has changed since it was handed out").into());
         }
@@ -209,7 +229,7 @@ impl Applier<'_, '_> {
         self.commit_blocks(&content)?;
         let new = KeyRow { content: Some(content), attributes: Some(attributes), ..old.clone() };
         let mut bucket = before.clone();
-        self.replace_version(&mut bucket, &rewrite.key, old, new)?;
+        self.replace_version(&mut bucket, &name, old, new)?;
         self.store_counts(&before, &bucket)?;
         Ok(true)
     }

@@ -1,4 +1,7 @@
 //! Plans the next step of a pass over a bucket, on the leader. A pass reads the bucket's versions and then its uploads.
+//!
+//! A rename can take an object from ahead of the pass to behind it. The rules meet it in the next pass. A request to
+//! encrypt gets only one pass, so that one reads the renamed objects apart, in an order that no rename changes.
 
 use ozone_consensus::Fault;
 use ozone_core::limits::MIN_PART_BYTES;
@@ -11,9 +14,11 @@ use ozone_tables::{Source, TableError, number_at, number_key};
 
 use super::check::{MAX_NEWER_VERSIONS, acts_on_versions};
 use super::schedule::{Candidate, Due, Schedule, size_of, tags_of};
-use crate::ids::BucketId;
+use crate::ids::{BucketId, DirectoryId};
 use crate::namespace::history::{self, Version, Walk};
-use crate::namespace::{configs, locks};
+use crate::namespace::path_cache::{PathCache, parent_and_part};
+use crate::namespace::paths::StoredName;
+use crate::namespace::{configs, locks, renamed};
 use crate::snapshots;
 use crate::tables::{LIFECYCLE_PROGRESS, PARTS, UPLOADS, find_bucket, upload_key};
 
@@ -73,6 +78,7 @@ pub fn plan(
         encrypts,
         snapshot_times: snapshots.iter().map(|snapshot| snapshot.created_at_ms).collect(),
         counts: LifecyclePass::default(),
+        passed_rows: 0,
         blocks: 0,
         step: LifecycleStep {
             bucket: bucket.name.clone(),
@@ -84,9 +90,13 @@ pub fn plan(
         },
     };
     let mut cursor = row.cursor.clone().or(Some(LifecycleCursor::default()));
-    if let Some(from) = cursor.take_if(|cursor| !cursor.in_uploads) {
+    if let Some(from) = cursor.take_if(|cursor| !cursor.in_renamed && !cursor.in_uploads) {
+        let renamed = LifecycleCursor { in_renamed: true, ..LifecycleCursor::default() };
+        cursor = planner.read_versions(source, from)?.or(Some(renamed));
+    }
+    if let Some(from) = cursor.take_if(|cursor| cursor.in_renamed) {
         let uploads = LifecycleCursor { in_uploads: true, ..LifecycleCursor::default() };
-        cursor = planner.read_versions(source, from)?.or(Some(uploads));
+        cursor = planner.read_renamed(source, from)?.or(Some(uploads));
     }
     if let Some(from) = cursor.take_if(|cursor| cursor.in_uploads) {
         cursor = planner.read_uploads(source, from)?;
@@ -107,6 +117,8 @@ struct Planner<'a> {
     encrypts: bool,
     snapshot_times: Vec<u64>,
     counts: LifecyclePass,
+    /// The rows that the step has read, and that do not count as examined.
+    passed_rows: u64,
     /// An estimate of the blocks that the step's changes have.
     blocks: u64,
     step: LifecycleStep,
@@ -114,7 +126,9 @@ struct Planner<'a> {
 
 impl Planner<'_> {
     fn is_full(&self) -> bool {
-        self.counts.examined >= STEP_ROWS || changes_in(&self.step) >= STEP_CHANGES || self.blocks >= STEP_BLOCKS
+        self.counts.examined + self.passed_rows >= STEP_ROWS
+            || changes_in(&self.step) >= STEP_CHANGES
+            || self.blocks >= STEP_BLOCKS
     }
 
     /// Returns where the pass goes on, or `None` once it has read the last version.
@@ -127,40 +141,105 @@ impl Planner<'_> {
         walk.seek_past(&at.key, at.rank)?;
         let mut newer =
             history::count_newer(source, self.bucket, &at.key, at.rank.saturating_sub(1), MAX_NEWER_VERSIONS)?;
-        let prefixes = self.schedule.rules().filter(|rule| acts_on_versions(rule)).map(|rule| rule.prefix());
+        let mut paths = PathCache::new(source, self.bucket);
         while !self.is_full() {
             let Some((name, row)) = walk.take()? else { return Ok(None) };
-            if !self.encrypts && !prefixes.clone().any(|prefix| name.starts_with(prefix)) {
-                let Some(next) = prefixes.clone().filter(|prefix| **prefix > *name).min() else { return Ok(None) };
-                walk.seek_key(next);
+            let path = paths.path_of(&name)?;
+            let Some(path) = path.as_deref().filter(|path| self.prefixes().any(|prefix| path.starts_with(prefix)))
+            else {
+                let Some(next) = self.next_selected_name(&name, path.as_deref())? else { return Ok(None) };
+                walk.seek_key(&next);
+                self.passed_rows += 1;
+                newer = 0;
+                at = LifecycleCursor { key: next, rank: u64::MAX, ..LifecycleCursor::default() };
                 continue;
-            }
+            };
             if name != at.key {
                 newer = 0;
             }
-            let is_alone = row.is_latest() && !walk.has_more_of(&name)?;
-            self.judge(&Candidate { name: &name, row: &row, newer, is_alone });
+            if row.is_implicit_directory() {
+                self.passed_rows += 1;
+            } else {
+                let is_alone = row.is_latest() && !walk.has_more_of(&name)?;
+                self.judge(&name, &Candidate { name: path, row: &row, newer, is_alone });
+            }
             newer = newer.saturating_add(u32::from(!row.is_latest() && !row.is_marker()));
             at = LifecycleCursor { key: name, rank: row.rank(), ..LifecycleCursor::default() };
         }
         Ok(Some(at))
     }
 
-    fn judge(&mut self, candidate: &Candidate<'_>) {
-        let Candidate { name, row, .. } = *candidate;
-        self.counts.examined += 1;
-        let is_locked = row
-            .attributes
+    /// The prefixes of the paths that the pass must look at.
+    fn prefixes(&self) -> impl Iterator<Item = &str> {
+        let of_rules = self.schedule.rules().filter(|rule| acts_on_versions(rule)).map(|rule| rule.prefix());
+        self.encrypts.then_some("").into_iter().chain(of_rules)
+    }
+
+    /// Returns the first stored name after `name` that a prefix may select. `path` is the path of `name`, which none
+    /// selects, or `None` under a deleted directory.
+    fn next_selected_name(&self, name: &str, path: Option<&str>) -> Result<Option<String>, TableError> {
+        if !self.bucket.has_directories() {
+            return Ok(self.prefixes().filter(|prefix| *prefix > name).min().map(str::to_owned));
+        }
+        if self.prefixes().next().is_none() {
+            return Ok(None);
+        }
+        let (parent, part) = parent_and_part(name)?;
+        let directory = path.and_then(|path| path.strip_suffix(part));
+        let rests = self.prefixes().filter_map(|prefix| prefix.strip_prefix(directory?));
+        let next = match rests.filter(|rest| *rest > part).min() {
+            Some(rest) => StoredName::join(parent, rest),
+            None => StoredName::join(DirectoryId(parent.0.saturating_add(1)), ""),
+        };
+        Ok(Some((*next).to_owned()))
+    }
+
+    /// Queues the renamed objects that are to be encrypted. Returns where the pass goes on, or `None` after the last.
+    fn read_renamed(
+        &mut self,
+        source: &impl Source,
+        at: LifecycleCursor,
+    ) -> Result<Option<LifecycleCursor>, TableError> {
+        if !self.encrypts {
+            return Ok(None);
+        }
+        let mut paths = PathCache::new(source, self.bucket);
+        // This cursor names the object with which the pass goes on.
+        for object in renamed::walk(source, self.bucket, &at.key, at.rank)? {
+            let object = object?;
+            if self.is_full() {
+                return Ok(Some(LifecycleCursor { key: object.first_name, rank: object.rank, ..at }));
+            }
+            self.passed_rows += 1;
+            let row: VersionRow = object.row(source, self.bucket)?;
+            if let Some(path) = paths.path_of(&object.name)?
+                && self.should_encrypt(&row)
+            {
+                let candidate = Candidate { name: &path, row: &row, newer: 0, is_alone: false };
+                self.queue(&object.name, &candidate, self.schedule.due_class(&candidate, self.now), true);
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_locked(&self, row: &VersionRow) -> bool {
+        row.attributes
             .as_ref()
-            .is_some_and(|labels| locks::is_locked(labels.retention.as_ref(), labels.legal_hold(), self.now, false));
+            .is_some_and(|labels| locks::is_locked(labels.retention.as_ref(), labels.legal_hold(), self.now, false))
+    }
+
+    /// Adds to the step what is due for the version that is stored under `name`.
+    fn judge(&mut self, name: &str, candidate: &Candidate<'_>) {
+        let row = candidate.row;
+        self.counts.examined += 1;
         let class = match self.schedule.due(candidate, self.now) {
             // A delete marker may hide a locked version, because that removes nothing.
-            Some(Due::Expiration { .. }) if is_locked && !row.is_latest() => {
+            Some(Due::Expiration { .. }) if self.is_locked(row) && !row.is_latest() => {
                 self.counts.locked += 1;
                 self.schedule.due_class(candidate, self.now)
             }
             Some(Due::Expiration { newer_versions }) => {
-                self.expire(name, row, newer_versions);
+                self.expire(name, candidate, newer_versions);
                 if !row.is_latest() || self.bucket.versioning() == Versioning::Off {
                     return;
                 }
@@ -169,19 +248,31 @@ impl Planner<'_> {
             Some(Due::Transition(class)) => Some(class),
             None => None,
         };
-        let encrypts = self.should_encrypt(row, is_locked);
+        let encrypts = renamed::former_name(row).is_none() && self.should_encrypt(row);
         if class.is_some() || encrypts {
-            self.blocks += size_of(row) / MIN_PART_BYTES;
-            let storage_class = class.unwrap_or_default().to_owned();
-            let (rank, generation) = (row.rank(), row.generation);
-            self.step.rewrites.push(Rewrite { key: name.to_owned(), rank, generation, storage_class, encrypts });
+            self.queue(name, candidate, class, encrypts);
         }
     }
 
-    fn expire(&mut self, name: &str, row: &VersionRow, newer_versions: u32) {
+    fn queue(&mut self, name: &str, candidate: &Candidate<'_>, class: Option<&str>, encrypts: bool) {
+        let row = candidate.row;
+        self.blocks += size_of(row) / MIN_PART_BYTES;
+        self.step.rewrites.push(Rewrite {
+            key: renamed::former_name(row).unwrap_or(name).to_owned(),
+            path: candidate.name.to_owned(),
+            rank: row.rank(),
+            generation: row.generation,
+            storage_class: class.unwrap_or_default().to_owned(),
+            encrypts,
+        });
+    }
+
+    fn expire(&mut self, name: &str, candidate: &Candidate<'_>, newer_versions: u32) {
+        let row = candidate.row;
         self.blocks += size_of(row) / MIN_PART_BYTES;
         self.step.expired.push(lifecycle_step::Version {
             key: name.to_owned(),
+            path: candidate.name.to_owned(),
             rank: row.rank(),
             generation: row.generation,
             replaced_at: row.replaced_at(),
@@ -192,11 +283,12 @@ impl Planner<'_> {
 
     /// Whether to queue a version to be encrypted. One that a lock or a snapshot holds is counted instead: a lock
     /// promises that the version is left alone, and a snapshot would keep the unencrypted blocks anyway.
-    fn should_encrypt(&mut self, row: &VersionRow, is_locked: bool) -> bool {
+    fn should_encrypt(&mut self, row: &VersionRow) -> bool {
         let is_plain = !row.is_marker() && row.attributes.as_ref().is_none_or(|labels| labels.encryption.is_none());
-        if !self.encrypts || !is_plain {
+        if !self.encrypts || !is_plain || row.directory.is_some() {
             return false;
         }
+        let is_locked = self.is_locked(row);
         let was_current = row.modified_at_ms..=row.replaced_at().map_or(u64::MAX, |replaced| replaced.wall_ms);
         let in_snapshot = self.snapshot_times.iter().any(|taken_ms| was_current.contains(taken_ms));
         self.counts.held_by_locks += u64::from(is_locked);

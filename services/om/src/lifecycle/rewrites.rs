@@ -15,7 +15,7 @@ use prost::Message;
 use super::check::MAX_NEWER_VERSIONS;
 use super::schedule::{Candidate, Schedule};
 use crate::ids::BucketId;
-use crate::namespace::{configs, history};
+use crate::namespace::{configs, history, paths, renamed};
 use crate::tables::{BUCKETS, HasContent, LIFECYCLE_PROGRESS, REWRITES};
 use crate::tenants;
 
@@ -32,6 +32,31 @@ pub fn cold_code(bucket: &BucketRow, default_code: ErasureCode) -> ErasureCode {
 /// The erasure code of an object of this storage class.
 pub fn code_of(bucket: &BucketRow, storage_class: &str, default_code: ErasureCode) -> ErasureCode {
     if is_cold_class(storage_class) { cold_code(bucket, default_code) } else { bucket.code() }
+}
+
+/// The version that a rewrite is about, wherever it is now.
+pub(super) struct Queued {
+    pub name: String,
+    pub path: String,
+    pub row: KeyRow,
+    /// What is still to be done.
+    pub rewrite: Rewrite,
+}
+
+/// Finds the version of a rewrite, which may have another generation by now. A transition was judged by a path, so it is
+/// dropped if the version has left that path. A request to encrypt follows the version through its renames.
+pub(super) fn find_queued(
+    source: &impl Source,
+    bucket: &BucketRow,
+    mut rewrite: Rewrite,
+) -> Result<Option<Queued>, TableError> {
+    let Some((name, row)) = renamed::locate(source, bucket, &rewrite.key, rewrite.rank)? else { return Ok(None) };
+    let Some(path) = paths::path_of(source, bucket, &name)? else { return Ok(None) };
+    if path != rewrite.path {
+        rewrite.storage_class.clear();
+    }
+    let is_wanted = rewrite.encrypts || !rewrite.storage_class.is_empty();
+    Ok(is_wanted.then_some(Queued { name, path, row, rewrite }))
 }
 
 /// What the tasks depend on, beside the tables.
@@ -117,11 +142,14 @@ fn task_for(source: &impl Source, context: &Context<'_>, id: &[u8], rewrite: Rew
     let Some(bucket) = progress.map_or(Ok(None), |progress| source.get(&BUCKETS, progress.bucket))? else {
         return Ok(Verdict::Unwanted);
     };
-    let row = history::by_rank::<KeyRow>(source, &bucket, &rewrite.key, rewrite.rank)?;
-    let Some(row) = row.filter(|row| row.generation == rewrite.generation) else { return Ok(Verdict::Unwanted) };
-    if !rewrite.encrypts && !is_transition_due(source, context, &bucket, &rewrite)? {
+    let found = find_queued(source, &bucket, rewrite)?;
+    let Some(queued) = found.filter(|queued| queued.row.generation == queued.rewrite.generation) else {
+        return Ok(Verdict::Unwanted);
+    };
+    if !queued.rewrite.encrypts && !is_transition_due(source, context, &bucket, &queued)? {
         return Ok(Verdict::Unwanted);
     }
+    let Queued { path, row, rewrite, .. } = queued;
     let encrypt = rewrite.encrypts.then(|| (context.encryption_of)(&bucket)).transpose()?;
     // The bucket's rule may have changed since the admin's command was checked.
     if let Some(Err(refusal)) = encrypt.as_ref().map(|rule| tenants::check_kms_key(&bucket.owner, rule)) {
@@ -138,7 +166,7 @@ fn task_for(source: &impl Source, context: &Context<'_>, id: &[u8], rewrite: Rew
         content: Some(content),
         code: code.into(),
         encrypt,
-        key: rewrite.key,
+        key: path,
         bucket: bucket.name,
     })))
 }
@@ -147,12 +175,12 @@ fn is_transition_due(
     source: &impl Source,
     context: &Context<'_>,
     bucket: &BucketRow,
-    rewrite: &Rewrite,
+    queued: &Queued,
 ) -> Result<bool, TableError> {
-    let Rewrite { key: name, rank, .. } = rewrite;
+    let Queued { name, path, rewrite: Rewrite { rank, .. }, .. } = queued;
     let Some(row) = history::by_rank::<VersionRow>(source, bucket, name, *rank)? else { return Ok(false) };
     let rules: LifecycleRow = configs::get(source, BucketId::of(bucket))?;
     let newer = history::count_newer(source, bucket, name, *rank, MAX_NEWER_VERSIONS)?;
-    let candidate = Candidate { name, row: &row, newer, is_alone: false };
+    let candidate = Candidate { name: path, row: &row, newer, is_alone: false };
     Ok(Schedule { row: &rules, day_ms: context.day_ms }.due_class(&candidate, context.now).is_some())
 }

@@ -200,6 +200,7 @@ mod tests {
             content: Some(Head { size: 10, ..Head::default() }),
             attributes: Some(Labels { tags, ..Labels::default() }),
             mark: Some(VersionMark { written_clock_ms: 1050, ..mark }),
+            directory: None,
             ..VersionRow::default()
         }
     }

@@ -5,6 +5,7 @@ use ozone_core::clock::now_ms;
 use ozone_core::ids::access_key_pair;
 use ozone_core::limits::{ADMIN_USER, MAX_PAGE_ENTRIES};
 use ozone_core::node::blocking;
+use ozone_core::version::{Feature, client_version};
 use ozone_proto::config_change::Config;
 use ozone_proto::om_admin_server::OmAdmin;
 use ozone_proto::om_command::{
@@ -13,11 +14,11 @@ use ozone_proto::om_command::{
 };
 use ozone_proto::write_request::{CopyKey, Operation};
 use ozone_proto::{
-    AccessExplanation, AccessKey, AccessKeys, ConfigChange, DeletionHoldRequest, DeletionHolds, DiffPage, DiffRequest,
-    Empty, GetSnapshotScheduleResponse, GetTenantResponse, ListTenantsRequest, ListTenantsResponse, ListUsersRequest,
-    ListUsersResponse, OmKnowledge, Orphans, OrphansRequest, Reason, Refusal, RevokeKeyRequest, RotateKeyRequest,
-    SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, StoredAccessKey, Target, Tenant, TenantRequest, User,
-    UserRequest, Versioning, WriteRequest,
+    AccessExplanation, AccessKey, AccessKeys, Change, ConfigChange, DeletionHoldRequest, DeletionHolds, DiffPage,
+    DiffRequest, Empty, GetSnapshotScheduleResponse, GetTenantResponse, ListTenantsRequest, ListTenantsResponse,
+    ListUsersRequest, ListUsersResponse, OmKnowledge, Orphans, OrphansRequest, Reason, Refusal, RevokeKeyRequest,
+    RotateKeyRequest, SetSnapshotScheduleRequest, Snapshot, SnapshotRequest, StoredAccessKey, Target, Tenant,
+    TenantRequest, User, UserRequest, Versioning, WriteRequest,
 };
 use ozone_tables::Source;
 use tonic::{Request, Response};
@@ -29,7 +30,7 @@ use crate::keyring::issue_access_key;
 use crate::namespace::users;
 use crate::schedules::timetable::{Now, Timetable};
 use crate::tables::{DELETION_HOLDS, TENANTS, USERS, find_bucket};
-use crate::{authorization, schedules, snapshots};
+use crate::{authorization, schedules};
 
 fn new_access_key(user: String) -> Option<NewAccessKey> {
     let (id, secret) = access_key_pair();
@@ -210,7 +211,12 @@ impl OmAdmin for Om {
     }
 
     async fn diff_snapshots(&self, request: Request<DiffRequest>) -> RpcResult<DiffPage> {
-        self.scan_read(move |view| snapshots::diff(view, request.get_ref(), MAX_PAGE_ENTRIES as usize)).await
+        let client = client_version(request.metadata());
+        let page = self.diff_page(request.into_inner()).await?;
+        if page.entries.iter().any(|entry| entry.change() == Change::Renamed) {
+            Feature::DIRECTORIES.require_client(client)?;
+        }
+        Ok(Response::new(page))
     }
 
     async fn hold_deletions(&self, request: Request<DeletionHoldRequest>) -> RpcResult<Empty> {

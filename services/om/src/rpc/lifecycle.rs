@@ -27,8 +27,8 @@ use crate::handle::Om;
 use crate::lifecycle::check;
 use crate::lifecycle::rewrites::{self, Context};
 use crate::lifecycle::schedule::Schedule;
-use crate::namespace::history::{self, Version};
-use crate::namespace::{rewind, uploads};
+use crate::namespace::history::Version;
+use crate::namespace::{paths, rewind, uploads};
 use crate::tables::{LIFECYCLE_PROGRESS, find_bucket};
 use crate::{keyring, tenants};
 
@@ -81,7 +81,7 @@ impl Om {
             if !response.upload_id.is_empty() {
                 return Ok(schedule.abort(&uploads::find(&view, &bucket, &target.key, &response.upload_id)?));
             }
-            let row = history::current::<VersionRow>(&view, &bucket, &target.key)?;
+            let row = paths::object::<VersionRow>(&view, &bucket, &target.key, "")?;
             let written = row.filter(|row| {
                 row.modified_at_ms == response.modified_at_ms && row.id_in(&bucket) == response.version_id
             });

@@ -1,16 +1,24 @@
-//! Finds a key in its bucket or under `.snapshot/NAME/`, and lists the keys there.
+//! Finds a key in its bucket or under `.snapshot/NAME/`, lists the keys there, and makes the other queries that
+//! need the checkpoints of snapshots.
 
 use ozone_consensus::Fault;
-use ozone_core::limits::MAX_PAGE_ENTRIES;
-use ozone_proto::{BucketRow, KeyRow, ListKeysResponse, ListRequest, ListedKey, NULL_VERSION, Reason, Refusal};
+use ozone_core::limits::{MAX_PAGE_ENTRIES, SNAPSHOT_PREFIX};
+use ozone_core::node::blocking;
+use ozone_proto::om_command::Write;
+use ozone_proto::om_command::write::{CopyKey, CopyPart, Operation};
+use ozone_proto::{
+    BucketRow, DiffPage, DiffRequest, KeyRow, ListKeysResponse, ListRequest, ListedKey, NULL_VERSION, Reason, Refusal,
+    SnapshotRow,
+};
 use ozone_tables::{Database, Source, View};
 
 use crate::cached_reads;
 use crate::handle::Om;
 use crate::namespace::history::Version;
-use crate::namespace::keys;
 use crate::namespace::listing::{self, common_prefix};
-use crate::snapshots::{self, find_id, no_such_snapshot, root, split_path};
+use crate::namespace::{keys, paths};
+use crate::snapshots::{self, Comparison, Search, Sought, find_id, no_such_snapshot, root, split_path};
+use crate::tables::{BUCKETS, find_bucket};
 
 impl Om {
     /// Runs `query` on the checkpoint of the bucket's snapshot `name`.
@@ -25,6 +33,78 @@ impl Om {
         let owned = bucket.clone();
         let answer = self.0.group.read_retained(id.0, move |snapshot| query(snapshot, owned)).await?;
         Ok(answer.ok_or_else(|| no_such_snapshot(bucket, name))??)
+    }
+
+    /// Returns one page of the difference between two snapshots.
+    pub(super) async fn diff_page(&self, request: DiffRequest) -> Result<DiffPage, Refusal> {
+        let limit = MAX_PAGE_ENTRIES as usize;
+        let database = self.read_linearizable().await?;
+        let bucket = find_bucket(&*database, &request.bucket)?;
+        if !snapshots::needs_comparison(&bucket) {
+            // Both snapshots are older than this reading of the bucket, so a later rename cannot lie between them.
+            return Ok(blocking(move || snapshots::diff(&database.view(), &request, limit)).await?);
+        }
+        let ids = [request.from, request.to];
+        let comparison = blocking(move || Comparison::plan(&database.view(), bucket, &request, limit)).await?;
+        let page = self.0.group.read_retained_pair(ids, move |[from, to]| comparison.run(from, to)).await?;
+        Ok(page.ok_or_else(snapshots::snapshot_deleted)??)
+    }
+
+    /// Returns for each version its path under `.snapshot/`, if a snapshot of this chain may show it.
+    pub(super) async fn paths_in_snapshots(
+        &self,
+        bucket: &BucketRow,
+        chain: &[SnapshotRow],
+        sought: Vec<Sought>,
+    ) -> Result<Vec<Option<String>>, Refusal> {
+        if !bucket.has_directories() {
+            let path = |sought: Sought| {
+                let holder = chain.iter().rfind(|snapshot| !snapshot.deleted && snapshot.id <= sought.newest.0)?;
+                Some(root(&holder.name) + &sought.stored_name)
+            };
+            return Ok(sought.into_iter().map(path).collect());
+        }
+        let mut search = Search::new(sought);
+        for snapshot in chain.iter().rev() {
+            if !search.wants(snapshot) {
+                continue;
+            }
+            let look = {
+                let (search, bucket, snapshot) = (search.clone(), bucket.clone(), snapshot.clone());
+                move |checkpoint: &Database| search.look_in(checkpoint, &bucket, &snapshot)
+            };
+            // If the snapshot has been deleted meanwhile, the search goes on in the older ones.
+            if let Some(advanced) = self.0.group.read_retained(snapshot.id, look).await? {
+                search = advanced?;
+            }
+        }
+        Ok(search.paths)
+    }
+
+    /// Gives a copy the stored name of its source, if that is in a snapshot of a directory bucket. Applying reads no
+    /// checkpoint, and the path may lead elsewhere in the bucket by now. Without the name, the copy cannot share blocks.
+    pub(super) async fn place_snapshot_source(&self, write: &mut Write) -> Result<(), Refusal> {
+        let source = match &mut write.operation {
+            Some(Operation::CopyKey(CopyKey { source, .. }) | Operation::CopyPart(CopyPart { source, .. })) => {
+                source.as_mut()
+            }
+            _ => None,
+        };
+        let Some(source) = source.filter(|source| source.key.starts_with(SNAPSHOT_PREFIX)) else { return Ok(()) };
+        let database = self.read_linearizable().await?;
+        let Some(bucket) = database.get(&BUCKETS, &source.bucket)?.filter(BucketRow::has_directories) else {
+            return Ok(());
+        };
+        let Some((snapshot, path)) = split_path(&bucket, &source.key) else { return Ok(()) };
+        let path = path.to_owned();
+        let resolve = move |checkpoint: &Database, bucket| Ok(paths::resolve(checkpoint, &bucket, &path)?);
+        match self.in_snapshot(&*database, &bucket, snapshot, resolve).await {
+            Ok(Some(name)) => source.stored_name = (*name).to_owned(),
+            Err(refusal) if refusal.reason() != Reason::NoSuchSnapshot => return Err(refusal),
+            // The refusal is left to applying, which comes after the check of access.
+            _ => {}
+        }
+        Ok(())
     }
 
     /// Finds a version of a key in the bucket, or in one of its snapshots if the path starts with `.snapshot/NAME/`.

@@ -14,7 +14,7 @@ use crate::tables::REWRITES;
 
 const DAY_MS: u64 = 100;
 
-fn expiring() -> LifecycleRule {
+pub fn expiring() -> LifecycleRule {
     let expiration = Some(Expiration { days: Some(1), ..Expiration::default() });
     LifecycleRule { enabled: true, expiration, ..LifecycleRule::default() }
 }
@@ -26,18 +26,18 @@ fn expiring_noncurrent(newer_versions: Option<u32>) -> LifecycleRule {
 
 impl Fixture {
     /// Puts a rule, lets its days pass, and plans the first step of the pass.
-    fn plan_with(&mut self, rule: LifecycleRule) -> LifecycleStep {
+    pub fn plan_with(&mut self, rule: LifecycleRule) -> LifecycleStep {
         self.configure(Config::Lifecycle(Lifecycle { rules: vec![rule], ..Lifecycle::default() })).unwrap();
         self.now_ms += 10 * DAY_MS;
         self.next_step().unwrap()
     }
 
-    fn next_step(&self) -> Option<LifecycleStep> {
+    pub fn next_step(&self) -> Option<LifecycleStep> {
         let now = Moment { wall_ms: self.now_ms, clock_ms: self.now_ms };
         pass::next_step(&self.database, 0, DAY_MS, now).unwrap()
     }
 
-    fn take(&self, step: LifecycleStep) {
+    pub fn take(&self, step: LifecycleStep) {
         self.run(Command::LifecycleStep(step)).unwrap();
     }
 

@@ -65,7 +65,7 @@ impl Fixture {
         let mut request = KeyBlocksRequest { bucket: "bucket".into(), cursor: Vec::new() };
         let mut all = Vec::new();
         loop {
-            let page = key_blocks::page(&self.database, &request, 2).unwrap();
+            let page = key_blocks::page(&self.database, &request, 2).unwrap().page;
             all.extend(page.keys.into_iter().map(|key| (key.key, key.blocks[0].local_id)));
             if page.next.is_empty() {
                 return all;

@@ -96,7 +96,7 @@ impl Fixture {
         let mut request = KeyBlocksRequest { bucket: "bucket".into(), cursor: Vec::new() };
         let mut blocks = BTreeSet::new();
         loop {
-            let page = key_blocks::page(&self.database, &request, 2).unwrap();
+            let page = key_blocks::page(&self.database, &request, 2).unwrap().page;
             blocks.extend(page.keys.iter().flat_map(|key| &key.blocks).map(|block| block.local_id));
             request.cursor = page.next;
             if request.cursor.is_empty() {

@@ -11,7 +11,7 @@ use std::io::{self, Write};
 
 use clap::Subcommand;
 use ozone_client::Cluster;
-use ozone_proto::{DiffEntry, DiffRequest, Snapshot};
+use ozone_proto::{Change, DiffEntry, DiffRequest, Snapshot};
 use serde_json::{Value, json};
 
 use self::path::{find, prefix_of};
@@ -71,18 +71,22 @@ impl Command {
     }
 }
 
+fn diff_line(entry: DiffEntry, as_json: bool) -> String {
+    let change = entry.change().name().to_lowercase();
+    let renamed_from = (entry.change() == Change::Renamed).then(|| Value::from(entry.renamed_from));
+    let key = Value::from(entry.key);
+    match (renamed_from, as_json) {
+        (Some(from), true) => json!({"key": key, "change": change, "renamed_from": from}).to_string(),
+        (None, true) => json!({"key": key, "change": change}).to_string(),
+        (Some(from), false) => format!("{change:10}{} -> {}", format_cell("key", &from), format_cell("key", &key)),
+        (None, false) => format!("{change:10}{}", format_cell("key", &key)),
+    }
+}
+
 async fn diff(cluster: &Cluster, bucket: String, names: [&str; 2], output: Output) -> anyhow::Result<()> {
     let snapshots = cluster.om().snapshots(&bucket).await?;
     let [from, to] = names.map(|name| find(&snapshots, &bucket, name).map(|snapshot| snapshot.id));
-    let line = |entry: DiffEntry| {
-        let change = entry.change().name().to_lowercase();
-        let key = Value::from(entry.key);
-        if output.json {
-            format!("{}\n", json!({"key": key, "change": change}))
-        } else {
-            format!("{change:10}{}\n", format_cell("key", &key))
-        }
-    };
+    let line = |entry| diff_line(entry, output.json) + "\n";
     let mut request = DiffRequest { from: from?, to: to?, bucket, after: String::new() };
     loop {
         let page = cluster.om().diff_snapshots(request.clone()).await?;
