@@ -132,9 +132,9 @@ async fn lists_are_paged_the_metrics_agree_with_them_and_a_wrong_request_is_name
     let cluster = LocalCluster::quick(3, "").await;
     let id = fill(&cluster, &["a", "b", "c", "d", "e"]).await;
     let console = Console::of(&cluster);
-    for bucket in ["archive", "backups"] {
-        cluster.s3().create_bucket(bucket).await.unwrap();
-        cluster.s3().put(bucket, "key", content(0, 10)).await.unwrap();
+    for (bucket, layout) in [("archive", "directory"), ("backups", "flat")] {
+        cluster.ozone(&["bucket", "create", bucket, "--layout", layout]).await;
+        cluster.s3().put(bucket, "some/key", content(0, 10)).await.unwrap();
         cluster.settle_all().await;
     }
     let ids: Value = cluster.containers().await.iter().map(|container| container["id"].clone()).collect();
@@ -143,6 +143,9 @@ async fn lists_are_paged_the_metrics_agree_with_them_and_a_wrong_request_is_name
     assert_eq!(console.paged("/containers?show=Troubled", "containers", "id").await, json!([]));
     assert_eq!(console.paged(&format!("/containers/{id}/keys"), "keys", "key").await, json!(["a", "b", "c", "d", "e"]));
     assert_eq!(console.paged("/buckets", "buckets", "bytes").await, json!([10, 10, 5000]));
+    assert_eq!(console.paged("/buckets", "buckets", "layout").await, json!(["directory", "flat", "flat"]));
+    let archived = &cluster.ozone(&["key", "info", "archive/some/key"]).await["blocks"][0]["container"];
+    assert_eq!(console.paged(&format!("/containers/{archived}/keys"), "keys", "key").await, json!(["some/key"]));
     console
         .wait_for_metrics(&[
             "ozone_cluster_healthy 1",
