@@ -27,10 +27,10 @@ fn three_pods_fail_no_request_when_one_is_lost_or_replaced_or_all_are_rolled() {
 
     let claims = || namespace.metadata("pvc", "uid");
     let first_claims = claims();
-    namespace.kubectl("annotate pod demo-server-1 ozone-rs.dev/replace=true").run();
-    namespace.await_event("Warning", "MemberReplaced");
-    store.await_condition("Ready=False");
-    store.await_condition("Ready=True");
+    store.recover_from(|| {
+        namespace.kubectl("annotate pod demo-server-1 ozone-rs.dev/replace=true").run();
+        namespace.await_event("Warning", "MemberReplaced");
+    });
     store.await_condition("Healthy=True");
     let new_claims: Vec<_> =
         claims().into_iter().filter(|claim| !first_claims.contains(claim)).map(|claim| claim.0).collect();

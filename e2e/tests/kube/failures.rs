@@ -15,10 +15,10 @@ fn ordinal_zero_with_an_empty_disk_joins_the_existing_group() {
         || ["scm", "om"].map(|role| namespace.get(&format!("pvc/data-demo-{role}-0"))["spec"]["volumeName"].clone());
     let before = volumes();
 
-    namespace.kubectl("delete --wait=false pvc data-demo-scm-0 data-demo-om-0").run();
-    namespace.kubectl("delete --wait=false pods demo-scm-0 demo-om-0").run();
-    store.await_condition("Ready=False");
-    store.await_condition("Ready=True");
+    store.recover_from(|| {
+        namespace.kubectl("delete --wait=false pvc data-demo-scm-0 data-demo-om-0").run();
+        namespace.kubectl("delete --wait=false pods demo-scm-0 demo-om-0").run();
+    });
     store.await_condition("Healthy=True");
 
     assert!(volumes().iter().all(|volume| !before.contains(volume)));

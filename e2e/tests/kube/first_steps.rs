@@ -36,9 +36,9 @@ fn the_small_example_serves_s3_and_loses_nothing_when_every_pod_is_deleted() {
     let addresses =
         || namespace.list("pods").iter().map(|pod| text(&pod["status"]["podIP"]).to_owned()).collect::<Vec<_>>();
     let before = addresses();
-    namespace.kubectl("delete pods --all --wait=false").run();
-    store.await_condition("Ready=False");
-    store.await_condition("Ready=True");
+    store.recover_from(|| {
+        namespace.kubectl("delete pods --all --wait=false").run();
+    });
     for (key, body) in &objects {
         store.assert_holds(key, body);
     }

@@ -46,9 +46,9 @@ fn the_longest_name_works_and_the_policy_delete_leaves_nothing_behind() {
     let body = store.write("doomed", 1000);
     store.await_condition("UpToDate=True");
     // Only deleting the OzoneCluster deletes the data. Deleting its StatefulSets does not.
-    store.namespace.kubectl("delete statefulsets --all --cascade=foreground").run();
-    store.await_condition("Ready=False");
-    store.await_condition("Ready=True");
+    store.recover_from(|| {
+        store.namespace.kubectl("delete statefulsets --all --cascade=foreground").run();
+    });
     store.assert_holds("doomed", &body);
     store.delete();
     store.namespace.await_none("pvc,secrets");

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::s3::{BUCKET, S3};
 use super::tools::Call;
-use super::{Namespace, image, text};
+use super::{Namespace, eventually, image, text};
 
 pub struct Store {
     pub namespace: Namespace,
@@ -50,6 +50,25 @@ impl Store {
     #[track_caller]
     pub fn await_condition(&self, wanted: &str) -> String {
         self.namespace.await_condition(&self.object(), wanted)
+    }
+
+    /// Runs `disruption` on a ready store, and waits until the store has stopped being ready and is ready again.
+    ///
+    /// This compares the times of the condition's transitions, because an outage can be shorter than a poll.
+    #[track_caller]
+    pub fn recover_from(&self, disruption: impl FnOnce()) {
+        let ready_since = || {
+            let status = self.status();
+            let mut conditions = status["conditions"].as_array().into_iter().flatten();
+            let ready = conditions.find(|held| held["type"] == "Ready" && held["status"] == "True");
+            ready.map(|held| held["lastTransitionTime"].clone()).ok_or_else(|| status.to_string())
+        };
+        let before = eventually("the store to be ready", ready_since);
+        disruption();
+        eventually("the store to be ready again", || match ready_since()? {
+            since if since == before => Err(format!("it has been ready since {since}")),
+            _ => Ok(()),
+        });
     }
 
     /// Waits until Recon's pod is ready. The `Ready` condition does not cover Recon.
