@@ -6,13 +6,14 @@ use std::ops::Range;
 use std::sync::LazyLock;
 
 use ozone_core::checksum::CHECKSUM_UNIT_BYTES;
-use ozone_core::limits::{MAX_CHUNK_BYTES, SMALL_CHUNK_BYTES};
+use ozone_core::limits::MAX_CHUNK_BYTES;
 use ozone_core::transport::FileRange;
 use ozone_proto::{ChunkData, ChunkId, ChunkRecord, Reason, Refusal};
 use ozone_tables::Cached;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::ReadWriteFlags;
 
+use super::compact::is_small_enough_to_move;
 use super::frames::read_at;
 use super::{DATA_FILE, Replica, io_refusal};
 use crate::volume::index::{CHUNKS, chunk_key};
@@ -84,7 +85,7 @@ impl Replica {
     /// gives `None` on any failure, which [`Self::read`] then names.
     pub fn load_range(&self, id: ChunkId, range: Range<usize>) -> Option<(FileRange, Vec<u32>)> {
         // Compaction could move a small chunk before it has been sent.
-        let record = self.record_of(id).ok()?.filter(|record| record.length as usize > SMALL_CHUNK_BYTES);
+        let record = self.record_of(id).ok()?.filter(|record| !is_small_enough_to_move(record));
         let Located { start, checksums } = self.locate(record, &range).ok()?;
         let file = File::open(self.dir().join(DATA_FILE)).ok()?;
         let loaded = rustix::fs::sendfile(DISCARD.as_ref()?, &file, Some(&mut { start }), range.len());
