@@ -42,7 +42,7 @@ impl Cluster {
         let pieces = stream::iter([Piece::Backup(header)]).chain(archive.map(Piece::Tar));
         let pieces = pieces.map(|piece| CheckpointPiece { piece: Some(piece) });
         let group = self.group(role);
-        let (channel, request) = group.direct(&group.peers()[0], pieces)?;
+        let (channel, request) = group.to_member(&group.peers()[0], pieces)?;
         Ok(GroupAdminClient::new(channel).restore(request).await.map(drop)?)
     }
 
@@ -54,7 +54,7 @@ impl Cluster {
             false => Some(self.om.0.call(JOB_TIMEOUT, Empty {}, method!(OmAdminClient::gather_knowledge)).await?),
         };
         if self.has_lost_state(Role::Scm).await {
-            let (channel, request) = self.scm.0.direct(&self.scm.0.peers()[0], Empty {})?;
+            let (channel, request) = self.scm.0.to_member(&self.scm.0.peers()[0], Empty {})?;
             GroupAdminClient::new(channel).form_for_recovery(request).await?;
         }
         self.scm.0.call(JOB_TIMEOUT, RecoverRequest { om }, method!(ScmAdminClient::recover)).await

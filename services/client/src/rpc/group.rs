@@ -226,7 +226,7 @@ impl Group {
     }
 
     async fn describe(&self, peer: &Peer) -> Option<MemberStatus> {
-        let (channel, request) = self.direct(peer, Empty {}).ok()?;
+        let (channel, request) = self.to_member(peer, Empty {}).ok()?;
         with_timeout(MEMBER_TIMEOUT, MembersClient::new(channel).describe(request)).await.ok()
     }
 
@@ -262,7 +262,7 @@ impl Group {
     }
 
     /// Returns the channel and the authenticated request for a call to one particular member.
-    pub fn direct<M>(&self, peer: &Peer, message: M) -> Result<(Channel, Request<M>), Refusal> {
+    pub fn to_member<M>(&self, peer: &Peer, message: M) -> Result<(Channel, Request<M>), Refusal> {
         Ok((self.shared.channels.to(&peer.address)?, self.shared.credential.request(message)))
     }
 

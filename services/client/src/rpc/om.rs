@@ -43,6 +43,19 @@ pub struct Om(pub(crate) Group, Batchers);
 struct Batchers {
     writes: Arc<Batcher<WriteRequest>>,
     keys: Arc<Batcher<Target>>,
+    /// A batch is answered as a whole, so a snapshot that OM must open would hold up the live keys in its batch.
+    snapshot_keys: Arc<Batcher<Target>>,
+}
+
+fn lookup_batcher(group: Group, kind: ReadKind) -> Arc<Batcher<Target>> {
+    Batcher::new(move |targets, origins| {
+        let group = group.clone();
+        async move {
+            let get_keys = method!(OmObjectsClient::get_keys);
+            let send = |channel, batch| get_keys(channel, with_batch_origins(batch, &origins));
+            group.read(kind, Targets { targets }, send).await
+        }
+    })
 }
 
 fn write_request(target: Target, operation: Operation) -> WriteRequest {
@@ -70,7 +83,6 @@ impl Om {
 
     pub(crate) fn of(group: Group) -> Self {
         let writer = group.clone();
-        let reader = group.clone();
         let writes = Batcher::new(move |requests, origins| {
             let group = writer.clone();
             async move {
@@ -79,15 +91,9 @@ impl Om {
                 group.call_direct(WriteRequests { requests }, send).await
             }
         });
-        let keys = Batcher::new(move |targets, origins| {
-            let group = reader.clone();
-            async move {
-                let get_keys = method!(OmObjectsClient::get_keys);
-                let send = |channel, batch| get_keys(channel, with_batch_origins(batch, &origins));
-                group.read(ReadKind::Lookup, Targets { targets }, send).await
-            }
-        });
-        Self(group, Batchers { writes, keys })
+        let keys = lookup_batcher(group.clone(), ReadKind::Lookup);
+        let snapshot_keys = lookup_batcher(group.clone(), ReadKind::InSnapshot);
+        Self(group, Batchers { writes, keys, snapshot_keys })
     }
 
     /// Creates a bucket. If `code` is `None`, the bucket gets the cluster's default erasure code.
@@ -176,12 +182,8 @@ impl Om {
     pub async fn key(&self, target: Target) -> Result<Key, Refusal> {
         let kind = ReadKind::Lookup.at(&target.key);
         let alone = |target| self.0.read(kind, target, method!(OmObjectsClient::get_key));
-        // OM answers a batch in order, so a snapshot that it must open would hold up the other lookups.
-        if kind == ReadKind::InSnapshot {
-            // The future is boxed so that it does not enlarge that of every other lookup.
-            return Box::pin(alone(target)).await;
-        }
-        self.1.keys.call(target, alone).await
+        let batcher = if kind == ReadKind::InSnapshot { &self.1.snapshot_keys } else { &self.1.keys };
+        batcher.call(target, alone).await
     }
 
     /// Looks up a key without its parts, runs and blocks.

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use ozone_consensus::apparent_version;
 use ozone_core::clock::{millis, now_ms};
 use ozone_core::limits::{ADMIN_USER, check_batch};
@@ -35,6 +36,8 @@ use crate::tables::{USERS, find_bucket};
 
 /// The most bytes of keys in one reply to `GetKeys`. The keys that do not fit are left out.
 const MAX_REPLY_BYTES: usize = 1 << 20;
+/// How many lookups of one batch may wait for the disk at once.
+const CONCURRENT_LOOKUPS: usize = 16;
 
 /// Whether the call comes from an admin's command or from the operator, and not from a gateway.
 fn is_by_admin<T>(request: &Request<T>) -> bool {
@@ -181,9 +184,10 @@ impl OmObjects for Om {
         let view = database.view();
         let mut keys = Vec::new();
         let mut bytes = 0;
-        for (position, target) in targets.iter().enumerate() {
+        let lookup = |position| hops.run(position, self.key_for(&view, &targets[position], client, by_admin));
+        let mut lookups = stream::iter(0..targets.len()).map(lookup).buffered(CONCURRENT_LOOKUPS);
+        while let Some(key) = lookups.next().await {
             self.0.reads.inc();
-            let key = hops.run(position, self.key_for(&view, target, client, by_admin)).await;
             // If this member's disk fails a lookup, the caller can still get it from the leader.
             if let Some(failure) =
                 key.as_ref().err().filter(|refusal| any_member && refusal.reason() == Reason::Internal)
