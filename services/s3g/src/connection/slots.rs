@@ -28,7 +28,7 @@ const UNKNOWN_GRACE: Duration = Duration::from_secs(2);
 
 /// The connections share this much for their reads. hyper grows a connection's buffer to fit its reads, and a client
 /// that stalls keeps the buffer.
-const READ_BUDGET_BYTES: usize = 16 << 20;
+const READ_BUDGET_BYTES: usize = 4 << 20;
 /// This is just short of a power of two, because hyper doubles a buffer that a read has filled.
 const MIN_READ_BYTES: usize = 31 << 10;
 

@@ -8,7 +8,7 @@ use ozone_proto::{Block, ChunkId, ErasureCode};
 
 /// How much a reader fetches at a time when the read-ahead budget is exhausted. It is small because a slow client can
 /// hold this memory for long.
-pub const SMALL_FETCH_BYTES: usize = 8 * CHECKSUM_UNIT_BYTES;
+pub const SMALL_FETCH_BYTES: usize = 4 * CHECKSUM_UNIT_BYTES;
 
 /// The bytes that a reader wants from one chunk, or from one stripe.
 #[derive(Clone, Debug, PartialEq, Eq)]
