@@ -9,9 +9,11 @@ use ozone_e2e::{LocalCluster, content, until};
 
 use crate::driver::BUCKET;
 use crate::fill::{delete_keys, fill, key_name};
-use crate::verdict;
+use crate::{median, verdict};
 
 const FEW_OBJECTS: u64 = 5000;
+/// The median of several trickles counts, because one of them may flush the index records that the fill left in memory.
+const TRICKLES: usize = 3;
 const TRICKLE_DELETES: u64 = 30;
 const TRICKLE_PAUSE: Duration = Duration::from_millis(250);
 const SPARSE_OBJECTS: u64 = 10_000;
@@ -49,7 +51,7 @@ async fn trickle(objects: u64) -> [f64; 2] {
     let mut kibibytes_for_each_of = async |count: u64| {
         let before = written_bytes(&cluster);
         for _ in 0..count {
-            cluster.s3().delete(BUCKET, &key_name(deleted * 79)).await.unwrap();
+            cluster.s3().delete(BUCKET, &key_name(deleted * 23)).await.unwrap();
             deleted += 1;
             tokio::time::sleep(TRICKLE_PAUSE).await;
         }
@@ -58,9 +60,16 @@ async fn trickle(objects: u64) -> [f64; 2] {
     };
     // The first delete in an open container writes its tree file, which is a cost of the writes before it.
     kibibytes_for_each_of(1).await;
-    let open = kibibytes_for_each_of(TRICKLE_DELETES).await;
+    let mut median_trickle = async || {
+        let mut kibibytes = Vec::new();
+        for _ in 0..TRICKLES {
+            kibibytes.push(kibibytes_for_each_of(TRICKLE_DELETES).await);
+        }
+        median(kibibytes)
+    };
+    let open = median_trickle().await;
     cluster.settle_all().await;
-    [open, kibibytes_for_each_of(TRICKLE_DELETES).await]
+    [open, median_trickle().await]
 }
 
 /// Returns the percentage of a datanode's space that returns.
