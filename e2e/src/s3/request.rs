@@ -102,7 +102,7 @@ impl Request {
     /// Makes a PUT a rename of this object. The source is sent in the form that has only one reading.
     pub fn rename_of(self, bucket: &str, key: &str) -> Self {
         let source = format!("/{bucket}/{key}");
-        self.query("renameObject", "").header("x-amz-rename-source", utf8_percent_encode(&source, IN_PATH))
+        self.query("renameObject", "").header("x-amz-rename-source", utf8_percent_encode(&source, IN_QUERY))
     }
 
     /// Makes a rename keep the source's directory, even if it is then empty.

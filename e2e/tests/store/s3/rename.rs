@@ -70,6 +70,24 @@ async fn each_client_names_its_source_in_its_own_way() {
 }
 
 #[tokio::test]
+async fn a_source_that_can_mean_another_key_that_exists_is_refused() {
+    for bucket in Bucket::of_each_layout().await {
+        let nested = format!("{}/a", bucket.name);
+        for (sent, read) in [("a%20b", "a b"), (nested.as_str(), "a")] {
+            for key in [sent, read] {
+                ok(bucket.put(key).body(key.to_owned())).await;
+            }
+            let ambiguous = bucket.put("moved").query("renameObject", "").header(SOURCE, sent);
+            assert_eq!(outcome(ambiguous).await, "400 InvalidArgument", "{sent}");
+            for key in [read, sent] {
+                ok(bucket.rename(key, "moved")).await;
+                assert_eq!(bucket.read("moved").await, key);
+            }
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_failed_condition_is_named_and_changes_nothing() {
     let [source_etag, target_etag] = [etag("source"), etag("target")];
     for bucket in Bucket::of_each_layout().await {

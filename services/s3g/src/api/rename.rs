@@ -9,28 +9,30 @@ use crate::protocol::error::{Code, Error, Result};
 use crate::protocol::operations::{CLIENT_TOKEN, KEEP_DIRECTORY};
 use crate::protocol::reply::{self, Reply};
 use crate::request::call::Call;
-use crate::request::{conditions, rename_source};
+use crate::request::conditions;
+use crate::request::rename_source::RenameSource;
 
 const SOURCE_CONDITION_PREFIX: &str = "x-amz-rename-source-";
 const CONDITIONS: [&str; 4] = ["If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"];
 const MAX_TOKEN_BYTES: usize = 64;
 
 pub async fn object(call: &Call) -> Result<Reply> {
-    let source = rename_source::parse(call)?;
-    call.audit(&source);
+    let source = RenameSource::of(call)?;
+    call.audit(&source.key);
     if DeclaredChecksums::without_checksum(call)?.length.is_some_and(|length| length > 0) {
         return Err(Code::InvalidRequest.because("a rename takes no body"));
     }
     let rename = Rename {
-        source: source.clone(),
+        source: source.key.clone(),
         source_condition: conditions::for_rename(call, SOURCE_CONDITION_PREFIX)?,
         target_condition: conditions::for_rename(call, "")?,
         client_token: client_token(call)?,
         keeps_directory: call.flag(KEEP_DIRECTORY)?,
     };
     call.gateway.require_directories().await?;
+    source.check_unambiguous(call).await?;
     let outcome = call.gateway.write(call.target.clone(), Operation::Rename(rename)).await;
-    outcome.map_err(|refusal| explain(refusal, &source))?;
+    outcome.map_err(|refusal| explain(refusal, &source.key))?;
     Ok(reply::empty(StatusCode::OK))
 }
 
