@@ -136,6 +136,7 @@ async fn copy_move_and_remove_a_tree(user: &User, is_flat: bool) {
     user.refused("mv @/tree @/tree/large", "cannot replace a file").await;
     user.refused("cat @/tree", "is a directory").await;
     user.refused("ls @/tree/large/", "not a directory").await;
+    user.refused("get @/tree// nothing", "no such file").await;
     let moved = user.attempt("mv @/tree @/done/today").await;
     assert!(moved.status.success(), "{moved:?}");
     assert_eq!(String::from_utf8_lossy(&moved.stderr).contains("not atomic"), is_flat);
@@ -182,6 +183,9 @@ async fn standard_input_is_stored_whole_or_not_at_all() {
     assert_refused(&put.wait_with_output().await.unwrap(), 1, "stopped by a signal");
     assert_eq!(user.unfinished_uploads().await, 0);
     assert_eq!(user.entries("ls @").await, "piped:10485761");
+
+    user.run("put /proc/version @/sizeless").await;
+    assert_eq!(user.run("cat @/sizeless").await, fs::read("/proc/version").unwrap());
 }
 
 #[tokio::test]

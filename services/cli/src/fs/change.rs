@@ -188,6 +188,23 @@ async fn move_keys(
     match moved {
         // This refusal is about the bucket, so no key has moved.
         Err(error) if error.downcast_ref().and_then(Error::code) == Some("InvalidRequest") => Err(error),
-        moved => moved.with_context(|| format!("the move has stopped, and `mv -T {source}/ {target}` moves the rest")),
+        moved => moved.with_context(|| advice_to_resume(source, target, keeps_target)),
+    }
+}
+
+fn advice_to_resume(source: &StorePath, target: &StorePath, keeps_target: bool) -> String {
+    let flags = if keeps_target { "-n -T" } else { "-T" };
+    format!("the move has stopped, and `mv {flags} {source}/ {target}` moves the rest")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advice_for_a_stopped_move_keeps_the_files_that_the_move_would_have_kept() {
+        let [source, target] = ["logs/a", "logs/b"].map(|text| text.parse().unwrap());
+        assert!(advice_to_resume(&source, &target, true).contains("`mv -n -T logs/a/ logs/b`"));
+        assert!(advice_to_resume(&source, &target, false).contains("`mv -T logs/a/ logs/b`"));
     }
 }

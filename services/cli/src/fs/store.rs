@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use anyhow::{Context, anyhow, bail};
 use futures::{Stream, TryStreamExt, stream};
-use ozone_s3_client::{Answer, Error, ListedObject, Listing, Request, S3Client, encode_path, parse};
+use ozone_s3_client::{Answer, Error, ListedObject, Listing, Request, S3Client, encode_value, parse};
 use serde::Deserialize;
 
 use super::path::{Kind, StorePath};
@@ -57,7 +57,9 @@ impl Store {
 
     /// Says what a path names, if anything.
     pub async fn find(&self, path: &StorePath) -> anyhow::Result<Option<Status>> {
-        let status: Status = match self.send(&Request::get(&path.bucket, &path.key).query("x-ozone-path", "")).await {
+        // The path `a//` has the key `a/`, which the gateway would take for the directory `a`.
+        let key = if path.key.ends_with('/') { path.prefix() } else { path.key.clone() };
+        let status: Status = match self.send(&Request::get(&path.bucket, &key).query("x-ozone-path", "")).await {
             Ok(answer) => parse(&answer).map_err(|_| {
                 anyhow!("{} is not a gateway of ozone-rs, or is older than version 102", self.s3.endpoint())
             })?,
@@ -108,7 +110,8 @@ impl Store {
     /// Renames a file, or a directory if both keys end in a slash. Returns false if it has kept an existing target.
     pub async fn rename(&self, bucket: &str, from: &str, to: &str, keeps_target: bool) -> anyhow::Result<bool> {
         let request = (Request::put(bucket, to).query("renameObject", ""))
-            .header("x-amz-rename-source", encode_path(&format!("/{bucket}/{from}")))
+            // With its slashes encoded too, the source cannot be taken for another key.
+            .header("x-amz-rename-source", encode_value(&format!("/{bucket}/{from}")))
             .header("x-ozone-keep-directory", true)
             // With the token, a repeat succeeds if only the answer to the first request was lost.
             .header("x-amz-client-token", hex::encode(rand::random::<[u8; 16]>()));

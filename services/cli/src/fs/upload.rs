@@ -108,8 +108,18 @@ impl<'a> Uploader<'a> {
     }
 
     pub async fn file(&self, source: PathBuf, target: &StorePath) -> anyhow::Result<()> {
-        let open = move || File::open(source).and_then(|file| Ok(OpenFile { opened_as: file.metadata()?, file }));
-        let file = Arc::new(blocking(open).await?);
+        let open = move || {
+            let file = File::open(source)?;
+            let opened_as = file.metadata()?;
+            // The files in /proc have bytes, although their size is zero.
+            let hides_size = opened_as.len() == 0 && file.read_at(&mut [0], 0)? > 0;
+            io::Result::Ok((OpenFile { file, opened_as }, hides_size))
+        };
+        let (file, hides_size) = blocking(open).await?;
+        if hides_size {
+            return self.stream(|| Ok(file.file), target).await;
+        }
+        let file = Arc::new(file);
         let size = file.opened_as.len();
         ensure!(size <= MAX_OBJECT_BYTES, "it is larger than 5 TiB");
         if self.passes_over(target, size).await? {
