@@ -13,9 +13,10 @@ use ozone_tables::{Source, TableError, number_key};
 
 use super::history::{Version, Walk};
 use super::path_cache::PathCache;
+use super::snapshot_search::Sought;
 use super::{paths, renamed};
 use crate::ids::{BucketId, Generation, SnapshotId};
-use crate::snapshots::{self, Sought};
+use crate::snapshots;
 use crate::tables::{CHANGE_SUMMARIES, CHANGES, HasContent, change_key, find_bucket, name_in_change_key, snapshot_key};
 
 /// A page ends once its keys have at least this many blocks.

@@ -29,6 +29,8 @@ pub mod renamed;
 pub mod renames;
 pub mod rewind;
 mod settings;
+pub mod snapshot_comparison;
+pub mod snapshot_search;
 mod tree_walk;
 pub mod uploads;
 pub mod users;

@@ -16,8 +16,10 @@ use crate::cached_reads;
 use crate::handle::Om;
 use crate::namespace::history::Version;
 use crate::namespace::listing::{self, common_prefix};
+use crate::namespace::snapshot_comparison::{Comparison, needs_comparison};
+use crate::namespace::snapshot_search::{Search, Sought};
 use crate::namespace::{keys, paths};
-use crate::snapshots::{self, Comparison, Search, Sought, find_id, no_such_snapshot, root, split_path};
+use crate::snapshots::{self, find_id, no_such_snapshot, root, split_path};
 use crate::tables::{BUCKETS, find_bucket};
 
 impl Om {
@@ -40,7 +42,7 @@ impl Om {
         let limit = MAX_PAGE_ENTRIES as usize;
         let database = self.read_linearizable().await?;
         let bucket = find_bucket(&*database, &request.bucket)?;
-        if !snapshots::needs_comparison(&bucket) {
+        if !needs_comparison(&bucket) {
             // Both snapshots are older than this reading of the bucket, so a later rename cannot lie between them.
             return Ok(blocking(move || snapshots::diff(&database.view(), &request, limit)).await?);
         }

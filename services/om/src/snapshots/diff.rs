@@ -12,7 +12,7 @@ use crate::tables::{CHANGE_SUMMARIES, SNAPSHOTS, change_key, find_bucket, name_i
 
 /// Merges the changes between the request's snapshots, for up to `limit` stored names after `after`. Also returns
 /// whether there are more.
-pub(super) fn changes_between(
+pub fn changes_between(
     source: &impl Source,
     bucket: BucketId,
     request: &DiffRequest,

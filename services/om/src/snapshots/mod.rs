@@ -4,19 +4,15 @@
 //! records show which blocks only snapshots still hold, and how the snapshot differs from the next one.
 
 mod changes;
-mod comparison;
 mod diff;
-mod search;
 
 pub use changes::kept_blocks;
-pub use comparison::{Comparison, needs_comparison};
-pub use diff::{diff, snapshot_deleted};
+pub use diff::{changes_between, diff, snapshot_deleted};
 use ozone_consensus::{Fault, RETAINED_CHECKPOINTS, take_numbers};
 use ozone_core::limits::SNAPSHOT_PREFIX;
 use ozone_proto::om_command::NamedSnapshot;
 use ozone_proto::{BucketRow, Counter, Empty, Reason, Refusal, Snapshot, SnapshotPurge, SnapshotRow};
 use ozone_tables::{Source, TableError, number_key};
-pub use search::{Search, Sought};
 
 use crate::applier::Applier;
 use crate::ids::{BucketId, SnapshotId};

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::moving_bucket::{MovingBucket, Objects, Taken, identity, steps};
-use crate::snapshots::Comparison;
+use crate::namespace::snapshot_comparison::Comparison;
 use crate::tables::KEYS;
 
 impl MovingBucket {

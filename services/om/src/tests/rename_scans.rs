@@ -13,7 +13,8 @@ use crate::blocks::census::Census;
 use crate::blocks::owners::OWNER_TABLES;
 use crate::ids::{BucketId, Generation};
 use crate::namespace::key_blocks::{self, Listed, Present};
-use crate::snapshots::{self, Search, Sought};
+use crate::namespace::snapshot_search::{Search, Sought};
+use crate::snapshots;
 
 impl MovingBucket {
     /// Searches the snapshots as OM's service does.

@@ -6,10 +6,10 @@
 use ozone_proto::{BucketRow, SnapshotRow, VersionRow};
 use ozone_tables::{Database, TableError};
 
-use super::root;
+use super::history;
+use super::path_cache::PathCache;
 use crate::ids::{Generation, SnapshotId};
-use crate::namespace::history;
-use crate::namespace::path_cache::PathCache;
+use crate::snapshots::root;
 
 /// A version that a snapshot may show.
 #[derive(Clone, Debug)]

@@ -8,12 +8,12 @@ use ozone_consensus::Fault;
 use ozone_proto::{BucketRow, Change, DiffEntry, DiffPage, DiffRequest, KeyRow};
 use ozone_tables::{Database, Scan, Source, TableError};
 
-use super::diff::changes_between;
+use super::history::{self, Version};
+use super::path_cache::{PathCache, parent_and_part};
+use super::paths::{self, StoredName};
+use super::renamed;
 use crate::ids::{BucketId, DirectoryId};
-use crate::namespace::history::{self, Version};
-use crate::namespace::path_cache::{PathCache, parent_and_part};
-use crate::namespace::paths::{self, StoredName};
-use crate::namespace::renamed;
+use crate::snapshots::changes_between;
 use crate::tables::{DIRECTORIES, KEYS, RENAMED, name_key};
 
 /// Whether the recorded changes alone cannot give the bucket's diffs.
