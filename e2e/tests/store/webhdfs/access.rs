@@ -72,6 +72,7 @@ pub async fn policies_and_quotas_hold(cluster: &LocalCluster) {
     assert!(boolean(fs.rename("/homes/alice/job", "/homes/alice/done").await));
     assert_eq!(fs.names("/homes/alice").await, ["done/", "s3-only"]);
     for (method, path, op) in [
+        (Method::GET, "/homes/alice/s3-only", "OPEN"),
         (Method::GET, "/homes/alice/s3-only", "OPEN&data=true"),
         (Method::GET, "/homes/bob/secret", "OPEN&data=true"),
         (Method::GET, "/homes/bob/secret", "GETFILESTATUS"),

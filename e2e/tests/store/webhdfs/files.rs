@@ -55,31 +55,55 @@ pub async fn are_written_read_and_appended_to(cluster: &LocalCluster, fs: &WebHd
     }
 }
 
+/// Sends the head of a second step, and waits until the gateway has looked the path up and asks for the body.
+async fn begin_write(fs: &WebHdfs, method: Method, url: &str) -> TcpStream {
+    let target = url.strip_prefix(&fs.endpoint).unwrap();
+    let mut stream = TcpStream::connect(fs.endpoint.trim_start_matches("http://")).await.unwrap();
+    let headers = "host: a\r\nconnection: close\r\nexpect: 100-continue\r\ntransfer-encoding: chunked";
+    stream.write_all(format!("{method} {target} HTTP/1.1\r\n{headers}\r\n\r\n").as_bytes()).await.unwrap();
+    let mut interim = [0; 25];
+    stream.read_exact(&mut interim).await.unwrap();
+    assert_eq!(&interim, b"HTTP/1.1 100 Continue\r\n\r\n");
+    stream
+}
+
+/// Sends a whole body, and returns the answer.
+async fn finish_write(mut stream: TcpStream) -> String {
+    stream.write_all(b"4\r\nlate\r\n0\r\n\r\n").await.unwrap();
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).await.unwrap();
+    answer
+}
+
+pub async fn get_no_append_that_was_meant_for_another(fs: &WebHdfs) {
+    let url = fs.url("/files/log", "APPEND&data=true");
+    fs.create("/files/log", whole("old")).await;
+    let append = begin_write(fs, Method::POST, &url).await;
+    fs.create("/files/log", whole("new")).await;
+    let answer = finish_write(append).await;
+    assert!(answer.contains("changed during the append"), "{answer}");
+    assert_eq!(fs.read("/files/log").await, "new");
+
+    fs.create("/files/log", whole("")).await;
+    let append = begin_write(fs, Method::POST, &url).await;
+    assert!(boolean(fs.delete("/files/log", false).await));
+    let answer = finish_write(append).await;
+    assert!(answer.contains("FileNotFoundException"), "{answer}");
+    assert_eq!(fs.get("/files/log", "GETFILESTATUS").await.status, 404);
+}
+
 pub async fn appear_whole_or_not_at_all(fs: &WebHdfs) {
     let url = fs.locate(Method::PUT, "/files/once", "CREATE").await;
-    let target = url.strip_prefix(&fs.endpoint).unwrap();
-    // The gateway asks for the body once it has seen that no such file exists.
-    let begin = async || {
-        let mut stream = TcpStream::connect(fs.endpoint.trim_start_matches("http://")).await.unwrap();
-        let headers = "host: a\r\nconnection: close\r\nexpect: 100-continue\r\ntransfer-encoding: chunked";
-        stream.write_all(format!("PUT {target} HTTP/1.1\r\n{headers}\r\n\r\n").as_bytes()).await.unwrap();
-        let mut interim = [0; 25];
-        stream.read_exact(&mut interim).await.unwrap();
-        assert_eq!(&interim, b"HTTP/1.1 100 Continue\r\n\r\n");
-        stream.write_all(b"4\r\nlate\r\n").await.unwrap();
-        stream
-    };
-    let mut cut = begin().await;
+    let mut cut = begin_write(fs, Method::PUT, &url).await;
+    cut.write_all(b"4\r\npart\r\n").await.unwrap();
     cut.shutdown().await.unwrap();
     // The gateway may close the connection with or without an answer.
     cut.read_to_end(&mut Vec::new()).await.ok();
     assert_eq!(fs.get("/files/once", "GETFILESTATUS").await.status, 404);
 
-    let mut late = begin().await;
+    let late = begin_write(fs, Method::PUT, &url).await;
     assert_eq!(send(Method::PUT, &url, &[], whole("first")).await.status, 201);
-    late.write_all(b"0\r\n\r\n").await.unwrap();
-    let mut answer = String::new();
-    late.read_to_string(&mut answer).await.unwrap();
+    let answer = finish_write(late).await;
     assert!(answer.contains("FileAlreadyExistsException"), "{answer}");
     assert_eq!(fs.read("/files/once").await, "first");
 
@@ -92,7 +116,8 @@ pub async fn appear_whole_or_not_at_all(fs: &WebHdfs) {
     ] {
         assert_exception(&fs.put(path, op).await, status, exception, "");
     }
-    fs.locate(Method::PUT, "/files/once", "CREATE&createparent=false&createflag=create,overwrite").await;
+    fs.locate(Method::PUT, "/files/once", "CREATE&createparent=false&createflag=create,overwrite,should_replicate")
+        .await;
 }
 
 pub async fn are_never_served_as_pages(cluster: &LocalCluster, fs: &WebHdfs) {

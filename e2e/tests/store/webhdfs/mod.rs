@@ -25,6 +25,7 @@ async fn webhdfs_serves_the_buckets_as_a_file_system_to_the_holders_of_tokens() 
         files::are_written_read_and_appended_to(&cluster, &fs, bucket).await;
     }
     files::appear_whole_or_not_at_all(&fs).await;
+    files::get_no_append_that_was_meant_for_another(&fs).await;
     files::are_never_served_as_pages(&cluster, &fs).await;
     files::redirect_to_where_the_client_came(&cluster, &fs).await;
     files::do_not_pretend_to_have_what_only_hdfs_has(&fs).await;

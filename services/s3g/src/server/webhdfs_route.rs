@@ -6,7 +6,7 @@ use std::time::Instant;
 use futures::StreamExt;
 use http::header::{EXPECT, HOST};
 use http::request::Parts;
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body::Body as _;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -17,7 +17,7 @@ use tracing::Instrument;
 
 use super::body_monitor::watch;
 use super::pipeline::{AuditGuard, Pipeline, REQUEST_ID, displaced};
-use super::proxies::Peer;
+use super::proxies::{FORWARDED_PROTO, Peer};
 use super::traced_body::TracedBody;
 use crate::connection::min_rate::{MinRate, STALL_TIMEOUT};
 use crate::connection::slots::Admission;
@@ -42,6 +42,12 @@ fn route(head: &Parts) -> webhdfs::Result<Route> {
         return Ok(Route::Token);
     }
     webhdfs::Request::parse(head).map(Route::Operation)
+}
+
+/// The scheme of a redirect. If a proxy ends TLS and does not say so, the gateway sees plain HTTP. A redirect to that would
+/// make the client send its token and its file unencrypted.
+fn redirect_scheme(seen: &'static str, headers: &HeaderMap, proxy_ends_tls: bool) -> &'static str {
+    if proxy_ends_tls && !headers.contains_key(FORWARDED_PROTO) { "https" } else { seen }
 }
 
 /// Answers one request. Also returns whether its body was read to the end; if not, the connection cannot be reused.
@@ -86,7 +92,7 @@ pub async fn answer(
         client_ip: client.address.ip().to_canonical(),
         is_secure: client.is_secure,
         tls_version: client.tls_version,
-        scheme: client.scheme,
+        scheme: redirect_scheme(client.scheme, &head.headers, pipeline.gateway.proxy_ends_tls),
         host: head.headers.get(HOST).cloned(),
         is_virtual_hosted: false,
         _in_progress: admission.connection.begin_request(),
@@ -135,6 +141,22 @@ async fn handle(
         Route::Operation(request) => {
             let body = RequestBody { pieces: monitored(webhdfs::STALL_TIMEOUT), length };
             webhdfs::answer(gateway.clone(), context.clone(), &head.headers, request, body).await
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::signature::examples::head;
+
+    #[test]
+    fn a_redirect_keeps_to_https_behind_a_proxy_that_ends_tls_and_adds_no_header() {
+        for (headers, proxy_ends_tls, expected) in
+            [("", false, "http"), ("", true, "https"), ("x-forwarded-proto: http", true, "http")]
+        {
+            let headers = head(&format!("GET /\n{headers}")).headers;
+            assert_eq!(redirect_scheme("http", &headers, proxy_ends_tls), expected);
         }
     }
 }

@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, future, stream};
-use http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_TYPE, LOCATION, RANGE};
+use http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH, CONTENT_TYPE, IF_MATCH, LOCATION, RANGE};
 use http::uri::Authority;
 use http::{HeaderName, HeaderValue, StatusCode};
 use ozone_core::limits::GIB;
@@ -23,7 +23,7 @@ use super::session::{Session, already_exists, if_absent};
 use crate::api;
 use crate::payload::declared_checksums::DeclaredChecksums;
 use crate::payload::upload::Payload;
-use crate::protocol::error::{Code, Error};
+use crate::protocol::error::{Code, Error, required};
 use crate::protocol::operations::{Operation, WRITE_OFFSET};
 use crate::protocol::reply::{self, Reply, url_encode};
 use crate::request::call::Call;
@@ -31,8 +31,17 @@ use crate::request::call::Call;
 /// The largest body of a CREATE or an APPEND. It is above S3's limit, because Hadoop sends a whole file as one request.
 const MAX_BODY_BYTES: u64 = 64 * GIB;
 /// The flags of a CREATE. All but `OVERWRITE` are hints, or ask for what every write does.
-const CREATE_FLAGS: [&str; 7] =
-    ["CREATE", "OVERWRITE", "SYNC_BLOCK", "LAZY_PERSIST", "NEW_BLOCK", "NO_LOCAL_WRITE", "IGNORE_CLIENT_LOCALITY"];
+const CREATE_FLAGS: [&str; 9] = [
+    "CREATE",
+    "OVERWRITE",
+    "SYNC_BLOCK",
+    "LAZY_PERSIST",
+    "NEW_BLOCK",
+    "NO_LOCAL_WRITE",
+    "NO_LOCAL_RACK",
+    "SHOULD_REPLICATE",
+    "IGNORE_CLIENT_LOCALITY",
+];
 
 pub struct RequestBody {
     pub pieces: BoxStream<'static, Result<Bytes, Error>>,
@@ -102,30 +111,55 @@ pub async fn open(session: &Session, request: &Request) -> Result<Reply> {
     let Request { path, parameters, .. } = request;
     let offset = parameters.number("offset")?.unwrap_or(0);
     let length = parameters.number("length")?;
+    if !path.is_in_bucket() {
+        return Err(no_file(path));
+    }
     // A read of a given length is answered at once. fsspec sends those, and does not check the status of a second step,
     // so it would take an error's text for the file's bytes.
     let reads_now = is_second_step(request)? || (length.is_some() && parameters.flag("noredirect")? != Some(true));
-    if reads_now && path.is_in_bucket() && length != Some(0) {
-        let last = length.map(|length| offset.saturating_add(length - 1).to_string()).unwrap_or_default();
-        let range = HeaderValue::try_from(format!("bytes={offset}-{last}"));
-        let range = range.map_err(|cause| Class::Internal.because(cause))?;
-        let call = session.call(Operation::GetObject, path.key.clone(), Some((RANGE, range)))?;
-        match api::dispatch(call, Payload { body: Body::empty(), trailers: None }).await {
-            Ok(object) => return Ok(file_reply(object)),
-            Err(error) if error.code == Code::InvalidRange => {
-                let size = error.elements.iter().find(|(name, _)| *name == "ActualObjectSize");
-                let size =
-                    size.and_then(|(_, size)| size.parse().ok()).ok_or_else(|| Exception::from(error.clone()))?;
-                return check_offset(path, offset, size).map(|()| no_bytes());
-            }
-            Err(error) if matches!(error.code, Code::NoSuchBucket | Code::NoSuchKey) => {
-                return Err(Class::FileNotFound.because(format!("there is no file {path}")));
-            }
-            Err(error) => return Err(error.into()),
-        }
+    if reads_now && length != Some(0) {
+        return read(session, path, offset, length).await;
     }
-    check_offset(path, offset, session.file_length(path).await?)?;
+    check_offset(path, offset, readable_length(session, path).await?)?;
     if reads_now { Ok(no_bytes()) } else { redirect(session, request) }
+}
+
+/// Reads from `offset` to the end of a file, or at most `length` bytes. That must not be zero.
+async fn read(session: &Session, path: &Path, offset: u64, length: Option<u64>) -> Result<Reply> {
+    let last = length.map(|length| offset.saturating_add(length - 1).to_string()).unwrap_or_default();
+    let range = header_value(format!("bytes={offset}-{last}"))?;
+    let call = session.call(Operation::GetObject, path.key.clone(), Some((RANGE, range)))?;
+    match api::dispatch(call, Payload { body: Body::empty(), trailers: None }).await {
+        Ok(object) => Ok(file_reply(object)),
+        Err(error) if error.code == Code::InvalidRange => {
+            let size = error.elements.iter().find(|(name, _)| *name == "ActualObjectSize");
+            let size = size.and_then(|(_, size)| size.parse().ok()).ok_or_else(|| Exception::from(error.clone()))?;
+            check_offset(path, offset, size).map(|()| no_bytes())
+        }
+        Err(error) => Err(failed_read(path, error)),
+    }
+}
+
+/// Returns the length of a file, or the refusal that a read would get. Once Hadoop has opened a file and its first read
+/// is refused, it takes the file for empty.
+async fn readable_length(session: &Session, path: &Path) -> Result<u64> {
+    let call = session.call(Operation::HeadObject, path.key.clone(), None)?;
+    let head = api::dispatch(call, Payload { body: Body::empty(), trailers: None }).await;
+    let head = head.map_err(|error| failed_read(path, error))?;
+    let length = head.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    Ok(required(length, "object's length")?)
+}
+
+fn header_value(text: String) -> Result<HeaderValue> {
+    HeaderValue::try_from(text).map_err(|cause| Class::Internal.because(cause))
+}
+
+fn no_file(path: &Path) -> Exception {
+    Class::FileNotFound.because(format!("there is no file {path}"))
+}
+
+fn failed_read(path: &Path, error: Error) -> Exception {
+    if matches!(error.code, Code::NoSuchBucket | Code::NoSuchKey) { no_file(path) } else { error.into() }
 }
 
 /// A read may start at the end of a file, but not past it.
@@ -178,25 +212,30 @@ pub async fn create(session: &Session, request: &Request, body: RequestBody) -> 
     }
 }
 
-/// Appends at the length that the file has when the second step begins. If the file changes before the body ends, the
-/// append fails as a whole.
+/// Appends to the file as it is when the second step begins. If the file changes before the body ends, the append fails
+/// as a whole.
 pub async fn append(session: &Session, request: &Request, body: RequestBody) -> Result<Reply> {
-    let offset = session.file_length(&request.path).await?;
+    let path = &request.path;
+    let (offset, etag) = session.file(path).await?;
     let at_offset = (HeaderName::from_static(WRITE_OFFSET), offset.into());
-    let call = session.call(Operation::AppendObject, request.path.key.clone(), Some(at_offset))?;
+    let mut call = session.call(Operation::AppendObject, path.key.clone(), Some(at_offset))?;
     if !is_second_step(request)? {
-        session
-            .gateway
-            .om
-            .append_base(AppendBaseRequest { target: Some(call.target), offset, condition: None })
-            .await?;
+        let base = AppendBaseRequest { target: Some(call.target), offset, condition: None };
+        session.gateway.om.append_base(base).await?;
         return redirect(session, request);
     }
+    // The offset alone would let the bytes land in another file of the same length, or bring back an empty file that
+    // was deleted. The header is added after the call has its facts, because the client did not send it.
+    call.headers.insert(IF_MATCH, header_value(reply::quoted(&etag))?);
     // S3 refuses an empty append, but clients send one when they close a file with nothing left to write.
-    if let Some(body) = body.unless_empty().await? {
-        store(&call, body).await?;
+    let Some(body) = body.unless_empty().await? else { return Ok(reply::empty(StatusCode::OK)) };
+    match store(&call, body).await {
+        Err(Exception { class: Class::FileAlreadyExists, .. }) => {
+            Err(Class::Io.because(format!("{path} changed during the append, so nothing was added")))
+        }
+        Err(Exception { class: Class::FileNotFound, .. }) => Err(no_file(path)),
+        outcome => outcome.map(|()| reply::empty(StatusCode::OK)),
     }
-    Ok(reply::empty(StatusCode::OK))
 }
 
 #[cfg(test)]

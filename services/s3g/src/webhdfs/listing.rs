@@ -73,7 +73,7 @@ async fn batch_of_directory(session: &Session, path: &Path, after: &str) -> Resu
     if path.is_root() {
         return batch_of_buckets(session, after).await;
     }
-    let Names { entries, owner, has_more } = names_after(session, &path.prefix(), after, MAX_PAGE_ENTRIES).await?;
+    let Names { entries, owner, has_more } = names_after(session, path, after, MAX_PAGE_ENTRIES).await?;
     Ok(Batch {
         statuses: entries.iter().map(|(name, entry)| entry.file_status(name, &owner)).collect(),
         resume_after: entries.into_keys().next_back().filter(|_| has_more),
@@ -100,11 +100,17 @@ async fn batch_of_buckets(session: &Session, after: &str) -> Result<Batch> {
 /// The keys and common prefixes of one directory, in the order of keys.
 trait Pages: Sync {
     fn page(&self, prefix: &str, after: String, limit: u32) -> impl Future<Output = Result<ListKeysResponse>> + Send;
+
+    fn check_not_gone(&self, directory: &Path) -> impl Future<Output = Result> + Send;
 }
 
 impl Pages for Session {
     async fn page(&self, prefix: &str, after: String, limit: u32) -> Result<ListKeysResponse> {
         self.list(prefix, "/", after, limit).await
+    }
+
+    async fn check_not_gone(&self, directory: &Path) -> Result {
+        Session::check_not_gone(self, directory).await
     }
 }
 
@@ -117,12 +123,16 @@ struct Names {
 
 /// Returns the first names after `after`, with none missing between them. If a flat bucket has a file and a directory of
 /// one name, the file is listed, as a lookup would find it.
-async fn names_after(pages: &impl Pages, prefix: &str, after: &str, page_entries: u32) -> Result<Names> {
+async fn names_after(pages: &impl Pages, directory: &Path, after: &str, page_entries: u32) -> Result<Names> {
+    let prefix = &*directory.prefix();
     let is_wanted = |name: &&str| *name > after && is_name(name) && !name.contains('/');
     let mut names = Names { has_more: true, ..Names::default() };
     let mut last_key = format!("{prefix}{after}");
     while names.has_more && names.entries.len() < 2 {
         let page = pages.page(prefix, last_key, page_entries).await?;
+        if page.last.is_empty() {
+            pages.check_not_gone(directory).await?;
+        }
         for listed in &page.keys {
             if let Some(name) = listed.key.strip_prefix(prefix).filter(is_wanted) {
                 let entry = file_entry(required(listed.summary.as_ref(), "object's summary")?)?;
@@ -136,7 +146,8 @@ async fn names_after(pages: &impl Pages, prefix: &str, after: &str, page_entries
         (names.owner, names.has_more, last_key) = (page.owner, page.truncated, page.last);
     }
     if names.has_more {
-        // A directory comes too late among the keys only if its name begins the last key, before a byte below `/`.
+        // The directory `a` belongs before `a.txt`, but its key `a/` may be on a later page. Its name is then a start of
+        // the page's last key, followed there by a byte that sorts before `/`.
         let last = last_key.strip_prefix(prefix).unwrap_or_default();
         for name in last.match_indices(|next| next < '/').map(|(end, _)| &last[..end]).filter(is_wanted) {
             if has_directory(pages, prefix, name).await? {
@@ -172,8 +183,9 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+    use crate::webhdfs::session::not_found;
 
-    /// The keys of one directory's files, and its common prefixes.
+    /// One directory's own key, the keys of its files, and its common prefixes.
     struct Directory(BTreeSet<String>);
 
     impl Pages for Directory {
@@ -192,13 +204,29 @@ mod tests {
             page.truncated = keys.next().is_some();
             Ok(page)
         }
+
+        async fn check_not_gone(&self, directory: &Path) -> Result {
+            self.0.contains(&directory.prefix()).then_some(()).ok_or_else(|| not_found(directory))
+        }
+    }
+
+    #[tokio::test]
+    async fn a_directory_that_goes_during_its_listing_does_not_pass_for_a_shorter_one() {
+        let path = Path::parse("/b/d").unwrap();
+        let mut directory = Directory(["d/", "d/a", "d/b", "d/c"].map(str::to_owned).into());
+        assert!(names_after(&directory, &path, "", 2).await.unwrap().has_more);
+        directory.0.retain(|key| key == "d/");
+        assert!(names_after(&directory, &path, "a", 2).await.unwrap().entries.is_empty());
+        directory.0.clear();
+        assert!(names_after(&directory, &path, "a", 2).await.is_err());
     }
 
     #[tokio::test]
     async fn batches_give_each_name_once_and_in_order_even_if_the_client_deletes_what_it_has_seen() {
         let mut random = SmallRng::seed_from_u64(1);
+        let path = Path::parse("/b/d").unwrap();
         for case in 0..600 {
-            let mut directory = Directory(BTreeSet::new());
+            let mut directory = Directory([path.prefix()].into());
             let mut expected = BTreeMap::new();
             for _ in 0..random.random_range(0..30) {
                 let length = random.random_range(0..5);
@@ -213,7 +241,7 @@ mod tests {
             let mut listed: Vec<(String, bool)> = Vec::new();
             loop {
                 let after = listed.last().map(|(name, _)| name.clone()).unwrap_or_default();
-                let names = names_after(&directory, "d/", &after, 1 + case % 5).await.unwrap();
+                let names = names_after(&directory, &path, &after, 1 + case % 5).await.unwrap();
                 assert!(after.is_empty() || !names.entries.is_empty(), "case {case} promised more than it had");
                 for (name, entry) in names.entries {
                     if case % 2 == 0 {

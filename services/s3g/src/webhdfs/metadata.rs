@@ -76,7 +76,7 @@ pub async fn located_blocks(session: &Session, request: &Request) -> Result<Repl
 
 /// The refusal is an `IOException`, after which DistCp goes on without a checksum.
 pub async fn checksum(session: &Session, path: &Path) -> Result<Reply> {
-    session.file_length(path).await?;
+    session.file(path).await?;
     Err(Class::Io.because("the store keeps no checksum in the format of HDFS"))
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use http::Method;
 use http::request::Parts;
-use percent_encoding::percent_decode_str;
+use percent_encoding::{percent_decode, percent_decode_str};
 
 use super::exception::{Class, Result};
 use super::path::Path;
@@ -97,6 +97,10 @@ pub struct Parameters(BTreeMap<&'static str, String>);
 
 impl Parameters {
     pub fn parse(text: &[u8]) -> Result<Self> {
+        // The parser would replace the bad bytes, and a rename would then get another name than it asked for.
+        if percent_decode(text).decode_utf8().is_err() {
+            return Err(Class::IllegalArgument.because("the parameters are not UTF-8"));
+        }
         let mut parameters = BTreeMap::new();
         for (name, value) in form_urlencoded::parse(text) {
             if let Some(name) = PARAMETERS.into_iter().find(|known| known.eq_ignore_ascii_case(&name))
@@ -127,7 +131,7 @@ impl Parameters {
         number.map_err(|_| Class::IllegalArgument.because(format!("{name} must be a whole number, and not negative")))
     }
 
-    /// Reads a list with commas between its words, each of which must be `known`. Returns whether it has `wanted`.
+    /// Returns whether the comma-separated list in a parameter has `wanted`. Fails for a word that is not `known`.
     pub fn lists(&self, name: &str, wanted: &str, known: &[&str]) -> Result<bool> {
         let words = || self.get(name).into_iter().flat_map(|list| list.split(',')).map(str::trim);
         if !words().all(|word| known.iter().any(|known| known.eq_ignore_ascii_case(word))) {
@@ -182,6 +186,7 @@ mod tests {
             ("GET /b/x?op=OPEN", "below /webhdfs/v1/"),
             ("GET /webhdfs/v10/b?op=OPEN", "below /webhdfs/v1/"),
             ("GET /webhdfs/v1/b/%ff?op=OPEN", "UTF-8"),
+            ("PUT /webhdfs/v1/b/x?op=RENAME&destination=/b/%ff", "UTF-8"),
             ("GET /webhdfs/v1/b/%2e%2e/c?op=OPEN", "`..`"),
             ("GET /webhdfs/v1/b/x", "must name an operation"),
             ("GET /webhdfs/v1/b/x?op=DELETE", "takes the method DELETE"),

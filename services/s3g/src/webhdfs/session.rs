@@ -25,6 +25,8 @@ pub fn if_absent() -> (HeaderName, HeaderValue) {
 /// What a path names.
 pub struct Status {
     pub entry: Entry,
+    /// The ETag of a file, without quotes. It is empty for a directory.
+    pub etag: String,
     pub owner: String,
     pub layout: Layout,
 }
@@ -61,7 +63,8 @@ impl Session {
     pub async fn find(&self, path: &Path) -> Result<Option<Status>> {
         if path.is_root() {
             let owner = self.signer.user.clone();
-            return Ok(Some(Status { entry: Entry::UNDATED_DIRECTORY, owner, layout: Layout::Flat }));
+            let entry = Entry::UNDATED_DIRECTORY;
+            return Ok(Some(Status { entry, etag: String::new(), owner, layout: Layout::Flat }));
         }
         let operation = if path.is_in_bucket() { Operation::GetPath } else { Operation::GetRootPath };
         let target = self.call(operation, path.key.clone(), None)?.target;
@@ -73,7 +76,9 @@ impl Session {
         };
         let directory = Entry { length: None, modified_at_ms: status.directory_made_at_ms };
         let entry = status.file.as_ref().map_or(Ok(directory), file_entry)?;
-        Ok(Some(Status { entry, layout: status.layout(), owner: status.bucket_owner }))
+        let layout = status.layout();
+        let etag = status.file.and_then(|file| file.content).map(|content| content.etag).unwrap_or_default();
+        Ok(Some(Status { entry, etag, layout, owner: status.bucket_owner }))
     }
 
     /// Looks up a path that must exist.
@@ -81,10 +86,20 @@ impl Session {
         self.find(path).await?.ok_or_else(|| not_found(path))
     }
 
-    /// The length of a file that must exist.
-    pub async fn file_length(&self, path: &Path) -> Result<u64> {
+    /// Returns the length and the ETag of a file that must exist.
+    pub async fn file(&self, path: &Path) -> Result<(u64, String)> {
+        let Status { entry, etag, .. } = self.status(path).await?;
         let is_directory = || Class::FileNotFound.because(format!("{path} is a directory, and not a file"));
-        self.status(path).await?.entry.length.ok_or_else(is_directory)
+        Ok((entry.length.ok_or_else(is_directory)?, etag))
+    }
+
+    /// Fails if a directory has gone since it was looked up. Call this after an empty page of its keys, which would
+    /// otherwise pass for the end of its entries.
+    pub async fn check_not_gone(&self, directory: &Path) -> Result {
+        if !self.find(directory).await?.is_some_and(|status| status.entry.is_directory()) {
+            return Err(Class::FileNotFound.because(format!("{directory} was renamed or deleted while it was listed")));
+        }
+        Ok(())
     }
 
     /// Fails unless the directory that would hold `path` exists. OM would otherwise make it.

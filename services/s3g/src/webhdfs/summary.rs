@@ -59,6 +59,9 @@ async fn count(session: &Session, directory: &Path) -> Result<Totals> {
     let mut after = String::new();
     for _ in 0..MAX_KEYS / u64::from(MAX_PAGE_ENTRIES) {
         let page = session.list(&prefix, "", after, MAX_PAGE_ENTRIES).await?;
+        if page.keys.is_empty() {
+            session.check_not_gone(directory).await?;
+        }
         for listed in page.keys {
             let entry = file_entry(required(listed.summary.as_ref(), "object's summary")?)?;
             totals.add(&previous, &listed.key, entry.length.unwrap_or(0));
