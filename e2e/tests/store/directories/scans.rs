@@ -73,6 +73,27 @@ async fn a_snapshot_keeps_its_paths_and_its_diff_names_the_renames() {
 }
 
 #[tokio::test]
+async fn an_object_with_too_many_small_appends_to_share_its_blocks_is_restored() {
+    const BUCKET: &str = "restored-appends";
+    const APPENDS: u64 = 70;
+    let cluster = LocalCluster::shared();
+    let s3 = cluster.s3();
+    s3.create_bucket(BUCKET).await.unwrap();
+    for offset in 0..APPENDS {
+        s3.append(BUCKET, "log", offset, offset.to_string()[..1].to_owned()).await.unwrap();
+    }
+    let state = async || (s3.get(BUCKET, "log").await.unwrap(), s3.path_status(BUCKET, "log").await.unwrap().etag);
+    let saved = state().await;
+    cluster.ozone(&["snapshot", "create", BUCKET, "one"]).await;
+    s3.put(BUCKET, "log", "overwritten".into()).await.unwrap();
+
+    for outcome in ["restored", "unchanged"] {
+        assert_eq!(cluster.ozone(&["snapshot", "restore", BUCKET, "one"]).await[outcome], 1);
+        assert_eq!(state().await, saved);
+    }
+}
+
+#[tokio::test]
 async fn renames_between_a_stop_and_a_resume_make_the_scan_neither_miss_nor_invent_a_key() {
     const KEYS: u64 = 2100;
     let cluster = LocalCluster::quick(1, "").await;

@@ -162,6 +162,7 @@ impl Mover {
 
     async fn copy(&self, object: Object, destination: &Destination, key: &str) -> Result<(), Refusal> {
         let _slot = self.slots.acquire().await.map_err(|closed| Reason::Internal.because(closed))?;
+        let is_upload = object.fits_an_upload();
         let Object { source, content, attributes, parts } = object;
         // The hold also covers the time between the reads of two parts.
         let _hold = self.blocks.hold(source.generation);
@@ -170,7 +171,7 @@ impl Mover {
             let stream = self.blocks.read(source.generation, content.blocks.clone(), range.clone());
             write_all(stream, self.blocks.writer(code), range.end - range.start).await
         };
-        if parts.is_empty() {
+        if !is_upload {
             let stored_size = content.stored_size().ok_or_else(does_not_add_up)?;
             let written = write(self.blocks.code_for(code, content.size), 0..stored_size).await?;
             let content = Some(Content { blocks: written.blocks.clone(), ..content.clone() });
@@ -178,7 +179,7 @@ impl Mover {
             return destination.write(key, Operation::PutKey(put)).await.map(drop);
         }
 
-        // The object has parts. Without sharing, the only way to keep them is a multipart upload.
+        // Without sharing, the only way to keep the parts is a multipart upload.
         let described = |Part { number, content, .. }| Ok((number, required(content, "content of a part")?));
         let parts = parts.into_iter().map(described).collect::<Result<Vec<(u32, Content)>, Refusal>>()?;
         let stored_parts = cut(&content, parts.iter().map(|(_, part)| part.size)).ok_or_else(does_not_add_up)?;

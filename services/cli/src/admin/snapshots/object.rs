@@ -1,6 +1,7 @@
 //! An object's metadata, as a restore compares and copies it.
 
 use ozone_client::Om;
+use ozone_core::limits::{MAX_PARTS, MIN_PART_BYTES};
 use ozone_proto::write_request::CopySource;
 use ozone_proto::{Acl, Attributes, Content, Encryption, EncryptionKind, Part, Refusal, is_cold_class, required};
 
@@ -12,7 +13,7 @@ pub struct Object {
     pub source: CopySource,
     pub content: Content,
     pub attributes: Attributes,
-    /// The parts of a multipart object. Any other object has none.
+    /// The parts of an object that a multipart upload or appends have made. Any other object has none.
     pub parts: Vec<Part>,
 }
 
@@ -55,6 +56,21 @@ impl Object {
         })
     }
 
+    /// Whether a multipart upload can give an object these parts. Appends can make ones that are too small for that, or
+    /// whose numbers are too high. Such an object loses its parts when its bytes are moved.
+    pub fn fits_an_upload(&self) -> bool {
+        let Some((last, earlier)) = self.parts.split_last() else { return false };
+        let is_large = |part: &Part| part.content.as_ref().is_some_and(|content| content.size >= MIN_PART_BYTES);
+        last.number <= MAX_PARTS && earlier.iter().all(is_large)
+    }
+
+    fn has_parts_of(&self, saved: &Self) -> bool {
+        let were_merged = self.parts.is_empty() && !saved.fits_an_upload();
+        were_merged
+            || (self.parts.len() == saved.parts.len()
+                && self.parts.iter().zip(&saved.parts).all(|(one, other)| is_same_part(one, other)))
+    }
+
     /// Chooses the ACL with which a saved object is restored into `bucket`, where `current` has its key now.
     pub fn choose_acl(&mut self, bucket: &str, current: Option<&Self>) {
         let acl = &mut self.attributes.acl;
@@ -82,8 +98,7 @@ impl Object {
             && (headers, metadata, tags, acl) == (&other.headers, &other.metadata, &other.tags, &other.acl)
             && (*storage_class == other.storage_class || is_cold_class(storage_class))
             && is_encrypted_alike(encryption.as_ref(), other.encryption.as_ref())
-            && self.parts.len() == saved.parts.len()
-            && self.parts.iter().zip(&saved.parts).all(|(one, other)| is_same_part(one, other))
+            && self.has_parts_of(saved)
     }
 }
 
@@ -101,6 +116,26 @@ mod tests {
         });
         let attributes = Attributes { storage_class: storage_class.to_owned(), encryption, ..Attributes::default() };
         Object { source: CopySource::default(), content: Content::default(), attributes, parts: Vec::new() }
+    }
+
+    #[test]
+    fn parts_that_no_upload_can_make_are_merged_and_the_result_counts_as_restored() {
+        let merged = object(("", ""));
+        for (parts, fits) in [
+            (&[(1, 1)][..], true),
+            (&[(1, MIN_PART_BYTES), (MAX_PARTS, 1)], true),
+            (&[(1, MIN_PART_BYTES - 1), (2, MIN_PART_BYTES)], false),
+            (&[(MAX_PARTS, MIN_PART_BYTES), (MAX_PARTS + 1, 1)], false),
+        ] {
+            let part = |&(number, size): &(u32, u64)| Part {
+                number,
+                content: Some(Content { size, ..Content::default() }),
+                ..Part::default()
+            };
+            let saved = Object { parts: parts.iter().map(part).collect(), ..merged.clone() };
+            assert_eq!((saved.fits_an_upload(), merged.is_same_as(&saved)), (fits, !fits), "{parts:?}");
+            assert!(saved.is_same_as(&saved) && !saved.is_same_as(&merged));
+        }
     }
 
     #[test]
