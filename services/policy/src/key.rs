@@ -12,6 +12,7 @@ use crate::request::Request;
 pub(crate) const ANONYMOUS_ID: &str = "anonymous";
 pub(crate) const SOURCE_IP: &str = "aws:sourceip";
 pub(crate) const COPY_SOURCE: &str = "s3:x-amz-copy-source";
+pub(crate) const PREFIX: &str = "s3:prefix";
 const EXISTING_TAG: &str = "s3:existingobjecttag";
 const REQUEST_TAG: &str = "s3:requestobjecttag";
 const REQUEST_TAG_KEYS: &str = "s3:requestobjecttagkeys";

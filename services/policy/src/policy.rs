@@ -86,8 +86,8 @@ impl Policy {
     }
 
     /// Returns a statement that may allow the request's action on `other_key` although it does not on the request's own
-    /// key, or deny it only on that own key. If there is none, the caller can never do more under the other name. With
-    /// `are_prefixes`, the two keys stand for all that start with them.
+    /// key, or deny it only on that own key. If there is none, this policy lets nobody do more under the other name. With
+    /// `are_prefixes`, the two keys stand for all that start with them. For a listing, any test of `s3:prefix` counts.
     pub fn favouring(&self, request: &Request<'_>, other_key: &str, are_prefixes: bool) -> Option<Verdict<'_>> {
         let [from, to] = [request.key, other_key].map(|key| format!("{}/{key}", request.bucket));
         self.first(|statement| statement.may_favour(request, [&from, &to], are_prefixes))

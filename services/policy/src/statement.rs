@@ -5,7 +5,7 @@ use crate::condition::Condition;
 use crate::error::{Refusal, quoted};
 use crate::extent::{Extent, Unknown};
 use crate::json::Node;
-use crate::key::Key;
+use crate::key::{Key, PREFIX};
 use crate::pattern::{Pattern, Variables, tokens};
 use crate::principal::Principals;
 use crate::request::Request;
@@ -158,16 +158,29 @@ impl Statement {
     }
 
     /// Returns whether the statement may treat the request better at the path `to` than at `from`. The answer holds
-    /// whatever values the condition keys have.
+    /// whoever makes the request, and whatever values the condition keys have.
     pub fn may_favour(&self, request: &Request<'_>, [from, to]: [&str; 2], are_prefixes: bool) -> bool {
-        if !self.actions.contains(request.action) || !self.is_about_caller(request) {
+        if !self.actions.contains(request.action) {
             return false;
+        }
+        if !request.action.is_on_object() {
+            return self.depends_on_prefix(request);
         }
         let [from, to] = [from, to].map(|path| self.resource_extent(request, path, are_prefixes, &|_| true));
         match self.effect {
             Effect::Allow => to != Extent::Never && from != Extent::Always,
             Effect::Deny => from != Extent::Never && to != Extent::Always,
         }
+    }
+
+    /// Returns whether the statement may apply to some listings of the request's bucket, and not to those of another prefix.
+    fn depends_on_prefix(&self, request: &Request<'_>) -> bool {
+        let is_prefix = |key: &Key| key.is_fact(PREFIX);
+        let tests_prefix = |condition: &Condition| condition.extent(request, &is_prefix) == Extent::Maybe;
+        let variables = || self.resources.iter().flat_map(|resource| resource.pattern.variables());
+        // A variable may have another value in a listing than it has in this request.
+        let may_name_bucket = variables().next().is_some() || self.is_about_resource(request, request.bucket);
+        variables().any(is_prefix) || (may_name_bucket && self.conditions.iter().any(tests_prefix))
     }
 
     fn resource_extent(

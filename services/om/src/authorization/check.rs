@@ -235,7 +235,7 @@ impl<'a> Check<'a> {
         question.decide(key, None, &self.facts(None, self.has_policies()))
     }
 
-    /// Returns a statement by which `action` may be open to the caller on `other_key` and not on `key`.
+    /// Returns a statement by which `action` may be open to someone on `other_key` and not on `key`.
     pub(super) fn favouring(
         &self,
         action: Action,

@@ -100,8 +100,9 @@ impl<'a> Question<'a> {
             .ok_or(Denied::NotAllowed)
     }
 
-    /// Returns a statement by which the caller may be able to take the action on `other_key` but not on `key`. Roles and
-    /// ACLs do not depend on names, so only a statement can make that difference.
+    /// Returns a statement by which someone may be able to take the action on `other_key` but not on `key`. Roles and
+    /// ACLs do not depend on names, so only a statement can make that difference. The policies of other users and of their
+    /// groups are not searched, because there can be any number of them.
     pub fn favouring(&self, key: &str, other_key: &str, are_prefixes: bool) -> Option<Statement<'a>> {
         let attached = self.identity.iter().flat_map(|identity| &identity.policies);
         let of_bucket = self.bucket.and_then(|(_, rules)| rules.policy.as_ref());

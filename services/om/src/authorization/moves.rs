@@ -98,11 +98,6 @@ fn describe(check: &mut Check<'_>, attributes: &Attributes) {
     }
 }
 
-/// Reads the object at `key` if a policy applies. Without one, nothing here depends on the object or on its name.
-fn object_if_it_matters(source: &impl Source, check: &Check<'_>, key: &str) -> Result<Option<KeyRow>, Fault> {
-    Ok(if check.has_policies() { paths::object(source, check.bucket()?, key, "")? } else { None })
-}
-
 /// Decides a rename to `target`. Returns the state of the source, if the decision rests on it.
 pub fn decide_rename(
     source: &impl Source,
@@ -113,6 +108,7 @@ pub fn decide_rename(
     let from = rename.source.as_str();
     let is_directory = renames::check_names(check.bucket()?, from, target)?;
     check.set_version("");
+    // Without a policy, no right depends on a name.
     if !check.has_policies() {
         check.require(Action::DeleteObject, from, None)?;
         check.require(Action::PutObject, target, None)?;
@@ -128,12 +124,10 @@ pub fn decide_rename(
         // The target must not exist, so nothing is overwritten.
         check.replace_facts(&[IF_MATCH_FACT], vec![fact("s3:if-none-match", "*")]);
         require_move(&on_source, check, Moved::Directory, from, target)?;
-        if check.require_listing(Action::ListBucket, target).is_ok() {
-            on_source.require_listing(Action::ListBucket, from)?;
-        }
+        require_to_show_names(&on_source, from, target)?;
         return Ok(None);
     }
-    let row = object_if_it_matters(source, check, from)?;
+    let row: Option<KeyRow> = paths::object(source, check.bucket()?, from, "")?;
     match &row {
         Some(row) => {
             let attributes = row.attributes.clone().unwrap_or_default();
@@ -155,7 +149,7 @@ fn require_move(
 ) -> Result<(), Refusal> {
     moved.require(on_source, Action::DeleteObject, from)?;
     moved.require(on_target, Action::PutObject, to)?;
-    // A caller who may read the source could copy it anyway. Any other must gain nothing by the new name.
+    // A caller who may read the source could copy it anyway. Any other must open nothing by the new name.
     moved.require_if_names_matter(on_source, Action::GetObject, &REVEALING, [from, to])?;
     let require_alone = |check, action, keys| moved.require_if_names_matter(check, action, &[action], keys);
     if moved.may_have_tags() {
@@ -167,6 +161,20 @@ fn require_move(
         require_alone(on_target, Action::PutObjectAcl, [to, from])?;
     }
     Ok(())
+}
+
+/// Requires that the caller may list all of a directory, if its new name could let someone list more of it. Asking about
+/// the target would not do: its keys also show in listings of shorter and of longer prefixes, and in those with a delimiter.
+fn require_to_show_names(check: &Check<'_>, from: &str, to: &str) -> Result<(), Refusal> {
+    let Err(refusal) = check.require_listing(Action::ListBucket, from) else { return Ok(()) };
+    let listings = [Action::ListBucket, Action::ListBucketVersions];
+    let Some(statement) = listings.into_iter().find_map(|action| check.favouring(action, from, to, true)) else {
+        return Ok(());
+    };
+    Err(Reason::AccessDenied.because(format!(
+        "the rename needs s3:ListBucket for the prefix {from:?}, because {statement} depends on s3:prefix: {}",
+        refusal.message
+    )))
 }
 
 pub fn decide_remove(check: &mut Check<'_>, key: &str, remove: &Remove) -> Result<(), Refusal> {
@@ -186,7 +194,9 @@ pub fn decide_remove(check: &mut Check<'_>, key: &str, remove: &Remove) -> Resul
 pub fn require_to_append(source: &impl Source, check: &mut Check<'_>, key: &str) -> Result<Option<Object>, Fault> {
     keys::check_writable(check.bucket()?, key)?;
     check.set_version("");
-    let row = object_if_it_matters(source, check, key)?;
+    // Otherwise, whoever may write the key may give it any tags and any ACL.
+    let object_matters = check.has_policies() || check.place()?.rules.block.block_public_acls;
+    let row: Option<KeyRow> = if object_matters { paths::object(source, check.bucket()?, key, "")? } else { None };
     let attributes = row.as_ref().map(|row| row.attributes.clone().unwrap_or_default());
     attributes.iter().for_each(|attributes| describe(check, attributes));
     let allowed = check.reason_to_allow(Action::PutObject, key, None)?;
@@ -196,5 +206,5 @@ pub fn require_to_append(source: &impl Source, check: &mut Check<'_>, key: &str)
         }
         acl.iter().try_for_each(|acl| object_acl::require_to_keep(check, key, allowed, acl))?;
     }
-    Ok(check.has_policies().then(|| state_of(row.as_ref())))
+    Ok(object_matters.then(|| state_of(row.as_ref())))
 }

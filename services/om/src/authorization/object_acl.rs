@@ -2,7 +2,7 @@
 
 use ozone_consensus::Fault;
 use ozone_policy::Action;
-use ozone_proto::{Acl, Grant, Grantee, Ownership, Permission, Refusal};
+use ozone_proto::{Acl, Grant, Grantee, Ownership, Permission, Reason, Refusal};
 use ozone_tables::Source;
 
 use super::acl::Granted;
@@ -33,6 +33,10 @@ pub fn require_to_keep(check: &Check<'_>, key: &str, allowed: Allowed<'_>, acl: 
     let is_anothers = !acl.owner.is_empty() && check.identity.as_ref().is_none_or(|it| it.user.name != acl.owner);
     if place.rules.ownership == Ownership::BucketOwnerEnforced || !(is_anothers || lets_others_in(&acl.grants, place)) {
         return Ok(());
+    }
+    if place.rules.block.block_public_acls && acl.grants.iter().any(Grant::is_public) {
+        let message = "the object's ACL is public, and the bucket's public access block has BlockPublicAcls";
+        return Err(Reason::AccessDenied.because(message));
     }
     require_to_share(check, key, allowed)
 }

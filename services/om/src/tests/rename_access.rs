@@ -1,13 +1,22 @@
 //! Tests that a rename, an append or a recursive removal achieves nothing that requests on single objects could not.
 
 use ozone_policy::Action;
+use ozone_proto::config_change::{Block, Config};
+use ozone_proto::create_session_request::Origin;
+use ozone_proto::identity_command::Change;
+use ozone_proto::om_command::Command;
 use ozone_proto::write_request::{AppendKey, Operation, SetTags};
-use ozone_proto::{Layout, Reason, Remove};
+use ozone_proto::{
+    AccessKey, ChangeGroupMembersRequest, ConfigChange, CreateSessionRequest, IdentityCommand, Layout,
+    PublicAccessBlock, Reason, Remove, SetGroupPolicyRequest, SetUserPolicyRequest,
+};
+use prost::Message;
 
 use super::appends::piece;
 use super::authorization::{Leader, pair, policy, public_read, put, statement, target};
 use super::renames::{from, with_layout};
 use crate::authorization::RuleCache;
+use crate::identity::checks;
 
 const MOVE: &str = "PutObject DeleteObject";
 const IS_OPEN: &str = r#"{"StringEquals":{"s3:ExistingObjectTag/open":"yes"}}"#;
@@ -21,6 +30,11 @@ fn allow(actions: &str, path: &str) -> String {
 
 fn deny(actions: &str, path: &str, condition: &str) -> String {
     statement("Deny", "*", actions, path, condition)
+}
+
+/// Lets a user list the bucket, if the request meets these `StringLike` tests.
+fn allow_listing(user: &str, tests: &str) -> String {
+    statement("Allow", user, "ListBucket", "", &format!(r#"{{"StringLike":{{{tests}}}}}"#))
 }
 
 fn tag(value: &str) -> Operation {
@@ -49,6 +63,7 @@ fn may(leader: &Leader, key: &str, operation: Operation) -> bool {
 #[test]
 fn a_rename_gains_no_right_and_a_directory_moves_only_if_all_that_it_could_hold_may() {
     let leader = leader();
+    leader.om.add_user("reader");
     let all = || allow("*", "/*");
     let moving = || allow(MOVE, "/*");
     // Each case names those of `in/plain`, `in/tagged`, `in/public` and `in/` itself that may move to `out/`.
@@ -74,10 +89,16 @@ fn a_rename_gains_no_right_and_a_directory_moves_only_if_all_that_it_could_hold_
         (vec![all(), deny("PutObject", "/out/*", IS_PUBLIC)], "plain tagged"),
         (vec![all(), deny("PutObject", "/out/*", IS_NOT_KMS)], ""),
         (vec![all(), deny("PutObject", "/out/*", MAY_OVERWRITE)], "directory"),
-        (
-            vec![all(), statement("Allow", "guest", "ListBucket", "", r#"{"StringLike":{"s3:prefix":"out/*"}}"#)],
-            "plain tagged public",
-        ),
+        (vec![moving(), statement("Allow", "reader", "GetObject", "/out/*", "")], "public"),
+        (vec![moving(), statement("Deny", "reader", "GetObject", "/in/*", "")], "public"),
+        (vec![all(), statement("Allow", "reader", "GetObject", "/out/*", "")], "plain tagged public directory"),
+        (vec![all(), allow_listing("guest", r#""s3:prefix":"out/*""#)], "plain tagged public"),
+        (vec![all(), allow_listing("guest", r#""s3:prefix":"out/*","s3:delimiter":"/""#)], "plain tagged public"),
+        (vec![all(), allow_listing("guest", r#""s3:prefix":"out/deeper/*""#)], "plain tagged public"),
+        (vec![all(), allow_listing("guest", r#""s3:prefix":"o""#)], "plain tagged public"),
+        (vec![all(), allow_listing("reader", r#""s3:prefix":"out/*""#)], "plain tagged public"),
+        (vec![all(), allow_listing("guest", r#""s3:prefix":["in/*","out/*"]"#)], "plain tagged public directory"),
+        (vec![all(), allow_listing("guest", r#""s3:delimiter":"/""#)], "plain tagged public directory"),
     ] {
         leader.set(policy(&statements));
         let may_move = |name: &&str| {
@@ -87,6 +108,84 @@ fn a_rename_gains_no_right_and_a_directory_moves_only_if_all_that_it_could_hold_
         let moved: Vec<_> = ["plain", "tagged", "public", "directory"].into_iter().filter(may_move).collect();
         assert_eq!(moved.join(" "), expected, "{statements:?}");
     }
+}
+
+/// Attaches a policy to the guest, to its group or to a session of it. Returns the access key that the policy binds.
+fn attach(leader: &Leader, holder: &str, statements: &[String]) -> String {
+    let change = |change| leader.om.run(Command::Identity(IdentityCommand { change: Some(change) })).unwrap();
+    let policy = Some(format!(r#"{{"Version":"2012-10-17","Statement":[{}]}}"#, statements.join(",")).into_bytes());
+    let (user, group) = ("guest".to_owned(), "movers".to_owned());
+    match holder {
+        "user" => {
+            change(checks::user_policy(SetUserPolicyRequest { user, policy, ..Default::default() }).unwrap());
+        }
+        "group" => {
+            change(Change::CreateGroup(group.clone()));
+            let request = SetGroupPolicyRequest { group: group.clone(), policy, ..Default::default() };
+            change(checks::group_policy(request).unwrap());
+            let request = ChangeGroupMembersRequest { group, add: vec![user], ..Default::default() };
+            change(checks::group_members(request).unwrap());
+        }
+        _ => {
+            // A session's policy only takes rights away, so the user needs them first.
+            attach(leader, "user", &[statement("Allow", "*", "*", "*", "")]);
+            let request = CreateSessionRequest {
+                duration_ms: 3_600_000,
+                policy,
+                token_sha256: vec![1; 32],
+                origin: Some(Origin::ParentKey(user)),
+                ..Default::default()
+            };
+            let reply = change(checks::session(&leader.om.database, request).unwrap());
+            return AccessKey::decode(&reply[..]).unwrap().id;
+        }
+    }
+    "guest".to_owned()
+}
+
+#[test]
+fn the_policy_of_a_user_a_group_or_a_session_binds_as_that_of_the_bucket_does() {
+    let allow = |actions, path| statement("Allow", "*", actions, path, "");
+    // Each case says whether a file may move, whether its directory may, and whether that may be removed.
+    let cases = [
+        (vec![allow(MOVE, "/*")], [true, true, true]),
+        (vec![allow(MOVE, "/out/*")], [false, false, false]),
+        (vec![allow(MOVE, "/*"), deny("DeleteObject", "/*.keep", "")], [true, false, false]),
+        (vec![allow(MOVE, "/*"), allow("GetObject", "/out/*")], [false, false, true]),
+        (vec![allow(MOVE, "/*"), allow_listing("*", r#""s3:prefix":"out/deeper/*""#)], [true, false, true]),
+    ];
+    for holder in ["user", "group", "session"] {
+        for (statements, expected) in &cases {
+            let leader = leader();
+            let access_key = attach(&leader, holder, statements);
+            let writes = [
+                ("out/plain", Operation::Rename(from("in/plain"))),
+                ("out/", Operation::Rename(from("in/"))),
+                ("in/", Operation::Remove(Remove { recursive: true })),
+            ];
+            let answers = writes.map(|(key, operation)| {
+                let mut target = target("guest", Action::PutObject, key, &[]);
+                target.caller.as_mut().unwrap().access_key = access_key.clone();
+                leader.decide(target, operation).map(drop)
+            });
+            let expected = expected.map(|is_allowed| if is_allowed { Ok(()) } else { Err(Reason::AccessDenied) });
+            assert_eq!(answers, expected, "{holder} {statements:?}");
+        }
+    }
+}
+
+#[test]
+fn an_append_publishes_no_bytes_while_public_acls_are_blocked() {
+    let mut leader = leader();
+    let append = AppendKey { generation: 1, ..piece(&mut leader.om, 0) };
+    leader.grant(false, true);
+    let block = Some(PublicAccessBlock { block_public_acls: true, ..Default::default() });
+    leader.set(Operation::SetConfig(ConfigChange { config: Some(Config::PublicAccess(Block { block })) }));
+    let answers =
+        || ["in/plain", "in/tagged", "in/public"].map(|key| may(&leader, key, Operation::AppendKey(append.clone())));
+    assert_eq!(answers(), [true, true, false]);
+    leader.set(policy(&[allow("*", "/*")]));
+    assert_eq!(answers(), [true, true, false]);
 }
 
 #[test]
