@@ -15,10 +15,10 @@ use ozone_proto::{
 use ozone_tables::{Source, TableError};
 
 use super::history::Version;
+use super::in_place::{check_unversioned, forget_import};
 use super::keys::{check_encryption, check_writable, meets_condition, no_such_key};
 use super::paths::{self, StoredName};
 use super::rename_tokens::digest;
-use super::renames::{check_unversioned, forget_import};
 use super::versions::mark_of;
 use crate::applier::Applier;
 use crate::ids::Generation;

@@ -112,11 +112,15 @@ pub(super) fn find_stored(
     }
 }
 
+/// Whether the list of an `If-Match` or `If-None-Match` covers this ETag.
+pub(super) fn names_etag(list: &[String], etag: &str) -> bool {
+    list.iter().any(|named| named == "*" || named == etag)
+}
+
 pub(super) fn meets_condition(condition: &Condition, key: &KeyRow) -> Result<bool, TableError> {
     let Content { etag, size, .. } = key.content()?;
-    let named_in = |etags: &[String]| etags.iter().any(|named| named == "*" || named == etag);
-    Ok((condition.if_match.is_empty() || named_in(&condition.if_match))
-        && !named_in(&condition.if_none_match)
+    Ok((condition.if_match.is_empty() || names_etag(&condition.if_match, etag))
+        && !names_etag(&condition.if_none_match, etag)
         && condition.size.is_none_or(|wanted| wanted == *size)
         && condition.modified_at_seconds.is_none_or(|wanted| u64::try_from(wanted) == Ok(key.modified_at_ms / 1000)))
 }

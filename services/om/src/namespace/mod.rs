@@ -15,6 +15,7 @@ pub mod excerpts;
 #[cfg(test)]
 mod excerpts_tests;
 pub mod history;
+mod in_place;
 pub mod key_blocks;
 pub mod key_pages;
 pub mod keys;

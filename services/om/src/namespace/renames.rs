@@ -5,35 +5,18 @@
 
 use ozone_consensus::Fault;
 use ozone_proto::om_command::write::Target;
-use ozone_proto::{BucketRow, KeyRow, Reason, Refusal, Rename, RenameCondition, Versioning};
+use ozone_proto::{BucketRow, KeyRow, Reason, Refusal, Rename, RenameCondition};
 use ozone_tables::TableError;
 
 use super::directories::Emptied;
 use super::history::Version;
-use super::keys::check_writable;
+use super::in_place::{check_unversioned, forget_import};
+use super::keys::{check_writable, names_etag};
 use super::paths;
 use super::versions::mark_of;
 use crate::applier::Applier;
 use crate::ids::Generation;
 use crate::tables::{BUCKETS, HasContent};
-
-/// The stored header by which `ozone import` knows the objects that it has written.
-const IMPORT_MARK: &str = "x-ozone-imported";
-
-/// Refuses an operation that changes an object in place, where that would have to leave a version behind.
-pub(super) fn check_unversioned(bucket: &BucketRow, operation: &str) -> Result<(), Refusal> {
-    if bucket.versioning() == Versioning::Off {
-        return Ok(());
-    }
-    Err(Reason::NotInThisBucket.because(format!("{operation} needs a bucket that has never had versioning")))
-}
-
-/// Marks an object as no longer being what an import wrote, so that a later import does not overwrite it.
-pub(super) fn forget_import(row: &mut KeyRow) {
-    if let Some(attributes) = &mut row.attributes {
-        attributes.headers.retain(|header| header.name != IMPORT_MARK);
-    }
-}
 
 /// Checks a rename's two names, and returns whether they are those of directories.
 pub fn check_names(bucket: &BucketRow, source: &str, target: &str) -> Result<bool, Refusal> {
@@ -58,7 +41,7 @@ fn unmet_header(condition: Option<&RenameCondition>, row: Option<&KeyRow>) -> Re
         return Ok(None);
     };
     let etag = row.map(HasContent::content).transpose()?.map(|content| &content.etag);
-    let is_among = |etags: &[String]| etag.is_some_and(|etag| etags.iter().any(|named| named == "*" || named == etag));
+    let is_among = |etags: &[String]| etag.is_some_and(|etag| names_etag(etags, etag));
     let is_newer = |seconds: i64| row.is_some_and(|row| i128::from(row.modified_at_ms / 1000) > i128::from(seconds));
     let failures = [
         (!if_match.is_empty() && !is_among(if_match), "If-Match"),
@@ -123,25 +106,6 @@ impl Applier<'_, '_> {
         self.unlink(&mut bucket, &old_name, if rename.keeps_directory { Emptied::Keep } else { Emptied::Prune })?;
         bucket.has_renames = true;
         self.tables.put(&BUCKETS, bucket.name.as_str(), &bucket);
-        Ok(())
-    }
-
-    /// Takes out a row whose blocks live on in another. A snapshot that has the row gets references of its own, since
-    /// either can outlive the other. `successor` is the generation that the name has next.
-    pub(super) fn vacate(
-        &mut self,
-        bucket: &mut BucketRow,
-        name: &str,
-        row: &KeyRow,
-        successor: Option<Generation>,
-    ) -> Result<(), TableError> {
-        self.extract(bucket, name, row)?;
-        let blocks = &row.content()?.blocks;
-        if bucket.last_snapshot != 0
-            && self.offer_to_snapshots(bucket, name, Generation::of(row), successor, blocks.clone())?.is_empty()
-        {
-            self.add_references(blocks)?;
-        }
         Ok(())
     }
 }

@@ -113,6 +113,25 @@ impl Applier<'_, '_> {
         self.release_blocks(Some(generation), &blocks)
     }
 
+    /// Takes out a row whose blocks live on in another. A snapshot that has the row gets references of its own, since
+    /// either can outlive the other. `successor` is the generation that the name has next.
+    pub(super) fn vacate(
+        &mut self,
+        bucket: &mut BucketRow,
+        name: &str,
+        row: &KeyRow,
+        successor: Option<Generation>,
+    ) -> Result<(), TableError> {
+        self.extract(bucket, name, row)?;
+        if row.is_current() && bucket.last_snapshot != 0 {
+            let blocks = &row.content()?.blocks;
+            if self.offer_to_snapshots(bucket, name, Generation::of(row), successor, blocks.clone())?.is_empty() {
+                self.add_references(blocks)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Keeps the key's latest version as a noncurrent one.
     fn supersede(
         &mut self,
@@ -121,14 +140,7 @@ impl Applier<'_, '_> {
         mut row: KeyRow,
         successor: Option<Generation>,
     ) -> Result<(), TableError> {
-        self.extract(bucket, name, &row)?;
-        if row.is_current() && bucket.last_snapshot != 0 {
-            // The version and the snapshot can each outlive the other, so each has references of its own.
-            let blocks = &row.content()?.blocks;
-            if self.offer_to_snapshots(bucket, name, Generation::of(&row), successor, blocks.clone())?.is_empty() {
-                self.add_references(blocks)?;
-            }
-        }
+        self.vacate(bucket, name, &row, successor)?;
         mark_of(&mut row).replaced_at = Some(Moment { wall_ms: self.now_ms, clock_ms: self.clock_ms()? });
         self.insert(bucket, name, &row)
     }

@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 
 use ozone_proto::om_command::{Command, ReleaseLease};
 use ozone_proto::write_request::{AppendKey, Operation, PutKey};
-use ozone_proto::{Content, Empty, KeyRow, Layout, ListRequest, Reason, Remove, Rename, Target, WriteRequest};
+use ozone_proto::{Content, KeyRow, Layout, ListRequest, Reason, Remove, Rename};
 use ozone_tables::Database;
 use proptest::prelude::*;
 
+use super::renames::with_layout;
 use super::sharing::blocks_of;
 use super::snapshots::request;
 use super::{FIRST_ID, Fixture};
@@ -57,16 +58,7 @@ fn directory_path(choice: usize) -> &'static str {
 
 impl MovingBucket {
     pub fn new(layout: Layout) -> Self {
-        let om = Fixture::finalized();
-        om.write("", Operation::DeleteBucket(Empty {})).unwrap();
-        let create = WriteRequest {
-            target: Some(Target::new("owner", "bucket", "")),
-            operation: Some(Operation::CreateBucket(Empty {})),
-            layout: layout.into(),
-            ..WriteRequest::default()
-        };
-        om.run(Command::Write(create.try_into().unwrap())).unwrap();
-        Self { om, snapshots: Vec::new(), taken: 0, dir: tempfile::tempdir().unwrap() }
+        Self { om: with_layout(layout), snapshots: Vec::new(), taken: 0, dir: tempfile::tempdir().unwrap() }
     }
 
     pub fn with(layout: Layout, paths: &[&str]) -> Self {
