@@ -36,6 +36,10 @@ pub const MAX_RETENTION_YEARS: u32 = 100;
 
 /// S3 clients read an object of a bucket snapshot as `.snapshot/NAME/KEY`.
 pub const SNAPSHOT_PREFIX: &str = ".snapshot/";
+/// `ozone import` marks its copies with this stored header, to tell them from what applications have written.
+pub const IMPORT_MARK: &str = "x-ozone-imported";
+/// The longest client token of a rename. Applying checks it, so changing it requires a new version.
+pub const MAX_CLIENT_TOKEN_BYTES: usize = 64;
 
 /// The most snapshots that one schedule may keep.
 pub const MAX_SCHEDULED_SNAPSHOTS: u32 = 1000;

@@ -11,7 +11,7 @@ use crate::output::{Output, details};
 #[derive(Subcommand)]
 pub enum Command {
     /// Rebuild SCM's state from OM and the datanodes, after every SCM lost its disk or started on an old copy of it.
-    /// It deletes nothing.
+    /// It deletes no data.
     Recover {
         /// Return only when every SCM is caught up and safe mode has ended.
         #[arg(long)]

@@ -1,9 +1,7 @@
 //! What renames and appends have in common: both change an object in place, and leave no version behind.
 
+use ozone_core::limits::IMPORT_MARK;
 use ozone_proto::{BucketRow, KeyRow, Reason, Refusal, Versioning};
-
-/// The stored header by which `ozone import` knows the objects that it has written.
-const IMPORT_MARK: &str = "x-ozone-imported";
 
 /// Refuses an operation that changes an object in place, where that would have to leave a version behind.
 pub(super) fn check_unversioned(bucket: &BucketRow, operation: &str) -> Result<(), Refusal> {

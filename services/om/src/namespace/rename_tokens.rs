@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ozone_consensus::{Fault, take_numbers};
 use ozone_core::clock::millis;
+use ozone_core::limits::MAX_CLIENT_TOKEN_BYTES;
 use ozone_proto::om_command::write::Target;
 use ozone_proto::{BucketRow, Reason, Rename, RenameSlotRow, RenameTokenRow};
 use ozone_tables::{Source, number_key};
@@ -17,7 +18,6 @@ use crate::applier::Applier;
 use crate::tables::{RENAME_SLOTS, RENAME_TOKENS};
 
 // Every member must use the same numbers, so changing one requires a new version.
-const MAX_TOKEN_BYTES: usize = 64;
 pub const TOKEN_SLOTS: u64 = 200_000;
 pub const TOKEN_LIFETIME: Duration = Duration::from_hours(1);
 /// The counter from which the slots are taken.
@@ -46,8 +46,8 @@ impl Applier<'_, '_> {
         if client_token.is_empty() {
             return Ok(false);
         }
-        if client_token.len() > MAX_TOKEN_BYTES {
-            let message = format!("a client token may have {MAX_TOKEN_BYTES} bytes");
+        if client_token.len() > MAX_CLIENT_TOKEN_BYTES {
+            let message = format!("a client token may have {MAX_CLIENT_TOKEN_BYTES} bytes");
             return Err(Reason::InvalidArgument.because(message).into());
         }
         let token_key = digest(&[&number_key(bucket.id), target.actor.as_bytes(), client_token.as_bytes()]);

@@ -1,6 +1,7 @@
 //! Answers RenameObject, for an object or a directory. OM does all of it in one step, and no byte moves.
 
 use http::StatusCode;
+use ozone_core::limits::MAX_CLIENT_TOKEN_BYTES;
 use ozone_proto::write_request::Operation;
 use ozone_proto::{Reason, Refusal, Rename};
 
@@ -14,7 +15,6 @@ use crate::request::rename_source::RenameSource;
 
 const SOURCE_CONDITION_PREFIX: &str = "x-amz-rename-source-";
 const CONDITIONS: [&str; 4] = ["If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"];
-const MAX_TOKEN_BYTES: usize = 64;
 
 pub async fn object(call: &Call) -> Result<Reply> {
     let source = RenameSource::of(call)?;
@@ -38,9 +38,9 @@ pub async fn object(call: &Call) -> Result<Reply> {
 
 fn client_token(call: &Call) -> Result<String> {
     let token = call.header(CLIENT_TOKEN)?.unwrap_or_default();
-    if token.len() > MAX_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+    if token.len() > MAX_CLIENT_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
         return Err(Code::InvalidArgument
-            .because(format!("{CLIENT_TOKEN} takes at most {MAX_TOKEN_BYTES} ASCII characters, and no space"))
+            .because(format!("{CLIENT_TOKEN} takes at most {MAX_CLIENT_TOKEN_BYTES} ASCII characters, and no space"))
             .with("ArgumentName", CLIENT_TOKEN));
     }
     Ok(token.into_owned())

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use http::HeaderName;
 use http::header::CONTENT_TYPE;
+use ozone_core::limits::IMPORT_MARK;
 use ozone_proto::{Acl, Attributes, Pair};
 
 use super::call::Call;
@@ -17,8 +18,6 @@ use crate::protocol::storage_class;
 /// The standard headers that are stored with an object. A read can override each with a `response-` parameter.
 pub const STORED_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
-/// `ozone import` marks its copies with this header, to tell them from what applications have written.
-pub const IMPORT_MARK: &str = "x-ozone-imported";
 pub const DEFAULT_CONTENT_TYPE: &str = "binary/octet-stream";
 const MAX_METADATA_BYTES: usize = 2 << 10;
 const MAX_REDIRECT_BYTES: usize = 2 << 10;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use http::HeaderMap;
+use ozone_core::limits::IMPORT_MARK;
 use ozone_s3_client::{Error, Request, S3Client, bare_etag, encode_value};
 
 use super::lock::Lock;
@@ -10,8 +11,6 @@ use crate::import::acl::PublicGrants;
 use crate::import::report::Loss;
 use crate::import::settings::Tagging;
 
-/// The header with which an import marks its copies. The gateway stores it with the object.
-pub const MARK_HEADER: &str = "x-ozone-imported";
 const METADATA_PREFIX: &str = "x-amz-meta-";
 pub const ENCRYPTION_HEADER: &str = "x-amz-server-side-encryption";
 pub const CLASS_HEADER: &str = "x-amz-storage-class";
@@ -40,7 +39,7 @@ pub struct Description {
     pub headers: BTreeMap<String, String>,
     pub tags: BTreeMap<String, String>,
     pub grants: PublicGrants,
-    /// The value of [`MARK_HEADER`], or an empty string.
+    /// The value of [`IMPORT_MARK`], or an empty string.
     pub mark: String,
     pub lock: Lock,
     pub is_encrypted: bool,
@@ -72,7 +71,7 @@ impl Description {
                 .ok_or(Error::Malformed("an object has no ETag"))?,
             size: text("content-length").parse().map_err(|_| Error::Malformed("an object has no length"))?,
             modified: text("last-modified"),
-            mark: text(MARK_HEADER),
+            mark: text(IMPORT_MARK),
             lock: Lock::from_headers(text)?,
             is_encrypted: !text(ENCRYPTION_HEADER).is_empty(),
             has_random_etag: text(ENCRYPTION_HEADER).starts_with("aws:kms"),

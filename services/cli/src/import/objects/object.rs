@@ -2,11 +2,12 @@
 
 use http::Method;
 use ozone_core::clock::now_ms;
+use ozone_core::limits::IMPORT_MARK;
 use ozone_proto::is_cold_class;
 use ozone_s3_client::{Error, ListedObject, Request, bare_etag, encode_path};
 
 use super::decision::{Mark, Step, decide, is_settled};
-use super::description::{CLASS_HEADER, Description, ENCRYPTION_HEADER, MARK_HEADER, read_tags};
+use super::description::{CLASS_HEADER, Description, ENCRYPTION_HEADER, read_tags};
 use super::multipart;
 use super::parts::{self, MAX_PUT_BYTES};
 use super::transfer::Transfer;
@@ -256,7 +257,7 @@ impl Object<'_> {
         let Self { run, bucket, key, version, .. } = *self;
         let capabilities = self.settings.capabilities();
         let mut headers = source.to_headers();
-        headers.push((MARK_HEADER.to_owned(), mark.to_owned()));
+        headers.push((IMPORT_MARK.to_owned(), mark.to_owned()));
         // An upload gets its lock when it starts, so an earlier run's is of use only if the lock is still the same.
         let mut upload_mark = mark.to_owned();
         if capabilities.has_lock {
@@ -315,7 +316,7 @@ impl Object<'_> {
             source.losses.push(Loss::new("locks", "its copy does not show the lock that it has at the source"));
         }
         let differing = source.headers.iter().filter(|(name, value)| copy.headers.get(*name) != Some(value));
-        let names = differing.map(|(name, _)| name.as_str()).chain((copy.mark != mark).then_some(MARK_HEADER));
+        let names = differing.map(|(name, _)| name.as_str()).chain((copy.mark != mark).then_some(IMPORT_MARK));
         let names = names.collect::<Vec<_>>().join(", ");
         source.losses.extend((!names.is_empty()).then(|| Loss::new("headers", format!("its copy differs in {names}"))));
         Ok(())
