@@ -25,7 +25,8 @@ use crate::values::ABSENT;
 pub const SCARCE_MEMORY: &str = "s3g.buffer-memory=16MiB";
 /// Each of these uploads asks for a buffer of at least 1 MiB.
 const CROWD: usize = 18;
-const CROWD_SENDS_BYTES: usize = 20_000;
+/// An upload asks for its buffer only once it has sent more than a small chunk.
+const CROWD_SENDS_BYTES: usize = 150_000;
 /// The crowd comes once the stalled upload has its buffer, and stays for longer than an upload may be silent.
 const CROWD_DELAY: Duration = Duration::from_millis(200);
 const CROWD_STAY: Duration = Duration::from_millis(800);
