@@ -162,6 +162,9 @@ impl<'a> Situation<'a> {
         let missing = self.is_missing();
         let is_moving = self.moving.is_some();
         let is_poorly_spread = self.is_poorly_spread(&copies);
+        // A lost stripe explains different roots, but not different tombstones under one root. The replicas may even have
+        // deleted that stripe since they failed to repair it.
+        let is_past_repair = self.roots_differ() && has_lost_a_stripe(self.container.code(), self.holders);
         Diagnosis {
             missing,
             under_replicated: !missing && copies::count_distinct(&self.all_copies()) < factor,
@@ -170,7 +173,7 @@ impl<'a> Situation<'a> {
             over_replicated: copies.len() > copies::count_distinct(&copies).min(factor) + usize::from(is_moving),
             is_poorly_spread,
             mis_replicated: is_poorly_spread && self.copy_targets().next().is_some(),
-            diverged: self.differ(Holder::matches) && !has_lost_a_stripe(self.container.code(), self.holders),
+            diverged: self.differ(Holder::matches) && !is_past_repair,
             damaged: self
                 .holders
                 .iter()

@@ -436,6 +436,14 @@ fn a_lost_stripe_is_damage_and_not_divergence_and_an_empty_coded_container_does_
     }
 }
 
+#[test]
+fn an_index_that_missed_a_delete_gets_the_tombstones_although_its_peers_once_failed_a_repair() {
+    for replicas in ["Ca1n Ca2 Ca3n Ca4t Ca5n", "Ua1n Ua2n Ua3n Ua4nt Ua5n"] {
+        assert_eq!(coded(Closed, replicas).decide().steps, [Step::Reconcile], "{replicas}");
+    }
+    assert_eq!(coded(Closed, "Ca1n Ca2 Ca3n Ca4 Ca5n").decide().steps, []);
+}
+
 /// Records a move from node 0 to the last node.
 fn moving(case: Case) -> Case {
     Case { moving: Some(MoveRow { from: 0, to: case.nodes.len() as u64 - 1, ..MoveRow::default() }), ..case }
